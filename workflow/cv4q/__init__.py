@@ -1,0 +1,36 @@
+"""Control variates for probabilistic error cancellation and circuit cutting."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cv4q.statistics.controls import Controls
+from cv4q.statistics.diagnostics import ReliabilityWarning
+from cv4q.statistics.estimate import estimate
+from cv4q.statistics.qpd import QPD
+from cv4q.statistics.result import Estimate
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "QPD",
+    "Controls",
+    "Estimate",
+    "ReliabilityWarning",
+    "estimate",
+]
+
+# Everything above the statistics floor loads on first use: Qiskit and Numba are slow to import.
+_LAZY: dict[str, str] = {}
+
+if TYPE_CHECKING:
+    pass
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'cv4q' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

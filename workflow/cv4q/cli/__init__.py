@@ -1,0 +1,1 @@
+"""Floor 4: the `cv4q` command."""

@@ -1,0 +1,1 @@
+"""Floor 2: circuits, noise, observables, engines and the surrogate."""

@@ -1,0 +1,1 @@
+"""Floor 1: QPDs, controls and estimators, on NumPy and SciPy alone."""

@@ -1,0 +1,56 @@
+"""The sampled indices in sparse form.
+
+In PEC nearly every site draws its likeliest term. Listing only the exceptions makes a product over
+thousands of sites cost a handful of additions, after one pass over k.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cv4q.statistics.validation import Floats, Integers
+
+_CELLS_PER_BLOCK = 1 << 20
+
+
+def row_blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Cut a table into blocks of rows, small enough that their temporaries stay in cache."""
+    step = max(1, _CELLS_PER_BLOCK // max(columns, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Checked indices. Terms are numbered through all sites, as in `QPD`'s flat arrays."""
+
+    instances: int
+    usual: Integers  # [term] the likeliest term of that term's site
+    blocks: list[tuple[slice, Integers, Integers]]  # rows; row in the block and term of each exception
+
+    def product(self, factors: Floats) -> Floats:
+        """Π over sites of the drawn term's factor, in the log domain: [control, term] → [instance, control]."""
+        zero = factors == 0
+        log = self._sum(np.log(np.abs(np.where(zero, 1.0, factors))))
+        if zero.any():
+            log[self._sum(zero.astype(float)) > 0] = -np.inf
+        odd = self._sum((factors < 0).astype(float)).astype(np.int64) & 1
+        return np.exp(log) * (1 - 2 * odd)
+
+    def _sum(self, addends: Floats) -> Floats:
+        is_usual = self.usual == np.arange(self.usual.size)
+        total = np.tile(addends[:, is_usual].sum(axis=1), (self.instances, 1))
+        changes = addends - addends[:, self.usual]
+        for rows, row, term in self.blocks:
+            for a, change in enumerate(changes):
+                total[rows, a] += np.bincount(row, change[term], minlength=rows.stop - rows.start)
+        return total
+
+    def counts(self) -> Integers:
+        """How many instances drew each term."""
+        size = self.usual.size
+        counts = np.zeros(size, dtype=np.int64)
+        for _, _, term in self.blocks:
+            counts += np.bincount(term, minlength=size)
+        others = np.bincount(self.usual, counts, minlength=size).astype(np.int64)
+        return np.where(self.usual == np.arange(size), self.instances - others, counts)

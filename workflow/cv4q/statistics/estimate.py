@@ -1,0 +1,57 @@
+"""`cv4q.estimate`: where users' data enter the statistics."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cv4q.statistics import estimators
+from cv4q.statistics.controls import Controls
+from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, min_instances
+from cv4q.statistics.qpd import QPD
+from cv4q.statistics.result import Estimate
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.validation import Seed, real_array
+
+
+def estimate(
+    qpd: QPD, k: ArrayLike, x: ArrayLike, method: str | Controls | Method = "cv2", *, seed: Seed = 0
+) -> Estimate:
+    """Estimate E[W·X] without bias, with an error bar.
+
+    Args:
+        k: The term that each instance drew at each site, [instance, site], from 0. Rows must be
+            independent draws from `qpd`.
+        x: Each instance's result before weighting, [instance] or [instance, observable].
+        method: A method's name, or your own `Controls`.
+        seed: For the random controls of `cv5`.
+
+    >>> qpd = QPD([[1.1, -0.1]] * 8)
+    >>> k = qpd.sample(500, seed=1)
+    >>> result = estimate(qpd, k, 0.9 ** k.sum(axis=1))
+    >>> print(f"{result.value:.2f} ± {result.stderr:.2f}")
+    1.08 ± 0.00
+    """
+    if not isinstance(qpd, QPD):
+        raise ValueError(f"qpd must be a cv4q.QPD, not {type(qpd).__name__}.")
+    sample = Sample(qpd, k, seed)
+    results = real_array(x, "x", ("instance", "observable"))
+    instances = len(sample.w)
+    if results.shape[:1] != (instances,):
+        raise ValueError(
+            f"x has shape {results.shape}, but k has {instances} instances; x needs a row for each."
+        )
+
+    if isinstance(method, Controls):
+        if not (np.array_equal(method._qpd._q, qpd._q) and np.array_equal(method._qpd._p, qpd._p)):
+            raise ValueError("These Controls were built for another QPD, so their means do not apply.")
+        sample.control_sets["controls"] = method._whitened(sample.draws)
+        method = "controls"
+    elif not isinstance(method, Method) and not (isinstance(method, str) and method in NAMED_METHODS):
+        raise ValueError(f"Unknown method {method!r}. Use {', '.join(NAMED_METHODS)}, or a cv4q.Controls.")
+    name = method if isinstance(method, str) else method._name
+    if instances < min_instances(name):
+        raise ValueError(f"Method {name} needs at least {min_instances(name)} instances, not {instances}.")
+
+    table = results.reshape(instances, -1)
+    numbers = (*apply_method(method, sample, table), *estimators.basic(sample.w, table))
+    value, variance, basic_value, basic_variance = (a if results.ndim == 2 else float(a[0]) for a in numbers)
+    return Estimate(name, value, variance, basic_value, basic_variance, instances)

@@ -1,0 +1,51 @@
+"""The paper's three estimators.
+
+Each takes `w[instance]` and `x[instance, observable]`, and returns the estimate and the estimate of its
+variance, [observable].
+"""
+
+import numpy as np
+
+from cv4q.statistics.controls import Whitened
+from cv4q.statistics.validation import Floats
+
+
+def basic(w: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """Algorithm 1."""
+    y = w[:, None] * x
+    return y.mean(axis=0), y.var(axis=0, ddof=1) / len(w)
+
+
+def centered(w: Floats, x: Floats, mean_weight: float) -> tuple[Floats, Floats]:
+    """Algorithm 2."""
+    n = len(w)
+    x_mean = x.mean(axis=0)
+    r = x - x_mean
+    z = ((n * w - mean_weight) / (n - 1))[:, None] * r
+    covariance = (w - w.mean()) @ r / (n - 1)
+    return z.mean(axis=0) + mean_weight * x_mean, z.var(axis=0, ddof=1) / n + (covariance / (n - 1)) ** 2
+
+
+def control_variates(w: Floats, x: Floats, controls: Whitened) -> tuple[Floats, Floats]:
+    """Algorithm 3, for controls whose K is the identity.
+
+    The sums over controls are taken before the products with R, so that no array has all three axes
+    instance, control and observable.
+    """
+    n = len(w)
+    v, c = controls.values, controls.weight_covariance
+    x_mean = x.mean(axis=0)
+    r = x - x_mean
+    g = w[:, None] * v
+    g -= g.mean(axis=0)
+    w_res = w - v @ c
+
+    # Σ_a S_a V_a is the term with the full-sample covariance, less each instance's own share of it.
+    own_share = n / ((n - 1) * (n - 2)) * (g * v).sum(axis=1)
+    z = ((n * w - w_res) / (n - 1) + own_share)[:, None] * r - v @ (g.T @ r / (n - 2))
+    value = z.mean(axis=0) + w_res.mean() * x_mean
+    z += np.outer(w_res - w_res.mean(), x_mean)  # now Y, up to a constant
+
+    h = ((n - 2) * c + n * g) / (n - 1)  # L_a = R·h_a
+    l_variance = ((h * h).sum(axis=1) @ (r * r) - ((h.T @ r) ** 2).sum(axis=0) / n) / (n - 1)
+    return value, z.var(axis=0, ddof=1) / n + np.maximum(l_variance, 0) / ((n - 2) * (n - 3))

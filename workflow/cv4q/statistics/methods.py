@@ -1,0 +1,36 @@
+"""Applies a method, given by name or as an object, to checked data."""
+
+from abc import ABC, abstractmethod
+
+from cv4q.statistics import estimators
+from cv4q.statistics.control_sets import CONTROL_SETS
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.validation import Floats
+
+NAMED_METHODS = ("basic", "centered", *CONTROL_SETS)
+
+
+def min_instances(name: str) -> int:
+    """The fewest instances for which a method's variance formula is defined."""
+    return 2 if name in ("basic", "centered") else 4
+
+
+class Method(ABC):
+    """A method that carries data of its own."""
+
+    _name: str
+
+    @abstractmethod
+    def _estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
+        """The value and its variance, [observable], from `x[instance, observable]`."""
+
+
+def apply_method(method: str | Method, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
+    """The value and its variance, [observable], from `x[instance, observable]`."""
+    if isinstance(method, Method):
+        return method._estimate(sample, x)
+    if method == "basic":
+        return estimators.basic(sample.w, x)
+    if method == "centered":
+        return estimators.centered(sample.w, x, sample.qpd.mean_weight)
+    return estimators.control_variates(sample.w, x, sample.controls(method))

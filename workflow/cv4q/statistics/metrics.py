@@ -1,0 +1,33 @@
+"""Measures of what a method gains over the basic estimator."""
+
+import numpy as np
+
+from cv4q.statistics.validation import Floats
+
+
+def daf(basic_variance: Floats, variance: Floats) -> Floats:
+    """The data amplification factor. It is 1 where neither method has any variance."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(basic_variance == variance, 1.0, np.divide(basic_variance, variance))
+
+
+def sorp(amplification: Floats) -> Floats:
+    """The sampling overhead reduction, in percent, that a DAF amounts to."""
+    with np.errstate(divide="ignore"):
+        return 100 * (1 - np.divide(1, amplification))
+
+
+def ceiling_variance(w: Floats, shot_variance: Floats, shots: int) -> Floats:
+    """The variance that shot noise leaves even to the ideal control of k.
+
+    `shot_variance[instance, ...]` is the sample variance over each instance's shots.
+    """
+    return np.tensordot(w**2, shot_variance, axes=1) / (shots * len(w) ** 2)
+
+
+def studentized(value: Floats, variance: Floats, reference: Floats, reference_variance: Floats) -> Floats:
+    """The residual in standard errors. A difference within rounding counts as none, even with no error bar."""
+    difference = value - reference
+    with np.errstate(divide="ignore", invalid="ignore"):
+        residual = difference / np.sqrt(variance + reference_variance)
+    return np.where(np.abs(difference) <= 1e-12 * np.maximum(1, np.abs(reference)), 0.0, residual)

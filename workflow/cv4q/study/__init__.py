@@ -1,0 +1,1 @@
+"""Floor 4: the study that the Snakemake workflow runs."""
