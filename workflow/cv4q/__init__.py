@@ -16,14 +16,26 @@ __all__ = [
     "Controls",
     "Estimate",
     "ReliabilityWarning",
+    "Noise",
+    "PEC",
     "estimate",
+    "expectation_values",
+    "ising",
 ]
 
 # Everything above the statistics floor loads on first use: Qiskit and Numba are slow to import.
-_LAZY: dict[str, str] = {}
+_LAZY = {
+    "Noise": "cv4q.quantum.noise",
+    "PEC": "cv4q.quantum.pec",
+    "expectation_values": "cv4q.quantum.readout",
+    "ising": "cv4q.quantum.ising",
+}
 
 if TYPE_CHECKING:
-    pass
+    from cv4q.quantum.ising import ising
+    from cv4q.quantum.noise import Noise
+    from cv4q.quantum.pec import PEC
+    from cv4q.quantum.readout import expectation_values
 
 
 def __getattr__(name: str) -> Any:

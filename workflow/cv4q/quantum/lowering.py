@@ -1,0 +1,86 @@
+"""Turns a layered Qiskit circuit into a `Program`."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from cv4q.quantum.cliffords import conjugation
+from cv4q.quantum.layers import Gate, Layer, LayeredCircuit
+from cv4q.quantum.program import Packed, Program, image, multiply, to_codes
+
+_EULER = OneQubitEulerDecomposer("ZYZ")
+_QUARTER_TOLERANCE = 1e-10
+_MAX_FRAME_BYTES = 2**31
+
+Frame = list[list[Packed]]  # [qubit][X or Z], taken back through the Clifford gates so far
+
+
+def lower(circuit: LayeredCircuit) -> Program:
+    n, layers = circuit.qubits, len(circuit.layer_types)
+    if (size := 2 * layers * n * n) > _MAX_FRAME_BYTES:
+        raise ValueError(
+            f"{layers:,} layers on {n} qubits would need {size / 2**30:.1f} GiB; the limit is "
+            f"{_MAX_FRAME_BYTES / 2**30:.0f} GiB. Remove idle qubits, or group the gates into fewer layers."
+        )
+    frame: Frame = [[(1 << qubit, 0, 0), (0, 1 << qubit, 0)] for qubit in range(n)]
+    rotations: list[Packed] = []
+    angles, positions = [], []
+    frames = np.zeros((layers, n, 2, n), dtype=np.uint8)
+    for step in circuit.steps:
+        if isinstance(step, Layer):
+            frames[len(positions)] = _snapshot(frame)[0]
+            positions.append(len(rotations))
+            for gate in step.gates:
+                _apply_clifford(frame, gate)
+            continue
+        (qubit,) = step.qubits
+        for axis, angle in _euler_rotations(step):
+            quarters = round(angle / (math.pi / 2))
+            if abs(angle - quarters * math.pi / 2) > _QUARTER_TOLERANCE:
+                # Half turns are Paulis and go into the frame, which keeps tan(angle/2) within ±1.
+                quarters = 2 * round(angle / math.pi)
+                rotations.append(image(((qubit, axis),), frame))
+                angles.append(angle - quarters * math.pi / 2)
+            for _ in range(quarters % 4):
+                _apply_quarter_turn(frame, qubit, axis)
+    codes, signs = to_codes(rotations, n)
+    types = np.array(circuit.layer_types, dtype=np.int64)
+    return Program(
+        codes, signs * np.array(angles), types, np.array(positions, np.int64), frames, *_snapshot(frame)
+    )
+
+
+def _euler_rotations(gate: Gate) -> Iterator[tuple[str, float]]:
+    """A single-qubit gate as rotations, from its matrix: a file may define its own gate under any name."""
+    (a, b), (c, d) = gate.matrix / np.sqrt(np.linalg.det(gate.matrix))
+    along = {"X": -(b + c).imag / 2, "Y": (c - b).real / 2, "Z": (d - a).imag / 2}
+    axes = [axis for axis, sine in along.items() if abs(sine) > 1e-14]
+    if len(axes) <= 1:
+        yield from ((axis, 2 * math.atan2(along[axis], (a + d).real / 2)) for axis in axes)
+    else:
+        for piece in _EULER(gate.matrix).data:
+            yield piece.name[1].upper(), float(piece.params[0])
+
+
+def _apply_quarter_turn(frame: Frame, qubit: int, axis: str) -> None:
+    """With U = exp(−iπ/4·P), U†QU is iPQ for the generators Q that anticommute with P."""
+    pauli = image(((qubit, axis),), frame)
+    frame[qubit] = [
+        generator if letter == axis else multiply(pauli, generator, 1)
+        for letter, generator in zip("XZ", frame[qubit], strict=True)
+    ]
+
+
+def _apply_clifford(frame: Frame, gate: Gate) -> None:
+    local = [frame[qubit] for qubit in gate.qubits]
+    table = conjugation(gate.matrix) or ()
+    images = [multiply(image(pauli, local), (0, 0, 2 * negated)) for pauli, negated in table]
+    frame[gate.qubits[0]], frame[gate.qubits[1]] = images[:2], images[2:]
+
+
+def _snapshot(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    n = len(frame)
+    codes, signs = to_codes([generator for generators in frame for generator in generators], n)
+    return codes.reshape(n, 2, n), signs.reshape(n, 2)

@@ -1,0 +1,1 @@
+"""The native engine. docs/engine.md explains how its parts fit together."""

@@ -1,0 +1,85 @@
+"""Groups the rotations of a wide state so that they run in the first-level cache.
+
+Rotations whose X parts span at most BLOCK_WIDTH dimensions mix only amplitudes whose indices differ by a
+vector of that span. Each such block is copied out, taken through all of them, and copied back.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cv4q.quantum.native.plan import Plan
+from cv4q.quantum.native.steps import BIT, BLOCK_WIDTH, COLUMNS, KIND, OUTER, OUTER0, WIDTH, Z0, Kind, X, Z
+from cv4q.statistics.validation import Integers
+
+# Below these, copying costs more than the second-level cache does.
+_MIN_WIDTH = 13
+_MIN_STEPS = 3
+
+_Basis = dict[int, int]  # a vector for each pivot, which is a bit that no other vector of the basis has
+
+
+def blocked(plan: Plan) -> tuple[Plan, Integers]:
+    """The plan with BLOCKED steps, and their bases [block, vector]. X holds the pivots, BIT the number."""
+    steps, tangents, bases = [], [], []
+    for start, stop, basis in _groups(plan.steps):
+        group = plan.steps[start:stop].tolist()
+        if stop - start >= _MIN_STEPS:
+            for position in range(group[0][WIDTH]):
+                basis = _extended(basis, 1 << position) or basis
+            pivots = sorted(basis)
+            vectors = [basis[pivot] for pivot in pivots]
+            header = {
+                KIND: Kind.BLOCKED,
+                WIDTH: group[0][WIDTH],
+                X: sum(pivots),
+                Z: len(group),
+                BIT: len(bases),
+            }
+            steps.append([header.get(column, 0) for column in range(COLUMNS)])
+            tangents.append((0.0, 0.0))
+            bases.append(vectors)
+            for step in group:
+                step[WIDTH], step[OUTER], step[OUTER0] = BLOCK_WIDTH, step[Z], step[Z0]
+                step[X] = _parities(step[X], pivots)
+                step[Z], step[Z0] = _parities(step[Z], vectors), _parities(step[Z0], vectors)
+        steps += group
+        tangents += plan.tangents[start:stop].tolist()
+    return (
+        replace(
+            plan, steps=np.array(steps, np.int64).reshape(-1, COLUMNS), tangents=np.reshape(tangents, (-1, 2))
+        ),
+        np.array(bases, dtype=np.int64),
+    )
+
+
+def _groups(steps: Integers) -> Iterator[tuple[int, int, _Basis]]:
+    """Cut the steps into runs that fit a block, and single steps."""
+    start = 0
+    while start < len(steps):
+        stop = start
+        basis: _Basis = {}
+        while stop < len(steps) and steps[stop, KIND] <= Kind.SCALE and steps[stop, WIDTH] >= _MIN_WIDTH:
+            if (wider := _extended(basis, int(steps[stop, X]))) is None:
+                break
+            basis, stop = wider, stop + 1
+        yield start, max(stop, start + 1), basis
+        start = max(stop, start + 1)
+
+
+def _extended(basis: _Basis, vector: int) -> _Basis | None:
+    """A basis that spans the vector too; None if that would not fit a block."""
+    for pivot, other in basis.items():
+        if vector & pivot:
+            vector ^= other
+    if not vector:
+        return basis
+    if len(basis) == BLOCK_WIDTH:
+        return None
+    new = vector & -vector
+    return {pivot: other ^ vector if other & new else other for pivot, other in basis.items()} | {new: vector}
+
+
+def _parities(mask: int, vectors: list[int]) -> int:
+    return sum((mask & vector).bit_count() % 2 << position for position, vector in enumerate(vectors))

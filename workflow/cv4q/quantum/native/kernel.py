@@ -1,0 +1,304 @@
+"""Runs a plan on 16 trajectories at once, one in each lane of a vector.
+
+The state is [amplitude, real or imaginary, lane]. All lanes take the same steps and differ only in signs,
+so there is no shuffling and no branch on a lane. A rotation is 1 − i·tan(angle/2)·P, one multiply-add per
+number; two share a pass because a pass is bound by its stores. Arguments are bare pointers, and nothing
+allocates or raises, so that `compiled.load` can run the code without Numba.
+`exact.py` holds the same rotations in plain NumPy.
+"""
+
+from typing import Any
+
+from numba import njit
+
+from cv4q.quantum.native.lanes import fma, fnma, inverse_sqrt, less, load, negate_where, parity, spread, store
+from cv4q.quantum.native.steps import (
+    BIT,
+    BIT0,
+    BLOCK_WIDTH,
+    COLUMNS,
+    KIND,
+    LANES,
+    OUTCOME_WORDS,
+    OUTER,
+    OUTER0,
+    WIDTH,
+    Z0,
+    Kind,
+    X,
+    Z,
+)
+
+Pointer = Any
+_part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def run_trajectories(
+    steps: Pointer,  # [step, column]
+    tangents: Pointer,  # [step, 2]
+    step_count: int,
+    bases: Pointer,  # [block, vector]
+    feedback: Pointer,  # [measurement, word]
+    measurements: int,
+    readout: Pointer,  # [bit]
+    final_width: int,
+    signs: Pointer,  # [trajectory, word]
+    trajectories: int,
+    words: int,
+    first_shots: Pointer,  # [trajectory + 1]
+    coins: Pointer,  # [batch, measurement, lane] uniform
+    picks: Pointer,  # [shot] uniform
+    outcomes: Pointer,  # [shot], XORed into
+    state: Pointer,
+    block: Pointer,
+    offsets: Pointer,
+    lane_signs: Pointer,  # [word, lane]
+    scratch: Pointer,  # four vectors
+) -> None:
+    for batch in range((trajectories + LANES - 1) // LANES):
+        for lane in range(LANES):
+            trajectory = min(batch * LANES + lane, trajectories - 1)
+            for word in range(words):
+                lane_signs[word * LANES + lane] = signs[trajectory * words + word] * (word >= OUTCOME_WORDS)
+        store(state, 0, spread(1))
+        store(state, 1, spread(0))
+
+        step = 0
+        while step < step_count:
+            at = step * COLUMNS
+            kind, width = steps[at + KIND], steps[at + WIDTH]
+            if kind == Kind.GROW:
+                for index in range(1 << width, 2 << width):
+                    store(state, index, spread(0))
+            elif kind == Kind.MEASURE:
+                number = steps[at + BIT]
+                coin = load(coins, batch * measurements + number)
+                store(scratch, 0, _measure(state, width, steps[at + X], steps[at + Z], coin))
+                _feed_back(lane_signs, feedback, number, words, scratch)
+            elif kind == Kind.BLOCKED:
+                _run_blocked(state, block, offsets, steps, tangents, step, bases, lane_signs, scratch)
+                step += steps[at + Z]
+            else:
+                _apply(state, steps, tangents, step, 0, lane_signs, scratch)
+            step += 1
+
+        _sum_probabilities(state, final_width)
+        for lane in range(min(LANES, trajectories - batch * LANES)):
+            flips = lane_signs[lane] | lane_signs[LANES + lane] << 32
+            trajectory = batch * LANES + lane
+            for shot in range(first_shots[trajectory], first_shots[trajectory + 1]):
+                outcomes[shot] ^= flips
+                if final_width:
+                    outcomes[shot] ^= _draw(state, final_width, lane, picks[shot], readout)
+
+
+@_part
+def _apply(
+    state: Pointer, steps: Pointer, tangents: Pointer, step: int, origin: int, signs: Pointer, table: Pointer
+) -> None:
+    """One pass over the state, or over the block that starts at index `origin`."""
+    at = step * COLUMNS
+    kind, size, x, z, z0 = (
+        steps[at + KIND],
+        1 << steps[at + WIDTH],
+        steps[at + X],
+        steps[at + Z],
+        steps[at + Z0],
+    )
+    if kind == Kind.SCALE:
+        factor = spread(tangents[2 * step])
+        for index in range(2 * size):
+            store(state, index, load(state, index) * factor)
+        return
+
+    # table holds ±tangent for each rotation, so that the sign from its Z part costs only a load.
+    _tabulate(table, 0, tangents[2 * step], signs, steps[at + BIT], parity(origin & steps[at + OUTER]))
+    _tabulate(table, 2, tangents[2 * step + 1], signs, steps[at + BIT0], parity(origin & steps[at + OUTER0]))
+    if kind == Kind.DIAGONAL:
+        for a in range(size):
+            re, im = _phased(load(state, 2 * a), load(state, 2 * a + 1), load(table, 2 + parity(a & z0)))
+            re, im = _phased(re, im, load(table, parity(a & z)))
+            store(state, 2 * a, re)
+            store(state, 2 * a + 1, im)
+    elif kind == Kind.REAL:
+        _mix_pairs(state, size, x, z, z0, table, True)
+    else:
+        _mix_pairs(state, size, x, z, z0, table, False)
+
+
+@_part
+def _tabulate(table: Pointer, index: int, tangent: float, signs: Pointer, bit: int, odd: int) -> None:
+    store(table, index + odd, negate_where(spread(tangent), signs, bit))
+    store(table, index + 1 - odd, negate_where(spread(-tangent), signs, bit))
+
+
+@_part
+def _phased(re: Any, im: Any, t: Any) -> tuple[Any, Any]:
+    """(1 − i·t)·(re + i·im)."""
+    return fma(t, im, re), fnma(t, re, im)
+
+
+@_part
+def _mix_pairs(state: Pointer, size: int, x: int, z: int, z0: int, table: Pointer, real: bool) -> None:
+    above = -(x & -x)  # adding these bits of a number to it opens a gap at x's lowest bit
+    differs = parity(x & z0)
+    for pair in range(size >> 1):
+        a = pair + (pair & above)
+        b = a ^ x
+        odd = parity(a & z0)
+        a_re, a_im = _phased(load(state, 2 * a), load(state, 2 * a + 1), load(table, 2 + odd))
+        b_re, b_im = _phased(load(state, 2 * b), load(state, 2 * b + 1), load(table, 2 + (odd ^ differs)))
+        t = load(table, parity(a & z))
+        if real:
+            store(state, 2 * a, fnma(t, b_re, a_re))
+            store(state, 2 * a + 1, fnma(t, b_im, a_im))
+            store(state, 2 * b, fma(t, a_re, b_re))
+            store(state, 2 * b + 1, fma(t, a_im, b_im))
+        else:
+            store(state, 2 * a, fma(t, b_im, a_re))
+            store(state, 2 * a + 1, fnma(t, b_re, a_im))
+            store(state, 2 * b, fma(t, a_im, b_re))
+            store(state, 2 * b + 1, fnma(t, a_re, b_im))
+
+
+@_part
+def _run_blocked(
+    state: Pointer,
+    block: Pointer,
+    offsets: Pointer,
+    steps: Pointer,
+    tangents: Pointer,
+    step: int,
+    bases: Pointer,
+    signs: Pointer,
+    table: Pointer,
+) -> None:
+    at = step * COLUMNS
+    offsets[0] = 0
+    for bit in range(BLOCK_WIDTH):
+        for index in range(1 << bit):
+            offsets[(1 << bit) + index] = offsets[index] ^ bases[steps[at + BIT] * BLOCK_WIDTH + bit]
+    origin, pivots = 0, steps[at + X]
+    while origin < 1 << steps[at + WIDTH]:
+        for index in range(1 << BLOCK_WIDTH):
+            _copy(block, index, state, origin ^ offsets[index])
+        for inner in range(step + 1, step + 1 + steps[at + Z]):
+            _apply(block, steps, tangents, inner, origin, signs, table)
+        for index in range(1 << BLOCK_WIDTH):
+            _copy(state, origin ^ offsets[index], block, index)
+        origin = ((origin | pivots) + 1) & ~pivots
+
+
+@_part
+def _copy(target: Pointer, to: int, source: Pointer, index: int) -> None:
+    store(target, 2 * to, load(source, 2 * index))
+    store(target, 2 * to + 1, load(source, 2 * index + 1))
+
+
+@_part
+def _probability(state: Pointer, index: int) -> Any:
+    re, im = load(state, 2 * index), load(state, 2 * index + 1)
+    return fma(re, re, im * im)
+
+
+@_part
+def _even_index(rest: int, pivot: int, z: int) -> int:
+    """Insert the pivot bit into an index so that Z^z reads +1."""
+    index = rest + (rest & -pivot)
+    return index + pivot * parity(index & z)
+
+
+@_part
+def _measure(state: Pointer, width: int, pivot: int, z: int, coin: Any) -> Any:
+    """Collapse each lane onto its own result, halve the state and normalise it. Returns the results."""
+    half = 1 << (width - 1)
+    p0 = p1 = spread(0)
+    for start in range(0, half, 1024):  # summing in two levels keeps float32 accurate on wide states
+        part0 = part1 = spread(0)
+        for rest in range(start, min(start + 1024, half)):
+            even = _even_index(rest, pivot, z)
+            part0 = part0 + _probability(state, even)
+            part1 = part1 + _probability(state, even ^ pivot)
+        p0, p1 = p0 + part0, p1 + part1
+
+    # The coin is a multiple of 2^-24. Taken at the middle of its step, it never picks a mere rounding error.
+    one, middle = spread(1), spread(2.0**-25)
+    result = less((coin + middle) * p0, (one - coin - middle) * p1)
+    scale = inverse_sqrt(fma(result, p1, (one - result) * p0))
+    keep0, keep1 = (one - result) * scale, result * scale
+    for rest in range(half):
+        even = _even_index(rest, pivot, z)
+        for part in range(2):
+            kept = fma(keep0, load(state, 2 * even + part), keep1 * load(state, 2 * (even ^ pivot) + part))
+            store(state, 2 * rest + part, kept)
+    return result
+
+
+@_part
+def _feed_back(signs: Pointer, feedback: Pointer, number: int, words: int, results: Pointer) -> None:
+    for word in range(words):
+        mask = feedback[number * words + word]
+        if mask:
+            for lane in range(LANES):
+                signs[word * LANES + lane] ^= mask * int(results[lane])
+
+
+@_part
+def _sum_probabilities(state: Pointer, width: int) -> None:
+    """Overwrite the state with a binary tree of sums: leaves in the real parts, nodes in the imaginary ones."""
+    size = 1 << width
+    for index in range(size):
+        store(state, 2 * index, _probability(state, index))
+    for node in range(size - 1, 0, -1):
+        store(
+            state,
+            _slot(node, size),
+            load(state, _slot(2 * node, size)) + load(state, _slot(2 * node + 1, size)),
+        )
+
+
+@_part
+def _slot(node: int, size: int) -> int:
+    return 2 * node + 1 if node < size else 2 * (node - size)
+
+
+@_part
+def _draw(state: Pointer, width: int, lane: int, uniform: float, readout: Pointer) -> int:
+    size, node, outcome = 1 << width, 1, 0
+    target = uniform * state[_slot(1, size) * LANES + lane]
+    for bit in range(width - 1, -1, -1):
+        left = state[_slot(2 * node, size) * LANES + lane]
+        right = (target >= left) & (state[_slot(2 * node + 1, size) * LANES + lane] > 0)
+        target -= left * right
+        outcome ^= readout[bit] * right
+        node = 2 * node + right
+    return outcome
+
+
+def flip_signs(
+    paulis: Pointer,  # [site, qubit]
+    qubits: int,
+    first_bits: Pointer,  # [site] the sign bit of the first rotation after it
+    anticommuting: Pointer,  # [qubit, code, word]
+    words: int,
+    sites: Pointer,  # [hit]; fastest when equal sites are together
+    rows: Pointer,  # [hit]
+    hits: int,
+    signs: Pointer,  # [row, word], XORed into
+    mask: Pointer,  # [word], scratch
+) -> None:
+    """Let each hit's Pauli flip the sign bits of the outcomes and later rotations that it anticommutes with."""
+    for hit in range(hits):
+        site = sites[hit]
+        if hit == 0 or site != sites[hit - 1]:
+            for word in range(words):
+                mask[word] = 0
+            for qubit in range(qubits):
+                code = paulis[site * qubits + qubit]
+                if code:
+                    for word in range(words):
+                        mask[word] ^= anticommuting[(qubit * 4 + code) * words + word]
+            for word in range(OUTCOME_WORDS, words):
+                mask[word] &= -1 << max(0, min(32, first_bits[site] - 32 * word))
+        for word in range(words):
+            signs[rows[hit] * words + word] ^= mask[word]

@@ -1,0 +1,136 @@
+"""Observables that are diagonal in a measurement basis, and their values on outcomes.
+
+An outcome is an integer whose bit i is 1 where qubit i read −1.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cv4q.quantum.paulis import Pauli, parse_pauli, sparse_label
+from cv4q.statistics.draws import row_blocks
+from cv4q.statistics.validation import Floats, Integers, real_array
+
+
+@dataclass(frozen=True)
+class PauliSum:
+    coefficients: Mapping[Pauli, float]
+
+    def terms(self) -> Iterator[tuple[Pauli, float]]:
+        return iter(self.coefficients.items())
+
+    def values(self, outcomes: Integers) -> Floats:
+        total = np.zeros(outcomes.shape)
+        for pauli, coefficient in self.terms():
+            odd = np.bitwise_count(outcomes & sum(1 << qubit for qubit, _ in pauli)) & 1
+            total += np.where(odd, -coefficient, coefficient)
+        return total
+
+    def unmeasured(self, letters: str) -> Pauli | None:
+        """The first term that the basis with these letters cannot measure."""
+        wrong = (pauli for pauli in self.coefficients if any(letters[q] != letter for q, letter in pauli))
+        return next(wrong, None)
+
+
+@dataclass(frozen=True)
+class WeightAverage:
+    """The paper's O_κ: the mean of all products of `weight` qubits' results in one basis."""
+
+    letters: str
+    weight: int
+
+    def terms(self) -> Iterator[tuple[Pauli, float]]:
+        coefficient = 1 / math.comb(len(self.letters), self.weight)
+        return (
+            (pauli, coefficient) for pauli in itertools.combinations(enumerate(self.letters), self.weight)
+        )
+
+    def values(self, outcomes: Integers) -> Floats:
+        # The value depends only on how many qubits read −1: it is a Krawtchouk polynomial.
+        n, size = len(self.letters), self.weight
+        sums = [
+            sum((-1) ** j * math.comb(ones, j) * math.comb(n - ones, size - j) for j in range(size + 1))
+            for ones in range(n + 1)
+        ]
+        return np.array([total / math.comb(n, size) for total in sums])[np.bitwise_count(outcomes)]
+
+
+Observable = PauliSum | WeightAverage
+
+
+def default_names(qubits: int) -> list[str]:
+    """The paper's observables."""
+    return [f"weight_{weight}" for weight in range(1, qubits + 1)] + ["nearest_2"] * (qubits > 1)
+
+
+def named_observable(name: str, letters: str) -> Observable:
+    """One of `default_names`, in the basis with these letters."""
+    if name not in default_names(len(letters)):
+        raise ValueError(
+            f"{name!r} is not a built-in observable; those are weight_1 to weight_{len(letters)}"
+            + " and nearest_2." * (len(letters) > 1)
+        )
+    if match := re.fullmatch(r"weight_([0-9]+)", name):
+        return WeightAverage(letters, int(match[1]))
+    return PauliSum({pair: 1 / (len(letters) - 1) for pair in itertools.pairwise(enumerate(letters))})
+
+
+def pauli_sum(observable: Any, qubits: int | None) -> PauliSum:
+    """Check a label, a dict from labels to coefficients, or a Qiskit `Pauli` or `SparsePauliOp`."""
+    if hasattr(observable, "to_label"):  # a Pauli, whose label may start with a sign
+        label = observable.to_label()
+        terms = [(label.lstrip("-i"), (-1j) ** observable.phase)]
+    elif hasattr(observable, "paulis"):
+        terms = observable.to_list()
+    elif isinstance(observable, str | Mapping):
+        terms = [(observable, 1.0)] if isinstance(observable, str) else list(observable.items())
+    else:
+        raise ValueError(
+            f"An observable is a SparsePauliOp, a label or a dict of labels, not {observable!r}."
+        )
+    if not terms:
+        raise ValueError("The observable has no terms.")
+    sums: dict[Pauli, Any] = {}
+    for label, coefficient in terms:
+        pauli, width = parse_pauli(label, reverse=not isinstance(observable, str | Mapping))
+        if qubits is not None and (width not in (None, qubits) or (pauli and pauli[-1][0] >= qubits)):
+            raise ValueError(f"The observable's term {label} does not fit {qubits} qubits.")
+        if not isinstance(coefficient, int | float | complex | np.number):
+            raise ValueError(f"The coefficient of {label} is {coefficient!r}, not a number.")
+        sums[pauli] = sums.get(pauli, 0) + coefficient
+    return PauliSum(
+        {
+            pauli: float(real_array(np.real_if_close(total), f"The coefficient of {sparse_label(pauli)}", ()))
+            for pauli, total in sorted(sums.items())
+        }
+    )
+
+
+def shot_moments(observables: Sequence[Observable], outcomes: Integers) -> tuple[Floats, Floats]:
+    """Mean and sample variance over shots: [instance, shot] → twice [instance, observable].
+
+    The variance of a single shot is NaN.
+    """
+    instances, shots = outcomes.shape
+    states = int(outcomes.max()) + 1
+    # With few possible outcomes, evaluate each once and count how often it came.
+    table = np.stack([o.values(np.arange(states)) for o in observables]) if states <= 4 * shots else None
+    mean, squares = np.zeros((2, instances, len(observables)))
+    for rows in row_blocks(instances, shots):
+        block = outcomes[rows].astype(np.int64)
+        if table is not None:
+            cells = (block + states * np.arange(len(block))[:, None]).ravel()
+            counts = np.bincount(cells, minlength=states * len(block)).reshape(-1, states).astype(float)
+        for column, observable in enumerate(observables):
+            values, weights = (observable.values(block), 1.0) if table is None else (table[column], counts)
+            # Measuring from one value keeps a constant observable's mean exact and its variance 0.
+            origin = values.flat[0]
+            total = (weights * (values - origin)).sum(axis=1)
+            mean[rows, column] = origin + total / shots
+            squares[rows, column] = (weights * (values - origin) ** 2).sum(axis=1) - total**2 / shots
+    return mean, np.maximum(squares, 0) / (shots - 1 or np.nan)

@@ -1,0 +1,133 @@
+"""`cv4q.PEC`: probabilistic error cancellation for one circuit."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qiskit import QuantumCircuit
+from tqdm import tqdm
+
+from cv4q.quantum.instances import instance_circuits
+from cv4q.quantum.layers import split_layers
+from cv4q.quantum.lowering import lower
+from cv4q.quantum.noise import Channel, Noise, inverse_qpd
+from cv4q.quantum.outcomes import empty_outcomes
+from cv4q.quantum.paulis import basis_letters
+from cv4q.quantum.program import Program, Sites
+from cv4q.statistics.qpd import QPD
+from cv4q.statistics.validation import Integers, Seed, whole_number
+
+NoiseLike = Noise | Sequence[Any] | Mapping[str, Any]
+
+
+class PEC:
+    """The decomposition that cancels `noise` in `circuit`, and the means to run its instances.
+
+    A noisy layer is a run of consecutive two-qubit gates on disjoint qubits; a barrier or any other gate
+    ends it. Two-qubit gates that are not Cliffords are first decomposed into CNOT layers.
+
+    Args:
+        noise: A `cv4q.Noise`, or what that class takes, such as a list of `PauliLindbladMap`s.
+    """
+
+    def __init__(self, circuit: QuantumCircuit, noise: NoiseLike) -> None:
+        self._circuit = split_layers(circuit)
+        self._channels = self._fitted(noise)
+        self._qpd = inverse_qpd([self._channels[number] for number in self._circuit.layer_types])
+
+    @property
+    def qpd(self) -> QPD:
+        """A site per noise generator and layer, in time order. k = 1 inserts the generator's Pauli."""
+        return self._qpd
+
+    def circuits(
+        self, k: ArrayLike, basis: str = "z", *, noise: NoiseLike | None = None
+    ) -> list[QuantumCircuit]:
+        """A circuit for each row of `k[instance, site]`, which measures qubit i into bit i of `meas`.
+
+        With `noise`, the circuits also carry that noise as Aer instructions, to stand in for a device.
+        """
+        instructions = None
+        if noise is not None:
+            from cv4q.quantum.aer import lindblad_error
+
+            instructions = [lindblad_error(channel, self._circuit.qubits) for channel in self._fitted(noise)]
+        letters = basis_letters(basis, self._circuit.qubits)
+        return list(instance_circuits(self._circuit, self._channels, self._checked(k), letters, instructions))
+
+    def simulate(
+        self,
+        k: ArrayLike,
+        basis: str = "z",
+        shots: int = 1024,
+        seed: Seed = None,
+        engine: str = "native",
+        threads: int = 1,
+        *,
+        noise: NoiseLike | None = None,
+        progress: bool = False,
+    ) -> Integers:
+        """Run each row of `k[instance, site]`, every shot under noise of its own.
+
+        Returns outcome[instance, shot], whose bit i is 1 where qubit i read −1. The outcomes do not depend
+        on `threads`.
+
+        Args:
+            basis: x, y, z, or one letter per qubit from qubit 0.
+            engine: "native" or "aer".
+            noise: The simulated device's noise, if it is not the noise that PEC inverts.
+            progress: Whether to show a progress bar.
+        """
+        if engine not in ("native", "aer"):
+            raise ValueError(f"The engine is 'native' or 'aer', not {engine!r}.")
+        table, letters = self._checked(k), basis_letters(basis, self._circuit.qubits)
+        errors = self._channels if noise is None else self._fitted(noise)
+        threads = whole_number(threads, "threads", 1)
+        outcomes = empty_outcomes(len(table), whole_number(shots, "shots", 1), self._circuit.qubits)
+        stream = int(np.random.default_rng(seed).integers(2**63))
+        with tqdm(total=outcomes.size, unit="shot", unit_scale=True, disable=not progress) as bar:
+            if engine == "aer":
+                from cv4q.quantum.aer import run_on_aer
+
+                run_on_aer(
+                    self._circuit,
+                    self._channels,
+                    errors,
+                    letters,
+                    table,
+                    outcomes,
+                    stream,
+                    threads,
+                    bar.update,
+                )
+            else:
+                from cv4q.quantum.native.engine import Simulator
+
+                error_sites = self._sites if noise is None else self._program.sites(errors)
+                simulator = Simulator(self._program, self._sites, error_sites, letters)
+                simulator.run(table, outcomes, stream, threads, bar.update)
+        return outcomes
+
+    @cached_property
+    def _program(self) -> Program:
+        return lower(self._circuit)
+
+    @cached_property
+    def _sites(self) -> Sites:
+        return self._program.sites(self._channels)
+
+    def _fitted(self, noise: NoiseLike) -> list[Channel]:
+        model = noise if isinstance(noise, Noise) else Noise(noise)
+        return model._fit(self._circuit.types, self._circuit.qubits)
+
+    def _checked(self, k: ArrayLike) -> Integers:
+        """Any Pauli can be inserted, also one whose rate is 0 and that is therefore never drawn."""
+        table = self._qpd._index_table(k)
+        if table.size and (table.min() < 0 or table.max() > 1 or table.dtype.kind == "f"):
+            for instance, site in np.argwhere((table != 0) & (table != 1))[:1]:
+                raise ValueError(
+                    f"k[instance {instance}, site {site}] is {table[instance, site]}; it must be 0 or 1."
+                )
+        return table
