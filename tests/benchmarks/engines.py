@@ -9,9 +9,10 @@ from peers import aer_settings, qulacs_settings
 from tabulate import tabulate
 
 import cv4q
-from cv4q.quantum.native.engine import Simulator, _group_equal
+from cv4q.quantum.native.engine import Simulator
 from cv4q.quantum.native.lanes import fma, load, spread, store
 from cv4q.quantum.native.steps import LANES
+from cv4q.quantum.native.trajectories import group_equal
 
 
 @numba.cfunc(numba.void(numba.types.CPointer(numba.float32), numba.int64))
@@ -34,8 +35,8 @@ def peak():
 
 def distinct(simulator, k, shots):
     """The number of different trajectories in a run."""
-    signs = simulator._draw_signs(k, shots, 0, len(k) * shots, np.random.default_rng(0))
-    return len(_group_equal(signs)[1]) - 1
+    signs = simulator._trajectories.draw(k, shots, slice(0, len(k) * shots), np.random.default_rng(0))
+    return len(group_equal(signs)[1]) - 1
 
 
 def native(runs, instances, shots):

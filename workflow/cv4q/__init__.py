@@ -29,6 +29,9 @@ _LAZY = {
     "PEC": "cv4q.quantum.pec",
     "expectation_values": "cv4q.quantum.readout",
     "ising": "cv4q.quantum.ising",
+    "read_noise": "cv4q.files.noise",
+    "estimate_from_weights": "cv4q.statistics.weights_only",
+    "CrossFit": "cv4q.statistics.crossfit",
 }
 
 if TYPE_CHECKING:

@@ -9,6 +9,7 @@ import hashlib
 import importlib
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -20,15 +21,21 @@ from platformdirs import user_cache_path
 
 _ENTRY = "cv4q_kernel"
 _DIGEST_BYTES = 32
+_loading = threading.Lock()
 _engines = []  # each owns the memory of one kernel
 
 
-@cache
 def load(module: str, function: str, signature: str) -> Callable[..., None]:
     """A function of integers and pointers that neither allocates nor raises. Calls release the GIL.
 
     `signature` lists the arguments: `int` for an integer, and a NumPy type's name for a contiguous array.
     """
+    with _loading:
+        return _load(module, function, signature)
+
+
+@cache
+def _load(module: str, function: str, signature: str) -> Callable[..., None]:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     identity = (module, function, signature, llvmlite.__version__, llvm.get_process_triple(), *_cpu())
     name = f"{function}-{hashlib.sha256(repr(identity).encode() + sources).hexdigest()[:32]}"

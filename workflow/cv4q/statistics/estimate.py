@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
+from cv4q.statistics.diagnostics import warn_if_unreliable
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, min_instances
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate
@@ -51,6 +52,7 @@ def estimate(
     if instances < min_instances(name):
         raise ValueError(f"Method {name} needs at least {min_instances(name)} instances, not {instances}.")
 
+    warn_if_unreliable(sample, name)
     table = results.reshape(instances, -1)
     numbers = (*apply_method(method, sample, table), *estimators.basic(sample.w, table))
     value, variance, basic_value, basic_variance = (a if results.ndim == 2 else float(a[0]) for a in numbers)

@@ -1,4 +1,8 @@
-"""The order in which to rotate and measure, so that few qubits are live at once."""
+"""The order in which to rotate and measure, so that few qubits are live at once.
+
+A rotation matters to a later operator only through a chain of operators that anticommute. Those that
+matter to it are its light cone; all others can wait until after it.
+"""
 
 from collections.abc import Iterator
 
@@ -9,27 +13,46 @@ from cv4q.statistics.validation import Integers
 
 
 def light_cones(rotations: Integers, measurements: Integers) -> Iterator[tuple[list[int], int]]:
-    """Each measurement, after those rotations that must precede it and have not been done yet.
+    """Each measurement, after those rotations of its light cone that have not been done yet.
 
-    A rotation matters to a measurement only through a chain of operators that anticommute. The rest can
-    wait until after it, and a rotation that matters to no measurement is never done.
+    A rotation that is in no measurement's cone is never done.
     """
     count = len(rotations)
     rows = np.vstack([rotations, measurements])
     # flips[qubit][code] has a bit for each row that anticommutes with this Pauli on this qubit.
     flips = [(0, z, x, x ^ z) for x, z in ((to_integer(q & 1), to_integer(q & 2)) for q in rows.T)]
+    letters = [[(qubit, code) for qubit, code in enumerate(row) if code] for row in rotations.tolist()]
+
+    def anticommuting(row: int) -> int:
+        rows = 0
+        for qubit, code in letters[row]:
+            rows ^= flips[qubit][code]
+        return rows
+
     cones = {index: 1 << (count + index) for index in range(len(measurements))}
     for row in reversed(range(count)):
-        anticommuting = 0
-        for qubit in np.flatnonzero(rows[row]).tolist():
-            anticommuting ^= flips[qubit][rows[row, qubit]]
+        others = anticommuting(row)
         for index, cone in cones.items():
-            if cone & anticommuting:
+            if cone & others:
                 cones[index] = cone | 1 << row
 
     waiting = (1 << count) - 1
+    moved = [sum(1 << qubit for qubit, code in row if code & 1) for row in letters]
+    awake = 0
     while cones:
         index = min(cones, key=lambda index: (cones[index] & waiting).bit_count())
         due = cones.pop(index) & waiting
         waiting ^= due
-        yield [row for row, bit in enumerate(reversed(f"{due:b}")) if bit == "1"], index
+        pending, order = [row for row, bit in enumerate(reversed(f"{due:b}")) if bit == "1"], []
+        # Each round wakes the qubits of the first pending rotation, then does all it can without others.
+        while pending:
+            awake |= moved[pending[0]]
+            blocked, postponed = 0, []
+            for row in pending:
+                if moved[row] & ~awake or blocked >> row & 1:
+                    blocked |= anticommuting(row)
+                    postponed.append(row)
+                else:
+                    order.append(row)
+            pending = postponed
+        yield order, index

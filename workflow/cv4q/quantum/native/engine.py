@@ -1,16 +1,17 @@
-"""Draws each shot's noise trajectory and has the kernel simulate it."""
+"""Simulates PEC instances, every shot under noise of its own."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 
-from cv4q.quantum import compiled
-from cv4q.quantum.native.blocking import blocked
 from cv4q.quantum.native.plan import Plan, make_plan
-from cv4q.quantum.native.steps import BLOCK_WIDTH, LANES, OUTCOME_BITS, OUTCOME_WORDS
+from cv4q.quantum.native.runner import Runner
+from cv4q.quantum.native.steps import LANES
+from cv4q.quantum.native.trajectories import Trajectories, group_equal, outcome_flips
 from cv4q.quantum.program import Program, Sites
 from cv4q.statistics.validation import Integers
 
@@ -18,18 +19,11 @@ MAX_WIDTH = 24
 BYTES_PER_AMPLITUDE = 2 * 4 * LANES
 
 # In amplitudes passed over, the unit of `Plan.cost`.
-_COST_OF_SHARING = 500  # per shot: finding equal trajectories, and drawing from their distribution
-_COST_PER_TASK = 2**31  # about a third of a second
+_COST_OF_SHARING = 1500  # per shot: finding equal trajectories, and drawing from their distribution
+_COST_PER_TASK = 2**32  # under a second, so that progress shows and an interrupt takes effect
 _CHUNK_BYTES = 2**26
 
-_KERNEL = "cv4q.quantum.native.kernel"
-_RUN = (
-    "int64 float32 int int64 uint32 int int64 int uint32 int int int64 float32 float64 int64 "
-    "float32 float32 int64 uint32 float32"
-)
-_FLIP = "uint8 int int64 uint32 int int64 int64 int uint32 uint32"
-
-T = TypeVar("T")
+Advance = Callable[[int], object]
 
 
 class Simulator:
@@ -40,174 +34,79 @@ class Simulator:
     """
 
     def __init__(self, program: Program, inserted: Sites, errors: Sites, letters: str) -> None:
-        self._inserted, self._errors = inserted, errors
-        self._early, self._late = (
-            make_plan(program, letters, measure_early=early) for early in (True, False)
-        )
-        if (width := min(self._early.width, self._late.width)) > MAX_WIDTH:
+        self._program, self._letters = program, letters
+        self._early = make_plan(program, letters, measure_early=True)
+        if (width := self._early.width) > MAX_WIDTH:
             raise ValueError(
                 f"This circuit keeps {width} qubits live at once, which would take "
                 f"{2.0**width * BYTES_PER_AMPLITUDE / 2**30:,.0f} GiB per thread; the limit is {MAX_WIDTH}."
             )
-        # [qubit, code, word]: the sign bits that each single-qubit Pauli flips. Both plans share them.
-        paulis = self._early.paulis.T[:, None, :]
-        codes = np.arange(4)[:, None]
-        anticommute = (paulis != 0) & (codes != 0) & (paulis != codes)
-        self._flips = np.ascontiguousarray(np.packbits(anticommute, axis=2, bitorder="little")).view("<u4")
-        self._words = self._flips.shape[2]
+        self._trajectories = Trajectories(self._early, inserted, errors)
+
+    @cached_property
+    def _late(self) -> Plan:
+        return make_plan(self._program, self._letters, measure_early=False)
 
     def choose(self, instances: int, shots: int) -> tuple[Plan, float]:
-        """The cheaper plan for a run of this size, and its cost."""
+        """The cheaper plan for a run of this size, and about what the run costs."""
         total = instances * shots
-        distinct = min(total, instances - total * np.expm1(-self._errors.rates.sum()))
-        options = (
-            (self._early, max(total, LANES) * self._early.cost),
-            (self._late, max(distinct, LANES) * self._late.cost + total * _COST_OF_SHARING),
-        )
-        return min(options, key=lambda option: (option[0].width > MAX_WIDTH, option[1]))
+        distinct = min(total, instances - total * math.expm1(-self._trajectories.errors_per_shot))
+        early = max(total, LANES) * self._early.cost
+        late = max(distinct, LANES) * self._early.cost_if_late + total * _COST_OF_SHARING
+        return (self._late, late) if late < early and self._late.width <= MAX_WIDTH else (self._early, early)
 
-    def run(
-        self, k: Integers, outcomes: Integers, seed: int, threads: int, advance: Callable[[int], object]
-    ) -> None:
+    def run(self, k: Integers, outcomes: Integers, seed: int, threads: int, advance: Advance) -> None:
         """Fill `outcomes[instance, shot]`. Chunks and their random streams do not depend on `threads`."""
         shots, flat = outcomes.shape[1], outcomes.reshape(-1)
-        chosen, _ = self.choose(*outcomes.shape)
-        runner = _Runner(chosen)
-        sharing = chosen is self._late
-        bytes_per_shot = 8 * self._words + 32 * self._errors.rates.sum() + 64
-        size = 2**18 if sharing else min(2**14, _COST_PER_TASK / chosen.cost)
-        size = max(1, int(min(size, _CHUNK_BYTES / bytes_per_shot)) // LANES) * LANES
+        plan, _ = self.choose(*outcomes.shape)
+        runner, most = Runner(plan), _CHUNK_BYTES / self._trajectories.bytes_per_shot
 
-        def run_chunk(start: int) -> int:
-            stop = min(start + size, flat.size)
-            rng = np.random.default_rng([seed, start])
-            signs = self._draw_signs(k, shots, start, stop, rng)
-            flipped = signs[:, :OUTCOME_WORDS].copy().view("<i8")[:, 0] ^ chosen.offset
-            if sharing:
-                order, first_shots = _group_equal(signs)
-                drawn, picks, distinct = (
-                    flipped[order],
-                    rng.random(len(order)),
-                    signs[order[first_shots[:-1]]],
-                )
+        def draw(chunk: slice) -> tuple[Integers, Integers, np.random.Generator]:
+            rng = np.random.default_rng([seed, chunk.start])
+            signs = self._trajectories.draw(k, shots, chunk, rng)
+            return signs, outcome_flips(signs) ^ plan.offset, rng
 
-                def run_part(part: slice) -> int:
-                    firsts = first_shots[part.start : part.stop + 1]
-                    runner.run(distinct[part], firsts, picks, drawn, rng)
-                    return int(firsts[-1] - firsts[0])
+        def run_each(chunk: slice) -> int:
+            signs, drawn, rng = draw(chunk)
+            picks = rng.random(len(signs) if len(plan.readout) else 0)
+            runner.run(signs, np.arange(len(signs) + 1), runner.coins(len(signs), rng), picks, drawn)
+            flat[chunk] = drawn
+            return len(drawn)
 
-                for done in _in_threads(run_part, _parts(len(distinct), chosen.cost, threads), threads):
-                    advance(done)
-                flat[start + order] = drawn
-                return 0
-            picks = rng.random(len(signs) if len(chosen.readout) else 0)
-            runner.run(signs, np.arange(len(signs) + 1), picks, flipped, rng)
-            flat[start:stop] = flipped
-            return stop - start
+        def run_shared(chunk: slice) -> None:
+            signs, flips, rng = draw(chunk)
+            order, first_shots = group_equal(signs)
+            distinct, drawn = signs[order[first_shots[:-1]]], flips[order]
+            coins, picks = runner.coins(0, rng), rng.random(len(order))
 
-        for done in _in_threads(run_chunk, range(0, flat.size, size), 1 if sharing else threads):
+            def run_part(part: slice) -> int:
+                runner.run(distinct[part], first_shots[part.start : part.stop + 1], coins, picks, drawn)
+                return int(first_shots[part.stop] - first_shots[part.start])
+
+            _in_threads(
+                run_part, _split(len(distinct), _COST_PER_TASK / plan.cost, threads), threads, advance
+            )
+            flat[chunk][order] = drawn
+
+        if plan is self._early:
+            chunks = _split(flat.size, min(2**15, most, _COST_PER_TASK / plan.cost), 8)
+            _in_threads(run_each, chunks, threads, advance)
+        else:
+            for chunk in _split(flat.size, min(2**18, most), 1):
+                run_shared(chunk)
+
+
+def _split(total: int, most: float, multiple: int) -> Iterator[slice]:
+    """Equal slices of whole batches: no longer than `most`, and a multiple of `multiple` in number."""
+    batches = math.ceil(total / LANES)
+    count = min(batches, multiple * math.ceil(total / most / multiple))
+    bounds = (min(total, part * batches // count * LANES) for part in range(count + 1)) if total else ()
+    return (slice(start, stop) for start, stop in pairwise(bounds))
+
+
+def _in_threads(
+    work: Callable[[slice], int], slices: Iterable[slice], threads: int, advance: Advance
+) -> None:
+    with ThreadPoolExecutor(threads) as pool:
+        for done in (map if threads == 1 else pool.map)(work, slices):
             advance(done)
-
-    def _draw_signs(
-        self, k: Integers, shots: int, start: int, stop: int, rng: np.random.Generator
-    ) -> Integers:
-        """The sign bits [shot, word] of a range of shots, counted through all instances."""
-        own = k[start // shots : (stop - 1) // shots + 1]
-        signs = np.zeros((len(own), self._words), dtype=np.uint32)
-        rows, sites = np.divmod(np.flatnonzero(own != 0), max(own.shape[1], 1))
-        self._flip(self._inserted, sites, rows, signs)
-        bounds = np.clip((start // shots + np.arange(len(own) + 1)) * shots, start, stop)
-        signs = np.repeat(signs, np.diff(bounds), axis=0)
-
-        # Poisson(λ) hits on a shot are odd in number with probability ε, and two of them cancel.
-        hits = rng.poisson(self._errors.rates * len(signs))
-        self._flip(
-            self._errors,
-            np.repeat(np.arange(len(hits)), hits),
-            rng.integers(len(signs), size=hits.sum()),
-            signs,
-        )
-        return signs
-
-    def _flip(self, source: Sites, sites: Integers, rows: Integers, signs: Integers) -> None:
-        first_bits = OUTCOME_BITS + np.searchsorted(self._early.rotations, source.positions)
-        mask = np.empty(self._words, dtype=np.uint32)
-        compiled.load(_KERNEL, "flip_signs", _FLIP)(
-            source.paulis,
-            source.paulis.shape[1],
-            first_bits,
-            self._flips,
-            self._words,
-            sites,
-            rows,
-            len(rows),
-            signs,
-            mask,
-        )
-
-
-class _Runner:
-    """The kernel, bound to one plan."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._width = plan.width
-        self._plan, self._bases = blocked(plan)
-        self._tangents = self._plan.tangents.astype(np.float32)
-        # Loaded here, before there are threads that could each compile.
-        self._kernel = compiled.load(_KERNEL, "run_trajectories", _RUN)
-        compiled.load(_KERNEL, "flip_signs", _FLIP)
-
-    def run(
-        self,
-        signs: Integers,
-        first_shots: Integers,
-        picks: np.ndarray,
-        outcomes: Integers,
-        rng: np.random.Generator,
-    ) -> None:
-        plan, (trajectories, words) = self._plan, signs.shape
-        coins = rng.random((-(-trajectories // LANES), len(plan.feedback), LANES), dtype=np.float32)
-        self._kernel(
-            *(plan.steps, self._tangents, len(plan.steps), self._bases),
-            *(plan.feedback, len(plan.feedback), plan.readout, len(plan.readout)),
-            *(signs, trajectories, words, first_shots, coins, picks, outcomes),
-            *(_vectors(2 << self._width), _vectors(2 << BLOCK_WIDTH), np.empty(1 << BLOCK_WIDTH, np.int64)),
-            *(_vectors(words).view(np.uint32), _vectors(4)),
-        )
-
-
-def _vectors(count: int) -> np.ndarray:
-    """Room for some vectors, each on a cache line of its own."""
-    raw = np.empty((count + 1) * LANES, dtype=np.float32)
-    return raw[-raw.ctypes.data % 64 // 4 :][: count * LANES]
-
-
-def _group_equal(signs: Integers) -> tuple[Integers, Integers]:
-    """An order of the shots in which equal rotation signs are adjacent, and where each group starts."""
-    keys = signs[:, OUTCOME_WORDS:]
-    # Sorting by a hash is faster than by rows. Rows are still compared, so a collision only splits a group.
-    hashes = np.zeros(len(keys), dtype=np.uint64)
-    for column in keys.T:
-        hashes = (hashes ^ column) * np.uint64(0x9E3779B97F4A7C15)
-        hashes ^= hashes >> np.uint64(29)
-    index_bits = np.uint64(len(keys).bit_length())
-    tagged = np.sort(hashes << index_bits | np.arange(len(keys), dtype=np.uint64))
-    order = (tagged & ((np.uint64(1) << index_bits) - np.uint64(1))).astype(np.int64)
-    ordered = keys[order]
-    return order, np.flatnonzero(np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1), True])
-
-
-def _parts(trajectories: int, cost: float, threads: int) -> list[slice]:
-    """Whole batches in equal parts, short enough to report progress and to stop on an interrupt."""
-    batches = -(-trajectories // LANES)
-    count = min(batches, threads * int(np.ceil(trajectories * cost / _COST_PER_TASK / threads)))
-    bounds = np.minimum(np.arange(count + 1) * batches // count * LANES, trajectories)
-    return [slice(start, stop) for start, stop in pairwise(bounds.tolist())]
-
-
-def _in_threads(function: Callable[[T], int], items: Iterable[T], threads: int) -> Iterator[int]:
-    if threads == 1:
-        yield from map(function, items)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            yield from pool.map(function, items)

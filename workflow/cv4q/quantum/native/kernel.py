@@ -11,7 +11,18 @@ from typing import Any
 
 from numba import njit
 
-from cv4q.quantum.native.lanes import fma, fnma, inverse_sqrt, less, load, negate_where, parity, spread, store
+from cv4q.quantum.native.lanes import (
+    flip_where,
+    fma,
+    fnma,
+    inverse_sqrt,
+    less,
+    load,
+    negate_where,
+    parity,
+    spread,
+    store,
+)
 from cv4q.quantum.native.steps import (
     BIT,
     BIT0,
@@ -58,8 +69,10 @@ def run_trajectories(
     for batch in range((trajectories + LANES - 1) // LANES):
         for lane in range(LANES):
             trajectory = min(batch * LANES + lane, trajectories - 1)
-            for word in range(words):
-                lane_signs[word * LANES + lane] = signs[trajectory * words + word] * (word >= OUTCOME_WORDS)
+            for word in range(OUTCOME_WORDS, words):
+                lane_signs[word * LANES + lane] = signs[trajectory * words + word]
+        for index in range(OUTCOME_WORDS * LANES):
+            lane_signs[index] = 0
         store(state, 0, spread(1))
         store(state, 1, spread(0))
 
@@ -73,8 +86,9 @@ def run_trajectories(
             elif kind == Kind.MEASURE:
                 number = steps[at + BIT]
                 coin = load(coins, batch * measurements + number)
-                store(scratch, 0, _measure(state, width, steps[at + X], steps[at + Z], coin))
-                _feed_back(lane_signs, feedback, number, words, scratch)
+                result = _measure(state, width, steps[at + X], steps[at + Z], coin)
+                for word in range(words):
+                    flip_where(lane_signs, word, feedback[number * words + word], result)
             elif kind == Kind.BLOCKED:
                 _run_blocked(state, block, offsets, steps, tangents, step, bases, lane_signs, scratch)
                 step += steps[at + Z]
@@ -140,25 +154,30 @@ def _phased(re: Any, im: Any, t: Any) -> tuple[Any, Any]:
 
 @_part
 def _mix_pairs(state: Pointer, size: int, x: int, z: int, z0: int, table: Pointer, real: bool) -> None:
-    above = -(x & -x)  # adding these bits of a number to it opens a gap at x's lowest bit
-    differs = parity(x & z0)
-    for pair in range(size >> 1):
-        a = pair + (pair & above)
-        b = a ^ x
-        odd = parity(a & z0)
-        a_re, a_im = _phased(load(state, 2 * a), load(state, 2 * a + 1), load(table, 2 + odd))
-        b_re, b_im = _phased(load(state, 2 * b), load(state, 2 * b + 1), load(table, 2 + (odd ^ differs)))
-        t = load(table, parity(a & z))
-        if real:
-            store(state, 2 * a, fnma(t, b_re, a_re))
-            store(state, 2 * a + 1, fnma(t, b_im, a_im))
-            store(state, 2 * b, fma(t, a_re, b_re))
-            store(state, 2 * b + 1, fma(t, a_im, b_im))
-        else:
-            store(state, 2 * a, fma(t, b_im, a_re))
-            store(state, 2 * a + 1, fnma(t, b_re, a_im))
-            store(state, 2 * b, fma(t, a_im, b_re))
-            store(state, 2 * b + 1, fnma(t, a_re, b_im))
+    """Take each pair of amplitudes a and a ^ x through the diagonal rotation and then the mixing one."""
+    # The outer loop counts through the index bits that a sign depends on, and the inner one through the
+    # others, with the signs in registers. `(n - mask) & mask` is the next number made of mask's bits.
+    bits = (size - 1) ^ (x & -x)
+    signed, free = bits & (z | z0), 2 * (bits & ~(z | z0))
+    outer = 0
+    while True:
+        t_a, t_b = load(table, 2 + parity(outer & z0)), load(table, 2 + parity((outer ^ x) & z0))
+        t = load(table, parity(outer & z))
+        inner = 0
+        while True:
+            a, b = 2 * outer ^ inner, 2 * (outer ^ x) ^ inner
+            a_re, a_im = _phased(load(state, a), load(state, a + 1), t_a)
+            b_re, b_im = _phased(load(state, b), load(state, b + 1), t_b)
+            store(state, a, fnma(t, b_re, a_re) if real else fma(t, b_im, a_re))
+            store(state, a + 1, fnma(t, b_im, a_im) if real else fnma(t, b_re, a_im))
+            store(state, b, fma(t, a_re if real else a_im, b_re))
+            store(state, b + 1, fma(t, a_im, b_im) if real else fnma(t, a_re, b_im))
+            inner = (inner - free) & free
+            if not inner:
+                break
+        outer = (outer - signed) & signed
+        if not outer:
+            break
 
 
 @_part
@@ -232,15 +251,6 @@ def _measure(state: Pointer, width: int, pivot: int, z: int, coin: Any) -> Any:
             kept = fma(keep0, load(state, 2 * even + part), keep1 * load(state, 2 * (even ^ pivot) + part))
             store(state, 2 * rest + part, kept)
     return result
-
-
-@_part
-def _feed_back(signs: Pointer, feedback: Pointer, number: int, words: int, results: Pointer) -> None:
-    for word in range(words):
-        mask = feedback[number * words + word]
-        if mask:
-            for lane in range(LANES):
-                signs[word * LANES + lane] ^= mask * int(results[lane])
 
 
 @_part

@@ -83,6 +83,14 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def fnma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """c − a·b."""
+    return _typed(
+        _LANES, (_LANES,) * 3, lambda builder, a, b, c: _call(builder, "llvm.fmuladd", builder.fneg(a), b, c)
+    )
+
+
+@intrinsic
 def inverse_sqrt(_: Any, value: Any) -> Any:
     return _typed(_LANES, (_LANES,), lambda b, v: b.fdiv(_FLOATS([1.0] * LANES), _call(b, "llvm.sqrt", v)))
 
@@ -111,6 +119,20 @@ def negate_where(_: Any, value: Any, signs: Any, bit: Any) -> Any:
 
 
 @intrinsic
+def flip_where(_: Any, signs: Any, word: Any, mask: Any, condition: Any) -> Any:
+    """XOR the mask into one word of `signs`, in the lanes where the condition is not 0."""
+
+    def emit(builder: Any, pointer: Any, index: Any, bits: Any, vector: Any) -> Any:
+        address = _address(builder, pointer, index, _WORDS)
+        chosen = builder.fcmp_ordered("!=", vector, _FLOATS(None))
+        flips = builder.select(chosen, _spread(builder, bits, _WORDS), _WORDS(None))
+        builder.store(builder.xor(builder.load(address, align=4, typ=_WORDS), flips), address, align=4)
+        return vector
+
+    return _typed(_LANES, (signs, types.int64, types.uint32, _LANES), emit)
+
+
+@intrinsic
 def parity(_: Any, value: Any) -> Any:
     return _typed(types.int64, (types.int64,), lambda b, number: b.and_(b.ctpop(number), number.type(1)))
 
@@ -126,11 +148,3 @@ def _define(python_operator: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
-
-
-@intrinsic
-def fnma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """c − a·b."""
-    return _typed(
-        _LANES, (_LANES,) * 3, lambda builder, a, b, c: _call(builder, "llvm.fmuladd", builder.fneg(a), b, c)
-    )

@@ -45,6 +45,13 @@ class Plan:
         return float((2.0 ** self.steps[:, WIDTH] + 4).sum() + 2.0 ** len(self.readout))
 
     @property
+    def cost_if_late(self) -> float:
+        """About what `cost` would be if no qubit left the state early."""
+        kinds = self.steps[:, KIND]
+        widths = np.cumsum(kinds == Kind.GROW)
+        return float((2.0 ** widths[kinds != Kind.MEASURE] + 4).sum() + 2.0 ** widths.max(initial=0))
+
+    @property
     def multiply_adds(self) -> float:
         """Per trajectory, in rotations alone."""
         rotates = self.steps[:, KIND] <= Kind.DIAGONAL
@@ -63,16 +70,16 @@ def make_plan(program: Program, letters: str, *, measure_early: bool) -> Plan:
     measured, signs = program.measured([((qubit, letter),) for qubit, letter in enumerate(letters)])
     schedule = list(light_cones(program.rotations, measured))
     rotations = np.array(sorted(row for rows, _ in schedule for row in rows), dtype=np.int64)
-    if not measure_early:
-        schedule = [(rotations.tolist(), 0), *(([], qubit) for qubit in range(1, program.qubits))]
 
     paulis = np.zeros((-(-(OUTCOME_BITS + len(rotations)) // 32) * 32, program.qubits), dtype=np.uint8)
     paulis[: program.qubits] = measured
     paulis[OUTCOME_BITS : OUTCOME_BITS + len(rotations)] = program.rotations[rotations]
     planner = _Planner(Tableau(paulis, np.r_[signs, np.ones(len(paulis) - len(signs), dtype=int)]))
+    bits = {row: bit for bit, row in enumerate(rotations.tolist(), OUTCOME_BITS)}
+    tangents = np.tan(program.angles / 2).tolist()
     for rows, qubit in schedule:
-        for row, bit in zip(rows, (OUTCOME_BITS + np.searchsorted(rotations, rows)).tolist(), strict=True):
-            planner.rotate(bit, math.tan(program.angles[row] / 2))
+        for row in rows:
+            planner.rotate(bits[row], tangents[row])
         planner.diagonalise(qubit)
         if measure_early:
             planner.measure(qubit)
@@ -132,7 +139,9 @@ class _Planner:
 
     def _wake(self, bit: int) -> None:
         """Make a Pauli's X part act on live qubits only. CNOTs controlled by a qubit in |0⟩ are free."""
-        asleep = [qubit for qubit in np.flatnonzero(self.table.x[:, bit]).tolist() if qubit not in self.live]
+        asleep = [
+            qubit for qubit, x in enumerate(self.table.x[:, bit].tolist()) if x and qubit not in self.live
+        ]
         if asleep:
             for other in asleep[1:]:
                 self.table.cnot(asleep[0], other)
@@ -178,4 +187,5 @@ class _Planner:
 
     def _index_mask(self, part: np.ndarray) -> int:
         """Z on a qubit that is not live is 1, so only the live ones count."""
-        return to_integer(part[self.live])
+        bits = part.tolist()
+        return sum(1 << position for position, qubit in enumerate(self.live) if bits[qubit])

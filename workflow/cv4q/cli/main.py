@@ -1,0 +1,23 @@
+"""The `cv4q` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from cv4q import __version__
+from cv4q.cli import estimate
+
+BAD_INPUT = 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="cv4q", description="Control variates for PEC and circuit cutting.")
+    parser.add_argument("--version", action="version", version=f"cv4q {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    estimate.add_to(commands)
+    arguments = parser.parse_args(argv)
+    try:
+        return int(arguments.command(arguments))
+    except (ValueError, OSError) as error:
+        print(f"cv4q: {getattr(error, 'strerror', None) or error}", file=sys.stderr)
+        return BAD_INPUT

@@ -1,0 +1,93 @@
+"""cv4q's NetCDF files. They are plain xarray datasets, handled with netCDF4 alone since it imports faster.
+
+Files pass through memory. HDF5 then never needs a lock, which some cluster file systems lack, and a full
+disk is reported as such.
+"""
+
+import json
+import os
+import platform
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cv4q import __version__
+from cv4q.files.atomic import write_atomically
+
+FORMAT_VERSION = 1
+_PACKAGES = ("numpy", "netCDF4", "llvmlite", "qiskit", "qiskit_aer")
+
+# For each variable, the names of its axes (separated by spaces) and its values.
+Variables = Mapping[str, tuple[str, ArrayLike]]
+
+
+def write_netcdf(
+    path: str | os.PathLike[str], kind: str, variables: Variables, settings: Mapping[str, Any]
+) -> None:
+    """Write a compressed dataset. A variable that is named like its axis is that axis's coordinate."""
+    dataset = netCDF4.Dataset("cv4q", "w", memory=1)
+    versions = {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules}
+    dataset.setncatts(
+        {
+            "cv4q_format": FORMAT_VERSION,
+            "cv4q_kind": kind,
+            "settings": json.dumps(settings, sort_keys=True),
+            "versions": json.dumps({"cv4q": __version__, "python": platform.python_version(), **versions}),
+            **({"seed": str(settings["seed"])} if "seed" in settings else {}),
+        }
+    )
+    for name, (axis_names, data) in variables.items():
+        axes, values = axis_names.split(), np.asarray(data)
+        for axis, size in zip(axes, values.shape, strict=True):
+            if axis not in dataset.dimensions:
+                dataset.createDimension(axis, size)
+        if values.dtype.kind in "UO":
+            variable, values = dataset.createVariable(name, str, axes), values.astype(object)
+        else:
+            options: dict[str, Any] = (
+                {"compression": "zlib", "complevel": 1, "fletcher32": True} if axes else {}
+            )
+            variable = dataset.createVariable(name, values.dtype, axes, fill_value=False, **options)
+        if values.size:
+            variable[...] = values
+    write_atomically(path, dataset.close())
+
+
+@contextmanager
+def open_netcdf(path: str | os.PathLike[str]) -> Iterator[netCDF4.Dataset]:
+    """Open any NetCDF file, ours or a user's, unless it is damaged or in a format newer than ours."""
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        with netCDF4.Dataset("cv4q", memory=content or b"empty") as dataset:
+            version = getattr(dataset, "cv4q_format", FORMAT_VERSION)
+            if not isinstance(version, int | np.integer) or version > FORMAT_VERSION:
+                raise ValueError(
+                    f"{path} is in format {version}, from a newer cv4q. This one reads up to format "
+                    f"{FORMAT_VERSION}; upgrade it."
+                )
+            yield dataset
+    except (OSError, RuntimeError) as error:
+        cause = getattr(error, "strerror", error)
+        raise ValueError(f"{path} is truncated, damaged or no NetCDF file ({cause}).") from None
+
+
+def read_netcdf(
+    path: str | os.PathLike[str], kind: str, *names: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The named variables (default: all) and the settings of a file that `write_netcdf` wrote as this kind."""
+    with open_netcdf(path) as dataset:
+        if (found := getattr(dataset, "cv4q_kind", None)) != kind or "settings" not in dataset.ncattrs():
+            raise ValueError(f"{path} is not a cv4q {kind} file" + (f"; it holds {found}." if found else "."))
+        if missing := [name for name in names if name not in dataset.variables]:
+            raise ValueError(f"{path} lacks the variable {missing[0]}.")
+        dataset.set_auto_maskandscale(False)
+        return {name: dataset[name][...] for name in names or dataset.variables}, json.loads(dataset.settings)

@@ -1,0 +1,47 @@
+"""Calls the compiled kernel."""
+
+import numpy as np
+
+from cv4q.quantum.compiled import load
+from cv4q.quantum.native.blocking import blocked
+from cv4q.quantum.native.plan import Plan
+from cv4q.quantum.native.steps import BLOCK_WIDTH, LANES
+from cv4q.statistics.validation import Floats, Integers
+
+_SIGNATURE = (
+    "int64 float32 int int64 uint32 int int64 int uint32 int int int64 float32 float64 int64 "
+    "float32 float32 int64 uint32 float32"
+)
+
+
+class Runner:
+    """The kernel, bound to one plan. Several threads may run it at once."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._width = plan.width
+        self._plan, self._bases = blocked(plan)
+        self._tangents = self._plan.tangents.astype(np.float32)
+        self._kernel = load("cv4q.quantum.native.kernel", "run_trajectories", _SIGNATURE)
+
+    def coins(self, trajectories: int, rng: np.random.Generator) -> np.ndarray:
+        """A uniform number for each trajectory and early measurement."""
+        return rng.random((-(-trajectories // LANES), len(self._plan.feedback), LANES), dtype=np.float32)
+
+    def run(
+        self, signs: Integers, first_shots: Integers, coins: np.ndarray, picks: Floats, outcomes: Integers
+    ) -> None:
+        """XOR what trajectory t gives into the outcomes of shots first_shots[t] to first_shots[t + 1]."""
+        plan, (trajectories, words) = self._plan, signs.shape
+        self._kernel(
+            *(plan.steps, self._tangents, len(plan.steps), self._bases),
+            *(plan.feedback, len(plan.feedback), plan.readout, len(plan.readout)),
+            *(signs, trajectories, words, first_shots, coins, picks, outcomes),
+            *(_vectors(2 << self._width), _vectors(2 << BLOCK_WIDTH), np.empty(1 << BLOCK_WIDTH, np.int64)),
+            *(_vectors(words).view(np.uint32), _vectors(4)),
+        )
+
+
+def _vectors(count: int) -> np.ndarray:
+    """Room for some vectors, each on a cache line of its own."""
+    raw = np.empty((count + 1) * LANES, dtype=np.float32)
+    return raw[-raw.ctypes.data % 64 // 4 :][: count * LANES]
