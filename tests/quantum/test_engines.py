@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from random_cases import fit, ising_case, random_case, random_noise
 
 import cv4q
 from cv4q.quantum.native import blocking, engine
 from cv4q.quantum.native.exact import exact_distribution
-from random_cases import fit, ising_case, random_case, random_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
 P_MIN = 1e-4

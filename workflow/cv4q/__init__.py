@@ -12,12 +12,12 @@ from cv4q.statistics.result import Estimate
 __version__ = "1.0.0"
 
 __all__ = [
+    "PEC",
     "QPD",
     "Controls",
     "Estimate",
-    "ReliabilityWarning",
     "Noise",
-    "PEC",
+    "ReliabilityWarning",
     "estimate",
     "expectation_values",
     "ising",

@@ -56,7 +56,12 @@ def write_netcdf(
             variable = dataset.createVariable(name, values.dtype, axes, fill_value=False, **options)
         if values.size:
             variable[...] = values
-    write_atomically(path, dataset.close())
+    write_atomically(path, _without_padding(dataset.close()))
+
+
+def _without_padding(image: memoryview) -> memoryview:
+    """The buffer grows in steps of 64 KiB. HDF5's superblock (version 2 or 3) says where the file ends."""
+    return image[: int.from_bytes(image[28:36], "little")] if image[8] in (2, 3) and image[9] == 8 else image
 
 
 @contextmanager

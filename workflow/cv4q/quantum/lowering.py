@@ -26,7 +26,8 @@ def lower(circuit: LayeredCircuit) -> Program:
         )
     frame: Frame = [[(1 << qubit, 0, 0), (0, 1 << qubit, 0)] for qubit in range(n)]
     rotations: list[Packed] = []
-    angles, positions = [], []
+    angles: list[float] = []
+    positions: list[int] = []
     frames = np.zeros((layers, n, 2, n), dtype=np.uint8)
     for step in circuit.steps:
         if isinstance(step, Layer):

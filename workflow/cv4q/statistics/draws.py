@@ -29,7 +29,7 @@ class Draws:
     blocks: list[tuple[slice, Integers, Integers]]  # rows; row in the block and term of each exception
 
     def product(self, factors: Floats) -> Floats:
-        """Π over sites of the drawn term's factor, in the log domain: [control, term] → [instance, control]."""
+        """Π over sites of the drawn factors, in the log domain: [control, term] → [instance, control]."""
         zero = factors == 0
         log = self._sum(np.log(np.abs(np.where(zero, 1.0, factors))))
         if zero.any():

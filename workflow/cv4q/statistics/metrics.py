@@ -26,7 +26,7 @@ def ceiling_variance(w: Floats, shot_variance: Floats, shots: int) -> Floats:
 
 
 def studentized(value: Floats, variance: Floats, reference: Floats, reference_variance: Floats) -> Floats:
-    """The residual in standard errors. A difference within rounding counts as none, even with no error bar."""
+    """The residual in standard errors. A difference within rounding counts as 0, even with no error bar."""
     difference = value - reference
     with np.errstate(divide="ignore", invalid="ignore"):
         residual = difference / np.sqrt(variance + reference_variance)

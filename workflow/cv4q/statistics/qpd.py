@@ -110,7 +110,7 @@ class QPD:
         log10_rms = np.log10(self._per_site(self._q * self._w)).sum() / 2
         if log10_rms > _MAX_LOG10_WEIGHT:
             raise ValueError(
-                f"The weights are about 1e{log10_rms:.0f}, so no number of instances gives a usable estimate. "
+                f"The weights are about 1e{log10_rms:.0f}, too large for any usable estimate. "
                 f"The limit is 1e{_MAX_LOG10_WEIGHT}; use a shallower circuit or less noise."
             )
         return draws.product(self._w[None, :])[:, 0]

@@ -22,7 +22,8 @@ _Basis = dict[int, int]  # a vector for each pivot, which is a bit that no other
 
 def blocked(plan: Plan) -> tuple[Plan, Integers]:
     """The plan with BLOCKED steps, and their bases [block, vector]. X holds the pivots, BIT the number."""
-    steps, tangents, bases = [], [], []
+    steps, tangents = [], []
+    bases: list[list[int]] = []
     for start, stop, basis in _groups(plan.steps):
         group = plan.steps[start:stop].tolist()
         if stop - start >= _MIN_STEPS:

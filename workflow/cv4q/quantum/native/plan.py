@@ -130,7 +130,7 @@ class _Planner:
         position = z.bit_length() - 1
         self._emit(Kind.MEASURE, 1 << position, z, len(self.feedback))
         qubit = self.live.pop(position)
-        for other in np.flatnonzero(self.table.z[:, bit]):
+        for other in np.flatnonzero(self.table.z[:, bit]).tolist():
             if other != qubit:
                 self.table.cnot(other, qubit)
         self.feedback.append(np.packbits(self.table.z[qubit], bitorder="little").view("<u4"))
