@@ -28,15 +28,20 @@ Variables = Mapping[str, tuple[str, ArrayLike]]
 
 
 def write_netcdf(
-    path: str | os.PathLike[str], kind: str, variables: Variables, settings: Mapping[str, Any]
+    path: str | os.PathLike[str],
+    kind: str,
+    variables: Variables,
+    settings: Mapping[str, Any],
+    coordinates: str = "",
 ) -> None:
-    """Write a compressed dataset. A variable that is named like its axis is that axis's coordinate."""
+    """Write a compressed dataset. Its coordinates are the variables named like an axis, and `coordinates`."""
     dataset = netCDF4.Dataset("cv4q", "w", memory=1)
     versions = {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules}
     dataset.setncatts(
         {
             "cv4q_format": FORMAT_VERSION,
             "cv4q_kind": kind,
+            **({"coordinates": coordinates} if coordinates else {}),
             "settings": json.dumps(settings, sort_keys=True),
             "versions": json.dumps({"cv4q": __version__, "python": platform.python_version(), **versions}),
             **({"seed": str(settings["seed"])} if "seed" in settings else {}),
@@ -88,7 +93,7 @@ def open_netcdf(path: str | os.PathLike[str]) -> Iterator[netCDF4.Dataset]:
 def read_netcdf(
     path: str | os.PathLike[str], kind: str, *names: str
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The named variables (default: all) and the settings of a file that `write_netcdf` wrote as this kind."""
+    """The named variables (default: all) and the settings of a cv4q file of this kind."""
     with open_netcdf(path) as dataset:
         if (found := getattr(dataset, "cv4q_kind", None)) != kind or "settings" not in dataset.ncattrs():
             raise ValueError(f"{path} is not a cv4q {kind} file" + (f"; it holds {found}." if found else "."))

@@ -7,8 +7,8 @@ from qiskit.quantum_info import PauliList
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import PauliLindbladError, pauli_error
 
+from cv4q.quantum.circuit import LayeredCircuit
 from cv4q.quantum.instances import NoiseInstructions, instance_circuits
-from cv4q.quantum.layers import LayeredCircuit
 from cv4q.quantum.noise import Channel
 from cv4q.quantum.paulis import Pauli
 from cv4q.quantum.program import CODES

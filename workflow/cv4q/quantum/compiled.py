@@ -22,7 +22,7 @@ from platformdirs import user_cache_path
 _ENTRY = "cv4q_kernel"
 _DIGEST_BYTES = 32
 _loading = threading.Lock()
-_engines = []  # each owns the memory of one kernel
+_engines: list[object] = []  # each owns the memory of one kernel
 
 
 def load(module: str, function: str, signature: str) -> Callable[..., None]:

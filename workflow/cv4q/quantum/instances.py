@@ -7,7 +7,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Instruction, Operation
 from qiskit.circuit.library import UnitaryGate, XGate, YGate, ZGate, get_standard_gate_name_mapping
 
-from cv4q.quantum.layers import Gate, Layer, LayeredCircuit
+from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
 from cv4q.quantum.noise import Channel
 from cv4q.quantum.program import CODES
 from cv4q.statistics.validation import Integers
@@ -31,6 +31,8 @@ def instance_circuits(
 
     Gates outside `known_gates`, if that is given, are written as matrices.
     """
+    gates = (gate for step in circuit.steps for gate in (step.gates if isinstance(step, Layer) else [step]))
+    operations = {id(gate): qiskit_operation(gate, known_gates) for gate in gates}
     for row in k:
         result = QuantumCircuit(
             QuantumRegister(circuit.qubits, "q"), ClassicalRegister(circuit.qubits, "meas")
@@ -38,7 +40,7 @@ def instance_circuits(
         types, first_site = iter(circuit.layer_types), 0
         for step in circuit.steps:
             if not isinstance(step, Layer):
-                result.append(_operation(step, known_gates), step.qubits, copy=False)
+                result.append(operations[id(step)], step.qubits, copy=False)
                 continue
             number = next(types)
             paulis = channels[number].paulis
@@ -54,7 +56,7 @@ def instance_circuits(
             for instruction, qubits in noise[number] if noise else ():
                 result.append(instruction, qubits, copy=False)
             for gate in step.gates:
-                result.append(_operation(gate, known_gates), gate.qubits, copy=False)
+                result.append(operations[id(gate)], gate.qubits, copy=False)
             result.barrier()
         for qubit, letter in enumerate(letters):
             if letter == "Y":
@@ -65,10 +67,14 @@ def instance_circuits(
         yield result
 
 
-def _operation(gate: Gate, known_gates: set[str] | None) -> Operation:
-    name = gate.operation.name
-    # A file may define a gate of its own under a standard name.
-    standard = name in _STANDARD and getattr(gate.operation, "base_class", None) is _STANDARD[name].base_class
-    if known_gates is None or (standard and name in known_gates):
+def qiskit_operation(gate: Gate, known_gates: set[str] | None = None) -> Operation:
+    """The gate's own operation, else the standard gate of its name, else its matrix."""
+    if known_gates is None and gate.operation is not None:
         return gate.operation
+    standard = _STANDARD.get(gate.name) if known_gates is None or gate.name in known_gates else None
+    if hasattr(standard, "__array__") and len(standard.params) == len(gate.angles):
+        operation = standard.base_class(*gate.angles)
+        # A file may define a gate of its own under a standard name.
+        if np.array_equal(operation.to_matrix(), gate.matrix):
+            return operation
     return UnitaryGate(gate.matrix, check_input=False)

@@ -1,63 +1,23 @@
 """Splits a Qiskit circuit into noiseless single-qubit gates and noisy layers of two-qubit Cliffords."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import zip_longest
+from numbers import Real
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ControlFlowOp, Operation
+from qiskit.circuit import ControlFlowOp, Operation, ParameterExpression
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
+from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
 from cv4q.quantum.cliffords import conjugation
-from cv4q.quantum.noise import Gates, layer_gates
 
 MAX_QUBITS = 1000
 
 
-@dataclass(frozen=True)
-class Gate:
-    operation: Operation
-    qubits: tuple[int, ...]
-    matrix: np.ndarray
-
-    @property
-    def name(self) -> str:
-        """With the angles, if any, since rzz(π/2) and rzz(−π/2) are not the same gate."""
-        angles = [f"{p:.4f}" for p in getattr(self.operation, "params", ()) if isinstance(p, int | float)]
-        return f"{self.operation.name}({','.join(angles)})" if angles else self.operation.name
-
-
-@dataclass(frozen=True)
-class Layer:
-    gates: tuple[Gate, ...]
-
-    @cached_property
-    def type(self) -> Gates:
-        return layer_gates((gate.name, gate.qubits[0], gate.qubits[1]) for gate in self.gates)
-
-
-@dataclass(frozen=True)
-class LayeredCircuit:
-    qubits: int
-    steps: tuple[Gate | Layer, ...]
-
-    @cached_property
-    def types(self) -> list[Gates]:
-        """The layer types, in the order in which they first appear."""
-        return list(dict.fromkeys(step.type for step in self.steps if isinstance(step, Layer)))
-
-    @cached_property
-    def layer_types(self) -> list[int]:
-        """The number of each layer's type, in time order."""
-        numbers = {gates: number for number, gates in enumerate(self.types)}
-        return [numbers[step.type] for step in self.steps if isinstance(step, Layer)]
-
-
 def split_layers(circuit: QuantumCircuit, *, final: bool = True) -> LayeredCircuit:
-    """Check a circuit and find its layers. Measurements at its end are dropped if nothing follows it (`final`)."""
+    """Check a circuit and find its layers. Measurements at its end are dropped, if it is `final`."""
     if not isinstance(circuit, QuantumCircuit):
         raise ValueError(f"The circuit must be a Qiskit QuantumCircuit, not a {type(circuit).__name__}.")
     if not 1 <= circuit.num_qubits <= MAX_QUBITS:
@@ -133,7 +93,10 @@ def _gate(operation: Operation, qubits: tuple[int, ...], place: str) -> Gate:
         raise ValueError(f"{operation.name} in {place} is not a unitary gate with a known matrix.") from None
     if not np.isfinite(matrix).all():
         raise ValueError(f"An angle of {place} is not a finite number.")
-    return Gate(operation, qubits, matrix)
+    angles = tuple(
+        float(p) for p in getattr(operation, "params", ()) if isinstance(p, Real | ParameterExpression)
+    )
+    return Gate(operation.name, angles, matrix, qubits, operation)
 
 
 def _steps(gates: Iterable[Gate | None]) -> Iterator[Gate | Layer]:

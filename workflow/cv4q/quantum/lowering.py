@@ -1,16 +1,16 @@
-"""Turns a layered Qiskit circuit into a `Program`."""
+"""Turns a layered circuit into a `Program`."""
 
+import cmath
 import math
 from collections.abc import Iterator
 
 import numpy as np
-from qiskit.synthesis import OneQubitEulerDecomposer
 
+from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
 from cv4q.quantum.cliffords import conjugation
-from cv4q.quantum.layers import Gate, Layer, LayeredCircuit
 from cv4q.quantum.program import Packed, Program, image, multiply, to_codes
 
-_EULER = OneQubitEulerDecomposer("ZYZ")
+_ROUNDING = 1e-14
 _QUARTER_TOLERANCE = 1e-10
 _MAX_FRAME_BYTES = 2**31
 
@@ -57,12 +57,16 @@ def _euler_rotations(gate: Gate) -> Iterator[tuple[str, float]]:
     """A single-qubit gate as rotations, from its matrix: a file may define its own gate under any name."""
     (a, b), (c, d) = gate.matrix / np.sqrt(np.linalg.det(gate.matrix))
     along = {"X": -(b + c).imag / 2, "Y": (c - b).real / 2, "Z": (d - a).imag / 2}
-    axes = [axis for axis, sine in along.items() if abs(sine) > 1e-14]
+    axes = [axis for axis, sine in along.items() if abs(sine) > _ROUNDING]
     if len(axes) <= 1:
         yield from ((axis, 2 * math.atan2(along[axis], (a + d).real / 2)) for axis in axes)
     else:
-        for piece in _EULER(gate.matrix).data:
-            yield piece.name[1].upper(), float(piece.params[0])
+        # RZ(φ)·RY(θ)·RZ(λ) has d = cos(θ/2)·exp(i(φ + λ)/2) and c = sin(θ/2)·exp(i(φ − λ)/2).
+        half_difference = cmath.phase(c)
+        half_sum = cmath.phase(d) if abs(d) > _ROUNDING else half_difference
+        yield "Z", half_sum - half_difference
+        yield "Y", 2 * math.atan2(abs(c), abs(d))
+        yield "Z", half_sum + half_difference
 
 
 def _apply_quarter_turn(frame: Frame, qubit: int, axis: str) -> None:

@@ -122,7 +122,7 @@ class QPD:
         likeliest = usual - self._starts
         if likeliest.max(initial=0) < 128:
             likeliest = likeliest.astype(np.int8 if table.dtype == np.int8 else np.uint8)
-        blocks = []
+        blocks: list[tuple[slice, Integers, Integers]] = []
         for rows in row_blocks(*table.shape):
             row, site = np.divmod(np.flatnonzero(table[rows] != likeliest), max(self.num_sites, 1))
             drawn = table[rows][row, site]

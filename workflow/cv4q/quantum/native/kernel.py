@@ -255,7 +255,7 @@ def _measure(state: Pointer, width: int, pivot: int, z: int, coin: Any) -> Any:
 
 @_part
 def _sum_probabilities(state: Pointer, width: int) -> None:
-    """Overwrite the state with a binary tree of sums: leaves in the real parts, nodes in the imaginary ones."""
+    """Overwrite the state with a tree of sums: leaves in the real parts, nodes in the imaginary ones."""
     size = 1 << width
     for index in range(size):
         store(state, 2 * index, _probability(state, index))
@@ -297,7 +297,7 @@ def flip_signs(
     signs: Pointer,  # [row, word], XORed into
     mask: Pointer,  # [word], scratch
 ) -> None:
-    """Let each hit's Pauli flip the sign bits of the outcomes and later rotations that it anticommutes with."""
+    """Each hit flips the sign bits of the outcomes and later rotations that its Pauli anticommutes with."""
     for hit in range(hits):
         site = sites[hit]
         if hit == 0 or site != sites[hit - 1]:
