@@ -1,0 +1,135 @@
+"""Reads a circuit from OpenQASM 2, OpenQASM 3 or QPY, whichever the file holds."""
+
+import io
+import re
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import redirect_stderr
+from pathlib import Path
+from typing import NamedTuple
+
+from qiskit import QuantumCircuit, qasm2, qasm3, qpy
+
+from cv4q.files.text import FilePath, decode, read_bytes, read_text
+from cv4q.quantum.layers import MAX_QUBITS
+
+MAX_LINES = 1_000_000
+
+_MAX_BITS = 1_000_000
+_BUILT_IN = ("qelib1.inc", "stdgates.inc")
+_STRING_OR_COMMENT = re.compile(r'"[^"\n]*"|//[^\n]*|/\*.*?\*/', re.DOTALL)
+_INCLUDE = re.compile(r"""\binclude\s*["']([^"'\n]+)["']\s*;""")
+_REGISTER = re.compile(r"\b(?:([qc])reg\s+\w+|(qu)?bit)\s*\[\s*(\d{1,100})\s*\]")
+# How Qiskit's OpenQASM 2 parser, ANTLR, the openqasm3 package and Qiskit's importer start their messages.
+_POSITION = re.compile(r"(?:<input>:|line |L)?(\d+)[,:]C?\d+:? (.*)")
+
+
+class _Line(NamedTuple):
+    path: FilePath
+    number: int
+    text: str
+
+    @property
+    def place(self) -> str:
+        return f"{self.path}, line {self.number}"
+
+
+def read_circuit(path: FilePath) -> QuantumCircuit:
+    content = read_bytes(path)
+    if content.startswith(b"QISKIT"):
+        return parse_qpy(content, str(path))
+    lines = []
+    for line in _lines(decode(content, path), path, ()):
+        lines.append(line)
+        if len(lines) > MAX_LINES:
+            raise ValueError(f"{path} has more than {MAX_LINES:,} lines, the limit for a circuit.")
+        _check_registers(line)
+    source = "\n".join(line.text for line in lines)
+    parse = _parse_qasm2 if _version(source, lines, path) == 2 else qasm3.loads
+
+    printed = io.StringIO()  # ANTLR prints a syntax error's place, and leaves it out of the exception
+    try:
+        with redirect_stderr(printed):
+            return parse(source)
+    except Exception as error:  # the OpenQASM 3 importer lets errors of any type through
+        raise ValueError(_explained(error, printed.getvalue(), lines, path)) from None
+
+
+def parse_qpy(content: bytes, name: str) -> QuantumCircuit:
+    """The one circuit in QPY data. Messages call the data `name`."""
+    try:
+        circuits = qpy.load(io.BytesIO(content))
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in Qiskit's Rust code is no Exception
+        cause = str(getattr(error, "message", error)).strip().partition("\n")[0]
+        raise ValueError(f"{name} is damaged QPY, or comes from a newer Qiskit ({cause}).") from None
+    if len(circuits) != 1:
+        raise ValueError(f"{name} holds {len(circuits)} circuits; it must hold exactly one.")
+    return circuits[0]
+
+
+def _lines(text: str, path: FilePath, parents: tuple[Path, ...]) -> Iterator[_Line]:
+    """The program without comments and with its includes in place, so that they are decoded like any text."""
+    parents = (*parents, Path(path).resolve())
+    code = _STRING_OR_COMMENT.sub(lambda m: m[0] if m[0][0] == '"' else " " + "\n" * m[0].count("\n"), text)
+    for number, line in enumerate(code.replace("\xa0", " ").split("\n"), 1):
+        start = 0
+        for include in _INCLUDE.finditer(line):
+            if include[1] in _BUILT_IN:
+                continue
+            yield _Line(path, number, line[start : include.start()])
+            start, included = include.end(), Path(path).parent / include[1]
+            try:
+                if included.resolve() in parents:
+                    raise ValueError(f"{included} includes itself.")
+                inner = read_text(included)
+            except ValueError as error:
+                raise ValueError(f"{path}, line {number}: {error}") from None
+            yield from _lines(inner, included, parents)
+        yield _Line(path, number, line[start:])
+
+
+def _check_registers(line: _Line) -> None:
+    """The parsers would build a register of any size."""
+    for kind, prefix, size in _REGISTER.findall(line.text):
+        limit, unit = (MAX_QUBITS, "qubits") if kind == "q" or prefix else (_MAX_BITS, "bits")
+        if int(size) > limit:
+            raise ValueError(f"{line.place}: the register has {int(size):,} {unit}; the limit is {limit:,}.")
+
+
+def _version(source: str, lines: Sequence[_Line], path: FilePath) -> int:
+    if not source.strip():
+        raise ValueError(f"{path} is empty.")
+    if stated := re.match(r"\s*OPENQASM\s+(\d+)", source):
+        if stated[1] in ("2", "3"):
+            return int(stated[1])
+    elif "OPENQASM" not in source:
+        if re.search(r"stdgates\.inc|\bqubit\b", source):
+            return 3
+        if re.search(r"qelib1\.inc|\bqreg\b", source):
+            return 2
+    first = next(line for line in lines if line.text.strip())
+    raise ValueError(f"{first.place}: expected 'OPENQASM 2.0;' or 'OPENQASM 3.0;', or a file in QPY format.")
+
+
+def _parse_qasm2(source: str) -> QuantumCircuit:
+    """Qiskit writes gates such as sx and rzz without a definition. Where a file has one, it must prevail."""
+    defined = set(re.findall(r"\bgate\s+(\w+)", source))
+    known = [gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if gate.name not in defined]
+    return qasm2.loads(
+        source, include_path=(), custom_instructions=known, custom_classical=qasm2.LEGACY_CUSTOM_CLASSICAL
+    )
+
+
+def _explained(error: Exception, printed: str, lines: Sequence[_Line], path: FilePath) -> str:
+    message = str(getattr(error, "message", error)) or type(error).__name__
+    if position := _POSITION.match(message) or _POSITION.match(printed):
+        number, message = int(position[1]), position[2]
+    else:
+        # An index out of range, say, has no position, but the importer was at a node that has one.
+        nodes = (frame.f_locals.get("node") for frame, _ in traceback.walk_tb(error.__traceback__))
+        spans = [span for node in nodes if (span := getattr(node, "span", None))]
+        number = spans[-1].start_line if spans else 0
+    place = lines[min(number, len(lines)) - 1].place if number else path
+    return f"{place}: {message.rstrip('.')}."
