@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from cv4q import __version__
-from cv4q.cli import estimate
+from cv4q.cli import estimate, workflow
 
 BAD_INPUT = 2
 
@@ -14,9 +14,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="cv4q", description="Control variates for PEC and circuit cutting.")
     parser.add_argument("--version", action="version", version=f"cv4q {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    workflow.add_to(commands)
     estimate.add_to(commands)
-    arguments = parser.parse_args(argv)
+    words = sys.argv[1:] if argv is None else list(argv)
     try:
+        if words[:1] == ["run"]:
+            workflow.run(words[1:])
+        arguments = parser.parse_args(words)
         return int(arguments.command(arguments))
     except (ValueError, OSError) as error:
         print(f"cv4q: {getattr(error, 'strerror', None) or error}", file=sys.stderr)

@@ -1,0 +1,61 @@
+"""Applies a study's methods to the shots of one circuit in one basis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cv4q.quantum.lowering import lower
+from cv4q.quantum.observables import Observable, named_observable, pauli_sum, shot_moments
+from cv4q.quantum.paulis import basis_letters
+from cv4q.statistics.methods import Method, apply_method
+from cv4q.statistics.metrics import ceiling_variance
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.validation import Floats, Integers
+from cv4q.study.settings import Settings, decode_circuit, decode_noise
+
+
+def observable(settings: Settings, basis: str, terms: Any) -> Observable:
+    """From a built-in's name or a Pauli sum."""
+    qubits = settings["circuit"]["qubits"]
+    return (
+        named_observable(terms, basis_letters(basis, qubits))
+        if isinstance(terms, str)
+        else pauli_sum(terms, qubits)
+    )
+
+
+def surrogate(settings: Settings, n_trot: int, observables: Sequence[Observable], terms: int) -> Any:
+    from cv4q.quantum.surrogate.build import build_surrogate
+
+    program = lower(decode_circuit(settings["circuit"], n_trot))
+    return build_surrogate(program, program.sites(decode_noise(settings["noise"])), observables, terms)
+
+
+def study_methods(settings: Settings, n_trot: int, observables: Sequence[Observable]) -> list[str | Method]:
+    return [
+        surrogate(settings, n_trot, observables, settings["surrogate_terms"]) if name == "surrogate" else name
+        for name in settings["methods"]
+    ]
+
+
+def analyse(
+    sample: Sample, outcomes: Integers, observables: Sequence[Observable], methods: Sequence[str | Method]
+) -> dict[str, Floats]:
+    """`value` and `variance` [observable, method]; the basic estimate and the ceiling, [observable]."""
+    x, shot_variance = shot_moments(observables, outcomes)
+    values, variances = zip(*(apply_method(method, sample, x) for method in methods), strict=True)
+    basic_value, basic_variance = apply_method("basic", sample, x)
+    return {
+        "value": np.stack(values, axis=1),
+        "variance": np.stack(variances, axis=1),
+        "basic_value": basic_value,
+        "basic_variance": basic_variance,
+        "ceiling_variance": ceiling_variance(sample.w, shot_variance, outcomes.shape[1]),
+    }
+
+
+def weighted_moments(values: Floats, weights: np.ndarray) -> tuple[float, float]:
+    """The mean and the population variance. A constant comes out exactly."""
+    mean = values[0] + np.average(values - values[0], weights=weights)
+    return float(mean), float(np.average((values - mean) ** 2, weights=weights))

@@ -1,0 +1,44 @@
+"""The paper's heatmaps of how much the weight alone explains."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cv4q.statistics.validation import Floats
+from cv4q.study.figures.style import panels, title
+
+_GAMMAS = (1.5, 3.0, 10.0, 100.0)
+
+
+def rho2(gamma: float, mean_x: Floats, target: Floats) -> Floats:
+    """The squared correlation of W and WX, for W = ±γ with mean 1 and X = ±1."""
+    return (gamma**2 * mean_x - target) ** 2 / ((gamma**2 - 1) * (gamma**2 - target**2))
+
+
+def rho2_figure() -> Figure:
+    figure, grid = panels(len(_GAMMAS), 4, (2.3, 2.3), legend=False, gap=0.2)
+    values, ends = np.linspace(-1, 1, 101), np.array([-1.0, 1.0])
+    for axes, gamma in zip(grid, _GAMMAS, strict=True):
+        heat = rho2(gamma, values[None, :], values[:, None])
+        image = axes.imshow(
+            heat,
+            origin="lower",
+            extent=(-1, 1, -1, 1),
+            vmin=0,
+            vmax=1,
+            cmap="cividis",
+            interpolation="bilinear",
+        )
+        # E[X | W = −γ] = (γ·E[X] − E[WX]) / (γ − 1) cannot exceed 1 in size.
+        for side in ends:
+            edge = (ends + side * (gamma - 1)) / gamma
+            axes.fill_betweenx(ends, edge, side, facecolor="white", edgecolor="0.3", hatch="////", lw=0.5)
+        axes.set(
+            title=f"γ = {gamma:g}",
+            xlabel="E[X]",
+            xticks=[-1, 0, 1],
+            yticks=[-1, 0, 1] if axes is grid[0] else [],
+        )
+    grid[0].set_ylabel("E[WX]")
+    figure.colorbar(image, ax=grid, fraction=0.025, pad=0.02, label="ρ² of W and WX")
+    title(figure, "The share of the variance that the weight alone removes")
+    return figure

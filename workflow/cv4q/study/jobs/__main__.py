@@ -1,0 +1,56 @@
+"""Runs one job: `python __main__.py NAME=PATH… threads=N log=PATH`, where one NAME is `settings`."""
+
+import importlib
+import json
+import logging
+import os
+import resource
+import sys
+import time
+from collections import defaultdict
+from pathlib import Path
+
+
+def main(arguments: list[str]) -> int:
+    named = defaultdict(list)
+    for argument in arguments:
+        name, _, value = argument.partition("=")
+        named[name].append(value)
+    threads = int(named.pop("threads")[0])
+    for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
+        # Sums in BLAS would depend on its thread count, so only the engines use the job's threads.
+        os.environ[f"{library}_NUM_THREADS"] = str(threads if library == "OMP" else 1)
+    from cv4q.study.jobs.job import FAILED, Job, log
+
+    logging.raiseExceptions = False  # a full disk is reported by the write that matters
+    log.addHandler(handler := logging.FileHandler(named.pop("log")[0], "w", "utf-8"))
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    log.setLevel(logging.INFO)
+    started = time.monotonic()
+    content = json.loads(Path(named.pop("settings")[0]).read_text("utf-8"))
+    try:
+        job = Job(
+            content["settings"], {name: list(map(Path, paths)) for name, paths in named.items()}, threads
+        )
+        importlib.import_module(f"cv4q.study.jobs.{content['rule']}").run(job)
+    except (ValueError, OSError, MemoryError) as error:
+        cause = getattr(error, "strerror", None) or str(error) or "Out of memory."
+        log.error("Where it happened:", exc_info=error)
+        log.error("%s%s", FAILED, cause)
+        print(f"cv4q {content['rule']}: {cause}", file=sys.stderr)
+        return 1
+    except Exception as error:
+        log.exception("Where it happened:")
+        log.error("%s%r", FAILED, error)
+        raise
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    log.info(
+        "Done in %.2f s, with %d threads and at most %.0f MB.", time.monotonic() - started, threads, peak
+    )
+    return 0
+
+
+if __name__ == "__main__":
+    if (folder := str(Path(__file__).parents[3])) not in sys.path:
+        sys.path.insert(0, folder)
+    sys.exit(main(sys.argv[1:]))

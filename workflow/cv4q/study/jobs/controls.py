@@ -1,0 +1,34 @@
+"""Evaluates one CV set on an experiment's instances."""
+
+import numpy as np
+
+from cv4q.statistics.sample import Sample
+from cv4q.study.jobs.job import Job, log
+from cv4q.study.settings import decode_circuit, decode_noise, pec_qpd, stream
+
+
+def run(job: Job) -> None:
+    settings = job.settings
+    channels, sets = decode_noise(settings["noise"]), []
+    for n_trot, instances in zip(settings["n_trot"], job.read("instances", "k"), strict=True):
+        qpd = pec_qpd(decode_circuit(settings["circuit"], n_trot), channels)
+        sample = Sample(qpd, instances["k"], stream(settings, "controls", n_trot))
+        sets.append(sample.controls(settings["control_set"]))
+
+    ranks = [len(controls.weight_covariance) for controls in sets]
+    log.info("Independent controls in %s at each n_trot: %s.", settings["control_set"], ranks)
+    values = np.zeros((len(sets), len(sets[0].values), max(ranks)))
+    covariances = np.zeros((len(sets), max(ranks)))
+    for row, (controls, rank) in enumerate(zip(sets, ranks, strict=True)):
+        values[row, :, :rank], covariances[row, :rank] = controls.values, controls.weight_covariance
+    job.write(
+        "controls",
+        {
+            "n_trot": ("n_trot", settings["n_trot"]),
+            "instance": ("instance", np.arange(values.shape[1])),
+            "control": ("control", np.arange(max(ranks))),
+            "rank": ("n_trot", ranks),
+            "value": ("n_trot instance control", values),
+            "weight_covariance": ("n_trot control", covariances),
+        },
+    )

@@ -1,0 +1,67 @@
+"""Estimates one observable in one basis, at every n_trot and by every method."""
+
+from typing import Any
+
+import numpy as np
+
+from cv4q.quantum.observables import Observable, shot_moments
+from cv4q.statistics.controls import Whitened
+from cv4q.statistics.diagnostics import problems
+from cv4q.statistics.sample import Sample
+from cv4q.study.analysis import analyse, observable, study_methods, weighted_moments
+from cv4q.study.jobs.job import Job, log
+from cv4q.study.settings import decode_circuit, decode_noise, pec_qpd, stream
+
+
+def run(job: Job) -> None:
+    settings = job.settings
+    measured = observable(settings, settings["basis"], settings["observable"]["terms"])
+    channels = decode_noise(settings["noise"])
+    controls = dict(zip(settings["control_sets"], job.read("controls"), strict=True))
+    rows = []
+    for row, (n_trot, instances, shots) in enumerate(
+        zip(settings["n_trot"], job.read("instances", "k"), job.read("shots"), strict=True)
+    ):
+        qpd = pec_qpd(decode_circuit(settings["circuit"], n_trot), channels)
+        sets = {name: _whitened(data, row) for name, data in controls.items()}
+        sample = Sample(qpd, instances["k"], stream(settings, "controls", n_trot), sets)
+        results = analyse(sample, shots["outcome"], [measured], study_methods(settings, n_trot, [measured]))
+        if warning := " ".join(problems(sample, settings["methods"][-1])):
+            log.warning("Warning at n_trot = %d: %s", n_trot, warning)
+        about = {"gamma": qpd.gamma, "instances": len(sample.w), "warning": warning}
+        rows.append(
+            {name: values[0] for name, values in results.items()} | _references(measured, shots) | about
+        )
+
+    log.info("Applied %s at %d values of n_trot.", ", ".join(settings["methods"]), len(rows))
+    variables = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    job.write(
+        "series",
+        {
+            "n_trot": ("n_trot", settings["n_trot"]),
+            "method": ("method", settings["methods"]),
+            **{
+                name: ("n_trot method" if data.ndim == 2 else "n_trot", data)
+                for name, data in variables.items()
+            },
+        },
+    )
+
+
+def _whitened(data: dict[str, Any], row: int) -> Whitened:
+    rank = data["rank"][row]
+    return Whitened(data["value"][row, :, :rank], data["weight_covariance"][row, :rank])
+
+
+def _references(measured: Observable, shots: dict[str, Any]) -> dict[str, float]:
+    """The exact value, and the runs without PEC with the variances of their means."""
+    values, counts = measured.values(shots["state"]), shots["noiseless_count"]
+    noiseless, spread = weighted_moments(values, counts)
+    noisy, noisy_spread = shot_moments([measured], shots["noisy_outcome"][None, :])
+    return {
+        "exact": weighted_moments(values, shots["exact_probability"])[0],
+        "noiseless": noiseless,
+        "noiseless_variance": spread / (counts.sum() - 1),
+        "noisy": noisy.item(),
+        "noisy_variance": noisy_spread.item() / len(shots["noisy_outcome"]),
+    }

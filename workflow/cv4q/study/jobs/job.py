@@ -1,0 +1,46 @@
+"""What a job is handed."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cv4q.files.atomic import write_atomically
+from cv4q.files.netcdf import Variables, read_netcdf, write_netcdf
+from cv4q.study.settings import Settings, digest
+
+FAILED = "FAILED: "
+log = logging.getLogger("cv4q.job")
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: Settings
+    files: dict[str, list[Path]]  # inputs and outputs, by their names in the rule
+    threads: int
+
+    def read_each(self, kind: str, *variables: str) -> Iterator[tuple[dict[str, Any], Settings]]:
+        """The variables and settings of each input of a kind. Each must be the file that this job expects."""
+        for path, expected in zip(self.files.get(kind, []), self.settings["inputs"][kind], strict=True):
+            try:
+                data, settings = read_netcdf(path, kind, *variables)
+                if digest(settings) != expected:
+                    raise ValueError(f"{path} was made with other settings than the config's.")
+            except ValueError as error:
+                raise ValueError(f"{error} Move it away and run again to remake it.") from None
+            log.info("Read %s.", path)
+            yield data, settings
+
+    def read(self, kind: str, *variables: str) -> Iterator[dict[str, Any]]:
+        return (data for data, _ in self.read_each(kind, *variables))
+
+    def write(self, kind: str, variables: Variables, coordinates: str = "") -> None:
+        write_netcdf(self.output(kind), kind, variables, self.settings, coordinates)
+
+    def write_file(self, name: str, content: bytes | str) -> None:
+        write_atomically(self.output(name), content)
+
+    def output(self, name: str) -> Path:
+        log.info("Writing %s.", self.files[name][0])
+        return self.files[name][0]

@@ -1,0 +1,16 @@
+"""Draws one experiment's figures."""
+
+from cv4q.study.figures.circuit import circuit_figure
+from cv4q.study.figures.gains import daf_figure, instances_figure
+from cv4q.study.figures.spirals import spirals_figure
+from cv4q.study.figures.style import save
+from cv4q.study.jobs.job import Job
+from cv4q.study.tasks import task_table
+
+
+def run(job: Job) -> None:
+    table = task_table(job.read_each("series"), job.settings["precision"])
+    save(job, "daf", daf_figure(table, job.settings))
+    save(job, "instances", instances_figure(table, job.settings))
+    save(job, "spirals", spirals_figure(table, job.settings))
+    save(job, "circuit", circuit_figure(job.settings), bbox_inches="tight")

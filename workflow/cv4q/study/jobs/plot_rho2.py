@@ -1,0 +1,9 @@
+"""Draws the one figure that depends on no result."""
+
+from cv4q.study.figures.style import save
+from cv4q.study.figures.theory import rho2_figure
+from cv4q.study.jobs.job import Job
+
+
+def run(job: Job) -> None:
+    save(job, "rho2", rho2_figure())

@@ -1,0 +1,37 @@
+"""Draws the PEC instances of one circuit."""
+
+import numpy as np
+
+from cv4q.quantum.paulis import sparse_label
+from cv4q.study.jobs.job import Job, log
+from cv4q.study.settings import decode_circuit, decode_noise, pec_qpd, stream
+
+
+def run(job: Job) -> None:
+    settings = job.settings
+    circuit, channels = (
+        decode_circuit(settings["circuit"], settings["n_trot"]),
+        decode_noise(settings["noise"]),
+    )
+    qpd = pec_qpd(circuit, channels)
+    k = qpd.sample(settings["instances"], stream(settings, "sample", settings["n_trot"]))
+    log.info("Drew %d instances of %d sites, with γ = %.6g.", *k.shape, qpd.gamma)
+
+    layers = [channels[number].paulis for number in circuit.layer_types]
+    labels = [sparse_label(pauli) for paulis in layers for pauli in paulis]
+    q, p = (table.reshape(-1, 2) for table in (qpd.q, qpd.p))
+    job.write(
+        "instances",
+        {
+            "instance": ("instance", np.arange(len(k))),
+            "site": ("site", np.arange(qpd.num_sites)),
+            "term": ("term", [0, 1]),
+            "layer": ("site", np.repeat(np.arange(len(layers)), [len(paulis) for paulis in layers])),
+            "pauli": ("site", np.array(labels, dtype=str)),
+            "k": ("instance site", k),
+            "q": ("site term", q),
+            "p": ("site term", p),
+            "weight": ("instance", qpd.weights(k)),
+        },
+        coordinates="layer pauli",
+    )

@@ -1,0 +1,1 @@
+"""What the Snakefile does before any job starts: read the config, check it, and lay out the jobs."""

@@ -1,0 +1,265 @@
+"""The config's keys, their defaults and their limits."""
+
+import difflib
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from cv4q.quantum.noise import MAX_RATE
+from cv4q.study.methods import METHODS
+
+MAX_N_TROT = 10_000
+_NAME = re.compile(r"[^\W_][\w.-]{0,63}")
+
+
+def _number(value: Any) -> Any:
+    """YAML leaves 1e-3 and 0,15 as text."""
+    if isinstance(value, bool):
+        raise ValueError(f"should be a number, not {value}")
+    if not isinstance(value, str):
+        return value
+    text = value.strip().replace("−", "-")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+        raise ValueError(
+            f"{value} could have a decimal comma or a thousands separator; write it without a comma"
+        )
+    try:
+        return int(text) if text.isdecimal() else float(text.replace(",", "."))
+    except ValueError:
+        raise ValueError(f"should be a number, not {value!r}") from None
+
+
+def _name(value: Any) -> str:
+    """Names become paths, labels and cells, so they hold nothing that any of those could act on."""
+    if isinstance(value, bool) or not isinstance(value, str | int) or not _NAME.fullmatch(str(value)):
+        raise ValueError(
+            f"{value!r} is not a usable name; use up to 64 letters, digits, '_', '-' and '.', "
+            "starting with a letter or digit"
+        )
+    return str(value)
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    """Some file systems ignore letter case."""
+    seen = set()
+    for value in values:
+        if (key := _lower(value)) in seen:
+            raise ValueError(f"{value!r} appears twice")
+        seen.add(key)
+    return values
+
+
+Real = Annotated[
+    float, Field(allow_inf_nan=False), BeforeValidator(_number), AfterValidator(lambda x: x + 0.0)
+]
+Whole = Annotated[int, BeforeValidator(_number)]
+Rate = Annotated[Real, Field(ge=0, le=MAX_RATE)]
+Depth = Annotated[Whole, Field(ge=1, le=MAX_N_TROT)]
+Name = Annotated[str, BeforeValidator(_name)]
+Lower = BeforeValidator(_lower)
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @classmethod
+    def with_known_keys(cls, data: Any) -> Any:
+        """Spell the keys as the model does, whatever their letter case."""
+        if not isinstance(data, dict):
+            return data
+        known = {
+            (field.alias or name).lower(): field.alias or name for name, field in cls.model_fields.items()
+        }
+        for key in _distinct(list(data)):
+            if _lower(key) not in known:
+                close = difflib.get_close_matches(str(key).lower(), known, n=1)
+                hint = (
+                    f"did you mean {known[close[0]]!r}?"
+                    if close
+                    else f"the keys are {', '.join(known.values())}"
+                )
+                if isinstance(key, int) and data[key] is None:
+                    hint = "inside {…} a decimal comma separates two entries, so write a decimal point"
+                raise ValueError(f"unknown key {key!r}; {hint}")
+        return {known[_lower(key)]: value for key, value in data.items()}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, data: Any) -> Any:
+        return cls.with_known_keys(data)
+
+
+class Ising(_Section):
+    qubits: Annotated[Whole, Field(ge=1, le=63)]
+    h: Real = 1.0
+    J: Real = 0.15
+    dt: Real = 0.5
+
+
+class Uniform(_Section):
+    one_qubit: Rate = 0.0
+    two_qubit: Rate = 0.0
+
+
+class NoiseSource(_Section):
+    file: str | None = None
+    values: Annotated[Literal["lambda", "epsilon"], Lower] = "lambda"
+    label_order: Annotated[Literal["paper", "qiskit"], Lower] = "paper"
+    layers: Any = None
+    uniform: Uniform | None = None
+    scale: Annotated[Real, Field(ge=0)] = 1.0
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.file is not None and self.uniform is not None:
+            raise ValueError("give either file or uniform, not both")
+        if self.file is None and (unused := self.model_fields_set & {"values", "label_order", "layers"}):
+            raise ValueError(f"{min(unused)} describes a file, but no file is given")
+        return self
+
+
+class _Range(_Section):
+    first: Depth = Field(alias="from")
+    to: Depth
+
+
+def _depths(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return _listed(value)
+    span = _Range.model_validate(value)
+    if span.to < span.first:
+        raise ValueError(f"from {span.first} to {span.to} is empty")
+    return list(range(span.first, span.to + 1))
+
+
+def _observables(value: Any) -> Any:
+    """A list names built-in observables. A dict is sorted, so that the order of its keys changes nothing."""
+    if value is None:
+        return None
+    if not isinstance(value, dict):
+        return {name: name for name in _distinct([_lower(_name(name)) for name in _listed(value)])}
+    names = sorted(
+        _distinct(list(value)), key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(9), str(name))
+    )
+    return {name: _terms(name, value[name]) for name in names}
+
+
+def _terms(name: Any, value: Any) -> Any:
+    """The text of a built-in's name or a label, or a Pauli sum."""
+    if isinstance(value, dict):
+        return {str(label): _number(coefficient) for label, coefficient in value.items()}
+    if not isinstance(value, str | None):
+        raise ValueError(
+            f"{name} should be a Pauli label or a sum such as {{Z0 Z1: 1.0, Z0: 0.5}}, not {value!r}"
+        )
+    return str(name) if value is None else value
+
+
+NoiseEntry = Annotated[NoiseSource, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
+Unique = AfterValidator(_distinct)
+
+
+class ExperimentConfig(_Section):
+    name: Name
+    ising: Ising | None = None
+    prepare: str | None = None
+    step: str | None = None
+    n_trot: Annotated[
+        list[Depth],
+        Field(min_length=1, max_length=1000),
+        BeforeValidator(_depths),
+        Unique,
+        AfterValidator(sorted),
+    ]
+    noise: NoiseEntry
+    simulated_noise: NoiseEntry | None = None
+    bases: (
+        Annotated[list[Annotated[str, Lower]], Field(min_length=1), BeforeValidator(_listed), Unique] | None
+    ) = None
+    observables: Annotated[
+        Annotated[dict[Name, Any], Field(min_length=1, max_length=1000)] | None, BeforeValidator(_observables)
+    ] = None
+    surrogate_terms: Annotated[Whole, Field(ge=1, le=2**16)] = 256
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.ising is None) == (self.step is None):
+            raise ValueError("give the circuit as either ising or step")
+        if self.noise.file is None and self.noise.uniform is None:
+            raise ValueError("noise needs a file or uniform")
+        return self
+
+
+def _methods(names: list[str]) -> list[str]:
+    for name in names:
+        if name not in METHODS:
+            raise ValueError(f"unknown method {name!r}; the methods are {', '.join(METHODS)}")
+    return [name for name in METHODS if name in names]
+
+
+class Config(_Section):
+    seed: Annotated[Whole, Field(ge=0)] = 2025
+    instances: Annotated[Whole, Field(ge=4, le=10**7)] = 200
+    shots: Annotated[Whole, Field(ge=1)] = 1024
+    noiseless_shots: Annotated[Whole, Field(ge=2, le=2**53)] = 2**20
+    precision: Annotated[Real, Field(gt=0)] = 0.01
+    replicates: Annotated[Whole, Field(ge=2, le=100_000)] = 100
+    replicates_per_job: Annotated[Whole, Field(ge=1, le=100_000)] = 10
+    engine: Annotated[Literal["native", "aer"], Lower] = "native"
+    methods: Annotated[
+        list[Annotated[str, Lower]], Field(min_length=1), BeforeValidator(_listed), AfterValidator(_methods)
+    ] = list(METHODS)
+    experiments: Annotated[
+        list[ExperimentConfig], Field(min_length=1, max_length=1000), BeforeValidator(_listed)
+    ]
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        try:
+            _distinct([experiment.name for experiment in self.experiments])
+        except ValueError as error:
+            raise ValueError(f"the experiment name {error}") from None
+        return self
+
+
+def check_config(*layers: Any) -> Config:
+    """Validate the layers as one config. A key of a later layer replaces the earlier one's whole."""
+    merged: dict[str, Any] = {}
+    try:
+        for layer in layers:
+            merged |= Config.with_known_keys(dict(layer))
+        return Config.model_validate(merged)
+    except ValidationError as error:
+        raise ValueError("\n".join(map(_explain, error.errors()))) from None
+
+
+def _explain(problem: Any) -> str:
+    place = "".join(
+        f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"] if part != "[key]"
+    )
+    if problem["type"] == "value_error":
+        message = str(problem["ctx"]["error"])
+    elif problem["type"] == "missing":
+        message = "is missing"
+    elif problem["type"] == "model_type":
+        message = f"should hold keys and values, not {problem['input']!r}"
+    else:
+        message = f"{problem['msg'].removeprefix('Input ')} (found {problem['input']!r:.60})"
+    return f"{place.lstrip('.')}: {message}" if place else message

@@ -1,0 +1,67 @@
+"""A hash of all the code that a job can run, since Snakemake does not notice edits to imported modules."""
+
+import ast
+import hashlib
+from collections.abc import Iterator
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[2]
+# Another version of these can give other numbers or figures.
+_LIBRARIES = {"numpy": "numpy", "qiskit": "qiskit", "qiskit_aer": "qiskit-aer", "matplotlib": "matplotlib"}
+
+
+@cache
+def fingerprint(*modules: str, without: tuple[str, ...] = ()) -> str:
+    """Covers these modules and what they import, at any depth and inside functions too, but not `without`."""
+    found: set[str] = set()
+    waiting = list(modules)
+    while waiting:
+        name = waiting.pop()
+        if name not in found and name not in without:
+            found.add(name)
+            waiting += _uses(name)
+    total = hashlib.sha256()
+    for name in sorted(found):
+        content = version(_LIBRARIES[name]).encode() if name in _LIBRARIES else _path(name).read_bytes()
+        total.update(name.encode() + hashlib.sha256(content).digest())
+    return total.hexdigest()[:32]
+
+
+def _path(name: str) -> Path:
+    """A module's source, or a data file given by its path in the package."""
+    return _PACKAGE / name if "/" in name else _PACKAGE.joinpath(*name.split(".")[1:]).with_suffix(".py")
+
+
+@cache
+def _uses(name: str) -> list[str]:
+    if name in _LIBRARIES or "/" in name:
+        return []
+    used = []
+    for candidate in _mentions(_path(name)):
+        top, _, rest = candidate.partition(".")
+        if top in _LIBRARIES:
+            used.append(top)
+        elif ((top == "cv4q" and rest) or "/" in candidate) and _path(candidate).is_file():
+            used.append(candidate)
+    return used
+
+
+def _mentions(path: Path) -> Iterator[str]:
+    """Imports, and strings that name a module (as a kernel's loader does) or a template beside the source."""
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif (
+            isinstance(node, ast.Constant)
+            and isinstance(node.value, str)
+            and node.value.replace(".", "").isidentifier()
+        ):
+            if node.value.startswith("cv4q."):
+                yield node.value
+            elif node.value.endswith(".jinja"):
+                yield f"{path.parent.relative_to(_PACKAGE).as_posix()}/{node.value}"

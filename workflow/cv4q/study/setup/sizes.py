@@ -1,0 +1,201 @@
+"""How large an experiment's jobs are: refuses what is past the limits, and says what the rest need.
+
+The constants are upper bounds from `tests/benchmarks/run resources`, which checks them.
+"""
+
+import math
+from dataclasses import dataclass
+
+from cv4q.quantum.lowering import lower
+from cv4q.quantum.native.engine import BYTES_PER_AMPLITUDE, Simulator
+from cv4q.quantum.native.exact import exact_plan
+from cv4q.quantum.native.plan import MAX_ROTATIONS
+from cv4q.quantum.outcomes import check_size, outcome_type
+from cv4q.quantum.paulis import basis_letters
+from cv4q.statistics.controls import MAX_CONTROLS
+from cv4q.study.settings import pec_qpd
+from cv4q.study.setup.config import Config
+from cv4q.study.setup.experiment import Experiment
+
+MAX_INDICES = 2**31
+_MAX_THREADS = 8
+_SECONDS_PER_THREAD = 30
+_SMALL_SECONDS, _SMALL_MB = 60, 500
+# A cluster job runs under up to three Snakemake processes, each of which reads the config.
+_LAUNCH_MB, _LAUNCH_SECONDS = 700, 30
+_SLOWER_NODE = 3
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What one job's own process needs."""
+
+    seconds: float
+    megabytes: float
+    threads: int = 1
+
+    @property
+    def small(self) -> bool:
+        """Whether to share a cluster job with others."""
+        return self.seconds <= _SMALL_SECONDS and self.megabytes <= _SMALL_MB and self.threads == 1
+
+    def mem_mb(self, attempt: int) -> int:
+        return math.ceil(_LAUNCH_MB + self.megabytes) * 2 ** (attempt - 1)
+
+    def minutes(self, attempt: int, threads: int) -> int:
+        return math.ceil((_LAUNCH_SECONDS + _SLOWER_NODE * self.seconds / threads) / 60) * 2 ** (attempt - 1)
+
+
+class Sizes:
+    """Plans the deepest circuit; a shallower one is taken to cost its share of the gates."""
+
+    def __init__(self, experiment: Experiment, config: Config) -> None:
+        self._experiment, self._config = experiment, config
+        self._depths = experiment.config.n_trot
+        deepest = experiment.at(self._depths[-1])
+        if len(deepest.steps) > 5 * MAX_ROTATIONS:
+            raise ValueError(
+                f"The deepest circuit has {len(deepest.steps):,} gates; the limit is {5 * MAX_ROTATIONS:,}."
+            )
+        check_size(config.instances, config.shots, experiment.qubits)
+        self._sites = sum(len(experiment.channels[number].rates) for number in deepest.layer_types)
+        if (indices := max(config.instances, 100) * self._sites) > MAX_INDICES:
+            raise ValueError(
+                f"{config.instances:,} instances of {self._sites:,} sites would need {3 * indices / 2**30:,.0f} GiB; "
+                f"the limit is {MAX_INDICES:,} indices."
+            )
+        qpd = pec_qpd(deepest, experiment.channels)
+        qpd.weights(qpd.sample(1, seed=0))  # refuses a γ that overflows
+        self.groups = len(
+            {tuple(qubit for qubit, _ in pauli) for c in experiment.channels for pauli in c.paulis}
+        )
+        if "cv4" in config.methods and self.groups >= MAX_CONTROLS:
+            raise ValueError(
+                f"cv4 would need {self.groups:,} controls; the limit is {MAX_CONTROLS}. Leave it out."
+            )
+
+        program = lower(deepest)
+        inserted, errors = program.sites(experiment.channels), program.sites(experiment.errors)
+        self._rotations, self._hits = len(program.angles), float(inserted.rates.sum() + errors.rates.sum())
+        self._cost = self._exact_cost = 0.0
+        self._width = self._exact_width = 0
+        for basis in experiment.observables:
+            letters = basis_letters(basis, experiment.qubits)
+            exact = exact_plan(program, letters)
+            plan, cost = Simulator(program, inserted, errors, letters).choose(config.instances, config.shots)
+            self._cost, self._exact_cost = max(self._cost, cost), max(self._exact_cost, exact.cost)
+            self._width, self._exact_width = max(self._width, plan.width), max(self._exact_width, exact.width)
+        if config.engine == "aer":
+            from cv4q.quantum.aer import check_width
+
+            check_width(experiment.qubits)
+
+    def sample(self, n_trot: int) -> Demand:
+        sites = self._sites * self._share(n_trot)
+        indices = self._config.instances * sites
+        return Demand(
+            1 + 3e-8 * indices + 2e-5 * sites,
+            80 + 3e-6 * indices + 1e-3 * sites + 1e-4 * self._config.instances,
+        )
+
+    def simulate(self, n_trot: int) -> Demand:
+        seconds, threads = self._simulation(self._share(n_trot))
+        exact_seconds, exact_mb = 1e-7 * self._exact_cost * self._share(n_trot), 1e-4 * 2**self._exact_width
+        # A node's first job may have to compile the kernel, which takes 10 s and 300 MB.
+        megabytes = max(350, self.sample(n_trot).megabytes + 100 + exact_mb + self._simulation_mb(threads))
+        return Demand(15 + self.sample(n_trot).seconds + seconds + exact_seconds, megabytes, threads)
+
+    def controls(self, control_set: str) -> Demand:
+        controls = self.groups + 1 if control_set == "cv4" else 5
+        moments, values = self._sites * controls, self._config.instances * controls
+        seconds = sum(
+            self.sample(n).seconds - 0.9 + 5e-8 * moments * controls + 2e-7 * values * (1 + self._hits)
+            for n in self._depths
+        )
+        megabytes = (
+            self.sample(self._depths[-1]).megabytes
+            + 100
+            + 2e-4 * moments
+            + 3e-5 * values * (2 + len(self._depths))
+        )
+        return Demand(1 + seconds, megabytes)
+
+    def estimate(self) -> Demand:
+        deepest, everything = self.sample(self._depths[-1]), self.controls("cv4")
+        megabytes = (
+            2 * everything.megabytes + self._outcome_mb() + 1e-4 * 2**self._exact_width + self._surrogate_mb()
+        )
+        return Demand(
+            15 + len(self._depths) * (deepest.seconds - 0.9 + self._analysis()), max(350, megabytes)
+        )
+
+    def replicate(self) -> Demand:
+        experiment, replicates = self._experiment, self._config.replicates_per_job
+        _, threads = self._simulation(1)
+        simulation = sum(self._simulation(self._share(n))[0] for n in self._depths) * len(
+            experiment.observables
+        )
+        analysis = len(experiment.series) * len(self._depths) * self._analysis()
+        megabytes = (
+            self.estimate().megabytes
+            + self._simulation_mb(threads)
+            + len(experiment.series) * self._surrogate_mb()
+        )
+        # Only the simulation uses the threads.
+        return Demand(
+            15 + replicates * (simulation + threads * (analysis + self.controls("cv4").seconds)),
+            megabytes,
+            threads,
+        )
+
+    def _share(self, n_trot: int) -> float:
+        experiment = self._experiment
+        return (len(experiment.at(n_trot).steps) + 1) / (len(experiment.at(self._depths[-1]).steps) + 1)
+
+    def _simulation(self, share: float) -> tuple[float, int]:
+        shots, qubits = self._config.instances * self._config.shots, self._experiment.qubits
+        if self._config.engine == "aer":
+            gates = share * qubits * len(self._experiment.at(self._depths[-1]).steps)
+            seconds = 2e-4 * self._config.instances * gates + shots * (
+                2e-6 + gates * (2e-7 + 2e-10 * 2**qubits) * (qubits > 5)
+            )
+        else:
+            # A wide state no longer fits in the cache.
+            seconds = (3e-10 if self._width < 13 else 8e-10) * self._cost * share + shots * (
+                4e-7 + 5e-8 * self._hits
+            )
+        return seconds, min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
+
+    def _simulation_mb(self, threads: int) -> float:
+        state = (
+            16 * 2**self._experiment.qubits
+            if self._config.engine == "aer"
+            else BYTES_PER_AMPLITUDE * 2**self._width
+        )
+        return self._outcome_mb() + threads * (20 + 1e-6 * state) + 100
+
+    def _outcome_mb(self) -> float:
+        """The array, the library's copy and the file's image."""
+        return (
+            3e-6
+            * self._config.instances
+            * self._config.shots
+            * outcome_type(self._experiment.qubits).itemsize
+        )
+
+    def _surrogate_steps(self) -> float:
+        return (
+            self._experiment.config.surrogate_terms * self._rotations * ("surrogate" in self._config.methods)
+        )
+
+    def _surrogate_mb(self) -> float:
+        return 1e-4 * self._surrogate_steps()
+
+    def _analysis(self) -> float:
+        """Seconds for one task."""
+        instances, steps = self._config.instances, self._surrogate_steps()
+        return (
+            0.02
+            + instances * (1e-7 * self._config.shots + 2e-7 * (50 + self.groups) + 2e-9 * steps)
+            + 1e-6 * steps
+        )

@@ -1,0 +1,79 @@
+rule plot_experiment:
+    """Draw one experiment's figures."""
+    input:
+        unpack(jobs.inputs("plot_experiment")),
+    output:
+        daf_png=report("results/figures/{experiment}/daf.png", caption=jobs.caption("daf"), category="Experiments", labels={"figure": "daf", "experiment": "{experiment}"}),
+        daf_pdf="results/figures/{experiment}/daf.pdf",
+        instances_png=report("results/figures/{experiment}/instances.png", caption=jobs.caption("instances"), category="Experiments", labels={"figure": "instances", "experiment": "{experiment}"}),
+        instances_pdf="results/figures/{experiment}/instances.pdf",
+        spirals_png=report("results/figures/{experiment}/spirals.png", caption=jobs.caption("spirals"), category="Experiments", labels={"figure": "spirals", "experiment": "{experiment}"}),
+        spirals_pdf="results/figures/{experiment}/spirals.pdf",
+        circuit_png=report("results/figures/{experiment}/circuit.png", caption=jobs.caption("circuit"), category="Experiments", labels={"figure": "circuit", "experiment": "{experiment}"}),
+        circuit_pdf="results/figures/{experiment}/circuit.pdf",
+    log:
+        "results/logs/plot_experiment/{experiment}.log",
+    wildcard_constraints:
+        experiment=jobs.experiments,
+    localrule: True
+    conda:
+        jobs.conda
+    params:
+        command=jobs.command,
+    shell:
+        COMMAND
+
+
+rule plot_summary:
+    """Draw the figures over all tasks."""
+    input:
+        unpack(jobs.inputs("plot_summary")),
+    output:
+        percentiles_png=report("results/figures/percentiles.png", caption=jobs.caption("percentiles"), category="Summary", labels={"figure": "percentiles"}),
+        percentiles_pdf="results/figures/percentiles.pdf",
+        residuals_png=report("results/figures/residuals.png", caption=jobs.caption("residuals"), category="Summary", labels={"figure": "residuals"}),
+        residuals_pdf="results/figures/residuals.pdf",
+    log:
+        "results/logs/plot_summary.log",
+    localrule: True
+    conda:
+        jobs.conda
+    params:
+        command=jobs.command,
+    shell:
+        COMMAND
+
+
+rule plot_rho2:
+    """Draw how well the weight alone does, in theory."""
+    input:
+        unpack(jobs.inputs("plot_rho2")),
+    output:
+        rho2_png=report("results/figures/rho2.png", caption=jobs.caption("rho2"), category="Summary", labels={"figure": "rho2"}),
+        rho2_pdf="results/figures/rho2.pdf",
+    log:
+        "results/logs/plot_rho2.log",
+    localrule: True
+    conda:
+        jobs.conda
+    params:
+        command=jobs.command,
+    shell:
+        COMMAND
+
+
+rule report:
+    """Write the self-contained report."""
+    input:
+        unpack(jobs.inputs("report")),
+    output:
+        page="results/report.html",
+    log:
+        "results/logs/report.log",
+    localrule: True
+    conda:
+        jobs.conda
+    params:
+        command=jobs.command,
+    shell:
+        COMMAND
