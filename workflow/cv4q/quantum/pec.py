@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +13,15 @@ from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.layers import split_layers
 from cv4q.quantum.lowering import lower
 from cv4q.quantum.noise import Channel, Noise, inverse_qpd
+from cv4q.quantum.observables import pauli_sum
 from cv4q.quantum.outcomes import empty_outcomes
 from cv4q.quantum.paulis import basis_letters
 from cv4q.quantum.program import Program, Sites
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.validation import Integers, Seed, whole_number
+
+if TYPE_CHECKING:
+    from cv4q.quantum.surrogate.method import Surrogate
 
 NoiseLike = Noise | Sequence[Any] | Mapping[str, Any]
 
@@ -109,6 +113,25 @@ class PEC:
                 simulator = Simulator(self._program, self._sites, error_sites, letters)
                 simulator.run(table, outcomes, stream, threads, bar.update)
         return outcomes
+
+    def surrogate(self, observables: Any, terms: int = 256) -> "Surrogate":
+        """A classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.
+
+        It needs no statevector, and serves any number of samples from `qpd`. A poor model costs variance,
+        never bias. Sites outside an observable's light cone are left out of the weight, which assumes that
+        the device's noise, whatever its rates, is Pauli noise.
+
+        Args:
+            observables: What each column of x holds, as `cv4q.expectation_values` takes them.
+            terms: How many Paulis of each observable are kept after each rotation.
+        """
+        from cv4q.quantum.surrogate.build import build_surrogate
+
+        listed = observables if isinstance(observables, list | tuple) else [observables]
+        if not listed:
+            raise ValueError("The list of observables is empty.")
+        sums = [pauli_sum(observable, self._circuit.qubits) for observable in listed]
+        return build_surrogate(self._program, self._sites, sums, terms)
 
     @cached_property
     def _program(self) -> Program:

@@ -1,0 +1,34 @@
+"""Paulis as bits: a row of words holds the X parts of all qubits, then their Z parts."""
+
+import numpy as np
+
+from cv4q.statistics.validation import Integers
+
+
+def packed(codes: Integers) -> Integers:
+    """Codes [..., qubit] → int64 [..., word]."""
+    *shape, qubits = codes.shape
+    half = -(-qubits // 64)
+    octets = np.zeros((*shape, 2, 8 * half), dtype=np.uint8)
+    for part in (0, 1):
+        octets[..., part, : -(-qubits // 8)] = np.packbits(codes & 1 << part, axis=-1, bitorder="little")
+    return octets.view("<i8").reshape(*shape, 2 * half)
+
+
+def anticommute(first: Integers, second: Integers) -> np.ndarray:
+    """Whether Paulis [..., word] anticommute. The other axes broadcast."""
+    words = first.shape[-1]
+    overlap = first[..., 0] & second[..., words // 2]
+    for word in range(1, words):
+        overlap ^= first[..., word] & second[..., (word + words // 2) % words]
+    return np.bitwise_count(overlap.view(np.uint64)) & 1 != 0
+
+
+def as_integers(paulis: Integers) -> list[int]:
+    """Each row of words as one Python integer."""
+    return [int.from_bytes(row.tobytes(), "little") for row in paulis]
+
+
+def from_integers(integers: list[int], words: int) -> Integers:
+    raw = b"".join(integer.to_bytes(8 * words, "little") for integer in integers)
+    return np.frombuffer(raw, "<i8").reshape(-1, words)

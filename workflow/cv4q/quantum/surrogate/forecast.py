@@ -1,0 +1,86 @@
+"""A guess at ⟨P⟩² for every Pauli P at every time, which tells the terms that will count from the rest.
+
+A term adds its coefficient times ⟨P⟩ to the result, so a large coefficient alone is worth nothing. The guess
+is a product over qubits, from a mean field in which rotations have random signs. It only ranks terms: a bad
+guess costs variance, never bias.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cv4q.quantum.program import Program
+from cv4q.quantum.surrogate.bits import anticommute, packed
+from cv4q.statistics.validation import Floats, Integers
+
+# A mean field misses correlations and so is too sure of itself. These soften it.
+_FLOOR = 0.02
+_POWER = 0.4
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Factors that take the guess from each time to the one before, starting from 1 after the end.
+
+    Rotation r has the time 2r + 1. The even times lie between rotations.
+    """
+
+    times: Integers  # [factor]
+    axes: Integers  # [factor, X or Z, word] the qubit that it looks at
+    values: Floats  # [factor, code] by the term's Pauli on that qubit
+
+
+def forecast(program: Program, kept: Integers) -> Forecast:
+    """The guess for the circuit that has only the rotations numbered in `kept`."""
+    rotations, everyone = packed(program.rotations[kept]), range(program.qubits)
+    stretches = np.searchsorted(program.layer_positions, kept, side="right")
+    frames = [*program.layer_frames, program.final_frame]
+    view = packed(np.eye(program.qubits, dtype=np.uint8)[:, None, :] * np.uint8([[1], [2]]))
+    squares = [[1.0, 0.0, 1.0, 0.0] for _ in everyone]  # [qubit][code]
+    factors: list[tuple[int, Integers, list[float], int]] = []
+
+    def record(time: int, qubits: range | dict[int, int], exponent: int) -> None:
+        factors.extend((time, view[qubit], squares[qubit], exponent) for qubit in qubits)
+
+    for stretch in np.unique(stretches):
+        numbers = np.flatnonzero(stretches == stretch).tolist()
+        seen = _letters(rotations[numbers], view)
+        # Changing the view loses information, so it waits while rotations act on pairs, as in CX·RZ·CX.
+        if max(map(len, seen)) > 2:
+            record(2 * numbers[0], everyone, 1)
+            frame = packed(frames[stretch])
+            axes = (_letters(axis, view) for axis in (frame[:, 0], frame[:, 1], frame[:, 0] ^ frame[:, 1]))
+            squares = [[1.0, *(_product(squares, p) for p in own)] for own in zip(*axes, strict=True)]
+            view, seen = frame, _letters(rotations[numbers], frame)
+            record(2 * numbers[0], everyone, -1)
+        for number, letters in zip(numbers, seen, strict=True):
+            record(2 * number, letters, 1)
+            _rotate(squares, letters, math.sin(program.angles[kept[number]]) ** 2)
+            record(2 * number + 2, letters, -1)
+    record(2 * len(kept), everyone, 1)
+
+    times, axes_seen, values, exponents = map(np.array, zip(*factors, strict=True))
+    return Forecast(times, axes_seen, ((values + _FLOOR) / (1 + _FLOOR)) ** (_POWER * exponents[:, None]))
+
+
+def _letters(paulis: Integers, view: Integers) -> list[dict[int, int]]:
+    """Each Pauli's code on the qubits of `view[qubit, X or Z, word]` on which it acts."""
+    flips = anticommute(paulis[:, None, None], view)
+    codes = flips[..., 1] + 2 * flips[..., 0]
+    return [{qubit: code for qubit, code in enumerate(row) if code} for row in codes.tolist()]
+
+
+def _product(squares: list[list[float]], letters: dict[int, int]) -> float:
+    return math.prod(squares[qubit][code] for qubit, code in letters.items())
+
+
+def _rotate(squares: list[list[float]], letters: dict[int, int], share: float) -> None:
+    """Replace the rows of the rotated qubits. `share` is the squared sine of the angle."""
+    for qubit, axis in letters.items():
+        others = math.prod(squares[other][code] for other, code in letters.items() if other != qubit)
+        old = squares[qubit]
+        squares[qubit] = [
+            old[code] if code in (0, axis) else (1 - share) * old[code] + share * others * old[code ^ axis]
+            for code in range(4)
+        ]

@@ -1,0 +1,227 @@
+"""Chooses the terms, and replays the choice for each instance.
+
+A term lives in a slot. A rotation mixes each term that anticommutes with it with one partner, so the whole
+propagation is a list of 2×2 mixes of slots. Choosing the terms records that list; an instance only changes
+the signs of the sines. Noise waits as a pending factor on each slot and joins the slot's next mix.
+Arguments are bare pointers, and nothing allocates or raises, so that `compiled.load` can run the code
+without Numba. The plain twin is in tests/quantum/test_surrogate.py.
+"""
+
+from typing import Any
+
+from numba import njit, types
+from numba.extending import intrinsic
+
+from cv4q.quantum.surrogate.schedule import Step
+
+Pointer = Any
+_part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+# The columns of `state`: a term's coefficient with no insertion, its mean square if the rotations had
+# random signs, the forecast of ⟨P⟩², and the damping since its last mix.
+_VALUE, _SQUARE, _GUESS, _PENDING = range(4)
+_RANDOM_SHARE = 0.3
+
+
+def choose_terms(
+    kinds: Pointer,  # [step]
+    operands: Pointer,  # [step, 2, word]
+    numbers: Pointer,  # [step, 4]
+    steps: int,
+    words: int,
+    budget: int,
+    paulis: Pointer,  # [slot, word]
+    state: Pointer,  # [slot, column]
+    slots: Pointer,  # [slot] a permutation that starts with the slots in use
+    sizes: Pointer,  # in: the number of terms; out: that, and the number of mixes
+    mixes: Pointer,  # out: [mix, (slot, slot, rotation)] in the order in which a positive sine moves value
+    dampings: Pointer,  # out: [mix, 2] of each slot since its last mix; 0 if it was empty
+    influence: Pointer,  # out: [site] the share of the terms that it negates
+    scores: Pointer,  # [slot] scratch
+    table: Pointer,  # [4 × slot] scratch, all 0
+) -> None:
+    count, recorded = sizes[0], 0
+    for step in range(steps):
+        kind, at, number = kinds[step], 2 * words * step, 4 * step
+        if kind == Step.ROTATE:
+            first = recorded
+            count, recorded = _pair_up(operands, at, words, paulis, state, slots, count, mixes, first, table)
+            for mix in range(first, recorded):
+                mixes[3 * mix + 2] = int(numbers[number + 2])
+                _mix(state, mixes, dampings, mix, numbers[number], numbers[number + 1])
+        elif kind == Step.WEIGH:
+            for i in range(count):
+                code = _anticommute(paulis, slots[i] * words, operands, at + words, words)
+                code += 2 * _anticommute(paulis, slots[i] * words, operands, at, words)
+                state[4 * slots[i] + _GUESS] *= numbers[number + code]
+        elif kind == Step.REQUIRE:
+            for i in range(count - 1, -1, -1):
+                if _anticommute(paulis, slots[i] * words, operands, at, words):
+                    count -= 1
+                    slots[i], slots[count] = slots[count], slots[i]
+        elif kind == Step.TRIM:
+            for i in range(count):
+                row = 4 * slots[i]
+                square = state[row + _VALUE] * state[row + _VALUE] + _RANDOM_SHARE * state[row + _SQUARE]
+                scores[i] = square * state[row + _PENDING] * state[row + _PENDING] * state[row + _GUESS]
+            if count > budget:
+                _move_best_first(scores, slots, count, budget)
+                count = budget
+        else:
+            negated, total = 0.0, 1e-300
+            for i in range(count):
+                hit = _anticommute(paulis, slots[i] * words, operands, at, words)
+                state[4 * slots[i] + _PENDING] *= numbers[number] if hit else 1.0
+                negated += hit * scores[i]
+                total += scores[i]
+            influence[int(numbers[number + 1])] = negated / total
+    _prune(mixes, dampings, recorded, slots, count, table)
+    sizes[0], sizes[1] = count, recorded
+
+
+@_part
+def _pair_up(
+    operands: Pointer,
+    at: int,
+    words: int,
+    paulis: Pointer,
+    state: Pointer,
+    slots: Pointer,
+    count: int,
+    mixes: Pointer,
+    recorded: int,
+    table: Pointer,
+) -> tuple[int, int]:
+    """List the pairs (P, iGP) of terms that anticommute with G, with an empty slot for a missing partner."""
+    first, mask, pivot = recorded, 1, 0
+    while mask < 2 * count - 1:
+        mask = 2 * mask + 1
+    while operands[at + pivot] == 0:
+        pivot += 1
+    bit = operands[at + pivot] & -operands[at + pivot]
+    for i in range(count):
+        own = slots[i] * words
+        if not _anticommute(paulis, own, operands, at, words):
+            continue
+        # Partners differ in the pivot bit, so both hash as the one in which it is 0.
+        flip, cell = -1 if paulis[own + pivot] & bit else 0, 0
+        for word in range(words):
+            cell = (cell ^ paulis[own + word] ^ operands[at + word] & flip) * 0x2545F4914F6CDD1D
+            cell ^= cell >> 32
+        while True:
+            cell &= mask
+            mix = table[cell] - 1
+            if mix < first:  # free, or left from a later rotation
+                table[cell] = recorded + 1
+                mixes[3 * recorded], mixes[3 * recorded + 1] = slots[i], -1
+                recorded += 1
+                break
+            difference = 0
+            for word in range(words):
+                difference |= paulis[mixes[3 * mix] * words + word] ^ paulis[own + word] ^ operands[at + word]
+            if difference == 0:
+                mixes[3 * mix + 1] = slots[i]
+                break
+            cell += 1
+
+    for mix in range(first, recorded):
+        a, b = mixes[3 * mix], mixes[3 * mix + 1]
+        if b < 0:
+            b = slots[count]
+            count += 1
+            for word in range(words):
+                paulis[b * words + word] = paulis[a * words + word] ^ operands[at + word]
+            state[4 * b + _PENDING], state[4 * b + _GUESS] = 0.0, state[4 * a + _GUESS]
+        phase = 1  # of iGP against the Hermitian Pauli in slot b, as a power of i
+        for x in range(words // 2):
+            z = x + words // 2
+            phase += _ones(operands[at + x] & operands[at + z])
+            phase += 2 * _ones(operands[at + z] & paulis[a * words + x])
+            phase += _ones(paulis[a * words + x] & paulis[a * words + z])
+            phase -= _ones(paulis[b * words + x] & paulis[b * words + z])
+        mixes[3 * mix], mixes[3 * mix + 1] = (b, a) if phase & 2 else (a, b)
+    return count, recorded
+
+
+@_part
+def _mix(state: Pointer, mixes: Pointer, dampings: Pointer, mix: int, cos: float, sin: float) -> None:
+    a, b = 4 * mixes[3 * mix], 4 * mixes[3 * mix + 1]
+    keep_a, keep_b = state[a + _PENDING], state[b + _PENDING]
+    dampings[2 * mix], dampings[2 * mix + 1] = keep_a, keep_b
+    state[a + _PENDING] = state[b + _PENDING] = 1.0
+    u, v = keep_a * state[a + _VALUE], keep_b * state[b + _VALUE]
+    state[a + _VALUE], state[b + _VALUE] = cos * u - sin * v, sin * u + cos * v
+    u, v = keep_a * keep_a * state[a + _SQUARE], keep_b * keep_b * state[b + _SQUARE]
+    state[a + _SQUARE], state[b + _SQUARE] = cos * cos * u + sin * sin * v, sin * sin * u + cos * cos * v
+
+
+@_part
+def _move_best_first(scores: Pointer, slots: Pointer, count: int, best: int) -> None:
+    """Hoare's selection."""
+    low, high = 0, count - 1
+    while low < high:
+        pivot, i, j = scores[(low + high) // 2], low, high
+        while i <= j:
+            while scores[i] > pivot:
+                i += 1
+            while scores[j] < pivot:
+                j -= 1
+            if i <= j:
+                scores[i], scores[j] = scores[j], scores[i]
+                slots[i], slots[j] = slots[j], slots[i]
+                i, j = i + 1, j - 1
+        if best <= j:
+            high = j
+        elif best >= i:
+            low = i
+        else:
+            break
+
+
+@_part
+def _prune(
+    mixes: Pointer, dampings: Pointer, recorded: int, slots: Pointer, count: int, live: Pointer
+) -> None:
+    """Give the rotation −1 to the mixes from which nothing reaches the initial state."""
+    for i in range(count):
+        live[slots[i]] = -1
+    for mix in range(recorded - 1, -1, -1):
+        a, b = mixes[3 * mix], mixes[3 * mix + 1]
+        if live[a] < 0 or live[b] < 0:
+            live[a], live[b] = -1 if dampings[2 * mix] else 0, -1 if dampings[2 * mix + 1] else 0
+        else:
+            mixes[3 * mix + 2] = -1
+
+
+def replay(
+    mixes: Pointer,  # [mix, (slot, slot, rotation)]
+    dampings: Pointer,  # [mix, 2]
+    count: int,
+    cosines: Pointer,  # [rotation]
+    sines: Pointer,  # [rotation, lane]
+    values: Pointer,  # [slot, lane]
+    lanes: int,
+) -> None:
+    """Apply the mixes to one instance in each lane. The inner loop is left for LLVM to vectorise."""
+    for mix in range(count):
+        a, b, rotation = mixes[3 * mix] * lanes, mixes[3 * mix + 1] * lanes, mixes[3 * mix + 2]
+        keep_a, keep_b, cos = dampings[2 * mix], dampings[2 * mix + 1], cosines[rotation]
+        for lane in range(lanes):
+            u, v, sin = keep_a * values[a + lane], keep_b * values[b + lane], sines[rotation * lanes + lane]
+            values[a + lane], values[b + lane] = cos * u - sin * v, sin * u + cos * v
+
+
+@_part
+def _anticommute(first: Pointer, i: int, second: Pointer, j: int, words: int) -> int:
+    half = words // 2
+    overlap = first[i] & second[j + half] ^ first[i + half] & second[j]
+    word = 1
+    while word < half:
+        overlap ^= first[i + word] & second[j + half + word] ^ first[i + half + word] & second[j + word]
+        word += 1
+    return _ones(overlap) & 1
+
+
+@intrinsic
+def _ones(_: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda _context, builder, _signature, values: builder.ctpop(values[0])

@@ -1,0 +1,83 @@
+"""The estimator that uses the surrogate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cv4q.quantum.surrogate.propagation import Propagation
+from cv4q.statistics.draws import row_blocks
+from cv4q.statistics.folds import Folds
+from cv4q.statistics.methods import Method
+from cv4q.statistics.qpd import QPD
+from cv4q.statistics.regression import regress
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.validation import Floats, Integers
+
+
+class Surrogate(Method):
+    """A model of each observable's result as a function of k. `PEC.surrogate` builds it."""
+
+    _name = "surrogate"
+
+    def __init__(self, rates: Floats, propagations: Sequence[Propagation]) -> None:
+        self._rates, self._propagations = rates, list(propagations)
+        self._means = [propagation.noiseless() for propagation in propagations]
+
+    @property
+    def cost(self) -> np.ndarray:
+        """Multiply-adds per instance, [observable]."""
+        return np.array([propagation.cost for propagation in self._propagations], dtype=np.int64)
+
+    def _estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
+        self._check(sample.qpd, x)
+        k, folds = sample.qpd._index_table(sample.k), Folds(len(x))
+        results = np.empty((2, x.shape[1]))
+        for column, (propagation, mean) in enumerate(zip(self._propagations, self._means, strict=True)):
+            rows, sites = _insertions(k, propagation.cone.site_numbers)
+            weight, simple = _simple_controls(sample.qpd, propagation, len(x), rows, sites)
+            model = propagation.values(len(x), rows, sites)
+            # The fit is of what the model leaves, so that its coefficient is shrunk towards 1.
+            y = weight * (x[:, column] - model) + mean
+            controls = np.c_[weight * model - mean, simple]
+            coefficients = regress(folds, y, controls, np.zeros(controls.shape[1]))
+            results[:, column] = folds.estimate(y, controls, coefficients)
+        return results[0], results[1]
+
+    def _check(self, qpd: QPD, x: Floats) -> None:
+        if x.shape[1] != len(self._propagations):
+            raise ValueError(
+                f"This surrogate was built for {len(self._propagations)} observables, but x has {x.shape[1]}."
+            )
+        excess = np.expm1(2 * self._rates) / 2
+        q = np.c_[1 + excess, -excess].ravel()
+        if qpd._q.shape != q.shape or (qpd._lengths != 2).any() or not np.allclose(qpd._q, q, 1e-12, 0):
+            raise ValueError(
+                "This surrogate was built for another QPD, so its mean does not apply. "
+                "Pass the qpd of the PEC that built it."
+            )
+
+
+def _insertions(k: Integers, sites: Integers) -> tuple[Integers, Integers]:
+    """The row, and the place in `sites`, of each 1 in those columns of k. They come row by row."""
+    places = np.full(k.shape[1], -1)
+    places[sites] = np.arange(len(sites))
+    found = [np.flatnonzero(k[rows] != 0) + rows.start * k.shape[1] for rows in row_blocks(*k.shape)]
+    rows, columns = np.divmod(np.concatenate(found), max(k.shape[1], 1))
+    inside = places[columns] >= 0
+    return rows[inside], places[columns[inside]]
+
+
+def _simple_controls(
+    qpd: QPD, propagation: Propagation, instances: int, rows: Integers, sites: Integers
+) -> tuple[Floats, Floats]:
+    """The weight of the light cone, [instance], and three controls of mean 0, [instance, control].
+
+    Each is that weight times a factor per insertion: 1; what the insertion leaves of the observable; and 0.
+    They stand in where the model is poor. Unlike cv2's, no factor exceeds 1, so their tails are light.
+    """
+    numbers = propagation.cone.site_numbers
+    q, w = qpd._q.reshape(-1, 2)[numbers], qpd._w.reshape(-1, 2)[numbers]
+    factors = np.c_[np.ones(len(numbers)), 1 - 2 * propagation.influence, np.zeros(len(numbers))]
+    products = np.full((instances, factors.shape[1]), w[:, 0].prod())
+    np.multiply.at(products, rows, (w[:, 1] / w[:, 0])[sites, None] * factors[sites])
+    return products[:, 0], products - (q[:, :1] + q[:, 1:] * factors).prod(axis=0)
