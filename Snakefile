@@ -1,4 +1,4 @@
-"""The cv4q study. config/README.md lists the settings, and docs/workflow.md the targets."""
+# The cv4q study. config/README.md lists the settings, and docs/workflow.md the targets.
 
 import sys
 from pathlib import Path

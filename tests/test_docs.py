@@ -29,7 +29,8 @@ def test_examples(page, tmp_path, monkeypatch):
     text = page.read_text()
     if needs := re.match(r"<!-- needs: (\w+) -->", text):
         pytest.importorskip(needs[1])
-    shutil.copytree(ROOT / "resources", tmp_path / "resources")
+    for folder in ("config", "resources"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
     names = {}
     for language, title, body in BLOCK.findall(text):

@@ -29,7 +29,12 @@ rule judge:
         unpack(jobs.inputs("judge")),
     output:
         calibration=study.CALIBRATION,
-        calibration_csv=report("results/calibration.csv", caption=jobs.caption("calibration"), category="Calibration", labels={"table": "calibration.csv"}),
+        calibration_csv=report(
+            "results/calibration.csv",
+            caption=jobs.caption("calibration"),
+            category="Calibration",
+            labels={"table": "calibration.csv"},
+        ),
         summary_csv="results/calibration_summary.csv",
         summary_md="results/calibration_summary.md",
     log:
@@ -48,9 +53,19 @@ rule plot_calibration:
     input:
         unpack(jobs.inputs("plot_calibration")),
     output:
-        calibration_png=report("results/figures/calibration.png", caption=jobs.caption("calibration"), category="Calibration", labels={"figure": "calibration"}),
+        calibration_png=report(
+            "results/figures/calibration.png",
+            caption=jobs.caption("calibration"),
+            category="Calibration",
+            labels={"figure": "calibration"},
+        ),
         calibration_pdf="results/figures/calibration.pdf",
-        budget_png=report("results/figures/budget.png", caption=jobs.caption("budget"), category="Calibration", labels={"figure": "budget"}),
+        budget_png=report(
+            "results/figures/budget.png",
+            caption=jobs.caption("budget"),
+            category="Calibration",
+            labels={"figure": "budget"},
+        ),
         budget_pdf="results/figures/budget.pdf",
     log:
         "results/logs/plot_calibration.log",

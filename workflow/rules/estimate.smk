@@ -52,8 +52,18 @@ rule summarize:
         unpack(jobs.inputs("summarize")),
     output:
         estimates=study.ESTIMATES,
-        estimates_csv=report("results/estimates.csv", caption=jobs.caption("estimates"), category="Tables", labels={"table": "estimates.csv"}),
-        summary_csv=report("results/summary.csv", caption=jobs.caption("percentiles"), category="Tables", labels={"table": "summary.csv"}),
+        estimates_csv=report(
+            "results/estimates.csv",
+            caption=jobs.caption("estimates"),
+            category="Tables",
+            labels={"table": "estimates.csv"},
+        ),
+        summary_csv=report(
+            "results/summary.csv",
+            caption=jobs.caption("percentiles"),
+            category="Tables",
+            labels={"table": "summary.csv"},
+        ),
         summary_md="results/summary.md",
     log:
         "results/logs/summarize.log",

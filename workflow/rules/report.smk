@@ -3,13 +3,33 @@ rule plot_experiment:
     input:
         unpack(jobs.inputs("plot_experiment")),
     output:
-        daf_png=report("results/figures/{experiment}/daf.png", caption=jobs.caption("daf"), category="Experiments", labels={"figure": "daf", "experiment": "{experiment}"}),
+        daf_png=report(
+            "results/figures/{experiment}/daf.png",
+            caption=jobs.caption("daf"),
+            category="Experiments",
+            labels={"figure": "daf", "experiment": "{experiment}"},
+        ),
         daf_pdf="results/figures/{experiment}/daf.pdf",
-        instances_png=report("results/figures/{experiment}/instances.png", caption=jobs.caption("instances"), category="Experiments", labels={"figure": "instances", "experiment": "{experiment}"}),
+        instances_png=report(
+            "results/figures/{experiment}/instances.png",
+            caption=jobs.caption("instances"),
+            category="Experiments",
+            labels={"figure": "instances", "experiment": "{experiment}"},
+        ),
         instances_pdf="results/figures/{experiment}/instances.pdf",
-        spirals_png=report("results/figures/{experiment}/spirals.png", caption=jobs.caption("spirals"), category="Experiments", labels={"figure": "spirals", "experiment": "{experiment}"}),
+        spirals_png=report(
+            "results/figures/{experiment}/spirals.png",
+            caption=jobs.caption("spirals"),
+            category="Experiments",
+            labels={"figure": "spirals", "experiment": "{experiment}"},
+        ),
         spirals_pdf="results/figures/{experiment}/spirals.pdf",
-        circuit_png=report("results/figures/{experiment}/circuit.png", caption=jobs.caption("circuit"), category="Experiments", labels={"figure": "circuit", "experiment": "{experiment}"}),
+        circuit_png=report(
+            "results/figures/{experiment}/circuit.png",
+            caption=jobs.caption("circuit"),
+            category="Experiments",
+            labels={"figure": "circuit", "experiment": "{experiment}"},
+        ),
         circuit_pdf="results/figures/{experiment}/circuit.pdf",
     log:
         "results/logs/plot_experiment/{experiment}.log",
@@ -29,9 +49,19 @@ rule plot_summary:
     input:
         unpack(jobs.inputs("plot_summary")),
     output:
-        percentiles_png=report("results/figures/percentiles.png", caption=jobs.caption("percentiles"), category="Summary", labels={"figure": "percentiles"}),
+        percentiles_png=report(
+            "results/figures/percentiles.png",
+            caption=jobs.caption("percentiles"),
+            category="Summary",
+            labels={"figure": "percentiles"},
+        ),
         percentiles_pdf="results/figures/percentiles.pdf",
-        residuals_png=report("results/figures/residuals.png", caption=jobs.caption("residuals"), category="Summary", labels={"figure": "residuals"}),
+        residuals_png=report(
+            "results/figures/residuals.png",
+            caption=jobs.caption("residuals"),
+            category="Summary",
+            labels={"figure": "residuals"},
+        ),
         residuals_pdf="results/figures/residuals.pdf",
     log:
         "results/logs/plot_summary.log",
@@ -49,7 +79,12 @@ rule plot_rho2:
     input:
         unpack(jobs.inputs("plot_rho2")),
     output:
-        rho2_png=report("results/figures/rho2.png", caption=jobs.caption("rho2"), category="Summary", labels={"figure": "rho2"}),
+        rho2_png=report(
+            "results/figures/rho2.png",
+            caption=jobs.caption("rho2"),
+            category="Summary",
+            labels={"figure": "rho2"},
+        ),
         rho2_pdf="results/figures/rho2.pdf",
     log:
         "results/logs/plot_rho2.log",

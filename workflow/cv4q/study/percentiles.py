@@ -86,6 +86,6 @@ def markdown(header: list[str], sections: list[Section]) -> str:
 def _cell(daf: float) -> str:
     if math.isinf(daf):
         return "∞ (100%)"
-    saved = float(sorp(np.float64(daf)))
+    saved = float(sorp(np.array(daf)))
     percent = f"{math.floor(saved * 10) / 10:.1f}" if saved >= 99 else f"{round(saved, 0) + 0.0:.0f}"
     return f"{daf:.2f} ({percent}%)" if daf < 1e5 else f"{daf:.1e} ({percent}%)"

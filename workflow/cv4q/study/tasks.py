@@ -60,7 +60,7 @@ def task_table(series: Iterable[tuple[dict[str, Any], Settings]], precision: flo
 def in_task_order(table: Table) -> Table:
     """Experiments as they come, each by n_trot, and otherwise as they come."""
     numbers = {name: number for number, name in enumerate(dict.fromkeys(table["experiment"]))}
-    order = np.lexsort((table["n_trot"], [numbers[name] for name in table["experiment"]]))
+    order = np.lexsort((table["n_trot"], np.array([numbers[name] for name in table["experiment"]])))
     return {name: values[order] for name, values in table.items()}
 
 

@@ -1,5 +1,7 @@
 """Figures from the replicates."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -25,13 +27,11 @@ def calibration_figure(table: Table, settings: Settings) -> Figure:
         for axis in (axes.xaxis, axes.yaxis):
             limits = log_scale(axis, np.r_[true, claimed], 1, 2)
         axes.plot(limits, limits, color=GREY, lw=0.8)
-        axes.plot(
-            np.clip(true, *limits),
-            np.clip(claimed, *limits),
-            **look(method) | {"ls": "none", "ms": 3, "mew": 0.5},
-        )
+        dots: dict[str, Any] = {**look(method), "ls": "none", "ms": 3, "mew": 0.5}
+        axes.plot(np.clip(true, *limits), np.clip(claimed, *limits), **dots)
         axes.set_title(method_label(method, settings))
-        note = f"{'cv4q' if method in OWN_METHODS else 'paper'}\ncoverage {table['coverage'][:, column].mean():.3f}"
+        owner = "cv4q" if method in OWN_METHODS else "paper"
+        note = f"{owner}\ncoverage {table['coverage'][:, column].mean():.3f}"
         axes.text(0.04, 0.96, note, transform=axes.transAxes, va="top", size=8)
         axes.set(xlabel="true DAF" * (index >= len(grid) - 4), ylabel="claimed DAF" * (index % 4 == 0))
     title(figure, f"Claimed against true gain, over {table['replicates'][0]} replicates")

@@ -58,7 +58,12 @@ def _series_panels(table: Table, heading: str) -> tuple[Figure, Iterator[tuple[A
         )
     ]
     columns = {2: 2, 4: 2, 5: 3, 6: 3, 9: 3, 10: 5}.get(len(shown), 4)
-    figure, grid = panels(len(shown), columns, (2.0, 1.65) if len(shown) > 4 else (2.5, 2.3), gap=0.8)
+    figure, grid = panels(
+        len(shown),
+        columns,
+        (1.9, 2.3 if len(shown) <= 12 else 1.8) if len(shown) > 4 else (2.5, 2.3),
+        gap=0.8,
+    )
     title(figure, heading + f" ({len(shown)} of {len(series)} observables)" * (len(shown) < len(series)))
     for index, (axes, ((basis, observable), rows)) in enumerate(zip(grid, shown, strict=True)):
         axes.set(

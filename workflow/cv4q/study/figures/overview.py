@@ -43,7 +43,7 @@ def table_figure(header: list[str], sections: list[Section], heading: str) -> Fi
     for section in sections:
         lines += [([section.title], "bold", True), *((row, "normal", False) for row in section.rows)]
     first = 0.3 + 0.075 * max(len(cells[0]) for cells, _, _ in lines)
-    edges = first + np.cumsum([1.15] * len(PERCENTILES) + [0.95] * (len(header) - 1 - len(PERCENTILES)))
+    edges = first + np.cumsum([1.25] * len(PERCENTILES) + [0.95] * (len(header) - 1 - len(PERCENTILES)))
     width, height = edges[-1] + 0.15, 0.25 * len(lines) + 0.6
     figure = Figure((width, height))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))

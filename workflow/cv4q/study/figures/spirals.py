@@ -1,5 +1,7 @@
 """The paper's three spirals: two observables against each other, without PEC, with it, and with controls."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -28,7 +30,7 @@ def spirals_figure(table: Table, settings: Settings) -> Figure:
             look("cv2")["color"],
         )
 
-    def points(value: np.ndarray, error: np.ndarray) -> dict[str, np.ndarray]:
+    def points(value: np.ndarray, error: np.ndarray) -> dict[str, Any]:
         rows = series[keys[-1]]
         x, xerr = (
             (value[series[first]], error[series[first]])
@@ -50,13 +52,18 @@ def spirals_figure(table: Table, settings: Settings) -> Figure:
         axes.margins(0.1)
     if others:
         for end in {0, len(noiseless["x"]) - 1}:
-            label = f"n_trot = {table['n_trot'][series[first][end]]}"
-            grid[0].annotate(
-                label, (noiseless["x"][end], noiseless["y"][end]), (4, 5), textcoords="offset points", size=7
+            label, point = (
+                str(table["n_trot"][series[first][end]]),
+                (noiseless["x"][end], noiseless["y"][end]),
             )
+            for axes in grid:
+                axes.annotate(label, point, (5, 4), textcoords="offset points", size=8, weight="bold")
     else:
         grid[0].xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
     grid[0].set_ylabel("{1}, {0}".format(*keys[-1]))
     grid[0].legend(fontsize=8)
-    title(figure, f"{settings['experiment']}: estimates ± 1 standard error")
+    title(
+        figure,
+        f"{settings['experiment']}: estimates ± 1 standard error" + ", numbered by n_trot" * bool(others),
+    )
     return figure

@@ -41,7 +41,7 @@ mpl.rcParams.update({"font.size": 9, "axes.titlesize": 9, "axes.titley": 1.0, "l
 def look(method: str) -> dict[str, Any]:
     """The paper's methods have hollow markers, ours filled ones."""
     colour, marker, dashes = _LOOKS[method]
-    width = 3.0 if method == CEILING else 1.5 if method in OWN_METHODS else 1.0
+    width = 2.2 if method == CEILING else 1.5 if method in OWN_METHODS else 1.0
     face = colour if method in OWN_METHODS else "none"
     return {
         "color": colour,
@@ -59,7 +59,7 @@ def panels(
     """A grid with fixed margins, since Matplotlib's own layout engines would draw everything twice."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    left, right, top, bottom, above = 0.75, 0.5, 0.55, 0.55 + LEGEND_HEIGHT * legend, 0.55
+    left, right, top, bottom, above = 0.85, 0.5, 0.55, 0.55 + LEGEND_HEIGHT * legend, 0.55
     width = max(7.0, left + right + columns * size[0] + (columns - 1) * gap)
     height = top + bottom + rows * size[1] + (rows - 1) * above
     figure = Figure((width, height))
@@ -109,13 +109,13 @@ def log_scale(axis: Any, values: np.ndarray, *include: float) -> tuple[float, fl
     ticks = [step * 10.0**decade for decade in decades[:: 1 + int(span // 6)] for step in steps]
     axis.axes.set(**{f"{axis.axis_name}scale": "log", f"{axis.axis_name}lim": (low, high)})
     axis.set_ticks([tick for tick in ticks if low <= tick <= high])
-    axis.set_major_formatter(
-        FuncFormatter(
-            lambda v, _: f"{v:g}" if 0.005 < v < 5e4 else f"{v:.0e}".replace("+0", "").replace("+", "")
-        )
-    )
+    axis.set_major_formatter(FuncFormatter(_plain))
     axis.set_minor_locator(NullLocator())
     return low, high
+
+
+def _plain(value: float, _: int) -> str:
+    return f"{value:,g}" if 0.005 < value < 5e5 else f"{value:.0e}".replace("+0", "").replace("+", "")
 
 
 def save(job: Job, name: str, figure: Figure, **options: Any) -> None:

@@ -4,7 +4,7 @@ import importlib
 import json
 import logging
 import os
-import resource
+import re
 import sys
 import time
 from collections import defaultdict
@@ -43,11 +43,15 @@ def main(arguments: list[str]) -> int:
         log.exception("Where it happened:")
         log.error("%s%r", FAILED, error)
         raise
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    log.info(
-        "Done in %.2f s, with %d threads and at most %.0f MB.", time.monotonic() - started, threads, peak
-    )
+    log.info("Done in %.2f s with threads=%d%s.", time.monotonic() - started, threads, _peak_memory())
     return 0
+
+
+def _peak_memory() -> str:
+    """From Linux's own record, since getrusage would count the parent's memory too."""
+    status = Path("/proc/self/status")
+    peak = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return f" and at most {int(peak[1]) * 1024 / 1e6:.0f} MB" if peak else ""
 
 
 if __name__ == "__main__":

@@ -43,7 +43,8 @@ def run(job: Job) -> None:
 
     summary = percentiles.by_method(table["method"], table["true_daf"], table["ceiling_daf"])
     write_csv(job.output("summary_csv"), percentiles.CSV_HEADER, percentiles.csv_rows(summary))
-    title = f"Percentiles of the true DAF (and SORP) over {len(table['n_trot'])} tasks, from {settings['replicates']} replicates"
+    tasks, replicates = len(table["n_trot"]), settings["replicates"]
+    title = f"Percentiles of the true DAF (and SORP) over {tasks} tasks, from {replicates} replicates"
     gains = percentiles.markdown(*percentiles.readable(summary, settings, published=False))
     job.write_file(
         "summary_md", f"{title}\n\n{gains}\nHow far each method can be trusted\n\n{_honesty(table, settings)}"

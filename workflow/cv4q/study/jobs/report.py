@@ -84,7 +84,7 @@ def _experiment(table: Table, name: str, settings: dict[str, Any]) -> dict[str, 
     for row in rows[table["warning"][rows] != ""]:
         depths.setdefault(table["warning"][row], {})[table["n_trot"][row]] = None
 
-    # The bias is shown for one method chosen beforehand, since the smallest error bar of each task would be too small.
+    # One method, chosen beforehand, shows the bias: each task's smallest error bar would be too small.
     column = len(table["method"]) - 1
     z = studentized(table["value"][:, column], table["stderr"][:, column] ** 2, table["exact"], np.zeros(1))
     tasks = [

@@ -61,8 +61,8 @@ class Sizes:
         self._sites = sum(len(experiment.channels[number].rates) for number in deepest.layer_types)
         if (indices := max(config.instances, 100) * self._sites) > MAX_INDICES:
             raise ValueError(
-                f"{config.instances:,} instances of {self._sites:,} sites would need {3 * indices / 2**30:,.0f} GiB; "
-                f"the limit is {MAX_INDICES:,} indices."
+                f"{config.instances:,} instances of {self._sites:,} sites would need "
+                f"{3 * indices / 2**30:,.0f} GiB; the limit is {MAX_INDICES:,} indices."
             )
         qpd = pec_qpd(deepest, experiment.channels)
         qpd.weights(qpd.sample(1, seed=0))  # refuses a γ that overflows

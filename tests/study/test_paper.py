@@ -1,0 +1,91 @@
+"""The default config at full size, against numbers that were computed outside this project."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from PIL import Image
+from workflows import snakemake, table
+
+from support import DATA
+
+pytestmark = pytest.mark.xdist_group("paper")
+KEYS = ["experiment", "n_trot", "basis", "observable"]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("paper")
+    snakemake(folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def estimates(folder):
+    return table(folder).merge(pd.read_csv(DATA / "exact.csv"), on=KEYS, suffixes=("", "_reference"))
+
+
+def test_every_task_has_every_method(estimates):
+    assert list(estimates)[:10] == [*KEYS, "method", "value", "stderr", "daf", "sorp", "exact"]
+    assert estimates.groupby("method").size().tolist() == [304] * 9
+    assert np.isfinite(estimates[["value", "stderr", "daf", "sorp"]]).all(axis=None)
+
+
+def test_exact_values(estimates):
+    np.testing.assert_allclose(estimates.exact, estimates.noiseless_reference, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("run", ["noisy", "noiseless"])
+def test_runs_without_pec_scatter_around_the_density_matrix(estimates, run):
+    z = (estimates[run] - estimates[f"{run}_reference"]) / estimates[f"{run}_stderr"]
+    assert z.abs().max() < 4.5
+    assert z.std() == pytest.approx(1, abs=0.2)
+
+
+def test_percentiles_are_within_six_sd_of_a_correct_run(folder):
+    summary = table(folder, "summary").merge(pd.read_csv(DATA / "percentiles.csv"))
+    assert len(summary) == 28
+    assert ((summary.daf - summary["mean"]).abs() <= np.maximum(6 * summary.sd, 0.02)).all(), summary
+
+
+def test_residuals_look_normal(estimates):
+    """Tasks share their data, so the tolerance is that of about 50 independent ones (3 sd)."""
+    assert estimates.groupby("method").residual.std().between(0.7, 1.3).all()
+
+
+def test_the_published_table_stands_beside_ours(folder):
+    for name in ("summary.md", "report.html"):
+        assert "405.54" in (folder / "results" / name).read_text()
+
+
+def test_files_are_the_documented_datasets(folder, estimates):
+    results = folder / "results"
+    instances = xr.load_dataset(results / "instances/ising10/n7.nc")
+    assert instances.k.sizes == {"instance": 200, "site": 3108}
+    np.testing.assert_allclose(abs(instances.weight), 34.95115, rtol=1e-6)
+    np.testing.assert_allclose(
+        instances.weight, (instances.q / instances.p).isel(term=instances.k).prod("site")
+    )
+    assert instances.pauli.values[[0, 3, 30, 111]].tolist() == ["X0", "X1", "X0 X1", "X0"]
+
+    shots = xr.load_dataset(results / "shots/ising10/n7_z.nc")
+    assert shots.outcome.sizes == {"instance": 200, "shot": 1024}
+    assert shots.outcome.encoding["zlib"]
+    assert (shots.cv4q_format, shots.seed, int(shots.noiseless_count.sum())) == (1, "2025", 2**20)
+    x = 1 - np.bitwise_count(shots.outcome.values).mean(axis=1) / 5
+    row = estimates.query(
+        "experiment == 'ising10' & n_trot == 7 & basis == 'z' & observable == 'weight_1' & method == 'basic'"
+    )
+    assert row.value.item() == pytest.approx(np.mean(instances.weight.values * x))
+
+    dataset = xr.load_dataset(results / "estimates.nc")
+    np.testing.assert_array_equal(dataset.value.values.ravel(), table(folder).value)
+    assert set(dataset.coords) == {*KEYS, "method"}
+
+
+def test_every_figure_comes_in_both_formats(folder):
+    pngs = list((folder / "results/figures").rglob("*.png"))
+    assert len(pngs) == 11
+    for png in pngs:
+        assert np.asarray(Image.open(png).convert("L")).std() > 10
+        assert png.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
