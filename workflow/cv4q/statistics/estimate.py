@@ -22,8 +22,8 @@ def estimate(
         k: The term that each instance drew at each site, [instance, site], from 0. Rows must be
             independent draws from `qpd`.
         x: Each instance's result before weighting, [instance] or [instance, observable].
-        method: A method's name, or your own `Controls`.
-        seed: For the random controls of `cv5`.
+        method: A method's name, your own `Controls` or `CrossFit`, or what `PEC.surrogate` returns.
+        seed: For the random controls of `cv5`, which is also a candidate of `auto`.
 
     >>> qpd = QPD([[1.1, -0.1]] * 8)
     >>> k = qpd.sample(500, seed=1)
@@ -47,7 +47,10 @@ def estimate(
         sample.control_sets["controls"] = method._whitened(sample.draws)
         method = "controls"
     elif not isinstance(method, Method) and not (isinstance(method, str) and method in NAMED_METHODS):
-        raise ValueError(f"Unknown method {method!r}. Use {', '.join(NAMED_METHODS)}, or a cv4q.Controls.")
+        raise ValueError(
+            f"Unknown method {method!r}. Use {', '.join(NAMED_METHODS)}, or an object: "
+            "cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...)."
+        )
     name = method if isinstance(method, str) else method._name
     if instances < min_instances(name):
         raise ValueError(f"Method {name} needs at least {min_instances(name)} instances, not {instances}.")

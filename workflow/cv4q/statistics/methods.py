@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 
 from cv4q.statistics import estimators
+from cv4q.statistics.auto import auto
 from cv4q.statistics.control_sets import CONTROL_SETS
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats
 
-NAMED_METHODS = ("basic", "centered", *CONTROL_SETS)
+NAMED_METHODS = ("basic", "centered", *CONTROL_SETS, "auto")
 
 
 def min_instances(name: str) -> int:
@@ -33,4 +34,6 @@ def apply_method(method: str | Method, sample: Sample, x: Floats) -> tuple[Float
         return estimators.basic(sample.w, x)
     if method == "centered":
         return estimators.centered(sample.w, x, sample.qpd.mean_weight)
+    if method == "auto":
+        return auto(sample, x)
     return estimators.control_variates(sample.w, x, sample.controls(method))

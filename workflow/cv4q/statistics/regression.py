@@ -14,7 +14,7 @@ def regress(folds: Folds, y: Floats, controls: Floats, penalty: Floats) -> Float
     """Ridge regression of `y[instance]` on `controls[instance, control]` → [training set, control].
 
     The ridge grows with the share of y that stays unexplained, so a perfect control is not shrunk and
-    useless ones are. `penalty[control]` is added to each control's sum of squares.
+    useless ones are. `penalty[..., control]` is added to each control's sum of squares.
     """
     table = np.c_[controls, y, np.ones(len(y))]
     # Adding up folds, never subtracting one, keeps a left-out fold from the fit even in its rounding.
@@ -25,7 +25,7 @@ def regress(folds: Folds, y: Floats, controls: Floats, penalty: Floats) -> Float
     varies = squares > _CONSTANT * np.einsum("taa->ta", moments)[:, :-1]
     to_unit = varies / np.sqrt(np.where(varies, squares, 1))
     correlations = centred * to_unit[:, :, None] * to_unit[:, None, :]
-    gram, target, identity = correlations[:, :-1, :-1], correlations[:, :-1, -1:], np.eye(len(penalty))
+    gram, target, identity = correlations[:, :-1, :-1], correlations[:, :-1, -1:], np.eye(controls.shape[1])
 
     def solve(ridge: Floats) -> Floats:
         return np.linalg.solve(gram + (ridge + _COLLINEAR)[..., None] * identity, target)[..., 0]

@@ -36,7 +36,7 @@ def forecast(program: Program, kept: Integers) -> Forecast:
     rotations, everyone = packed(program.rotations[kept]), range(program.qubits)
     stretches = np.searchsorted(program.layer_positions, kept, side="right")
     frames = [*program.layer_frames, program.final_frame]
-    view = packed(np.eye(program.qubits, dtype=np.uint8)[:, None, :] * np.uint8([[1], [2]]))
+    view = packed(np.eye(program.qubits, dtype=np.uint8)[:, None, :] * np.array([[1], [2]], np.uint8))
     squares = [[1.0, 0.0, 1.0, 0.0] for _ in everyone]  # [qubit][code]
     factors: list[tuple[int, Integers, list[float], int]] = []
 

@@ -12,14 +12,12 @@ from typing import Any
 from numba import njit, types
 from numba.extending import intrinsic
 
-from cv4q.quantum.surrogate.schedule import Step
+from cv4q.quantum.surrogate.schedule import GUESS, PENDING, SQUARE, VALUE, Step
 
 Pointer = Any
 _part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-# The columns of `state`: a term's coefficient with no insertion, its mean square if the rotations had
-# random signs, the forecast of ⟨P⟩², and the damping since its last mix.
-_VALUE, _SQUARE, _GUESS, _PENDING = range(4)
+# Insertions undo cancellations, so a term is also ranked by the size that it has under random signs.
 _RANDOM_SHARE = 0.3
 
 
@@ -53,7 +51,7 @@ def choose_terms(
             for i in range(count):
                 code = _anticommute(paulis, slots[i] * words, operands, at + words, words)
                 code += 2 * _anticommute(paulis, slots[i] * words, operands, at, words)
-                state[4 * slots[i] + _GUESS] *= numbers[number + code]
+                state[4 * slots[i] + GUESS] *= numbers[number + code]
         elif kind == Step.REQUIRE:
             for i in range(count - 1, -1, -1):
                 if _anticommute(paulis, slots[i] * words, operands, at, words):
@@ -62,8 +60,8 @@ def choose_terms(
         elif kind == Step.TRIM:
             for i in range(count):
                 row = 4 * slots[i]
-                square = state[row + _VALUE] * state[row + _VALUE] + _RANDOM_SHARE * state[row + _SQUARE]
-                scores[i] = square * state[row + _PENDING] * state[row + _PENDING] * state[row + _GUESS]
+                square = state[row + VALUE] * state[row + VALUE] + _RANDOM_SHARE * state[row + SQUARE]
+                scores[i] = square * state[row + PENDING] * state[row + PENDING] * state[row + GUESS]
             if count > budget:
                 _move_best_first(scores, slots, count, budget)
                 count = budget
@@ -71,7 +69,7 @@ def choose_terms(
             negated, total = 0.0, 1e-300
             for i in range(count):
                 hit = _anticommute(paulis, slots[i] * words, operands, at, words)
-                state[4 * slots[i] + _PENDING] *= numbers[number] if hit else 1.0
+                state[4 * slots[i] + PENDING] *= numbers[number] if hit else 1.0
                 negated += hit * scores[i]
                 total += scores[i]
             influence[int(numbers[number + 1])] = negated / total
@@ -131,7 +129,7 @@ def _pair_up(
             count += 1
             for word in range(words):
                 paulis[b * words + word] = paulis[a * words + word] ^ operands[at + word]
-            state[4 * b + _PENDING], state[4 * b + _GUESS] = 0.0, state[4 * a + _GUESS]
+            state[4 * b + PENDING], state[4 * b + GUESS] = 0.0, state[4 * a + GUESS]
         phase = 1  # of iGP against the Hermitian Pauli in slot b, as a power of i
         for x in range(words // 2):
             z = x + words // 2
@@ -146,13 +144,13 @@ def _pair_up(
 @_part
 def _mix(state: Pointer, mixes: Pointer, dampings: Pointer, mix: int, cos: float, sin: float) -> None:
     a, b = 4 * mixes[3 * mix], 4 * mixes[3 * mix + 1]
-    keep_a, keep_b = state[a + _PENDING], state[b + _PENDING]
+    keep_a, keep_b = state[a + PENDING], state[b + PENDING]
     dampings[2 * mix], dampings[2 * mix + 1] = keep_a, keep_b
-    state[a + _PENDING] = state[b + _PENDING] = 1.0
-    u, v = keep_a * state[a + _VALUE], keep_b * state[b + _VALUE]
-    state[a + _VALUE], state[b + _VALUE] = cos * u - sin * v, sin * u + cos * v
-    u, v = keep_a * keep_a * state[a + _SQUARE], keep_b * keep_b * state[b + _SQUARE]
-    state[a + _SQUARE], state[b + _SQUARE] = cos * cos * u + sin * sin * v, sin * sin * u + cos * cos * v
+    state[a + PENDING] = state[b + PENDING] = 1.0
+    u, v = keep_a * state[a + VALUE], keep_b * state[b + VALUE]
+    state[a + VALUE], state[b + VALUE] = cos * u - sin * v, sin * u + cos * v
+    u, v = keep_a * keep_a * state[a + SQUARE], keep_b * keep_b * state[b + SQUARE]
+    state[a + SQUARE], state[b + SQUARE] = cos * cos * u + sin * sin * v, sin * sin * u + cos * cos * v
 
 
 @_part

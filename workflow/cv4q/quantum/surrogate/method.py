@@ -13,6 +13,8 @@ from cv4q.statistics.regression import regress
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, Integers
 
+_IMAGINARY_INSTANCES = 2
+
 
 class Surrogate(Method):
     """A model of each observable's result as a function of k. `PEC.surrogate` builds it."""
@@ -31,6 +33,7 @@ class Surrogate(Method):
     def _estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
         self._check(sample.qpd, x)
         k, folds = sample.qpd._index_table(sample.k), Folds(len(x))
+        site_squares = sample.qpd._per_site(sample.qpd._q * sample.qpd._w)
         results = np.empty((2, x.shape[1]))
         for column, (propagation, mean) in enumerate(zip(self._propagations, self._means, strict=True)):
             rows, sites = _insertions(k, propagation.cone.site_numbers)
@@ -39,8 +42,12 @@ class Surrogate(Method):
             # The fit is of what the model leaves, so that its coefficient is shrunk towards 1.
             y = weight * (x[:, column] - model) + mean
             controls = np.c_[weight * model - mean, simple]
-            coefficients = regress(folds, y, controls, np.zeros(controls.shape[1]))
-            results[:, column] = folds.estimate(y, controls, coefficients)
+            # A model that is tiny in most instances may be large in a rare one, which a large coefficient
+            # would blow up. So the fit counts a few imaginary instances of that size against it.
+            mean_square_weight = np.prod(site_squares[propagation.cone.site_numbers])
+            penalty = np.zeros(controls.shape[1])
+            penalty[0] = _IMAGINARY_INSTANCES * mean_square_weight * propagation.scrambled_square
+            results[:, column] = folds.estimate(y, controls, regress(folds, y, controls, penalty))
         return results[0], results[1]
 
     def _check(self, qpd: QPD, x: Floats) -> None:

@@ -10,6 +10,10 @@ from cv4q.quantum.surrogate.cone import Cone, stabilizers
 from cv4q.quantum.surrogate.forecast import forecast
 from cv4q.statistics.validation import Floats, Integers
 
+# The columns of a term's state: its coefficient with no insertion, its mean square if the rotations had
+# random signs, the forecast of ⟨P⟩², and the damping since its last mix.
+VALUE, SQUARE, GUESS, PENDING = range(4)
+
 
 class Step(IntEnum):
     """What to do with the terms. Steps of one time are taken in this order."""
@@ -18,7 +22,7 @@ class Step(IntEnum):
     WEIGH = 1  # numbers: the forecast's factor for each code
     REQUIRE = 2  # drop the terms that anticommute with a stabilizer
     TRIM = 3  # keep the best terms
-    DAMP = 4  # numbers: the site's fidelity, its number
+    DAMP = 4  # numbers: the site's fidelity, its number; it reuses the scores of the TRIM before it
 
 
 @dataclass(frozen=True)

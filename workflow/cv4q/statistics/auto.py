@@ -1,0 +1,96 @@
+"""The method `auto`: each fold uses the control sets that did best on the other folds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cv4q.statistics.control_sets import CONTROL_SETS
+from cv4q.statistics.controls import MAX_CONTROLS
+from cv4q.statistics.folds import Folds
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.validation import Floats
+
+# A candidate's share goes as its risk to the power −_SHARPNESS·instances, so near ties are averaged.
+_SHARPNESS = 0.25
+_ROUNDING = 1e-14  # risks below this share of Σy² cannot be told apart
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    columns: slice  # among the controls of all sets
+    gram: Floats  # [fold, control, control]
+    centred_only: bool = False
+
+
+def auto(sample: Sample, x: Floats) -> tuple[Floats, Floats]:
+    """The value and its variance, [observable], from `x[instance, observable]`."""
+    chooser = _Chooser(sample)
+    results = np.empty((2, x.shape[1]))
+    for column, own in enumerate(x.T):
+        results[:, column] = chooser.folds.estimate(sample.w * own, chooser.v, chooser.coefficients(own))
+    return results[0], results[1]
+
+
+class _Chooser:
+    """Cross-validation inside each training set. It sees the instances only through each fold's sums."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.folds = folds = Folds(len(sample.w))
+        sets = [sample.controls(name) for name in _usable_sets(sample)]
+        self._w, self.v = sample.w, np.hstack([controls.values for controls in sets])
+        self._c = np.concatenate([controls.weight_covariance for controls in sets])
+        self._v_sums, self._wv_sums = folds.sums(self.v), self._sums_with_v(sample.w)
+
+        # `basic` is the candidate without controls, and `centered` is cv1 with a simpler coefficient.
+        self._candidates = [_Candidate(slice(0, 0), np.zeros((folds.count, 0, 0)))]
+        for values in (controls.values for controls in sets):
+            start = self._candidates[-1].columns.stop
+            columns = slice(start, start + values.shape[1])
+            self._candidates.append(_Candidate(columns, folds.products(values, values)))
+        self._candidates.append(replace(self._candidates[1], centred_only=True))
+
+        # [fold, training set, fold]: the set less the first fold; the whole set, if that one is not in it.
+        self._rest = folds.training * (1 - np.eye(folds.count))[:, None, :]
+
+    def coefficients(self, x: Floats) -> Floats:
+        """λ for the controls of all sets, [training set, control], from `x[instance]`."""
+        folds, y = self.folds, self._w * x
+        yv_sums, sizes = self._sums_with_v(y), self._rest @ folds.sizes[:, None]
+        # The paper's λ: the mean of X times C, plus the sample covariance of X and W·V.
+        x_mean = self._rest @ folds.sums(x[:, None]) / sizes
+        centring = x_mean * self._c
+        covariance = (self._rest @ yv_sums - x_mean * (self._rest @ self._wv_sums)) / np.maximum(sizes - 1, 1)
+        fits = [
+            centring[..., c.columns] + (0 if c.centred_only else covariance[..., c.columns])
+            for c in self._candidates
+        ]
+
+        # A risk is the sum of squares of y − λ·V about its mean, each fold with λ from the rest of the set.
+        inside, instances = folds.training.T, folds.training @ folds.sizes
+        square, total = folds.sums(y * y) @ inside, folds.sums(y) @ inside
+        risks = np.empty((len(fits), len(instances)))
+        for risk, candidate, fit in zip(risks, self._candidates, fits, strict=True):
+            slope = fit @ candidate.gram - 2 * yv_sums[:, None, candidate.columns]
+            shift = np.einsum("fs,fsa,fa->s", inside, fit, self._v_sums[:, candidate.columns])
+            risk[:] = (
+                square + np.einsum("fs,fsa,fsa->s", inside, slope, fit) - (total - shift) ** 2 / instances
+            )
+        risks = np.maximum(risks, _ROUNDING * square + np.finfo(float).tiny)
+        shares = (risks.min(axis=0) / risks) ** (_SHARPNESS * instances)
+
+        whole = inside.argmin(axis=0), np.arange(len(instances))
+        coefficients = np.zeros((len(instances), self.v.shape[1]))
+        for candidate, fit, share in zip(self._candidates, fits, shares / shares.sum(axis=0), strict=True):
+            coefficients[:, candidate.columns] += share[:, None] * fit[whole]
+        return coefficients
+
+    def _sums_with_v(self, values: Floats) -> Floats:
+        """Σ values·V, [fold, control]."""
+        return self.folds.products(values[:, None], self.v)[:, 0]
+
+
+def _usable_sets(sample: Sample) -> list[str]:
+    """All sets, but cv4 only if it is within its limit and has fewer controls than there are instances."""
+    controls = sample.qpd._groups.max(initial=-1) + 2
+    too_many = controls > min(MAX_CONTROLS, len(sample.w) - 1)
+    return [name for name in CONTROL_SETS if not (name == "cv4" and too_many)]

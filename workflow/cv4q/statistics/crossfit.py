@@ -1,0 +1,103 @@
+"""`cv4q.CrossFit`: controls of which only the means are known."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cv4q.statistics.diagnostics import ReliabilityWarning
+from cv4q.statistics.folds import Folds
+from cv4q.statistics.methods import Method
+from cv4q.statistics.regression import regress
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.validation import Floats, real_array
+
+MAX_CONTROLS = 200
+_SUSPICIOUS = 6.0  # standard errors between a control's sample mean and its stated one
+_FEWEST_TO_JUDGE = 30
+
+
+class CrossFit(Method):
+    """Controls that are given like x, with their true weighted means. Pass it to `estimate` as `method`.
+
+    Do not multiply `values` by the weight: cv4q does, as it does for x. Each tenth of the instances takes its
+    coefficients from the others. The weight itself is always one more control.
+
+    Args:
+        values: Each instance's auxiliary result or prediction before weighting, [instance] or
+            [instance, control]. A model must not have been trained on these instances.
+        mean: E[W·values], one number or [control]. For an observable in PEC it is the noiseless value.
+        stderr: The standard error of `mean`, if it was estimated, without bias, from other data. It enters
+            the error bar. The errors of several controls may be correlated; the worst case is assumed.
+
+    >>> from cv4q import QPD, estimate
+    >>> qpd = QPD([[1.1, -0.1]] * 8)
+    >>> k = qpd.sample(500, seed=1)
+    >>> model = 0.5 ** k.sum(axis=1)
+    >>> result = estimate(qpd, k, 2 * model, CrossFit(model, mean=1.05**8, stderr=0.001))
+    >>> print(f"{result.value:.2f} ± {result.stderr:.3f}")
+    2.95 ± 0.002
+    """
+
+    _name = "crossfit"
+
+    def __init__(self, values: ArrayLike, mean: ArrayLike, stderr: ArrayLike = 0) -> None:
+        table = real_array(values, "values", ("instance", "control"))
+        if not table.ndim or not table.size:
+            raise ValueError(f"values has shape {table.shape}; it must be [instance] or [instance, control].")
+        self._values = table.reshape(len(table), -1).copy()
+        if (controls := self._values.shape[1]) > MAX_CONTROLS:
+            raise ValueError(
+                f"values has {controls:,} columns, one per control; the limit is {MAX_CONTROLS}. "
+                "Its axes are [instance, control]."
+            )
+        self._mean, self._stderr = (
+            _per_control(mean, "mean", controls),
+            _per_control(stderr, "stderr", controls),
+        )
+        for control in np.flatnonzero(self._stderr < 0)[:1]:
+            raise ValueError(f"stderr[control {control}] is {self._stderr[control]}; it cannot be negative.")
+
+    def _estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
+        w, n = sample.w, len(x)
+        if len(self._values) != n:
+            raise ValueError(f"CrossFit's values has {len(self._values)} rows, but k has {n} instances.")
+        weighted = w[:, None] * self._values - self._mean
+        self._warn_of_wrong_means(sample, weighted)
+        controls, stderr = np.c_[weighted, w - sample.qpd.mean_weight], np.r_[self._stderr, 0]
+        folds = Folds(n)
+        results = np.empty((2, x.shape[1]))
+        for column in range(x.shape[1]):
+            y = w * x[:, column]
+            # The penalty is what an uncertain mean costs, so that the fit leans on it no more than pays.
+            coefficients = regress(folds, y, controls, n * folds.training @ folds.sizes[:, None] * stderr**2)
+            value, variance = folds.estimate(y, controls, coefficients)
+            slopes = folds.sizes @ coefficients[: folds.count] / n  # of the value, against each mean
+            results[:, column] = value, variance + (np.abs(slopes) @ stderr) ** 2
+        return results[0], results[1]
+
+    def _warn_of_wrong_means(self, sample: Sample, weighted: Floats) -> None:
+        qpd, n = sample.qpd, len(weighted)
+        if n < _FEWEST_TO_JUDGE:
+            return
+        # Rare weights may be missing from the sample, so their exact variance is a floor for the spread.
+        weight_variance = max(np.prod(qpd._per_site(qpd._q * qpd._w)) - qpd.mean_weight**2, 0)
+        squares = (self._values**2).mean(axis=0)
+        spread = np.maximum(weighted.var(axis=0, ddof=1), weight_variance * squares)
+        error = np.sqrt(spread / n + self._stderr**2 + squares / n**2)
+        offset = weighted.mean(axis=0)
+        for control in np.flatnonzero((np.abs(offset) > _SUSPICIOUS * error) & (error > 0))[:1]:
+            warnings.warn(
+                f"W·values averages {offset[control] + self._mean[control]:.4g} ± {error[control]:.2g} for "
+                f"control {control}, but its mean is given as {self._mean[control]:.4g}. A wrong mean biases "
+                "the estimate. Give values without the weight, and mean as E[W·values].",
+                ReliabilityWarning,
+                stacklevel=5,
+            )
+
+
+def _per_control(numbers: ArrayLike, name: str, controls: int) -> Floats:
+    array = real_array(numbers, name, ("control",))
+    if array.ndim and len(array) != controls:
+        raise ValueError(f"{name} has {len(array)} numbers, but values has {controls} controls.")
+    return np.broadcast_to(array, controls).copy()
