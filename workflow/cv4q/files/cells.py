@@ -5,6 +5,10 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
+import numpy as np
+
+from cv4q.statistics.validation import Floats
+
 _DASHES = "−–‒‐‑﹣－"
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,4})?", re.IGNORECASE)
 _WHOLE = re.compile(r"\+?0*(\d+)(?:[.,]0*)?")
@@ -28,14 +32,22 @@ def is_missing(cell: str) -> bool:
     return bool(_NO_VALUE.fullmatch(cell))
 
 
-def last_place(cells: Iterable[str]) -> float:
-    """The finest decimal place that any of these numbers shows.
+def rounding_errors(cells: Iterable[str], values: Floats, least_digits: int) -> Floats:
+    """How far `values` may be from the numbers they stand for, given some cells of their column.
 
-    >>> last_place(["1.5", "-0,125", "2e-2"])
-    0.001
+    The column may be rounded to decimal places or to significant digits, and trailing zeros may be gone.
+    If no cell has `least_digits` significant digits, the numbers are taken to be exact.
+
+    >>> rounding_errors(["1.5", "-0,125"], np.array([1.5, -0.125]), 3)
+    array([0.005 , 0.0005])
     """
-    numbers = (Decimal(with_ascii_minus(cell).replace(",", ".")) for cell in set(cells))
-    return float(f"1e{min(number.as_tuple().exponent for number in numbers)}")
+    numbers = [Decimal(with_ascii_minus(cell).replace(",", ".")).as_tuple() for cell in set(cells)]
+    digits = max(len(number.digits) for number in numbers)
+    if digits < least_digits:
+        return np.zeros_like(values)
+    last_place = min(int(number.exponent) for number in numbers)
+    first_place = np.floor(np.log10(np.maximum(np.abs(values), 1e-300)))
+    return 10.0 ** np.maximum(first_place + 1 - digits, last_place) / 2
 
 
 def label_key(label: str) -> str:

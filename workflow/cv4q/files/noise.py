@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from cv4q.files.cells import Labels, listing, quoted
-from cv4q.files.table import Table, parse_table
+from cv4q.files.table import Table, is_index, parse_table
 from cv4q.files.text import FilePath, read_text
 from cv4q.quantum.noise import Channel, Gates, Noise, checked_rate, describe, parse_gates
 from cv4q.quantum.paulis import Pauli, parse_pauli, sparse_label
@@ -53,7 +53,8 @@ def read_noise(
 
     table = parse_table(text, path, ["pauli"], "A noise table has that column, and one per layer type.")
     labels = table.column("pauli")
-    columns = [c for c in range(len(table.header)) if c != labels and not table.is_text(c)]
+    others = (column for column in range(len(table.header)) if column != labels)
+    columns = [column for column in others if not table.is_text(column) and not is_index(table, column)]
     if not columns:
         raise ValueError(f"{path} has no column of numbers beside 'pauli'; it needs one per layer type.")
     paulis, width = _paulis(table, labels, reverse=label_order == "qiskit")

@@ -20,6 +20,7 @@ from cv4q.statistics.validation import Floats, Integers
 
 _CELLS_PER_BLOCK = 1 << 16
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+_INDEX = re.compile(r"index|idx|level_0|id|instance|sample|row|run", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -158,15 +159,31 @@ def parse_table(text: str, path: FilePath, names: Sequence[str], advice: str = "
 
     table = Table(path, header, np.array(numbers), ["\n".join(parts) for parts in zip(*blocks, strict=True)])
     _refuse_summary_row(table)
-    if has_row_names and not is_row_number(table, 0):
+    if has_row_names and not _is_row_number(table, 0):
         raise _wrong_length(path, numbers[0], lines, layout)
     return _named_columns(table, layout.line)
 
 
-def is_row_number(table: Table, column: int) -> bool:
+def is_index(table: Table, column: int) -> bool:
+    """Whether a named column only numbers the rows: by its name, or as a first column that counts up."""
+    if _INDEX.fullmatch(table.header[column]):
+        return _is_whole(table.cells(column))  # after a concatenation, an index has repeats
+    if re.fullmatch(r"X(\.\d+)?", table.header[column]):  # R's name for an index that it has read back
+        return _is_row_number(table, column)
+    if column > 0 or len(table) < 4 or not _is_row_number(table, column):
+        return False
+    numbers = [int(label_key(cell)) for cell in table.cells(column)]
+    return numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(table)))
+
+
+def _is_row_number(table: Table, column: int) -> bool:
     """Whether a column holds whole numbers that all differ."""
     cells = table.cells(column)
-    return len(set(cells)) == len(cells) and all(c.isdigit() or label_key(c).isdigit() for c in cells)
+    return len(set(cells)) == len(cells) and _is_whole(cells)
+
+
+def _is_whole(cells: Sequence[str]) -> bool:
+    return all(cell.isdecimal() or label_key(cell).isdecimal() for cell in cells)
 
 
 def _row_blocks(
@@ -227,7 +244,7 @@ def _named_columns(table: Table, header_line: int) -> Table:
             kept.append(column)
         elif text.strip():
             is_leading_index = not kept and "." not in text and "," not in text
-            if not is_leading_index and not is_row_number(table, column):
+            if not is_leading_index and not _is_row_number(table, column):
                 raise ValueError(
                     f"{table.path}, line {header_line}: column {column + 1} has values but no name."
                 )

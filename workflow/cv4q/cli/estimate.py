@@ -1,0 +1,119 @@
+"""`cv4q estimate`: from recorded samples to estimates with error bars."""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cv4q.cli import estimate_output
+from cv4q.files.qpd_table import read_qpd
+from cv4q.files.recorded import IndexedSamples, WeightedSamples
+from cv4q.files.samples import read_indexed_samples, read_weighted_samples
+from cv4q.statistics.estimate import estimate
+from cv4q.statistics.methods import NAMED_METHODS
+from cv4q.statistics.result import Estimate
+from cv4q.statistics.weights_only import allowed_methods, estimate_from_weights
+
+_NETCDF_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_HINT = (
+    "cv4q: note: record the term drawn at each site, and pass --qpd, to use cv2 to cv5 as well. They "
+    "see which terms were drawn, not only the weight, and often give smaller error bars."
+)
+
+
+def add_to(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "estimate",
+        help="estimate observables from samples that you already have",
+        description="Estimate observables, with error bars, from the samples of a QPD.",
+    )
+    parser.add_argument(
+        "samples",
+        metavar="SAMPLES",
+        help="a table with a row per instance: a column per site (or one named weight) and a column per "
+        "observable, before weighting; or a NetCDF file with k, q, p and x",
+    )
+    parser.add_argument("--qpd", help="a table with the columns site, term, q and, optionally, p")
+    parser.add_argument(
+        "--method",
+        type=str.lower,
+        choices=NAMED_METHODS,
+        metavar="NAME",
+        help=f"{', '.join(NAMED_METHODS)} (default: cv2; with weights alone, every method that they allow)",
+    )
+    parser.add_argument(
+        "--mean-weight", type=float, metavar="MEAN", help="with weights alone, their exact mean (default: 1)"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    parser.add_argument("--output", metavar="FILE", help="also write the estimates to a .csv or .nc file")
+    parser.set_defaults(command=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.output is not None:
+        estimate_output.check_destination(arguments.output, [arguments.samples, arguments.qpd])
+    with warnings.catch_warnings(), np.errstate(over="ignore", invalid="ignore"):
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"cv4q: warning: {message}", file=sys.stderr)
+        samples = _read(arguments.samples, arguments.qpd)
+        if isinstance(samples, IndexedSamples) and arguments.mean_weight is not None:
+            raise ValueError("--mean-weight is for weights alone. A QPD fixes its own mean weight.")
+        mean_weight = 1.0 if arguments.mean_weight is None else arguments.mean_weight
+        try:
+            results = _estimates(samples, arguments.method, mean_weight)
+        except ValueError as error:
+            raise ValueError(f"{arguments.samples}: {error}") from None
+
+    if arguments.output is not None:
+        settings = {
+            "samples": arguments.samples,
+            "qpd": arguments.qpd,
+            "instances": len(samples.x),
+            "mean_weight": samples.qpd.mean_weight if isinstance(samples, IndexedSamples) else mean_weight,
+        }
+        estimate_output.write(arguments.output, samples.observables, results, settings)
+    show = estimate_output.as_json if arguments.json else estimate_output.as_table
+    estimate_output.print_anywhere(show(samples.observables, results))
+    if isinstance(samples, WeightedSamples):
+        print(_HINT, file=sys.stderr)
+    return 0
+
+
+def _read(path: str, qpd_path: str | None) -> IndexedSamples | WeightedSamples:
+    if _is_netcdf(Path(path)):
+        if qpd_path is not None:
+            raise ValueError(f"{path} is a NetCDF file, which holds its own q and p. Leave out --qpd.")
+        from cv4q.files.samples_netcdf import read_netcdf_samples
+
+        return read_netcdf_samples(path)
+    return read_weighted_samples(path) if qpd_path is None else read_indexed_samples(path, read_qpd(qpd_path))
+
+
+def _is_netcdf(path: Path) -> bool:
+    try:
+        if not path.is_file():  # looking into a pipe would use up its start
+            return False
+        with path.open("rb") as file:
+            return file.read(4) in _NETCDF_SIGNATURES
+    except OSError:
+        return False  # the table reader says what is wrong
+
+
+def _estimates(samples: IndexedSamples | WeightedSamples, method: str | None, mean: float) -> list[Estimate]:
+    if isinstance(samples, IndexedSamples):
+        results = [estimate(samples.qpd, samples.k, samples.x, method or "cv2")]
+    else:
+        *others, best = [method] if method else allowed_methods(samples.weights)
+        last = estimate_from_weights(samples.weights, samples.x, best, mean_weight=mean)
+        with warnings.catch_warnings(action="ignore"):  # they would repeat those of the best method
+            results = [estimate_from_weights(samples.weights, samples.x, m, mean_weight=mean) for m in others]
+        results.append(last)
+    for result in results:
+        for column in np.flatnonzero(~np.isfinite(result.value + result.variance + result.basic_variance))[
+            :1
+        ]:
+            raise ValueError(f"the results of {samples.observables[column]!r} are too large to square.")
+    return results

@@ -1,0 +1,62 @@
+"""What a user recorded of an experiment, whichever file it came from."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cv4q.statistics.qpd import QPD
+from cv4q.statistics.validation import Floats
+
+# Relative differences between recorded and computed weights.
+_SINGLE_PRECISION = 1e-5
+_MAX_FROM_ROUNDED_QPD = 0.02
+
+
+@dataclass(frozen=True)
+class IndexedSamples:
+    observables: list[str]
+    x: Floats  # [instance, observable]
+    qpd: QPD
+    k: np.ndarray  # [instance, site]
+
+
+@dataclass(frozen=True)
+class WeightedSamples:
+    observables: list[str]
+    x: Floats  # [instance, observable]
+    weights: Floats  # [instance]
+
+
+def cross_check(
+    recorded: Floats,
+    computed: Floats,
+    rounding: Floats | float,
+    qpd_error: float,
+    place: Callable[[int], str],
+) -> None:
+    """Refuse recorded weights that the indices and the QPD do not reproduce.
+
+    Args:
+        rounding: The absolute error that each recorded weight may have.
+        qpd_error: The relative error that the computed weights may have.
+        place: Names a row's weight in the file.
+    """
+    size = np.abs(computed)
+    excess = np.abs(recorded - computed) - rounding - _SINGLE_PRECISION * size
+    wrong = np.flatnonzero(excess > min(qpd_error, _MAX_FROM_ROUNDED_QPD) * size)
+    for row in wrong[:1]:
+        raise ValueError(
+            f"{place(row)}: the weight is {recorded[row]:.9g}, but this row's terms give "
+            f"{computed[row]:.9g}; {len(wrong):,} of {len(recorded):,} rows disagree. Check that they were "
+            "drawn from this q and p, and that both are written with all their digits."
+        )
+    for row in np.flatnonzero(excess > 0)[:1]:
+        gap = (np.abs(recorded - computed)[excess > 0] / size[excess > 0]).max()
+        warnings.warn(
+            f"{place(row)}: the weights differ from the QPD's by up to {100 * gap:.2g}%, which its "
+            "rounding can explain. The estimate uses the QPD and may be off by as much; write q and p with "
+            "all their digits.",
+            stacklevel=1,
+        )
