@@ -1,0 +1,155 @@
+"""PEC instances that were drawn with Qiskit's `PauliLindbladMap.parity_sample_with_history`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import pdtrc
+
+from cv4q.statistics.qpd import QPD
+from cv4q.statistics.validation import Floats, Integers, real_array
+
+__all__ = ["read"]
+
+_FALSE_ALARM = 1e-9
+
+
+def read(maps: Sequence[Any], samples: Sequence[Any], *, scale: float = 1.0) -> tuple[QPD, Integers]:
+    """The QPD and k[instance, site]. Sites run through the layers, and within one in its map's order.
+
+    Args:
+        maps: The `PauliLindbladMap` that each noisy layer was sampled from; a layer that occurs twice is
+            listed twice. These are the inverses of the noise, or the noise itself if `scale` is negative.
+        samples: What `parity_sample_with_history` returned for each layer, or just its third output. The
+            whole output is safer, because its signs and Paulis are checked against the map.
+        scale: The `scale` that was passed to `parity_sample_with_history`.
+
+    >>> from qiskit.quantum_info import PauliLindbladMap
+    >>> inverse = PauliLindbladMap.from_list([("IX", 0.01), ("ZZ", 0.02)]).inverse()
+    >>> samples = [inverse.parity_sample_with_history(100, seed) for seed in (1, 2, 3)]
+    >>> qpd, k = read([inverse] * 3, samples)
+    >>> qpd, k.shape
+    (QPD(sites=6, gamma=1.19722, mean_weight=1), (100, 6))
+    """
+    for name, value in (("maps", maps), ("samples", samples)):
+        if not isinstance(value, list | tuple | np.ndarray) or not len(value):
+            raise ValueError(f"{name} must be a list with an entry for each noisy layer of the circuit.")
+    if len(maps) != len(samples):
+        raise ValueError(
+            f"There are {len(maps)} maps but {len(samples)} samples. Each occurrence of a layer needs both."
+        )
+    factor = float(real_array(scale, "scale", ()))
+    rates = [_rates(layer, factor, number) for number, layer in enumerate(maps)]
+    histories = [
+        _history(*layer, number) for number, layer in enumerate(zip(maps, rates, samples, strict=True))
+    ]
+    for number, history in enumerate(histories):
+        if len(history) != len(histories[0]):
+            raise ValueError(
+                f"samples[layer {number}] has {len(history)} instances, but layer 0 has {len(histories[0])}."
+            )
+    _check_independent(histories, rates)
+
+    applied = -np.expm1(-2 * np.concatenate(rates)) / 2
+    supports = [tuple(sorted(qubits)) for layer in maps for _, qubits, _ in layer.to_sparse_list()]
+    return QPD(np.c_[1 - applied, applied], groups=supports), np.hstack(histories).view(np.int8)
+
+
+def _rates(layer: Any, scale: float, number: int) -> Floats:
+    if not hasattr(layer, "get_qubit_sparse_pauli_list_copy"):
+        raise ValueError(f"maps[layer {number}] must be a PauliLindbladMap, not {type(layer).__name__}.")
+    rates = scale * real_array(layer.rates, f"maps[layer {number}].rates", ("generator",))
+    # The sum decides, because a fitted model may hold a few small rates of the other sign.
+    if rates.sum() > 0:
+        raise ValueError(
+            f"maps[layer {number}] at scale {scale:g} has positive rates: it adds noise, where PEC samples "
+            "the inverse. Pass the maps and the scale that you sampled with: noise.inverse(), or the noise "
+            "with scale=-1."
+        )
+    return rates
+
+
+def _history(layer: Any, rates: Floats, sample: Any, number: int) -> np.ndarray:
+    """One layer's checked history, [instance, generator]."""
+    where = f"samples[layer {number}]"
+    whole = isinstance(sample, list | tuple) and len(sample) > 1 and hasattr(sample[1], "to_dense_array")
+    if whole and len(sample) != 4:
+        raise ValueError(
+            f"{where} has signs and Paulis but no history. Sample with parity_sample_with_history, or "
+            "pass the weights to cv4q.estimate_from_weights."
+        )
+    table = real_array(sample[2] if whole else sample, where, ("instance", "generator"))
+    if table.shape[1:] != rates.shape:
+        raise ValueError(
+            f"{where} has shape {table.shape}, but it must be [instance, generator] with the "
+            f"{len(rates)} generators of maps[layer {number}]."
+        )
+    for wrong, reason in (
+        ((table != 0) & (table != 1), "is neither true nor false"),
+        ((table != 0) & (rates == 0), "is true, but that generator's rate is 0"),
+    ):
+        for instance, generator in np.argwhere(wrong)[:1]:
+            raise ValueError(f"{where}[instance {instance}, generator {generator}] {reason}.")
+    history = table.astype(bool)
+    if whole:
+        _check_outputs(layer, rates, history, sample[0], sample[1], number)
+    elif not history.any() and len(history) * _chances(rates).sum() > -np.log(_FALSE_ALARM):
+        raise ValueError(
+            f"{where} is all false, which its rates rule out. The history is the third output of "
+            "parity_sample_with_history, not the fourth."
+        )
+    return history
+
+
+def _check_outputs(
+    layer: Any, rates: Floats, history: np.ndarray, signs: Any, paulis: Any, number: int
+) -> None:
+    """Check that the map and the history give the signs and Paulis that went into the circuits."""
+    generators = layer.get_qubit_sparse_pauli_list_copy().to_dense_array()
+    drawn = paulis.to_dense_array()
+    products = np.zeros((len(history), layer.num_qubits), dtype=generators.dtype)
+    if drawn.shape != products.shape or np.shape(signs) != (len(history),):
+        raise ValueError(
+            f"samples[layer {number}] needs {len(history)} signs and as many Paulis on "
+            f"{layer.num_qubits} qubits, to match its history and its map."
+        )
+    rows, columns = np.nonzero(history)
+    np.bitwise_xor.at(products, rows, generators[columns])  # in Qiskit's encoding, XOR multiplies Paulis
+    for instance in np.flatnonzero((products != drawn).any(axis=1))[:1]:
+        raise ValueError(
+            f"The Pauli of samples[layer {number}], instance {instance}, is not the product of the "
+            f"generators that its history names in maps[layer {number}]. Is that another layer's map, or a "
+            "simplified one?"
+        )
+    for instance in np.flatnonzero(np.logical_xor.reduce(history[:, rates < 0], axis=1) != signs)[:1]:
+        raise ValueError(
+            f"The sign of samples[layer {number}], instance {instance}, does not follow from its history and "
+            f"the rates of maps[layer {number}]. Was it sampled from the noise instead of its inverse?"
+        )
+
+
+def _check_independent(histories: list[np.ndarray], rates: list[Floats]) -> None:
+    """Refuse layers that share a seed: they apply generators at the same places of the random stream."""
+    # Qiskit spends no random number on a generator whose rate is 0.
+    histories = [history[:, own != 0] for history, own in zip(histories, rates, strict=True)]
+    chances = [_chances(own[own != 0]) for own in rates]
+    hits = [np.flatnonzero(history) for history in histories]
+    places, owner = np.concatenate(hits), np.repeat(np.arange(len(hits)), [len(h) for h in hits])
+    for later, history in enumerate(histories):
+        earlier = (owner < later) & (places < history.size)
+        if not earlier.any():
+            continue
+        shared = np.bincount(owner[earlier], history.ravel()[places[earlier]])
+        expected = np.bincount(owner[earlier], chances[later][places[earlier] % history.shape[1]])
+        chance = np.where(shared > 0, pdtrc(shared - 1, expected), 1.0)
+        for first in np.flatnonzero(chance < _FALSE_ALARM / len(hits) ** 2)[:1]:
+            raise ValueError(
+                f"Layers {first} and {later} were not sampled independently: {shared[first]:.0f} of their "
+                f"draws coincide, where {expected[first]:.2g} would by chance. That biases every estimator. "
+                "Give each occurrence of a layer its own seed."
+            )
+
+
+def _chances(rates: Floats) -> Floats:
+    """The probability that each generator is applied."""
+    return -np.expm1(-2 * np.abs(rates)) / 2

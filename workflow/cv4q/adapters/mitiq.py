@@ -1,0 +1,182 @@
+"""Mitiq's PEC. This module never imports Mitiq: it works on the objects that its user passes in."""
+
+import copy
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cv4q.statistics.diagnostics import ReliabilityWarning
+from cv4q.statistics.qpd import QPD
+from cv4q.statistics.validation import Floats, Integers, real_array, whole_number
+
+__all__ = ["read", "sample"]
+
+# Executors often compute in single precision.
+_TOLERANCE = 1e-5
+# How many rows are searched for repeats of a circuit, and how many repeats with one value raise a warning.
+_ROWS_SEARCHED = 300
+_SUSPECT_REPEATS = 5
+
+
+def read(output: Any, *, exact: bool = False) -> tuple[Floats, Floats]:
+    """The weights and x, each [instance], of a finished run, for `cv4q.estimate_from_weights`.
+
+    Args:
+        output: What `execute_with_pec(..., full_output=True)` returned, or the dict in it.
+        exact: Whether the executor returns values without shot noise. If not, there is a warning when
+            the repeats of a circuit all have one value, as they do after `force_run_all=False`.
+
+    >>> read({"unbiased_estimators": [1.0, -0.5, -0.0], "measured_expectation_values": [0.5, 0.25, 0.0]})
+    (array([ 2., -2., -2.]), array([0.5 , 0.25, 0.  ]))
+    """
+    data = output[1] if isinstance(output, list | tuple) and len(output) == 2 else output
+    names = ("unbiased_estimators", "measured_expectation_values")
+    if not isinstance(data, Mapping) or any(name not in data for name in names):
+        raise ValueError(
+            f"output must come from execute_with_pec(..., full_output=True), and hold {' and '.join(names)}."
+        )
+    weighted, x = (_real_parts(data[name], name) for name in names)
+    if len(weighted) != len(x):
+        raise ValueError(f"There are {len(weighted)} {names[0]} but {len(x)} {names[1]}.")
+    if not x.any():
+        raise ValueError(f"All {names[1]} are 0, so the weights cannot be recovered from them.")
+
+    # Mitiq returns W·x and x but not W. Where x is 0, the sign of W survives as the sign of a zero.
+    largest = np.abs(x).argmax()
+    norm = abs(weighted[largest] / x[largest])
+    weights = norm * np.copysign(1, weighted) * np.copysign(1, x)
+    for instance in np.flatnonzero(x == 0).tolist():
+        if np.iscomplexobj(value := data[names[1]][instance]):
+            weights[instance] = norm * _sign_at_complex_zero(data[names[0]][instance], value, instance)
+    for instance in np.flatnonzero(~np.isclose(weights * x, weighted, rtol=_TOLERANCE, atol=1e-30))[:1]:
+        raise ValueError(
+            f"{names[0]}[instance {instance}] is {weighted[instance]:.9g}, not ±{norm:.9g} times the "
+            f"measured {x[instance]:.9g}. The two lists must come from one run, unrounded and in its order."
+        )
+    if not exact and "sampled_circuits" in data:
+        _warn_if_reused(data["sampled_circuits"], weighted)
+    return weights, x
+
+
+def sample(
+    sample_circuit: Callable[..., Any],
+    circuit: Any,
+    representations: Sequence[Any],
+    instances: int,
+    seed: int | None = None,
+) -> tuple[list[Any], QPD, Integers]:
+    """Have Mitiq sample circuits, and record its draws: the circuits, the QPD and k[instance, site].
+
+    The circuits are those of `execute_with_pec(..., num_samples=instances, random_state=seed)`, so this
+    also recovers k for a finished run that had a seed. A site is an operation that has a representation.
+
+    Args:
+        sample_circuit: The function `mitiq.pec.sample_circuit`.
+        representations: Mitiq's `OperationRepresentation`s. They are not changed.
+    """
+    if not callable(sample_circuit):
+        raise ValueError("The first argument must be the function mitiq.pec.sample_circuit.")
+    if not isinstance(representations, Sequence):
+        raise ValueError("representations must be a list of Mitiq's OperationRepresentations.")
+    instances = whole_number(instances, "instances", 1)
+    state = None if seed is None else whole_number(seed, "seed", 0)
+    draws: list[tuple[int, int]] = []
+    recorders = [_Recorder(original, number, draws) for number, original in enumerate(representations)]
+    circuits, signs, norm = sample_circuit(
+        circuit,
+        [recorder.representation for recorder in recorders],
+        random_state=state,
+        num_samples=instances,
+    )
+    if not draws:
+        raise ValueError("No operation of the circuit has a representation, so there is nothing to sample.")
+
+    # Mitiq draws all instances of one operation before it turns to the next.
+    if len(draws) % instances == 0:
+        numbers, k = np.array(draws).reshape(-1, instances, 2).T
+        sites = [recorders[number] for number in numbers[0]]
+        if (numbers == numbers[0]).all():
+            qpd = QPD([site.q for site in sites], groups=[site.qubits for site in sites])
+            if np.allclose(qpd.weights(k), norm * np.array(signs), rtol=1e-9, atol=0):
+                return circuits, qpd, np.ascontiguousarray(k)
+    raise ValueError(
+        "The recorded draws do not give the signs and the norm that Mitiq returned. The first argument must "
+        "be mitiq.pec.sample_circuit; if it is, cv4q cannot follow how this version of Mitiq samples."
+    )
+
+
+class _Recorder:
+    """Holds a copy of a representation that adds (its number, the term drawn) to `draws` at each draw."""
+
+    def __init__(self, original: Any, number: int, draws: list[tuple[int, int]]) -> None:
+        if not hasattr(original, "basis_expansion"):
+            raise ValueError(
+                f"representations[{number}] is a {type(original).__name__}, not an OperationRepresentation."
+            )
+        self.qubits = frozenset(original.ideal.all_qubits())
+        self.q = np.zeros(len(original.basis_expansion))
+        # A term that is listed twice cannot be told from its twin, so the first takes both coefficients.
+        terms: dict[tuple[int, float], int] = {}
+        for term, (coefficient, operation) in enumerate(original.basis_expansion):
+            self.q[terms.setdefault((id(operation), coefficient), term)] += coefficient
+
+        def record(*args: Any, **kwargs: Any) -> Any:
+            operation, _, coefficient = drawn = original.sample(*args, **kwargs)
+            draws.append((number, terms[id(operation), coefficient]))
+            return drawn
+
+        self.representation = copy.copy(original)
+        self.representation.sample = record
+
+
+def _real_parts(values: Any, name: str) -> Floats:
+    """An `Observable` gives complex values, whose imaginary parts are rounding errors."""
+    if np.iscomplexobj(values):
+        values = np.asarray(values)
+        for instance in np.flatnonzero(np.abs(values.imag) > _TOLERANCE * max(1, np.abs(values).max()))[:1]:
+            raise ValueError(f"{name}[instance {instance}] is {values.flat[instance]}, which is not real.")
+        values = values.real
+    array = real_array(values, name, ("instance",))
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a list with a number for each instance.")
+    return array
+
+
+def _sign_at_complex_zero(weighted: complex, value: complex, instance: int) -> float:
+    """A complex product mixes the signs of zeros, so try both signs of W and compare both parts."""
+
+    def signs(number: complex) -> list[bool]:
+        return np.signbit([number.real, number.imag]).tolist()
+
+    fitting = [sign for sign in (1.0, -1.0) if signs(sign * value) == signs(weighted)]
+    if len(fitting) != 1:
+        raise ValueError(
+            f"The value of instance {instance} is {value}, which has lost the sign of its weight. "
+            "Recover the draws from the run's seed with cv4q.adapters.mitiq.sample."
+        )
+    return fitting[0]
+
+
+def _warn_if_reused(circuits: Sequence[Any], weighted: Floats) -> None:
+    """Look at the repeats of the circuit that has the commonest value."""
+    values = weighted[:_ROWS_SEARCHED].tolist()
+    commonest, count = Counter(values).most_common(1)[0]
+    if count < _SUSPECT_REPEATS:
+        return
+    model, repeats = circuits[values.index(commonest)], 0
+    for circuit, value in zip(circuits, values, strict=False):
+        if circuit == model:
+            if value != commonest:
+                return
+            repeats += 1
+    if repeats >= _SUSPECT_REPEATS:
+        warnings.warn(
+            f"{repeats} instances with the same circuit have exactly the same value. If they share one run's "
+            "shots (force_run_all=False, or a fixed simulator seed), every error bar is too small, Mitiq's "
+            "too. If the executor has no shot noise, pass exact=True.",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
