@@ -70,4 +70,4 @@ def jobs_run(output):
 
 
 def table(folder, name="estimates"):
-    return pd.read_csv(Path(folder) / f"results/{name}.csv", float_precision="round_trip")
+    return pd.read_csv(Path(folder) / f"results/{name}.csv")

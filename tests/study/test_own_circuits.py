@@ -109,7 +109,8 @@ def test_a_wrong_noise_model_leaves_the_bias_that_it_should(tmp_path, engine):
     }
     snakemake(
         write_config(
-            tmp_path, tiny(engine=engine, shots=256, experiments=[wrong | {"observables": {"z": "Z1"}}])
+            tmp_path,
+            tiny(engine=engine, instances=400, shots=256, experiments=[wrong | {"observables": {"z": "Z1"}}]),
         )
     )
     row = table(tmp_path).iloc[-1]

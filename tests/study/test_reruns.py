@@ -78,7 +78,7 @@ def test_edits_without_meaning_run_nothing(folder):
     config = folder / "config/config.yaml"
     edit(config, "instances: 20\nshots: 16\n", "# a comment\nshots: 16.0\ninstances: 20\nreplicates: 7\n")
     edit(config, "h: 1, J: 0.15", "J: 0.15, h: 1.0")
-    edit(config, "{one: Z0, two: {Z0 Z1: 1, Z1: 2}}", "{two: {Z1: 2.0, ZZ: 1}, one: Z0}")
+    edit(config, "{one: Z0, two: {Z0 Z1: 1, Z1: 2}}", "{two: {Z1: 2.0, Z0 Z1: 1}, one: Z0}")
     edit(folder / "step.qasm", "qreg", "// a comment\nqreg")
     (folder / "noise.csv").write_text("Pauli;layer_1\nX0;0,010\nZY;0,02\n", encoding="utf-16")
     for source in (folder / "workflow").rglob("*"):

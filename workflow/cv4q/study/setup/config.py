@@ -164,7 +164,10 @@ def _observables(value: Any) -> Any:
 def _terms(name: Any, value: Any) -> Any:
     """The text of a built-in's name or a label, or a Pauli sum."""
     if isinstance(value, dict):
-        return {str(label): _number(coefficient) for label, coefficient in value.items()}
+        terms = {str(label): _number(coefficient) for label, coefficient in value.items()}
+        return {
+            label: float(number) if isinstance(number, int) else number for label, number in terms.items()
+        }
     if not isinstance(value, str | None):
         raise ValueError(
             f"{name} should be a Pauli label or a sum such as {{Z0 Z1: 1.0, Z0: 0.5}}, not {value!r}"
@@ -220,8 +223,8 @@ class Config(_Section):
     shots: Annotated[Whole, Field(ge=1)] = 1024
     noiseless_shots: Annotated[Whole, Field(ge=2, le=2**53)] = 2**20
     precision: Annotated[Real, Field(gt=0)] = 0.01
-    replicates: Annotated[Whole, Field(ge=2, le=100_000)] = 100
-    replicates_per_job: Annotated[Whole, Field(ge=1, le=100_000)] = 10
+    replicates: Annotated[Whole, Field(ge=2, le=10_000)] = 100
+    replicates_per_job: Annotated[Whole, Field(ge=1, le=10_000)] = 10
     engine: Annotated[Literal["native", "aer"], Lower] = "native"
     methods: Annotated[
         list[Annotated[str, Lower]], Field(min_length=1), BeforeValidator(_listed), AfterValidator(_methods)

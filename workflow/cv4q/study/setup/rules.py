@@ -30,6 +30,7 @@ class Rules:
             self._study = Study(load_config(config, files, local=main))
         except ValueError as error:
             raise WorkflowError(f"The config cannot be used.\n{error}") from None
+        self._settings = self._study.write_settings()
         self._started = time.time()
         self._in_conda = any(
             method.name == "CONDA" for method in workflow.deployment_settings.deployment_method
@@ -43,7 +44,7 @@ class Rules:
         def files(wildcards: Any) -> dict[str, Any]:
             job = self._job(rule, wildcards)
             paths = {name: [path for path, _ in files] for name, files in job.inputs.items()}
-            return {"settings": local(self._study.settings_file(rule, job)), **paths}
+            return {"settings": local(self._settings[self._key(rule, wildcards)]), **paths}
 
         return files
 
@@ -81,9 +82,10 @@ class Rules:
                     print(f"{log}: {cause.strip()}", file=sys.stderr)
 
     def _job(self, rule: str, wildcards: Any) -> Job:
-        try:
-            return self._study.job(
-                rule, *(wildcards[name] for name in _WILDCARDS if hasattr(wildcards, name))
-            )
-        except KeyError as error:
-            raise WorkflowError(f"The config has no {error} for {rule} ({wildcards}).") from None
+        return self._study.job(*self._key(rule, wildcards))
+
+    def _key(self, rule: str, wildcards: Any) -> tuple[str, ...]:
+        key = (rule, *(wildcards[name] for name in _WILDCARDS if hasattr(wildcards, name)))
+        if key not in self._settings:
+            raise WorkflowError(f"The config asks for no {rule} job with {', '.join(key[1:])}.")
+        return key

@@ -2,9 +2,8 @@
 
 import json
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -60,21 +59,36 @@ class Study:
             with about(f"experiment {entry.name}"):
                 self.experiments[entry.name] = Experiment(entry)
                 self._sizes[entry.name] = Sizes(self.experiments[entry.name], config)
-        self.job: Callable[..., Job] = cache(lambda rule, *wildcards: getattr(self, f"_{rule}")(*wildcards))
+        self._jobs: dict[tuple[str, ...], Job] = {}
 
-    def settings_file(self, rule: str, job: Job) -> str:
-        """Write the job's settings and the hash of its code to a file that is named after its content.
+    def write_settings(self) -> dict[tuple[str, ...], str]:
+        """Write the settings of every job. Returns their paths, by rule and wildcards.
+
+        This cannot wait until a job is asked for, since Snakemake lists each folder only once.
+        """
+        roots: list[tuple[str, ...]] = [("plot_experiment", name) for name in self.experiments]
+        for key in (*roots, ("report",), ("plot_summary",), ("plot_rho2",), ("plot_calibration",)):
+            self.job(*key)
+        _SETTINGS_FOLDER.mkdir(parents=True, exist_ok=True)
+        return {key: self._settings_file(key[0], job) for key, job in self._jobs.items()}
+
+    def job(self, *key: str) -> Job:
+        """The job of a rule, followed by its wildcards."""
+        if key not in self._jobs:
+            self._jobs[key] = getattr(self, f"_{key[0]}")(*key[1:])
+        return self._jobs[key]
+
+    def _settings_file(self, rule: str, job: Job) -> str:
+        """The job's settings, in a file that is named after them and after the job's code.
 
         The file is an input of the job, so any change re-runs it. Unlike `params`, this still holds when
         Snakemake's records are lost, since the file is then new too.
         """
         without = (_UNUSED_ENGINE[self.config.engine],) if "engine" in job.settings else ()
         code = fingerprint("cv4q.study.jobs.__main__", f"cv4q.study.jobs.{rule}", without=without)
-        content = {"rule": rule, "code": code, "settings": job.settings}
-        path = _SETTINGS_FOLDER / f"{rule}-{digest(content)}.json"
+        path = _SETTINGS_FOLDER / f"{rule}-{digest([code, job.digest])}.json"
         if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(path, json.dumps(content, sort_keys=True))
+            write_atomically(path, json.dumps({"rule": rule, "settings": job.settings}, sort_keys=True))
         return str(path)
 
     def figure_names(self) -> list[str]:
