@@ -44,7 +44,7 @@ def native(runs, instances, shots):
     seconds = work = 0
     for pec, basis in runs:
         k = pec.qpd.sample(instances, seed=1)
-        seconds += timed(lambda: pec.simulate(k, basis, shots, seed=2), repeats=2)[0]  # noqa: B023
+        seconds += timed(lambda: pec.simulate(k, basis, shots, seed=2), repeats=3)[0]  # noqa: B023
         simulator = Simulator(pec._program, pec._sites, pec._sites, basis.upper() * pec._circuit.qubits)
         plan, _ = simulator.choose(instances, shots)
         work += plan.multiply_adds * (
@@ -59,15 +59,17 @@ def peer(settings, runs, instances, shots):
     Building the peer's circuit is not counted. Its outcomes must agree with the native engine's.
     """
 
-    def calls(pec, basis):
+    def calls(pec, basis, shots):
         row = pec.qpd.sample(1, seed=1)[0]
         return row, settings(pec, row, basis, shots)
 
-    trials = {name: timed(call) for name, call in calls(*runs[len(runs) // 2])[1].items()}
-    fastest, total = min(trials, key=lambda name: trials[name][0]), 0
+    # On wide circuits a few shots suffice to rank the settings.
+    middle = runs[len(runs) // 2]
+    trials = calls(*middle, shots if middle[0]._circuit.qubits <= 10 else 4)[1]
+    fastest, total = min(trials, key=lambda name: timed(trials[name])[0]), 0
     for pec, basis in runs:
-        row, options = calls(pec, basis)
-        seconds, outcomes = trials[fastest] if len(runs) == 1 else timed(options[fastest], repeats=2)
+        row, options = calls(pec, basis, shots)
+        seconds, outcomes = timed(options[fastest], repeats=2 if len(runs) > 1 else 1)
         total += seconds * instances
         theirs, ours = (
             np.bitwise_count(outcomes),
@@ -111,4 +113,3 @@ def main():
     )
     print(f"\nPeak: {limit / 1e9:.1f} G multiply-adds per second\n")
     print(tabulate(settings, ["case", "instances × shots", "Qulacs's fastest", "Aer's fastest"], "github"))
-    return rows["whole study"][3]

@@ -1,0 +1,18 @@
+"""Runs the named parts, or all of them. Each is a module here with a `main()` that prints a table."""
+
+import importlib
+import sys
+import warnings
+
+import cv4q
+
+PARTS = ("engines", "scaling", "pipeline", "resources", "tables", "seeds", "beyond", "gains")
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cv4q.ReliabilityWarning)
+    parts, sys.argv[1:] = sys.argv[1:] or PARTS, []
+    if unknown := set(parts) - set(PARTS):
+        sys.exit(f"Unknown part {min(unknown)}; the parts are {', '.join(PARTS)}.")
+    for part in parts:
+        print(f"\n## {part}\n", flush=True)
+        importlib.import_module(part).main()
