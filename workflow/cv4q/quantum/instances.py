@@ -6,6 +6,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Instruction, Operation
 from qiskit.circuit.library import UnitaryGate, XGate, YGate, ZGate, get_standard_gate_name_mapping
+from qiskit.quantum_info.operators.predicates import matrix_equal
 
 from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
 from cv4q.quantum.noise import Channel
@@ -75,6 +76,6 @@ def qiskit_operation(gate: Gate, known_gates: set[str] | None = None) -> Operati
     if hasattr(standard, "__array__") and len(standard.params) == len(gate.angles):
         operation = standard.base_class(*gate.angles)
         # A file may define a gate of its own under a standard name.
-        if np.array_equal(operation.to_matrix(), gate.matrix):
+        if matrix_equal(operation.to_matrix(), gate.matrix, ignore_phase=True, rtol=0, atol=1e-12):
             return operation
     return UnitaryGate(gate.matrix, check_input=False)
