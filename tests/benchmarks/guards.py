@@ -43,9 +43,17 @@ def coverage(qpd, instances, repeats):
     return f"{covered.min() / repeats:.0%}", f"{warned / repeats:.0%}"
 
 
+def is_caught(qpd, k):
+    try:
+        sample = Sample(qpd, k)
+    except ValueError:  # a term with p = 0
+        return True
+    return implausibility(sample) is not None
+
+
 def alarms(qpd, repeats, mistake=lambda k: k):
     rng = np.random.default_rng(2)
-    return sum(bool(implausibility(Sample(qpd, mistake(qpd.sample(INSTANCES, rng))))) for _ in range(repeats))
+    return sum(is_caught(qpd, mistake(qpd.sample(INSTANCES, rng))) for _ in range(repeats))
 
 
 def main(repeats=2000, clean_repeats=10_000):

@@ -46,7 +46,7 @@ def test_the_bound_on_false_alarms_holds_over_every_possible_sample(monkeypatch)
     qpd = cv4q.QPD([[1.1, -0.1], [1.4, -0.4]])
     rows, p = all_rows(qpd)
     chance = sum(c for own, c in all_samples(p, 5) if plausibility.implausibility(Sample(qpd, rows[own])))
-    assert 0 < chance < 9 / 200
+    assert 0 < chance < 10 / 200
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,8 @@ def test_the_bound_on_false_alarms_holds_over_every_possible_sample(monkeypatch)
         (PEC, lambda k: 1 - k, "terms in reverse order"),
         (PEC, lambda k: np.roll(k, 1, axis=1), "wrong sites|was drawn"),
         (PEC, lambda k: pec(2000, 3).sample(200, seed=2), "not their site's likeliest term"),
-        (PEC, lambda k: np.repeat(k, 4, axis=0), "each shot had a row"),
+        (PEC, lambda k: np.repeat(k, 4, axis=0)[1:], "appears 4 times.*each shot had a row"),
+        (CUTS, lambda k: np.tile(k, (2, 1)), "groups of 2.*copied"),
         (PEC, lambda k: np.unique(k, axis=0), "duplicates had been merged"),
         (CUTS, lambda k: np.unique(k, axis=0), "duplicates had been merged"),
         (CUTS, lambda k: np.c_[k[:, :2], k[:, 2] % 2], "at site 2, term"),

@@ -12,8 +12,10 @@ from cv4q.statistics.qpd import QPD
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, Integers
 
-# `implausibility` runs nine tests, so it raises a false alarm on fewer than 1 in 100,000 samples.
+# `implausibility` runs ten tests, so it raises a false alarm on at most 1 in 100,000 samples.
 ALARM = np.log(1e6)
+
+_COPIED = "as if rows had been copied or each shot had a row of its own"
 
 
 def binomial_evidence(count: ArrayLike, trials: int, p: ArrayLike) -> Floats:
@@ -123,13 +125,14 @@ def _wrong_repeats(sample: Sample) -> str | None:
         if -np.log1p(-np.minimum(mass, 1 - 1e-15)).sum() > ALARM:
             return "no two rows are equal, though many should be, as if duplicates had been merged"
         return None
+    # With Poisson counts, each row's would be a multiple of a given number with probability at most 1/2.
+    # Fixing their sum at n costs a factor e·√n, and n has at most 2·√n divisors.
+    if (divisor := np.gcd.reduce(copies)) > 1 and len(copies) * np.log(2) - np.log(2 * np.e * n) > ALARM:
+        return f"all rows come in groups of {divisor:,} equal ones, {_COPIED}"
     # A row appears c times with probability at most (e·n·p/c)^c. Summed over all rows and all c with the
     # shares p/(c(c − 1)), the false alarms add up to α.
     first, c = first[copies > 1], copies[copies > 1]
     evidence = -c * (1 + np.log(n / c)) - (c - 1) * log_p[first] - np.log(c * (c - 1.0))
     if evidence[worst := evidence.argmax()] > ALARM:
-        return (
-            f"instance {first[worst]} (counted from 0) appears {c[worst]:,} times, too often for chance, as "
-            "if rows were copied or each shot had a row of its own"
-        )
+        return f"instance {first[worst]} (counted from 0) appears {c[worst]:,} times, {_COPIED}"
     return None
