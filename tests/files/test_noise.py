@@ -126,6 +126,7 @@ def test_the_wrong_label_order_gives_other_results(tmp_path, reference):
         ("pauli,a\nXI,0.1", {"values": "rate"}, "values must be"),
         ("pauli,a\nXI,0.1", {"label_order": "ibm"}, "label_order must be"),
         ('{"data": [\n}', {}, "line 2, column 1: this is not valid JSON"),
+        ('// mine\n{"__type__": "x"}', {}, "line 1, column 1: this is not valid JSON"),
         ('{"data": []}', {}, "holds no layers"),
         ('[{"XI": 0.1}]', {}, "layer 1: it has no 'qubits'"),
         ('{"data": []}', {"values": "epsilon"}, "is JSON"),

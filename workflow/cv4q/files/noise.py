@@ -42,7 +42,7 @@ def read_noise(
     if label_order not in ("paper", "qiskit"):
         raise ValueError(f"label_order must be 'paper' or 'qiskit', not {label_order!r}.")
     text = read_text(path)
-    if _JSON.match(text):
+    if _JSON.match(text) or '"__type__"' in text:
         if values != "lambda" or layers is not None:
             raise ValueError(
                 f"{path} is JSON, which holds λ and names its own layers. Leave out values and layers."

@@ -98,6 +98,8 @@ class Table:
         problem = f"{quoted(cell)} is not a finite number." if cell else "the cell is empty."
         if re.fullmatch(r"-?\d{1,3}([.,'’\s]\d{3})+([.,]\d*)?", with_ascii_minus(cell)):
             problem += " Write numbers without thousands separators."
+        elif any(map(str.isdigit, cell)):
+            problem += " Write numbers like -0.25 or 1e-3."
         raise ValueError(f"{self.place(row, column)}: {problem}")
 
     def _check_decimal_commas(self, columns: Sequence[int]) -> None:
