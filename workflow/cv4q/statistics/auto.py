@@ -11,7 +11,7 @@ from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats
 
 # A candidate's share goes as its risk to the power −_SHARPNESS·instances, so near ties are averaged.
-_SHARPNESS = 0.25
+_SHARPNESS = 0.1
 _ROUNDING = 1e-14  # risks below this share of Σy² cannot be told apart
 
 
@@ -35,7 +35,7 @@ class _Chooser:
     """Cross-validation inside each training set. It sees the instances only through each fold's sums."""
 
     def __init__(self, sample: Sample) -> None:
-        self.folds = folds = Folds(len(sample.w))
+        self.folds = folds = Folds(sample.draws)
         sets = [sample.controls(name) for name in _usable_sets(sample)]
         self._w, self.v = sample.w, np.hstack([controls.values for controls in sets])
         self._c = np.concatenate([controls.weight_covariance for controls in sets])
@@ -70,11 +70,9 @@ class _Chooser:
         square, total = folds.sums(y * y) @ inside, folds.sums(y) @ inside
         risks = np.empty((len(fits), len(instances)))
         for risk, candidate, fit in zip(risks, self._candidates, fits, strict=True):
-            slope = fit @ candidate.gram - 2 * yv_sums[:, None, candidate.columns]
-            shift = np.einsum("fs,fsa,fa->s", inside, fit, self._v_sums[:, candidate.columns])
-            risk[:] = (
-                square + np.einsum("fs,fsa,fsa->s", inside, slope, fit) - (total - shift) ** 2 / instances
-            )
+            change = self._dot(fit, fit @ candidate.gram - 2 * yv_sums[:, None, candidate.columns])
+            shift = self._dot(fit, self._v_sums[:, None, candidate.columns])
+            risk[:] = square + change - (total - shift) ** 2 / instances + self._unseen(candidate, fit)
         risks = np.maximum(risks, _ROUNDING * square + np.finfo(float).tiny)
         shares = (risks.min(axis=0) / risks) ** (_SHARPNESS * instances)
 
@@ -83,6 +81,21 @@ class _Chooser:
         for candidate, fit, share in zip(self._candidates, fits, shares / shares.sum(axis=0), strict=True):
             coefficients[:, candidate.columns] += share[:, None] * fit[whole]
         return coefficients
+
+    def _unseen(self, candidate: _Candidate, fit: Floats) -> Floats:
+        """How far the sum of squares of λ·V falls short of its exact expectation, [training set].
+
+        The shortfall lies in tails that the sample has not met, where a fit is likely to be wrong. The part
+        of λ·V along the weight is left out: it cancels the same part of y.
+        """
+        c = self._c[candidate.columns]
+        across = fit - (fit @ c)[..., None] * c / (c @ c or 1)
+        expected = self.folds.sizes[:, None, None] * across  # K is the identity
+        return np.maximum(self._dot(across, expected - across @ candidate.gram), 0)
+
+    def _dot(self, first: Floats, second: Floats) -> Floats:
+        """Add up a product [fold, training set, control] over the controls and each set's own folds."""
+        return np.einsum("sf,fsa,fsa->s", self.folds.training, first, second)
 
     def _sums_with_v(self, values: Floats) -> Floats:
         """Σ values·V, [fold, control]."""

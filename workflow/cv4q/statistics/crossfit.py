@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.statistics.diagnostics import ReliabilityWarning
+from cv4q.statistics.diagnostics import MIN_INSTANCES, ReliabilityWarning
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import Method
 from cv4q.statistics.regression import regress
@@ -14,7 +14,6 @@ from cv4q.statistics.validation import Floats, real_array
 
 MAX_CONTROLS = 200
 _SUSPICIOUS = 6.0  # standard errors between a control's sample mean and its stated one
-_FEWEST_TO_JUDGE = 30
 
 
 class CrossFit(Method):
@@ -64,21 +63,21 @@ class CrossFit(Method):
             raise ValueError(f"CrossFit's values has {len(self._values)} rows, but k has {n} instances.")
         weighted = w[:, None] * self._values - self._mean
         self._warn_of_wrong_means(sample, weighted)
-        controls, stderr = np.c_[weighted, w - sample.qpd.mean_weight], np.r_[self._stderr, 0]
-        folds = Folds(n)
+        controls, stderr = np.c_[w - sample.qpd.mean_weight, weighted], np.r_[0, self._stderr]
+        folds = Folds(sample.draws)
         results = np.empty((2, x.shape[1]))
-        for column in range(x.shape[1]):
-            y = w * x[:, column]
-            # The penalty is what an uncertain mean costs, so that the fit leans on it no more than pays.
-            coefficients = regress(folds, y, controls, n * folds.training @ folds.sizes[:, None] * stderr**2)
-            value, variance = folds.estimate(y, controls, coefficients)
+        # What an uncertain mean costs, so that the fit leans on it no more than pays.
+        penalty = n * (folds.training @ folds.sizes)[:, None] * stderr**2
+        for column, own in enumerate(x.T):
+            coefficients = regress(folds, w, own, controls, penalty)
+            value, variance = folds.estimate(w * own, controls, coefficients)
             slopes = folds.sizes @ coefficients[: folds.count] / n  # of the value, against each mean
             results[:, column] = value, variance + (np.abs(slopes) @ stderr) ** 2
         return results[0], results[1]
 
     def _warn_of_wrong_means(self, sample: Sample, weighted: Floats) -> None:
         qpd, n = sample.qpd, len(weighted)
-        if n < _FEWEST_TO_JUDGE:
+        if n < MIN_INSTANCES:
             return
         # Rare weights may be missing from the sample, so their exact variance is a floor for the spread.
         weight_variance = max(np.prod(qpd._per_site(qpd._q * qpd._w)) - qpd.mean_weight**2, 0)

@@ -1,7 +1,10 @@
 """Cross-fitting: each fold of the instances takes its coefficients from the other folds."""
 
+import zlib
+
 import numpy as np
 
+from cv4q.statistics.draws import Draws
 from cv4q.statistics.validation import Floats
 
 FOLDS = 10
@@ -13,10 +16,13 @@ class Folds:
     Training set f leaves out fold f. The later ones leave out a pair, and serve only the error bar.
     """
 
-    def __init__(self, instances: int) -> None:
-        # A fixed shuffle, so that rows that come sorted or in a cycle still give folds that are alike.
-        self.count = count = min(FOLDS, instances)
-        self.rows = np.array_split(np.random.default_rng(0x0F01D5).permutation(instances), count)
+    def __init__(self, draws: Draws) -> None:
+        # Rows may come sorted. One fixed shuffle would then deal the extreme rows to the same folds in every
+        # sample, which is a bias. This seed changes with the sample, yet knows nothing of the rows' order.
+        counts = draws.counts()
+        rng = np.random.default_rng(zlib.crc32(counts[counts > 0].astype("<i8").tobytes()))
+        self.count = count = min(FOLDS, draws.instances)
+        self.rows = np.array_split(rng.permutation(draws.instances), count)
         self.sizes = np.array([len(rows) for rows in self.rows], dtype=float)
         first, second = np.triu_indices(count, 1)
         self._without = np.diag(np.arange(count))  # [fold, fold] the training set that leaves out both

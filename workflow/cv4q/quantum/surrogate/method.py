@@ -1,10 +1,12 @@
 """The estimator that uses the surrogate."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from cv4q.quantum.surrogate.propagation import Propagation
+from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, ReliabilityWarning
 from cv4q.statistics.draws import row_blocks
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import Method
@@ -14,6 +16,7 @@ from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, Integers
 
 _IMAGINARY_INSTANCES = 2
+_SUSPICIOUS = 5.0  # standard errors
 
 
 class Surrogate(Method):
@@ -32,22 +35,28 @@ class Surrogate(Method):
 
     def _estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
         self._check(sample.qpd, x)
-        k, folds = sample.qpd._index_table(sample.k), Folds(len(x))
+        k, folds = sample.qpd._index_table(sample.k), Folds(sample.draws)
         site_squares = sample.qpd._per_site(sample.qpd._q * sample.qpd._w)
         results = np.empty((2, x.shape[1]))
         for column, (propagation, mean) in enumerate(zip(self._propagations, self._means, strict=True)):
-            rows, sites = _insertions(k, propagation.cone.site_numbers)
+            inside = propagation.cone.site_numbers
+            rows, sites = _insertions(k, inside)
             weight, simple = _simple_controls(sample.qpd, propagation, len(x), rows, sites)
             model = propagation.values(len(x), rows, sites)
-            # The fit is of what the model leaves, so that its coefficient is shrunk towards 1.
-            y = weight * (x[:, column] - model) + mean
-            controls = np.c_[weight * model - mean, simple]
+            controls = np.c_[simple, weight * model - mean]
             # A model that is tiny in most instances may be large in a rare one, which a large coefficient
             # would blow up. So the fit counts a few imaginary instances of that size against it.
-            mean_square_weight = np.prod(site_squares[propagation.cone.site_numbers])
             penalty = np.zeros(controls.shape[1])
-            penalty[0] = _IMAGINARY_INSTANCES * mean_square_weight * propagation.scrambled_square
-            results[:, column] = folds.estimate(y, controls, regress(folds, y, controls, penalty))
+            penalty[-1] = _IMAGINARY_INSTANCES * site_squares[inside].prod() * propagation.scrambled_square
+            # The fit is of what the model leaves, so that the model's coefficient is shrunk towards 1.
+            left = x[:, column] - model
+            coefficients = regress(folds, weight, left, controls, penalty)
+            value, variance = folds.estimate(weight * left, controls, coefficients)
+            results[:, column] = mean + value, variance
+            scale = np.abs(sample.w * x[:, column]).max()
+            _warn_if_cone_leaks(column, (sample.w - weight) * (left - value), scale)
+            if len(inside):
+                _warn_if_cone_is_quiet(column, sample.w, weight)
         return results[0], results[1]
 
     def _check(self, qpd: QPD, x: Floats) -> None:
@@ -62,6 +71,31 @@ class Surrogate(Method):
                 "This surrogate was built for another QPD, so its mean does not apply. "
                 "Pass the qpd of the PEC that built it."
             )
+
+
+def _warn_if_cone_leaks(observable: int, differences: Floats, scale: float) -> None:
+    """`differences[instance]` is what the sites outside the cone add, which should average to 0."""
+    error = differences.std(ddof=1) / np.sqrt(len(differences)) + 1e-9 * scale
+    if len(differences) >= MIN_INSTANCES and scale and abs(differences.mean()) > _SUSPICIOUS * error:
+        warnings.warn(
+            f"Observable {observable} depends on insertions outside its light cone, so the surrogate's "
+            "estimate is biased. Check that x holds the observables that the surrogate was built for, in "
+            "that order, and that the device's noise is twirled; or use the method 'auto'.",
+            ReliabilityWarning,
+            stacklevel=5,
+        )
+
+
+def _warn_if_cone_is_quiet(observable: int, whole_weight: Floats, weight: Floats) -> None:
+    """The whole circuit's weights, which `estimate` checks, can hide that the cone's are rarely negative."""
+    if (negative := (weight < 0).sum()) < MIN_OF_EACH_SIGN <= (whole_weight < 0).sum():
+        warnings.warn(
+            f"Within the light cone of observable {observable}, only {negative} of the {len(weight):,} "
+            "weights are negative, so the surrogate's error bar may be too small if its model is poor. "
+            f"Use enough instances for {MIN_OF_EACH_SIGN}.",
+            ReliabilityWarning,
+            stacklevel=5,
+        )
 
 
 def _insertions(k: Integers, sites: Integers) -> tuple[Integers, Integers]:

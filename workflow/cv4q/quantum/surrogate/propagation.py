@@ -108,6 +108,6 @@ def propagate(
         dampings,
         numbers[ends],
         state[ends, PENDING],
-        influence,
+        np.nan_to_num(influence),  # the forecast can overflow for terms on hundreds of qubits
         float(scale**2 * (state[ends, SQUARE] * state[ends, PENDING] ** 2).sum()),
     )
