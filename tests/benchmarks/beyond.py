@@ -140,11 +140,12 @@ def ecr_ansatz(qubits, layers, seed):
     return circuit
 
 
-def other_circuits(replicates=100, seed=13):
+def other_circuits(replicates=200, seed=13):
     """The sum of ZZ over a ring of 8 qubits, after circuits that are not Ising chains."""
     circuits = {
         "QAOA on a ring, 3 rounds": qaoa_ring(8, (0.4, 0.7, 0.9), (-0.9, -0.6, -0.3)),
-        "random ansatz, 6 ECR layers": ecr_ansatz(8, 6, seed),
+        "random ansatz A, 6 ECR layers": ecr_ansatz(8, 6, seed=3),
+        "random ansatz B, 6 ECR layers": ecr_ansatz(8, 6, seed=13),
     }
     energy, budgets, rows = {f"Z{qubit} Z{(qubit + 1) % 8}": 1.0 for qubit in range(8)}, (16, 128, 1024), {}
     for title, circuit in circuits.items():
