@@ -6,11 +6,11 @@ import warnings
 
 import cv4q
 
-PARTS = ("engines", "scaling", "pipeline", "resources", "tables", "seeds", "beyond", "gains")
+PARTS = ("engines", "scaling", "pipeline", "resources", "tables", "seeds", "beyond", "guards")
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cv4q.ReliabilityWarning)
-    parts, sys.argv[1:] = sys.argv[1:] or PARTS, []
+    parts = sys.argv[1:] or PARTS
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"Unknown part {min(unknown)}; the parts are {', '.join(PARTS)}.")
     for part in parts:

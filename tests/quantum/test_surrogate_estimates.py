@@ -10,7 +10,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from random_cases import Case
 
 import cv4q
-from support import all_rows, all_samples
+from support import ROOT, all_rows, all_samples
 
 NOISE = cv4q.Noise.uniform(0.002, 0.001)
 Z0 = np.array([1, -1] * 4)
@@ -144,10 +144,24 @@ def test_other_sampling_probabilities():
     assert abs(result.value - Statevector(circuit).probabilities() @ Z0) < 4 * result.stderr < 0.02
 
 
+@pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
+def test_a_shallow_circuit_gives_no_wild_estimates():
+    """Its controls are nearly constant in a sample without the rare insertions, which a fit must not trust."""
+    circuit = cv4q.ising(4, 2)
+    pec = cv4q.PEC(circuit, cv4q.read_noise(ROOT / "resources/noise/ibm_hanoi_4q.csv"))
+    observables = [SparsePauliOp("IIIZ"), SparsePauliOp("IZZI")]
+    exact = [Statevector(circuit).expectation_value(o).real for o in observables]
+    surrogate = pec.surrogate(observables, 32)
+    results = [cv4q.estimate(pec.qpd, k, x, surrogate) for k, x in replicates(pec, observables, 800, 1, 128)]
+    errors, stderrs = np.array([(result.value - exact, result.stderr) for result in results]).swapaxes(0, 1)
+    assert np.abs(errors / stderrs).max() < 4.5
+    assert (np.abs(errors).max(axis=0) < 5 * np.median(stderrs, axis=0)).all()
+
+
 def test_warns_if_few_instances_have_an_insertion_in_the_cone():
     pec = cv4q.PEC(cv4q.ising(40, 1), cv4q.Noise.uniform(0.0005))
     ((k, x),) = replicates(pec, "Z0", 1, seed=9)
-    with pytest.warns(cv4q.ReliabilityWarning, match="Within the light cone of observable 0, only"):
+    with pytest.warns(cv4q.ReliabilityWarning, match="Within the light cone of observable 0: Only"):
         cv4q.estimate(pec.qpd, k, x, pec.surrogate("Z0"))
 
 

@@ -68,9 +68,9 @@ def test_the_error_bar_holds_the_dependence_between_folds():
 def test_a_training_set_sees_nothing_of_the_rows_that_it_leaves_out():
     rng, split = np.random.default_rng(1), folds_of(50)
     x, v = rng.standard_normal(50), rng.standard_normal((50, 3))
-    before = regress(split, 1 + v[:, 0], x, v, np.zeros(3))
+    before = regress(split, 1 + v[:, 0], x, v, np.zeros((3, 3)))
     x[split.rows[4]], v[split.rows[4]] = 1e9, -1e9
-    unchanged = (regress(split, 1 + v[:, 0], x, v, np.zeros(3)) == before).all(axis=1)
+    unchanged = (regress(split, 1 + v[:, 0], x, v, np.zeros((3, 3))) == before).all(axis=1)
     assert np.array_equal(unchanged, split.training[:, 4] == 0)
 
 
@@ -141,3 +141,16 @@ def test_warns_if_the_values_were_weighted_already():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         cv4q.estimate(QPD, QPD.sample(50, 1), np.ones(50), cv4q.CrossFit(*arguments))
+
+
+@pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
+def test_the_error_bar_covers_when_a_sample_misses_a_controls_rare_values():
+    qpd, rng = cv4q.QPD([[1.2, -0.2], [1.1, -0.1], [1.005, -0.005]]), np.random.default_rng(1)
+    factors = np.array([[1, 0], [1, 1], [0.001, 1]])
+    z = []
+    for _ in range(400):
+        k = qpd.sample(200, rng)
+        method = cv4q.CrossFit(factors[np.arange(3), k].prod(axis=1), (qpd.q * factors).sum(axis=1).prod())
+        result = cv4q.estimate(qpd, k, rng.normal(0.8, 0.05, 200), method)
+        z.append((result.value - 0.8) / result.stderr)
+    assert np.mean(np.abs(z) < 1.96) == pytest.approx(0.95, abs=0.033)  # 3 standard errors

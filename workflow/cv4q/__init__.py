@@ -4,10 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cv4q.statistics.controls import Controls
+from cv4q.statistics.crossfit import CrossFit
 from cv4q.statistics.diagnostics import ReliabilityWarning
 from cv4q.statistics.estimate import estimate
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate
+from cv4q.statistics.weights_only import estimate_from_weights
+
+if TYPE_CHECKING:
+    from cv4q.files.noise import read_noise
+    from cv4q.quantum.ising import ising
+    from cv4q.quantum.noise import Noise
+    from cv4q.quantum.pec import PEC
+    from cv4q.quantum.readout import expectation_values
 
 __version__ = "1.0.0"
 
@@ -15,30 +24,25 @@ __all__ = [
     "PEC",
     "QPD",
     "Controls",
+    "CrossFit",
     "Estimate",
     "Noise",
     "ReliabilityWarning",
     "estimate",
+    "estimate_from_weights",
     "expectation_values",
     "ising",
+    "read_noise",
 ]
 
-# Everything above the statistics floor loads on first use: Qiskit and Numba are slow to import.
+# Everything above the statistics floor loads on first use, since Qiskit is slow to import.
 _LAZY = {
-    "Noise": "cv4q.quantum.noise",
     "PEC": "cv4q.quantum.pec",
+    "Noise": "cv4q.quantum.noise",
     "expectation_values": "cv4q.quantum.readout",
     "ising": "cv4q.quantum.ising",
     "read_noise": "cv4q.files.noise",
-    "estimate_from_weights": "cv4q.statistics.weights_only",
-    "CrossFit": "cv4q.statistics.crossfit",
 }
-
-if TYPE_CHECKING:
-    from cv4q.quantum.ising import ising
-    from cv4q.quantum.noise import Noise
-    from cv4q.quantum.pec import PEC
-    from cv4q.quantum.readout import expectation_values
 
 
 def __getattr__(name: str) -> Any:

@@ -17,6 +17,7 @@ from cv4q.quantum.observables import pauli_sum
 from cv4q.quantum.outcomes import empty_outcomes
 from cv4q.quantum.paulis import basis_letters
 from cv4q.quantum.program import Program, Sites
+from cv4q.quantum.readout import observable_list
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.validation import Integers, Seed, whole_number
 
@@ -127,10 +128,7 @@ class PEC:
         """
         from cv4q.quantum.surrogate.build import build_surrogate
 
-        listed = observables if isinstance(observables, list | tuple) else [observables]
-        if not listed:
-            raise ValueError("The list of observables is empty.")
-        sums = [pauli_sum(observable, self._circuit.qubits) for observable in listed]
+        sums = [pauli_sum(observable, self._circuit.qubits) for observable in observable_list(observables)[0]]
         return build_surrogate(self._program, self._sites, sums, terms)
 
     @cached_property

@@ -67,7 +67,7 @@ class CrossFit(Method):
         folds = Folds(sample.draws)
         results = np.empty((2, x.shape[1]))
         # What an uncertain mean costs, so that the fit leans on it no more than pays.
-        penalty = n * (folds.training @ folds.sizes)[:, None] * stderr**2
+        penalty = n * (folds.training @ folds.sizes)[:, None, None] * np.diag(stderr**2)
         for column, own in enumerate(x.T):
             coefficients = regress(folds, w, own, controls, penalty)
             value, variance = folds.estimate(w * own, controls, coefficients)

@@ -39,6 +39,8 @@ def problems(sample: Sample, method: str) -> list[str]:
             f"The indices are implausible under p: {finding}. Unless every row is an independent draw from "
             "this QPD, the estimate and its error bar are wrong."
         )
+    if method == "surrogate":  # it uses only the weights of each observable's light cone, and checks those
+        return messages
     # Each site is scaled to 1-norm 1, so that the fourth powers stay in range.
     u = qpd._w / qpd._gammas[qpd._site]
     with np.errstate(over="ignore", invalid="ignore"):

@@ -53,5 +53,8 @@ class Folds:
         # shifts[f, g] is what fold g's data did to fold f's sum. The covariance of the two folds' sums is
         # exactly the expectation of shifts[f, g]·shifts[g, f].
         shifts = np.einsum("fga,fa->fg", own[:, None] - coefficients[self._without], self.sums(controls))
-        dependence = max((shifts * shifts.T).sum(), 0.0)
-        return residuals.mean(), residuals.var(ddof=1) / n + dependence / (n * (n - 1))
+        dependence = (shifts * shifts.T).sum() / (n * (n - 1))
+        # That is right on average, but too small in a sample that has missed a control's rare values. There
+        # the fit extrapolates to the controls' true means, and a jackknife over the folds shows how shakily.
+        extrapolation = (self.count - 1) * (own @ controls.mean(axis=0)).var()
+        return residuals.mean(), residuals.var(ddof=1) / n + max(dependence, extrapolation)

@@ -15,8 +15,8 @@ def regress(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Float
 
     The first control must be the weight less its mean. The ridge shrinks towards the estimator `centered`,
     so a constant added to X changes only that control's coefficient. It grows with the share that stays
-    unexplained: useless controls are shrunk and a perfect one is not. `penalty[..., control]` is added to
-    each control's sum of squares.
+    unexplained: useless controls are shrunk and a perfect one is not. `penalty[..., control, control]` is
+    added to the controls' sums of products.
     """
     # Adding up folds, never subtracting one, keeps a left-out fold from the fit even in its rounding.
     table = np.c_[controls, w * x, np.ones(len(x))]
@@ -34,13 +34,14 @@ def regress(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Float
     gram, target, identity = correlations[:, :-1, :-1], correlations[:, :-1, -1], np.eye(controls.shape[1])
 
     def solve(ridge: Floats) -> Floats:
-        return np.linalg.solve(gram + (ridge + _COLLINEAR)[..., None] * identity, target[..., None])[..., 0]
+        return np.linalg.solve(gram + ridge + _COLLINEAR * identity, target[..., None])[..., 0]
 
     fitted = varies[:, :-1].sum(axis=1)
     unexplained = np.maximum(1 - (solve(np.zeros(1)) * target).sum(axis=1), 0)
     spare = n - 1 - fitted
     noise = np.where(spare > 0, np.minimum(unexplained * (n - 1) / np.maximum(spare, 1), 1), 1)
-    ridge = (_RIDGE * noise * fitted / n)[:, None] + penalty * to_unit[:, :-1] ** 2
+    ridge = (_RIDGE * noise * fitted / n)[:, None, None] * identity
+    ridge += penalty * to_unit[:, :-1, None] * to_unit[:, None, :-1]
     coefficients = solve(ridge) * to_unit[:, :-1] * np.sqrt(np.maximum(squares[:, -1:], 0))
     coefficients[:, 0] += x_mean
     return coefficients

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cv4q.quantum.surrogate.propagation import Propagation
-from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, ReliabilityWarning
+from cv4q.statistics.diagnostics import MIN_INSTANCES, ReliabilityWarning, warn, weight_problems
 from cv4q.statistics.draws import row_blocks
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import Method
@@ -15,7 +15,7 @@ from cv4q.statistics.regression import regress
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, Integers
 
-_IMAGINARY_INSTANCES = 2
+_IMAGINARY_INSTANCES = 6
 _SUSPICIOUS = 5.0  # standard errors
 
 
@@ -40,23 +40,32 @@ class Surrogate(Method):
         results = np.empty((2, x.shape[1]))
         for column, (propagation, mean) in enumerate(zip(self._propagations, self._means, strict=True)):
             inside = propagation.cone.site_numbers
+            mean_square = site_squares[inside].prod()
             rows, sites = _insertions(k, inside)
-            weight, simple = _simple_controls(sample.qpd, propagation, len(x), rows, sites)
+            weight, simple, covariance = _simple_controls(sample.qpd, propagation, len(x), rows, sites)
             model = propagation.values(len(x), rows, sites)
             controls = np.c_[simple, weight * model - mean]
-            # A model that is tiny in most instances may be large in a rare one, which a large coefficient
-            # would blow up. So the fit counts a few imaginary instances of that size against it.
-            penalty = np.zeros(controls.shape[1])
-            penalty[-1] = _IMAGINARY_INSTANCES * site_squares[inside].prod() * propagation.scrambled_square
+            # A combination of controls that is tiny in this sample may be large in a rare instance. Fitted to
+            # shot noise, it would move the estimate by many error bars. So the fit also counts some imaginary
+            # instances, spread as the controls truly are, in which the model is right.
+            spread = np.pad(covariance, (0, 1))
+            spread[-1, -1] = mean_square * propagation.scrambled_square
             # The fit is of what the model leaves, so that the model's coefficient is shrunk towards 1.
             left = x[:, column] - model
-            coefficients = regress(folds, weight, left, controls, penalty)
+            coefficients = regress(folds, weight, left, controls, _IMAGINARY_INSTANCES * spread)
             value, variance = folds.estimate(weight * left, controls, coefficients)
             results[:, column] = mean + value, variance
             scale = np.abs(sample.w * x[:, column]).max()
             _warn_if_cone_leaks(column, (sample.w - weight) * (left - value), scale)
-            if len(inside):
-                _warn_if_cone_is_quiet(column, sample.w, weight)
+            doubts = weight_problems(
+                weight,
+                self._name,
+                rms=np.sqrt(mean_square),
+                evenness=1,
+                mean_weight=1,
+                has_both_signs=mean_square > 1,
+            )
+            warn((f"Within the light cone of observable {column}: {doubt}" for doubt in doubts), stacklevel=4)
         return results[0], results[1]
 
     def _check(self, qpd: QPD, x: Floats) -> None:
@@ -86,18 +95,6 @@ def _warn_if_cone_leaks(observable: int, differences: Floats, scale: float) -> N
         )
 
 
-def _warn_if_cone_is_quiet(observable: int, whole_weight: Floats, weight: Floats) -> None:
-    """The whole circuit's weights, which `estimate` checks, can hide that the cone's are rarely negative."""
-    if (negative := (weight < 0).sum()) < MIN_OF_EACH_SIGN <= (whole_weight < 0).sum():
-        warnings.warn(
-            f"Within the light cone of observable {observable}, only {negative} of the {len(weight):,} "
-            "weights are negative, so the surrogate's error bar may be too small if its model is poor. "
-            f"Use enough instances for {MIN_OF_EACH_SIGN}.",
-            ReliabilityWarning,
-            stacklevel=5,
-        )
-
-
 def _insertions(k: Integers, sites: Integers) -> tuple[Integers, Integers]:
     """The row, and the place in `sites`, of each 1 in those columns of k. They come row by row."""
     places = np.full(k.shape[1], -1)
@@ -110,8 +107,8 @@ def _insertions(k: Integers, sites: Integers) -> tuple[Integers, Integers]:
 
 def _simple_controls(
     qpd: QPD, propagation: Propagation, instances: int, rows: Integers, sites: Integers
-) -> tuple[Floats, Floats]:
-    """The weight of the light cone, [instance], and three controls of mean 0, [instance, control].
+) -> tuple[Floats, Floats, Floats]:
+    """The cone's weight [instance], three controls of mean 0 [instance, control], and their covariance.
 
     Each is that weight times a factor per insertion: 1; what the insertion leaves of the observable; and 0.
     They stand in where the model is poor. Unlike cv2's, no factor exceeds 1, so their tails are light.
@@ -121,4 +118,7 @@ def _simple_controls(
     factors = np.c_[np.ones(len(numbers)), 1 - 2 * propagation.influence, np.zeros(len(numbers))]
     products = np.full((instances, factors.shape[1]), w[:, 0].prod())
     np.multiply.at(products, rows, (w[:, 1] / w[:, 0])[sites, None] * factors[sites])
-    return products[:, 0], products - (q[:, :1] + q[:, 1:] * factors).prod(axis=0)
+    means = (q[:, :1] + q[:, 1:] * factors).prod(axis=0)
+    squares = (q * w)[:, :, None, None]
+    moments = (squares[:, 0] + squares[:, 1] * factors[:, :, None] * factors[:, None, :]).prod(axis=0)
+    return products[:, 0], products - means, moments - np.outer(means, means)

@@ -1,12 +1,13 @@
 """Estimates one observable in one basis, at every n_trot and by every method."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from cv4q.quantum.observables import Observable, shot_moments
 from cv4q.statistics.controls import Whitened
-from cv4q.statistics.diagnostics import problems
+from cv4q.statistics.diagnostics import ReliabilityWarning, problems
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import analyse, observable, study_methods, weighted_moments
 from cv4q.study.jobs.job import Job, log
@@ -25,8 +26,14 @@ def run(job: Job) -> None:
         qpd = pec_qpd(decode_circuit(settings["circuit"], n_trot), channels)
         sets = {name: _whitened(data, row) for name, data in controls.items()}
         sample = Sample(qpd, instances["k"], stream(settings, "controls", n_trot), sets)
-        results = analyse(sample, shots["outcome"], [measured], study_methods(settings, n_trot, [measured]))
-        if warning := " ".join(problems(sample, settings["methods"][-1])):
+        methods = study_methods(settings, n_trot, [measured])
+        with warnings.catch_warnings(record=True, action="always", category=ReliabilityWarning) as caught:
+            results = analyse(sample, shots["outcome"], [measured], methods)
+        # The whole circuit's trouble, if there is any, is its light cones' too.
+        doubts = problems(sample, "each method") or [
+            str(w.message).replace("observable 0", "the observable") for w in caught
+        ]
+        if warning := " ".join(doubts):
             log.warning("Warning at n_trot = %d: %s", n_trot, warning)
         about = {"gamma": qpd.gamma, "instances": len(sample.w), "warning": warning}
         rows.append(

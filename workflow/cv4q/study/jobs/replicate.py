@@ -1,11 +1,13 @@
 """Repeats one experiment from scratch, several times, and keeps only the estimates."""
 
+import warnings
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from cv4q.statistics.control_sets import control_set
+from cv4q.statistics.diagnostics import ReliabilityWarning
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import analyse, observable, study_methods, surrogate, weighted_moments
 from cv4q.study.device import Device
@@ -19,6 +21,7 @@ BUDGET_DIVISORS = (16, 4, 1)
 
 def run(job: Job) -> None:
     settings = job.settings
+    warnings.simplefilter("ignore", ReliabilityWarning)  # the replicates measure what these would guess
     parts = []
     for n_trot in settings["n_trot"]:
         parts += _repeat_circuit(settings, n_trot, job.threads)

@@ -80,9 +80,7 @@ def _best(summary: dict[str, np.ndarray], settings: dict[str, Any]) -> list[tupl
 def _experiment(table: Table, name: str, settings: dict[str, Any]) -> dict[str, Any]:
     rows = np.flatnonzero(table["experiment"] == name)
     own_budget = {"surrogate_terms": int(table["surrogate_terms"][rows].max())}
-    depths: dict[str, dict[int, None]] = {}
-    for row in rows[table["warning"][rows] != ""]:
-        depths.setdefault(table["warning"][row], {})[table["n_trot"][row]] = None
+    doubted = rows[table["warning"][rows] != ""]
 
     # One method, chosen beforehand, shows the bias: each task's smallest error bar would be too small.
     column = len(table["method"]) - 1
@@ -94,6 +92,7 @@ def _experiment(table: Table, name: str, settings: dict[str, Any]) -> dict[str, 
             "exact": f"{table['exact'][row]:.4f}",
             "bias": f"{table['bias'][row, column]:+.2g} ± {table['stderr'][row, column]:.2g}",
             "off": abs(z[row]) > 3,
+            "warning": table["warning"][row],
             "needed": [f"{n:,.0f}" if n < 1e9 else f"{n:.1e}" for n in table["instances_needed"][row]],
         }
         for row in rows[:_MOST_ROWS]
@@ -103,7 +102,9 @@ def _experiment(table: Table, name: str, settings: dict[str, Any]) -> dict[str, 
         "count": len(rows),
         "tasks": tasks,
         "methods": [(percentiles.method_label(m, own_budget), m in OWN_METHODS) for m in table["method"]],
-        "warnings": [(", ".join(map(str, n_trots)), text) for text, n_trots in depths.items()],
+        "doubted": len(doubted),
+        "doubted_depths": ", ".join(map(str, np.unique(table["n_trot"][doubted]))),
+        "first_warning": "".join(table["warning"][doubted[:1]]),
         "wrong_noise": name in settings["wrong_noise"],
         "off": int((np.abs(z[rows]) > 3).sum()),
     }
