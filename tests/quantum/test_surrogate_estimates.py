@@ -146,7 +146,7 @@ def test_other_sampling_probabilities():
 
 @pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
 def test_a_shallow_circuit_gives_no_wild_estimates():
-    """Its controls are nearly constant in a sample without the rare insertions, which a fit must not trust."""
+    """Its controls are nearly constant in a sample without the rare insertions, which can fool a fit."""
     circuit = cv4q.ising(4, 2)
     pec = cv4q.PEC(circuit, cv4q.read_noise(ROOT / "resources/noise/ibm_hanoi_4q.csv"))
     observables = [SparsePauliOp("IIIZ"), SparsePauliOp("IZZI")]

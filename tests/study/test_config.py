@@ -88,9 +88,24 @@ def test_the_message_reaches_the_terminal_before_any_job(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_config_as_people_save_it(tmp_path, encoding):
-    text = """# Größe\nInstances: 6e1\nMethods: [CV2, Basic]\nshots: 32\n\nexperiments:\n  Name: a\n  n_trot: [2, 1]
-  ising:\n    QUBITS: 3\n    j: 0,15\n  bases: Z\n  observables: Weight_1\n  noise:\n    uniform:
-      one_qubit: 1e-2\n      two_qubit: 0,003\n"""
+    text = """# Größe
+Instances: 6e1
+Methods: [CV2, Basic]
+shots: 32
+
+experiments:
+  Name: a
+  n_trot: [2, 1]
+  ising:
+    QUBITS: 3
+    j: 0,15
+  bases: Z
+  observables: Weight_1
+  noise:
+    uniform:
+      one_qubit: 1e-2
+      two_qubit: 0,003
+"""
     (tmp_path / "saved.yaml").write_text(text, encoding, newline="\r\n")
     assert check_config(read_yaml("saved.yaml")) == check_config(tiny())
 

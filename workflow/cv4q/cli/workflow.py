@@ -41,9 +41,7 @@ def _init(arguments: argparse.Namespace) -> int:
                 raise ValueError(f"Cannot make the folder {target.parent}: {error.strerror}.") from None
             write_atomically(target, source.read_bytes())
             print(f"wrote  {target}")
-    print(
-        f"Edit {arguments.directory / DEFAULT_CONFIG}, then use `cv4q run` in {arguments.directory.resolve()}."
-    )
+    print(f"Edit {arguments.directory / DEFAULT_CONFIG}, then `cv4q run` in {arguments.directory.resolve()}.")
     return 0
 
 

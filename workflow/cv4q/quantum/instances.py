@@ -72,7 +72,7 @@ def qiskit_operation(gate: Gate, known_gates: set[str] | None = None) -> Operati
     """The gate's own operation, else the standard gate of its name, else its matrix."""
     if known_gates is None and gate.operation is not None:
         return gate.operation
-    standard = _STANDARD.get(gate.name) if known_gates is None or gate.name in known_gates else None
+    standard: Any = _STANDARD.get(gate.name) if known_gates is None or gate.name in known_gates else None
     if hasattr(standard, "__array__") and len(standard.params) == len(gate.angles):
         operation = standard.base_class(*gate.angles)
         # A file may define a gate of its own under a standard name.

@@ -6,7 +6,7 @@ from cv4q.statistics.validation import Floats
 
 
 def daf(basic_variance: Floats, variance: Floats) -> Floats:
-    """The data amplification factor. It is 1 if both variances are 0, and infinite if only the method's is."""
+    """The data amplification factor. It is 1 if both variances are 0, and ∞ if only the method's is."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratio = np.where(basic_variance == variance, 1.0, np.divide(basic_variance, variance))
     return np.where(ratio > 1e20, np.inf, ratio)  # such a variance is a rounding error

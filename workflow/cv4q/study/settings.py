@@ -29,7 +29,7 @@ def stream(settings: Mapping[str, Any], stage: str, *identity: Any) -> int:
 
 
 def encode_circuit(prepare: LayeredCircuit, step: LayeredCircuit) -> Settings:
-    """Each distinct gate once. An entry is `[gate, qubit]`, or for a layer a list of `[gate, qubit, qubit]`."""
+    """Each distinct gate once. An entry is `[gate, qubit]`, or a layer: a list of `[gate, qubit, qubit]`."""
     gates: dict[str, tuple[int, Settings]] = {}
 
     def entry(item: Gate | Layer) -> list[Any]:

@@ -119,7 +119,7 @@ def _plain(value: float, _: int) -> str:
 
 
 def save(job: Job, name: str, figure: Figure, **options: Any) -> None:
-    """Write the outputs `{name}_png` and `{name}_pdf`. They hold no date, so equal results give equal files."""
+    """Write the outputs `{name}_png` and `{name}_pdf`. With no date, equal results give equal files."""
     for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
         image = io.BytesIO()
         figure.savefig(image, format=suffix, dpi=110, metadata=metadata, **options)
