@@ -166,7 +166,3 @@ def main():
     with warnings.catch_warnings(action="ignore", category=cv4q.ReliabilityWarning):
         wide_chain()
     other_circuits()
-
-
-if __name__ == "__main__":
-    main()

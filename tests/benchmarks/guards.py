@@ -92,7 +92,3 @@ def main(repeats=2000, clean_repeats=10_000):
             rows, [f"QPD, {INSTANCES} instances", f"false alarms in {clean_repeats:,}", *mistakes], "github"
         )
     )
-
-
-if __name__ == "__main__":
-    main()

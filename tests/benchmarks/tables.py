@@ -38,7 +38,3 @@ def main(sizes=(10**4, 10**5, 10**6)):
     ratios = [None, *(later / earlier for earlier, later in pairwise(seconds))]
     table = zip(sizes, seconds, ratios, strict=True)
     print(tabulate(table, ["rows", "seconds", "× the row above"], "github", floatfmt=".2f", intfmt=","))
-
-
-if __name__ == "__main__":
-    main()

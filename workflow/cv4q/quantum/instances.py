@@ -1,6 +1,7 @@
 """PEC instances as Qiskit circuits."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
