@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from workflows import NUMBERS, snakemake, table
 
 import cv4q
 from cv4q.cli.main import main
 from cv4q.files.netcdf import read_netcdf
 from cv4q.study.setup.config import Config
 from support import DATA
-from workflows import NUMBERS, snakemake, table
 
 RELEASE = DATA / "release-1"
 ADAPTERS = ("lindblad", "executor", "mitiq", "cutting")
@@ -39,7 +39,9 @@ def public_surface():
                 yield f"{path}: {thing.__base__.__name__}"
                 continue
             yield path + parameters(thing)
-            for member in (name for name in vars(thing) if not name.startswith("_") and inspect.isclass(thing)):
+            for member in (
+                name for name in vars(thing) if not name.startswith("_") and inspect.isclass(thing)
+            ):
                 value = getattr(thing, member)
                 yield f"{path}.{member}{parameters(value) if callable(value) else ''}"
     schema = Config.model_json_schema()
@@ -56,7 +58,9 @@ def test_the_targets(tmp_path):
     assert {"all", "calibrate"} <= set(snakemake(tmp_path, "--list-target-rules").split())
 
 
-@pytest.mark.parametrize("path", sorted(RELEASE.glob("results/**/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.parametrize(
+    "path", sorted(RELEASE.glob("results/**/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def test_result_files_open_whole(path):
     dataset = xr.load_dataset(path)
     data, settings = read_netcdf(path, dataset.cv4q_kind)
@@ -71,6 +75,7 @@ def test_the_results_folder_has_every_kind_of_file():
     assert kinds == {"instances", "shots", "controls", "series", "estimates", "replicates", "calibration"}
 
 
+@pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
 def test_the_stored_shots_still_give_the_stored_estimates():
     instances = xr.load_dataset(RELEASE / "results/instances/chain/n3.nc")
     outcomes = read_netcdf(RELEASE / "results/shots/chain/n3_z.nc", "shots")[0]["outcome"]
@@ -91,7 +96,20 @@ def test_the_config_still_runs_over_its_old_results(tmp_path):
 
 
 def test_a_users_netcdf_file_and_the_flags(tmp_path, capsys):
-    assert main(["estimate", str(RELEASE / "samples.nc"), "--method", "cv2", "--json", "--output", str(tmp_path / "o.nc")]) == 0
+    assert (
+        main(
+            [
+                "estimate",
+                str(RELEASE / "samples.nc"),
+                "--method",
+                "cv2",
+                "--json",
+                "--output",
+                str(tmp_path / "o.nc"),
+            ]
+        )
+        == 0
+    )
     rows = json.loads(capsys.readouterr().out)
     stored = xr.load_dataset(RELEASE / "samples_estimates.nc")
     assert [list(row) for row in rows] == [["observable", "method", "value", "stderr", "daf", "sorp"]] * 2

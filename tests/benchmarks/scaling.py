@@ -1,5 +1,6 @@
 """How time and memory grow: with threads, instances, shots and depth, and in `estimate`."""
 
+import multiprocessing
 import tracemalloc
 
 import numpy as np
@@ -20,8 +21,12 @@ def peak_megabytes(function):
 
 
 def in_turns(functions, rounds):
-    """Each one's shortest time. Taking turns lets a slow spell of the machine hit all alike."""
-    return np.min([[timed(function)[0] for function in functions] for _ in range(rounds)], axis=0)
+    """Each one's median time, taking turns.
+
+    On a shared machine a core's speed varies. Shortest times would favour short runs and single threads,
+    which more easily find a quiet moment.
+    """
+    return np.median([[timed(function)[0] for function in functions] for _ in range(rounds)], axis=0)
 
 
 def simulation(pec, basis="y", instances=INSTANCES, shots=SHOTS, threads=1):
@@ -33,18 +38,34 @@ def threads():
     pairs = [[simulation(pec, basis, threads=count) for count in (1, 2)] for pec, basis in study(10)]
     if not all(np.array_equal(one(), two()) for one, two in pairs):
         raise RuntimeError("The outcomes depend on the number of threads.")
-    one, two = sum(in_turns(pair, 7) for pair in pairs)
+    one, two = sum(in_turns(pair, 11) for pair in pairs)
     return "speed on two threads, 10-qubit circuits", f"{one / two:.2f}", "same outcomes"
+
+
+def processes():
+    """What this machine's second core is worth at best: two copies of the work, which share nothing."""
+    runs = [simulation(pec, basis) for pec, basis in study(10)]
+
+    def copies(count):
+        workers = [
+            multiprocessing.get_context("fork").Process(target=lambda: [run() for run in runs])
+            for _ in range(count)
+        ]
+        [worker.start() for worker in workers]
+        [worker.join() for worker in workers]
+
+    one, two = in_turns([lambda: copies(1), lambda: copies(2)], 7)
+    return "the same for two separate processes", f"{2 * one / two:.2f}", "the machine's own limit"
 
 
 def size():
     pec = paper_pec(10, 7)
     for name, larger in (("instances", 10 * INSTANCES), ("shots", 10 * SHOTS)):
-        large = simulation(pec, **{name: larger})
-        base, longer = in_turns([simulation(pec), large], 4)
+        small, large = simulation(pec), simulation(pec, **{name: larger})
+        base, longer = in_turns([lambda: [small() for _ in range(10)], large], 5)  # noqa: B023
         yield (
             f"time for 10 × the {name}, 10 qubits, 7 steps",
-            f"{longer / base:.1f}",
+            f"{10 * longer / base:.1f}",
             f"{peak_megabytes(large):.0f} MB",
         )
 
@@ -72,5 +93,5 @@ def estimation():
 
 
 def main():
-    rows = [threads(), *size(), depth(4, 15), depth(10, 7), depth(10, 20), estimation()]
+    rows = [threads(), processes(), *size(), depth(4, 15), depth(10, 7), depth(10, 20), estimation()]
     print(tabulate(rows, ["what", "ratio", "note"], "github", disable_numparse=True))

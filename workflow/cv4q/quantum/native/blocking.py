@@ -22,6 +22,8 @@ _Basis = dict[int, int]  # a vector for each pivot, which is a bit that no other
 
 def blocked(plan: Plan) -> tuple[Plan, Integers]:
     """The plan with BLOCKED steps, and their bases [block, vector]. X holds the pivots, BIT the number."""
+    if plan.width < _MIN_WIDTH:
+        return plan, np.zeros((0, BLOCK_WIDTH), dtype=np.int64)
     steps, tangents = [], []
     bases: list[list[int]] = []
     for start, stop, basis in _groups(plan.steps):

@@ -1,10 +1,10 @@
 """Simulates PEC instances, every shot under noise of its own."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -20,7 +20,8 @@ BYTES_PER_AMPLITUDE = 2 * 4 * LANES
 
 # In amplitudes passed over, the unit of `Plan.cost`.
 _COST_OF_SHARING = 1500  # per shot: finding equal trajectories, and drawing from their distribution
-_COST_PER_TASK = 2**32  # under a second, so that progress shows and an interrupt takes effect
+_LEAST_TASK = 2**24  # a few milliseconds, against the Python around each task
+_MOST_TASK = 2**32  # under a second, so that progress shows and an interrupt takes effect
 _CHUNK_BYTES = 2**26
 
 Advance = Callable[[int], object]
@@ -83,30 +84,51 @@ class Simulator:
                 runner.run(distinct[part], first_shots[part.start : part.stop + 1], coins, picks, drawn)
                 return int(first_shots[part.stop] - first_shots[part.start])
 
-            _in_threads(
-                run_part, _split(len(distinct), _COST_PER_TASK / plan.cost, threads), threads, advance
-            )
+            _in_threads(run_part, tasks(len(distinct), math.inf), threads, advance)
             flat[chunk][order] = drawn
 
+        def tasks(total: int, largest: float) -> Iterator[slice]:
+            return _split(total, _LEAST_TASK / plan.cost, min(largest, total / 8, _MOST_TASK / plan.cost))
+
         if plan is self._early:
-            chunks = _split(flat.size, min(2**15, most, _COST_PER_TASK / plan.cost), 8)
-            _in_threads(run_each, chunks, threads, advance)
+            _in_threads(run_each, tasks(flat.size, min(2**15, most)), threads, advance)
         else:
-            for chunk in _split(flat.size, min(2**18, most), 1):
+            for chunk in _split(flat.size, math.inf, min(2**18, most)):
                 run_shared(chunk)
 
 
-def _split(total: int, most: float, multiple: int) -> Iterator[slice]:
-    """Equal slices of whole batches: no longer than `most`, and a multiple of `multiple` in number."""
-    batches = math.ceil(total / LANES)
-    count = min(batches, multiple * math.ceil(total / most / multiple))
-    bounds = (min(total, part * batches // count * LANES) for part in range(count + 1)) if total else ()
-    return (slice(start, stop) for start, stop in pairwise(bounds))
+def _split(total: int, least: float, most: float) -> Iterator[slice]:
+    """Slices of whole batches. They shrink from `most` to `least` at the end, so threads finish together."""
+    start = 0
+    while start < total:
+        size = min(most, max(least, (total - start) / 4))
+        stop = min(total, start + math.ceil(size / LANES) * LANES)
+        yield slice(start, stop)
+        start = stop
 
 
 def _in_threads(
     work: Callable[[slice], int], slices: Iterable[slice], threads: int, advance: Advance
 ) -> None:
+    """The calling thread works too. Were it to wait, the others would all start on one idle core."""
+    waiting, lock = iter(slices), threading.Lock()
+
+    def serve() -> None:
+        nonlocal waiting
+        try:
+            done = 0
+            while True:
+                with lock:
+                    advance(done)
+                    part = next(waiting, None)
+                if part is None:
+                    return
+                done = work(part)
+        finally:  # after an error or an interrupt, the others stop as well
+            waiting = iter(())
+
     with ThreadPoolExecutor(threads) as pool:
-        for done in (map if threads == 1 else pool.map)(work, slices):
-            advance(done)
+        others = [pool.submit(serve) for _ in range(threads - 1)]
+        serve()
+        for other in others:
+            other.result()

@@ -6,6 +6,7 @@ soon as its light cone is done, so a shallow circuit needs far fewer amplitudes 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,12 +35,12 @@ class Plan:
     paulis: Integers  # [sign bit, qubit] what each sign bit negates, in the program's frame
     rotations: Integers  # the program's rotations that have a sign bit
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The most qubits that are live at once."""
         return int(self.steps[:, WIDTH].max(initial=0))
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The number of amplitudes that one trajectory passes over."""
         return float((2.0 ** self.steps[:, WIDTH] + 4).sum() + 2.0 ** len(self.readout))

@@ -48,6 +48,7 @@ class Experiment:
 
         self.circuit = encode_circuit(self.prepare, self.step)
         self.noise, self.simulated_noise = encode_noise(self.channels), encode_noise(self.errors)
+        self.has_wrong_model = self.noise != self.simulated_noise
 
     def at(self, n_trot: int) -> LayeredCircuit:
         return LayeredCircuit(self.qubits, self.prepare.steps + self.step.steps * n_trot)

@@ -148,7 +148,7 @@ class Study:
         names = self.figure_names()
         captions = {path.stem: path.read_text("utf-8") for path in (ROOT / "workflow/report").glob("*.rst")}
         config = self.config.model_dump(exclude_none=True, exclude={"replicates", "replicates_per_job"})
-        wrong = [name for name, e in self.experiments.items() if e.errors != e.channels]
+        wrong = [name for name, e in self.experiments.items() if e.has_wrong_model]
         settings = {
             **self._overview(),
             "config": config,
