@@ -80,7 +80,7 @@ class _Basis:
         self._results: list[dict[str, np.ndarray]] = []
 
         states, probabilities = self._device.noiseless()
-        labels = settings["experiment"], n_trot, basis
+        labels: list[Any] = [settings["experiment"], n_trot, basis]
         self._fixed = {
             key: ("task", np.repeat(label, len(series))) for key, label in zip(KEYS, labels, strict=False)
         }
