@@ -25,8 +25,8 @@ def test_calibration_and_more_replicates(tmp_path):
         "replicate",
         data_vars="minimal",
     )
-    assert len(np.unique(chunks.value.sel(method="cv2")[0])) == 300
+    assert len(np.unique(chunks.value.sel({"method": "cv2"})[0])) == 300
     scatter = chunks.value.var("replicate")
-    expected = (scatter.sel(method="basic") / scatter).transpose("task", "method")
+    expected = (scatter.sel({"method": "basic"}) / scatter).transpose("task", "method")
     assert result.true_daf.tolist() == pytest.approx(expected.values.ravel().tolist())
     assert "surrogate (256 terms)" in (tmp_path / "results/calibration_summary.md").read_text()

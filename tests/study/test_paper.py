@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from PIL import Image
+from scipy.stats import chi2
 from workflows import snakemake, table
 
 from support import DATA
@@ -35,11 +36,28 @@ def test_exact_values(estimates):
     np.testing.assert_allclose(estimates.exact, estimates.noiseless_reference, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("run", ["noisy", "noiseless"])
-def test_runs_without_pec_scatter_around_the_density_matrix(estimates, run):
+@pytest.mark.parametrize(("run", "shots"), [("noisy", 1024), ("noiseless", 2**20)])
+def test_runs_without_pec_scatter_around_the_density_matrix(estimates, run, shots):
     z = (estimates[run] - estimates[f"{run}_reference"]) / estimates[f"{run}_stderr"]
     assert z.abs().max() < 4.5
-    assert z.std() == pytest.approx(1, abs=0.2)
+    # Tasks of one run share its shots. The product of all qubits gives one task for each of the 44 runs,
+    # and being ±1 it has a known variance.
+    whole = estimates.observable == "weight_" + estimates.experiment.str.removeprefix("ising")
+    parity = estimates[whole & (estimates.method == "basic")]
+    assert 0.001 < chi2(44).cdf((z[parity.index] ** 2).sum()) < 0.999
+    np.testing.assert_allclose(parity[f"{run}_stderr"] ** 2, (1 - parity[run] ** 2) / (shots - 1))
+
+
+def test_noiseless_counts_follow_the_exact_distribution(folder):
+    statistic = freedom = 0
+    for path in folder.glob("results/shots/*/*.nc"):
+        shots = xr.load_dataset(path)
+        expected = 2**20 * shots.exact_probability.values
+        common = expected > 10
+        statistic += ((shots.noiseless_count.values - expected)[common] ** 2 / expected[common]).sum()
+        freedom += common.sum() - 1
+    assert freedom > 10_000
+    assert 0.001 < chi2(freedom).cdf(statistic) < 0.999
 
 
 def test_percentiles_are_within_six_sd_of_a_correct_run(folder):
