@@ -50,8 +50,44 @@ def public_surface():
             yield f"config {section['title']}.{key} = {json.dumps(about.get('default'))}"
 
 
+def pinned_signature(text):
+    """A pin's parameters. Their defaults are literals."""
+    return inspect.signature(eval(f"lambda {text[text.index('(') + 1 : -1]}: None"))
+
+
+def old_calls_work(old, new):
+    """Each old parameter keeps its name, place, kind and default, and each new one is optional."""
+    old, new = (list(pinned_signature(text).parameters.values()) for text in (old, new))
+    positional = [parameter for parameter in old if parameter.kind != parameter.KEYWORD_ONLY]
+    return (
+        new[: len(positional)] == positional
+        and all(parameter in new for parameter in old)
+        and all(parameter.default is not parameter.empty for parameter in new if parameter not in old)
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "works"),
+    [
+        ("f(a, b=1, c=2, *, d=3, e=4)", True),
+        ("f(a, c=2, b=1, *, d=3)", False),
+        ("f(a, b=2, *, d=3)", False),
+        ("f(a, b=1)", False),
+        ("f(a, b=1, *, d=3, e)", False),
+        ("f(a, *, b=1, d=3)", False),
+    ],
+)
+def test_the_check_of_signatures(new, works):
+    assert old_calls_work("f(a, b=1, *, d=3)", new) == works
+
+
 def test_the_public_surface():
-    assert sorted(public_surface()) == (DATA / "public_surface.txt").read_text().splitlines()
+    """Every pin holds, and every public name has one."""
+    lines = (line for path in DATA.glob("public_surface*.txt") for line in path.read_text().splitlines())
+    pins, now = list(lines), {line.partition("(")[0]: line for line in public_surface()}
+    assert {pin.partition("(")[0] for pin in pins} == set(now)
+    for pin in pins:
+        assert "(" not in pin or old_calls_work(pin, now[pin.partition("(")[0]]), pin
 
 
 def test_the_targets(tmp_path):

@@ -13,6 +13,7 @@ from cv4q.quantum.native.engine import Simulator
 from cv4q.quantum.native.lanes import fma, load, spread, store
 from cv4q.quantum.native.steps import LANES
 from cv4q.quantum.native.trajectories import group_equal
+from cv4q.statistics.public import inner
 
 
 @numba.cfunc(numba.void(numba.types.CPointer(numba.float32), numba.int64))
@@ -45,7 +46,9 @@ def native(runs, instances, shots):
     for pec, basis in runs:
         k = pec.qpd.sample(instances, seed=1)
         seconds += timed(lambda: pec.simulate(k, basis, shots, seed=2), repeats=3)[0]  # noqa: B023
-        simulator = Simulator(pec._program, pec._sites, pec._sites, basis.upper() * pec._circuit.qubits)
+        simulator = Simulator(
+            inner(pec).program, inner(pec).sites, inner(pec).sites, basis.upper() * inner(pec).circuit.qubits
+        )
         plan, _ = simulator.choose(instances, shots)
         work += plan.multiply_adds * (
             k.shape[0] * shots if plan is simulator._early else distinct(simulator, k, shots)
@@ -65,7 +68,7 @@ def peer(settings, runs, instances, shots):
 
     # On wide circuits a few shots suffice to rank the settings.
     middle = runs[len(runs) // 2]
-    trials = calls(*middle, shots if middle[0]._circuit.qubits <= 10 else 4)[1]
+    trials = calls(*middle, shots if inner(middle[0]).circuit.qubits <= 10 else 4)[1]
     fastest, total = min(trials, key=lambda name: timed(trials[name])[0]), 0
     for pec, basis in runs:
         row, options = calls(pec, basis, shots)

@@ -7,11 +7,14 @@ from qiskit_aer import AerSimulator
 from cv4q.quantum.aer import lindblad_error, local_channels
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.noise import Channel
+from cv4q.statistics.public import inner
 
 
 def _circuit(pec, row, basis, noise):
     return next(
-        instance_circuits(pec._circuit, pec._channels, [row], basis.upper() * pec._circuit.qubits, noise)
+        instance_circuits(
+            inner(pec).circuit, inner(pec).channels, [row], basis.upper() * inner(pec).circuit.qubits, noise
+        )
     )
 
 
@@ -27,8 +30,8 @@ def _aer(pec, row, basis, shots, noise, **options):
 
 def aer_settings(pec, row, basis, shots):
     """Shot branching is left out: with PauliLindbladError it samples a wrong distribution."""
-    qubits = pec._circuit.qubits
-    whole = [lindblad_error(channel, qubits) for channel in pec._channels]
+    qubits = inner(pec).circuit.qubits
+    whole = [lindblad_error(channel, qubits) for channel in inner(pec).channels]
     settings = {
         f"statevector, {precision}, fusion {fusion}": _aer(
             pec, row, basis, shots, whole, method="statevector", precision=precision, fusion_enable=fusion
@@ -37,7 +40,7 @@ def aer_settings(pec, row, basis, shots):
         for fusion in ((False, True) if qubits >= 14 else (False,))
     }
     if qubits <= 10:
-        local = [local_channels(channel) for channel in pec._channels]
+        local = [local_channels(channel) for channel in inner(pec).channels]
         settings["density matrix"] = _aer(pec, row, basis, shots, local, method="density_matrix")
     return settings
 
@@ -88,6 +91,6 @@ def qulacs_settings(pec, row, basis, shots):
         return [piece for pauli, rate in terms for piece in local_channels(Channel((pauli,), (rate,)))]
 
     return {
-        name: _qulacs(pec, row, basis, shots, [split(channel) for channel in pec._channels])
+        name: _qulacs(pec, row, basis, shots, [split(channel) for channel in inner(pec).channels])
         for name, split in (("a gate per edge", local_channels), ("a gate per generator", one_by_one))
     }

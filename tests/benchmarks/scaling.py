@@ -10,6 +10,7 @@ from tabulate import tabulate
 
 import cv4q
 from cv4q.quantum.native.engine import Simulator
+from cv4q.statistics.public import inner
 
 
 def peak_megabytes(function):
@@ -73,7 +74,7 @@ def size():
 def depth(qubits, n_trot):
     pecs, counts = [paper_pec(qubits, n) for n in (n_trot, 10 * n_trot)], []
     for pec in pecs:
-        simulator = Simulator(pec._program, pec._sites, pec._sites, "Y" * qubits)
+        simulator = Simulator(inner(pec).program, inner(pec).sites, inner(pec).sites, "Y" * qubits)
         counts.append(distinct(simulator, pec.qpd.sample(50, seed=1), SHOTS))
     base, longer = in_turns([simulation(pec, instances=50) for pec in pecs], 3)
     explained = f"gates × distinct trajectories: {10 * counts[1] / counts[0]:.1f}"

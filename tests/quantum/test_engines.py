@@ -9,6 +9,7 @@ from random_cases import fit, ising_case, random_case, random_noise
 import cv4q
 from cv4q.quantum.native import blocking, engine
 from cv4q.quantum.native.exact import exact_distribution
+from cv4q.statistics.public import inner
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
 P_MIN = 1e-4
@@ -68,7 +69,7 @@ def test_the_simulated_noise_may_differ(way):
 def test_exact_distribution_is_the_statevectors(seed):
     case = random_case(100 + seed, seed % 6 + 1, depth=seed % 7)
     outcomes, probabilities = exact_distribution(
-        cv4q.PEC(case.circuit(), case.noise)._program, "Z" * case.qubits
+        inner(cv4q.PEC(case.circuit(), case.noise)).program, "Z" * case.qubits
     )
     dense = np.bincount(outcomes, probabilities, 2**case.qubits)
     np.testing.assert_allclose(dense, Statevector(case.circuit()).probabilities(), atol=1e-12)
@@ -117,7 +118,7 @@ def test_cache_blocking_changes_no_outcome(monkeypatch):
     k = with_insertions(pec, 1)
     plain = pec.simulate(k, "y", 100, seed=1)
     monkeypatch.setattr(blocking, "_MIN_WIDTH", 8)
-    assert len(blocking.blocked(engine.make_plan(pec._program, "Y" * 11, measure_early=True))[1]) > 2
+    assert len(blocking.blocked(engine.make_plan(inner(pec).program, "Y" * 11, measure_early=True))[1]) > 2
     np.testing.assert_array_equal(pec.simulate(k, "y", 100, seed=1), plain)
 
 

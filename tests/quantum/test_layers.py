@@ -12,6 +12,7 @@ import cv4q
 from cv4q.quantum.layers import split_layers
 from cv4q.quantum.native.exact import exact_distribution
 from cv4q.quantum.noise import describe
+from cv4q.statistics.public import inner
 
 
 def layers(circuit):
@@ -22,7 +23,7 @@ def layers(circuit):
 def assert_same_distribution(circuit, reference=None):
     pec = cv4q.PEC(circuit, cv4q.Noise.uniform())
     reference = reference or circuit
-    outcomes, probabilities = exact_distribution(pec._program, "Z" * circuit.num_qubits)
+    outcomes, probabilities = exact_distribution(inner(pec).program, "Z" * circuit.num_qubits)
     dense = np.bincount(outcomes, probabilities, 2**circuit.num_qubits)
     np.testing.assert_allclose(dense, Statevector(reference).probabilities(), atol=1e-9)
     (instance,) = pec.circuits(pec.qpd.sample(1))

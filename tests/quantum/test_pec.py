@@ -10,6 +10,7 @@ import cv4q
 from cv4q.quantum.aer import local_channels
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.observables import default_names, named_observable, shot_moments
+from cv4q.statistics.public import inner
 from support import DATA, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
@@ -33,11 +34,11 @@ def test_the_papers_gamma(qubits, n_trot, gamma, sites):
     ("qubits", "n_trot", "basis"), [(4, 1, "y"), (4, 9, "z"), (4, 15, "y"), (10, 1, "y")]
 )
 def test_noisy_circuits_have_the_reference_expectations(qubits, n_trot, basis):
-    pec, noise = paper(qubits, n_trot)
+    pec = paper(qubits, n_trot)[0]
     # Aer's density matrix is slow for a channel on all ten qubits, so the noise goes in edge by edge.
-    letters, local = basis.upper() * qubits, [local_channels(channel) for channel in pec._fitted(noise)]
+    letters, local = basis.upper() * qubits, [local_channels(channel) for channel in inner(pec).channels]
     (circuit,) = instance_circuits(
-        pec._circuit, pec._channels, np.zeros((1, pec.qpd.num_sites)), letters, local
+        inner(pec).circuit, inner(pec).channels, np.zeros((1, pec.qpd.num_sites)), letters, local
     )
     circuit.remove_final_measurements()
     circuit.save_probabilities()

@@ -11,10 +11,11 @@ from qiskit.quantum_info import Pauli
 from random_cases import random_case
 
 import cv4q
+from cv4q.quantum.bits import as_integers, packed
 from cv4q.quantum.observables import WeightAverage
-from cv4q.quantum.surrogate.bits import as_integers, packed
 from cv4q.quantum.surrogate.build import build_surrogate
 from cv4q.quantum.surrogate.schedule import Step, make_schedule
+from cv4q.statistics.public import inner
 from support import all_rows
 
 NOISE = cv4q.Noise.uniform(0.001, 0.001)
@@ -98,9 +99,11 @@ def test_truncation_matches_the_plain_twin(seed, budget):
     pec, observable = cv4q.PEC(circuit, noise), {"X0 Z1": 0.7, "Y2": -1.0, "Z3": 0.4}
     surrogate = pec.surrogate(observable, budget)
     cone, k = surrogate._propagations[0].cone, rng.integers(2, size=(1, pec.qpd.num_sites))
-    codes, signs = pec._program.measured([((0, "X"), (1, "Z")), ((2, "Y"),), ((3, "Z"),)])
-    start = packed(codes), signs * list(observable.values())
-    plain = plain_propagation(make_schedule(pec._program, cone), *start, budget, k[0, cone.site_numbers])
+    codes, signs = inner(pec).program.measured([((0, "X"), (1, "Z")), ((2, "Y"),), ((3, "Z"),)])
+    start = codes, signs * list(observable.values())
+    plain = plain_propagation(
+        make_schedule(inner(pec).program, cone), *start, budget, k[0, cone.site_numbers]
+    )
     assert model(surrogate, k)[0] == pytest.approx(plain, abs=1e-12)
     assert abs(plain - model(pec.surrogate(observable, 256), k)[0]) > 1e-4
 
@@ -154,7 +157,7 @@ def test_packing_puts_each_qubit_on_its_bit():
 
 def test_a_weight_average_with_too_many_terms_to_list():
     pec = cv4q.PEC(cv4q.ising(60, 1, h=0.1), NOISE)
-    surrogate = build_surrogate(pec._program, pec._sites, [WeightAverage("Z" * 60, 30)], 16)
+    surrogate = build_surrogate(inner(pec).program, inner(pec).sites, [WeightAverage("Z" * 60, 30)], 16)
     assert len(surrogate._propagations[0].ends) == 16
     assert surrogate._means[0] == pytest.approx(16 * np.cos(0.1) ** 30 / 118264581564861424, rel=1e-9, abs=0)
 
@@ -163,7 +166,7 @@ def test_cost_grows_with_the_budget_and_stays_within_it():
     pec = cv4q.PEC(cv4q.ising(6, 4, J=0.5), NOISE)
     costs = np.array([pec.surrogate(["Y2 Y3", "I"], terms).cost for terms in (4, 16, 64)])
     assert (np.diff(costs[:, 0]) > 0).all() and not costs[:, 1].any()
-    assert (costs[:, 0] <= np.array([4, 16, 64]) * (4 * len(pec._program.angles) + 1)).all()
+    assert (costs[:, 0] <= np.array([4, 16, 64]) * (4 * len(inner(pec).program.angles) + 1)).all()
 
 
 def test_a_job_imports_neither_qiskit_nor_scipy_nor_numba():
@@ -171,12 +174,13 @@ def test_a_job_imports_neither_qiskit_nor_scipy_nor_numba():
     code = """if True:
         import sys, numpy as np
         from cv4q.quantum.observables import WeightAverage
-        from cv4q.quantum.program import Program
+        from cv4q.quantum.circuit import Gate, LayeredCircuit
+        from cv4q.quantum.lowering import lower
         from cv4q.quantum.surrogate.build import build_surrogate
-        none, frame = np.zeros(0, int), np.uint8([[[1], [2]]])
-        layers = none, none, frame[None][:0]
-        program = Program(np.uint8([[1]]), np.array([0.3]), *layers, frame, np.ones((1, 2)))
-        assert build_surrogate(program, program.sites([]), [WeightAverage("Z", 1)], 4)._means == [np.cos(0.3)]
+        c, s = np.cos(0.15), np.sin(0.15)
+        program = lower(LayeredCircuit(1, (Gate("ry", (0.3,), np.array([[c, -s], [s, c]]), (0,)),)))
+        (mean,) = build_surrogate(program, program.sites([]), [WeightAverage("Z", 1)], 4)._means
+        assert abs(mean - np.cos(0.3)) < 1e-15
         assert not {"qiskit", "scipy", "numba"} & set(sys.modules)
     """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -3,6 +3,7 @@ import pytest
 
 import cv4q
 from cv4q.statistics.folds import Folds
+from cv4q.statistics.public import inner
 from support import all_rows, all_samples
 
 
@@ -107,8 +108,8 @@ def test_a_constant_is_estimated_exactly(q, constant):
 def test_folds_hold_every_row_once_and_ignore_the_order(instances):
     qpd = cv4q.QPD([[1.2, -0.2]] * 9)
     k = qpd.sample(instances, 8)
-    folds = Folds(qpd._draws(k))
+    folds = Folds(inner(qpd).draws(k))
     assert sorted(np.concatenate(folds.rows)) == list(range(instances))
     assert np.ptp(folds.sizes) <= 1
     # Unbiasedness needs a split that does not depend on which row is where.
-    assert np.array_equal(np.concatenate(Folds(qpd._draws(k[::-1])).rows), np.concatenate(folds.rows))
+    assert np.array_equal(np.concatenate(Folds(inner(qpd).draws(k[::-1])).rows), np.concatenate(folds.rows))

@@ -3,6 +3,7 @@ import pytest
 
 from cv4q import QPD, Controls, estimate
 from cv4q.statistics.control_sets import CONTROL_SETS, control_set
+from cv4q.statistics.public import inner
 from support import all_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning", "error::RuntimeWarning")
@@ -70,7 +71,9 @@ def test_sets_are_the_papers_in_pec():
     }
     rows, _ = all_rows(qpd)
     for name, v in papers.items():
-        np.testing.assert_allclose(control_set(qpd, name).values(rows), Controls(qpd, v).values(rows))
+        np.testing.assert_allclose(
+            control_set(inner(qpd), name).values(inner(qpd).draws(rows)), Controls(qpd, v).values(rows)
+        )
 
 
 @pytest.mark.parametrize("method", ["basic", "centered", *CONTROL_SETS])
@@ -91,4 +94,19 @@ def test_controls_of_another_qpd_are_refused():
 
 def test_cv4_asks_for_groups_when_there_are_too_many_sites():
     with pytest.raises(ValueError, match="groups="):
-        control_set(QPD([[1.001, -0.001]] * 2000), "cv4")
+        control_set(inner(QPD([[1.001, -0.001]] * 2000)), "cv4")
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-9])
+def test_the_shortcut_of_cv4_gives_the_general_moments(scale):
+    q = [[1.2, -0.2 * scale], [0.5, -0.5], [1, 0.3 * scale, -0.1 * scale], [1, 0], [1.1, -0.1 * scale]]
+    p = [[0.7, 0.3], [0.5, 0.5], [0.5, 0.2, 0.3], [1, 0], [0.9, 0.1]] if scale == 1 else None
+    qpd, groups = QPD(q, p, groups="abacd"), np.array([0, 1, 0, 2, 3])
+    u = np.divide(qpd.q, qpd.p, out=0 * qpd.q, where=qpd.p > 0) / abs(qpd.q).sum(axis=1, keepdims=True)
+    general = Controls(qpd, [*(np.where(groups[:, None] == group, u, 1) for group in range(4)), u])
+    short, rows = control_set(inner(qpd), "cv4"), all_rows(qpd)[0]
+    for name in ("mean", "covariance", "weight_covariance"):
+        np.testing.assert_allclose(
+            getattr(short, name), getattr(general, name), rtol=1e-9, atol=1e-15 * scale
+        )
+    np.testing.assert_allclose(short.values(inner(qpd).draws(rows)), general.values(rows))

@@ -5,6 +5,7 @@ import pytest
 
 import cv4q
 from cv4q.statistics import folds
+from cv4q.statistics.public import inner
 from cv4q.statistics.regression import regress
 from support import all_rows, all_samples
 
@@ -24,7 +25,7 @@ def draw(rng, instances=200):
 
 
 def folds_of(instances):
-    return folds.Folds(QPD._draws(QPD.sample(instances, 0)))
+    return folds.Folds(inner(QPD).draws(QPD.sample(instances, 0)))
 
 
 def errors_and_stderrs(results):

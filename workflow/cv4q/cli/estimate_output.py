@@ -54,7 +54,7 @@ def as_json(observables: Sequence[str], results: Sequence[Estimate]) -> str:
 def as_table(observables: Sequence[str], results: Sequence[Estimate]) -> str:
     from tabulate import tabulate
 
-    basic_values, basic_errors = results[0].basic_value, np.sqrt(results[0].basic_variance)
+    basic_values, basic_errors = np.ravel(results[0].basic_value), np.sqrt(results[0].basic_variance)
     basic = dict(zip(observables, map(_with_error, basic_values, basic_errors), strict=True))
     shown = [result for result in results if result.method != "basic"] or results
     rows = [

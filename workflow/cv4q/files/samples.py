@@ -10,6 +10,7 @@ from cv4q.files.qpd_table import LabelledQPD
 from cv4q.files.recorded import IndexedSamples, WeightedSamples, cross_check
 from cv4q.files.table import Table, is_index, read_table
 from cv4q.files.text import FilePath
+from cv4q.statistics.public import inner
 from cv4q.statistics.validation import Floats, Integers
 
 _MULTIPLICITIES = {"count", "counts", "multiplicity", "frequency", "occurrences", "repeats"}
@@ -27,10 +28,12 @@ def read_weighted_samples(path: FilePath) -> WeightedSamples:
 def read_indexed_samples(path: FilePath, source: LabelledQPD) -> IndexedSamples:
     table = read_table(path, list(source.terms), f"It needs a column for each site of {source.path}.")
     sites = _site_columns(table, source)
-    k = np.empty((len(table), len(sites)), np.min_scalar_type(-int(source.qpd._lengths.max()) - 1))
+    k = np.empty((len(table), len(sites)), np.min_scalar_type(-int(inner(source.qpd).lengths.max()) - 1))
     for site, (column, terms) in enumerate(zip(sites, source.terms.values(), strict=True)):
-        start = source.qpd._starts[site]
-        k[:, site] = _indices(table, column, terms, source.qpd._p[start : start + len(terms)], source.path)
+        start = inner(source.qpd).starts[site]
+        k[:, site] = _indices(
+            table, column, terms, inner(source.qpd).p[start : start + len(terms)], source.path
+        )
 
     weight = [column for column in [table.find("weight")] if column is not None and column not in sites]
     observables = _observables(table, {*sites, *weight}, source)

@@ -16,6 +16,9 @@ class Gate:
     matrix: np.ndarray  # in Qiskit's order of qubits
     qubits: tuple[int, ...]
     operation: Any = None  # the Qiskit operation, where the gate came from one
+    pieces: tuple[
+        "Gate", ...
+    ] = ()  # if it is on two qubits and no Clifford: Cliffords and single-qubit gates
 
     @property
     def label(self) -> str:

@@ -36,7 +36,9 @@ def load(module: str, function: str, signature: str) -> Callable[..., None]:
 
 @cache
 def _load(module: str, function: str, signature: str) -> Callable[..., None]:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    # A kernel takes code and constants only from its own folder.
+    folder = Path(__file__).with_name(module.split(".")[-2])
+    sources = b"".join(path.read_bytes() for path in [Path(__file__), *sorted(folder.glob("*.py"))])
     identity = (module, function, signature, llvmlite.__version__, llvm.get_process_triple(), *_cpu())
     name = f"{function}-{hashlib.sha256(repr(identity).encode() + sources).hexdigest()[:32]}"
     code = _cached(name, lambda: _compile(module, function, signature))

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cv4q.quantum.bits import from_integers
 from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
 from cv4q.quantum.cliffords import conjugation
-from cv4q.quantum.program import Packed, Program, image, multiply, to_codes
+from cv4q.quantum.program import Packed, Program, image, multiply, to_words
 
 _ROUNDING = 1e-14
 _QUARTER_TOLERANCE = 1e-10
@@ -19,7 +20,8 @@ Frame = list[list[Packed]]  # [qubit][X or Z], taken back through the Clifford g
 
 def lower(circuit: LayeredCircuit) -> Program:
     n, layers = circuit.qubits, len(circuit.layer_types)
-    if (size := 2 * layers * n * n) > _MAX_FRAME_BYTES:
+    words = 2 * -(-n // 64)
+    if (size := 32 * layers * n * words) > _MAX_FRAME_BYTES:
         raise ValueError(
             f"{layers:,} layers on {n} qubits would need {size / 2**30:.1f} GiB; the limit is "
             f"{_MAX_FRAME_BYTES / 2**30:.0f} GiB. Remove idle qubits, or group the gates into fewer layers."
@@ -27,17 +29,21 @@ def lower(circuit: LayeredCircuit) -> Program:
     frame: Frame = [[(1 << qubit, 0, 0), (0, 1 << qubit, 0)] for qubit in range(n)]
     rotations: list[Packed] = []
     angles: list[float] = []
-    positions: list[int] = []
-    frames = np.zeros((layers, n, 2, n), dtype=np.uint8)
-    for step in circuit.steps:
-        if isinstance(step, Layer):
-            frames[len(positions)] = _snapshot(frame)[0]
-            positions.append(len(rotations))
-            for gate in step.gates:
-                _apply_clifford(frame, gate)
-            continue
-        (qubit,) = step.qubits
-        for axis, angle in _euler_rotations(step):
+    positions, frames = np.zeros((layers, 2), np.int64), np.zeros((layers, 2, n, 2, words), np.int64)
+    euler: dict[bytes, list[tuple[str, float]]] = {}
+
+    def apply(gate: Gate) -> None:
+        if gate.pieces:
+            for piece in gate.pieces:
+                apply(piece)
+            return
+        if len(gate.qubits) == 2:
+            _apply_clifford(frame, gate)
+            return
+        (qubit,), key = gate.qubits, gate.matrix.tobytes()
+        if key not in euler:
+            euler[key] = list(_euler_rotations(gate))
+        for axis, angle in euler[key]:
             quarters = round(angle / (math.pi / 2))
             if abs(angle - quarters * math.pi / 2) > _QUARTER_TOLERANCE:
                 # Half turns are Paulis and go into the frame, which keeps tan(angle/2) within ±1.
@@ -46,10 +52,28 @@ def lower(circuit: LayeredCircuit) -> Program:
                 angles.append(angle - quarters * math.pi / 2)
             for _ in range(quarters % 4):
                 _apply_quarter_turn(frame, qubit, axis)
-    codes, signs = to_codes(rotations, n)
+
+    layer = 0
+    for step in circuit.steps:
+        if not isinstance(step, Layer):
+            apply(step)
+            continue
+        positions[layer, 0], frames[layer, 0] = len(rotations), _snapshot(frame)
+        for gate in step.gates:
+            apply(gate)
+        positions[layer, 1], frames[layer, 1] = len(rotations), _snapshot(frame)
+        layer += 1
+    paulis, signs = to_words(rotations, n)
+    final_signs = to_words([generator for generators in frame for generator in generators], n)[1]
     types = np.array(circuit.layer_types, dtype=np.int64)
     return Program(
-        codes, signs * np.array(angles), types, np.array(positions, np.int64), frames, *_snapshot(frame)
+        paulis,
+        signs * np.array(angles),
+        types,
+        positions,
+        frames,
+        _snapshot(frame),
+        final_signs.reshape(n, 2),
     )
 
 
@@ -85,7 +109,7 @@ def _apply_clifford(frame: Frame, gate: Gate) -> None:
     frame[gate.qubits[0]], frame[gate.qubits[1]] = images[:2], images[2:]
 
 
-def _snapshot(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-    n = len(frame)
-    codes, signs = to_codes([generator for generators in frame for generator in generators], n)
-    return codes.reshape(n, 2, n), signs.reshape(n, 2)
+def _snapshot(frame: Frame) -> np.ndarray:
+    half = -(-len(frame) // 64)
+    generators = [x | z << 64 * half for generators in frame for x, z, _ in generators]
+    return from_integers(generators, 2 * half).reshape(len(frame), 2, -1)

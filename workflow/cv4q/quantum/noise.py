@@ -57,6 +57,7 @@ class Channel:
     paulis: tuple[Pauli, ...]
     rates: tuple[float, ...]
     width: int | None = None  # the number of qubits, where the source states one
+    after: bool = False  # whether it acts just after its layer, and not just before
 
     @property
     def probabilities(self) -> np.ndarray:

@@ -1,7 +1,6 @@
 """`cv4q.PEC`: probabilistic error cancellation for one circuit."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,15 +8,16 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from tqdm import tqdm
 
+from cv4q.quantum.circuit import LayeredCircuit
+from cv4q.quantum.core import Core
+from cv4q.quantum.device import Device
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.layers import split_layers
-from cv4q.quantum.lowering import lower
-from cv4q.quantum.noise import Channel, Noise, inverse_qpd
+from cv4q.quantum.noise import Channel, Noise
 from cv4q.quantum.observables import pauli_sum
-from cv4q.quantum.outcomes import empty_outcomes
 from cv4q.quantum.paulis import basis_letters
-from cv4q.quantum.program import Program, Sites
 from cv4q.quantum.readout import observable_list
+from cv4q.statistics.public import Public, inner
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.validation import Integers, Seed, whole_number
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 NoiseLike = Noise | Sequence[Any] | Mapping[str, Any]
 
 
-class PEC:
+class PEC(Public[Core]):
     """The decomposition that cancels `noise` in `circuit`, and the means to run its instances.
 
     A noisy layer is a run of consecutive two-qubit gates on disjoint qubits; a barrier or any other gate
@@ -38,14 +38,13 @@ class PEC:
     """
 
     def __init__(self, circuit: QuantumCircuit, noise: NoiseLike) -> None:
-        self._circuit = split_layers(circuit)
-        self._channels = self._fitted(noise)
-        self._qpd = inverse_qpd([self._channels[number] for number in self._circuit.layer_types])
+        layered = split_layers(circuit)
+        self._inner = Core(layered, _fitted(noise, layered))
 
     @property
     def qpd(self) -> QPD:
         """A site per noise generator and layer, in time order. k = 1 inserts the generator's Pauli."""
-        return self._qpd
+        return self._inner.qpd
 
     def circuits(
         self, k: ArrayLike, basis: str = "z", *, noise: NoiseLike | None = None
@@ -58,9 +57,16 @@ class PEC:
         if noise is not None:
             from cv4q.quantum.aer import lindblad_error
 
-            instructions = [lindblad_error(channel, self._circuit.qubits) for channel in self._fitted(noise)]
-        letters = basis_letters(basis, self._circuit.qubits)
-        return list(instance_circuits(self._circuit, self._channels, self._checked(k), letters, instructions))
+            instructions = [
+                lindblad_error(channel, self._inner.circuit.qubits)
+                for channel in _fitted(noise, self._inner.circuit)
+            ]
+        letters = basis_letters(basis, self._inner.circuit.qubits)
+        return list(
+            instance_circuits(
+                self._inner.circuit, self._inner.channels, self._checked(k), letters, instructions
+            )
+        )
 
     def simulate(
         self,
@@ -87,33 +93,13 @@ class PEC:
         """
         if engine not in ("native", "aer"):
             raise ValueError(f"The engine is 'native' or 'aer', not {engine!r}.")
-        table, letters = self._checked(k), basis_letters(basis, self._circuit.qubits)
-        errors = self._channels if noise is None else self._fitted(noise)
+        table, letters = self._checked(k), basis_letters(basis, self._inner.circuit.qubits)
+        errors = self._inner.channels if noise is None else _fitted(noise, self._inner.circuit)
         threads = whole_number(threads, "threads", 1)
-        outcomes = empty_outcomes(len(table), whole_number(shots, "shots", 1), self._circuit.qubits)
-        stream = int(np.random.default_rng(seed).integers(2**63))
-        with tqdm(total=outcomes.size, unit="shot", unit_scale=True, disable=not progress) as bar:
-            if engine == "aer":
-                from cv4q.quantum.aer import run_on_aer
-
-                run_on_aer(
-                    self._circuit,
-                    self._channels,
-                    errors,
-                    letters,
-                    table,
-                    outcomes,
-                    stream,
-                    threads,
-                    bar.update,
-                )
-            else:
-                from cv4q.quantum.native.engine import Simulator
-
-                error_sites = self._sites if noise is None else self._program.sites(errors)
-                simulator = Simulator(self._program, self._sites, error_sites, letters)
-                simulator.run(table, outcomes, stream, threads, bar.update)
-        return outcomes
+        shots, stream = whole_number(shots, "shots", 1), int(np.random.default_rng(seed).integers(2**63))
+        device = Device(self._inner, errors, letters, engine)
+        with tqdm(total=len(table) * shots, unit="shot", unit_scale=True, disable=not progress) as bar:
+            return device.run(table, shots, stream, threads, bar.update)
 
     def surrogate(self, observables: Any, terms: int = 256) -> "Surrogate":
         """A classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.
@@ -126,29 +112,23 @@ class PEC:
             observables: What each column of x holds, as `cv4q.expectation_values` takes them.
             terms: How many Paulis of each observable are kept after each rotation.
         """
-        from cv4q.quantum.surrogate.build import build_surrogate
-
-        sums = [pauli_sum(observable, self._circuit.qubits) for observable in observable_list(observables)[0]]
-        return build_surrogate(self._program, self._sites, sums, terms)
-
-    @cached_property
-    def _program(self) -> Program:
-        return lower(self._circuit)
-
-    @cached_property
-    def _sites(self) -> Sites:
-        return self._program.sites(self._channels)
-
-    def _fitted(self, noise: NoiseLike) -> list[Channel]:
-        model = noise if isinstance(noise, Noise) else Noise(noise)
-        return model._fit(self._circuit.types, self._circuit.qubits)
+        sums = [
+            pauli_sum(observable, self._inner.circuit.qubits)
+            for observable in observable_list(observables)[0]
+        ]
+        return self._inner.surrogate(sums, terms)
 
     def _checked(self, k: ArrayLike) -> Integers:
         """Any Pauli can be inserted, also one whose rate is 0 and that is therefore never drawn."""
-        table = self._qpd._index_table(k)
+        table = inner(self.qpd).index_table(k)
         if table.size and (table.min() < 0 or table.max() > 1 or table.dtype.kind == "f"):
             for instance, site in np.argwhere((table != 0) & (table != 1))[:1]:
                 raise ValueError(
                     f"k[instance {instance}, site {site}] is {table[instance, site]}; it must be 0 or 1."
                 )
         return table
+
+
+def _fitted(noise: NoiseLike, circuit: LayeredCircuit) -> list[Channel]:
+    model = noise if isinstance(noise, Noise) else Noise(noise)
+    return model._fit(circuit.types, circuit.qubits)

@@ -5,15 +5,17 @@ P into C†PC, with C the Clifford gates before it. All Paulis here are written 
 state starts as |0…0⟩ and only rotations act. A Pauli error then negates the later rotations, and flips
 the measurements, with which it anticommutes.
 
-An array of Paulis has a last axis [qubit] with the codes I = 0, X = 1, Z = 2, Y = 3: bit 0 is the X part
-and bit 1 the Z part, so that, signs aside, a product is an XOR.
+An array of Paulis has a last axis [word], as `bits.py` describes. Unpacked, it has the codes I = 0, X = 1,
+Z = 2, Y = 3: bit 0 is the X part and bit 1 the Z part, so that, signs aside, a product is an XOR.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from cv4q.quantum.bits import as_integers, from_integers
 from cv4q.quantum.noise import Channel
 from cv4q.quantum.paulis import Pauli
 from cv4q.statistics.validation import Floats, Integers
@@ -39,15 +41,11 @@ def image(pauli: Pauli, frame: Sequence[Sequence[Packed]]) -> Packed:
     return result
 
 
-def to_codes(paulis: Sequence[Packed], qubits: int) -> tuple[Integers, Integers]:
-    """Hermitian Paulis as codes [pauli, qubit] and signs [pauli], ±1."""
-    size = (qubits + 7) // 8
-    raw = b"".join(part.to_bytes(size, "little") for pauli in paulis for part in pauli[:2])
-    bits = np.unpackbits(
-        np.frombuffer(raw, np.uint8).reshape(-1, 2, size), axis=2, count=qubits, bitorder="little"
-    )
+def to_words(paulis: Sequence[Packed], qubits: int) -> tuple[Integers, Integers]:
+    """Hermitian Paulis as [pauli, word], and their signs [pauli], ±1."""
+    half = -(-qubits // 64)
     signs = [1 - (phase - (x & z).bit_count()) % 4 for x, z, phase in paulis]
-    return bits[:, 0] | bits[:, 1] << 1, np.array(signs, dtype=np.int8)
+    return from_integers([x | z << 64 * half for x, z, _ in paulis], 2 * half), np.array(signs, dtype=np.int8)
 
 
 def to_integer(bits: np.ndarray) -> int:
@@ -59,7 +57,7 @@ def to_integer(bits: np.ndarray) -> int:
 class Sites:
     """The noise generators of a whole circuit, in time order."""
 
-    paulis: Integers  # [site, qubit]
+    paulis: Integers  # [site, word]
     positions: Integers  # [site] how many rotations come before it
     rates: Floats  # [site] λ
 
@@ -68,12 +66,12 @@ class Sites:
 class Program:
     """Rotation r is exp(−i·angles[r]/2 · rotations[r]). No angle is a multiple of π/2."""
 
-    rotations: Integers  # [rotation, qubit]
+    rotations: Integers  # [rotation, word]
     angles: Floats  # [rotation]
     layer_types: Integers  # [layer]
-    layer_positions: Integers  # [layer] how many rotations come before it
-    layer_frames: Integers  # [layer, qubit, X or Z, qubit] the generators just before the layer
-    final_frame: Integers  # [qubit, X or Z, qubit] the generators at the end
+    layer_positions: Integers  # [layer, before or after] how many rotations come earlier
+    layer_frames: Integers  # [layer, before or after, qubit, X or Z, word] the generators there
+    final_frame: Integers  # [qubit, X or Z, word] the generators at the end
     final_signs: Integers  # [qubit, X or Z]
 
     @property
@@ -82,28 +80,45 @@ class Program:
 
     def sites(self, channels: Sequence[Channel]) -> Sites:
         """The generators of `channels[type]` at every layer."""
-        sizes = np.array([len(channel.rates) for channel in channels], dtype=int)[self.layer_types]
-        starts = np.cumsum(sizes) - sizes
-        paulis, rates = np.zeros((sizes.sum(), self.qubits), np.uint8), np.zeros(sizes.sum())
-        for number, channel in enumerate(channels):
-            layers = np.flatnonzero(self.layer_types == number)
-            for row, (pauli, rate) in enumerate(zip(channel.paulis, channel.rates, strict=True)):
-                rates[starts[layers] + row] = rate
-                for qubit, letter in pauli:
-                    for part in (0, 1):
-                        if CODES[letter] >> part & 1:
-                            paulis[starts[layers] + row] ^= self.layer_frames[layers, qubit, part]
-        return Sites(paulis, np.repeat(self.layer_positions, sizes), rates)
+        words, types = self.final_frame.shape[-1], self.layer_types.tolist()
+        sizes = np.array([len(channels[number].rates) for number in types], dtype=int)
+        sides = np.array([channels[number].after for number in types], dtype=int)
+        paulis, rates = np.zeros((sizes.sum(), words), np.int64), np.zeros(sizes.sum())
+        factors = [_factors(channel) for channel in channels]
+        for layer, (number, start) in enumerate(zip(types, np.cumsum(sizes) - sizes, strict=True)):
+            generators = self.layer_frames[layer, sides[layer]].reshape(-1, words)
+            rates[start : start + sizes[layer]] = channels[number].rates
+            for rows, columns in factors[number]:
+                paulis[start + rows] ^= generators[columns]
+        return Sites(paulis, np.repeat(self.layer_positions[np.arange(len(types)), sides], sizes), rates)
 
     def measured(self, paulis: Sequence[Pauli]) -> tuple[Integers, Integers]:
-        """Paulis that are measured at the end, as codes [pauli, qubit] and signs [pauli]."""
-        frame = [
-            [_packed(codes, sign) for codes, sign in zip(*generators, strict=True)]
-            for generators in zip(self.final_frame, self.final_signs, strict=True)
+        """Paulis that are measured at the end, as [pauli, word], and their signs [pauli]."""
+        return to_words([image(pauli, self._final) for pauli in paulis], self.qubits)
+
+    @cached_property
+    def _final(self) -> list[list[Packed]]:
+        rows = self.final_frame.reshape(2 * self.qubits, 2, -1)
+        generators = [
+            (x, z, ((x & z).bit_count() + 1 - sign) % 4)
+            for x, z, sign in zip(
+                as_integers(rows[:, 0]),
+                as_integers(rows[:, 1]),
+                self.final_signs.ravel().tolist(),
+                strict=True,
+            )
         ]
-        return to_codes([image(pauli, frame) for pauli in paulis], self.qubits)
+        return [generators[2 * qubit : 2 * qubit + 2] for qubit in range(self.qubits)]
 
 
-def _packed(codes: Integers, sign: int) -> Packed:
-    x, z = to_integer(codes & 1), to_integer(codes & 2)
-    return x, z, ((x & z).bit_count() + 1 - int(sign)) % 4
+def _factors(channel: Channel) -> list[Integers]:
+    """Each Pauli's first factor, then its second and so on: [its row or the factor, Pauli that has one].
+
+    Factor 2·qubit is X on that qubit, and the next is Z.
+    """
+    ranks: dict[int, list[tuple[int, int]]] = {}
+    for row, pauli in enumerate(channel.paulis):
+        own = (2 * qubit + part for qubit, letter in pauli for part in (0, 1) if CODES[letter] >> part & 1)
+        for rank, factor in enumerate(own):
+            ranks.setdefault(rank, []).append((row, factor))
+    return [np.array(pairs).T for pairs in ranks.values()]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cv4q.statistics.control_sets import CONTROL_SETS
-from cv4q.statistics.controls import MAX_CONTROLS
 from cv4q.statistics.folds import Folds
+from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats
 
@@ -104,6 +104,6 @@ class _Chooser:
 
 def _usable_sets(sample: Sample) -> list[str]:
     """All sets, but cv4 only if it is within its limit and has fewer controls than there are instances."""
-    controls = sample.qpd._groups.max(initial=-1) + 2
+    controls = sample.qpd.groups.max(initial=-1) + 2
     too_many = controls > min(MAX_CONTROLS, len(sample.w) - 1)
     return [name for name in CONTROL_SETS if not (name == "cv4" and too_many)]

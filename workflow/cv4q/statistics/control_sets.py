@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cv4q.statistics.controls import MAX_CONTROLS, Controls
-from cv4q.statistics.qpd import QPD
+from cv4q.statistics.flat_qpd import FlatQPD
+from cv4q.statistics.products import MAX_CONTROLS, Products, group_weights, site_products
 from cv4q.statistics.validation import Seed
 
 CONTROL_SETS = ("cv1", "cv2", "cv3", "cv4", "cv5")
@@ -13,13 +13,13 @@ _PHI = np.array([-3, -1.5, 0, 1.5, 3])[:, None]
 _RANDOM_CONTROLS = 5
 
 
-def control_set(qpd: QPD, name: str, seed: Seed = 0) -> Controls:
+def control_set(qpd: FlatQPD, name: str, seed: Seed = 0) -> Products:
     """Build one of `CONTROL_SETS`. Only cv5 uses the seed."""
-    u = qpd._w / qpd._gammas[qpd._site]  # ±1 when p is proportional to |q|
+    u = qpd.w / qpd.gammas[qpd.site]  # ±1 when p is proportional to |q|
     # The paper splits a site's terms by sign. Splitting off the largest term is the same in PEC,
     # and gains twice as much in circuit cutting.
     largest = np.zeros(u.size, dtype=bool)
-    largest[qpd._largest(np.abs(qpd._q))] = True
+    largest[qpd.largest(np.abs(qpd.q))] = True
     if name == "cv1":
         factors = u[None, :]
     elif name == "cv2":
@@ -27,16 +27,16 @@ def control_set(qpd: QPD, name: str, seed: Seed = 0) -> Controls:
     elif name == "cv3":
         factors = u * np.where(largest, 1, 1 - _PHI)
     elif name == "cv4":
-        groups = qpd._groups.max(initial=-1) + 1
+        groups = qpd.groups.max(initial=-1) + 1
         if groups >= MAX_CONTROLS:
             raise ValueError(
                 f"cv4 has one control per group of sites, and this QPD has {groups:,} groups; the limit is "
                 f"{MAX_CONTROLS - 1}. Name fewer with QPD(q, groups=...), or use another method."
             )
-        factors = np.vstack([np.where(qpd._groups[qpd._site] == np.arange(groups)[:, None], u, 1), u])
+        return group_weights(qpd)
     else:
         # Terms that cannot be drawn take no random number, so that padding a site changes nothing.
         factors = np.zeros((_RANDOM_CONTROLS, u.size))
-        possible = qpd._p > 0
+        possible = qpd.p > 0
         factors[:, possible] = np.random.default_rng(seed).standard_normal((_RANDOM_CONTROLS, possible.sum()))
-    return Controls._from_flat(qpd, factors)
+    return site_products(qpd, factors)

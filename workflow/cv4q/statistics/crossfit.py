@@ -1,6 +1,7 @@
 """`cv4q.CrossFit`: controls of which only the means are known."""
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from cv4q.statistics.diagnostics import MIN_INSTANCES, ReliabilityWarning
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import Method
+from cv4q.statistics.public import Public
 from cv4q.statistics.regression import regress
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, real_array
@@ -16,7 +18,7 @@ MAX_CONTROLS = 200
 _SUSPICIOUS = 6.0  # standard errors between a control's sample mean and its stated one
 
 
-class CrossFit(Method):
+class CrossFit(Public["_Fitted"]):
     """Controls that are given like x, with their true weighted means. Pass it to `estimate` as `method`.
 
     Do not multiply `values` by the weight: cv4q does, as it does for x. Each tenth of the instances takes its
@@ -38,32 +40,39 @@ class CrossFit(Method):
     2.95 ± 0.002
     """
 
-    _name = "crossfit"
-
     def __init__(self, values: ArrayLike, mean: ArrayLike, stderr: ArrayLike = 0) -> None:
         table = real_array(values, "values", ("instance", "control"))
         if not table.ndim or not table.size:
             raise ValueError(f"values has shape {table.shape}; it must be [instance] or [instance, control].")
-        self._values = table.reshape(len(table), -1).copy()
-        if (controls := self._values.shape[1]) > MAX_CONTROLS:
+        table = table.reshape(len(table), -1).copy()
+        if (controls := table.shape[1]) > MAX_CONTROLS:
             raise ValueError(
                 f"values has {controls:,} columns, one per control; the limit is {MAX_CONTROLS}. "
                 "Its axes are [instance, control]."
             )
-        self._mean, self._stderr = (
+        means, errors = (
             _per_control(mean, "mean", controls),
             _per_control(stderr, "stderr", controls),
         )
-        for control in np.flatnonzero(self._stderr < 0)[:1]:
-            raise ValueError(f"stderr[control {control}] is {self._stderr[control]}; it cannot be negative.")
+        for control in np.flatnonzero(errors < 0)[:1]:
+            raise ValueError(f"stderr[control {control}] is {errors[control]}; it cannot be negative.")
+        self._inner = _Fitted(table, means, errors)
 
-    def _estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
+
+@dataclass(frozen=True)
+class _Fitted(Method):
+    values: Floats  # [instance, control]
+    mean: Floats  # [control]
+    stderr: Floats  # [control]
+    name = "crossfit"
+
+    def estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
         w, n = sample.w, len(x)
-        if len(self._values) != n:
-            raise ValueError(f"CrossFit's values has {len(self._values)} rows, but k has {n} instances.")
-        weighted = w[:, None] * self._values - self._mean
+        if len(self.values) != n:
+            raise ValueError(f"CrossFit's values has {len(self.values)} rows, but k has {n} instances.")
+        weighted = w[:, None] * self.values - self.mean
         self._warn_of_wrong_means(sample, weighted)
-        controls, stderr = np.c_[w - sample.qpd.mean_weight, weighted], np.r_[0, self._stderr]
+        controls, stderr = np.c_[w - sample.qpd.mean_weight, weighted], np.r_[0, self.stderr]
         folds = Folds(sample.draws)
         results = np.empty((2, x.shape[1]))
         # What an uncertain mean costs, so that the fit leans on it no more than pays.
@@ -80,15 +89,15 @@ class CrossFit(Method):
         if n < MIN_INSTANCES:
             return
         # Rare weights may be missing from the sample, so their exact variance is a floor for the spread.
-        weight_variance = max(np.prod(qpd._per_site(qpd._q * qpd._w)) - qpd.mean_weight**2, 0)
-        squares = (self._values**2).mean(axis=0)
+        weight_variance = max(np.prod(qpd.per_site(qpd.q * qpd.w)) - qpd.mean_weight**2, 0)
+        squares = (self.values**2).mean(axis=0)
         spread = np.maximum(weighted.var(axis=0, ddof=1), weight_variance * squares)
-        error = np.sqrt(spread / n + self._stderr**2 + squares / n**2)
+        error = np.sqrt(spread / n + self.stderr**2 + squares / n**2)
         offset = weighted.mean(axis=0)
         for control in np.flatnonzero((np.abs(offset) > _SUSPICIOUS * error) & (error > 0))[:1]:
             warnings.warn(
-                f"W·values averages {offset[control] + self._mean[control]:.4g} ± {error[control]:.2g} for "
-                f"control {control}, but its mean is given as {self._mean[control]:.4g}. A wrong mean biases "
+                f"W·values averages {offset[control] + self.mean[control]:.4g} ± {error[control]:.2g} for "
+                f"control {control}, but its mean is given as {self.mean[control]:.4g}. A wrong mean biases "
                 "the estimate. Give values without the weight, and mean as E[W·values].",
                 ReliabilityWarning,
                 stacklevel=5,

@@ -42,13 +42,13 @@ def problems(sample: Sample, method: str) -> list[str]:
     if method == "surrogate":  # it uses only the weights of each observable's light cone, and checks those
         return messages
     # Each site is scaled to 1-norm 1, so that the fourth powers stay in range.
-    u = qpd._w / qpd._gammas[qpd._site]
+    u = qpd.w / qpd.gammas[qpd.site]
     with np.errstate(over="ignore", invalid="ignore"):
-        second, fourth = (np.log(qpd._per_site(qpd._p * u**power)).sum() for power in (2, 4))
+        second, fourth = (np.log(qpd.per_site(qpd.p * u**power)).sum() for power in (2, 4))
     return messages + weight_problems(
         sample.w,
         method,
-        rms=np.exp(second / 2 + np.log(qpd._gammas).sum()),
+        rms=np.exp(second / 2 + np.log(qpd.gammas).sum()),
         evenness=np.exp(2 * second - fourth),
         mean_weight=qpd.mean_weight,
         has_both_signs=0 < negative_probability(qpd) < 1,

@@ -4,7 +4,7 @@ In PEC nearly every site draws its likeliest term. Listing only the exceptions m
 thousands of sites cost a handful of additions, after one pass over k.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,14 +30,24 @@ class Draws:
 
     def product(self, factors: Floats) -> Floats:
         """Π over sites of the drawn factors, in the log domain: [control, term] → [instance, control]."""
-        zero = factors == 0
-        log = self._sum(np.log(np.abs(np.where(zero, 1.0, factors))))
-        if zero.any():
-            log[self._sum(zero.astype(float)) > 0] = -np.inf
-        odd = self._sum((factors < 0).astype(float)).astype(np.int64) & 1
-        return np.exp(log) * (1 - 2 * odd)
+        return _product(factors, self.sums)
 
-    def _sum(self, addends: Floats) -> Floats:
+    def group_products(self, factors: Floats, groups: Integers) -> Floats:
+        """The same over each group's sites alone: twice [term] → [instance, group]."""
+        count, is_usual = groups.max(initial=-1) + 1, self.usual == np.arange(self.usual.size)
+
+        def sums(addends: Floats) -> Floats:
+            total = np.zeros((self.instances, count)) + np.bincount(
+                groups[is_usual], addends[is_usual], count
+            )
+            for rows, row, term in self.blocks:
+                np.add.at(total[rows], (row, groups[term]), addends[term] - addends[self.usual[term]])
+            return total
+
+        return _product(factors, sums)
+
+    def sums(self, addends: Floats) -> Floats:
+        """Σ over sites of the drawn addends: [control, term] → [instance, control]."""
         is_usual = self.usual == np.arange(self.usual.size)
         total = np.tile(addends[:, is_usual].sum(axis=1), (self.instances, 1))
         changes = addends - addends[:, self.usual]
@@ -54,3 +64,12 @@ class Draws:
             counts += np.bincount(term, minlength=size)
         others = np.bincount(self.usual, counts, minlength=size).astype(np.int64)
         return np.where(self.usual == np.arange(size), self.instances - others, counts)
+
+
+def _product(factors: Floats, sums: Callable[[Floats], Floats]) -> Floats:
+    zero = factors == 0
+    log = sums(np.log(np.abs(np.where(zero, 1.0, factors))))
+    if zero.any():
+        log = np.where(sums(zero.astype(float)) > 0, -np.inf, log)
+    odd = sums((factors < 0).astype(float)).astype(np.int64) & 1
+    return np.exp(log) * (1 - 2 * odd)

@@ -5,16 +5,23 @@ from numpy.typing import ArrayLike
 
 from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
+from cv4q.statistics.crossfit import CrossFit
 from cv4q.statistics.diagnostics import warn_if_unreliable
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, min_instances
+from cv4q.statistics.public import inner
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.result import Estimate
+from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Seed, real_array
 
 
 def estimate(
-    qpd: QPD, k: ArrayLike, x: ArrayLike, method: str | Controls | Method = "cv2", *, seed: Seed = 0
+    qpd: QPD,
+    k: ArrayLike,
+    x: ArrayLike,
+    method: str | Controls | CrossFit | Method = "cv2",
+    *,
+    seed: Seed = 0,
 ) -> Estimate:
     """Estimate E[W·X] without bias, with an error bar.
 
@@ -42,21 +49,23 @@ def estimate(
         )
 
     if isinstance(method, Controls):
-        if not (np.array_equal(method._qpd._q, qpd._q) and np.array_equal(method._qpd._p, qpd._p)):
+        products, own = inner(method), sample.qpd
+        if not (np.array_equal(products.qpd.q, own.q) and np.array_equal(products.qpd.p, own.p)):
             raise ValueError("These Controls were built for another QPD, so their means do not apply.")
-        sample.control_sets["controls"] = method._whitened(sample.draws)
+        sample.control_sets["controls"] = products.whitened(sample.draws)
         method = "controls"
+    elif isinstance(method, CrossFit):
+        method = inner(method)
     elif not isinstance(method, Method) and not (isinstance(method, str) and method in NAMED_METHODS):
         raise ValueError(
             f"Unknown method {method!r}. Use {', '.join(NAMED_METHODS)}, or an object: "
             "cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...)."
         )
-    name = method if isinstance(method, str) else method._name
+    name = method if isinstance(method, str) else method.name
     if instances < min_instances(name):
         raise ValueError(f"Method {name} needs at least {min_instances(name)} instances, not {instances}.")
 
     warn_if_unreliable(sample, name)
     table = results.reshape(instances, -1)
     numbers = (*apply_method(method, sample, table), *estimators.basic(sample.w, table))
-    value, variance, basic_value, basic_variance = (a if results.ndim == 2 else float(a[0]) for a in numbers)
-    return Estimate(name, value, variance, basic_value, basic_variance, instances)
+    return shaped(Estimate(name, *numbers, instances), several=results.ndim == 2)

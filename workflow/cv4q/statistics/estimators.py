@@ -6,7 +6,7 @@ variance, [observable].
 
 import numpy as np
 
-from cv4q.statistics.controls import Whitened
+from cv4q.statistics.products import Whitened
 from cv4q.statistics.validation import Floats
 
 

@@ -19,17 +19,17 @@ def min_instances(name: str) -> int:
 class Method(ABC):
     """A method that carries data of its own."""
 
-    _name: str
+    name: str
 
     @abstractmethod
-    def _estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
+    def estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
         """The value and its variance, [observable], from `x[instance, observable]`."""
 
 
 def apply_method(method: str | Method, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
     """The value and its variance, [observable], from `x[instance, observable]`."""
     if isinstance(method, Method):
-        return method._estimate(sample, x)
+        return method.estimate(sample, x)
     if method == "basic":
         return estimators.basic(sample.w, x)
     if method == "centered":

@@ -5,14 +5,14 @@ import numpy as np
 from cv4q.statistics.validation import Floats
 
 
-def daf(basic_variance: Floats, variance: Floats) -> Floats:
+def daf(basic_variance: float | Floats, variance: float | Floats) -> Floats:
     """The data amplification factor. It is 1 if both variances are 0, and ∞ if only the method's is."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratio = np.where(basic_variance == variance, 1.0, np.divide(basic_variance, variance))
     return np.where(ratio > 1e20, np.inf, ratio)  # such a variance is a rounding error
 
 
-def sorp(amplification: Floats) -> Floats:
+def sorp(amplification: float | Floats) -> Floats:
     """The sampling overhead reduction, in percent, that a DAF amounts to."""
     with np.errstate(divide="ignore"):
         return 100 * (1 - np.divide(1, amplification))

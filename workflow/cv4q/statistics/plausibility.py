@@ -8,7 +8,7 @@ alarms all the time, since most terms of a PEC decomposition expect far less tha
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.statistics.qpd import QPD
+from cv4q.statistics.flat_qpd import FlatQPD
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, Integers
 
@@ -25,9 +25,9 @@ def binomial_evidence(count: ArrayLike, trials: int, p: ArrayLike) -> Floats:
     return trials * np.asarray(divergence) - np.log(2)
 
 
-def negative_probability(qpd: QPD) -> float:
+def negative_probability(qpd: FlatQPD) -> float:
     """The probability that a weight is negative."""
-    return float(1 - np.prod(1 - 2 * qpd._per_site(qpd._p * (qpd._q < 0)))) / 2
+    return float(1 - np.prod(1 - 2 * qpd.per_site(qpd.p * (qpd.q < 0)))) / 2
 
 
 def implausibility(sample: Sample) -> str | None:
@@ -40,18 +40,18 @@ def implausibility(sample: Sample) -> str | None:
     evidence = {finding: _likelihood_ratio(qpd, counts, p) for finding, p in mistakes.items()}
     best = max(evidence, key=evidence.__getitem__)
     # A mistake is named only if it yields most of the evidence that it would if it had been made.
-    expected = _likelihood_ratio(qpd, n * mistakes[best] * (qpd._p > 0), mistakes[best])
+    expected = _likelihood_ratio(qpd, n * mistakes[best] * (qpd.p > 0), mistakes[best])
     if evidence[best] > max(ALARM, 0.7 * expected):
         return best
     if finding := _wrong_repeats(sample):
         return finding
 
-    by_term = binomial_evidence(counts, n, qpd._p) - np.log(counts.size)
+    by_term = binomial_evidence(counts, n, qpd.p) - np.log(counts.size)
     if by_term[term := by_term.argmax()] > ALARM:
-        site = qpd._site[term]
+        site = qpd.site[term]
         return (
-            f"at site {site}, term {term - qpd._starts[site]} (both counted from 0) was drawn "
-            f"{counts[term]:,} times, where {n * qpd._p[term]:,.3g} are expected"
+            f"at site {site}, term {term - qpd.starts[site]} (both counted from 0) was drawn "
+            f"{counts[term]:,} times, where {n * qpd.p[term]:,.3g} are expected"
         )
     rare = sample.draws.usual != np.arange(counts.size)
     for what, count, trials, p in (
@@ -59,24 +59,24 @@ def implausibility(sample: Sample) -> str | None:
             "draws are not their site's likeliest term",
             counts[rare].sum(),
             n * qpd.num_sites,
-            qpd._p[rare].sum() / qpd.num_sites,
+            qpd.p[rare].sum() / qpd.num_sites,
         ),
         ("weights are negative", (sample.w < 0).sum(), n, negative_probability(qpd)),
     ):
         if binomial_evidence(count, trials, p) > ALARM:
             return f"{count:,} {what}, where {trials * p:,.1f} are expected"
-    if max(_misplaced(qpd._p[rare], counts[rare]), evidence[best]) > ALARM:
+    if max(_misplaced(qpd.p[rare], counts[rare]), evidence[best]) > ALARM:
         return "the unlikely terms fall on the wrong sites, as if the sites were in another order"
     return None
 
 
-def _mistakes(qpd: QPD) -> dict[str, Floats]:
+def _mistakes(qpd: FlatQPD) -> dict[str, Floats]:
     """The probabilities that the indices would follow after each common mistake."""
-    site, term = qpd._site, qpd._term()
+    site, term = qpd.site, qpd.term()
 
     def moved(sites: Integers, terms: Integers) -> Floats:
-        exists = (terms >= 0) & (terms < qpd._lengths[sites])
-        return np.where(exists, qpd._p[qpd._starts[sites] + np.where(exists, terms, 0)], 0)
+        exists = (terms >= 0) & (terms < qpd.lengths[sites])
+        return np.where(exists, qpd.p[qpd.starts[sites] + np.where(exists, terms, 0)], 0)
 
     return {
         "they fit much better with the sites in reverse order": moved(qpd.num_sites - 1 - site, term),
@@ -84,16 +84,16 @@ def _mistakes(qpd: QPD) -> dict[str, Floats]:
             site, term - 1
         ),
         "they fit much better with each site's terms in reverse order": moved(
-            site, qpd._lengths[site] - 1 - term
+            site, qpd.lengths[site] - 1 - term
         ),
     }
 
 
-def _likelihood_ratio(qpd: QPD, counts: np.ndarray, other: Floats) -> float:
+def _likelihood_ratio(qpd: FlatQPD, counts: np.ndarray, other: Floats) -> float:
     drawn = counts > 0
     if not other[drawn].all():
         return -np.inf
-    return float(counts[drawn] @ (np.log(other[drawn]) - np.log(qpd._p[drawn])))
+    return float(counts[drawn] @ (np.log(other[drawn]) - np.log(qpd.p[drawn])))
 
 
 def _misplaced(p: Floats, counts: Integers) -> float:
@@ -115,8 +115,8 @@ def _wrong_repeats(sample: Sample) -> str | None:
     qpd, n = sample.qpd, len(sample.w)
     # Equal rows have equal sums of random numbers. The generator is fixed, so the verdict is too.
     rng = np.random.default_rng(0)
-    addends = np.array([rng.random(qpd._p.size), np.log(np.where(qpd._p > 0, qpd._p, 1))])
-    fingerprint, log_p = sample.draws._sum(addends).T
+    addends = np.array([rng.random(qpd.p.size), np.log(np.where(qpd.p > 0, qpd.p, 1))])
+    fingerprint, log_p = sample.draws.sums(addends).T
     _, first, copies = np.unique(fingerprint, return_index=True, return_counts=True)
 
     if len(first) == n:

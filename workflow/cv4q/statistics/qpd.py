@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.statistics.draws import Draws, row_blocks
-from cv4q.statistics.validation import Floats, Integers, Seed, ragged_array, real_array, whole_number
+from cv4q.statistics.draws import row_blocks
+from cv4q.statistics.flat_qpd import FlatQPD
+from cv4q.statistics.public import Public
+from cv4q.statistics.validation import Floats, Integers, Seed, whole_number
 
-_P_TOLERANCE = 1e-6
-_MAX_LOG10_WEIGHT = 140  # variances hold the weight's square
 _MAX_CELLS = 2**33
 
 
-class QPD:
+class QPD(Public[FlatQPD]):
     """A sum over one term per site, each product weighted by the terms' coefficients.
 
     Args:
@@ -30,55 +30,39 @@ class QPD:
     array([ 1.5, -1.5])
     """
 
-    # The statistics floor works on the flat arrays _q and _p, which list the terms site after site,
-    # so that one long site among many short ones costs no padding.
-
     def __init__(self, q: Any, p: Any = None, *, groups: Iterable[Hashable] | None = None) -> None:
-        self._q, self._lengths = ragged_array(q, "q")
-        self._starts = np.cumsum(self._lengths) - self._lengths
-        self._site = np.repeat(np.arange(self.num_sites), self._lengths)
-        self._gammas = self._per_site(np.abs(self._q))
-        if not self._gammas.all():
-            raise ValueError(f"q[site {self._gammas.argmin()}] is all zero, so every weight would be 0.")
-        self._p = np.abs(self._q) / self._gammas[self._site] if p is None else self._checked_p(p)
-        self._w = np.divide(self._q, self._p, out=np.zeros_like(self._q), where=self._p > 0)
-
-        labels = range(self.num_sites) if groups is None else list(groups)
-        if len(labels) != self.num_sites:
-            raise ValueError(f"groups has {len(labels)} labels, but q has {self.num_sites} sites.")
-        numbers: dict[Hashable, int] = {}
-        self._groups = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=int)
+        self._inner = FlatQPD(q, p, groups)
 
     def __repr__(self) -> str:
         return f"QPD(sites={self.num_sites}, gamma={self.gamma:.6g}, mean_weight={self.mean_weight:.6g})"
 
     @property
     def num_sites(self) -> int:
-        return len(self._lengths)
+        return self._inner.num_sites
 
     @cached_property
     def q(self) -> Floats:
         """Coefficients, [site, term]. Short sites are padded with zeros."""
-        return self._padded(self._q)
+        return self._inner.padded(self._inner.q)
 
     @cached_property
     def p(self) -> Floats:
         """Probabilities, [site, term]. Short sites are padded with zeros."""
-        return self._padded(self._p)
+        return self._inner.padded(self._inner.p)
 
     @property
     def gamma(self) -> float:
         """The product of the sites' 1-norms; infinite if a float cannot hold it."""
-        return _product(self._gammas)
+        return self._inner.gamma
 
     @property
     def mean_weight(self) -> float:
-        return _product(self._per_site(self._q))
+        return self._inner.mean_weight
 
     def sample(self, instances: int, seed: Seed = None) -> Integers:
         """Draw k, [instance, site], in the smallest signed integer type that holds it."""
-        instances = whole_number(instances, "instances", 1)
-        dtype = np.min_scalar_type(-int(self._lengths.max(initial=1)) - 1)
+        flat, instances = self._inner, whole_number(instances, "instances", 1)
+        dtype = np.min_scalar_type(-int(flat.lengths.max(initial=1)) - 1)
         if (cells := instances * max(self.num_sites, 1)) > _MAX_CELLS:
             raise ValueError(
                 f"{instances:,} instances of {self.num_sites:,} sites would need "
@@ -86,9 +70,9 @@ class QPD:
             )
         # Sites of one length share a table. Its last entries are exactly 1, which no uniform reaches.
         tables = []
-        for length in np.unique(self._lengths):
-            sites = np.flatnonzero(self._lengths == length)
-            cumulative = self._p[self._starts[sites, None] + np.arange(length)].cumsum(axis=1)
+        for length in np.unique(flat.lengths):
+            sites = np.flatnonzero(flat.lengths == length)
+            cumulative = flat.p[flat.starts[sites, None] + np.arange(length)].cumsum(axis=1)
             columns = slice(None) if len(sites) == self.num_sites else sites
             tables.append((columns, (cumulative / cumulative[:, -1:]).T[:-1].copy()))
 
@@ -104,103 +88,4 @@ class QPD:
 
     def weights(self, k: ArrayLike) -> Floats:
         """W = Π q/p for each row of k: [instance, site] → [instance]."""
-        return self._weights(self._draws(k))
-
-    def _weights(self, draws: Draws) -> Floats:
-        log10_rms = np.log10(self._per_site(self._q * self._w)).sum() / 2
-        if log10_rms > _MAX_LOG10_WEIGHT:
-            raise ValueError(
-                f"The weights are about 1e{log10_rms:.0f}, too large for any usable estimate. "
-                f"The limit is 1e{_MAX_LOG10_WEIGHT}; use a shallower circuit or less noise."
-            )
-        return draws.product(self._w[None, :])[:, 0]
-
-    def _draws(self, k: ArrayLike) -> Draws:
-        """Check k and list the draws that differ from their site's likeliest term."""
-        table = self._index_table(k)
-        usual = self._largest(self._p)
-        likeliest = usual - self._starts
-        if likeliest.max(initial=0) < 128:
-            likeliest = likeliest.astype(np.int8 if table.dtype == np.int8 else np.uint8)
-        blocks: list[tuple[slice, Integers, Integers]] = []
-        for rows in row_blocks(*table.shape):
-            row, site = np.divmod(np.flatnonzero(table[rows] != likeliest), max(self.num_sites, 1))
-            drawn = table[rows][row, site]
-            unknown = ~((drawn >= 0) & (drawn < self._lengths[site]) & (drawn == np.floor(drawn)))
-            term = self._starts[site] + np.where(unknown, 0, drawn).astype(np.int64)
-            for i in np.flatnonzero(unknown | (self._p[term] == 0))[:1]:
-                reason = (
-                    f"that site's terms are 0 to {self._lengths[site[i]] - 1} (indices start at 0)"
-                    if unknown[i]
-                    else "that term has p = 0 and cannot have been drawn from this QPD"
-                )
-                raise ValueError(
-                    f"k[instance {rows.start + row[i]}, site {site[i]}] is {drawn[i]}, but {reason}."
-                )
-            blocks.append((rows, row.astype(np.int32), term.astype(np.min_scalar_type(self._q.size))))
-        return Draws(len(table), usual[self._site], blocks)
-
-    def _index_table(self, k: ArrayLike) -> np.ndarray:
-        try:
-            table = np.asarray(k)
-        except ValueError:
-            raise ValueError("The rows of k differ in length; each needs one index per site.") from None
-        if table.dtype.kind not in "biuf" or np.ma.is_masked(k):
-            table = real_array(k, "k", ("instance", "site"))
-        if table.ndim != 2 or table.shape[1] != self.num_sites:
-            raise ValueError(
-                f"k has shape {table.shape}, but it must be [instance, site] with {self.num_sites} sites."
-            )
-        return table.view(np.int8) if table.dtype == bool else table
-
-    def _checked_p(self, p: Any) -> Floats:
-        flat = self._like_q(p, "p")
-        for wrong, reason in (
-            (flat < 0, "is negative"),
-            ((flat == 0) & (self._q != 0), "is 0 where q is not, which would bias every estimate"),
-        ):
-            for term in np.flatnonzero(wrong)[:1]:
-                site = self._site[term]
-                raise ValueError(f"p[site {site}, term {term - self._starts[site]}] {reason}.")
-        sums = self._per_site(flat)
-        for site in np.flatnonzero(np.abs(sums - 1) > _P_TOLERANCE)[:1]:
-            raise ValueError(f"p[site {site}] sums to {sums[site]:.9g}, not to 1.")
-        return flat / sums[self._site]
-
-    def _like_q(self, rows: Any, name: str) -> Floats:
-        """Flatten a table with one number per term, given either with q's own lengths or padded like `q`."""
-        flat, lengths = ragged_array(rows, name)
-        if len(lengths) != self.num_sites:
-            raise ValueError(f"{name} has {len(lengths)} sites, but q has {self.num_sites}.")
-        if np.array_equal(lengths, self._lengths):
-            return flat
-        if np.all(lengths == self._lengths.max()):
-            return flat.reshape(self.num_sites, -1)[self._site, self._term()]
-        site = np.flatnonzero(lengths != self._lengths)[0]
-        raise ValueError(
-            f"{name}[site {site}] has {lengths[site]} terms, but q has {self._lengths[site]} there."
-        )
-
-    def _per_site(self, values: Floats) -> Floats:
-        """Sum over each site's terms: [..., term] → [..., site]."""
-        return np.add.reduceat(values, self._starts, axis=-1)
-
-    def _largest(self, values: Floats) -> Integers:
-        """Each site's first term with the largest value."""
-        return np.lexsort((-values, self._site))[self._starts]
-
-    def _term(self) -> Integers:
-        return np.arange(self._q.size) - self._starts[self._site]
-
-    def _padded(self, values: Floats) -> Floats:
-        table = np.zeros((self.num_sites, self._lengths.max(initial=1)))
-        table[self._site, self._term()] = values
-        table.flags.writeable = False
-        return table
-
-
-def _product(factors: Floats) -> float:
-    if not factors.all():
-        return 0.0
-    with np.errstate(over="ignore"):
-        return float(np.prod(np.sign(factors)) * np.exp(np.log(np.abs(factors)).sum()))
+        return self._inner.weights(self._inner.draws(k))

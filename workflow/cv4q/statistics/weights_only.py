@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.statistics import estimators
-from cv4q.statistics.controls import Whitened
 from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, warn, weight_problems
 from cv4q.statistics.methods import NAMED_METHODS, min_instances
 from cv4q.statistics.plausibility import ALARM, binomial_evidence
-from cv4q.statistics.result import Estimate
+from cv4q.statistics.products import Whitened
+from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.validation import Floats, real_array
 
 _SAME_SIZE = 1e-6  # relative; products in single precision differ by less
@@ -59,10 +59,7 @@ def estimate_from_weights(
             else estimators.centered(w, table, mean)
         )
     warn(_problems(w, method, mean), stacklevel=2)
-    value, variance, basic_value, basic_variance = (
-        a if results.ndim == 2 else float(a[0]) for a in (*numbers, *basic)
-    )
-    return Estimate(method, value, variance, basic_value, basic_variance, len(w))
+    return shaped(Estimate(method, *numbers, *basic, len(w)), several=results.ndim == 2)
 
 
 def allowed_methods(w: Floats) -> list[str]:

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.quantum.lowering import lower
 from cv4q.quantum.observables import Observable, named_observable, pauli_sum, shot_moments
 from cv4q.quantum.paulis import basis_letters
 from cv4q.statistics.methods import Method, apply_method
 from cv4q.statistics.metrics import ceiling_variance
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, Integers
-from cv4q.study.settings import Settings, decode_circuit, decode_noise
+from cv4q.study.settings import Settings, core
 
 
 def observable(settings: Settings, basis: str, terms: Any) -> Observable:
@@ -25,16 +24,11 @@ def observable(settings: Settings, basis: str, terms: Any) -> Observable:
     )
 
 
-def surrogate(settings: Settings, n_trot: int, observables: Sequence[Observable], terms: int) -> Any:
-    from cv4q.quantum.surrogate.build import build_surrogate
-
-    program = lower(decode_circuit(settings["circuit"], n_trot))
-    return build_surrogate(program, program.sites(decode_noise(settings["noise"])), observables, terms)
-
-
 def study_methods(settings: Settings, n_trot: int, observables: Sequence[Observable]) -> list[str | Method]:
     return [
-        surrogate(settings, n_trot, observables, settings["surrogate_terms"]) if name == "surrogate" else name
+        core(settings, n_trot).surrogate(observables, settings["surrogate_terms"])
+        if name == "surrogate"
+        else name
         for name in settings["methods"]
     ]
 

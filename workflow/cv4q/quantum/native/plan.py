@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cv4q.quantum.bits import unpacked
 from cv4q.quantum.native.cones import light_cones
 from cv4q.quantum.native.steps import COLUMNS, KIND, NEVER_SET, OUTCOME_BITS, WIDTH, Kind
 from cv4q.quantum.native.tableau import Tableau
@@ -69,12 +70,13 @@ def make_plan(program: Program, letters: str, *, measure_early: bool) -> Plan:
             f"The circuit has {len(program.angles):,} rotations; the limit is {MAX_ROTATIONS:,}."
         )
     measured, signs = program.measured([((qubit, letter),) for qubit, letter in enumerate(letters)])
-    schedule = list(light_cones(program.rotations, measured))
+    measured, codes = unpacked(measured, program.qubits), unpacked(program.rotations, program.qubits)
+    schedule = list(light_cones(codes, measured))
     rotations = np.array(sorted(row for rows, _ in schedule for row in rows), dtype=np.int64)
 
     paulis = np.zeros((-(-(OUTCOME_BITS + len(rotations)) // 32) * 32, program.qubits), dtype=np.uint8)
     paulis[: program.qubits] = measured
-    paulis[OUTCOME_BITS : OUTCOME_BITS + len(rotations)] = program.rotations[rotations]
+    paulis[OUTCOME_BITS : OUTCOME_BITS + len(rotations)] = codes[rotations]
     planner = _Planner(Tableau(paulis, np.r_[signs, np.ones(len(paulis) - len(signs), dtype=int)]))
     bits = {row: bit for bit, row in enumerate(rotations.tolist(), OUTCOME_BITS)}
     tangents = np.tan(program.angles / 2).tolist()

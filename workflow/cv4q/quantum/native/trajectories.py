@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cv4q.quantum.bits import unpacked
 from cv4q.quantum.compiled import load
 from cv4q.quantum.native.plan import Plan
 from cv4q.quantum.native.steps import OUTCOME_BITS, OUTCOME_WORDS
@@ -19,7 +20,10 @@ class Trajectories:
         self._flips = np.ascontiguousarray(np.packbits(anticommute, axis=2, bitorder="little")).view("<u4")
         self._words = self._flips.shape[2]
         self._inserted, self._errors = (
-            (sites.paulis, OUTCOME_BITS + np.searchsorted(plan.rotations, sites.positions))
+            (
+                unpacked(sites.paulis, len(paulis)),
+                OUTCOME_BITS + np.searchsorted(plan.rotations, sites.positions),
+            )
             for sites in (inserted, errors)
         )
         self._rates = errors.rates

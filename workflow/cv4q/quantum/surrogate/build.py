@@ -8,7 +8,6 @@ import numpy as np
 from cv4q.quantum.observables import Observable, WeightAverage
 from cv4q.quantum.paulis import Pauli
 from cv4q.quantum.program import Program, Sites
-from cv4q.quantum.surrogate.bits import packed
 from cv4q.quantum.surrogate.cone import light_cone
 from cv4q.quantum.surrogate.method import Surrogate
 from cv4q.quantum.surrogate.propagation import Propagation, propagate
@@ -40,7 +39,7 @@ def _propagation(program: Program, sites: Sites, observable: Observable, budget:
         factors = {factor for pauli, coefficient in listed if coefficient for factor in pauli}
     # The cone of the single qubits' results, not just of their products, also covers readout errors.
     singles: list[Pauli] = [(factor,) for factor in sorted(factors)]
-    cone = light_cone(program, sites, packed(program.measured(singles)[0]))
+    cone = light_cone(program, sites, program.measured(singles)[0])
     if (mixes := budget * len(cone.angles)) > MAX_MIXES:
         raise ValueError(
             f"{budget:,} terms through {len(cone.angles):,} rotations could need "
@@ -49,6 +48,6 @@ def _propagation(program: Program, sites: Sites, observable: Observable, budget:
         )
     # A constant needs no model: the weight is a control anyway.
     varying = {pauli: coefficient for pauli, coefficient in listed if pauli and coefficient}
-    codes, signs = program.measured(list(varying))
+    paulis, signs = program.measured(list(varying))
     coefficients = signs * np.array(list(varying.values()), dtype=float)
-    return propagate(cone, make_schedule(program, cone), packed(codes), coefficients, budget)
+    return propagate(cone, make_schedule(program, cone), paulis, coefficients, budget)

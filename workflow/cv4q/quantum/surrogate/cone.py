@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cv4q.quantum.bits import anticommute, as_integers, from_integers
 from cv4q.quantum.program import Program, Sites
-from cv4q.quantum.surrogate.bits import anticommute, as_integers, from_integers, packed
 from cv4q.statistics.validation import Floats, Integers
 
 
@@ -28,7 +28,7 @@ def light_cone(program: Program, sites: Sites, measured: Integers) -> Cone:
     Going backwards, any function of the measured Paulis is a sum of products of them and of the cone's
     later rotations. What commutes with all of those is outside the cone. Nothing is truncated here.
     """
-    rotations, errors = packed(program.rotations), packed(sites.paulis)
+    rotations, errors = program.rotations, sites.paulis
     words = rotations.shape[1]
     swapped = as_integers(np.roll(rotations, words // 2, axis=1))
     basis: list[int] = []  # generates the same products as everything in the cone so far

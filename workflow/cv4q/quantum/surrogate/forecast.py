@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cv4q.quantum.bits import anticommute, packed
 from cv4q.quantum.program import Program
-from cv4q.quantum.surrogate.bits import anticommute, packed
 from cv4q.statistics.validation import Floats, Integers
 
 # A mean field misses correlations and so is too sure of itself. These soften it.
@@ -33,9 +33,9 @@ class Forecast:
 
 def forecast(program: Program, kept: Integers) -> Forecast:
     """The guess for the circuit that has only the rotations numbered in `kept`."""
-    rotations, everyone = packed(program.rotations[kept]), range(program.qubits)
-    stretches = np.searchsorted(program.layer_positions, kept, side="right")
-    frames = [*program.layer_frames, program.final_frame]
+    rotations, everyone = program.rotations[kept], range(program.qubits)
+    stretches = np.searchsorted(program.layer_positions[:, 0], kept, side="right")
+    frames = [*program.layer_frames[:, 0], program.final_frame]
     view = packed(np.eye(program.qubits, dtype=np.uint8)[:, None, :] * np.array([[1], [2]], np.uint8))
     squares = [[1.0, 0.0, 1.0, 0.0] for _ in everyone]  # [qubit][code]
     factors: list[tuple[int, Integers, list[float], int]] = []
@@ -49,7 +49,7 @@ def forecast(program: Program, kept: Integers) -> Forecast:
         # Changing the view loses information, so it waits while rotations act on pairs, as in CX·RZ·CX.
         if max(map(len, seen)) > 2:
             record(2 * numbers[0], everyone, 1)
-            frame = packed(frames[stretch])
+            frame = frames[stretch]
             axes = (_letters(axis, view) for axis in (frame[:, 0], frame[:, 1], frame[:, 0] ^ frame[:, 1]))
             squares = [[1.0, *(_product(squares, p) for p in own)] for own in zip(*axes, strict=True)]
             view, seen = frame, _letters(rotations[numbers], frame)

@@ -8,9 +8,9 @@ import numpy as np
 from cv4q.quantum.surrogate.propagation import Propagation
 from cv4q.statistics.diagnostics import MIN_INSTANCES, ReliabilityWarning, warn, weight_problems
 from cv4q.statistics.draws import row_blocks
+from cv4q.statistics.flat_qpd import FlatQPD
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import Method
-from cv4q.statistics.qpd import QPD
 from cv4q.statistics.regression import regress
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, Integers
@@ -22,7 +22,7 @@ _SUSPICIOUS = 5.0  # standard errors
 class Surrogate(Method):
     """A model of each observable's result as a function of k. `PEC.surrogate` builds it."""
 
-    _name = "surrogate"
+    name = "surrogate"
 
     def __init__(self, rates: Floats, propagations: Sequence[Propagation]) -> None:
         self._rates, self._propagations = rates, list(propagations)
@@ -33,10 +33,10 @@ class Surrogate(Method):
         """Multiply-adds per instance, [observable]."""
         return np.array([propagation.cost for propagation in self._propagations], dtype=np.int64)
 
-    def _estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
+    def estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
         self._check(sample.qpd, x)
-        k, folds = sample.qpd._index_table(sample.k), Folds(sample.draws)
-        site_squares = sample.qpd._per_site(sample.qpd._q * sample.qpd._w)
+        k, folds = sample.k, Folds(sample.draws)
+        site_squares = sample.qpd.per_site(sample.qpd.q * sample.qpd.w)
         results = np.empty((2, x.shape[1]))
         for column, (propagation, mean) in enumerate(zip(self._propagations, self._means, strict=True)):
             inside = propagation.cone.site_numbers
@@ -59,7 +59,7 @@ class Surrogate(Method):
             _warn_if_cone_leaks(column, (sample.w - weight) * (left - value), scale)
             doubts = weight_problems(
                 weight,
-                self._name,
+                self.name,
                 rms=np.sqrt(mean_square),
                 evenness=1,
                 mean_weight=1,
@@ -68,14 +68,14 @@ class Surrogate(Method):
             warn((f"Within the light cone of observable {column}: {doubt}" for doubt in doubts), stacklevel=4)
         return results[0], results[1]
 
-    def _check(self, qpd: QPD, x: Floats) -> None:
+    def _check(self, qpd: FlatQPD, x: Floats) -> None:
         if x.shape[1] != len(self._propagations):
             raise ValueError(
                 f"This surrogate was built for {len(self._propagations)} observables, but x has {x.shape[1]}."
             )
         excess = np.expm1(2 * self._rates) / 2
         q = np.c_[1 + excess, -excess].ravel()
-        if qpd._q.shape != q.shape or (qpd._lengths != 2).any() or not np.allclose(qpd._q, q, 1e-12, 0):
+        if qpd.q.shape != q.shape or (qpd.lengths != 2).any() or not np.allclose(qpd.q, q, 1e-12, 0):
             raise ValueError(
                 "This surrogate was built for another QPD, so its mean does not apply. "
                 "Pass the qpd of the PEC that built it."
@@ -106,7 +106,7 @@ def _insertions(k: Integers, sites: Integers) -> tuple[Integers, Integers]:
 
 
 def _simple_controls(
-    qpd: QPD, propagation: Propagation, instances: int, rows: Integers, sites: Integers
+    qpd: FlatQPD, propagation: Propagation, instances: int, rows: Integers, sites: Integers
 ) -> tuple[Floats, Floats, Floats]:
     """The cone's weight [instance], three controls of mean 0 [instance, control], and their covariance.
 
@@ -114,7 +114,7 @@ def _simple_controls(
     They stand in where the model is poor. Unlike cv2's, no factor exceeds 1, so their tails are light.
     """
     numbers = propagation.cone.site_numbers
-    q, w = qpd._q.reshape(-1, 2)[numbers], qpd._w.reshape(-1, 2)[numbers]
+    q, w = qpd.q.reshape(-1, 2)[numbers], qpd.w.reshape(-1, 2)[numbers]
     factors = np.c_[np.ones(len(numbers)), 1 - 2 * propagation.influence, np.zeros(len(numbers))]
     products = np.full((instances, factors.shape[1]), w[:, 0].prod())
     np.multiply.at(products, rows, (w[:, 1] / w[:, 0])[sites, None] * factors[sites])

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cv4q.quantum.bits import anticommute
 from cv4q.quantum.compiled import load
-from cv4q.quantum.surrogate.bits import anticommute
 from cv4q.quantum.surrogate.cone import Cone
 from cv4q.quantum.surrogate.schedule import GUESS, PENDING, SQUARE, VALUE, Schedule
 from cv4q.statistics.validation import Floats, Integers

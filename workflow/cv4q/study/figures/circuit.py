@@ -5,8 +5,9 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate as Box
 
 from cv4q.quantum.circuit import Layer
+from cv4q.quantum.encoding import decode_circuit
 from cv4q.quantum.instances import qiskit_operation
-from cv4q.study.settings import Settings, decode_circuit
+from cv4q.study.settings import Settings
 
 _MOST_LAYERS = 12
 _MOST_GATES = 400

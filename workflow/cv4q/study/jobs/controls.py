@@ -4,14 +4,14 @@ import numpy as np
 
 from cv4q.statistics.sample import Sample
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import decode_circuit, decode_noise, pec_qpd, stream
+from cv4q.study.settings import core, stream
 
 
 def run(job: Job) -> None:
     settings = job.settings
-    channels, sets = decode_noise(settings["noise"]), []
+    sets = []
     for n_trot, instances in zip(settings["n_trot"], job.read("instances", "k"), strict=True):
-        qpd = pec_qpd(decode_circuit(settings["circuit"], n_trot), channels)
+        qpd = core(settings, n_trot).qpd
         sample = Sample(qpd, instances["k"], stream(settings, "controls", n_trot))
         sets.append(sample.controls(settings["control_set"]))
 

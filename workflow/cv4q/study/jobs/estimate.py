@@ -6,24 +6,23 @@ from typing import Any
 import numpy as np
 
 from cv4q.quantum.observables import Observable, shot_moments
-from cv4q.statistics.controls import Whitened
 from cv4q.statistics.diagnostics import ReliabilityWarning, problems
+from cv4q.statistics.products import Whitened
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import analyse, observable, study_methods, weighted_moments
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import decode_circuit, decode_noise, pec_qpd, stream
+from cv4q.study.settings import core, stream
 
 
 def run(job: Job) -> None:
     settings = job.settings
     measured = observable(settings, settings["basis"], settings["observable"]["terms"])
-    channels = decode_noise(settings["noise"])
     controls = dict(zip(settings["control_sets"], job.read("controls"), strict=True))
     rows = []
     for row, (n_trot, instances, shots) in enumerate(
         zip(settings["n_trot"], job.read("instances", "k"), job.read("shots"), strict=True)
     ):
-        qpd = pec_qpd(decode_circuit(settings["circuit"], n_trot), channels)
+        qpd = core(settings, n_trot).qpd
         sets = {name: _whitened(data, row) for name, data in controls.items()}
         sample = Sample(qpd, instances["k"], stream(settings, "controls", n_trot), sets)
         methods = study_methods(settings, n_trot, [measured])

@@ -8,11 +8,12 @@ import numpy as np
 
 from cv4q.statistics.control_sets import control_set
 from cv4q.statistics.diagnostics import ReliabilityWarning
+from cv4q.statistics.public import inner
 from cv4q.statistics.sample import Sample
-from cv4q.study.analysis import analyse, observable, study_methods, surrogate, weighted_moments
-from cv4q.study.device import Device
+from cv4q.study.analysis import analyse, observable, study_methods, weighted_moments
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import Settings, decode_circuit, decode_noise, pec_qpd, stream
+from cv4q.study.jobs.simulate import simulated_device
+from cv4q.study.settings import Settings, core, stream
 from cv4q.study.tasks import KEYS
 
 # The surrogate is also tried with these fractions of its budget.
@@ -46,20 +47,22 @@ def run(job: Job) -> None:
 
 
 def _repeat_circuit(settings: Settings, n_trot: int, threads: int) -> list[dict[str, tuple[str, Any]]]:
-    qpd = pec_qpd(decode_circuit(settings["circuit"], n_trot), decode_noise(settings["noise"]))
+    qpd = core(settings, n_trot).qpd
     bases = [
         _Basis(settings, n_trot, basis, list(series))
         for basis, series in groupby(settings["series"], lambda s: s[0])
     ]
     # These controls' moments are the same in every replicate.
     fixed = {
-        name: control_set(qpd, name) for name in ("cv1", "cv2", "cv3", "cv4") if name in settings["methods"]
+        name: control_set(inner(qpd), name)
+        for name in ("cv1", "cv2", "cv3", "cv4")
+        if name in settings["methods"]
     }
     for replicate in settings["replicates"]:
         k = qpd.sample(settings["instances"], stream(settings, "sample", n_trot, replicate))
         sample = Sample(qpd, k, stream(settings, "controls", n_trot, replicate))
         sample.control_sets.update(
-            {name: controls._whitened(sample.draws) for name, controls in fixed.items()}
+            {name: controls.whitened(sample.draws) for name, controls in fixed.items()}
         )
         for basis in bases:
             basis.run(sample, k, stream(settings, "simulate", n_trot, basis.name, replicate), threads)
@@ -72,9 +75,10 @@ class _Basis:
     def __init__(self, settings: Settings, n_trot: int, basis: str, series: list[list[Any]]) -> None:
         self.name, self._device, self._count = (
             basis,
-            Device(settings, n_trot, basis),
+            simulated_device(settings, core(settings, n_trot), basis),
             len(settings["methods"]),
         )
+        self._shots = settings["shots"]
         self._observables = [observable(settings, basis, terms) for _, _, terms in series]
         self._methods: list[Any] = study_methods(settings, n_trot, self._observables)
         self._results: list[dict[str, np.ndarray]] = []
@@ -89,7 +93,7 @@ class _Basis:
         self._fixed["exact"] = "task", np.array(exact)
         if "surrogate_terms" in settings:
             budgets = [max(1, settings["surrogate_terms"] // divisor) for divisor in BUDGET_DIVISORS]
-            smaller = [surrogate(settings, n_trot, self._observables, terms) for terms in budgets[:-1]]
+            smaller = [core(settings, n_trot).surrogate(self._observables, terms) for terms in budgets[:-1]]
             self._budgets = [
                 *range(self._count, self._count + len(smaller)),
                 settings["methods"].index("surrogate"),
@@ -103,7 +107,7 @@ class _Basis:
 
     def run(self, sample: Sample, k: np.ndarray, seed: int, threads: int) -> None:
         self._results.append(
-            analyse(sample, self._device.run(k, seed, threads), self._observables, self._methods)
+            analyse(sample, self._device.run(k, self._shots, seed, threads), self._observables, self._methods)
         )
 
     def variables(self) -> dict[str, tuple[str, Any]]:

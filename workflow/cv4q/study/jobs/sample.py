@@ -4,16 +4,13 @@ import numpy as np
 
 from cv4q.quantum.paulis import sparse_label
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import decode_circuit, decode_noise, pec_qpd, stream
+from cv4q.study.settings import core, stream
 
 
 def run(job: Job) -> None:
     settings = job.settings
-    circuit, channels = (
-        decode_circuit(settings["circuit"], settings["n_trot"]),
-        decode_noise(settings["noise"]),
-    )
-    qpd = pec_qpd(circuit, channels)
+    pec = core(settings, settings["n_trot"])
+    circuit, channels, qpd = pec.circuit, pec.channels, pec.qpd
     k = qpd.sample(settings["instances"], stream(settings, "sample", settings["n_trot"]))
     log.info("Drew %d instances of %d sites, with γ = %.6g.", *k.shape, qpd.gamma)
 

@@ -2,18 +2,26 @@
 
 import numpy as np
 
-from cv4q.study.device import Device
+from cv4q.quantum.core import Core
+from cv4q.quantum.device import Device
+from cv4q.quantum.encoding import decode_noise
+from cv4q.quantum.paulis import basis_letters
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import stream
+from cv4q.study.settings import Settings, core, stream
 
 
 def run(job: Job) -> None:
     settings = job.settings
     identity = settings["n_trot"], settings["basis"]
-    device, k = Device(settings, *identity), next(job.read("instances", "k"))["k"]
+    device, k = (
+        simulated_device(settings, core(settings, identity[0]), identity[1]),
+        next(job.read("instances", "k"))["k"],
+    )
 
-    outcomes = device.run(k, stream(settings, "simulate", *identity), job.threads)
-    noisy = device.run(np.zeros_like(k[:1]), stream(settings, "noisy", *identity), job.threads)[0]
+    outcomes = device.run(k, settings["shots"], stream(settings, "simulate", *identity), job.threads)
+    noisy = device.run(
+        np.zeros_like(k[:1]), settings["shots"], stream(settings, "noisy", *identity), job.threads
+    )[0]
     states, probabilities = device.noiseless()
     rng = np.random.default_rng(stream(settings, "noiseless", *identity))
     log.info("Simulated %d instances of %d shots on the %s engine.", *outcomes.shape, settings["engine"])
@@ -30,3 +38,8 @@ def run(job: Job) -> None:
             "exact_probability": ("state", probabilities),
         },
     )
+
+
+def simulated_device(settings: Settings, pec: Core, basis: str) -> Device:
+    letters = basis_letters(basis, pec.circuit.qubits)
+    return Device(pec, decode_noise(settings["simulated_noise"]), letters, settings["engine"])

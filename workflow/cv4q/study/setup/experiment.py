@@ -1,48 +1,23 @@
 """One experiment of the config, with its files read and everything about it checked."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
-from cv4q.files.circuits import read_circuit
-from cv4q.files.noise import read_noise
 from cv4q.quantum.circuit import LayeredCircuit
-from cv4q.quantum.ising import ising
-from cv4q.quantum.layers import split_layers
-from cv4q.quantum.noise import Channel, Noise, checked_rate
+from cv4q.quantum.encoding import encode_circuit, encode_noise
 from cv4q.quantum.observables import PauliSum, default_names, named_observable, pauli_sum
 from cv4q.quantum.paulis import basis_letters, sparse_label
-from cv4q.study.settings import encode_circuit, encode_noise
-from cv4q.study.setup.config import ExperimentConfig, NoiseSource
-from cv4q.study.setup.shipped import locate
+from cv4q.study.setup.config import ExperimentConfig
+from cv4q.study.setup.target import about, read_target
 
 _BUILT_IN = re.compile(r"(weight|nearest)_\w*", re.IGNORECASE)
-
-
-@contextmanager
-def about(place: str) -> Iterator[None]:
-    """Say where in the config an error lies."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
 
 
 class Experiment:
     def __init__(self, config: ExperimentConfig) -> None:
         self.config, self.name = config, config.name
-        self.prepare, self.step = _circuits(config)
+        self.prepare, self.step, self.channels, self.errors = read_target(config)
         self.qubits = self.step.qubits
-        # The steps do not merge where they meet, so one of them shows every layer type.
-        once = self.at(1)
-        with about("noise"):
-            self.channels = _channels(config.noise, once, [])
-        self.errors = self.channels
-        if config.simulated_noise:
-            with about("simulated_noise"):
-                self.errors = _channels(config.simulated_noise, once, self.channels)
         # For each basis in use, its observables: a built-in's name, or a Pauli sum.
         self.observables = _observables(config, self.qubits)
 
@@ -57,43 +32,6 @@ class Experiment:
     def series(self) -> list[tuple[str, str]]:
         """Every (basis, observable)."""
         return [(basis, name) for basis, names in self.observables.items() for name in names]
-
-
-def _circuits(config: ExperimentConfig) -> tuple[LayeredCircuit, LayeredCircuit]:
-    if config.ising:
-        step = split_layers(ising(n_trot=1, **config.ising.model_dump()))
-    else:
-        with about("step"):
-            step = _read(config.step or "", final=True)
-    if config.prepare is None:
-        return LayeredCircuit(step.qubits, ()), step
-    with about("prepare"):
-        prepare = _read(config.prepare, final=False)
-        if prepare.qubits != step.qubits:
-            raise ValueError(f"{config.prepare} has {prepare.qubits} qubits, but the step has {step.qubits}.")
-    return prepare, step
-
-
-def _read(name: str, *, final: bool) -> LayeredCircuit:
-    circuit = read_circuit(locate(name))
-    with about(name):
-        return split_layers(circuit, final=final)
-
-
-def _channels(source: NoiseSource, circuit: LayeredCircuit, default: list[Channel]) -> list[Channel]:
-    channels = default
-    if source.uniform:
-        channels = Noise.uniform(**source.uniform.model_dump())._fit(circuit.types, circuit.qubits)
-    elif source.file is not None:
-        noise = read_noise(
-            locate(source.file), values=source.values, label_order=source.label_order, layers=source.layers
-        )
-        with about(source.file):
-            channels = noise._fit(circuit.types, circuit.qubits)
-    return [
-        replace(c, rates=tuple(checked_rate(source.scale * r, "A scaled rate") for r in c.rates))
-        for c in channels
-    ]
 
 
 def _observables(config: ExperimentConfig, qubits: int) -> dict[str, dict[str, Any]]:

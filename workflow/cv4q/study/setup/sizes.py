@@ -6,14 +6,14 @@ The constants are upper bounds from `tests/benchmarks/run resources`, which chec
 import math
 from dataclasses import dataclass
 
+from cv4q.quantum.core import Core
 from cv4q.quantum.lowering import lower
 from cv4q.quantum.native.engine import BYTES_PER_AMPLITUDE, Simulator
 from cv4q.quantum.native.exact import exact_plan
 from cv4q.quantum.native.plan import MAX_ROTATIONS
 from cv4q.quantum.outcomes import check_size, outcome_type
 from cv4q.quantum.paulis import basis_letters
-from cv4q.statistics.controls import MAX_CONTROLS
-from cv4q.study.settings import pec_qpd
+from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
 
@@ -64,7 +64,7 @@ class Sizes:
                 f"{config.instances:,} instances of {self._sites:,} sites would need "
                 f"{3 * indices / 2**30:,.0f} GiB; the limit is {MAX_INDICES:,} indices."
             )
-        qpd = pec_qpd(deepest, experiment.channels)
+        qpd = Core(deepest, experiment.channels).qpd
         qpd.weights(qpd.sample(1, seed=0))  # refuses a γ that overflows
         self.groups = len(
             {tuple(qubit for qubit, _ in pauli) for c in experiment.channels for pauli in c.paulis}

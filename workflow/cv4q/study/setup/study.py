@@ -9,14 +9,15 @@ from typing import Any
 
 from cv4q.files.atomic import write_atomically
 from cv4q.statistics.control_sets import CONTROL_SETS
-from cv4q.statistics.controls import MAX_CONTROLS
+from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.study.settings import Settings, digest
 from cv4q.study.setup.config import Config
-from cv4q.study.setup.experiment import Experiment, about
+from cv4q.study.setup.experiment import Experiment
 from cv4q.study.setup.fingerprint import fingerprint
 from cv4q.study.setup.paper import published_percentiles
 from cv4q.study.setup.shipped import ROOT
 from cv4q.study.setup.sizes import Demand, Sizes
+from cv4q.study.setup.target import about
 
 INSTANCES = "results/instances/{experiment}/n{n_trot}.nc"
 SHOTS = "results/shots/{experiment}/n{n_trot}_{basis}.nc"

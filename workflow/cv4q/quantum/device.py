@@ -1,0 +1,40 @@
+"""A simulated device: one circuit, measured in one basis."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from cv4q.quantum.core import Core
+from cv4q.quantum.native.exact import exact_distribution
+from cv4q.quantum.noise import Channel
+from cv4q.quantum.outcomes import empty_outcomes
+from cv4q.statistics.validation import Floats, Integers
+
+
+class Device:
+    """`errors[type]` is its noise, which need not be the noise that `core` inverts."""
+
+    def __init__(self, core: Core, errors: Sequence[Channel], letters: str, engine: str) -> None:
+        self._core, self._letters = core, letters
+        if engine == "aer":
+            from cv4q.quantum.aer import run_on_aer
+
+            self._run = partial(run_on_aer, core.circuit, core.channels, errors, letters)
+        else:
+            from cv4q.quantum.native.engine import Simulator
+
+            sites = core.sites if errors == core.channels else core.program.sites(errors)
+            self._run = partial(Simulator(core.program, core.sites, sites, letters).run)
+
+    def run(
+        self, k: Integers, shots: int, seed: int, threads: int, advance: Callable[[int], object] = int
+    ) -> Integers:
+        """[instance, site] → outcome[instance, shot]. `advance` is told of each batch of finished shots."""
+        outcomes = empty_outcomes(len(k), shots, len(self._letters))
+        self._run(k, outcomes, seed, threads, advance)
+        return outcomes
+
+    def noiseless(self) -> tuple[Integers, Floats]:
+        """The outcomes that can occur without noise, in order, and their exact probabilities."""
+        outcomes, probabilities = exact_distribution(self._core.program, self._letters)
+        order = outcomes.argsort()
+        return outcomes[order], probabilities[order]
