@@ -13,6 +13,7 @@ dependencies:
       - netcdf4==1.7.6
       - numba==0.68.1
       - numpy==2.4.6
+      - openpyxl==3.1.5
       - pandas==3.1.2
       - platformdirs==4.16.0
       - pydantic==2.14.4

@@ -37,9 +37,8 @@ class Draws:
         count, is_usual = groups.max(initial=-1) + 1, self.usual == np.arange(self.usual.size)
 
         def sums(addends: Floats) -> Floats:
-            total = np.zeros((self.instances, count)) + np.bincount(
-                groups[is_usual], addends[is_usual], count
-            )
+            total = np.empty((self.instances, count))
+            total[:] = np.bincount(groups[is_usual], addends[is_usual], count)
             for rows, row, term in self.blocks:
                 np.add.at(total[rows], (row, groups[term]), addends[term] - addends[self.usual[term]])
             return total

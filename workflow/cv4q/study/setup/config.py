@@ -123,6 +123,8 @@ class NoiseSource(_Section):
     values: Annotated[Literal["lambda", "epsilon"], Lower] = "lambda"
     label_order: Annotated[Literal["paper", "qiskit"], Lower] = "paper"
     layers: Any = None
+    boxes: str | None = None
+    when: Annotated[Literal["before", "after"], Lower] | None = None
     uniform: Uniform | None = None
     scale: Annotated[Real, Field(ge=0)] = 1.0
 
@@ -130,7 +132,9 @@ class NoiseSource(_Section):
     def _one_source(self) -> Self:
         if self.file is not None and self.uniform is not None:
             raise ValueError("give either file or uniform, not both")
-        if self.file is None and (unused := self.model_fields_set & {"values", "label_order", "layers"}):
+        if self.file is None and (
+            unused := self.model_fields_set & {"values", "label_order", "layers", "boxes"}
+        ):
             raise ValueError(f"{min(unused)} describes a file, but no file is given")
         return self
 
@@ -191,6 +195,7 @@ class ExperimentConfig(_Section):
         Unique,
         AfterValidator(sorted),
     ]
+    pack: bool = False
     noise: NoiseEntry
     simulated_noise: NoiseEntry | None = None
     bases: (
