@@ -52,3 +52,9 @@ class LayeredCircuit:
         """The number of each layer's type, in time order."""
         numbers = {gates: number for number, gates in enumerate(self.types)}
         return [numbers[step.type] for step in self.steps if isinstance(step, Layer)]
+
+    @cached_property
+    def used(self) -> list[int]:
+        """The qubits on which some gate other than a delay acts, in ascending order."""
+        gates = (gate for step in self.steps for gate in (step.gates if isinstance(step, Layer) else [step]))
+        return sorted({qubit for gate in gates if gate.name != "delay" for qubit in gate.qubits})
