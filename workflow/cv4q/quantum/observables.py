@@ -81,8 +81,16 @@ def named_observable(name: str, letters: str) -> Observable:
 
 
 def pauli_sum(observable: Any, qubits: int | None) -> PauliSum:
-    """Check a label, a dict from labels to coefficients, or a Qiskit `Pauli` or `SparsePauliOp`."""
-    if hasattr(observable, "to_label"):  # a Pauli, whose label may start with a sign
+    """Check a label, a dict from labels to coefficients, or one of Qiskit's Paulis or sums of them."""
+    if type(observable).__name__ == "SparseObservable":  # its letters may be projectors
+        width = observable.num_qubits
+        if qubits not in (None, width):
+            raise ValueError(f"The observable is on {width} qubits, which does not fit {qubits} qubits.")
+        terms = [
+            (sparse_label(tuple(zip(places, letters, strict=True))), coefficient)
+            for letters, places, coefficient in observable.as_paulis().to_sparse_list()
+        ] or [("I", 0.0)]
+    elif hasattr(observable, "to_label"):  # a Pauli, whose label may start with a sign
         label = observable.to_label()
         terms = [(label.lstrip("-i"), (-1j) ** observable.phase)]
     elif hasattr(observable, "paulis"):

@@ -36,10 +36,10 @@ def sparse_label(pauli: Pauli) -> str:
 
 
 def basis_letters(basis: str, qubits: int) -> str:
-    """One capital letter per qubit, from qubit 0."""
+    """One capital letter per qubit, from qubit 0. I stands for a qubit that is not measured."""
     letters = str(basis).strip().upper()
-    if not re.fullmatch("[XYZ]+", letters) or len(letters) not in (1, qubits):
+    if not re.fullmatch("[IXYZ]+", letters) or len(letters) not in (1, qubits):
         raise ValueError(
-            f"A basis is x, y, z or one such letter for each of the {qubits} qubits, not {basis!r}."
+            f"A basis is x, y, z or one such letter for each of the {qubits} qubits, not {basis!r:.200}."
         )
     return letters * qubits if len(letters) == 1 else letters

@@ -64,6 +64,10 @@ def expectation_values(results: Any, observables: Any, basis: str = "z") -> Floa
 
 def observable_list(observables: Any) -> tuple[list[Any], bool]:
     """The observables one by one, and whether they came as a list."""
+    if hasattr(observables, "sparse_observables_array"):  # its items would be dicts, in Qiskit's order
+        if observables.ndim > 1:
+            raise ValueError(f"The ObservablesArray has shape {observables.shape}; ravel it first.")
+        observables = observables.sparse_observables_array().tolist()
     several = isinstance(observables, list | tuple) or type(observables).__name__ == "PauliList"
     if several and not len(observables):
         raise ValueError("The list of observables is empty.")

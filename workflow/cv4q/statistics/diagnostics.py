@@ -3,18 +3,22 @@
 import math
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
+from cv4q.statistics.flat_qpd import FlatQPD
 from cv4q.statistics.plausibility import implausibility, negative_probability
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Floats
 
 # Below these, 95% intervals can cover less than 90% of the time. tests/benchmarks/guards.py measures that.
 MIN_INSTANCES = 30
 MIN_OF_EACH_SIGN = 10
 # The basic estimator's error for results of size 1, beyond which even strongly damped results say nothing.
 MAX_ERROR = 3
+# A Poisson count with this mean reaches MIN_OF_EACH_SIGN 19 times in 20.
+_EXPECTED_OF_EACH_SIGN = 15.71
+CONE_METHODS = ("lightcone", "surrogate")
 
 
 class ReliabilityWarning(UserWarning):
@@ -33,50 +37,74 @@ def warn(messages: Iterable[str], stacklevel: int) -> None:
 
 def problems(sample: Sample, method: str) -> list[str]:
     """A message for each sign of trouble."""
-    qpd, messages = sample.qpd, []
+    messages = []
     if finding := implausibility(sample):
         messages.append(
             f"The indices are implausible under p: {finding}. Unless every row is an independent draw from "
             "this QPD, the estimate and its error bar are wrong."
         )
-    if method == "surrogate":  # it uses only the weights of each observable's light cone, and checks those
+    if method in CONE_METHODS:  # they use only the weights of light cones, and check those
         return messages
+    return messages + sample_weights(sample.qpd).problems(len(sample.w), int((sample.w < 0).sum()), method)
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The distribution of the weights that a method uses."""
+
+    rms: float
+    evenness: float  # E[W²]²/E[W⁴], which is 1 if all have the same size
+    mean: float
+    negative: float  # the probability of a negative one
+
+    @property
+    def fewest_instances(self) -> float:
+        """With so many instances, 19 of 20 samples have no `problems`."""
+        rarer = min(self.negative, 1 - self.negative)
+        needs = (
+            MIN_INSTANCES / max(round(self.evenness, 9), 1e-300),
+            _EXPECTED_OF_EACH_SIGN / rarer if rarer > 0 else 0,
+            min(self._size / MAX_ERROR, 1e150) ** 2,
+        )
+        return float(np.ceil(max(needs)))
+
+    def problems(self, n: int, negative: int, method: str) -> list[str]:
+        """What is wrong with a sample of n weights, of which so many are negative."""
+        messages, doubt = [], f"so the error bar of {method} may be far too small"
+        if n < MIN_INSTANCES:
+            messages.append(f"There are only {n} instances, {doubt}. Use at least {MIN_INSTANCES}.")
+        elif round(n * self.evenness, 6) < MIN_INSTANCES:
+            messages.append(
+                f"The weights differ so much in size that the {n:,} instances count as fewer than "
+                f"{MIN_INSTANCES}, {doubt}. Use more instances, or draw terms with p proportional to |q|."
+            )
+        elif 0 < self.negative < 1 and (fewer := min(negative, n - negative)) < MIN_OF_EACH_SIGN:
+            messages.append(
+                f"Only {fewer} of the {n:,} weights {'is' if fewer == 1 else 'are'} "
+                f"{'negative' if fewer == negative else 'positive'}, {doubt}. Use enough instances for "
+                f"{MIN_OF_EACH_SIGN} of each sign."
+            )
+        if self.are_useless(n):
+            messages.append(
+                f"The weights (γ) are about {self.rms:.3g}, so large that an estimate from {n:,} instances "
+                f"is probably useless. For results of ±1, an error as small as ±1 takes "
+                f"{self._size * self._size:.2g} instances."
+            )
+        return messages
+
+    def are_useless(self, instances: int) -> bool:
+        return self._size > MAX_ERROR * math.sqrt(instances)
+
+    @property
+    def _size(self) -> float:
+        return self.rms / max(abs(self.mean), 1)
+
+
+def sample_weights(qpd: FlatQPD) -> Weights:
+    """Those of the whole QPD."""
     # Each site is scaled to 1-norm 1, so that the fourth powers stay in range.
     u = qpd.w / qpd.gammas[qpd.site]
     with np.errstate(over="ignore", invalid="ignore"):
         second, fourth = (np.log(qpd.per_site(qpd.p * u**power)).sum() for power in (2, 4))
-    return messages + weight_problems(
-        sample.w,
-        method,
-        rms=np.exp(second / 2 + np.log(qpd.gammas).sum()),
-        evenness=np.exp(2 * second - fourth),
-        mean_weight=qpd.mean_weight,
-        has_both_signs=0 < negative_probability(qpd) < 1,
-    )
-
-
-def weight_problems(
-    w: Floats, method: str, *, rms: float, evenness: float, mean_weight: float, has_both_signs: bool
-) -> list[str]:
-    """What the weights alone show. `evenness` is E[W²]²/E[W⁴], which is 1 if all have the same size."""
-    n, negative, messages = len(w), int((w < 0).sum()), []
-    doubt = f"so the error bar of {method} may be far too small"
-    if n < MIN_INSTANCES:
-        messages.append(f"There are only {n} instances, {doubt}. Use at least {MIN_INSTANCES}.")
-    elif round(n * evenness, 6) < MIN_INSTANCES:
-        messages.append(
-            f"The weights differ so much in size that the {n:,} instances count as fewer than "
-            f"{MIN_INSTANCES}, {doubt}. Use more instances, or draw terms with p proportional to |q|."
-        )
-    elif has_both_signs and (fewer := min(negative, n - negative)) < MIN_OF_EACH_SIGN:
-        messages.append(
-            f"Only {fewer} of the {n:,} weights {'is' if fewer == 1 else 'are'} "
-            f"{'negative' if fewer == negative else 'positive'}, {doubt}. Use enough instances for "
-            f"{MIN_OF_EACH_SIGN} of each sign."
-        )
-    if (size := rms / max(abs(mean_weight), 1)) > MAX_ERROR * math.sqrt(n):
-        messages.append(
-            f"The weights (γ) are about {rms:.3g}, so large that an estimate from {n:,} instances is "
-            f"probably useless. For results of ±1, an error as small as ±1 takes {size**2:.2g} instances."
-        )
-    return messages
+        rms, evenness = np.exp([second / 2 + np.log(qpd.gammas).sum(), 2 * second - fourth]).tolist()
+    return Weights(rms, evenness, qpd.mean_weight, negative_probability(qpd))

@@ -32,7 +32,7 @@ def negative_probability(qpd: FlatQPD) -> float:
 
 def implausibility(sample: Sample) -> str | None:
     """What is most plainly wrong with the indices, if anything is."""
-    qpd, n = sample.qpd, len(sample.w)
+    qpd, n = sample.qpd, len(sample.k)
     if not qpd.num_sites:
         return None
     counts = sample.draws.counts()
@@ -61,7 +61,12 @@ def implausibility(sample: Sample) -> str | None:
             n * qpd.num_sites,
             qpd.p[rare].sum() / qpd.num_sites,
         ),
-        ("weights are negative", (sample.w < 0).sum(), n, negative_probability(qpd)),
+        (
+            "weights are negative",
+            (sample.draws.sums(1.0 * (qpd.q < 0)[None]) % 2).sum().astype(int),
+            n,
+            negative_probability(qpd),
+        ),
     ):
         if binomial_evidence(count, trials, p) > ALARM:
             return f"{count:,} {what}, where {trials * p:,.1f} are expected"
@@ -112,7 +117,7 @@ def _misplaced(p: Floats, counts: Integers) -> float:
 
 def _wrong_repeats(sample: Sample) -> str | None:
     """Equal rows may have been merged into one, or an instance may fill a row for each of its shots."""
-    qpd, n = sample.qpd, len(sample.w)
+    qpd, n = sample.qpd, len(sample.k)
     # Equal rows have equal sums of random numbers. The generator is fixed, so the verdict is too.
     rng = np.random.default_rng(0)
     addends = np.array([rng.random(qpd.p.size), np.log(np.where(qpd.p > 0, qpd.p, 1))])

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.statistics import estimators
-from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, warn, weight_problems
+from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, Weights, warn
 from cv4q.statistics.methods import NAMED_METHODS, min_instances
 from cv4q.statistics.plausibility import ALARM, binomial_evidence
 from cv4q.statistics.products import Whitened
@@ -124,14 +124,9 @@ def _problems(w: Floats, method: str, mean: float) -> list[str]:
         has_both_signs = 0 < negative < n
         is_normal = n * evenness >= MIN_INSTANCES and not 0 < min(negative, n - negative) < MIN_OF_EACH_SIGN
         is_implausible = is_normal and abs(w.mean() - mean) > _MAX_SIGMAS * w.std() / np.sqrt(n)
-    messages = weight_problems(
-        w,
-        method,
-        rms=size * np.sqrt(second),
-        evenness=evenness,
-        mean_weight=mean,
-        has_both_signs=has_both_signs,
-    )
+    # Of the chance of a negative weight, the guards only ask whether it is 0 or 1.
+    weights = Weights(float(size * np.sqrt(second)), evenness, mean, negative=0.5 * has_both_signs)
+    messages = weights.problems(n, int(negative), method)
     if is_implausible:
         messages.append(
             f"The weights average {w.mean():.4g}, which is implausible if their exact mean is {mean:.7g}. "

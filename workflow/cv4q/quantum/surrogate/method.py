@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cv4q.quantum.surrogate.propagation import Propagation
-from cv4q.statistics.diagnostics import MIN_INSTANCES, ReliabilityWarning, warn, weight_problems
+from cv4q.statistics.diagnostics import MIN_INSTANCES, ReliabilityWarning, Weights, warn
 from cv4q.statistics.draws import row_blocks
 from cv4q.statistics.flat_qpd import FlatQPD
 from cv4q.statistics.folds import Folds
@@ -33,6 +33,11 @@ class Surrogate(Method):
         """Multiply-adds per instance, [observable]."""
         return np.array([propagation.cost for propagation in self._propagations], dtype=np.int64)
 
+    def weights(self, qpd: FlatQPD) -> list[Weights]:
+        """The weights that each observable's estimate uses."""
+        gammas = [float(qpd.gammas[p.cone.site_numbers].prod()) for p in self._propagations]
+        return [Weights(gamma, 1, 1, (1 - 1 / gamma) / 2) for gamma in gammas]
+
     def estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
         self._check(sample.qpd, x)
         k, folds = sample.k, Folds(sample.draws)
@@ -57,14 +62,7 @@ class Surrogate(Method):
             results[:, column] = mean + value, variance
             scale = np.abs(sample.w * x[:, column]).max()
             _warn_if_cone_leaks(column, (sample.w - weight) * (left - value), scale)
-            doubts = weight_problems(
-                weight,
-                self.name,
-                rms=np.sqrt(mean_square),
-                evenness=1,
-                mean_weight=1,
-                has_both_signs=mean_square > 1,
-            )
+            doubts = self.weights(sample.qpd)[column].problems(len(x), int((weight < 0).sum()), self.name)
             warn((f"Within the light cone of observable {column}: {doubt}" for doubt in doubts), stacklevel=4)
         return results[0], results[1]
 
