@@ -1,5 +1,6 @@
 # The cv4q study. config/README.md lists the settings, and docs/workflow.md the targets.
 
+import re
 import sys
 from pathlib import Path
 
@@ -12,11 +13,12 @@ SOURCES = Path(str(workflow.current_basedir), "workflow")
 if SOURCES.joinpath("cv4q").is_dir():
     sys.path.insert(0, str(SOURCES))
 
-from cv4q.study.setup import study
-from cv4q.study.setup.rules import Rules
+from cv4q.study.setup.rules import Jobs
 
-jobs = Rules(workflow, config)
-COMMAND = "{params.command:q} threads={threads} log={log:q}"
+jobs = Jobs(workflow, config, rules)
+study = jobs.study
+FIGURES = ["percentiles", "residuals", "rho2"]
+EXPERIMENT_FIGURES = ["daf", "instances", "spirals", "circuit"]
 
 
 rule all:
@@ -25,7 +27,13 @@ rule all:
         "results/report.html",
         multiext("results/estimates", ".csv", ".nc"),
         multiext("results/summary", ".csv", ".md"),
-        jobs.figures,
+        collect("results/figures/{name}.{suffix}", name=FIGURES, suffix=["png", "pdf"]),
+        collect(
+            "results/figures/{experiment}/{name}.{suffix}",
+            experiment=study.experiments,
+            name=EXPERIMENT_FIGURES,
+            suffix=["png", "pdf"],
+        ),
 
 
 rule calibrate:
@@ -39,10 +47,15 @@ rule calibrate:
         ),
 
 
+include: "workflow/rules/common.smk"
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/estimate.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/calibrate.smk"
+
+
+onstart:
+    jobs.compile()
 
 
 onerror:

@@ -41,10 +41,8 @@ def main():
             for rule in RULES:
                 for log in (results / "logs" / rule).rglob("*.log"):
                     wildcards = log.stem.removeprefix("chunk").removeprefix("n").split("_", 1)
-                    demand, (seconds, threads, megabytes) = (
-                        study.job(rule, "a", *wildcards).demand,
-                        usage(log),
-                    )
+                    demand = getattr(study, rule)("a", *wildcards).demand
+                    seconds, threads, megabytes = usage(log)
                     shares[rule].append((seconds * threads / demand.seconds, megabytes / demand.megabytes))
         largest = ([max(column) for column in zip(*shares[rule], strict=True)] for rule in RULES)
         rows.append([name, *(f"{time:.0%} / {memory:.0%}" for time, memory in largest)])

@@ -1,34 +1,26 @@
-rule replicate:
+use rule job as replicate with:
     """Repeat one experiment, for one chunk of the replicates."""
     input:
-        unpack(jobs.inputs("replicate")),
+        settings=jobs.settings("replicate"),
     output:
-        replicates=study.REPLICATES,
+        replicates="results/replicates/{experiment}/chunk{chunk}.nc",
     log:
         "results/logs/replicate/{experiment}/chunk{chunk}.log",
-    wildcard_constraints:
-        experiment=jobs.experiments,
-        chunk="0|[1-9][0-9]*",
     group:
         jobs.group("replicate")
-    conda:
-        jobs.conda
-    threads: jobs.threads("replicate")
-    resources:
-        mem_mb=jobs.memory("replicate"),
-        runtime=jobs.minutes("replicate"),
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND
 
 
-rule judge:
+use rule job as judge with:
     """Compare each method's claims with its scatter over the replicates."""
     input:
-        unpack(jobs.inputs("judge")),
+        settings=jobs.settings("judge"),
+        replicates=collect(
+            "results/replicates/{experiment}/chunk{chunk}.nc",
+            experiment=study.experiments,
+            chunk=study.chunks,
+        ),
     output:
-        calibration=study.CALIBRATION,
+        calibration="results/calibration.nc",
         calibration_csv=report(
             "results/calibration.csv",
             caption=jobs.caption("calibration"),
@@ -40,18 +32,13 @@ rule judge:
     log:
         "results/logs/judge.log",
     localrule: True
-    conda:
-        jobs.conda
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND
 
 
-rule plot_calibration:
+use rule job as plot_calibration with:
     """Draw claimed against true gains, and gain against budget."""
     input:
-        unpack(jobs.inputs("plot_calibration")),
+        settings=jobs.settings("plot_calibration"),
+        calibration="results/calibration.nc",
     output:
         calibration_png=report(
             "results/figures/calibration.png",
@@ -70,9 +57,3 @@ rule plot_calibration:
     log:
         "results/logs/plot_calibration.log",
     localrule: True
-    conda:
-        jobs.conda
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND

@@ -1,57 +1,40 @@
-rule controls:
+use rule job as controls with:
     """Evaluate one CV set on an experiment's instances."""
     input:
-        unpack(jobs.inputs("controls")),
+        settings=jobs.settings("controls"),
+        instances=collect("results/instances/{{experiment}}/n{n_trot}.nc", n_trot=jobs.depths),
     output:
-        controls=study.CONTROLS,
+        controls="results/controls/{experiment}/{control_set}.nc",
     log:
         "results/logs/controls/{experiment}/{control_set}.log",
-    wildcard_constraints:
-        experiment=jobs.experiments,
-        control_set="cv[1-5]",
     group:
         jobs.group("controls")
-    conda:
-        jobs.conda
-    resources:
-        mem_mb=jobs.memory("controls"),
-        runtime=jobs.minutes("controls"),
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND
 
 
-rule estimate:
+use rule job as estimate with:
     """Estimate one observable at every n_trot by every method."""
     input:
-        unpack(jobs.inputs("estimate")),
+        settings=jobs.settings("estimate"),
+        instances=collect("results/instances/{{experiment}}/n{n_trot}.nc", n_trot=jobs.depths),
+        shots=collect("results/shots/{{experiment}}/n{n_trot}_{{basis}}.nc", n_trot=jobs.depths),
+        controls=collect("results/controls/{{experiment}}/{name}.nc", name=jobs.control_sets),
     output:
-        series=study.SERIES,
+        series="results/estimates/{experiment}/{basis}_{observable}.nc",
     log:
         "results/logs/estimate/{experiment}/{basis}_{observable}.log",
-    wildcard_constraints:
-        experiment=jobs.experiments,
-        basis="[xyz]+",
     group:
         jobs.group("estimate")
-    conda:
-        jobs.conda
-    resources:
-        mem_mb=jobs.memory("estimate"),
-        runtime=jobs.minutes("estimate"),
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND
 
 
-rule summarize:
+use rule job as summarize with:
     """Gather the estimates and their percentiles."""
     input:
-        unpack(jobs.inputs("summarize")),
+        settings=jobs.settings("summarize"),
+        series=collect(
+            "results/estimates/{s.experiment}/{s.basis}_{s.observable}.nc", s=study.series
+        ),
     output:
-        estimates=study.ESTIMATES,
+        estimates="results/estimates.nc",
         estimates_csv=report(
             "results/estimates.csv",
             caption=jobs.caption("estimates"),
@@ -68,9 +51,3 @@ rule summarize:
     log:
         "results/logs/summarize.log",
     localrule: True
-    conda:
-        jobs.conda
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND

@@ -1,7 +1,10 @@
-rule plot_experiment:
+use rule job as plot_experiment with:
     """Draw one experiment's figures."""
     input:
-        unpack(jobs.inputs("plot_experiment")),
+        settings=jobs.settings("plot_experiment"),
+        series=collect(
+            "results/estimates/{{experiment}}/{s.basis}_{s.observable}.nc", s=jobs.series
+        ),
     output:
         daf_png=report(
             "results/figures/{experiment}/daf.png",
@@ -33,21 +36,14 @@ rule plot_experiment:
         circuit_pdf="results/figures/{experiment}/circuit.pdf",
     log:
         "results/logs/plot_experiment/{experiment}.log",
-    wildcard_constraints:
-        experiment=jobs.experiments,
     localrule: True
-    conda:
-        jobs.conda
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND
 
 
-rule plot_summary:
+use rule job as plot_summary with:
     """Draw the figures over all tasks."""
     input:
-        unpack(jobs.inputs("plot_summary")),
+        settings=jobs.settings("plot_summary"),
+        estimates="results/estimates.nc",
     output:
         percentiles_png=report(
             "results/figures/percentiles.png",
@@ -66,18 +62,12 @@ rule plot_summary:
     log:
         "results/logs/plot_summary.log",
     localrule: True
-    conda:
-        jobs.conda
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND
 
 
-rule plot_rho2:
+use rule job as plot_rho2 with:
     """Draw how well the weight alone does, in theory."""
     input:
-        unpack(jobs.inputs("plot_rho2")),
+        settings=jobs.settings("plot_rho2"),
     output:
         rho2_png=report(
             "results/figures/rho2.png",
@@ -89,26 +79,21 @@ rule plot_rho2:
     log:
         "results/logs/plot_rho2.log",
     localrule: True
-    conda:
-        jobs.conda
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND
 
 
-rule report:
+use rule job as report with:
     """Write the self-contained report."""
     input:
-        unpack(jobs.inputs("report")),
+        settings=jobs.settings("report"),
+        estimates="results/estimates.nc",
+        figures=collect("results/figures/{name}.png", name=FIGURES),
+        experiment_figures=collect(
+            "results/figures/{experiment}/{name}.png",
+            experiment=study.experiments,
+            name=EXPERIMENT_FIGURES,
+        ),
     output:
         page="results/report.html",
     log:
         "results/logs/report.log",
     localrule: True
-    conda:
-        jobs.conda
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND

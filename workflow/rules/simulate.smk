@@ -1,48 +1,23 @@
-rule sample:
+use rule job as sample with:
     """Draw the PEC instances of one circuit."""
     input:
-        unpack(jobs.inputs("sample")),
+        settings=jobs.settings("sample"),
     output:
-        instances=study.INSTANCES,
+        instances="results/instances/{experiment}/n{n_trot}.nc",
     log:
         "results/logs/sample/{experiment}/n{n_trot}.log",
-    wildcard_constraints:
-        experiment=jobs.experiments,
-        n_trot="[1-9][0-9]*",
     group:
         jobs.group("sample")
-    conda:
-        jobs.conda
-    resources:
-        mem_mb=jobs.memory("sample"),
-        runtime=jobs.minutes("sample"),
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND
 
 
-rule simulate:
+use rule job as simulate with:
     """Run the instances of one circuit in one basis."""
     input:
-        unpack(jobs.inputs("simulate")),
+        settings=jobs.settings("simulate"),
+        instances="results/instances/{experiment}/n{n_trot}.nc",
     output:
-        shots=study.SHOTS,
+        shots="results/shots/{experiment}/n{n_trot}_{basis}.nc",
     log:
         "results/logs/simulate/{experiment}/n{n_trot}_{basis}.log",
-    wildcard_constraints:
-        experiment=jobs.experiments,
-        n_trot="[1-9][0-9]*",
-        basis="[xyz]+",
     group:
         jobs.group("simulate")
-    conda:
-        jobs.conda
-    threads: jobs.threads("simulate")
-    resources:
-        mem_mb=jobs.memory("simulate"),
-        runtime=jobs.minutes("simulate"),
-    params:
-        command=jobs.command,
-    shell:
-        COMMAND

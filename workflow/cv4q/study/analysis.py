@@ -1,36 +1,28 @@
 """Applies a study's methods to the shots of one circuit in one basis."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from cv4q.quantum.core import Core
 from cv4q.quantum.observables import Observable, named_observable, pauli_sum, shot_moments
 from cv4q.quantum.paulis import basis_letters
 from cv4q.statistics.methods import Method, apply_method
 from cv4q.statistics.metrics import ceiling_variance
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, Integers
-from cv4q.study.settings import Settings, core
+from cv4q.study.settings import Analysed, Terms
 
 
-def observable(settings: Settings, basis: str, terms: Any) -> Observable:
-    """From a built-in's name or a Pauli sum."""
-    qubits = settings["circuit"]["qubits"]
-    return (
-        named_observable(terms, basis_letters(basis, qubits))
-        if isinstance(terms, str)
-        else pauli_sum(terms, qubits)
-    )
+def observable(core: Core, basis: str, terms: Terms) -> Observable:
+    if isinstance(terms, str):
+        return named_observable(terms, basis_letters(basis, core.circuit.qubits))
+    return pauli_sum(terms, core.circuit.qubits)
 
 
-def study_methods(settings: Settings, n_trot: int, observables: Sequence[Observable]) -> list[str | Method]:
-    return [
-        core(settings, n_trot).surrogate(observables, settings["surrogate_terms"])
-        if name == "surrogate"
-        else name
-        for name in settings["methods"]
-    ]
+def study_methods(settings: Analysed, core: Core, observables: Sequence[Observable]) -> list[str | Method]:
+    terms = settings.surrogate_terms
+    return [core.surrogate(observables, terms) if name == "surrogate" else name for name in settings.methods]
 
 
 def analyse(

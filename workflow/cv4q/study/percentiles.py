@@ -9,7 +9,7 @@ import numpy as np
 from cv4q.statistics.metrics import sorp
 from cv4q.statistics.validation import Floats
 from cv4q.study.methods import CEILING, OWN_METHODS, PAPER_METHODS
-from cv4q.study.settings import Settings
+from cv4q.study.tasks import Table
 
 PERCENTILES = (25, 50, 75, 90)
 CSV_HEADER = ("method", "percentile", "daf", "sorp")
@@ -39,27 +39,17 @@ class Section:
     rows: list[list[str]]
 
 
-def method_label(method: str, settings: Settings) -> str:
-    """A surrogate's gain means nothing without its budget."""
-    if method != "surrogate":
-        return method
-    budgets = settings["surrogate_terms"]  # of one experiment, or of each
-    distinct = dict.fromkeys(budgets if isinstance(budgets, list) else [budgets])
-    return f"surrogate ({' / '.join(f'{terms:,}' for terms in distinct)} terms)"
-
-
 def readable(
-    summary: Mapping[str, Floats], settings: Settings, *, published: bool = True
+    summary: Mapping[str, Floats], table: Table, reference: Mapping[str, list[float]]
 ) -> tuple[list[str], list[Section]]:
-    """The table for people: its header and its rows."""
-    reference = settings["published"] if published else {}
+    """The table for people, beside any published percentiles: its header and its rows."""
     header = ["method", *(f"{percentile}th" for percentile in PERCENTILES)]
     header += [f"paper {percentile}th" for percentile in PERCENTILES] * bool(reference)
     rows = {}
     for method, values in summary.items():
-        if method != "basic" or len(settings["methods"]) == 1:
+        if method != "basic" or len(table.method) == 1:
             theirs = [f"{value:.2f}" for value in reference.get(method, [])] or ["–"] * len(PERCENTILES)
-            rows[method] = [method_label(method, settings), *map(_cell, values), *theirs * bool(reference)]
+            rows[method] = [table.label(method), *map(_cell, values), *theirs * bool(reference)]
     return header, in_sections(rows)
 
 

@@ -1,28 +1,121 @@
-"""A job's settings: plain JSON that holds the content of the user's files, and no path.
+"""What each kind of job is told: plain values that hold the content of the user's files, and no path.
 
-The Snakefile writes it and the job reads it, so a job needs neither those files nor Qiskit, and a file that
-was only saved again re-runs nothing. Every result file records the settings that made it.
+The Snakefile writes them as JSON and the job reads them, so a job needs neither those files nor Qiskit. A
+type holds all that its job's result depends on, and nothing more, since any change runs the job again. A
+field that is named like a config key gets that key's value.
 """
 
 import hashlib
 import json
-from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from cv4q.quantum.core import Core
-from cv4q.quantum.encoding import decode_circuit, decode_noise
+from cv4q.quantum.encoding import Json, decode_circuit, decode_noise
 
-Settings = dict[str, Any]
+Terms = str | dict[str, float]  # a built-in observable's name, or a Pauli sum
 
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def stream(settings: Mapping[str, Any], stage: str, *identity: Any) -> int:
-    """The seed of one random stream. It depends on no other experiment, job order or thread count."""
-    return int(digest([settings["seed"], settings["experiment"], stage, *identity]), 16) >> 65
+@dataclass(frozen=True)
+class Settings:
+    """Enough for a job that depends on no key."""
 
 
-def core(settings: Settings, n_trot: int) -> Core:
-    return Core(decode_circuit(settings["circuit"], n_trot), decode_noise(settings["noise"]))
+@dataclass(frozen=True)
+class Drawn(Settings):
+    """What decides an experiment's instances."""
+
+    seed: int
+    experiment: str
+    circuit: Json
+    noise: list[Json]
+    instances: int
+
+    def core(self, n_trot: int) -> Core:
+        return Core(decode_circuit(self.circuit, n_trot), decode_noise(self.noise))
+
+    def stream(self, stage: str, *identity: Any) -> int:
+        """The seed of one random stream. It depends on no other experiment, job order or thread count."""
+        return int(digest([self.seed, self.experiment, stage, *identity]), 16) >> 65
+
+
+@dataclass(frozen=True)
+class Sampling(Drawn):
+    n_trot: int
+
+
+@dataclass(frozen=True)
+class Controlling(Drawn):
+    depths: list[int]
+    control_set: str
+
+
+@dataclass(frozen=True)
+class Measured(Drawn):
+    """And its shots."""
+
+    engine: str
+    shots: int
+    simulated_noise: list[Json]
+
+
+@dataclass(frozen=True)
+class Simulation(Measured):
+    n_trot: int
+    basis: str
+    noiseless_shots: int
+
+
+@dataclass(frozen=True)
+class Analysed(Measured):
+    """And its estimates."""
+
+    depths: list[int]
+    methods: list[str]
+    surrogate_terms: int  # 0 without the surrogate
+
+
+@dataclass(frozen=True)
+class Estimation(Analysed):
+    basis: str
+    observable: str
+    terms: Terms
+    noiseless_shots: int
+
+
+@dataclass(frozen=True)
+class Replication(Analysed):
+    series: list[tuple[str, str, Terms]]  # basis, observable and its terms
+    replicates: list[int]
+
+
+@dataclass(frozen=True)
+class Plotting(Drawn):
+    precision: float
+    sources: str  # a digest of the settings behind the estimates
+
+
+@dataclass(frozen=True)
+class Summary(Settings):
+    seed: int
+    precision: float
+    published: dict[str, list[float]]  # the paper's percentiles, if this is its study
+    sources: str
+
+
+@dataclass(frozen=True)
+class Reporting(Summary):
+    config: Json
+    captions: dict[str, str]
+    wrong_noise: list[str]  # experiments
+
+
+@dataclass(frozen=True)
+class Judging(Settings):
+    seed: int
+    replicates: int
+    sources: str

@@ -7,17 +7,17 @@ from qiskit.circuit import Gate as Box
 from cv4q.quantum.circuit import Layer
 from cv4q.quantum.encoding import decode_circuit
 from cv4q.quantum.instances import qiskit_operation
-from cv4q.study.settings import Settings
+from cv4q.study.settings import Drawn
 
 _MOST_LAYERS = 12
 _MOST_GATES = 400
 
 
-def circuit_figure(settings: Settings) -> Figure:
-    circuit = decode_circuit(settings["circuit"], 1)
-    prepared = len(settings["circuit"]["prepare"])
+def circuit_figure(settings: Drawn) -> Figure:
+    circuit = decode_circuit(settings.circuit, 1)
+    prepared = len(settings.circuit["prepare"])
     drawn, types, layers = QuantumCircuit(circuit.qubits), iter(circuit.layer_types), 0
-    heading = f"{settings['experiment']}: " + ("preparation, then one step" if prepared else "one step")
+    heading = f"{settings.experiment}: " + ("preparation, then one step" if prepared else "one step")
     for index, step in enumerate(circuit.steps):
         layers += isinstance(step, Layer)
         if layers > _MOST_LAYERS or len(drawn.data) > _MOST_GATES:

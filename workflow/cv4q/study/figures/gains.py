@@ -8,49 +8,46 @@ from matplotlib.figure import Figure
 
 from cv4q.study.figures.style import GREY, log_scale, look, method_legend, panels, title
 from cv4q.study.methods import CEILING
-from cv4q.study.settings import Settings
-from cv4q.study.tasks import Table, series_rows
+from cv4q.study.tasks import Estimates
 
 _MOST_PANELS = 24
 _SORP_LINES = (0, 50, 75, 90, 97, 99, 99.9)
 
 
-def daf_figure(table: Table, settings: Settings) -> Figure:
-    methods = [name for name in table["method"] if name != "basic"] or ["basic"]
-    figure, cells = _series_panels(table, f"{settings['experiment']}: data amplification factor")
+def daf_figure(table: Estimates) -> Figure:
+    methods = [name for name in table.method if name != "basic"] or ["basic"]
+    figure, cells = _series_panels(table, f"{table.experiment[0]}: data amplification factor")
     for axes, rows in cells:
-        curves = {CEILING: table["ceiling_daf"][rows]} | dict(
-            zip(table["method"], table["daf"][rows].T, strict=True)
-        )
+        curves = {CEILING: table.ceiling_daf[rows]} | dict(zip(table.method, table.daf[rows].T, strict=True))
         curves = {name: values for name, values in curves.items() if name in (CEILING, *methods)}
         low, high = log_scale(axes.yaxis, np.concatenate(list(curves.values())), 1, 2)
         for name, values in curves.items():
-            axes.plot(table["n_trot"][rows], np.clip(values, low, high), clip_on=False, **look(name))
+            axes.plot(table.n_trot[rows], np.clip(values, low, high), clip_on=False, **look(name))
         _sorp_lines(axes, low, high)
         if any(np.isinf(values).any() for values in curves.values()):
             axes.set_title(f"{axes.get_title()} (top edge: ∞)")
-    method_legend(figure, methods + [CEILING] * bool(~np.isnan(table["ceiling_daf"]).all()), settings)
+    method_legend(figure, methods + [CEILING] * bool(~np.isnan(table.ceiling_daf).all()), table)
     return figure
 
 
-def instances_figure(table: Table, settings: Settings) -> Figure:
+def instances_figure(table: Estimates, precision: float) -> Figure:
     """Per depth, what the hardest observable needs, which is what a run on a device has to pay."""
     figure, (axes,) = panels(1, 1, (5.5, 3.2))
-    depths = np.unique(table["n_trot"])
-    needed = np.array([table["instances_needed"][table["n_trot"] == n].max(axis=0) for n in depths])
+    depths = np.unique(table.n_trot)
+    needed = np.array([table.instances_needed[table.n_trot == n].max(axis=0) for n in depths])
     log_scale(axes.yaxis, needed, needed.min() / 1.5)
-    for name, values in zip(table["method"], needed.T, strict=True):
+    for name, values in zip(table.method, needed.T, strict=True):
         axes.plot(depths, values, **look(name))
     _depth_axis(axes, depths)
     axes.set(xlabel="n_trot", ylabel="instances, for the hardest observable")
     axes.grid(axis="y", color="0.9")
-    title(figure, f"{settings['experiment']}: instances for a standard error of {settings['precision']:g}")
-    method_legend(figure, table["method"], settings)
+    title(figure, f"{table.experiment[0]}: instances for a standard error of {precision:g}")
+    method_legend(figure, table.method, table)
     return figure
 
 
-def _series_panels(table: Table, heading: str) -> tuple[Figure, Iterator[tuple[Axes, np.ndarray]]]:
-    series = list(series_rows(table).items())
+def _series_panels(table: Estimates, heading: str) -> tuple[Figure, Iterator[tuple[Axes, np.ndarray]]]:
+    series = list(table.series().items())
     shown = [
         series[i]
         for i in np.unique(
@@ -71,7 +68,7 @@ def _series_panels(table: Table, heading: str) -> tuple[Figure, Iterator[tuple[A
             ylabel="DAF" * (index % columns == 0),
             xlabel="n_trot" * (index >= len(shown) - columns),
         )
-        _depth_axis(axes, table["n_trot"][rows])
+        _depth_axis(axes, table.n_trot[rows])
     return figure, zip(grid, (rows for _, rows in shown), strict=True)
 
 

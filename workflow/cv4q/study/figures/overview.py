@@ -7,24 +7,23 @@ from matplotlib.figure import Figure
 
 from cv4q.study.figures.style import look, method_legend, panels, title
 from cv4q.study.percentiles import PERCENTILES, Section
-from cv4q.study.settings import Settings
-from cv4q.study.tasks import Table
+from cv4q.study.tasks import Estimates
 
 _LARGEST_RESIDUAL = 20
 
 
-def residuals_figure(table: Table, settings: Settings) -> Figure:
+def residuals_figure(table: Estimates) -> Figure:
     figure, (axes,) = panels(1, 1, (5.5, 3.4))
-    sizes = np.sort(np.abs(table["residual"]), axis=0)
+    sizes = np.sort(np.abs(table.residual), axis=0)
     right = float(np.clip(1.05 * sizes.max(), 3.5, _LARGEST_RESIDUAL))
     grid = np.linspace(0, right, 200)
     axes.plot(grid, [math.erf(z / math.sqrt(2)) for z in grid], color="0.8", lw=5, label="standard normal")
     shares = np.r_[np.arange(len(sizes) + 1) / len(sizes), 1]
-    for number, (method, column) in enumerate(zip(table["method"], sizes.T, strict=True)):
+    for number, (method, column) in enumerate(zip(table.method, sizes.T, strict=True)):
         every = 1 + len(sizes) // 6
         x = np.r_[0, np.minimum(column, 2 * right), 2 * right]
         axes.step(
-            x, shares, where="post", markevery=(number * every // len(table["method"]), every), **look(method)
+            x, shares, where="post", markevery=(number * every // len(table.method), every), **look(method)
         )
     axes.set(
         xlim=(0, right),
@@ -34,7 +33,7 @@ def residuals_figure(table: Table, settings: Settings) -> Figure:
     )
     axes.legend(loc="lower right")
     title(figure, "Do the error bars fit the errors?")
-    method_legend(figure, table["method"], settings)
+    method_legend(figure, table.method, table)
     return figure
 
 

@@ -14,8 +14,8 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from cv4q.study.jobs.job import Job
 from cv4q.study.methods import CEILING, OWN_METHODS, PAPER_METHODS
-from cv4q.study.percentiles import method_label
 from cv4q.study.settings import Settings
+from cv4q.study.tasks import Table
 
 GREY = "0.45"
 LEGEND_HEIGHT = 0.6  # inches
@@ -77,16 +77,12 @@ def title(figure: Figure, text: str) -> None:
     figure.suptitle(text, y=1 - 0.1 / figure.get_figheight(), fontsize=10, fontweight="bold")
 
 
-def method_legend(figure: Figure, methods: Iterable[str], settings: Settings) -> None:
+def method_legend(figure: Figure, methods: Iterable[str], table: Table) -> None:
     """One row for the paper's methods and one for ours."""
     shown = list(methods)
     rows = {"Paper:": (*PAPER_METHODS, CEILING), "cv4q:": OWN_METHODS}
     for row, (heading, names) in enumerate(rows.items()):
-        handles = [
-            Line2D([], [], label=method_label(name, settings), **look(name))
-            for name in names
-            if name in shown
-        ]
+        handles = [Line2D([], [], label=table.label(name), **look(name)) for name in names if name in shown]
         if handles:
             figure.legend(
                 handles=[Line2D([], [], ls="none", label=heading), *handles],
@@ -118,7 +114,7 @@ def _plain(value: float, _: int) -> str:
     return f"{value:,g}" if 0.005 < value < 5e5 else f"{value:.0e}".replace("+0", "").replace("+", "")
 
 
-def save(job: Job, name: str, figure: Figure, **options: Any) -> None:
+def save(job: Job[Settings], name: str, figure: Figure, **options: Any) -> None:
     """Write the outputs `{name}_png` and `{name}_pdf`. With no date, equal results give equal files."""
     for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
         image = io.BytesIO()

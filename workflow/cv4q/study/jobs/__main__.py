@@ -1,6 +1,7 @@
 """Runs one job: `python __main__.py NAME=PATH… threads=N log=PATH`, where one NAME is `settings`."""
 
-import importlib
+import gc
+import importlib.util
 import json
 import logging
 import os
@@ -8,6 +9,7 @@ import re
 import sys
 import time
 from collections import defaultdict
+from importlib.machinery import PathFinder
 from pathlib import Path
 
 
@@ -20,6 +22,8 @@ def main(arguments: list[str]) -> int:
     for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
         # Sums in BLAS would depend on its thread count, so only the engines use the job's threads.
         os.environ[f"{library}_NUM_THREADS"] = str(threads if library == "OMP" else 1)
+    _import_package()
+    from cv4q.study import settings
     from cv4q.study.jobs.job import FAILED, Job, log
 
     logging.raiseExceptions = False  # a full disk is reported by the write that matters
@@ -27,12 +31,14 @@ def main(arguments: list[str]) -> int:
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
     log.setLevel(logging.INFO)
     started = time.monotonic()
-    content = json.loads(Path(named.pop("settings")[0]).read_text("utf-8"))
+    source = Path(named.pop("settings")[0])
+    content = json.loads(source.read_text("utf-8"))
     try:
-        job = Job(
-            content["settings"], {name: list(map(Path, paths)) for name, paths in named.items()}, threads
-        )
+        job = Job(getattr(settings, content["kind"])(**content["settings"]), named, threads)
         importlib.import_module(f"cv4q.study.jobs.{content['rule']}").run(job)
+        # Should the config return to other settings, their file must be newer than this result.
+        for other in set(source.parent.glob("*.json")) - {source}:
+            other.unlink(missing_ok=True)
     except (ValueError, OSError, MemoryError) as error:
         cause = getattr(error, "strerror", None) or str(error) or "Out of memory."
         log.error("Where it happened:", exc_info=error)
@@ -47,6 +53,14 @@ def main(arguments: list[str]) -> int:
     return 0
 
 
+def _import_package() -> None:
+    """This very cv4q, but not its neighbours on the path: a conda environment brings its own NumPy."""
+    spec = PathFinder.find_spec("cv4q", [str(Path(__file__).parents[3])])
+    assert spec and spec.loader
+    sys.modules["cv4q"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules["cv4q"])
+
+
 def _peak_memory() -> str:
     """From Linux's own record, since getrusage would count the parent's memory too."""
     status = Path("/proc/self/status")
@@ -55,6 +69,8 @@ def _peak_memory() -> str:
 
 
 if __name__ == "__main__":
-    if (folder := str(Path(__file__).parents[3])) not in sys.path:
-        sys.path.insert(0, folder)
-    sys.exit(main(sys.argv[1:]))
+    # Imports make many objects and little garbage, so search them seldom, and not at the exit.
+    gc.set_threshold(100_000)
+    status = main(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

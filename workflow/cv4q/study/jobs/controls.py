@@ -4,19 +4,19 @@ import numpy as np
 
 from cv4q.statistics.sample import Sample
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import core, stream
+from cv4q.study.settings import Controlling
 
 
-def run(job: Job) -> None:
+def run(job: Job[Controlling]) -> None:
     settings = job.settings
     sets = []
-    for n_trot, instances in zip(settings["n_trot"], job.read("instances", "k"), strict=True):
-        qpd = core(settings, n_trot).qpd
-        sample = Sample(qpd, instances["k"], stream(settings, "controls", n_trot))
-        sets.append(sample.controls(settings["control_set"]))
+    for n_trot, instances in zip(settings.depths, job.read("instances", "k"), strict=True):
+        qpd = settings.core(n_trot).qpd
+        sample = Sample(qpd, instances["k"], settings.stream("controls", n_trot))
+        sets.append(sample.controls(settings.control_set))
 
     ranks = [len(controls.weight_covariance) for controls in sets]
-    log.info("Independent controls in %s at each n_trot: %s.", settings["control_set"], ranks)
+    log.info("Independent controls in %s at each n_trot: %s.", settings.control_set, ranks)
     values = np.zeros((len(sets), len(sets[0].values), max(ranks)))
     covariances = np.zeros((len(sets), max(ranks)))
     for row, (controls, rank) in enumerate(zip(sets, ranks, strict=True)):
@@ -24,7 +24,7 @@ def run(job: Job) -> None:
     job.write(
         "controls",
         {
-            "n_trot": ("n_trot", settings["n_trot"]),
+            "n_trot": ("n_trot", settings.depths),
             "instance": ("instance", np.arange(values.shape[1])),
             "control": ("control", np.arange(max(ranks))),
             "rank": ("n_trot", ranks),

@@ -5,27 +5,28 @@ from typing import Any
 
 import numpy as np
 
+from cv4q.files.netcdf import Variables
 from cv4q.quantum.observables import Observable, shot_moments
 from cv4q.statistics.diagnostics import ReliabilityWarning, problems
 from cv4q.statistics.products import Whitened
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import analyse, observable, study_methods, weighted_moments
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import core, stream
+from cv4q.study.settings import Controlling, Estimation
 
 
-def run(job: Job) -> None:
+def run(job: Job[Estimation]) -> None:
     settings = job.settings
-    measured = observable(settings, settings["basis"], settings["observable"]["terms"])
-    controls = dict(zip(settings["control_sets"], job.read("controls"), strict=True))
+    controls = {Controlling(**made).control_set: data for data, made in job.read_each("controls")}
     rows = []
     for row, (n_trot, instances, shots) in enumerate(
-        zip(settings["n_trot"], job.read("instances", "k"), job.read("shots"), strict=True)
+        zip(settings.depths, job.read("instances", "k"), job.read("shots"), strict=True)
     ):
-        qpd = core(settings, n_trot).qpd
+        core = settings.core(n_trot)
+        measured = observable(core, settings.basis, settings.terms)
         sets = {name: _whitened(data, row) for name, data in controls.items()}
-        sample = Sample(qpd, instances["k"], stream(settings, "controls", n_trot), sets)
-        methods = study_methods(settings, n_trot, [measured])
+        sample = Sample(core.qpd, instances["k"], settings.stream("controls", n_trot), sets)
+        methods = study_methods(settings, core, [measured])
         with warnings.catch_warnings(record=True, action="always", category=ReliabilityWarning) as caught:
             results = analyse(sample, shots["outcome"], [measured], methods)
         # The whole circuit's trouble, if there is any, is its light cones' too.
@@ -34,24 +35,16 @@ def run(job: Job) -> None:
         ]
         if warning := " ".join(doubts):
             log.warning("Warning at n_trot = %d: %s", n_trot, warning)
-        about = {"gamma": qpd.gamma, "instances": len(sample.w), "warning": warning}
+        about = {"gamma": core.qpd.gamma, "instances": len(sample.w), "warning": warning}
         rows.append(
             {name: values[0] for name, values in results.items()} | _references(measured, shots) | about
         )
 
-    log.info("Applied %s at %d values of n_trot.", ", ".join(settings["methods"]), len(rows))
-    variables = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    job.write(
-        "series",
-        {
-            "n_trot": ("n_trot", settings["n_trot"]),
-            "method": ("method", settings["methods"]),
-            **{
-                name: ("n_trot method" if data.ndim == 2 else "n_trot", data)
-                for name, data in variables.items()
-            },
-        },
-    )
+    log.info("Applied %s at %d values of n_trot.", ", ".join(settings.methods), len(rows))
+    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    variables = {name: ("n_trot" + " method" * (data.ndim == 2), data) for name, data in columns.items()}
+    labels: Variables = {"n_trot": ("n_trot", settings.depths), "method": ("method", settings.methods)}
+    job.write("series", {**labels, **variables})
 
 
 def _whitened(data: dict[str, Any], row: int) -> Whitened:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from cv4q.files.atomic import write_atomically
 from cv4q.files.netcdf import Variables, read_netcdf, write_netcdf
@@ -12,20 +12,21 @@ from cv4q.study.settings import Settings, digest
 
 FAILED = "FAILED: "
 log = logging.getLogger("cv4q.job")
+Kind = TypeVar("Kind", bound=Settings, covariant=True)
 
 
 @dataclass(frozen=True)
-class Job:
-    settings: Settings
-    files: dict[str, list[Path]]  # inputs and outputs, by their names in the rule
+class Job(Generic[Kind]):
+    settings: Kind
+    files: dict[str, list[str]]  # by their names in the rule; NAME.settings has the inputs' digests
     threads: int
 
-    def read_each(self, kind: str, *variables: str) -> Iterator[tuple[dict[str, Any], Settings]]:
+    def read_each(self, kind: str, *variables: str) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
         """The variables and settings of each input of a kind. Each must be the file that this job expects."""
-        for path, expected in zip(self.files.get(kind, []), self.settings["inputs"][kind], strict=True):
+        for path, expected in zip(*(self.files.get(n, []) for n in (kind, f"{kind}.settings")), strict=True):
             try:
                 data, settings = read_netcdf(path, kind, *variables)
-                if digest(settings) != expected:
+                if expected and digest(settings) != expected:
                     raise ValueError(f"{path} was made with other settings than the config's.")
             except ValueError as error:
                 raise ValueError(f"{error} Move it away and run again to remake it.") from None
@@ -36,11 +37,11 @@ class Job:
         return (data for data, _ in self.read_each(kind, *variables))
 
     def write(self, kind: str, variables: Variables, coordinates: str = "") -> None:
-        write_netcdf(self.output(kind), kind, variables, self.settings, coordinates)
+        write_netcdf(self.output(kind), kind, variables, vars(self.settings), coordinates)
 
     def write_file(self, name: str, content: bytes | str) -> None:
         write_atomically(self.output(name), content)
 
     def output(self, name: str) -> Path:
         log.info("Writing %s.", self.files[name][0])
-        return self.files[name][0]
+        return Path(self.files[name][0])

@@ -3,9 +3,11 @@
 from cv4q.study.figures.calibration import budget_figure, calibration_figure
 from cv4q.study.figures.style import save
 from cv4q.study.jobs.job import Job
+from cv4q.study.settings import Judging
+from cv4q.study.tasks import Calibration
 
 
-def run(job: Job) -> None:
-    table = next(job.read("calibration"))
-    save(job, "calibration", calibration_figure(table, job.settings))
-    save(job, "budget", budget_figure(table, job.settings))
+def run(job: Job[Judging]) -> None:
+    table = Calibration(**next(job.read("calibration")))
+    save(job, "calibration", calibration_figure(table))
+    save(job, "budget", budget_figure(table))

@@ -5,12 +5,13 @@ from cv4q.study.figures.gains import daf_figure, instances_figure
 from cv4q.study.figures.spirals import spirals_figure
 from cv4q.study.figures.style import save
 from cv4q.study.jobs.job import Job
-from cv4q.study.tasks import task_table
+from cv4q.study.settings import Plotting
+from cv4q.study.tasks import estimates
 
 
-def run(job: Job) -> None:
-    table = task_table(job.read_each("series"), job.settings["precision"])
-    save(job, "daf", daf_figure(table, job.settings))
-    save(job, "instances", instances_figure(table, job.settings))
-    save(job, "spirals", spirals_figure(table, job.settings))
+def run(job: Job[Plotting]) -> None:
+    table = estimates(job.read_each("series"), job.settings.precision)
+    save(job, "daf", daf_figure(table))
+    save(job, "instances", instances_figure(table, job.settings.precision))
+    save(job, "spirals", spirals_figure(table))
     save(job, "circuit", circuit_figure(job.settings), bbox_inches="tight")

@@ -3,7 +3,8 @@
 from cv4q.study.figures.style import save
 from cv4q.study.figures.theory import rho2_figure
 from cv4q.study.jobs.job import Job
+from cv4q.study.settings import Settings
 
 
-def run(job: Job) -> None:
+def run(job: Job[Settings]) -> None:
     save(job, "rho2", rho2_figure())

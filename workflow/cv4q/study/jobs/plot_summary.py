@@ -4,11 +4,17 @@ from cv4q.study import percentiles
 from cv4q.study.figures.overview import residuals_figure, table_figure
 from cv4q.study.figures.style import save
 from cv4q.study.jobs.job import Job
+from cv4q.study.settings import Summary
+from cv4q.study.tasks import Estimates
 
 
-def run(job: Job) -> None:
-    table = next(job.read("estimates"))
-    summary = percentiles.by_method(table["method"], table["daf"], table["ceiling_daf"])
-    heading = f"Percentiles of the claimed DAF (and SORP) over {len(table['exact'])} tasks"
-    save(job, "percentiles", table_figure(*percentiles.readable(summary, job.settings), heading))
-    save(job, "residuals", residuals_figure(table, job.settings))
+def run(job: Job[Summary]) -> None:
+    table = Estimates(**next(job.read("estimates")))
+    summary = percentiles.by_method(table.method, table.daf, table.ceiling_daf)
+    heading = f"Percentiles of the claimed DAF (and SORP) over {len(table.exact)} tasks"
+    save(
+        job,
+        "percentiles",
+        table_figure(*percentiles.readable(summary, table, job.settings.published), heading),
+    )
+    save(job, "residuals", residuals_figure(table))

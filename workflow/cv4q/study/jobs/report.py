@@ -15,85 +15,70 @@ from cv4q.statistics.metrics import studentized
 from cv4q.study import percentiles
 from cv4q.study.jobs.job import Job
 from cv4q.study.methods import OWN_METHODS
-from cv4q.study.tasks import Table
+from cv4q.study.settings import Reporting
+from cv4q.study.tasks import Estimates
 
 _PACKAGES = ("numpy", "numba", "qiskit", "qiskit-aer", "netCDF4", "matplotlib", "snakemake")
 _MOST_ROWS = 2000
 
 
-def run(job: Job) -> None:
-    settings, table = job.settings, next(job.read("estimates"))
-    summary = percentiles.by_method(table["method"], table["daf"], table["ceiling_daf"])
-    header, sections = percentiles.readable(summary, settings)
+def run(job: Job[Reporting]) -> None:
+    settings, table = job.settings, Estimates(**next(job.read("estimates")))
+    summary = percentiles.by_method(table.method, table.daf, table.ceiling_daf)
+    header, sections = percentiles.readable(summary, table, settings.published)
+    paths = {path.stem: path for path in map(Path, job.files["figures"])}
+    paths |= {f"{path.parent.name}/{path.stem}": path for path in map(Path, job.files["experiment_figures"])}
     figures = {
-        name: {
-            "data": base64.b64encode(path.read_bytes()).decode(),
-            "caption": settings["captions"][path.stem],
-        }
-        for name, path in zip(settings["figures"], job.files["figures"], strict=True)
+        name: {"data": base64.b64encode(path.read_bytes()).decode(), "caption": settings.captions[path.stem]}
+        for name, path in paths.items()
     }
+    versions = {"cv4q": __version__, "Python": platform.python_version()}
     source = Path(__file__).with_name("report.html.jinja").read_text("utf-8")
-    page = (
-        Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-        .from_string(source)
-        .render(
-            config=settings["config"],
-            config_text=yaml.safe_dump(
-                settings["config"], sort_keys=False, default_flow_style=None, allow_unicode=True
-            ),
-            tasks=len(table["exact"]),
-            best=_best(summary, settings),
-            header=header,
-            sections=sections,
-            captions=settings["captions"],
-            published=bool(settings["published"]),
-            figures=figures,
-            experiments=[
-                _experiment(table, entry["name"], settings) for entry in settings["config"]["experiments"]
-            ],
-            versions={
-                "cv4q": __version__,
-                "Python": platform.python_version(),
-                **{name: version(name) for name in _PACKAGES},
-            },
-        )
+    template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(source)
+    page = template.render(
+        config=settings.config,
+        config_text=yaml.safe_dump(
+            settings.config, sort_keys=False, default_flow_style=None, allow_unicode=True
+        ),
+        tasks=len(table.exact),
+        best=_best(summary, table),
+        header=header,
+        sections=sections,
+        captions=settings.captions,
+        published=bool(settings.published),
+        figures=figures,
+        experiments=[_experiment(table, name, settings) for name in dict.fromkeys(table.experiment)],
+        versions=versions | {name: version(name) for name in _PACKAGES},
     )
     job.write_file("page", page)
 
 
-def _best(summary: dict[str, np.ndarray], settings: dict[str, Any]) -> list[tuple[str, str, str]]:
+def _best(summary: dict[str, np.ndarray], table: Estimates) -> list[tuple[str, str, str]]:
     """Among the paper's methods and among ours, the one with the largest median."""
     best = []
     for whose, own in (("the paper's", False), ("cv4q's", True)):
-        if names := [n for n in settings["methods"] if n != "basic" and (n in OWN_METHODS) == own]:
+        if names := [n for n in table.method if n != "basic" and (n in OWN_METHODS) == own]:
             name = max(names, key=lambda n: summary[n][1])
-            best.append(
-                (
-                    whose,
-                    percentiles.method_label(name, settings),
-                    f"{summary[name][1]:.3g}".replace("inf", "∞"),
-                )
-            )
+            best.append((whose, table.label(name), f"{summary[name][1]:.3g}".replace("inf", "∞")))
     return best
 
 
-def _experiment(table: Table, name: str, settings: dict[str, Any]) -> dict[str, Any]:
-    rows = np.flatnonzero(table["experiment"] == name)
-    own_budget = {"surrogate_terms": int(table["surrogate_terms"][rows].max())}
-    doubted = rows[table["warning"][rows] != ""]
+def _experiment(table: Estimates, name: str, settings: Reporting) -> dict[str, Any]:
+    rows = np.flatnonzero(table.experiment == name)
+    doubted = rows[table.warning[rows] != ""]
 
     # One method, chosen beforehand, shows the bias: each task's smallest error bar would be too small.
-    column = len(table["method"]) - 1
-    z = studentized(table["value"][:, column], table["stderr"][:, column] ** 2, table["exact"], np.zeros(1))
+    column = len(table.method) - 1
+    z = studentized(table.value[:, column], table.stderr[:, column] ** 2, table.exact, np.zeros(1))
     tasks = [
         {
-            "keys": [table[key][row] for key in ("n_trot", "basis", "observable")],
-            "gamma": f"{table['gamma'][row]:.3g}",
-            "exact": f"{table['exact'][row]:.4f}",
-            "bias": f"{table['bias'][row, column]:+.2g} ± {table['stderr'][row, column]:.2g}",
+            "keys": [table.n_trot[row], table.basis[row], table.observable[row]],
+            "gamma": f"{table.gamma[row]:.3g}",
+            "exact": f"{table.exact[row]:.4f}",
+            "bias": f"{table.bias[row, column]:+.2g} ± {table.stderr[row, column]:.2g}",
             "off": abs(z[row]) > 3,
-            "warning": table["warning"][row],
-            "needed": [f"{n:,.0f}" if n < 1e9 else f"{n:.1e}" for n in table["instances_needed"][row]],
+            "warning": table.warning[row],
+            "needed": [f"{n:,.0f}" if n < 1e9 else f"{n:.1e}" for n in table.instances_needed[row]],
         }
         for row in rows[:_MOST_ROWS]
     ]
@@ -101,10 +86,10 @@ def _experiment(table: Table, name: str, settings: dict[str, Any]) -> dict[str, 
         "name": name,
         "count": len(rows),
         "tasks": tasks,
-        "methods": [(percentiles.method_label(m, own_budget), m in OWN_METHODS) for m in table["method"]],
+        "methods": [(table.label(m, rows), m in OWN_METHODS) for m in table.method],
         "doubted": len(doubted),
-        "doubted_depths": ", ".join(map(str, np.unique(table["n_trot"][doubted]))),
-        "first_warning": "".join(table["warning"][doubted[:1]]),
-        "wrong_noise": name in settings["wrong_noise"],
+        "doubted_depths": ", ".join(map(str, np.unique(table.n_trot[doubted]))),
+        "first_warning": "".join(table.warning[doubted[:1]]),
+        "wrong_noise": name in settings.wrong_noise,
         "off": int((np.abs(z[rows]) > 3).sum()),
     }

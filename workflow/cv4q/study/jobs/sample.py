@@ -4,14 +4,14 @@ import numpy as np
 
 from cv4q.quantum.paulis import sparse_label
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import core, stream
+from cv4q.study.settings import Sampling
 
 
-def run(job: Job) -> None:
+def run(job: Job[Sampling]) -> None:
     settings = job.settings
-    pec = core(settings, settings["n_trot"])
-    circuit, channels, qpd = pec.circuit, pec.channels, pec.qpd
-    k = qpd.sample(settings["instances"], stream(settings, "sample", settings["n_trot"]))
+    core = settings.core(settings.n_trot)
+    circuit, channels, qpd = core.circuit, core.channels, core.qpd
+    k = qpd.sample(settings.instances, settings.stream("sample", settings.n_trot))
     log.info("Drew %d instances of %d sites, with γ = %.6g.", *k.shape, qpd.gamma)
 
     layers = [channels[number].paulis for number in circuit.layer_types]

@@ -1,7 +1,7 @@
 """One experiment of the config, with its files read and everything about it checked."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 from cv4q.quantum.circuit import LayeredCircuit
 from cv4q.quantum.encoding import encode_circuit, encode_noise
@@ -13,13 +13,24 @@ from cv4q.study.setup.target import about, read_target
 _BUILT_IN = re.compile(r"(weight|nearest)_\w*", re.IGNORECASE)
 
 
+class Series(NamedTuple):
+    """One observable in one basis, at every n_trot."""
+
+    experiment: str
+    basis: str
+    observable: str
+
+
 class Experiment:
     def __init__(self, config: ExperimentConfig) -> None:
-        self.config, self.name = config, config.name
+        self.config, self.depths = config, config.n_trot
         self.prepare, self.step, self.channels, self.errors = read_target(config)
         self.qubits = self.step.qubits
         # For each basis in use, its observables: a built-in's name, or a Pauli sum.
         self.observables = _observables(config, self.qubits)
+        self.series = [
+            Series(config.name, b, name) for b, names in self.observables.items() for name in names
+        ]
 
         self.circuit = encode_circuit(self.prepare, self.step)
         self.noise, self.simulated_noise = encode_noise(self.channels), encode_noise(self.errors)
@@ -27,11 +38,6 @@ class Experiment:
 
     def at(self, n_trot: int) -> LayeredCircuit:
         return LayeredCircuit(self.qubits, self.prepare.steps + self.step.steps * n_trot)
-
-    @property
-    def series(self) -> list[tuple[str, str]]:
-        """Every (basis, observable)."""
-        return [(basis, name) for basis, names in self.observables.items() for name in names]
 
 
 def _observables(config: ExperimentConfig, qubits: int) -> dict[str, dict[str, Any]]:

@@ -7,7 +7,8 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-_PACKAGE = Path(__file__).resolve().parents[2]
+from cv4q.study.setup.shipped import PACKAGE
+
 # Another version of these can give other numbers or figures.
 _LIBRARIES = {"numpy": "numpy", "qiskit": "qiskit", "qiskit_aer": "qiskit-aer", "matplotlib": "matplotlib"}
 
@@ -19,7 +20,7 @@ def fingerprint(*modules: str, without: tuple[str, ...] = ()) -> str:
     waiting = list(modules)
     while waiting:
         name = waiting.pop()
-        if name not in found and name not in without:
+        if name not in found and not name.startswith(without):
             found.add(name)
             waiting += _uses(name)
     total = hashlib.sha256()
@@ -31,7 +32,7 @@ def fingerprint(*modules: str, without: tuple[str, ...] = ()) -> str:
 
 def _path(name: str) -> Path:
     """A module's source, or a data file given by its path in the package."""
-    return _PACKAGE / name if "/" in name else _PACKAGE.joinpath(*name.split(".")[1:]).with_suffix(".py")
+    return PACKAGE / name if "/" in name else PACKAGE.joinpath(*name.split(".")[1:]).with_suffix(".py")
 
 
 @cache
@@ -64,4 +65,4 @@ def _mentions(path: Path) -> Iterator[str]:
             if node.value.startswith("cv4q."):
                 yield node.value
             elif node.value.endswith(".jinja"):
-                yield f"{path.parent.relative_to(_PACKAGE).as_posix()}/{node.value}"
+                yield f"{path.parent.relative_to(PACKAGE).as_posix()}/{node.value}"

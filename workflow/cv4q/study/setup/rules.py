@@ -1,91 +1,147 @@
 """The functions that the rules call. They keep the rule files free of logic."""
 
-import re
+import compileall
+import json
+import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from snakemake.exceptions import WorkflowError
 from snakemake.io import local
 
-import cv4q
+from cv4q.files.atomic import write_atomically
 from cv4q.study.jobs.job import FAILED
+from cv4q.study.settings import Analysed, Measured, digest
 from cv4q.study.setup.config_file import load_config
-from cv4q.study.setup.shipped import ROOT
-from cv4q.study.setup.study import FIGURE, Job, Study
+from cv4q.study.setup.fingerprint import fingerprint
+from cv4q.study.setup.shipped import PACKAGE, ROOT
+from cv4q.study.setup.sizes import Demand
+from cv4q.study.setup.study import Study
 
-_WILDCARDS = ("experiment", "n_trot", "basis", "control_set", "observable", "chunk")
+_UNUSED_ENGINE = {"native": "cv4q.quantum.aer", "aer": "cv4q.quantum.native.engine"}
 
 
-class Rules:
-    """Checks the config and everything that it names, then answers for each rule."""
+class _Planned(NamedTuple):
+    path: str  # of the settings
+    digest: str
+    demand: Demand
 
-    def __init__(self, workflow: Any, config: dict[str, Any]) -> None:
+
+class Jobs:
+    """Checks the config and everything that it names, then answers for each job."""
+
+    def __init__(self, workflow: Any, config: dict[str, Any], rules: Any) -> None:
         # A workflow that uses ours as a module has a config/config.yaml and config files of its own.
-        main = workflow.modifier.is_main_snakefile()
+        modifier = workflow.modifier
+        main = modifier.is_main_snakefile()
         try:
             files = workflow.config_settings.configfiles if main else ()
-            self._study = Study(load_config(config, files, local=main))
+            self.study = Study(load_config(config, files, local=main))
         except ValueError as error:
             raise WorkflowError(f"The config cannot be used.\n{error}") from None
-        self._settings = self._study.write_settings()
-        self._started = time.time()
-        self._in_conda = any(
-            method.name == "CONDA" for method in workflow.deployment_settings.deployment_method
-        )
+        if modifier.rule_whitelist:  # one that picks single rules needs the rule that they inherit from too
+            modifier.rule_whitelist.add("job")
+            modifier.allow_rule_overwrite = True
+        self._results = modifier.path_modifier.replace_prefix("results/")
+        self._rules, self._names, self._started = rules, list[str](), time.time()
+        self._planned: dict[tuple[str, ...], _Planned] = {}
+        self._demands: dict[str, Demand] = {}
+        in_conda = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
+        # Jobs import the very package whose code was hashed, also in a clone that is not installed.
+        self._launch = [
+            "python" if in_conda else sys.executable,
+            "-P",
+            str(PACKAGE / "study/jobs/__main__.py"),
+        ]
         self.conda = str(ROOT / "envs/environment.yaml")
-        self.experiments = "|".join(map(re.escape, self._study.experiments))
-        pngs = [FIGURE.format(name=name) for name in self._study.figure_names()]
-        self.figures = [png.removesuffix("png") + suffix for png in pngs for suffix in ("png", "pdf")]
 
-    def inputs(self, rule: str) -> Callable[[Any], dict[str, Any]]:
-        def files(wildcards: Any) -> dict[str, Any]:
-            job = self._job(rule, wildcards)
-            paths = {name: [path for path, _ in files] for name, files in job.inputs.items()}
-            return {"settings": local(self._settings[self._key(rule, wildcards)]), **paths}
+    def settings(self, rule: str) -> Callable[[Any], str]:
+        """The input file that holds a job's settings. It is named after them and after the job's code.
 
-        return files
+        So any change re-runs the job. Unlike `params`, this still holds when Snakemake's records are lost.
+        """
+        self._names.append(rule)
+        return lambda wildcards: local(self._plan(rule, dict(wildcards.items())).path)
+
+    def depths(self, wildcards: Any) -> list[int]:
+        return self.study.experiments[wildcards.experiment].depths
+
+    def control_sets(self, wildcards: Any) -> list[str]:
+        return self.study.control_sets(wildcards.experiment)
+
+    def series(self, wildcards: Any) -> list[Any]:
+        return self.study.experiments[wildcards.experiment].series
 
     def command(self, wildcards: Any, input: Any, output: Any) -> list[str]:
         """A job's command line. Snakemake does not track a parameter that it derives from the files."""
-        files = []
+        words = list(self._launch)
         for name, paths in (*input.items(), *output.items()):
-            files += [f"{name}={path}" for path in ([paths] if isinstance(paths, str) else paths)]
-        # Jobs import the very package whose code was hashed, also in a clone that is not installed.
-        launcher = Path(cv4q.__file__).parent / "study/jobs/__main__.py"
-        return ["python" if self._in_conda else sys.executable, "-P", str(launcher), *files]
+            for path in [paths] if isinstance(paths, str) else paths:
+                words.append(f"{name}={path}")
+                if path.endswith(".nc") and name in input.keys():  # noqa: SIM118 (it is no dict)
+                    words.append(f"{name}.settings={self._expected(path)}")
+        return words
 
-    def threads(self, rule: str) -> Callable[[Any], int]:
-        return lambda wildcards: self._job(rule, wildcards).demand.threads
+    def threads(self, wildcards: Any, input: Any) -> int:
+        return self._demands[input.settings].threads
 
-    def memory(self, rule: str) -> Callable[..., int]:
-        return lambda wildcards, attempt: self._job(rule, wildcards).demand.mem_mb(attempt)
+    def memory(self, wildcards: Any, input: Any, attempt: int) -> int:
+        return self._demands[input.settings].mem_mb(attempt)
 
-    def minutes(self, rule: str) -> Callable[..., int]:
-        return lambda wildcards, attempt, threads: self._job(rule, wildcards).demand.minutes(attempt, threads)
+    def minutes(self, wildcards: Any, input: Any, attempt: int, threads: int) -> int:
+        return self._demands[input.settings].minutes(attempt, threads)
 
     def group(self, rule: str) -> Callable[[Any], str | None]:
         """On a cluster, small jobs of a rule share a submission; the profile says how many."""
-        return lambda wildcards: rule if self._job(rule, wildcards).demand.small else None
+        return lambda wildcards: rule if self._plan(rule, dict(wildcards.items())).demand.small else None
 
     def caption(self, figure: str) -> str:
         return str(ROOT / f"workflow/report/{figure}.rst")
 
+    def compile(self) -> None:
+        """As pip does. In a clone where imports keep no bytecode, every job would compile the package."""
+        if sys.dont_write_bytecode and os.access(PACKAGE, os.W_OK):
+            compileall.compile_dir(PACKAGE, quiet=2)
+
     def show_failures(self) -> None:
         """End a failed run with its causes, which on a cluster are otherwise only in the jobs' logs."""
-        for log in sorted(Path("results/logs").rglob("*.log")):
+        for log in sorted(Path(self._results, "logs").rglob("*.log")):
             if log.stat().st_mtime >= self._started:
                 _, failed, cause = log.read_text("utf-8", "replace").rpartition(FAILED)
                 if failed:
                     print(f"{log}: {cause.strip()}", file=sys.stderr)
 
-    def _job(self, rule: str, wildcards: Any) -> Job:
-        return self._study.job(*self._key(rule, wildcards))
+    def _plan(self, rule: str, wildcards: dict[str, str]) -> _Planned:
+        key = (self._results, rule, *(value for _, value in sorted(wildcards.items())))
+        if key not in self._planned:
+            if not self.study.asks_for(**wildcards):
+                raise WorkflowError(
+                    f"The config asks for no {rule} job with {', '.join(wildcards.values())}."
+                )
+            settings, demand = getattr(self.study, rule)(**wildcards)
+            # The core loads the surrogate and the engines only when they are asked for.
+            without = [_UNUSED_ENGINE[settings.engine]] if isinstance(settings, Measured) else []
+            without += [] if isinstance(settings, Analysed) else ["cv4q.quantum.surrogate"]
+            code = fingerprint("cv4q.study.jobs.__main__", f"cv4q.study.jobs.{rule}", without=(*without,))
+            content = digest(vars(settings))
+            # Snakemake lists a folder only once, so each job has its own.
+            path = Path(f".snakemake/cv4q/{rule}-{digest(key)[:16]}/{digest([code, content])}.json")
+            if not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                whole = {"rule": rule, "kind": type(settings).__name__, "settings": vars(settings)}
+                write_atomically(path, json.dumps(whole, sort_keys=True))
+            self._planned[key], self._demands[str(path)] = _Planned(str(path), content, demand), demand
+        return self._planned[key]
 
-    def _key(self, rule: str, wildcards: Any) -> tuple[str, ...]:
-        key = (rule, *(wildcards[name] for name in _WILDCARDS if hasattr(wildcards, name)))
-        if key not in self._settings:
-            raise WorkflowError(f"The config asks for no {rule} job with {', '.join(key[1:])}.")
-        return key
+    def _expected(self, path: str) -> str:
+        """The digest of the settings that a result should record; nothing if no rule of ours makes it."""
+        for name in self._names:
+            with suppress(WorkflowError):  # the rule was left out of a module
+                for pattern in getattr(self._rules, name).rule.output:
+                    if found := pattern.match(path):
+                        return self._plan(name, found.groupdict()).digest
+        return ""

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-_PACKAGE = Path(__file__).resolve().parents[2]
+PACKAGE = Path(__file__).resolve().parents[2]
 # The wheel carries the repository's Snakefile, rules, config and resources in this folder.
-_INSTALLED = _PACKAGE / "_workflow"
+_INSTALLED = PACKAGE / "_workflow"
 
-ROOT = _INSTALLED if _INSTALLED.is_dir() else _PACKAGE.parents[1]
+ROOT = _INSTALLED if _INSTALLED.is_dir() else PACKAGE.parents[1]
 DEFAULT_CONFIG = Path("config/config.yaml")
 
 
