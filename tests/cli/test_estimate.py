@@ -64,14 +64,14 @@ def files(tmp_path, monkeypatch):
 def check(capsys):
     """Run the command, compare its JSON with the library's results, and return what it said on stderr."""
 
-    def check(*words, expected=None):
+    def check(*words, expected=None, names=NAMES):
         assert main(["estimate", *words, "--json"]) == 0
         out, err = capsys.readouterr()
         results = expected or [cv4q.estimate(QPD, K, X)]
         assert json.loads(out) == [
             {"observable": name, "method": result.method}
             | {f: pytest.approx(getattr(result, f)[i], rel=1e-9) for f in ("value", "stderr", "daf", "sorp")}
-            for i, name in enumerate(NAMES)
+            for i, name in enumerate(names)
             for result in results
         ]
         return err
@@ -173,7 +173,7 @@ def test_an_unlabelled_row_of_totals_is_refused(refusal):
     ("column", "value", "message"),
     [
         ("count", 2, "merged instances"),
-        ("instance", np.arange(300) // 2, "average them into one"),
+        ("instance", np.arange(300) % 150, "each row is read as a draw of its own"),
         ("s3", K[:, 0] + 1, "if it is a site"),
         ("s0", "X", "implausible"),
     ],
@@ -208,6 +208,28 @@ def test_a_bad_cell_is_named(refusal, name, row, column, value, message):
     frame.loc[row, column] = value
     save(frame, "samples.csv" if name == "samples" else "qpd.csv")
     assert message in refusal(*BOTH)
+
+
+def test_observables_are_chosen_from_netcdf_too(capsys):
+    dataset().to_netcdf("a.nc")
+    assert main(["estimate", "a.nc", "--json", "--observables", "=1+1"]) == 0
+    (record,) = json.loads(capsys.readouterr().out)
+    assert (record["observable"], record["value"]) == (
+        "=1+1",
+        pytest.approx(cv4q.estimate(QPD, K, X[:, 1]).value),
+    )
+
+
+def test_signs_with_the_option_gamma_on_a_chosen_sheet(check, refusal):
+    signs = samples_frame()[NAMES].assign(sign=np.sign(QPD.weights(K))).rename(columns={"=1+1": "b"})
+    with pd.ExcelWriter("a.xlsx") as book:
+        signs[::-1][:50].to_excel(book, sheet_name="old")
+        signs.to_excel(book, sheet_name="new")
+    assert "choose with --sheet" in refusal("a.xlsx")
+    assert "pass --gamma" in refusal("a.xlsx", "--sheet", "new")
+    assert "above 0" in refusal("a.xlsx", "--sheet", "new", "--gamma", "-2")
+    words = ("a.xlsx", "--sheet", "NEW", "--gamma", str(QPD.gamma), "--method", "cv1")
+    check(*words, expected=[cv4q.estimate(QPD, K, X, "cv1")], names=["Z0 Z1", "b"])
 
 
 def test_other_refusals(refusal):
@@ -278,7 +300,7 @@ def test_an_infinite_daf_is_null(capsys):
 
 
 def test_a_table_loads_no_heavy_package():
-    heavy = "{'qiskit', 'snakemake', 'pandas', 'netCDF4', 'numba', 'matplotlib'}"
+    heavy = "{'qiskit', 'snakemake', 'pandas', 'netCDF4', 'numba', 'matplotlib', 'openpyxl'}"
     code = f"import sys; from cv4q.cli.main import main; print(main(), {heavy} & set(sys.modules))"
     printed = subprocess.check_output([sys.executable, "-c", code, "estimate", *BOTH], text=True)
     assert printed.endswith("0 set()\n")

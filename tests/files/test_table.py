@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cv4q.files.table import parse_table, read_table
+from cv4q.files.table import parse_table
+from cv4q.files.table_file import read_table
 
 VALUES = [[1.5, -0.25], [-1.5, 0.001]]
 

@@ -23,7 +23,7 @@ def test_a_legacy_code_page_is_read_but_not_silently(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"PK\x03\x04\x14\x00", "Excel workbook"),
+        (b"PK\x03\x04\x14\x00", "zip archive"),
         (b"\x1f\x8b\x08", "gzip"),
         (CONTENT.encode("utf-16")[:-1], "line 2: the file is cut short"),
         (b"a,b\n1,2\n" * 9 + b"\0\0", "zero bytes"),

@@ -3,21 +3,18 @@
 import argparse
 import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cv4q.cli import estimate_output
-from cv4q.files.qpd_table import read_qpd
-from cv4q.files.recorded import IndexedSamples, WeightedSamples
-from cv4q.files.samples import read_indexed_samples, read_weighted_samples
+from cv4q.files.recorded import Choices, IndexedSamples, WeightedSamples
+from cv4q.files.samples_file import read_samples
 from cv4q.statistics.estimate import estimate
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.weights_only import allowed_methods, estimate_from_weights
 
-_NETCDF_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _HINT = (
     "cv4q: note: record the term drawn at each site, and pass --qpd, to use cv2 to cv5 as well. They "
     "see which terms were drawn, not only the weight, and often give smaller error bars."
@@ -33,10 +30,21 @@ def add_to(subparsers: Any) -> None:
     parser.add_argument(
         "samples",
         metavar="SAMPLES",
-        help="a table with a row per instance: a column per site (or one named weight) and a column per "
-        "observable, before weighting; or a NetCDF file with k, q, p and x",
+        help="a table (CSV, .xlsx or JSON) with a column per site, or one named weight, and a column per "
+        "observable, before weighting; or a NetCDF or .npz file with k, q, p and x",
     )
     parser.add_argument("--qpd", help="a table with the columns site, term, q and, optionally, p")
+    parser.add_argument(
+        "--observables",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="what to estimate (default: every column of numbers but shots, times, signs, errors and such)",
+    )
+    parser.add_argument("--sheet", metavar="NAME", help="the sheet of SAMPLES, if several could be meant")
+    parser.add_argument(
+        "--gamma", type=float, help="the size of the weights, for a table that has only a column of signs"
+    )
     parser.add_argument(
         "--method",
         type=str.lower,
@@ -53,12 +61,15 @@ def add_to(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.gamma is not None and not 0 < arguments.gamma < np.inf:
+        raise ValueError(f"--gamma must be a number above 0, not {arguments.gamma}.")
     if arguments.output is not None:
         estimate_output.check_destination(arguments.output, [arguments.samples, arguments.qpd])
     with warnings.catch_warnings(), np.errstate(over="ignore", invalid="ignore"):
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"cv4q: warning: {message}", file=sys.stderr)
-        samples = _read(arguments.samples, arguments.qpd)
+        choices = Choices(arguments.observables, arguments.sheet, arguments.gamma)
+        samples = read_samples(arguments.samples, arguments.qpd, choices)
         if isinstance(samples, IndexedSamples) and arguments.mean_weight is not None:
             raise ValueError("--mean-weight is for weights alone. A QPD fixes its own mean weight.")
         mean_weight = 1.0 if arguments.mean_weight is None else arguments.mean_weight
@@ -71,6 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
         settings = {
             "samples": arguments.samples,
             "qpd": arguments.qpd,
+            **({} if arguments.gamma is None else {"gamma": arguments.gamma}),
+            **({} if arguments.sheet is None else {"sheet": arguments.sheet}),
             "instances": len(samples.x),
             "mean_weight": samples.qpd.mean_weight if isinstance(samples, IndexedSamples) else mean_weight,
         }
@@ -80,26 +93,6 @@ def run(arguments: argparse.Namespace) -> int:
     if isinstance(samples, WeightedSamples):
         print(_HINT, file=sys.stderr)
     return 0
-
-
-def _read(path: str, qpd_path: str | None) -> IndexedSamples | WeightedSamples:
-    if _is_netcdf(Path(path)):
-        if qpd_path is not None:
-            raise ValueError(f"{path} is a NetCDF file, which holds its own q and p. Leave out --qpd.")
-        from cv4q.files.samples_netcdf import read_netcdf_samples
-
-        return read_netcdf_samples(path)
-    return read_weighted_samples(path) if qpd_path is None else read_indexed_samples(path, read_qpd(qpd_path))
-
-
-def _is_netcdf(path: Path) -> bool:
-    try:
-        if not path.is_file():  # looking into a pipe would use up its start
-            return False
-        with path.open("rb") as file:
-            return file.read(4) in _NETCDF_SIGNATURES
-    except OSError:
-        return False  # the table reader says what is wrong
 
 
 def _estimates(samples: IndexedSamples | WeightedSamples, method: str | None, mean: float) -> list[Estimate]:

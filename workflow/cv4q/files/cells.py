@@ -10,8 +10,11 @@ import numpy as np
 from cv4q.statistics.validation import Floats
 
 _DASHES = "−–‒‐‑﹣－"
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,4})?", re.IGNORECASE)
-_WHOLE = re.compile(r"\+?0*(\d+)(?:[.,]0*)?")
+_SIZE = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d{1,4})?"
+_NUMBER = re.compile(rf"[-+]?{_SIZE}", re.IGNORECASE)
+# As Python, NumPy, R, MATLAB, Excel and Julia write them. Python leaves out a real part of 0.
+_COMPLEX = re.compile(rf"\(?(?:([-+]?{_SIZE}) ?[-+] ?-?({_SIZE})(?:im|[ij])|-?({_SIZE})j)\)?", re.IGNORECASE)
+_WHOLE = re.compile(r"\+?(\d+)(?:[.,]0*)?")
 _NO_VALUE = re.compile(r"|[-+]?(nan|inf|infinity)|n/?a|<na>|null|none|#.*|-+", re.IGNORECASE)
 
 
@@ -22,9 +25,25 @@ def with_ascii_minus(text: str) -> str:
     return text
 
 
+def one_line(text: str) -> str:
+    """Text from a format that allows anything in a cell, as a table can hold and a terminal can print it."""
+    return text.strip() if text.isprintable() else " ".join(text.encode(errors="replace").decode().split())
+
+
 def is_number(cell: str) -> bool:
-    """Whether this is a number, with either decimal mark."""
-    return bool(_NUMBER.fullmatch(with_ascii_minus(cell).strip()))
+    """Whether this is a real or complex number, with either decimal mark."""
+    return bool(_NUMBER.fullmatch(complex_parts(cell)[0]))
+
+
+def complex_parts(cell: str) -> tuple[str, str]:
+    """The real part, and the size of the imaginary part. Anything but a complex number is all real.
+
+    >>> complex_parts("(-0.5-1e-17j)"), complex_parts("0j"), complex_parts("2")
+    (('-0.5', '1e-17'), ('0', '0'), ('2', '0'))
+    """
+    text = with_ascii_minus(cell).strip()
+    parts = _COMPLEX.fullmatch(text)
+    return (parts[1] or "0", parts[2] or parts[3]) if parts else (text, "0")
 
 
 def is_missing(cell: str) -> bool:
@@ -41,11 +60,12 @@ def rounding_errors(cells: Iterable[str], values: Floats, least_digits: int) -> 
     >>> rounding_errors(["1.5", "-0,125"], np.array([1.5, -0.125]), 3)
     array([0.005 , 0.0005])
     """
-    numbers = [Decimal(with_ascii_minus(cell).replace(",", ".")).as_tuple() for cell in set(cells)]
-    digits = max(len(number.digits) for number in numbers)
+    parts = (complex_parts(cell)[0] for cell in set(cells))
+    numbers = [Decimal(part.replace(",", ".")).as_tuple() for part in parts if _NUMBER.fullmatch(part)]
+    digits = max((len(number.digits) for number in numbers), default=0)
     if digits < least_digits:
         return np.zeros_like(values)
-    last_place = min(int(number.exponent) for number in numbers)
+    last_place = min(300, *(int(number.exponent) for number in numbers))
     first_place = np.floor(np.log10(np.maximum(np.abs(values), 1e-300)))
     return 10.0 ** np.maximum(first_place + 1 - digits, last_place) / 2
 
@@ -58,8 +78,8 @@ def label_key(label: str) -> str:
     """
     key = " ".join(unicodedata.normalize("NFKC", with_ascii_minus(label)).casefold().split())
     if whole := _WHOLE.fullmatch(key):
-        return whole[1]
-    if "e" in key and is_number(key) and (value := float(key.replace(",", "."))).is_integer():
+        return whole[1].lstrip("0") or "0"
+    if "e" in key and _NUMBER.fullmatch(key) and (value := float(key.replace(",", "."))).is_integer():
         return str(int(value))  # as numpy.savetxt writes integers
     return {"false": "0", "true": "1"}.get(key, key)
 

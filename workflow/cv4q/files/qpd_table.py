@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cv4q.files.cells import label_key, listing, quoted, rounding_errors
-from cv4q.files.table import Table, is_index, read_table
+from cv4q.files.table import Table, is_index
+from cv4q.files.table_file import read_table
 from cv4q.files.text import FilePath
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.validation import Floats, Integers
@@ -66,8 +67,8 @@ def _rows(table: Table) -> dict[str, dict[str, int]]:
     for row, (site, term) in enumerate(labels):
         if (first := rows.setdefault(site, {}).setdefault(term, row)) != row:
             raise ValueError(
-                f"{table.place(row, term_column)}: site {quoted(site)} has the term {quoted(term)} on line "
-                f"{table.lines[first]} already."
+                f"{table.place(row, term_column)}: site {quoted(site)} has the term {quoted(term)} on "
+                f"{table.unit} {table.lines[first]} already."
             )
     return rows
 

@@ -1,11 +1,13 @@
 """What a user recorded of an experiment, whichever file it came from."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from cv4q.files.cells import Labels, listing, quoted
+from cv4q.files.text import FilePath
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.validation import Floats
 
@@ -27,6 +29,28 @@ class WeightedSamples:
     observables: list[str]
     x: Floats  # [instance, observable]
     weights: Floats  # [instance]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user said about the file."""
+
+    observables: Sequence[str] | None = None
+    sheet: str | None = None
+    gamma: float | None = None
+
+
+def chosen(names: Sequence[str], wanted: Sequence[str], path: FilePath) -> list[int]:
+    """The positions of the wanted names. One that is not among `names` may be a list with commas."""
+    labels, positions = Labels(names), []
+    for entry in wanted:
+        for name in entry.split(",") if labels.find(entry) is None else [entry]:
+            if (position := labels.find(name)) is None:
+                raise ValueError(
+                    f"{path} has no observable {quoted(name)}; it has {listing(names) or 'none'}."
+                )
+            positions.append(position)
+    return list(dict.fromkeys(positions))
 
 
 def cross_check(

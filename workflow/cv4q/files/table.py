@@ -1,4 +1,4 @@
-"""The reader of all users' tables: CSV and its relatives, as spreadsheets, pandas, R and people write them.
+"""A user's table, and its reader for CSV and its relatives, as spreadsheets, pandas, R and people write them.
 
 It is built on the csv module. pandas cannot say which line a cell came from, and it fills short rows and
 renames repeated columns without a word.
@@ -7,17 +7,28 @@ renames repeated columns without a word.
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cv4q.files.cells import is_missing, is_number, label_key, quoted, with_ascii_minus
-from cv4q.files.table_layout import Layout, find_layout, is_comment, split_cells
-from cv4q.files.text import FilePath, read_text
+from cv4q.files.cells import (
+    complex_parts,
+    is_missing,
+    is_number,
+    label_key,
+    one_line,
+    quoted,
+    with_ascii_minus,
+)
+from cv4q.files.table_layout import Key, Layout, find_layout, is_comment, lacking, split_cells
+from cv4q.files.text import FilePath
 from cv4q.statistics.validation import Floats, Integers
 
+MAX_CELLS = 2**25  # for the formats in which a cell can take less room than in CSV
+
+_NO_IMAGINARY_PART = 1e-9  # relative to the column's largest number, or to 1
 _CELLS_PER_BLOCK = 1 << 16
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 _INDEX = re.compile(r"index|idx|level_0|id|instance|sample|row|run", re.IGNORECASE)
@@ -33,7 +44,9 @@ class Table:
     header: list[str]
     lines: Integers  # [row]
     # One string per column, a cell per line, needs a thirtieth of the memory of a string per cell.
-    _columns: list[str]
+    texts: list[str]
+    unit: str = "line"  # what `lines` counts
+    row_names: str = ""  # the nameless index, if there was one
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -53,11 +66,21 @@ class Table:
             raise ValueError(f"{self.path} has no column {name!r}.")
         return column
 
+    def row_place(self, row: int) -> str:
+        return f"{self.path}, {self.unit} {self.lines[row]}"
+
     def place(self, row: int, column: int) -> str:
-        return f"{self.path}, line {self.lines[row]}, column {quoted(self.header[column])}"
+        return f"{self.row_place(row)}, column {quoted(self.header[column])}"
+
+    def with_rows(self, rows: Sequence[int]) -> "Table":
+        def kept(text: str) -> str:
+            return "\n".join(map(text.split("\n").__getitem__, rows))
+
+        texts, row_names = list(map(kept, self.texts)), self.row_names and kept(self.row_names)
+        return replace(self, lines=self.lines[list(rows)], texts=texts, row_names=row_names)
 
     def cells(self, column: int) -> list[str]:
-        return self._columns[column].split("\n")
+        return self.texts[column].split("\n")
 
     def labels(self, column: int) -> list[str]:
         """The cells of a column in which none may be empty."""
@@ -68,7 +91,7 @@ class Table:
 
     def is_text(self, column: int) -> bool:
         """Whether this column holds remarks: some words, and no number."""
-        if is_number(self._columns[column][:100].partition("\n")[0]):
+        if is_number(self.texts[column][:100].partition("\n")[0]):
             return False
         cells = set(self.cells(column))
         return not any(map(is_number, cells)) and not all(map(is_missing, cells))
@@ -78,36 +101,46 @@ class Table:
         values = np.empty((len(self), len(columns)))
         for position, column in enumerate(columns):
             values[:, position] = self._numbers(column)
-        if any("," in self._columns[column] for column in columns):
+        if any("," in self.texts[column] for column in columns):
             self._check_decimal_commas(columns)
         return values
 
     def _numbers(self, column: int) -> Floats:
-        text = with_ascii_minus(self._columns[column]).replace(",", ".")
+        text = with_ascii_minus(self.texts[column]).replace(",", ".")
         try:
             values = np.fromiter(map(float, text.split("\n")), float, len(self))
             if np.isfinite(values).all() and "_" not in text:  # float() reads 1_0 as 10
                 return values
         except ValueError:
             pass
-        row, cell = next(
-            (row, cell)
-            for row, (cell, plain) in enumerate(zip(self.cells(column), text.split("\n"), strict=True))
-            if not is_number(cell) or not np.isfinite(float(plain))
-        )
+        values, imaginary = np.empty((2, len(self)))
+        for row, cell in enumerate(text.split("\n")):
+            values[row], imaginary[row] = map(float, complex_parts(cell)) if is_number(cell) else (np.nan, 0)
+            if not np.isfinite(values[row]):
+                raise self._no_number(row, column)
+        for wrong in np.flatnonzero(imaginary > _NO_IMAGINARY_PART * max(1, np.abs(values).max()))[:1]:
+            raise ValueError(
+                f"{self.place(wrong, column)}: {quoted(self.cells(column)[wrong])} has an imaginary part. "
+                "Give the real and the imaginary parts a column each."
+            )
+        return values
+
+    def _no_number(self, row: int, column: int) -> ValueError:
+        cell = self.cells(column)[row]
         problem = f"{quoted(cell)} is not a finite number." if cell else "the cell is empty."
         if re.fullmatch(r"-?\d{1,3}([.,'’\s]\d{3})+([.,]\d*)?", with_ascii_minus(cell)):
             problem += " Write numbers without thousands separators."
         elif any(map(str.isdigit, cell)):
             problem += " Write numbers like -0.25 or 1e-3."
-        raise ValueError(f"{self.place(row, column)}: {problem}")
+        return ValueError(f"{self.place(row, column)}: {problem}")
 
     def _check_decimal_commas(self, columns: Sequence[int]) -> None:
         comma, comma_place = next(self._containing(",", columns))
         for point, place in self._containing(".", columns):
             raise ValueError(
-                f"{self.place(*comma_place)}: {quoted(comma)} has a comma, but {quoted(point)} on line "
-                f"{self.lines[place[0]]} has a point. Use one decimal mark, and no thousands separators."
+                f"{self.place(*comma_place)}: {quoted(comma)} has a comma, but {quoted(point)} on "
+                f"{self.unit} {self.lines[place[0]]} has a point. Use one decimal mark, and no thousands "
+                "separators."
             )
         if all(_THOUSANDS.fullmatch(with_ascii_minus(cell)) for cell, _ in self._containing(",", columns)):
             raise ValueError(
@@ -117,24 +150,49 @@ class Table:
 
     def _containing(self, mark: str, columns: Sequence[int]) -> Iterator[tuple[str, tuple[int, int]]]:
         for column in columns:
-            if mark in self._columns[column]:
+            if mark in self.texts[column]:
                 yield from (
                     (cell, (row, column)) for row, cell in enumerate(self.cells(column)) if mark in cell
                 )
 
 
-def read_table(path: FilePath, names: Sequence[str], advice: str = "") -> Table:
+def check_size(path: FilePath, rows: int, columns: int) -> None:
+    if rows * columns > MAX_CELLS:
+        raise ValueError(f"{path} has {rows:,} rows of {columns:,} cells; the limit is {MAX_CELLS:,}.")
+
+
+def table_of_columns(
+    path: FilePath, columns: Sequence[tuple[str, Iterable[str]]], names: Sequence[str], advice: str, key: Key
+) -> Table:
+    """A table from named columns of cells, none of which spans lines."""
+    header = [one_line(name) for name, _ in columns]
+    if not set(map(key, header)).issuperset(map(key, names)):
+        raise lacking(path, header, names, advice, key)
+    texts, lengths = [], []
+    for name, (_, column) in zip(header, columns, strict=True):
+        texts.append("\n".join(cells := list(column)))
+        lengths.append(len(cells))
+        if lengths[-1] != lengths[0]:
+            raise ValueError(
+                f"{path}: the column {quoted(name)} has {lengths[-1]:,} values, but the first has "
+                f"{lengths[0]:,}."
+            )
+    if not any(lengths):
+        raise ValueError(f"{path} has no rows of results.")
+    table = Table(path, header, np.arange(1, lengths[0] + 1), texts, "row")
+    _refuse_summary_row(table)
+    return _named_columns(table, str(path))
+
+
+def parse_table(
+    text: str, path: FilePath, names: Sequence[str], advice: str = "", key: Key = label_key
+) -> Table:
     """Read the table whose header holds `names`. If there is none, the message ends with `advice`.
 
     Titles, comments, empty rows and columns, and the nameless index columns of pandas and R are left out.
     """
-    return parse_table(read_text(path), path, names, advice)
-
-
-def parse_table(text: str, path: FilePath, names: Sequence[str], advice: str = "") -> Table:
-    """`read_table` for text that has been read already."""
     lines = text.split("\n")
-    layout = find_layout(path, lines, names, advice)
+    layout = find_layout(path, lines, names, advice, key)
     header = list(layout.header)
     while not header[-1] and len(header) > 1:
         header.pop()
@@ -163,7 +221,7 @@ def parse_table(text: str, path: FilePath, names: Sequence[str], advice: str = "
     _refuse_summary_row(table)
     if has_row_names and not _is_row_number(table, 0):
         raise _wrong_length(path, numbers[0], lines, layout)
-    return _named_columns(table, layout.line)
+    return _named_columns(table, f"{path}, line {layout.line}")
 
 
 def is_index(table: Table, column: int) -> bool:
@@ -174,8 +232,8 @@ def is_index(table: Table, column: int) -> bool:
         return _is_row_number(table, column)
     if column > 0 or len(table) < 4 or not _is_row_number(table, column):
         return False
-    numbers = [int(label_key(cell)) for cell in table.cells(column)]
-    return numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(table)))
+    numbers = [label_key(cell) for cell in table.cells(column)]
+    return any(numbers == [str(start + row) for row in range(len(table))] for start in (0, 1))
 
 
 def _is_row_number(table: Table, column: int) -> bool:
@@ -230,7 +288,7 @@ def _wrong_length(path: FilePath, number: int, lines: Sequence[str], layout: Lay
 
 
 def _refuse_summary_row(table: Table) -> None:
-    for column, text in enumerate(table._columns):
+    for column, text in enumerate(table.texts):
         above, _, last = text.rpartition("\n")
         if above and _SUMMARY.fullmatch(last) and last not in above:
             raise ValueError(
@@ -239,19 +297,19 @@ def _refuse_summary_row(table: Table) -> None:
             )
 
 
-def _named_columns(table: Table, header_line: int) -> Table:
+def _named_columns(table: Table, header_place: str) -> Table:
     kept: list[int] = []
-    for column, (name, text) in enumerate(zip(table.header, table._columns, strict=True)):
+    row_names = ""
+    for column, (name, text) in enumerate(zip(table.header, table.texts, strict=True)):
         if not _UNNAMED.fullmatch(name):
             kept.append(column)
         elif text.strip():
             is_leading_index = not kept and "." not in text and "," not in text
             if not is_leading_index and not _is_row_number(table, column):
-                raise ValueError(
-                    f"{table.path}, line {header_line}: column {column + 1} has values but no name."
-                )
+                raise ValueError(f"{header_place}: column {column + 1} has values but no name.")
+            row_names = row_names or text
     header = [table.header[column] for column in kept]
     for name, count in Counter(header).items():
         if count > 1:
-            raise ValueError(f"{table.path}, line {header_line}: {count} columns are named {quoted(name)}.")
-    return Table(table.path, header, table.lines, [table._columns[column] for column in kept])
+            raise ValueError(f"{header_place}: {count} columns are named {quoted(name)}.")
+    return replace(table, header=header, texts=[table.texts[column] for column in kept], row_names=row_names)

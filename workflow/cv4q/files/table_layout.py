@@ -2,13 +2,16 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from cv4q.files.cells import is_number, label_key, listing, quoted
+from cv4q.files.cells import is_number, listing, quoted
 from cv4q.files.text import FilePath
 
 MAX_LINES_ABOVE_HEADER = 100
+
+# Column names with the same key are the same.
+Key = Callable[[str], str]
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 
@@ -34,16 +37,16 @@ def is_comment(line: str, separator: str) -> bool:
     return line.startswith("```")
 
 
-def find_layout(path: FilePath, lines: Sequence[str], names: Sequence[str], advice: str) -> Layout:
+def find_layout(path: FilePath, lines: Sequence[str], names: Sequence[str], advice: str, key: Key) -> Layout:
     """The header is the first line that holds all of `names` and has numbers below it."""
     head = lines[: MAX_LINES_ABOVE_HEADER + 1]
     if not any(line.strip() for line in head):
         raise ValueError(f"{path} is empty.")
-    wanted = {label_key(name) for name in names}
+    wanted = {key(name) for name in names}
     complete: list[Layout] = []
     closest, most = None, (0, 0)
     for layout in _candidates(head):
-        found = len(wanted.intersection(map(label_key, layout.header)))
+        found = len(wanted.intersection(map(key, layout.header)))
         if found == len(wanted) and not _is_data(layout.header):
             if _has_numbers_below(layout, head):
                 return _checked(path, layout, head)
@@ -56,11 +59,17 @@ def find_layout(path: FilePath, lines: Sequence[str], names: Sequence[str], advi
         most[0] == 0 and (len(closest.header) == 1 or any(map(is_number, closest.header)))
     ):
         raise ValueError(f"{path} has no header line with the columns {listing(names)}. {advice}")
-    present = set(map(label_key, closest.header))
-    missing = [name for name in names if label_key(name) not in present]
-    raise ValueError(
-        f"{path}, line {closest.line}: the header lacks the column{'s' * (len(missing) > 1)} "
-        f"{listing(missing)}; it has {listing(closest.header)}. {advice}"
+    raise lacking(f"{path}, line {closest.line}", closest.header, names, advice, key)
+
+
+def lacking(
+    place: FilePath, header: Sequence[str], names: Sequence[str], advice: str, key: Key
+) -> ValueError:
+    present = set(map(key, header))
+    missing = [name for name in names if key(name) not in present]
+    return ValueError(
+        f"{place}: the header lacks the column{'s' * (len(missing) > 1)} {listing(missing)}; it has "
+        f"{listing(header) or 'none'}. {advice}"
     )
 
 

@@ -5,6 +5,8 @@ import os
 import warnings
 from pathlib import Path
 
+from cv4q.files.formats import binary_format
+
 FilePath = str | os.PathLike[str]
 
 MAX_BYTES = 2**29
@@ -17,15 +19,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "an Excel workbook (.xlsx) or another zip archive. Save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls) or another Office file. Save the sheet as CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it first",
-    b"\x89HDF": "a NetCDF or HDF5 file",
-    b"\x93NUMPY": "a NumPy array file",
-    b"%PDF-": "a PDF document",
-    b"{\\rtf": "rich text. Save it as plain text",
-}
 
 
 def read_text(path: FilePath) -> str:
@@ -51,9 +44,8 @@ def read_bytes(path: FilePath) -> bytes:
 
 def decode(content: bytes, path: FilePath) -> str:
     """`read_text` for content that has been read already."""
-    for signature, kind in _NOT_TEXT.items():
-        if content.startswith(signature):
-            raise ValueError(f"{path} is no text file: it is {kind}.")
+    if kind := binary_format(content):
+        raise ValueError(f"{path} is no text file: it is {kind}.")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), _wide_encoding(content))
     is_legacy = False
     try:

@@ -1,0 +1,37 @@
+"""Reads a table from a file in any of its formats. The content decides the format, not the file's name."""
+
+import re
+from collections.abc import Sequence
+
+from cv4q.files.cells import label_key
+from cv4q.files.formats import XLSX, binary_format
+from cv4q.files.json_table import is_json, parse_json_table
+from cv4q.files.table import Table, parse_table
+from cv4q.files.table_layout import Key
+from cv4q.files.text import FilePath, decode, read_bytes
+
+_MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|table)\b", re.IGNORECASE)
+
+
+def read_table(path: FilePath, names: Sequence[str], advice: str = "") -> Table:
+    """Read the table whose header holds `names`. If there is none, the message ends with `advice`."""
+    return load_table(read_bytes(path), path, names, advice)
+
+
+def load_table(
+    content: bytes,
+    path: FilePath,
+    names: Sequence[str],
+    advice: str = "",
+    key: Key = label_key,
+    sheet: str | None = None,
+) -> Table:
+    """`read_table` for content that has been read already. Names with the same `key` are the same."""
+    if binary_format(content) == XLSX:
+        from cv4q.files.workbook import parse_workbook
+
+        return parse_workbook(content, path, names, advice, key, sheet)
+    text = decode(content, path)
+    if _MARKUP.match(text):
+        raise ValueError(f"{path} is an HTML or XML document. Save the table as CSV.")
+    return (parse_json_table if is_json(text) else parse_table)(text, path, names, advice, key)
