@@ -37,7 +37,7 @@ def peak():
 def distinct(simulator, k, shots):
     """The number of different trajectories in a run."""
     signs = simulator._trajectories.draw(k, shots, slice(0, len(k) * shots), np.random.default_rng(0))
-    return len(group_equal(signs)[1]) - 1
+    return len(group_equal(signs[:, 2:])[1]) - 1
 
 
 def native(runs, instances, shots):

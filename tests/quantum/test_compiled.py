@@ -11,7 +11,7 @@ LOAD = """
 import sys
 from cv4q.quantum.compiled import load
 from cv4q.quantum.native.trajectories import _SIGNATURE
-load("cv4q.quantum.native.kernel", "flip_signs", _SIGNATURE)
+load("cv4q.quantum.native.flips", "flip_signs", _SIGNATURE)
 print("compiled" if "numba" in sys.modules else "loaded")
 """
 SIMULATE = """

@@ -153,7 +153,8 @@ def test_a_ghz_state_of_sixty_qubits():
     [
         (40, 30, {}, r"keeps 3\d qubits live at once, which would take [\d,]+ GiB"),
         (40, 1, {"engine": "aer"}, "16,384 GiB"),
-        (64, 1, {}, "63 bits"),
+        (100, 1, {"shots": 10**8}, "18.6 GiB for their outcomes"),
+        (200, 80, {}, "keeps more than 24 qubits live"),
         (4, 1, {"shots": 10**12}, "GiB for their outcomes"),
         (4, 1, {"shots": 0}, "shots must be an integer of at least 1"),
         (4, 1, {"basis": "zz"}, "one such letter for each of the 4 qubits"),

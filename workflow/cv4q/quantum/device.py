@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
+
 from cv4q.quantum.core import Core
 from cv4q.quantum.native.exact import exact_distribution
 from cv4q.quantum.noise import Channel
@@ -11,7 +13,10 @@ from cv4q.statistics.validation import Floats, Integers
 
 
 class Device:
-    """`errors[type]` is its noise, which need not be the noise that `core` inverts."""
+    """`errors[type]` is its noise, which need not be the noise that `core` inverts.
+
+    `letters` has X, Y or Z for each qubit, or I where it is not measured and reads 0.
+    """
 
     def __init__(self, core: Core, errors: Sequence[Channel], letters: str, engine: str) -> None:
         self._core, self._letters = core, letters
@@ -28,7 +33,10 @@ class Device:
     def run(
         self, k: Integers, shots: int, seed: int, threads: int, advance: Callable[[int], object] = int
     ) -> Integers:
-        """[instance, site] → outcome[instance, shot]. `advance` is told of each batch of finished shots."""
+        """k[instance, site] → outcome[instance, shot], or bit[instance, shot, qubit] past 63 qubits.
+
+        `advance` is told of each batch of finished shots.
+        """
         outcomes = empty_outcomes(len(k), shots, len(self._letters))
         self._run(k, outcomes, seed, threads, advance)
         return outcomes
@@ -36,5 +44,5 @@ class Device:
     def noiseless(self) -> tuple[Integers, Floats]:
         """The outcomes that can occur without noise, in order, and their exact probabilities."""
         outcomes, probabilities = exact_distribution(self._core.program, self._letters)
-        order = outcomes.argsort()
+        order = outcomes.argsort() if outcomes.ndim == 1 else np.lexsort(outcomes.T)
         return outcomes[order], probabilities[order]

@@ -10,12 +10,12 @@ import numpy as np
 
 from cv4q.quantum.native.plan import Plan, make_plan
 from cv4q.quantum.native.runner import Runner
-from cv4q.quantum.native.steps import LANES
+from cv4q.quantum.native.steps import LANES, MAX_WIDTH
 from cv4q.quantum.native.trajectories import Trajectories, group_equal, outcome_flips
+from cv4q.quantum.outcomes import as_outcomes
 from cv4q.quantum.program import Program, Sites
 from cv4q.statistics.validation import Integers
 
-MAX_WIDTH = 24
 BYTES_PER_AMPLITUDE = 2 * 4 * LANES
 
 # In amplitudes passed over, the unit of `Plan.cost`.
@@ -57,26 +57,27 @@ class Simulator:
         return (self._late, late) if late < early and self._late.width <= MAX_WIDTH else (self._early, early)
 
     def run(self, k: Integers, outcomes: Integers, seed: int, threads: int, advance: Advance) -> None:
-        """Fill `outcomes[instance, shot]`. Chunks and their random streams do not depend on `threads`."""
-        shots, flat = outcomes.shape[1], outcomes.reshape(-1)
-        plan, _ = self.choose(*outcomes.shape)
+        """Fill `outcomes` (`outcomes.py`). Chunks and their random streams do not depend on `threads`."""
+        shots, flat = outcomes.shape[1], outcomes.reshape(-1, *outcomes.shape[2:])
+        plan, _ = self.choose(len(outcomes), shots)
+        qubits, words = self._program.qubits, len(plan.offset)
         runner, most = Runner(plan), _CHUNK_BYTES / self._trajectories.bytes_per_shot
 
         def draw(chunk: slice) -> tuple[Integers, Integers, np.random.Generator]:
             rng = np.random.default_rng([seed, chunk.start])
             signs = self._trajectories.draw(k, shots, chunk, rng)
-            return signs, outcome_flips(signs) ^ plan.offset, rng
+            return signs, outcome_flips(signs, words) ^ plan.offset, rng
 
         def run_each(chunk: slice) -> int:
             signs, drawn, rng = draw(chunk)
             picks = rng.random(len(signs) if len(plan.readout) else 0)
             runner.run(signs, np.arange(len(signs) + 1), runner.coins(len(signs), rng), picks, drawn)
-            flat[chunk] = drawn
+            flat[chunk] = as_outcomes(drawn, qubits)
             return len(drawn)
 
         def run_shared(chunk: slice) -> None:
             signs, flips, rng = draw(chunk)
-            order, first_shots = group_equal(signs)
+            order, first_shots = group_equal(signs[:, 2 * words :])
             distinct, drawn = signs[order[first_shots[:-1]]], flips[order]
             coins, picks = runner.coins(0, rng), rng.random(len(order))
 
@@ -85,15 +86,15 @@ class Simulator:
                 return int(first_shots[part.stop] - first_shots[part.start])
 
             _in_threads(run_part, tasks(len(distinct), math.inf), threads, advance)
-            flat[chunk][order] = drawn
+            flat[chunk][order] = as_outcomes(drawn, qubits)
 
         def tasks(total: int, largest: float) -> Iterator[slice]:
             return _split(total, _LEAST_TASK / plan.cost, min(largest, total / 8, _MOST_TASK / plan.cost))
 
         if plan is self._early:
-            _in_threads(run_each, tasks(flat.size, min(2**15, most)), threads, advance)
+            _in_threads(run_each, tasks(len(flat), min(2**15, most)), threads, advance)
         else:
-            for chunk in _split(flat.size, math.inf, min(2**18, most)):
+            for chunk in _split(len(flat), math.inf, min(2**18, most)):
                 run_shared(chunk)
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from cv4q.quantum.native.plan import Plan, make_plan
-from cv4q.quantum.native.steps import Z0, Kind, X, Z
+from cv4q.quantum.native.steps import MAX_WIDTH, Z0, Kind, X, Z
+from cv4q.quantum.outcomes import as_outcomes
 from cv4q.quantum.program import Program
 from cv4q.statistics.validation import Floats, Integers
 
-MAX_WIDTH = 24
 _BYTES_PER_AMPLITUDE = 80  # with the temporaries of one step
 
 
@@ -33,11 +33,11 @@ def exact_distribution(program: Program, letters: str) -> tuple[Integers, Floats
         else:
             state = _rotated(state, 0, step[Z0], first_tangent)
             state = _rotated(state, step[X], step[Z], tangent)
-    outcomes = np.array([plan.offset], dtype=np.int64)
+    outcomes = plan.offset[None]
     for flips in plan.readout:
         outcomes = np.r_[outcomes, outcomes ^ flips]
     probabilities = np.abs(state) ** 2
-    return outcomes, probabilities / probabilities.sum()
+    return as_outcomes(outcomes, program.qubits), probabilities / probabilities.sum()
 
 
 def _rotated(state: np.ndarray, x: int, z: int, tangent: float) -> np.ndarray:

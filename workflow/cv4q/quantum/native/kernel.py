@@ -9,7 +9,7 @@ allocates or raises, so that `compiled.load` can run the code without Numba.
 
 from typing import Any
 
-from numba import njit
+from numba import int64, njit
 
 from cv4q.quantum.native.lanes import (
     flip_where,
@@ -30,7 +30,6 @@ from cv4q.quantum.native.steps import (
     COLUMNS,
     KIND,
     LANES,
-    OUTCOME_WORDS,
     OUTER,
     OUTER0,
     WIDTH,
@@ -49,29 +48,31 @@ def run_trajectories(
     tangents: Pointer,  # [step, 2]
     step_count: int,
     bases: Pointer,  # [block, vector]
-    feedback: Pointer,  # [measurement, word]
+    feedback_starts: Pointer,  # [measurement + 1]
+    feedback: Pointer,  # [entry, word or mask]
     measurements: int,
-    readout: Pointer,  # [bit]
+    readout: Pointer,  # [bit, outcome word]
     final_width: int,
     signs: Pointer,  # [trajectory, word]
     trajectories: int,
     words: int,
+    outcome_words: int,  # of 64 bits
     first_shots: Pointer,  # [trajectory + 1]
     coins: Pointer,  # [batch, measurement, lane] uniform
     picks: Pointer,  # [shot] uniform
-    outcomes: Pointer,  # [shot], XORed into
+    outcomes: Pointer,  # [shot, outcome word], XORed into
     state: Pointer,
     block: Pointer,
     offsets: Pointer,
-    lane_signs: Pointer,  # [word, lane]
+    lane_signs: Pointer,  # [word, lane], from word −1
     scratch: Pointer,  # four vectors
 ) -> None:
     for batch in range((trajectories + LANES - 1) // LANES):
         for lane in range(LANES):
             trajectory = min(batch * LANES + lane, trajectories - 1)
-            for word in range(OUTCOME_WORDS, words):
+            for word in range(2 * outcome_words, words):
                 lane_signs[word * LANES + lane] = signs[trajectory * words + word]
-        for index in range(OUTCOME_WORDS * LANES):
+        for index in range(-LANES, 2 * outcome_words * LANES):
             lane_signs[index] = 0
         store(state, 0, spread(1))
         store(state, 1, spread(0))
@@ -87,8 +88,8 @@ def run_trajectories(
                 number = steps[at + BIT]
                 coin = load(coins, batch * measurements + number)
                 result = _measure(state, width, steps[at + X], steps[at + Z], coin)
-                for word in range(words):
-                    flip_where(lane_signs, word, feedback[number * words + word], result)
+                for entry in range(feedback_starts[number], feedback_starts[number + 1]):
+                    flip_where(lane_signs, feedback[2 * entry], feedback[2 * entry + 1], result)
             elif kind == Kind.BLOCKED:
                 _run_blocked(state, block, offsets, steps, tangents, step, bases, lane_signs, scratch)
                 step += steps[at + Z]
@@ -98,12 +99,15 @@ def run_trajectories(
 
         _sum_probabilities(state, final_width)
         for lane in range(min(LANES, trajectories - batch * LANES)):
-            flips = lane_signs[lane] | lane_signs[LANES + lane] << 32
             trajectory = batch * LANES + lane
-            for shot in range(first_shots[trajectory], first_shots[trajectory + 1]):
-                outcomes[shot] ^= flips
-                if final_width:
-                    outcomes[shot] ^= _draw(state, final_width, lane, picks[shot], readout)
+            for word in range(outcome_words):
+                at = 2 * word * LANES + lane
+                flips = int64(lane_signs[at] | lane_signs[at + LANES] << 32)
+                for shot in range(first_shots[trajectory], first_shots[trajectory + 1]):
+                    drawn = flips
+                    if final_width:
+                        drawn ^= _draw(state, final_width, lane, picks[shot], readout, word, outcome_words)
+                    outcomes[shot * outcome_words + word] ^= drawn
 
 
 @_part
@@ -273,42 +277,14 @@ def _slot(node: int, size: int) -> int:
 
 
 @_part
-def _draw(state: Pointer, width: int, lane: int, uniform: float, readout: Pointer) -> int:
+def _draw(state: Pointer, width: int, lane: int, uniform: float, readout: Pointer, word: int, words: int) -> int:
+    """One word of the outcome that a uniform number picks."""
     size, node, outcome = 1 << width, 1, 0
     target = uniform * state[_slot(1, size) * LANES + lane]
     for bit in range(width - 1, -1, -1):
         left = state[_slot(2 * node, size) * LANES + lane]
         right = (target >= left) & (state[_slot(2 * node + 1, size) * LANES + lane] > 0)
         target -= left * right
-        outcome ^= readout[bit] * right
+        outcome ^= readout[bit * words + word] * right
         node = 2 * node + right
     return outcome
-
-
-def flip_signs(
-    paulis: Pointer,  # [site, qubit]
-    qubits: int,
-    first_bits: Pointer,  # [site] the sign bit of the first rotation after it
-    anticommuting: Pointer,  # [qubit, code, word]
-    words: int,
-    sites: Pointer,  # [hit]; fastest when equal sites are together
-    rows: Pointer,  # [hit]
-    hits: int,
-    signs: Pointer,  # [row, word], XORed into
-    mask: Pointer,  # [word], scratch
-) -> None:
-    """Each hit flips the sign bits of the outcomes and later rotations that its Pauli anticommutes with."""
-    for hit in range(hits):
-        site = sites[hit]
-        if hit == 0 or site != sites[hit - 1]:
-            for word in range(words):
-                mask[word] = 0
-            for qubit in range(qubits):
-                code = paulis[site * qubits + qubit]
-                if code:
-                    for word in range(words):
-                        mask[word] ^= anticommuting[(qubit * 4 + code) * words + word]
-            for word in range(OUTCOME_WORDS, words):
-                mask[word] &= -1 << max(0, min(32, first_bits[site] - 32 * word))
-        for word in range(words):
-            signs[rows[hit] * words + word] ^= mask[word]

@@ -109,7 +109,7 @@ def negate_where(_: Any, value: Any, signs: Any, bit: Any) -> Any:
 
     def emit(builder: Any, vector: Any, pointer: Any, number: Any) -> Any:
         words = builder.load(
-            _address(builder, pointer, builder.lshr(number, number.type(5)), _WORDS), align=4, typ=_WORDS
+            _address(builder, pointer, builder.ashr(number, number.type(5)), _WORDS), align=4, typ=_WORDS
         )
         shift = builder.trunc(builder.and_(number, number.type(31)), ir.IntType(32))
         top = builder.shl(builder.lshr(words, _spread(builder, shift, _WORDS)), _WORDS([31] * LANES))
@@ -135,6 +135,11 @@ def flip_where(_: Any, signs: Any, word: Any, mask: Any, condition: Any) -> Any:
 @intrinsic
 def parity(_: Any, value: Any) -> Any:
     return _typed(types.int64, (types.int64,), lambda b, number: b.and_(b.ctpop(number), number.type(1)))
+
+
+@intrinsic
+def trailing_zeros(_: Any, value: Any) -> Any:
+    return _typed(types.int64, (types.int64,), lambda b, number: b.cttz(number, ir.IntType(1)(1)))
 
 
 def _define(python_operator: Callable[..., Any], instruction: str) -> None:

@@ -1,40 +1,45 @@
-"""Compiles a program and a basis into steps on a state that holds only the live qubits.
+"""Compiles a program and a basis into a plan for the kernel.
 
-A qubit joins the state when a rotation first moves it out of |0⟩. With `measure_early` it leaves again as
-soon as its light cone is done, so a shallow circuit needs far fewer amplitudes than 2^qubits.
+With `measure_early` a qubit leaves the state as soon as its light cone is done, so a shallow circuit needs
+far fewer amplitudes than 2^qubits.
 """
 
-import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import xor
 
 import numpy as np
 
-from cv4q.quantum.bits import unpacked
-from cv4q.quantum.native.cones import light_cones
-from cv4q.quantum.native.steps import COLUMNS, KIND, NEVER_SET, OUTCOME_BITS, WIDTH, Kind
-from cv4q.quantum.native.tableau import Tableau
+from cv4q.quantum.bits import from_integers
+from cv4q.quantum.native.cones import Cones, factor_lists, x_parts
+from cv4q.quantum.native.order import Sweep
+from cv4q.quantum.native.planner import Planner
+from cv4q.quantum.native.sparse import Masks, columns, members, sparse_masks
+from cv4q.quantum.native.steps import INDEX_BITS, KIND, MAX_WIDTH, WIDTH, Kind
+from cv4q.quantum.native.tableau import from_words
 from cv4q.quantum.program import Program, to_integer
 from cv4q.statistics.validation import Floats, Integers
 
-MAX_QUBITS = OUTCOME_BITS - 1
 MAX_ROTATIONS = 200_000
-# Rotations leave out their factor cos(angle/2). The state is scaled before its norm nears float32's range.
-_MAX_GROWTH = 2.0**30
-
-_Diagonal = tuple[int, int, float]  # z, sign bit, tangent
-_NO_DIAGONAL: _Diagonal = (0, NEVER_SET, 0.0)
+_QUICK_CONES = 10**6  # rotations × measurements; past it, finding all cones may take seconds
+_WORTH_A_SEARCH = 500  # cost per qubit; searching takes as long as a few thousand shots do at that
+_WORTH_A_CHANGE = 0.9
 
 
 @dataclass(frozen=True)
 class Plan:
     steps: Integers  # [step, column]
     tangents: Floats  # [step, second or first rotation]
-    feedback: Integers  # [measurement, word] the sign bits that its result 1 flips
-    readout: Integers  # [bit of the final state's index] the outcome bits that it flips
-    offset: int  # the outcome bits that are always flipped
-    paulis: Integers  # [sign bit, qubit] what each sign bit negates, in the program's frame
+    feedback: Masks  # [measurement] the sign bits that its result 1 flips
+    readout: Integers  # [bit of the final state's index, word] the outcome bits that it flips
+    offset: Integers  # [word] the outcome bits that are always flipped
+    flips: Masks  # [generator] the sign bits that it flips as an error, if it comes before all rotations
     rotations: Integers  # the program's rotations that have a sign bit
+
+    @property
+    def measurements(self) -> int:
+        return len(self.feedback.starts) - 1
 
     @cached_property
     def width(self) -> int:
@@ -50,7 +55,7 @@ class Plan:
     def cost_if_late(self) -> float:
         """About what `cost` would be if no qubit left the state early."""
         kinds = self.steps[:, KIND]
-        widths = np.cumsum(kinds == Kind.GROW)
+        widths = np.minimum(np.cumsum(kinds == Kind.GROW), 64)
         return float((2.0 ** widths[kinds != Kind.MEASURE] + 4).sum() + 2.0 ** widths.max(initial=0))
 
     @property
@@ -60,135 +65,122 @@ class Plan:
         return float((2.0 ** (self.steps[rotates, WIDTH] + 1)) @ (self.tangents[rotates] != 0).sum(axis=1))
 
 
-def make_plan(program: Program, letters: str, *, measure_early: bool) -> Plan:
-    if program.qubits > MAX_QUBITS:
-        raise ValueError(
-            f"An outcome is an integer of {MAX_QUBITS} bits; this circuit has {program.qubits} qubits."
-        )
+def check_program(program: Program) -> None:
     if len(program.angles) > MAX_ROTATIONS:
         raise ValueError(
             f"The circuit has {len(program.angles):,} rotations; the limit is {MAX_ROTATIONS:,}."
         )
-    measured, signs = program.measured([((qubit, letter),) for qubit, letter in enumerate(letters)])
-    measured, codes = unpacked(measured, program.qubits), unpacked(program.rotations, program.qubits)
-    schedule = list(light_cones(codes, measured))
-    rotations = np.array(sorted(row for rows, _ in schedule for row in rows), dtype=np.int64)
-
-    paulis = np.zeros((-(-(OUTCOME_BITS + len(rotations)) // 32) * 32, program.qubits), dtype=np.uint8)
-    paulis[: program.qubits] = measured
-    paulis[OUTCOME_BITS : OUTCOME_BITS + len(rotations)] = codes[rotations]
-    planner = _Planner(Tableau(paulis, np.r_[signs, np.ones(len(paulis) - len(signs), dtype=int)]))
-    bits = {row: bit for bit, row in enumerate(rotations.tolist(), OUTCOME_BITS)}
-    tangents = np.tan(program.angles / 2).tolist()
-    for rows, qubit in schedule:
-        for row in rows:
-            planner.rotate(bits[row], tangents[row])
-        planner.diagonalise(qubit)
-        if measure_early:
-            planner.measure(qubit)
-    # Diagonal rotations that are still waiting change no probability, and are left out.
-
-    table, outcomes = planner.table, slice(program.qubits)
-    return Plan(
-        steps=np.array(planner.steps, dtype=np.int64).reshape(-1, COLUMNS),
-        tangents=np.array(planner.tangents).reshape(-1, 2),
-        feedback=np.array(planner.feedback, dtype=np.uint32).reshape(-1, len(paulis) // 32),
-        readout=np.array([to_integer(table.z[qubit, outcomes]) for qubit in planner.live], dtype=np.int64),
-        offset=to_integer(table.phase[outcomes] == 2),
-        paulis=paulis,
-        rotations=rotations,
-    )
 
 
-class _Planner:
-    def __init__(self, table: Tableau) -> None:
-        self.table = table
-        self.live: list[int] = []  # the qubit that each bit of an amplitude's index stands for
-        self.steps: list[tuple[int, ...]] = []
-        self.tangents: list[tuple[float, float]] = []
-        self.feedback: list[np.ndarray] = []
-        self._waiting: list[_Diagonal] = []  # diagonal rotations ride along with later passes
-        self._growth = 1.0
+def make_plan(program: Program, letters: str, *, measure_early: bool) -> Plan:
+    """`letters` has X, Y or Z for each measured qubit, and I for the others."""
+    check_program(program)
+    basis = _Basis(program, letters, measure_early)
+    plan = basis.plan(basis.sweep.greedy())
+    wide = measure_early and (program.qubits > MAX_WIDTH or "I" in letters)
+    if wide and _cost(plan) > _WORTH_A_SEARCH * program.qubits and (order := basis.sweep.searched()):
+        other = basis.plan(order)
+        if _cost(other) < _WORTH_A_CHANGE * _cost(plan):
+            plan = other
+    if plan is None:
+        raise _too_wide(INDEX_BITS - 1)
+    return plan
 
-    def rotate(self, bit: int, tangent: float) -> None:
-        self._wake(bit)
-        self._rotate(self.table.x[:, bit], self.table.z[:, bit], self.table.phase[bit], bit, tangent)
 
-    def diagonalise(self, bit: int) -> None:
-        """Turn a measured Pauli into a product of Zs, by a quarter turn about its product with one Z."""
-        self._wake(bit)
-        x, z = self.table.x[:, bit].copy(), self.table.z[:, bit].copy()
-        if x.any():
-            z[x.argmax()] ^= True
-            phase = int((x & z).sum()) % 4
-            self._rotate(x, z, phase, NEVER_SET, 1.0)
-            self.table.quarter_turn(x, z, phase)
+def _cost(plan: Plan | None) -> float:
+    """Any plan that can run comes before any that cannot."""
+    return np.inf if plan is None else plan.cost * (1 if plan.width <= MAX_WIDTH else 2.0**INDEX_BITS)
 
-    def measure(self, bit: int) -> None:
-        """Measure a diagonal Pauli and retire one of its qubits. Whatever comes later commutes with it."""
-        z = self._index_mask(self.table.z[:, bit])
-        if not z:
-            return  # the result is certain
-        self._flush(self._waiting)
-        position = z.bit_length() - 1
-        self._emit(Kind.MEASURE, 1 << position, z, len(self.feedback))
-        qubit = self.live.pop(position)
-        for other in np.flatnonzero(self.table.z[:, bit]).tolist():
-            if other != qubit:
-                self.table.cnot(other, qubit)
-        self.feedback.append(np.packbits(self.table.z[qubit], bitorder="little").view("<u4"))
-        self.table.z[qubit] = False
-        self._growth = 1.0
 
-    def _wake(self, bit: int) -> None:
-        """Make a Pauli's X part act on live qubits only. CNOTs controlled by a qubit in |0⟩ are free."""
-        asleep = [
-            qubit for qubit, x in enumerate(self.table.x[:, bit].tolist()) if x and qubit not in self.live
-        ]
-        if asleep:
-            for other in asleep[1:]:
-                self.table.cnot(asleep[0], other)
-            self.live.append(asleep[0])
-            self._emit(Kind.GROW)
+class _Basis:
+    """What the plans for all orders of the measurements share."""
 
-    def _rotate(self, x_part: np.ndarray, z_part: np.ndarray, phase: int, bit: int, tangent: float) -> None:
-        x, z = self._index_mask(x_part), self._index_mask(z_part)
-        tangent = -tangent if phase >= 2 else tangent
-        if not x:
-            self._waiting += [(z, bit, tangent)] * bool(z)
+    def __init__(self, program: Program, letters: str, measure_early: bool) -> None:
+        self._early, self._half = measure_early, 32 * program.rotations.shape[1]
+        self._qubits = [qubit for qubit, letter in enumerate(letters) if letter != "I"]
+        read, signs = program.measured([((qubit, letters[qubit]),) for qubit in self._qubits])
+        cones, measured = Cones(program.rotations), read
+        rows: Sequence[int] = range(len(program.angles))[::-1]
+        if "I" in letters:
+            rows = cones.joint(factor_lists(read)) or []
+        kept = to_integer(np.bincount(np.array(rows, dtype=int)))
+        if "I" in letters and measure_early:
+            measured = np.vstack([read, _spare_measurements(program, letters, cones, kept)])
+        factors, moved = factor_lists(measured), x_parts(measured)
+        if len(rows) * len(factors) > _QUICK_CONES:
+            _check_first(cones, factors, moved, kept)
+        self.sweep = Sweep(cones, factors, moved, rows)
+        self._measured = from_words(measured, signs.tolist() + [1] * (len(measured) - len(read)))
+
+        self._rows, self._words = np.array(self.sweep.rows, dtype=np.int64), program.qubits // 64 + 1
+        rotations, bits = program.rotations[self._rows], 64 * self._words + np.arange(len(self._rows))
+        self._columns = columns(np.vstack([read, rotations]), np.append(np.array(self._qubits, int), bits))
+        paulis, tangents = from_words(rotations, [1] * len(bits)), np.tan(program.angles / 2)[self._rows]
+        arguments = zip(paulis, bits.tolist(), tangents.tolist(), strict=True)
+        self._rotations = dict(zip(self.sweep.rows, arguments, strict=True))
+
+    def plan(self, order: Iterable[int]) -> Plan | None:
+        """None if it is too wide to write down."""
+        planner = Planner(self._half)
+        for rows, index in self.sweep.schedule(order):
+            for row in rows:
+                planner.rotate(*self._rotations[row])
+                if len(planner.live) >= INDEX_BITS:
+                    return None
+            planner.diagonalise(self._measured[index])
+            if len(planner.live) >= INDEX_BITS:
+                return None
+            if self._early:
+                planner.measure(self._measured[index])
+        # Diagonal rotations that are still waiting change no probability, and are left out.
+
+        offset, readout = 0, [0] * len(planner.live)
+        for qubit, pauli in zip(self._qubits, self._measured, strict=False):
+            _, z, phase = planner.on_state(pauli) or (0, 0, 0)
+            offset |= (phase == 2) << qubit
+            for position in members(z):
+                readout[position] |= 1 << qubit
+        negated = [reduce(xor, (self._columns[factor] for factor in own), 0) for own in planner.feedback]
+        return Plan(
+            *planner.tables(),
+            feedback=sparse_masks(negated),
+            readout=from_integers(readout, self._words),
+            offset=from_integers([offset], self._words)[0],
+            flips=self._flips,
+            rotations=self._rows,
+        )
+
+    @cached_property
+    def _flips(self) -> Masks:
+        return sparse_masks(self._columns[self._half :] + self._columns[: self._half])
+
+
+def _spare_measurements(program: Program, letters: str, cones: Cones, kept: int) -> Integers:
+    """A Pauli [qubit, word] for each qubit that is not read.
+
+    Such a qubit leaves the state by a measurement whose result is ignored. Any basis will do, so each gets
+    the one that is ready first, and then the one that wakes the fewest qubits.
+    """
+    x, z = program.final_frame[[letter == "I" for letter in letters]].transpose(1, 0, 2)
+    choices = np.vstack([z, x, x ^ z])
+    keys = [
+        ((cones.anticommuting(factors) & kept).bit_length(), moved.bit_count())
+        for factors, moved in zip(factor_lists(choices), x_parts(choices), strict=True)
+    ]
+    return choices[[min(range(spare, len(keys), len(x)), key=keys.__getitem__) for spare in range(len(x))]]
+
+
+def _check_first(cones: Cones, measurements: list[list[int]], moved: list[int], kept: int) -> None:
+    """Refuse at once if each measurement that has anything to do is too wide to come first."""
+    too_wide = False
+    for factors, own in zip(measurements, moved, strict=True):
+        if (cone := cones.joint([factors], MAX_WIDTH, kept)) is None:
+            too_wide = True
+        elif cone or own:
             return
-        due = [diagonal for diagonal in self._waiting if (diagonal[0] & x).bit_count() % 2]
-        self._flush(due[1:])
-        first = next(iter(due or self._waiting), _NO_DIAGONAL)
-        self._emit(Kind.REAL if phase % 2 else Kind.IMAGINARY, x, z, bit, tangent, first)
+    if too_wide:
+        raise _too_wide(MAX_WIDTH)
 
-    def _flush(self, diagonals: list[_Diagonal]) -> None:
-        pending = [*diagonals, _NO_DIAGONAL]
-        for first, second in zip(pending[::2], pending[1::2], strict=False):
-            self._emit(Kind.DIAGONAL, 0, *second, first)
-            if second is not _NO_DIAGONAL:
-                self._waiting.remove(second)
 
-    def _emit(
-        self,
-        kind: Kind,
-        x: int = 0,
-        z: int = 0,
-        bit: int = 0,
-        tangent: float = 0.0,
-        first: _Diagonal = _NO_DIAGONAL,
-    ) -> None:
-        if first is not _NO_DIAGONAL:
-            self._waiting.remove(first)
-        self.steps.append((kind, len(self.live), x, z, bit, first[0], first[1], 0, 0))
-        self.tangents.append((tangent, first[2]))
-        if kind <= Kind.DIAGONAL:
-            self._growth *= math.hypot(1, tangent) * math.hypot(1, first[2])
-            if self._growth > _MAX_GROWTH:
-                self._emit(Kind.SCALE, tangent=1 / self._growth)
-                self._growth = 1.0
-
-    def _index_mask(self, part: np.ndarray) -> int:
-        """Z on a qubit that is not live is 1, so only the live ones count."""
-        bits = part.tolist()
-        return sum(1 << position for position, qubit in enumerate(self.live) if bits[qubit])
+def _too_wide(width: int) -> ValueError:
+    return ValueError(f"This circuit keeps more than {width} qubits live at once; the limit is {MAX_WIDTH}.")

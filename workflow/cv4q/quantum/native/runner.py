@@ -9,7 +9,7 @@ from cv4q.quantum.native.steps import BLOCK_WIDTH, LANES
 from cv4q.statistics.validation import Floats, Integers
 
 _SIGNATURE = (
-    "int64 float32 int int64 uint32 int int64 int uint32 int int int64 float32 float64 int64 "
+    "int64 float32 int int64 int64 int64 int int64 int uint32 int int int int64 float32 float64 int64 "
     "float32 float32 int64 uint32 float32"
 )
 
@@ -25,19 +25,19 @@ class Runner:
 
     def coins(self, trajectories: int, rng: np.random.Generator) -> np.ndarray:
         """A uniform number for each trajectory and early measurement."""
-        return rng.random((-(-trajectories // LANES), len(self._plan.feedback), LANES), dtype=np.float32)
+        return rng.random((-(-trajectories // LANES), self._plan.measurements, LANES), dtype=np.float32)
 
     def run(
         self, signs: Integers, first_shots: Integers, coins: np.ndarray, picks: Floats, outcomes: Integers
     ) -> None:
-        """XOR what trajectory t gives into the outcomes of shots first_shots[t] to first_shots[t + 1]."""
+        """XOR what trajectory t gives into outcomes[shot, word], from first_shots[t] to first_shots[t + 1]."""
         plan, (trajectories, words) = self._plan, signs.shape
         self._kernel(
             *(plan.steps, self._tangents, len(plan.steps), self._bases),
-            *(plan.feedback, len(plan.feedback), plan.readout, len(plan.readout)),
-            *(signs, trajectories, words, first_shots, coins, picks, outcomes),
+            *(*plan.feedback, plan.measurements, plan.readout, len(plan.readout)),
+            *(signs, trajectories, words, len(plan.offset), first_shots, coins, picks, outcomes),
             *(_vectors(2 << self._width), _vectors(2 << BLOCK_WIDTH), np.empty(1 << BLOCK_WIDTH, np.int64)),
-            *(_vectors(words).view(np.uint32), _vectors(4)),
+            *(_vectors(words + 1).view(np.uint32)[LANES:], _vectors(4)),
         )
 
 

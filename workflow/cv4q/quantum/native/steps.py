@@ -3,11 +3,11 @@
 from enum import IntEnum
 
 LANES = 16
-# A trajectory is a string of sign bits, in 32-bit words. The first 64 flip outcome bits (at most 63 are
-# used, so the last stays 0). Each later one negates a rotation.
-OUTCOME_WORDS = 2
-OUTCOME_BITS = 32 * OUTCOME_WORDS
-NEVER_SET = OUTCOME_BITS - 1
+MAX_WIDTH = 24  # live qubits
+INDEX_BITS = 63  # a plan that is too wide to run can still be written down, up to this width
+# A trajectory is a string of sign bits, in 32-bit words. The first flip outcome bits, and fill whole
+# 64-bit words. Each later one negates a rotation. In the kernel a word of zeros comes before them all.
+NEVER_SET = -1
 # 2^7 amplitudes of 16 lanes fill half of a 32 KiB first-level cache.
 BLOCK_WIDTH = 7
 

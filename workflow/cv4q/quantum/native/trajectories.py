@@ -2,32 +2,28 @@
 
 import numpy as np
 
-from cv4q.quantum.bits import unpacked
 from cv4q.quantum.compiled import load
 from cv4q.quantum.native.plan import Plan
-from cv4q.quantum.native.steps import OUTCOME_BITS, OUTCOME_WORDS
 from cv4q.quantum.program import Sites
 from cv4q.statistics.validation import Integers
 
-_SIGNATURE = "uint8 int int64 uint32 int int64 int64 int uint32 uint32"
+_SIGNATURE = "int64 int int64 int64 int64 int int int64 int64 int uint32 int64 int64"
+# A site with a higher rate gets a coin for each shot, and not that many hits.
+_MOST_HITS = 10.0
 
 
 class Trajectories:
     def __init__(self, plan: Plan, inserted: Sites, errors: Sites) -> None:
-        # [qubit, code, word]: the sign bits that each single-qubit Pauli anticommutes with.
-        paulis, codes = plan.paulis.T[:, None, :], np.arange(4)[:, None]
-        anticommute = (paulis != 0) & (codes != 0) & (paulis != codes)
-        self._flips = np.ascontiguousarray(np.packbits(anticommute, axis=2, bitorder="little")).view("<u4")
-        self._words = self._flips.shape[2]
+        self._flips, self._outcome_words = plan.flips, len(plan.offset)
+        self._words = 2 * self._outcome_words + -(-len(plan.rotations) // 32)
         self._inserted, self._errors = (
-            (
-                unpacked(sites.paulis, len(paulis)),
-                OUTCOME_BITS + np.searchsorted(plan.rotations, sites.positions),
-            )
+            (sites.paulis, 64 * self._outcome_words + np.searchsorted(plan.rotations, sites.positions))
             for sites in (inserted, errors)
         )
-        self._rates = errors.rates
-        self.errors_per_shot = float(errors.rates.sum())
+        self._heavy = np.flatnonzero(errors.rates > _MOST_HITS)
+        self._heavy_chances = -np.expm1(-2 * errors.rates[self._heavy]) / 2
+        self._rates = np.where(errors.rates > _MOST_HITS, 0, errors.rates)
+        self.errors_per_shot = float(self._rates.sum() + len(self._heavy))
         self.bytes_per_shot = 8 * self._words + 32 * self.errors_per_shot + 64
 
     def draw(self, k: Integers, shots: int, chunk: slice, rng: np.random.Generator) -> Integers:
@@ -44,26 +40,28 @@ class Trajectories:
         hits = rng.poisson(self._rates * len(signs))
         sites = np.repeat(np.arange(len(hits)), hits)
         self._flip(*self._errors, sites, rng.integers(len(signs), size=len(sites)), signs)
+        heavy, rows = np.divmod(
+            np.flatnonzero(rng.random((len(self._heavy), len(signs))) < self._heavy_chances[:, None]), len(signs)
+        )
+        self._flip(*self._errors, self._heavy[heavy], rows, signs)
         return signs
 
     def _flip(
         self, paulis: Integers, first_bits: Integers, sites: Integers, rows: Integers, signs: Integers
     ) -> None:
-        flip_signs = load("cv4q.quantum.native.kernel", "flip_signs", _SIGNATURE)
-        mask = np.empty(self._words, dtype=np.uint32)
-        flip_signs(
-            paulis, paulis.shape[1], first_bits, self._flips, self._words, sites, rows, len(rows), signs, mask
+        load("cv4q.quantum.native.flips", "flip_signs", _SIGNATURE)(
+            *(paulis, paulis.shape[1], first_bits, *self._flips, self._words, self._outcome_words),
+            *(sites, rows, len(rows), signs, *np.zeros((2, self._words), dtype=np.int64)),
         )
 
 
-def outcome_flips(signs: Integers) -> Integers:
-    """The outcome bits that each shot's errors flip."""
-    return signs[:, 0] | signs[:, 1].astype(np.int64) << 32
+def outcome_flips(signs: Integers, words: int) -> Integers:
+    """The outcome bits [shot, word] that each shot's errors flip."""
+    return np.ascontiguousarray(signs[:, : 2 * words]).view("<i8")
 
 
-def group_equal(signs: Integers) -> tuple[Integers, Integers]:
-    """An order of the shots in which equal rotation signs are adjacent, and where each group starts."""
-    keys = signs[:, OUTCOME_WORDS:]
+def group_equal(keys: Integers) -> tuple[Integers, Integers]:
+    """An order of the shots in which equal keys [shot, word] are adjacent, and where each group starts."""
     # Sorting by a hash is faster than by rows. Rows are still compared, so a collision only splits a group.
     hashes = np.zeros(len(keys), dtype=np.uint64)
     for column in keys.T:
