@@ -21,9 +21,9 @@ class Device:
     def __init__(self, core: Core, errors: Sequence[Channel], letters: str, engine: str) -> None:
         self._core, self._letters = core, letters
         if engine == "aer":
-            from cv4q.quantum.aer import run_on_aer
+            from cv4q.quantum.narrowed import run_narrowed
 
-            self._run = partial(run_on_aer, core.circuit, core.channels, errors, letters)
+            self._run = partial(run_narrowed, core.circuit, core.channels, errors, letters)
         else:
             from cv4q.quantum.native.engine import Simulator
 

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from cv4q.quantum.bits import as_integers
-from cv4q.quantum.native.sparse import ascending, columns, generators, members
+from cv4q.quantum.native.sparse import columns, generators, members
 from cv4q.statistics.validation import Integers
 
 
@@ -56,7 +56,9 @@ class Cones:
                 near[factor - self._half] |= candidates
         return [cone & (1 << count) - 1 for cone in cones], owners
 
-    def joint(self, operators: Iterable[list[int]], limit: float = np.inf, among: int = -1) -> list[int] | None:
+    def joint(
+        self, operators: Iterable[list[int]], limit: float = np.inf, among: int = -1
+    ) -> list[int] | None:
         """The rotations in any of these cones, last first; None once they need over `limit` live qubits."""
         rows, due = [], 0
         span: dict[int, int] = {}
@@ -74,9 +76,9 @@ class Cones:
                     return None
         return rows
 
-    def in_order(self, due: int, awake: int) -> tuple[list[int], int]:
-        """Some rotations in an order that wakes qubits late, and the qubits that are awake after them."""
-        pending, order = ascending(due), []
+    def in_order(self, pending: list[int], awake: int) -> tuple[list[int], int]:
+        """Rotations in time order → an order that wakes qubits late, and the qubits awake after it."""
+        order = []
         # Each round wakes the qubits of the first pending rotation, then does all it can without others.
         while pending:
             awake |= self.moved[pending[0]]

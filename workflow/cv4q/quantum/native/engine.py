@@ -11,7 +11,7 @@ import numpy as np
 from cv4q.quantum.native.plan import Plan, make_plan
 from cv4q.quantum.native.runner import Runner
 from cv4q.quantum.native.steps import LANES, MAX_WIDTH
-from cv4q.quantum.native.trajectories import Trajectories, group_equal, outcome_flips
+from cv4q.quantum.native.trajectories import Trajectories, group_equal, outcome_flips, seen_errors
 from cv4q.quantum.outcomes import as_outcomes
 from cv4q.quantum.program import Program, Sites
 from cv4q.statistics.validation import Integers
@@ -42,6 +42,8 @@ class Simulator:
                 f"This circuit keeps {width} qubits live at once, which would take "
                 f"{2.0**width * BYTES_PER_AMPLITUDE / 2**30:,.0f} GiB per thread; the limit is {MAX_WIDTH}."
             )
+        if "I" in letters:
+            errors = seen_errors(self._early, errors)
         self._trajectories = Trajectories(self._early, inserted, errors)
 
     @cached_property

@@ -1,14 +1,66 @@
-"""The noiseless distribution of outcomes, in double precision."""
+"""Noiseless values and distributions, in double precision."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from cv4q.quantum.compiled import load
 from cv4q.quantum.native.plan import Plan, make_plan
 from cv4q.quantum.native.steps import MAX_WIDTH, Z0, Kind, X, Z
+from cv4q.quantum.native.terms import State, Terms
 from cv4q.quantum.outcomes import as_outcomes
+from cv4q.quantum.paulis import Pauli
 from cv4q.quantum.program import Program
 from cv4q.statistics.validation import Floats, Integers
 
 _BYTES_PER_AMPLITUDE = 80  # with the temporaries of one step
+_SIGNATURE = "int64 float64 int int64 int float64 int float64"
+
+
+class ExactSize(NamedTuple):
+    """What `exact_values` needs."""
+
+    width: int  # of its widest state, which takes 16 bytes per amplitude
+    cost: float  # in amplitudes passed over
+    too_wide: int  # how many of the values are NaN
+
+
+def exact_values(program: Program, paulis: Sequence[Pauli]) -> Floats:
+    """Each Pauli's noiseless value from its own light cone; NaN where that needs over MAX_WIDTH qubits."""
+    terms = Terms(program, paulis)
+    values: dict[Pauli, float] = {}
+    known: dict[object, list[float]] = {}  # on a lattice many cones are alike
+    for state in terms.states:
+        key = state.steps.tobytes(), state.tangents.tobytes(), *state.readings.values()
+        if key not in known:
+            known[key] = _read(state)
+        values.update(zip(state.readings, known[key], strict=True))
+    return np.array([math.prod(values.get(part, np.nan) for part in parts) for parts in terms.parts])
+
+
+def exact_size(program: Program, paulis: Sequence[Pauli]) -> ExactSize:
+    """Plans `exact_values`, and makes no state."""
+    terms = Terms(program, paulis)
+    read = {part for state in terms.states for part in state.readings}
+    return ExactSize(
+        max((state.width for state in terms.states), default=0),
+        sum(state.cost for state in terms.states),
+        sum(not read.issuperset(parts) for parts in terms.parts),
+    )
+
+
+def _read(state: State) -> list[float]:
+    paulis = np.array([(0, 0, 0), *filter(None, state.readings.values())], dtype=np.int64)
+    sums, size = np.ones(len(paulis), dtype=complex), 1 << state.width
+    if len(paulis) > 1:
+        load("cv4q.quantum.native.doubles", "overlaps", _SIGNATURE)(
+            *(state.steps, state.tangents, len(state.steps), paulis[:, :2].copy(), len(paulis)),
+            *(np.zeros(2 * size), size, sums.view(float)),
+        )
+    values = iter((np.array([1, 1j, -1, -1j])[paulis[1:, 2]] * sums[1:]).real / sums[0].real)
+    return [next(values) if reading else 0.0 for reading in state.readings.values()]
 
 
 def exact_plan(program: Program, letters: str) -> Plan:

@@ -1,10 +1,7 @@
 """The kernel that turns errors into sign bits. Like `kernel.py`, it takes bare pointers."""
 
-from typing import Any
-
+from cv4q.quantum.native.kernel import Pointer
 from cv4q.quantum.native.lanes import trailing_zeros
-
-Pointer = Any
 
 
 def flip_signs(

@@ -40,7 +40,7 @@ from cv4q.quantum.native.steps import (
 )
 
 Pointer = Any
-_part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def run_trajectories(
@@ -110,7 +110,7 @@ def run_trajectories(
                     outcomes[shot * outcome_words + word] ^= drawn
 
 
-@_part
+@inlined
 def _apply(
     state: Pointer, steps: Pointer, tangents: Pointer, step: int, origin: int, signs: Pointer, table: Pointer
 ) -> None:
@@ -144,19 +144,19 @@ def _apply(
         _mix_pairs(state, size, x, z, z0, table, False)
 
 
-@_part
+@inlined
 def _tabulate(table: Pointer, index: int, tangent: float, signs: Pointer, bit: int, odd: int) -> None:
     store(table, index + odd, negate_where(spread(tangent), signs, bit))
     store(table, index + 1 - odd, negate_where(spread(-tangent), signs, bit))
 
 
-@_part
+@inlined
 def _phased(re: Any, im: Any, t: Any) -> tuple[Any, Any]:
     """(1 − i·t)·(re + i·im)."""
     return fma(t, im, re), fnma(t, re, im)
 
 
-@_part
+@inlined
 def _mix_pairs(state: Pointer, size: int, x: int, z: int, z0: int, table: Pointer, real: bool) -> None:
     """Take each pair of amplitudes a and a ^ x through the diagonal rotation and then the mixing one."""
     # The outer loop counts through the index bits that a sign depends on, and the inner one through the
@@ -184,7 +184,7 @@ def _mix_pairs(state: Pointer, size: int, x: int, z: int, z0: int, table: Pointe
             break
 
 
-@_part
+@inlined
 def _run_blocked(
     state: Pointer,
     block: Pointer,
@@ -212,26 +212,26 @@ def _run_blocked(
         origin = ((origin | pivots) + 1) & ~pivots
 
 
-@_part
+@inlined
 def _copy(target: Pointer, to: int, source: Pointer, index: int) -> None:
     store(target, 2 * to, load(source, 2 * index))
     store(target, 2 * to + 1, load(source, 2 * index + 1))
 
 
-@_part
+@inlined
 def _probability(state: Pointer, index: int) -> Any:
     re, im = load(state, 2 * index), load(state, 2 * index + 1)
     return fma(re, re, im * im)
 
 
-@_part
+@inlined
 def _even_index(rest: int, pivot: int, z: int) -> int:
     """Insert the pivot bit into an index so that Z^z reads +1."""
     index = rest + (rest & -pivot)
     return index + pivot * parity(index & z)
 
 
-@_part
+@inlined
 def _measure(state: Pointer, width: int, pivot: int, z: int, coin: Any) -> Any:
     """Collapse each lane onto its own result, halve the state and normalise it. Returns the results."""
     half = 1 << (width - 1)
@@ -257,7 +257,7 @@ def _measure(state: Pointer, width: int, pivot: int, z: int, coin: Any) -> Any:
     return result
 
 
-@_part
+@inlined
 def _sum_probabilities(state: Pointer, width: int) -> None:
     """Overwrite the state with a tree of sums: leaves in the real parts, nodes in the imaginary ones."""
     size = 1 << width
@@ -271,13 +271,15 @@ def _sum_probabilities(state: Pointer, width: int) -> None:
         )
 
 
-@_part
+@inlined
 def _slot(node: int, size: int) -> int:
     return 2 * node + 1 if node < size else 2 * (node - size)
 
 
-@_part
-def _draw(state: Pointer, width: int, lane: int, uniform: float, readout: Pointer, word: int, words: int) -> int:
+@inlined
+def _draw(
+    state: Pointer, width: int, lane: int, uniform: float, readout: Pointer, word: int, words: int
+) -> int:
     """One word of the outcome that a uniform number picks."""
     size, node, outcome = 1 << width, 1, 0
     target = uniform * state[_slot(1, size) * LANES + lane]

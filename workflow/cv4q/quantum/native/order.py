@@ -31,7 +31,9 @@ class _Partial(NamedTuple):
 class Sweep:
     """Measurements, as lists of generators and as X parts, and the rotations that count, last first."""
 
-    def __init__(self, cones: Cones, measurements: list[list[int]], moved: list[int], rows: Iterable[int]) -> None:
+    def __init__(
+        self, cones: Cones, measurements: list[list[int]], moved: list[int], rows: Iterable[int]
+    ) -> None:
         self._all, self._moved = cones, moved
         self._cones, self._owners = cones.of_each(measurements, rows)
         self.rows = [row for row, owners in enumerate(self._owners) if owners]
@@ -40,7 +42,7 @@ class Sweep:
         """Each measurement, after those rotations of its cone that have not been done yet."""
         done = awake = 0
         for index in order:
-            rows, awake = self._all.in_order(self._cones[index] & ~done, awake)
+            rows, awake = self._all.in_order(ascending(self._cones[index] & ~done), awake)
             done |= self._cones[index]
             yield rows, index
 

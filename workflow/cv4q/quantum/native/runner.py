@@ -30,7 +30,7 @@ class Runner:
     def run(
         self, signs: Integers, first_shots: Integers, coins: np.ndarray, picks: Floats, outcomes: Integers
     ) -> None:
-        """XOR what trajectory t gives into outcomes[shot, word], from first_shots[t] to first_shots[t + 1]."""
+        """XOR what trajectory t gives into `outcomes[first_shots[t] : first_shots[t + 1], word]`."""
         plan, (trajectories, words) = self._plan, signs.shape
         self._kernel(
             *(plan.steps, self._tangents, len(plan.steps), self._bases),

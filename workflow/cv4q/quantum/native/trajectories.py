@@ -41,7 +41,8 @@ class Trajectories:
         sites = np.repeat(np.arange(len(hits)), hits)
         self._flip(*self._errors, sites, rng.integers(len(signs), size=len(sites)), signs)
         heavy, rows = np.divmod(
-            np.flatnonzero(rng.random((len(self._heavy), len(signs))) < self._heavy_chances[:, None]), len(signs)
+            np.flatnonzero(rng.random((len(self._heavy), len(signs))) < self._heavy_chances[:, None]),
+            len(signs),
         )
         self._flip(*self._errors, self._heavy[heavy], rows, signs)
         return signs
@@ -53,6 +54,13 @@ class Trajectories:
             *(paulis, paulis.shape[1], first_bits, *self._flips, self._words, self._outcome_words),
             *(sites, rows, len(rows), signs, *np.zeros((2, self._words), dtype=np.int64)),
         )
+
+
+def seen_errors(plan: Plan, errors: Sites) -> Sites:
+    """Without the sites that are so far from the measured qubits that they flip no sign bit."""
+    generators = np.packbits(np.diff(plan.flips.starts) > 0, bitorder="little").view("<i8")
+    seen = (errors.paulis & generators).any(axis=1)
+    return Sites(errors.paulis[seen], errors.positions[seen], errors.rates[seen])
 
 
 def outcome_flips(signs: Integers, words: int) -> Integers:
