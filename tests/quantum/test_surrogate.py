@@ -13,7 +13,6 @@ from random_cases import random_case
 import cv4q
 from cv4q.quantum.bits import as_integers, packed
 from cv4q.quantum.observables import WeightAverage
-from cv4q.quantum.surrogate.build import build_surrogate
 from cv4q.quantum.surrogate.schedule import Step, make_schedule
 from cv4q.statistics.public import inner
 from support import all_rows
@@ -21,9 +20,14 @@ from support import all_rows
 NOISE = cv4q.Noise.uniform(0.001, 0.001)
 
 
+def propagation_of(surrogate, observable=0):
+    ((_, propagation),) = surrogate.models[observable]
+    return propagation
+
+
 def model(surrogate, k, observable=0):
-    propagation = surrogate._propagations[observable]
-    return propagation.values(len(k), *np.nonzero(k[:, propagation.cone.site_numbers]))
+    propagation = propagation_of(surrogate, observable)
+    return propagation.values(len(k), *np.nonzero(k[:, propagation.cone.site_numbers]))[0]
 
 
 def random_observable(rng, basis):
@@ -47,7 +51,7 @@ def test_with_all_terms_the_model_is_aers_expectation(seed):
         [case.probabilities(row, basis) @ values for row in k], abs=1e-9
     )
     noiseless = case.probabilities(k[1], basis, noise=[{}] * len(case.layers)) @ values
-    assert surrogate._means[0] == pytest.approx(noiseless, abs=1e-9)
+    assert propagation_of(surrogate).noiseless()[0] == pytest.approx(noiseless, abs=1e-9)
 
 
 def plain_propagation(schedule, terms, coefficients, budget, inserted):
@@ -98,7 +102,7 @@ def test_truncation_matches_the_plain_twin(seed, budget):
     noise = [{label: rng.uniform(0, 0.05) for label in ("X1", "Y2", "Z0 Z1", "X2 Z3")} for _ in range(2)]
     pec, observable = cv4q.PEC(circuit, noise), {"X0 Z1": 0.7, "Y2": -1.0, "Z3": 0.4}
     surrogate = pec.surrogate(observable, budget)
-    cone, k = surrogate._propagations[0].cone, rng.integers(2, size=(1, pec.qpd.num_sites))
+    cone, k = propagation_of(surrogate).cone, rng.integers(2, size=(1, pec.qpd.num_sites))
     codes, signs = inner(pec).program.measured([((0, "X"), (1, "Z")), ((2, "Y"),), ((3, "Z"),)])
     start = codes, signs * list(observable.values())
     plain = plain_propagation(
@@ -116,7 +120,7 @@ def test_the_weighted_mean_is_exact_at_any_budget(seed, terms):
     surrogate = pec.surrogate(random_observable(np.random.default_rng(seed), "zxz")[0], terms)
     k, probabilities = all_rows(pec.qpd)
     mean = probabilities @ (pec.qpd.weights(k) * model(surrogate, k))
-    assert mean == pytest.approx(surrogate._means[0], abs=1e-12)
+    assert mean == pytest.approx(propagation_of(surrogate).noiseless()[0], abs=1e-12)
 
 
 def test_sites_outside_the_cone_do_nothing_under_other_pauli_noise_and_readout_errors():
@@ -124,7 +128,7 @@ def test_sites_outside_the_cone_do_nothing_under_other_pauli_noise_and_readout_e
     for seed in range(8):
         case = random_case(seed, qubits=4, depth=2)
         pec, other = cv4q.PEC(case.circuit(), case.noise), [{"XZYX": 0.1, "IYIZ": 0.2}] * len(case.layers)
-        inside = pec.surrogate("Z0 X1", terms=1)._propagations[0].cone.site_numbers
+        inside = propagation_of(pec.surrogate("Z0 X1", terms=1)).cone.site_numbers
         k = np.random.default_rng(seed).integers(2, size=pec.qpd.num_sites)
         within = k * np.isin(np.arange(len(k)), inside)
         # Equal joint distributions of the two bits stay equal under any error in reading them.
@@ -139,7 +143,7 @@ def test_a_wide_chain_agrees_with_a_short_one_across_word_boundaries(qubits, mid
     def sample_of(width, centre):
         pec = cv4q.PEC(cv4q.ising(width, 2, J=0.4), NOISE)
         surrogate = pec.surrogate({f"Y{centre} Z{centre + 1}": 1.0, f"Z{centre}": 0.5}, terms=1024)
-        inside = surrogate._propagations[0].cone.site_numbers
+        inside = propagation_of(surrogate).cone.site_numbers
         k = np.zeros((40, pec.qpd.num_sites), dtype=int)
         k[:, inside] = np.random.default_rng(1).random((40, len(inside))) < 0.01
         return model(surrogate, k)
@@ -157,9 +161,11 @@ def test_packing_puts_each_qubit_on_its_bit():
 
 def test_a_weight_average_with_too_many_terms_to_list():
     pec = cv4q.PEC(cv4q.ising(60, 1, h=0.1), NOISE)
-    surrogate = build_surrogate(inner(pec).program, inner(pec).sites, [WeightAverage("Z" * 60, 30)], 16)
-    assert len(surrogate._propagations[0].ends) == 16
-    assert surrogate._means[0] == pytest.approx(16 * np.cos(0.1) ** 30 / 118264581564861424, rel=1e-9, abs=0)
+    surrogate = inner(pec).surrogate([WeightAverage("Z" * 60, 30)], 16)
+    assert len(propagation_of(surrogate).ends) == 16
+    assert propagation_of(surrogate).noiseless()[0] == pytest.approx(
+        16 * np.cos(0.1) ** 30 / 118264581564861424, rel=1e-9, abs=0
+    )
 
 
 def test_cost_grows_with_the_budget_and_stays_within_it():
@@ -175,11 +181,10 @@ def test_a_job_imports_neither_qiskit_nor_scipy_nor_numba():
         import sys, numpy as np
         from cv4q.quantum.observables import WeightAverage
         from cv4q.quantum.circuit import Gate, LayeredCircuit
-        from cv4q.quantum.lowering import lower
-        from cv4q.quantum.surrogate.build import build_surrogate
+        from cv4q.quantum.core import Core
         c, s = np.cos(0.15), np.sin(0.15)
-        program = lower(LayeredCircuit(1, (Gate("ry", (0.3,), np.array([[c, -s], [s, c]]), (0,)),)))
-        (mean,) = build_surrogate(program, program.sites([]), [WeightAverage("Z", 1)], 4)._means
+        core = Core(LayeredCircuit(1, (Gate("ry", (0.3,), np.array([[c, -s], [s, c]]), (0,)),)), [])
+        (mean,) = core.surrogate([WeightAverage("Z", 1)], 4).models[0][0][1].noiseless()
         assert abs(mean - np.cos(0.3)) < 1e-15
         assert not {"qiskit", "scipy", "numba"} & set(sys.modules)
     """

@@ -43,7 +43,7 @@ def test_unbiased_by_enumeration(terms, built_for, device, labels):
 
     case, pec = make(0.9)
     surrogate = make(built_for)[1].surrogate("Z0", terms)
-    assert len(surrogate._propagations[0].cone.sites) == 2 - ("IIX" in labels)
+    assert len(surrogate.models[0][0][0].sites) == 2 - ("IIX" in labels)
     rows, probabilities = all_rows(pec.qpd)
     x = np.array([case.probabilities(row, "z", noise=device and [device]) @ Z0 for row in rows])
     results = [

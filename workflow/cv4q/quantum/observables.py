@@ -1,6 +1,7 @@
 """Observables that are diagonal in a measurement basis, and their values on outcomes.
 
-An outcome is an integer whose bit i is 1 where qubit i read −1.
+An outcome is an integer whose bit i is 1 where qubit i read −1. Shots may also come as booleans
+[instance, shot, qubit].
 """
 
 import itertools
@@ -8,6 +9,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,19 +18,32 @@ from cv4q.quantum.paulis import Pauli, parse_pauli, sparse_label
 from cv4q.statistics.draws import row_blocks
 from cv4q.statistics.validation import Floats, Integers, real_array
 
+MAX_LISTED = 2000
+
 
 @dataclass(frozen=True)
 class PauliSum:
     coefficients: Mapping[Pauli, float]
 
+    def __hash__(self) -> int:
+        return hash(tuple(self.terms()))
+
     def terms(self) -> Iterator[tuple[Pauli, float]]:
         return iter(self.coefficients.items())
 
+    @cached_property
+    def varying(self) -> dict[Pauli, float]:
+        """The terms that need measuring."""
+        return {pauli: coefficient for pauli, coefficient in self.terms() if pauli and coefficient}
+
+    @property
+    def factors(self) -> Pauli:
+        return tuple(sorted({factor for pauli in self.varying for factor in pauli}))
+
     def values(self, outcomes: Integers) -> Floats:
-        total = np.zeros(outcomes.shape)
+        total = np.zeros(outcomes.shape[:2])
         for pauli, coefficient in self.terms():
-            odd = np.bitwise_count(outcomes & sum(1 << qubit for qubit, _ in pauli)) & 1
-            total += np.where(odd, -coefficient, coefficient)
+            total += np.where(_ones(outcomes, pauli) & 1, -coefficient, coefficient)
         return total
 
     def unmeasured(self, letters: str) -> Pauli | None:
@@ -39,28 +54,44 @@ class PauliSum:
 
 @dataclass(frozen=True)
 class WeightAverage:
-    """The paper's O_κ: the mean of all products of `weight` qubits' results in one basis."""
+    """The paper's O_κ: the mean of all products of `weight` qubits' results in one basis.
+
+    It ranges over the qubits whose letter is not I.
+    """
 
     letters: str
     weight: int
 
+    @property
+    def factors(self) -> Pauli:
+        return _measured(self.letters)
+
     def terms(self) -> Iterator[tuple[Pauli, float]]:
-        coefficient = 1 / math.comb(len(self.letters), self.weight)
-        return (
-            (pauli, coefficient) for pauli in itertools.combinations(enumerate(self.letters), self.weight)
-        )
+        coefficient = 1 / math.comb(len(self.factors), self.weight)
+        return ((pauli, coefficient) for pauli in itertools.combinations(self.factors, self.weight))
 
     def values(self, outcomes: Integers) -> Floats:
-        # The value depends only on how many qubits read −1: it is a Krawtchouk polynomial.
-        n, size = len(self.letters), self.weight
+        return self._by_ones[_ones(outcomes, self.factors)]
+
+    @cached_property
+    def _by_ones(self) -> Floats:
+        """The value depends only on how many qubits read −1: it is a Krawtchouk polynomial."""
+        n, size = len(self.factors), self.weight
         sums = [
             sum((-1) ** j * math.comb(ones, j) * math.comb(n - ones, size - j) for j in range(size + 1))
             for ones in range(n + 1)
         ]
-        return np.array([total / math.comb(n, size) for total in sums])[np.bitwise_count(outcomes)]
+        return np.array([total / math.comb(n, size) for total in sums])
 
 
 Observable = PauliSum | WeightAverage
+
+
+def listed(observable: Observable) -> Observable:
+    """As a `PauliSum`, unless it has too many terms to give each a weight."""
+    if isinstance(observable, PauliSum) or math.comb(len(observable.factors), observable.weight) > MAX_LISTED:
+        return observable
+    return PauliSum(dict(observable.terms()))
 
 
 def default_names(qubits: int) -> list[str]:
@@ -68,16 +99,35 @@ def default_names(qubits: int) -> list[str]:
     return [f"weight_{weight}" for weight in range(1, qubits + 1)] + ["nearest_2"] * (qubits > 1)
 
 
-def named_observable(name: str, letters: str) -> Observable:
-    """One of `default_names`, in the basis with these letters."""
-    if name not in default_names(len(letters)):
+def named_observable(name: str, letters: str, pairs: Sequence[tuple[int, int]] = ()) -> Observable:
+    """One of `default_names`, over the qubits whose letter is not I.
+
+    `pairs` are the neighbours; by default each of those qubits and the next.
+    """
+    factors = _measured(letters)
+    if name not in default_names(len(factors)):
         raise ValueError(
-            f"{name!r} is not a built-in observable; those are weight_1 to weight_{len(letters)}"
-            + " and nearest_2." * (len(letters) > 1)
+            f"{name!r} is not a built-in observable; those are weight_1 to weight_{len(factors)}"
+            + " and nearest_2." * (len(factors) > 1)
         )
     if match := re.fullmatch(r"weight_([0-9]+)", name):
         return WeightAverage(letters, int(match[1]))
-    return PauliSum({pair: 1 / (len(letters) - 1) for pair in itertools.pairwise(enumerate(letters))})
+    terms = [tuple((q, letters[q]) for q in sorted(pair)) for pair in pairs] or list(
+        itertools.pairwise(factors)
+    )
+    return PauliSum({term: 1 / len(terms) for term in terms})
+
+
+def _measured(letters: str) -> Pauli:
+    return tuple((qubit, letter) for qubit, letter in enumerate(letters) if letter != "I")
+
+
+def _ones(outcomes: np.ndarray, factors: Pauli) -> Integers:
+    """How many of these qubits read −1."""
+    qubits = [qubit for qubit, _ in factors]
+    if outcomes.ndim == 3:
+        return outcomes[..., qubits].sum(axis=-1)
+    return np.bitwise_count(outcomes & np.int64(sum(1 << qubit for qubit in qubits)))
 
 
 def pauli_sum(observable: Any, qubits: int | None) -> PauliSum:
@@ -120,17 +170,17 @@ def pauli_sum(observable: Any, qubits: int | None) -> PauliSum:
 
 
 def shot_moments(observables: Sequence[Observable], outcomes: Integers) -> tuple[Floats, Floats]:
-    """Mean and sample variance over shots: [instance, shot] → twice [instance, observable].
+    """Mean and sample variance over shots: [instance, shot, ...] → twice [instance, observable].
 
     The variance of a single shot is NaN.
     """
-    instances, shots = outcomes.shape
-    states = int(outcomes.max()) + 1
+    instances, shots = outcomes.shape[:2]
+    states = int(outcomes.max()) + 1 if outcomes.ndim == 2 else 2**63
     # With few possible outcomes, evaluate each once and count how often it came.
     table = np.stack([o.values(np.arange(states)) for o in observables]) if states <= 4 * shots else None
     mean, squares = np.zeros((2, instances, len(observables)))
-    for rows in row_blocks(instances, shots):
-        block = outcomes[rows].astype(np.int64)
+    for rows in row_blocks(instances, outcomes[0].size):
+        block = outcomes[rows].astype(np.int64) if outcomes.ndim == 2 else outcomes[rows]
         if table is not None:
             cells = (block + states * np.arange(len(block))[:, None]).ravel()
             counts = np.bincount(cells, minlength=states * len(block)).reshape(-1, states).astype(float)

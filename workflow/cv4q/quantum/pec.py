@@ -8,17 +8,21 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from tqdm import tqdm
 
+from cv4q.quantum.bases import group_into_bases, short_name
 from cv4q.quantum.circuit import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.device import Device
+from cv4q.quantum.from_results import estimate_from_results
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.layers import split_layers
 from cv4q.quantum.noise import Channel, Noise
-from cv4q.quantum.observables import pauli_sum
+from cv4q.quantum.observables import PauliSum, pauli_sum
 from cv4q.quantum.paulis import basis_letters
 from cv4q.quantum.readout import observable_list
 from cv4q.statistics.public import Public, inner
 from cv4q.statistics.qpd import QPD
+from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Integers, Seed, whole_number
 
 if TYPE_CHECKING:
@@ -82,11 +86,11 @@ class PEC(Public[Core]):
     ) -> Integers:
         """Run each row of `k[instance, site]`, every shot under noise of its own.
 
-        Returns outcome[instance, shot], whose bit i is 1 where qubit i read −1. The outcomes do not depend
-        on `threads`.
+        Returns outcome[instance, shot], whose bit i is 1 where qubit i read −1; or above 63 qubits booleans
+        [instance, shot, qubit]. The outcomes do not depend on `threads`.
 
         Args:
-            basis: x, y, z, or one letter per qubit from qubit 0.
+            basis: x, y, z, or one letter per qubit from qubit 0. A qubit with the letter i is not measured.
             engine: "native" or "aer".
             noise: The simulated device's noise, if it is not the noise that PEC inverts.
             progress: Whether to show a progress bar.
@@ -101,9 +105,42 @@ class PEC(Public[Core]):
         with tqdm(total=len(table) * shots, unit="shot", unit_scale=True, disable=not progress) as bar:
             return device.run(table, shots, stream, threads, bar.update)
 
+    def bases(self, observables: Any) -> list[str]:
+        """A few bases that between them measure every term. The letter i marks a qubit that is not needed."""
+        paulis = (pauli for observable in self._sums(observables)[0] for pauli in observable.varying)
+        return list(map(short_name, group_into_bases(paulis, self._inner.circuit.qubits)))
+
+    def estimate(
+        self,
+        k: ArrayLike,
+        results: Mapping[str, Any],
+        observables: Any,
+        method: Any = "surrogate",
+        terms: int = 256,
+        *,
+        seed: Seed = 0,
+    ) -> Estimate:
+        """The observables' noiseless values, each with one error bar, from the shots of the instances k.
+
+        Args:
+            results: For each basis, its results in any form that `cv4q.expectation_values` takes. Every basis
+                runs all of k. A term is averaged over the bases that measure it.
+            observables: One or a list, as for `cv4q.expectation_values`. Each may need several bases.
+            method: "surrogate" or "lightcone", which give each term the weight of its own light cone and
+                fill the estimate's `terms`; or any method of `cv4q.estimate`.
+            terms: How many Paulis each of the surrogate's models keeps after each rotation.
+            seed: For the random controls of `cv5` and `auto`.
+        """
+        sums, several = self._sums(observables)
+        sample = Sample(self.qpd, k, seed)
+        return shaped(
+            estimate_from_results(self._inner, sample, results, sums, method, terms), several=several
+        )
+
     def surrogate(self, observables: Any, terms: int = 256) -> "Surrogate":
         """A classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.
 
+        There each observable is one number and gets one weight; `PEC.estimate` gives each term its own.
         It needs no statevector, and serves any number of samples from `qpd`. A poor model costs variance,
         never bias. Sites outside an observable's light cone are left out of the weight, which assumes that
         the device's noise, whatever its rates, is Pauli noise.
@@ -112,11 +149,11 @@ class PEC(Public[Core]):
             observables: What each column of x holds, as `cv4q.expectation_values` takes them.
             terms: How many Paulis of each observable are kept after each rotation.
         """
-        sums = [
-            pauli_sum(observable, self._inner.circuit.qubits)
-            for observable in observable_list(observables)[0]
-        ]
-        return self._inner.surrogate(sums, terms)
+        return self._inner.surrogate(self._sums(observables)[0], terms)
+
+    def _sums(self, observables: Any) -> tuple[list[PauliSum], bool]:
+        listed, several = observable_list(observables)
+        return [pauli_sum(observable, self._inner.circuit.qubits) for observable in listed], several
 
     def _checked(self, k: ArrayLike) -> Integers:
         """Any Pauli can be inserted, also one whose rate is 0 and that is therefore never drawn."""

@@ -1,8 +1,9 @@
 """Warnings about data that can be estimated from, but probably should not be."""
 
 import math
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,20 @@ def warn_if_unreliable(sample: Sample, method: str) -> None:
 def warn(messages: Iterable[str], stacklevel: int) -> None:
     for message in messages:
         warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel + 1)
+
+
+def summarised(doubts: Sequence[Sequence[str]]) -> list[str]:
+    """From each observable's doubts about its light cones, one message for each kind of doubt."""
+    kinds: dict[str, list[tuple[int, str]]] = {}
+    for observable, own in enumerate(doubts):
+        for doubt in own:
+            kinds.setdefault(re.split(r"\d", doubt)[0], []).append((observable, doubt))
+    return [
+        f"Within the light cone of observable {observable}"
+        + f" (and likewise of {len(others)} more)" * bool(others)
+        + f": {doubt}"
+        for (observable, doubt), *others in kinds.values()
+    ]
 
 
 def problems(sample: Sample, method: str) -> list[str]:

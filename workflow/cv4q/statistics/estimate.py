@@ -1,12 +1,15 @@
 """`cv4q.estimate`: where users' data enter the statistics."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import warn_if_unreliable
+from cv4q.statistics.diagnostics import CONE_METHODS, warn_if_unreliable
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, min_instances
 from cv4q.statistics.public import inner
 from cv4q.statistics.qpd import QPD
@@ -48,6 +51,16 @@ def estimate(
             f"x has shape {results.shape}, but k has {instances} instances; x needs a row for each."
         )
 
+    method = checked_method(method, sample)
+    name = method if isinstance(method, str) else method.name
+    warn_if_unreliable(sample, name)
+    table = results.reshape(instances, -1)
+    numbers = (*apply_method(method, sample, table), *estimators.basic(sample.w, table))
+    return shaped(Estimate(name, *numbers, instances), several=results.ndim == 2)
+
+
+def checked_method(method: Any, sample: Sample, names: Sequence[str] = NAMED_METHODS) -> str | Method:
+    """A user's method as `apply_method` takes it, or one of `names`."""
     if isinstance(method, Controls):
         products, own = inner(method), sample.qpd
         if not (np.array_equal(products.qpd.q, own.q) and np.array_equal(products.qpd.p, own.p)):
@@ -56,16 +69,15 @@ def estimate(
         method = "controls"
     elif isinstance(method, CrossFit):
         method = inner(method)
-    elif not isinstance(method, Method) and not (isinstance(method, str) and method in NAMED_METHODS):
+    elif not isinstance(method, Method) and not (isinstance(method, str) and method in names):
+        hint = " The methods surrogate and lightcone by name need PEC.estimate." * (
+            str(method) in CONE_METHODS
+        )
         raise ValueError(
-            f"Unknown method {method!r}. Use {', '.join(NAMED_METHODS)}, or an object: "
-            "cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...)."
+            f"Unknown method {method!r}. Use {', '.join(names)}, or an object: "
+            "cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...)." + hint
         )
     name = method if isinstance(method, str) else method.name
-    if instances < min_instances(name):
+    if (instances := len(sample.k)) < min_instances(name):
         raise ValueError(f"Method {name} needs at least {min_instances(name)} instances, not {instances}.")
-
-    warn_if_unreliable(sample, name)
-    table = results.reshape(instances, -1)
-    numbers = (*apply_method(method, sample, table), *estimators.basic(sample.w, table))
-    return shaped(Estimate(name, *numbers, instances), several=results.ndim == 2)
+    return method

@@ -11,7 +11,7 @@ from cv4q.statistics.draws import Draws, row_blocks
 from cv4q.statistics.validation import Floats, Integers, ragged_array, real_array
 
 _P_TOLERANCE = 1e-6
-_MAX_LOG10_WEIGHT = 140  # variances hold the weight's square
+MAX_LOG10_WEIGHT = 140  # variances hold the weight's square
 
 
 class FlatQPD:
@@ -35,6 +35,7 @@ class FlatQPD:
             raise ValueError(f"groups has {len(labels)} labels, but q has {self.num_sites} sites.")
         numbers: dict[Hashable, int] = {}
         self.groups = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=int)
+        self.group_labels: list[Any] = list(numbers)
 
     @property
     def num_sites(self) -> int:
@@ -50,10 +51,10 @@ class FlatQPD:
 
     def weights(self, draws: Draws) -> Floats:
         log10_rms = np.log10(self.per_site(self.q * self.w)).sum() / 2
-        if log10_rms > _MAX_LOG10_WEIGHT:
+        if log10_rms > MAX_LOG10_WEIGHT:
             raise ValueError(
                 f"The weights are about 1e{log10_rms:.0f}, too large for any usable estimate. "
-                f"The limit is 1e{_MAX_LOG10_WEIGHT}; use a shallower circuit or less noise."
+                f"The limit is 1e{MAX_LOG10_WEIGHT}; use a shallower circuit or less noise."
             )
         return draws.product(self.w[None, :])[:, 0]
 

@@ -1,6 +1,7 @@
 """Cross-fitting: each fold of the instances takes its coefficients from the other folds."""
 
 import zlib
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +9,35 @@ from cv4q.statistics.draws import Draws
 from cv4q.statistics.validation import Floats
 
 FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What some fits take from each instance. Every field adds up over fits to that of their sum."""
+
+    values: Floats  # [instance, fit] λ·V
+    shifts: Floats  # [fold f, fold g, fit] what g's data did to f's sum
+    extrapolations: Floats  # [fold, fit] that fold's λ times the mean of V
+
+    def __add__(self, other: "Correction") -> "Correction":
+        return Correction(
+            self.values + other.values, self.shifts + other.shifts, self.extrapolations + other.extrapolations
+        )
+
+    @property
+    def total(self) -> "Correction":
+        parts = self.values, self.shifts, self.extrapolations
+        return Correction(*(part.sum(axis=-1, keepdims=True) for part in parts))
+
+    @property
+    def variance(self) -> Floats:
+        """What fitting adds to the variance that the instances' spread shows, [fit]."""
+        n = len(self.values)
+        # The covariance of two folds' sums is exactly the expectation of shifts[f, g]·shifts[g, f].
+        dependence = np.einsum("fgm,gfm->m", self.shifts, self.shifts) / (n * (n - 1))
+        # That is right on average, but too small in a sample that has missed a control's rare values. There
+        # the fit extrapolates to the controls' true means, and a jackknife over the folds shows how shakily.
+        return np.maximum(dependence, (len(self.shifts) - 1) * self.extrapolations.var(axis=0))
 
 
 class Folds:
@@ -35,26 +65,26 @@ class Folds:
         return np.array([values[rows].sum(axis=0) for rows in self.rows])
 
     def products(self, first: Floats, second: Floats) -> Floats:
-        """Sums of products: [instance, a] and [instance, b] → [fold, a, b]."""
-        return np.array([first[rows].T @ second[rows] for rows in self.rows])
+        """Sums of products: [instance, ..., a] and [instance, ..., b] → [fold, ..., a, b]."""
+        return np.array(
+            [np.moveaxis(first[rows], 0, -1) @ np.moveaxis(second[rows], 0, -2) for rows in self.rows]
+        )
 
-    def estimate(self, y: Floats, controls: Floats, coefficients: Floats) -> tuple[float, float]:
-        """The mean of y − λ·V and its variance.
+    def correction(self, controls: Floats, coefficients: Floats) -> Correction:
+        """λ·V for each of several fits.
 
         Args:
-            y: [instance].
-            controls: V, [instance, control], each with the mean 0.
-            coefficients: λ, [training set, control], each a function of that set's rows alone.
+            controls: V, [instance, fit, control], each with the mean 0.
+            coefficients: λ, [training set, fit, control], each a function of that set's rows alone.
         """
-        n, own = len(y), coefficients[: self.count]
-        residuals = np.concatenate(
-            [y[rows] - controls[rows] @ fitted for rows, fitted in zip(self.rows, own, strict=True)]
-        )
-        # shifts[f, g] is what fold g's data did to fold f's sum. The covariance of the two folds' sums is
-        # exactly the expectation of shifts[f, g]·shifts[g, f].
-        shifts = np.einsum("fga,fa->fg", own[:, None] - coefficients[self._without], self.sums(controls))
-        dependence = (shifts * shifts.T).sum() / (n * (n - 1))
-        # That is right on average, but too small in a sample that has missed a control's rare values. There
-        # the fit extrapolates to the controls' true means, and a jackknife over the folds shows how shakily.
-        extrapolation = (self.count - 1) * (own @ controls.mean(axis=0)).var()
-        return residuals.mean(), residuals.var(ddof=1) / n + max(dependence, extrapolation)
+        own, sums, values = coefficients[: self.count], self.sums(controls), np.empty(controls.shape[:2])
+        for rows, fitted in zip(self.rows, own, strict=True):
+            values[rows] = np.einsum("ima,ma->im", controls[rows], fitted)
+        shifts = np.einsum("fgma,fma->fgm", own[:, None] - coefficients[self._without], sums)
+        return Correction(values, shifts, np.einsum("fma,ma->fm", own, sums.sum(axis=0)) / len(controls))
+
+    def estimate(self, y: Floats, controls: Floats, coefficients: Floats) -> tuple[float, float]:
+        """The mean of `y[instance]` − λ·V and its variance, for one fit, which has no axis of its own."""
+        correction = self.correction(controls[:, None], coefficients[:, None])
+        residuals = y - correction.values[:, 0]
+        return residuals.mean(), residuals.var(ddof=1) / len(y) + correction.variance[0]

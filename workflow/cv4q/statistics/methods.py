@@ -13,7 +13,7 @@ NAMED_METHODS = ("basic", "centered", *CONTROL_SETS, "auto")
 
 def min_instances(name: str) -> int:
     """The fewest instances for which a method's variance formula is defined."""
-    return 2 if name in ("basic", "centered") else 4
+    return 2 if name in ("basic", "centered", "lightcone") else 4
 
 
 class Method(ABC):

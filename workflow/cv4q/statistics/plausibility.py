@@ -63,7 +63,7 @@ def implausibility(sample: Sample) -> str | None:
         ),
         (
             "weights are negative",
-            (sample.draws.sums(1.0 * (qpd.q < 0)[None]) % 2).sum().astype(int),
+            (sample.draws.sums((qpd.q < 0)[None].astype(float)) % 2).sum().astype(int),
             n,
             negative_probability(qpd),
         ),

@@ -1,6 +1,7 @@
 """What an estimator returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,18 @@ from cv4q.statistics import metrics
 from cv4q.statistics.validation import Floats
 
 Numbers = float | Floats
+
+
+class Term(NamedTuple):
+    """One Pauli of a sum, as a cone method estimated it."""
+
+    pauli: str
+    coefficient: float
+    value: float  # of the Pauli alone
+    stderr: float
+    gamma: float  # of the weight that it was given
+    share: float  # of the sum's variance: its covariance with the sum, so the shares add up to 1
+    fully_simulated: bool  # whether its model dropped nothing, and so was a full classical simulation
 
 
 @dataclass(frozen=True)
@@ -20,6 +33,8 @@ class Estimate:
     basic_value: Numbers
     basic_variance: Numbers
     instances: int
+    # From the cone methods of `PEC.estimate`; with a tuple for each observable if there were several.
+    terms: tuple[Term, ...] | tuple[tuple[Term, ...], ...] = field(default=(), repr=False)
 
     @property
     def stderr(self) -> Numbers:
@@ -41,4 +56,5 @@ def shaped(estimate: Estimate, *, several: bool) -> Estimate:
     if several:
         return estimate
     names = ("value", "variance", "basic_value", "basic_variance")
-    return replace(estimate, **{name: getattr(estimate, name).item() for name in names})
+    numbers: dict[str, Any] = {name: getattr(estimate, name).item() for name in names}
+    return replace(estimate, **numbers, terms=next(iter(estimate.terms), ()))  # type: ignore[arg-type]

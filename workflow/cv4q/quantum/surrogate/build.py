@@ -1,53 +1,61 @@
-"""Builds the surrogate of a circuit and some observables."""
+"""Builds the cones and the models of an observable."""
 
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from cv4q.quantum.observables import Observable, WeightAverage
+from cv4q.quantum.observables import Observable, PauliSum, WeightAverage
 from cv4q.quantum.paulis import Pauli
-from cv4q.quantum.program import Program, Sites
-from cv4q.quantum.surrogate.cone import light_cone
-from cv4q.quantum.surrogate.method import Surrogate
+from cv4q.quantum.surrogate.cone import LightCones, Reach
+from cv4q.quantum.surrogate.patches import Patch, find_patches, whole_patch
 from cv4q.quantum.surrogate.propagation import Propagation, propagate
 from cv4q.quantum.surrogate.schedule import make_schedule
-from cv4q.statistics.validation import whole_number
 
-MAX_TERMS = 2**20
-MAX_MIXES = 2**26  # terms times rotations in the light cone
+MAX_MIXES = 2**26  # terms times rotations in a light cone; and the mixes that an observable's models keep
 _BYTES_PER_MIX = 28
 _LEAST_CANDIDATES = 1024
 
-
-def build_surrogate(
-    program: Program, sites: Sites, observables: Sequence[Observable], terms: int
-) -> Surrogate:
-    """`sites` is the noise that PEC inverts. Each observable keeps at most `terms` Paulis at a time."""
-    terms = min(whole_number(terms, "terms", 1), 4**program.qubits)
-    if terms > MAX_TERMS:
-        raise ValueError(f"terms is {terms:,}; the limit is {MAX_TERMS:,}.")
-    return Surrogate(sites.rates, [_propagation(program, sites, o, terms) for o in observables])
+Modelled = tuple[Patch, Propagation | None]
 
 
-def _propagation(program: Program, sites: Sites, observable: Observable, budget: int) -> Propagation:
+def term_by_term(cones: LightCones, observable: PauliSum, terms: int | None) -> list[Modelled]:
+    """Each of `observable.varying` has a weight of its own. Without `terms` nothing is modelled."""
+    listed, built, mixes = list(observable.varying.items()), [], 0
+    for patch in find_patches(cones, list(observable.varying)):
+        own = [listed[number] for number in patch.terms]
+        model = None if terms is None else _model(cones, patch.reach, own, terms, apart=True)
+        built.append((patch, model))
+        if (mixes := mixes + (len(model.mixes) if model else 0)) > MAX_MIXES:
+            raise ValueError(
+                f"With terms={terms:,} this observable's models would need over "
+                f"{mixes * _BYTES_PER_MIX / 2**30:.1f} GiB. Use fewer terms, or the method lightcone."
+            )
+    return built
+
+
+def as_a_whole(cones: LightCones, observable: Observable, terms: int | None) -> list[Modelled]:
+    """The observable is one term, with the weight of all its cones."""
     if isinstance(observable, WeightAverage):  # all its terms are equally large, and there may be 1e37
-        listed = list(itertools.islice(observable.terms(), max(budget, _LEAST_CANDIDATES)))
-        factors = set(enumerate(observable.letters))
-    else:
-        listed = list(observable.terms())
-        factors = {factor for pauli, coefficient in listed if coefficient for factor in pauli}
-    # The cone of the single qubits' results, not just of their products, also covers readout errors.
-    singles: list[Pauli] = [(factor,) for factor in sorted(factors)]
-    cone = light_cone(program, sites, program.measured(singles)[0])
+        listed = list(itertools.islice(observable.terms(), max(terms or 0, _LEAST_CANDIDATES)))
+        reach = cones.reach(observable.factors)
+    else:  # a constant needs no model: the weight is a control anyway
+        listed = list(observable.varying.items())
+        reach = cones.reach({factor for pauli, _ in listed for factor in pauli})
+    return [(whole_patch(reach), None if terms is None else _model(cones, reach, listed, terms, apart=False))]
+
+
+def _model(
+    cones: LightCones, reach: Reach, listed: Sequence[tuple[Pauli, float]], budget: int, *, apart: bool
+) -> Propagation:
+    cone, budget = cones.cone(reach), min(budget, 4 ** cones.width(reach))
     if (mixes := budget * len(cone.angles)) > MAX_MIXES:
         raise ValueError(
             f"{budget:,} terms through {len(cone.angles):,} rotations could need "
             f"{mixes * _BYTES_PER_MIX / 2**30:.1f} GiB; the limit for this circuit and observable is "
             f"terms={MAX_MIXES // len(cone.angles)}."
         )
-    # A constant needs no model: the weight is a control anyway.
-    varying = {pauli: coefficient for pauli, coefficient in listed if pauli and coefficient}
-    paulis, signs = program.measured(list(varying))
-    coefficients = signs * np.array(list(varying.values()), dtype=float)
-    return propagate(cone, make_schedule(program, cone), paulis, coefficients, budget)
+    paulis, signs = cones.program.measured([pauli for pauli, _ in listed])
+    coefficients = signs * np.array([coefficient for _, coefficient in listed], dtype=float)
+    schedule = make_schedule(cones.program, cone)
+    return propagate(cone, schedule, paulis[:, cone.words], coefficients, budget, apart=apart)

@@ -1,18 +1,38 @@
 """Which rotations and sites can matter to an observable, and which terms can reach the initial state."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.quantum.bits import anticommute, as_integers, from_integers
-from cv4q.quantum.program import Program, Sites
+from cv4q.quantum.bits import as_integers, from_integers
+from cv4q.quantum.program import Program, Sites, to_integer
 from cv4q.statistics.validation import Floats, Integers
+
+Factor = tuple[int, str]  # a measured qubit, and its letter
+
+
+class Reach(NamedTuple):
+    """A light cone as sets, each an integer with a bit per member. Several results reach their union."""
+
+    rotations: int = 0
+    sites: int = 0  # less those that are never drawn
+    support: int = 0  # the bits that any of its Paulis has, as in `bits.as_integers`
+
+    def __or__(self, other: "Reach") -> "Reach":
+        return Reach(self.rotations | other.rotations, self.sites | other.sites, self.support | other.support)
 
 
 @dataclass(frozen=True)
 class Cone:
-    """The part of a circuit that can change what some measurements give."""
+    """The part of a circuit that can change what some measurements give.
 
+    Its Paulis keep only the words in which it has a qubit, so its cost does not grow with the width.
+    """
+
+    words: Integers  # [word] in the whole circuit's Paulis
+    support: Integers  # [word] X and Z of each of its qubits
     rotation_numbers: Integers  # [rotation] in the whole circuit
     rotations: Integers  # [rotation, word]
     angles: Floats  # [rotation]
@@ -22,51 +42,115 @@ class Cone:
     rates: Floats  # [site]
 
 
-def light_cone(program: Program, sites: Sites, measured: Integers) -> Cone:
-    """The light cone of the Paulis `measured[pauli, word]`, less the sites that are never drawn.
+class LightCones:
+    """Finds the cone of each single qubit's result once.
 
-    Going backwards, any function of the measured Paulis is a sum of products of them and of the cone's
-    later rotations. What commutes with all of those is outside the cone. Nothing is truncated here.
+    A product's cone is the union of its factors'. That may be more than the product itself needs, but it
+    holds the results' whole joint distribution, and so covers lopsided readout errors too.
     """
-    rotations, errors = program.rotations, sites.paulis
-    words = rotations.shape[1]
-    swapped = as_integers(np.roll(rotations, words // 2, axis=1))
-    basis: list[int] = []  # generates the same products as everything in the cone so far
-    times: list[int] = []
 
-    def include(pauli: int, time: int) -> None:
-        for other in basis:
-            pauli = min(pauli, pauli ^ other)
-        if pauli:
-            basis.append(pauli)
-            times.append(time)
+    def __init__(self, program: Program, sites: Sites) -> None:
+        self.program, self.sites = program, sites
+        self._rotations = as_integers(program.rotations)
+        self._rotation_flips, self._site_flips = _flips(program.rotations), _flips(sites.paulis)
+        self._drawn = to_integer(sites.rates > 0)
+        self._singles: dict[Factor, Reach] = {}
 
-    for pauli in as_integers(measured):
-        include(pauli, len(rotations))
-    inside = []
-    for time, pauli in reversed(list(enumerate(as_integers(rotations)))):
-        if any((swapped[time] & other).bit_count() & 1 for other in basis):
-            inside.append(time)
-            include(pauli, time)
+    def reach(self, factors: Iterable[Factor]) -> Reach:
+        total = Reach()
+        for factor in factors:
+            if factor not in self._singles:
+                self._singles[factor] = self._search(*as_integers(self.program.measured([(factor,)])[0]))
+            total |= self._singles[factor]
+        return total
 
-    reached = np.zeros(len(errors), dtype=bool)
-    ends = np.searchsorted(sites.positions, times, side="right")
-    for generator, end in zip(from_integers(basis, words), ends, strict=True):
-        reached[:end] |= anticommute(errors[:end], generator)
-    kept, noisy = np.array(inside[::-1], dtype=np.int64), np.flatnonzero(reached & (sites.rates > 0))
-    positions = np.searchsorted(kept, sites.positions[noisy])
-    return Cone(
-        kept, rotations[kept], program.angles[kept], noisy, errors[noisy], positions, sites.rates[noisy]
-    )
+    def width(self, reach: Reach) -> int:
+        """The number of qubits that it acts on."""
+        return int(np.bitwise_count(self._qubits(reach).view(np.uint64)).sum())
+
+    def cone(self, reach: Reach) -> Cone:
+        qubits = np.tile(self._qubits(reach), 2)
+        words = np.flatnonzero(qubits) if qubits.any() else np.array([0, len(qubits) // 2])
+        kept, noisy = members(reach.rotations), members(reach.sites)
+        return Cone(
+            *(words, qubits[words], kept, self.program.rotations[np.ix_(kept, words)]),
+            *(self.program.angles[kept], noisy, self.sites.paulis[np.ix_(noisy, words)]),
+            *(np.searchsorted(kept, self.sites.positions[noisy]), self.sites.rates[noisy]),
+        )
+
+    def _qubits(self, reach: Reach) -> Integers:
+        x, z = from_integers([reach.support], self.program.final_frame.shape[-1]).reshape(2, -1)
+        return x | z
+
+    def _search(self, measured: int) -> Reach:
+        """Going backwards, any function of the result is a sum of products of it and of the cone's later
+        rotations. What commutes with all of those is outside the cone. Nothing is truncated here.
+        """
+        basis: dict[int, int] = {}  # by highest bit; generates the same products as all in the cone so far
+
+        def new_generator(candidates: Iterable[tuple[int, int]]) -> tuple[int, int] | None:
+            for time, pauli in candidates:
+                rest = pauli
+                while (top := rest.bit_length()) in basis:
+                    rest ^= basis[top]
+                if rest:
+                    basis[top] = rest
+                    return time, pauli
+            return None
+
+        rotations = sites = support = 0
+        candidates: Iterable[tuple[int, int]] = [(len(self._rotations), measured)]
+        while found := new_generator(candidates):
+            time, pauli = found
+            earlier, end = (1 << time) - 1, int(self.sites.positions.searchsorted(time, side="right"))
+            rotations |= _anticommuting(pauli, self._rotation_flips) & earlier
+            sites |= _anticommuting(pauli, self._site_flips) & (1 << end) - 1
+            support |= pauli
+            candidates = ((t, self._rotations[t]) for t in members(rotations & earlier)[::-1].tolist())
+        return Reach(rotations, sites & self._drawn, support)
 
 
-def stabilizers(rotations: Integers, qubits: int) -> tuple[Integers, Integers]:
+def members(bits: int) -> Integers:
+    """The places of an integer's ones, in order."""
+    words = np.frombuffer(bits.to_bytes(-(-bits.bit_length() // 64) * 8, "little"), np.uint64)
+    (used,) = (words != 0).nonzero()
+    (places,) = np.unpackbits(words[used].view(np.uint8), bitorder="little").view(bool).nonzero()
+    return 64 * used[places >> 6] + (places & 63)
+
+
+def _flips(paulis: Integers) -> list[int]:
+    """For each bit of a Pauli, the set of these rows that anticommute with that bit alone."""
+    flips = []
+    for word in np.roll(range(paulis.shape[1]), paulis.shape[1] // 2):
+        column = paulis[:, word]
+        rows = np.flatnonzero(column != 0)
+        for ones in np.unpackbits(column[rows].view(np.uint8), bitorder="little").reshape(-1, 64).T:
+            chosen = np.zeros(len(column), dtype=bool)
+            chosen[rows] = ones
+            flips.append(to_integer(chosen))
+    return flips
+
+
+def _anticommuting(pauli: int, flips: list[int]) -> int:
+    rows = 0
+    for bit in _ones(pauli):
+        rows ^= flips[bit]
+    return rows
+
+
+def _ones(bits: int) -> Iterator[int]:
+    while bits:
+        yield (top := bits.bit_length() - 1)
+        bits ^= 1 << top
+
+
+def stabilizers(cone: Cone) -> tuple[Integers, Integers]:
     """Products of Z that leave the state alone, [stabilizer, word], and for how many rotations each does.
 
     Until then, whatever the errors, a term that anticommutes with one has the expectation 0.
     """
-    half = rotations.shape[1] // 2
-    intact = [1 << qubit for qubit in range(qubits)]
+    rotations, half = cone.rotations, len(cone.words) // 2
+    intact = [1 << qubit for qubit in members(*as_integers(cone.support[None, :half])).tolist()]
     broken, times = [], []
     for time, x in enumerate(as_integers(rotations[:, :half])):
         if hit := [z for z in intact if (z & x).bit_count() & 1]:

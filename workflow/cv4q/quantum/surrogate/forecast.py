@@ -5,13 +5,16 @@ is a product over qubits, from a mean field in which rotations have random signs
 guess costs variance, never bias.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from cv4q.quantum.bits import anticommute, packed
 from cv4q.quantum.program import Program
+from cv4q.quantum.surrogate.cone import Cone
 from cv4q.statistics.validation import Floats, Integers
 
 # A mean field misses correlations and so is too sure of itself. These soften it.
@@ -31,25 +34,32 @@ class Forecast:
     values: Floats  # [factor, code] by the term's Pauli on that qubit
 
 
-def forecast(program: Program, kept: Integers) -> Forecast:
-    """The guess for the circuit that has only the rotations numbered in `kept`."""
-    rotations, everyone = program.rotations[kept], range(program.qubits)
+def forecast(program: Program, cone: Cone) -> Forecast:
+    """The guess for the circuit that has only the cone's rotations, on the qubits that it touches."""
+    kept, rotations = cone.rotation_numbers, cone.rotations
     stretches = np.searchsorted(program.layer_positions[:, 0], kept, side="right")
-    frames = [*program.layer_frames[:, 0], program.final_frame]
-    view = packed(np.eye(program.qubits, dtype=np.uint8)[:, None, :] * np.array([[1], [2]], np.uint8))
+    whole = [*program.layer_frames[:, 0], program.final_frame]
+    frames = {stretch: whole[stretch] for stretch in np.unique(stretches).tolist()}
+    touched = np.zeros((program.qubits, 2), dtype=np.int64)
+    for frame, (word, bits) in itertools.product(
+        (_start(program.qubits), *frames.values()), zip(cone.words, cone.support, strict=True)
+    ):
+        touched |= frame[..., word] & bits
+    near = np.flatnonzero(touched[:, 0] | touched[:, 1]) if touched.any() else [0]
+    view, everyone = _start(program.qubits)[near][..., cone.words], range(len(near))
     squares = [[1.0, 0.0, 1.0, 0.0] for _ in everyone]  # [qubit][code]
     factors: list[tuple[int, Integers, list[float], int]] = []
 
     def record(time: int, qubits: range | dict[int, int], exponent: int) -> None:
         factors.extend((time, view[qubit], squares[qubit], exponent) for qubit in qubits)
 
-    for stretch in np.unique(stretches):
+    for stretch in frames:
         numbers = np.flatnonzero(stretches == stretch).tolist()
         seen = _letters(rotations[numbers], view)
         # Changing the view loses information, so it waits while rotations act on pairs, as in CX·RZ·CX.
         if max(map(len, seen)) > 2:
             record(2 * numbers[0], everyone, 1)
-            frame = frames[stretch]
+            frame = frames[stretch][near][..., cone.words]
             axes = (_letters(axis, view) for axis in (frame[:, 0], frame[:, 1], frame[:, 0] ^ frame[:, 1]))
             squares = [[1.0, *(_product(squares, p) for p in own)] for own in zip(*axes, strict=True)]
             view, seen = frame, _letters(rotations[numbers], frame)
@@ -62,6 +72,12 @@ def forecast(program: Program, kept: Integers) -> Forecast:
 
     times, axes_seen, values, exponents = map(np.array, zip(*factors, strict=True))
     return Forecast(times, axes_seen, ((values + _FLOOR) / (1 + _FLOOR)) ** (_POWER * exponents[:, None]))
+
+
+@lru_cache(maxsize=1)
+def _start(qubits: int) -> Integers:
+    """The frame before any gate."""
+    return packed(np.eye(qubits, dtype=np.uint8)[:, None, :] * np.array([[1], [2]], np.uint8))
 
 
 def _letters(paulis: Integers, view: Integers) -> list[dict[int, int]]:

@@ -31,7 +31,7 @@ def choose_terms(
     paulis: Pointer,  # [slot, word]
     state: Pointer,  # [slot, column]
     slots: Pointer,  # [slot] a permutation that starts with the slots in use
-    sizes: Pointer,  # in: the number of terms; out: that, and the number of mixes
+    sizes: Pointer,  # in: the number of terms; out: that, the number of mixes, and 1 if it trimmed
     mixes: Pointer,  # out: [mix, (slot, slot, rotation)] in the order in which a positive sine moves value
     dampings: Pointer,  # out: [mix, 2] of each slot since its last mix; 0 if it was empty
     influence: Pointer,  # out: [site] the share of the terms that it negates
@@ -64,7 +64,7 @@ def choose_terms(
                 scores[i] = square * state[row + PENDING] * state[row + PENDING] * state[row + GUESS]
             if count > budget:
                 _move_best_first(scores, slots, count, budget)
-                count = budget
+                count, sizes[2] = budget, 1
         else:
             negated, total = 0.0, 1e-300
             for i in range(count):
@@ -200,13 +200,16 @@ def replay(
     values: Pointer,  # [slot, lane]
     lanes: int,
 ) -> None:
-    """Apply the mixes to one instance in each lane. The inner loop is left for LLVM to vectorise."""
-    for mix in range(count):
+    """Take the initial state forwards through the transposed mixes, with one instance in each lane.
+
+    That gives every term's value in one pass. The inner loop is left for LLVM to vectorise.
+    """
+    for mix in range(count - 1, -1, -1):
         a, b, rotation = mixes[3 * mix] * lanes, mixes[3 * mix + 1] * lanes, mixes[3 * mix + 2]
         keep_a, keep_b, cos = dampings[2 * mix], dampings[2 * mix + 1], cosines[rotation]
         for lane in range(lanes):
-            u, v, sin = keep_a * values[a + lane], keep_b * values[b + lane], sines[rotation * lanes + lane]
-            values[a + lane], values[b + lane] = cos * u - sin * v, sin * u + cos * v
+            u, v, sin = values[a + lane], values[b + lane], sines[rotation * lanes + lane]
+            values[a + lane], values[b + lane] = keep_a * (cos * u + sin * v), keep_b * (cos * v - sin * u)
 
 
 @_part

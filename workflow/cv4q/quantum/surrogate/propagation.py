@@ -1,4 +1,4 @@
-"""One observable's truncated propagation: a fixed linear map that each instance runs with its own signs."""
+"""A truncated propagation of some terms: a fixed linear map that each instance runs with its own signs."""
 
 from dataclasses import dataclass
 
@@ -14,15 +14,19 @@ _KERNEL = "cv4q.quantum.surrogate.kernel"
 _CHOOSE = "int64 int64 float64 int int int int64 float64 int64 int64 int32 float64 float64 float64 int64"
 _REPLAY = "int32 float64 int float64 float64 float64 int"
 _LANES = 32
+_CACHED_NUMBERS = 2**14
 
 
 @dataclass(frozen=True)
 class Propagation:
-    """Term t of the observable starts in slot t. Rotations and sites are numbered within the light cone."""
+    """Term t starts in slot t. Rotations and sites are numbered within the light cone."""
 
     cone: Cone
     terms: Integers  # [term, word]
     coefficients: Floats  # [term]
+    outputs: Integers  # [term] the sum that it is part of; never falling
+    size: int  # the number of those sums
+    is_complete: bool  # whether nothing was dropped, so that this is a full classical simulation
     slots: int
     mixes: Integers  # [mix, (slot, slot, rotation)]
     dampings: Floats  # [mix, 2]
@@ -36,54 +40,61 @@ class Propagation:
         """Multiply-adds per instance: four for a mix, which is a 2×2 matrix, and one for each end."""
         return 4 * len(self.mixes) + len(self.ends)
 
-    def noiseless(self) -> float:
-        """The truncated value without noise or insertions, which is E[W·S]."""
+    def noiseless(self) -> Floats:
+        """The truncated values without noise or insertions, which are E[W·S], [output]."""
         signs = np.ones((len(self.cone.angles) + len(self.terms), 1))
-        return float(self._run(signs, np.sign(self.dampings), np.sign(self.end_dampings))[0])
+        return self._run(signs, np.sign(self.dampings), np.sign(self.end_dampings))[:, 0]
 
     def values(self, instances: int, rows: Integers, sites: Integers) -> Floats:
-        """S, [instance], from the row and the site of each insertion, listed row by row."""
+        """S, [output, instance], from the row and the site of each insertion, listed row by row."""
         cone = self.cone
         targets = np.vstack([cone.rotations, self.terms])
         times = np.minimum(np.arange(len(targets)), len(cone.rotations))
-        busy, firsts = np.unique(rows, return_index=True)
+        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
         bounds = np.r_[0, firsts, len(rows)]  # the instances without an insertion share the first lane
-        results = np.empty(len(busy) + 1)
-        for start in range(0, len(results), _LANES):
-            own = bounds[start : start + _LANES + 1]
+        results = np.empty((self.size, len(firsts) + 1))
+        step = _LANES * max(1, _CACHED_NUMBERS // (_LANES * (self.slots + len(targets) + 1)))
+        for start in range(0, len(firsts) + 1, step):
+            own = bounds[start : start + step + 1]
             block, lanes = sites[own[0] : own[-1], None], len(own) - 1
             negates = anticommute(cone.sites[block], targets) & (cone.positions[block] <= times)
             so_far = np.zeros((len(block) + 1, len(targets)), dtype=bool)
             np.logical_xor.accumulate(negates, out=so_far[1:])
-            signs = np.ones((len(targets), _LANES))
+            signs = np.ones((len(targets), -(-lanes // _LANES) * _LANES))
             signs[:, :lanes] -= 2.0 * np.diff(so_far[own - own[0]], axis=0).T
-            results[start : start + lanes] = self._run(signs, self.dampings, self.end_dampings)[:lanes]
-        values = np.full(instances, results[0])
-        values[busy] = results[1:]
-        return values
+            results[:, start : start + lanes] = self._run(signs, self.dampings, self.end_dampings)[:, :lanes]
+        lane = np.zeros(instances, dtype=np.intp)
+        lane[rows[firsts]] = np.arange(1, len(firsts) + 1)
+        return results[:, lane]
 
     def _run(self, signs: Floats, dampings: Floats, end_dampings: Floats) -> Floats:
-        """`signs` is [the rotations and then the terms, lane]."""
+        """`signs[the rotations and then the terms, lane]` → [output, lane]."""
         angles, lanes = self.cone.angles, signs.shape[1]
         raw = np.zeros(self.slots * lanes + 8)  # with room to start on a cache line
         values = raw[-raw.ctypes.data % 64 // 8 :][: self.slots * lanes].reshape(-1, lanes)
-        values[: len(self.terms)] = self.coefficients[:, None] * signs[len(angles) :]
+        values[self.ends] = end_dampings[:, None]
         sines = np.sin(angles)[:, None] * signs[: len(angles)]
         replay = load(_KERNEL, "replay", _REPLAY)
         replay(self.mixes, dampings, len(self.mixes), np.cos(angles), sines, values, lanes)
-        return (end_dampings[:, None] * values[self.ends]).sum(axis=0)
+        own = self.coefficients[:, None] * signs[len(angles) :] * values[: len(self.terms)]
+        sums, firsts = np.zeros((self.size, lanes)), np.flatnonzero(np.diff(self.outputs, prepend=-1))
+        sums[self.outputs[firsts]] = np.add.reduceat(own, firsts)
+        return sums
 
 
 def propagate(
-    cone: Cone, schedule: Schedule, terms: Integers, coefficients: Floats, budget: int
+    cone: Cone, schedule: Schedule, terms: Integers, coefficients: Floats, budget: int, *, apart: bool
 ) -> Propagation:
-    """Choose which terms to keep, without a look at any instance. No coefficient may be 0."""
+    """Choose which terms to keep, without a look at any instance. No coefficient may be 0.
+
+    If `apart`, each of `terms` is an output. Otherwise their sum is the only one.
+    """
     (count, words), scale = terms.shape, np.abs(coefficients).max(initial=0)
     size, most = max(count, 2 * budget), budget * len(cone.angles)
     paulis, state = np.zeros((size, words), dtype=np.int64), np.zeros((size, 4))
     paulis[:count], state[:count, VALUE] = terms, coefficients / scale
     state[:, SQUARE], state[:, [GUESS, PENDING]] = state[:, VALUE] ** 2, 1
-    slots, sizes = np.arange(size, dtype=np.int64), np.array([count, 0], dtype=np.int64)
+    slots, sizes = np.arange(size, dtype=np.int64), np.array([count, 0, 0], dtype=np.int64)
     mixes, dampings = np.empty((most, 3), dtype=np.int32), np.empty((most, 2))
     influence = np.zeros(len(cone.sites))
     load(_KERNEL, "choose_terms", _CHOOSE)(
@@ -103,6 +114,9 @@ def propagate(
         cone,
         terms[used[:count]],
         coefficients[used[:count]],
+        np.flatnonzero(used[:count]) * apart,
+        count if apart else 1,
+        not sizes[2],
         int(used.sum()),
         mixes,
         dampings,

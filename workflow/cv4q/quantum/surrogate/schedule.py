@@ -34,8 +34,8 @@ class Schedule:
 
 def make_schedule(program: Program, cone: Cone) -> Schedule:
     rotations, angles, count = cone.rotations, cone.angles, len(cone.angles)
-    guess = forecast(program, cone.rotation_numbers)
-    required, lifetimes = stabilizers(rotations, program.qubits)
+    guess = forecast(program, cone)
+    required, lifetimes = stabilizers(cone)
     between, fidelities = 2 * np.arange(count + 1), np.exp(-2 * cone.rates)
     parts = {  # times, Paulis [step, 1 or 2, word], columns of numbers
         Step.ROTATE: (

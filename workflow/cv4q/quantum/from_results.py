@@ -1,0 +1,52 @@
+"""`PEC.estimate`: checks a user's results against k and the observables, and estimates from them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cv4q.quantum.bases import measures, short_name
+from cv4q.quantum.core import Core
+from cv4q.quantum.estimation import METHODS, Estimation, Reading
+from cv4q.quantum.observables import PauliSum
+from cv4q.quantum.paulis import basis_letters
+from cv4q.quantum.results import read_results
+from cv4q.quantum.shots import Shots
+from cv4q.quantum.tags import check_rows
+from cv4q.statistics.diagnostics import problems, summarised, warn
+from cv4q.statistics.estimate import checked_method
+from cv4q.statistics.result import Estimate
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.validation import Integers
+
+
+def estimate_from_results(
+    core: Core, sample: Sample, results: Any, observables: Sequence[PauliSum], method: Any, terms: int
+) -> Estimate:
+    """The estimate has the axis [observable]."""
+    method = checked_method(method, sample, METHODS)
+    shots = _shots_by_basis(results, sample.k, observables, core.circuit.qubits)
+    readings = [Reading.of(observable, shots) for observable in observables]
+    estimate, doubts = Estimation(core, sample).estimate(readings, method, terms)
+    warn(problems(sample, estimate.method) + summarised(doubts), stacklevel=3)
+    return estimate
+
+
+def _shots_by_basis(
+    results: Any, k: Integers, observables: Sequence[PauliSum], qubits: int
+) -> dict[str, Shots]:
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError("results must map each basis to what was measured in it, such as {'z': outcomes}.")
+    shots: dict[str, Shots] = {}
+    for basis, own in results.items():
+        letters = basis_letters(basis, qubits)
+        try:
+            if letters in shots:
+                raise ValueError("results names it twice.")
+            found = read_results(own)
+            if len(found.tags) != len(k):
+                raise ValueError(f"there are results of {len(found.tags):,} instances, but k has {len(k):,}.")
+            check_rows(found.tags, k)
+            shots[letters] = found.shots(qubits)
+            found.check_basis(pauli for o in observables for pauli in o.varying if measures(letters, pauli))
+        except ValueError as error:
+            raise ValueError(f"Basis {short_name(letters)}: {error}") from None
+    return shots

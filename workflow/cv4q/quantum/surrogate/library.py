@@ -1,0 +1,44 @@
+"""One circuit's cone estimators, each built on first use and kept for later samples."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from cv4q.quantum.observables import Observable, PauliSum
+from cv4q.quantum.program import Program, Sites
+from cv4q.quantum.surrogate.build import Modelled, as_a_whole, term_by_term
+from cv4q.quantum.surrogate.cone import LightCones
+from cv4q.quantum.surrogate.cone_sum import ConeSum
+from cv4q.quantum.surrogate.leaks import Surroundings
+from cv4q.quantum.surrogate.part import Part
+from cv4q.statistics.flat_qpd import FlatQPD
+
+_KEPT = 4096
+
+
+class Library:
+    def __init__(self, program: Program, sites: Sites, qpd: FlatQPD) -> None:
+        """The QPD's groups must be labelled with their qubits."""
+        self.cones, self.qpd = LightCones(program, sites), qpd
+        self._surroundings = Surroundings(qpd.group_labels, qpd.groups)
+        self.cone_sum = lru_cache(_KEPT)(self._cone_sum)
+
+    def assemble(self, name: str, observable: Observable, built: Sequence[Modelled], qpd: FlatQPD) -> ConeSum:
+        factors, sizes = [observable.factors], np.ones(1)
+        if isinstance(observable, PauliSum) and sum(len(patch.terms) for patch, _ in built) > 1:
+            factors, sizes = list(observable.varying), np.abs(list(observable.varying.values()))
+        parts = [Part(patch, model, qpd, sizes[patch.terms]) for patch, model in built]
+        near = [
+            self._surroundings.around(patch.sites, {qubit for t in patch.terms for qubit, _ in factors[t]})
+            for patch, _ in built
+        ]
+        return ConeSum(name, parts, near, qpd)
+
+    def _cone_sum(self, observable: Observable, terms: int | None) -> ConeSum:
+        """The surrogate with this budget, or `lightcone` without one. Only a `PauliSum` is taken apart."""
+        if isinstance(observable, PauliSum):
+            built = term_by_term(self.cones, observable, terms)
+        else:
+            built = as_a_whole(self.cones, observable, terms)
+        return self.assemble("lightcone" if terms is None else "surrogate", observable, built, self.qpd)
