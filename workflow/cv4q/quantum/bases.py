@@ -1,14 +1,11 @@
-"""Which bases measure an observable, and what each instance read for each of its terms."""
+"""Which bases measure an observable."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from cv4q.quantum.paulis import Pauli, sparse_label
-from cv4q.quantum.shots import Shots
 from cv4q.statistics.validation import Floats
-
-MAX_READINGS = 2**28  # terms times instances
 
 
 def measures(letters: str, pauli: Pauli) -> bool:
@@ -57,19 +54,3 @@ def shares(paulis: Sequence[Pauli], shots: Mapping[str, float]) -> Floats:
             f"{' or '.join(map(short_name, shots))}. PEC.bases lists the bases that the observables need."
         )
     return able / able.sum(axis=0)
-
-
-def term_means(paulis: Sequence[Pauli], shots: Mapping[str, Shots]) -> Floats:
-    """Each Pauli's mean over the shots of all bases that measure it, [pauli, instance]."""
-    instances = len(next(iter(shots.values())).totals)
-    if len(paulis) * instances > MAX_READINGS:
-        raise ValueError(
-            f"{len(paulis):,} terms on {instances:,} instances would need "
-            f"{len(paulis) * instances * 16 / 2**30:,.0f} GiB; their product may be {MAX_READINGS:,}."
-        )
-    means = np.zeros((len(paulis), instances))
-    table = shares(paulis, {letters: float(own.totals.mean()) for letters, own in shots.items()})
-    for own, row in zip(shots.values(), table, strict=True):
-        for number in np.flatnonzero(row).tolist():
-            means[number] += row[number] * own.mean(paulis[number])
-    return means

@@ -5,9 +5,10 @@ from typing import Any
 
 from cv4q.quantum.bases import measures, short_name
 from cv4q.quantum.core import Core
-from cv4q.quantum.estimation import METHODS, Estimation, Reading
+from cv4q.quantum.estimation import METHODS, Estimation
 from cv4q.quantum.observables import PauliSum
 from cv4q.quantum.paulis import basis_letters
+from cv4q.quantum.readings import read, readout_problems
 from cv4q.quantum.results import read_results
 from cv4q.quantum.shots import Shots
 from cv4q.quantum.tags import check_rows
@@ -18,19 +19,25 @@ from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Integers
 
 
-def estimate_from_results(
-    core: Core, sample: Sample, results: Any, observables: Sequence[PauliSum], method: Any, terms: int
+def estimate_from_shots(
+    core: Core,
+    sample: Sample,
+    shots: Mapping[str, Shots],
+    observables: Sequence[PauliSum],
+    method: Any,
+    terms: int,
+    calibration: Shots | None = None,
 ) -> Estimate:
-    """The estimate has the axis [observable]."""
+    """The estimate has the axis [observable]. Doubts become warnings to the caller's caller."""
     method = checked_method(method, sample, METHODS)
-    shots = _shots_by_basis(results, sample.k, observables, core.circuit.qubits)
-    readings = [Reading.of(observable, shots) for observable in observables]
-    estimate, doubts = Estimation(core, sample).estimate(readings, method, terms)
-    warn(problems(sample, estimate.method) + summarised(doubts), stacklevel=3)
+    readings = [read(observable, shots, calibration) for observable in observables]
+    estimate, doubts = Estimation(core, sample).estimate(observables, readings, method, terms)
+    messages = problems(sample, estimate.method) + readout_problems(sample, shots.values(), calibration)
+    warn(messages + summarised(doubts), stacklevel=3)
     return estimate
 
 
-def _shots_by_basis(
+def shots_by_basis(
     results: Any, k: Integers, observables: Sequence[PauliSum], qubits: int
 ) -> dict[str, Shots]:
     if not isinstance(results, Mapping) or not results:

@@ -12,7 +12,7 @@ from cv4q.quantum.bases import group_into_bases, short_name
 from cv4q.quantum.circuit import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.device import Device
-from cv4q.quantum.from_results import estimate_from_results
+from cv4q.quantum.from_results import estimate_from_shots, shots_by_basis
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.layers import split_layers
 from cv4q.quantum.noise import Channel, Noise
@@ -133,9 +133,8 @@ class PEC(Public[Core]):
         """
         sums, several = self._sums(observables)
         sample = Sample(self.qpd, k, seed)
-        return shaped(
-            estimate_from_results(self._inner, sample, results, sums, method, terms), several=several
-        )
+        shots = shots_by_basis(results, sample.k, sums, self._inner.circuit.qubits)
+        return shaped(estimate_from_shots(self._inner, sample, shots, sums, method, terms), several=several)
 
     def surrogate(self, observables: Any, terms: int = 256) -> "Surrogate":
         """A classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.

@@ -1,7 +1,7 @@
 """The shots of all instances in one basis, arranged so that any Pauli's mean costs a few passes over bits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,16 +21,20 @@ class Shots:
     starts: Integers  # [instance] its first word
     totals: Floats  # [instance] its number of shots
     weights: Floats | None  # [bit of a plane] if a bit stands for other than one shot
+    is_selected: bool = False  # whether `totals` counts what post-selection kept
 
     def mean(self, pauli: Pauli) -> Floats:
-        """The mean of the product of these qubits' results, [instance]. The letters play no part."""
+        """The mean of the product of these qubits' results, [instance]. The letters play no part.
+
+        An instance that kept no shot has the mean 1.
+        """
         odd = np.bitwise_xor.reduce(self.planes[[qubit for qubit, _ in pauli]], axis=0)
         if self.weights is None:
             count = np.add.reduceat(np.bitwise_count(odd), self.starts, dtype=np.int64)
         else:
             bits = np.unpackbits(odd.view(np.uint8))
             count = np.add.reduceat(bits * self.weights, 8 * odd.itemsize * self.starts)
-        return 1 - 2 * count / self.totals
+        return 1 - 2 * count / np.where(self.totals, self.totals, 1)
 
 
 def from_outcomes(outcomes: np.ndarray, qubits: int) -> Shots:
@@ -44,6 +48,14 @@ def from_outcomes(outcomes: np.ndarray, qubits: int) -> Shots:
         planes[qubit, :, : -(-shots // 8)] = np.packbits(outcomes & 1 << qubit != 0, axis=1)
     starts = np.arange(instances) * (planes.shape[2] // size)
     return Shots(planes.reshape(qubits, -1).view(f"u{size}"), starts, np.full(instances, float(shots)), None)
+
+
+def post_selected(bits: np.ndarray, keep: np.ndarray) -> Shots:
+    """The shots of `bits[instance, shot, qubit]` at which `keep[instance, shot]` is true."""
+    if not keep.any():
+        raise ValueError("Post-selection keeps no shot at all.")
+    shots = from_blocks([(bits & keep[..., None], None)])
+    return replace(shots, totals=keep.sum(axis=1).astype(float), is_selected=True)
 
 
 def from_blocks(blocks: Sequence[Block]) -> Shots:

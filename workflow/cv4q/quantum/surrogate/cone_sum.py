@@ -16,8 +16,8 @@ from cv4q.quantum.surrogate.part import Insertions, Part
 from cv4q.statistics.diagnostics import Weights
 from cv4q.statistics.flat_qpd import FlatQPD
 from cv4q.statistics.folds import Correction, Folds
+from cv4q.statistics.reading import Reading
 from cv4q.statistics.regression import regress
-from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats, Integers
 
 _IMAGINARY_INSTANCES = 6
@@ -32,7 +32,7 @@ LEAK = (
 class ConeEstimate:
     value: float
     variance: float
-    term_values: Floats  # [term] with its coefficient; they add up to the value
+    term_values: Floats  # [term] with its coefficient; with the constant they add up to the value
     term_variances: Floats  # [term]
     shares: Floats  # [term] its covariance with the sum, over the sum's variance
     doubts: list[str]
@@ -61,9 +61,8 @@ class ConeSum:
         """Multiply-adds per instance."""
         return sum(part.model.cost for part in self.parts if part.model)
 
-    def estimate(self, sample: Sample, insertions: Insertions, x: Floats) -> ConeEstimate:
-        """From each term's result times its coefficient, `x[term, instance]`."""
-        n, folds = insertions.instances, Folds(sample.draws)
+    def estimate(self, folds: Folds, insertions: Insertions, reading: Reading) -> ConeEstimate:
+        n, x, kept = insertions.instances, reading.terms, reading.kept
         y, variances, leaks = np.zeros(x.shape), np.zeros(len(x)), LeakTest(n)
         fitted = Correction(np.zeros((n, 1)), np.zeros((folds.count,) * 2 + (1,)), np.zeros((folds.count, 1)))
         negative = round(n * self.weights.negative)
@@ -77,9 +76,11 @@ class ConeSum:
             groups, firsts = firsts.cumsum() - 1, np.flatnonzero(firsts)
             products = np.concatenate([own.products for own in found], axis=1)
             weight, model = products[..., 0], np.concatenate([own.model for own in found])
-            y[terms] = means[:, None] + weight.T[groups] * (x[terms] - model)
+            # The model fills in for the shots that post-selection took from an instance.
+            own = x[terms] if kept is None else x[terms] + (1 - kept[terms]) * model
+            y[terms] = means[:, None] + weight.T[groups] * (own - model)
 
-            results, model = (np.add.reduceat(values, firsts).T for values in (x[terms], model))
+            results, model = (np.add.reduceat(values, firsts).T for values in (own, model))
             inside = np.concatenate([own.insertions for own in found], axis=1)
             leaks.add(results, inside, *self._outside(numbers, insertions, inside))
             if len(self.parts) == len(firsts) == 1:  # one weight, whose signs can be counted
@@ -99,16 +100,23 @@ class ConeSum:
                 y[terms] -= shares[:, None] * correction.values.T[groups]
                 variances[terms] = shares**2 * correction.variance[groups]
                 fitted += correction.total
+            if (
+                kept is not None
+            ):  # a ratio's error is that of its numerator less the ratio times its denominator
+                y[terms] -= (y[terms].mean(axis=1) - means)[:, None] * (kept[terms] - 1)
 
         values = y.mean(axis=1)
         y -= values[:, None]
+        y /= math.sqrt(n * (n - 1))
+        if reading.calibration is not None:  # its randomizations are further independent sources of error
+            y = np.hstack([y, values[:, None] * reading.calibration])
         total = y.sum(axis=0)
         squares = total @ total
         return ConeEstimate(
-            float(values.sum()),
-            float(squares / (n * (n - 1)) + fitted.variance[0]),
+            reading.constant + float(values.sum()),
+            float(squares + fitted.variance[0]),
             values,
-            variances + np.einsum("ti,ti->t", y, y) / (n * (n - 1)),
+            variances + np.einsum("ti,ti->t", y, y),
             y @ total / (squares or 1),
             self.weights.problems(n, negative, self.name) + [LEAK] * leaks.has_failed,
         )

@@ -11,7 +11,9 @@ from cv4q.quantum.surrogate.library import Library
 from cv4q.quantum.surrogate.part import Insertions
 from cv4q.statistics.diagnostics import Weights, summarised, warn
 from cv4q.statistics.flat_qpd import FlatQPD
+from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import Method
+from cv4q.statistics.reading import Reading
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats
 
@@ -50,8 +52,9 @@ class Surrogate(Method):
             self._usual if np.array_equal(qpd.p, usual.p) else self._under(qpd),
             Insertions(sample.k),
         )
+        folds = Folds(sample.draws)
         found = [
-            own.estimate(sample, insertions, column[None]) for own, column in zip(sums, x.T, strict=True)
+            own.estimate(folds, insertions, Reading(row[None])) for own, row in zip(sums, x.T, strict=True)
         ]
         warn(summarised([own.doubts for own in found]), stacklevel=4)
         return np.array([own.value for own in found]), np.array([own.variance for own in found])
