@@ -9,10 +9,12 @@ from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Clifford, Operator, SparsePauliOp, Statevector, random_unitary
 
 import cv4q
+from cv4q.quantum.layer_names import describe
 from cv4q.quantum.layers import split_layers
 from cv4q.quantum.native.exact import exact_distribution
-from cv4q.quantum.noise import describe
 from cv4q.statistics.public import inner
+
+pytestmark = pytest.mark.filterwarnings("ignore:The layers follow the order")
 
 
 def layers(circuit):
@@ -117,8 +119,8 @@ def conditional(circuit):
             lambda c: (c.measure(1, 0), c.cx(0, 1)),
             r"Mid-circuit measurement.*instruction 1 \(measure on qubit 1\) is followed by instruction 2",
         ),
-        (lambda c: c.reset(1), r"Reset.*instruction 1 \(reset on qubit 1\)"),
-        (lambda c: c.initialize([0, 1], 1), r"Reset.*instruction 1 \(initialize"),
+        (lambda c: c.reset(0), r"Reset.*instruction 1 \(reset on qubit 0\)"),
+        (lambda c: c.initialize([0, 1], 0), r"Reset.*instruction 1 \(initialize"),
         (conditional, r"Control flow.*instruction 1 \(if_else"),
         (
             lambda c: c.rx(2 * Parameter("beta"), 1),

@@ -82,7 +82,9 @@ def test_the_device_path_on_aers_sampler():
     [
         ([{"X0": 0.1}], r"1 layer types, but the circuit has 2.*\n  layer 1: cx 0 1\n  layer 2: cx 1 2"),
         ({"cx 0 1": {}}, r"no noise for the layer \[cx 1 2\]"),
-        ({"cx 0 1": {}, "cx(1,2)": {}, "cz 0 2": {}}, r"noise for \[cz 0 2\] fits no layer"),
+        ({"cx 0 1": {}, "cx(2,1)": {}}, "It has cx 2 1, whose direction is not that of cx 1 2"),
+        ({"cx 0 1": {}, "cz 1 2": {}}, "On the qubits of cx 1 2 it has cz 1 2"),
+        ({"cx 0 1, cx 1 2": {}}, "names a qubit twice"),
         ([{"XI": 0.1}, {}], "noise is for 2 qubits"),
         ([{"X3": 0.1}, {}], "X3 acts on a qubit that is not there"),
         ([{"X0": -0.1}, {}], "rate of X0 in layer 1 is -0.1"),

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 
+from cv4q.files.annotations import QasmAnnotations, QpyAnnotations
 from cv4q.files.text import FilePath, decode, read_bytes, read_text
-from cv4q.quantum.layers import MAX_QUBITS
+from cv4q.quantum.unfolding import MAX_QUBITS
 
 MAX_LINES = 1_000_000
 
@@ -45,7 +46,7 @@ def read_circuit(path: FilePath) -> QuantumCircuit:
             raise ValueError(f"{path} has more than {MAX_LINES:,} lines, the limit for a circuit.")
         _check_registers(line)
     source = "\n".join(line.text for line in lines)
-    parse = _parse_qasm2 if _version(source, lines, path) == 2 else qasm3.loads
+    parse = _parse_qasm2 if _version(source, lines, path) == 2 else _parse_qasm3
 
     printed = io.StringIO()  # ANTLR prints a syntax error's place, and leaves it out of the exception
     try:
@@ -58,7 +59,7 @@ def read_circuit(path: FilePath) -> QuantumCircuit:
 def parse_qpy(content: bytes, name: str) -> QuantumCircuit:
     """The one circuit in QPY data. Messages call the data `name`."""
     try:
-        circuits = qpy.load(io.BytesIO(content))
+        circuits = qpy.load(io.BytesIO(content), annotation_factories={"": QpyAnnotations})
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in Qiskit's Rust code is no Exception
@@ -120,6 +121,10 @@ def _parse_qasm2(source: str) -> QuantumCircuit:
     return qasm2.loads(
         source, include_path=(), custom_instructions=known, custom_classical=qasm2.LEGACY_CUSTOM_CLASSICAL
     )
+
+
+def _parse_qasm3(source: str) -> QuantumCircuit:
+    return qasm3.loads(source, annotation_handlers={"": QasmAnnotations()})
 
 
 def _explained(error: Exception, printed: str, lines: Sequence[_Line], path: FilePath) -> str:

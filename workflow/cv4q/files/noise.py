@@ -3,11 +3,14 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
 
 from cv4q.files.cells import Labels, listing, quoted
 from cv4q.files.table import Table, is_index, parse_table
 from cv4q.files.text import FilePath, read_text
-from cv4q.quantum.noise import Channel, Gates, Noise, checked_rate, describe, parse_gates
+from cv4q.quantum.layer_names import Gates, brief, describe, parse_gates
+from cv4q.quantum.noise import Channel, Noise, checked_rate
 from cv4q.quantum.paulis import Pauli, parse_pauli, sparse_label
 
 _SAYS = {
@@ -25,8 +28,10 @@ def read_noise(
     values: str = "lambda",
     label_order: str = "paper",
     layers: Sequence[str] | Mapping[str, str] | None = None,
+    when: str | None = None,
+    boxes: Any = None,
 ) -> Noise:
-    """Read a table with a `pauli` column and a column per layer type, or IBM's NoiseLearner JSON.
+    """Read a table with a `pauli` column and a column per layer type, or a noise learner's JSON.
 
     Args:
         values: Whether the table holds rates, "lambda", or probabilities, "epsilon": ε = (1 − exp(−2λ))/2.
@@ -34,8 +39,10 @@ def read_noise(
         layers: The gates of each column's layer, such as `"cx 0 1, cx 2 3"`: a list in column order, or a
             dict by column name. Without it, columns whose names list gates belong to those gates, and others
             to the layer types in the order in which they first appear in the circuit.
+        when: As `Noise` takes it.
+        boxes: For `NoiseLearnerV3`'s JSON: its boxes as `Noise` takes them, or a circuit file of them.
 
-    The JSON format fixes all three: it holds λ, in Qiskit's order, with each layer's gates.
+    JSON fixes the first three: it holds λ, in Qiskit's order, and it or its boxes give each layer's gates.
     """
     if values not in tuple(_SAYS):
         raise ValueError(f"values must be 'lambda' or 'epsilon', not {values!r}.")
@@ -47,9 +54,13 @@ def read_noise(
             raise ValueError(
                 f"{path} is JSON, which holds λ and names its own layers. Leave out values and layers."
             )
+        from cv4q.files.circuits import read_circuit
         from cv4q.files.noise_learner import parse_noise_learner
 
-        return parse_noise_learner(text, path)
+        boxes = read_circuit(boxes) if isinstance(boxes, str | PathLike) else boxes
+        return parse_noise_learner(text, path, when, boxes)
+    if boxes is not None:
+        raise ValueError(f"{path} is a table, and boxes go with NoiseLearnerV3's JSON. Leave them out.")
 
     table = parse_table(text, path, ["pauli"], "A noise table has that column, and one per layer type.")
     labels = table.column("pauli")
@@ -60,7 +71,7 @@ def read_noise(
     paulis, width = _paulis(table, labels, reverse=label_order == "qiskit")
     channels = [Channel(paulis, rates, width) for rates in _rates(table, columns, values)]
     gates = _gates(path, [table.header[column] for column in columns], layers)
-    return Noise(channels if gates is None else dict(zip(map(describe, gates), channels, strict=True)))
+    return Noise(channels if gates is None else dict(zip(map(describe, gates), channels, strict=True)), when)
 
 
 def _paulis(table: Table, column: int, reverse: bool) -> tuple[tuple[Pauli, ...], int | None]:
@@ -109,14 +120,14 @@ def _gates(
     path: FilePath, names: Sequence[str], layers: Sequence[str] | Mapping[str, str] | None
 ) -> list[Gates] | None:
     """Each column's gates, or None if the columns go by their order."""
-    own = [parse_gates(name) for name in names]
+    own = [_parsed(path, name, name) for name in names]
     if layers is None and not any(own):
         _check_order(path, names)
         return None
     given = {} if layers is None else _by_column(path, names, layers)
     found: list[Gates] = []
     for column, name in enumerate(names):
-        gates = parse_gates(str(given[column])) if column in given else own[column]
+        gates = _parsed(path, name, str(given[column])) if column in given else own[column]
         if gates is None:
             problem = (
                 f"{given[column]!r} is no list of gates" if column in given else "its gates are not named"
@@ -130,10 +141,17 @@ def _gates(
         if gates in found:
             raise ValueError(
                 f"{path}: the columns {quoted(names[found.index(gates)])} and {quoted(name)} are both for "
-                f"the layer [{describe(gates)}]."
+                f"the layer [{brief(gates)}]."
             )
         found.append(gates)
     return found
+
+
+def _parsed(path: FilePath, column: str, text: str) -> Gates | None:
+    try:
+        return parse_gates(text)
+    except ValueError as error:
+        raise ValueError(f"{path}, column {quoted(column)}: {error}") from None
 
 
 def _by_column(

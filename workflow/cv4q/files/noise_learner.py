@@ -1,4 +1,4 @@
-"""Reads the JSON that `qiskit_ibm_runtime.RuntimeEncoder` writes for a NoiseLearner result.
+"""Reads the JSON that `qiskit_ibm_runtime.RuntimeEncoder` writes for a noise learner's result.
 
 The file names Python modules and classes, some of which no longer exist. None of them is imported.
 """
@@ -14,15 +14,17 @@ import numpy as np
 
 from cv4q.files.circuits import parse_qpy
 from cv4q.files.text import FilePath
-from cv4q.quantum.layers import split_layers
-from cv4q.quantum.noise import Channel, Gates, Noise, checked_rate, describe, layer_gates
+from cv4q.quantum.circuit import Gate
+from cv4q.quantum.layer_names import Gates, are_disjoint, brief, describe, layer_gates
+from cv4q.quantum.noise import ASK_FOR_BOXES, Channel, Noise, checked_rate
 from cv4q.quantum.paulis import Pauli, sparse_label
+from cv4q.quantum.unfolding import MAX_QUBITS, unfold
 
 _MAX_UNPACKED_BYTES = 2**26
 
 
-def parse_noise_learner(text: str, path: FilePath) -> Noise:
-    """Layers are named by their gates. Gates and Paulis act on the device qubits that `qubits` lists."""
+def parse_noise_learner(text: str, path: FilePath, when: str | None, boxes: Any) -> Noise:
+    """NoiseLearner's layers hold their gates and device qubits. NoiseLearnerV3's leave those to `boxes`."""
     try:
         content = json.loads(text, object_pairs_hook=_unwrapped)
     except json.JSONDecodeError as error:
@@ -31,24 +33,100 @@ def parse_noise_learner(text: str, path: FilePath) -> Noise:
         ) from None
     except (RecursionError, ValueError) as error:
         raise ValueError(f"{path} is no NoiseLearner result: {error}") from None
+    if isinstance(content, dict) and content and all(map(_is_map, content.values())):
+        return _from_maps(content, path, when, boxes)
     if isinstance(content, dict):
-        content = [content] if "circuit" in content else content.get("data")
+        content = [content] if "circuit" in content or _is_map(content) else content.get("data")
     if not isinstance(content, list) or not content:
         raise ValueError(
             f"{path} holds no layers. Save a NoiseLearner result with "
             "json.dump(result, file, cls=RuntimeEncoder)."
         )
+    if _is_map(content[0]):
+        return _from_maps(content, path, when, boxes)
+    if boxes is not None:
+        raise ValueError(f"{path} does not hold NoiseLearnerV3's maps, which boxes go with. Leave them out.")
 
     channels: dict[str, Channel] = {}
     for number, layer in enumerate(content, 1):
         try:
             gates, channel = _layer(layer)
             if describe(gates) in channels:
-                raise ValueError(f"an earlier layer has the same gates, [{describe(gates)}].")
+                raise ValueError(f"an earlier layer has the same gates, [{brief(gates)}].")
         except ValueError as error:
             raise ValueError(f"{path}, layer {number}: {error}") from None
         channels[describe(gates)] = channel
-    return Noise(channels)
+    return Noise(channels, when)
+
+
+def _is_map(content: Any) -> bool:
+    return isinstance(content, dict) and "num_qubits" in content
+
+
+def _from_maps(maps: list[Any] | dict[str, Any], path: FilePath, when: str | None, boxes: Any) -> Noise:
+    channels = []
+    for number, fields in enumerate(maps.values() if isinstance(maps, dict) else maps, 1):
+        try:
+            channels.append(_map(fields))
+        except ValueError as error:
+            raise ValueError(f"{path}, map {number}: {error}") from None
+    try:
+        if boxes is None and isinstance(maps, list):
+            raise ValueError(ASK_FOR_BOXES)
+        return Noise(
+            dict(zip(maps, channels, strict=True)) if isinstance(maps, dict) else channels, when, boxes=boxes
+        )
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _map(fields: Any) -> Channel:
+    """A `PauliLindbladMap`, or a result as the service sends it, in which Paulis may share a rate."""
+    width = _field(fields, "num_qubits")
+    if type(width) is not int or not 0 <= width <= MAX_QUBITS:
+        raise ValueError(f"num_qubits must be an integer from 0 to {MAX_QUBITS}, not {width!r:.40}.")
+    if "generators_sparse" in fields:
+        groups, rates = (
+            _list(fields["generators_sparse"], "generators_sparse"),
+            _tensor(_field(fields, "rates")),
+        )
+        if len(groups) != len(rates):
+            raise ValueError(f"it has {len(groups)} generators, but {len(rates)} rates.")
+        terms = [
+            [*_list(term, "a generator"), rate]
+            for group, rate in zip(groups, rates, strict=True)
+            for term in _list(group, "a generator")
+        ]
+    else:
+        terms = _list(_field(fields, "paulis"), "paulis")
+    paulis = tuple(_sparse_pauli(term, width) for term in terms)
+    return Channel(paulis, _rates(paulis, [term[2] for term in terms]), width)
+
+
+def _sparse_pauli(term: Any, width: int) -> Pauli:
+    match term:
+        case [str(letters), list(qubits), _] if (
+            set(letters) <= set("XYZ")
+            and all(type(qubit) is int and 0 <= qubit < width for qubit in qubits)
+            and len(letters) == len(qubits) == len(set(qubits))
+        ):
+            return tuple(sorted(zip(qubits, letters, strict=True)))
+    raise ValueError(f"{term!r:.60} is not X, Y or Z on some of {width} qubits, with a rate.")
+
+
+def _tensor(fields: Any) -> list[float]:
+    encoded = _field(fields, "data")
+    try:
+        if fields.get("dtype", "f64") == "f64":
+            return list(np.frombuffer(base64.b64decode(encoded, validate=True), "<f8").tolist())
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("rates is damaged: it is not base64 of 64-bit floats.")
+
+
+def _rates(paulis: tuple[Pauli, ...], rates: list[Any]) -> tuple[float, ...]:
+    pairs = zip(paulis, rates, strict=True)
+    return tuple(checked_rate(rate, f"the rate of {sparse_label(pauli)}") for pauli, rate in pairs)
 
 
 def _unwrapped(entries: list[tuple[str, Any]]) -> Any:
@@ -65,12 +143,12 @@ def _layer(layer: Any) -> tuple[Gates, Channel]:
         layer = {**layer[0], "error": layer[1]}  # the older format: a pair of layer and error
     qubits = _array(_field(layer, "qubits"), "qubits")
     if not all(type(qubit) is int and qubit >= 0 for qubit in qubits) or len(set(qubits)) < len(qubits):
-        raise ValueError(f"qubits must be different integers from 0 up, not {qubits}.")
+        raise ValueError(f"qubits must be different integers from 0 up, not {qubits!r:.200}.")
     gates = _gates(_field(layer, "circuit"), qubits)
 
     error = _field(layer, "error")
     if error is None:
-        raise ValueError(f"its error is null, so the noise of [{describe(gates)}] is not known.")
+        raise ValueError(f"its error is null, so the noise of [{brief(gates)}] is not known.")
     generators = _field(error, "generators")
     labels = _array(_field(generators, "data") if isinstance(generators, dict) else generators, "generators")
     rates = _array(_field(error, "rates"), "rates")
@@ -80,18 +158,17 @@ def _layer(layer: Any) -> tuple[Gates, Channel]:
     for pauli, count in Counter(paulis).items():
         if count > 1:
             raise ValueError(f"the generator {sparse_label(pauli)} is listed {count} times.")
-    checked = (checked_rate(rate, f"the rate of {label}") for label, rate in zip(labels, rates, strict=True))
-    return gates, Channel(paulis, tuple(checked))
+    return gates, Channel(paulis, _rates(paulis, rates))
 
 
 def _gates(encoded: Any, qubits: list[int]) -> Gates:
     circuit = parse_qpy(_unpacked(encoded, "circuit"), "its circuit")
     if circuit.num_qubits != len(qubits):
         raise ValueError(f"its circuit has {circuit.num_qubits} qubits, but qubits lists {len(qubits)}.")
-    layered = split_layers(circuit)
-    gates = [gate for number in layered.layer_types for gate in layered.types[number]]
-    if not gates or len({qubit for gate in gates for qubit in gate[1:]}) < 2 * len(gates):
-        raise ValueError("its circuit is not one layer of two-qubit Clifford gates on disjoint qubits.")
+    pairs = (item for item in unfold(circuit).items if isinstance(item, Gate) and len(item.qubits) == 2)
+    gates = [(gate.label, gate.qubits[0], gate.qubits[1]) for gate in pairs]
+    if not gates or not are_disjoint(gates):
+        raise ValueError("its circuit is not one layer of two-qubit gates on disjoint qubits.")
     return layer_gates((name, qubits[a], qubits[b]) for name, a, b in gates)
 
 
@@ -100,7 +177,7 @@ def _pauli(label: Any, qubits: list[int]) -> Pauli:
     letters = str(label).lstrip("+-i")
     if len(letters) != len(qubits) or set(letters) - set("IXYZ"):
         raise ValueError(
-            f"the generator {label!r} is not one of I, X, Y, Z for each of {len(qubits)} qubits."
+            f"the generator {label!r:.60} is not one of I, X, Y, Z for each of {len(qubits)} qubits."
         )
     return tuple(sorted(factor for factor in zip(qubits, letters[::-1], strict=True) if factor[1] != "I"))
 
@@ -116,10 +193,14 @@ def _array(value: Any, name: str) -> list[Any]:
         content = _unpacked(value, name)
         try:
             value = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False).tolist()
-        except (ValueError, MemoryError):
+        except Exception:  # the header is parsed as Python, which fails in many ways
             raise ValueError(f"{name} is no NumPy array.") from None
+    return _list(value, name)
+
+
+def _list(value: Any, name: str) -> list[Any]:
     if not isinstance(value, list):
-        raise ValueError(f"{name} must be a list, not {value!r}.")
+        raise ValueError(f"{name} must be a list, not {value!r:.60}.")
     return value
 
 

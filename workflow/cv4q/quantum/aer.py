@@ -7,7 +7,7 @@ from qiskit.quantum_info import PauliList
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import PauliLindbladError, pauli_error
 
-from cv4q.quantum.circuit import LayeredCircuit
+from cv4q.quantum.circuit import Layer, LayeredCircuit
 from cv4q.quantum.instances import NoiseInstructions, instance_circuits
 from cv4q.quantum.noise import Channel
 from cv4q.quantum.paulis import Pauli
@@ -54,9 +54,12 @@ def run_on_aer(
     )
     # Aer seeds shot s with seed + s, so neighbouring seeds would repeat each other's trajectories.
     seeds = np.random.default_rng(seed).integers(2**62, size=len(k)).tolist()
-    for row, instance in enumerate(
-        instance_circuits(circuit, inserted, k, letters, noise, set(backend.operation_names))
-    ):
+    known, after = set(backend.operation_names), [channel.after for channel in errors]
+    # Delays and the layout mean nothing to a simulator.
+    steps = (Layer(step.gates) if isinstance(step, Layer) else step for step in circuit.steps)
+    plain = LayeredCircuit(circuit.qubits, tuple(s for s in steps if isinstance(s, Layer) or not s.unit))
+    instances = instance_circuits(plain, inserted, k, letters, noise, known, noise_after=after)
+    for row, instance in enumerate(instances):
         result = backend.run(instance, shots=shots, memory=True, seed_simulator=seeds[row]).result()
         outcomes[row] = [int(outcome, 16) for outcome in result.data()["memory"]]
         advance(shots)

@@ -1,36 +1,38 @@
 """A circuit as noiseless single-qubit gates and noisy layers of two-qubit Cliffords."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cv4q.quantum.noise import Gates, layer_gates
+from cv4q.quantum.layer_names import Gates, layer_gates, with_angles
 
 
 @dataclass(frozen=True)
 class Gate:
+    """A delay is a gate too: the identity, whose one angle is its duration."""
+
     name: str
     angles: tuple[float, ...]
     matrix: np.ndarray  # in Qiskit's order of qubits
     qubits: tuple[int, ...]
     operation: Any = None  # the Qiskit operation, where the gate came from one
-    pieces: tuple[
-        "Gate", ...
-    ] = ()  # if it is on two qubits and no Clifford: Cliffords and single-qubit gates
+    # If it is on two qubits and no Clifford: Cliffords and single-qubit gates.
+    pieces: tuple["Gate", ...] = ()
+    unit: str = ""  # of a delay's duration
 
     @property
     def label(self) -> str:
         """The name with its angles, since rzz(π/2) and rzz(−π/2) are not the same gate."""
-        return (
-            f"{self.name}({','.join(f'{angle:.4f}' for angle in self.angles)})" if self.angles else self.name
-        )
+        return with_angles(self.name, self.angles)
 
 
 @dataclass(frozen=True)
 class Layer:
     gates: tuple[Gate, ...]
+    delays: tuple[Gate, ...] = ()  # of the qubits that wait for it
 
     @cached_property
     def type(self) -> Gates:
@@ -38,9 +40,22 @@ class Layer:
 
 
 @dataclass(frozen=True)
+class Placement:
+    """Where a transpiler put a circuit's qubits: first its `inputs` own ones, then the ancillas."""
+
+    initial: tuple[int, ...]
+    final: tuple[int, ...]
+    inputs: int
+    source: Any = None  # the Qiskit layout, where it came from one
+
+
+@dataclass(frozen=True)
 class LayeredCircuit:
     qubits: int
     steps: tuple[Gate | Layer, ...]
+    layout: Placement | None = None
+    entangler: str | None = None  # the device's gate for the CNOTs into which its RZZs were decomposed
+    numbers: Mapping[Any, int] = field(default_factory=dict)  # of Qiskit's qubits, where it came from there
 
     @cached_property
     def types(self) -> list[Gates]:
@@ -56,5 +71,9 @@ class LayeredCircuit:
     @cached_property
     def used(self) -> list[int]:
         """The qubits on which some gate other than a delay acts, in ascending order."""
+        return sorted({qubit for gate in self.gates() for qubit in gate.qubits})
+
+    def gates(self) -> Iterator[Gate]:
+        """All but the delays."""
         gates = (gate for step in self.steps for gate in (step.gates if isinstance(step, Layer) else [step]))
-        return sorted({qubit for gate in gates if gate.name != "delay" for qubit in gate.qubits})
+        return (gate for gate in gates if gate.name != "delay")

@@ -1,24 +1,21 @@
 """PEC instances as Qiskit circuits."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import Instruction, Operation
-from qiskit.circuit.library import UnitaryGate, XGate, YGate, ZGate, get_standard_gate_name_mapping
-from qiskit.quantum_info.operators.predicates import matrix_equal
+from qiskit.circuit import Instruction
+from qiskit.circuit.classical import expr
+from qiskit.transpiler import Layout, TranspileLayout
 
-from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
+from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit, Placement
+from cv4q.quantum.device_gates import PAULIS, TO_Z_BASIS, DeviceGates
 from cv4q.quantum.noise import Channel
 from cv4q.quantum.program import CODES
 from cv4q.statistics.validation import Integers
 
 # Instructions that stand for one layer type's noise, each with its qubits.
 NoiseInstructions = Sequence[tuple[Instruction, Sequence[int]]]
-
-_PAULI_GATES = {CODES["X"]: XGate(), CODES["Y"]: YGate(), CODES["Z"]: ZGate()}
-_STANDARD = get_standard_gate_name_mapping()
 
 
 def instance_circuits(
@@ -28,55 +25,98 @@ def instance_circuits(
     letters: str,
     noise: Sequence[NoiseInstructions] | None = None,
     known_gates: set[str] | None = None,
+    *,
+    noise_after: Sequence[bool] | None = None,
 ) -> Iterator[QuantumCircuit]:
     """A measured circuit per row of k. Barriers keep a transpiler from merging or moving the layers.
 
-    Gates outside `known_gates`, if that is given, are written as matrices.
+    Args:
+        letters: The basis. A qubit whose letter is I is not measured, and its bit stays 0.
+        noise: [layer type] what stands for the device's noise.
+        known_gates: If given, gates outside it are written as matrices.
+        noise_after: [layer type] whether `noise` follows its layer. Default: as in `channels`.
     """
-    gates = (gate for step in circuit.steps for gate in (step.gates if isinstance(step, Layer) else [step]))
-    operations = {id(gate): qiskit_operation(gate, known_gates) for gate in gates}
+    device = DeviceGates(circuit)
+    if noise_after is None:
+        noise_after = [channel.after for channel in channels]
+    empty = _empty(circuit)
+    # The instances differ only at the places where Paulis are inserted, so they share the parts between.
+    parts = [empty.copy_empty_like()]
+
+    def write(*gates: Gate) -> None:
+        for gate in gates:
+            for operation, qubits in device.written(gate, known_gates):
+                parts[-1].append(operation, qubits, copy=False)
+
+    def write_noise(number: int, after: bool) -> None:
+        for instruction, qubits in noise[number] if noise and noise_after[number] == after else ():
+            parts[-1].append(instruction, qubits, copy=False)
+
+    types = iter(circuit.layer_types)
+    for step in circuit.steps:
+        if not isinstance(step, Layer):
+            write(step)
+            continue
+        number = next(types)
+        if not channels[number].after:
+            parts.append(empty.copy_empty_like())
+        parts[-1].barrier()
+        write_noise(number, after=False)
+        write(*step.gates, *step.delays)
+        write_noise(number, after=True)
+        parts[-1].barrier()
+        if channels[number].after:
+            parts.append(empty.copy_empty_like())
+    turns = {letter: device.single(gates) for letter, gates in TO_Z_BASIS.items()}
+    measured = [qubit for qubit, letter in enumerate(letters) if letter != "I"]
+    for qubit in measured:
+        for operation in turns[letters[qubit]]:
+            parts[-1].append(operation, [qubit], copy=False)
+    if measured:
+        parts[-1].measure(measured, measured)
+
+    paulis = {CODES[letter]: device.single(gates) for letter, gates in PAULIS.items()}
     for row in k:
-        result = QuantumCircuit(
-            QuantumRegister(circuit.qubits, "q"), ClassicalRegister(circuit.qubits, "meas")
-        )
-        types, first_site = iter(circuit.layer_types), 0
-        for step in circuit.steps:
-            if not isinstance(step, Layer):
-                result.append(operations[id(step)], step.qubits, copy=False)
-                continue
-            number = next(types)
-            paulis = channels[number].paulis
-            inserted: dict[int, int] = {}
-            for site in np.flatnonzero(row[first_site : first_site + len(paulis)]):
-                for qubit, letter in paulis[site]:
-                    inserted[qubit] = inserted.get(qubit, 0) ^ CODES[letter]
-            first_site += len(paulis)
-            for qubit, code in inserted.items():
-                if code:
-                    result.append(_PAULI_GATES[code], [qubit])
-            result.barrier()
-            for instruction, qubits in noise[number] if noise else ():
-                result.append(instruction, qubits, copy=False)
-            for gate in step.gates:
-                result.append(operations[id(gate)], gate.qubits, copy=False)
-            result.barrier()
-        for qubit, letter in enumerate(letters):
-            if letter == "Y":
-                result.sdg(qubit)
-            if letter != "Z":
-                result.h(qubit)
-        result.measure(result.qubits, result.clbits)
+        result, first_site = parts[0].copy(), 0
+        for number, part in zip(circuit.layer_types, parts[1:], strict=True):
+            sites = len(channels[number].paulis)
+            for qubit, code in _inserted(channels[number], row[first_site : first_site + sites]).items():
+                for operation in paulis.get(code, ()):
+                    result.append(operation, [qubit], copy=False)
+            first_site += sites
+            result.compose(part, inplace=True, copy=False, inline_captures=True)
         yield result
 
 
-def qiskit_operation(gate: Gate, known_gates: set[str] | None = None) -> Operation:
-    """The gate's own operation, else the standard gate of its name, else its matrix."""
-    if known_gates is None and gate.operation is not None:
-        return gate.operation
-    standard: Any = _STANDARD.get(gate.name) if known_gates is None or gate.name in known_gates else None
-    if hasattr(standard, "__array__") and len(standard.params) == len(gate.angles):
-        operation = standard.base_class(*gate.angles)
-        # A file may define a gate of its own under a standard name.
-        if matrix_equal(operation.to_matrix(), gate.matrix, ignore_phase=True, rtol=0, atol=1e-12):
-            return operation
-    return UnitaryGate(gate.matrix, check_input=False)
+def _inserted(channel: Channel, drawn: Integers) -> dict[int, int]:
+    """The code of the product of the drawn Paulis, by qubit."""
+    codes: dict[int, int] = {}
+    for site in np.flatnonzero(drawn):
+        for qubit, letter in channel.paulis[site]:
+            codes[qubit] = codes.get(qubit, 0) ^ CODES[letter]
+    return codes
+
+
+def _empty(circuit: LayeredCircuit) -> QuantumCircuit:
+    result = QuantumCircuit(QuantumRegister(circuit.qubits, "q"), ClassicalRegister(circuit.qubits, "meas"))
+    gates = (gate for step in circuit.steps for gate in (step.delays if isinstance(step, Layer) else [step]))
+    durations = (gate.operation.duration for gate in gates if gate.unit == "expr" and gate.operation)
+    for stretch in dict.fromkeys(name for duration in durations for name in expr.iter_identifiers(duration)):
+        result.add_capture(stretch)
+    if circuit.layout:
+        # Qiskit has no public way to give a circuit a layout.
+        result._layout = circuit.layout.source or _layout(circuit.layout, result)  # noqa: SLF001, RUF100
+    return result
+
+
+def _layout(placement: Placement, circuit: QuantumCircuit) -> TranspileLayout:
+    inputs, ancillas = placement.inputs, circuit.num_qubits - placement.inputs
+    virtual = [*QuantumRegister(inputs, "q"), *QuantumRegister(ancillas, "ancilla")]
+    moves = zip(placement.initial, placement.final, strict=True)
+    return TranspileLayout(
+        Layout(dict(zip(virtual, placement.initial, strict=True))),
+        {qubit: number for number, qubit in enumerate(virtual)},
+        Layout({circuit.qubits[start]: end for start, end in moves}),
+        inputs,
+        list(circuit.qubits),
+    )

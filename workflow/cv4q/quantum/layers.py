@@ -1,140 +1,156 @@
-"""Splits a Qiskit circuit into noiseless single-qubit gates and noisy layers of two-qubit Cliffords."""
+"""Decides what a circuit's noisy layers are, and gives each its noise."""
 
-from collections.abc import Iterable, Iterator
-from itertools import zip_longest
-from numbers import Real
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple
 
-import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ControlFlowOp, Operation, ParameterExpression
-from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Operator
 
 from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
-from cv4q.quantum.cliffords import conjugation
+from cv4q.quantum.device_gates import entangler
+from cv4q.quantum.grouping import (
+    Step,
+    Stretch,
+    arranged,
+    as_fenced,
+    as_typed,
+    earliest,
+    flattened,
+    is_one_layer,
+    is_pair,
+    opened,
+    stretches,
+)
+from cv4q.quantum.layer_names import Gates, Names, brief
+from cv4q.quantum.matching import Matcher, key_of
+from cv4q.quantum.noise import Channel, Model
+from cv4q.quantum.unfolding import Mark, Unfolded, is_clifford, is_single, is_users, unfold
 
-MAX_QUBITS = 1000
+_SETTLE = "Put each layer in a box or between barriers to say which is meant."
+
+
+class Fitted(NamedTuple):
+    parts: list[LayeredCircuit]
+    channels: list[Channel]  # [layer type] of the parts in a row
+    warnings: list[str]
 
 
 def split_layers(circuit: QuantumCircuit, *, final: bool = True) -> LayeredCircuit:
-    """Check a circuit and find its layers. Measurements at its end are dropped, if it is `final`."""
-    if not isinstance(circuit, QuantumCircuit):
-        raise ValueError(f"The circuit must be a Qiskit QuantumCircuit, not a {type(circuit).__name__}.")
-    if not 1 <= circuit.num_qubits <= MAX_QUBITS:
-        raise ValueError(f"The circuit has {circuit.num_qubits} qubits; it may have 1 to {MAX_QUBITS}.")
-    return LayeredCircuit(circuit.num_qubits, tuple(_steps(_gates(circuit, final))))
+    """A circuit's layers where no noise has a say. Measurements at its end are dropped, if it is `final`."""
+    return _fenced(unfold(circuit, final=final))
 
 
-def _gates(circuit: QuantumCircuit, final: bool) -> Iterator[Gate | None]:
-    """The circuit's gates on one or two qubits, with None for whatever else ends a layer."""
-    measured: dict[int, str] = {}
-    for number, instruction in enumerate(circuit.data):
-        qubits = tuple(circuit.find_bit(qubit).index for qubit in instruction.qubits)
-        place = f"instruction {number} ({instruction.name} on qubit {', '.join(map(str, qubits))})"
-        for operation, targets in _unwrapped(instruction.operation, qubits, place):
-            if operation.name == "measure":
-                measured.setdefault(targets[0], place)
-                if not final:
-                    raise ValueError(f"Mid-circuit measurement is not supported: {place} has gates after it.")
-            if operation.name in ("measure", "barrier", "delay"):
-                yield None
-                continue
-            for qubit in measured.keys() & targets:
-                raise ValueError(
-                    f"Mid-circuit measurement is not supported: {measured[qubit]} is followed by {place}."
+def fit_layers(parts: Sequence[Unfolded], model: Model, *, pack: bool = False) -> Fitted:
+    """The layers of circuits that run one after the other. No layer reaches from one into the next."""
+    model, qubits = model.placed(parts[-1].numbers), parts[-1].qubits
+    warnings: list[str] = []
+    if not model.side_stated and any(part.injects_after for part in parts):
+        warnings.append(
+            "The circuit's boxes have their noise after their gates, but this noise is taken to act before "
+            "them. Give NoiseLearnerV3's maps with their boxes, or say which side is meant with when."
+        )
+    if model.names is not None:
+        layered = [_named(part, model.names, warnings) for part in parts]
+    elif pack:
+        layered = list(map(_packed, parts))
+    else:
+        layered = _unnamed(parts, model, warnings)
+    return Fitted(layered, model.fit(_types(layered), qubits), list(dict.fromkeys(warnings)))
+
+
+def _unnamed(parts: Sequence[Unfolded], model: Model, warnings: list[str]) -> list[LayeredCircuit]:
+    layered, qubits = list(map(_fenced, parts)), parts[-1].qubits
+    boxed = any(isinstance(item, Mark) and item.kind == "open" for part in parts for item in part.items)
+    if model.uniform is None and not boxed:
+        # A list that fits the layers as they were typed keeps that meaning.
+        typed = [_layered(part, opened(as_typed(part.items), is_clifford)) for part in parts]
+        change = _change(typed, layered)
+        if change and not model.mismatch(_types(typed), qubits):
+            if not model.mismatch(_types(layered), qubits):
+                warnings.append(
+                    "The list of noise fits the layers as they were typed, which were taken, and also those "
+                    f"that the barriers and gate definitions give: {change}. Name each layer's gates in the "
+                    "noise to say which are meant."
                 )
-            yield _gate(operation, targets, place)
-
-
-def _unwrapped(
-    operation: Operation, qubits: tuple[int, ...], place: str
-) -> Iterator[tuple[Operation, tuple[int, ...]]]:
-    """Refuse what is not unitary, and open up gates on many qubits and subcircuits."""
-    if isinstance(operation, ControlFlowOp):
-        raise ValueError(f"Control flow is not supported: {place}. Unroll it or remove it.")
-    if operation.name in ("reset", "initialize"):
-        raise ValueError(f"Reset is not supported: {place}. Qubits start in |0⟩; prepare a state with gates.")
-    unbound = {p.name for value in getattr(operation, "params", ()) for p in getattr(value, "parameters", ())}
-    if unbound:
-        raise ValueError(
-            f"Unbound parameter {', '.join(sorted(unbound))} in {place}. Use assign_parameters first."
+                return typed
+            layered = typed
+    if change := _change(layered, list(map(_packed, parts))):
+        warnings.append(
+            "The layers follow the order in which the gates were typed. Packed by their dependencies they "
+            f"are others: {change}. Set pack to true for those, or name each layer's gates in the noise, or "
+            "put each layer in a box or between barriers."
         )
-    if operation.name in ("measure", "barrier", "delay") or (
-        len(qubits) in (1, 2) and not _is_subcircuit(operation)
-    ):
-        yield operation, qubits
-    elif qubits:
-        for inner, targets in _definition(operation, qubits, place):
-            yield from _unwrapped(inner, targets, place)
+    return layered
 
 
-def _is_subcircuit(operation: Operation) -> bool:
-    """Whether this is a circuit appended as an instruction, which may hold barriers and measurements."""
-    return type(operation).__name__ == "Instruction"
+def _layered(part: Unfolded, steps: Iterable[Step]) -> LayeredCircuit:
+    kept = tuple(step for step in steps if not isinstance(step, Mark))
+    typed = {item.name for item in part.items if isinstance(item, Gate)}
+    made = {gate.name for step in kept if isinstance(step, Layer) for gate in step.gates}
+    device = entangler(typed, laid_out=part.layout is not None) if "cx" in made - typed else None
+    return LayeredCircuit(part.qubits, kept, part.layout, device, part.numbers)
 
 
-def _definition(
-    operation: Operation, qubits: tuple[int, ...], place: str
-) -> Iterator[tuple[Operation, tuple[int, ...]]]:
-    definition = getattr(operation, "definition", None)
-    if definition is None:
-        raise ValueError(
-            f"{operation.name} in {place} is not a gate with a known definition. Remove it, or use "
-            "qiskit.transpile(circuit, basis_gates=['cx', 'u'])."
-        )
-    for inner in definition.data:
-        yield inner.operation, tuple(qubits[definition.find_bit(qubit).index] for qubit in inner.qubits)
+def _fenced(part: Unfolded) -> LayeredCircuit:
+    return _layered(part, opened(chain.from_iterable(map(as_fenced, stretches(part.items))), is_single))
 
 
-def _gate(operation: Operation, qubits: tuple[int, ...], place: str) -> Gate:
-    try:
-        matrix = Operator(operation).data
-    except (QiskitError, TypeError):
-        raise ValueError(f"{operation.name} in {place} is not a unitary gate with a known matrix.") from None
-    if not np.isfinite(matrix).all():
-        raise ValueError(f"An angle of {place} is not a finite number.")
-    angles = tuple(
-        float(p) for p in getattr(operation, "params", ()) if isinstance(p, Real | ParameterExpression)
-    )
-    return Gate(operation.name, angles, matrix, qubits, operation)
+def _packed(part: Unfolded) -> LayeredCircuit:
+    steps: list[Step] = []
+    for stretch in stretches(part.items):
+        items = flattened(opened(as_typed(stretch.items), is_single))
+        steps.extend(arranged(Stretch(items, stretch.bounds), earliest(items)))
+    return _layered(part, steps)
 
 
-def _steps(gates: Iterable[Gate | None]) -> Iterator[Gate | Layer]:
-    run: list[Gate] = []
-    busy: set[int] = set()
-    for gate in (*gates, None):
-        is_pair = gate is not None and len(gate.qubits) == 2
-        if gate is None or not is_pair or busy.intersection(gate.qubits):
-            # Gates that stood side by side still do once they are decomposed: their first Cliffords
-            # form one layer, their second ones the next.
-            for rounds in zip_longest(*map(_rounds, run), fillvalue=[]):
-                pieces = [piece for pieces in rounds for piece in pieces]
-                yield from (piece for piece in pieces if len(piece.qubits) == 1)
-                if pairs := tuple(piece for piece in pieces if len(piece.qubits) == 2):
-                    yield Layer(pairs)
-            run, busy = [], set()
-        if gate is not None and is_pair:
-            run.append(gate)
-            busy.update(gate.qubits)
-        elif gate is not None:
-            yield gate
+def _named(part: Unfolded, names: Names, warnings: list[str]) -> LayeredCircuit:
+    return _layered(part, chain.from_iterable(_matched(s, names, warnings) for s in stretches(part.items)))
 
 
-def _rounds(gate: Gate) -> list[list[Gate]]:
-    """Decompose a two-qubit gate into rounds, each some single-qubit gates and then one Clifford."""
-    rounds: list[list[Gate]] = [[]]
-    for piece in _pieces(gate):
-        rounds[-1].append(piece)
-        if len(piece.qubits) == 2:
-            rounds.append([])
-    return rounds
+def _matched(stretch: Stretch, names: Names, warnings: list[str]) -> Iterable[Step]:
+    def whole(gate: Gate) -> bool:
+        return bool(names.holders(key_of(gate))) or (is_clifford(gate) and not is_users(gate))
+
+    def fits(steps: Sequence[Step]) -> bool:
+        return all(names.find(step.type) is not None for step in steps if isinstance(step, Layer))
+
+    fenced = list(opened(as_fenced(stretch), whole))
+    if is_one_layer(stretch) and (stretch.bounds == "box" or fits(fenced)):
+        return fenced
+    typed = list(opened(as_typed(stretch.items), whole))
+    items = flattened(typed)
+    if not all(names.holders(key_of(item)) for item in items if isinstance(item, Gate) and is_pair(item)):
+        lacking = (s for s in fenced if isinstance(s, Layer) and not all(map(names.holders, s.type)))
+        raise ValueError(names.lack(next(lacking).type))
+    match = Matcher(items, names).search()
+    if evident := next(filter(fits, (fenced, typed)), None):
+        if match.remark:
+            warnings.append(f"{match.remark} The order of typing decided. {_SETTLE}")
+        return evident
+    if match.groups is None:
+        raise ValueError(match.remark)
+    if match.counts_differ:
+        raise ValueError(f"{match.remark} {_SETTLE}")
+    if match.remark:
+        warnings.append(f"{match.remark} The first was taken; see pec.layers. {_SETTLE}")
+    return arranged(Stretch(items, stretch.bounds), match.groups)
 
 
-def _pieces(gate: Gate) -> Iterator[Gate]:
-    if len(gate.qubits) == 1 or conjugation(gate.matrix):
-        yield gate
-        return
-    place = f"the gate on qubits {gate.qubits[0]}, {gate.qubits[1]}"
-    for operation, qubits in _definition(gate.operation, gate.qubits, place):
-        if qubits and operation.name != "barrier":
-            yield from _pieces(_gate(operation, qubits, place))
+def _sequence(parts: Sequence[LayeredCircuit]) -> Iterator[Gates]:
+    return (part.types[number] for part in parts for number in part.layer_types)
+
+
+def _types(parts: Sequence[LayeredCircuit]) -> list[Gates]:
+    return list(dict.fromkeys(gates for part in parts for gates in part.types))
+
+
+def _change(taken: Sequence[LayeredCircuit], other: Sequence[LayeredCircuit]) -> str | None:
+    """How the other layers differ from those that were taken, if they do."""
+    old, new = list(_sequence(taken)), list(_sequence(other))
+    if old == new:
+        return None
+    counts = f"{len(new)} layers in place of {len(old)}"
+    for number, (before, after) in enumerate(zip(old, new, strict=False), 1):
+        if before != after:
+            return f"{counts}, with [{brief(after)}] as layer {number} in place of [{brief(before)}]"
+    return counts

@@ -1,49 +1,32 @@
-"""Sparse Pauli-Lindblad noise, and how it is matched to a circuit's layers."""
+"""Sparse Pauli-Lindblad noise, and which of its channels belongs to each of a circuit's layers."""
 
 import itertools
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from cv4q.quantum.layer_names import Gates, Names, describe, parse_gates
 from cv4q.quantum.paulis import Pauli, parse_pauli, sparse_label
+from cv4q.statistics.public import Public, inner
 from cv4q.statistics.qpd import QPD
 
-# What makes two layers one type: each gate's name and qubits, sorted by qubit.
-Gates = tuple[tuple[str, int, int], ...]
-
-_SYMMETRIC = {"cz", "swap", "iswap", "rxx", "ryy", "rzz"}
-_GATE = re.compile(
-    r"([a-z_]\w*(?:\([-+.e0-9,]*\.[-+.e0-9,]*\))?)[\s(\[:]+([0-9]+)[\s,-]+([0-9]+)[\s)\],;|+]*"
+MAX_RATE = 100.0  # a learner reports up to about 18 for a dead qubit
+# Beyond this rate a site's two coefficients no longer sum to 1 in floating point.
+_MAX_INVERTED_RATE = 17.0
+_MOST_LISTED = 20
+ASK_FOR_BOXES = (
+    "NoiseLearnerV3's maps span only their boxes' qubits; give the boxes for which they were learned "
+    "with boxes=."
 )
-MAX_RATE = 10.0  # ε is then 1/2 to nine digits
-
-
-def layer_gates(gates: Iterable[tuple[str, int, int]]) -> Gates:
-    """Bring a layer's gates into the one form in which layers are compared."""
-    named = ((name.lower().replace("cnot", "cx"), a, b) for name, a, b in gates)
-    ordered = ((n, b, a) if n.split("(")[0] in _SYMMETRIC and b < a else (n, a, b) for n, a, b in named)
-    return tuple(sorted(ordered, key=lambda gate: gate[1:]))
-
-
-def parse_gates(text: str) -> Gates | None:
-    """Read `cx 0 1, cx 2 3` or `cx(0,1) cx(2,3)`; None if the text is not a list of gates."""
-    text = text.strip().lower()
-    if not text or _GATE.sub("", text):
-        return None
-    return layer_gates((name, int(a), int(b)) for name, a, b in _GATE.findall(text))
-
-
-def describe(gates: Gates) -> str:
-    return ", ".join(f"{name} {a} {b}" for name, a, b in gates)
 
 
 def checked_rate(rate: Any, what: str) -> float:
     try:
         value = float(rate)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         value = np.nan
     if not 0 <= value <= MAX_RATE:
         raise ValueError(f"{what} is {rate}, but a rate λ must be a number from 0 to {MAX_RATE:g}.")
@@ -64,102 +47,162 @@ class Channel:
         return -np.expm1(-2 * np.array(self.rates, dtype=float)) / 2
 
 
-class Noise:
-    """A Pauli-Lindblad channel for each type of noisy layer. It acts just before the layer.
+@dataclass(frozen=True)
+class Model:
+    """What a `Noise` holds: channels by their order, channels by their layers' gates, or uniform rates."""
+
+    channels: tuple[Channel, ...] = ()
+    gates: tuple[Gates, ...] | None = None
+    uniform: tuple[float, float, bool] | None = None  # the two rates, and whether they act after a layer
+    side_stated: bool = True  # False if the noise acts before its layers only for want of a `when`
+    # Boxes hold Qiskit's qubits and not their numbers. This makes the model, given each one's number.
+    on_qubits: Callable[[Mapping[Any, int]], "Model"] | None = None
+
+    @cached_property
+    def names(self) -> Names | None:
+        return None if self.gates is None else Names(self.gates)
+
+    def placed(self, numbers: Mapping[Any, int]) -> "Model":
+        return self.on_qubits(numbers) if self.on_qubits else self
+
+    def fit(self, types: Sequence[Gates], qubits: int) -> list[Channel]:
+        """The channel of each of a circuit's layer types."""
+        if self.uniform:
+            return [_uniform_channel(gates, qubits, *self.uniform) for gates in types]
+        if problem := self.mismatch(types, qubits):
+            found = "".join(f"\n  layer {n}: {describe(g)}" for n, g in enumerate(types[:_MOST_LISTED], 1))
+            found += f"\n  and {len(types) - _MOST_LISTED} more" * (len(types) > _MOST_LISTED)
+            layers = (
+                f"these types of noisy layer:{found}" if types else "no two-qubit gate, so no noisy layer."
+            )
+            raise ValueError(f"{problem} The circuit has {qubits} qubits and {layers}")
+        return self._chosen(types)
+
+    def mismatch(self, types: Sequence[Gates], qubits: int) -> str | None:
+        if self.names and (missing := [gates for gates in types if self.names.find(gates) is None]):
+            return self.names.lack(missing[0])
+        channels = self._chosen(types)
+        width = next((c.width for c in channels if c.width not in (None, qubits)), None)
+        advice = f" {ASK_FOR_BOXES}" if width is not None and width < qubits else ""
+        if len(channels) != len(types):
+            return f"The noise has {len(channels)} layer types, but the circuit has {len(types)}.{advice}"
+        if width is not None:
+            return f"The noise is for {width} qubits.{advice}"
+        for pauli in (pauli for channel in channels for pauli in channel.paulis):
+            if pauli and pauli[-1][0] >= qubits:
+                return f"The noise term {sparse_label(pauli)} acts on a qubit that is not there."
+        return None
+
+    def _chosen(self, types: Sequence[Gates]) -> list[Channel]:
+        if self.names is None:
+            return list(self.channels)
+        return [self.channels[number] for number in map(self.names.find, types) if number is not None]
+
+
+class Noise(Public[Model]):
+    """A Pauli-Lindblad channel for each type of noisy layer.
 
     Args:
         layers: For each layer type, a Qiskit `PauliLindbladMap` or a dict from Pauli labels to rates λ.
             A list follows the order in which the types first appear in the circuit. A dict's keys name
-            each type's gates, such as `"cx 0 1, cx 2 3"`.
+            each type's gates, such as `"cx 0 1, cx 2 3"`, and so decide what the circuit's layers are.
+        when: Whether the noise acts just "before" each layer or just "after" it. Default: before, or
+            with `boxes` after.
+        boxes: The box instructions for which `NoiseLearnerV3` learned `layers`, or a circuit of them.
+            `layers` is then its results, their maps, or a dict from `InjectNoise` references to maps.
 
     >>> Noise([{"XI": 0.01, "Z0 Z1": 0.002}])
     Noise(layers=1, generators=2)
     """
 
-    def __init__(self, layers: Sequence[Any] | Mapping[str, Any]) -> None:
-        self._uniform: tuple[float, float] | None = None
-        self._gates: list[Gates] | None = None
+    def __init__(
+        self, layers: Sequence[Any] | Mapping[str, Any], when: str | None = None, *, boxes: Any = None
+    ) -> None:
+        after = _is_after(when, default=boxes is not None)
+        if hasattr(layers, "to_pauli_lindblad_maps"):
+            if boxes is None:
+                raise ValueError(ASK_FOR_BOXES)
+            layers = layers.to_pauli_lindblad_maps()
         if isinstance(layers, str) or not isinstance(layers, Sequence | Mapping):
             raise ValueError(
                 "Noise is a list with a PauliLindbladMap or a dict of rates for each layer type, "
                 f"not a {type(layers).__name__}. Read a file with cv4q.read_noise."
             )
-        if isinstance(layers, Mapping):
-            self._gates = [_named_gates(name) for name in layers]
-            if len(set(self._gates)) < len(self._gates):
-                raise ValueError(f"Two of these name the same layer: {'; '.join(layers)}.")
-            layers = list(layers.values())
-        self._channels = [_channel(layer, f"layer {number}") for number, layer in enumerate(layers, 1)]
+        keys = list(layers) if isinstance(layers, Mapping) else None
+        entries = list(layers.values() if isinstance(layers, Mapping) else layers)
+        if boxes is None and any(hasattr(entry, "to_pauli_lindblad_map") for entry in entries):
+            raise ValueError(ASK_FOR_BOXES)
+        gates = None if keys is None or boxes is not None else _named_layers(keys)
+        channels = tuple(
+            replace(_channel(entry, f"layer {number}"), after=after)
+            for number, entry in enumerate(entries, 1)
+        )
+        self._inner = Model(channels, gates, side_stated=when is not None)
+        if boxes is not None:
+            from cv4q.quantum.boxes import boxed_model
+
+            self._inner = boxed_model(channels, keys, boxes, stated=when is not None)
 
     @classmethod
-    def uniform(cls, one_qubit: float = 0.0, two_qubit: float = 0.0) -> Self:
+    def uniform(cls, one_qubit: float = 0.0, two_qubit: float = 0.0, when: str | None = None) -> Self:
         """A model that fits any circuit.
 
         In each layer X, Y and Z have the rate `one_qubit` on every qubit, idle ones too, and the nine
         two-qubit Paulis have the rate `two_qubit` on each gate's qubits.
         """
+        rates = checked_rate(one_qubit, "one_qubit"), checked_rate(two_qubit, "two_qubit")
         noise = cls([])
-        noise._uniform = checked_rate(one_qubit, "one_qubit"), checked_rate(two_qubit, "two_qubit")
+        noise._inner = Model(uniform=(*rates, _is_after(when, default=False)))
         return noise
 
     def __repr__(self) -> str:
-        if self._uniform:
-            return "Noise.uniform(one_qubit={:g}, two_qubit={:g})".format(*self._uniform)
-        return f"Noise(layers={len(self._channels)}, generators={sum(len(c.rates) for c in self._channels)})"
+        channels, uniform = self._inner.channels, self._inner.uniform
+        after = uniform[2] if uniform else any(channel.after for channel in channels)
+        when = ", when='after'" if after else ""
+        if uniform:
+            return f"Noise.uniform(one_qubit={uniform[0]:g}, two_qubit={uniform[1]:g}{when})"
+        return f"Noise(layers={len(channels)}, generators={sum(len(c.rates) for c in channels)}{when})"
 
-    def _fit(self, types: Sequence[Gates], qubits: int) -> list[Channel]:
-        """The channel of each of a circuit's layer types."""
-        if self._uniform:
-            return [_uniform_channel(gates, qubits, *self._uniform) for gates in types]
-        if problem := self._mismatch(types, qubits):
-            found = "".join(f"\n  layer {n}: {describe(gates)}" for n, gates in enumerate(types, 1))
-            raise ValueError(
-                f"{problem} The circuit has {qubits} qubits and "
-                + (
-                    f"these types of noisy layer:{found}"
-                    if types
-                    else "no two-qubit gate, so no noisy layer."
-                )
-            )
-        if self._gates is None:
-            return self._channels
-        return [self._channels[self._gates.index(gates)] for gates in types]
 
-    def _mismatch(self, types: Sequence[Gates], qubits: int) -> str | None:
-        if self._gates is None:
-            if len(self._channels) != len(types):
-                return f"The noise has {len(self._channels)} layer types, but the circuit has {len(types)}."
-        elif missing := [gates for gates in types if gates not in self._gates]:
-            known = "; ".join(map(describe, self._gates))
-            return f"There is no noise for the layer [{describe(missing[0])}], only for [{known}]."
-        elif unused := [gates for gates in self._gates if gates not in types]:
-            return f"The noise for [{describe(unused[0])}] fits no layer."
-        for channel in self._channels:
-            if channel.width not in (None, qubits):
-                return f"The noise is for {channel.width} qubits."
-            for pauli in channel.paulis:
-                if pauli and pauli[-1][0] >= qubits:
-                    return f"The noise term {sparse_label(pauli)} acts on a qubit that is not there."
-        return None
+def as_model(noise: Any) -> Model:
+    """The model of a `Noise`, or of what that class takes."""
+    return inner(noise if isinstance(noise, Noise) else Noise(noise))
 
 
 def inverse_qpd(layers: Sequence[Channel]) -> QPD:
     """The QPD that undoes these channels: one site per generator, where k = 1 inserts its Pauli."""
-    excess = np.expm1(2 * np.array([rate for layer in layers for rate in layer.rates], dtype=float)) / 2
+    rates = np.array([rate for layer in layers for rate in layer.rates], dtype=float)
+    excess = np.expm1(2 * np.minimum(rates, _MAX_INVERTED_RATE)) / 2
     supports = [tuple(qubit for qubit, _ in pauli) for layer in layers for pauli in layer.paulis]
     return QPD(np.c_[1 + excess, -excess], groups=supports)
 
 
-def _named_gates(name: str) -> Gates:
-    gates = parse_gates(str(name))
-    if gates is None:
-        raise ValueError(f"{name!r} does not name a layer's gates; write them like 'cx 0 1, cx 2 3'.")
-    return gates
+def _is_after(when: Any, default: bool) -> bool:
+    if when is not None and not (isinstance(when, str) and when in ("before", "after")):
+        raise ValueError(f"when must be 'before' or 'after', not {when!r}.")
+    return default if when is None else when == "after"
+
+
+def _named_layers(names: Sequence[Any]) -> tuple[Gates, ...]:
+    found: dict[Gates, Any] = {}
+    for name in names:
+        gates = parse_gates(str(name))
+        if gates is None:
+            raise ValueError(
+                f"{name!r} does not name a layer's gates; write them like 'cx 0 1, cx 2 3'. If it is the "
+                "reference of a box, give the boxes with boxes=."
+            )
+        if gates in found:
+            raise ValueError(f"Two of these name the same layer: {found[gates]}; {name}.")
+        found[gates] = name
+    return tuple(found)
 
 
 def _channel(layer: Any, where: str) -> Channel:
     if isinstance(layer, Channel):
         return layer
+    if hasattr(layer, "to_pauli_lindblad_map"):  # one of NoiseLearnerV3's results
+        layer = layer.to_pauli_lindblad_map()
     if hasattr(layer, "to_sparse_list"):  # a PauliLindbladMap
         terms = layer.to_sparse_list()
         paulis = [tuple(sorted(zip(qubits, letters, strict=True))) for letters, qubits, _ in terms]
@@ -181,11 +224,11 @@ def _channel(layer: Any, where: str) -> Channel:
     return Channel(tuple(paulis), tuple(checked), min(widths, default=None))
 
 
-def _uniform_channel(gates: Gates, qubits: int, one_qubit: float, two_qubit: float) -> Channel:
+def _uniform_channel(gates: Gates, qubits: int, one_qubit: float, two_qubit: float, after: bool) -> Channel:
     singles: list[Pauli] = [((qubit, letter),) for qubit in range(qubits) for letter in "XYZ"]
     pairs: list[Pauli] = [
         tuple(zip(sorted(gate[1:]), letters, strict=True))
         for gate in gates
         for letters in itertools.product("XYZ", repeat=2)
     ]
-    return Channel((*singles, *pairs), (one_qubit,) * len(singles) + (two_qubit,) * len(pairs))
+    return Channel((*singles, *pairs), (one_qubit,) * len(singles) + (two_qubit,) * len(pairs), after=after)

@@ -1,5 +1,7 @@
 """`cv4q.PEC`: probabilistic error cancellation for one circuit."""
 
+import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,11 +16,13 @@ from cv4q.quantum.core import Core
 from cv4q.quantum.device import Device
 from cv4q.quantum.from_results import estimate_from_shots, shots_by_basis
 from cv4q.quantum.instances import instance_circuits
-from cv4q.quantum.layers import split_layers
-from cv4q.quantum.noise import Channel, Noise
+from cv4q.quantum.layer_names import Gates, brief
+from cv4q.quantum.layers import fit_layers
+from cv4q.quantum.noise import Channel, Noise, as_model
 from cv4q.quantum.observables import PauliSum, pauli_sum
 from cv4q.quantum.paulis import basis_letters
 from cv4q.quantum.readout import observable_list
+from cv4q.quantum.unfolding import unfold
 from cv4q.statistics.public import Public, inner
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate, shaped
@@ -30,20 +34,43 @@ if TYPE_CHECKING:
 
 NoiseLike = Noise | Sequence[Any] | Mapping[str, Any]
 
+_MOST_TYPES_SHOWN = 12
+
 
 class PEC(Public[Core]):
     """The decomposition that cancels `noise` in `circuit`, and the means to run its instances.
 
-    A noisy layer is a run of consecutive two-qubit gates on disjoint qubits; a barrier or any other gate
-    ends it. Two-qubit gates that are not Cliffords are first decomposed into CNOT layers.
+    Noise that names its layers' gates decides what the layers are. Otherwise a layer is a box, disjoint
+    two-qubit gates between barriers, or else a run of consecutive ones. `layers` shows the result.
 
     Args:
         noise: A `cv4q.Noise`, or what that class takes, such as a list of `PauliLindbladMap`s.
+        pack: Whether to put each two-qubit gate in the earliest layer that its dependencies allow, where
+            the noise names no layers.
     """
 
-    def __init__(self, circuit: QuantumCircuit, noise: NoiseLike) -> None:
-        layered = split_layers(circuit)
-        self._inner = Core(layered, _fitted(noise, layered))
+    def __init__(self, circuit: QuantumCircuit, noise: NoiseLike, *, pack: bool = False) -> None:
+        fitted = fit_layers([unfold(circuit)], as_model(noise), pack=pack)
+        for message in fitted.warnings:
+            warnings.warn(message, stacklevel=2)
+        self._inner = Core(fitted.parts[0], fitted.channels)
+
+    def __repr__(self) -> str:
+        circuit, counts = self._inner.circuit, Counter(self.layers)
+        lines = [
+            f"PEC(qubits={circuit.qubits}, layers={len(circuit.layer_types)}, sites={self.qpd.num_sites}, "
+            f"gamma={self.qpd.gamma:.6g})",
+            *(f"  {counts[gates]} × [{brief(gates)}]" for gates in circuit.types[:_MOST_TYPES_SHOWN]),
+        ]
+        if len(counts) > _MOST_TYPES_SHOWN:
+            lines.append(f"  and {len(counts) - _MOST_TYPES_SHOWN} more types of layer")
+        return "\n".join(lines)
+
+    @property
+    def layers(self) -> list[Gates]:
+        """Each noisy layer in time order, as its gates (name, qubit, qubit)."""
+        circuit = self._inner.circuit
+        return [circuit.types[number] for number in circuit.layer_types]
 
     @property
     def qpd(self) -> QPD:
@@ -57,19 +84,16 @@ class PEC(Public[Core]):
 
         With `noise`, the circuits also carry that noise as Aer instructions, to stand in for a device.
         """
-        instructions = None
+        circuit, instructions, after = self._inner.circuit, None, None
         if noise is not None:
             from cv4q.quantum.aer import lindblad_error
 
-            instructions = [
-                lindblad_error(channel, self._inner.circuit.qubits)
-                for channel in _fitted(noise, self._inner.circuit)
-            ]
-        letters = basis_letters(basis, self._inner.circuit.qubits)
+            errors = _fitted(noise, circuit)
+            instructions = [lindblad_error(channel, circuit.qubits) for channel in errors]
+            after = [channel.after for channel in errors]
+        table, letters = self._checked(k), basis_letters(basis, circuit.qubits)
         return list(
-            instance_circuits(
-                self._inner.circuit, self._inner.channels, self._checked(k), letters, instructions
-            )
+            instance_circuits(circuit, self._inner.channels, table, letters, instructions, noise_after=after)
         )
 
     def simulate(
@@ -166,5 +190,4 @@ class PEC(Public[Core]):
 
 
 def _fitted(noise: NoiseLike, circuit: LayeredCircuit) -> list[Channel]:
-    model = noise if isinstance(noise, Noise) else Noise(noise)
-    return model._fit(circuit.types, circuit.qubits)
+    return as_model(noise).placed(circuit.numbers).fit(circuit.types, circuit.qubits)

@@ -1,12 +1,12 @@
 """One step of an experiment's circuit, with the places where noise acts."""
 
 from matplotlib.figure import Figure
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate as Box
 
 from cv4q.quantum.circuit import Layer
+from cv4q.quantum.device_gates import qiskit_operation
 from cv4q.quantum.encoding import decode_circuit
-from cv4q.quantum.instances import qiskit_operation
 from cv4q.study.settings import Drawn
 
 _MOST_LAYERS = 12
@@ -16,7 +16,12 @@ _MOST_GATES = 400
 def circuit_figure(settings: Drawn) -> Figure:
     circuit = decode_circuit(settings.circuit, 1)
     prepared = len(settings.circuit["prepare"])
-    drawn, types, layers = QuantumCircuit(circuit.qubits), iter(circuit.layer_types), 0
+    # Most of a device's qubits may be idle.
+    shown = circuit.used or [0]
+    wires = {qubit: wire for wire, qubit in enumerate(shown)}
+    registers = [QuantumRegister(1, f"q{qubit}") for qubit in shown]
+    drawn = QuantumCircuit(circuit.qubits) if len(shown) == circuit.qubits else QuantumCircuit(*registers)
+    types, layers = iter(circuit.layer_types), 0
     heading = f"{settings.experiment}: " + ("preparation, then one step" if prepared else "one step")
     for index, step in enumerate(circuit.steps):
         layers += isinstance(step, Layer)
@@ -25,10 +30,14 @@ def circuit_figure(settings: Drawn) -> Figure:
             break
         if index == prepared > 0:
             drawn.barrier()
+        gates = step.gates if isinstance(step, Layer) else [] if step.unit else [step]
+        contents = [(qiskit_operation(gate), [wires[qubit] for qubit in gate.qubits]) for gate in gates]
         if isinstance(step, Layer):
-            drawn.append(Box("noise", circuit.qubits, [], label=f"Λ{next(types) + 1}"), drawn.qubits)
-        for gate in step.gates if isinstance(step, Layer) else [step]:
-            drawn.append(qiskit_operation(gate), gate.qubits)
+            number = next(types)
+            box = Box("noise", len(shown), [], label=f"Λ{number + 1}"), list(wires.values())
+            contents.insert(len(contents) if settings.noise[number].get("after") else 0, box)
+        for operation, qubits in contents:
+            drawn.append(operation, qubits)
 
     noise = dict.fromkeys((f"Λ{number + 1}" for number in range(len(circuit.types))), ("#DDDDDD", "#000000"))
     figure: Figure = drawn.draw(

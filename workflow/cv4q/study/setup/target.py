@@ -1,5 +1,6 @@
 """Reads an experiment's circuit and noise, and fits them to each other."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -7,10 +8,11 @@ from typing import NamedTuple
 
 from cv4q.files.circuits import read_circuit
 from cv4q.files.noise import read_noise
-from cv4q.quantum.circuit import LayeredCircuit
+from cv4q.quantum.circuit import Gate, LayeredCircuit
 from cv4q.quantum.ising import ising
-from cv4q.quantum.layers import split_layers
-from cv4q.quantum.noise import Channel, Noise, checked_rate
+from cv4q.quantum.layers import fit_layers
+from cv4q.quantum.noise import Channel, Model, Noise, as_model, checked_rate
+from cv4q.quantum.unfolding import Mark, Unfolded, unfold
 from cv4q.study.setup.config import ExperimentConfig, NoiseSource
 from cv4q.study.setup.shipped import locate
 
@@ -33,24 +35,36 @@ def about(place: str) -> Iterator[None]:
 
 def read_target(config: ExperimentConfig) -> Target:
     prepare, step = _circuits(config)
-    # The steps do not merge where they meet, so one of them shows every layer type.
-    once = LayeredCircuit(step.qubits, prepare.steps + step.steps)
+    doubts = [*_check_resets(prepare, step, config), *_check_layouts(prepare, step, config)]
     with about("noise"):
-        errors = channels = _channels(config.noise, once, [])
-    if config.simulated_noise:
+        model = _model(config.noise)
+        # The steps do not merge where they meet, so one of them shows every layer type.
+        with about(config.noise.file or "uniform"):
+            fitted = fit_layers([prepare, step], model, pack=config.pack)
+        errors = channels = _scaled(fitted.channels, config.noise)
+    if source := config.simulated_noise:
         with about("simulated_noise"):
-            errors = _channels(config.simulated_noise, once, channels)
-    return Target(prepare, step, channels, errors)
+            if source.uniform or source.file is not None:
+                model = _model(source)
+                once = LayeredCircuit(step.qubits, fitted.parts[0].steps + fitted.parts[1].steps)
+                with about(source.file or "uniform"):
+                    errors = model.placed(step.numbers).fit(once.types, once.qubits)
+            elif source.when:
+                errors = [replace(channel, after=source.when == "after") for channel in channels]
+            errors = _scaled(errors, source)
+    for doubt in (*doubts, *fitted.warnings):
+        warnings.warn(f"experiment {config.name}: {doubt}", stacklevel=1)
+    return Target(fitted.parts[0], fitted.parts[1], channels, errors)
 
 
-def _circuits(config: ExperimentConfig) -> tuple[LayeredCircuit, LayeredCircuit]:
+def _circuits(config: ExperimentConfig) -> tuple[Unfolded, Unfolded]:
     if config.ising:
-        step = split_layers(ising(n_trot=1, **config.ising.model_dump()))
+        step = unfold(ising(n_trot=1, **config.ising.model_dump()))
     else:
         with about("step"):
             step = _read(config.step or "", final=True)
     if config.prepare is None:
-        return LayeredCircuit(step.qubits, ()), step
+        return Unfolded(step.qubits, [], step.numbers, None, False), step
     with about("prepare"):
         prepare = _read(config.prepare, final=False)
         if prepare.qubits != step.qubits:
@@ -58,22 +72,65 @@ def _circuits(config: ExperimentConfig) -> tuple[LayeredCircuit, LayeredCircuit]
     return prepare, step
 
 
-def _read(name: str, *, final: bool) -> LayeredCircuit:
+def _read(name: str, *, final: bool) -> Unfolded:
     circuit = read_circuit(locate(name))
     with about(name):
-        return split_layers(circuit, final=final)
+        return unfold(circuit, final=final)
 
 
-def _channels(source: NoiseSource, circuit: LayeredCircuit, default: list[Channel]) -> list[Channel]:
-    channels = default
-    if source.uniform:
-        channels = Noise.uniform(**source.uniform.model_dump())._fit(circuit.types, circuit.qubits)
-    elif source.file is not None:
-        noise = read_noise(
-            locate(source.file), values=source.values, label_order=source.label_order, layers=source.layers
+def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> Iterator[str]:
+    """A reset at the start of the step changes nothing only where the step starts the circuit."""
+    reset = {item.qubits[0] for item in step.items if isinstance(item, Mark) and item.kind == "reset"}
+    prepared = {q for item in prepare.items if isinstance(item, Gate) and not item.unit for q in item.qubits}
+    if undone := reset & prepared:
+        raise ValueError(
+            f"step: {config.step} resets qubit {min(undone)}, on which prepare has acted. Remove the reset."
         )
-        with about(source.file):
-            channels = noise._fit(circuit.types, circuit.qubits)
+    if reset and max(config.n_trot) > 1:
+        yield f"{config.step} starts with resets. They are taken to act once, and not in every step."
+
+
+def _check_layouts(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> Iterator[str]:
+    """Routing leaves a circuit's qubits on other device qubits than those on which they started."""
+    before, own = prepare.layout, step.layout
+    if before and own:
+        shared = min(before.inputs, own.inputs)
+        if before.final[:shared] != own.initial[:shared]:
+            raise ValueError(
+                f"prepare: {config.prepare} ends with its qubits on {list(before.final[:shared])}, but the "
+                f"step's layout starts with them on {list(own.initial[:shared])}. Transpile the step with "
+                "the first list as its initial_layout."
+            )
+    for name, layout, repeats in ((config.prepare, before, 1), (config.step, own, max(config.n_trot))):
+        if layout is None:
+            continue
+        start, end = list(layout.initial[: layout.inputs]), list(layout.final[: layout.inputs])
+        if start == end:
+            continue
+        moved = f"{name} was routed, and ends with its qubits permuted: from {start} to {end}."
+        if repeats > 1:
+            raise ValueError(
+                f"step: {moved} Repeating it would give another circuit. Swap them back at its end, or "
+                "transpile all the steps as one circuit and set n_trot to 1."
+            )
+        yield f"{moved} What follows it, observables included, acts on the device's qubits."
+
+
+def _model(source: NoiseSource) -> Model:
+    if source.uniform:
+        return as_model(Noise.uniform(**source.uniform.model_dump(), when=source.when))
+    noise = read_noise(
+        locate(source.file or ""),
+        values=source.values,
+        label_order=source.label_order,
+        layers=source.layers,
+        when=source.when,
+        boxes=None if source.boxes is None else locate(source.boxes),
+    )
+    return as_model(noise)
+
+
+def _scaled(channels: list[Channel], source: NoiseSource) -> list[Channel]:
     return [
         replace(c, rates=tuple(checked_rate(source.scale * r, "A scaled rate") for r in c.rates))
         for c in channels
