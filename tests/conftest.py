@@ -1,4 +1,22 @@
+import os
+
+import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("seeded")
+for library in ("OMP", "OPENBLAS"):  # the workers take the cores
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """Use all cores, unless the command gives -n or names files. Mitiq's environment has no xdist."""
+    if hasattr(config, "workerinput"):
+        config.option.loadgroup = True
+    elif hasattr(config.option, "numprocesses"):
+        if config.option.numprocesses is None and not any(".py" in argument for argument in config.args):
+            config.option.numprocesses = "auto"
+        if config.option.numprocesses and config.option.dist == "no":
+            config.option.dist = "loadgroup"
+    return (yield)

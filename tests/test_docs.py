@@ -24,7 +24,11 @@ def lines(text):
     return [line.rstrip() for line in text.strip().splitlines()]
 
 
-@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.stem)
+def marked(page):
+    return pytest.param(page, marks=[pytest.mark.slow] * ("$ cv4q run" in page.read_text()), id=page.stem)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in RUNNABLE])
 def test_examples(page, tmp_path, monkeypatch):
     text = page.read_text()
     if needs := re.match(r"<!-- needs: (\w+) -->", text):

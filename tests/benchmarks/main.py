@@ -6,7 +6,7 @@ import warnings
 
 import cv4q
 
-PARTS = ("engines", "scaling", "pipeline", "resources", "tables", "seeds", "beyond", "guards")
+PARTS = ("engines", "scaling", "pipeline", "against", "resources", "tables", "seeds", "beyond", "guards")
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cv4q.ReliabilityWarning)

@@ -14,7 +14,7 @@ from cases import ROOT
 
 
 @contextmanager
-def finished_run(config, *targets):
+def finished_run(config, *targets, root=ROOT):
     """Yields the results folder, the CPU seconds and the seconds on the clock."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "changes.json").write_text(json.dumps(config))
@@ -24,9 +24,9 @@ def finished_run(config, *targets):
             "snakemake",
             *targets,
             "-s",
-            ROOT / "Snakefile",
+            root / "Snakefile",
             "--cores=2",
-            "--configfile=changes.json",
+            *["--configfile=changes.json"] * bool(config),
         ]
         before, start = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.perf_counter()
         subprocess.run(words, cwd=folder, check=True, capture_output=True)

@@ -1,11 +1,14 @@
 """The kernels are compiled once, wherever the cache has to go, and for any CPU."""
 
+import errno
 import os
 import platform
 import subprocess
 import sys
 
 import pytest
+
+from cv4q.quantum import compiled
 
 LOAD = """
 import sys
@@ -37,7 +40,19 @@ def test_jobs_that_start_together_compile_once_even_without_a_writable_cache(tmp
 
     (cached,) = tmp_path.glob("cv4q-*/*.o")
     cached.write_bytes(cached.read_bytes()[:-1])
-    assert words(start(LOAD, **variables)) == ["compiled"]
+    assert words(start(LOAD, NUMBA_DISABLE_JIT=1, **variables)) == ["compiled"]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK], ids=["Lustre", "NFS"])
+def test_a_file_system_without_locks(tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setenv("CV4Q_CACHE_DIR", str(tmp_path))
+    assert compiled._cached("kernel", lambda: b"code") == b"code"
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 CPU")

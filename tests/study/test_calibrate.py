@@ -4,6 +4,7 @@ import xarray as xr
 from workflows import jobs_run, snakemake, table, tiny, write_config
 
 
+@pytest.mark.slow
 def test_calibration_and_more_replicates(tmp_path):
     config = tiny(
         instances=200, replicates=150, replicates_per_job=100, methods=["basic", "cv2", "surrogate"]

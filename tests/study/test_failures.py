@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from workflows import NUMBERS, command, jobs_run, run, snakemake, tiny, write_config
 
-pytestmark = pytest.mark.xdist_group("failures")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("failures")]
 CONFIG = tiny(shots=2000)
 CONFIG["experiments"][0] |= {"n_trot": {"from": 1, "to": 8}, "bases": ["y", "z"]}
 RESUME = command(NUMBERS, "--rerun-incomplete")

@@ -9,7 +9,7 @@ from workflows import NUMBERS, run, snakemake, table, tiny, write_config
 
 from support import ROOT
 
-pytestmark = pytest.mark.xdist_group("installed")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("installed")]
 
 
 @pytest.fixture(scope="module")

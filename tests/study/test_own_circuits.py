@@ -11,6 +11,8 @@ import cv4q
 from cv4q.files.circuits import read_circuit
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def experiment(name, **changes):
     return tiny()["experiments"][0] | {"name": name, "n_trot": 2} | changes
@@ -52,9 +54,9 @@ def test_shipped_examples(tmp_path, name, parts, observable, terms):
         estimates[(estimates.n_trot == 2) & (estimates.observable == observable)].exact, exact
     )
     assert estimates.residual.abs().max() < 4.5
-    np.testing.assert_array_equal(
-        estimates.instances_needed, np.maximum(4, np.ceil(np.round(200 * (estimates.stderr / 0.01) ** 2, 9)))
-    )
+    scaled = np.ceil(np.round(200 * (estimates.stderr / 0.01) ** 2, 9))
+    assert (estimates.instances_needed >= np.maximum(scaled, 30)).all()
+    np.testing.assert_array_equal(estimates.instances_needed[scaled > 1000], scaled[scaled > 1000])
     assert "paper 50th" not in (tmp_path / "results/report.html").read_text()
 
 

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 from PIL import Image
-from scipy.stats import chi2
+from scipy.stats import binom, chi2
 from workflows import snakemake, table
 
 from support import DATA
 
-pytestmark = pytest.mark.xdist_group("paper")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("paper")]
 KEYS = ["experiment", "n_trot", "basis", "observable"]
 
 
@@ -69,6 +69,13 @@ def test_percentiles_are_within_six_sd_of_a_correct_run(folder):
 def test_residuals_look_normal(estimates):
     """Tasks share their data, so the tolerance is that of about 50 independent ones (3 sd)."""
     assert estimates.groupby("method").residual.std().between(0.7, 1.3).all()
+
+
+def test_no_task_is_told_to_use_fewer_instances_than_the_guards_want(estimates):
+    whole = estimates[estimates.method != "surrogate"]
+    negative = (1 - 1 / whole.gamma) / 2
+    assert (binom.cdf(9, whole.instances_needed, negative) <= 0.05).all()
+    assert estimates.instances_needed.min() >= 30
 
 
 def test_the_published_table_stands_beside_ours(folder):

@@ -7,7 +7,7 @@ from workflows import NUMBERS, jobs_run, snakemake, write_config
 
 from support import ROOT
 
-pytestmark = pytest.mark.xdist_group("reruns")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("reruns")]
 
 EXPERIMENT_B = """\
   - name: b

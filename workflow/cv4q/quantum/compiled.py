@@ -77,8 +77,13 @@ def _compile(module: str, function: str, signature: str) -> bytes:
     arguments = [
         numba.int64 if k == "int" else numba.types.CPointer(getattr(numba, k)) for k in signature.split()
     ]
-    source = getattr(importlib.import_module(module), function)
-    compiled = numba.cfunc(numba.void(*arguments), error_model="numpy", forceinline=True)(source)
+    # A kernel has no Python form, so NUMBA_DISABLE_JIT, which debuggers set, cannot apply to it.
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+    try:
+        source = getattr(importlib.import_module(module), function)
+        compiled = numba.cfunc(numba.void(*arguments), error_model="numpy", forceinline=True)(source)
+    finally:
+        numba.config.DISABLE_JIT = disabled
     code = llvm.parse_assembly(compiled.inspect_llvm())
     code.get_function(compiled.native_name).name = _ENTRY
     for used in code.functions:

@@ -8,7 +8,7 @@ field that is named like a config key gets that key's value.
 import hashlib
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, dataclass_transform
 
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import Json, decode_circuit, decode_noise
@@ -20,12 +20,15 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
-@dataclass(frozen=True)
+@dataclass_transform(frozen_default=True)
 class Settings:
-    """Enough for a job that depends on no key."""
+    """Enough for a job that depends on no key. Each subclass is a frozen dataclass."""
+
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = cls.__doc__ or cls.__name__  # or every job spends time on making one up
+        dataclass(cls, frozen=True, eq=False, repr=False)
 
 
-@dataclass(frozen=True)
 class Drawn(Settings):
     """What decides an experiment's instances."""
 
@@ -43,18 +46,15 @@ class Drawn(Settings):
         return int(digest([self.seed, self.experiment, stage, *identity]), 16) >> 65
 
 
-@dataclass(frozen=True)
 class Sampling(Drawn):
     n_trot: int
 
 
-@dataclass(frozen=True)
 class Controlling(Drawn):
     depths: list[int]
     control_set: str
 
 
-@dataclass(frozen=True)
 class Measured(Drawn):
     """And its shots."""
 
@@ -63,14 +63,12 @@ class Measured(Drawn):
     simulated_noise: list[Json]
 
 
-@dataclass(frozen=True)
 class Simulation(Measured):
     n_trot: int
     basis: str
     noiseless_shots: int
 
 
-@dataclass(frozen=True)
 class Analysed(Measured):
     """And its estimates."""
 
@@ -79,7 +77,6 @@ class Analysed(Measured):
     surrogate_terms: int  # 0 without the surrogate
 
 
-@dataclass(frozen=True)
 class Estimation(Analysed):
     basis: str
     observable: str
@@ -87,19 +84,16 @@ class Estimation(Analysed):
     noiseless_shots: int
 
 
-@dataclass(frozen=True)
 class Replication(Analysed):
     series: list[tuple[str, str, Terms]]  # basis, observable and its terms
     replicates: list[int]
 
 
-@dataclass(frozen=True)
 class Plotting(Drawn):
     precision: float
     sources: str  # a digest of the settings behind the estimates
 
 
-@dataclass(frozen=True)
 class Summary(Settings):
     seed: int
     precision: float
@@ -107,14 +101,12 @@ class Summary(Settings):
     sources: str
 
 
-@dataclass(frozen=True)
 class Reporting(Summary):
     config: Json
     captions: dict[str, str]
     wrong_noise: list[str]  # experiments
 
 
-@dataclass(frozen=True)
 class Judging(Settings):
     seed: int
     replicates: int

@@ -118,7 +118,9 @@ def _derived(data: dict[str, Any], made: Estimation, precision: float) -> Estima
         sorp=metrics.sorp(daf),
         bias=value - data["exact"][:, None],
         residual=metrics.studentized(value, variance, *noiseless),
-        instances_needed=np.maximum(np.ceil(made.instances * variance / precision**2), 4),
+        instances_needed=np.maximum(
+            np.ceil(made.instances * variance / precision**2), data["fewest_instances"]
+        ),
         surrogate_terms=np.full((count, 1), made.surrogate_terms) * (data["method"] == "surrogate"),
         ceiling_daf=metrics.daf(data["basic_variance"], data["ceiling_variance"]),
     )

@@ -7,7 +7,8 @@ import numpy as np
 
 from cv4q.files.netcdf import Variables
 from cv4q.quantum.observables import Observable, shot_moments
-from cv4q.statistics.diagnostics import ReliabilityWarning, problems
+from cv4q.quantum.surrogate.method import Surrogate
+from cv4q.statistics.diagnostics import ReliabilityWarning, problems, sample_weights
 from cv4q.statistics.products import Whitened
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import analyse, observable, study_methods, weighted_moments
@@ -36,6 +37,9 @@ def run(job: Job[Estimation]) -> None:
         if warning := " ".join(doubts):
             log.warning("Warning at n_trot = %d: %s", n_trot, warning)
         about = {"gamma": core.qpd.gamma, "instances": len(sample.w), "warning": warning}
+        whole = sample_weights(sample.qpd)
+        weights = [m.weights(sample.qpd)[0] if isinstance(m, Surrogate) else whole for m in methods]
+        about["fewest_instances"] = [own.fewest_instances for own in weights]
         rows.append(
             {name: values[0] for name, values in results.items()} | _references(measured, shots) | about
         )

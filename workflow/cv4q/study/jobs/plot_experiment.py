@@ -14,4 +14,5 @@ def run(job: Job[Plotting]) -> None:
     save(job, "daf", daf_figure(table))
     save(job, "instances", instances_figure(table, job.settings.precision))
     save(job, "spirals", spirals_figure(table))
-    save(job, "circuit", circuit_figure(job.settings), bbox_inches="tight")
+    circuit = circuit_figure(job.settings)
+    save(job, "circuit", circuit, bbox_inches=circuit.get_tightbbox().padded(0.1))  # "tight" would draw twice

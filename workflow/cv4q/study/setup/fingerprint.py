@@ -1,7 +1,7 @@
 """A hash of all the code that a job can run, since Snakemake does not notice edits to imported modules."""
 
-import ast
 import hashlib
+import re
 from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import version
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from cv4q.study.setup.shipped import PACKAGE
 
+_IMPORT = re.compile(r"^ *(?:from (\S+) )?import (\([^)]*|.*)", re.MULTILINE)
 # Another version of these can give other numbers or figures.
 _LIBRARIES = {"numpy": "numpy", "qiskit": "qiskit", "qiskit_aer": "qiskit-aer", "matplotlib": "matplotlib"}
 
@@ -51,18 +52,10 @@ def _uses(name: str) -> list[str]:
 
 def _mentions(path: Path) -> Iterator[str]:
     """Imports, and strings that name a module (as a kernel's loader does) or a template beside the source."""
-    for node in ast.walk(ast.parse(path.read_bytes())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            yield node.module
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif (
-            isinstance(node, ast.Constant)
-            and isinstance(node.value, str)
-            and node.value.replace(".", "").isidentifier()
-        ):
-            if node.value.startswith("cv4q."):
-                yield node.value
-            elif node.value.endswith(".jinja"):
-                yield f"{path.parent.relative_to(PACKAGE).as_posix()}/{node.value}"
+    source = path.read_text("utf-8")
+    for module, names in _IMPORT.findall(source):
+        yield module
+        yield from (f"{module}.{name}".lstrip(".") for name in re.findall(r"[\w.]+", names))
+    yield from re.findall(r'"(cv4q\.[\w.]+)"', source)
+    for template in re.findall(r'"([\w.]+\.jinja)"', source):
+        yield f"{path.parent.relative_to(PACKAGE).as_posix()}/{template}"

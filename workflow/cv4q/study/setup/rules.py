@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,6 +51,7 @@ class Jobs:
         self._rules, self._names, self._started = rules, list[str](), time.time()
         self._planned: dict[tuple[str, ...], _Planned] = {}
         self._demands: dict[str, Demand] = {}
+        self._expected = cache(self._digest_of)
         in_conda = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
         # Jobs import the very package whose code was hashed, also in a clone that is not installed.
         self._launch = [
@@ -83,7 +85,7 @@ class Jobs:
             for path in [paths] if isinstance(paths, str) else paths:
                 words.append(f"{name}={path}")
                 if path.endswith(".nc") and name in input.keys():  # noqa: SIM118 (it is no dict)
-                    words.append(f"{name}.settings={self._expected(path)}")
+                    words.append(f"{name}.settings={self._expected(str(path))}")
         return words
 
     def threads(self, wildcards: Any, input: Any) -> int:
@@ -137,7 +139,7 @@ class Jobs:
             self._planned[key], self._demands[str(path)] = _Planned(str(path), content, demand), demand
         return self._planned[key]
 
-    def _expected(self, path: str) -> str:
+    def _digest_of(self, path: str) -> str:
         """The digest of the settings that a result should record; nothing if no rule of ours makes it."""
         for name in self._names:
             with suppress(WorkflowError):  # the rule was left out of a module

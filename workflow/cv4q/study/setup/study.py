@@ -121,4 +121,4 @@ class Study:
             known |= dict(self.experiments[experiment].config) | vars(self.experiments[experiment])
             known["surrogate_terms"] *= "surrogate" in self.config.methods
         known |= {"experiment": experiment, **own}
-        return kind(**{field.name: known[field.name] for field in fields(kind)})
+        return kind(**{field.name: known[field.name] for field in fields(kind)})  # type: ignore[arg-type]
