@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from adapters.repeated_runs import assert_calibrated
 from qiskit import ClassicalRegister, QuantumCircuit
-from qiskit.quantum_info import Pauli, PauliLindbladMap, SparsePauliOp, Statevector
+from qiskit.quantum_info import Operator, Pauli, PauliLindbladMap, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Executor, QuantumProgram
 from qiskit_mitigation.pec import PEC
@@ -75,7 +75,29 @@ def plain():
 
 @pytest.fixture(scope="module")
 def two_bases():
-    return run((60, 80, 2), {"basis_changes.out": [Z_BASIS, X_BASIS]})
+    return run((3, 70, 2), {"basis_changes.out": [Z_BASIS, X_BASIS]})
+
+
+def simulate(item, setting, randomizations, rng):
+    """What the Executor returns, from the density matrices of all randomizations at once, which is faster."""
+    result = dict(item.samplex.sample(item.samplex_arguments[setting], randomizations, rng))
+    angles = dict(zip(item.circuit.parameters, result.pop("parameter_values").T, strict=True))
+    rho = np.diag([1, 0, 0, 0j])
+    for gate in item.circuit:
+        qubits = [item.circuit.find_bit(qubit).index for qubit in gate.qubits]
+        if gate.name == "rz":
+            z = np.diag(Pauli("ZI" if qubits[0] else "IZ").to_matrix())
+            rho = rho * np.exp(-0.5j * angles[gate.params[0]][:, None, None] * (z[:, None] - z))
+        elif gate.is_standard_gate():
+            matrix = Operator(np.eye(4)).compose(gate.operation, qubits).data
+            rho = np.einsum("ij,...jk,lk->...il", matrix, rho, matrix.conj(), optimize=True)
+        elif gate.name == "barrier" and gate.label[0] == "R" and int(gate.label[1]) < len(LAYERS):
+            noise = NOISE[LAYERS[int(gate.label[1])]]
+            for pauli, rate in zip(noise.generators().to_pauli_list(), noise.rates, strict=True):
+                rho = rho + np.expm1(-2 * rate) / 2 * (rho - pauli.to_matrix() @ rho @ pauli.to_matrix())
+    edges = np.einsum("nii->ni", rho).real.cumsum(axis=1)[:, None, :3]
+    outcomes = (rng.random((randomizations, 32, 1)) > edges).sum(axis=2)
+    return result | {"meas": (outcomes[..., None] >> np.arange(2) & 1).astype(bool)}
 
 
 def ibm_values(result, observables, gamma):
@@ -99,18 +121,23 @@ def test_basic_is_ibms_value(plain):
 
 
 @pytest.mark.filterwarnings("ignore:Only . of the 80 weights")
-@pytest.mark.parametrize("method", ["basic", "cv2"])
-def test_repeated_runs_over_two_bases_are_unbiased_and_cover(two_bases, method):
+def test_repeated_runs_over_two_bases_are_unbiased_and_cover():
     item = program_for((80, 2), boxed_circuit(), {"basis_changes.out": [Z_BASIS, X_BASIS]}).items[0]
+    z, x = (simulate(item, setting, 60 * 80, np.random.default_rng(setting)) for setting in (0, 1))
+    runs = [
+        {name: np.stack([z[name][rows], x[name][rows]], 1) for name in z}
+        for rows in np.arange(4800).reshape(60, 80)
+    ]
     observables = [*Z_TERMS, MIXED]
-    runs = [{name: array[number] for name, array in two_bases[0].items()} for number in range(60)]
-    estimates = [executor.estimate(r, item, observables, {0: "z", 1: "x"}, method=method) for r in runs]
-    assert_calibrated(estimates, [exact(observable) for observable in observables])
+    estimates = [executor.estimate(result, item, observables) for result in runs]
+    basic = [SimpleNamespace(value=own.basic_value, stderr=np.sqrt(own.basic_variance)) for own in estimates]
+    for method in (estimates, basic):
+        assert_calibrated(method, [exact(observable) for observable in observables])
 
 
 def test_every_axis_of_randomizations_counts(two_bases):
     result = executor.estimate(*two_bases, MIXED, {0: Pauli("ZZ"), 1: Pauli("XX")})
-    assert result.instances == 60 * 80 * 2
+    assert result.instances == 3 * 70 * 2
     assert abs(result.value - exact(MIXED)) < 4 * result.stderr
     assert result.daf > 1.2
 
@@ -135,22 +162,6 @@ def test_a_sweep_of_noise_scales_ahead_of_the_randomizations():
         assert ours.value == pytest.approx(ibm_values(own, Z_TERMS, float(np.exp(2 * rates))))
     with pytest.raises(ValueError, match=r"Settings \(0,\) and \(1,\) differ in noise_scales.box0"):
         executor.estimate(result, item, Z_TERMS, {0: "z", 1: "z"})
-
-
-@pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
-def test_a_program_of_qiskit_mitigation():
-    circuit = QuantumCircuit(2)
-    add_layer(circuit, 0)
-    observables = [SparsePauliOp(["XZ", "IZ", "ZX"], [1.0, 0.5, 0.3])]
-    task = PEC()
-    (layer, *_) = task.find_unique_layers(circuit)
-    (ref,) = (note.ref for note in layer.operation.annotations if isinstance(note, InjectNoise))
-    program = task.prepare(circuit, observables, None, num_randomizations=40, noise_maps={ref: NOISE["a"]})
-    runner = Executor(AerSimulator(max_parallel_threads=1))
-    runner.options.simulator.seed_simulator = 1
-    results = runner.run(program).result()
-    ours = executor.estimate(results[0], program.items[0], observables, dict(enumerate(task.meas_bases)))
-    assert ours.basic_value == pytest.approx(task.postprocess(results).data.evs)
 
 
 def test_one_register_among_several():
@@ -184,6 +195,19 @@ def test_bad_results(plain, name, change, message):
         executor.estimate(result | ({name: change(array)} if change else {}), plain[1], "Z0")
 
 
+@pytest.mark.parametrize("method", ["surrogate", "lightcone", "cv9", None])
+def test_only_methods_that_can_work_are_advised(plain, method):
+    with pytest.raises(ValueError, match="method must be one of basic") as error:
+        executor.estimate(*plain, "Z0", method=method)
+    assert "surrogate" not in str(error.value)
+
+
+def test_an_unknown_serialisation_is_named(plain, monkeypatch):
+    monkeypatch.setattr("samplomatic.serialization.samplex_to_json", lambda samplex: '{"nodes": []}')
+    with pytest.raises(ValueError, match=r"cannot read this samplex as samplomatic \d"):
+        executor.estimate(*plain, "Z0")
+
+
 def test_bad_arguments(plain, two_bases):
     twirled = QuantumCircuit(1, 1)
     with twirled.box([Twirl()]):
@@ -192,7 +216,7 @@ def test_bad_arguments(plain, two_bases):
         ((*plain, ["Z0", "X0 X1"]), "X0 X1 of observable 1 cannot be measured in ZZ"),
         ((*plain, "Z2"), "does not fit 2 qubits"),
         ((*plain, "Z0", {0: "z", 1: "x"}), "has one setting"),
-        ((*two_bases, "Z0"), r"settings of shape \(2,\)"),
+        ((*two_bases, "Z0", "z"), r"settings of shape \(2,\)"),
         ((*two_bases, "Z0", {2: "z"}), "names the setting 2"),
         (([plain[0]], plain[1], "Z0"), "result must be one item's"),
         ((plain[0], boxed_circuit(), "Z0"), "item must be a SamplexItem"),

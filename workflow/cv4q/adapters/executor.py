@@ -4,31 +4,37 @@ An instance is a randomization, with x the mean over its shots. The results keep
 not the generators behind it, so a site is a box, and its terms are an even and an odd number of insertions.
 """
 
-import math
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from cv4q.adapters.executor_bases import Setting, Sweep, Unstated, measured_bases
+from cv4q.adapters.samplex import read_contents
 from cv4q.quantum.observables import PauliSum, pauli_sum
-from cv4q.quantum.paulis import basis_letters, sparse_label
+from cv4q.quantum.paulis import Pauli, parse_pauli, sparse_label
 from cv4q.quantum.readout import bit_means, observable_list
+from cv4q.statistics.controls import Controls
+from cv4q.statistics.crossfit import CrossFit
 from cv4q.statistics.diagnostics import ReliabilityWarning
 from cv4q.statistics.estimate import estimate as estimate_sample
+from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate
 
 __all__ = ["estimate"]
 
-Setting = tuple[int, ...]
+_AS_RECORDED = Unstated("z")
+_MITIGATION_REGISTER = "_meas"  # the name that qiskit-mitigation reserves for its tasks
 
 
 def estimate(
     result: Mapping[str, Any],
     item: Any,
     observables: Any,
-    basis: Any = "z",
+    basis: Any = _AS_RECORDED,
     *,
     register: str | None = None,
     method: str = "cv2",
@@ -40,9 +46,10 @@ def estimate(
         item: The `SamplexItem` that was run, such as `program.items[0]`. Its noise maps, `noise_scales`
             and `local_scales` give the QPD.
         observables: One or a list, as for `cv4q.expectation_values`. Qubit i is bit i of the register.
-        basis: What the register measured: x, y, z, a letter per bit from bit 0, or a Qiskit `Pauli`. If the
-            item sweeps its arguments, a dict from the index of each setting to use to that setting's basis,
-            such as `{0: "z", 1: "x"}`. Each term is taken from the first setting that measures it.
+        basis: Leave it out to take the bases that the item records, and Z where it records none. Otherwise
+            x, y, z, a letter per bit from bit 0, or a Qiskit `Pauli`, which must agree with the item. To use
+            only some settings of a sweep, a dict from their indices to a basis or None, such as
+            `{0: None, 1: "x"}`. Each term is taken from the first setting that measures it.
         register: The classical register's name, if the circuit has several.
         method: A method's name, as for `cv4q.estimate`.
     """
@@ -50,14 +57,23 @@ def estimate(
         raise ValueError(f"item must be a SamplexItem, such as program.items[0], not {type(item).__name__}.")
     if not isinstance(result, Mapping):
         raise ValueError(f"result must be one item's, such as job.result()[0], not {type(result).__name__}.")
+    if not isinstance(method, Controls | CrossFit) and method not in NAMED_METHODS:
+        raise ValueError(
+            f"method must be one of {', '.join(NAMED_METHODS)}, or a cv4q.CrossFit. The Executor keeps a "
+            "sign per box, not the Paulis that were inserted, so no method that needs those can work."
+        )
     listed, several = observable_list(observables)
-    boxes = _boxes(item.samplex)
+    contents = read_contents(item.samplex)
+    boxes = contents.boxes
     signs = _booleans(result, "pauli_signs", (*item.shape, len(boxes)))
+    register = _register(item, register)
     bits = _corrected_bits(result, item, register)
     width = bits.shape[-1]
 
-    sweep = _Sweep(item)
-    bases = sweep.bases(basis, width)
+    sweep = Sweep(item)
+    bases = measured_bases(item, sweep, contents, register, basis)
+    for observable in listed:
+        _check_label_order(observable, list(bases.values()), register == _MITIGATION_REGISTER)
     sums = [pauli_sum(observable, width) for observable in listed]
     parts = []
     for setting, shares in _shared_out(sums, bases).items():
@@ -70,81 +86,33 @@ def estimate(
     return Estimate(parts[0].method, *(sum(getattr(part, field) for part in parts) for field in fields))
 
 
-class _Sweep:
-    """Tells the axes along which an item's arguments vary from those that count randomizations."""
-
-    def __init__(self, item: Any) -> None:
-        self._arguments = item.samplex_arguments
-        self._sizes = (1,) * (len(item.shape) - self._arguments.ndim) + tuple(self._arguments.shape)
-        self._axes = [axis for axis, size in enumerate(self._sizes) if size > 1]
-        self._shape = tuple(self._sizes[axis] for axis in self._axes)
-        self._randomizations = math.prod(item.shape) // math.prod(self._shape)
-
-    def rows(self, array: np.ndarray, setting: Setting) -> np.ndarray:
-        """One setting's data: [*item.shape, ...] → [randomization, ...]."""
-        own = np.moveaxis(array, self._axes, range(len(self._axes)))[setting]
-        return own.reshape(self._randomizations, *array.shape[len(self._sizes) :])
-
-    def arguments(self, setting: Setting) -> Mapping[str, Any]:
-        index = iter(setting)
-        return self._arguments[tuple(next(index) if size > 1 else 0 for size in self._arguments.shape)]
-
-    def bases(self, basis: Any, width: int) -> dict[Setting, str]:
-        """The chosen settings, each with a letter per bit."""
-        if self._shape and not (isinstance(basis, Mapping) and basis):
-            example = (0,) * len(self._shape) if len(self._shape) > 1 else 0
-            raise ValueError(
-                f"The item sweeps its arguments over settings of shape {self._shape}. Name those to use and "
-                f"the basis of each, such as basis={{{example}: 'z'}}."
-            )
-        if not self._shape:
-            if isinstance(basis, Mapping) and list(basis) not in ([0], [()]):
-                raise ValueError(f"The item has one setting, so it has one basis, not {basis!r}.")
-            basis = {(): next(iter(basis.values())) if isinstance(basis, Mapping) else basis}
-        settings = set(np.ndindex(self._shape))
-        bases = {}
-        for index, letters in basis.items():
-            setting = index if isinstance(index, tuple) else (index,)
-            if setting not in settings:
-                raise ValueError(f"basis names the setting {index!r}, but the sweep has shape {self._shape}.")
-            if hasattr(letters, "to_label"):  # a bit whose basis is not changed measures Z
-                letters = letters.to_label()[::-1].replace("I", "Z")
-            bases[setting] = basis_letters(letters, width)
-        self._check_one_experiment(list(bases))
-        return bases
-
-    def _check_one_experiment(self, settings: list[Setting]) -> None:
-        first = self.arguments(settings[0])
-        for setting in settings[1:]:
-            for name, value in self.arguments(setting).items():
-                if name.startswith(("parameter_values", "noise_scales", "local_scales")) and np.any(
-                    value != first[name]
-                ):
-                    raise ValueError(
-                        f"Settings {settings[0]} and {setting} differ in {name}, so they are different "
-                        "experiments. Estimate each in a call of its own."
-                    )
+def _check_label_order(observable: Any, bases: list[str], is_task: bool) -> None:
+    """An item of an `ObservablesArray` is a plain dict, whose labels end at bit 0 while ours start there."""
+    is_dict = isinstance(observable, Mapping)
+    if not is_dict and not (is_task and isinstance(observable, str)):
+        return
+    labels = list(observable) if is_dict else [observable]
+    if not all(re.fullmatch(f"[IXYZ]{{{len(bases[0])}}}", str(label)) for label in labels):
+        return
+    if is_dict and not all(isinstance(coefficient, float) for coefficient in observable.values()):
+        return
+    terms = observable if is_dict else {observable: 1.0}
+    lopsided = [label for label in labels if terms.get(label[::-1]) != terms[label]]
+    reversed_terms = (parse_pauli(label, reverse=True)[0] for label in labels)
+    if not lopsided or not all(any(_measures(own, pauli) for own in bases) for pauli in reversed_terms):
+        return
+    ours, theirs = (sparse_label(parse_pauli(lopsided[0], reverse=own)[0]) for own in (False, True))
+    finding = (
+        f"The label {lopsided[0]!r} is {ours} to cv4q, but {theirs} if it comes from Qiskit or a stored job."
+    )
+    advice = "Pass the ObservablesArray itself, its slice(i) or a SparsePauliOp; or write the label sparse."
+    if is_task and is_dict:
+        raise ValueError(f"{finding} {advice}")
+    warnings.warn(f"{finding} It is read as {ours}. {advice}", ReliabilityWarning, stacklevel=3)
 
 
-def _boxes(samplex: Any) -> list[tuple[str, str]]:
-    """The noise reference and modifier behind each column of `pauli_signs`.
-
-    A samplex offers no public way to these, and it is all that a stored job keeps of the boxed circuit.
-    """
-    nodes = samplex.graph.nodes()
-    injections = {
-        node._sign_register_name: node for node in nodes if type(node).__name__ == "InjectNoiseNode"
-    }
-    columns = {
-        int(node._output_idxs[0]): injections[node._register_name]
-        for node in nodes
-        if getattr(node, "_output_name", None) == "pauli_signs"
-    }
-    if not columns:
-        raise ValueError(
-            "The item injects no noise, so it is no PEC run: no box has an InjectNoise annotation."
-        )
-    return [(columns[column]._noise_ref, columns[column]._modifier_ref) for column in range(len(columns))]
+def _measures(letters: str, pauli: Pauli) -> bool:
+    return all(letters[bit] == letter for bit, letter in pauli)
 
 
 def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
@@ -166,17 +134,22 @@ def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
     return QPD(np.c_[1 + excess, -excess], groups=[ref for ref, _ in boxes])
 
 
-def _corrected_bits(result: Mapping[str, Any], item: Any, register: str | None) -> np.ndarray:
+def _register(item: Any, register: str | None) -> str:
+    names = [creg.name for creg in item.circuit.cregs]
+    if register is None and len(names) == 1:
+        (register,) = names
+    if register is None or register not in names:
+        raise ValueError(f"register must be one of the circuit's, {names}, not {register!r}.")
+    return register
+
+
+def _corrected_bits(result: Mapping[str, Any], item: Any, register: str) -> np.ndarray:
     """The register's bits with the measurement twirl undone, [*item.shape, shot, bit]."""
-    widths = {creg.name: creg.size for creg in item.circuit.cregs}
-    if register is None and len(widths) == 1:
-        (register,) = widths
-    if register is None or register not in widths:
-        raise ValueError(f"register must be one of the circuit's, {list(widths)}, not {register!r}.")
-    bits = _booleans(result, register, (*item.shape, None, widths[register]))
+    (width,) = (creg.size for creg in item.circuit.cregs if creg.name == register)
+    bits = _booleans(result, register, (*item.shape, None, width))
     flips = f"measurement_flips.{register}"
     if flips in result or any(output.name == flips for output in item.samplex.outputs().specs):
-        return bits ^ _booleans(result, flips, (*item.shape, 1, widths[register]))
+        return bits ^ _booleans(result, flips, (*item.shape, 1, width))
     return bits
 
 
@@ -202,11 +175,12 @@ def _shared_out(sums: list[PauliSum], bases: dict[Setting, str]) -> dict[Setting
     shares: dict[Setting, list[dict]] = {}
     for number, observable in enumerate(sums):
         for pauli, coefficient in observable.terms():
-            able = [s for s, letters in bases.items() if all(letters[q] == letter for q, letter in pauli)]
+            able = [s for s, letters in bases.items() if _measures(letters, pauli)]
             if not able:
                 raise ValueError(
                     f"The term {sparse_label(pauli)} of observable {number} cannot be measured in "
-                    f"{' or '.join(bases.values())}. Pass the basis in which the register was measured."
+                    f"{' or '.join(dict.fromkeys(bases.values()))}, the bases from bit 0. If "
+                    "gates of your own changed a basis, and no ChangeBasis did, pass it as basis."
                 )
             shares.setdefault(able[0], [{} for _ in sums])[number][pauli] = coefficient
     return {setting: [PauliSum(terms) for terms in share] for setting, share in shares.items()}
