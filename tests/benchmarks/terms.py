@@ -68,13 +68,19 @@ def rows(name, pec, observable, replicates, scale=1.0):
         }
 
 
-def main():
+def wide_case():
+    """The layers, their noise, the mean Z and an energy per qubit."""
     path = os.environ.get("CV4Q_LEARNED_NOISE")
     layers = learned_layers(path) if path else eagle_layers()
     noise, qubits = cv4q.read_noise(path) if path else uneven_noise(layers), used_qubits(layers)
     mean_z = {f"Z{qubit}": 1 / len(qubits) for qubit in qubits}
     energy = {f"Z{a} Z{b}": -1 / len(qubits) for layer in layers for a, b in layer}
     energy |= {f"X{qubit}": 1 / len(qubits) for qubit in qubits}
+    return layers, noise, mean_z, energy
+
+
+def main():
+    layers, noise, mean_z, energy = wide_case()
     for name, steps, *rest in (
         ("mean Z, 3 steps", 3, mean_z, 200),
         ("mean Z, 3 steps, noise × 1.2", 3, mean_z, 20, 1.2),

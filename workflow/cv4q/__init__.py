@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.ising import ising
     from cv4q.quantum.noise import Noise
     from cv4q.quantum.pec import PEC
+    from cv4q.quantum.planning.public import plan
     from cv4q.quantum.readout import expectation_values
 
 __version__ = "1.0.0"
@@ -32,6 +33,7 @@ __all__ = [
     "estimate_from_weights",
     "expectation_values",
     "ising",
+    "plan",
     "read_noise",
 ]
 
@@ -41,6 +43,7 @@ _LAZY = {
     "Noise": "cv4q.quantum.noise",
     "expectation_values": "cv4q.quantum.readout",
     "ising": "cv4q.quantum.ising",
+    "plan": "cv4q.quantum.planning.public",
     "read_noise": "cv4q.files.noise",
 }
 

@@ -40,7 +40,7 @@ def read(observable: PauliSum, shots: Mapping[str, Shots], calibration: Shots | 
     for own, row, weights in zip(shots.values(), table, kept, strict=True):
         for number in np.flatnonzero(row).tolist():
             terms[number] += row[number] * weights * own.mean(paulis[number])
-    factors, errors = (1.0, None) if calibration is None else _readout_factors(paulis, calibration)
+    factors, errors = (1.0, None) if calibration is None else readout_factors(paulis, calibration)
     terms *= (np.array(list(observable.varying.values())) / factors)[:, None]
     is_selected = any(own.is_selected for own in shots.values())
     return Reading(
@@ -74,7 +74,7 @@ def readout_problems(sample: Sample, shots: Iterable[Shots], calibration: Shots 
     return messages
 
 
-def _readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats, Floats]:
+def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats, Floats]:
     """What twirled readout multiplies each Pauli's mean by, and `Reading.calibration`.
 
     Shots of one randomization share their flips, and so are not independent. The randomizations are.

@@ -1,10 +1,12 @@
 """Errors in reading a simulated device's qubits, with and without twirling."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from cv4q.quantum.paulis import Pauli
 from cv4q.statistics.draws import row_blocks
 from cv4q.statistics.validation import Floats, real_array
 
@@ -25,6 +27,11 @@ class ReadoutErrors:
                 f"as 0; or such a pair for each of the {qubits} qubits. It cannot be {readout!r:.80}."
             )
         return cls(np.broadcast_to(chances, (qubits, 2)))
+
+    def factors(self, paulis: Iterable[Pauli]) -> Floats:
+        """What twirled readout leaves of each Pauli's mean."""
+        fidelities = 1 - self.chances.sum(axis=1)
+        return np.array([fidelities[[qubit for qubit, _ in pauli]].prod() for pauli in paulis])
 
     def misread(self, outcomes: np.ndarray, letters: str, rng: np.random.Generator, *, twirled: bool) -> None:
         """Change integers [instance, shot] or booleans [instance, shot, qubit] in place.

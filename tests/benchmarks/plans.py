@@ -1,0 +1,112 @@
+"""Follows `cv4q.plan` many times, and compares the true error with the precision that was asked for.
+
+The last column is the most that another number of shots would have saved at the same error. For the wide
+cases, the environment variable CV4Q_LEARNED_NOISE may name a NoiseLearner file.
+"""
+
+import time
+from unittest import mock
+
+import numpy as np
+from tabulate import tabulate
+from terms import exact, wide_case
+from wide_cases import kicked_ising
+
+import cv4q
+from cv4q.quantum.device import Device
+from cv4q.quantum.from_results import estimate_from_shots
+from cv4q.quantum.observables import pauli_sum
+from cv4q.quantum.paulis import basis_letters
+from cv4q.quantum.planning import pilots
+from cv4q.quantum.readout_errors import ReadoutErrors
+from cv4q.quantum.shots import from_outcomes
+from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
+from cv4q.statistics.public import inner
+from cv4q.statistics.sample import Sample
+from support import ROOT
+
+REPLICATES, TRIALS = 150, 12
+
+
+def cases():
+    def paper(qubits, steps):
+        noise = cv4q.read_noise(ROOT / f"resources/noise/ibm_hanoi_{qubits}q.csv")
+        return cv4q.PEC(cv4q.ising(qubits, steps, J=0.15 if qubits == 4 else -0.5236), noise)
+
+    chain = {f"Z{q} Z{q + 1}": -0.1 for q in range(9)} | {f"Y{q}": 0.1 for q in range(10)}
+    layers, noise, mean_z, energy = wide_case()
+    two, three = (cv4q.PEC(kicked_ising(layers, steps), noise) for steps in (2, 3))
+    yield "4 qubits, 6 steps, Z0 Z1", paper(4, 6), {"Z0 Z1": 1}, {"precision": 0.03, "method": "basic"}
+    yield "4 qubits, 6 steps, Z0 Z1", paper(4, 6), {"Z0 Z1": 1}, {"precision": 0.05, "method": "cv2"}
+    yield "4 qubits, 12 steps, Y1", paper(4, 12), {"Y1": 1}, {"precision": 0.1, "method": "auto"}
+    yield "4 qubits, 12 steps, Y1", paper(4, 12), {"Y1": 1}, {"precision": 0.02, "terms": 32}
+    yield (
+        "4 qubits, 12 steps, Y1",
+        paper(4, 12),
+        {"Y1": 1},
+        {"precision": 0.02, "terms": 8, "instance_cost": 700},
+    )
+    yield "4 qubits, 1 step, Z0", paper(4, 1), {"Z0": 1}, {"precision": 0.05}
+    yield "10 qubits, 4 steps, energy", paper(10, 4), chain, {"precision": 0.03, "method": "lightcone"}
+    yield "10 qubits, 4 steps, energy", paper(10, 4), chain, {"precision": 0.01, "terms": 64}
+    yield "10 qubits, 4 steps, energy", paper(10, 4), chain, {"precision": 0.01, "readout": (0.02, 0.07)}
+    yield "10 qubits, 4 steps, energy", paper(10, 4), chain, {"precision": 0.01, "terms": 64, "models": True}
+    yield "wide, 3 steps, mean Z", three, mean_z, {"precision": 0.002, "terms": 32}
+    yield "wide, 3 steps, mean Z", three, mean_z, {"precision": 0.008, "method": "lightcone"}
+    yield "wide, 3 steps, mean Z", three, mean_z, {"precision": 0.002, "terms": 32, "models": True}
+    yield "wide, 2 steps, energy", two, energy, {"precision": 0.003, "terms": 32, "models": True}
+
+
+def follow(pec, observable, plan, options, count, rng, shots=None):
+    """With other `shots`, as many instances as cost the same."""
+    core, cost, qubits = inner(pec), options.get("instance_cost", 14), inner(pec).circuit.qubits
+    scale, shots = (cost + plan.shots) / (cost + (shots or plan.shots)), shots or plan.shots
+    readout = ReadoutErrors.checked(options["readout"], qubits) if "readout" in options else None
+    bases = [basis_letters(basis, qubits) for basis in plan.bases]
+    devices = [Device(core, core.channels, letters, "native") for letters in bases]
+    for _ in range(count):
+        k, taken, calibration = pec.qpd.sample(round(plan.instances * scale), rng), {}, None
+        for letters, device in zip(bases, devices, strict=True):
+            outcomes = device.run(k, shots, int(rng.integers(2**62)), 1)
+            if readout:
+                readout.misread(outcomes, letters, rng, twirled=True)
+            taken[letters] = from_outcomes(outcomes, qubits)
+        if readout:
+            bits = readout.calibration(round(plan.calibration * scale), shots, "Z" * qubits, rng)
+            calibration = from_outcomes(bits, qubits)
+        arguments = [pauli_sum(observable, qubits)], plan.method, options.get("terms", 256), calibration
+        result = estimate_from_shots(core, Sample(pec.qpd, k), taken, *arguments)
+        yield result.value[0], result.variance[0]
+
+
+def row(name, pec, observable, options, rng):
+    with mock.patch.object(pilots, "_SIMULATION", 0 if options.pop("models", False) else pilots._SIMULATION):
+        plan = cv4q.plan(pec, observable, **options)
+    values, variances = np.array(list(follow(pec, observable, plan, options, REPLICATES, rng))).T
+    cones = inner(pec).cone_sum(pauli_sum(observable, None), None)
+    fewest = (
+        cones.weights if plan.method in CONE_METHODS else sample_weights(inner(pec.qpd))
+    ).fewest_instances
+    cost, savings = options.get("instance_cost", 14), [0.0]
+    for shots in {max(1, round(plan.shots * factor)) for factor in (1 / 6, 1 / 2.5, 2.5, 6)} - {plan.shots}:
+        if (instances := plan.instances * (cost + plan.shots) / (cost + shots)) >= fewest:
+            variance = np.mean([v for _, v in follow(pec, observable, plan, options, TRIALS, rng, shots)])
+            savings.append(1 - max(variance / max(variances.mean(), plan.precision**2), fewest / instances))
+    return {
+        "case": name,
+        "options": ", ".join(f"{key}={value}" for key, value in options.items()),
+        "from": plan.source,
+        "instances × shots": f"{plan.instances:,} × {plan.shots:,}"
+        + " (fewest)" * (plan.instances == fewest),
+        "true error / precision": f"{np.sqrt(np.mean((values - exact(pec, observable)) ** 2)) / plan.precision:.2f}",
+        "saving": f"{max(savings):.0%}",
+    }
+
+
+def main():
+    rows = [row(*case, np.random.default_rng(number)) for number, case in enumerate(cases())]
+    print(tabulate(rows, "keys", "github", disable_numparse=True))
+    layers, noise, mean_z, _ = wide_case()
+    start = time.perf_counter()
+    plan = cv4q.plan(cv4q.PEC(kicked_ising(layers, 6), noise), mean_z)
+    print(f"\nSix steps take {time.perf_counter() - start:.0f} s to plan:\n{plan}")

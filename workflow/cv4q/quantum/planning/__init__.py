@@ -1,0 +1,1 @@
+"""What a precision will cost on a device."""

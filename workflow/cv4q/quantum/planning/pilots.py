@@ -1,0 +1,181 @@
+"""Trial runs that cost no device time: simulated where that is quick, and otherwise made from models."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from cv4q.quantum.bases import shares
+from cv4q.quantum.core import Core
+from cv4q.quantum.device import Device
+from cv4q.quantum.native.engine import Simulator
+from cv4q.quantum.observables import PauliSum
+from cv4q.quantum.paulis import Pauli
+from cv4q.quantum.planning.overlaps import overlaps
+from cv4q.quantum.readings import read
+from cv4q.quantum.readout_errors import ReadoutErrors
+from cv4q.quantum.shots import from_outcomes
+from cv4q.quantum.surrogate.part import Insertions
+from cv4q.statistics.reading import Reading
+from cv4q.statistics.validation import Floats, Integers
+
+_LEAST_INSTANCES, _USUAL_INSTANCES, _MOST_INSTANCES = 500, 2000, 20_000
+_LEAST_SHOTS, _MOST_SHOTS = 16, 1024
+# Each of these stands for some seconds of work: indices of k, bits or terms read, the engine's cost, and
+# multiply-adds of the models.
+_INDICES, _BITS, _SIMULATION, _MODELLING = 2**27, 2**25, 2e10, 2e10
+_FINER, _LEAST_BUDGET, _MOST_BUDGET = 16, 256, 2**14
+_MOST_PAIRS = 400
+
+
+class Pilot(ABC):
+    """The instances k, with `shots` shots in each basis."""
+
+    k: Integers
+    shots: int
+    correlation = (
+        1.0  # what the shots' part of the variance must be multiplied by, as terms share their shots
+    )
+    unmodelled = 0.0  # about what the instances' part lacks
+    is_settled = True  # whether it can be trusted
+
+    @abstractmethod
+    def reading(self, rows: slice, shots: slice) -> Reading:
+        """With the readout's exact factors divided out."""
+
+
+def run_pilot(
+    core: Core, observable: PauliSum, bases: list[str], terms: int, readout: ReadoutErrors | None, seed: int
+) -> Pilot:
+    rng, qubits = np.random.default_rng(seed), core.circuit.qubits
+    # Where insertions are rare, it takes many instances to meet them.
+    wanted = max(_USUAL_INSTANCES, 4 * 15 / (core.cone_sum(observable, None).weights.negative or 1))
+    most = min(_MOST_INSTANCES, _INDICES / max(core.qpd.num_sites, 1), _BITS / 16 / len(observable.varying))
+    instances = int(max(_LEAST_INSTANCES, min(wanted, most)))
+    try:
+        simulators = [Simulator(core.program, core.sites, core.sites, letters) for letters in bases]
+        per_shot = sum(own.choose(instances, 64)[1] for own in simulators) / (64 * instances)
+    except ValueError:  # too many live qubits
+        per_shot = math.inf
+    total = min(_SIMULATION / max(per_shot, 1), _BITS / len(bases) / max(qubits, 16))
+    if _SIMULATION / max(per_shot, 1) < _LEAST_INSTANCES * _LEAST_SHOTS:
+        k = core.qpd.sample(min(instances, _USUAL_INSTANCES), rng)
+        return Modelled(core, observable, bases, terms, readout, k, rng)
+    instances = int(max(_LEAST_INSTANCES, min(instances, total / (2 * _LEAST_SHOTS))))
+    shots = 2 * int(np.clip(total / instances, _LEAST_SHOTS, _MOST_SHOTS) / 2)
+    return Simulated(core, observable, bases, readout, core.qpd.sample(instances, rng), shots, rng)
+
+
+class Simulated(Pilot):
+    def __init__(
+        self,
+        core: Core,
+        observable: PauliSum,
+        bases: list[str],
+        readout: ReadoutErrors | None,
+        k: Integers,
+        shots: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.k, self.shots, self._observable = k, shots, observable
+        self._factors, self._outcomes = _factors(list(observable.varying), readout), {}
+        for letters in bases:
+            own = Device(core, core.channels, letters, "native").run(k, shots, int(rng.integers(2**63)), 1)
+            if readout:
+                readout.misread(own, letters, rng, twirled=True)
+            self._outcomes[letters] = own
+
+    def reading(self, rows: slice, shots: slice) -> Reading:
+        taken = {b: from_outcomes(own[rows, shots], len(b)) for b, own in self._outcomes.items()}
+        reading = read(self._observable, taken)
+        return replace(reading, terms=reading.terms / self._factors)
+
+
+class Modelled(Pilot):
+    """A finer model than the surrogate's stands in for the device, and each term gets shots of its own."""
+
+    shots = 2**14
+
+    def __init__(
+        self,
+        core: Core,
+        observable: PauliSum,
+        bases: list[str],
+        terms: int,
+        readout: ReadoutErrors | None,
+        k: Integers,
+        rng: np.random.Generator,
+    ) -> None:
+        self.k, self._rng, self._core, self._insertions = k, rng, core, Insertions(k)
+        self._observable, paulis = observable, list(observable.varying)
+        self._coefficients = np.array(list(observable.varying.values()))[:, None]
+        self._shares = shares(paulis, dict.fromkeys(bases, 1.0))
+        self._factors = _factors(paulis, readout)
+
+        rotations = sum(
+            part.patch.reach.rotations.bit_count() for part in core.cone_sum(observable, None).parts
+        )
+        affordable = _MODELLING / (4 * len(k) * max(rotations, 1))
+        budget = int(max(4 * terms, min(max(_FINER * terms, _LEAST_BUDGET), _MOST_BUDGET, affordable)))
+        self._means, self._weights = self._evaluate(observable, budget)
+        # A lopsided readout shifts each instance by its twirl.
+        lopsided = np.zeros(core.circuit.qubits) if readout is None else np.diff(readout.chances)[:, 0] ** 2
+        spread = np.sqrt([lopsided[[qubit for qubit, _ in pauli]].sum() for pauli in paulis])[:, None]
+        self._shifts = spread * rng.standard_normal(self._means.shape) / self._factors
+
+        # What the last refinement changed is taken for what is still missing. Models that have lost nearly
+        # all their terms agree too, so the change must also be small against the models themselves.
+        scales = (self._coefficients[:, 0] * self._weights[:, 0]) ** 2
+        scales *= ~core.cone_sum(observable, budget).is_complete
+        change = np.mean((self._means - self._evaluate(observable, budget // 4)[0]) ** 2, axis=1)
+        self.unmodelled = float(scales @ change)
+        self.is_settled = not scales.any() or self.unmodelled < 0.05 * scales @ np.mean(
+            self._means**2, axis=1
+        )
+        self.correlation = self._correlation(min(budget, _LEAST_BUDGET), readout)
+
+    def reading(self, rows: slice, shots: slice) -> Reading:
+        count = (shots.stop - shots.start) * np.count_nonzero(self._shares, axis=0)[:, None]
+        ones = self._rng.binomial(count, (1 - self._factors * self._means[:, rows]) / 2)
+        means = (1 - 2 * ones / count) / self._factors + self._shifts[:, rows]
+        return Reading(self._coefficients * means, self._observable.coefficients.get((), 0.0))
+
+    def _evaluate(self, observable: PauliSum, budget: int) -> tuple[Floats, Floats]:
+        """Each term's model, without its coefficient, and its weight: twice [term, instance]."""
+        means, weights = np.empty((2, len(observable.varying), len(self.k)))
+        for part in self._core.cone_sum(observable, budget).parts:
+            found = part.evaluate(self._insertions)
+            means[part.patch.terms] = found.model
+            weights[part.patch.terms] = found.products[:, part.patch.groups, 0].T
+        return np.clip(means / np.array(list(observable.varying.values()))[:, None], -1, 1), weights
+
+    def _correlation(self, budget: int, readout: ReadoutErrors | None) -> float:
+        """From models of the products of the closest pairs of terms that are read in the same shots."""
+        found, paulis = overlaps(self._core, self._observable), list(self._observable.varying)
+        first, second = found.pairs
+        together = np.einsum("bp,bp->p", self._shares[:, first], self._shares[:, second])
+        scores = found.bounds * found.closeness**2 * together * (first < second)
+        best = np.argsort(-scores)[: min(_MOST_PAIRS, np.count_nonzero(scores))]
+        if not len(best):
+            return 1.0
+        first, second = first[best], second[best]
+        products = [
+            tuple(sorted(set(paulis[a]) ^ set(paulis[b]))) for a, b in zip(first, second, strict=True)
+        ]
+        numbers = {pauli: number for number, pauli in enumerate(dict.fromkeys(products))}
+        joint = self._evaluate(PauliSum(dict.fromkeys(numbers, 1.0)), budget)[0][
+            [numbers[p] for p in products]
+        ]
+        means, scaled = self._factors * self._means, self._coefficients * self._weights / self._factors
+        covariance = _factors(products, readout) * joint - means[first] * means[second]
+        between = 2 * together[best] @ np.mean(scaled[first] * scaled[second] * covariance, axis=1)
+        within = (self._shares**2).sum(axis=0) @ np.mean(scaled**2 * (1 - means**2), axis=1)
+        # The other pairs are taken to act like these, in proportion to their scores.
+        counted = scores[best].sum() / scores.sum()
+        return max(1 + float(between / counted / within), 0.25) if within else 1.0
+
+
+def _factors(paulis: list[Pauli], readout: ReadoutErrors | None) -> Floats:
+    """[pauli, 1]."""
+    return np.ones((len(paulis), 1)) if readout is None else readout.factors(paulis)[:, None]

@@ -1,0 +1,189 @@
+"""From a pilot run's variances to a plan."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cv4q.quantum.bases import group_into_bases, short_name
+from cv4q.quantum.core import Core
+from cv4q.quantum.estimation import Estimation
+from cv4q.quantum.observables import PauliSum
+from cv4q.quantum.paulis import sparse_label
+from cv4q.quantum.planning.costs import Choice, Problem, Variance
+from cv4q.quantum.planning.overlaps import overlaps
+from cv4q.quantum.planning.pilots import Modelled, Pilot, run_pilot
+from cv4q.quantum.planning.result import Plan
+from cv4q.quantum.readings import readout_factors
+from cv4q.quantum.readout_errors import ReadoutErrors
+from cv4q.quantum.shots import from_outcomes
+from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
+from cv4q.statistics.public import inner
+from cv4q.statistics.result import Estimate
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.validation import Floats
+
+MAX_GAMMA = 1e60
+MAX_TERMS = 5000
+_BATCHES, _MOST_BATCHES = 8, 24
+_RULING = 5
+_MOST_UNMODELLED = 0.3  # of the planned variance
+
+
+class Planner:
+    """One observable of one circuit. Its pilot serves every method, precision and cost."""
+
+    def __init__(
+        self, core: Core, observable: PauliSum, terms: int, readout: ReadoutErrors | None, seed: int
+    ) -> None:
+        if not 0 < len(observable.varying) <= MAX_TERMS:
+            raise ValueError(
+                f"The observable has {len(observable.varying):,} terms to measure; a plan takes 1 to "
+                f"{MAX_TERMS:,}."
+            )
+        self._core, self._observable, self._terms = core, observable, terms
+        self._readout, self._seed = readout, seed
+        self._bases = group_into_bases(observable.varying, core.circuit.qubits)
+        self._sizes = np.abs(list(observable.varying.values()))
+        self._measured: dict[str, tuple[Problem, float, Estimate]] = {}
+
+    def plan(self, method: str, precision: float, instance_cost: float, shot_seconds: float) -> Plan:
+        pilot, notes, labels = self._pilot, [], list(map(sparse_label, self._observable.varying))
+        problem, uncertainty, estimate = self._measure(method)
+        problem = self._with_fitting(method, problem, precision, instance_cost)
+        choice = problem.cheapest(precision, instance_cost)
+        source = "models" if isinstance(pilot, Modelled) else "simulation"
+        shares = [term.share for own in estimate.terms for term in own]  # type: ignore[union-attr]
+
+        unmodelled = self._unmodelled(method) / (problem.variance.at(choice.shots) or 1)
+        uncertainty = math.hypot(uncertainty, unmodelled, 0.2 * (source == "models"))
+        if not pilot.is_settled or unmodelled > _MOST_UNMODELLED:
+            notes.append(
+                "This is only an upper bound: the circuit is too wide to simulate, and finer models still "
+                f"change. As they stand they suggest {choice.cost * shot_seconds:.2g} s, with "
+                f"{choice.shots:,} shots per instance."
+            )
+            by_term = self._bound(method)
+            problem = replace(problem, variance=Variance(float(by_term.sum()), 0), fitting=0)
+            choice, source, uncertainty = problem.cheapest(precision, instance_cost), "cones", math.nan
+            shares = (by_term / by_term.sum()).tolist() if shares else []
+        if choice.instances == problem.fewest:
+            notes.append("Fewer instances would not give a reliable error bar.")
+        shift = math.nan
+        if abs(shift) > precision:
+            notes.append(
+                f"An error in the noise model would move the value by {abs(shift):.2g}, more than the "
+                "precision, so more shots than for that precision would buy nothing."
+            )
+        ruling = sorted(zip(labels, shares, strict=False), key=lambda term: -term[1])[:_RULING]
+        return Plan(
+            method=method,
+            precision=precision,
+            instances=int(choice.instances),
+            shots=choice.shots,
+            seconds=choice.cost * shot_seconds,
+            bases=tuple(map(short_name, self._bases)),
+            calibration=int(choice.randomizations),
+            instance_variance=problem.variance.instances,
+            shot_variance=problem.variance.shots,
+            source=source,
+            uncertainty=uncertainty,
+            ruling_terms=tuple(ruling),
+            noise_shift=shift,
+            notes=tuple(notes),
+        )
+
+    @cached_property
+    def _pilot(self) -> Pilot:
+        return run_pilot(self._core, self._observable, self._bases, self._terms, self._readout, self._seed)
+
+    def _measure(self, method: str) -> tuple[Problem, float, Estimate]:
+        """The problem with known coefficients, its relative error, and the estimate from the whole pilot."""
+        if method in self._measured:
+            return self._measured[method]
+        if method in CONE_METHODS:
+            weights = self._core.cone_sum(self._observable, None).weights
+        elif (weights := sample_weights(inner(self._core.qpd))).rms > MAX_GAMMA:
+            raise ValueError(
+                f"The whole circuit's γ is over {MAX_GAMMA:g}, which no device time pays for with {method}. "
+                "Use the method lightcone or surrogate."
+            )
+        n, shots = len(self._pilot.k), self._pilot.shots
+        everyone, taken = slice(0, n), (slice(0, shots), slice(0, shots // 2), slice(shots // 2, shots))
+        whole, *halves = (self._estimate(method, everyone, own) for own in taken)
+        at_all, at_half = n * _variance(whole), n * float(np.mean(list(map(_variance, halves))))
+        if isinstance(
+            self._pilot, Modelled
+        ):  # its halves are drawn anew, so one shot shows their part better
+            of_shots = max(n * _variance(self._estimate(method, everyone, slice(0, 1))) - at_all, 0)
+        else:
+            of_shots = max(shots * (at_half - at_all), 0)
+        # Too small a part for the instances would ask for many shots that then buy less than was thought.
+        of_instances = max(at_all - of_shots / shots, 0) + of_shots / shots / math.sqrt(n)
+        variance = Variance(of_instances + self._unmodelled(method), of_shots * self._pilot.correlation)
+
+        batches = self._batches(method, n // _BATCHES, min(shots, 64))
+        error = float(batches.std(ddof=1) / (batches.mean() or 1)) / math.sqrt(len(batches))
+        problem = Problem(variance, self._calibration, len(self._bases), weights.fewest_instances)
+        return self._measured.setdefault(method, (problem, error, whole))
+
+    def _with_fitting(self, method: str, problem: Problem, precision: float, instance_cost: float) -> Problem:
+        """Tries the method on parts of the pilot that are as small as the plan."""
+        choice: Choice = problem.cheapest(precision, instance_cost)
+        size, shots = int(min(choice.instances, len(self._pilot.k))), min(choice.shots, self._pilot.shots)
+        if method in ("basic", "lightcone") or 3 * size > len(self._pilot.k):
+            return problem
+        parts = self._batches(method, size, shots)
+        together = _variance(self._estimate(method, slice(0, size * len(parts)), slice(0, shots)))
+        excess = parts.mean() / len(parts) / together - 1 if together else 0
+        return replace(problem, fitting=max(excess, 0) * size / (1 - 1 / len(parts)))
+
+    def _batches(self, method: str, size: int, shots: int) -> Floats:
+        """The variances that samples of this size claim."""
+        starts = range(0, len(self._pilot.k) - size + 1, size)[:_MOST_BATCHES]
+        return np.array(
+            [_variance(self._estimate(method, slice(a, a + size), slice(0, shots))) for a in starts]
+        )
+
+    def _estimate(self, method: str, rows: slice, shots: slice) -> Estimate:
+        estimation = Estimation(self._core, Sample(self._core.qpd, self._pilot.k[rows]))
+        return estimation.estimate(
+            [self._observable], [self._pilot.reading(rows, shots)], method, self._terms
+        )[0]
+
+    def _unmodelled(self, method: str) -> float:
+        if method in CONE_METHODS or not self._pilot.unmodelled:
+            return self._pilot.unmodelled
+        gammas = self._core.cone_sum(self._observable, None).gammas
+        return (
+            self._pilot.unmodelled
+            * (self._core.qpd.gamma**2 * (self._sizes**2).sum())
+            / ((self._sizes * gammas) ** 2).sum()
+        )
+
+    def _bound(self, method: str) -> Floats:
+        """They add up to the most variance that an instance can have."""
+        scale = 1.0 if self._readout is None else 1 / self._readout.factors(self._observable.varying).min()
+        if method in CONE_METHODS:
+            return scale**2 * overlaps(self._core, self._observable).by_term
+        constant = abs(self._observable.coefficients.get((), 0.0)) * (method == "basic")
+        return np.array([(self._core.qpd.gamma * (scale * self._sizes.sum() + constant)) ** 2])
+
+    @cached_property
+    def _calibration(self) -> Variance | None:
+        if self._readout is None:
+            return None
+        (terms,) = self._estimate("lightcone", slice(None), slice(0, self._pilot.shots)).terms
+        values = np.array([term.coefficient * np.clip(term.value, -1, 1) for term in terms])  # type: ignore[union-attr]
+        rng, qubits, found = np.random.default_rng([self._seed, 1]), self._core.circuit.qubits, []
+        for count, shots in ((20_000, 1), (500, 256)):
+            bits = self._readout.calibration(count, shots, "Z" * qubits, rng)
+            errors = values @ readout_factors(list(self._observable.varying), from_outcomes(bits, qubits))[1]
+            found.append(count * float(errors @ errors))
+        of_shots = max(found[0] - found[1], 0) / (1 - 1 / 256)
+        return Variance(max(found[1] - of_shots / 256, 0), of_shots)
+
+
+def _variance(estimate: Estimate) -> float:
+    return float(np.sum(estimate.variance))

@@ -1,0 +1,48 @@
+"""What `cv4q.plan` returns."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to reach a standard error in the least device time.
+
+    One instance has the variance `instance_variance + shot_variance / shots`.
+    """
+
+    method: str
+    precision: float
+    instances: int
+    shots: int  # per instance and basis
+    seconds: float
+    bases: tuple[str, ...]
+    calibration: int  # randomizations of the readout calibration, each of `shots` shots
+    instance_variance: float
+    shot_variance: float
+    source: str  # "simulation", "models" or, for an upper bound, "cones"
+    uncertainty: float  # the relative error of `seconds`, if the noise model is right; NaN for a bound
+    ruling_terms: tuple[tuple[str, float], ...]  # the largest shares of the variance, for the cone methods
+    noise_shift: float  # as in `Estimate`
+    notes: tuple[str, ...]
+
+    @property
+    def is_upper_bound(self) -> bool:
+        return self.source == "cones"
+
+    def __str__(self) -> str:
+        cost = (
+            f"at most {self.seconds:.3g} s"
+            if self.is_upper_bound
+            else f"{self.seconds:.3g} s ± {self.uncertainty:.0%}"
+        )
+        instances = f"{self.instances:,}" if self.instances < 1e9 else f"{self.instances:.2g}"
+        lines = [
+            f"{self.method} to ±{self.precision:g}: {cost}, from the {self.source}",
+            f"{instances} instances × {self.shots:,} {'shot' if self.shots == 1 else 'shots'}"
+            + f" × {len(self.bases)} bases" * (len(self.bases) > 1)
+            + f", and {self.calibration:,} randomizations to calibrate the readout" * bool(self.calibration),
+        ]
+        if len(self.ruling_terms) > 1:
+            shares = ", ".join(f"{pauli} {share:.0%}" for pauli, share in self.ruling_terms)
+            lines.append(f"Largest shares of the variance: {shares}")
+        return "\n".join([*lines, *self.notes])
