@@ -83,6 +83,7 @@ def row(name, pec, observable, options, rng):
     with mock.patch.object(pilots, "_SIMULATION", 0 if options.pop("models", False) else pilots._SIMULATION):
         plan = cv4q.plan(pec, observable, **options)
     values, variances = np.array(list(follow(pec, observable, plan, options, REPLICATES, rng))).T
+    error = np.sqrt(np.mean((values - exact(pec, observable)) ** 2))
     cones = inner(pec).cone_sum(pauli_sum(observable, None), None)
     fewest = (
         cones.weights if plan.method in CONE_METHODS else sample_weights(inner(pec.qpd))
@@ -98,7 +99,7 @@ def row(name, pec, observable, options, rng):
         "from": plan.source,
         "instances × shots": f"{plan.instances:,} × {plan.shots:,}"
         + " (fewest)" * (plan.instances == fewest),
-        "true error / precision": f"{np.sqrt(np.mean((values - exact(pec, observable)) ** 2)) / plan.precision:.2f}",
+        "true error / precision": f"{error / plan.precision:.2f}",
         "saving": f"{max(savings):.0%}",
     }
 

@@ -22,6 +22,7 @@ from cv4q.quantum.noise import Channel, Noise, as_model
 from cv4q.quantum.observables import PauliSum, pauli_sum
 from cv4q.quantum.paulis import basis_letters
 from cv4q.quantum.readout import observable_list
+from cv4q.quantum.tags import metadata
 from cv4q.quantum.unfolding import unfold
 from cv4q.statistics.public import Public, inner
 from cv4q.statistics.qpd import QPD
@@ -82,6 +83,7 @@ class PEC(Public[Core]):
     ) -> list[QuantumCircuit]:
         """A circuit for each row of `k[instance, site]`, which measures qubit i into bit i of `meas`.
 
+        Its metadata hold its place, its basis and a hash of its row, by which its result is checked.
         With `noise`, the circuits also carry that noise as Aer instructions, to stand in for a device.
         """
         circuit, instructions, after = self._inner.circuit, None, None
@@ -92,9 +94,12 @@ class PEC(Public[Core]):
             instructions = [lindblad_error(channel, circuit.qubits) for channel in errors]
             after = [channel.after for channel in errors]
         table, letters = self._checked(k), basis_letters(basis, circuit.qubits)
-        return list(
+        circuits = list(
             instance_circuits(circuit, self._inner.channels, table, letters, instructions, noise_after=after)
         )
+        for own, tag in zip(circuits, metadata(table, letters), strict=True):
+            own.metadata = own.metadata | tag
+        return circuits
 
     def simulate(
         self,

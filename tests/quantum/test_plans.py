@@ -1,0 +1,122 @@
+"""`cv4q.plan`: against variances that are known in closed form, and by following it."""
+
+import math
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+
+import cv4q
+from cv4q.quantum.planning import pilots
+from cv4q.quantum.planning.costs import Problem, Variance
+
+NOISE = cv4q.Noise.uniform(0.004, 0.002)
+
+
+@pytest.fixture(params=["simulation", "models"])
+def source(request, monkeypatch):
+    if request.param == "models":
+        monkeypatch.setattr(pilots, "_SIMULATION", 0)
+    return request.param
+
+
+def bell(angle, rate):
+    """cos|00⟩ + sin|11⟩. The one site negates Z0 and Z1, which always agree."""
+    circuit = QuantumCircuit(2)
+    circuit.ry(angle, 0)
+    circuit.cx(0, 1)
+    return cv4q.PEC(circuit, [{"X0": rate}])
+
+
+@pytest.mark.parametrize("method", ["basic", "lightcone", "surrogate"])
+def test_the_shots_part_counts_terms_that_share_their_shots(source, method):
+    plan = cv4q.plan(bell(0.8, 0.2), {"Z0": 1, "Z1": 2}, method=method)
+    assert plan.source == source and not plan.is_upper_bound
+    assert plan.shot_variance == pytest.approx(9 * (math.exp(0.8) - math.cos(0.8) ** 2), rel=0.15)
+    assert plan.instance_variance < 1e-3 * plan.shot_variance  # W·X is the same in every instance
+    assert plan.seconds == pytest.approx(plan.instances * (plan.shots + 14) * 250e-6)
+
+
+def test_the_instances_part(source):
+    """The site is in the cone of Z0 Z1, but leaves it at 1. So W·X is ±γ, whatever the shots."""
+    plan = cv4q.plan(bell(0.8, 0.2), "Z0 Z1", method="lightcone")
+    assert (plan.shots, plan.shot_variance) == (1, pytest.approx(0, abs=1e-9))
+    assert plan.instances == pytest.approx((math.exp(0.8) - 1) / 0.01**2, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
+@pytest.mark.parametrize("method", ["cv2", "surrogate"])
+def test_following_the_plan_gives_its_precision(source, method):
+    """100 replicates give their spread an sd of 7%."""
+    pec, energy = cv4q.PEC(cv4q.ising(4, 3, J=0.4), NOISE), {"Z0 Z1": 1, "Z1 Z2": 1, "Y1": 0.5, "Y2": 0.5}
+    plan = cv4q.plan(pec, energy, 0.12, method=method, terms=4)
+    k = pec.qpd.sample(100 * plan.instances, seed=1)
+    results = {b: pec.simulate(k, b, plan.shots, seed) for seed, b in enumerate(plan.bases, 2)}
+    values = [
+        pec.estimate(k[rows], {b: own[rows] for b, own in results.items()}, energy, method, 4).value
+        for rows in np.split(np.arange(len(k)), 100)
+    ]
+    assert len(plan.bases) == 2 and np.std(values) == pytest.approx(0.12, rel=0.22)
+
+
+def test_the_guards_minimum_and_the_calibration():
+    pec = bell(0.8, 0.005)
+    plan = cv4q.plan(pec, "Z0", 0.5)
+    assert (plan.instances, plan.shots) == (math.ceil(15.71 / pec.qpd.p[0, 1]), 1)
+    assert "reliable error bar" in str(plan)
+    plain, misread = (cv4q.plan(bell(0.3, 0.01), "Z0", 0.001, readout=readout) for readout in (None, 0.1))
+    assert plain.calibration == 0
+    # A shot has the variance 1 − f²·Z², and one of the calibration Z²·(1 − f²), each divided by f².
+    own, other = (math.exp(0.04) / 0.64 - math.cos(0.3) ** 2), math.cos(0.3) ** 2 * 0.36 / 0.64
+    total = misread.shots * (misread.instances + misread.calibration)
+    assert total == pytest.approx((own**0.5 + other**0.5) ** 2 / 0.001**2, rel=0.15)
+
+
+def test_models_that_lose_their_terms_give_only_a_bound(monkeypatch):
+    """An echo scrambles and returns to Z = 1, which a truncated model misses."""
+    monkeypatch.setattr(pilots, "_SIMULATION", 0)
+    monkeypatch.setattr(pilots, "_LEAST_BUDGET", 16)
+    forward = cv4q.ising(8, 6, h=0.9, J=0.7)
+    pec = cv4q.PEC(forward.compose(forward.inverse()), cv4q.Noise.uniform(0.0005))
+    bound = cv4q.plan(pec, "Z4", terms=1)
+    assert bound.is_upper_bound and "at most" in str(bound) and "only an upper bound" in str(bound)
+    monkeypatch.undo()
+    assert cv4q.plan(pec, "Z4", terms=1).seconds < bound.seconds
+
+
+def test_the_terms_that_rule_the_cost():
+    noise = [{f"X{q}": 0.2 if q == 17 else 0.004 for q in range(30)}] * 2
+    plan = cv4q.plan(cv4q.PEC(cv4q.ising(30, 1), noise), {f"Z{q}": 1 for q in range(30)}, 0.1)
+    assert plan.ruling_terms[0][0] == "Z17" and plan.ruling_terms[0][1] > 0.3
+
+
+@pytest.mark.parametrize("calibration", [None, Variance(0.001, 0.5)])
+def test_no_choice_is_cheaper(calibration):
+    problem = Problem(Variance(0.02, 3.0), calibration, bases=2, fewest=30, fitting=20)
+    choice = problem.cheapest(0.02, 14)
+    n, shots, j = np.meshgrid(np.arange(30, 1200, 5), np.arange(1, 200), np.arange(0, 300, 10), sparse=True)
+
+    def variance(n, shots, j):
+        extra = (0.001 + 0.5 / shots) / np.maximum(j, 1e-9) if calibration else 0
+        return (0.02 + 3 / shots) * (n + 20) / n**2 + extra
+
+    assert variance(choice.instances, choice.shots, choice.randomizations) <= 0.02**2
+    cheapest = np.where(variance(n, shots, j) <= 0.02**2, (2 * n + j) * (14 + shots), np.inf).min()
+    assert choice.cost == pytest.approx(cheapest, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"precision": 0}, "precision must be from"),
+        ({"instance_cost": -1}, "instance_cost must be from 0"),
+        ({"shot_seconds": math.nan}, "must be a finite number"),
+        ({"method": "best"}, "Unknown method 'best'"),
+        ({"readout": 2}, "readout is a probability"),
+        ({"observable": {"I": 1}}, "0 terms to measure"),
+        ({"observable": ["Z0"]}, "An observable is"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        cv4q.plan(bell(1, 0.1), **{"observable": "Z0"} | options)
