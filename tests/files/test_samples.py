@@ -175,6 +175,7 @@ def test_shots_without_any_numbers_get_a_warning():
             "values of 'time'",
         ),
         (pd.concat([wide().reset_index(names="instance").assign(θ=t) for t in (0, 1)]), "values of 'θ'"),
+        (per_shot().assign(Z0=1e308), "too large to add up"),
         (histogram("weight", "count").assign(count=0), "cannot be a number of shots"),
         (wide()[["weight"]].assign(shots=8), "no observable.*'shots' .numbers of shots"),
     ],

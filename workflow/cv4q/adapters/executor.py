@@ -83,7 +83,8 @@ def estimate(
 
     # Each setting has randomizations of its own, so the parts are independent and their variances add.
     fields = ("value", "variance", "basic_value", "basic_variance", "instances")
-    return Estimate(parts[0].method, *(sum(getattr(part, field) for part in parts) for field in fields))
+    totals: dict[str, Any] = {field: sum(getattr(part, field) for part in parts) for field in fields}
+    return Estimate(parts[0].method, **totals)
 
 
 def _check_label_order(observable: Any, bases: list[str], is_task: bool) -> None:

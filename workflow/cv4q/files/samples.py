@@ -88,7 +88,10 @@ def _by_instance(columns: Columns, numbers: dict[int, Floats], draws: np.ndarray
     )
     shots = shots_per_row(table, roles, cells)
     sums = np.column_stack([np.bincount(cells, shots * column) for column in values.T])
-    return (sums / np.bincount(cells, shots)[:, None]).reshape(len(instances), -1), instances.first
+    totals = np.bincount(cells, shots)
+    if not (np.isfinite(sums).all() and np.isfinite(totals).all()):
+        raise ValueError(f"{table.path}: an instance's results or shots are too large to add up.")
+    return (sums / totals[:, None]).reshape(len(instances), -1), instances.first
 
 
 def _long_cells(columns: Columns, labels: list[str], instances: Groups) -> Integers:
