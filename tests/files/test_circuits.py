@@ -91,3 +91,14 @@ def test_files_that_hold_no_single_circuit(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):
             read_circuit(path)
+
+
+@pytest.mark.parametrize(
+    "start", ['OPENQASM 2.0; include "qelib1.inc";', 'OPENQASM 3.0; include "stdgates.inc";']
+)
+def test_definitions_that_unfold_without_end(tmp_path, start):
+    doubled = (f"gate g{n + 1} a, b {{ g{n} a, b; g{n} b, a; }}" for n in range(40))
+    lines = [start, "gate g0 a, b { cx a, b; }", *doubled, "qreg q[2];", "g40 q[0], q[1];"]
+    (tmp_path / "a.qasm").write_text("\n".join(lines))
+    with pytest.raises(ValueError, match="unfolds into more than 5,000,000 gates"):
+        split_layers(read_circuit(tmp_path / "a.qasm"))

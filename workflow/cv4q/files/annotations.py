@@ -1,10 +1,10 @@
-"""Reads the annotations of saved boxes without samplomatic, as far as they bear on layers and noise."""
+"""Reads the annotations of boxes in QPY without samplomatic, as far as they bear on layers and noise."""
 
 import struct
 from dataclasses import dataclass
 from typing import Any
 
-from qiskit.circuit.annotation import Annotation, OpenQASM3Serializer, QPYSerializer
+from qiskit.circuit.annotation import Annotation, QPYSerializer
 
 
 @dataclass
@@ -38,12 +38,4 @@ class QpyAnnotations(QPYSerializer):
         return _read(payload)
 
     def dump_annotation(self, namespace: str, annotation: Annotation) -> Any:
-        return NotImplemented
-
-
-class QasmAnnotations(OpenQASM3Serializer):
-    def load(self, namespace: str, payload: str) -> Annotation:
-        return _read(payload.encode())
-
-    def dump(self, annotation: Annotation) -> Any:
         return NotImplemented

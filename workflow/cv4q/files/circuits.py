@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 
-from cv4q.files.annotations import QasmAnnotations, QpyAnnotations
+from cv4q.files.annotations import QpyAnnotations
 from cv4q.files.text import FilePath, decode, read_bytes, read_text
+from cv4q.quantum.definitions import MAX_GATES
 from cv4q.quantum.unfolding import MAX_QUBITS
 
 MAX_LINES = 1_000_000
@@ -21,6 +22,7 @@ _BUILT_IN = ("qelib1.inc", "stdgates.inc")
 _STRING_OR_COMMENT = re.compile(r'"[^"\n]*"|//[^\n]*|/\*.*?\*/', re.DOTALL)
 _INCLUDE = re.compile(r"""\binclude\s*["']([^"'\n]+)["']\s*;""")
 _REGISTER = re.compile(r"\b(?:([qc])reg\s+\w+|(qu)?bit)\s*\[\s*(\d{1,100})\s*\]")
+_DEFINITION = re.compile(r"\bgate\s++(\w++)[^{};]*+(?:\{([^{}]*+)\})?")
 # How Qiskit's OpenQASM 2 parser, ANTLR, the openqasm3 package and Qiskit's importer start their messages.
 _POSITION = re.compile(r"(?:<input>:|line |L)?(\d+)[,:]C?\d+:? (.*)")
 
@@ -46,7 +48,10 @@ def read_circuit(path: FilePath) -> QuantumCircuit:
             raise ValueError(f"{path} has more than {MAX_LINES:,} lines, the limit for a circuit.")
         _check_registers(line)
     source = "\n".join(line.text for line in lines)
-    parse = _parse_qasm2 if _version(source, lines, path) == 2 else _parse_qasm3
+    parse = _parse_qasm2
+    if _version(source, lines, path) == 3:
+        _check_definitions(source, lines)
+        parse = qasm3.loads
 
     printed = io.StringIO()  # ANTLR prints a syntax error's place, and leaves it out of the exception
     try:
@@ -99,6 +104,16 @@ def _check_registers(line: _Line) -> None:
             raise ValueError(f"{line.place}: the register has {int(size):,} {unit}; the limit is {limit:,}.")
 
 
+def _check_definitions(source: str, lines: Sequence[_Line]) -> None:
+    """The OpenQASM 3 importer unfolds a gate as it reads it."""
+    sizes: dict[str, int] = {}
+    for found in _DEFINITION.finditer(source):
+        sizes[found[1]] = 1 + sum(sizes.get(word, 0) for word in re.findall(r"\w+", found[2] or ""))
+        if sizes[found[1]] > MAX_GATES:
+            place = lines[source.count("\n", 0, found.start())].place
+            raise ValueError(f"{place}: {found[1]} unfolds into more than {MAX_GATES:,} gates, the limit.")
+
+
 def _version(source: str, lines: Sequence[_Line], path: FilePath) -> int:
     if not source.strip():
         raise ValueError(f"{path} is empty.")
@@ -121,10 +136,6 @@ def _parse_qasm2(source: str) -> QuantumCircuit:
     return qasm2.loads(
         source, include_path=(), custom_instructions=known, custom_classical=qasm2.LEGACY_CUSTOM_CLASSICAL
     )
-
-
-def _parse_qasm3(source: str) -> QuantumCircuit:
-    return qasm3.loads(source, annotation_handlers={"": QasmAnnotations()})
 
 
 def _explained(error: Exception, printed: str, lines: Sequence[_Line], path: FilePath) -> str:
