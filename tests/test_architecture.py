@@ -77,6 +77,12 @@ def test_the_numerous_jobs_import_nothing_slow():
     }
 
 
+def test_jobs_whose_fingerprint_leaves_out_the_surrogate_do_not_load_it():
+    jobs = [f"cv4q.study.jobs.{rule}" for rule in ("sample", "simulate", "controls", "summarize")]
+    modules = loaded_by(", ".join([*jobs, "cv4q.quantum.native.engine"]))
+    assert not [name for name in modules if name.startswith("cv4q.quantum.surrogate")]
+
+
 def test_the_conda_environment_has_the_same_pins():
     pins = re.findall(r"([\w-]+)(?:\[\w+\])?(==\S+)", (ROOT / "envs/environment.yaml").read_text())
     assert len(pins) > 15

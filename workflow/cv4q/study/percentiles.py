@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cv4q.statistics.metrics import sorp
 from cv4q.statistics.validation import Floats
 from cv4q.study.methods import CEILING, OWN_METHODS, PAPER_METHODS
-from cv4q.study.tasks import Table
+from cv4q.study.tasks import Calibration, Estimates
 
 PERCENTILES = (25, 50, 75, 90)
 CSV_HEADER = ("method", "percentile", "daf", "sorp")
@@ -21,32 +21,39 @@ def percentiles(daf: Floats) -> Floats:
     return np.where(values > 1e250, np.inf, values)
 
 
-def by_method(methods: np.ndarray, daf: Floats, ceiling: Floats) -> dict[str, Floats]:
-    """From [task, method] and [task]. One shot per instance gives no ceiling."""
-    summary = {str(name): percentiles(column) for name, column in zip(methods, daf.T, strict=True)}
-    return summary if np.isnan(ceiling).any() else summary | {CEILING: percentiles(ceiling)}
+def by_method(table: Estimates | Calibration) -> dict[str, Floats]:
+    """Of the claimed DAFs, or of the true ones of a calibration. One shot gives no ceiling."""
+    daf = table.daf if isinstance(table, Estimates) else table.true_daf
+    summary = {str(name): percentiles(column) for name, column in zip(table.method, daf.T, strict=True)}
+    return (
+        summary if np.isnan(table.ceiling_daf).any() else summary | {CEILING: percentiles(table.ceiling_daf)}
+    )
 
 
-def csv_rows(summary: Mapping[str, Floats]) -> Iterator[tuple[str, int, float, float]]:
-    for method, values in summary.items():
+def csv_rows(table: Estimates | Calibration) -> Iterator[tuple[str, int, float, float]]:
+    for method, values in by_method(table).items():
         for percentile, daf in zip(PERCENTILES, values, strict=True):
             yield method, percentile, float(daf), float(sorp(daf))
 
 
-@dataclass(frozen=True)
-class Section:
+def heading(table: Estimates | Calibration) -> str:
+    kind = "claimed" if isinstance(table, Estimates) else "true"
+    return f"Percentiles of the {kind} DAF (and SORP) over {len(table.n_trot)} tasks"
+
+
+class Section(NamedTuple):
     title: str
     rows: list[list[str]]
 
 
 def readable(
-    summary: Mapping[str, Floats], table: Table, reference: Mapping[str, list[float]]
+    table: Estimates | Calibration, reference: Mapping[str, list[float]]
 ) -> tuple[list[str], list[Section]]:
     """The table for people, beside any published percentiles: its header and its rows."""
     header = ["method", *(f"{percentile}th" for percentile in PERCENTILES)]
     header += [f"paper {percentile}th" for percentile in PERCENTILES] * bool(reference)
     rows = {}
-    for method, values in summary.items():
+    for method, values in by_method(table).items():
         if method != "basic" or len(table.method) == 1:
             theirs = [f"{value:.2f}" for value in reference.get(method, [])] or ["–"] * len(PERCENTILES)
             rows[method] = [table.label(method), *map(_cell, values), *theirs * bool(reference)]

@@ -62,10 +62,7 @@ def budget_figure(table: Calibration) -> Figure:
             axes.set_xlabel(label, labelpad=1)
         pair[0].set_xticks(amounts["terms kept"], labels=map(str, amounts["terms kept"]))
         pair[0].set(ylabel=f"true DAF, {name}")
-    title(
-        figure,
-        "The surrogate's true gain: median and quartiles over the tasks"
-        + " (first experiments)" * (len(names) > _MOST_EXPERIMENTS),
-    )
+    which = " (first experiments)" * (len(names) > _MOST_EXPERIMENTS)
+    title(figure, f"The surrogate's true gain: median and quartiles over the tasks{which}")
     method_legend(figure, [*baselines, "surrogate"], table)
     return figure

@@ -18,8 +18,10 @@ def daf_figure(table: Estimates) -> Figure:
     methods = [name for name in table.method if name != "basic"] or ["basic"]
     figure, cells = _series_panels(table, f"{table.experiment[0]}: data amplification factor")
     for axes, rows in cells:
-        curves = {CEILING: table.ceiling_daf[rows]} | dict(zip(table.method, table.daf[rows].T, strict=True))
-        curves = {name: values for name, values in curves.items() if name in (CEILING, *methods)}
+        curves = {CEILING: table.ceiling_daf[rows]}
+        curves |= {
+            name: daf for name, daf in zip(table.method, table.daf[rows].T, strict=True) if name in methods
+        }
         low, high = log_scale(axes.yaxis, np.concatenate(list(curves.values())), 1, 2)
         for name, values in curves.items():
             axes.plot(table.n_trot[rows], np.clip(values, low, high), clip_on=False, **look(name))
@@ -48,26 +50,15 @@ def instances_figure(table: Estimates, precision: float) -> Figure:
 
 def _series_panels(table: Estimates, heading: str) -> tuple[Figure, Iterator[tuple[Axes, np.ndarray]]]:
     series = list(table.series().items())
-    shown = [
-        series[i]
-        for i in np.unique(
-            np.linspace(0, len(series) - 1, min(_MOST_PANELS, len(series))).round().astype(int)
-        )
-    ]
+    numbers = np.linspace(0, len(series) - 1, min(_MOST_PANELS, len(series))).round().astype(int)
+    shown = [series[number] for number in np.unique(numbers)]
     columns = {2: 2, 4: 2, 5: 3, 6: 3, 9: 3, 10: 5}.get(len(shown), 4)
-    figure, grid = panels(
-        len(shown),
-        columns,
-        (1.9, 2.3 if len(shown) <= 12 else 1.8) if len(shown) > 4 else (2.5, 2.3),
-        gap=0.8,
-    )
+    size = (1.9, 2.3 if len(shown) <= 12 else 1.8) if len(shown) > 4 else (2.5, 2.3)
+    figure, grid = panels(len(shown), columns, size, gap=0.8)
     title(figure, heading + f" ({len(shown)} of {len(series)} observables)" * (len(shown) < len(series)))
     for index, (axes, ((basis, observable), rows)) in enumerate(zip(grid, shown, strict=True)):
-        axes.set(
-            title=f"{observable}, {basis}",
-            ylabel="DAF" * (index % columns == 0),
-            xlabel="n_trot" * (index >= len(shown) - columns),
-        )
+        axes.set(title=f"{observable}, {basis}", ylabel="DAF" * (index % columns == 0))
+        axes.set_xlabel("n_trot" * (index >= len(shown) - columns))
         _depth_axis(axes, table.n_trot[rows])
     return figure, zip(grid, (rows for _, rows in shown), strict=True)
 

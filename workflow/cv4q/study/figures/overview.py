@@ -25,12 +25,8 @@ def residuals_figure(table: Estimates) -> Figure:
         axes.step(
             x, shares, where="post", markevery=(number * every // len(table.method), every), **look(method)
         )
-    axes.set(
-        xlim=(0, right),
-        ylim=(0, 1.02),
-        xlabel="|Studentized residual|",
-        ylabel=f"share of the {len(sizes)} tasks",
-    )
+    axes.set(xlim=(0, right), xlabel="|Studentized residual|")
+    axes.set(ylim=(0, 1.02), ylabel=f"share of the {len(sizes)} tasks")
     axes.legend(loc="lower right")
     title(figure, "Do the error bars fit the errors?")
     method_legend(figure, table.method, table)

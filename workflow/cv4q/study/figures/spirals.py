@@ -45,18 +45,13 @@ def spirals_figure(table: Estimates) -> Figure:
         axes.margins(0.1)
     if others:
         for end in {0, len(noiseless["x"]) - 1}:
-            label, point = (
-                str(table.n_trot[series[first][end]]),
-                (noiseless["x"][end], noiseless["y"][end]),
-            )
+            label, point = str(table.n_trot[series[first][end]]), (noiseless["x"][end], noiseless["y"][end])
             for axes in grid:
                 axes.annotate(label, point, (5, 4), textcoords="offset points", size=8, weight="bold")
     else:
         grid[0].xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
     grid[0].set_ylabel("{1}, {0}".format(*keys[-1]))
     grid[0].legend(fontsize=8)
-    title(
-        figure,
-        f"{table.experiment[0]}: estimates ± 1 standard error" + ", numbered by n_trot" * bool(others),
-    )
+    numbered = ", numbered by n_trot" * bool(others)
+    title(figure, f"{table.experiment[0]}: estimates ± 1 standard error{numbered}")
     return figure

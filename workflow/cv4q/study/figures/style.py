@@ -42,15 +42,8 @@ def look(method: str) -> dict[str, Any]:
     """The paper's methods have hollow markers, ours filled ones."""
     colour, marker, dashes = _LOOKS[method]
     width = 2.2 if method == CEILING else 1.5 if method in OWN_METHODS else 1.0
-    face = colour if method in OWN_METHODS else "none"
-    return {
-        "color": colour,
-        "marker": marker,
-        "ls": dashes,
-        "lw": width,
-        "ms": 9 if method == CEILING else 4,
-        "mfc": face,
-    }
+    face, size = colour if method in OWN_METHODS else "none", 9 if method == CEILING else 4
+    return {"color": colour, "marker": marker, "ls": dashes, "lw": width, "ms": size, "mfc": face}
 
 
 def panels(
@@ -63,13 +56,8 @@ def panels(
     width = max(7.0, left + right + columns * size[0] + (columns - 1) * gap)
     height = top + bottom + rows * size[1] + (rows - 1) * above
     figure = Figure((width, height))
-    margins = {
-        "left": left / width,
-        "right": 1 - right / width,
-        "top": 1 - top / height,
-        "bottom": bottom / height,
-    }
-    grid = figure.add_gridspec(rows, columns, wspace=gap / size[0], hspace=above / size[1], **margins)
+    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height)
+    grid = figure.add_gridspec(rows, columns, wspace=gap / size[0], hspace=above / size[1])
     return figure, [figure.add_subplot(grid[index]) for index in range(count)]
 
 

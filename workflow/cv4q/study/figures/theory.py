@@ -19,26 +19,14 @@ def rho2_figure() -> Figure:
     values, ends = np.linspace(-1, 1, 101), np.array([-1.0, 1.0])
     for axes, gamma in zip(grid, _GAMMAS, strict=True):
         heat = rho2(gamma, values[None, :], values[:, None])
-        image = axes.imshow(
-            heat,
-            origin="lower",
-            extent=(-1, 1, -1, 1),
-            vmin=0,
-            vmax=1,
-            cmap="cividis",
-            interpolation="bilinear",
-        )
+        image = axes.imshow(heat, "cividis", vmin=0, vmax=1, origin="lower", extent=(-1, 1, -1, 1))
+        image.set_interpolation("bilinear")
         # E[X | W = −γ] = (γ·E[X] − E[WX]) / (γ − 1) cannot exceed 1 in size.
         for side in ends:
             edge = (ends + side * (gamma - 1)) / gamma
             axes.fill_betweenx(ends, edge, side, facecolor="white", edgecolor="0.3", hatch="////", lw=0.5)
-        axes.set(
-            title=f"γ = {gamma:g}",
-            xlabel="E[X]",
-            xticks=[-1, 0, 1],
-            yticks=[-1, 0, 1] if axes is grid[0] else [],
-        )
-    grid[0].set_ylabel("E[WX]")
+        axes.set(title=f"γ = {gamma:g}", xlabel="E[X]", xticks=[-1, 0, 1], yticks=[])
+    grid[0].set(ylabel="E[WX]", yticks=[-1, 0, 1])
     figure.colorbar(image, ax=grid, fraction=0.025, pad=0.02, label="ρ² of W and WX")
     title(figure, "The share of the variance that the weight alone removes")
     return figure

@@ -1,5 +1,6 @@
 """Compares what each method claims with how it really scatters over the replicates."""
 
+from dataclasses import fields
 from itertools import groupby
 from typing import Any
 
@@ -12,16 +13,7 @@ from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Judging, Replication
 from cv4q.study.tasks import KEYS, Calibration, joined
 
-_COLUMNS = (
-    "method",
-    "replicates",
-    "bias_z",
-    "claimed_daf",
-    "true_daf",
-    "coverage",
-    "bias",
-    "surrogate_terms",
-)
+_COLUMNS = [field.name for field in fields(Calibration) if not field.name.startswith(("ceiling", "budget"))]
 _Z_95 = 1.959963984540054
 _PER_REPLICATE = ("value", "variance", "basic_value", "basic_variance", "ceiling_variance", "budget_value")
 
@@ -32,17 +24,12 @@ def run(job: Job[Judging]) -> None:
     table = Calibration(**joined([_judged([data for data, _ in chunks], replicates) for _, chunks in files]))
     log.info("Judged %d tasks × %d methods over %d replicates.", *table.bias.shape, replicates)
     job.write("calibration", table.variables(), coordinates=" ".join(KEYS))
-    write_csv(job.output("calibration_csv"), KEYS + _COLUMNS, table.rows(KEYS + _COLUMNS))
+    write_csv(job.output("calibration_csv"), _COLUMNS, table.rows(_COLUMNS))
 
-    summary = percentiles.by_method(table.method, table.true_daf, table.ceiling_daf)
-    write_csv(job.output("summary_csv"), percentiles.CSV_HEADER, percentiles.csv_rows(summary))
-    title = (
-        f"Percentiles of the true DAF (and SORP) over {len(table.bias)} tasks, from {replicates} replicates"
-    )
-    gains = percentiles.markdown(*percentiles.readable(summary, table, {}))
-    job.write_file(
-        "summary_md", f"{title}\n\n{gains}\nHow far each method can be trusted\n\n{_honesty(table)}"
-    )
+    write_csv(job.output("summary_csv"), percentiles.CSV_HEADER, percentiles.csv_rows(table))
+    title = f"{percentiles.heading(table)}, from {replicates} replicates"
+    gains, trust = percentiles.markdown(*percentiles.readable(table, {})), _honesty(table)
+    job.write_file("summary_md", f"{title}\n\n{gains}\nHow far each method can be trusted\n\n{trust}")
 
 
 def _judged(chunks: list[dict[str, Any]], replicates: int) -> Calibration:

@@ -10,11 +10,6 @@ from cv4q.study.tasks import Estimates
 
 def run(job: Job[Summary]) -> None:
     table = Estimates(**next(job.read("estimates")))
-    summary = percentiles.by_method(table.method, table.daf, table.ceiling_daf)
-    heading = f"Percentiles of the claimed DAF (and SORP) over {len(table.exact)} tasks"
-    save(
-        job,
-        "percentiles",
-        table_figure(*percentiles.readable(summary, table, job.settings.published), heading),
-    )
+    header, sections = percentiles.readable(table, job.settings.published)
+    save(job, "percentiles", table_figure(header, sections, percentiles.heading(table)))
     save(job, "residuals", residuals_figure(table))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.files.netcdf import Variables
 from cv4q.quantum.core import Core
 from cv4q.statistics.control_sets import control_set
 from cv4q.statistics.diagnostics import ReliabilityWarning
@@ -29,15 +28,10 @@ def run(job: Job[Replication]) -> None:
     for n_trot in settings.depths:
         parts += _repeat_circuit(settings, n_trot, job.threads)
         log.info("Ran %d replicates at n_trot = %d.", len(settings.replicates), n_trot)
-    variables = {
-        name: (axes, np.concatenate([part[name][1] for part in parts]))
-        for name, (axes, _) in parts[0].items()
-    }
-    labels: Variables = {
-        "replicate": ("replicate", settings.replicates),
-        "method": ("method", settings.methods),
-    }
-    job.write("replicates", {**labels, **variables}, coordinates=" ".join(KEYS))
+    variables = {n: (axes, np.concatenate([p[n][1] for p in parts])) for n, (axes, _) in parts[0].items()}
+    variables["replicate"] = "replicate", np.array(settings.replicates)
+    variables["method"] = "method", np.array(settings.methods)
+    job.write("replicates", variables, coordinates=" ".join(KEYS))
 
 
 def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> list[dict[str, tuple[str, Any]]]:

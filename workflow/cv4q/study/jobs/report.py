@@ -24,8 +24,7 @@ _MOST_ROWS = 2000
 
 def run(job: Job[Reporting]) -> None:
     settings, table = job.settings, Estimates(**next(job.read("estimates")))
-    summary = percentiles.by_method(table.method, table.daf, table.ceiling_daf)
-    header, sections = percentiles.readable(summary, table, settings.published)
+    header, sections = percentiles.readable(table, settings.published)
     paths = {path.stem: path for path in map(Path, job.files["figures"])}
     paths |= {f"{path.parent.name}/{path.stem}": path for path in map(Path, job.files["experiment_figures"])}
     figures = {
@@ -41,7 +40,7 @@ def run(job: Job[Reporting]) -> None:
             settings.config, sort_keys=False, default_flow_style=None, allow_unicode=True
         ),
         tasks=len(table.exact),
-        best=_best(summary, table),
+        best=_best(table),
         header=header,
         sections=sections,
         captions=settings.captions,
@@ -53,9 +52,9 @@ def run(job: Job[Reporting]) -> None:
     job.write_file("page", page)
 
 
-def _best(summary: dict[str, np.ndarray], table: Estimates) -> list[tuple[str, str, str]]:
+def _best(table: Estimates) -> list[tuple[str, str, str]]:
     """Among the paper's methods and among ours, the one with the largest median."""
-    best = []
+    summary, best = percentiles.by_method(table), []
     for whose, own in (("the paper's", False), ("cv4q's", True)):
         if names := [n for n in table.method if n != "basic" and (n in OWN_METHODS) == own]:
             name = max(names, key=lambda n: summary[n][1])

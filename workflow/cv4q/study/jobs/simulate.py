@@ -17,9 +17,7 @@ def run(job: Job[Simulation]) -> None:
     k = next(job.read("instances", "k"))["k"]
 
     outcomes = device.run(k, settings.shots, settings.stream("simulate", *identity), job.threads)
-    noisy = device.run(
-        np.zeros_like(k[:1]), settings.shots, settings.stream("noisy", *identity), job.threads
-    )[0]
+    (noisy,) = device.run(0 * k[:1], settings.shots, settings.stream("noisy", *identity), job.threads)
     states, probabilities = device.noiseless()
     rng = np.random.default_rng(settings.stream("noiseless", *identity))
     log.info("Simulated %d instances of %d shots on the %s engine.", *outcomes.shape, settings.engine)

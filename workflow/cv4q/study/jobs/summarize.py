@@ -20,8 +20,6 @@ def run(job: Job[Summary]) -> None:
     cells, names = replace(table, instances_needed=whole(table.instances_needed)), list(vars(table))
     write_csv(job.output("estimates_csv"), names, cells.rows(names))
 
-    summary = percentiles.by_method(table.method, table.daf, table.ceiling_daf)
-    write_csv(job.output("summary_csv"), percentiles.CSV_HEADER, percentiles.csv_rows(summary))
-    title = f"Percentiles of the claimed DAF (and SORP) over {len(table.exact)} tasks\n\n"
-    text = percentiles.markdown(*percentiles.readable(summary, table, settings.published))
-    job.write_file("summary_md", title + text)
+    write_csv(job.output("summary_csv"), percentiles.CSV_HEADER, percentiles.csv_rows(table))
+    gains = percentiles.markdown(*percentiles.readable(table, settings.published))
+    job.write_file("summary_md", f"{percentiles.heading(table)}\n\n{gains}")

@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    TypeAdapter,
     ValidationError,
     model_validator,
 )
@@ -66,14 +67,14 @@ def _distinct(values: list[Any]) -> list[Any]:
     return values
 
 
-Real = Annotated[
-    float, Field(allow_inf_nan=False), BeforeValidator(_number), AfterValidator(lambda x: x + 0.0)
-]
+_Finite = Annotated[float, Field(allow_inf_nan=False, ge=-1e100, le=1e100)]  # and so is its square
+Real = Annotated[_Finite, BeforeValidator(_number), AfterValidator(lambda x: x + 0.0)]
 Whole = Annotated[int, BeforeValidator(_number)]
 Rate = Annotated[Real, Field(ge=0, le=MAX_RATE)]
 Depth = Annotated[Whole, Field(ge=1, le=MAX_N_TROT)]
 Name = Annotated[str, BeforeValidator(_name)]
 Lower = BeforeValidator(_lower)
+_SUM = TypeAdapter(dict[str, Real])
 
 
 class _Section(BaseModel):
@@ -168,10 +169,7 @@ def _observables(value: Any) -> Any:
 def _terms(name: Any, value: Any) -> Any:
     """The text of a built-in's name or a label, or a Pauli sum."""
     if isinstance(value, dict):
-        terms = {str(label): _number(coefficient) for label, coefficient in value.items()}
-        return {
-            label: float(number) if isinstance(number, int) else number for label, number in terms.items()
-        }
+        return _SUM.validate_python({str(label): c for label, c in value.items()})
     if not isinstance(value, str | None):
         raise ValueError(
             f"{name} should be a Pauli label or a sum such as {{Z0 Z1: 1.0, Z0: 0.5}}, not {value!r}"
@@ -225,9 +223,9 @@ def _methods(names: list[str]) -> list[str]:
 class Config(_Section):
     seed: Annotated[Whole, Field(ge=0)] = 2025
     instances: Annotated[Whole, Field(ge=4, le=10**7)] = 200
-    shots: Annotated[Whole, Field(ge=1)] = 1024
+    shots: Annotated[Whole, Field(ge=1, le=2**53)] = 1024
     noiseless_shots: Annotated[Whole, Field(ge=2, le=2**53)] = 2**20
-    precision: Annotated[Real, Field(gt=0)] = 0.01
+    precision: Annotated[Real, Field(ge=1e-100)] = 0.01
     replicates: Annotated[Whole, Field(ge=2, le=10_000)] = 100
     replicates_per_job: Annotated[Whole, Field(ge=1, le=10_000)] = 10
     engine: Annotated[Literal["native", "aer"], Lower] = "native"
@@ -269,5 +267,6 @@ def _explain(problem: Any) -> str:
     elif problem["type"] == "model_type":
         message = f"should hold keys and values, not {problem['input']!r}"
     else:
-        message = f"{problem['msg'].removeprefix('Input ')} (found {problem['input']!r:.60})"
+        rule = re.sub(r"[\d.]{99,}", lambda number: f"{float(number[0]):g}", problem["msg"])
+        message = f"{rule.removeprefix('Input ')} (found {problem['input']!r:.60})"
     return f"{place.lstrip('.')}: {message}" if place else message

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from snakemake.exceptions import WorkflowError
 from snakemake.io import local
@@ -20,16 +20,9 @@ from cv4q.study.settings import Analysed, Measured, digest
 from cv4q.study.setup.config_file import load_config
 from cv4q.study.setup.fingerprint import fingerprint
 from cv4q.study.setup.shipped import PACKAGE, ROOT
-from cv4q.study.setup.sizes import Demand
-from cv4q.study.setup.study import Study
+from cv4q.study.setup.study import Job, Study
 
 _UNUSED_ENGINE = {"native": "cv4q.quantum.aer", "aer": "cv4q.quantum.native.engine"}
-
-
-class _Planned(NamedTuple):
-    path: str  # of the settings
-    digest: str
-    demand: Demand
 
 
 class Jobs:
@@ -44,13 +37,14 @@ class Jobs:
             self.study = Study(load_config(config, files, local=main))
         except ValueError as error:
             raise WorkflowError(f"The config cannot be used.\n{error}") from None
-        if modifier.rule_whitelist:  # one that picks single rules needs the rule that they inherit from too
+        # One that picks single rules also needs the rule that they inherit from.
+        if modifier.rule_whitelist:
             modifier.rule_whitelist.add("job")
             modifier.allow_rule_overwrite = True
         self._results = modifier.path_modifier.replace_prefix("results/")
         self._rules, self._names, self._started = rules, list[str](), time.time()
-        self._planned: dict[tuple[str, ...], _Planned] = {}
-        self._demands: dict[str, Demand] = {}
+        self._paths: dict[tuple[str, ...], str] = {}  # of the settings, by rule and wildcards
+        self._jobs: dict[str, Job] = {}  # by that path
         self._expected = cache(self._digest_of)
         in_conda = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
         # Jobs import the very package whose code was hashed, also in a clone that is not installed.
@@ -67,7 +61,7 @@ class Jobs:
         So any change re-runs the job. Unlike `params`, this still holds when Snakemake's records are lost.
         """
         self._names.append(rule)
-        return lambda wildcards: local(self._plan(rule, dict(wildcards.items())).path)
+        return lambda wildcards: local(self._plan(rule, wildcards))
 
     def depths(self, wildcards: Any) -> list[int]:
         return self.study.experiments[wildcards.experiment].depths
@@ -89,17 +83,17 @@ class Jobs:
         return words
 
     def threads(self, wildcards: Any, input: Any) -> int:
-        return self._demands[input.settings].threads
+        return self._jobs[input.settings].demand.threads
 
     def memory(self, wildcards: Any, input: Any, attempt: int) -> int:
-        return self._demands[input.settings].mem_mb(attempt)
+        return self._jobs[input.settings].demand.mem_mb(attempt)
 
     def minutes(self, wildcards: Any, input: Any, attempt: int, threads: int) -> int:
-        return self._demands[input.settings].minutes(attempt, threads)
+        return self._jobs[input.settings].demand.minutes(attempt, threads)
 
     def group(self, rule: str) -> Callable[[Any], str | None]:
         """On a cluster, small jobs of a rule share a submission; the profile says how many."""
-        return lambda wildcards: rule if self._plan(rule, dict(wildcards.items())).demand.small else None
+        return lambda wildcards: rule if self._jobs[self._plan(rule, wildcards)].demand.small else None
 
     def caption(self, figure: str) -> str:
         return str(ROOT / f"workflow/report/{figure}.rst")
@@ -117,27 +111,28 @@ class Jobs:
                 if failed:
                     print(f"{log}: {cause.strip()}", file=sys.stderr)
 
-    def _plan(self, rule: str, wildcards: dict[str, str]) -> _Planned:
+    def _plan(self, rule: str, wildcards: Any) -> str:
+        """Write a job's settings. Returns their path."""
+        wildcards = dict(wildcards.items())
         key = (self._results, rule, *(value for _, value in sorted(wildcards.items())))
-        if key not in self._planned:
+        if key not in self._paths:
             if not self.study.asks_for(**wildcards):
                 raise WorkflowError(
                     f"The config asks for no {rule} job with {', '.join(wildcards.values())}."
                 )
-            settings, demand = getattr(self.study, rule)(**wildcards)
+            settings, _ = job = getattr(self.study, rule)(**wildcards)
             # The core loads the surrogate and the engines only when they are asked for.
             without = [_UNUSED_ENGINE[settings.engine]] if isinstance(settings, Measured) else []
             without += [] if isinstance(settings, Analysed) else ["cv4q.quantum.surrogate"]
             code = fingerprint("cv4q.study.jobs.__main__", f"cv4q.study.jobs.{rule}", without=(*without,))
-            content = digest(vars(settings))
             # Snakemake lists a folder only once, so each job has its own.
-            path = Path(f".snakemake/cv4q/{rule}-{digest(key)[:16]}/{digest([code, content])}.json")
+            path = Path(f".snakemake/cv4q/{rule}-{digest(key)[:16]}/{digest([code, vars(settings)])}.json")
             if not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 whole = {"rule": rule, "kind": type(settings).__name__, "settings": vars(settings)}
                 write_atomically(path, json.dumps(whole, sort_keys=True))
-            self._planned[key], self._demands[str(path)] = _Planned(str(path), content, demand), demand
-        return self._planned[key]
+            self._paths[key], self._jobs[str(path)] = str(path), job
+        return self._paths[key]
 
     def _digest_of(self, path: str) -> str:
         """The digest of the settings that a result should record; nothing if no rule of ours makes it."""
@@ -145,5 +140,5 @@ class Jobs:
             with suppress(WorkflowError):  # the rule was left out of a module
                 for pattern in getattr(self._rules, name).rule.output:
                     if found := pattern.match(path):
-                        return self._plan(name, found.groupdict()).digest
+                        return digest(vars(self._jobs[self._plan(name, found.groupdict())].settings))
         return ""

@@ -1,5 +1,6 @@
 """Finds the files that come with cv4q, in a clone or in an installed package."""
 
+import os
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[2]
@@ -12,9 +13,9 @@ DEFAULT_CONFIG = Path("config/config.yaml")
 
 def locate(name: str) -> Path:
     """Look a path from the config up in the working directory, then among the shipped files."""
-    path = Path(name).expanduser()
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (pathlib raises where this leaves the name alone)
     for candidate in (path, ROOT / path):
-        if candidate.is_file():
+        if os.path.isfile(candidate):  # noqa: PTH113
             return candidate
     looked = "" if path.is_absolute() else f" in {Path.cwd()} or among the shipped files"
     raise ValueError(f"There is no file {name}{looked}.")

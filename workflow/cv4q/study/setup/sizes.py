@@ -7,13 +7,13 @@ import math
 from dataclasses import dataclass
 
 from cv4q.quantum.core import Core
-from cv4q.quantum.lowering import lower
 from cv4q.quantum.native.engine import BYTES_PER_AMPLITUDE, Simulator
 from cv4q.quantum.native.exact import exact_plan
 from cv4q.quantum.native.plan import MAX_ROTATIONS
 from cv4q.quantum.outcomes import check_size, outcome_type
 from cv4q.quantum.paulis import basis_letters
 from cv4q.statistics.products import MAX_CONTROLS
+from cv4q.statistics.public import inner
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
 
@@ -51,11 +51,12 @@ class Sizes:
 
     def __init__(self, experiment: Experiment, config: Config) -> None:
         self._experiment, self._config = experiment, config
-        self._depths = experiment.config.n_trot
+        self._depths = experiment.depths
         deepest = experiment.at(self._depths[-1])
-        if len(deepest.steps) > 5 * MAX_ROTATIONS:
+        self._gates = len(deepest.steps)
+        if self._gates > 5 * MAX_ROTATIONS:
             raise ValueError(
-                f"The deepest circuit has {len(deepest.steps):,} gates; the limit is {5 * MAX_ROTATIONS:,}."
+                f"The deepest circuit has {self._gates:,} gates; the limit is {5 * MAX_ROTATIONS:,}."
             )
         check_size(config.instances, config.shots, experiment.qubits)
         self._sites = sum(len(experiment.channels[number].rates) for number in deepest.layer_types)
@@ -64,19 +65,22 @@ class Sizes:
                 f"{config.instances:,} instances of {self._sites:,} sites would need "
                 f"{3 * indices / 2**30:,.0f} GiB; the limit is {MAX_INDICES:,} indices."
             )
-        qpd = Core(deepest, experiment.channels).qpd
-        qpd.weights(qpd.sample(1, seed=0))  # refuses a γ that overflows
-        self.groups = len(
-            {tuple(qubit for qubit, _ in pauli) for c in experiment.channels for pauli in c.paulis}
-        )
+        core = Core(deepest, experiment.channels)
+        core.qpd.weights(core.qpd.sample(1, seed=0))  # refuses a γ that overflows
+        self.groups = int(inner(core.qpd).groups.max(initial=-1)) + 1
         if "cv4" in config.methods and self.groups >= MAX_CONTROLS:
             raise ValueError(
                 f"cv4 would need {self.groups:,} controls; the limit is {MAX_CONTROLS}. Leave it out."
             )
 
-        program = lower(deepest)
-        inserted, errors = program.sites(experiment.channels), program.sites(experiment.errors)
-        self._rotations, self._hits = len(program.angles), float(inserted.rates.sum() + errors.rates.sum())
+        program, inserted, errors = core.program, core.sites, core.program.sites(experiment.errors)
+        self._hits = float(inserted.rates.sum() + errors.rates.sum())
+        self._mixes = (
+            experiment.config.surrogate_terms * len(program.angles) * ("surrogate" in config.methods)
+        )
+        self._surrogate_mb = 1e-4 * self._mixes
+        # The array, the library's copy and the file's image.
+        self._outcome_mb = 3e-6 * config.instances * config.shots * outcome_type(experiment.qubits).itemsize
         self._cost = self._exact_cost = 0.0
         self._width = self._exact_width = 0
         for basis in experiment.observables:
@@ -93,10 +97,8 @@ class Sizes:
     def sample(self, n_trot: int) -> Demand:
         sites = self._sites * self._share(n_trot)
         indices = self._config.instances * sites
-        return Demand(
-            1 + 3e-8 * indices + 2e-5 * sites,
-            80 + 3e-6 * indices + 1e-3 * sites + 1e-4 * self._config.instances,
-        )
+        megabytes = 80 + 3e-6 * indices + 1e-3 * sites + 1e-4 * self._config.instances
+        return Demand(1 + 3e-8 * indices + 2e-5 * sites, megabytes)
 
     def simulate(self, n_trot: int) -> Demand:
         seconds, threads = self._simulation(self._share(n_trot))
@@ -112,90 +114,43 @@ class Sizes:
             self.sample(n).seconds - 0.9 + 5e-8 * moments * controls + 2e-7 * values * (1 + self._hits)
             for n in self._depths
         )
-        megabytes = (
-            self.sample(self._depths[-1]).megabytes
-            + 100
-            + 2e-4 * moments
-            + 3e-5 * values * (2 + len(self._depths))
-        )
-        return Demand(1 + seconds, megabytes)
+        megabytes = 100 + 2e-4 * moments + 3e-5 * values * (2 + len(self._depths))
+        return Demand(1 + seconds, self.sample(self._depths[-1]).megabytes + megabytes)
 
     def estimate(self) -> Demand:
-        deepest, everything = self.sample(self._depths[-1]), self.controls("cv4")
-        megabytes = (
-            2 * everything.megabytes + self._outcome_mb() + 1e-4 * 2**self._exact_width + self._surrogate_mb()
-        )
-        return Demand(
-            15 + len(self._depths) * (deepest.seconds - 0.9 + self._analysis()), max(350, megabytes)
-        )
+        seconds = len(self._depths) * (self.sample(self._depths[-1]).seconds - 0.9 + self._analysis())
+        megabytes = self._outcome_mb + 1e-4 * 2**self._exact_width + self._surrogate_mb
+        return Demand(15 + seconds, max(350, 2 * self.controls("cv4").megabytes + megabytes))
 
     def replicate(self) -> Demand:
-        experiment, replicates = self._experiment, self._config.replicates_per_job
+        bases, series = len(self._experiment.observables), len(self._experiment.series)
         _, threads = self._simulation(1)
-        simulation = sum(self._simulation(self._share(n))[0] for n in self._depths) * len(
-            experiment.observables
-        )
-        analysis = len(experiment.series) * len(self._depths) * self._analysis()
-        megabytes = (
-            self.estimate().megabytes
-            + self._simulation_mb(threads)
-            + len(experiment.series) * self._surrogate_mb()
-        )
-        # Only the simulation uses the threads.
-        return Demand(
-            15 + replicates * (simulation + threads * (analysis + self.controls("cv4").seconds)),
-            megabytes,
-            threads,
-        )
+        simulation = bases * sum(self._simulation(self._share(n))[0] for n in self._depths)
+        analysis = series * len(self._depths) * self._analysis() + self.controls("cv4").seconds
+        seconds = simulation + threads * analysis  # only the simulation uses the threads
+        megabytes = self.estimate().megabytes + self._simulation_mb(threads) + series * self._surrogate_mb
+        return Demand(15 + self._config.replicates_per_job * seconds, megabytes, threads)
 
     def _share(self, n_trot: int) -> float:
-        experiment = self._experiment
-        return (len(experiment.at(n_trot).steps) + 1) / (len(experiment.at(self._depths[-1]).steps) + 1)
+        return (len(self._experiment.at(n_trot).steps) + 1) / (self._gates + 1)
 
     def _simulation(self, share: float) -> tuple[float, int]:
         shots, qubits = self._config.instances * self._config.shots, self._experiment.qubits
         if self._config.engine == "aer":
-            gates = share * qubits * len(self._experiment.at(self._depths[-1]).steps)
-            seconds = 2e-4 * self._config.instances * gates + shots * (
-                2e-6 + gates * (2e-7 + 2e-10 * 2**qubits) * (qubits > 5)
-            )
+            gates = share * qubits * self._gates
+            per_shot = 2e-6 + gates * (2e-7 + 2e-10 * 2**qubits) * (qubits > 5)
+            seconds = 2e-4 * self._config.instances * gates + shots * per_shot
         else:
-            # A wide state no longer fits in the cache.
-            seconds = (3e-10 if self._width < 13 else 8e-10) * self._cost * share + shots * (
-                4e-7 + 5e-8 * self._hits
-            )
+            speed = 3e-10 if self._width < 13 else 8e-10  # a wide state no longer fits in the cache
+            seconds = speed * self._cost * share + shots * (4e-7 + 5e-8 * self._hits)
         return seconds, min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
 
     def _simulation_mb(self, threads: int) -> float:
-        state = (
-            16 * 2**self._experiment.qubits
-            if self._config.engine == "aer"
-            else BYTES_PER_AMPLITUDE * 2**self._width
-        )
-        return self._outcome_mb() + threads * (20 + 1e-6 * state) + 100
-
-    def _outcome_mb(self) -> float:
-        """The array, the library's copy and the file's image."""
-        return (
-            3e-6
-            * self._config.instances
-            * self._config.shots
-            * outcome_type(self._experiment.qubits).itemsize
-        )
-
-    def _surrogate_steps(self) -> float:
-        return (
-            self._experiment.config.surrogate_terms * self._rotations * ("surrogate" in self._config.methods)
-        )
-
-    def _surrogate_mb(self) -> float:
-        return 1e-4 * self._surrogate_steps()
+        on_aer = self._config.engine == "aer"
+        state = 16 * 2**self._experiment.qubits if on_aer else BYTES_PER_AMPLITUDE * 2**self._width
+        return self._outcome_mb + threads * (20 + 1e-6 * state) + 100
 
     def _analysis(self) -> float:
         """Seconds for one task."""
-        instances, steps = self._config.instances, self._surrogate_steps()
-        return (
-            0.02
-            + instances * (1e-7 * self._config.shots + 2e-7 * (50 + self.groups) + 2e-9 * steps)
-            + 1e-6 * steps
-        )
+        per_instance = 1e-7 * self._config.shots + 2e-7 * (50 + self.groups) + 2e-9 * self._mixes
+        return 0.02 + self._config.instances * per_instance + 1e-6 * self._mixes
