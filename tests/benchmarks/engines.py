@@ -1,4 +1,4 @@
-"""The native engine against Aer and Qulacs, on one core."""
+"""The native engine against Aer, Qulacs and qsim, on one core."""
 
 import ctypes
 
@@ -6,6 +6,7 @@ import numba
 import numpy as np
 from cases import INSTANCES, SHOTS, random_circuit, study, timed, uniform_pec
 from peers import aer_settings, qulacs_settings
+from qsim_peer import qsim_settings
 from tabulate import tabulate
 
 import cv4q
@@ -56,7 +57,7 @@ def native(runs, instances, shots):
     return seconds, work
 
 
-def peer(settings, runs, instances, shots):
+def peer(settings, runs, instances, shots, repeats=None):
     """Seconds for all instances from one of each run, at the setting that is fastest on the middle run.
 
     Building the peer's circuit is not counted. Its outcomes must agree with the native engine's.
@@ -72,7 +73,7 @@ def peer(settings, runs, instances, shots):
     fastest, total = min(trials, key=lambda name: timed(trials[name])[0]), 0
     for pec, basis in runs:
         row, options = calls(pec, basis, shots)
-        seconds, outcomes = timed(options[fastest], repeats=2 if len(runs) > 1 else 1)
+        seconds, outcomes = timed(options[fastest], repeats=repeats or (2 if len(runs) > 1 else 1))
         total += seconds * instances
         theirs, ours = (
             np.bitwise_count(outcomes),
@@ -81,6 +82,16 @@ def peer(settings, runs, instances, shots):
         if abs(theirs.mean() - ours.mean()) > 5 * np.sqrt((theirs.var() + ours.var()) / shots):
             raise RuntimeError(f"{fastest} disagrees with the native engine.")
     return total, fastest
+
+
+def against_qsim(sizes=((14, 256), (16, 128), (18, 64), (20, 32), (22, 16))):
+    """On random circuits, where it is the fastest peer."""
+    rows = []
+    for qubits, shots in sizes:
+        case = [(uniform_pec(random_circuit(qubits, 10)), "z")], 1, shots
+        own, (qsim, setting) = native(*case)[0], peer(qsim_settings, *case, repeats=3)
+        rows.append((qubits, shots, f"{own:.3g}", f"{qsim:.3g}", f"{qsim / own:.1f}", setting))
+    return tabulate(rows, ["qubits", "shots", "native s", "qsim s", "× qsim", "qsim's fastest"], "github")
 
 
 def main():
@@ -116,3 +127,4 @@ def main():
     )
     print(f"\nPeak: {limit / 1e9:.1f} G multiply-adds per second\n")
     print(tabulate(settings, ["case", "instances × shots", "Qulacs's fastest", "Aer's fastest"], "github"))
+    print(f"\n{against_qsim()}")

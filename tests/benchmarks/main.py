@@ -6,7 +6,18 @@ import warnings
 
 import cv4q
 
-PARTS = ("engines", "scaling", "pipeline", "against", "resources", "tables", "seeds", "beyond", "guards")
+PARTS = (
+    "engines",
+    "scaling",
+    "wide",
+    "pipeline",
+    "against",
+    "resources",
+    "tables",
+    "seeds",
+    "beyond",
+    "guards",
+)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cv4q.ReliabilityWarning)

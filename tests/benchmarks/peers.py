@@ -10,7 +10,7 @@ from cv4q.quantum.noise import Channel
 from cv4q.statistics.public import inner
 
 
-def _circuit(pec, row, basis, noise):
+def instance_circuit(pec, row, basis, noise):
     return next(
         instance_circuits(
             inner(pec).circuit, inner(pec).channels, [row], basis.upper() * inner(pec).circuit.qubits, noise
@@ -19,7 +19,10 @@ def _circuit(pec, row, basis, noise):
 
 
 def _aer(pec, row, basis, shots, noise, **options):
-    circuit, backend = _circuit(pec, row, basis, noise), AerSimulator(max_parallel_threads=1, **options)
+    circuit, backend = (
+        instance_circuit(pec, row, basis, noise),
+        AerSimulator(max_parallel_threads=1, **options),
+    )
 
     def run():
         counts = backend.run(circuit, shots=shots, seed_simulator=1).result().data()["counts"]
@@ -46,7 +49,7 @@ def aer_settings(pec, row, basis, shots):
 
 
 def _qulacs(pec, row, basis, shots, noise):
-    source = _circuit(pec, row, basis, noise)
+    source = instance_circuit(pec, row, basis, noise)
     circuit = qulacs.QuantumCircuit(source.num_qubits)
     for instruction in source.data:
         name, qubits = instruction.name, [source.find_bit(qubit).index for qubit in instruction.qubits]
@@ -70,12 +73,16 @@ def _qulacs(pec, row, basis, shots, noise):
     return lambda: np.array(simulator.execute(shots))
 
 
-def _qulacs_pauli(term, qubits):
+def pauli_label(term):
+    """The Pauli of one of an Aer error's circuits, in Qiskit's order."""
     (instruction,) = term.data
-    label = instruction.params[0] if instruction.name == "pauli" else instruction.name.upper()[0]
+    return instruction.params[0] if instruction.name == "pauli" else instruction.name.upper()[0]
+
+
+def _qulacs_pauli(term, qubits):
     factors = [
         (qubit, "IXYZ".index(letter))
-        for qubit, letter in zip(qubits, label[::-1], strict=True)
+        for qubit, letter in zip(qubits, pauli_label(term)[::-1], strict=True)
         if letter != "I"
     ]
     return (

@@ -113,13 +113,29 @@ def test_shots_are_independent(way):
 
 
 def test_cache_blocking_changes_no_outcome(monkeypatch):
-    case = random_case(7, 11, depth=40, rate=0.01)
-    pec = cv4q.PEC(case.circuit(), case.noise)
+    circuit = QuantumCircuit(13)
+    for seed in range(4):
+        circuit.compose(random_case(seed, 13).circuit(), inplace=True)
+        circuit.compose(cv4q.ising(13, 1), inplace=True)
+    pec = cv4q.PEC(circuit, cv4q.Noise.uniform(1e-3))
     k = with_insertions(pec, 1)
-    plain = pec.simulate(k, "y", 100, seed=1)
-    monkeypatch.setattr(blocking, "_MIN_WIDTH", 8)
-    assert len(blocking.blocked(engine.make_plan(inner(pec).program, "Y" * 11, measure_early=True))[1]) > 2
-    np.testing.assert_array_equal(pec.simulate(k, "y", 100, seed=1), plain)
+    plain = pec.simulate(k, "y", 32, seed=1)
+    monkeypatch.setattr(blocking, "_MIN_WIDTH", 12)
+    assert len(blocking.blocked(engine.make_plan(inner(pec).program, "Y" * 13, measure_early=True))[1]) > 2
+    np.testing.assert_array_equal(pec.simulate(k, "y", 32, seed=1), plain)
+
+
+@pytest.mark.parametrize(
+    ("n_trot", "basis", "expected"),
+    [
+        (2, "y", [123, 114, 192, 193, 72, 177, 73, 240]),
+        (9, "z", [175, 110, 79, 109, 111, 161, 77, 254]),
+    ],
+)
+def test_a_seed_gives_the_outcomes_of_the_first_release(n_trot, basis, expected):
+    """At two steps qubits are measured early, and at nine shots share their states."""
+    pec = cv4q.PEC(cv4q.ising(8, n_trot, J=0.7), cv4q.Noise.uniform(2e-4))
+    assert pec.simulate(with_insertions(pec, 1), basis, 2000, seed=5)[1, -8:].tolist() == expected
 
 
 def test_a_deep_circuit_neither_overflows_nor_drifts(way):
@@ -154,7 +170,7 @@ def test_a_ghz_state_of_sixty_qubits():
         (40, 30, {}, r"keeps 3\d qubits live at once, which would take [\d,]+ GiB"),
         (40, 1, {"engine": "aer"}, "16,384 GiB"),
         (100, 1, {"shots": 10**8}, "18.6 GiB for their outcomes"),
-        (200, 80, {}, "keeps more than 24 qubits live"),
+        (150, 30, {}, "keeps more than 24 qubits live"),
         (4, 1, {"shots": 10**12}, "GiB for their outcomes"),
         (4, 1, {"shots": 0}, "shots must be an integer of at least 1"),
         (4, 1, {"basis": "zz"}, "one such letter for each of the 4 qubits"),

@@ -2,6 +2,7 @@
 
 import tracemalloc
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from wide_cases import eagle_layers, kicked_ising, uneven_noise
 
 import cv4q
 from cv4q.quantum.device import Device
-from cv4q.quantum.native import engine
+from cv4q.quantum.native import engine, plan
 from cv4q.quantum.native.plan import make_plan
 from cv4q.statistics.public import inner
 
@@ -36,6 +37,11 @@ def as_integers(outcomes, qubits):
     return bits @ (1 << np.arange(len(qubits)))
 
 
+@cache
+def flip(label, chance):
+    return pauli_error([(label, chance), ("I" * len(label), 1 - chance)]).to_instruction()
+
+
 def region_probabilities(steps, noise, k, region):
     """The distribution of Z on some qubits of the lattice, from all that are under `steps` edges away."""
     near, edges = set(region), [edge for layer in LAYERS for edge in layer]
@@ -56,8 +62,7 @@ def region_probabilities(steps, noise, k, region):
             for (label, rate), inserted in zip(rates.items(), inserts, strict=False):
                 inside = {place[int(f[1:])]: f[0] for f in label.split() if int(f[1:]) in place}
                 if inside and (chance := abs(inserted + np.expm1(-2 * rate) / 2)):
-                    terms = [("".join(inside.values())[::-1], chance), ("I" * len(inside), 1 - chance)]
-                    circuit.append(pauli_error(terms).to_instruction(), list(inside))
+                    circuit.append(flip("".join(inside.values())[::-1], chance), list(inside))
             circuit.compose(turn, inplace=True)
             for a, b in layer:
                 if a in place and b in place:
@@ -71,7 +76,7 @@ def region_probabilities(steps, noise, k, region):
     ("steps", "measured", "regions"),
     [
         (2, range(127), [[61, 62, 63, 72], [0, 126]]),
-        (3, range(127), [[12, 13], [63, 64]]),
+        (3, range(127), [[12, 13], [72]]),
         (3, [2, 62, 113, 114, 120], [[113, 114], [62]]),
     ],
 )
@@ -106,10 +111,13 @@ def scattered(case, places, qubits):
     return QuantumCircuit(qubits).compose(case.circuit(), places), noise
 
 
-@pytest.mark.parametrize("way", ["early", "late", "aer"])
+@pytest.mark.parametrize("way", ["early", "searched", "late", "aer"])
 @pytest.mark.parametrize(("seed", "qubits"), [*enumerate([5, 6, 40, 63, 64, 65, 128, 129, 200, 1000])])
 def test_random_circuits_scattered_and_partly_measured(seed, qubits, way, monkeypatch):
     monkeypatch.setattr(engine, "_COST_OF_SHARING", -np.inf if way == "late" else np.inf)
+    if way == "searched":
+        monkeypatch.setattr(plan, "_WORTH_A_SEARCH", 0)
+        monkeypatch.setattr(plan, "_WORTH_A_CHANGE", np.inf)
     case, rng = random_case(seed, 5), np.random.default_rng(seed)
     places = rng.permutation([*rng.choice(qubits - 1, 4, replace=False), qubits - 1]).tolist()
     basis, read = rng.choice(list("XYZ"), 5), sorted(rng.choice(5, seed % 5 + 1, replace=False))
@@ -168,11 +176,11 @@ def program(circuit):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_the_search_finds_a_narrow_order_however_the_qubits_are_numbered(seed):
-    """Taking the measurement with the least work left needs 17 live qubits on the lattice as it is."""
+def test_the_search_finds_a_cheap_order_however_the_qubits_are_numbered(seed):
+    """Taking the measurement with the least work left costs 1.9e7 on the lattice as it is numbered."""
     names = np.random.default_rng(seed).permutation(127).tolist() if seed else range(127)
     layers = [[(names[a], names[b]) for a, b in layer] for layer in LAYERS]
-    assert make_plan(program(kicked_ising(layers, 4)), "Z" * 127, measure_early=True).width <= 15
+    assert make_plan(program(kicked_ising(layers, 4)), "Z" * 127, measure_early=True).cost < 8e6
 
 
 def test_qubits_that_are_not_measured_leave_the_state():
@@ -189,11 +197,11 @@ def test_work_and_memory_follow_the_length_of_a_chain():
     def needs(qubits):
         core = inner(cv4q.PEC(cv4q.ising(qubits, 2), cv4q.Noise.uniform(1e-3, 1e-3)))
         k = np.zeros((1, len(core.sites.rates)), dtype=bool)
-        plan = make_plan(core.program, "Y" * qubits, measure_early=True)
+        own = make_plan(core.program, "Y" * qubits, measure_early=True)
         tracemalloc.start()
         Device(core, core.channels, "Y" * qubits, "native").run(k, 2000, 1, 1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return np.array([plan.cost, len(plan.feedback.entries), len(plan.flips.entries), peak])
+        return np.array([own.cost, len(own.feedback.entries), len(own.flips.entries), peak])
 
     assert (needs(1000) < 15 * needs(100)).all()

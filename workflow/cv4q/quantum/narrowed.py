@@ -57,7 +57,7 @@ def run_narrowed(
     )
     narrow, drawn = (
         replace(circuit, qubits=len(qubits), steps=steps),
-        empty_outcomes(*outcomes.shape[:2], len(qubits)),
+        empty_outcomes(len(k), outcomes.shape[1], len(qubits)),
     )
     own = "".join(letters[qubit] for qubit in qubits).replace("I", "Z")
     run_on_aer(

@@ -1,4 +1,4 @@
-"""Groups the rotations of a wide state so that they run in the first-level cache.
+"""Rewrites a plan to pass over memory less often. The arithmetic and its order stay the same.
 
 Rotations whose X parts span at most BLOCK_WIDTH dimensions mix only amplitudes whose indices differ by a
 vector of that span. Each such block is copied out, taken through all of them, and copied back.
@@ -10,18 +10,45 @@ from dataclasses import replace
 import numpy as np
 
 from cv4q.quantum.native.plan import Plan
-from cv4q.quantum.native.steps import BIT, BLOCK_WIDTH, COLUMNS, KIND, OUTER, OUTER0, WIDTH, Z0, Kind, X, Z
+from cv4q.quantum.native.steps import (
+    BIT,
+    BIT0,
+    BIT1,
+    BLOCK_WIDTH,
+    COLUMNS,
+    KIND,
+    OUTER,
+    OUTER0,
+    OUTER1,
+    WIDTH,
+    Z0,
+    Z1,
+    Kind,
+    X,
+    Z,
+)
 from cv4q.statistics.validation import Integers
 
-# Below these, copying costs more than the second-level cache does.
-_MIN_WIDTH = 13
-_MIN_STEPS = 3
+# Below these, copying costs more than it saves.
+_MIN_WIDTH = 15
+_MIN_STEPS = 4
 
 _Basis = dict[int, int]  # a vector for each pivot, which is a bit that no other vector of the basis has
 
 
+def _fused(plan: Plan) -> Plan:
+    """A diagonal rotation that has a pass to itself joins the next one. Its tangent is a third column."""
+    steps, tangents = plan.steps.copy(), np.pad(plan.tangents, ((0, 0), (0, 1)))
+    alone = (steps[:, KIND] == Kind.DIAGONAL) & (tangents[:, 0] == 0)
+    joining = np.flatnonzero(alone[:-1] & (steps[1:, KIND] <= Kind.REAL))
+    steps[joining + 1, Z1], steps[joining + 1, BIT1] = steps[joining, Z0], steps[joining, BIT0]
+    tangents[joining + 1, 2] = tangents[joining, 1]
+    return replace(plan, steps=np.delete(steps, joining, 0), tangents=np.delete(tangents, joining, 0))
+
+
 def blocked(plan: Plan) -> tuple[Plan, Integers]:
     """The plan with BLOCKED steps, and their bases [block, vector]. X holds the pivots, BIT the number."""
+    plan = _fused(plan)
     if plan.width < _MIN_WIDTH:
         return plan, np.zeros((0, BLOCK_WIDTH), dtype=np.int64)
     steps, tangents = [], []
@@ -41,17 +68,17 @@ def blocked(plan: Plan) -> tuple[Plan, Integers]:
                 BIT: len(bases),
             }
             steps.append([header.get(column, 0) for column in range(COLUMNS)])
-            tangents.append((0.0, 0.0))
+            tangents.append((0.0, 0.0, 0.0))
             bases.append(vectors)
             for step in group:
-                step[WIDTH], step[OUTER], step[OUTER0] = BLOCK_WIDTH, step[Z], step[Z0]
-                step[X] = _parities(step[X], pivots)
-                step[Z], step[Z0] = _parities(step[Z], vectors), _parities(step[Z0], vectors)
+                step[WIDTH], step[X] = BLOCK_WIDTH, _parities(step[X], pivots)
+                for z, outer in ((Z, OUTER), (Z0, OUTER0), (Z1, OUTER1)):
+                    step[z], step[outer] = _parities(step[z], vectors), step[z]
         steps += group
         tangents += plan.tangents[start:stop].tolist()
     return (
         replace(
-            plan, steps=np.array(steps, np.int64).reshape(-1, COLUMNS), tangents=np.reshape(tangents, (-1, 2))
+            plan, steps=np.array(steps, np.int64).reshape(-1, COLUMNS), tangents=np.reshape(tangents, (-1, 3))
         ),
         np.array(bases, dtype=np.int64),
     )

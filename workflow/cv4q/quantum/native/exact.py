@@ -23,7 +23,7 @@ class ExactSize(NamedTuple):
     """What `exact_values` needs."""
 
     width: int  # of its widest state, which takes 16 bytes per amplitude
-    cost: float  # in amplitudes passed over
+    cost: float  # in amplitudes passed over, with an allowance for planning
     too_wide: int  # how many of the values are NaN
 
 
@@ -31,12 +31,9 @@ def exact_values(program: Program, paulis: Sequence[Pauli]) -> Floats:
     """Each Pauli's noiseless value from its own light cone; NaN where that needs over MAX_WIDTH qubits."""
     terms = Terms(program, paulis)
     values: dict[Pauli, float] = {}
-    known: dict[object, list[float]] = {}  # on a lattice many cones are alike
+    known = {key: _read(state) for key, state in {state.key: state for state in terms.states}.items()}
     for state in terms.states:
-        key = state.steps.tobytes(), state.tangents.tobytes(), *state.readings.values()
-        if key not in known:
-            known[key] = _read(state)
-        values.update(zip(state.readings, known[key], strict=True))
+        values.update(zip(state.readings, known[state.key], strict=True))
     return np.array([math.prod(values.get(part, np.nan) for part in parts) for parts in terms.parts])
 
 
@@ -44,9 +41,10 @@ def exact_size(program: Program, paulis: Sequence[Pauli]) -> ExactSize:
     """Plans `exact_values`, and makes no state."""
     terms = Terms(program, paulis)
     read = {part for state in terms.states for part in state.readings}
+    running = {state.key: state.cost - state.planning for state in terms.states}
     return ExactSize(
         max((state.width for state in terms.states), default=0),
-        sum(state.cost for state in terms.states),
+        float(sum(running.values()) + sum(state.planning for state in terms.states)),
         sum(not read.issuperset(parts) for parts in terms.parts),
     )
 

@@ -2,7 +2,7 @@
 
 The state is [amplitude, real or imaginary, lane]. All lanes take the same steps and differ only in signs,
 so there is no shuffling and no branch on a lane. A rotation is 1 − i·tan(angle/2)·P, one multiply-add per
-number; two share a pass because a pass is bound by its stores. Arguments are bare pointers, and nothing
+number; up to three share a pass, which is bound by its stores. Arguments are bare pointers, and nothing
 allocates or raises, so that `compiled.load` can run the code without Numba.
 `exact.py` holds the same rotations in plain NumPy.
 """
@@ -25,15 +25,14 @@ from cv4q.quantum.native.lanes import (
 )
 from cv4q.quantum.native.steps import (
     BIT,
-    BIT0,
     BLOCK_WIDTH,
     COLUMNS,
     KIND,
     LANES,
     OUTER,
-    OUTER0,
     WIDTH,
     Z0,
+    Z1,
     Kind,
     X,
     Z,
@@ -45,7 +44,7 @@ inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, n
 
 def run_trajectories(
     steps: Pointer,  # [step, column]
-    tangents: Pointer,  # [step, 2]
+    tangents: Pointer,  # [step, 3]
     step_count: int,
     bases: Pointer,  # [block, vector]
     feedback_starts: Pointer,  # [measurement + 1]
@@ -65,7 +64,7 @@ def run_trajectories(
     block: Pointer,
     offsets: Pointer,
     lane_signs: Pointer,  # [word, lane], from word −1
-    scratch: Pointer,  # four vectors
+    scratch: Pointer,  # six vectors
 ) -> None:
     for batch in range((trajectories + LANES - 1) // LANES):
         for lane in range(LANES):
@@ -116,32 +115,31 @@ def _apply(
 ) -> None:
     """One pass over the state, or over the block that starts at index `origin`."""
     at = step * COLUMNS
-    kind, size, x, z, z0 = (
-        steps[at + KIND],
-        1 << steps[at + WIDTH],
-        steps[at + X],
-        steps[at + Z],
-        steps[at + Z0],
-    )
+    kind, size = steps[at + KIND], 1 << steps[at + WIDTH]
+    x, z, z0, z1 = steps[at + X], steps[at + Z], steps[at + Z0], steps[at + Z1]
     if kind == Kind.SCALE:
-        factor = spread(tangents[2 * step])
+        factor = spread(tangents[3 * step])
         for index in range(2 * size):
             store(state, index, load(state, index) * factor)
         return
 
     # table holds ±tangent for each rotation, so that the sign from its Z part costs only a load.
-    _tabulate(table, 0, tangents[2 * step], signs, steps[at + BIT], parity(origin & steps[at + OUTER]))
-    _tabulate(table, 2, tangents[2 * step + 1], signs, steps[at + BIT0], parity(origin & steps[at + OUTER0]))
+    diagonals = 2 if tangents[3 * step + 2] else 1 if tangents[3 * step + 1] or kind == Kind.DIAGONAL else 0
+    for turn in range(diagonals + 1):
+        odd = parity(origin & steps[at + OUTER + turn])
+        _tabulate(table, 2 * turn, tangents[3 * step + turn], signs, steps[at + BIT + 2 * turn], odd)
     if kind == Kind.DIAGONAL:
         for a in range(size):
             re, im = _phased(load(state, 2 * a), load(state, 2 * a + 1), load(table, 2 + parity(a & z0)))
             re, im = _phased(re, im, load(table, parity(a & z)))
             store(state, 2 * a, re)
             store(state, 2 * a + 1, im)
-    elif kind == Kind.REAL:
-        _mix_pairs(state, size, x, z, z0, table, True)
+    elif diagonals == 0:  # constants give each case a loop of its own
+        _mix(state, size, x, z, 0, 0, table, kind, 0)
+    elif diagonals == 1:
+        _mix(state, size, x, z, z0, 0, table, kind, 1)
     else:
-        _mix_pairs(state, size, x, z, z0, table, False)
+        _mix(state, size, x, z, z0, z1, table, kind, 2)
 
 
 @inlined
@@ -157,21 +155,39 @@ def _phased(re: Any, im: Any, t: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def _mix_pairs(state: Pointer, size: int, x: int, z: int, z0: int, table: Pointer, real: bool) -> None:
-    """Take each pair of amplitudes a and a ^ x through the diagonal rotation and then the mixing one."""
-    # The outer loop counts through the index bits that a sign depends on, and the inner one through the
-    # others, with the signs in registers. `(n - mask) & mask` is the next number made of mask's bits.
+def _mix(
+    state: Pointer, size: int, x: int, z: int, z0: int, z1: int, table: Pointer, kind: int, diagonals: int
+) -> None:
+    if kind == Kind.REAL:
+        _mix_pairs(state, size, x, z, z0, z1, table, True, diagonals)
+    else:
+        _mix_pairs(state, size, x, z, z0, z1, table, False, diagonals)
+
+
+@inlined
+def _mix_pairs(
+    state: Pointer, size: int, x: int, z: int, z0: int, z1: int, table: Pointer, real: bool, diagonals: int
+) -> None:
+    """Take each pair of amplitudes a and a ^ x through the diagonal rotations and then the mixing one."""
+    # The outer loop counts through the index bits that the diagonals depend on, and the inner one through
+    # the others, with their signs in registers. `(n - mask) & mask` is the next number made of mask's bits.
     bits = (size - 1) ^ (x & -x)
-    signed, free = bits & (z | z0), 2 * (bits & ~(z | z0))
+    signed, free = bits & (z0 | z1), 2 * (bits & ~(z0 | z1))
     outer = 0
     while True:
-        t_a, t_b = load(table, 2 + parity(outer & z0)), load(table, 2 + parity((outer ^ x) & z0))
-        t = load(table, parity(outer & z))
+        t0_a, t0_b = load(table, 2 + parity(outer & z0)), load(table, 2 + parity((outer ^ x) & z0))
+        t1_a, t1_b = load(table, 4 + parity(outer & z1)), load(table, 4 + parity((outer ^ x) & z1))
         inner = 0
         while True:
             a, b = 2 * outer ^ inner, 2 * (outer ^ x) ^ inner
-            a_re, a_im = _phased(load(state, a), load(state, a + 1), t_a)
-            b_re, b_im = _phased(load(state, b), load(state, b + 1), t_b)
+            a_re, a_im, b_re, b_im = load(state, a), load(state, a + 1), load(state, b), load(state, b + 1)
+            if diagonals > 1:
+                a_re, a_im = _phased(a_re, a_im, t1_a)
+                b_re, b_im = _phased(b_re, b_im, t1_b)
+            if diagonals > 0:
+                a_re, a_im = _phased(a_re, a_im, t0_a)
+                b_re, b_im = _phased(b_re, b_im, t0_b)
+            t = load(table, parity(a & 2 * z))
             store(state, a, fnma(t, b_re, a_re) if real else fma(t, b_im, a_re))
             store(state, a + 1, fnma(t, b_im, a_im) if real else fnma(t, b_re, a_im))
             store(state, b, fma(t, a_re if real else a_im, b_re))

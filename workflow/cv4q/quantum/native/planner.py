@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cv4q.quantum.native.sparse import members
-from cv4q.quantum.native.steps import COLUMNS, NEVER_SET, Kind
+from cv4q.quantum.native.steps import COLUMNS, NEVER_SET, Z1, Kind
 from cv4q.quantum.native.tableau import Tableau
 from cv4q.quantum.program import Packed
 from cv4q.statistics.validation import Floats, Integers
@@ -35,7 +35,9 @@ class Planner:
 
     def tables(self) -> tuple[Integers, Floats]:
         """The steps [step, column] and their tangents [step, second or first rotation]."""
-        return np.array(self._steps, np.int64).reshape(-1, COLUMNS), np.array(self._tangents).reshape(-1, 2)
+        steps = np.zeros((len(self._steps), COLUMNS), dtype=np.int64)
+        steps[:, :Z1] = np.reshape(self._steps, (-1, Z1))
+        return steps, np.reshape(self._tangents, (-1, 2))
 
     def rotate(self, pauli: Packed, bit: int, tangent: float) -> None:
         self._rotate(self._wake(pauli), bit, tangent)
@@ -116,7 +118,7 @@ class Planner:
     ) -> None:
         if first is not _NO_DIAGONAL:
             self._waiting.remove(first)
-        self._steps.append((kind, len(self.live), x, z, bit, first[0], first[1], 0, 0))
+        self._steps.append((kind, len(self.live), x, z, bit, first[0], first[1]))
         self._tangents.append((tangent, first[2]))
         if kind <= Kind.DIAGONAL:
             self._growth *= math.hypot(1, tangent) * math.hypot(1, first[2])

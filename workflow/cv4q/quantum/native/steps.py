@@ -8,8 +8,8 @@ INDEX_BITS = 63  # a plan that is too wide to run can still be written down, up 
 # A trajectory is a string of sign bits, in 32-bit words. The first flip outcome bits, and fill whole
 # 64-bit words. Each later one negates a rotation. In the kernel a word of zeros comes before them all.
 NEVER_SET = -1
-# 2^7 amplitudes of 16 lanes fill half of a 32 KiB first-level cache.
-BLOCK_WIDTH = 7
+# 2^11 amplitudes of 16 lanes fill half of a 512 KiB second-level cache.
+BLOCK_WIDTH = 11
 
 
 class Kind(IntEnum):
@@ -22,7 +22,8 @@ class Kind(IntEnum):
     BLOCKED = 6  # run the next Z steps on one block of the state after another
 
 
-# The columns of a step. Z0 and BIT0 belong to the first, diagonal rotation. Within BLOCKED steps X, Z and
-# Z0 refer to the index in the block, and OUTER and OUTER0 to the block's place in the state.
-KIND, WIDTH, X, Z, BIT, Z0, BIT0, OUTER, OUTER0 = range(9)
-COLUMNS = 9
+# The columns of a step. Z0 and BIT0 belong to the first, diagonal rotation, and Z1 and BIT1 to one that
+# `blocking.py` may put before that. Within BLOCKED steps X and the Zs refer to the index in the block, and
+# the OUTERs to the block's place in the state. The kernel counts on the order of the BITs and OUTERs.
+KIND, WIDTH, X, Z, BIT, Z0, BIT0, Z1, BIT1, OUTER, OUTER0, OUTER1 = range(12)
+COLUMNS = 12

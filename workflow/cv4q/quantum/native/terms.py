@@ -1,6 +1,6 @@
 """Plans the noiseless values of Paulis, each on the state of its own light cone."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -32,10 +32,18 @@ class State:
         return int(self.steps[:, WIDTH].max(initial=0))
 
     @property
+    def key(self) -> Hashable:
+        """Equal for states with the same values. On a lattice many cones are alike."""
+        return self.steps.tobytes(), self.tangents.tobytes(), *self.readings.values()
+
+    @property
+    def planning(self) -> float:
+        return float(_COST_OF_PLANNING * (len(self.steps) + len(self.readings) + 1))
+
+    @property
     def cost(self) -> float:
-        """In amplitudes passed over."""
-        passes = (2.0 ** self.steps[:, WIDTH] + _COST_OF_PLANNING).sum()
-        return float(passes + (len(self.readings) + 1) * (2.0**self.width + _COST_OF_PLANNING))
+        """Of planning and running it, in amplitudes passed over."""
+        return self.planning + (2.0 ** self.steps[:, WIDTH]).sum() + (len(self.readings) + 1) * 2**self.width
 
 
 class Terms:
