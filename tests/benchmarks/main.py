@@ -3,6 +3,7 @@
 import importlib
 import sys
 import warnings
+from pathlib import Path
 
 import cv4q
 
@@ -10,6 +11,7 @@ PARTS = (
     "engines",
     "scaling",
     "wide",
+    "terms",
     "pipeline",
     "against",
     "resources",
@@ -21,6 +23,7 @@ PARTS = (
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cv4q.ReliabilityWarning)
+    sys.path.append(str(Path(__file__).parents[1]))  # the tests' own cases
     parts = sys.argv[1:] or PARTS
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"Unknown part {min(unknown)}; the parts are {', '.join(PARTS)}.")

@@ -34,10 +34,11 @@ def exact(pec, observable):
 
 
 def left_over(pec, observable, scale):
-    """What PEC converges to: the circuit under the noise that stays uncancelled, from 500,000 shots."""
+    """What PEC converges to, and its error: the circuit under the noise that stays uncancelled."""
     (basis,) = pec.bases(observable)
-    outcomes = device(pec, basis, scale - 1).run(np.zeros((1, pec.qpd.num_sites), np.int8), 500_000, 1, 2)
-    return cv4q.expectation_values(outcomes, observable, basis)[0]
+    own, k = device(pec, basis, scale - 1), np.zeros((500, pec.qpd.num_sites), np.int8)
+    x = np.ravel([cv4q.expectation_values(own.run(k, 1000, seed, 2), observable, basis) for seed in range(4)])
+    return x.mean(), x.std() / len(x) ** 0.5
 
 
 def rows(name, pec, observable, replicates, scale=1.0):
@@ -50,7 +51,7 @@ def rows(name, pec, observable, replicates, scale=1.0):
         for method in METHODS:
             found[method].append(pec.estimate(k, results, observable, method, TERMS))
     noiseless = exact(pec, observable)
-    target = noiseless if scale == 1 else left_over(pec, observable, scale)
+    target, target_error = (noiseless, 0) if scale == 1 else left_over(pec, observable, scale)
     for method, estimates in found.items():
         errors, bars = np.array([(e.value - target, e.stderr) for e in estimates]).T
         bar = np.sqrt(np.mean(bars**2))
@@ -59,7 +60,7 @@ def rows(name, pec, observable, replicates, scale=1.0):
             "method": method,
             "replicates": replicates,
             "exact": f"{noiseless:.5f}",
-            "expected bias": f"{target - noiseless:+.4f}",
+            "expected bias": f"{target - noiseless:+.5f} ± {target_error:.5f}",
             "bias": f"{errors.mean() + target - noiseless:+.5f} ± {bar / replicates**0.5:.5f}",
             "true error": f"{np.sqrt(np.mean(errors**2)):.3g}",
             "error bar": f"{bar:.3g}",
@@ -82,8 +83,8 @@ def wide_case():
 def main():
     layers, noise, mean_z, energy = wide_case()
     for name, steps, *rest in (
-        ("mean Z, 3 steps", 3, mean_z, 200),
-        ("mean Z, 3 steps, noise × 1.2", 3, mean_z, 20, 1.2),
+        ("mean Z, 3 steps", 3, mean_z, 500),
+        ("mean Z, 3 steps, noise × 1.2", 3, mean_z, 100, 1.2),
         ("energy per qubit, 2 steps", 2, energy, 1000),
         ("mean Z, four steps", 4, mean_z, 1),
     ):
