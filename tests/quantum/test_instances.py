@@ -107,7 +107,8 @@ def test_a_qubit_that_waits_for_a_layer_does_so_between_its_barriers():
 
 def test_a_named_rotation_survives_json():
     pec = cv4q.PEC(
-        ring(), cv4q.Noise({name: {"X0": 0.1} for name in ("rzz 0 1", "rzz 1 2", "rzz 2 0", "cz 0 1")}, "after")
+        ring(),
+        cv4q.Noise({name: {"X0": 0.1} for name in ("rzz 0 1", "rzz 1 2", "rzz 2 0", "cz 0 1")}, "after"),
     )
     again, core = stored(pec), inner(pec)
     for name in ("rotations", "angles", "layer_frames"):
