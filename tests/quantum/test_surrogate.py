@@ -51,7 +51,7 @@ def test_with_all_terms_the_model_is_aers_expectation(seed):
         [case.probabilities(row, basis) @ values for row in k], abs=1e-9
     )
     noiseless = case.probabilities(k[1], basis, noise=[{}] * len(case.layers)) @ values
-    assert propagation_of(surrogate).noiseless()[0] == pytest.approx(noiseless, abs=1e-9)
+    assert propagation_of(surrogate).mean()[0] == pytest.approx(noiseless, abs=1e-9)
 
 
 def plain_propagation(schedule, terms, coefficients, budget, inserted):
@@ -120,7 +120,7 @@ def test_the_weighted_mean_is_exact_at_any_budget(seed, terms):
     surrogate = pec.surrogate(random_observable(np.random.default_rng(seed), "zxz")[0], terms)
     k, probabilities = all_rows(pec.qpd)
     mean = probabilities @ (pec.qpd.weights(k) * model(surrogate, k))
-    assert mean == pytest.approx(propagation_of(surrogate).noiseless()[0], abs=1e-12)
+    assert mean == pytest.approx(propagation_of(surrogate).mean()[0], abs=1e-12)
 
 
 def test_sites_outside_the_cone_do_nothing_under_other_pauli_noise_and_readout_errors():
@@ -163,7 +163,7 @@ def test_a_weight_average_with_too_many_terms_to_list():
     pec = cv4q.PEC(cv4q.ising(60, 1, h=0.1), NOISE)
     surrogate = inner(pec).surrogate([WeightAverage("Z" * 60, 30)], 16)
     assert len(propagation_of(surrogate).ends) == 16
-    assert propagation_of(surrogate).noiseless()[0] == pytest.approx(
+    assert propagation_of(surrogate).mean()[0] == pytest.approx(
         16 * np.cos(0.1) ** 30 / 118264581564861424, rel=1e-9, abs=0
     )
 
@@ -184,7 +184,7 @@ def test_a_job_imports_neither_qiskit_nor_scipy_nor_numba():
         from cv4q.quantum.core import Core
         c, s = np.cos(0.15), np.sin(0.15)
         core = Core(LayeredCircuit(1, (Gate("ry", (0.3,), np.array([[c, -s], [s, c]]), (0,)),)), [])
-        (mean,) = core.surrogate([WeightAverage("Z", 1)], 4).models[0][0][1].noiseless()
+        (mean,) = core.surrogate([WeightAverage("Z", 1)], 4).models[0][0][1].mean()
         assert abs(mean - np.cos(0.3)) < 1e-15
         assert not {"qiskit", "scipy", "numba"} & set(sys.modules)
     """

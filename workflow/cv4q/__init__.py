@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.pec import PEC
     from cv4q.quantum.planning.public import plan
     from cv4q.quantum.readout import expectation_values
+    from cv4q.quantum.scales import Scales
 
 __version__ = "1.0.0"
 
@@ -29,6 +30,7 @@ __all__ = [
     "Estimate",
     "Noise",
     "ReliabilityWarning",
+    "Scales",
     "estimate",
     "estimate_from_weights",
     "expectation_values",
@@ -41,6 +43,7 @@ __all__ = [
 _LAZY = {
     "PEC": "cv4q.quantum.pec",
     "Noise": "cv4q.quantum.noise",
+    "Scales": "cv4q.quantum.scales",
     "expectation_values": "cv4q.quantum.readout",
     "ising": "cv4q.quantum.ising",
     "plan": "cv4q.quantum.planning.public",

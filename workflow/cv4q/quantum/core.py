@@ -1,14 +1,18 @@
 """PEC of one circuit, without Qiskit. `cv4q.PEC` and the study's jobs both work through it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from cv4q.quantum.circuit import LayeredCircuit
 from cv4q.quantum.lowering import lower
 from cv4q.quantum.noise import Channel, inverse_qpd
 from cv4q.quantum.observables import Observable
 from cv4q.quantum.program import Program, Sites
+from cv4q.quantum.scales import fingerprint, for_sites
 from cv4q.statistics.public import inner
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.validation import whole_number
@@ -22,14 +26,27 @@ MAX_TERMS = 2**20
 
 
 class Core:
-    """A circuit, and for each of its layer types the channel that PEC inverts."""
+    """A circuit, and for each of its layer types the channel that PEC inverts.
 
-    def __init__(self, circuit: LayeredCircuit, channels: Sequence[Channel]) -> None:
+    `scales` is a `Scales` or its values. Only `qpd` is scaled: `channels` and `sites` keep the whole rates.
+    """
+
+    def __init__(self, circuit: LayeredCircuit, channels: Sequence[Channel], scales: Any = None) -> None:
         self.circuit, self.channels = circuit, channels
+        self.scales = None if scales is None else for_sites(scales, sum(len(c.rates) for c in self._layers))
+        if self.scales and self.scales.fingerprint and self.scales.fingerprint != self.fingerprint:
+            raise ValueError(
+                "These scales were made for another circuit or other noise, so their bias bounds do not hold "
+                "here. Make them again, or pass scales.values to use them without those bounds."
+            )
 
     @cached_property
     def qpd(self) -> QPD:
-        return inverse_qpd([self.channels[number] for number in self.circuit.layer_types])
+        layers = self._layers
+        if self.scales and layers:
+            shares = np.split(self.scales.values, np.cumsum([len(layer.rates) for layer in layers[:-1]]))
+            layers = [replace(c, rates=tuple(s * c.rates)) for c, s in zip(layers, shares, strict=True)]
+        return inverse_qpd(layers)
 
     @cached_property
     def program(self) -> Program:
@@ -38,6 +55,14 @@ class Core:
     @cached_property
     def sites(self) -> Sites:
         return self.program.sites(self.channels)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.program, self.sites)
+
+    def bias_bound(self, observable: Observable) -> float:
+        """The most that the noise which `scales` leave can move the observable's value."""
+        return self._library.bias_bound(observable) if self.scales else 0.0
 
     def cone_sum(self, observable: Observable, terms: int | None) -> "ConeSum":
         """The surrogate with this budget, or `lightcone` with none. It is built once."""
@@ -49,11 +74,15 @@ class Core:
 
         return Surrogate(self._library, observables, self._budget(terms))
 
+    @property
+    def _layers(self) -> list[Channel]:
+        return [self.channels[number] for number in self.circuit.layer_types]
+
     @cached_property
     def _library(self) -> "Library":
         from cv4q.quantum.surrogate.library import Library
 
-        return Library(self.program, self.sites, inner(self.qpd))
+        return Library(self.program, self.sites, inner(self.qpd), self.scales)
 
     def _budget(self, terms: int) -> int:
         terms = min(whole_number(terms, "terms", 1), 4**self.circuit.qubits)

@@ -38,19 +38,21 @@ class Estimation:
         name, instances = method if isinstance(method, str) else method.name, len(self._sample.k)
         unknown = np.full(len(readings), np.nan)
         basic = self._with_whole_weight("basic", readings) if self._has_weights else (unknown, unknown)
+        bounds = np.array([self._core.bias_bound(observable) for observable in observables])
         if method not in CONE_METHODS:
             value, variance = (
                 basic
                 if method == "basic" and self._has_weights
                 else self._with_whole_weight(method, readings)
             )
-            return Estimate(name, value, variance, basic[0], basic[1], instances), [[] for _ in readings]
+            estimate = Estimate(name, value, variance, basic[0], basic[1], instances, (), bounds, unknown)
+            return estimate, [[] for _ in readings]
 
         budget = terms if method == "surrogate" else None
         found = (self._by_cones(*pair, budget) for pair in zip(observables, readings, strict=True))
-        values, variances, listed, doubts = zip(*found, strict=True)
+        values, variances, shifts, listed, doubts = zip(*found, strict=True)
         estimate = Estimate(
-            name, np.array(values), np.array(variances), basic[0], basic[1], instances, listed
+            name, np.array(values), np.array(variances), *basic, instances, listed, bounds, np.array(shifts)
         )
         return estimate, list(doubts)
 
@@ -60,7 +62,7 @@ class Estimation:
 
     def _by_cones(
         self, observable: Observable, reading: Reading, budget: int | None
-    ) -> tuple[float, float, tuple[Term, ...], list[str]]:
+    ) -> tuple[float, float, float, tuple[Term, ...], list[str]]:
         cones = self._core.cone_sum(observable, budget)
         found, terms = cones.estimate(self._folds, self._insertions, reading), []
         if isinstance(observable, PauliSum):
@@ -75,7 +77,7 @@ class Estimation:
             worst = max(terms, key=lambda term: abs(term.coefficient) * term.gamma)
             useless = next(number for number, doubt in enumerate(doubts) if "useless" in doubt)
             doubts[useless] += f" The costliest term is {worst.pauli}, whose cone has γ = {worst.gamma:.3g}."
-        return found.value, found.variance, tuple(terms), doubts
+        return found.value, found.variance, cones.noise_shift, tuple(terms), doubts
 
     @cached_property
     def _folds(self) -> Folds:

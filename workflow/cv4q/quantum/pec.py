@@ -46,15 +46,19 @@ class PEC(Public[Core]):
 
     Args:
         noise: A `cv4q.Noise`, or what that class takes, such as a list of `PauliLindbladMap`s.
+        scales: The share of each rate that is cancelled, from 0 to 1: one number, one for each site of `qpd`,
+            or a `cv4q.Scales`. The rest leaves a bias, which each estimate's `bias_bound` bounds.
         pack: Whether to put each two-qubit gate in the earliest layer that its dependencies allow, where
             the noise names no layers.
     """
 
-    def __init__(self, circuit: QuantumCircuit, noise: NoiseLike, *, pack: bool = False) -> None:
+    def __init__(
+        self, circuit: QuantumCircuit, noise: NoiseLike, scales: Any = None, *, pack: bool = False
+    ) -> None:
         fitted = fit_layers([unfold(circuit)], as_model(noise), pack=pack)
         for message in fitted.warnings:
             warnings.warn(message, stacklevel=2)
-        self._inner = Core(fitted.parts[0], fitted.channels)
+        self._inner = Core(fitted.parts[0], fitted.channels, scales)
 
     def __repr__(self) -> str:
         circuit, counts = self._inner.circuit, Counter(self.layers)

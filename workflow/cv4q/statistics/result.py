@@ -1,6 +1,8 @@
 """What an estimator returns."""
 
+import math
 from dataclasses import dataclass, field, replace
+from decimal import ROUND_UP, Context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +37,20 @@ class Estimate:
     instances: int
     # From the cone methods of `PEC.estimate`; with a tuple for each observable if there were several.
     terms: tuple[Term, ...] | tuple[tuple[Term, ...], ...] = field(default=(), repr=False)
+    # Neither of these is part of the error bar. Each is NaN where it is not known.
+    # The most that the noise which `PEC`'s scales leave uncancelled can move the value.
+    bias_bound: Numbers = field(default=math.nan, compare=False)
+    # How far the surrogate expects an error in the noise model to move the value.
+    noise_shift: Numbers = field(default=math.nan, compare=False)
+
+    def __str__(self) -> str:
+        """A line for each observable.
+
+        >>> print(Estimate("surrogate", 0.51234, 1.5e-4, 0.4, 0.01, 200, bias_bound=0.0991, noise_shift=0.02))
+        0.512 ± 0.012 (bias bound 0.1, noise shift 0.02)
+        """
+        columns = np.broadcast_arrays(self.value, self.stderr, self.bias_bound, self.noise_shift)
+        return "\n".join(_line(*row) for row in zip(*(c.ravel().tolist() for c in columns), strict=True))
 
     @property
     def stderr(self) -> Numbers:
@@ -53,8 +69,20 @@ class Estimate:
 
 def shaped(estimate: Estimate, *, several: bool) -> Estimate:
     """Drop the axis [observable], unless the user gave one."""
+    names = ("value", "variance", "basic_value", "basic_variance", "bias_bound", "noise_shift")
+    numbers: dict[str, Any] = {n: np.full(np.shape(estimate.value), getattr(estimate, n)) for n in names}
     if several:
-        return estimate
-    names = ("value", "variance", "basic_value", "basic_variance")
-    numbers: dict[str, Any] = {name: getattr(estimate, name).item() for name in names}
+        return replace(estimate, **numbers)
+    numbers = {name: array.item() for name, array in numbers.items()}
     return replace(estimate, **numbers, terms=next(iter(estimate.terms), ()))  # type: ignore[arg-type]
+
+
+def _line(value: float, stderr: float, bound: float, shift: float) -> str:
+    """The error has two digits, and the value as many decimals. A bound is never rounded down."""
+    text = f"{value:.12g} ± {stderr:.2g}"
+    if 1e-12 < stderr < 1e6:
+        decimals = max(0, 1 - math.floor(math.log10(stderr)))
+        text = f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
+    bound = float(Context(2, ROUND_UP).create_decimal(f"{bound:.12g}"))
+    notes = [f"bias bound {bound:g}"] * (bound > 0) + [f"noise shift {shift:.2g}"] * (shift >= 0)
+    return f"{text} ({', '.join(notes)})" if notes else text

@@ -70,7 +70,7 @@ class Planner:
             shares = (by_term / by_term.sum()).tolist() if shares else []
         if choice.instances == problem.fewest:
             notes.append("Fewer instances would not give a reliable error bar.")
-        shift = math.nan
+        shift = self._core.cone_sum(self._observable, self._terms).noise_shift
         if abs(shift) > precision:
             notes.append(
                 f"An error in the noise model would move the value by {abs(shift):.2g}, more than the "

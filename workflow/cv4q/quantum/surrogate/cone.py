@@ -17,7 +17,7 @@ class Reach(NamedTuple):
     """A light cone as sets, each an integer with a bit per member. Several results reach their union."""
 
     rotations: int = 0
-    sites: int = 0  # less those that are never drawn
+    sites: int = 0  # less those with the rate 0
     support: int = 0  # the bits that any of its Paulis has, as in `bits.as_integers`
 
     def __or__(self, other: "Reach") -> "Reach":
@@ -40,6 +40,7 @@ class Cone:
     sites: Integers  # [site, word]
     positions: Integers  # [site] how many of the cone's rotations come before it
     rates: Floats  # [site]
+    remaining: Floats  # [site] the part of the rate that PEC does not cancel
 
 
 class LightCones:
@@ -49,11 +50,12 @@ class LightCones:
     holds the results' whole joint distribution, and so covers lopsided readout errors too.
     """
 
-    def __init__(self, program: Program, sites: Sites) -> None:
+    def __init__(self, program: Program, sites: Sites, scales: Floats | float = 1.0) -> None:
         self.program, self.sites = program, sites
+        self.cancelled, self.remaining = scales * sites.rates, (1 - scales) * sites.rates  # [site]
         self._rotations = as_integers(program.rotations)
         self._rotation_flips, self._site_flips = _flips(program.rotations), _flips(sites.paulis)
-        self._drawn = to_integer(sites.rates > 0)
+        self._noisy = to_integer(sites.rates > 0)
         self._singles: dict[Factor, Reach] = {}
 
     def reach(self, factors: Iterable[Factor]) -> Reach:
@@ -76,6 +78,7 @@ class LightCones:
             *(words, qubits[words], kept, self.program.rotations[np.ix_(kept, words)]),
             *(self.program.angles[kept], noisy, self.sites.paulis[np.ix_(noisy, words)]),
             *(np.searchsorted(kept, self.sites.positions[noisy]), self.sites.rates[noisy]),
+            self.remaining[noisy],
         )
 
     def _qubits(self, reach: Reach) -> Integers:
@@ -107,7 +110,7 @@ class LightCones:
             sites |= _anticommuting(pauli, self._site_flips) & (1 << end) - 1
             support |= pauli
             candidates = ((t, self._rotations[t]) for t in members(rotations & earlier)[::-1].tolist())
-        return Reach(rotations, sites & self._drawn, support)
+        return Reach(rotations, sites & self._noisy, support)
 
 
 def members(bits: int) -> Integers:

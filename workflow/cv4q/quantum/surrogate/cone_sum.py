@@ -8,6 +8,7 @@ models, S and μ are 0 and nothing is fitted.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from cv4q.statistics.reading import Reading
 from cv4q.statistics.regression import regress
 from cv4q.statistics.validation import Floats, Integers
 
+DRIFT = 0.1
 _IMAGINARY_INSTANCES = 6
 _CELLS_AT_ONCE = 2**16  # instances times groups
 LEAK = (
@@ -60,6 +62,14 @@ class ConeSum:
     def cost(self) -> int:
         """Multiply-adds per instance."""
         return sum(part.model.cost for part in self.parts if part.model)
+
+    @cached_property
+    def noise_shift(self) -> float:
+        """How far the value moves if the device's rates are all 10% off, or NaN without models."""
+        if self.name != "surrogate":
+            return math.nan
+        models = [part.model for part in self.parts if part.model]
+        return abs(math.fsum((own.mean(DRIFT) - own.mean(-DRIFT)).sum() for own in models)) / 2
 
     def estimate(self, folds: Folds, insertions: Insertions, reading: Reading) -> ConeEstimate:
         n, x, kept = insertions.instances, reading.terms, reading.kept

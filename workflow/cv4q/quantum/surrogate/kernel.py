@@ -12,7 +12,7 @@ from typing import Any
 from numba import njit, types
 from numba.extending import intrinsic
 
-from cv4q.quantum.surrogate.schedule import GUESS, PENDING, SQUARE, VALUE, Step
+from cv4q.quantum.surrogate.schedule import COLUMNS, GUESS, PENDING, REMAINING, SQUARE, VALUE, Step
 
 Pointer = Any
 _part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -34,6 +34,8 @@ def choose_terms(
     sizes: Pointer,  # in: the number of terms; out: that, the number of mixes, and 1 if it trimmed
     mixes: Pointer,  # out: [mix, (slot, slot, rotation)] in the order in which a positive sine moves value
     dampings: Pointer,  # out: [mix, 2] of each slot since its last mix; 0 if it was empty
+    remaining: Pointer,  # out: [mix, 2] the same under the noise that PEC leaves
+    partial: int,  # whether it leaves any; otherwise `remaining` is not touched
     influence: Pointer,  # out: [site] the share of the terms that it negates
     scores: Pointer,  # [slot] scratch
     table: Pointer,  # [4 × slot] scratch, all 0
@@ -46,12 +48,16 @@ def choose_terms(
             count, recorded = _pair_up(operands, at, words, paulis, state, slots, count, mixes, first, table)
             for mix in range(first, recorded):
                 mixes[3 * mix + 2] = int(numbers[number + 2])
+                if partial:
+                    for side in range(2):
+                        row = COLUMNS * mixes[3 * mix + side]
+                        remaining[2 * mix + side], state[row + REMAINING] = state[row + REMAINING], 1.0
                 _mix(state, mixes, dampings, mix, numbers[number], numbers[number + 1])
         elif kind == Step.WEIGH:
             for i in range(count):
                 code = _anticommute(paulis, slots[i] * words, operands, at + words, words)
                 code += 2 * _anticommute(paulis, slots[i] * words, operands, at, words)
-                state[4 * slots[i] + GUESS] *= numbers[number + code]
+                state[COLUMNS * slots[i] + GUESS] *= numbers[number + code]
         elif kind == Step.REQUIRE:
             for i in range(count - 1, -1, -1):
                 if _anticommute(paulis, slots[i] * words, operands, at, words):
@@ -59,7 +65,7 @@ def choose_terms(
                     slots[i], slots[count] = slots[count], slots[i]
         elif kind == Step.TRIM:
             for i in range(count):
-                row = 4 * slots[i]
+                row = COLUMNS * slots[i]
                 square = state[row + VALUE] * state[row + VALUE] + _RANDOM_SHARE * state[row + SQUARE]
                 scores[i] = square * state[row + PENDING] * state[row + PENDING] * state[row + GUESS]
             if count > budget:
@@ -69,7 +75,9 @@ def choose_terms(
             negated, total = 0.0, 1e-300
             for i in range(count):
                 hit = _anticommute(paulis, slots[i] * words, operands, at, words)
-                state[4 * slots[i] + PENDING] *= numbers[number] if hit else 1.0
+                state[COLUMNS * slots[i] + PENDING] *= numbers[number] if hit else 1.0
+                if partial:
+                    state[COLUMNS * slots[i] + REMAINING] *= numbers[number + 2] if hit else 1.0
                 negated += hit * scores[i]
                 total += scores[i]
             influence[int(numbers[number + 1])] = negated / total
@@ -129,7 +137,8 @@ def _pair_up(
             count += 1
             for word in range(words):
                 paulis[b * words + word] = paulis[a * words + word] ^ operands[at + word]
-            state[4 * b + PENDING], state[4 * b + GUESS] = 0.0, state[4 * a + GUESS]
+            state[COLUMNS * b + PENDING] = state[COLUMNS * b + REMAINING] = 0.0
+            state[COLUMNS * b + GUESS] = state[COLUMNS * a + GUESS]
         phase = 1  # of iGP against the Hermitian Pauli in slot b, as a power of i
         for x in range(words // 2):
             z = x + words // 2
@@ -143,7 +152,7 @@ def _pair_up(
 
 @_part
 def _mix(state: Pointer, mixes: Pointer, dampings: Pointer, mix: int, cos: float, sin: float) -> None:
-    a, b = 4 * mixes[3 * mix], 4 * mixes[3 * mix + 1]
+    a, b = COLUMNS * mixes[3 * mix], COLUMNS * mixes[3 * mix + 1]
     keep_a, keep_b = state[a + PENDING], state[b + PENDING]
     dampings[2 * mix], dampings[2 * mix + 1] = keep_a, keep_b
     state[a + PENDING] = state[b + PENDING] = 1.0

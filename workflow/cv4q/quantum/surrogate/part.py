@@ -52,7 +52,7 @@ class Part:
         self.patch, self.model, inside = patch, model, patch.inside
         self.sizes = np.bincount(patch.groups, sizes)  # [group]
         self.shares = sizes / self.sizes[patch.groups]  # [term] of its group
-        self.means = model.noiseless() if model else np.zeros(len(sizes))  # [term] E[W·S]
+        self.means = model.mean() if model else np.zeros(len(sizes))  # [term] E[W·S]
         q, p, w = (values.reshape(-1, 2)[patch.sites] for values in (qpd.q, qpd.p, qpd.w))
         self.expected_insertions = inside @ p[:, 1]
         log_gammas = inside @ np.log10((q * w).sum(axis=1)) / 2

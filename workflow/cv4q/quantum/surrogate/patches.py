@@ -39,7 +39,7 @@ def find_patches(cones: LightCones, paulis: Sequence[Pauli]) -> list[Patch]:
     for number, pauli in enumerate(paulis):
         alike[cones.reach(pauli)].append(number)
     if alike and cones.width(cones.reach({factor for pauli in paulis for factor in pauli})) <= SMALL_PATCH:
-        return [_patch(list(alike), alike, cones.sites.rates)]
+        return [_patch(list(alike), alike, cones.cancelled)]
 
     clusters: list[list[Reach]] = []
     unions: list[int] = []
@@ -57,7 +57,7 @@ def find_patches(cones: LightCones, paulis: Sequence[Pauli]) -> list[Patch]:
         for qubit in qubits:
             if len(touching[qubit]) < _CANDIDATES and number not in touching[qubit]:
                 touching[qubit].append(number)
-    return [_patch(cluster, alike, cones.sites.rates) for cluster in clusters]
+    return [_patch(cluster, alike, cones.cancelled) for cluster in clusters]
 
 
 def _patch(reaches: Sequence[Reach], terms: dict[Reach, list[int]], all_rates: Floats) -> Patch:

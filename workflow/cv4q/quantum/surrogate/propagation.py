@@ -7,11 +7,14 @@ import numpy as np
 from cv4q.quantum.bits import anticommute
 from cv4q.quantum.compiled import load
 from cv4q.quantum.surrogate.cone import Cone
-from cv4q.quantum.surrogate.schedule import GUESS, PENDING, SQUARE, VALUE, Schedule
+from cv4q.quantum.surrogate.schedule import COLUMNS, GUESS, PENDING, REMAINING, SQUARE, VALUE, Schedule
 from cv4q.statistics.validation import Floats, Integers
 
 _KERNEL = "cv4q.quantum.surrogate.kernel"
-_CHOOSE = "int64 int64 float64 int int int int64 float64 int64 int64 int32 float64 float64 float64 int64"
+_CHOOSE = (
+    "int64 int64 float64 int int int int64 float64 int64 int64 "
+    "int32 float64 float64 int float64 float64 int64"
+)
 _REPLAY = "int32 float64 int float64 float64 float64 int"
 _LANES = 32
 _CACHED_NUMBERS = 2**14
@@ -32,6 +35,7 @@ class Propagation:
     dampings: Floats  # [mix, 2]
     ends: Integers  # [end] the slots whose terms are 1 in the initial state
     end_dampings: Floats  # [end]
+    remaining: tuple[Floats, Floats] | None  # both dampings under the noise that PEC leaves, if any
     influence: Floats  # [site] about what share of the observable an insertion there negates
     scrambled_square: float  # the mean of S² if every sign were random
 
@@ -40,10 +44,20 @@ class Propagation:
         """Multiply-adds per instance: four for a mix, which is a 2×2 matrix, and one for each end."""
         return 4 * len(self.mixes) + len(self.ends)
 
-    def noiseless(self) -> Floats:
-        """The truncated values without noise or insertions, which are E[W·S], [output]."""
-        signs = np.ones((len(self.cone.angles) + len(self.terms), 1))
-        return self._run(signs, np.sign(self.dampings), np.sign(self.end_dampings))[:, 0]
+    def mean(self, excess: float = 0.0) -> Floats:
+        """E[W·S], [output]: the truncated values without insertions, under the noise that PEC leaves.
+
+        With `excess`, on a device whose rates are all 1 + excess times the model's.
+        """
+        dampings = self._after_pec
+        if excess:
+            whole = (np.where(own > 0, own, 1) for own in (self.dampings, self.end_dampings))
+            dampings = dampings[0] * next(whole) ** excess, dampings[1] * next(whole) ** excess
+        return self._run(np.ones((len(self.cone.angles) + len(self.terms), 1)), *dampings)[:, 0]
+
+    @property
+    def _after_pec(self) -> tuple[Floats, Floats]:
+        return self.remaining or (np.sign(self.dampings), np.sign(self.end_dampings))
 
     def values(self, instances: int, rows: Integers, sites: Integers) -> Floats:
         """S, [output, instance], from the row and the site of each insertion, listed row by row."""
@@ -91,15 +105,16 @@ def propagate(
     """
     (count, words), scale = terms.shape, np.abs(coefficients).max(initial=0)
     size, most = max(count, 2 * budget), budget * len(cone.angles)
-    paulis, state = np.zeros((size, words), dtype=np.int64), np.zeros((size, 4))
+    paulis, state = np.zeros((size, words), dtype=np.int64), np.zeros((size, COLUMNS))
     paulis[:count], state[:count, VALUE] = terms, coefficients / scale
-    state[:, SQUARE], state[:, [GUESS, PENDING]] = state[:, VALUE] ** 2, 1
+    state[:, SQUARE], state[:, [GUESS, PENDING, REMAINING]] = state[:, VALUE] ** 2, 1
     slots, sizes = np.arange(size, dtype=np.int64), np.array([count, 0, 0], dtype=np.int64)
     mixes, dampings = np.empty((most, 3), dtype=np.int32), np.empty((most, 2))
-    influence = np.zeros(len(cone.sites))
+    influence, is_partial = np.zeros(len(cone.sites)), bool(cone.remaining.any())
+    remaining = np.empty((most * is_partial, 2))
     load(_KERNEL, "choose_terms", _CHOOSE)(
         *(schedule.kinds, schedule.paulis, schedule.numbers, len(schedule.kinds), words, budget),
-        *(paulis, state, slots, sizes, mixes, dampings, influence),
+        *(paulis, state, slots, sizes, mixes, dampings, remaining, is_partial, influence),
         *(np.empty(size), np.zeros(4 * size, dtype=np.int64)),
     )
     ends, needed = slots[: sizes[0]], np.flatnonzero(mixes[: sizes[1], 2] >= 0)
@@ -122,6 +137,7 @@ def propagate(
         dampings,
         numbers[ends],
         state[ends, PENDING],
+        (remaining[needed], state[ends, REMAINING]) if is_partial else None,
         np.nan_to_num(influence),  # the forecast can overflow for terms on hundreds of qubits
         float(scale**2 * (state[ends, SQUARE] * state[ends, PENDING] ** 2).sum()),
     )

@@ -11,8 +11,10 @@ from cv4q.quantum.surrogate.forecast import forecast
 from cv4q.statistics.validation import Floats, Integers
 
 # The columns of a term's state: its coefficient with no insertion, its mean square if the rotations had
-# random signs, the forecast of ⟨P⟩², and the damping since its last mix.
-VALUE, SQUARE, GUESS, PENDING = range(4)
+# random signs, the forecast of ⟨P⟩², and the damping since its last mix, by all the noise and by the part
+# that PEC does not cancel.
+COLUMNS = 5
+VALUE, SQUARE, GUESS, PENDING, REMAINING = range(COLUMNS)
 
 
 class Step(IntEnum):
@@ -22,7 +24,7 @@ class Step(IntEnum):
     WEIGH = 1  # numbers: the forecast's factor for each code
     REQUIRE = 2  # drop the terms that anticommute with a stabilizer
     TRIM = 3  # keep the best terms
-    DAMP = 4  # numbers: the site's fidelity, its number; it reuses the scores of the TRIM before it
+    DAMP = 4  # numbers: the site's fidelity, its number, its fidelity after PEC; it reuses TRIM's scores
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,11 @@ def make_schedule(program: Program, cone: Cone) -> Schedule:
         Step.WEIGH: (guess.times, guess.axes, list(guess.values.T)),
         Step.REQUIRE: (2 * lifetimes, required[:, None], []),
         Step.TRIM: (between, np.zeros((1, 1, 1), dtype=np.int64), []),
-        Step.DAMP: (2 * cone.positions, cone.sites[:, None], [fidelities, np.arange(len(fidelities))]),
+        Step.DAMP: (
+            2 * cone.positions,
+            cone.sites[:, None],
+            [fidelities, np.arange(len(fidelities)), np.exp(-2 * cone.remaining)],
+        ),
     }
     kinds = np.repeat(list(parts), [len(times) for times, _, _ in parts.values()])
     paulis = np.empty((len(kinds), 2, rotations.shape[1]), dtype=np.int64)
