@@ -52,7 +52,7 @@ def public_surface():
 
 def pinned_signature(text):
     """A pin's parameters. Their defaults are literals."""
-    return inspect.signature(eval(f"lambda {text[text.index('(') + 1 : -1]}: None"))
+    return inspect.signature(eval(f"lambda {text[text.index('(') + 1 : -1]}: None", {"nan": "nan"}))
 
 
 def old_calls_work(old, new):
