@@ -13,6 +13,7 @@ from cv4q.statistics.weights_only import estimate_from_weights
 
 if TYPE_CHECKING:
     from cv4q.files.noise import read_noise
+    from cv4q.files.scales import read_scales, write_scales
     from cv4q.quantum.ising import ising
     from cv4q.quantum.noise import Noise
     from cv4q.quantum.pec import PEC
@@ -37,6 +38,8 @@ __all__ = [
     "ising",
     "plan",
     "read_noise",
+    "read_scales",
+    "write_scales",
 ]
 
 # Everything above the statistics floor loads on first use, since Qiskit is slow to import.
@@ -48,6 +51,8 @@ _LAZY = {
     "ising": "cv4q.quantum.ising",
     "plan": "cv4q.quantum.planning.public",
     "read_noise": "cv4q.files.noise",
+    "read_scales": "cv4q.files.scales",
+    "write_scales": "cv4q.files.scales",
 }
 
 

@@ -6,6 +6,7 @@ The file names Python modules and classes, some of which no longer exist. None o
 import base64
 import io
 import json
+import math
 import zlib
 from collections import Counter
 from typing import Any
@@ -16,7 +17,7 @@ from cv4q.files.circuits import parse_qpy
 from cv4q.files.text import FilePath
 from cv4q.quantum.circuit import Gate
 from cv4q.quantum.layer_names import Gates, are_disjoint, brief, describe, layer_gates
-from cv4q.quantum.noise import ASK_FOR_BOXES, Channel, Noise, checked_rate
+from cv4q.quantum.noise import ASK_FOR_BOXES, MAX_RATE, Channel, Noise, checked_rate, with_errors
 from cv4q.quantum.paulis import Pauli, sparse_label
 from cv4q.quantum.unfolding import MAX_QUBITS, unfold
 
@@ -85,20 +86,27 @@ def _map(fields: Any) -> Channel:
     width = _field(fields, "num_qubits")
     if type(width) is not int or not 0 <= width <= MAX_QUBITS:
         raise ValueError(f"num_qubits must be an integer from 0 to {MAX_QUBITS}, not {width!r:.40}.")
-    if "generators_sparse" in fields:
-        groups, rates = (
-            _list(fields["generators_sparse"], "generators_sparse"),
-            _tensor(_field(fields, "rates")),
-        )
-        if len(groups) != len(rates):
-            raise ValueError(f"it has {len(groups)} generators, but {len(rates)} rates.")
-        terms = [
-            [*_list(term, "a generator"), rate]
-            for group, rate in zip(groups, rates, strict=True)
-            for term in _list(group, "a generator")
-        ]
-    else:
-        terms = _list(_field(fields, "paulis"), "paulis")
+    if "generators_sparse" not in fields:
+        return _sparse_channel(_list(_field(fields, "paulis"), "paulis"), width)
+    groups = [
+        _list(group, "a generator") for group in _list(fields["generators_sparse"], "generators_sparse")
+    ]
+
+    def for_each_pauli(name: str) -> list[float]:
+        numbers = _tensor(_field(fields, name), name)
+        if len(groups) != len(numbers):
+            raise ValueError(f"it has {len(groups)} generators, but {len(numbers)} {name}.")
+        return [number for group, number in zip(groups, numbers, strict=True) for _ in group]
+
+    pairs = zip((term for group in groups for term in group), for_each_pauli("rates"), strict=True)
+    channel = _sparse_channel([[*_list(term, "a generator"), rate] for term, rate in pairs], width)
+    errors = for_each_pauli("rates_std") if fields.get("rates_std") else [math.nan]
+    # A fit that failed to give its errors leaves the rates usable.
+    is_known = all(0 <= error <= MAX_RATE for error in errors)
+    return with_errors(channel, errors, "this map") if is_known else channel
+
+
+def _sparse_channel(terms: list[Any], width: int) -> Channel:
     paulis = tuple(_sparse_pauli(term, width) for term in terms)
     return Channel(paulis, _rates(paulis, [term[2] for term in terms]), width)
 
@@ -114,14 +122,14 @@ def _sparse_pauli(term: Any, width: int) -> Pauli:
     raise ValueError(f"{term!r:.60} is not X, Y or Z on some of {width} qubits, with a rate.")
 
 
-def _tensor(fields: Any) -> list[float]:
+def _tensor(fields: Any, name: str) -> list[float]:
     encoded = _field(fields, "data")
     try:
         if fields.get("dtype", "f64") == "f64":
             return list(np.frombuffer(base64.b64decode(encoded, validate=True), "<f8").tolist())
     except (TypeError, ValueError):
         pass
-    raise ValueError("rates is damaged: it is not base64 of 64-bit floats.")
+    raise ValueError(f"{name} is damaged: it is not base64 of 64-bit floats.")
 
 
 def _rates(paulis: tuple[Pauli, ...], rates: list[Any]) -> tuple[float, ...]:

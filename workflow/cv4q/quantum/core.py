@@ -81,8 +81,10 @@ class Core:
     @cached_property
     def _library(self) -> "Library":
         from cv4q.quantum.surrogate.library import Library
+        from cv4q.quantum.surrogate.noise_shift import rate_errors
 
-        return Library(self.program, self.sites, inner(self.qpd), self.scales)
+        errors = rate_errors(self.channels, self.circuit.layer_types)
+        return Library(self.program, self.sites, inner(self.qpd), self.scales, errors)
 
     def _budget(self, terms: int) -> int:
         terms = min(whole_number(terms, "terms", 1), 4**self.circuit.qubits)

@@ -1,6 +1,5 @@
 """Sparse Pauli-Lindblad noise, and which of its channels belongs to each of a circuit's layers."""
 
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 
 from cv4q.quantum.layer_names import Gates, Names, describe, parse_gates
 from cv4q.quantum.paulis import Pauli, parse_pauli, sparse_label
+from cv4q.quantum.reported_noise import ReportedNoise, paulis_on
 from cv4q.statistics.public import Public, inner
 from cv4q.statistics.qpd import QPD
 
@@ -41,6 +41,8 @@ class Channel:
     rates: tuple[float, ...]
     width: int | None = None  # the number of qubits, where the source states one
     after: bool = False  # whether it acts just after its layer, and not just before
+    # The learner's standard error of each rate. Neighbours with equal rates and errors share one fit.
+    errors: tuple[float, ...] | None = None
 
     @property
     def probabilities(self) -> np.ndarray:
@@ -49,7 +51,7 @@ class Channel:
 
 @dataclass(frozen=True)
 class Model:
-    """What a `Noise` holds: channels by their order, channels by their layers' gates, or uniform rates."""
+    """What a `Noise` holds: channels by their order or by their layers' gates, or a way to make them."""
 
     channels: tuple[Channel, ...] = ()
     gates: tuple[Gates, ...] | None = None
@@ -57,6 +59,7 @@ class Model:
     side_stated: bool = True  # False if the noise acts before its layers only for want of a `when`
     # Boxes hold Qiskit's qubits and not their numbers. This makes the model, given each one's number.
     on_qubits: Callable[[Mapping[Any, int]], "Model"] | None = None
+    reported: ReportedNoise | None = None
 
     @cached_property
     def names(self) -> Names | None:
@@ -69,6 +72,10 @@ class Model:
         """The channel of each of a circuit's layer types."""
         if self.uniform:
             return [_uniform_channel(gates, qubits, *self.uniform) for gates in types]
+        if self.reported:
+            used = {qubit for gates in types for _, a, b in gates for qubit in (a, b)}
+            found_rates = (self.reported.rates(gates, used) for gates in types)
+            return [Channel(tuple(rates), tuple(rates.values())) for rates in found_rates]
         if problem := self.mismatch(types, qubits):
             found = "".join(f"\n  layer {n}: {describe(g)}" for n, g in enumerate(types[:_MOST_LISTED], 1))
             found += f"\n  and {len(types) - _MOST_LISTED} more" * (len(types) > _MOST_LISTED)
@@ -110,13 +117,19 @@ class Noise(Public[Model]):
             with `boxes` after.
         boxes: The box instructions for which `NoiseLearnerV3` learned `layers`, or a circuit of them.
             `layers` is then its results, their maps, or a dict from `InjectNoise` references to maps.
+        errors: For each of `layers`, the standard error of each of its rates. They only set `noise_shift`.
 
     >>> Noise([{"XI": 0.01, "Z0 Z1": 0.002}])
     Noise(layers=1, generators=2)
     """
 
     def __init__(
-        self, layers: Sequence[Any] | Mapping[str, Any], when: str | None = None, *, boxes: Any = None
+        self,
+        layers: Sequence[Any] | Mapping[str, Any],
+        when: str | None = None,
+        *,
+        boxes: Any = None,
+        errors: Any = None,
     ) -> None:
         after = _is_after(when, default=boxes is not None)
         if hasattr(layers, "to_pauli_lindblad_maps"):
@@ -137,6 +150,8 @@ class Noise(Public[Model]):
             replace(_channel(entry, f"layer {number}"), after=after)
             for number, entry in enumerate(entries, 1)
         )
+        if errors is not None:
+            channels = _with_errors(channels, errors)
         self._inner = Model(channels, gates, side_stated=when is not None)
         if boxes is not None:
             from cv4q.quantum.boxes import boxed_model
@@ -155,7 +170,20 @@ class Noise(Public[Model]):
         noise._inner = Model(uniform=(*rates, _is_after(when, default=False)))
         return noise
 
+    @classmethod
+    def from_backend(cls, backend: Any) -> Self:
+        """Rates from the errors that a `BackendV2` or its `Target` reports, for a circuit laid out on it.
+
+        They serve `cv4q.plan` before the noise is learned. They are too rough to cancel with: gates are taken
+        to depolarise and waiting qubits to decay, and there is no crosstalk.
+        """
+        noise = cls([])
+        noise._inner = Model(reported=ReportedNoise(backend))
+        return noise
+
     def __repr__(self) -> str:
+        if self._inner.reported:
+            return "Noise.from_backend(…), for planning only"
         channels, uniform = self._inner.channels, self._inner.uniform
         after = uniform[2] if uniform else any(channel.after for channel in channels)
         when = ", when='after'" if after else ""
@@ -224,11 +252,24 @@ def _channel(layer: Any, where: str) -> Channel:
     return Channel(tuple(paulis), tuple(checked), min(widths, default=None))
 
 
+def with_errors(channel: Channel, errors: Any, where: str) -> Channel:
+    """A learner that has no errors reports them all as 0."""
+    if not isinstance(errors, list | tuple | np.ndarray) or len(errors) != len(channel.rates):
+        raise ValueError(
+            f"The errors of {where} must be a list with one for each of its {len(channel.rates)} rates."
+        )
+    pairs = zip(channel.paulis, errors, strict=True)
+    checked = tuple(checked_rate(error, f"The error of {sparse_label(p)} in {where}") for p, error in pairs)
+    return replace(channel, errors=checked if any(checked) else None)
+
+
+def _with_errors(channels: Sequence[Channel], errors: Any) -> tuple[Channel, ...]:
+    if not isinstance(errors, list | tuple | np.ndarray) or len(errors) != len(channels):
+        raise ValueError(f"errors must be a list with an entry for each of the {len(channels)} layers.")
+    return tuple(with_errors(channel, errors[n], f"layer {n + 1}") for n, channel in enumerate(channels))
+
+
 def _uniform_channel(gates: Gates, qubits: int, one_qubit: float, two_qubit: float, after: bool) -> Channel:
-    singles: list[Pauli] = [((qubit, letter),) for qubit in range(qubits) for letter in "XYZ"]
-    pairs: list[Pauli] = [
-        tuple(zip(sorted(gate[1:]), letters, strict=True))
-        for gate in gates
-        for letters in itertools.product("XYZ", repeat=2)
-    ]
+    singles = [pauli for qubit in range(qubits) for pauli in paulis_on(qubit)]
+    pairs = [pauli for _, a, b in gates for pauli in paulis_on(a, b)]
     return Channel((*singles, *pairs), (one_qubit,) * len(singles) + (two_qubit,) * len(pairs), after=after)

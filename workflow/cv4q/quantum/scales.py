@@ -1,9 +1,7 @@
 """How much of each site's noise PEC cancels, and bounds on the bias that the rest leaves."""
 
 import hashlib
-import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -29,6 +27,8 @@ class Scales:
     def __init__(
         self, values: ArrayLike, bounds: Mapping[str, float] | None = None, fingerprint: str = ""
     ) -> None:
+        if not isinstance(fingerprint, str):
+            raise ValueError(f"fingerprint must be text, not {fingerprint!r:.60}.")
         self.values, self.bounds, self.fingerprint = _checked_values(values), _checked(bounds), fingerprint
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -87,8 +87,14 @@ def _checked(bounds: Any) -> dict[str, float]:
         raise ValueError(f"bounds must map Paulis' labels to numbers, not be a {type(bounds).__name__}.")
     found: dict[str, float] = {}
     for label, bound in (bounds or {}).items():
-        if isinstance(bound, bool) or not isinstance(bound, Real) or not 0 <= float(bound) < math.inf:
-            raise ValueError(f"The bias bound of {label} is {bound!r}, but it must be a number from 0 up.")
+        if (
+            isinstance(bound, bool)
+            or not isinstance(bound, int | float | np.floating | np.integer)
+            or not 0 <= bound < 1e300
+        ):
+            raise ValueError(
+                f"The bias bound of {label} is {bound!r:.40}, but it must be a number from 0 up."
+            )
         if (name := sparse_label(parse_pauli(label)[0])) in found:
             raise ValueError(f"There are two bias bounds for {name}.")
         found[name] = float(bound)

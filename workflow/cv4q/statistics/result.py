@@ -78,11 +78,16 @@ def shaped(estimate: Estimate, *, several: bool) -> Estimate:
 
 
 def _line(value: float, stderr: float, bound: float, shift: float) -> str:
-    """The error has two digits, and the value as many decimals. A bound is never rounded down."""
+    """The error has two digits, and the value as many decimals."""
     text = f"{value:.12g} ± {stderr:.2g}"
     if 1e-12 < stderr < 1e6:
         decimals = max(0, 1 - math.floor(math.log10(stderr)))
         text = f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
+    return text + beside_the_error_bar(bound, shift)
+
+
+def beside_the_error_bar(bound: float, shift: float) -> str:
+    """The bias bound, never rounded down, and the noise shift, in brackets; nothing if there is neither."""
     bound = float(Context(2, ROUND_UP).create_decimal(f"{bound:.12g}"))
     notes = [f"bias bound {bound:g}"] * (bound > 0) + [f"noise shift {shift:.2g}"] * (shift >= 0)
-    return f"{text} ({', '.join(notes)})" if notes else text
+    return f" ({', '.join(notes)})" if notes else ""

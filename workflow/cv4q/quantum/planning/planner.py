@@ -71,11 +71,14 @@ class Planner:
         if choice.instances == problem.fewest:
             notes.append("Fewer instances would not give a reliable error bar.")
         shift = self._core.cone_sum(self._observable, self._terms).noise_shift
-        if abs(shift) > precision:
+        if shift > precision:
+            enough = problem.cheapest(shift, instance_cost).cost * shot_seconds
             notes.append(
-                f"An error in the noise model would move the value by {abs(shift):.2g}, more than the "
-                "precision, so more shots than for that precision would buy nothing."
+                f"Errors in the noise model would move the value by about {shift:.2g}, so more shots than "
+                f"for ±{shift:.2g}, which takes {enough:.2g} s, would buy nothing."
             )
+        if (bound := self._core.bias_bound(self._observable)) > precision:
+            notes.append("The noise that the scales leave may move the value by more than the precision.")
         ruling = sorted(zip(labels, shares, strict=False), key=lambda term: -term[1])[:_RULING]
         return Plan(
             method=method,
@@ -91,6 +94,7 @@ class Planner:
             uncertainty=uncertainty,
             ruling_terms=tuple(ruling),
             noise_shift=shift,
+            bias_bound=bound,
             notes=tuple(notes),
         )
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from cv4q.statistics.result import beside_the_error_bar
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -23,6 +25,7 @@ class Plan:
     uncertainty: float  # the relative error of `seconds`, if the noise model is right; NaN for a bound
     ruling_terms: tuple[tuple[str, float], ...]  # the largest shares of the variance, for the cone methods
     noise_shift: float  # as in `Estimate`
+    bias_bound: float  # likewise
     notes: tuple[str, ...]
 
     @property
@@ -37,7 +40,8 @@ class Plan:
         )
         instances = f"{self.instances:,}" if self.instances < 1e9 else f"{self.instances:.2g}"
         lines = [
-            f"{self.method} to ±{self.precision:g}: {cost}, from the {self.source}",
+            f"{self.method} to ±{self.precision:g}{beside_the_error_bar(self.bias_bound, self.noise_shift)}: "
+            f"{cost}, from the {self.source}",
             f"{instances} instances × {self.shots:,} {'shot' if self.shots == 1 else 'shots'}"
             + f" × {len(self.bases)} bases" * (len(self.bases) > 1)
             + f", and {self.calibration:,} randomizations to calibrate the readout" * bool(self.calibration),

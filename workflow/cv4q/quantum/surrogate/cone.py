@@ -17,7 +17,7 @@ class Reach(NamedTuple):
     """A light cone as sets, each an integer with a bit per member. Several results reach their union."""
 
     rotations: int = 0
-    sites: int = 0  # less those with the rate 0
+    sites: int = 0  # less those whose rate, and its error, is 0
     support: int = 0  # the bits that any of its Paulis has, as in `bits.as_integers`
 
     def __or__(self, other: "Reach") -> "Reach":
@@ -50,12 +50,14 @@ class LightCones:
     holds the results' whole joint distribution, and so covers lopsided readout errors too.
     """
 
-    def __init__(self, program: Program, sites: Sites, scales: Floats | float = 1.0) -> None:
+    def __init__(
+        self, program: Program, sites: Sites, scales: Floats | float = 1.0, errors: Floats | float = 0.0
+    ) -> None:
         self.program, self.sites = program, sites
         self.cancelled, self.remaining = scales * sites.rates, (1 - scales) * sites.rates  # [site]
         self._rotations = as_integers(program.rotations)
         self._rotation_flips, self._site_flips = _flips(program.rotations), _flips(sites.paulis)
-        self._noisy = to_integer(sites.rates > 0)
+        self._noisy = to_integer(sites.rates + errors > 0)
         self._singles: dict[Factor, Reach] = {}
 
     def reach(self, factors: Iterable[Factor]) -> Reach:

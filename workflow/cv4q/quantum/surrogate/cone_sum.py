@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from cv4q.quantum.surrogate.leaks import LeakTest
+from cv4q.quantum.surrogate.noise_shift import RateErrors, noise_shift
 from cv4q.quantum.surrogate.part import Insertions, Part
 from cv4q.statistics.diagnostics import Weights
 from cv4q.statistics.flat_qpd import FlatQPD
@@ -21,7 +22,6 @@ from cv4q.statistics.reading import Reading
 from cv4q.statistics.regression import regress
 from cv4q.statistics.validation import Floats, Integers
 
-DRIFT = 0.1
 _IMAGINARY_INSTANCES = 6
 _CELLS_AT_ONCE = 2**16  # instances times groups
 LEAK = (
@@ -43,9 +43,16 @@ class ConeEstimate:
 class ConeSum:
     """One observable's parts. It serves any number of samples."""
 
-    def __init__(self, name: str, parts: Sequence[Part], near: Sequence[Integers], qpd: FlatQPD) -> None:
+    def __init__(
+        self,
+        name: str,
+        parts: Sequence[Part],
+        near: Sequence[Integers],
+        qpd: FlatQPD,
+        errors: RateErrors | None,
+    ) -> None:
         """`near[part]` are the sites in and beside its cone."""
-        self.name, self.parts, self._near = name, parts, near
+        self.name, self.parts, self._near, self._errors = name, parts, near, errors
         chances = qpd.p[1::2]
         self._expected_near = [chances[sites].sum() for sites in near]
         self._expected_total = chances.sum()
@@ -65,11 +72,10 @@ class ConeSum:
 
     @cached_property
     def noise_shift(self) -> float:
-        """How far the value moves if the device's rates are all 10% off, or NaN without models."""
+        """NaN without models."""
         if self.name != "surrogate":
             return math.nan
-        models = [part.model for part in self.parts if part.model]
-        return abs(math.fsum((own.mean(DRIFT) - own.mean(-DRIFT)).sum() for own in models)) / 2
+        return noise_shift([part.model for part in self.parts if part.model], self._errors)
 
     def estimate(self, folds: Folds, insertions: Insertions, reading: Reading) -> ConeEstimate:
         n, x, kept = insertions.instances, reading.terms, reading.kept
@@ -110,9 +116,8 @@ class ConeSum:
                 y[terms] -= shares[:, None] * correction.values.T[groups]
                 variances[terms] = shares**2 * correction.variance[groups]
                 fitted += correction.total
-            if (
-                kept is not None
-            ):  # a ratio's error is that of its numerator less the ratio times its denominator
+            if kept is not None:
+                # A ratio's error is that of its numerator less the ratio times its denominator.
                 y[terms] -= (y[terms].mean(axis=1) - means)[:, None] * (kept[terms] - 1)
 
         values = y.mean(axis=1)

@@ -14,6 +14,7 @@ from cv4q.quantum.surrogate.build import Modelled, as_a_whole, term_by_term
 from cv4q.quantum.surrogate.cone import LightCones, members
 from cv4q.quantum.surrogate.cone_sum import ConeSum
 from cv4q.quantum.surrogate.leaks import Surroundings
+from cv4q.quantum.surrogate.noise_shift import RateErrors
 from cv4q.quantum.surrogate.part import Part
 from cv4q.statistics.flat_qpd import FlatQPD
 
@@ -21,9 +22,14 @@ _KEPT = 4096
 
 
 class Library:
-    def __init__(self, program: Program, sites: Sites, qpd: FlatQPD, scales: Scales | None) -> None:
+    def __init__(
+        self, program: Program, sites: Sites, qpd: FlatQPD, scales: Scales | None, errors: RateErrors | None
+    ) -> None:
         """The QPD's groups must be labelled with their qubits."""
-        self.cones, self.qpd = LightCones(program, sites, scales.values if scales else 1.0), qpd
+        self.cones = LightCones(
+            program, sites, scales.values if scales else 1.0, errors.sizes if errors else 0.0
+        )
+        self.qpd, self._errors = qpd, errors
         self._bounds = scales.bounds if scales else {}
         self._surroundings = Surroundings(qpd.group_labels, qpd.groups)
         self.cone_sum = lru_cache(_KEPT)(self._cone_sum)
@@ -38,7 +44,7 @@ class Library:
             self._surroundings.around(patch.sites, {qubit for t in patch.terms for qubit, _ in factors[t]})
             for patch, _ in built
         ]
-        return ConeSum(name, parts, near, qpd)
+        return ConeSum(name, parts, near, qpd, self._errors)
 
     def _cone_sum(self, observable: Observable, terms: int | None) -> ConeSum:
         """The surrogate with this budget, or `lightcone` without one. Only a `PauliSum` is taken apart."""

@@ -1,6 +1,7 @@
 """A truncated propagation of some terms: a fixed linear map that each instance runs with its own signs."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,13 @@ _LANES = 32
 _CACHED_NUMBERS = 2**14
 
 
+class Dampings(NamedTuple):
+    """What noise leaves of a slot since its last mix; 0 if the slot was empty."""
+
+    mixes: Floats  # [mix, 2]
+    ends: Floats  # [end]
+
+
 @dataclass(frozen=True)
 class Propagation:
     """Term t starts in slot t. Rotations and sites are numbered within the light cone."""
@@ -32,10 +40,9 @@ class Propagation:
     is_complete: bool  # whether nothing was dropped, so that this is a full classical simulation
     slots: int
     mixes: Integers  # [mix, (slot, slot, rotation)]
-    dampings: Floats  # [mix, 2]
     ends: Integers  # [end] the slots whose terms are 1 in the initial state
-    end_dampings: Floats  # [end]
-    remaining: tuple[Floats, Floats] | None  # both dampings under the noise that PEC leaves, if any
+    dampings: Dampings
+    remaining: Dampings | None  # those under the noise that PEC leaves, if any
     influence: Floats  # [site] about what share of the observable an insertion there negates
     scrambled_square: float  # the mean of S² if every sign were random
 
@@ -49,18 +56,29 @@ class Propagation:
 
         With `excess`, on a device whose rates are all 1 + excess times the model's.
         """
-        dampings = self._after_pec
-        if excess:
-            whole = (np.where(own > 0, own, 1) for own in (self.dampings, self.end_dampings))
-            dampings = dampings[0] * next(whole) ** excess, dampings[1] * next(whole) ** excess
-        return self._run(np.ones((len(self.cone.angles) + len(self.terms), 1)), *dampings)[:, 0]
+        pairs = zip(self._after_pec, self.dampings, strict=True)
+        mixes, ends = (left * np.where(whole > 0, whole, 1) ** excess for left, whole in pairs)
+        signs = np.ones((len(self.cone.angles) + len(self.terms), 1))
+        return self._run(signs, Dampings(mixes, ends))[:, 0]
 
-    @property
-    def _after_pec(self) -> tuple[Floats, Floats]:
-        return self.remaining or (np.sign(self.dampings), np.sign(self.end_dampings))
+    def slopes(self) -> Floats:
+        """[site] the derivative of the summed `mean` by the device's rate there.
+
+        A little more rate is as little more chance of that site's Pauli, so this is what the Pauli changes.
+        """
+        sites = np.arange(len(self.cone.sites))
+        sums = self._values(len(sites) + 1, sites, sites, self._after_pec).sum(axis=0)
+        return sums[:-1] - sums[-1]
 
     def values(self, instances: int, rows: Integers, sites: Integers) -> Floats:
         """S, [output, instance], from the row and the site of each insertion, listed row by row."""
+        return self._values(instances, rows, sites, self.dampings)
+
+    @property
+    def _after_pec(self) -> Dampings:
+        return self.remaining or Dampings(*map(np.sign, self.dampings))
+
+    def _values(self, instances: int, rows: Integers, sites: Integers, dampings: Dampings) -> Floats:
         cone = self.cone
         targets = np.vstack([cone.rotations, self.terms])
         times = np.minimum(np.arange(len(targets)), len(cone.rotations))
@@ -76,20 +94,20 @@ class Propagation:
             np.logical_xor.accumulate(negates, out=so_far[1:])
             signs = np.ones((len(targets), -(-lanes // _LANES) * _LANES))
             signs[:, :lanes] -= 2.0 * np.diff(so_far[own - own[0]], axis=0).T
-            results[:, start : start + lanes] = self._run(signs, self.dampings, self.end_dampings)[:, :lanes]
+            results[:, start : start + lanes] = self._run(signs, dampings)[:, :lanes]
         lane = np.zeros(instances, dtype=np.intp)
         lane[rows[firsts]] = np.arange(1, len(firsts) + 1)
         return results[:, lane]
 
-    def _run(self, signs: Floats, dampings: Floats, end_dampings: Floats) -> Floats:
+    def _run(self, signs: Floats, dampings: Dampings) -> Floats:
         """`signs[the rotations and then the terms, lane]` → [output, lane]."""
         angles, lanes = self.cone.angles, signs.shape[1]
         raw = np.zeros(self.slots * lanes + 8)  # with room to start on a cache line
         values = raw[-raw.ctypes.data % 64 // 8 :][: self.slots * lanes].reshape(-1, lanes)
-        values[self.ends] = end_dampings[:, None]
+        values[self.ends] = dampings.ends[:, None]
         sines = np.sin(angles)[:, None] * signs[: len(angles)]
         replay = load(_KERNEL, "replay", _REPLAY)
-        replay(self.mixes, dampings, len(self.mixes), np.cos(angles), sines, values, lanes)
+        replay(self.mixes, dampings.mixes, len(self.mixes), np.cos(angles), sines, values, lanes)
         own = self.coefficients[:, None] * signs[len(angles) :] * values[: len(self.terms)]
         sums, firsts = np.zeros((self.size, lanes)), np.flatnonzero(np.diff(self.outputs, prepend=-1))
         sums[self.outputs[firsts]] = np.add.reduceat(own, firsts)
@@ -134,10 +152,9 @@ def propagate(
         not sizes[2],
         int(used.sum()),
         mixes,
-        dampings,
         numbers[ends],
-        state[ends, PENDING],
-        (remaining[needed], state[ends, REMAINING]) if is_partial else None,
+        Dampings(dampings, state[ends, PENDING]),
+        Dampings(remaining[needed], state[ends, REMAINING]) if is_partial else None,
         np.nan_to_num(influence),  # the forecast can overflow for terms on hundreds of qubits
         float(scale**2 * (state[ends, SQUARE] * state[ends, PENDING] ** 2).sum()),
     )
