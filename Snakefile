@@ -26,6 +26,7 @@ rule all:
     input:
         "results/report.html",
         multiext("results/estimates", ".csv", ".nc"),
+        "results/terms.csv",
         multiext("results/summary", ".csv", ".md"),
         collect("results/figures/{name}.{suffix}", name=FIGURES, suffix=["png", "pdf"]),
         collect(

@@ -4,9 +4,12 @@ instances: 200 # PEC instances per circuit
 shots: 1024 # per instance and basis
 noiseless_shots: 1048576
 precision: 0.01 # the standard error that "instances needed" refers to
+instance_cost: 14 # what one more instance costs on the device, in shots
+shot_seconds: 250.0e-6
 replicates: 100 # for the calibrate target
 engine: native # or aer
-methods: [basic, centered, cv1, cv2, cv3, cv4, cv5, auto, surrogate]
+# Unless you name some, a circuit of many qubits gets lightcone and surrogate, and others get these:
+# methods: [basic, centered, cv1, cv2, cv3, cv4, cv5, auto, surrogate]
 
 experiments:
   - name: ising4

@@ -1,7 +1,7 @@
 wildcard_constraints:
     experiment="|".join(map(re.escape, study.experiments)),
     n_trot="[1-9][0-9]*",
-    basis="[xyz]+",
+    basis="[ixyz+]+|mixed-[0-9a-f]+",
     control_set="cv[1-5]",
     chunk="0|[1-9][0-9]*",
 

@@ -16,7 +16,9 @@ use rule job as estimate with:
     input:
         settings=jobs.settings("estimate"),
         instances=collect("results/instances/{{experiment}}/n{n_trot}.nc", n_trot=jobs.depths),
-        shots=collect("results/shots/{{experiment}}/n{n_trot}_{{basis}}.nc", n_trot=jobs.depths),
+        shots=collect(
+            "results/shots/{{experiment}}/n{n_trot}_{name}.nc", n_trot=jobs.depths, name=jobs.bases
+        ),
         controls=collect("results/controls/{{experiment}}/{name}.nc", name=jobs.control_sets),
     output:
         series="results/estimates/{experiment}/{basis}_{observable}.nc",
@@ -41,6 +43,7 @@ use rule job as summarize with:
             category="Tables",
             labels={"table": "estimates.csv"},
         ),
+        terms_csv="results/terms.csv",
         summary_csv=report(
             "results/summary.csv",
             caption=jobs.caption("percentiles"),

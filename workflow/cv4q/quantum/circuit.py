@@ -73,6 +73,11 @@ class LayeredCircuit:
         """The qubits on which some gate other than a delay acts, in ascending order."""
         return sorted({qubit for gate in self.gates() for qubit in gate.qubits})
 
+    def in_use(self, letters: str) -> str:
+        """A basis's letters, with I on the idle qubits."""
+        used = set(self.used or range(self.qubits))
+        return "".join(letter if qubit in used else "I" for qubit, letter in enumerate(letters))
+
     def gates(self) -> Iterator[Gate]:
         """All but the delays."""
         gates = (gate for step in self.steps for gate in (step.gates if isinstance(step, Layer) else [step]))

@@ -1,47 +1,86 @@
-"""Applies a study's methods to the shots of one circuit in one basis."""
+"""Applies a study's methods to one sample of one circuit's instances."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from cv4q.quantum.core import Core
-from cv4q.quantum.observables import Observable, named_observable, pauli_sum, shot_moments
-from cv4q.quantum.paulis import basis_letters
-from cv4q.statistics.methods import Method, apply_method
+from cv4q.quantum.estimation import Estimation
+from cv4q.quantum.observables import PauliSum, shot_moments
+from cv4q.quantum.readings import read, readout_factors
+from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.metrics import ceiling_variance
+from cv4q.statistics.reading import Reading
+from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Floats, Integers
-from cv4q.study.settings import Analysed, Terms
+from cv4q.statistics.validation import Floats
+from cv4q.study.runs import Run
+from cv4q.study.task import Task
 
 
-def observable(core: Core, basis: str, terms: Terms) -> Observable:
-    if isinstance(terms, str):
-        return named_observable(terms, basis_letters(basis, core.circuit.qubits))
-    return pauli_sum(terms, core.circuit.qubits)
+class Analysis:
+    """Every result has the axis [task]. `runs` has each basis of the tasks, by name."""
 
+    def __init__(self, core: Core, sample: Sample, tasks: Sequence[Task], runs: Mapping[str, Run]) -> None:
+        self._sample, self._tasks, self._runs = sample, tasks, runs
+        self._estimation, self._observables = Estimation(core, sample), [task.observable for task in tasks]
+        self._first = next(iter(runs.values()))
+        self._readings = [self._read(task, runs) for task in tasks]
 
-def study_methods(settings: Analysed, core: Core, observables: Sequence[Observable]) -> list[str | Method]:
-    terms = settings.surrogate_terms
-    return [core.surrogate(observables, terms) if name == "surrogate" else name for name in settings.methods]
+    def estimate(self, method: str, terms: int) -> tuple[Estimate, list[list[str]]]:
+        """And each task's doubts about its light cones."""
+        return self._estimation.estimate(self._observables, self._readings, method, terms)
 
+    def baseline(self, estimate: Estimate, *, is_wide: bool) -> dict[str, Floats]:
+        """What gains are measured against. A wide circuit's whole weight is often too large to mean a thing."""
+        names = "basic_value", "basic_variance", "ceiling_variance"
+        basic = np.asarray(estimate.basic_value), np.asarray(estimate.basic_variance)
+        is_useless = is_wide and sample_weights(self._sample.qpd).are_useless(len(self._sample.k))
+        if is_useless or np.isnan(basic).all():
+            return dict.fromkeys(names, self._unknown)
+        return dict(zip(names, (*basic, self._under_whole_weight), strict=True))
 
-def analyse(
-    sample: Sample, outcomes: Integers, observables: Sequence[Observable], methods: Sequence[str | Method]
-) -> dict[str, Floats]:
-    """`value` and `variance` [observable, method]; the basic estimate and the ceiling, [observable]."""
-    x, shot_variance = shot_moments(observables, outcomes)
-    values, variances = zip(*(apply_method(method, sample, x) for method in methods), strict=True)
-    basic_value, basic_variance = apply_method("basic", sample, x)
-    return {
-        "value": np.stack(values, axis=1),
-        "variance": np.stack(variances, axis=1),
-        "basic_value": basic_value,
-        "basic_variance": basic_variance,
-        "ceiling_variance": ceiling_variance(sample.w, shot_variance, outcomes.shape[1]),
-    }
+    def shot_noise(self, method: str) -> Floats:
+        """The part of the method's variance that is due to the shots. One shot does not show it."""
+        return self._under_cones if method in CONE_METHODS else self._under_whole_weight
 
+    @property
+    def _unknown(self) -> Floats:
+        return np.full(len(self._tasks), math.nan)
 
-def weighted_moments(values: Floats, weights: np.ndarray) -> tuple[float, float]:
-    """The mean and the population variance. A constant comes out exactly."""
-    mean = values[0] + np.average(values - values[0], weights=weights)
-    return float(mean), float(np.average((values - mean) ** 2, weights=weights))
+    @cached_property
+    def _under_whole_weight(self) -> Floats:
+        from_shots = np.zeros((len(self._sample.k), len(self._tasks)))
+        if self._first.kept is not None:
+            return self._unknown
+        for column, task in zip(from_shots.T, self._tasks, strict=True):
+            factors = None
+            if (calibration := self._first.calibration_shots) and isinstance(task.observable, PauliSum):
+                factors = readout_factors(list(task.observable.varying), calibration)[0]
+            for part, basis in zip(task.parts(factors), task.bases, strict=True):
+                column += shot_moments([part], self._runs[basis].outcomes)[1][:, 0]
+        return ceiling_variance(self._sample.w, from_shots, self._first.outcomes.shape[1])
+
+    @cached_property
+    def _under_cones(self) -> Floats:
+        """Half of the shots differ from all of them by shot noise alone, and the models play no part."""
+        shots = self._first.outcomes.shape[1]
+        if shots < 2 or self._first.kept is not None:
+            return self._unknown
+        half = shots // 2
+        halves = {name: replace(run, outcomes=run.outcomes[:, :half]) for name, run in self._runs.items()}
+        differences = [
+            Reading(self._read(task, halves).terms - whole.terms)
+            for task, whole in zip(self._tasks, self._readings, strict=True)
+        ]
+        estimate, _ = self._estimation.estimate(self._observables, differences, "lightcone", 0)
+        return np.asarray(estimate.variance) * half / (shots - half)
+
+    def _read(self, task: Task, runs: Mapping[str, Run]) -> Reading:
+        own = [runs[basis] for basis in task.bases]
+        if isinstance(task.observable, PauliSum):
+            return read(task.observable, {r.letters: r.shots for r in own}, self._first.calibration_shots)
+        return Reading(shot_moments([task.observable], own[0].outcomes)[0].T)

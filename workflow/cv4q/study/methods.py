@@ -1,6 +1,7 @@
 """The methods that a study can apply, in the order in which it shows them."""
 
 PAPER_METHODS = ("basic", "centered", "cv1", "cv2", "cv3", "cv4", "cv5")
-OWN_METHODS = ("auto", "surrogate")
+OWN_METHODS = ("auto", "lightcone", "surrogate")
 METHODS = PAPER_METHODS + OWN_METHODS
 CEILING = "ceiling"  # not a method, but summarised like one
+DEFAULT_METHODS = (*PAPER_METHODS, "auto", "surrogate")  # unless a circuit is wide

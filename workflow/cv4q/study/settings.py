@@ -12,6 +12,7 @@ from typing import Any, dataclass_transform
 
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import Json, decode_circuit, decode_noise
+from cv4q.quantum.scales import Scales
 
 Terms = str | dict[str, float]  # a built-in observable's name, or a Pauli sum
 
@@ -37,9 +38,12 @@ class Drawn(Settings):
     circuit: Json
     noise: list[Json]
     instances: int
+    scales: dict[str, Any]  # by n_trot: None, one number, or the fields of `Scales`
 
     def core(self, n_trot: int) -> Core:
-        return Core(decode_circuit(self.circuit, n_trot), decode_noise(self.noise))
+        given = self.scales[str(n_trot)]
+        scales = Scales(**given) if isinstance(given, dict) else given
+        return Core(decode_circuit(self.circuit, n_trot), decode_noise(self.noise), scales)
 
     def stream(self, stage: str, *identity: Any) -> int:
         """The seed of one random stream. It depends on no other experiment, job order or thread count."""
@@ -61,11 +65,14 @@ class Measured(Drawn):
     engine: str
     shots: int
     simulated_noise: list[Json]
+    readout: list[list[float]] | None  # [qubit, state]
+    is_wide: bool
 
 
 class Simulation(Measured):
     n_trot: int
     basis: str
+    letters: str
     noiseless_shots: int
 
 
@@ -73,6 +80,7 @@ class Analysed(Measured):
     """And its estimates."""
 
     depths: list[int]
+    bases: dict[str, str]  # each one's letters
     methods: list[str]
     surrogate_terms: int  # 0 without the surrogate
 
@@ -85,18 +93,35 @@ class Estimation(Analysed):
 
 
 class Replication(Analysed):
-    series: list[tuple[str, str, Terms]]  # basis, observable and its terms
+    series: list[tuple[str, str, Terms, list[str]]]  # basis, observable, its terms and the bases that it uses
     replicates: list[int]
 
 
-class Plotting(Drawn):
+class Costs(Settings):
+    """What an error bar is asked to be, and what the device charges."""
+
     precision: float
+    instance_cost: float
+    shot_seconds: float
+
+
+class Forecasting(Drawn, Costs):
+    depths: list[int]
+    methods: list[str]
+    surrogate_terms: int
+    readout: list[list[float]] | None
+    basis: str
+    bases: dict[str, str]
+    observable: str
+    terms: Terms
+
+
+class Plotting(Drawn, Costs):
     sources: str  # a digest of the settings behind the estimates
 
 
-class Summary(Settings):
+class Summary(Costs):
     seed: int
-    precision: float
     published: dict[str, list[float]]  # the paper's percentiles, if this is its study
     sources: str
 

@@ -1,17 +1,19 @@
 """The tables of tasks: arrays [task] and [task, method], under the names that their files have."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from cv4q.files.netcdf import Variables
+from cv4q.quantum.planning.costs import Problem, Variance
 from cv4q.statistics import metrics
 from cv4q.statistics.validation import Floats, Integers
-from cv4q.study.settings import Estimation
+from cv4q.study.settings import Costs
 
 KEYS = ("experiment", "n_trot", "basis", "observable")
+Series = tuple[dict[str, Any], dict[str, Any]]  # the variables and the settings of an estimate job's file
 
 
 class _Labelled:
@@ -67,6 +69,32 @@ class Estimates(Table):
     noiseless: Floats
     noiseless_stderr: Floats
     warning: np.ndarray
+    note: np.ndarray
+    bias_bound: Floats
+    noise_shift: Floats
+    fully_simulated: Floats
+    instances: Integers
+    shots: Integers
+    runs: Integers
+    shot_share: Floats
+    fewest_instances: Floats
+    best_shots: Floats
+    seconds: Floats
+
+    def cheapest(self, precision: float, instance_cost: float) -> tuple[Floats, Floats]:
+        """The shots per instance that reach a precision at the least cost, and that cost in shots."""
+        shots, costs = np.full((2, *self.value.shape), np.nan)
+        for (task, method), stderr in np.ndenumerate(self.stderr):
+            n, taken, share = self.instances[task], self.shots[task], self.shot_share[task, method]
+            whole, known = n * stderr**2, not np.isnan(share)
+            if whole < 1e200 * precision**2:
+                # The instances' part is a difference of two estimates, and no better known than they are.
+                parts = (1 - share + share / np.sqrt(n), share * taken) if known else (1, 0)
+                variance = Variance(*(whole * part for part in parts))
+                problem = Problem(variance, None, int(self.runs[task]), self.fewest_instances[task, method])
+                choice = problem.cheapest(precision, instance_cost, *([] if known else [np.array([taken])]))
+                shots[task, method], costs[task, method] = choice.shots, choice.cost
+        return shots, costs
 
     def series(self) -> dict[tuple[str, str], Integers]:
         """For one experiment, the tasks of each (basis, observable), by n_trot."""
@@ -83,11 +111,31 @@ class Calibration(Table):
     coverage: Floats
     bias: Floats
     surrogate_terms: Integers
+    claimed_stderr: Floats
+    true_stderr: Floats
     ceiling_daf: Floats
     # [task, budget], with the surrogate only
     budget_terms: Integers | None = None
     budget_cost: Integers | None = None
     budget_true_daf: Floats | None = None
+    budget_true_stderr: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A row for each task, cone method and term."""
+
+    experiment: np.ndarray
+    n_trot: Integers
+    basis: np.ndarray
+    observable: np.ndarray
+    method: np.ndarray
+    pauli: np.ndarray
+    coefficient: Floats
+    value: Floats
+    stderr: Floats
+    gamma: Floats
+    share: Floats
 
 
 def joined(parts: Sequence[Table]) -> dict[str, Any]:
@@ -99,28 +147,49 @@ def joined(parts: Sequence[Table]) -> dict[str, Any]:
     return {"method": parts[0].method} | {name: values[order] for name, values in whole.items()}
 
 
-def estimates(series: Iterable[tuple[dict[str, Any], dict[str, Any]]], precision: float) -> Estimates:
+def estimates(series: Iterable[Series], costs: Costs) -> Estimates:
     """Join the files of the estimate jobs, and derive what people read."""
-    return Estimates(**joined([_derived(data, Estimation(**made), precision) for data, made in series]))
+    table = Estimates(**joined([_derived(data, made, costs.precision) for data, made in series]))
+    shots, cost = table.cheapest(costs.precision, costs.instance_cost)
+    return replace(table, best_shots=shots, seconds=cost * costs.shot_seconds)
 
 
-def _derived(data: dict[str, Any], made: Estimation, precision: float) -> Estimates:
-    value, variance, count = data["value"], data["variance"], len(made.depths)
+def terms(series: Iterable[Series]) -> Terms:
+    """Join those files' terms."""
+    columns: dict[str, list[np.ndarray]] = {field.name: [] for field in fields(Terms)}
+    for data, made in (own for own in series if "pauli" in own[0]):
+        grids = made | {name.removeprefix("term_"): data[name] for name in data if name.startswith("term_")}
+        grids |= {"n_trot": data["n_trot"][:, None, None], "method": data["cone_method"][:, None]}
+        grids |= {name: data[name] for name in ("pauli", "coefficient")}
+        for name, column in columns.items():
+            column.append(np.broadcast_to(grids[name], grids["value"].shape).ravel())
+    return Terms(**{name: np.concatenate(column or [np.zeros(0)]) for name, column in columns.items()})
+
+
+def _derived(data: dict[str, Any], made: dict[str, Any], precision: float) -> Estimates:
+    value, variance, count = data["value"], data["variance"], len(data["n_trot"])
     daf = metrics.daf(data["basic_variance"][:, None], variance)
-    noiseless = data["noiseless"][:, None], data["noiseless_variance"][:, None]
+    has_run = ~np.isnan(data["noiseless"])[:, None]
+    reference = np.where(has_run, data["noiseless"][:, None], data["exact"][:, None])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shot_share = np.minimum(data["shot_noise"] / variance, 1)
     kept = ("n_trot", "method", "value", "exact", "gamma", "basic_value", "noisy", "noiseless", "warning")
+    passed = ("note", "bias_bound", "noise_shift", "fully_simulated", "instances", "shots", "runs")
     return Estimates(
-        **{name: data[name] for name in kept},
-        **{name: np.repeat(getattr(made, name), count) for name in ("experiment", "basis", "observable")},
+        **{name: data[name] for name in (*kept, *passed, "fewest_instances")},
+        **{name: np.repeat(made[name], count) for name in ("experiment", "basis", "observable")},
         **{f"{run}_stderr": np.sqrt(data[f"{run}_variance"]) for run in ("basic", "noisy", "noiseless")},
         stderr=np.sqrt(variance),
         daf=daf,
         sorp=metrics.sorp(daf),
         bias=value - data["exact"][:, None],
-        residual=metrics.studentized(value, variance, *noiseless),
+        residual=metrics.studentized(value, variance, reference, np.nan_to_num(data["noiseless_variance"])[:, None]),
         instances_needed=np.maximum(
-            np.ceil(made.instances * variance / precision**2), data["fewest_instances"]
+            np.ceil(data["instances"][:, None] * variance / precision**2), data["fewest_instances"]
         ),
-        surrogate_terms=np.full((count, 1), made.surrogate_terms) * (data["method"] == "surrogate"),
+        surrogate_terms=np.full((count, 1), made["surrogate_terms"]) * (data["method"] == "surrogate"),
         ceiling_daf=metrics.daf(data["basic_variance"], data["ceiling_variance"]),
+        shot_share=shot_share,
+        best_shots=np.full_like(value, np.nan),
+        seconds=np.full_like(value, np.nan),
     )

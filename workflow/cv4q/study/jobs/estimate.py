@@ -1,70 +1,101 @@
-"""Estimates one observable in one basis, at every n_trot and by every method."""
+"""Estimates one observable at every n_trot and by every method."""
 
-import warnings
+from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from cv4q.files.netcdf import Variables
-from cv4q.quantum.observables import Observable, shot_moments
-from cv4q.quantum.surrogate.method import Surrogate
-from cv4q.statistics.diagnostics import ReliabilityWarning, problems, sample_weights
+from cv4q.quantum.core import Core
+from cv4q.quantum.readings import readout_problems
+from cv4q.quantum.surrogate.cone_sum import LEAK
+from cv4q.statistics.diagnostics import CONE_METHODS, problems, sample_weights
 from cv4q.statistics.products import Whitened
+from cv4q.statistics.result import Term
 from cv4q.statistics.sample import Sample
-from cv4q.study.analysis import analyse, observable, study_methods, weighted_moments
+from cv4q.study.analysis import Analysis
 from cv4q.study.jobs.job import Job, log
+from cv4q.study.runs import Run
 from cv4q.study.settings import Controlling, Estimation
+from cv4q.study.task import Task
+
+_PER_TERM = ("value", "stderr", "gamma", "share")
 
 
 def run(job: Job[Estimation]) -> None:
     settings = job.settings
     controls = {Controlling(**made).control_set: data for data, made in job.read_each("controls")}
-    rows = []
-    for row, (n_trot, instances, shots) in enumerate(
-        zip(settings.depths, job.read("instances", "k"), job.read("shots"), strict=True)
-    ):
-        core = settings.core(n_trot)
-        measured = observable(core, settings.basis, settings.terms)
-        sets = {name: _whitened(data, row) for name, data in controls.items()}
-        sample = Sample(core.qpd, instances["k"], settings.stream("controls", n_trot), sets)
-        methods = study_methods(settings, core, [measured])
-        with warnings.catch_warnings(record=True, action="always", category=ReliabilityWarning) as caught:
-            results = analyse(sample, shots["outcome"], [measured], methods)
-        # The whole circuit's trouble, if there is any, is its light cones' too.
-        doubts = problems(sample, "each method") or [
-            str(w.message).replace("observable 0", "the observable") for w in caught
-        ]
-        if warning := " ".join(doubts):
-            log.warning("Warning at n_trot = %d: %s", n_trot, warning)
-        about = {"gamma": core.qpd.gamma, "instances": len(sample.w), "warning": warning}
-        whole = sample_weights(sample.qpd)
-        weights = [m.weights(sample.qpd)[0] if isinstance(m, Surrogate) else whole for m in methods]
-        about["fewest_instances"] = [own.fewest_instances for own in weights]
-        rows.append(
-            {name: values[0] for name, values in results.items()} | _references(measured, shots) | about
-        )
+    all_shots, rows, terms = job.read("shots"), [], []
+    for row, (n_trot, instances) in enumerate(zip(settings.depths, job.read("instances", "k"), strict=True)):
+        core, k = settings.core(n_trot), instances["k"]
+        sets = {name: _whitened(data, row, len(k)) for name, data in controls.items()}
+        sample = Sample(core.qpd, k, settings.stream("controls", n_trot), sets)
+        found, own = _estimate(settings, core, sample, list(islice(all_shots, len(settings.bases))))
+        if found["warning"]:
+            log.warning("Warning at n_trot = %d: %s", n_trot, found["warning"])
+        rows.append(found)
+        terms.append(own)
 
     log.info("Applied %s at %d values of n_trot.", ", ".join(settings.methods), len(rows))
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     variables = {name: ("n_trot" + " method" * (data.ndim == 2), data) for name, data in columns.items()}
     labels: Variables = {"n_trot": ("n_trot", settings.depths), "method": ("method", settings.methods)}
-    job.write("series", {**labels, **variables})
+    job.write("series", {**labels, **variables, **_term_variables(terms)})
 
 
-def _whitened(data: dict[str, Any], row: int) -> Whitened:
+def _estimate(
+    settings: Estimation, core: Core, sample: Sample, files: Sequence[dict[str, Any]]
+) -> tuple[dict[str, Any], dict[str, Sequence[Term]]]:
+    """A row of the series, and each cone method's terms."""
+    task, methods = Task(core, settings.terms, settings.bases), settings.methods
+    runs = {name: Run.from_file(task.bases[name], data) for name, data in zip(task.bases, files, strict=True)}
+    analysis, first = Analysis(core, sample, [task], runs), next(iter(runs.values()))
+    estimates, doubts = zip(*(analysis.estimate(m, settings.surrogate_terms) for m in methods), strict=True)
+    budgets = {"lightcone": None, "surrogate": settings.surrogate_terms}
+    cones = {m: core.cone_sum(task.observable, budgets[m]) for m in methods if m in CONE_METHODS}
+
+    # The whole circuit's trouble, if a method has to bear it, is its light cones' too.
+    messages = problems(sample, "each method" if len(cones) < len(methods) else methods[0])
+    messages = messages or [f"Within the light cone of the observable: {doubt}" for doubt in doubts[-1][0]]
+    if any(LEAK in own for (own,) in doubts) and LEAK not in " ".join(messages):
+        messages.append(f"Within the light cone of the observable: {LEAK}")
+    messages += readout_problems(sample, [own.shots for own in runs.values()], first.calibration_shots)
+
+    whole = sample_weights(sample.qpd)
+    row = {name: [getattr(own, name)[0] for own in estimates] for name in ("value", "variance", "noise_shift")}
+    row |= {name: own[0] for name, own in analysis.baseline(estimates[0], is_wide=settings.is_wide).items()}
+    row |= task.references(files) | {
+        "shot_noise": [analysis.shot_noise(method)[0] for method in methods],
+        "fewest_instances": [(cones[m].weights if m in cones else whole).fewest_instances for m in methods],
+        "fully_simulated": [float(np.mean(cones[m].is_complete.tolist() or 0)) if m in cones else 0 for m in methods],
+        "bias_bound": core.bias_bound(task.observable),
+        "gamma": core.qpd.gamma,
+        "instances": len(sample.k),
+        "shots": first.outcomes.shape[1],
+        "runs": len(runs) + (first.calibration is not None),
+        "warning": " ".join(messages),
+    }
+    return row, {m: own.terms[0] for m, own in zip(methods, estimates, strict=True) if m in cones}
+
+
+def _whitened(data: dict[str, Any], row: int, instances: int) -> Whitened:
     rank = data["rank"][row]
-    return Whitened(data["value"][row, :, :rank], data["weight_covariance"][row, :rank])
+    return Whitened(data["value"][row, :instances, :rank], data["weight_covariance"][row, :rank])
 
 
-def _references(measured: Observable, shots: dict[str, Any]) -> dict[str, float]:
-    """The exact value, and the runs without PEC with the variances of their means."""
-    values, counts = measured.values(shots["state"]), shots["noiseless_count"]
-    noiseless, spread = weighted_moments(values, counts)
-    noisy, noisy_spread = shot_moments([measured], shots["noisy_outcome"][None, :])
+def _term_variables(terms: Sequence[dict[str, Sequence[Term]]]) -> Variables:
+    """`terms[n_trot][method]`."""
+    if not (listed := next(iter(terms[0].values()), ())):
+        return {}
     return {
-        "exact": weighted_moments(values, shots["exact_probability"])[0],
-        "noiseless": noiseless,
-        "noiseless_variance": spread / (counts.sum() - 1),
-        "noisy": noisy.item(),
-        "noisy_variance": noisy_spread.item() / len(shots["noisy_outcome"]),
+        "cone_method": ("cone_method", list(terms[0])),
+        "pauli": ("pauli", [term.pauli for term in listed]),
+        "coefficient": ("pauli", [term.coefficient for term in listed]),
+    } | {
+        f"term_{name}": (
+            "n_trot cone_method pauli",
+            [[[getattr(term, name) for term in own] for own in row.values()] for row in terms],
+        )
+        for name in _PER_TERM
     }

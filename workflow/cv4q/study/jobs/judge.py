@@ -44,8 +44,9 @@ def _judged(chunks: list[dict[str, Any]], replicates: int) -> Calibration:
     residuals = metrics.studentized(value, data["variance"], exact[:, None], np.zeros(1))
     claimed_basic = data["basic_variance"].mean(axis=1)
     if "budget_value" in data:
+        data["budget_true_stderr"] = data["budget_value"].std(axis=1, ddof=1)
         data["budget_true_daf"] = metrics.daf(basic_scatter, data["budget_value"].var(axis=1, ddof=1))
-    kept = (*KEYS, "method", "budget_terms", "budget_cost", "budget_true_daf")
+    kept = (*KEYS, "method", "budget_terms", "budget_cost", "budget_true_daf", "budget_true_stderr")
     return Calibration(
         **{name: data[name] for name in kept if name in data},
         replicates=np.full(len(exact), replicates),
@@ -54,7 +55,9 @@ def _judged(chunks: list[dict[str, Any]], replicates: int) -> Calibration:
         # A ratio of mean variances, like the true DAF. The mean of the ratios would be larger than either.
         claimed_daf=metrics.daf(claimed_basic[:, None], data["variance"].mean(axis=1)),
         true_daf=metrics.daf(basic_scatter, scatter),
-        coverage=(np.abs(residuals) <= _Z_95).mean(axis=1),
+        coverage=np.where(np.isnan(exact), np.nan, (np.abs(residuals) <= _Z_95).mean(axis=1)),
+        claimed_stderr=np.sqrt(data["variance"].mean(axis=1)),
+        true_stderr=np.sqrt(scatter),
         ceiling_daf=metrics.daf(claimed_basic, data["ceiling_variance"].mean(axis=1)),
         surrogate_terms=data.get("budget_terms", np.zeros_like(exact, int))[:, -1:]
         * (data["method"] == "surrogate"),
@@ -62,14 +65,20 @@ def _judged(chunks: list[dict[str, Any]], replicates: int) -> Calibration:
 
 
 def _honesty(table: Calibration) -> str:
-    z = table.bias_z
+    z, coverage, daf = map(np.ma.masked_invalid, (table.bias_z, table.coverage, np.minimum(table.true_daf, 1)))
+    ratio = np.ma.masked_invalid(table.true_stderr) / table.claimed_stderr
+
+    def cells(numbers: np.ndarray, form: str) -> list[str]:
+        return ["–" if number is None else format(number, form) for number in numbers.tolist()]
+
     columns = {
         "method": [table.label(method) for method in table.method],
-        "mean coverage": [f"{mean:.3f}" for mean in table.coverage.mean(axis=0)],
-        "mean bias_z": [f"{mean:+.2f}" for mean in z.mean(axis=0)],
-        "rms bias_z": [f"{rms:.2f}" for rms in np.sqrt((z**2).mean(axis=0))],
-        "largest abs(bias_z)": [f"{largest:.1f}" for largest in np.abs(z).max(axis=0)],
-        "tasks with true DAF < 0.8": [f"{share:.1%}" for share in (table.true_daf < 0.8).mean(axis=0)],
+        "mean coverage": cells(coverage.mean(axis=0), ".3f"),
+        "mean bias_z": cells(z.mean(axis=0), "+.2f"),
+        "rms bias_z": cells(np.ma.sqrt((z**2).mean(axis=0)), ".2f"),
+        "largest abs(bias_z)": cells(np.abs(z).max(axis=0), ".1f"),
+        "tasks with true DAF < 0.8": cells((daf < 0.8).mean(axis=0), ".1%"),
+        "median true error over claimed": cells(np.ma.median(ratio, axis=0), ".2f"),
     }
-    rows = {method: cells for method, *cells in zip(table.method, *columns.values(), strict=True)}
+    rows = {method: own for method, *own in zip(table.method, *columns.values(), strict=True)}
     return percentiles.markdown(list(columns), percentiles.in_sections(rows))

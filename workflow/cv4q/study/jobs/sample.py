@@ -3,6 +3,7 @@
 import numpy as np
 
 from cv4q.quantum.paulis import sparse_label
+from cv4q.statistics.flat_qpd import MAX_LOG10_WEIGHT
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Sampling
 
@@ -17,6 +18,7 @@ def run(job: Job[Sampling]) -> None:
     layers = [channels[number].paulis for number in circuit.layer_types]
     labels = [sparse_label(pauli) for paulis in layers for pauli in paulis]
     q, p = (table.reshape(-1, 2) for table in (qpd.q, qpd.p))
+    has_weights = qpd.gamma < 10.0**MAX_LOG10_WEIGHT
     job.write(
         "instances",
         {
@@ -28,7 +30,7 @@ def run(job: Job[Sampling]) -> None:
             "k": ("instance site", k),
             "q": ("site term", q),
             "p": ("site term", p),
-            "weight": ("instance", qpd.weights(k)),
+            "weight": ("instance", qpd.weights(k) if has_weights else np.full(len(k), np.nan)),
         },
         coordinates="layer pauli",
     )

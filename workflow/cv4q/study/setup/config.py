@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from cv4q.quantum.noise import MAX_RATE
-from cv4q.study.methods import METHODS
+from cv4q.study.methods import DEFAULT_METHODS, METHODS
 
 MAX_N_TROT = 10_000
 _NAME = re.compile(r"[^\W_][\w.-]{0,63}")
@@ -74,6 +74,7 @@ Rate = Annotated[Real, Field(ge=0, le=MAX_RATE)]
 Depth = Annotated[Whole, Field(ge=1, le=MAX_N_TROT)]
 Name = Annotated[str, BeforeValidator(_name)]
 Lower = BeforeValidator(_lower)
+_CHANCE: TypeAdapter[float | None] = TypeAdapter(Annotated[Real, Field(ge=0, le=1)] | None)
 _SUM = TypeAdapter(dict[str, Real])
 
 
@@ -108,7 +109,7 @@ class _Section(BaseModel):
 
 
 class Ising(_Section):
-    qubits: Annotated[Whole, Field(ge=1, le=63)]
+    qubits: Annotated[Whole, Field(ge=1, le=1000)]
     h: Real = 1.0
     J: Real = 0.15
     dt: Real = 0.5
@@ -177,6 +178,17 @@ def _terms(name: Any, value: Any) -> Any:
     return str(name) if value is None else value
 
 
+def _readout(value: Any) -> Any:
+    """One probability, a pair, or a pair for each qubit."""
+    return [_readout(entry) for entry in value] if isinstance(value, list) else _CHANCE.validate_python(value)
+
+
+def _scales(value: Any) -> Any:
+    """One number, or a file."""
+    is_file = isinstance(value, str) and not re.fullmatch(r"[-+\d.,eE\s]+", value)
+    return value if is_file else _CHANCE.validate_python(value)
+
+
 NoiseEntry = Annotated[NoiseSource, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
 Unique = AfterValidator(_distinct)
 
@@ -195,7 +207,9 @@ class ExperimentConfig(_Section):
     ]
     pack: bool = False
     noise: NoiseEntry
+    scales: Annotated[Any, AfterValidator(_scales)] = None
     simulated_noise: NoiseEntry | None = None
+    readout: Annotated[Any, AfterValidator(_readout)] = None
     bases: (
         Annotated[list[Annotated[str, Lower]], Field(min_length=1), BeforeValidator(_listed), Unique] | None
     ) = None
@@ -226,12 +240,14 @@ class Config(_Section):
     shots: Annotated[Whole, Field(ge=1, le=2**53)] = 1024
     noiseless_shots: Annotated[Whole, Field(ge=2, le=2**53)] = 2**20
     precision: Annotated[Real, Field(ge=1e-100)] = 0.01
+    instance_cost: Annotated[Real, Field(ge=0, le=1e30)] = 14.0
+    shot_seconds: Annotated[Real, Field(ge=1e-30, le=1e30)] = 250e-6
     replicates: Annotated[Whole, Field(ge=2, le=10_000)] = 100
     replicates_per_job: Annotated[Whole, Field(ge=1, le=10_000)] = 10
     engine: Annotated[Literal["native", "aer"], Lower] = "native"
     methods: Annotated[
         list[Annotated[str, Lower]], Field(min_length=1), BeforeValidator(_listed), AfterValidator(_methods)
-    ] = list(METHODS)
+    ] = list(DEFAULT_METHODS)
     experiments: Annotated[
         list[ExperimentConfig], Field(min_length=1, max_length=1000), BeforeValidator(_listed)
     ]

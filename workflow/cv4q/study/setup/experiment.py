@@ -1,20 +1,25 @@
 """One experiment of the config, with its files read and everything about it checked."""
 
-import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from cv4q.files.scales import read_scales
 from cv4q.quantum.circuit import LayeredCircuit
+from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import encode_circuit, encode_noise
-from cv4q.quantum.observables import PauliSum, default_names, named_observable, pauli_sum
-from cv4q.quantum.paulis import basis_letters, sparse_label
+from cv4q.quantum.native.plan import MAX_ROTATIONS, make_plan
+from cv4q.quantum.native.steps import MAX_WIDTH
+from cv4q.quantum.observables import default_names
+from cv4q.quantum.outcomes import INTEGER_QUBITS
+from cv4q.quantum.readout_errors import ReadoutErrors
+from cv4q.quantum.scales import Scales
 from cv4q.study.setup.config import ExperimentConfig
+from cv4q.study.setup.observables import Observables
+from cv4q.study.setup.shipped import locate
 from cv4q.study.setup.target import about, read_target
-
-_BUILT_IN = re.compile(r"(weight|nearest)_\w*", re.IGNORECASE)
 
 
 class Series(NamedTuple):
-    """One observable in one basis, at every n_trot."""
+    """One observable in one basis, or in several together, at every n_trot."""
 
     experiment: str
     basis: str
@@ -26,11 +31,16 @@ class Experiment:
         self.config, self.depths = config, config.n_trot
         self.prepare, self.step, self.channels, self.errors = read_target(config)
         self.qubits = self.step.qubits
-        # For each basis in use, its observables: a built-in's name, or a Pauli sum.
-        self.observables = _observables(config, self.qubits)
-        self.series = [
-            Series(config.name, b, name) for b, names in self.observables.items() for name in names
-        ]
+        if (gates := len(self.prepare.steps) + len(self.step.steps) * self.depths[-1]) > 5 * MAX_ROTATIONS:
+            raise ValueError(f"The deepest circuit has {gates:,} gates; the limit is {5 * MAX_ROTATIONS:,}.")
+        with about("scales"):
+            scales = {str(n_trot): self._scales(n_trot) for n_trot in self.depths}
+        self.scales = {n: own.to_dict() if isinstance(own, Scales) else own for n, own in scales.items()}
+        self.readout = None
+        if config.readout is not None:
+            self.readout = ReadoutErrors.checked(config.readout, self.qubits).chances.tolist()
+        self.deepest = Core(self.at(self.depths[-1]), self.channels, scales[str(self.depths[-1])])
+        self._choose_observables()
 
         self.circuit = encode_circuit(self.prepare, self.step)
         self.noise, self.simulated_noise = encode_noise(self.channels), encode_noise(self.errors)
@@ -39,48 +49,38 @@ class Experiment:
     def at(self, n_trot: int) -> LayeredCircuit:
         return LayeredCircuit(self.qubits, self.prepare.steps + self.step.steps * n_trot)
 
+    def _choose_observables(self) -> None:
+        """A circuit is wide if its whole noiseless distribution is out of reach."""
+        config, once = self.config, self.at(1)
+        used = len(once.used) or self.qubits
+        first = Observables(config.observables or {"z": "weight_1"}, config.bases, once, by_gates=False)
+        self.is_wide = self.qubits > MAX_WIDTH and (
+            self.qubits > INTEGER_QUBITS
+            or any(
+                make_plan(self.deepest.program, letters, measure_early=False).width > MAX_WIDTH
+                for letters in first.letters.values()
+            )
+        )
+        self.is_large = self.is_wide and used > MAX_WIDTH  # and not only on a large device
+        names = ["weight_1", "nearest_2"] if self.is_large else default_names(used)
+        given = config.observables or {name: name for name in names}
+        chosen = Observables(given, config.bases, once, by_gates=self.is_wide or used < self.qubits)
 
-def _observables(config: ExperimentConfig, qubits: int) -> dict[str, dict[str, Any]]:
-    """Each observable goes with every basis that can measure it."""
-    given = config.observables or {name: name for name in default_names(qubits)}
-    parsed: dict[str, str | PauliSum] = {}
-    for name, value in given.items():
-        with about(f"observable {name}"):
-            if isinstance(value, str) and _BUILT_IN.fullmatch(value):
-                named_observable(value.lower(), "Z" * qubits)
-                parsed[name] = value.lower()
-            else:
-                parsed[name] = pauli_sum(value, qubits)
-
-    with about("bases"):
-        bases = {
-            basis: basis_letters(basis, qubits) for basis in config.bases or _default_bases(parsed, qubits)
+        # By the label of a basis, or of several: their observables, and their names.
+        self.observables = chosen.terms(listed=self.is_wide or bool(self.readout))
+        letters = {b: chosen.needed(b) if self.is_wide else own for b, own in chosen.letters.items()}
+        self.runs = {
+            label: sorted({letters[basis]: basis for basis in chosen.bases[label]}.values())
+            for label in self.observables
         }
-    result: dict[str, dict[str, Any]] = {basis: {} for basis in bases}
-    for name, observable in parsed.items():
-        if isinstance(observable, str):
-            for basis in bases:
-                result[basis][name] = observable
-            continue
-        obstacles = {basis: observable.unmeasured(letters) for basis, letters in bases.items()}
-        if all(obstacles.values()):
-            reasons = "; ".join(
-                f"basis {b} cannot measure {sparse_label(t or ())}" for b, t in obstacles.items()
-            )
-            raise ValueError(
-                f"observable {name}: {reasons}. Add a basis that measures all its terms, or split it."
-            )
-        for basis in (basis for basis, term in obstacles.items() if not term):
-            result[basis][name] = {sparse_label(pauli): value + 0.0 for pauli, value in observable.terms()}
-    return {basis: observables for basis, observables in result.items() if observables}
+        # By a basis's name, what is measured.
+        self.bases = {basis: letters[basis] for own in self.runs.values() for basis in own}
+        self.series = [Series(config.name, b, name) for b, own in self.observables.items() for name in own]
 
-
-def _default_bases(observables: dict[str, str | PauliSum], qubits: int) -> list[str]:
-    """The paper's two for the built-in observables, and what the others need."""
-    bases = ["y", "z"] if any(isinstance(observable, str) for observable in observables.values()) else []
-    for observable in observables.values():
-        if isinstance(observable, PauliSum):
-            needed = {qubit: letter.lower() for pauli, _ in observable.terms() for qubit, letter in pauli}
-            mixed = "".join(needed.get(qubit, "z") for qubit in range(qubits))
-            bases.append(mixed if len(set(needed.values())) > 1 else min(needed.values(), default="z"))
-    return list(dict.fromkeys(bases))
+    def _scales(self, n_trot: int) -> Scales | float | None:
+        if not isinstance(given := self.config.scales, str):
+            return given
+        scales = read_scales(locate(name := given.replace("{n_trot}", str(n_trot))))
+        with about(f"{name}, at n_trot = {n_trot}"):
+            Core(self.at(n_trot), self.channels, scales)
+        return scales

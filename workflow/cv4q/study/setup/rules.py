@@ -66,6 +66,10 @@ class Jobs:
     def depths(self, wildcards: Any) -> list[int]:
         return self.study.experiments[wildcards.experiment].depths
 
+    def bases(self, wildcards: Any) -> list[str]:
+        """Those whose shots an estimate uses: a label such as x+z stands for several."""
+        return self.study.experiments[wildcards.experiment].runs.get(wildcards.basis, [])
+
     def control_sets(self, wildcards: Any) -> list[str]:
         return self.study.control_sets(wildcards.experiment)
 

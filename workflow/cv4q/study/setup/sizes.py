@@ -6,16 +6,17 @@ The constants are upper bounds from `tests/benchmarks/run resources`, which chec
 import math
 from dataclasses import dataclass
 
-from cv4q.quantum.core import Core
 from cv4q.quantum.native.engine import BYTES_PER_AMPLITUDE, Simulator
-from cv4q.quantum.native.exact import exact_plan
-from cv4q.quantum.native.plan import MAX_ROTATIONS
+from cv4q.quantum.native.exact import exact_plan, exact_size
+from cv4q.quantum.observables import MAX_LISTED
 from cv4q.quantum.outcomes import check_size, outcome_type
-from cv4q.quantum.paulis import basis_letters
+from cv4q.quantum.paulis import parse_pauli
+from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.statistics.public import inner
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
+from cv4q.study.setup.target import about
 
 MAX_INDICES = 2**31
 _MAX_THREADS = 8
@@ -24,6 +25,7 @@ _SMALL_SECONDS, _SMALL_MB = 60, 500
 # A cluster job runs under up to three Snakemake processes, each of which reads the config.
 _LAUNCH_MB, _LAUNCH_SECONDS = 700, 30
 _SLOWER_NODE = 3
+_MODELS_SHARE, _CONE_QUBITS = 0.25, 30
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,9 @@ class Sizes:
     def __init__(self, experiment: Experiment, config: Config) -> None:
         self._experiment, self._config = experiment, config
         self._depths = experiment.depths
-        deepest = experiment.at(self._depths[-1])
+        core = experiment.deepest
+        deepest = core.circuit
         self._gates = len(deepest.steps)
-        if self._gates > 5 * MAX_ROTATIONS:
-            raise ValueError(
-                f"The deepest circuit has {self._gates:,} gates; the limit is {5 * MAX_ROTATIONS:,}."
-            )
         check_size(config.instances, config.shots, experiment.qubits)
         self._sites = sum(len(experiment.channels[number].rates) for number in deepest.layer_types)
         if (indices := max(config.instances, 100) * self._sites) > MAX_INDICES:
@@ -65,8 +64,9 @@ class Sizes:
                 f"{config.instances:,} instances of {self._sites:,} sites would need "
                 f"{3 * indices / 2**30:,.0f} GiB; the limit is {MAX_INDICES:,} indices."
             )
-        core = Core(deepest, experiment.channels)
-        core.qpd.weights(core.qpd.sample(1, seed=0))  # refuses a γ that overflows
+        if whole := [method for method in config.methods if method not in CONE_METHODS]:
+            with about(f"{whole[0]} uses the whole circuit's weight, unlike {' and '.join(CONE_METHODS)}"):
+                core.qpd.weights(core.qpd.sample(1, seed=0))  # refuses a γ that overflows
         self.groups = int(inner(core.qpd).groups.max(initial=-1)) + 1
         if "cv4" in config.methods and self.groups >= MAX_CONTROLS:
             raise ValueError(
@@ -75,24 +75,36 @@ class Sizes:
 
         program, inserted, errors = core.program, core.sites, core.program.sites(experiment.errors)
         self._hits = float(inserted.rates.sum() + errors.rates.sum())
-        self._mixes = (
-            experiment.config.surrogate_terms * len(program.angles) * ("surrogate" in config.methods)
-        )
+        sums = [terms for own in experiment.observables.values() for terms in own.values()]
+        used = len(deepest.used) or 1
+        self._terms = max(len(t) if isinstance(t, dict) else min(2**used, MAX_LISTED) for t in sums)
+        # Terms share models, and in a wide circuit each model sees a small part of the rotations.
+        models = max(1, min(self._terms, 2 * used) * min(_MODELS_SHARE, _CONE_QUBITS / used))
+        self._mixes = experiment.config.surrogate_terms * len(program.angles) * models
+        self._mixes *= "surrogate" in config.methods
         self._surrogate_mb = 1e-4 * self._mixes
         # The array, the library's copy and the file's image.
         self._outcome_mb = 3e-6 * config.instances * config.shots * outcome_type(experiment.qubits).itemsize
+        self._per_qubit = 3e-8 * experiment.qubits * (experiment.is_wide + 2 * bool(experiment.readout))
+        self._largest_set = "cv4" if {"cv4", "auto"} & set(config.methods) else "cv2"
         self._cost = self._exact_cost = 0.0
         self._width = self._exact_width = 0
-        for basis in experiment.observables:
-            letters = basis_letters(basis, experiment.qubits)
-            exact = exact_plan(program, letters)
+        if experiment.is_wide:
+            labels = dict.fromkeys(label for terms in sums for label in terms)
+            paulis = [pauli for label in labels if (pauli := parse_pauli(label)[0])]
+            self._exact_width, self._exact_cost, _ = exact_size(program, paulis)
+        for letters in experiment.bases.values():
+            if not experiment.is_wide:
+                exact = exact_plan(program, letters)
+                self._exact_cost = max(self._exact_cost, exact.cost)
+                self._exact_width = max(self._exact_width, exact.width)
             plan, cost = Simulator(program, inserted, errors, letters).choose(config.instances, config.shots)
-            self._cost, self._exact_cost = max(self._cost, cost), max(self._exact_cost, exact.cost)
-            self._width, self._exact_width = max(self._width, plan.width), max(self._exact_width, exact.width)
+            self._cost, self._width = max(self._cost, cost), max(self._width, plan.width)
         if config.engine == "aer":
-            from cv4q.quantum.aer import check_width
+            from cv4q.quantum.narrowed import aer_qubits
 
-            check_width(experiment.qubits)
+            channels = [*experiment.channels, *experiment.errors]
+            self._aer_qubits = max(len(aer_qubits(deepest, channels, b)) for b in experiment.bases.values())
 
     def sample(self, n_trot: int) -> Demand:
         sites = self._sites * self._share(n_trot)
@@ -103,6 +115,8 @@ class Sizes:
     def simulate(self, n_trot: int) -> Demand:
         seconds, threads = self._simulation(self._share(n_trot))
         exact_seconds, exact_mb = 1e-7 * self._exact_cost * self._share(n_trot), 1e-4 * 2**self._exact_width
+        if self._experiment.is_wide:  # the estimates find the exact values
+            exact_seconds = exact_mb = 0
         # A node's first job may have to compile the kernel, which takes 10 s and 300 MB.
         megabytes = max(350, self.sample(n_trot).megabytes + 100 + exact_mb + self._simulation_mb(threads))
         return Demand(15 + self.sample(n_trot).seconds + seconds + exact_seconds, megabytes, threads)
@@ -119,14 +133,21 @@ class Sizes:
 
     def estimate(self) -> Demand:
         seconds = len(self._depths) * (self.sample(self._depths[-1]).seconds - 0.9 + self._analysis())
-        megabytes = self._outcome_mb + 1e-4 * 2**self._exact_width + self._surrogate_mb
-        return Demand(15 + seconds, max(350, 2 * self.controls("cv4").megabytes + megabytes))
+        seconds += len(self._depths) * 1e-8 * self._exact_cost * self._experiment.is_wide
+        bases = max(map(len, self._experiment.runs.values()))
+        megabytes = bases * self._outcome_mb + 1e-4 * 2**self._exact_width + self._surrogate_mb
+        megabytes += 6e-5 * self._terms * self._config.instances
+        return Demand(15 + seconds, max(350, 2 * self.controls(self._largest_set).megabytes + megabytes))
+
+    def forecast(self) -> Demand:
+        """The pilots have a budget of their own."""
+        return Demand(15 + 60 * len(self._depths), 1500 + self._surrogate_mb)
 
     def replicate(self) -> Demand:
-        bases, series = len(self._experiment.observables), len(self._experiment.series)
+        bases, series = len(self._experiment.bases), len(self._experiment.series)
         _, threads = self._simulation(1)
         simulation = bases * sum(self._simulation(self._share(n))[0] for n in self._depths)
-        analysis = series * len(self._depths) * self._analysis() + self.controls("cv4").seconds
+        analysis = series * len(self._depths) * self._analysis() + self.controls(self._largest_set).seconds
         seconds = simulation + threads * analysis  # only the simulation uses the threads
         megabytes = self.estimate().megabytes + self._simulation_mb(threads) + series * self._surrogate_mb
         return Demand(15 + self._config.replicates_per_job * seconds, megabytes, threads)
@@ -135,22 +156,24 @@ class Sizes:
         return (len(self._experiment.at(n_trot).steps) + 1) / (self._gates + 1)
 
     def _simulation(self, share: float) -> tuple[float, int]:
-        shots, qubits = self._config.instances * self._config.shots, self._experiment.qubits
+        shots = self._config.instances * self._config.shots
         if self._config.engine == "aer":
+            qubits = self._aer_qubits
             gates = share * qubits * self._gates
             per_shot = 2e-6 + gates * (2e-7 + 2e-10 * 2**qubits) * (qubits > 5)
             seconds = 2e-4 * self._config.instances * gates + shots * per_shot
         else:
             speed = 3e-10 if self._width < 13 else 8e-10  # a wide state no longer fits in the cache
-            seconds = speed * self._cost * share + shots * (4e-7 + 5e-8 * self._hits)
+            seconds = speed * self._cost * share + shots * (4e-7 + 5e-8 * self._hits + self._per_qubit)
         return seconds, min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
 
     def _simulation_mb(self, threads: int) -> float:
         on_aer = self._config.engine == "aer"
-        state = 16 * 2**self._experiment.qubits if on_aer else BYTES_PER_AMPLITUDE * 2**self._width
+        state = 16 * 2**self._aer_qubits if on_aer else BYTES_PER_AMPLITUDE * 2**self._width
         return self._outcome_mb + threads * (20 + 1e-6 * state) + 100
 
     def _analysis(self) -> float:
         """Seconds for one task."""
         per_instance = 1e-7 * self._config.shots + 2e-7 * (50 + self.groups) + 2e-9 * self._mixes
-        return 0.02 + self._config.instances * per_instance + 1e-6 * self._mixes
+        per_instance += self._terms * (2e-6 + 1e-9 * self._config.shots)
+        return 0.02 + 2e-3 * self._terms + self._config.instances * per_instance + 1e-6 * self._mixes

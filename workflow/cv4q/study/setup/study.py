@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 from cv4q.statistics.control_sets import CONTROL_SETS
+from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.study import settings as kinds
 from cv4q.study.settings import Settings, digest
@@ -28,13 +29,17 @@ class Study:
     """Has a method per kind of job, from a rule's wildcards to its `Job`."""
 
     def __init__(self, config: Config) -> None:
-        self.config = config
         self.experiments: dict[str, Experiment] = {}
         self._sizes: dict[str, Sizes] = {}
         for entry in config.experiments:
             with about(f"experiment {entry.name}"):
                 self.experiments[entry.name] = Experiment(entry)
-                self._sizes[entry.name] = Sizes(self.experiments[entry.name], config)
+        if "methods" not in config.model_fields_set and any(e.is_large for e in self.experiments.values()):
+            config = config.model_copy(update={"methods": list(CONE_METHODS)})
+        self.config = config
+        for name, experiment in self.experiments.items():
+            with about(f"experiment {name}"):
+                self._sizes[name] = Sizes(experiment, config)
         self.series = [series for experiment in self.experiments.values() for series in experiment.series]
         self.chunks = range(math.ceil(config.replicates / config.replicates_per_job))
 
@@ -48,7 +53,7 @@ class Study:
         own = self.experiments[experiment]
         allowed: dict[str, Any] = {
             "n_trot": own.depths,
-            "basis": own.observables,
+            "basis": own.observables if "observable" in wildcards else own.bases,
             "observable": own.observables.get(wildcards.get("basis", ""), ()),
             "control_set": self.control_sets(experiment),
             "chunk": self.chunks,
@@ -60,7 +65,8 @@ class Study:
         return Job(settings, self._sizes[experiment].sample(settings.n_trot))
 
     def simulate(self, experiment: str, n_trot: str, basis: str) -> Job:
-        settings = self._slice(kinds.Simulation, experiment, n_trot=int(n_trot), basis=basis)
+        letters = self.experiments[experiment].bases[basis]
+        settings = self._slice(kinds.Simulation, experiment, n_trot=int(n_trot), basis=basis, letters=letters)
         return Job(settings, self._sizes[experiment].simulate(settings.n_trot))
 
     def controls(self, experiment: str, control_set: str) -> Job:
@@ -68,14 +74,17 @@ class Study:
         return Job(settings, self._sizes[experiment].controls(control_set))
 
     def estimate(self, experiment: str, basis: str, observable: str) -> Job:
-        terms = self.experiments[experiment].observables[basis][observable]
-        settings = self._slice(kinds.Estimation, experiment, basis=basis, observable=observable, terms=terms)
+        settings = self._for_series(kinds.Estimation, experiment, basis, observable)
         return Job(settings, self._sizes[experiment].estimate())
+
+    def forecast(self, experiment: str, basis: str, observable: str) -> Job:
+        settings = self._for_series(kinds.Forecasting, experiment, basis, observable)
+        return Job(settings, self._sizes[experiment].forecast())
 
     def replicate(self, experiment: str, chunk: str) -> Job:
         """Chunks are always whole, so that raising `replicates` keeps every finished one."""
         size, own = self.config.replicates_per_job, self.experiments[experiment]
-        series = [(basis, name, own.observables[basis][name]) for _, basis, name in own.series]
+        series = [(basis, name, own.observables[basis][name], own.runs[basis]) for _, basis, name in own.series]
         numbers = list(range(int(chunk) * size, (int(chunk) + 1) * size))
         settings = self._slice(kinds.Replication, experiment, series=series, replicates=numbers)
         return Job(settings, self._sizes[experiment].replicate())
@@ -114,11 +123,18 @@ class Study:
             for name, experiment in self.experiments.items()
         }
 
+    def _for_series(self, kind: type[Kind], experiment: str, basis: str, observable: str) -> Kind:
+        own = self.experiments[experiment]
+        terms, bases = own.observables[basis][observable], {name: own.bases[name] for name in own.runs[basis]}
+        return self._slice(kind, experiment, basis=basis, observable=observable, terms=terms, bases=bases)
+
     def _slice(self, kind: type[Kind], experiment: str = "", **own: Any) -> Kind:
         """Each field comes from `own`, or else from the experiment, its keys or the top-level keys."""
         known = dict(self.config)
         if experiment:
             known |= dict(self.experiments[experiment].config) | vars(self.experiments[experiment])
             known["surrogate_terms"] *= "surrogate" in self.config.methods
+            if "n_trot" in own:
+                known["scales"] = {str(own["n_trot"]): known["scales"][str(own["n_trot"])]}
         known |= {"experiment": experiment, **own}
         return kind(**{field.name: known[field.name] for field in fields(kind)})  # type: ignore[arg-type]

@@ -1,0 +1,43 @@
+"""A study's simulated device, with its readout errors and its random streams."""
+
+from typing import Any
+
+import numpy as np
+
+from cv4q.quantum.core import Core
+from cv4q.quantum.device import Device
+from cv4q.quantum.encoding import decode_noise
+from cv4q.quantum.readout_errors import ReadoutErrors
+from cv4q.statistics.validation import Integers
+from cv4q.study.runs import Run
+from cv4q.study.settings import Measured
+
+
+class SimulatedDevice:
+    """One circuit in one basis."""
+
+    def __init__(self, settings: Measured, core: Core, n_trot: int, basis: str, letters: str) -> None:
+        self._settings, self._n_trot, self._basis, self._letters = settings, n_trot, basis, letters
+        self.device = Device(core, decode_noise(settings.simulated_noise), letters, settings.engine)
+        self._readout = settings.readout and ReadoutErrors.checked(settings.readout, len(letters))
+
+    def run(self, k: Integers, threads: int, *replicate: int) -> Run:
+        """Measurements are twirled. All bases get the same calibration, which is as large as one of them."""
+        outcomes = self._outcomes(k, threads, "simulate", *replicate)
+        if not self._readout:
+            return Run(self._letters, outcomes)
+        rng = np.random.default_rng(self._settings.stream("calibration", self._n_trot, *replicate))
+        calibration = self._readout.calibration(len(k), self._settings.shots, "Z" * len(self._letters), rng)
+        return Run(self._letters, outcomes, calibration)
+
+    def raw(self, k: Integers, threads: int) -> np.ndarray:
+        """The shots of the circuit with no insertion and no twirl."""
+        return self._outcomes(0 * k[:1], threads, "noisy")[0]
+
+    def _outcomes(self, k: Integers, threads: int, stage: str, *replicate: Any) -> np.ndarray:
+        settings, identity = self._settings, (self._n_trot, self._basis, *replicate)
+        outcomes = self.device.run(k, settings.shots, settings.stream(stage, *identity), threads)
+        if self._readout:
+            rng = np.random.default_rng(settings.stream("readout", stage, *identity))
+            self._readout.misread(outcomes, self._letters, rng, twirled=stage != "noisy")
+        return outcomes
