@@ -48,11 +48,17 @@ rule calibrate:
         ),
 
 
+rule plan:
+    input:
+        multiext("results/plan", ".csv", ".md"),
+
+
 include: "workflow/rules/common.smk"
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/estimate.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/calibrate.smk"
+include: "workflow/rules/plan.smk"
 
 
 onstart:

@@ -52,14 +52,19 @@ class Task:
     def mean(self, distributions: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[float, Floats]:
         """From each basis's outcomes and their weights, the mean, and the population variances [basis]."""
         pairs = zip(self.parts(), distributions, strict=True)
-        means, spreads = zip(*(_moments(part.values(o), weights) for part, (o, weights) in pairs), strict=True)
+        means, spreads = zip(
+            *(_moments(part.values(o), weights) for part, (o, weights) in pairs), strict=True
+        )
         return sum(means), np.array(spreads)
 
     def references(self, files: Sequence[dict[str, Any]]) -> dict[str, Any]:
         """From each basis's shots file: the exact value, and the runs without PEC with their variances."""
         found: dict[str, Any] = dict.fromkeys(("noiseless", "noiseless_variance"), math.nan)
         if "state" in files[0]:
-            found["exact"], found["note"] = self.mean([(f["state"], f["exact_probability"]) for f in files])[0], ""
+            found["exact"], found["note"] = (
+                self.mean([(f["state"], f["exact_probability"]) for f in files])[0],
+                "",
+            )
             found["noiseless"], spreads = self.mean([(f["state"], f["noiseless_count"]) for f in files])
             found["noiseless_variance"] = spreads.sum() / (files[0]["noiseless_count"].sum() - 1)
         else:

@@ -183,7 +183,9 @@ def _derived(data: dict[str, Any], made: dict[str, Any], precision: float) -> Es
         daf=daf,
         sorp=metrics.sorp(daf),
         bias=value - data["exact"][:, None],
-        residual=metrics.studentized(value, variance, reference, np.nan_to_num(data["noiseless_variance"])[:, None]),
+        residual=metrics.studentized(
+            value, variance, reference, np.nan_to_num(data["noiseless_variance"])[:, None]
+        ),
         instances_needed=np.maximum(
             np.ceil(data["instances"][:, None] * variance / precision**2), data["fewest_instances"]
         ),

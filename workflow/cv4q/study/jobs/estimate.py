@@ -63,12 +63,16 @@ def _estimate(
     messages += readout_problems(sample, [own.shots for own in runs.values()], first.calibration_shots)
 
     whole = sample_weights(sample.qpd)
-    row = {name: [getattr(own, name)[0] for own in estimates] for name in ("value", "variance", "noise_shift")}
+    row = {
+        name: [getattr(own, name)[0] for own in estimates] for name in ("value", "variance", "noise_shift")
+    }
     row |= {name: own[0] for name, own in analysis.baseline(estimates[0], is_wide=settings.is_wide).items()}
     row |= task.references(files) | {
         "shot_noise": [analysis.shot_noise(method)[0] for method in methods],
         "fewest_instances": [(cones[m].weights if m in cones else whole).fewest_instances for m in methods],
-        "fully_simulated": [float(np.mean(cones[m].is_complete.tolist() or 0)) if m in cones else 0 for m in methods],
+        "fully_simulated": [
+            float(np.mean(cones[m].is_complete.tolist() or 0)) if m in cones else 0 for m in methods
+        ],
         "bias_bound": core.bias_bound(task.observable),
         "gamma": core.qpd.gamma,
         "instances": len(sample.k),

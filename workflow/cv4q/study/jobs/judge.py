@@ -65,7 +65,9 @@ def _judged(chunks: list[dict[str, Any]], replicates: int) -> Calibration:
 
 
 def _honesty(table: Calibration) -> str:
-    z, coverage, daf = map(np.ma.masked_invalid, (table.bias_z, table.coverage, np.minimum(table.true_daf, 1)))
+    z, coverage, daf = map(
+        np.ma.masked_invalid, (table.bias_z, table.coverage, np.minimum(table.true_daf, 1))
+    )
     ratio = np.ma.masked_invalid(table.true_stderr) / table.claimed_stderr
 
     def cells(numbers: np.ndarray, form: str) -> list[str]:

@@ -10,7 +10,7 @@ from cv4q.study.tasks import estimates
 
 
 def run(job: Job[Plotting]) -> None:
-    table = estimates(job.read_each("series"), job.settings.precision)
+    table = estimates(job.read_each("series"), job.settings)
     save(job, "daf", daf_figure(table))
     save(job, "instances", instances_figure(table, job.settings.precision))
     save(job, "spirals", spirals_figure(table))

@@ -54,7 +54,9 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[st
         distributions = {basis: own.device.noiseless() for basis, own in devices.items()}
         exact = [task.mean([distributions[basis] for basis in task.bases])[0] for task in tasks]
     keys = zip(*((settings.experiment, n_trot, *series[:2]) for series in settings.series), strict=True)
-    variables = {name: ("task", np.array(own)) for name, own in zip((*KEYS, "exact"), (*keys, exact), strict=True)}
+    variables = {
+        name: ("task", np.array(own)) for name, own in zip((*KEYS, "exact"), (*keys, exact), strict=True)
+    }
     for name in results[0]:
         variables[name] = f"task replicate{_AXES.get(name, '')}", np.stack([r[name] for r in results], axis=1)
     if budgets:

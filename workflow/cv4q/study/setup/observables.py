@@ -27,7 +27,12 @@ class Observables:
     """
 
     def __init__(
-        self, given: Mapping[str, Any], bases: Sequence[str] | None, circuit: LayeredCircuit, *, by_gates: bool
+        self,
+        given: Mapping[str, Any],
+        bases: Sequence[str] | None,
+        circuit: LayeredCircuit,
+        *,
+        by_gates: bool,
     ) -> None:
         self._circuit = circuit
         pairs = {tuple(sorted(gate[1:])) for layer in circuit.types for gate in layer} if by_gates else ()
@@ -53,7 +58,9 @@ class Observables:
                     continue
                 able = [basis for basis, own in letters.items() if not observable.unmeasured(own)]
                 if not able:
-                    several = _together(observable, letters if bases else {_short(b): letters[_short(b)] for b in needs[name]})
+                    several = _together(
+                        observable, letters if bases else {_short(b): letters[_short(b)] for b in needs[name]}
+                    )
                     able = [_short("+".join(several))]
                     self.bases[able[0]] = several
                 for label in able:
@@ -109,7 +116,10 @@ class Observables:
             return ["y", "z"]
         grouped = group_into_bases(observable.coefficients, self._circuit.qubits)
         kinds = [set(letters) - {"I"} for letters in grouped]
-        return [(min(k) if len(k) == 1 else g.replace("I", "Z")).lower() for k, g in zip(kinds, grouped, strict=True)]
+        return [
+            (min(k) if len(k) == 1 else g.replace("I", "Z")).lower()
+            for k, g in zip(kinds, grouped, strict=True)
+        ]
 
 
 def _together(observable: PauliSum, bases: Mapping[str, str]) -> list[str]:

@@ -16,7 +16,7 @@ from snakemake.io import local
 
 from cv4q.files.atomic import write_atomically
 from cv4q.study.jobs.job import FAILED
-from cv4q.study.settings import Analysed, Measured, digest
+from cv4q.study.settings import Analysed, Forecasting, Measured, digest
 from cv4q.study.setup.config_file import load_config
 from cv4q.study.setup.fingerprint import fingerprint
 from cv4q.study.setup.shipped import PACKAGE, ROOT
@@ -127,7 +127,7 @@ class Jobs:
             settings, _ = job = getattr(self.study, rule)(**wildcards)
             # The core loads the surrogate and the engines only when they are asked for.
             without = [_UNUSED_ENGINE[settings.engine]] if isinstance(settings, Measured) else []
-            without += [] if isinstance(settings, Analysed) else ["cv4q.quantum.surrogate"]
+            without += [] if isinstance(settings, Analysed | Forecasting) else ["cv4q.quantum.surrogate"]
             code = fingerprint("cv4q.study.jobs.__main__", f"cv4q.study.jobs.{rule}", without=(*without,))
             # Snakemake lists a folder only once, so each job has its own.
             path = Path(f".snakemake/cv4q/{rule}-{digest(key)[:16]}/{digest([code, vars(settings)])}.json")

@@ -84,7 +84,9 @@ class Study:
     def replicate(self, experiment: str, chunk: str) -> Job:
         """Chunks are always whole, so that raising `replicates` keeps every finished one."""
         size, own = self.config.replicates_per_job, self.experiments[experiment]
-        series = [(basis, name, own.observables[basis][name], own.runs[basis]) for _, basis, name in own.series]
+        series = [
+            (basis, name, own.observables[basis][name], own.runs[basis]) for _, basis, name in own.series
+        ]
         numbers = list(range(int(chunk) * size, (int(chunk) + 1) * size))
         settings = self._slice(kinds.Replication, experiment, series=series, replicates=numbers)
         return Job(settings, self._sizes[experiment].replicate())
@@ -109,6 +111,10 @@ class Study:
             wrong_noise=[name for name, experiment in self.experiments.items() if experiment.has_wrong_model],
         )
         return Job(settings)
+
+    def gather_plans(self) -> Job:
+        sources = digest([digest(vars(self.forecast(*series).settings)) for series in self.series])
+        return Job(self._slice(kinds.Summary, published={}, sources=sources))
 
     def judge(self) -> Job:
         sources = digest([vars(self.replicate(name, "0").settings) for name in self.experiments])

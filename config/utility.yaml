@@ -1,0 +1,21 @@
+# IBM's kicked Ising circuit on 127 qubits. The noise file's rates are made up, about as strong and as uneven
+# as those learned on ibm_strasbourg. docs/wide.md shows how to use a real device's.
+instances: 1000
+shots: 64
+precision: 0.001
+
+experiments:
+  - name: magnetisation
+    step: resources/circuits/kicked_ising_step.qasm
+    n_trot: [1, 2, 3]
+    noise: resources/noise/synthetic_eagle_127q.csv
+    observables: {mean_z: weight_1 z}
+    surrogate_terms: 32
+
+  - name: energy
+    step: resources/circuits/kicked_ising_step.qasm
+    n_trot: [1, 2]
+    noise: resources/noise/synthetic_eagle_127q.csv
+    observables:
+      per_qubit: {nearest_2 z: -1.134, weight_1 x: -0.5} # 144 edges on 127 qubits
+    surrogate_terms: 32
