@@ -35,7 +35,7 @@ class Analysis:
         return self._estimation.estimate(self._observables, self._readings, method, terms)
 
     def baseline(self, estimate: Estimate, *, is_wide: bool) -> dict[str, Floats]:
-        """What gains are measured against. A wide circuit's whole weight is often too large to mean a thing."""
+        """What gains are measured against, unless the whole weight is too large for that to mean anything."""
         names = "basic_value", "basic_variance", "ceiling_variance"
         basic = np.asarray(estimate.basic_value), np.asarray(estimate.basic_variance)
         is_useless = is_wide and sample_weights(self._sample.qpd).are_useless(len(self._sample.k))

@@ -135,12 +135,14 @@ def _together(observable: PauliSum, bases: Mapping[str, str]) -> list[str]:
 
 
 def _terms(observable: Observable) -> dict[Any, float]:
-    if isinstance(observable, WeightAverage):
-        if (count := math.comb(len(observable.factors), observable.weight)) > MAX_TERMS:
-            raise ValueError(
-                f"It has {count:.3g} terms, and each needs a weight or a readout factor of its own; the "
-                f"limit is {MAX_TERMS:,}."
-            )
+    count = (
+        math.comb(len(observable.factors), observable.weight) if isinstance(observable, WeightAverage) else 0
+    )
+    if count > MAX_TERMS:
+        raise ValueError(
+            f"It has {count:.3g} terms, and each needs a weight or a readout factor of its own; the limit is "
+            f"{MAX_TERMS:,}."
+        )
     return dict(observable.terms())
 
 
