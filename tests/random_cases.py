@@ -64,6 +64,22 @@ class Case:
         backend = AerSimulator(method="density_matrix", max_parallel_threads=1, enable_truncation=False)
         return backend.run(circuit).result().data()["probabilities"]
 
+    @property
+    def rates(self):
+        """[site]."""
+        return np.array(
+            [r for _, layer in self.steps if layer is not None for r in self.noise[layer].values()]
+        )
+
+    def under(self, rates, basis, *, after=False):
+        """The distribution of outcomes with no insertion, and a rate of its own at each site."""
+        own, types = iter(rates), [layer for _, layer in self.steps if layer is not None]
+        noise = [{label: next(own) for label in self.noise[layer]} for layer in types]
+        numbers = iter(range(len(types)))
+        steps = [(singles, None if layer is None else next(numbers)) for singles, layer in self.steps]
+        apart = Case(self.qubits, steps, [self.layers[layer] for layer in types], noise)
+        return apart.probabilities([0] * len(rates), basis, misplaced=after)
+
 
 def random_noise(rng, qubits, rate, terms=6):
     labels = ("".join(rng.choice(list("IXYZ"), qubits, p=[0.55, 0.15, 0.15, 0.15])) for _ in range(terms))

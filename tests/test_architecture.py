@@ -15,7 +15,8 @@ FLOORS = {"statistics": 1, "quantum": 2, "files": 3, "adapters": 3, "study": 4, 
 LIBRARIES = {
     1: "numpy scipy",
     2: "qiskit qiskit_aer numba llvmlite filelock platformdirs tqdm",
-    3: "netCDF4 pandas openpyxl qiskit_addon_cutting samplomatic qiskit_qasm3_import openqasm3",
+    3: "netCDF4 pandas openpyxl qiskit_addon_cutting samplomatic qiskit_qasm3_import openqasm3"
+    " qiskit_addon_slc",
     4: "matplotlib pydantic yaml jinja2 snakemake tabulate",
 }
 

@@ -21,7 +21,7 @@ from cv4q.study.setup.config import Config
 from support import DATA
 
 RELEASE = DATA / "release-1"
-ADAPTERS = ("lindblad", "executor", "mitiq", "cutting")
+ADAPTERS = ("lindblad", "executor", "mitiq", "cutting", "slc")
 
 
 def parameters(function):

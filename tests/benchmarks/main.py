@@ -19,6 +19,8 @@ PARTS = (
     "seeds",
     "beyond",
     "guards",
+    "plans",
+    "shaded",
 )
 
 if __name__ == "__main__":

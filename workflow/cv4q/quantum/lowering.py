@@ -42,7 +42,7 @@ def lower(circuit: LayeredCircuit) -> Program:
             return
         (qubit,), key = gate.qubits, gate.matrix.tobytes()
         if key not in euler:
-            euler[key] = list(_euler_rotations(gate))
+            euler[key] = list(euler_rotations(gate))
         for axis, angle in euler[key]:
             quarters = round(angle / (math.pi / 2))
             if abs(angle - quarters * math.pi / 2) > _QUARTER_TOLERANCE:
@@ -77,7 +77,7 @@ def lower(circuit: LayeredCircuit) -> Program:
     )
 
 
-def _euler_rotations(gate: Gate) -> Iterator[tuple[str, float]]:
+def euler_rotations(gate: Gate) -> Iterator[tuple[str, float]]:
     """A single-qubit gate as rotations, from its matrix: a file may define its own gate under any name."""
     (a, b), (c, d) = gate.matrix / np.sqrt(np.linalg.det(gate.matrix))
     along = {"X": -(b + c).imag / 2, "Y": (c - b).real / 2, "Z": (d - a).imag / 2}

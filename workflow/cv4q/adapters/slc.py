@@ -1,0 +1,121 @@
+"""Scales and their bias bounds from qiskit-addon-slc's shaded light cones (arXiv:2409.04401).
+
+The add-on bounds what each error can do to one Pauli, by taking it forwards to the measurement or backwards
+to the initial state. An error of probability p and bound b adds at most p·b to the bias.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import Pauli as QiskitPauli
+from qiskit.quantum_info import PauliLindbladMap
+
+try:
+    from qiskit_addon_slc import bounds as addon
+except ImportError as error:
+    raise ImportError("Shaded light cones need qiskit-addon-slc; install cv4q[slc].") from error
+
+from cv4q.adapters.slc_circuits import Boxed, gates_and_layers
+from cv4q.quantum.observables import pauli_sum
+from cv4q.quantum.paulis import Pauli, sparse_label
+from cv4q.quantum.pec import PEC
+from cv4q.quantum.scales import Scales
+from cv4q.quantum.surrogate.cone import LightCones, members
+from cv4q.statistics.public import inner
+from cv4q.statistics.validation import Floats, Integers, real_array, whole_number
+
+__all__ = ["ShadedCones"]
+
+MAX_BOUNDS = 10**6  # sites, summed over the terms' cones; each takes a millisecond or far more
+_MOST_QUBITS = 20
+
+
+class ShadedCones:
+    """How much each site of `pec` can matter to an observable. That takes seconds to minutes for each term.
+
+    The add-on starts worker processes, so where Python does not fork, a script needs a `__main__` guard.
+
+    Args:
+        pec: Its own scales are ignored.
+        observable: One Pauli or a sum, as for `PEC.estimate`.
+        terms: How many Paulis of an evolved error the add-on keeps. More tighten the bounds.
+        qubits: Up to how many qubits it finds a commutator's norm exactly. Likewise.
+    """
+
+    def __init__(
+        self, pec: PEC, observable: Any, *, terms: int = 1000, qubits: int = 14, processes: int = 1
+    ) -> None:
+        if not isinstance(pec, PEC):
+            raise ValueError(f"pec must be a cv4q.PEC, not {type(pec).__name__}.")
+        options = {
+            "evolution_max_terms": whole_number(terms, "terms", 1),
+            "num_processes": whole_number(processes, "processes", 1),
+        }
+        if (qubits := whole_number(qubits, "qubits", 1)) > _MOST_QUBITS:
+            raise ValueError(f"qubits is {qubits}, but the norm's memory limits it to {_MOST_QUBITS}.")
+        self._core = core = inner(pec)
+        self._terms = pauli_sum(observable, core.circuit.qubits).varying
+        cones = LightCones(core.program, core.sites)
+        self._sites = {pauli: members(cones.reach(pauli).sites) for pauli in self._terms}
+        if (count := sum(map(len, self._sites.values()))) > MAX_BOUNDS:
+            raise ValueError(
+                f"The terms' light cones have {count:,} noisy sites in all; the limit is {MAX_BOUNDS:,}. "
+                "Use fewer terms, or the method lightcone, which needs no scales."
+            )
+        self._steps, self._chances = gates_and_layers(core), -np.expm1(-2 * core.sites.rates) / 2
+        self._noisy = np.unique(np.concatenate([np.zeros(0, int), *self._sites.values()]))
+        self._boxed = Boxed.whole(self._steps, core.circuit.qubits, self._noisy)
+        backward = np.zeros(len(self._chances))
+        if count:
+            found = addon.compute_backward_bounds(self._boxed.circuit, self._boxed.errors, **options)
+            backward[self._noisy] = self._boxed.by_site({box: own.rates for box, own in found.items()})
+        options["eigval_max_qubits"] = qubits
+        self._bounds = {
+            pauli: self._merged(pauli, sites, backward[sites], options) if len(sites) else np.zeros(0)
+            for pauli, sites in self._sites.items()
+        }
+
+    def scales(self, bias: float | None = None, *, gamma: float | None = None) -> Scales:
+        """Cancel the sites that matter most: until the observable's bias bound is `bias` or less, or as many
+        as a whole γ of `gamma` allows. The result has each term's bound.
+        """
+        if (bias is None) == (gamma is None):
+            raise ValueError("Give either the bias that you accept, or the gamma that you can afford.")
+        name, given, least = ("bias", bias, 0) if gamma is None else ("gamma", gamma, 1)
+        if not least <= (limit := float(real_array(given, name, ()))) <= 1e100:
+            raise ValueError(f"{name} must be from {least} to 1e100, not {given}.")
+        values, total = np.zeros((2, len(self._chances)))
+        for pauli, coefficient in self._terms.items():
+            total[self._sites[pauli]] += abs(coefficient) * self._bounds[pauli]
+        if len(self._noisy):
+            with np.errstate(over="ignore"):  # the cost of cancelling all may pass a float's range
+                chosen, _, _ = addon.compute_local_scales(
+                    self._boxed.circuit,
+                    self._maps(total),
+                    self._maps(self._core.sites.rates),
+                    **({"bias_tolerance": limit} if gamma is None else {"sampling_cost_budget": limit**2}),
+                )
+            values[self._noisy] = self._boxed.by_site(chosen)
+        left = self._chances * (1 - values)
+        bounds = {sparse_label(p): math.fsum(left[self._sites[p]] * b) for p, b in self._bounds.items()}
+        return Scales(values, bounds, self._core.fingerprint)
+
+    def _merged(self, pauli: Pauli, sites: Integers, backward: Floats, options: dict[str, int]) -> Floats:
+        """Backward bounds up to some layer and forward ones after it. A mix within a layer would not hold."""
+        boxed = Boxed.around(pauli, self._steps, sites)
+        letters = dict(pauli)
+        measured = QiskitPauli("".join(letters.get(qubit, "I") for qubit in reversed(boxed.qubits)))
+        found = addon.compute_forward_bounds(boxed.circuit, boxed.errors, measured, **options)
+        found = addon.tighten_with_speed_limit(found, boxed.circuit, boxed.errors, measured)
+        forward = boxed.by_site({box: own.rates for box, own in found.items()})
+        changes = np.bincount(boxed.boxes, self._chances[sites] * (backward - forward))
+        return np.where(boxed.boxes < np.r_[0, changes.cumsum()].argmin(), backward, forward)
+
+    def _maps(self, numbers: Floats) -> dict[str, PauliLindbladMap]:
+        """A number for each site, in the form in which the add-on takes both rates and bounds."""
+        boxed, own = self._boxed, numbers[self._noisy]
+        return {
+            box: PauliLindbladMap.from_components(own[boxed.boxes == int(box)], errors)
+            for box, errors in boxed.errors.items()
+        }
