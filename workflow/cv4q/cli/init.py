@@ -1,0 +1,44 @@
+"""`cv4q init`: a study's configs and their inputs, ready to edit."""
+
+import argparse
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from cv4q.files.atomic import write_atomically
+from cv4q.study.setup.shipped import DEFAULT_CONFIG, ROOT
+
+_STARTER_FILES = (
+    "config/*.yaml",
+    "config/README.md",
+    "resources/noise/*",
+    "resources/circuits/*",
+    "workflow/profiles/slurm/*",
+)
+_LINK_OUT_OF_THE_FOLDER = re.compile(rb"\[([^][]*)\]\(\.\./[^()]*\)")
+
+
+def add_to(commands: Any) -> None:
+    parser = commands.add_parser("init", help="write a config and its inputs, ready to edit")
+    parser.add_argument("directory", metavar="DIR", nargs="?", default=".", type=Path, help="default: here")
+    parser.set_defaults(command=_init)
+
+
+def _init(arguments: argparse.Namespace) -> int:
+    for source in (path for pattern in _STARTER_FILES for path in sorted(ROOT.glob(pattern))):
+        target = arguments.directory / source.relative_to(ROOT)
+        if os.path.lexists(target):
+            print(f"kept   {target}")
+            continue
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(f"Cannot make the folder {target.parent}: {error.strerror}.") from None
+        content = source.read_bytes()
+        if source.suffix == ".md":  # the manual is not written with it
+            content = _LINK_OUT_OF_THE_FOLDER.sub(rb"\1", content)
+        write_atomically(target, content)
+        print(f"wrote  {target}")
+    print(f"Edit {arguments.directory / DEFAULT_CONFIG}, then `cv4q run` in {arguments.directory.resolve()}.")
+    return 0
