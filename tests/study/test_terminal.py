@@ -36,7 +36,7 @@ def test_a_run_ends_with_its_values_warnings_and_report(study):
     assert re.search(r"^(\d+) of \1 jobs done", output, re.MULTILINE)
     for row in table(folder).itertuples():
         (line,) = re.findall(rf"^{row.n_trot} +weight_1 .*", output, re.MULTILINE)
-        value, error = re.findall(r"(\S+) ± (\S+)", line)[1 if row.method == "cv2" else 2]
+        value, error = re.findall(r"(\S+) ± (\S+)", line)[row.method == "basic"]
         assert float(value) == pytest.approx(row.value, abs=row.stderr / 10)
         assert float(error) == pytest.approx(row.stderr, rel=0.05)
     assert "only 20 instances" in output
@@ -74,7 +74,7 @@ def test_a_terminal_gets_a_bar_and_a_failed_job_its_cause(tmp_path):
 
     (tmp_path / "results/instances/a/n1.nc").write_text("damaged")
     output = run([*CV4Q, "mine.yaml", "results/shots/a/n1_z.nc"], tmp_path, fails=True)
-    assert output.count("A simulate job failed: results/logs/simulate/a/n1_z.log") == 1
+    assert output.count("A job of simulate failed: results/logs/simulate/a/n1_z.log") == 1
     assert "results/instances/a/n1.nc is truncated" in output
     assert len(output.splitlines()) < 12
 
@@ -132,8 +132,8 @@ def test_the_closing_table_has_the_cone_methods_and_the_bias_bound_beside_the_er
     ]
     (tmp_path / "estimates.csv").write_text(HEADER + "".join(rows))
     header, _, row, *_ = closing_text("all", tmp_path).splitlines()
-    assert header.split() == ["n_trot", "observable", "without", "PEC", "surrogate", "lightcone"]
-    assert " ".join(row.split()) == "3 mean 0.3100 ± 0.0020 0.5591 ± 0.0011 0.5600 ± 0.0040 (bias bound 0.1)"
+    assert header.split() == ["n_trot", "observable", "surrogate", "lightcone"]
+    assert " ".join(row.split()) == "3 mean 0.5591 ± 0.0011 (bias bound 0.1) 0.5600 ± 0.0040 (bias bound 0.1)"
 
 
 def test_many_tasks_get_the_summary_and_a_few_warnings(tmp_path):
@@ -145,3 +145,11 @@ def test_many_tasks_get_the_summary_and_a_few_warnings(tmp_path):
     assert lines[6].startswith("150 of 300 results have a warning")
     assert lines[7] == "- a, n_trot 1, z, mean: Doubt 1."
     assert len(lines) == 12
+
+
+def test_missing_batches_are_shown_and_not_an_older_report(tmp_path):
+    (tmp_path / "missing.md").write_text("2 batches are missing:\n\n- a/n1\n- a/n2\n")
+    assert closing_text("all", tmp_path).endswith("- a/n1\n- a/n2")
+    (tmp_path / "report.html").touch()
+    os.utime(tmp_path / "report.html", (0, 0))
+    assert closing_text("all", tmp_path).startswith("2 batches")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from cv4q.statistics.result import Estimate, beside_the_error_bar
+from cv4q.statistics.result import Estimate
 
 Row = dict[str, str]
 Task = dict[str, Row]  # by method
@@ -19,7 +19,7 @@ _KEYS = ("experiment", "n_trot", "basis", "observable")
 _PAGES = {"calibrate": "calibration_summary.md", "plan": "plan.md"}
 # Fixed beforehand, since the smallest of several error bars is too small.
 _PREFERRED = ("surrogate", "lightcone", "auto", "cv2", "cv3", "cv1", "cv4", "centered", "basic", "cv5")
-_MOST_TASKS, _MOST_WARNINGS, _MOST_LINES, _WIDTH = 20, 3, 40, 100
+_MOST_TASKS, _MOST_WARNINGS, _MOST_LINES, _WIDTH = 20, 3, 40, 80
 
 
 def closing_text(target: str, results: Path) -> str:
@@ -28,11 +28,14 @@ def closing_text(target: str, results: Path) -> str:
         return _page(results / _PAGES[target])
     if target != "all":
         return ""
+    missing, report = results / "missing.md", results / "report.html"
+    if missing.exists() and not (report.exists() and report.stat().st_mtime >= missing.stat().st_mtime):
+        return _page(missing)  # the batches that a study on a device waits for
     with (results / "estimates.csv").open(encoding="utf-8-sig", newline="") as file:
         groups = groupby(csv.DictReader(file), lambda row: [row[key] for key in _KEYS])
         tasks = [{row["method"]: row for row in rows} for _, rows in groups]
     figures = _values(tasks) if len(tasks) <= _MOST_TASKS else _page(results / "summary.md")
-    return "\n\n".join(filter(None, [figures, _warnings(tasks), f"Report: {results / 'report.html'}"]))
+    return "\n\n".join(filter(None, [figures, _warnings(tasks), f"Report: {report}"]))
 
 
 def _values(tasks: Sequence[Task]) -> str:
@@ -43,17 +46,18 @@ def _values(tasks: Sequence[Task]) -> str:
     for key in ("experiment", "basis"):
         if len(set(columns[key])) == 1:
             del columns[key]
-    columns["without PEC"] = [_estimate(row, "noisy", "noisy_stderr") for row in rows]
     for method in methods:
-        columns[method] = [_estimate(task.get(method, {}), "value", "stderr") for task in tasks]
-    columns[""] = [
-        beside_the_error_bar(_number(row, "bias_bound"), _number(row, "noise_shift"))
-        for row in (task.get(methods[0], {}) for task in tasks)
-    ]
-    columns["exact"] = [f"{x:z.5f}" if math.isfinite(x := _number(row, "exact")) else "" for row in rows]
+        columns[method] = [_estimate(task.get(method, {})) for task in tasks]
+    shifts = [_number(task.get("surrogate", {}), "noise_shift") for task in tasks]
+    columns["noise\nshift"] = [f"{shift:.2g}" if shift >= 0 else "" for shift in shifts]
+    columns["exact"] = [f"{x:z.4f}" if math.isfinite(x := _number(row, "exact")) else "" for row in rows]
     columns = {name: cells for name, cells in columns.items() if any(cells)}
-    aligned = ["left" if name in (*_KEYS, "") else "right" for name in columns]
-    return f"{tabulate(columns, 'keys', disable_numparse=True, colalign=aligned)}\n± is one standard error."
+    aligned = ["left" if name in _KEYS else "right" for name in columns]
+    legend = "\nThe noise shift is how far an error in the noise rates would move the value." * (
+        "noise\nshift" in columns
+    )
+    table = tabulate(columns, "keys", disable_numparse=True, colalign=aligned)
+    return f"{table}\n± is one standard error.{legend}"
 
 
 def _warnings(tasks: Sequence[Task]) -> str:
@@ -100,6 +104,10 @@ def _number(row: Row, column: str) -> float:
     return float(row.get(column) or "nan")
 
 
-def _estimate(row: Row, value: str, error: str) -> str:
-    estimate = Estimate("", _number(row, value), _number(row, error) ** 2, math.nan, math.nan, 0)
-    return "" if math.isnan(estimate.value) else str(estimate)
+def _estimate(row: Row) -> str:
+    value, error, bound = (_number(row, name) for name in ("value", "stderr", "bias_bound"))
+    return (
+        ""
+        if math.isnan(value)
+        else str(Estimate("", value, error**2, math.nan, math.nan, 0, bias_bound=bound))
+    )

@@ -73,7 +73,9 @@ class LogHandler(LogHandlerBase):
         elif event in (LogEvent.JOB_ERROR, LogEvent.GROUP_ERROR):
             for job in fields.get("job_error_info", [fields]):
                 if self._failures < _MOST_FAILURES:
-                    self._failures += self._say(f"A {job['rule_name']} job failed: {', '.join(job['log'])}")
+                    self._failures += self._say(
+                        f"A job of {job['rule_name']} failed: {', '.join(job['log'])}"
+                    )
         elif record.levelno >= logging.WARNING:
             if event == LogEvent.ERROR:
                 self._remarks = None
