@@ -20,6 +20,7 @@ PARTS = (
     "beyond",
     "guards",
     "plans",
+    "partial",
     "shaded",
 )
 

@@ -1,7 +1,7 @@
 """Follows `cv4q.plan` many times, and compares the true error with the precision that was asked for.
 
-The last column is the most that another number of shots would have saved at the same error. For the wide
-cases, the environment variable CV4Q_LEARNED_NOISE may name a NoiseLearner file.
+The last column is the least cost with 2.5 or 6 times more or fewer shots, at the same error, over the plan's.
+For the wide cases, the environment variable CV4Q_LEARNED_NOISE may name a NoiseLearner file.
 """
 
 import time
@@ -88,11 +88,12 @@ def row(name, pec, observable, options, rng):
     fewest = (
         cones.weights if plan.method in CONE_METHODS else sample_weights(inner(pec.qpd))
     ).fewest_instances
-    cost, savings = options.get("instance_cost", 14), [0.0]
+    cost, others = options.get("instance_cost", 14), []
     for shots in {max(1, round(plan.shots * factor)) for factor in (1 / 6, 1 / 2.5, 2.5, 6)} - {plan.shots}:
-        if (instances := plan.instances * (cost + plan.shots) / (cost + shots)) >= fewest:
+        others.append(fewest * (cost + shots) / (plan.instances * (cost + plan.shots)))
+        if others[-1] < 1:  # otherwise the guards' minimum alone costs more
             variance = np.mean([v for _, v in follow(pec, observable, plan, options, TRIALS, rng, shots)])
-            savings.append(1 - max(variance / max(variances.mean(), plan.precision**2), fewest / instances))
+            others[-1] = max(others[-1], variance / max(variances.mean(), plan.precision**2))
     return {
         "case": name,
         "options": ", ".join(f"{key}={value}" for key, value in options.items()),
@@ -100,7 +101,7 @@ def row(name, pec, observable, options, rng):
         "instances × shots": f"{plan.instances:,} × {plan.shots:,}"
         + " (fewest)" * (plan.instances == fewest),
         "true error / precision": f"{error / plan.precision:.2f}",
-        "saving": f"{max(savings):.0%}",
+        "other shots": f"{min(others):.2f}",
     }
 
 

@@ -76,6 +76,15 @@ def test_maps_land_on_their_boxes_qubits(tmp_path, source):
         assert pec.circuits(k)[0].count_ops() == expected.circuits(k)[0].count_ops()
 
 
+@pytest.mark.parametrize(("std", "errors"), [(0.004, (0.004, 0.004)), (0, None), (np.nan, None)])
+def test_the_rates_errors_as_sent(tmp_path, std, errors):
+    generators = [QubitSparsePauliList.from_list(["IIIZX", "YIIII"])]
+    first = NoiseLearnerV3Result.from_generators(generators, [0.01], [std], METADATA)
+    sent = version_0_3.noise_learner_v3_result_to_0_3(NoiseLearnerV3Results([first, *RESULTS.data[1:]]))
+    noise = cv4q.read_noise(saved(tmp_path, sent.model_dump_json()), boxes=BOXES)
+    assert inner(cv4q.PEC(PLAIN, noise)).channels[0].errors == errors
+
+
 def box(add, *annotations):
     circuit = QuantumCircuit(2)
     with circuit.box(annotations):
