@@ -1,0 +1,1 @@
+"""Instances on their way to a device, and the shots that come back."""
