@@ -16,7 +16,7 @@ LIBRARIES = {
     1: "numpy scipy",
     2: "qiskit qiskit_aer numba llvmlite filelock platformdirs tqdm",
     3: "netCDF4 pandas openpyxl qiskit_addon_cutting samplomatic qiskit_qasm3_import openqasm3"
-    " qiskit_addon_slc",
+    " qiskit_addon_slc qiskit_ibm_runtime",
     4: "matplotlib pydantic yaml jinja2 snakemake snakemake_interface_common "
     "snakemake_interface_logger_plugins tabulate",
 }

@@ -12,6 +12,7 @@ from cv4q.statistics.result import Estimate
 from cv4q.statistics.weights_only import estimate_from_weights
 
 if TYPE_CHECKING:
+    from cv4q.adapters.batch import Batch
     from cv4q.files.noise import read_noise
     from cv4q.files.scales import read_scales, write_scales
     from cv4q.quantum.ising import ising
@@ -26,6 +27,7 @@ __version__ = "1.0.0"
 __all__ = [
     "PEC",
     "QPD",
+    "Batch",
     "Controls",
     "CrossFit",
     "Estimate",
@@ -44,6 +46,7 @@ __all__ = [
 
 # Everything above the statistics floor loads on first use, since Qiskit is slow to import.
 _LAZY = {
+    "Batch": "cv4q.adapters.batch",
     "PEC": "cv4q.quantum.pec",
     "Noise": "cv4q.quantum.noise",
     "Scales": "cv4q.quantum.scales",

@@ -136,7 +136,7 @@ def _record(variables: Mapping[str, Any], settings: Mapping[str, Any], path: Fil
         {name: variables[f"attachment{n}"].tobytes() for n, name in enumerate(settings["attachments"])},
     )
     shots = variables["job_shots"].tolist()
-    sizes = {job: record.items(job)[-1].runs.stop for job in range(record.jobs) if shots[job]}
+    sizes = {job: record.runs(job) for job in range(record.jobs) if shots[job]}
     if not sizes:
         return record
     total, start, results = sum(sizes.values()), 0, {}

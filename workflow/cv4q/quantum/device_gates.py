@@ -75,15 +75,19 @@ def entangler(names: Collection[str], laid_out: bool) -> str | None:
     return "ecr" if "ecr" in names else "cz" if laid_out or {"sx", "cz"}.intersection(names) else None
 
 
+def euler_basis(circuit: LayeredCircuit) -> str | None:
+    """The name that Qiskit's decomposer has for the circuit's single-qubit gates, if they are a device's."""
+    names = {gate.name for gate in circuit.gates()}
+    if "rx" in names and "cx" in names and not (circuit.layout or circuit.entangler):
+        return None  # as in textbooks, and on no device
+    return next((basis for basis, gates in _BASES if names - _ENTANGLERS - {"id"} <= gates), None)
+
+
 class DeviceGates:
     """Writes gates in those of the circuit, if these are a device's, and otherwise as they are."""
 
     def __init__(self, circuit: LayeredCircuit) -> None:
-        names = {gate.name for gate in circuit.gates()}
-        singles = names - _ENTANGLERS - {"id"}
-        basis = next((basis for basis, gates in _BASES if singles <= gates), None)
-        if "rx" in names and "cx" in names and not (circuit.layout or circuit.entangler):
-            basis = None  # as in textbooks, and on no device
+        basis = euler_basis(circuit)
         self._decompose = basis and OneQubitEulerDecomposer(basis)
         self._entangler = circuit.entangler
 

@@ -68,12 +68,18 @@ def decode_circuit(circuit: Json, n_trot: int) -> LayeredCircuit:
 def encode_noise(channels: Sequence[Channel]) -> list[Json]:
     return [
         {"paulis": list(map(sparse_label, c.paulis)), "rates": [r + 0.0 for r in c.rates], **_SIDE[c.after]}
+        | ({"errors": list(c.errors)} if c.errors else {})
         for c in channels
     ]
 
 
 def decode_noise(noise: list[Json]) -> list[Channel]:
     return [
-        Channel(tuple(parse_pauli(p)[0] for p in c["paulis"]), tuple(c["rates"]), after=c.get("after", False))
+        Channel(
+            tuple(parse_pauli(p)[0] for p in c["paulis"]),
+            tuple(c["rates"]),
+            after=c.get("after", False),
+            errors=tuple(c["errors"]) if "errors" in c else None,
+        )
         for c in noise
     ]

@@ -57,3 +57,10 @@ def shots_by_basis(
         except ValueError as error:
             raise ValueError(f"Basis {short_name(letters)}: {error}") from None
     return shots
+
+
+def calibration_shots(calibration: Any, qubits: int) -> Shots | None:
+    try:
+        return None if calibration is None else read_results(calibration).shots(qubits)
+    except ValueError as error:
+        raise ValueError(f"The calibration: {error}") from None

@@ -39,7 +39,7 @@ def instance_circuits(
     device = DeviceGates(circuit)
     if noise_after is None:
         noise_after = [channel.after for channel in channels]
-    empty = _empty(circuit)
+    empty = empty_circuit(circuit, ClassicalRegister(circuit.qubits, "meas"))
     # The instances differ only at the places where Paulis are inserted, so they share the parts between.
     parts = [empty.copy_empty_like()]
 
@@ -97,8 +97,9 @@ def _inserted(channel: Channel, drawn: Integers) -> dict[int, int]:
     return codes
 
 
-def _empty(circuit: LayeredCircuit) -> QuantumCircuit:
-    result = QuantumCircuit(QuantumRegister(circuit.qubits, "q"), ClassicalRegister(circuit.qubits, "meas"))
+def empty_circuit(circuit: LayeredCircuit, register: ClassicalRegister) -> QuantumCircuit:
+    """With the circuit's qubits, its layout and the stretches of its delays."""
+    result = QuantumCircuit(QuantumRegister(circuit.qubits, "q"), register)
     gates = (gate for step in circuit.steps for gate in (step.delays if isinstance(step, Layer) else [step]))
     durations = (gate.operation.duration for gate in gates if gate.unit == "expr" and gate.operation)
     for stretch in dict.fromkeys(name for duration in durations for name in expr.iter_identifiers(duration)):

@@ -14,14 +14,16 @@ from cv4q.quantum.bases import group_into_bases, short_name
 from cv4q.quantum.circuit import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.device import Device
-from cv4q.quantum.from_results import estimate_from_shots, shots_by_basis
+from cv4q.quantum.from_results import calibration_shots, estimate_from_shots, shots_by_basis
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.layer_names import Gates, brief
 from cv4q.quantum.layers import fit_layers
 from cv4q.quantum.noise import Channel, Noise, as_model
 from cv4q.quantum.observables import PauliSum, pauli_sum
+from cv4q.quantum.outcomes import INTEGER_QUBITS, check_size
 from cv4q.quantum.paulis import basis_letters
 from cv4q.quantum.readout import observable_list
+from cv4q.quantum.readout_errors import ReadoutErrors
 from cv4q.quantum.tags import metadata
 from cv4q.quantum.unfolding import unfold
 from cv4q.statistics.public import Public, inner
@@ -116,6 +118,8 @@ class PEC(Public[Core]):
         *,
         noise: NoiseLike | None = None,
         progress: bool = False,
+        readout: Any = None,
+        twirl: bool = True,
     ) -> Integers:
         """Run each row of `k[instance, site]`, every shot under noise of its own.
 
@@ -127,6 +131,9 @@ class PEC(Public[Core]):
             engine: "native" or "aer".
             noise: The simulated device's noise, if it is not the noise that PEC inverts.
             progress: Whether to show a progress bar.
+            readout: The chance that a qubit is misread; or the pair of those that 0 reads as 1 and that 1
+                reads as 0; or such a pair for each qubit.
+            twirl: Whether each instance's measurement is twirled, as a readout correction requires.
         """
         if engine not in ("native", "aer"):
             raise ValueError(f"The engine is 'native' or 'aer', not {engine!r}.")
@@ -134,9 +141,26 @@ class PEC(Public[Core]):
         errors = self._inner.channels if noise is None else _fitted(noise, self._inner.circuit)
         threads = whole_number(threads, "threads", 1)
         shots, stream = whole_number(shots, "shots", 1), int(np.random.default_rng(seed).integers(2**63))
+        misreading = None if readout is None else ReadoutErrors.checked(readout, len(letters))
         device = Device(self._inner, errors, letters, engine)
         with tqdm(total=len(table) * shots, unit="shot", unit_scale=True, disable=not progress) as bar:
-            return device.run(table, shots, stream, threads, bar.update)
+            outcomes = device.run(table, shots, stream, threads, bar.update)
+        if misreading:
+            misreading.misread(outcomes, letters, np.random.default_rng([stream, 1]), twirled=twirl)
+        return outcomes
+
+    def simulate_calibration(
+        self, readout: Any, randomizations: int = 128, shots: int = 64, seed: Seed = None
+    ) -> np.ndarray:
+        """Twirled measurements of |0…0⟩ under these readout errors, for `estimate`'s `calibration`.
+
+        Returns booleans [randomization, shot, qubit], with the twirl undone.
+        """
+        qubits, stream = self._inner.circuit.qubits, int(np.random.default_rng(seed).integers(2**63))
+        sizes = whole_number(randomizations, "randomizations", 2), whole_number(shots, "shots", 1)
+        check_size(*sizes, max(qubits, INTEGER_QUBITS + 1))
+        errors = ReadoutErrors.checked(readout, qubits)
+        return errors.calibration(*sizes, "Z" * qubits, np.random.default_rng([stream, 2]))
 
     def bases(self, observables: Any) -> list[str]:
         """A few bases that between them measure every term. The letter i marks a qubit that is not needed."""
@@ -152,6 +176,7 @@ class PEC(Public[Core]):
         terms: int = 256,
         *,
         seed: Seed = 0,
+        calibration: Any = None,
     ) -> Estimate:
         """The observables' noiseless values, each with one error bar, from the shots of the instances k.
 
@@ -163,11 +188,15 @@ class PEC(Public[Core]):
                 fill the estimate's `terms`; or any method of `cv4q.estimate`.
             terms: How many Paulis each of the surrogate's models keeps after each rotation.
             seed: For the random controls of `cv5` and `auto`.
+            calibration: To correct readout errors, measurements of |0…0⟩ in any form of results, with an
+                entry for each randomization. These and `results` must be twirled, with the twirl undone.
         """
         sums, several = self._sums(observables)
         sample = Sample(self.qpd, k, seed)
-        shots = shots_by_basis(results, sample.k, sums, self._inner.circuit.qubits)
-        return shaped(estimate_from_shots(self._inner, sample, shots, sums, method, terms), several=several)
+        qubits = self._inner.circuit.qubits
+        shots, zeros = shots_by_basis(results, sample.k, sums, qubits), calibration_shots(calibration, qubits)
+        found = estimate_from_shots(self._inner, sample, shots, sums, method, terms, zeros)
+        return shaped(found, several=several)
 
     def surrogate(self, observables: Any, terms: int = 256) -> "Surrogate":
         """A classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.

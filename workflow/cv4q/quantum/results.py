@@ -122,7 +122,7 @@ def _bit_table(result: Any, entry: int) -> Block:
     if hasattr(result, "join_data"):
         result = result.join_data()
     if isinstance(result, Mapping):
-        return _counted_bits(result, entry)
+        return counted_bits(result, f"results[{entry}]")
     if hasattr(result, "num_bits"):
         if result.ndim > 1:
             raise ValueError(
@@ -141,16 +141,16 @@ def _bit_table(result: Any, entry: int) -> Block:
     return bits.astype(bool, copy=False).reshape(-1, *bits.shape[-2:]), None
 
 
-def _counted_bits(counts: Mapping[Any, Any], entry: int) -> tuple[np.ndarray, Floats]:
+def counted_bits(counts: Mapping[Any, Any], where: str) -> tuple[np.ndarray, Floats]:
     # Weights may be negative, as in a quasi-distribution after readout mitigation.
-    weights = real_array(list(counts.values()), f"The counts of results[{entry}]", ("key",))
+    weights = real_array(list(counts.values()), f"The counts of {where}", ("key",))
     if weights.sum() <= 0:
-        raise ValueError(f"results[{entry}] holds no shots.")
+        raise ValueError(f"{where} holds no shots.")
     keys = [key.replace(" ", "") if isinstance(key, str) else "" for key in counts]
     for key, original in zip(keys, counts, strict=True):
         if not key or key.strip("01") or len(key) != len(keys[0]):
             raise ValueError(
-                f"The counts of results[{entry}] need bit strings of one length as keys, such as '0110', "
+                f"The counts of {where} need bit strings of one length as keys, such as '0110', "
                 f"not {original!r}."
             )
     characters = np.frombuffer("".join(keys).encode(), dtype=np.uint8).reshape(1, len(keys), -1)

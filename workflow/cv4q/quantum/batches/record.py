@@ -19,6 +19,7 @@ from cv4q.quantum.observables import PauliSum
 from cv4q.quantum.shots import Shots
 from cv4q.statistics.validation import Integers, Seed, whole_number
 
+REGISTER = "meas"
 MAX_BITS = 2**32  # shots times measured qubits
 _FEWEST_CALIBRATIONS, _INSTANCES_PER_CALIBRATION = 64, 8
 
@@ -133,6 +134,9 @@ class Record:
                 items.append(Item(basis, slice(first, last), slice(start, start + last - first)))
                 start += last - first
         return items
+
+    def runs(self, job: int) -> int:
+        return self.items(job)[-1].runs.stop
 
     def own_flips(self, item: Item) -> np.ndarray:
         """[run, byte]"""
