@@ -1,5 +1,5 @@
 # IBM's kicked Ising circuit on 127 qubits. The noise file's rates are made up, about as strong and as uneven
-# as those learned on ibm_strasbourg. docs/wide.md shows how to use a real device's.
+# as those learned on ibm_strasbourg. To use a real device's, name its NoiseLearner file as the noise.
 instances: 1000
 shots: 64
 precision: 0.001

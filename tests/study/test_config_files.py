@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from workflows import run, snakemake, tiny, write_config
 
 from cv4q.study.setup.config import Config
-from cv4q.study.setup.config_file import load_config, read_yaml
-from cv4q.study.setup.study import Study
+from cv4q.study.setup.config_file import load_config, read_layers, read_yaml
+from cv4q.study.setup.mistakes import checked_study
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12))
 MERGES = "a0: &a0 {x: 1}\n" + "".join(f"a{i + 1}: &a{i + 1} {{<<: [{f'*a{i}, ' * 9}]}}\n" for i in range(12))
@@ -121,5 +121,5 @@ def test_only_clear_refusals_come_out(tmp_path_factory, text):
     path = tmp_path_factory.getbasetemp() / "damaged.yaml"
     path.write_text(text)
     with contextlib.suppress(ValueError):
-        study = Study(load_config(read_yaml(path), local=False))
+        study = checked_study(read_layers(read_yaml(path), (), local=False))
         assert study.report().settings.seed >= 0

@@ -98,7 +98,7 @@ def test_a_mistake_in_the_command_takes_two_lines(words, message, tmp_path, monk
 def test_a_mistake_in_the_config_has_no_traceback(tmp_path):
     (tmp_path / "mine.yaml").write_text("shotz: 5")
     output = run([*CV4Q, "mine.yaml"], tmp_path, fails=True)
-    assert output == "The config cannot be used.\nunknown key 'shotz'; did you mean 'shots'?\n"
+    assert output == "The config cannot be used.\n- unknown key 'shotz'; did you mean 'shots'?\n"
 
 
 def test_help_fits_a_screen(capsys):

@@ -1,7 +1,7 @@
 """The config's keys, their defaults and their limits."""
 
-import difflib
 import re
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -17,6 +17,7 @@ from pydantic import (
 
 from cv4q.quantum.noise import MAX_RATE
 from cv4q.study.methods import DEFAULT_METHODS, METHODS
+from cv4q.study.setup.messages import Unknown, explained, unknown
 
 MAX_N_TROT = 10_000
 _NAME = re.compile(r"[^\W_][\w.-]{0,63}")
@@ -89,18 +90,11 @@ class _Section(BaseModel):
         known = {
             (field.alias or name).lower(): field.alias or name for name, field in cls.model_fields.items()
         }
-        for key in _distinct(list(data)):
+        spelled = {known[_lower(key)]: data[key] for key in _distinct(list(data)) if _lower(key) in known}
+        for key, value in data.items():
             if _lower(key) not in known:
-                close = difflib.get_close_matches(str(key).lower(), known, n=1)
-                hint = (
-                    f"did you mean {known[close[0]]!r}?"
-                    if close
-                    else f"the keys are {', '.join(known.values())}"
-                )
-                if isinstance(key, int) and data[key] is None:
-                    hint = "inside {…} a decimal comma separates two entries, so write a decimal point"
-                raise ValueError(f"unknown key {key!r}; {hint}")
-        return {known[_lower(key)]: value for key, value in data.items()}
+                spelled[str(key)] = value if isinstance(value, Unknown) else unknown(key, value, known)
+        return spelled
 
     @model_validator(mode="before")
     @classmethod
@@ -227,11 +221,10 @@ class ExperimentConfig(_Section):
         return self
 
 
-def _methods(names: list[str]) -> list[str]:
-    for name in names:
-        if name not in METHODS:
-            raise ValueError(f"unknown method {name!r}; the methods are {', '.join(METHODS)}")
-    return [name for name in METHODS if name in names]
+def _method(name: str) -> str:
+    if name not in METHODS:
+        raise ValueError(f"unknown method {name!r}; the methods are {', '.join(METHODS)}")
+    return name
 
 
 class Config(_Section):
@@ -246,7 +239,10 @@ class Config(_Section):
     replicates_per_job: Annotated[Whole, Field(ge=1, le=10_000)] = 10
     engine: Annotated[Literal["native", "aer"], Lower] = "native"
     methods: Annotated[
-        list[Annotated[str, Lower]], Field(min_length=1), BeforeValidator(_listed), AfterValidator(_methods)
+        list[Annotated[str, Lower, AfterValidator(_method)]],
+        Field(min_length=1),
+        BeforeValidator(_listed),
+        AfterValidator(lambda names: sorted(set(names), key=METHODS.index)),
     ] = list(DEFAULT_METHODS)
     experiments: Annotated[
         list[ExperimentConfig], Field(min_length=1, max_length=1000), BeforeValidator(_listed)
@@ -261,28 +257,13 @@ class Config(_Section):
         return self
 
 
+def merged(layers: Iterable[Any]) -> dict[str, Any]:
+    """A key of a later layer replaces the earlier one's whole."""
+    return {key: value for layer in layers for key, value in Config.with_known_keys(dict(layer)).items()}
+
+
 def check_config(*layers: Any) -> Config:
-    """Validate the layers as one config. A key of a later layer replaces the earlier one's whole."""
-    merged: dict[str, Any] = {}
     try:
-        for layer in layers:
-            merged |= Config.with_known_keys(dict(layer))
-        return Config.model_validate(merged)
+        return Config.model_validate(merged(layers))
     except ValidationError as error:
-        raise ValueError("\n".join(map(_explain, error.errors()))) from None
-
-
-def _explain(problem: Any) -> str:
-    place = "".join(
-        f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"] if part != "[key]"
-    )
-    if problem["type"] == "value_error":
-        message = str(problem["ctx"]["error"])
-    elif problem["type"] == "missing":
-        message = "is missing"
-    elif problem["type"] == "model_type":
-        message = f"should hold keys and values, not {problem['input']!r}"
-    else:
-        rule = re.sub(r"[\d.]{99,}", lambda number: f"{float(number[0]):g}", problem["msg"])
-        message = f"{rule.removeprefix('Input ')} (found {problem['input']!r:.60})"
-    return f"{place.lstrip('.')}: {message}" if place else message
+        raise ValueError("\n".join(explained(error))) from None

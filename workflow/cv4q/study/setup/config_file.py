@@ -85,6 +85,12 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
 def load_config(
     overrides: Mapping[str, Any], files: Iterable[str | Path] = (), *, local: bool = True
 ) -> Config:
+    return check_config(*read_layers(overrides, files, local=local))
+
+
+def read_layers(
+    overrides: Mapping[str, Any], files: Iterable[str | Path], *, local: bool
+) -> list[Mapping[str, Any]]:
     """The shipped defaults, then the working directory's config if `local`, then what Snakemake was given.
 
     `files` are those that Snakemake read into `overrides`. They are read again for our stricter checks.
@@ -95,4 +101,4 @@ def load_config(
         elif not overrides:  # a pipe can be read only once
             raise ValueError(_EMPTY.format(file))
     paths = [ROOT / DEFAULT_CONFIG, *([DEFAULT_CONFIG] if local and DEFAULT_CONFIG.is_file() else [])]
-    return check_config(*map(read_yaml, paths), overrides)
+    return [*map(read_yaml, paths), overrides]

@@ -37,7 +37,8 @@ class Experiment:
         self.scales = {n: own.to_dict() if isinstance(own, Scales) else own for n, own in scales.items()}
         self.readout = None
         if config.readout is not None:
-            self.readout = ReadoutErrors.checked(config.readout, self.qubits).chances.tolist()
+            with about("readout"):
+                self.readout = ReadoutErrors.checked(config.readout, self.qubits).chances.tolist()
         self.deepest = Core(self.at(self.depths[-1]), self.channels, scales[str(self.depths[-1])])
         self._choose_observables()
 

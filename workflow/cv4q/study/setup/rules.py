@@ -17,10 +17,11 @@ from snakemake.io import local
 from cv4q.files.atomic import write_atomically
 from cv4q.study.jobs.job import FAILED
 from cv4q.study.settings import Analysed, Forecasting, Measured, digest
-from cv4q.study.setup.config_file import load_config
+from cv4q.study.setup.config_file import read_layers
 from cv4q.study.setup.fingerprint import fingerprint
+from cv4q.study.setup.mistakes import checked_study
 from cv4q.study.setup.shipped import PACKAGE, ROOT
-from cv4q.study.setup.study import Job, Study
+from cv4q.study.setup.study import Job
 
 _UNUSED_ENGINE = {"native": "cv4q.quantum.aer", "aer": "cv4q.quantum.native.engine"}
 
@@ -34,7 +35,7 @@ class Jobs:
         main = modifier.is_main_snakefile()
         try:
             files = workflow.config_settings.configfiles if main else ()
-            self.study = Study(load_config(config, files, local=main))
+            self.study = checked_study(read_layers(config, files, local=main))
         except ValueError as error:
             raise WorkflowError(f"The config cannot be used.\n{error}") from None
         # One that picks single rules also needs the rule that they inherit from.

@@ -24,20 +24,26 @@ class Target(NamedTuple):
     errors: list[Channel]  # [layer type] what the simulated device has
 
 
+class Mistake(ValueError):
+    places: tuple[str, ...] = ()  # in the config, from the outside in
+
+
 @contextmanager
 def about(place: str) -> Iterator[None]:
     """Say where in the config an error lies."""
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
+        mistake = Mistake(f"{place}: {error}")
+        mistake.places = (place, *getattr(error, "places", ()))
+        raise mistake from None
 
 
 def read_target(config: ExperimentConfig) -> Target:
     prepare, step = _circuits(config)
     doubts = [*_check_resets(prepare, step, config), *_check_layouts(prepare, step, config)]
     with about("noise"):
-        model = _model(config.noise)
+        model = read_model(config.noise)
         # The steps do not merge where they meet, so one of them shows every layer type.
         with about(config.noise.file or "uniform"):
             fitted = fit_layers([prepare, step], model, pack=config.pack)
@@ -45,7 +51,7 @@ def read_target(config: ExperimentConfig) -> Target:
     if source := config.simulated_noise:
         with about("simulated_noise"):
             if source.uniform or source.file is not None:
-                model = _model(source)
+                model = read_model(source)
                 once = LayeredCircuit(step.qubits, fitted.parts[0].steps + fitted.parts[1].steps)
                 with about(source.file or "uniform"):
                     errors = model.placed(step.numbers).fit(once.types, once.qubits)
@@ -116,7 +122,7 @@ def _check_layouts(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) 
         yield f"{moved} What follows it, observables included, acts on the device's qubits."
 
 
-def _model(source: NoiseSource) -> Model:
+def read_model(source: NoiseSource) -> Model:
     if source.uniform:
         return as_model(Noise.uniform(**source.uniform.model_dump(), when=source.when))
     noise = read_noise(
