@@ -18,7 +18,7 @@ from cv4q.study.setup.rules import Jobs
 jobs = Jobs(workflow, config, rules)
 study = jobs.study
 FIGURES = ["percentiles", "residuals", "rho2"]
-EXPERIMENT_FIGURES = ["daf", "instances", "spirals", "circuit"]
+EXPERIMENT_FIGURES = ["values", "seconds", "map", "daf", "instances", "spirals", "circuit"]
 
 
 rule all:
@@ -51,6 +51,7 @@ rule calibrate:
 rule plan:
     input:
         multiext("results/plan", ".csv", ".md"),
+        multiext("results/figures/plan", ".png", ".pdf"),
 
 
 include: "workflow/rules/common.smk"

@@ -19,3 +19,21 @@ use rule job as gather_plans with:
     log:
         "results/logs/gather_plans.log",
     localrule: True
+
+
+use rule job as plot_plans with:
+    """Draw the planned device time against depth."""
+    input:
+        settings=jobs.settings("plot_plans"),
+        plans=collect("results/plans/{s.experiment}/{s.basis}_{s.observable}.nc", s=study.series),
+    output:
+        plan_png=report(
+            "results/figures/plan.png",
+            caption=jobs.caption("plan"),
+            category="Plan",
+            labels={"figure": "plan"},
+        ),
+        plan_pdf="results/figures/plan.pdf",
+    log:
+        "results/logs/plot_plans.log",
+    localrule: True

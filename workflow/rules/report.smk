@@ -6,6 +6,27 @@ use rule job as plot_experiment with:
             "results/estimates/{{experiment}}/{s.basis}_{s.observable}.nc", s=jobs.series
         ),
     output:
+        values_png=report(
+            "results/figures/{experiment}/values.png",
+            caption=jobs.caption("values"),
+            category="Experiments",
+            labels={"figure": "values", "experiment": "{experiment}"},
+        ),
+        values_pdf="results/figures/{experiment}/values.pdf",
+        seconds_png=report(
+            "results/figures/{experiment}/seconds.png",
+            caption=jobs.caption("seconds"),
+            category="Experiments",
+            labels={"figure": "seconds", "experiment": "{experiment}"},
+        ),
+        seconds_pdf="results/figures/{experiment}/seconds.pdf",
+        map_png=report(
+            "results/figures/{experiment}/map.png",
+            caption=jobs.caption("map"),
+            category="Experiments",
+            labels={"figure": "map", "experiment": "{experiment}"},
+        ),
+        map_pdf="results/figures/{experiment}/map.pdf",
         daf_png=report(
             "results/figures/{experiment}/daf.png",
             caption=jobs.caption("daf"),
@@ -86,6 +107,9 @@ use rule job as report with:
     input:
         settings=jobs.settings("report"),
         estimates="results/estimates.nc",
+        series=collect(
+            "results/estimates/{s.experiment}/{s.basis}_{s.observable}.nc", s=study.series
+        ),
         figures=collect("results/figures/{name}.png", name=FIGURES),
         experiment_figures=collect(
             "results/figures/{experiment}/{name}.png",

@@ -1,4 +1,4 @@
-"""The paper's summary: percentiles of the DAF over all tasks."""
+"""The paper's summary: percentiles of the DAF over all tasks, and beside them the saving in device time."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,10 +9,12 @@ import numpy as np
 from cv4q.statistics.metrics import sorp
 from cv4q.statistics.validation import Floats
 from cv4q.study.methods import CEILING, OWN_METHODS, PAPER_METHODS
+from cv4q.study.savings import INSTANCE_COSTS, time_saved
 from cv4q.study.tasks import Calibration, Estimates
 
 PERCENTILES = (25, 50, 75, 90)
 CSV_HEADER = ("method", "percentile", "daf", "sorp")
+NO_DAF = "There is no DAF: the whole circuit's γ is too large for the basic estimator to mean anything."
 
 
 def percentiles(daf: Floats) -> Floats:
@@ -21,13 +23,21 @@ def percentiles(daf: Floats) -> Floats:
     return np.where(values > 1e250, np.inf, values)
 
 
+def compared(table: Estimates | Calibration) -> np.ndarray:
+    """[task]: whether it has a basic estimate to compare with."""
+    return ~np.isnan(table.daf if isinstance(table, Estimates) else table.true_daf).any(axis=1)
+
+
 def by_method(table: Estimates | Calibration) -> dict[str, Floats]:
     """Of the claimed DAFs, or of the true ones of a calibration. One shot gives no ceiling."""
-    daf = table.daf if isinstance(table, Estimates) else table.true_daf
-    summary = {str(name): percentiles(column) for name, column in zip(table.method, daf.T, strict=True)}
-    return (
-        summary if np.isnan(table.ceiling_daf).any() else summary | {CEILING: percentiles(table.ceiling_daf)}
+    if not (rows := compared(table)).any():
+        return {}
+    daf, ceiling = (
+        (table.daf if isinstance(table, Estimates) else table.true_daf)[rows],
+        table.ceiling_daf[rows],
     )
+    summary = {str(name): percentiles(column) for name, column in zip(table.method, daf.T, strict=True)}
+    return summary if np.isnan(ceiling).any() else summary | {CEILING: percentiles(ceiling)}
 
 
 def csv_rows(table: Estimates | Calibration) -> Iterator[tuple[str, int, float, float]]:
@@ -38,12 +48,45 @@ def csv_rows(table: Estimates | Calibration) -> Iterator[tuple[str, int, float, 
 
 def heading(table: Estimates | Calibration) -> str:
     kind = "claimed" if isinstance(table, Estimates) else "true"
-    return f"Percentiles of the {kind} DAF (and SORP) over {len(table.n_trot)} tasks"
+    count, whole = compared(table).sum(), len(table.n_trot)
+    tasks = f"{count} tasks" if count == whole else f"the {count} of {whole} tasks that have one"
+    return f"Percentiles of the {kind} DAF (and SORP) over {tasks}"
+
+
+def median_saved(table: Estimates, instance_cost: float) -> dict[str, float]:
+    """By method, over the tasks that have a DAF. There is none unless all of them show their shot noise."""
+    saved = time_saved(table, instance_cost)[compared(table)]
+    columns = zip(table.method.tolist(), saved.T, strict=True)
+    return {name: percentiles(own)[1] for name, own in columns if len(own) and not np.isnan(own).any()}
 
 
 class Section(NamedTuple):
     title: str
     rows: list[list[str]]
+
+
+class Summary(NamedTuple):
+    heading: str
+    header: list[str]
+    sections: list[Section]
+
+
+def tables(table: Estimates, reference: Mapping[str, list[float]]) -> list[Summary]:
+    """The percentiles and the savings in device time, as far as there are any."""
+    medians = [median_saved(table, cost) for cost in INSTANCE_COSTS]
+    saved = {m: [table.label(m), *(_factor(own[m]) for own in medians)] for m in medians[0] if m != "basic"}
+    both = (
+        Summary(heading(table), *readable(table, reference)),
+        Summary(
+            "Median saving of device time, with every method at its best shots per instance",
+            [
+                "one more instance costs",
+                *(f"{cost} shots ({where})" for cost, where in INSTANCE_COSTS.items()),
+            ],
+            in_sections(saved),
+        ),
+    )
+    return [own for own in both if own.sections]
 
 
 def readable(
@@ -80,9 +123,13 @@ def markdown(header: list[str], sections: list[Section]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
+def _factor(saved: float) -> str:
+    return "∞" if math.isinf(saved) else f"{saved:.2f}" if saved < 1e5 else f"{saved:.1e}"
+
+
 def _cell(daf: float) -> str:
     if math.isinf(daf):
         return "∞ (100%)"
     saved = float(sorp(np.array(daf)))
     percent = f"{math.floor(saved * 10) / 10:.1f}" if saved >= 99 else f"{round(saved, 0) + 0.0:.0f}"
-    return f"{daf:.2f} ({percent}%)" if daf < 1e5 else f"{daf:.1e} ({percent}%)"
+    return f"{_factor(daf)} ({percent}%)"

@@ -130,6 +130,7 @@ class Reporting(Summary):
     config: Json
     captions: dict[str, str]
     wrong_noise: list[str]  # experiments
+    measured: list[str]  # those whose shots are not simulated
 
 
 class Judging(Settings):

@@ -1,68 +1,89 @@
-"""Figures from the replicates."""
+"""Figures from the replicates. Where the whole γ is too large for a DAF, they show errors instead."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from cv4q.study.figures.style import GREY, log_scale, look, method_legend, panels, title
+from cv4q.statistics.diagnostics import CONE_METHODS
+from cv4q.study.figures.style import GREY, Sheet, log_scale, look, method_legend, notice, panels
 from cv4q.study.methods import OWN_METHODS
-from cv4q.study.percentiles import percentiles
+from cv4q.study.percentiles import NO_DAF, compared, percentiles
 from cv4q.study.tasks import Calibration
 
 _MOST_EXPERIMENTS = 8
 
 
-def calibration_figure(table: Calibration) -> Figure:
-    """Claimed against true DAF, a point per task."""
-    columns = [i for i, name in enumerate(table.method) if name != "basic"] or [0]
-    figure, grid = panels(len(columns), 4, (2.1, 2.1), legend=False, gap=0.6)
-    for index, (axes, column) in enumerate(zip(grid, columns, strict=True)):
-        method, true, claimed = table.method[column], table.true_daf[:, column], table.claimed_daf[:, column]
+def calibration_figure(table: Calibration) -> Sheet:
+    """A point per task. Above the diagonal, the error bar is too small."""
+    has_daf = compared(table)
+    if has_daf.all():
+        kind, labels, x, y = "gain", ("true DAF", "claimed DAF"), table.true_daf, table.claimed_daf
+    else:
+        shown = has_daf[:, None] | np.isin(table.method, CONE_METHODS)
+        kind, labels = "error", ("claimed error", "true error")
+        x, y = (
+            np.where(shown & (own > 1e-12), own, np.nan) for own in (table.claimed_stderr, table.true_stderr)
+        )
+    known = np.flatnonzero(~np.isnan(x).all(axis=0)).tolist()
+    if not (columns := [column for column in known if table.method[column] != "basic"] or known):
+        return notice(NO_DAF)
+    heading = f"Claimed against true {kind}, over {table.replicates[0]} replicates"
+    figure, grid = panels(heading, len(columns), 4, (2.0, 2.0), legend=False)
+    for axes, column in zip(grid, columns, strict=True):
+        method = table.method[column]
         for axis in (axes.xaxis, axes.yaxis):
-            limits = log_scale(axis, np.r_[true, claimed], 1, 2)
+            limits = log_scale(axis, np.r_[x[:, column], y[:, column]], *(1, 2) * (kind == "gain"))
         axes.plot(limits, limits, color=GREY, lw=0.8)
         dots: dict[str, Any] = {**look(method), "ls": "none", "ms": 3, "mew": 0.5}
-        axes.plot(np.clip(true, *limits), np.clip(claimed, *limits), **dots)
-        axes.set_title(table.label(method))
-        owner = "cv4q" if method in OWN_METHODS else "paper"
-        note = f"{owner}\ncoverage {table.coverage[:, column].mean():.3f}"
+        axes.plot(np.clip(x[:, column], *limits), np.clip(y[:, column], *limits), **dots)
+        note = "cv4q" if method in OWN_METHODS else "paper"
+        if len(coverage := table.coverage[~np.isnan(table.coverage[:, column] + x[:, column]), column]):
+            note += f"\ncoverage {coverage.mean():.3f}"
         axes.text(0.04, 0.96, note, transform=axes.transAxes, va="top", size=8)
-        axes.set(xlabel="true DAF" * (index >= len(grid) - 4), ylabel="claimed DAF" * (index % 4 == 0))
-    title(figure, f"Claimed against true gain, over {table.replicates[0]} replicates")
+        axes.set(title=table.label(method), xlabel=labels[0], ylabel=labels[1])
     return figure
 
 
-def budget_figure(table: Calibration) -> Figure:
+def budget_figure(table: Calibration) -> Sheet:
     """The surrogate's true DAF against its budget and against its classical cost, a row per experiment."""
-    if table.budget_terms is None or table.budget_cost is None or table.budget_true_daf is None:
-        figure = Figure((7, 1))
-        figure.text(0.5, 0.5, "The surrogate is not among this study's methods.", ha="center", va="center")
-        return figure
-    names = list(dict.fromkeys(table.experiment))
-    figure, grid = panels(2 * len(names[:_MOST_EXPERIMENTS]), 2, (3.1, 2.3), gap=0.6)
-    baselines = {"cv2": table.true_daf[:, list(table.method).index("cv2")]} if "cv2" in table.method else {}
-    baselines |= {} if np.isnan(table.ceiling_daf).any() else {"ceiling": table.ceiling_daf}
+    terms, cost, dafs, errors = (
+        table.budget_terms,
+        table.budget_cost,
+        table.budget_true_daf,
+        table.budget_true_stderr,
+    )
+    if terms is None or cost is None or dafs is None or errors is None:
+        return notice("The surrogate is not among this study's methods.")
+    names, methods = list(dict.fromkeys(table.experiment)), table.method.tolist()
+    which = " (first experiments)" * (len(names) > _MOST_EXPERIMENTS)
+    heading = f"The surrogate against its budget: median and quartiles over the tasks{which}"
+    figure, grid = panels(heading, 2 * len(names[:_MOST_EXPERIMENTS]), 2, (3.0, 2.2))
+    legend = {"surrogate": "surrogate, at each budget"}
     for name, pair in zip(names, zip(grid[::2], grid[1::2], strict=True), strict=False):
         rows = table.experiment == name
-        quartiles = np.array([percentiles(column)[:3] for column in table.budget_true_daf[rows].T]).T
-        medians = {method: percentiles(values[rows])[1] for method, values in baselines.items()}
+        if has_daf := bool(compared(table)[rows].all()):
+            lines = {"cv2": table.true_daf[:, methods.index("cv2")]} if "cv2" in methods else {}
+            lines |= {} if np.isnan(table.ceiling_daf[rows]).any() else {"ceiling": table.ceiling_daf}
+        else:
+            lines = {m: table.true_stderr[:, methods.index(m)] for m in methods if m == "lightcone"}
+        quartiles = np.array([percentiles(column)[:3] for column in (dafs if has_daf else errors)[rows].T]).T
+        medians = {method: percentiles(values[rows])[1] for method, values in lines.items()}
+        legend |= {method: method for method in medians}
         amounts = {
-            "terms kept": table.budget_terms[rows][0],
-            "multiply-adds per instance (median)": np.maximum(np.median(table.budget_cost[rows], axis=0), 1),
+            "terms kept": terms[rows][0],
+            "multiply-adds per instance (median)": np.maximum(np.median(cost[rows], axis=0), 1),
         }
         for axes, (label, amount) in zip(pair, amounts.items(), strict=True):
             log_scale(axes.xaxis, amount.astype(float), 2 * amount.min())
-            limits = log_scale(axes.yaxis, np.r_[quartiles.ravel(), list(medians.values())], 1, 2)
+            limits = log_scale(
+                axes.yaxis, np.r_[quartiles.ravel(), list(medians.values())], *(1, 2) * has_daf
+            )
             low, median, high = np.clip(quartiles, *limits)
             axes.fill_between(amount, low, high, color="0.9", lw=0)
             axes.plot(amount, median, **look("surrogate"))
             for method, value in medians.items():
                 axes.axhline(np.clip(value, *limits), **look(method))
-            axes.set_xlabel(label, labelpad=1)
-        pair[0].set_xticks(amounts["terms kept"], labels=map(str, amounts["terms kept"]))
-        pair[0].set(ylabel=f"true DAF, {name}")
-    which = " (first experiments)" * (len(names) > _MOST_EXPERIMENTS)
-    title(figure, f"The surrogate's true gain: median and quartiles over the tasks{which}")
-    method_legend(figure, [*baselines, "surrogate"], table)
+            axes.set(title=name, xlabel=label, ylabel="true DAF" if has_daf else "true error")
+        pair[0].set_xticks(amounts["terms kept"], labels=[f"{number:,}" for number in amounts["terms kept"]])
+    method_legend(figure, legend)
     return figure

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import matplotlib as mpl
@@ -12,13 +12,21 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullLocator
 
+from cv4q.statistics.validation import Integers
+from cv4q.study import tiles
+from cv4q.study.headline import series_name, short
 from cv4q.study.jobs.job import Job
 from cv4q.study.methods import CEILING, OWN_METHODS, PAPER_METHODS
 from cv4q.study.settings import Settings
-from cv4q.study.tasks import Table
+from cv4q.study.tasks import Estimates
 
 GREY = "0.45"
-LEGEND_HEIGHT = 0.6  # inches
+RAW = "#D55E00"
+DPI = 110
+# In inches.
+HEADING = 0.35
+LEGEND_HEIGHT = 0.7
+_LEGEND_WIDTH = 3.5
 
 _LOOKS = {
     "basic": ("#777777", "*", "-"),
@@ -28,83 +36,165 @@ _LOOKS = {
     "cv3": ("#009E73", "s", "-."),
     "cv4": ("#CC79A7", "D", (0, (5, 1, 1, 1, 1, 1))),
     "cv5": ("#999933", "x", (0, (1, 3))),
-    "auto": ("#D55E00", "P", "--"),
+    "auto": ("#D55E00", "o", "none"),
+    "lightcone": ("#882255", "d", "--"),
     "surrogate": ("#000000", "o", "-"),
     CEILING: ("#BBBBBB", "_", "-"),
 }
+# `auto` mostly equals cv2, so it is a dot with no line, which fits into cv2's ring.
+_MARKER_SIZES = {"auto": 2.6, "cv2": 6, CEILING: 9}
 
-# A user's matplotlibrc changes nothing.
+# A user's matplotlibrc changes nothing, and a user's names are never formulas.
 mpl.rcdefaults()
 mpl.rcParams.update({"font.size": 9, "axes.titlesize": 9, "axes.titley": 1.0, "legend.frameon": False})
+mpl.rcParams.update({"text.parse_math": False, "axes.formatter.useoffset": False})
+
+
+class Sheet(Figure):
+    """A figure whose parts can be read apart, so that the report can rearrange them for a narrow screen."""
+
+    def __init__(self, width: float, height: float, heading: str = "") -> None:
+        super().__init__((width, height))
+        self.tiles: list[tiles.Tile] = []
+        if heading:
+            self.suptitle(heading, y=1 - 0.1 / height, fontsize=10, fontweight="bold")
+
+    def tile(self, left: float, top: float, width: float, height: float) -> None:
+        """Like `axes_at`, in inches from the top left."""
+        self.tiles.append(tiles.Tile(*(round(DPI * inches) for inches in (left, top, width, height))))
+
+    def axes_at(self, left: float, top: float, width: float, height: float, **options: Any) -> Axes:
+        across, down = self.get_size_inches()
+        axes = self.add_axes(
+            (left / across, 1 - (top + height) / down, width / across, height / down), **options
+        )
+        # Left to itself, Matplotlib measures every tick to place these.
+        axes.xaxis.set_label_coords(0.5, -0.27 / height)
+        axes.yaxis.set_label_coords(-0.56 / width, 0.5)
+        return axes
+
+
+def notice(text: str) -> Sheet:
+    """In place of a figure that a study has nothing for. It has no tiles, so the report leaves it out."""
+    figure = Sheet(7, 0.6)
+    figure.text(0.5, 0.5, text, ha="center", va="center")
+    return figure
 
 
 def look(method: str) -> dict[str, Any]:
     """The paper's methods have hollow markers, ours filled ones."""
     colour, marker, dashes = _LOOKS[method]
     width = 2.2 if method == CEILING else 1.5 if method in OWN_METHODS else 1.0
-    face, size = colour if method in OWN_METHODS else "none", 9 if method == CEILING else 4
+    face, size = colour if method in OWN_METHODS else "none", _MARKER_SIZES.get(method, 4)
     return {"color": colour, "marker": marker, "ls": dashes, "lw": width, "ms": size, "mfc": face}
 
 
 def panels(
-    count: int, columns: int, size: tuple[float, float], *, legend: bool = True, gap: float = 0.5
-) -> tuple[Figure, list[Axes]]:
+    heading: str,
+    count: int,
+    columns: int,
+    size: tuple[float, float],
+    *,
+    legend: bool = True,
+    right: float = 0.15,
+) -> tuple[Sheet, list[Axes]]:
     """A grid with fixed margins, since Matplotlib's own layout engines would draw everything twice."""
     columns = min(columns, count)
-    rows = math.ceil(count / columns)
-    left, right, top, bottom, above = 0.85, 0.5, 0.55, 0.55 + LEGEND_HEIGHT * legend, 0.55
-    width = max(7.0, left + right + columns * size[0] + (columns - 1) * gap)
-    height = top + bottom + rows * size[1] + (rows - 1) * above
-    figure = Figure((width, height))
-    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height)
-    grid = figure.add_gridspec(rows, columns, wspace=gap / size[0], hspace=above / size[1])
-    return figure, [figure.add_subplot(grid[index]) for index in range(count)]
+    left, above = 0.75, 0.3
+    across, down = left + size[0] + right, above + size[1] + 0.5
+    width = max(2 * _LEGEND_WIDTH, columns * across, 0.095 * len(heading))
+    figure = Sheet(width, HEADING + math.ceil(count / columns) * down + LEGEND_HEIGHT * legend, heading)
+    grid = []
+    for index in range(count):
+        x, y = (width - columns * across) / 2 + index % columns * across, HEADING + index // columns * down
+        figure.tile(x, y, across, down)
+        grid.append(figure.axes_at(x + left, y + above, *size))
+    return figure, grid
 
 
-def title(figure: Figure, text: str) -> None:
-    figure.suptitle(text, y=1 - 0.1 / figure.get_figheight(), fontsize=10, fontweight="bold")
+def some_series(table: Estimates, most: int) -> tuple[list[tuple[str, Integers]], str]:
+    """The titles and tasks of an experiment's series, evenly thinned out, and what a heading says to that."""
+    series = [(short(series_name(*key), 30), rows) for key, rows in table.series().items()]
+    numbers = np.linspace(0, len(series) - 1, min(most, len(series))).round().astype(int)
+    return [series[n] for n in numbers], f" ({most} of {len(series)} observables)" * (most < len(series))
 
 
-def method_legend(figure: Figure, methods: Iterable[str], table: Table) -> None:
-    """One row for the paper's methods and one for ours."""
-    shown = list(methods)
-    rows = {"Paper:": (*PAPER_METHODS, CEILING), "cv4q:": OWN_METHODS}
-    for row, (heading, names) in enumerate(rows.items()):
-        handles = [Line2D([], [], label=table.label(name), **look(name)) for name in names if name in shown]
-        if handles:
-            figure.legend(
-                handles=[Line2D([], [], ls="none", label=heading), *handles],
-                loc="center",
-                bbox_to_anchor=(0.5, (0.42 - 0.24 * row) / figure.get_figheight()),
-                ncols=len(handles) + 1,
-                fontsize=8,
-                columnspacing=0.8,
-                handletextpad=0.3,
-            )
+def depth_axis(axes: Axes, depths: Integers) -> None:
+    margin = max(0.4, 0.04 * np.ptp(depths))
+    axes.set(xlim=(depths[0] - margin, depths[-1] + margin), xlabel="steps (n_trot)")
+    ticks = [depths[0]]
+    for depth in depths[1:]:
+        if depth - ticks[-1] > np.ptp(depths) / 5.5:
+            ticks.append(depth)
+    axes.set_xticks(ticks)
+
+
+def legends(figure: Sheet, groups: Mapping[str, Mapping[str, dict[str, Any]]]) -> None:
+    """Side by side at the bottom. Each group has a title, and the look of each of its labels."""
+    shown = {heading: looks for heading, looks in groups.items() if looks}
+    width, height = figure.get_size_inches()
+    for number, (heading, looks) in enumerate(shown.items()):
+        left = width / 2 + (number - len(shown) / 2) * _LEGEND_WIDTH
+        figure.tile(left, height - LEGEND_HEIGHT, _LEGEND_WIDTH, LEGEND_HEIGHT)
+        figure.legend(
+            handles=[Line2D([], [], label=label, **style) for label, style in looks.items()],
+            title=heading,
+            title_fontproperties={"size": 8, "weight": "bold"},
+            loc="upper center",
+            bbox_to_anchor=((left + _LEGEND_WIDTH / 2) / width, LEGEND_HEIGHT / height),
+            borderaxespad=0,
+            ncols=math.ceil(len(looks) / 2),
+            fontsize=8,
+            columnspacing=0.8,
+            handletextpad=0.3,
+        )
+
+
+def method_legend(figure: Sheet, labels: Mapping[str, str]) -> None:
+    """The paper's methods apart from ours."""
+    kinds = {"The paper's": (*PAPER_METHODS, CEILING), "cv4q's": OWN_METHODS}
+    legends(figure, {k: {labels[m]: look(m) for m in own if m in labels} for k, own in kinds.items()})
 
 
 def log_scale(axis: Any, values: np.ndarray, *include: float) -> tuple[float, float]:
     """Give an x or y axis a log scale with plain labels, around the finite values. Returns its limits."""
     usable = np.r_[values[np.isfinite(values) & (values > 0)], include]
-    low, high = usable.min() / 1.3, usable.max() * 1.3
+    low, high = (usable.min() / 1.3, usable.max() * 1.3) if len(usable) else (0.1, 10.0)
+    if high < 3 * low:  # or it might hold a single tick
+        low, high = low / 1.5, high * 1.5
     decades = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    span = math.log10(high / low)
-    steps = (1, 2, 5) if span < 1.8 else (1, 3) if span < 3 else (1,)
+    span = math.log10(high) - math.log10(low)
+    steps = (1, 2, 5) if span < 1.5 else (1, 3) if span < 2.4 else (1,)
     ticks = [step * 10.0**decade for decade in decades[:: 1 + int(span // 6)] for step in steps]
     axis.axes.set(**{f"{axis.axis_name}scale": "log", f"{axis.axis_name}lim": (low, high)})
-    axis.set_ticks([tick for tick in ticks if low <= tick <= high])
-    axis.set_major_formatter(FuncFormatter(_plain))
     axis.set_minor_locator(NullLocator())
+    axis.set_ticks([tick for tick in ticks if low <= tick <= high])
+    axis.set_major_formatter(FuncFormatter(lambda value, _: plain(value)))
     return low, high
 
 
-def _plain(value: float, _: int) -> str:
-    return f"{value:,g}" if 0.005 < value < 5e5 else f"{value:.0e}".replace("+0", "").replace("+", "")
+def guide_lines(axes: Axes, lines: Iterable[tuple[float, str]]) -> None:
+    """Dotted lines across a log scale, named on the right: as many as there is room to name."""
+    (low, high), last, drawn = np.log(axes.get_ylim()), -math.inf, []
+    for value, name in lines:
+        height = (math.log(value) - low) / (high - low)
+        if max(last + 0.08, 0) < height < 1:
+            last = height
+            drawn += [height, height, math.nan]
+            axes.text(1.02, height, name, transform=axes.transAxes, color="0.3", size=7, va="center")
+    across = [0, 1, math.nan] * (len(drawn) // 3)
+    axes.add_artist(Line2D(across, drawn, transform=axes.transAxes, color=GREY, ls=":", lw=0.6, zorder=0))
 
 
-def save(job: Job[Settings], name: str, figure: Figure, **options: Any) -> None:
+def plain(value: float) -> str:
+    if 5e-4 < value < 5e4:
+        return f"{value:,g}"
+    return f"{value:.0e}".replace("+0", "").replace("+", "").replace("-0", "-")
+
+
+def save(job: Job[Settings], name: str, figure: Sheet) -> None:
     """Write the outputs `{name}_png` and `{name}_pdf`. With no date, equal results give equal files."""
-    for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
+    for suffix, metadata in (("png", tiles.metadata(figure.tiles)), ("pdf", {"CreationDate": None})):
         image = io.BytesIO()
-        figure.savefig(image, format=suffix, dpi=110, metadata=metadata, **options)
+        figure.savefig(image, format=suffix, dpi=DPI, metadata=metadata)
         job.write_file(f"{name}_{suffix}", image.getvalue())

@@ -29,7 +29,8 @@ def run(job: Job[Judging]) -> None:
     write_csv(job.output("summary_csv"), percentiles.CSV_HEADER, percentiles.csv_rows(table))
     title = f"{percentiles.heading(table)}, from {replicates} replicates"
     gains, trust = percentiles.markdown(*percentiles.readable(table, {})), _honesty(table)
-    job.write_file("summary_md", f"{title}\n\n{gains}\nHow far each method can be trusted\n\n{trust}")
+    gains = f"{title}\n\n{gains}" if percentiles.compared(table).any() else f"{percentiles.NO_DAF}\n"
+    job.write_file("summary_md", f"{gains}\nHow far each method can be trusted\n\n{trust}")
 
 
 def _judged(chunks: list[dict[str, Any]], replicates: int) -> Calibration:

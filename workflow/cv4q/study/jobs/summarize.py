@@ -24,5 +24,8 @@ def run(job: Job[Summary]) -> None:
     write_csv(job.output("terms_csv"), by_term, zip(*(own.tolist() for own in by_term.values()), strict=True))
 
     write_csv(job.output("summary_csv"), percentiles.CSV_HEADER, percentiles.csv_rows(table))
-    gains = percentiles.markdown(*percentiles.readable(table, settings.published))
-    job.write_file("summary_md", f"{percentiles.heading(table)}\n\n{gains}")
+    parts = [
+        f"{own.heading}\n\n{percentiles.markdown(own.header, own.sections)}"
+        for own in percentiles.tables(table, settings.published)
+    ]
+    job.write_file("summary_md", "\n".join(parts) or f"{percentiles.NO_DAF} estimates.csv has the errors.\n")

@@ -109,6 +109,7 @@ class Study:
                 path.stem: path.read_text("utf-8") for path in (ROOT / "workflow/report").glob("*.rst")
             },
             wrong_noise=[name for name, experiment in self.experiments.items() if experiment.has_wrong_model],
+            measured=[],
         )
         return Job(settings)
 
@@ -120,7 +121,7 @@ class Study:
         sources = digest([vars(self.replicate(name, "0").settings) for name in self.experiments])
         return Job(self._slice(kinds.Judging, sources=sources))
 
-    plot_summary, plot_calibration = summarize, judge
+    plot_summary, plot_calibration, plot_plans = summarize, judge, gather_plans
 
     @cached_property
     def _sources(self) -> dict[str, str]:

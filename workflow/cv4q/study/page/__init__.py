@@ -1,0 +1,1 @@
+"""The report: from results to one HTML page."""
