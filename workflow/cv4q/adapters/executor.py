@@ -6,28 +6,38 @@ not the generators behind it, so a site is a box, and its terms are an even and 
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from cv4q.adapters import executor_shots
 from cv4q.adapters.executor_bases import Setting, Sweep, Unstated, measured_bases
 from cv4q.adapters.samplex import read_contents
+from cv4q.quantum.bases import measures
 from cv4q.quantum.observables import PauliSum, pauli_sum
 from cv4q.quantum.paulis import Pauli, parse_pauli, sparse_label
-from cv4q.quantum.readout import bit_means, observable_list
+from cv4q.quantum.readings import read, readout_problems
+from cv4q.quantum.readout import observable_list
+from cv4q.quantum.shots import Shots, post_selected
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import ReliabilityWarning
-from cv4q.statistics.estimate import estimate as estimate_sample
+from cv4q.statistics.diagnostics import ReliabilityWarning, problems, warn
+from cv4q.statistics.estimate import checked_method
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.result import Estimate
+from cv4q.statistics.reading import Reading, apply_to_readings
+from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.validation import Floats
 
 __all__ = ["estimate"]
 
 _AS_RECORDED = Unstated("z")
-_MITIGATION_REGISTER = "_meas"  # the name that qiskit-mitigation reserves for its tasks
+_MAP_HAS_NO_ERROR = (
+    "A readout map does not say how well it is known, so the error bar leaves out the calibration's error. "
+    "Pass the calibration item's result to include it."
+)
 
 
 def estimate(
@@ -38,6 +48,8 @@ def estimate(
     *,
     register: str | None = None,
     method: str = "cv2",
+    calibration: Any = None,
+    keep: Any = None,
 ) -> Estimate:
     """Estimate Pauli observables from one item of a `QuantumProgram`.
 
@@ -52,6 +64,11 @@ def estimate(
             `{0: None, 1: "x"}`. Each term is taken from the first setting that measures it.
         register: The classical register's name, if the circuit has several.
         method: A method's name, as for `cv4q.estimate`.
+        calibration: To correct readout errors, the result of qiskit-mitigation's TREX item, or of an item
+            that measures |0…0⟩, twirled, from the same qubits into the same register. Or a
+            `PauliLindbladMap` on the circuit's qubits, whose own error is then not in the error bar.
+        keep: For post-selection, the shots to keep, [*item.shape, shot]. Or a function from an item's result
+            to those, such as `PostSelector.compute_mask`, which then selects the calibration's shots too.
     """
     if not hasattr(item, "samplex"):
         raise ValueError(f"item must be a SamplexItem, such as program.items[0], not {type(item).__name__}.")
@@ -63,28 +80,57 @@ def estimate(
             "sign per box, not the Paulis that were inserted, so no method that needs those can work."
         )
     listed, several = observable_list(observables)
-    contents = read_contents(item.samplex)
-    boxes = contents.boxes
-    signs = _booleans(result, "pauli_signs", (*item.shape, len(boxes)))
-    register = _register(item, register)
-    bits = _corrected_bits(result, item, register)
-    width = bits.shape[-1]
+    contents, sweep = read_contents(item.samplex), Sweep(item)
+    signs = executor_shots.booleans(result, "pauli_signs", (*item.shape, len(contents.boxes)))
+    creg = executor_shots.chosen_register(item, register)
+    twirled = executor_shots.is_twirled(result, item, creg)
+    bits = executor_shots.unflipped(result, creg.name, (*item.shape, None, creg.size), twirled=twirled)
+    kept = executor_shots.kept_shots(keep, result, bits)
 
-    sweep = Sweep(item)
-    bases = measured_bases(item, sweep, contents, register, basis)
+    bases = measured_bases(item, sweep, contents, creg.name, basis)
     for observable in listed:
-        _check_label_order(observable, list(bases.values()), register == _MITIGATION_REGISTER)
-    sums = [pauli_sum(observable, width) for observable in listed]
-    parts = []
-    for setting, shares in _shared_out(sums, bases).items():
-        qpd = _qpd(boxes, sweep.arguments(setting))
-        x = bit_means(shares, sweep.rows(bits, setting))
-        parts.append(estimate_sample(qpd, sweep.rows(signs, setting), x if several else x[:, 0], method))
+        _check_label_order(observable, list(bases.values()), creg.name == executor_shots.MITIGATION_REGISTER)
+    sums, zeros, messages = [pauli_sum(observable, creg.size) for observable in listed], None, []
+    if calibration is not None and not twirled:
+        raise ValueError("A readout calibration holds for twirled measurements, and this item's are not.")
+    if hasattr(calibration, "pauli_fidelity"):
+        sums = [executor_shots.rescaled(observable, calibration, item, creg) for observable in sums]
+        messages.append(_MAP_HAS_NO_ERROR)
+    elif calibration is not None:
+        zeros = executor_shots.calibration_shots(calibration, item, creg, keep)
 
-    # Each setting has randomizations of its own, so the parts are independent and their variances add.
-    fields = ("value", "variance", "basic_value", "basic_variance", "instances")
-    totals: dict[str, Any] = {field: sum(getattr(part, field) for part in parts) for field in fields}
-    return Estimate(parts[0].method, **totals)
+    ours, basic, instances = [], [], 0
+    for setting, shares in _shared_out(sums, bases).items():
+        sample = Sample(_qpd(contents.boxes, sweep.arguments(setting)), sweep.rows(signs, setting))
+        shots = post_selected(sweep.rows(bits, setting), sweep.rows(kept, setting))
+        readings = [read(share, {bases[setting]: shots}, zeros) for share in shares]
+        checked = checked_method(method, sample)
+        name = checked if isinstance(checked, str) else checked.name
+        basic.append(apply_to_readings("basic", sample, [_as_ibm(own, shots) for own in readings]))
+        ours.append(basic[-1] if name == "basic" else apply_to_readings(checked, sample, readings))
+        messages += problems(sample, name) + readout_problems(sample, [shots], zeros)
+        instances += len(sample.k)
+    warn(dict.fromkeys(messages), stacklevel=2)
+    return shaped(Estimate(name, *_total(ours), *_total(basic), instances), several=several)
+
+
+def _total(parts: Sequence[tuple[Floats, Floats, list[Floats]]]) -> tuple[Floats, Floats]:
+    """Each setting has randomizations of its own, so their variances add. They share the calibration."""
+    values, variances, errors = zip(*parts, strict=True)
+    shared = [np.square(np.sum(own, axis=0)).sum() for own in zip(*errors, strict=True)]
+    return np.sum(values, axis=0), np.sum(variances, axis=0) + shared
+
+
+def _as_ibm(reading: Reading, shots: Shots) -> Reading:
+    """IBM's mean is over the kept shots for the constant term too, though that adds to the error."""
+    if reading.kept is None:
+        return reading
+    kept, errors = shots.totals / shots.totals.mean(), reading.calibration
+    return Reading(
+        np.vstack([reading.terms, reading.constant * kept]),
+        kept=np.vstack([reading.kept, kept]),
+        calibration=None if errors is None else np.pad(errors, [(0, 1), (0, 0)]),
+    )
 
 
 def _check_label_order(observable: Any, bases: list[str], is_task: bool) -> None:
@@ -100,7 +146,7 @@ def _check_label_order(observable: Any, bases: list[str], is_task: bool) -> None
     terms = observable if is_dict else {observable: 1.0}
     lopsided = [label for label in labels if terms.get(label[::-1]) != terms[label]]
     reversed_terms = (parse_pauli(label, reverse=True)[0] for label in labels)
-    if not lopsided or not all(any(_measures(own, pauli) for own in bases) for pauli in reversed_terms):
+    if not lopsided or not all(any(measures(own, pauli) for own in bases) for pauli in reversed_terms):
         return
     ours, theirs = (sparse_label(parse_pauli(lopsided[0], reverse=own)[0]) for own in (False, True))
     finding = (
@@ -110,10 +156,6 @@ def _check_label_order(observable: Any, bases: list[str], is_task: bool) -> None
     if is_task and is_dict:
         raise ValueError(f"{finding} {advice}")
     warnings.warn(f"{finding} It is read as {ours}. {advice}", ReliabilityWarning, stacklevel=3)
-
-
-def _measures(letters: str, pauli: Pauli) -> bool:
-    return all(letters[bit] == letter for bit, letter in pauli)
 
 
 def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
@@ -135,48 +177,12 @@ def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
     return QPD(np.c_[1 + excess, -excess], groups=[ref for ref, _ in boxes])
 
 
-def _register(item: Any, register: str | None) -> str:
-    names = [creg.name for creg in item.circuit.cregs]
-    if register is None and len(names) == 1:
-        (register,) = names
-    if register is None or register not in names:
-        raise ValueError(f"register must be one of the circuit's, {names}, not {register!r}.")
-    return register
-
-
-def _corrected_bits(result: Mapping[str, Any], item: Any, register: str) -> np.ndarray:
-    """The register's bits with the measurement twirl undone, [*item.shape, shot, bit]."""
-    (width,) = (creg.size for creg in item.circuit.cregs if creg.name == register)
-    bits = _booleans(result, register, (*item.shape, None, width))
-    flips = f"measurement_flips.{register}"
-    if flips in result or any(output.name == flips for output in item.samplex.outputs().specs):
-        return bits ^ _booleans(result, flips, (*item.shape, 1, width))
-    return bits
-
-
-def _booleans(result: Mapping[str, Any], name: str, shape: tuple[int | None, ...]) -> np.ndarray:
-    """One array of the result. None in `shape` stands for the number of shots."""
-    if name not in result:
-        raise ValueError(f"The result has no {name!r}, only {list(result)}. Is it this item's result?")
-    array = np.asarray(result[name])
-    fits = array.ndim == len(shape) and all(b in (a, None) for a, b in zip(array.shape, shape, strict=True))
-    if not fits or not array.size:
-        raise ValueError(
-            f"result[{name!r}] has shape {array.shape}, but the item gives "
-            f"{str(shape).replace('None', 'shots')}. Is it this item's result?"
-        )
-    if array.dtype != bool:
-        for index in np.argwhere((array != 0) & (array != 1))[:1]:
-            raise ValueError(f"result[{name!r}]{index.tolist()} is {array[tuple(index)]}, not a boolean.")
-    return array.astype(bool, copy=False)
-
-
 def _shared_out(sums: list[PauliSum], bases: dict[Setting, str]) -> dict[Setting, list[PauliSum]]:
     """Each setting's share of each observable. Settings with no share are left out."""
-    shares: dict[Setting, list[dict]] = {}
+    shares: dict[Setting, list[dict[Pauli, float]]] = {}
     for number, observable in enumerate(sums):
         for pauli, coefficient in observable.terms():
-            able = [s for s, letters in bases.items() if _measures(letters, pauli)]
+            able = [s for s, letters in bases.items() if measures(letters, pauli)]
             if not able:
                 raise ValueError(
                     f"The term {sparse_label(pauli)} of observable {number} cannot be measured in "

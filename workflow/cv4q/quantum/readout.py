@@ -8,7 +8,7 @@ import numpy as np
 from cv4q.quantum.observables import PauliSum, pauli_sum
 from cv4q.quantum.paulis import basis_letters, parse_pauli, sparse_label
 from cv4q.quantum.results import OUTCOME_BITS, read_results
-from cv4q.quantum.shots import Shots, from_blocks
+from cv4q.quantum.shots import Shots
 from cv4q.quantum.tags import disorder
 from cv4q.statistics.diagnostics import warn
 from cv4q.statistics.validation import Floats
@@ -52,11 +52,6 @@ def observable_list(observables: Any) -> tuple[list[Any], bool]:
     if several and not len(observables):
         raise ValueError("The list of observables is empty.")
     return list(observables) if several else [observables], several
-
-
-def bit_means(sums: Sequence[PauliSum], bits: np.ndarray) -> Floats:
-    """The mean over shots: [instance, shot, qubit] → [instance, observable]."""
-    return _means(sums, from_blocks([(bits, None)]))
 
 
 def _means(sums: Sequence[PauliSum], shots: Shots) -> Floats:

@@ -52,6 +52,8 @@ def from_outcomes(outcomes: np.ndarray, qubits: int) -> Shots:
 
 def post_selected(bits: np.ndarray, keep: np.ndarray) -> Shots:
     """The shots of `bits[instance, shot, qubit]` at which `keep[instance, shot]` is true."""
+    if keep.all():
+        return from_blocks([(bits, None)])
     if not keep.any():
         raise ValueError("Post-selection keeps no shot at all.")
     shots = from_blocks([(bits & keep[..., None], None)])

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from cv4q.quantum.shots import Shots, from_blocks, post_selected
+from cv4q.quantum.shots import Shots, post_selected
 
 
 def pack(bits: np.ndarray) -> np.ndarray:
@@ -38,7 +38,7 @@ class Measured:
         """With the twirl undone, and an instance for each run."""
         used = np.flatnonzero(self.kept.any(axis=0)).max(initial=0) + 1
         bits, kept = unpack(self.bits[:, :used] ^ self.flips[:, None], len(measured)), self.kept[:, :used]
-        shots = from_blocks([(bits, None)]) if kept.all() else post_selected(bits, kept)
+        shots = post_selected(bits, kept)
         planes = np.zeros((qubits, shots.planes.shape[1]), shots.planes.dtype)
         planes[list(measured)] = shots.planes
         return replace(shots, planes=planes)
