@@ -84,16 +84,16 @@ class Estimates(Table):
     def cheapest(self, precision: float, instance_cost: float) -> tuple[Floats, Floats]:
         """The shots per instance that reach a precision at the least cost, and that cost in shots."""
         shots, costs = np.full((2, *self.value.shape), np.nan)
-        for (task, method), stderr in np.ndenumerate(self.stderr):
+        for task, method in np.argwhere(self.stderr < 1e90 * precision).tolist():
             n, taken, share = self.instances[task], self.shots[task], self.shot_share[task, method]
-            whole, known = n * stderr**2, not np.isnan(share)
-            if whole < 1e200 * precision**2:
-                # The instances' part is a difference of two estimates, and no better known than they are.
-                parts = (1 - share + share / np.sqrt(n), share * taken) if known else (1, 0)
-                variance = Variance(*(whole * part for part in parts))
-                problem = Problem(variance, None, int(self.runs[task]), self.fewest_instances[task, method])
-                choice = problem.cheapest(precision, instance_cost, *([] if known else [np.array([taken])]))
-                shots[task, method], costs[task, method] = choice.shots, choice.cost
+            whole, fewest = n * self.stderr[task, method] ** 2, self.fewest_instances[task, method]
+            problem = Problem(Variance(whole), None, int(self.runs[task]), fewest)
+            if np.isnan(share):  # other numbers of shots cannot be judged
+                choice = problem.cheapest(precision, instance_cost, np.array([taken]))
+            else:  # the instances' part is a difference of two estimates, and no better known than they are
+                parts = Variance(whole * (1 - share + share / np.sqrt(n)), whole * share * taken)
+                choice = replace(problem, variance=parts).cheapest(precision, instance_cost)
+            shots[task, method], costs[task, method] = choice.shots, choice.cost
         return shots, costs
 
     def series(self) -> dict[tuple[str, str], Integers]:

@@ -63,7 +63,7 @@ def _estimate(
     messages += readout_problems(sample, [own.shots for own in runs.values()], first.calibration_shots)
 
     whole = sample_weights(sample.qpd)
-    row = {
+    row: dict[str, Any] = {
         name: [getattr(own, name)[0] for own in estimates] for name in ("value", "variance", "noise_shift")
     }
     row |= {name: own[0] for name, own in analysis.baseline(estimates[0], is_wide=settings.is_wide).items()}
@@ -92,14 +92,12 @@ def _term_variables(terms: Sequence[dict[str, Sequence[Term]]]) -> Variables:
     """`terms[n_trot][method]`."""
     if not (listed := next(iter(terms[0].values()), ())):
         return {}
-    return {
+    variables: dict[str, tuple[str, Any]] = {
         "cone_method": ("cone_method", list(terms[0])),
         "pauli": ("pauli", [term.pauli for term in listed]),
         "coefficient": ("pauli", [term.coefficient for term in listed]),
-    } | {
-        f"term_{name}": (
-            "n_trot cone_method pauli",
-            [[[getattr(term, name) for term in own] for own in row.values()] for row in terms],
-        )
-        for name in _PER_TERM
     }
+    for name in _PER_TERM:
+        values = [[[getattr(term, name) for term in own] for own in row.values()] for row in terms]
+        variables[f"term_{name}"] = "n_trot cone_method pauli", values
+    return variables

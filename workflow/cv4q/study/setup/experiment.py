@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from cv4q.files.scales import read_scales
 from cv4q.quantum.circuit import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import encode_circuit, encode_noise
@@ -80,7 +81,7 @@ class Experiment:
     def _scales(self, n_trot: int) -> Scales | float | None:
         if not isinstance(given := self.config.scales, str):
             return given
-        scales = Scales.load(locate(name := given.replace("{n_trot}", str(n_trot))))
+        scales = read_scales(locate(name := given.replace("{n_trot}", str(n_trot))))
         with about(f"{name}, at n_trot = {n_trot}"):
             Core(self.at(n_trot), self.channels, scales)
         return scales
