@@ -1,6 +1,5 @@
 # The cv4q study. config/README.md lists the settings, and docs/workflow.md the targets.
 
-import re
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ SOURCES = Path(str(workflow.current_basedir), "workflow")
 if SOURCES.joinpath("cv4q").is_dir():
     sys.path.insert(0, str(SOURCES))
 
-from cv4q.study.setup.rules import Jobs
+from cv4q.study.setup.rules import Jobs, one_of
 
 jobs = Jobs(workflow, config, rules)
 study = jobs.study
@@ -24,16 +23,22 @@ EXPERIMENT_FIGURES = ["values", "seconds", "map", "daf", "instances", "spirals",
 rule all:
     default_target: True
     input:
-        "results/report.html",
-        multiext("results/estimates", ".csv", ".nc"),
-        "results/terms.csv",
-        multiext("results/summary", ".csv", ".md"),
-        collect("results/figures/{name}.{suffix}", name=FIGURES, suffix=["png", "pdf"]),
-        collect(
-            "results/figures/{experiment}/{name}.{suffix}",
-            experiment=study.experiments,
-            name=EXPERIMENT_FIGURES,
-            suffix=["png", "pdf"],
+        branch(
+            study.is_waiting,  # for a device
+            then="results/missing.md",
+            otherwise=[
+                "results/report.html",
+                *multiext("results/estimates", ".csv", ".nc"),
+                "results/terms.csv",
+                *multiext("results/summary", ".csv", ".md"),
+                *collect("results/figures/{name}.{suffix}", name=FIGURES, suffix=["png", "pdf"]),
+                *collect(
+                    "results/figures/{experiment}/{name}.{suffix}",
+                    experiment=study.experiments,
+                    name=EXPERIMENT_FIGURES,
+                    suffix=["png", "pdf"],
+                ),
+            ],
         ),
 
 
@@ -56,6 +61,7 @@ rule plan:
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/simulate.smk"
+include: "workflow/rules/device.smk"
 include: "workflow/rules/estimate.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/calibrate.smk"

@@ -1,5 +1,5 @@
 wildcard_constraints:
-    experiment="|".join(map(re.escape, study.experiments)),
+    experiment=one_of(study.experiments),
     n_trot="[1-9][0-9]*",
     basis="[ixyz+]+|mixed-[0-9a-f]+",
     control_set="cv[1-5]",

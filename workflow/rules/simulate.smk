@@ -6,6 +6,8 @@ use rule job as sample with:
         instances="results/instances/{experiment}/n{n_trot}.nc",
     log:
         "results/logs/sample/{experiment}/n{n_trot}.log",
+    wildcard_constraints:
+        experiment=one_of(study.simulated),
     group:
         jobs.group("sample")
 
@@ -19,5 +21,7 @@ use rule job as simulate with:
         shots="results/shots/{experiment}/n{n_trot}_{basis}.nc",
     log:
         "results/logs/simulate/{experiment}/n{n_trot}_{basis}.log",
+    wildcard_constraints:
+        experiment=one_of(study.simulated),
     group:
         jobs.group("simulate")

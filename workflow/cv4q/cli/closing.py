@@ -16,7 +16,7 @@ Row = dict[str, str]
 Task = dict[str, Row]  # by method
 
 _KEYS = ("experiment", "n_trot", "basis", "observable")
-_PAGES = {"calibrate": "calibration_summary.md", "plan": "plan.md"}
+_PAGES = {"calibrate": "calibration_summary.md", "plan": "plan.md", "export": "missing.md"}
 # Fixed beforehand, since the smallest of several error bars is too small.
 _PREFERRED = ("surrogate", "lightcone", "auto", "cv2", "cv3", "cv1", "cv4", "centered", "basic", "cv5")
 _MOST_TASKS, _MOST_WARNINGS, _MOST_LINES, _WIDTH = 20, 3, 40, 80
@@ -29,7 +29,7 @@ def closing_text(target: str, results: Path) -> str:
     if target != "all":
         return ""
     missing, report = results / "missing.md", results / "report.html"
-    if missing.exists() and not (report.exists() and report.stat().st_mtime >= missing.stat().st_mtime):
+    if missing.exists():
         return _page(missing)  # the batches that a study on a device waits for
     with (results / "estimates.csv").open(encoding="utf-8-sig", newline="") as file:
         groups = groupby(csv.DictReader(file), lambda row: [row[key] for key in _KEYS])

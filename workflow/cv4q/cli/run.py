@@ -24,6 +24,7 @@ CONFIG.yaml's keys replace those of config/config.yaml; see `cv4q init`.
 targets:
   (none)                 the estimates, their figures and results/report.html
   plan                   the instances, shots and seconds that a device needs
+  export                 write a device's batches, and list those not yet run
   calibrate              repeat the study to measure its true errors
   results/FILE           only that file
 

@@ -9,6 +9,8 @@ import numpy as np
 from cv4q.files.netcdf import Variables
 from cv4q.quantum.shots import Shots, from_outcomes, post_selected
 
+_CALIBRATION_AXES = "randomization calibration_shot"
+
 
 @dataclass(frozen=True)
 class Run:
@@ -16,16 +18,15 @@ class Run:
     outcomes: np.ndarray  # integers [instance, shot] or booleans [instance, shot, qubit]
     calibration: np.ndarray | None = None  # of the readout, [randomization, shot, qubit]
     kept: np.ndarray | None = None  # [instance, shot], if not all count
+    calibration_kept: np.ndarray | None = None
 
     @cached_property
     def shots(self) -> Shots:
-        if self.kept is None:
-            return from_outcomes(self.outcomes, len(self.letters))
-        return post_selected(self.outcomes, self.kept)
+        return self._counted(self.outcomes, self.kept)
 
     @cached_property
     def calibration_shots(self) -> Shots | None:
-        return None if self.calibration is None else from_outcomes(self.calibration, len(self.letters))
+        return None if self.calibration is None else self._counted(self.calibration, self.calibration_kept)
 
     def variables(self) -> Variables:
         variables = {
@@ -34,15 +35,21 @@ class Run:
             **stored("outcome", "instance shot", self.outcomes),
         }
         if self.calibration is not None:
-            variables |= stored("calibration", "randomization calibration_shot", self.calibration)
+            variables |= stored("calibration", _CALIBRATION_AXES, self.calibration)
         if self.kept is not None:
             variables["kept"] = "instance shot", self.kept.view(np.int8)
+        if self.calibration_kept is not None:
+            variables["calibration_kept"] = _CALIBRATION_AXES, self.calibration_kept.view(np.int8)
         return variables
 
     @classmethod
     def from_file(cls, letters: str, data: dict[str, Any]) -> Self:
         outcomes, calibration = (restored(data, name, len(letters)) for name in ("outcome", "calibration"))
-        return cls(letters, outcomes, calibration, data["kept"].view(bool) if "kept" in data else None)
+        masks = (data[name].view(bool) if name in data else None for name in ("kept", "calibration_kept"))
+        return cls(letters, outcomes, calibration, *masks)
+
+    def _counted(self, outcomes: np.ndarray, kept: np.ndarray | None) -> Shots:
+        return from_outcomes(outcomes, len(self.letters)) if kept is None else post_selected(outcomes, kept)
 
 
 def stored(name: str, axes: str, outcomes: np.ndarray) -> dict[str, tuple[str, np.ndarray]]:

@@ -13,6 +13,7 @@ from typing import Any, dataclass_transform
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import Json, decode_circuit, decode_noise
 from cv4q.quantum.scales import Scales
+from cv4q.statistics.validation import Integers
 
 Terms = str | dict[str, float]  # a built-in observable's name, or a Pauli sum
 
@@ -39,11 +40,15 @@ class Drawn(Settings):
     noise: list[Json]
     instances: int
     scales: dict[str, Any]  # by n_trot: None, one number, or the fields of `Scales`
+    batches: dict[str, Json]  # by n_trot, on a device: the file's digest, its own noise and scales, a note
 
     def core(self, n_trot: int) -> Core:
-        given = self.scales[str(n_trot)]
-        scales = Scales(**given) if isinstance(given, dict) else given
-        return Core(decode_circuit(self.circuit, n_trot), decode_noise(self.noise), scales)
+        own = self.batches.get(str(n_trot)) or {"noise": self.noise, "scales": self.scales[str(n_trot)]}
+        scales = Scales(**own["scales"]) if isinstance(own["scales"], dict) else own["scales"]
+        return Core(decode_circuit(self.circuit, n_trot), decode_noise(own["noise"]), scales)
+
+    def instances_of(self, core: Core, n_trot: int, *replicate: int) -> Integers:
+        return core.qpd.sample(self.instances, self.stream("sample", n_trot, *replicate))
 
     def stream(self, stage: str, *identity: Any) -> int:
         """The seed of one random stream. It depends on no other experiment, job order or thread count."""
@@ -52,6 +57,30 @@ class Drawn(Settings):
 
 class Sampling(Drawn):
     n_trot: int
+
+
+class Drawing(Drawn):
+    """The batches of one experiment that do not exist yet."""
+
+    paths: dict[str, str]  # by n_trot
+    shots: int
+    readout_calibration: int
+    device_bases: list[str]
+    sums: dict[str, Terms]
+
+
+class Exporting(Settings):
+    absent: list[Json]  # the fields of a `Drawing`
+    waiting: dict[str, str]  # by path, what a batch lacks
+    asked: int  # the time, if any batch is absent, so that a deleted one is written again
+
+
+class Unpacking(Settings):
+    experiment: str
+    n_trot: int
+    basis: str
+    letters: str
+    batch: str  # the file's digest
 
 
 class Controlling(Drawn):
@@ -66,6 +95,7 @@ class Measured(Drawn):
     shots: int
     simulated_noise: list[Json]
     readout: list[list[float]] | None  # [qubit, state]
+    readout_calibration: int
     is_wide: bool
 
 

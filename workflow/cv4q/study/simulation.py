@@ -22,12 +22,13 @@ class SimulatedDevice:
         self._readout = settings.readout and ReadoutErrors.checked(settings.readout, len(letters))
 
     def run(self, k: Integers, threads: int, *replicate: int) -> Run:
-        """Measurements are twirled. All bases get the same calibration, which is as large as one of them."""
+        """Measurements are twirled. All bases get the same calibration."""
         outcomes = self._outcomes(k, threads, "simulate", *replicate)
-        if not self._readout:
+        count = self._settings.readout_calibration
+        if not self._readout or not count:
             return Run(self._letters, outcomes)
         rng = np.random.default_rng(self._settings.stream("calibration", self._n_trot, *replicate))
-        calibration = self._readout.calibration(len(k), self._settings.shots, "Z" * len(self._letters), rng)
+        calibration = self._readout.calibration(count, self._settings.shots, "Z" * len(self._letters), rng)
         return Run(self._letters, outcomes, calibration)
 
     def raw(self, k: Integers, threads: int) -> np.ndarray:

@@ -75,7 +75,7 @@ class Estimates(Table):
     fully_simulated: Floats
     instances: Integers
     shots: Integers
-    runs: Integers
+    runs: Floats
     shot_share: Floats
     fewest_instances: Floats
     best_shots: Floats
@@ -87,7 +87,7 @@ class Estimates(Table):
         for task, method in np.argwhere(self.stderr < 1e90 * precision).tolist():
             n, taken, share = self.instances[task], self.shots[task], self.shot_share[task, method]
             whole, fewest = n * self.stderr[task, method] ** 2, self.fewest_instances[task, method]
-            problem = Problem(Variance(whole), None, int(self.runs[task]), fewest)
+            problem = Problem(Variance(whole), None, self.runs[task], fewest)
             if np.isnan(share):  # other numbers of shots cannot be judged
                 choice = problem.cheapest(precision, instance_cost, np.array([taken]))
             else:  # the instances' part is a difference of two estimates, and no better known than they are

@@ -34,10 +34,14 @@ class Measured:
     def part(self, runs: slice, shots: int | None = None) -> Self:
         return type(self)(self.bits[runs, :shots], self.flips[runs], self.kept[runs, :shots])
 
-    def shots(self, measured: Sequence[int], qubits: int) -> Shots:
-        """With the twirl undone, and an instance for each run."""
+    def untwirled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The bits [run, shot, bit] with the twirl undone, and which shots are kept."""
         used = np.flatnonzero(self.kept.any(axis=0)).max(initial=0) + 1
-        bits, kept = unpack(self.bits[:, :used] ^ self.flips[:, None], len(measured)), self.kept[:, :used]
+        return unpack(self.bits[:, :used] ^ self.flips[:, None], count), self.kept[:, :used]
+
+    def shots(self, measured: Sequence[int], qubits: int) -> Shots:
+        """With an instance for each run."""
+        bits, kept = self.untwirled(len(measured))
         shots = post_selected(bits, kept)
         planes = np.zeros((qubits, shots.planes.shape[1]), shots.planes.dtype)
         planes[list(measured)] = shots.planes

@@ -78,7 +78,7 @@ class Record:
         bases = tuple(bases or group_into_bases(paulis, circuit.qubits))
         shares(paulis, dict.fromkeys(bases, 1))
         if calibration is None:
-            calibration = max(_FEWEST_CALIBRATIONS, len(k) // _INSTANCES_PER_CALIBRATION)
+            calibration = default_calibration(len(k))
         if whole_number(calibration, "calibration", 0) == 1:
             raise ValueError("calibration is 1, but an error bar needs 2 randomizations. Use 0 for none.")
         width, job_shots = len(_measured(bases)), whole_number(job_shots, "job_shots", 1)
@@ -159,15 +159,22 @@ class Record:
     def calibration_shots(self) -> Shots | None:
         return self._shots(None) if self.calibration else None
 
-    def _shots(self, basis: int | None) -> Shots:
+    def joined(self, basis: int | None) -> Measured:
+        """The runs of all jobs in one basis, or those of the calibration."""
         if not self.results:
             raise ValueError("The batch has no results yet. Run it, and put them in with Batch.add.")
         if missing := self.missing:
             listed = ", ".join(map(str, missing[:10])) + ", …" * (len(missing) > 10)
             raise ValueError(f"Of the batch's {self.jobs} jobs, these have no results yet: {listed}.")
         items = ((job, item) for job in range(self.jobs) for item in self.items(job) if item.basis == basis)
-        runs = joined([self.results[job].part(item.runs) for job, item in items])
-        return runs.shots(self.measured, self.core.circuit.qubits)
+        return joined([self.results[job].part(item.runs) for job, item in items])
+
+    def _shots(self, basis: int | None) -> Shots:
+        return self.joined(basis).shots(self.measured, self.core.circuit.qubits)
+
+
+def default_calibration(instances: int) -> int:
+    return max(_FEWEST_CALIBRATIONS, instances // _INSTANCES_PER_CALIBRATION)
 
 
 def encode_core(core: Core) -> dict[str, Any]:

@@ -33,7 +33,7 @@ class Choice(NamedTuple):
 class Problem:
     variance: Variance
     calibration: Variance | None
-    bases: int
+    bases: float
     fewest: float  # the instances that the guards ask for
     fitting: float = 0.0  # n instances have the variance of n²/(n + fitting) with known coefficients
 

@@ -17,10 +17,12 @@ def run(job: Job[Controlling]) -> None:
 
     ranks = [len(controls.weight_covariance) for controls in sets]
     log.info("Independent controls in %s at each n_trot: %s.", settings.control_set, ranks)
-    values = np.zeros((len(sets), len(sets[0].values), max(ranks)))
+    # Measured batches may differ in size.
+    values = np.zeros((len(sets), max(len(controls.values) for controls in sets), max(ranks)))
     covariances = np.zeros((len(sets), max(ranks)))
     for row, (controls, rank) in enumerate(zip(sets, ranks, strict=True)):
-        values[row, :, :rank], covariances[row, :rank] = controls.values, controls.weight_covariance
+        values[row, : len(controls.values), :rank] = controls.values
+        covariances[row, :rank] = controls.weight_covariance
     job.write(
         "controls",
         {

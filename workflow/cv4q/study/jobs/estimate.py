@@ -32,6 +32,7 @@ def run(job: Job[Estimation]) -> None:
         sets = {name: _whitened(data, row, len(k)) for name, data in controls.items()}
         sample = Sample(core.qpd, k, settings.stream("controls", n_trot), sets)
         found, own = _estimate(settings, core, sample, list(islice(all_shots, len(settings.bases))))
+        found["note"] = f"{found['note']} {settings.batches.get(str(n_trot), {}).get('note', '')}".strip()
         if found["warning"]:
             log.warning("Warning at n_trot = %d: %s", n_trot, found["warning"])
         rows.append(found)
@@ -77,7 +78,7 @@ def _estimate(
         "gamma": core.qpd.gamma,
         "instances": len(sample.k),
         "shots": first.outcomes.shape[1],
-        "runs": len(runs) + (first.calibration is not None),
+        "runs": len(runs) + (0 if first.calibration is None else len(first.calibration)) / len(sample.k),
         "warning": " ".join(messages),
     }
     return row, {m: own.terms[0] for m, own in zip(methods, estimates, strict=True) if m in cones}

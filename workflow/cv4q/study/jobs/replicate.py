@@ -42,7 +42,7 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[st
     }
     results = []
     for replicate in settings.replicates:
-        k = core.qpd.sample(settings.instances, settings.stream("sample", n_trot, replicate))
+        k = settings.instances_of(core, n_trot, replicate)
         sample = Sample(core.qpd, k, settings.stream("controls", n_trot, replicate))
         sample.control_sets.update({name: own.whitened(sample.draws) for name, own in fixed.items()})
         runs = {basis: device.run(k, threads, replicate) for basis, device in devices.items()}

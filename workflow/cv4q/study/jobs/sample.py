@@ -2,19 +2,23 @@
 
 import numpy as np
 
+from cv4q.quantum.core import Core
 from cv4q.quantum.paulis import sparse_label
 from cv4q.statistics.flat_qpd import MAX_LOG10_WEIGHT
+from cv4q.statistics.validation import Integers
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Sampling
 
 
 def run(job: Job[Sampling]) -> None:
-    settings = job.settings
-    core = settings.core(settings.n_trot)
-    circuit, channels, qpd = core.circuit, core.channels, core.qpd
-    k = qpd.sample(settings.instances, settings.stream("sample", settings.n_trot))
-    log.info("Drew %d instances of %d sites, with γ = %.6g.", *k.shape, qpd.gamma)
+    core = job.settings.core(job.settings.n_trot)
+    k = job.settings.instances_of(core, job.settings.n_trot)
+    log.info("Drew %d instances of %d sites, with γ = %.6g.", *k.shape, core.qpd.gamma)
+    write_instances(job, core, k)
 
+
+def write_instances(job: Job[Sampling], core: Core, k: Integers) -> None:
+    circuit, channels, qpd = core.circuit, core.channels, core.qpd
     layers = [channels[number].paulis for number in circuit.layer_types]
     labels = [sparse_label(pauli) for paulis in layers for pauli in paulis]
     q, p = (table.reshape(-1, 2) for table in (qpd.q, qpd.p))

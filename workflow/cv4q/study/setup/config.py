@@ -200,6 +200,7 @@ class ExperimentConfig(_Section):
         AfterValidator(sorted),
     ]
     pack: bool = False
+    device: bool = False
     noise: NoiseEntry
     scales: Annotated[Any, AfterValidator(_scales)] = None
     simulated_noise: NoiseEntry | None = None
@@ -227,11 +228,18 @@ def _method(name: str) -> str:
     return name
 
 
+def _not_one(count: int) -> int:
+    if count == 1:
+        raise ValueError("an error bar needs 2 circuits; use 0 for no calibration")
+    return count
+
+
 class Config(_Section):
     seed: Annotated[Whole, Field(ge=0)] = 2025
     instances: Annotated[Whole, Field(ge=4, le=10**7)] = 200
     shots: Annotated[Whole, Field(ge=1, le=2**53)] = 1024
     noiseless_shots: Annotated[Whole, Field(ge=2, le=2**53)] = 2**20
+    readout_calibration: Annotated[Whole, Field(ge=0, le=10**7), AfterValidator(_not_one)] | None = None
     precision: Annotated[Real, Field(ge=1e-100)] = 0.01
     instance_cost: Annotated[Real, Field(ge=0, le=1e30)] = 14.0
     shot_seconds: Annotated[Real, Field(ge=1e-30, le=1e30)] = 250e-6

@@ -34,21 +34,24 @@ class Experiment:
         if (gates := len(self.prepare.steps) + len(self.step.steps) * self.depths[-1]) > 5 * MAX_ROTATIONS:
             raise ValueError(f"The deepest circuit has {gates:,} gates; the limit is {5 * MAX_ROTATIONS:,}.")
         with about("scales"):
-            scales = {str(n_trot): self._scales(n_trot) for n_trot in self.depths}
-        self.scales = {n: own.to_dict() if isinstance(own, Scales) else own for n, own in scales.items()}
+            self._scales = {n_trot: self._read_scales(n_trot) for n_trot in self.depths}
+        self.scales = {str(n): s.to_dict() if isinstance(s, Scales) else s for n, s in self._scales.items()}
         self.readout = None
         if config.readout is not None:
             with about("readout"):
                 self.readout = ReadoutErrors.checked(config.readout, self.qubits).chances.tolist()
-        self.deepest = Core(self.at(self.depths[-1]), self.channels, scales[str(self.depths[-1])])
+        self.deepest = self.core(self.depths[-1])
         self._choose_observables()
 
         self.circuit = encode_circuit(self.prepare, self.step)
         self.noise, self.simulated_noise = encode_noise(self.channels), encode_noise(self.errors)
-        self.has_wrong_model = self.noise != self.simulated_noise
+        self.has_wrong_model = self.noise != self.simulated_noise and not config.device
 
     def at(self, n_trot: int) -> LayeredCircuit:
         return LayeredCircuit(self.qubits, self.prepare.steps + self.step.steps * n_trot)
+
+    def core(self, n_trot: int) -> Core:
+        return Core(self.at(n_trot), self.channels, self._scales[n_trot])
 
     def _choose_observables(self) -> None:
         """A circuit is wide if its whole noiseless distribution is out of reach."""
@@ -68,20 +71,29 @@ class Experiment:
         chosen = Observables(given, config.bases, once, by_gates=self.is_wide or used < self.qubits)
 
         # By the label of a basis, or of several: their observables, and their names.
-        self.observables = chosen.terms(listed=self.is_wide or bool(self.readout))
-        letters = {b: chosen.needed(b) if self.is_wide else own for b, own in chosen.letters.items()}
+        self.observables = chosen.terms(listed=self.is_wide or config.device or bool(self.readout))
+        is_narrowed = self.is_wide or config.device
+        letters = {b: chosen.needed(b) if is_narrowed else own for b, own in chosen.letters.items()}
         self.runs = {
             label: sorted({letters[basis]: basis for basis in chosen.bases[label]}.values())
             for label in self.observables
         }
         # By a basis's name, what is measured.
         self.bases = {basis: letters[basis] for own in self.runs.values() for basis in own}
+        # A device measures every qubit in use, at no cost, so that its shots can serve later observables.
+        self.device_bases = sorted(
+            {_overlaid(own, once.in_use(chosen.letters[b])) for b, own in self.bases.items()}
+        )
         self.series = [Series(config.name, b, name) for b, own in self.observables.items() for name in own]
 
-    def _scales(self, n_trot: int) -> Scales | float | None:
+    def _read_scales(self, n_trot: int) -> Scales | float | None:
         if not isinstance(given := self.config.scales, str):
             return given
         scales = read_scales(locate(name := given.replace("{n_trot}", str(n_trot))))
         with about(f"{name}, at n_trot = {n_trot}"):
             Core(self.at(n_trot), self.channels, scales)
         return scales
+
+
+def _overlaid(letters: str, below: str) -> str:
+    return "".join(other if own == "I" else own for own, other in zip(letters, below, strict=True))

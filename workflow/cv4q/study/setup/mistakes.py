@@ -29,10 +29,10 @@ _DEPENDENTS = {
 }
 
 
-def checked_study(layers: Sequence[Mapping[str, Any]]) -> Study:
+def checked_study(layers: Sequence[Mapping[str, Any]], **options: Any) -> Study:
     """The study of these layers of config. The error has a line for each mistake."""
     try:
-        return Study(check_config(*layers))
+        return Study(check_config(*layers), **options)
     except ValueError as error:
         first = str(error)
     with warnings.catch_warnings(action="ignore"):

@@ -26,7 +26,7 @@ def _essence(experiment: Experiment) -> dict[str, Any] | None:
     standard = {name: name for name in default_names(experiment.qubits)}
     if not config.ising or config.prepare or experiment.observables != {"y": standard, "z": standard}:
         return None
-    if experiment.has_wrong_model or config.readout or config.scales is not None:
+    if experiment.has_wrong_model or config.device or config.readout or config.scales is not None:
         return None
     rates = [
         sorted((p, f"{r:.12f}") for p, r in zip(c["paulis"], c["rates"], strict=True))

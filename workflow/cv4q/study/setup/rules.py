@@ -3,9 +3,10 @@
 import compileall
 import json
 import os
+import re
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -26,6 +27,11 @@ from cv4q.study.setup.study import Job
 _UNUSED_ENGINE = {"native": "cv4q.quantum.aer", "aer": "cv4q.quantum.native.engine"}
 
 
+def one_of(names: Iterable[str]) -> str:
+    """A wildcard's constraint. With no names it matches nothing."""
+    return "|".join(map(re.escape, names)) or "(?!)"
+
+
 class Jobs:
     """Checks the config and everything that it names, then answers for each job."""
 
@@ -35,7 +41,11 @@ class Jobs:
         main = modifier.is_main_snakefile()
         try:
             files = workflow.config_settings.configfiles if main else ()
-            self.study = checked_study(read_layers(config, files, local=main))
+            self.study = checked_study(
+                read_layers(config, files, local=main),
+                folder=Path(modifier.path_modifier.replace_prefix("measured/")),
+                simulates=not _only_plans(workflow),
+            )
         except ValueError as error:
             raise WorkflowError(f"The config cannot be used.\n{error}") from None
         # One that picks single rules also needs the rule that they inherit from.
@@ -43,6 +53,8 @@ class Jobs:
             modifier.rule_whitelist.add("job")
             modifier.allow_rule_overwrite = True
         self._results = modifier.path_modifier.replace_prefix("results/")
+        if not self.study.is_waiting and not workflow.output_settings.dryrun:
+            Path(self._results, "missing.md").unlink(missing_ok=True)
         self._rules, self._names, self._started = rules, list[str](), time.time()
         self._paths: dict[tuple[str, ...], str] = {}  # of the settings, by rule and wildcards
         self._jobs: dict[str, Job] = {}  # by that path
@@ -125,7 +137,10 @@ class Jobs:
                 raise WorkflowError(
                     f"The config asks for no {rule} job with {', '.join(wildcards.values())}."
                 )
-            settings, _ = job = getattr(self.study, rule)(**wildcards)
+            try:
+                settings, _ = job = getattr(self.study, rule)(**wildcards)
+            except ValueError as error:
+                raise WorkflowError(str(error)) from None
             # The core loads the surrogate and the engines only when they are asked for.
             without = [_UNUSED_ENGINE[settings.engine]] if isinstance(settings, Measured) else []
             without += [] if isinstance(settings, Analysed | Forecasting) else ["cv4q.quantum.surrogate"]
@@ -147,3 +162,11 @@ class Jobs:
                     if found := pattern.match(path):
                         return digest(vars(self._jobs[self._plan(name, found.groupdict())].settings))
         return ""
+
+
+def _only_plans(workflow: Any) -> bool:
+    """Whether the run is for the plan, or is one cluster job, for which the whole run was checked."""
+    settings = workflow.dag_settings
+    targets = settings.targets if settings else ()
+    is_plan = [re.search(r"(^|[/_])plans?($|[/.])", str(target)) for target in targets]
+    return bool(workflow.remote_exec or (is_plan and all(is_plan)))

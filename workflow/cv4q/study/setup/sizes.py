@@ -5,6 +5,8 @@ The constants are upper bounds from `tests/benchmarks/run resources`, which chec
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 from cv4q.quantum.native.engine import BYTES_PER_AMPLITUDE, Simulator
 from cv4q.quantum.native.exact import exact_plan, exact_size
@@ -48,6 +50,13 @@ class Demand:
         return math.ceil((_LAUNCH_SECONDS + _SLOWER_NODE * self.seconds / threads) / 60) * 2 ** (attempt - 1)
 
 
+class Work(NamedTuple):
+    """Of an engine, in its costliest basis."""
+
+    cost: float
+    width: int
+
+
 class Sizes:
     """Plans the deepest circuit; a shallower one is taken to cost its share of the gates."""
 
@@ -73,8 +82,8 @@ class Sizes:
                 f"cv4 would need {self.groups:,} controls; the limit is {MAX_CONTROLS}. Leave it out."
             )
 
-        program, inserted, errors = core.program, core.sites, core.program.sites(experiment.errors)
-        self._hits = float(inserted.rates.sum() + errors.rates.sum())
+        program = core.program
+        self._hits = float(core.sites.rates.sum() + program.sites(experiment.errors).rates.sum())
         sums = [terms for own in experiment.observables.values() for terms in own.values()]
         used = len(deepest.used) or 1
         self._terms = max(len(t) if isinstance(t, dict) else min(2**used, MAX_LISTED) for t in sums)
@@ -87,24 +96,38 @@ class Sizes:
         self._outcome_mb = 3e-6 * config.instances * config.shots * outcome_type(experiment.qubits).itemsize
         self._per_qubit = 3e-8 * experiment.qubits * (experiment.is_wide + 2 * bool(experiment.readout))
         self._largest_set = "cv4" if {"cv4", "auto"} & set(config.methods) else "cv2"
-        self._cost = self._exact_cost = 0.0
-        self._width = self._exact_width = 0
-        if experiment.is_wide:
-            labels = dict.fromkeys(label for terms in sums for label in terms)
-            paulis = [pauli for label in labels if (pauli := parse_pauli(label)[0])]
-            self._exact_width, self._exact_cost, _ = exact_size(program, paulis)
-        for letters in experiment.bases.values():
-            if not experiment.is_wide:
-                exact = exact_plan(program, letters)
-                self._exact_cost = max(self._exact_cost, exact.cost)
-                self._exact_width = max(self._exact_width, exact.width)
-            plan, cost = Simulator(program, inserted, errors, letters).choose(config.instances, config.shots)
-            self._cost, self._width = max(self._cost, cost), max(self._width, plan.width)
+        self._labels = dict.fromkeys(label for terms in sums if isinstance(terms, dict) for label in terms)
+        self._by_cones = experiment.is_wide or experiment.config.device  # the estimates find the exact values
+
+    @cached_property
+    def exact(self) -> Work:
+        """The noiseless values."""
+        program = self._experiment.deepest.program
+        if self._by_cones:
+            width, cost, _ = exact_size(
+                program, [p for label in self._labels if (p := parse_pauli(label)[0])]
+            )
+            return Work(cost, width)
+        plans = [exact_plan(program, letters) for letters in self._experiment.bases.values()]
+        return Work(max(plan.cost for plan in plans), max(plan.width for plan in plans))
+
+    @cached_property
+    def noisy(self) -> Work:
+        """The simulation. It is refused if it is out of reach, which a plan or a device need not mind."""
+        experiment, config = self._experiment, self._config
+        core, bases = experiment.deepest, experiment.bases.values()
+        errors = core.program.sites(experiment.errors)
+        chosen = [
+            Simulator(core.program, core.sites, errors, b).choose(config.instances, config.shots)
+            for b in bases
+        ]
+        width = max(plan.width for plan, _ in chosen)
         if config.engine == "aer":
             from cv4q.quantum.narrowed import aer_qubits
 
             channels = [*experiment.channels, *experiment.errors]
-            self._aer_qubits = max(len(aer_qubits(deepest, channels, b)) for b in experiment.bases.values())
+            width = max(len(aer_qubits(core.circuit, channels, letters)) for letters in bases)
+        return Work(max(cost for _, cost in chosen), width)
 
     def sample(self, n_trot: int) -> Demand:
         sites = self._sites * self._share(n_trot)
@@ -114,8 +137,8 @@ class Sizes:
 
     def simulate(self, n_trot: int) -> Demand:
         seconds, threads = self._simulation(self._share(n_trot))
-        exact_seconds, exact_mb = 1e-7 * self._exact_cost * self._share(n_trot), 1e-4 * 2**self._exact_width
-        if self._experiment.is_wide:  # the estimates find the exact values
+        exact_seconds, exact_mb = 1e-7 * self.exact.cost * self._share(n_trot), 1e-4 * 2**self.exact.width
+        if self._by_cones:
             exact_seconds = exact_mb = 0
         # A node's first job may have to compile the kernel, which takes 10 s and 300 MB.
         megabytes = max(350, self.sample(n_trot).megabytes + 100 + exact_mb + self._simulation_mb(threads))
@@ -133,9 +156,9 @@ class Sizes:
 
     def estimate(self) -> Demand:
         seconds = len(self._depths) * (self.sample(self._depths[-1]).seconds - 0.9 + self._analysis())
-        seconds += len(self._depths) * 1e-8 * self._exact_cost * self._experiment.is_wide
+        seconds += len(self._depths) * 1e-8 * self.exact.cost * self._by_cones
         bases = max(map(len, self._experiment.runs.values()))
-        megabytes = bases * self._outcome_mb + 1e-4 * 2**self._exact_width + self._surrogate_mb
+        megabytes = bases * self._outcome_mb + 1e-4 * 2**self.exact.width + self._surrogate_mb
         megabytes += 6e-5 * self._terms * self._config.instances
         return Demand(15 + seconds, max(350, 2 * self.controls(self._largest_set).megabytes + megabytes))
 
@@ -158,18 +181,17 @@ class Sizes:
     def _simulation(self, share: float) -> tuple[float, int]:
         shots = self._config.instances * self._config.shots
         if self._config.engine == "aer":
-            qubits = self._aer_qubits
+            qubits = self.noisy.width
             gates = share * qubits * self._gates
             per_shot = 2e-6 + gates * (2e-7 + 2e-10 * 2**qubits) * (qubits > 5)
             seconds = 2e-4 * self._config.instances * gates + shots * per_shot
         else:
-            speed = 3e-10 if self._width < 13 else 8e-10  # a wide state no longer fits in the cache
-            seconds = speed * self._cost * share + shots * (4e-7 + 5e-8 * self._hits + self._per_qubit)
+            speed = 3e-10 if self.noisy.width < 13 else 8e-10  # a wide state no longer fits in the cache
+            seconds = speed * self.noisy.cost * share + shots * (4e-7 + 5e-8 * self._hits + self._per_qubit)
         return seconds, min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
 
     def _simulation_mb(self, threads: int) -> float:
-        on_aer = self._config.engine == "aer"
-        state = 16 * 2**self._aer_qubits if on_aer else BYTES_PER_AMPLITUDE * 2**self._width
+        state = (16 if self._config.engine == "aer" else BYTES_PER_AMPLITUDE) * 2**self.noisy.width
         return self._outcome_mb + threads * (20 + 1e-6 * state) + 100
 
     def _analysis(self) -> float:

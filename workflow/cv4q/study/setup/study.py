@@ -1,15 +1,19 @@
 """The checked config, and each job's slice of it."""
 
 import math
+import time
 from dataclasses import fields
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from cv4q.quantum.batches.record import default_calibration
 from cv4q.statistics.control_sets import CONTROL_SETS
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.study import settings as kinds
 from cv4q.study.settings import Settings, digest
+from cv4q.study.setup.batches import Batches
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
 from cv4q.study.setup.paper import published_percentiles
@@ -26,9 +30,14 @@ class Job(NamedTuple):
 
 
 class Study:
-    """Has a method per kind of job, from a rule's wildcards to its `Job`."""
+    """Has a method per kind of job, from a rule's wildcards to its `Job`.
 
-    def __init__(self, config: Config) -> None:
+    Args:
+        folder: Of the batches of experiments on a device.
+        simulates: Whether to refuse at once a circuit that cannot be simulated, or only its simulation.
+    """
+
+    def __init__(self, config: Config, folder: Path = Path("measured"), *, simulates: bool = True) -> None:
         self.experiments: dict[str, Experiment] = {}
         self._sizes: dict[str, Sizes] = {}
         for entry in config.experiments:
@@ -37,9 +46,19 @@ class Study:
         if "methods" not in config.model_fields_set and any(e.is_large for e in self.experiments.values()):
             config = config.model_copy(update={"methods": list(CONE_METHODS)})
         self.config = config
+        self.measured: dict[str, Batches] = {}  # the experiments on a device
         for name, experiment in self.experiments.items():
             with about(f"experiment {name}"):
-                self._sizes[name] = Sizes(experiment, config)
+                if experiment.config.device:
+                    own = self.measured[name] = Batches(experiment, config, folder)
+                    largest = config.model_copy(update={"instances": own.instances, "shots": own.shots})
+                    self._sizes[name] = Sizes(experiment, largest)
+                else:
+                    self._sizes[name] = Sizes(experiment, config)
+                    if simulates:
+                        self._sizes[name].simulate(experiment.depths[-1])
+        self.simulated = [name for name in self.experiments if name not in self.measured]
+        self.is_waiting = any(own.absent or own.waiting for own in self.measured.values())
         self.series = [series for experiment in self.experiments.values() for series in experiment.series]
         self.chunks = range(math.ceil(config.replicates / config.replicates_per_job))
 
@@ -69,6 +88,24 @@ class Study:
         settings = self._slice(kinds.Simulation, experiment, n_trot=int(n_trot), basis=basis, letters=letters)
         return Job(settings, self._sizes[experiment].simulate(settings.n_trot))
 
+    def export(self) -> Job:
+        absent, waiting = [], {}
+        for name, batches in self.measured.items():
+            waiting |= {str(batches.paths[n]): lacks for n, lacks in batches.waiting.items()}
+            if paths := {str(n): str(batches.paths[n]) for n in batches.absent}:
+                own = self.experiments[name]
+                sums = {f"{basis}_{label}": own.observables[basis][label] for _, basis, label in own.series}
+                absent.append(vars(self._slice(kinds.Drawing, name, paths=paths, sums=sums)))
+        return Job(kinds.Exporting(absent, waiting, time.time_ns() if absent else 0))
+
+    def unpack_instances(self, experiment: str, n_trot: str) -> Job:
+        self._complete_batch(experiment, n_trot)
+        return self.sample(experiment, n_trot)
+
+    def unpack_shots(self, experiment: str, n_trot: str, basis: str) -> Job:
+        letters, batch = self.experiments[experiment].bases[basis], self._complete_batch(experiment, n_trot)
+        return Job(kinds.Unpacking(experiment, int(n_trot), basis, letters, batch))
+
     def controls(self, experiment: str, control_set: str) -> Job:
         settings = self._slice(kinds.Controlling, experiment, control_set=control_set)
         return Job(settings, self._sizes[experiment].controls(control_set))
@@ -78,7 +115,7 @@ class Study:
         return Job(settings, self._sizes[experiment].estimate())
 
     def forecast(self, experiment: str, basis: str, observable: str) -> Job:
-        settings = self._for_series(kinds.Forecasting, experiment, basis, observable)
+        settings = self._for_series(kinds.Forecasting, experiment, basis, observable, batches={})
         return Job(settings, self._sizes[experiment].forecast())
 
     def replicate(self, experiment: str, chunk: str) -> Job:
@@ -88,7 +125,7 @@ class Study:
             (basis, name, own.observables[basis][name], own.runs[basis]) for _, basis, name in own.series
         ]
         numbers = list(range(int(chunk) * size, (int(chunk) + 1) * size))
-        settings = self._slice(kinds.Replication, experiment, series=series, replicates=numbers)
+        settings = self._slice(kinds.Replication, experiment, series=series, replicates=numbers, batches={})
         return Job(settings, self._sizes[experiment].replicate())
 
     def plot_experiment(self, experiment: str) -> Job:
@@ -109,7 +146,7 @@ class Study:
                 path.stem: path.read_text("utf-8") for path in (ROOT / "workflow/report").glob("*.rst")
             },
             wrong_noise=[name for name, experiment in self.experiments.items() if experiment.has_wrong_model],
-            measured=[],
+            measured=list(self.measured),
         )
         return Job(settings)
 
@@ -130,18 +167,33 @@ class Study:
             for name, experiment in self.experiments.items()
         }
 
-    def _for_series(self, kind: type[Kind], experiment: str, basis: str, observable: str) -> Kind:
+    def _complete_batch(self, experiment: str, n_trot: str) -> str:
+        """Its digest."""
+        batches = self.measured[experiment]
+        if int(n_trot) in (*batches.absent, *batches.waiting):
+            path = batches.paths[int(n_trot)]
+            raise ValueError(f"{path} lacks a device's results. The target export lists all that is missing.")
+        return str(batches.stored[n_trot]["digest"])
+
+    def _for_series(
+        self, kind: type[Kind], experiment: str, basis: str, observable: str, **more: Any
+    ) -> Kind:
         own = self.experiments[experiment]
         terms, bases = own.observables[basis][observable], {name: own.bases[name] for name in own.runs[basis]}
-        return self._slice(kind, experiment, basis=basis, observable=observable, terms=terms, bases=bases)
+        return self._slice(
+            kind, experiment, basis=basis, observable=observable, terms=terms, bases=bases, **more
+        )
 
     def _slice(self, kind: type[Kind], experiment: str = "", **own: Any) -> Kind:
         """Each field comes from `own`, or else from the experiment, its keys or the top-level keys."""
         known = dict(self.config)
+        if known["readout_calibration"] is None:
+            known["readout_calibration"] = default_calibration(self.config.instances)
         if experiment:
             known |= dict(self.experiments[experiment].config) | vars(self.experiments[experiment])
             known["surrogate_terms"] *= "surrogate" in self.config.methods
-            if "n_trot" in own:
-                known["scales"] = {str(own["n_trot"]): known["scales"][str(own["n_trot"])]}
+            known["batches"] = self.measured[experiment].stored if experiment in self.measured else {}
+            for key in ("scales", "batches") * ("n_trot" in own):
+                known[key] = {n: value for n, value in known[key].items() if n == str(own["n_trot"])}
         known |= {"experiment": experiment, **own}
         return kind(**{field.name: known[field.name] for field in fields(kind)})  # type: ignore[arg-type]

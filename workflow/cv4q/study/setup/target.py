@@ -138,6 +138,10 @@ def read_model(source: NoiseSource) -> Model:
 
 def _scaled(channels: list[Channel], source: NoiseSource) -> list[Channel]:
     return [
-        replace(c, rates=tuple(checked_rate(source.scale * r, "A scaled rate") for r in c.rates))
+        replace(
+            c,
+            rates=tuple(checked_rate(source.scale * r, "A scaled rate") for r in c.rates),
+            errors=c.errors and tuple(source.scale * error for error in c.errors),
+        )
         for c in channels
     ]

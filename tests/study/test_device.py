@@ -1,0 +1,136 @@
+"""A study whose shots come from a device, which Aer stands in for."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit, qasm2
+from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
+from qiskit_aer.primitives import SamplerV2
+from workflows import NUMBERS, jobs_run, snakemake, table, tiny, write_config
+
+import cv4q
+from cv4q.study.setup.config_file import load_config
+from cv4q.study.setup.study import Study
+from support import ROOT
+
+RATE = 0.03
+ENERGY = {"Z0 Z1": -1, "Z1 Z2": -1, "X0": 0.5, "X2": 0.5}
+
+
+def config(experiment=(), **keys):
+    own = {"name": "a", "device": True, "step": "step.qasm", "n_trot": [1, 2], "noise": "noise.csv"}
+    own |= {"observables": {"energy": ENERGY}} | dict(experiment)
+    return tiny(instances=300, shots=64, methods=["cv2", "surrogate"], experiments=[own]) | keys
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    step = QuantumCircuit(4)  # the last is idle
+    step.ry(0.3, [0, 1, 2])
+    step.cz([0, 1], [1, 2])
+    qasm2.dump(step, tmp_path / "step.qasm")
+    (tmp_path / "noise.csv").write_text(f"pauli,cz 0 1,cz 1 2\nX1,{RATE},{RATE}\n")
+    monkeypatch.chdir(tmp_path)
+    return write_config(tmp_path, config({"noise": {"file": "noise.csv", "when": "after"}}))
+
+
+def sampler():
+    """After each CZ, X on qubit 1; and lopsided readout errors."""
+    model, chance = NoiseModel(), (1 - np.exp(-2 * RATE)) / 2
+    for label, pair in (("XI", [0, 1]), ("IX", [1, 2])):
+        model.add_quantum_error(pauli_error([(label, chance), ("II", 1 - chance)]), "cz", pair)
+    model.add_all_qubit_readout_error(ReadoutError([[0.98, 0.02], [0.07, 0.93]]))
+    return SamplerV2(seed=None, options={"backend_options": {"noise_model": model, "seed_simulator": 5}})
+
+
+def measure(path, **options):
+    batch = cv4q.Batch.load(path)
+    batch.add(sampler().run(batch.sampler_pubs()).result(), **options)
+    batch.save(path)
+    return batch
+
+
+def contents(folder):
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.glob("measured/*/*.nc")}
+
+
+@pytest.mark.slow
+def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
+    assert jobs_run(snakemake(folder)) == {"export"}
+    assert "| measured/a/n2.nc | 1 of 1 | 42,496 |" in (folder / "results/missing.md").read_text()
+    (script,) = re.findall(r'title="submit.py"\n(.*?)```', (ROOT / "docs/workflow.md").read_text(), re.S)
+    exec(script[script.index("for path") :], {"Path": type(folder), "cv4q": cv4q, "sampler": sampler()})
+    before = contents(folder)
+
+    assert not any(job.startswith(("sample", "simulate")) for job in jobs_run(snakemake(folder)))
+    assert not (folder / "results/missing.md").exists()
+    first = table(folder)
+    assert (first.bias.abs() < 4 * first.stderr).all()
+    assert (0.09 * first.exact.abs() > 4 * first.stderr).any()  # so the readout's correction shows
+    own = cv4q.Batch.load("measured/a/n2.nc").estimate()
+    assert (first.value.iloc[-1], first.stderr.iloc[-1]) == pytest.approx((own.value[0], own.stderr[0]))
+
+    observables = {"energy": ENERGY, "later": "X1"}
+    edited = config({"noise": {"file": "noise.csv", "scale": 2}, "observables": observables}, seed=1, shots=8)
+    snakemake(write_config(folder, edited), "--delete-all-output")
+    for name in ("results", ".snakemake"):
+        shutil.rmtree(folder / name)
+    assert "keeps its own 64 shots and noise" in snakemake(folder)
+    assert len(before) == 2
+    assert contents(folder) == before
+    again = table(folder)
+    np.testing.assert_allclose(again.query("observable == 'energy'").value, first.value)
+    assert (again.bias.abs() < 4 * again.stderr).all()
+    assert again.note.str.contains("keeps its own").all()
+    assert "later" in (folder / "results/report.html").read_text()
+
+
+@pytest.mark.slow
+def test_only_what_is_missing_is_listed_or_drawn(folder):
+    snakemake(write_config(folder, config({"n_trot": 1})))
+    drawn = cv4q.Batch.load("measured/a/n1.nc")
+    shutil.rmtree(folder / "measured")
+    snakemake(folder)
+    assert repr(cv4q.Batch.load("measured/a/n1.nc")) == repr(drawn)  # which shows its identity
+    assert "n1.nc lacks a device's results" in snakemake(folder, NUMBERS, fails=True)
+
+    kept = np.random.default_rng(0)
+    batch = measure("measured/a/n1.nc", keep=lambda item: kept.random(item["meas"].shape[:2]) < 0.8)
+    before = contents(folder)
+    snakemake(write_config(folder, config(instances=100)), "--forceall")
+    assert contents(folder).items() > before.items()
+    assert re.findall(r"n\d.nc", (folder / "results/missing.md").read_text()) == ["n2.nc"]
+
+    measure("measured/a/n2.nc")
+    snakemake(folder, "all", "plan")
+    estimates, own = table(folder), batch.estimate(method="cv2")
+    assert estimates.instances.tolist() == [300, 300, 100, 100]
+    assert (estimates.value[0], estimates.stderr[0]) == pytest.approx((own.value[0], own.stderr[0]))
+
+
+def checked(**experiment):
+    return Study(load_config(config(experiment), local=False))
+
+
+def test_a_batch_never_stands_for_another_circuit_or_basis(folder):
+    pec = cv4q.PEC(qasm2.load("step.qasm"), cv4q.read_noise("noise.csv"))
+    (folder / "measured/a").mkdir(parents=True)
+    cv4q.Batch(pec, ENERGY, 300, 64, seed=1).save("measured/a/n1.nc")
+    assert checked().measured["a"].absent == [2]
+    with pytest.raises(ValueError, match=r"n1\.nc does not measure what the observables need of basis y"):
+        checked(observables={"y": "Y0"})
+    (folder / "step.qasm").write_text((folder / "step.qasm").read_text().replace("0.3", "0.3001"))
+    with pytest.raises(ValueError, match=r"n1\.nc was drawn for another circuit"):
+        checked()
+
+
+def test_a_circuit_past_simulation_can_be_planned_and_exported(folder):
+    deep = {"ising": {"qubits": 40, "J": 0.5}, "n_trot": 30, "step": None, "observables": {"z": "weight_1 z"}}
+    deep["noise"] = {"uniform": {"two_qubit": 1e-5}}
+    assert checked(**deep).export().settings.absent
+    simulated = load_config(config(deep | {"device": False}), local=False)
+    assert Study(simulated, simulates=False).forecast("a", "z", "z").settings.depths == [30]
+    with pytest.raises(ValueError, match="live"):
+        Study(simulated)

@@ -1,0 +1,51 @@
+"""Writes the batches that do not exist yet, and lists those that still wait for a device.
+
+The batches are no outputs of the rule, since Snakemake deletes outputs.
+"""
+
+from pathlib import Path
+
+from cv4q.files.batch import write_batch
+from cv4q.quantum.batches.record import Record
+from cv4q.quantum.observables import pauli_sum
+from cv4q.study.jobs.job import Job, log
+from cv4q.study.measured import lacks
+from cv4q.study.settings import Drawing, Exporting
+
+_TO_DO = (
+    'Run them as "On a device" in the manual\'s page on running a study shows, and then run the study again.'
+)
+
+
+def run(job: Job[Exporting]) -> None:
+    waiting = dict(job.settings.waiting)
+    for settings in (Drawing(**own) for own in job.settings.absent):
+        for n_trot, name in settings.paths.items():
+            Path(name).parent.mkdir(parents=True, exist_ok=True)
+            # It refuses to replace another batch, should one have appeared meanwhile.
+            waiting[name] = lacks(write_batch(name, _draw(settings, int(n_trot))))
+            log.info("Wrote %s.", name)
+    if not waiting:
+        job.write_file("missing", "No batch is missing.\n")
+        return
+    lines = [
+        "These batches wait for a device's results.",
+        "",
+        "| batch | jobs | shots |",
+        "| --- | ---: | ---: |",
+    ]
+    lines += [f"| {name} | {waiting[name]} |" for name in sorted(waiting, key=lambda n: (len(n), n))]
+    job.write_file("missing", "\n".join([*lines, "", _TO_DO, ""]))
+
+
+def _draw(settings: Drawing, n_trot: int) -> Record:
+    core = settings.core(n_trot)
+    return Record.draw(
+        core,
+        {name: pauli_sum(terms, core.circuit.qubits) for name, terms in settings.sums.items()},
+        settings.instances_of(core, n_trot),
+        settings.shots,
+        settings.stream("twirl", n_trot),
+        bases=settings.device_bases,
+        calibration=settings.readout_calibration,
+    )

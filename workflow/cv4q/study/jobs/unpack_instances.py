@@ -1,0 +1,12 @@
+"""Copies a measured batch's instances to where the study's own would be."""
+
+from cv4q.study.jobs.job import Job
+from cv4q.study.jobs.sample import write_instances
+from cv4q.study.measured import read_unchanged
+from cv4q.study.settings import Sampling
+
+
+def run(job: Job[Sampling]) -> None:
+    settings = job.settings
+    record = read_unchanged(job.files["batch"][0], settings.batches[str(settings.n_trot)]["digest"])
+    write_instances(job, record.core, record.k)

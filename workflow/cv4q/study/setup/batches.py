@@ -1,0 +1,87 @@
+"""The batch files of an experiment that runs on a device. Once one exists, it outranks the config."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from cv4q.files.batch import read_batch
+from cv4q.quantum.batches.record import Record, encode_core
+from cv4q.quantum.batches.stages import check_twirlable
+from cv4q.quantum.batches.stretches import stretched
+from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
+from cv4q.quantum.encoding import Json
+from cv4q.study.measured import batch_path, file_digest, lacks, serving_basis
+from cv4q.study.setup.config import Config
+from cv4q.study.setup.experiment import Experiment
+
+_WAY_OUT = "Undo the edit, or give the experiment another name, which gets new batches."
+
+
+class Batches:
+    def __init__(self, experiment: Experiment, config: Config, folder: Path) -> None:
+        circuit = experiment.at(1)
+        check_twirlable(circuit)
+        if stretched(circuit):
+            raise ValueError("The circuit has delays whose duration is a stretch. Give them fixed durations.")
+        self.paths = {n: batch_path(folder, experiment.config.name, n) for n in experiment.depths}
+        self.absent = [n for n, path in self.paths.items() if not path.exists()]
+        self.waiting: dict[int, str] = {}  # what each file lacks
+        self.stored: dict[str, Json] = {}  # `Drawn.batches`
+        sizes = [(config.instances, config.shots)] * bool(self.absent)
+        for n_trot, path in self.paths.items():
+            if n_trot in self.absent:
+                continue
+            digest, record = file_digest(path), read_batch(path)
+            _check(record, path, experiment, n_trot)
+            if note := _differences(record, experiment, config, n_trot):
+                warnings.warn(f"{path}: {note}", stacklevel=1)
+            own = encode_core(record.core)
+            self.stored[str(n_trot)] = {"digest": digest, "note": note} | {
+                key: own[key] for key in ("noise", "scales")
+            }
+            if record.missing:
+                self.waiting[n_trot] = lacks(record)
+            sizes.append((len(record.k), record.shots))
+        self.instances, self.shots = map(max, zip(*sizes, strict=True))
+
+
+def _check(record: Record, path: Path, experiment: Experiment, n_trot: int) -> None:
+    if not _same_circuit(record.core.circuit, experiment.at(n_trot)):
+        raise ValueError(f"{path} was drawn for another circuit, or for other layers. {_WAY_OUT}")
+    for basis, letters in experiment.bases.items():
+        if serving_basis(record, letters) is None:
+            raise ValueError(
+                f"{path} does not measure what the observables need of basis {basis}. {_WAY_OUT}"
+            )
+
+
+def _differences(record: Record, experiment: Experiment, config: Config, n_trot: int) -> str:
+    """What the config says otherwise. Numbers may differ by rounding, as after an upgrade."""
+    own, asked = record.core, experiment.core(n_trot)
+    same_noise = all(
+        (a.paulis, a.after) == (b.paulis, b.after) and np.allclose(a.rates, b.rates, rtol=1e-9, atol=0)
+        for a, b in zip(own.channels, asked.channels, strict=True)
+    )
+    shares = [core.scales.values if core.scales else 1.0 for core in (own, asked)]
+    differences = {
+        f"{len(record.k):,} instances": len(record.k) != config.instances,
+        f"{record.shots:,} shots": record.shots != config.shots,
+        f"{record.calibration:,} calibration circuits": config.readout_calibration
+        not in (None, record.calibration),
+        "noise": not same_noise,
+        "scales": same_noise and not np.allclose(shares[0], shares[1]),
+    }
+    kept = " and ".join(name for name, differs in differences.items() if differs)
+    return kept and f"The batch keeps its own {kept}, whatever the config now says."
+
+
+def _same_circuit(one: LayeredCircuit, other: LayeredCircuit) -> bool:
+    def gates(step: Gate | Layer) -> tuple[Gate, ...]:
+        return step.gates if isinstance(step, Layer) else (step,)
+
+    shapes = [[[gate.qubits for gate in gates(step)] for step in own.steps] for own in (one, other)]
+    if (one.qubits, one.layer_types, shapes[0]) != (other.qubits, other.layer_types, shapes[1]):
+        return False
+    matrices = [[gate.matrix.ravel() for step in own.steps for gate in gates(step)] for own in (one, other)]
+    return np.allclose(*(np.concatenate([[0], *own]) for own in matrices), rtol=0, atol=1e-9)
