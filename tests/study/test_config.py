@@ -57,7 +57,7 @@ def with_experiment(**changes):
         (with_experiment(step="x.qasm"), "either ising or step"),
         (with_experiment(ising={"qubits": 3, "J": 0, 15: None}), "decimal comma"),
         (
-            with_experiment(ising={"qubits": 40}, n_trot=40),
+            with_experiment(ising={"qubits": 40}, n_trot=40) | {"methods": "lightcone"},
             r"qubits live at once, which would take [\d,.]+ GiB",
         ),
         (with_experiment(ising={"qubits": 1001}), "qubits: should be less than or equal to 1000"),
