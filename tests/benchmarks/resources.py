@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 
+import numpy as np
 from runs import finished_run, usage
 from tabulate import tabulate
 
@@ -9,7 +10,7 @@ from cv4q.study.setup.config_file import load_config
 from cv4q.study.setup.study import Study
 
 
-def chain(qubits, n_trot, terms=256, **settings):
+def chain(qubits, n_trot, terms=256, observable="weight_2", **settings):
     noise = {"uniform": {"one_qubit": 2e-4, "two_qubit": 1e-4}}
     experiment = {
         "name": "a",
@@ -18,7 +19,7 @@ def chain(qubits, n_trot, terms=256, **settings):
         "noise": noise,
         "bases": "y",
     }
-    experiment |= {"observables": ["weight_2"], "surrogate_terms": terms}
+    experiment |= {"observables": [observable], "surrogate_terms": terms}
     return {"replicates": 2, "replicates_per_job": 2, "experiments": [experiment], **settings}
 
 
@@ -28,6 +29,7 @@ STUDIES = {
     "500,000 shots": chain(4, 4, shots=500_000),
     "60 steps": chain(10, 60),
     "20 qubits": chain(20, 16, instances=8, shots=16),
+    "1,000 qubits": chain(1000, 3, terms=32, observable="weight_1", instances=1000, shots=64),
     "Aer": chain(10, 4, instances=10, shots=512, engine="aer"),
 }
 RULES = ("sample", "simulate", "controls", "estimate", "replicate")
@@ -44,6 +46,6 @@ def main():
                     demand = getattr(study, rule)("a", *wildcards).demand
                     seconds, threads, megabytes = usage(log)
                     shares[rule].append((seconds * threads / demand.seconds, megabytes / demand.megabytes))
-        largest = ([max(column) for column in zip(*shares[rule], strict=True)] for rule in RULES)
+        largest = (np.max(shares[rule] or [(0, 0)], axis=0) for rule in RULES)
         rows.append([name, *(f"{time:.0%} / {memory:.0%}" for time, memory in largest)])
     print(tabulate(rows, ["time / memory used", *RULES], "github"))

@@ -6,6 +6,7 @@ If CV4Q_LEARNED_NOISE names a NoiseLearner file, its layers and noise take the p
 import os
 import sys
 
+import numpy as np
 from cases import ROOT, timed, uniform_pec
 from scaling import in_turns, peak_megabytes
 from tabulate import tabulate
@@ -23,12 +24,15 @@ INSTANCES, SHOTS = 1000, 64
 
 
 def chain(qubits, instances):
-    """The calls to time. The whole starts from Qiskit's circuit and ends with the outcomes."""
+    """The calls to time. A whole one starts from Qiskit's circuit."""
     circuit = cv4q.ising(qubits, 3)
     pec = uniform_pec(circuit)
     core, k = inner(pec), pec.qpd.sample(instances, seed=1)
+    shots, mean = {"y": pec.simulate(k, "y", SHOTS, seed=2)}, {f"Y{q}": 1 / qubits for q in range(qubits)}
     return {
         "whole simulation": lambda: uniform_pec(circuit).simulate(k, "y", SHOTS, seed=2),
+        "whole lightcone": lambda: uniform_pec(circuit).estimate(k, shots, mean, "lightcone"),
+        "whole surrogate": lambda: uniform_pec(circuit).estimate(k, shots, mean, terms=32),
         "lowering": lambda: lower(core.circuit),
         "sites": lambda: core.program.sites(core.channels),
         "planning": lambda: make_plan(core.program, "Y" * qubits, measure_early=True),
@@ -39,7 +43,7 @@ def chains(instances=INSTANCES):
     short, long = chain(100, instances), chain(1000, instances)
     rows = []
     for name in short:
-        seconds = in_turns([short[name], long[name]], 5)
+        seconds = in_turns([short[name], long[name]], 3)
         megabytes = [peak_megabytes(calls[name]) for calls in (short, long)]
         rows.append((name, *seconds, seconds[1] / seconds[0], *megabytes))
     headers = ["chain of 3 steps", "100 qubits, s", "1,000, s", "ratio", "100, MB", "1,000, MB"]
@@ -56,6 +60,16 @@ def lattice(layers, noise, steps, instances=INSTANCES):
     return steps, plan.width, f"{planning:.2g}", f"{seconds:.3g}", f"{values.mean():.7f}", f"{exact:.2g}"
 
 
+def whole_weight(layers, noise):
+    """The paper's controls on two steps, with a new QPD each time."""
+    pec = cv4q.PEC(kicked_ising(layers, 2), noise)
+    k, x = pec.qpd.sample(INSTANCES, seed=1), np.random.default_rng(1).normal(size=INSTANCES)
+    q, groups = pec.qpd.q, inner(pec.qpd).groups
+    calls = [lambda m=m: cv4q.estimate(cv4q.QPD(q, groups=groups), k, x, m) for m in ("cv2", "auto")]
+    cv2, auto = in_turns(calls, 5)
+    return f"On {pec.qpd.num_sites:,} sites cv2 takes {cv2:.2g} s, and auto {auto / cv2:.1f} times as long."
+
+
 def main():
     print(chains())
     path = os.environ.get("CV4Q_LEARNED_NOISE")
@@ -65,3 +79,4 @@ def main():
     headers = ["steps", "live qubits", "planning s", "simulation s", "exact mean Z", "exact s"]
     print(f"\n{len(used_qubits(layers))} qubits, all measured, {INSTANCES:,} instances × {SHOTS} shots\n")
     print(tabulate(rows, headers, "github", disable_numparse=True))
+    print(f"\n{whole_weight(layers, noise)}")
