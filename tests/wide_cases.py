@@ -2,10 +2,13 @@
 
 import itertools
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import pauli_error
 
 _ROWS = [(0, 13), (18, 32), (37, 51), (56, 70), (75, 89), (94, 108), (113, 126)]
 # Between two rows: the first of four linking qubits, and the first that they join above and below.
@@ -77,20 +80,65 @@ def uneven_noise(layers, qubits=127, seed=0):
     return noise
 
 
-def learned_layers(path):
-    """The edges of each ECR layer in a NoiseLearner file, as IBM's own decoder reads them."""
+def _learned(path):
     from qiskit_ibm_runtime import RuntimeDecoder
 
+    return json.loads(Path(path).read_text(), cls=RuntimeDecoder)["data"]
+
+
+def learned_layers(path):
+    """The edges of each ECR layer in a NoiseLearner file, as IBM's own decoder reads them."""
     return [
         [
             tuple(layer.qubits[layer.circuit.find_bit(qubit).index] for qubit in gate.qubits)
             for gate in layer.circuit.data
             if gate.name == "ecr"
         ]
-        for layer in json.loads(Path(path).read_text(), cls=RuntimeDecoder)["data"]
+        for layer in _learned(path)
     ]
 
 
-def learned_case(path, steps, theta=np.pi / 4, qubits=127):
-    """The kicked Ising circuit on the layers of a NoiseLearner file."""
-    return kicked_ising(learned_layers(path), steps, theta, qubits)
+def learned_noise(path):
+    """That file's noise, in the form of `uneven_noise`."""
+    return {
+        ", ".join(f"ecr {a} {b}" for a, b in edges): {
+            " ".join(f"{p}{q}" for p, q in zip(label[::-1], layer.qubits, strict=True) if p != "I"): rate
+            for label, rate in zip(layer.error.generators.to_labels(), layer.error.rates, strict=True)
+        }
+        for edges, layer in zip(learned_layers(path), _learned(path), strict=True)
+    }
+
+
+@cache
+def _flip(label, chance):
+    return pauli_error([(label, chance), ("I" * len(label), 1 - chance)]).to_instruction()
+
+
+def region_probabilities(layers, steps, noise, k, region):
+    """The distribution of Z on some qubits of the lattice, from all that are under `steps` edges away."""
+    near, edges = set(region), [edge for layer in layers for edge in layer]
+    for _ in range(steps - 1):
+        near |= {qubit for edge in edges if near & set(edge) for qubit in edge}
+    place = {qubit: index for index, qubit in enumerate(sorted(near))}
+    circuit, inserts = QuantumCircuit(len(place)), iter(k)
+    for _ in range(steps):
+        circuit.rx(np.pi / 4, circuit.qubits)
+        for layer, rates in zip(layers, noise.values(), strict=True):
+            # The noise acts on the ECR gate, between the gates that make an RZZ of it.
+            turn = QuantumCircuit(len(place))
+            for a, b in layer:
+                for gate, qubit in ((turn.x, a), (turn.h, b)):
+                    if qubit in place:
+                        gate(place[qubit])
+            circuit.compose(turn, inplace=True)
+            for (label, rate), inserted in zip(rates.items(), inserts, strict=False):
+                inside = {place[int(f[1:])]: f[0] for f in label.split() if int(f[1:]) in place}
+                if inside and (chance := abs(inserted + np.expm1(-2 * rate) / 2)):
+                    circuit.append(_flip("".join(inside.values())[::-1], chance), list(inside))
+            circuit.compose(turn, inplace=True)
+            for a, b in layer:
+                if a in place and b in place:
+                    circuit.rzz(-np.pi / 2, place[a], place[b])
+    circuit.save_probabilities([place[qubit] for qubit in region])
+    backend = AerSimulator(method="density_matrix", max_parallel_threads=1)
+    return backend.run(circuit).result().data()["probabilities"]

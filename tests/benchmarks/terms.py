@@ -6,10 +6,19 @@ used. Otherwise the noise is made up.
 
 import os
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 from tabulate import tabulate
-from wide_cases import eagle_layers, kicked_ising, learned_layers, uneven_noise, used_qubits
+from wide_cases import (
+    eagle_layers,
+    kicked_ising,
+    learned_layers,
+    learned_noise,
+    region_probabilities,
+    uneven_noise,
+    used_qubits,
+)
 
 import cv4q
 from cv4q.quantum.device import Device
@@ -18,6 +27,7 @@ from cv4q.quantum.observables import pauli_sum
 from cv4q.quantum.paulis import basis_letters
 from cv4q.statistics.public import inner
 
+PATH = os.environ.get("CV4Q_LEARNED_NOISE")
 INSTANCES, SHOTS, TERMS = 1000, 64, 32
 METHODS = ("lightcone", "surrogate")
 
@@ -33,15 +43,16 @@ def exact(pec, observable):
     return exact_values(inner(pec).program, list(terms)) @ list(terms.values())
 
 
-def left_over(pec, observable, scale):
-    """What PEC converges to, and its error: the circuit under the noise that stays uncancelled."""
-    (basis,) = pec.bases(observable)
-    own, k = device(pec, basis, scale - 1), np.zeros((500, pec.qpd.num_sites), np.int8)
-    x = np.ravel([cv4q.expectation_values(own.run(k, 1000, seed, 2), observable, basis) for seed in range(4)])
-    return x.mean(), x.std() / len(x) ** 0.5
+def left_over(layers, steps, share):
+    """The mean Z under this share of the noise, from a density matrix of each qubit's neighbourhood."""
+    noise = learned_noise(PATH) if PATH else uneven_noise(layers)
+    left = {gates: {label: share * rate for label, rate in own.items()} for gates, own in noise.items()}
+    regions = (region_probabilities(layers, steps, left, repeat(0), [qubit]) for qubit in used_qubits(layers))
+    return np.mean([up - down for up, down in regions])
 
 
-def rows(name, pec, observable, replicates, scale=1.0):
+def rows(name, pec, observable, replicates, scale=1.0, target=None):
+    """The device has `scale` times the noise. `target` is what PEC then converges to."""
     devices = {basis: device(pec, basis, scale) for basis in pec.bases(observable)}
     found = {method: [] for method in METHODS}
     for replicate in range(replicates):
@@ -51,7 +62,7 @@ def rows(name, pec, observable, replicates, scale=1.0):
         for method in METHODS:
             found[method].append(pec.estimate(k, results, observable, method, TERMS))
     noiseless = exact(pec, observable)
-    target, target_error = (noiseless, 0) if scale == 1 else left_over(pec, observable, scale)
+    target = noiseless if target is None else target
     for method, estimates in found.items():
         errors, bars = np.array([(e.value - target, e.stderr) for e in estimates]).T
         bar = np.sqrt(np.mean(bars**2))
@@ -60,7 +71,7 @@ def rows(name, pec, observable, replicates, scale=1.0):
             "method": method,
             "replicates": replicates,
             "exact": f"{noiseless:.5f}",
-            "expected bias": f"{target - noiseless:+.5f} ± {target_error:.5f}",
+            "expected bias": f"{target - noiseless:+.5f}",
             "bias": f"{errors.mean() + target - noiseless:+.5f} ± {bar / replicates**0.5:.5f}",
             "true error": f"{np.sqrt(np.mean(errors**2)):.3g}",
             "error bar": f"{bar:.3g}",
@@ -71,9 +82,8 @@ def rows(name, pec, observable, replicates, scale=1.0):
 
 def wide_case():
     """The layers, their noise, the mean Z and an energy per qubit."""
-    path = os.environ.get("CV4Q_LEARNED_NOISE")
-    layers = learned_layers(path) if path else eagle_layers()
-    noise, qubits = cv4q.read_noise(path) if path else uneven_noise(layers), used_qubits(layers)
+    layers = learned_layers(PATH) if PATH else eagle_layers()
+    noise, qubits = cv4q.read_noise(PATH) if PATH else uneven_noise(layers), used_qubits(layers)
     mean_z = {f"Z{qubit}": 1 / len(qubits) for qubit in qubits}
     energy = {f"Z{a} Z{b}": -1 / len(qubits) for layer in layers for a, b in layer}
     energy |= {f"X{qubit}": 1 / len(qubits) for qubit in qubits}
@@ -84,7 +94,7 @@ def main():
     layers, noise, mean_z, energy = wide_case()
     for name, steps, *rest in (
         ("mean Z, 3 steps", 3, mean_z, 500),
-        ("mean Z, 3 steps, noise × 1.2", 3, mean_z, 100, 1.2),
+        ("mean Z, 3 steps, noise × 1.2", 3, mean_z, 100, 1.2, left_over(layers, 3, 0.2)),
         ("energy per qubit, 2 steps", 2, energy, 1000),
         ("mean Z, four steps", 4, mean_z, 1),
     ):

@@ -2,15 +2,12 @@
 
 import tracemalloc
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit_aer import AerSimulator
-from qiskit_aer.noise import pauli_error
 from random_cases import fit, random_case
-from wide_cases import eagle_layers, kicked_ising, uneven_noise
+from wide_cases import eagle_layers, kicked_ising, region_probabilities, uneven_noise
 
 import cv4q
 from cv4q.quantum.device import Device
@@ -37,41 +34,6 @@ def as_integers(outcomes, qubits):
     return bits @ (1 << np.arange(len(qubits)))
 
 
-@cache
-def flip(label, chance):
-    return pauli_error([(label, chance), ("I" * len(label), 1 - chance)]).to_instruction()
-
-
-def region_probabilities(steps, noise, k, region):
-    """The distribution of Z on some qubits of the lattice, from all that are under `steps` edges away."""
-    near, edges = set(region), [edge for layer in LAYERS for edge in layer]
-    for _ in range(steps - 1):
-        near |= {qubit for edge in edges if near & set(edge) for qubit in edge}
-    place = {qubit: index for index, qubit in enumerate(sorted(near))}
-    circuit, inserts = QuantumCircuit(len(place)), iter(k)
-    for _ in range(steps):
-        circuit.rx(np.pi / 4, circuit.qubits)
-        for layer, rates in zip(LAYERS, noise.values(), strict=True):
-            # The noise acts on the ECR gate, between the gates that make an RZZ of it.
-            turn = QuantumCircuit(len(place))
-            for a, b in layer:
-                for gate, qubit in ((turn.x, a), (turn.h, b)):
-                    if qubit in place:
-                        gate(place[qubit])
-            circuit.compose(turn, inplace=True)
-            for (label, rate), inserted in zip(rates.items(), inserts, strict=False):
-                inside = {place[int(f[1:])]: f[0] for f in label.split() if int(f[1:]) in place}
-                if inside and (chance := abs(inserted + np.expm1(-2 * rate) / 2)):
-                    circuit.append(flip("".join(inside.values())[::-1], chance), list(inside))
-            circuit.compose(turn, inplace=True)
-            for a, b in layer:
-                if a in place and b in place:
-                    circuit.rzz(-np.pi / 2, place[a], place[b])
-    circuit.save_probabilities([place[qubit] for qubit in region])
-    backend = AerSimulator(method="density_matrix", max_parallel_threads=1)
-    return backend.run(circuit).result().data()["probabilities"]
-
-
 @pytest.mark.parametrize(
     ("steps", "measured", "regions"),
     [
@@ -87,7 +49,7 @@ def test_regions_of_the_lattice(steps, measured, regions):
     assert bits.shape == (12_000, 127)
     assert bits.dtype == bool
     assert np.flatnonzero(bits.any(axis=0)).tolist() == list(measured)
-    expected = [region_probabilities(steps, noise, k, region) for region in regions]
+    expected = [region_probabilities(LAYERS, steps, noise, k, region) for region in regions]
     for region, probabilities in zip(regions, expected, strict=True):
         assert fit(as_integers(bits, region), probabilities) > P_MIN
 
@@ -95,8 +57,8 @@ def test_regions_of_the_lattice(steps, measured, regions):
     region, apart = regions[0], np.random.default_rng(0).permuted(bits, axis=0)
     quiet = {gates: dict.fromkeys(rates, 0) for gates, rates in noise.items()}
     assert fit(as_integers(apart, region), expected[0]) < 1e-8
-    assert fit(as_integers(bits, region), region_probabilities(steps, noise, 0 * k, region)) < 1e-8
-    assert fit(as_integers(bits, region), region_probabilities(steps, quiet, k, region)) < 1e-8
+    assert fit(as_integers(bits, region), region_probabilities(LAYERS, steps, noise, 0 * k, region)) < 1e-8
+    assert fit(as_integers(bits, region), region_probabilities(LAYERS, steps, quiet, k, region)) < 1e-8
 
 
 def scattered(case, places, qubits):
