@@ -112,7 +112,7 @@ def test_every_shape_gives_the_same_instances(shape, draws):
 def test_columns_that_are_no_observables_are_left_out_by_name():
     names = (
         "shots, n_shots, numShots, Number of shots, time, Time (s), timestamp, runtime_ms, duration, "
-        "t, stderr, variance, ci_low, seed, job_id, sign_3, "
+        "t, stderr, variance, ci_low, seed, job_id, sign_3, num_samples, n_insertions, usage, "
         "Std. Error, Z0_err, err_Z1, Z0 std, dZ0, sigma_Z0, Z1_sem, Z0err"
     )
     for name in names.split(", "):
@@ -300,6 +300,9 @@ def saved(save, value):
         (lambda: zipped({"mimetype": "", "content.xml": ""}), r"\(\.ods\)"),
         (lambda: zipped({"s.csv": ""}), "a zip archive. Unpack"),
         (lambda: wide().to_html().encode(), "HTML"),
+        (lambda: wide().to_markdown().encode(), "Markdown"),
+        (lambda: wide().to_latex().encode(), "LaTeX"),
+        (lambda: saved(lambda file, frame: frame.to_stata(file), wide()), "Stata"),
         (lambda: zipped({"xl/workbook.xml": "<"}), "damaged"),
         (lambda: zipped({"xl/workbook.xml": '<!DOCTYPE a [<!ENTITY b "c">]>'}), "XML entities"),
         (lambda: zipped({"xl/workbook.xml": bytes(2**26 + 1)}), "unpacks to more than 64 MiB"),

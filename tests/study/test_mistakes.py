@@ -13,7 +13,7 @@ instances: 3
 methods: [cv7, basic, cv8]
 experiments:
   - name: a
-    ising: {qubits: 3}
+    ising: {qubits: 3, hh: 1}
     n_trots: [1, 2]
     noise: gone.csv
     readout: [0.1, 0.1, 0.1]
@@ -51,6 +51,7 @@ def test_keys_values_files_and_observables_together():
         "methods[0]: unknown method 'cv7'",
         "methods[2]: unknown method 'cv8'",
         "experiments[0]: unknown key 'n_trots'; did you mean 'n_trot'?",
+        "experiments[0].ising: unknown key 'hh'",
         "experiments[1].n_trot[0]: should be greater",
         "experiments[1].noise: unknown key 'order'",
         "experiments[2].ising.qubits: should be a number",

@@ -136,6 +136,20 @@ def test_the_closing_table_has_the_cone_methods_and_the_bias_bound_beside_the_er
     assert " ".join(row.split()) == "3 mean 0.5591 ± 0.0011 (bias bound 0.1) 0.5600 ± 0.0040 (bias bound 0.1)"
 
 
+def test_each_experiment_has_a_table_that_fits_80_columns(tmp_path):
+    rows = [
+        f"{name},12,{basis},nearest_2,{method},-0.6156,{error},-0.6208,0.3,0.1,0,,0.0076\n"
+        for name in ("a_long_name_for_a_chain", "ring")
+        for basis in "yz"
+        for method, error in (("lightcone", 0.0093), ("surrogate", 0.0053))
+    ]
+    (tmp_path / "estimates.csv").write_text(HEADER.replace("\n", ",noise_shift\n") + "".join(rows))
+    lines = closing_text("all", tmp_path).splitlines()
+    assert (lines[0], lines[6]) == ("a_long_name_for_a_chain", "ring")
+    assert " ".join(lines[3].split()) == "12 y nearest_2 -0.6156 ± 0.0053 -0.6156 ± 0.0093 0.0076 -0.6208"
+    assert max(map(len, lines[:-1])) <= 80
+
+
 def test_many_tasks_get_the_summary_and_a_few_warnings(tmp_path):
     rows = [f"a,{n},z,mean,cv2,0.5,0.1,0.5,0.3,0.1,0,{f'Doubt {n}.' * (n % 2)}\n" for n in range(300)]
     (tmp_path / "estimates.csv").write_text(HEADER + "".join(rows))

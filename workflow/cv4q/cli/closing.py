@@ -34,30 +34,42 @@ def closing_text(target: str, results: Path) -> str:
     with (results / "estimates.csv").open(encoding="utf-8-sig", newline="") as file:
         groups = groupby(csv.DictReader(file), lambda row: [row[key] for key in _KEYS])
         tasks = [{row["method"]: row for row in rows} for _, rows in groups]
-    figures = _values(tasks) if len(tasks) <= _MOST_TASKS else _page(results / "summary.md")
+    figures = _tables(tasks) if len(tasks) <= _MOST_TASKS else _page(results / "summary.md")
     return "\n\n".join(filter(None, [figures, _warnings(tasks), f"Report: {report}"]))
+
+
+def _tables(tasks: Sequence[Task]) -> str:
+    tables = {name: _values(list(own)) for name, own in groupby(tasks, lambda task: _any(task)["experiment"])}
+    text = "\n\n".join(f"{name}\n" * (len(tables) > 1) + table for name, table in tables.items())
+    legend = "\nThe noise shift is how far an error in the noise rates would move the value."
+    return f"{text}\n± is one standard error." + legend * any(_shift(task) for task in tasks)
 
 
 def _values(tasks: Sequence[Task]) -> str:
     """The preferred method and the next, which is `lightcone` beside the surrogate if that was run."""
     methods = [method for method in _PREFERRED if any(method in task for task in tasks)][:2]
     rows = [_any(task) for task in tasks]
-    columns = {key: [row[key] for row in rows] for key in _KEYS}
-    for key in ("experiment", "basis"):
-        if len(set(columns[key])) == 1:
-            del columns[key]
+    columns = {key: [row[key] for row in rows] for key in _KEYS[1:]}
+    if len(set(columns["basis"])) == 1:
+        del columns["basis"]
     for method in methods:
         columns[method] = [_estimate(task.get(method, {})) for task in tasks]
-    shifts = [_number(task.get("surrogate", {}), "noise_shift") for task in tasks]
-    columns["noise\nshift"] = [f"{shift:.2g}" if shift >= 0 else "" for shift in shifts]
+    columns["noise shift"] = list(map(_shift, tasks))
     columns["exact"] = [f"{x:z.4f}" if math.isfinite(x := _number(row, "exact")) else "" for row in rows]
-    columns = {name: cells for name, cells in columns.items() if any(cells)}
-    aligned = ["left" if name in _KEYS else "right" for name in columns]
-    legend = "\nThe noise shift is how far an error in the noise rates would move the value." * (
-        "noise\nshift" in columns
-    )
-    table = tabulate(columns, "keys", disable_numparse=True, colalign=aligned)
-    return f"{table}\n± is one standard error.{legend}"
+    # Unlike tabulate's, these columns are no wider than their words, and so fit a terminal.
+    padded = [_padded(name, cells) for name, cells in columns.items() if any(cells)]
+    gap = "  " if sum(len(column[0]) + 2 for column in padded) <= _WIDTH + 2 else " "
+    return "\n".join(gap.join(row).rstrip() for row in zip(*padded, strict=True))
+
+
+def _padded(name: str, cells: Sequence[str]) -> list[str]:
+    width, pad = max(map(len, [name, *cells])), str.ljust if name in _KEYS else str.rjust
+    return [pad(cell, width) for cell in (name, "-" * width, *cells)]
+
+
+def _shift(task: Task) -> str:
+    shift = _number(task.get("surrogate", {}), "noise_shift")
+    return f"{shift:.2g}" if shift >= 0 else ""
 
 
 def _warnings(tasks: Sequence[Task]) -> str:

@@ -42,7 +42,8 @@ _WHOLE_NAMES = {
     Role.TIME: r"t|t (start|end)|(created|started|finished|submitted|completed)( at| on)?",
     Role.ERROR: r"se|sd|sigma|σ|±|\+ ?/? ?-|ci( ?\d+)?( \w+)?|lower|upper|[xy]err",
     Role.SETTING: r"((n|num|trotter) ?)?(steps?|depth|qubits|layers)|n ?trot|noise (scale|factor)",
-    Role.RECORD: rf"(job|batch|session){_NUMBER}|bit ?strings?|bits",
+    Role.RECORD: rf"(job|batch|session){_NUMBER}|bit ?strings?|bits|usage"
+    r"|(n|num|number of) ?(samples|instances|circuits|insertions|randomi[sz]ations)",
 }
 # These decide as a name's first or last word, as in `Z0_err`.
 _WORDS = {

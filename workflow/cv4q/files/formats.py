@@ -22,7 +22,7 @@ _SIGNATURES = {
     rb"MATLAB \d\.\d MAT-file": "a MATLAB file (.mat). Save the table as CSV, with writetable",
     rb"\x89HDF|CDF[\x01\x02\x05]": "a NetCDF or HDF5 file",
     rb"SQLite format 3\0": "an SQLite database. Export the table as CSV",
-    rb"<stata_dta>": "a Stata file (.dta). Export the table as CSV",
+    rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0": "a Stata file (.dta). Export the table as CSV",
     rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]": "an R data file. Save the table with write.csv",
     rb"QISKIT[\x00-\x1f]": "a QPY file of Qiskit circuits",
     rb"\x1f\x8b": "compressed with gzip. Unpack it first",

@@ -10,7 +10,11 @@ from cv4q.files.table import Table, parse_table
 from cv4q.files.table_layout import Key
 from cv4q.files.text import FilePath, decode, read_bytes
 
-_MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|table)\b", re.IGNORECASE)
+_MARKUP = {
+    r"<(\?xml|!doctype|html|table)\b": "an HTML or XML document",
+    r"\\(begin|documentclass)\b": "LaTeX",
+    r"```|\|[^\n]*\n\| ?:?--": "Markdown",
+}
 
 
 def read_table(path: FilePath, names: Sequence[str], advice: str = "") -> Table:
@@ -32,6 +36,7 @@ def load_table(
 
         return parse_workbook(content, path, names, advice, key, sheet)
     text = decode(content, path)
-    if _MARKUP.match(text):
-        raise ValueError(f"{path} is an HTML or XML document. Save the table as CSV.")
+    for start, kind in _MARKUP.items():
+        if re.match(rf"\s*({start})", text, re.IGNORECASE):
+            raise ValueError(f"{path} is {kind}. Save the table as CSV.")
     return (parse_json_table if is_json(text) else parse_table)(text, path, names, advice, key)

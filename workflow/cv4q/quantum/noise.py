@@ -21,6 +21,7 @@ ASK_FOR_BOXES = (
     "NoiseLearnerV3's maps span only their boxes' qubits; give the boxes for which they were learned "
     "with boxes=."
 )
+_IF_BOXED = " If it is from NoiseLearnerV3, whose maps span only their boxes' qubits, give those with boxes=."
 
 
 def checked_rate(rate: Any, what: str) -> float:
@@ -90,7 +91,7 @@ class Model:
             return self.names.lack(missing[0])
         channels = self._chosen(types)
         width = next((c.width for c in channels if c.width not in (None, qubits)), None)
-        advice = f" {ASK_FOR_BOXES}" if width is not None and width < qubits else ""
+        advice = _IF_BOXED if width is not None and width < qubits else ""
         if len(channels) != len(types):
             return f"The noise has {len(channels)} layer types, but the circuit has {len(types)}.{advice}"
         if width is not None:

@@ -70,6 +70,8 @@ def _in_experiment(entry: dict[str, Any], number: int) -> Iterator[str]:
                 yield from (f"experiments[{number}]: {line}" for line in explained(error))
             if "name" in wrong:
                 entry["name"] = number
+            if "ising" in wrong and isinstance(chain := entry.get("ising"), dict):
+                entry["ising"] = {key: value for key, value in chain.items() if key == "qubits"}
             for key in wrong - {"name", "ising", "step"}:
                 _replace(entry, key)
         else:
