@@ -89,15 +89,15 @@ class ShadedCones:
         for pauli, coefficient in self._terms.items():
             total[self._sites[pauli]] += abs(coefficient) * self._bounds[pauli]
         if len(self._noisy):
+            goal: dict[str, Any] = (
+                {"bias_tolerance": limit} if gamma is None else {"sampling_cost_budget": limit**2}
+            )
             with np.errstate(over="ignore"):  # the cost of cancelling all may pass a float's range
                 chosen, _, _ = addon.compute_local_scales(
-                    self._boxed.circuit,
-                    self._maps(total),
-                    self._maps(self._core.sites.rates),
-                    **({"bias_tolerance": limit} if gamma is None else {"sampling_cost_budget": limit**2}),
+                    self._boxed.circuit, self._maps(total), self._maps(self._core.sites.rates), **goal
                 )
             values[self._noisy] = self._boxed.by_site(chosen)
-        left = self._chances * (1 - values)
+        left = self._chances * (1 - values)  # the add-on's scales are 0 or 1
         bounds = {sparse_label(p): math.fsum(left[self._sites[p]] * b) for p, b in self._bounds.items()}
         return Scales(values, bounds, self._core.fingerprint)
 

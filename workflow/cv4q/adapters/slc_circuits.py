@@ -44,10 +44,8 @@ def gates_and_layers(core: Core) -> list[Step]:
     for step in core.circuit.steps:
         if isinstance(step, Layer):
             channel = core.channels[next(types)]
-            gates, errors = (
-                [o for gate in step.gates for o in _operations(gate)],
-                Errors(site, channel.paulis),
-            )
+            gates = [operation for gate in step.gates for operation in _operations(gate)]
+            errors = Errors(site, channel.paulis)
             steps += [*gates, errors] if channel.after else [errors, *gates]
             site += len(channel.paulis)
         else:
@@ -90,7 +88,8 @@ class Boxed:
     def _made(cls, steps: Sequence[Step], qubits: list[int], sites: Integers, speed_limit: bool) -> Self:
         circuit, numbers = QuantumCircuit(len(qubits)), {qubit: n for n, qubit in enumerate(qubits)}
         errors: dict[str, QubitSparsePauliList] = {}
-        boxes, places = [], []
+        boxes: list[int] = []
+        places: list[int] = []
         for step in steps:
             if isinstance(step, Operation):
                 circuit.append(step.gate, [numbers[qubit] for qubit in step.qubits])
@@ -109,7 +108,7 @@ class Boxed:
             errors[name] = QubitSparsePauliList.from_sparse_list(sparse, len(qubits))
             box = BoxOp(QuantumCircuit(circuit.qubits), annotations=[InjectNoise(name, name, site="after")])
             circuit.append(box, circuit.qubits)
-        return cls(circuit, qubits, errors, np.array(boxes, dtype=int), np.array(places, dtype=int))
+        return cls(circuit, qubits, errors, np.array(boxes, np.int64), np.array(places, np.int64))
 
 
 def _sparse(error: Pauli, numbers: Mapping[int, int]) -> tuple[str, list[int]]:

@@ -13,6 +13,7 @@ from cv4q.quantum.noise import Channel, inverse_qpd
 from cv4q.quantum.observables import Observable
 from cv4q.quantum.program import Program, Sites
 from cv4q.quantum.scales import fingerprint, for_sites
+from cv4q.statistics.diagnostics import warn
 from cv4q.statistics.public import inner
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.validation import whole_number
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
     from cv4q.quantum.surrogate.method import Surrogate
 
 MAX_TERMS = 2**20
+_ROUGH = (
+    "Noise.from_backend is too rough to cancel with: on a device these circuits would give a biased value, "
+    "and the error bar would not show it. Use it to plan, and learn the noise before you run."
+)
 
 
 class Core:
@@ -59,6 +64,11 @@ class Core:
     @cached_property
     def fingerprint(self) -> str:
         return fingerprint(self.program, self.sites)
+
+    def warn_if_rough(self) -> None:
+        """For the public calls that make circuits for a device; it warns their caller."""
+        if any(channel.is_rough for channel in self.channels):
+            warn([_ROUGH], stacklevel=3)
 
     def bias_bound(self, observable: Observable) -> float:
         """The most that the noise which `scales` leave can move the observable's value."""

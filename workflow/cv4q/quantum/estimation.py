@@ -37,24 +37,21 @@ class Estimation:
         """
         name, instances = method if isinstance(method, str) else method.name, len(self._sample.k)
         unknown = np.full(len(readings), np.nan)
-        basic = self._with_whole_weight("basic", readings) if self._has_weights else (unknown, unknown)
+        basic: tuple[Floats, Floats] = (unknown, unknown)
+        if self._has_weights:
+            basic = self._with_whole_weight("basic", readings)
         bounds = np.array([self._core.bias_bound(observable) for observable in observables])
         if method not in CONE_METHODS:
-            value, variance = (
-                basic
-                if method == "basic" and self._has_weights
-                else self._with_whole_weight(method, readings)
-            )
-            estimate = Estimate(name, value, variance, basic[0], basic[1], instances, (), bounds, unknown)
+            is_known = method == "basic" and self._has_weights
+            own = basic if is_known else self._with_whole_weight(method, readings)
+            estimate = Estimate(name, *own, *basic, instances, (), bounds, unknown)
             return estimate, [[] for _ in readings]
 
         budget = terms if method == "surrogate" else None
         found = (self._by_cones(*pair, budget) for pair in zip(observables, readings, strict=True))
-        values, variances, shifts, listed, doubts = zip(*found, strict=True)
-        estimate = Estimate(
-            name, np.array(values), np.array(variances), *basic, instances, listed, bounds, np.array(shifts)
-        )
-        return estimate, list(doubts)
+        *numbers, listed, doubts = zip(*found, strict=True)
+        values, variances, shifts = np.array(numbers)
+        return Estimate(name, values, variances, *basic, instances, listed, bounds, shifts), list(doubts)
 
     def _with_whole_weight(self, method: str | Method, readings: Sequence[Reading]) -> tuple[Floats, Floats]:
         values, variances, errors = apply_to_readings(method, self._sample, readings)

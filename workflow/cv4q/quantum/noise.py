@@ -44,6 +44,7 @@ class Channel:
     after: bool = False  # whether it acts just after its layer, and not just before
     # The learner's standard error of each rate. Neighbours with equal rates and errors share one fit.
     errors: tuple[float, ...] | None = None
+    is_rough: bool = False  # whether it was guessed from a backend's reported errors, and not learned
 
     @property
     def probabilities(self) -> np.ndarray:
@@ -76,7 +77,7 @@ class Model:
         if self.reported:
             used = {qubit for gates in types for _, a, b in gates for qubit in (a, b)}
             found_rates = (self.reported.rates(gates, used) for gates in types)
-            return [Channel(tuple(rates), tuple(rates.values())) for rates in found_rates]
+            return [Channel(tuple(rates), tuple(rates.values()), is_rough=True) for rates in found_rates]
         if problem := self.mismatch(types, qubits):
             found = "".join(f"\n  layer {n}: {describe(g)}" for n, g in enumerate(types[:_MOST_LISTED], 1))
             found += f"\n  and {len(types) - _MOST_LISTED} more" * (len(types) > _MOST_LISTED)

@@ -26,11 +26,6 @@ class ReliabilityWarning(UserWarning):
     """The estimate was computed, but it or its error bar may be wrong."""
 
 
-def warn_if_unreliable(sample: Sample, method: str) -> None:
-    """Issue a `ReliabilityWarning` for each sign of trouble."""
-    warn(problems(sample, method), stacklevel=3)
-
-
 def warn(messages: Iterable[str], stacklevel: int) -> None:
     for message in messages:
         warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel + 1)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import CONE_METHODS, warn_if_unreliable
+from cv4q.statistics.diagnostics import CONE_METHODS, problems, warn
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, min_instances
 from cv4q.statistics.public import inner
 from cv4q.statistics.qpd import QPD
@@ -53,7 +53,7 @@ def estimate(
 
     method = checked_method(method, sample)
     name = method if isinstance(method, str) else method.name
-    warn_if_unreliable(sample, name)
+    warn(problems(sample, name), stacklevel=2)
     table = results.reshape(instances, -1)
     numbers = (*apply_method(method, sample, table), *estimators.basic(sample.w, table))
     return shaped(Estimate(name, *numbers, instances), several=results.ndim == 2)
@@ -70,12 +70,12 @@ def checked_method(method: Any, sample: Sample, names: Sequence[str] = NAMED_MET
     elif isinstance(method, CrossFit):
         method = inner(method)
     elif not isinstance(method, Method) and not (isinstance(method, str) and method in names):
-        hint = " The methods surrogate and lightcone by name need PEC.estimate." * (
-            str(method) in CONE_METHODS
-        )
+        hint = " The methods surrogate and lightcone by name need PEC.estimate."
         raise ValueError(
             f"Unknown method {method!r}. Use {', '.join(names)}, or an object: "
-            "cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...)." + hint
+            "cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...)."
+            + hint
+            * (str(method) in CONE_METHODS)
         )
     name = method if isinstance(method, str) else method.name
     if (instances := len(sample.k)) < min_instances(name):

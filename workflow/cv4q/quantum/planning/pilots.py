@@ -27,6 +27,8 @@ _LEAST_SHOTS, _MOST_SHOTS = 16, 1024
 _INDICES, _BITS, _SIMULATION, _MODELLING = 2**27, 2**25, 2e10, 2e10
 _FINER, _LEAST_BUDGET, _MOST_BUDGET = 16, 256, 2**14
 _MOST_PAIRS = 400
+_NEGATIVE_WEIGHTS = 60  # that a pilot should meet
+_SETTLED = 0.05  # the most that refining a model may change, against its mean square
 
 
 class Pilot(ABC):
@@ -34,9 +36,7 @@ class Pilot(ABC):
 
     k: Integers
     shots: int
-    correlation = (
-        1.0  # what the shots' part of the variance must be multiplied by, as terms share their shots
-    )
+    correlation = 1.0  # a factor on the shots' part of the variance, since terms share their shots
     unmodelled = 0.0  # about what the instances' part lacks
     is_settled = True  # whether it can be trusted
 
@@ -50,18 +50,20 @@ def run_pilot(
 ) -> Pilot:
     rng, qubits = np.random.default_rng(seed), core.circuit.qubits
     # Where insertions are rare, it takes many instances to meet them.
-    wanted = max(_USUAL_INSTANCES, 4 * 15 / (core.cone_sum(observable, None).weights.negative or 1))
-    most = min(_MOST_INSTANCES, _INDICES / max(core.qpd.num_sites, 1), _BITS / 16 / len(observable.varying))
-    instances = int(max(_LEAST_INSTANCES, min(wanted, most)))
+    wanted = max(
+        _USUAL_INSTANCES, _NEGATIVE_WEIGHTS / (core.cone_sum(observable, None).weights.negative or 1)
+    )
+    room = min(_INDICES / max(core.qpd.num_sites, 1), _BITS / _LEAST_SHOTS / len(observable.varying))
+    instances = int(max(_LEAST_INSTANCES, min(wanted, room, _MOST_INSTANCES)))
     try:
         simulators = [Simulator(core.program, core.sites, core.sites, letters) for letters in bases]
         per_shot = sum(own.choose(instances, 64)[1] for own in simulators) / (64 * instances)
     except ValueError:  # too many live qubits
         per_shot = math.inf
-    total = min(_SIMULATION / max(per_shot, 1), _BITS / len(bases) / max(qubits, 16))
-    if _SIMULATION / max(per_shot, 1) < _LEAST_INSTANCES * _LEAST_SHOTS:
+    if (affordable := _SIMULATION / max(per_shot, 1)) < _LEAST_INSTANCES * _LEAST_SHOTS:
         k = core.qpd.sample(min(instances, _USUAL_INSTANCES), rng)
         return Modelled(core, observable, bases, terms, readout, k, rng)
+    total = min(affordable, _BITS / len(bases) / max(qubits, 16))
     instances = int(max(_LEAST_INSTANCES, min(instances, total / (2 * _LEAST_SHOTS))))
     shots = 2 * int(np.clip(total / instances, _LEAST_SHOTS, _MOST_SHOTS) / 2)
     return Simulated(core, observable, bases, readout, core.qpd.sample(instances, rng), shots, rng)
@@ -130,9 +132,8 @@ class Modelled(Pilot):
         scales *= ~core.cone_sum(observable, budget).is_complete
         change = np.mean((self._means - self._evaluate(observable, budget // 4)[0]) ** 2, axis=1)
         self.unmodelled = float(scales @ change)
-        self.is_settled = not scales.any() or self.unmodelled < 0.05 * scales @ np.mean(
-            self._means**2, axis=1
-        )
+        size = scales @ np.mean(self._means**2, axis=1)
+        self.is_settled = not scales.any() or self.unmodelled < _SETTLED * size
         self.correlation = self._correlation(min(budget, _LEAST_BUDGET), readout)
 
     def reading(self, rows: slice, shots: slice) -> Reading:
@@ -164,9 +165,8 @@ class Modelled(Pilot):
             tuple(sorted(set(paulis[a]) ^ set(paulis[b]))) for a, b in zip(first, second, strict=True)
         ]
         numbers = {pauli: number for number, pauli in enumerate(dict.fromkeys(products))}
-        joint = self._evaluate(PauliSum(dict.fromkeys(numbers, 1.0)), budget)[0][
-            [numbers[p] for p in products]
-        ]
+        distinct, _ = self._evaluate(PauliSum(dict.fromkeys(numbers, 1.0)), budget)
+        joint = distinct[[numbers[pauli] for pauli in products]]
         means, scaled = self._factors * self._means, self._coefficients * self._weights / self._factors
         covariance = _factors(products, readout) * joint - means[first] * means[second]
         between = 2 * together[best] @ np.mean(scaled[first] * scaled[second] * covariance, axis=1)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from cv4q.quantum.core import Core
 from cv4q.quantum.estimation import Estimation
 from cv4q.quantum.observables import PauliSum
 from cv4q.quantum.paulis import sparse_label
-from cv4q.quantum.planning.costs import Choice, Problem, Variance
+from cv4q.quantum.planning.costs import Problem, Variance
 from cv4q.quantum.planning.overlaps import overlaps
 from cv4q.quantum.planning.pilots import Modelled, Pilot, run_pilot
 from cv4q.quantum.planning.result import Plan
@@ -20,7 +21,7 @@ from cv4q.quantum.readout_errors import ReadoutErrors
 from cv4q.quantum.shots import from_outcomes
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.public import inner
-from cv4q.statistics.result import Estimate
+from cv4q.statistics.result import Estimate, Term, shaped
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.validation import Floats
 
@@ -28,6 +29,7 @@ MAX_GAMMA = 1e60
 MAX_TERMS = 5000
 _BATCHES, _MOST_BATCHES = 8, 24
 _RULING = 5
+_MODELS_ERROR = 0.2  # relative, allowed for the approximate correlation of the terms' shots
 _MOST_UNMODELLED = 0.3  # of the planned variance
 
 
@@ -54,10 +56,10 @@ class Planner:
         problem = self._with_fitting(method, problem, precision, instance_cost)
         choice = problem.cheapest(precision, instance_cost)
         source = "models" if isinstance(pilot, Modelled) else "simulation"
-        shares = [term.share for own in estimate.terms for term in own]  # type: ignore[union-attr]
+        shares = [term.share for term in _terms(estimate)]
 
         unmodelled = self._unmodelled(method) / (problem.variance.at(choice.shots) or 1)
-        uncertainty = math.hypot(uncertainty, unmodelled, 0.2 * (source == "models"))
+        uncertainty = math.hypot(uncertainty, unmodelled, _MODELS_ERROR * (source == "models"))
         if not pilot.is_settled or unmodelled > _MOST_UNMODELLED:
             notes.append(
                 "This is only an upper bound: the circuit is too wide to simulate, and finer models still "
@@ -117,9 +119,8 @@ class Planner:
         everyone, taken = slice(0, n), (slice(0, shots), slice(0, shots // 2), slice(shots // 2, shots))
         whole, *halves = (self._estimate(method, everyone, own) for own in taken)
         at_all, at_half = n * _variance(whole), n * float(np.mean(list(map(_variance, halves))))
-        if isinstance(
-            self._pilot, Modelled
-        ):  # its halves are drawn anew, so one shot shows their part better
+        if isinstance(self._pilot, Modelled):
+            # Its halves are drawn anew, so one shot shows their part better.
             of_shots = max(n * _variance(self._estimate(method, everyone, slice(0, 1))) - at_all, 0)
         else:
             of_shots = max(shots * (at_half - at_all), 0)
@@ -134,7 +135,7 @@ class Planner:
 
     def _with_fitting(self, method: str, problem: Problem, precision: float, instance_cost: float) -> Problem:
         """Tries the method on parts of the pilot that are as small as the plan."""
-        choice: Choice = problem.cheapest(precision, instance_cost)
+        choice = problem.cheapest(precision, instance_cost)
         size, shots = int(min(choice.instances, len(self._pilot.k))), min(choice.shots, self._pilot.shots)
         if method in ("basic", "lightcone") or 3 * size > len(self._pilot.k):
             return problem
@@ -152,19 +153,16 @@ class Planner:
 
     def _estimate(self, method: str, rows: slice, shots: slice) -> Estimate:
         estimation = Estimation(self._core, Sample(self._core.qpd, self._pilot.k[rows]))
-        return estimation.estimate(
-            [self._observable], [self._pilot.reading(rows, shots)], method, self._terms
-        )[0]
+        reading = self._pilot.reading(rows, shots)
+        estimate, _ = estimation.estimate([self._observable], [reading], method, self._terms)
+        return shaped(estimate, several=False)
 
     def _unmodelled(self, method: str) -> float:
         if method in CONE_METHODS or not self._pilot.unmodelled:
             return self._pilot.unmodelled
         gammas = self._core.cone_sum(self._observable, None).gammas
-        return (
-            self._pilot.unmodelled
-            * (self._core.qpd.gamma**2 * (self._sizes**2).sum())
-            / ((self._sizes * gammas) ** 2).sum()
-        )
+        whole, own = self._core.qpd.gamma * self._sizes, gammas * self._sizes
+        return self._pilot.unmodelled * float(whole @ whole / (own @ own))
 
     def _bound(self, method: str) -> Floats:
         """They add up to the most variance that an instance can have."""
@@ -178,8 +176,8 @@ class Planner:
     def _calibration(self) -> Variance | None:
         if self._readout is None:
             return None
-        (terms,) = self._estimate("lightcone", slice(None), slice(0, self._pilot.shots)).terms
-        values = np.array([term.coefficient * np.clip(term.value, -1, 1) for term in terms])  # type: ignore[union-attr]
+        terms = _terms(self._estimate("lightcone", slice(None), slice(0, self._pilot.shots)))
+        values = np.array([term.coefficient * np.clip(term.value, -1, 1) for term in terms])
         rng, qubits, found = np.random.default_rng([self._seed, 1]), self._core.circuit.qubits, []
         for count, shots in ((20_000, 1), (500, 256)):
             bits = self._readout.calibration(count, shots, "Z" * qubits, rng)
@@ -190,4 +188,8 @@ class Planner:
 
 
 def _variance(estimate: Estimate) -> float:
-    return float(np.sum(estimate.variance))
+    return float(estimate.variance)
+
+
+def _terms(estimate: Estimate) -> tuple[Term, ...]:
+    return cast(tuple[Term, ...], estimate.terms)

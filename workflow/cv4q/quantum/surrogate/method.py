@@ -9,7 +9,7 @@ from cv4q.quantum.surrogate.build import as_a_whole
 from cv4q.quantum.surrogate.cone_sum import ConeSum
 from cv4q.quantum.surrogate.library import Library
 from cv4q.quantum.surrogate.part import Insertions
-from cv4q.statistics.diagnostics import Weights, summarised, warn
+from cv4q.statistics.diagnostics import summarised, warn
 from cv4q.statistics.flat_qpd import FlatQPD
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import Method
@@ -33,10 +33,6 @@ class Surrogate(Method):
         """Multiply-adds per instance, [observable]."""
         return np.array([own.cost for own in self._usual], dtype=np.int64)
 
-    def weights(self, qpd: FlatQPD) -> list[Weights]:
-        """The weights that each observable's estimate uses."""
-        return [own.weights for own in self._usual]
-
     def estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
         qpd, usual = sample.qpd, self._library.qpd
         if x.shape[1] != len(self.models):
@@ -48,11 +44,8 @@ class Surrogate(Method):
                 "This surrogate was built for another QPD, so its mean does not apply. "
                 "Pass the qpd of the PEC that built it."
             )
-        sums, insertions = (
-            self._usual if np.array_equal(qpd.p, usual.p) else self._under(qpd),
-            Insertions(sample.k),
-        )
-        folds = Folds(sample.draws)
+        sums = self._usual if np.array_equal(qpd.p, usual.p) else self._under(qpd)
+        folds, insertions = Folds(sample.draws), Insertions(sample.k)
         found = [
             own.estimate(folds, insertions, Reading(row[None])) for own, row in zip(sums, x.T, strict=True)
         ]

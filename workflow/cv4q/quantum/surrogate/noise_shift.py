@@ -28,7 +28,7 @@ def rate_errors(channels: Sequence[Channel], layer_types: Sequence[int]) -> Rate
     for channel in channels:
         is_new = np.diff([channel.rates, channel.errors or ()], prepend=-1).any(axis=0)
         sources.append(count + is_new.cumsum())
-        count += len(is_new)
+        count += len(channel.rates)
     sizes = np.concatenate([channels[number].errors or () for number in layer_types])
     return RateErrors(np.concatenate([sources[number] for number in layer_types]), sizes)
 
