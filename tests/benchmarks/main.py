@@ -22,6 +22,8 @@ PARTS = (
     "plans",
     "partial",
     "shaded",
+    "batches",
+    "trex",
 )
 
 if __name__ == "__main__":

@@ -141,7 +141,7 @@ class Batch(Public[Record]):
 
         Args:
             result: What the Executor's or a sampler's `job.result()` gave; or counts, in the order of
-                `circuits`, whose keys end with bit 0; or the path of a JSON file with counts or a sampler's
+                `circuits`, whose keys end with bit 0; or the path of a JSON file with counts or a job's
                 result; or a list of any of these.
             job: Whose results they are, if they are of one job among several and do not say so themselves.
             keep: For post-selection, a function from one item's registers, each booleans [run, shot, bit],

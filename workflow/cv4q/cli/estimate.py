@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.cli import estimate_output
+from cv4q.cli import estimate_batch, estimate_output
 from cv4q.files.recorded import Choices, IndexedSamples, WeightedSamples
 from cv4q.files.samples_file import read_samples
+from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.estimate import estimate
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.result import Estimate
@@ -31,7 +32,7 @@ def add_to(subparsers: Any) -> None:
         "samples",
         metavar="SAMPLES",
         help="a table (CSV, .xlsx or JSON) with a column per site, or one named weight, and a column per "
-        "observable, before weighting; or a NetCDF or .npz file with k, q, p and x",
+        "observable, before weighting; a NetCDF or .npz file with k, q, p and x; or a batch with its results",
     )
     parser.add_argument("--qpd", help="a table with the columns site, term, q and, optionally, p")
     parser.add_argument(
@@ -48,9 +49,16 @@ def add_to(subparsers: Any) -> None:
     parser.add_argument(
         "--method",
         type=str.lower,
-        choices=NAMED_METHODS,
+        choices=(*NAMED_METHODS, *CONE_METHODS),
         metavar="NAME",
-        help=f"{', '.join(NAMED_METHODS)} (default: cv2; with weights alone, every method that they allow)",
+        help=f"{', '.join(NAMED_METHODS)} (default: cv2; with weights alone, every method that they allow). "
+        "A batch also has lightcone and surrogate, which are its default",
+    )
+    parser.add_argument(
+        "--terms",
+        type=int,
+        metavar="N",
+        help=f"the size of a batch's surrogate (default: {estimate_batch.TERMS})",
     )
     parser.add_argument(
         "--mean-weight", type=float, metavar="MEAN", help="with weights alone, their exact mean (default: 1)"
@@ -68,6 +76,13 @@ def run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings(), np.errstate(over="ignore", invalid="ignore"):
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"cv4q: warning: {message}", file=sys.stderr)
+        if estimate_batch.is_batch(arguments.samples):
+            estimate_batch.run(arguments)
+            return 0
+        if arguments.method in CONE_METHODS or arguments.terms is not None:
+            raise ValueError(
+                f"lightcone, surrogate and --terms need a batch's file, and {arguments.samples} is none."
+            )
         choices = Choices(arguments.observables, arguments.sheet, arguments.gamma)
         samples = read_samples(arguments.samples, arguments.qpd, choices)
         if isinstance(samples, IndexedSamples) and arguments.mean_weight is not None:

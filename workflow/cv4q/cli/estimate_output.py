@@ -13,7 +13,7 @@ from cv4q.files.csv_output import write_csv
 from cv4q.statistics.result import Estimate
 
 _NUMBERS = ("value", "stderr", "daf", "sorp")
-_FIELDS = ("observable", "method", *_NUMBERS)
+_KEYS = ("observable", "method")
 
 
 def check_destination(output: str, inputs: Iterable[str | None]) -> None:
@@ -26,10 +26,14 @@ def check_destination(output: str, inputs: Iterable[str | None]) -> None:
 
 
 def write(
-    output: str, observables: Sequence[str], results: Sequence[Estimate], settings: Mapping[str, Any]
+    output: str,
+    observables: Sequence[str],
+    results: Sequence[Estimate],
+    settings: Mapping[str, Any],
+    numbers: Sequence[str] = _NUMBERS,
 ) -> None:
     if Path(output).suffix.lower() == ".csv":
-        write_csv(output, _FIELDS, _rows(observables, results))
+        write_csv(output, (*_KEYS, *numbers), _rows(observables, results, numbers))
         return
     from cv4q.files.netcdf import write_netcdf
 
@@ -37,16 +41,24 @@ def write(
         "observable": ("observable", observables),
         "method": ("method", [result.method for result in results]),
     }
-    for name in _NUMBERS:
+    for name in numbers:
         variables[name] = ("observable method", np.transpose([getattr(result, name) for result in results]))
     write_netcdf(output, "sample estimates", variables, settings)
 
 
-def as_json(observables: Sequence[str], results: Sequence[Estimate]) -> str:
+def as_json(
+    observables: Sequence[str], results: Sequence[Estimate], numbers: Sequence[str] = _NUMBERS
+) -> str:
     """JSON has no infinity, so an infinite DAF is null."""
     records = [
-        dict(zip(_FIELDS, (name, method, *(n if math.isfinite(n) else None for n in numbers)), strict=True))
-        for name, method, *numbers in _rows(observables, results)
+        dict(
+            zip(
+                (*_KEYS, *numbers),
+                (name, method, *(n if math.isfinite(n) else None for n in own)),
+                strict=True,
+            )
+        )
+        for name, method, *own in _rows(observables, results, numbers)
     ]
     return json.dumps(records, indent=2, allow_nan=False)
 
@@ -59,7 +71,7 @@ def as_table(observables: Sequence[str], results: Sequence[Estimate]) -> str:
     shown = [result for result in results if result.method != "basic"] or results
     rows = [
         (name, method, _with_error(value, stderr), basic[name], _gain(daf), _saved(sorp))
-        for name, method, value, stderr, daf, sorp in _rows(observables, shown)
+        for name, method, value, stderr, daf, sorp in _rows(observables, shown, _NUMBERS)
     ]
     header = ("observable", "method", "estimate", "basic estimate", "DAF", "samples saved")
     table = tabulate(rows, header, disable_numparse=True, colalign=("left", "left", *["right"] * 4))
@@ -74,8 +86,10 @@ def print_anywhere(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def _rows(observables: Sequence[str], results: Sequence[Estimate]) -> Iterator[tuple[Any, ...]]:
-    numbers = [np.transpose([getattr(result, name) for name in _NUMBERS]).tolist() for result in results]
+def _rows(
+    observables: Sequence[str], results: Sequence[Estimate], names: Sequence[str]
+) -> Iterator[tuple[Any, ...]]:
+    numbers = [np.transpose([getattr(result, name) for name in names]).tolist() for result in results]
     for column, name in enumerate(observables):
         for result, own in zip(results, numbers, strict=True):
             yield name, result.method, *own[column]

@@ -1,4 +1,4 @@
-"""Reads a job's results from JSON: a list of counts, or a sampler's result as IBM's RuntimeEncoder saves it.
+"""Reads a job's results from JSON: counts, a sampler's result from IBM's RuntimeEncoder, or its service's.
 
 The JSON is only parsed. Nothing that it names is imported.
 """
@@ -6,6 +6,8 @@ The JSON is only parsed. Nothing that it names is imported.
 import base64
 import io
 import json
+import math
+import re
 import zlib
 from collections import Counter
 from typing import Any
@@ -14,18 +16,20 @@ import numpy as np
 
 from cv4q.files.text import FilePath, read_text
 from cv4q.quantum.batches.measured import unpack
-from cv4q.quantum.batches.returned import Piece, sampled
+from cv4q.quantum.batches.returned import Piece, executed, sampled
 
 _MAX_ARRAY_BYTES = 2**28
+_CONTENT = re.compile(r"\S")
+_IS_COMPRESSED = {"v0.2": False, "v1.0": False, "v1.1": False, "v2.0": True}  # by schema
 
 
 def read_job_results(path: FilePath) -> list[Any]:
-    """Counts, or a `Piece` for each PUB. The file has one document, or one on each line."""
+    """Counts, or a `Piece` for each PUB or item. The file has one document, or one on each line."""
     text = read_text(path)
     decoder, documents, position = json.JSONDecoder(object_pairs_hook=_object), [], 0
     try:
-        while (position := json.decoder.WHITESPACE.match(text, position).end()) < len(text):  # type: ignore[attr-defined]
-            document, position = decoder.raw_decode(text, position)
+        while start := _CONTENT.search(text, position):
+            document, position = decoder.raw_decode(text, start.start())
             documents.append(document)
         return _flattened(documents)
     except json.JSONDecodeError as error:
@@ -51,6 +55,8 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
         raise ValueError(
             f"an object has the key {Counter(k for k, _ in pairs).most_common(1)[0][0]!r} twice."
         )
+    if "schema_version" in fields:
+        return _from_service(fields)
     value = fields.get("__value__", {})
     match fields.get("__type__"):
         case "ndarray" if isinstance(value, str):
@@ -68,12 +74,46 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
     return fields
 
 
+def _from_service(fields: dict[str, Any]) -> list[Piece]:
+    """What IBM's service returns for the Executor, and for its Sampler, which runs on the Executor."""
+    version, passed = fields["schema_version"], fields.get("passthrough_data")
+    if version not in _IS_COMPRESSED:
+        raise ValueError(
+            f"cv4q reads IBM's results in the schemas {', '.join(_IS_COMPRESSED)}, not {version!r:.20}. Give "
+            "it job.result() instead."
+        )
+    items = [
+        {name: _bits(own, version) for name, own in item["results"].items() if own["dtype"] == "bool"}
+        for item in fields["data"]
+    ]
+    if not (isinstance(passed, dict) and "post_processor" in passed):
+        return list(executed(items, passed))
+    if any(name.startswith("measurement_flips") for item in items for name in item):
+        raise ValueError("IBM's Sampler twirled these circuits again. Give job.result(), which undoes that.")
+    tags = passed["post_processor"]["circuits_metadata"]
+    return [sampled(item, {"circuit_metadata": tag}) for item, tag in zip(items, tags, strict=True)]
+
+
+def _bits(tensor: dict[str, Any], version: str) -> np.ndarray:
+    content = _inflated(tensor["data"]) if _IS_COMPRESSED[version] else base64.b64decode(tensor["data"])
+    if not all(isinstance(size, int) and size > 0 for size in tensor["shape"]):
+        raise ValueError(f"an array cannot have the shape {tensor['shape']!r:.60}.")
+    if len(content) != -(-(count := math.prod(tensor["shape"])) // 8):
+        raise ValueError(f"an array of shape {tensor['shape']!r:.60} cannot have {len(content):,} bytes.")
+    return unpack(np.frombuffer(content, np.uint8), count).reshape(tensor["shape"])
+
+
 def _array(encoded: str) -> np.ndarray:
-    stream = zlib.decompressobj()
-    content = stream.decompress(base64.b64decode(encoded), _MAX_ARRAY_BYTES)
-    if not stream.eof:
-        raise ValueError(f"an array is cut short, or unpacks to more than {_MAX_ARRAY_BYTES // 2**20} MiB.")
+    content = _inflated(encoded)
     try:
         return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception:  # the header is parsed as Python, which fails in many ways
         raise ValueError("an array is damaged.") from None
+
+
+def _inflated(encoded: str) -> bytes:
+    stream = zlib.decompressobj()
+    content = stream.decompress(base64.b64decode(encoded), _MAX_ARRAY_BYTES)
+    if not stream.eof:
+        raise ValueError(f"an array is cut short, or unpacks to more than {_MAX_ARRAY_BYTES // 2**20} MiB.")
+    return content

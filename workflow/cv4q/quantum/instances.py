@@ -106,7 +106,7 @@ def empty_circuit(circuit: LayeredCircuit, register: ClassicalRegister) -> Quant
         result.add_capture(stretch)
     if circuit.layout:
         # Qiskit has no public way to give a circuit a layout.
-        result._layout = circuit.layout.source or _layout(circuit.layout, result)  # noqa: SLF001, RUF100
+        result._layout = circuit.layout.source or _layout(circuit.layout, result)  # noqa: SLF001
     return result
 
 

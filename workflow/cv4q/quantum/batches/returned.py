@@ -1,7 +1,7 @@
 """Checks what a batch's jobs returned, and sorts it by job."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -40,11 +40,8 @@ def pieces(result: Any, read_file: Callable[[Any], Any]) -> Iterator[Piece]:
             yield from pieces(content, read_file)
         except ValueError as error:
             raise ValueError(f"{result}: {error}") from None
-    elif hasattr(result, "passthrough_data"):  # the Executor's
-        tag, run = _entry(result.passthrough_data, KEY), 0
-        for item in result:
-            yield Piece(item, {**tag, "run": run} if isinstance(tag, Mapping) else None)
-            run += len(np.atleast_1d(item.get(REGISTER, ())))
+    elif hasattr(result, "passthrough_data"):
+        yield from executed(result, result.passthrough_data)
     elif hasattr(result, "join_data"):  # a sampler's, for one PUB
         registers = {name: unpacked(own) for name, own in result.data.items() if hasattr(own, "num_bits")}
         yield sampled(registers, result.metadata)
@@ -66,6 +63,14 @@ def pieces(result: Any, read_file: Callable[[Any], Any]) -> Iterator[Piece]:
                 yield from pieces(own, read_file)
     else:
         raise ValueError(f"A {type(result).__name__} holds no batch's results. {_FORMS}")
+
+
+def executed(items: Iterable[Mapping[str, np.ndarray]], passthrough_data: Any) -> Iterator[Piece]:
+    """The Executor's result."""
+    tag, run = _entry(passthrough_data, KEY), 0
+    for item in items:
+        yield Piece(item, {**tag, "run": run} if isinstance(tag, Mapping) else None)
+        run += len(np.atleast_1d(item.get(REGISTER, ())))
 
 
 def sampled(registers: Mapping[str, np.ndarray], metadata: Any) -> Piece:

@@ -1,0 +1,84 @@
+"""`cv4q estimate` for a batch's file, which holds its circuit, its noise and its observables."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cv4q.cli import estimate_output
+from cv4q.statistics.result import Estimate
+
+# No DAF: the basic estimate of a wide circuit means nothing.
+NUMBERS = ("value", "stderr", "bias_bound", "noise_shift")
+TERMS = 256
+
+
+def is_batch(path: str) -> bool:
+    """A pipe is left unread."""
+    try:
+        if not Path(path).is_file():
+            return False
+        with Path(path).open("rb") as file:
+            if file.read(4) != b"\x89HDF":
+                return False
+    except OSError:  # the reader of samples reports it
+        return False
+    from cv4q.files.netcdf import open_netcdf
+
+    with open_netcdf(path) as dataset:
+        return str(getattr(dataset, "cv4q_kind", "")) == "batch"
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from cv4q.files.batch import read_batch
+    from cv4q.quantum.from_results import estimate_from_shots
+    from cv4q.statistics.sample import Sample
+
+    for option in ("qpd", "sheet", "gamma", "mean_weight"):
+        if getattr(arguments, option) is not None:
+            raise ValueError(f"--{option.replace('_', '-')} is not for a batch, which holds its own QPD.")
+    record = read_batch(arguments.samples)
+    names = list(dict.fromkeys(arguments.observables or record.observables))
+    terms = TERMS if arguments.terms is None else arguments.terms
+    try:
+        for name in (name for name in names if name not in record.observables):
+            raise ValueError(f"there is no observable {name!r}, only {list(record.observables)!r:.300}.")
+        sums, sample = [record.observables[name] for name in names], Sample(record.core.qpd, record.k)
+        shots, calibration = record.shots_by_basis(), record.calibration_shots()
+        results = [
+            estimate_from_shots(record.core, sample, shots, sums, method, terms, calibration)
+            for method in ([arguments.method] if arguments.method else ["lightcone", "surrogate"])
+        ]
+    except ValueError as error:
+        raise ValueError(f"{arguments.samples}: {error}") from None
+
+    if arguments.output is not None:
+        settings = {"samples": arguments.samples, "batch": record.identity, "instances": len(record.k)}
+        estimate_output.write(arguments.output, names, results, settings | {"terms": terms}, NUMBERS)
+    readout = "corrected" if calibration else "not corrected"
+    summary = f"{len(record.k):,} instances; readout errors are {readout}; ± is one standard error."
+    text = (
+        estimate_output.as_json(names, results, NUMBERS)
+        if arguments.json
+        else _table(names, results, summary)
+    )
+    estimate_output.print_anywhere(text)
+
+
+def _table(names: Sequence[str], results: Sequence[Estimate], summary: str) -> str:
+    from tabulate import tabulate
+
+    lines, rows = [str(result).splitlines() for result in results], []
+    for column, name in enumerate(names):
+        rows += [(name, result.method, own[column]) for result, own in zip(results, lines, strict=True)]
+    notes = [summary]
+    for result in (result for result in results if result.method == "surrogate"):
+        whole = np.array([term.fully_simulated for own in result.terms for term in own])  # type: ignore[union-attr]
+        if whole.any():
+            notes.append(
+                f"For {whole.sum()} of {whole.size} terms the surrogate is a full classical simulation."
+            )
+    return "\n".join(
+        [tabulate(rows, ("observable", "method", "estimate"), disable_numparse=True), "", *notes]
+    )
