@@ -83,14 +83,13 @@ def _check_one_experiment(
     for setting, own in others:
         for name in own:
             if name in contents.preparing:
-                differ = np.any(
-                    np.maximum(own[name], 1) != np.maximum(first[name], 1)
-                )  # I prepares as Z does
+                # I prepares as Z does.
+                differ = bool(np.any(np.maximum(own[name], 1) != np.maximum(first[name], 1)))
             elif name.startswith("local_cliffords"):  # a caller who states the bases may have set them so
-                differ = not is_stated and np.any(own[name] != first[name])
+                differ = not is_stated and bool(np.any(own[name] != first[name]))
             else:
                 is_experiment = name.startswith(("parameter_values", "noise_scales", "local_scales"))
-                differ = is_experiment and np.any(own[name] != first[name])
+                differ = is_experiment and bool(np.any(own[name] != first[name]))
             if differ:
                 raise ValueError(
                     f"Settings {start} and {setting} differ in {name}, so they are different experiments. "

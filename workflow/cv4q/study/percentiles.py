@@ -25,7 +25,7 @@ def percentiles(daf: Floats) -> Floats:
 
 def compared(table: Estimates | Calibration) -> np.ndarray:
     """[task]: whether it has a basic estimate to compare with."""
-    return ~np.isnan(table.daf if isinstance(table, Estimates) else table.true_daf).any(axis=1)
+    return np.isnan(table.daf if isinstance(table, Estimates) else table.true_daf).sum(axis=1) == 0
 
 
 def by_method(table: Estimates | Calibration) -> dict[str, Floats]:

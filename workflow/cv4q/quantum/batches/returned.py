@@ -125,7 +125,7 @@ def _entry(found: Any, *keys: str) -> Any:
 def _counted(counts: Mapping[Any, Any], where: str) -> dict[str, np.ndarray]:
     """Shots in the order of their bit strings, so that equal counts give equal results."""
     for key, count in counts.items():
-        if isinstance(count, bool) or not isinstance(count, Real) or not (count >= 0 and count % 1 == 0):
+        if isinstance(count, bool) or not isinstance(count, Real) or count < 0 or count % 1 != 0:
             raise ValueError(
                 f"The counts of {where} have {count!r:.40} for {key!r:.200}, which is no number of shots. "
                 "Give counts as they were measured, without probabilities or mitigation."
@@ -179,11 +179,11 @@ def _by_tags(record: Record, tags: Sequence[Any], parts: Sequence[Measured]) -> 
     for job, own in jobs.items():
         own.sort(key=lambda pair: pair[0])
         end = 0
-        for start, part in (*own, (record.runs(job), None)):
+        for start, size in (*((start, len(part.bits)) for start, part in own), (record.runs(job), 0)):
             if start != end:
                 problem = f"lack circuit {end}" if start > end else f"have circuit {start} twice, or too many"
                 raise ValueError(f"The results of job {job} {problem}. Give each job whole, and once.")
-            end += len(part.bits) if part else 0
+            end += size
     return {job: joined([part for _, part in own]) for job, own in jobs.items()}
 
 

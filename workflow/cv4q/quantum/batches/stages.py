@@ -50,7 +50,7 @@ def stages(circuit: LayeredCircuit, measured: Sequence[int]) -> list[Stage]:
             continue
         for gate in (gate for gate in step.delays if gate.qubits[0] not in used):
             gaps[gate.qubits[0]].append(gate)
-        pairs, following, turns = [], defaultdict(list), {}
+        pairs, following, turns = [], defaultdict(list), dict[int, np.ndarray]()
         for gate in step.gates:
             for part in (parts := _written(gate, device))[: (at := [len(p.qubits) for p in parts].index(2))]:
                 gaps[part.qubits[0]].append(part)

@@ -102,7 +102,7 @@ def _draw(axes: Axes, diagram: _Diagram, wires: dict[int, int]) -> None:
     axes.set_axis_off()
     centred: dict[str, Any] = {"ha": "center", "va": "center", "linespacing": 1.0}
     lines = [((-0.7, wire), (diagram.columns - 0.3, wire)) for wire in wires.values()]
-    boxes, faces, marks = [], [], defaultdict(list)
+    boxes, faces, marks = [], [], defaultdict[str, list[tuple[float, float]]](list)
     for qubit, wire in wires.items():
         axes.text(-0.85, wire, f"q{qubit}", ha="right", va="center", size=8)
     for column, name in diagram.bands:

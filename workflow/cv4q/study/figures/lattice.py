@@ -48,8 +48,8 @@ class Lattice:
         axes.scatter(x, y, size**2, colours, edgecolors="0.4", linewidths=min(0.5, size / 20), zorder=2)
         if self._pitch >= _NUMBERED_FROM:
             chosen = set(self.neighbours if numbered is None else numbered)
-            for qubit, colour in zip(self.neighbours, colours, strict=True):
+            for qubit, across, up, colour in zip(self.neighbours, x, y, colours, strict=True):
                 if qubit in chosen:
                     ink = "k" if colour[:3] @ [0.3, 0.6, 0.1] > 0.5 else "w"
                     style: Any = {"ha": "center", "va": "center_baseline", "size": min(8, 0.42 * size)}
-                    axes.text(*self.places[qubit], str(qubit), color=ink, **style)
+                    axes.text(across, up, str(qubit), color=ink, **style)

@@ -1,5 +1,7 @@
 """The planned device time against depth."""
 
+from typing import Any
+
 import numpy as np
 
 from cv4q.study.figures.costs import cost_panels, draw_seconds
@@ -7,7 +9,7 @@ from cv4q.study.figures.style import GREY, Sheet, legends, look, notice, panels
 from cv4q.study.plans import Plans
 
 _MOST_PANELS = 12
-_BOUND = {"color": GREY, "ls": "none", "marker": "v", "ms": 10, "mfc": "none"}
+_BOUND: dict[str, Any] = {"color": GREY, "ls": "none", "marker": "v", "ms": 10, "mfc": "none"}
 
 
 def plan_figure(table: Plans, precision: float) -> Sheet:

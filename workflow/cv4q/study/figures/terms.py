@@ -1,7 +1,7 @@
 """Maps of the device with each term's γ and its share of the variance, on which a bad qubit shows."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,7 @@ def _qubits(pauli: str) -> Place:
 
 
 def _painted(
-    lattice: Lattice, paulis: Sequence[str], numbers: Floats, add: Callable[[float, float, int], float]
+    lattice: Lattice, paulis: np.ndarray, numbers: Floats, add: Callable[[float, float, int], float]
 ) -> dict[Place, float]:
     """A term on two coupled qubits lies on their coupling, and any other on each of its qubits."""
     painted, edges = defaultdict[Place, float](float), set(lattice.edges)
@@ -81,7 +81,7 @@ def _painted(
     return dict(painted)
 
 
-def _largest(paulis: Sequence[str], numbers: Floats, form: str) -> dict[str, str]:
+def _largest(paulis: np.ndarray, numbers: Floats, form: str) -> dict[str, str]:
     return {paulis[row]: form.format(numbers[row]) for row in np.argsort(-numbers, kind="stable")[:_NAMED]}
 
 

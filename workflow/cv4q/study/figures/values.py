@@ -14,8 +14,8 @@ Looks = dict[str, dict[str, Any]]  # by their labels in the legend
 
 _MOST_PANELS = 6
 _MOST_WITH_ERRORS = 4
-_EXACT = {"color": "0.72", "lw": 2.5, "marker": "_", "ms": 16, "mew": 2.5}
-_RAW = {"color": RAW, "lw": 1, "ls": ":", "marker": "s", "ms": 4}
+_EXACT: dict[str, Any] = {"color": "0.72", "lw": 2.5, "marker": "_", "ms": 16, "mew": 2.5}
+_RAW: dict[str, Any] = {"color": RAW, "lw": 1, "ls": ":", "marker": "s", "ms": 4}
 _SHIFT = {"color": "#56B4E9", "lw": 1, "ls": "-.", "marker": "^", "ms": 5}
 _BOUND = {"color": "#009E73", "lw": 1, "ls": "-.", "marker": "v", "ms": 5}
 
@@ -81,7 +81,7 @@ def _mitigated(method: str) -> dict[str, Any]:
     return look("lightcone" if method == "lightcone" else "surrogate") | {"lw": 1}
 
 
-def _bars(axes: Axes, x: Floats, y: Floats, error: Floats, colour: str) -> None:
+def _bars(axes: Axes, x: np.ndarray, y: Floats, error: Floats, colour: str) -> None:
     """As one broken line, which takes a fraction of `errorbar`'s time."""
     if (error > 0).any():
         ends = np.stack([y - error, y + error, np.full(len(y), np.nan)], axis=1)

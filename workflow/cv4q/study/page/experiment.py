@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.statistics.metrics import studentized
-from cv4q.statistics.validation import Integers
 from cv4q.study import headline
 from cv4q.study.page import cells
 from cv4q.study.settings import Reporting
@@ -216,7 +215,7 @@ class Experiment:
         return self.table.fully_simulated.max(axis=1)
 
     @cached_property
-    def _is_off(self) -> Integers:
+    def _is_off(self) -> np.ndarray:
         """Over 3 standard errors from the exact value, beyond what the bias bound allows."""
         table, value = self.table, self._values[:, self._column]
         allowed = np.clip(value, table.exact - table.bias_bound, table.exact + table.bias_bound)

@@ -84,4 +84,5 @@ def _same_circuit(one: LayeredCircuit, other: LayeredCircuit) -> bool:
     if (one.qubits, one.layer_types, shapes[0]) != (other.qubits, other.layer_types, shapes[1]):
         return False
     matrices = [[gate.matrix.ravel() for step in own.steps for gate in gates(step)] for own in (one, other)]
-    return np.allclose(*(np.concatenate([[0], *own]) for own in matrices), rtol=0, atol=1e-9)
+    first, second = (np.concatenate([[0], *own]) for own in matrices)
+    return np.allclose(first, second, rtol=0, atol=1e-9)

@@ -89,7 +89,7 @@ class Study:
         return Job(settings, self._sizes[experiment].simulate(settings.n_trot))
 
     def export(self) -> Job:
-        absent, waiting = [], {}
+        absent, waiting = [], dict[str, str]()
         for name, batches in self.measured.items():
             waiting |= {str(batches.paths[n]): lacks for n, lacks in batches.waiting.items()}
             if paths := {str(n): str(batches.paths[n]) for n in batches.absent}:
