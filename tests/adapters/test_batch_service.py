@@ -42,7 +42,10 @@ def executed():
     """The result of the program as it would arrive at the service."""
     converter, runner = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"], seeded(Executor)
     sent = converter.encoder(BATCH.executor_program(), runner.options).model_dump_json()
-    return runner.run(converter.decoder(converter.model.model_validate_json(sent))[0]).result()
+    program = converter.decoder(converter.model.model_validate_json(sent))[0]
+    for item in program.items:
+        item.samplex.finalize()
+    return runner.run(program).result()
 
 
 @pytest.mark.parametrize("version", ["v0.2", "v1.0", "v1.1", "v2.0"])

@@ -96,7 +96,7 @@ def box(add, *annotations):
     ("make", "message"),
     [
         (lambda d: cv4q.Noise(RESULTS), "give the boxes"),
-        (lambda d: cv4q.PEC(BOXED, MAPS[:2]), "give the boxes"),
+        (lambda d: cv4q.PEC(BOXED, MAPS[:2]), "give those with boxes="),
         (lambda d: cv4q.Noise(BY_REFERENCE), "give the boxes"),
         (lambda d: cv4q.read_noise(saved(d, MAPS)), "give the boxes"),
         (lambda d: cv4q.Noise(MAPS[:1], boxes=BOXES), "1 maps, but 3 boxes"),

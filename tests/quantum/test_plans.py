@@ -9,6 +9,7 @@ from qiskit import QuantumCircuit
 import cv4q
 from cv4q.quantum.planning import pilots
 from cv4q.quantum.planning.costs import Problem, Variance
+from support import ROOT
 
 NOISE = cv4q.Noise.uniform(0.004, 0.002)
 
@@ -120,3 +121,16 @@ def test_no_choice_is_cheaper(calibration):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         cv4q.plan(bell(1, 0.1), **{"observable": "Z0"} | options)
+
+
+def test_a_method_that_chooses_its_controls_pays_the_same_for_shots():
+    """The instances' part rules this pilot, so the choices of `auto` could hide the shots' part."""
+    pec = cv4q.PEC(cv4q.ising(4, 6), cv4q.read_noise(ROOT / "resources/noise/ibm_hanoi_4q.csv"))
+    pairs = {f"Y{q} Y{q + 1}": 1 / 3 for q in range(3)}
+    k = pec.qpd.sample(20_000, seed=1)
+    x = [cv4q.expectation_values(pec.simulate(k, "y", 1, seed), pairs, "y") for seed in (2, 3)]
+    expected = pec.qpd.gamma**2 * np.mean((x[0] - x[1]) ** 2) / 2
+    for seed in range(3):
+        assert cv4q.plan(pec, pairs, method="auto", seed=seed).shot_variance == pytest.approx(
+            expected, rel=0.12
+        )

@@ -66,3 +66,12 @@ def test_it_plans_a_transpiled_circuit():
 def test_refusals(device, message):
     with pytest.raises(ValueError, match=message):
         first_layer(device, [0, 1])
+
+
+def test_circuits_for_a_device_come_with_a_warning():
+    circuit = QuantumCircuit(4)
+    circuit.cz(0, 1)
+    pec = cv4q.PEC(circuit, cv4q.Noise.from_backend(target()))
+    for make in (lambda: pec.circuits(pec.qpd.sample(4, seed=1)), lambda: cv4q.Batch(pec, "Z0", 4)):
+        with pytest.warns(cv4q.ReliabilityWarning, match="too rough to cancel with"):
+            make()

@@ -1,6 +1,7 @@
 """One small study from end to end: killed, resumed, edited, and used rule by rule."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -35,8 +36,9 @@ def test_the_whole_study(finished):
     estimates = table(finished)
     assert len(estimates) == 6
     assert estimates.residual.abs().max() < 4
-    assert len(list(finished.glob("results/figures/**/*.p*"))) == 14
-    assert (finished / "results/report.html").read_text().count("<img") == 6
+    assert len(list(finished.glob("results/figures/**/*.p*"))) == 20
+    shown = re.findall(r'role="img" aria-label="a/(\w+)"', (finished / "results/report.html").read_text())
+    assert shown == ["values", "seconds", "map", "daf", "instances", "circuit"]
 
 
 def test_a_crash_then_an_edit(finished, tmp_path):
@@ -126,11 +128,9 @@ def test_the_instances_needed_can_be_followed(finished, method, recwarn):
     (row,) = table(finished).query("n_trot == 2 & method == @method").itertuples()
     pec = cv4q.PEC(cv4q.ising(3, 2), cv4q.Noise.uniform(0.01, 0.003))
     mean_z = {f"Z{qubit}": 1 / 3 for qubit in range(3)}
-    chosen = pec.surrogate(mean_z) if method == "surrogate" else method
     errors = []
     for seed in range(40):
         k = pec.qpd.sample(row.instances_needed, seed=seed)
-        x = cv4q.expectation_values(pec.simulate(k, shots=32, seed=seed), mean_z)
-        errors.append(cv4q.estimate(pec.qpd, k, x, chosen).stderr)
+        errors.append(pec.estimate(k, {"z": pec.simulate(k, shots=32, seed=seed)}, mean_z, method).stderr)
     assert len(recwarn) <= 6
     assert np.median(errors) < 1.5 * 0.01

@@ -35,9 +35,8 @@ def exact(terms=ENERGY):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    config = tiny(
-        instances=400, shots=128, methods=METHODS, experiments=[experiment("a", readout=[0.02, 0.07])]
-    )
+    config = tiny(instances=4000, shots=512, readout_calibration=2000, methods=METHODS)
+    config["experiments"] = [experiment("a", readout=[0.02, 0.07])]
     folder = write_config(tmp_path_factory.mktemp("sums"), config)
     snakemake(folder, NUMBERS)
     return folder

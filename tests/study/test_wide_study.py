@@ -37,7 +37,8 @@ def test_only_the_qubits_that_are_needed_are_measured_and_names_stay_short():
     experiment = checked(chain(300, observables={"a": "Z7", "b": "X0 Y299"})).experiments["a"]
     plain, mixed = experiment.bases
     assert (plain, mixed[:6], len(mixed)) == ("z", "mixed-", 14)
-    assert list(experiment.bases.values()) == ["I" * 7 + "Z" + "I" * 292, "X" + "I" * 298 + "Y"]
+    measured = [{q: own for q, own in enumerate(basis) if own != "I"} for basis in experiment.bases.values()]
+    assert measured == [{7: "Z"}, {0: "X", 7: "Z", 299: "Y"}]  # Z7 is estimated in both
 
 
 @pytest.mark.slow

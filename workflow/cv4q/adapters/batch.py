@@ -57,6 +57,7 @@ class Batch(Public[Record]):
             raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
         core, (listed, several) = inner(pec), observable_list(observables)
         check_twirlable(core.circuit)
+        core.warn_if_rough()
         rng = np.random.default_rng(seed)
         self._inner = Record.draw(
             core,

@@ -11,14 +11,13 @@ from pathlib import Path
 from tabulate import tabulate
 
 from cv4q.statistics.result import Estimate
+from cv4q.study.methods import PREFERRED
 
 Row = dict[str, str]
 Task = dict[str, Row]  # by method
 
 _KEYS = ("experiment", "n_trot", "basis", "observable")
 _PAGES = {"calibrate": "calibration_summary.md", "plan": "plan.md", "export": "missing.md"}
-# Fixed beforehand, since the smallest of several error bars is too small.
-_PREFERRED = ("surrogate", "lightcone", "auto", "cv2", "cv3", "cv1", "cv4", "centered", "basic", "cv5")
 _MOST_TASKS, _MOST_WARNINGS, _MOST_LINES, _WIDTH = 20, 3, 40, 80
 
 
@@ -47,7 +46,7 @@ def _tables(tasks: Sequence[Task]) -> str:
 
 def _values(tasks: Sequence[Task]) -> str:
     """The preferred method and the next, which is `lightcone` beside the surrogate if that was run."""
-    methods = [method for method in _PREFERRED if any(method in task for task in tasks)][:2]
+    methods = [method for method in PREFERRED if any(method in task for task in tasks)][:2]
     rows = [_any(task) for task in tasks]
     columns = {key: [row[key] for row in rows] for key in _KEYS[1:]}
     if len(set(columns["basis"])) == 1:

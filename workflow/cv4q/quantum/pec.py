@@ -93,6 +93,7 @@ class PEC(Public[Core]):
         With `noise`, the circuits also carry that noise as Aer instructions, to stand in for a device.
         """
         circuit, instructions, after = self._inner.circuit, None, None
+        self._inner.warn_if_rough()
         if noise is not None:
             from cv4q.quantum.aer import lindblad_error
 

@@ -71,11 +71,10 @@ def checked_method(method: Any, sample: Sample, names: Sequence[str] = NAMED_MET
         method = inner(method)
     elif not isinstance(method, Method) and not (isinstance(method, str) and method in names):
         hint = " The methods surrogate and lightcone by name need PEC.estimate."
+        is_cone = str(method) in CONE_METHODS
         raise ValueError(
             f"Unknown method {method!r}. Use {', '.join(names)}, or an object: "
-            "cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...)."
-            + hint
-            * (str(method) in CONE_METHODS)
+            f"cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...).{hint * is_cone}"
         )
     name = method if isinstance(method, str) else method.name
     if (instances := len(sample.k)) < min_instances(name):

@@ -6,9 +6,9 @@ import numpy as np
 
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.validation import Floats, Integers
+from cv4q.study.methods import PREFERRED
 from cv4q.study.tasks import Estimates, Terms
 
-_PREFERRED = ("surrogate", "lightcone", "auto", "cv2", "cv3", "cv4", "cv1", "centered", "basic", "cv5")
 _MOST_MAPS = 3
 
 
@@ -26,12 +26,9 @@ def of_experiment(table: Estimates, name: str) -> Estimates:
 
 
 def leading(table: Estimates) -> dict[str, int]:
-    """The method whose values are quoted, and `lightcone` beside the surrogate; each with its column.
-
-    The results play no part in the choice: the smallest of several error bars would be too small.
-    """
+    """The method whose values are quoted, and `lightcone` beside the surrogate; each with its column."""
     methods = table.method.tolist()
-    ranked = [name for name in _PREFERRED if name in methods]
+    ranked = [name for name in PREFERRED if name in methods]
     return {name: methods.index(name) for name in ranked if name in (ranked[0], "lightcone")}
 
 

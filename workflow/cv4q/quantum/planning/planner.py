@@ -116,14 +116,8 @@ class Planner:
                 "Use the method lightcone or surrogate."
             )
         n, shots = len(self._pilot.k), self._pilot.shots
-        everyone, taken = slice(0, n), (slice(0, shots), slice(0, shots // 2), slice(shots // 2, shots))
-        whole, *halves = (self._estimate(method, everyone, own) for own in taken)
-        at_all, at_half = n * _variance(whole), n * float(np.mean(list(map(_variance, halves))))
-        if isinstance(self._pilot, Modelled):
-            # Its halves are drawn anew, so one shot shows their part better.
-            of_shots = max(n * _variance(self._estimate(method, everyone, slice(0, 1))) - at_all, 0)
-        else:
-            of_shots = max(shots * (at_half - at_all), 0)
+        whole = self._estimate(method, slice(0, n), slice(0, shots))
+        at_all, of_shots = n * _variance(whole), self._shots_part(method)
         # Too small a part for the instances would ask for many shots that then buy less than was thought.
         of_instances = max(at_all - of_shots / shots, 0) + of_shots / shots / math.sqrt(n)
         variance = Variance(of_instances + self._unmodelled(method), of_shots * self._pilot.correlation)
@@ -132,6 +126,18 @@ class Planner:
         error = float(batches.std(ddof=1) / (batches.mean() or 1)) / math.sqrt(len(batches))
         problem = Problem(variance, self._calibration, len(self._bases), weights.fewest_instances)
         return self._measured.setdefault(method, (problem, error, whole))
+
+    def _shots_part(self, method: str) -> float:
+        """No control of k removes shot noise, so the weights alone decide it. A fit would only blur it."""
+        n, shots = len(self._pilot.k), self._pilot.shots
+        plain = "lightcone" if method in CONE_METHODS else "basic"
+
+        def at(start: int, stop: int) -> float:
+            return n * _variance(self._estimate(plain, slice(0, n), slice(start, stop)))
+
+        if isinstance(self._pilot, Modelled):  # its halves are drawn anew, so one shot shows more
+            return max(at(0, 1) - at(0, shots), 0)
+        return max(shots * ((at(0, shots // 2) + at(shots // 2, shots)) / 2 - at(0, shots)), 0)
 
     def _with_fitting(self, method: str, problem: Problem, precision: float, instance_cost: float) -> Problem:
         """Tries the method on parts of the pilot that are as small as the plan."""
