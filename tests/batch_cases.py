@@ -45,6 +45,8 @@ def measure(pec, batch, readout, rng):
         if item.basis is not None:
             outcomes = pec.simulate(batch.k, record.bases[item.basis], record.shots, rng)
         flips = unpack(record.own_flips(item), len(batch.qubits))[:, None]
-        states = (outcomes[..., None] >> np.array(batch.qubits) & 1 == 1) ^ flips
+        if outcomes.ndim == 2:
+            outcomes = outcomes[..., None] >> np.arange(max(batch.qubits) + 1) & 1 == 1
+        states = outcomes[..., batch.qubits] ^ flips
         found.append(states ^ (rng.random(states.shape) < np.where(states, readout[1], readout[0])))
     return found
