@@ -91,7 +91,7 @@ def test_the_public_surface():
 
 
 def test_the_targets(tmp_path):
-    assert {"all", "calibrate"} <= set(snakemake(tmp_path, "--list-target-rules").split())
+    assert {"all", "calibrate", "plan", "export"} <= set(snakemake(tmp_path, "--list-target-rules").split())
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.readout import expectation_values
     from cv4q.quantum.scales import Scales
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "PEC",
