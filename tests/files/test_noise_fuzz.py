@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qpy
 
@@ -67,6 +67,7 @@ def read_or_refused(make):
 
 @fuzz
 @given(LABELS)
+@example("X" + "9" * 5000)
 def test_labels(label):
     read_or_refused(lambda: [{label: 0.1}])
     with suppress(ValueError):

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,9 @@ def _checked_values(given: Any) -> Floats:
         values = np.array(None)
     if values.dtype.kind not in "biuf" or values.ndim > 1:
         found = f"an array of shape {values.shape}" if values.ndim > 1 else f"this {type(given).__name__}"
+        if values.ndim == 1 and isinstance(given, list | tuple):
+            odd = (f"a list that holds {own!r:.40}" for own in given if not isinstance(own, Real))
+            found = next(odd, found)
         raise ValueError(f"scales must be one number, or a flat list with one for each site, not {found}.")
     values = values.astype(float)
     for site in np.flatnonzero(~((values >= 0) & (values <= 1)))[:1].tolist():
