@@ -17,22 +17,29 @@ from cv4q.quantum.native.trajectories import group_equal
 from cv4q.statistics.public import inner
 
 
-@numba.cfunc(numba.void(numba.types.CPointer(numba.float32), numba.int64))
-def _multiply_add(pointer, rounds):
-    """Twelve independent chains in registers, enough to keep two pipes of latency 4 full."""
-    t = load(pointer, 0)
-    a, b, c, d, e, f = spread(1), spread(2), spread(3), spread(4), spread(5), spread(6)
-    g, h, i, j, k, m = spread(7), spread(8), spread(9), spread(10), spread(11), spread(12)
-    for _ in range(rounds):
-        a, b, c, d, e, f = fma(t, t, a), fma(t, t, b), fma(t, t, c), fma(t, t, d), fma(t, t, e), fma(t, t, f)
-        g, h, i, j, k, m = fma(t, t, g), fma(t, t, h), fma(t, t, i), fma(t, t, j), fma(t, t, k), fma(t, t, m)
-    store(pointer, 1, a + b + c + d + e + f + g + h + i + j + k + m)
+def chain_speed(chains):
+    """Of 6 or 12 independent chains of multiply-adds."""
+
+    @numba.cfunc(numba.void(numba.types.CPointer(numba.float32), numba.int64))
+    def multiply_add(pointer, rounds):
+        t = load(pointer, 0)
+        a, b, c, d, e, f = spread(1), spread(2), spread(3), spread(4), spread(5), spread(6)
+        g, h, i, j, k, m = spread(7), spread(8), spread(9), spread(10), spread(11), spread(12)
+        for _ in range(rounds):
+            a, b, c = fma(t, t, a), fma(t, t, b), fma(t, t, c)
+            d, e, f = fma(t, t, d), fma(t, t, e), fma(t, t, f)
+            if chains == 12:
+                g, h, i = fma(t, t, g), fma(t, t, h), fma(t, t, i)
+                j, k, m = fma(t, t, j), fma(t, t, k), fma(t, t, m)
+        store(pointer, 1, a + b + c + d + e + f + g + h + i + j + k + m)
+
+    numbers, rounds = (ctypes.c_float * (2 * LANES))(1.0), 2 * 10**7
+    return chains * LANES * rounds / timed(lambda: multiply_add.ctypes(numbers, rounds), repeats=5)[0]
 
 
 def peak():
-    """Single-precision multiply-adds per second."""
-    numbers, rounds = (ctypes.c_float * (2 * LANES))(1.0), 2 * 10**7
-    return 12 * LANES * rounds / timed(lambda: _multiply_add.ctypes(numbers, rounds), repeats=5)[0]
+    """Single-precision multiply-adds per second. AVX-512 needs 12 chains; AVX2 has registers for 6."""
+    return max(chain_speed(6), chain_speed(12))
 
 
 def distinct(simulator, k, shots):
