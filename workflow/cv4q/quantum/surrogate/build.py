@@ -8,7 +8,7 @@ import numpy as np
 from cv4q.quantum.observables import Observable, PauliSum, WeightAverage
 from cv4q.quantum.paulis import Pauli
 from cv4q.quantum.surrogate.cone import LightCones, Reach
-from cv4q.quantum.surrogate.patches import Patch, find_patches, whole_patch
+from cv4q.quantum.surrogate.patches import Patch, whole_patch
 from cv4q.quantum.surrogate.propagation import Propagation, propagate
 from cv4q.quantum.surrogate.schedule import make_schedule
 
@@ -19,10 +19,12 @@ _LEAST_CANDIDATES = 1024
 Modelled = tuple[Patch, Propagation | None]
 
 
-def term_by_term(cones: LightCones, observable: PauliSum, terms: int | None) -> list[Modelled]:
+def term_by_term(
+    cones: LightCones, observable: PauliSum, patches: Sequence[Patch], terms: int | None
+) -> list[Modelled]:
     """Each of `observable.varying` has a weight of its own. Without `terms` nothing is modelled."""
     listed, built, mixes = list(observable.varying.items()), [], 0
-    for patch in find_patches(cones, list(observable.varying)):
+    for patch in patches:
         own = [listed[number] for number in patch.terms]
         model = None if terms is None else _model(cones, patch.reach, own, terms, apart=True)
         built.append((patch, model))

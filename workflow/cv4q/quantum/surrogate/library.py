@@ -16,6 +16,7 @@ from cv4q.quantum.surrogate.cone_sum import ConeSum
 from cv4q.quantum.surrogate.leaks import Surroundings
 from cv4q.quantum.surrogate.noise_shift import RateErrors
 from cv4q.quantum.surrogate.part import Part
+from cv4q.quantum.surrogate.patches import find_patches
 from cv4q.statistics.flat_qpd import FlatQPD
 
 _KEPT = 4096
@@ -32,6 +33,9 @@ class Library:
         self.qpd, self._errors = qpd, errors
         self._bounds = scales.bounds if scales else {}
         self._surroundings = Surroundings(qpd.group_labels, qpd.groups)
+        self._patches = lru_cache(_KEPT)(
+            lambda observable: find_patches(self.cones, list(observable.varying))
+        )
         self.cone_sum = lru_cache(_KEPT)(self._cone_sum)
         self.bias_bound = lru_cache(_KEPT)(self._bias_bound)
 
@@ -49,7 +53,7 @@ class Library:
     def _cone_sum(self, observable: Observable, terms: int | None) -> ConeSum:
         """The surrogate with this budget, or `lightcone` without one. Only a `PauliSum` is taken apart."""
         if isinstance(observable, PauliSum):
-            built = term_by_term(self.cones, observable, terms)
+            built = term_by_term(self.cones, observable, self._patches(observable), terms)
         else:
             built = as_a_whole(self.cones, observable, terms)
         return self.assemble("lightcone" if terms is None else "surrogate", observable, built, self.qpd)

@@ -71,17 +71,17 @@ def _patch(reaches: Sequence[Reach], terms: dict[Reach, list[int]], all_rates: F
     sizes = own @ rates
 
     # The largest cones go first, so a union that suits the newcomer suits the earlier members too.
-    inside: list[np.ndarray] = []
+    inside = np.zeros_like(own)
     groups: list[list[int]] = []
     for number in np.argsort(-sizes, kind="stable").tolist():
-        first = max(0, len(inside) - 4 * _CANDIDATES)
-        extra = (np.reshape(inside[first:], (len(inside) - first, len(sites))) > own[number]) @ rates
+        first = max(0, len(groups) - 4 * _CANDIDATES)
+        extra = (inside[first : len(groups)] > own[number]) @ rates
         if extra.min(initial=np.inf) <= _MORE_RATE:
             best = first + int(extra.argmin())
-            inside[best] = inside[best] | own[number]
+            inside[best] |= own[number]
             groups[best] += terms[reaches[number]]
         else:
-            inside.append(own[number])
+            inside[len(groups)] = own[number]
             groups.append(list(terms[reaches[number]]))
     numbers = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    return Patch(union, np.concatenate(groups), numbers, sites, np.array(inside))
+    return Patch(union, np.concatenate(groups), numbers, sites, inside[: len(groups)].copy())
