@@ -21,7 +21,8 @@ def results(request):
     if request.param == "ibm":
         from qiskit_aer import AerSimulator
 
-        sampler = pytest.importorskip("qiskit_ibm_runtime").SamplerV2(AerSimulator(seed_simulator=1))
+        sampler = pytest.importorskip("qiskit_ibm_runtime").SamplerV2(AerSimulator())
+        sampler.options.simulator.seed_simulator = 1
     return list(sampler.run(circuits, shots=4).result())
 
 
