@@ -66,7 +66,9 @@ def test_importing_cv4q_loads_the_statistics_alone():
 
 def test_the_numerous_jobs_import_nothing_slow():
     jobs = [f"cv4q.study.jobs.{rule}" for rule in ("sample", "simulate", "controls", "estimate", "replicate")]
-    modules = loaded_by(", ".join([*jobs, "cv4q.quantum.native.engine", "cv4q.quantum.surrogate.build"]))
+    modules = loaded_by(
+        ", ".join([*jobs, "cv4q.quantum.engines.native.engine", "cv4q.quantum.by_cones.build"])
+    )
     assert not modules & {
         "qiskit",
         "snakemake",
@@ -81,7 +83,7 @@ def test_the_numerous_jobs_import_nothing_slow():
 
 def test_jobs_whose_fingerprint_leaves_out_the_surrogate_do_not_load_it():
     jobs = [f"cv4q.study.jobs.{rule}" for rule in ("sample", "simulate", "controls", "summarize")]
-    modules = loaded_by(", ".join([*jobs, "cv4q.quantum.native.engine"]))
+    modules = loaded_by(", ".join([*jobs, "cv4q.quantum.engines.native.engine"]))
     assert not [name for name in modules if name.startswith("cv4q.quantum.surrogate")]
 
 

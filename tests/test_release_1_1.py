@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 from qiskit.primitives import StatevectorSampler
-from workflows import NUMBERS, snakemake, table
 
 import cv4q
 from cv4q.cli.main import main
 from cv4q.files.netcdf import read_netcdf
 from support import DATA
+from support.workflows import NUMBERS, snakemake, table
 
 RELEASE = DATA / "release-1.1"
 BATCH = "measured/device/n2.nc"

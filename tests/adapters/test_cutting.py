@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from adapters.repeated_runs import assert_calibrated, run_on_aer
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.quantum_info import PauliList, Statevector
@@ -18,6 +17,7 @@ from qiskit_aer.primitives import SamplerV2
 
 import cv4q
 from cv4q.adapters.cutting import Subexperiments
+from support.repeated_runs import assert_calibrated, run_on_aer
 
 OBSERVABLES = PauliList(["ZZZ", "IIZ", "XXI", "IYZ", "ZII"])
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from adapters.repeated_runs import assert_calibrated, run_on_aer
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp, Statevector
 from qiskit_aer.noise import PauliLindbladError
 
 import cv4q
 from cv4q.adapters import lindblad
+from support.repeated_runs import assert_calibrated, run_on_aer
 
 FIRST = PauliLindbladMap.from_list([("IX", 0.06), ("ZZ", 0.0), ("YI", 0.03), ("XZ", 0.02)])
 SECOND = PauliLindbladMap.from_list([("XI", 0.05), ("IY", 0.01), ("IZ", 0.04), ("XX", 0.02)])

@@ -8,10 +8,10 @@ import warnings
 
 import numpy as np
 import pytest
-from adapters.repeated_runs import assert_calibrated
 
 import cv4q
 from cv4q.adapters.mitiq import read, sample
+from support.repeated_runs import assert_calibrated
 
 mitiq = pytest.importorskip("mitiq")
 cirq = pytest.importorskip("cirq")

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Clifford, Pauli, PauliLindbladMap
-from random_cases import random_case
 
 import cv4q
+from support.random_cases import random_case
 
 addon = pytest.importorskip("qiskit_addon_slc.bounds")
 from samplomatic import InjectNoise  # noqa: E402

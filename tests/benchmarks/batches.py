@@ -8,13 +8,13 @@ import time
 from pathlib import Path
 
 import numpy as np
-from batch_cases import measure
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from tabulate import tabulate
 from terms import wide_case
-from wide_cases import kicked_ising
 
 import cv4q
+from support.batch_cases import measure
+from support.wide_cases import kicked_ising
 
 REPLICATES, READOUT = 1000, (0.02, 0.07)
 METHODS = ("cv2", "lightcone", "surrogate")

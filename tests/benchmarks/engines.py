@@ -10,11 +10,11 @@ from qsim_peer import qsim_settings
 from tabulate import tabulate
 
 import cv4q
-from cv4q.quantum.native.engine import Simulator
-from cv4q.quantum.native.lanes import fma, load, spread, store
-from cv4q.quantum.native.steps import LANES
-from cv4q.quantum.native.trajectories import group_equal
-from cv4q.statistics.public import inner
+from cv4q.public import inner
+from cv4q.quantum.engines.native.engine import Engine
+from cv4q.quantum.engines.native.lanes import fma, load, spread, store
+from cv4q.quantum.engines.native.steps import LANES
+from cv4q.quantum.engines.native.trajectories import group_equal
 
 
 def chain_speed(chains):
@@ -54,7 +54,7 @@ def native(runs, instances, shots):
     for pec, basis in runs:
         k = pec.qpd.sample(instances, seed=1)
         seconds += timed(lambda: pec.simulate(k, basis, shots, seed=2), repeats=3)[0]  # noqa: B023
-        simulator = Simulator(
+        simulator = Engine(
             inner(pec).program, inner(pec).sites, inner(pec).sites, basis.upper() * inner(pec).circuit.qubits
         )
         plan, _ = simulator.choose(instances, shots)

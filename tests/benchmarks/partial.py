@@ -5,16 +5,16 @@ CV4Q_LEARNED_NOISE may name a NoiseLearner file.
 """
 
 import numpy as np
-from random_cases import ising_case
 from tabulate import tabulate
 from terms import device, exact, wide_case
-from wide_cases import kicked_ising
 
 import cv4q
 from cv4q.adapters.slc import ShadedCones
-from cv4q.quantum.observables import pauli_sum
-from cv4q.statistics.public import inner
+from cv4q.public import inner
+from cv4q.quantum.paulis.observables import pauli_sum
 from support import ROOT
+from support.random_cases import ising_case
+from support.wide_cases import kicked_ising
 
 REPLICATES, INSTANCES, SHOTS, WIDE_SHOTS = 1000, 300, 32, 300_000
 METHODS = ("basic", "cv2", "auto", "lightcone", "surrogate")

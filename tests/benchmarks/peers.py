@@ -4,10 +4,10 @@ import numpy as np
 import qulacs
 from qiskit_aer import AerSimulator
 
-from cv4q.quantum.aer import lindblad_error, local_channels
+from cv4q.public import inner
+from cv4q.quantum.engines.aer import lindblad_error, local_channels
 from cv4q.quantum.instances import instance_circuits
-from cv4q.quantum.noise import Channel
-from cv4q.statistics.public import inner
+from cv4q.quantum.noise.model import Channel
 
 
 def instance_circuit(pec, row, basis, noise):

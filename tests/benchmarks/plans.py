@@ -10,20 +10,20 @@ from unittest import mock
 import numpy as np
 from tabulate import tabulate
 from terms import exact, wide_case
-from wide_cases import kicked_ising
 
 import cv4q
-from cv4q.quantum.device import Device
+from cv4q.public import inner
+from cv4q.quantum.engines.simulator import Simulator
 from cv4q.quantum.from_results import estimate_from_shots
-from cv4q.quantum.observables import pauli_sum
-from cv4q.quantum.paulis import basis_letters
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.paulis.labels import basis_letters
+from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.planning import pilots
-from cv4q.quantum.readout_errors import ReadoutErrors
-from cv4q.quantum.shots import from_outcomes
+from cv4q.quantum.shots.measurements import from_outcomes
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
-from cv4q.statistics.public import inner
 from cv4q.statistics.sample import Sample
 from support import ROOT
+from support.wide_cases import kicked_ising
 
 REPLICATES, TRIALS = 150, 12
 
@@ -63,7 +63,7 @@ def follow(pec, observable, plan, options, count, rng, shots=None):
     scale, shots = (cost + plan.shots) / (cost + (shots or plan.shots)), shots or plan.shots
     readout = ReadoutErrors.checked(options["readout"], qubits) if "readout" in options else None
     bases = [basis_letters(basis, qubits) for basis in plan.bases]
-    devices = [Device(core, core.channels, letters, "native") for letters in bases]
+    devices = [Simulator(core, core.channels, letters, "native") for letters in bases]
     for _ in range(count):
         k, taken, calibration = pec.qpd.sample(round(plan.instances * scale), rng), {}, None
         for letters, device in zip(bases, devices, strict=True):

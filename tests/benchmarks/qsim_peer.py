@@ -8,8 +8,8 @@ import numpy as np
 from cases import ROOT
 from peers import instance_circuit, pauli_label
 
-from cv4q.quantum.aer import local_channels
-from cv4q.statistics.public import inner
+from cv4q.public import inner
+from cv4q.quantum.engines.aer import local_channels
 
 FOLDER = ROOT / ".venv-qsim"
 

@@ -9,8 +9,8 @@ from engines import distinct
 from tabulate import tabulate
 
 import cv4q
-from cv4q.quantum.native.engine import Simulator
-from cv4q.statistics.public import inner
+from cv4q.public import inner
+from cv4q.quantum.engines.native.engine import Engine
 
 
 def peak_megabytes(function):
@@ -74,7 +74,7 @@ def size():
 def depth(qubits, n_trot):
     pecs, counts = [paper_pec(qubits, n) for n in (n_trot, 10 * n_trot)], []
     for pec in pecs:
-        simulator = Simulator(inner(pec).program, inner(pec).sites, inner(pec).sites, "Y" * qubits)
+        simulator = Engine(inner(pec).program, inner(pec).sites, inner(pec).sites, "Y" * qubits)
         counts.append(distinct(simulator, pec.qpd.sample(50, seed=1), SHOTS))
     base, longer = in_turns([simulation(pec, instances=50) for pec in pecs], 3)
     explained = f"gates × distinct trajectories: {10 * counts[1] / counts[0]:.1f}"

@@ -15,9 +15,9 @@ from terms import exact
 
 import cv4q
 from cv4q.adapters.slc import ShadedCones
-from cv4q.quantum.native.engine import Simulator
-from cv4q.quantum.outcomes import empty_outcomes
-from cv4q.statistics.public import inner
+from cv4q.public import inner
+from cv4q.quantum.engines.native.engine import Engine
+from cv4q.quantum.shots.outcomes import empty_outcomes
 
 INSTANCES, SHOTS, SAMPLES, BIAS_SHOTS = 4096, 64, 4, 400_000
 LOG_GAMMA = math.log(128.6) / (12 * 20)  # per qubit and layer
@@ -70,7 +70,7 @@ def true_bias(pec, observable):
     core = inner(pec)
     left = replace(core.sites, rates=(1 - core.scales.values) * core.sites.rates)
     outcomes = empty_outcomes(1, BIAS_SHOTS, core.circuit.qubits)
-    simulator = Simulator(core.program, core.sites, left, "Z" * core.circuit.qubits)
+    simulator = Engine(core.program, core.sites, left, "Z" * core.circuit.qubits)
     simulator.run(np.zeros((1, pec.qpd.num_sites), np.int8), outcomes, 1, 1, int)
     return cv4q.expectation_values(outcomes, observable)[0] - exact(pec, observable)
 

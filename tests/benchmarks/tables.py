@@ -12,7 +12,7 @@ import pandas as pd
 from cases import ROOT, timed
 from tabulate import tabulate
 
-from cv4q.files.qpd_table import read_qpd
+from cv4q.files.samples.qpd import read_qpd
 
 QPD_TABLE = ROOT / "resources/samples/qpd.csv"
 

@@ -10,7 +10,14 @@ from itertools import repeat
 
 import numpy as np
 from tabulate import tabulate
-from wide_cases import (
+
+import cv4q
+from cv4q.public import inner
+from cv4q.quantum.engines.native.exact import exact_values
+from cv4q.quantum.engines.simulator import Simulator
+from cv4q.quantum.paulis.labels import basis_letters
+from cv4q.quantum.paulis.observables import pauli_sum
+from support.wide_cases import (
     eagle_layers,
     kicked_ising,
     learned_layers,
@@ -20,13 +27,6 @@ from wide_cases import (
     used_qubits,
 )
 
-import cv4q
-from cv4q.quantum.device import Device
-from cv4q.quantum.native.exact import exact_values
-from cv4q.quantum.observables import pauli_sum
-from cv4q.quantum.paulis import basis_letters
-from cv4q.statistics.public import inner
-
 PATH = os.environ.get("CV4Q_LEARNED_NOISE")
 INSTANCES, SHOTS, TERMS = 1000, 64, 32
 METHODS = ("lightcone", "surrogate")
@@ -35,7 +35,7 @@ METHODS = ("lightcone", "surrogate")
 def device(pec, basis, scale):
     core = inner(pec)
     errors = [replace(c, rates=tuple(scale * rate for rate in c.rates)) for c in core.channels]
-    return Device(core, errors, basis_letters(basis, core.circuit.qubits), "native")
+    return Simulator(core, errors, basis_letters(basis, core.circuit.qubits), "native")
 
 
 def exact(pec, observable):

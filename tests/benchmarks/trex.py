@@ -6,7 +6,6 @@ runs once in IBM's local mode; its value and error bar should agree with the rep
 
 import numpy as np
 import pandas as pd
-from batch_cases import measure
 from cases import CHAINS, ROOT, paper_pec
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
@@ -20,8 +19,9 @@ from tabulate import tabulate
 
 import cv4q
 from cv4q.adapters import executor
-from cv4q.quantum.batches.measured import unpack
-from cv4q.statistics.public import inner
+from cv4q.batch.job_shots import unpack
+from cv4q.public import inner
+from support.batch_cases import measure
 
 QUBITS, STEPS, READOUT = 10, 4, 0.02
 INSTANCES, CALIBRATION, SHOTS, REPLICATES = 1000, 125, 64, 1000

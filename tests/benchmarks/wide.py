@@ -12,13 +12,13 @@ from scaling import in_turns, peak_megabytes
 from tabulate import tabulate
 
 import cv4q
-from cv4q.quantum.lowering import lower
-from cv4q.quantum.native.exact import exact_values
-from cv4q.quantum.native.plan import make_plan
-from cv4q.statistics.public import inner
+from cv4q.public import inner
+from cv4q.quantum.engines.native.exact import exact_values
+from cv4q.quantum.engines.native.schedule import make_schedule
+from cv4q.quantum.rotations import lower
 
 sys.path.append(str(ROOT / "tests"))
-from wide_cases import eagle_layers, kicked_ising, learned_layers, uneven_noise, used_qubits
+from support.wide_cases import eagle_layers, kicked_ising, learned_layers, uneven_noise, used_qubits
 
 INSTANCES, SHOTS = 1000, 64
 
@@ -35,7 +35,7 @@ def chain(qubits, instances):
         "whole surrogate": lambda: uniform_pec(circuit).estimate(k, shots, mean, terms=32),
         "lowering": lambda: lower(core.circuit),
         "sites": lambda: core.program.sites(core.channels),
-        "planning": lambda: make_plan(core.program, "Y" * qubits, measure_early=True),
+        "planning": lambda: make_schedule(core.program, "Y" * qubits, measure_early=True),
     }
 
 
@@ -54,7 +54,7 @@ def lattice(layers, noise, steps, instances=INSTANCES):
     pec, used = cv4q.PEC(kicked_ising(layers, steps), noise), used_qubits(layers)
     k, program = pec.qpd.sample(instances, seed=1), inner(pec).program
     letters = "".join("Z" if qubit in used else "I" for qubit in range(program.qubits))
-    planning, plan = timed(lambda: make_plan(program, letters, measure_early=True), repeats=3)
+    planning, plan = timed(lambda: make_schedule(program, letters, measure_early=True), repeats=3)
     seconds = timed(lambda: pec.simulate(k, letters, SHOTS, seed=2), repeats=3 if steps < 4 else 1)[0]
     exact, values = timed(lambda: exact_values(program, [((qubit, "Z"),) for qubit in used]), repeats=3)
     return steps, plan.width, f"{planning:.2g}", f"{seconds:.3g}", f"{values.mean():.7f}", f"{exact:.2g}"

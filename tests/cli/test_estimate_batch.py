@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from batch_cases import measure
 from qiskit.quantum_info import Pauli, Statevector
 
 import cv4q
 from cv4q.cli.main import main
 from support import ROOT
+from support.batch_cases import measure
 
 CIRCUIT = cv4q.ising(3, 2, h=0.4, J=0.5)
 PEC = cv4q.PEC(CIRCUIT, cv4q.Noise.uniform(0.004, 0.002))

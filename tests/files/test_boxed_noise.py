@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit, QuantumRegister, qpy
 from qiskit.quantum_info import QubitSparsePauliList
 
 import cv4q
-from cv4q.statistics.public import inner
+from cv4q.public import inner
 
 runtime = pytest.importorskip("qiskit_ibm_runtime")
 from ibm_quantum_schemas.common import qpy as ibm_qpy  # noqa: E402

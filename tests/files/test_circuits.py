@@ -4,7 +4,7 @@ from qiskit import QuantumCircuit, qasm2, qasm3, qpy, transpile
 from qiskit.quantum_info import Operator
 
 from cv4q.files.circuits import read_circuit
-from cv4q.quantum.layers import split_layers
+from cv4q.quantum.layering.fit import split_layers
 
 QASM2 = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[2];\n'
 QASM3 = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[2] q;\n'

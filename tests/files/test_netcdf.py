@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 from cv4q.files import netcdf
-from cv4q.files.atomic import write_atomically
 from cv4q.files.netcdf import read_netcdf, write_netcdf
+from cv4q.files.writing import write_atomically
 
 K = np.random.default_rng(0).integers(-127, 128, (50, 400), dtype=np.int8)
 VARIABLES = {"name": ("name", ["é"]), "k": ("instance site", K), "none": ("empty", np.zeros(0))}

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qpy
 
 import cv4q
-from cv4q.quantum.layer_names import describe, parse_gates
-from cv4q.quantum.paulis import parse_pauli, sparse_label
+from cv4q.quantum.circuits.layer_names import describe, parse_gates
+from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 fuzz = settings(

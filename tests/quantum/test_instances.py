@@ -10,11 +10,11 @@ from qiskit.quantum_info import Operator
 from qiskit.transpiler import CouplingMap
 
 import cv4q
-from cv4q.quantum.circuit import LayeredCircuit
+from cv4q.public import inner
+from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import decode_circuit, decode_noise, encode_circuit, encode_noise
 from cv4q.quantum.instances import instance_circuits
-from cv4q.statistics.public import inner
 
 pytestmark = pytest.mark.filterwarnings("ignore:The layers follow the order")
 

@@ -4,14 +4,14 @@ import pytest
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
-from random_cases import ising_case
 
 import cv4q
-from cv4q.quantum.aer import local_channels
+from cv4q.public import inner
+from cv4q.quantum.engines.aer import local_channels
 from cv4q.quantum.instances import instance_circuits
-from cv4q.quantum.observables import default_names, named_observable, shot_moments
-from cv4q.statistics.public import inner
+from cv4q.quantum.paulis.observables import default_names, named_observable, shot_moments
 from support import DATA, ROOT
+from support.random_cases import ising_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
 

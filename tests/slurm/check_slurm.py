@@ -6,10 +6,10 @@ import tempfile
 from pathlib import Path
 
 import yaml
-from local_slurm import local_slurm
-from workflows import NUMBERS, command, run, snakemake, table, tiny
 
 from support import ROOT
+from support.local_slurm import local_slurm
+from support.workflows import NUMBERS, command, run, snakemake, table, tiny
 
 # This cluster has no accounting.
 SITE = [

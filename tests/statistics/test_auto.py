@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import cv4q
+from cv4q.public import inner
 from cv4q.statistics.folds import Folds
-from cv4q.statistics.public import inner
 from support import all_rows, all_samples
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cv4q import QPD, Controls, estimate
-from cv4q.statistics.control_sets import CONTROL_SETS, control_set
-from cv4q.statistics.public import inner
+from cv4q.public import inner
+from cv4q.statistics.controls import CONTROL_SETS, control_set
 from support import all_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning", "error::RuntimeWarning")

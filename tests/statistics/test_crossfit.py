@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import cv4q
+from cv4q.public import inner
 from cv4q.statistics import folds
-from cv4q.statistics.public import inner
-from cv4q.statistics.regression import regress
+from cv4q.statistics.folds import regress
 from support import all_rows, all_samples
 
 QPD = cv4q.QPD([[1.05, -0.05]] * 6)

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from workflows import jobs_run, snakemake, table, tiny, write_config
+
+from support.workflows import jobs_run, snakemake, table, tiny, write_config
 
 
 @pytest.mark.slow

@@ -8,12 +8,12 @@ import pytest
 from qiskit import QuantumCircuit, qasm2
 from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
 from qiskit_aer.primitives import SamplerV2
-from workflows import NUMBERS, jobs_run, snakemake, table, tiny, write_config
 
 import cv4q
 from cv4q.study.setup.config_file import load_config
 from cv4q.study.setup.study import Study
 from support import ROOT
+from support.workflows import NUMBERS, jobs_run, snakemake, table, tiny, write_config
 
 RATE = 0.03
 ENERGY = {"Z0 Z1": -1, "Z1 Z2": -1, "X0": 0.5, "X2": 0.5}

@@ -10,7 +10,8 @@ import time
 
 import numpy as np
 import pytest
-from workflows import NUMBERS, command, jobs_run, run, snakemake, tiny, write_config
+
+from support.workflows import NUMBERS, command, jobs_run, run, snakemake, tiny, write_config
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("failures")]
 CONFIG = tiny(shots=2000)

@@ -5,9 +5,9 @@ import sysconfig
 
 import pytest
 import yaml
-from workflows import NUMBERS, run, snakemake, table, tiny, write_config
 
 from support import ROOT
+from support.workflows import NUMBERS, run, snakemake, table, tiny, write_config
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("installed")]
 

@@ -5,11 +5,11 @@ import pytest
 import xarray as xr
 from qiskit import QuantumCircuit, qasm2
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from workflows import NUMBERS, UNIFORM, snakemake, table, tiny, write_config
 
 import cv4q
 from cv4q.files.circuits import read_circuit
 from support import ROOT
+from support.workflows import NUMBERS, UNIFORM, snakemake, table, tiny, write_config
 
 pytestmark = pytest.mark.slow
 

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 from PIL import Image
 from scipy.stats import binom, chi2
-from workflows import snakemake, table
 
 from support import DATA
+from support.workflows import snakemake, table
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("paper")]
 KEYS = ["experiment", "n_trot", "basis", "observable"]

@@ -3,9 +3,9 @@
 import shutil
 
 import pytest
-from workflows import NUMBERS, jobs_run, snakemake, write_config
 
 from support import ROOT
+from support.workflows import NUMBERS, jobs_run, snakemake, write_config
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("reruns")]
 
@@ -134,7 +134,7 @@ def test_config_edits(folder, finished, file, old, new, expected):
     [
         ("study/figures/gains.py", {"plot_experiment/a", "plot_experiment/b", "report"}),
         ("statistics/estimators.py", ANALYSIS),
-        ("quantum/native/kernel.py", SIMULATIONS_ON),
+        ("quantum/engines/native/kernel.py", SIMULATIONS_ON),
     ],
     ids=["figure", "estimator", "engine"],
 )

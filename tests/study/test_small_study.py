@@ -9,12 +9,12 @@ import sys
 
 import numpy as np
 import pytest
-from workflows import NUMBERS, command, jobs_run, run, snakemake, table, tiny, write_config
 
 import cv4q
 from cv4q.files.netcdf import read_netcdf
 from cv4q.study.setup.fingerprint import fingerprint
 from support import ROOT
+from support.workflows import NUMBERS, command, jobs_run, run, snakemake, table, tiny, write_config
 
 pytestmark = pytest.mark.xdist_group("small")
 CONFIG = tiny(methods=["basic", "cv2", "surrogate"])
@@ -114,7 +114,12 @@ def test_a_job_takes_only_cv4q_from_beside_itself(tmp_path):
 
 def test_a_fingerprint_follows_lazy_imports_and_kernels():
     whole = fingerprint("cv4q.study.jobs.simulate")
-    for module in ("cv4q.quantum.aer", "cv4q.quantum.native.kernel", "cv4q.files.atomic", "numpy"):
+    for module in (
+        "cv4q.quantum.engines.aer",
+        "cv4q.quantum.engines.native.kernel",
+        "cv4q.files.writing",
+        "numpy",
+    ):
         assert fingerprint("cv4q.study.jobs.simulate", without=(module,)) != whole
     assert fingerprint("cv4q.study.jobs.simulate", without=("matplotlib",)) == whole
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from workflows import NUMBERS, snakemake, table, tiny, write_config
 
 import cv4q
 from cv4q.study.setup.config_file import load_config
 from cv4q.study.setup.study import Study
+from support.workflows import NUMBERS, snakemake, table, tiny, write_config
 
 pytestmark = pytest.mark.xdist_group("sums")
 ENERGY = {"I": 0.25, "Z0 Z1": -1, "Z1 Z2": -1, "X0": 0.5, "X1": 0.5, "X2": 0.5, "Y1": 2}

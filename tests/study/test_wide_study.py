@@ -5,15 +5,15 @@ import pytest
 import xarray as xr
 from qiskit import QuantumCircuit, qasm2
 from qiskit.quantum_info import Operator, Pauli, Statevector
-from wide_cases import eagle_layers, kicked_ising
-from workflows import NUMBERS, UNIFORM, snakemake, table, write_config
 
 import cv4q
 from cv4q.files.circuits import read_circuit
+from cv4q.study.analysis import Task
 from cv4q.study.setup.config_file import load_config, read_yaml
 from cv4q.study.setup.study import Study
-from cv4q.study.task import Task
 from support import ROOT
+from support.wide_cases import eagle_layers, kicked_ising
+from support.workflows import NUMBERS, UNIFORM, snakemake, table, write_config
 
 
 def chain(qubits, **changes):

@@ -12,15 +12,15 @@ from cv4q.statistics.result import Estimate
 from cv4q.statistics.weights_only import estimate_from_weights
 
 if TYPE_CHECKING:
-    from cv4q.adapters.batch import Batch
+    from cv4q.batch.batch import Batch
     from cv4q.files.noise import read_noise
     from cv4q.files.scales import read_scales, write_scales
-    from cv4q.quantum.ising import ising
-    from cv4q.quantum.noise import Noise
+    from cv4q.quantum.circuits.ising import ising
+    from cv4q.quantum.noise.public import Noise
+    from cv4q.quantum.noise.scales import Scales
     from cv4q.quantum.pec import PEC
     from cv4q.quantum.planning.public import plan
-    from cv4q.quantum.readout import expectation_values
-    from cv4q.quantum.scales import Scales
+    from cv4q.quantum.shots.public import expectation_values
 
 __version__ = "1.1.0"
 
@@ -46,12 +46,12 @@ __all__ = [
 
 # Everything above the statistics floor loads on first use, since Qiskit is slow to import.
 _LAZY = {
-    "Batch": "cv4q.adapters.batch",
+    "Batch": "cv4q.batch.batch",
     "PEC": "cv4q.quantum.pec",
-    "Noise": "cv4q.quantum.noise",
-    "Scales": "cv4q.quantum.scales",
-    "expectation_values": "cv4q.quantum.readout",
-    "ising": "cv4q.quantum.ising",
+    "Noise": "cv4q.quantum.noise.public",
+    "Scales": "cv4q.quantum.noise.scales",
+    "expectation_values": "cv4q.quantum.shots.public",
+    "ising": "cv4q.quantum.circuits.ising",
     "plan": "cv4q.quantum.planning.public",
     "read_noise": "cv4q.files.noise",
     "read_scales": "cv4q.files.scales",

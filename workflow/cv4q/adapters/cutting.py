@@ -20,9 +20,9 @@ try:
 except ImportError as error:
     raise ImportError("Circuit cutting needs qiskit-addon-cutting; install cv4q[cutting].") from error
 
-from cv4q.quantum.results import unpacked
+from cv4q.arrays import Floats, Integers, Seed
+from cv4q.quantum.shots.result_objects import unpacked
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.validation import Floats, Integers, Seed
 
 __all__ = ["Subexperiments"]
 

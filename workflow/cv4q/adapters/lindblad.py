@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import pdtrc
 
+from cv4q.arrays import Floats, Integers, real_array
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.validation import Floats, Integers, real_array
 
 __all__ = ["read"]
 

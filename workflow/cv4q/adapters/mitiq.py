@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from cv4q.arrays import Floats, Integers, real_array, whole_number
 from cv4q.statistics.diagnostics import ReliabilityWarning
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.validation import Floats, Integers, real_array, whole_number
 
 __all__ = ["read", "sample"]
 

@@ -13,8 +13,8 @@ from tabulate import tabulate
 from cv4q.statistics.result import Estimate
 from cv4q.study.methods import PREFERRED
 
-Row = dict[str, str]
-Task = dict[str, Row]  # by method
+CsvRow = dict[str, str]
+RowsByMethod = dict[str, CsvRow]  # by method
 
 _KEYS = ("experiment", "n_trot", "basis", "observable")
 _PAGES = {"calibrate": "calibration_summary.md", "plan": "plan.md", "export": "missing.md"}
@@ -37,14 +37,14 @@ def closing_text(target: str, results: Path) -> str:
     return "\n\n".join(filter(None, [figures, _warnings(tasks), f"Report: {report}"]))
 
 
-def _tables(tasks: Sequence[Task]) -> str:
+def _tables(tasks: Sequence[RowsByMethod]) -> str:
     tables = {name: _values(list(own)) for name, own in groupby(tasks, lambda task: _any(task)["experiment"])}
     text = "\n\n".join(f"{name}\n" * (len(tables) > 1) + table for name, table in tables.items())
     legend = "\nThe noise shift is how far an error in the noise rates would move the value."
     return f"{text}\n± is one standard error." + legend * any(_shift(task) for task in tasks)
 
 
-def _values(tasks: Sequence[Task]) -> str:
+def _values(tasks: Sequence[RowsByMethod]) -> str:
     """The preferred method and the next, which is `lightcone` beside the surrogate if that was run."""
     methods = [method for method in PREFERRED if any(method in task for task in tasks)][:2]
     rows = [_any(task) for task in tasks]
@@ -66,12 +66,12 @@ def _padded(name: str, cells: Sequence[str]) -> list[str]:
     return [pad(cell, width) for cell in (name, "-" * width, *cells)]
 
 
-def _shift(task: Task) -> str:
+def _shift(task: RowsByMethod) -> str:
     shift = _number(task.get("surrogate", {}), "noise_shift")
     return f"{shift:.2g}" if shift >= 0 else ""
 
 
-def _warnings(tasks: Sequence[Task]) -> str:
+def _warnings(tasks: Sequence[RowsByMethod]) -> str:
     """Tasks of one circuit often share a warning."""
     names, warned = defaultdict(list), 0
     for task in tasks:
@@ -107,15 +107,15 @@ def _plain(markdown: str) -> Iterator[str]:
         yield from tabulate(rows, header, disable_numparse=True, colalign=aligned).splitlines()
 
 
-def _any(task: Task) -> Row:
+def _any(task: RowsByMethod) -> CsvRow:
     return next(iter(task.values()))
 
 
-def _number(row: Row, column: str) -> float:
+def _number(row: CsvRow, column: str) -> float:
     return float(row.get(column) or "nan")
 
 
-def _estimate(row: Row) -> str:
+def _estimate(row: CsvRow) -> str:
     value, error, bound = (_number(row, name) for name in ("value", "stderr", "bias_bound"))
     return (
         ""

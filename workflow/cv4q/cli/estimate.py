@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cv4q.cli import estimate_batch, estimate_output
-from cv4q.files.recorded import Choices, IndexedSamples, WeightedSamples
-from cv4q.files.samples_file import read_samples
+from cv4q.files.samples.read import read_samples
+from cv4q.files.samples.recorded import Choices, IndexedSamples, WeightedSamples
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.estimate import estimate
 from cv4q.statistics.methods import NAMED_METHODS

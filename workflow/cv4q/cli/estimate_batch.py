@@ -31,7 +31,7 @@ def is_batch(path: str) -> bool:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from cv4q.files.batch import read_batch
+    from cv4q.batch.file import read_batch
     from cv4q.quantum.from_results import estimate_from_shots
     from cv4q.statistics.sample import Sample
 

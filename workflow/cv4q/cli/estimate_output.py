@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.files.csv_output import write_csv
+from cv4q.files.writing import write_csv
 from cv4q.statistics.result import Estimate
 
 _NUMBERS = ("value", "stderr", "daf", "sorp")

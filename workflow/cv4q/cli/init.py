@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from cv4q.files.atomic import write_atomically
+from cv4q.files.writing import write_atomically
 from cv4q.study.setup.shipped import DEFAULT_CONFIG, ROOT
 
 _STARTER_FILES = (

@@ -12,7 +12,7 @@ from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
-from cv4q.files.atomic import write_atomically
+from cv4q.files.writing import write_atomically
 from cv4q.study.setup.shipped import ROOT
 
 HELP = """\

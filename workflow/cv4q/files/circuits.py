@@ -1,22 +1,25 @@
-"""Reads a circuit from OpenQASM 2, OpenQASM 3 or QPY, whichever the file holds."""
+"""Reads a circuit from OpenQASM 2, OpenQASM 3 or QPY, whichever the file holds.
+
+The annotations of boxes in QPY are read without samplomatic, as far as they bear on layers and noise.
+"""
 
 import io
 import re
+import struct
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import redirect_stderr
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
+from qiskit.circuit.annotation import Annotation, QPYSerializer
 
-from cv4q.files.annotations import QpyAnnotations
-from cv4q.files.text import FilePath, decode, read_bytes, read_text
-from cv4q.quantum.definitions import MAX_GATES
-from cv4q.quantum.unfolding import MAX_QUBITS
+from cv4q.opening import FilePath, decode, read_bytes, read_text
+from cv4q.quantum.circuits.from_qiskit import MAX_GATES, MAX_QUBITS
 
 MAX_LINES = 1_000_000
-
 _MAX_BITS = 1_000_000
 _BUILT_IN = ("qelib1.inc", "stdgates.inc")
 _STRING_OR_COMMENT = re.compile(r'"[^"\n]*"|//[^\n]*|/\*.*?\*/', re.DOTALL)
@@ -25,6 +28,40 @@ _REGISTER = re.compile(r"\b(?:([qc])reg\s+\w+|(qu)?bit)\s*\[\s*(\d{1,100})\s*\]"
 _DEFINITION = re.compile(r"\bgate\s++(\w++)[^{};]*+(?:\{([^{}]*+)\})?")
 # How Qiskit's OpenQASM 2 parser, ANTLR, the openqasm3 package and Qiskit's importer start their messages.
 _POSITION = re.compile(r"(?:<input>:|line |L)?(\d+)[,:]C?\d+:? (.*)")
+
+
+@dataclass
+class SavedAnnotation(Annotation):
+    namespace: str = "unknown"
+    ref: str | None = None
+    site: str | None = None
+    dressing: str | None = None
+
+
+def _read(payload: bytes) -> SavedAnnotation:
+    """IBM writes the class's name after its length, then the lengths of its fields, and then the fields."""
+    if payload.startswith(b"\0\x0bInjectNoise"):
+        # The site is not saved, so IBM reads it back as its default.
+        return SavedAnnotation("samplomatic.inject_noise", ref=_fields(payload[13:], 2)[0], site="after")
+    if payload.startswith(b"\0\x05Twirl"):
+        return SavedAnnotation("samplomatic.twirl", dressing=_fields(payload[7:], 3)[1])
+    return SavedAnnotation()
+
+
+def _fields(payload: bytes, count: int) -> list[str]:
+    start, fields = 8 * count, []
+    for length in struct.unpack_from(f"!{count}Q", payload):
+        fields.append(payload[start : start + length].decode())
+        start += length
+    return fields
+
+
+class QpyAnnotations(QPYSerializer):
+    def load_annotation(self, payload: bytes) -> Annotation:
+        return _read(payload)
+
+    def dump_annotation(self, namespace: str, annotation: Annotation) -> Any:
+        return NotImplemented
 
 
 class _Line(NamedTuple):

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q import __version__
-from cv4q.files.atomic import write_atomically
+from cv4q.files.writing import write_atomically
 
 FORMAT_VERSION = 1
 _PACKAGES = ("numpy", "netCDF4", "llvmlite", "qiskit", "qiskit_aer")

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from cv4q.files.cells import Labels, listing, quoted
-from cv4q.files.table import Table, is_index, parse_table
-from cv4q.files.text import FilePath, read_text
-from cv4q.quantum.layer_names import Gates, brief, describe, parse_gates
-from cv4q.quantum.noise import Channel, Noise, checked_rate
-from cv4q.quantum.paulis import Pauli, parse_pauli, sparse_label
+from cv4q.files.tables.cells import Labels, listing, quoted
+from cv4q.files.tables.table import Table, is_index, parse_table
+from cv4q.opening import FilePath, read_text
+from cv4q.quantum.circuits.layer_names import Gates, brief, describe, parse_gates
+from cv4q.quantum.noise.model import Channel, checked_rate
+from cv4q.quantum.noise.public import Noise
+from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
 
 _SAYS = {
     "lambda": re.compile(r"lambda|λ", re.IGNORECASE),

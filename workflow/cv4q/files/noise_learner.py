@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from cv4q.files.circuits import parse_qpy
-from cv4q.files.text import FilePath
-from cv4q.quantum.circuit import Gate
-from cv4q.quantum.layer_names import Gates, are_disjoint, brief, describe, layer_gates
-from cv4q.quantum.noise import ASK_FOR_BOXES, MAX_RATE, Channel, Noise, checked_rate, with_errors
-from cv4q.quantum.paulis import Pauli, sparse_label
-from cv4q.quantum.unfolding import MAX_QUBITS, unfold
+from cv4q.opening import FilePath
+from cv4q.quantum.circuits.from_qiskit import MAX_QUBITS, unfold
+from cv4q.quantum.circuits.layer_names import Gates, are_disjoint, brief, describe, layer_gates
+from cv4q.quantum.circuits.layered import Gate
+from cv4q.quantum.noise.model import ASK_FOR_BOXES, MAX_RATE, Channel, checked_rate, with_errors
+from cv4q.quantum.noise.public import Noise
+from cv4q.quantum.paulis.labels import Pauli, sparse_label
 
 _MAX_UNPACKED_BYTES = 2**26
 

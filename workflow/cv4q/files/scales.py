@@ -4,9 +4,9 @@ import json
 from collections import Counter
 from typing import Any
 
-from cv4q.files.atomic import write_atomically
-from cv4q.files.text import FilePath, read_text
-from cv4q.quantum.scales import Scales
+from cv4q.files.writing import write_atomically
+from cv4q.opening import FilePath, read_text
+from cv4q.quantum.noise.scales import Scales
 
 _KEYS = ("values", "bounds", "fingerprint")
 

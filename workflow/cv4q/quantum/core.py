@@ -1,5 +1,6 @@
 """PEC of one circuit, without Qiskit. `cv4q.PEC` and the study's jobs both work through it."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -7,22 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cv4q.quantum.circuit import LayeredCircuit
-from cv4q.quantum.lowering import lower
-from cv4q.quantum.noise import Channel, inverse_qpd
-from cv4q.quantum.observables import Observable
-from cv4q.quantum.program import Program, Sites
-from cv4q.quantum.scales import fingerprint, for_sites
+from cv4q.arrays import whole_number
+from cv4q.public import inner
+from cv4q.quantum.circuits.layered import LayeredCircuit
+from cv4q.quantum.noise.model import Channel, inverse_qpd
+from cv4q.quantum.noise.scales import for_sites
+from cv4q.quantum.paulis.observables import Observable
+from cv4q.quantum.rotations import RotationProgram, Sites, lower
 from cv4q.statistics.diagnostics import warn
-from cv4q.statistics.public import inner
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.validation import whole_number
 
 if TYPE_CHECKING:
-    from cv4q.quantum.surrogate.cone_sum import ConeSum
-    from cv4q.quantum.surrogate.library import Library
-    from cv4q.quantum.surrogate.method import Surrogate
-
+    from cv4q.quantum.by_cones.build import ConeEstimators
+    from cv4q.quantum.by_cones.estimator import ConeSum
+    from cv4q.quantum.by_cones.method import Surrogate
 MAX_TERMS = 2**20
 _ROUGH = (
     "Noise.from_backend is too rough to cancel with: on a device these circuits would give a biased value, "
@@ -54,7 +53,7 @@ class Core:
         return inverse_qpd(layers)
 
     @cached_property
-    def program(self) -> Program:
+    def program(self) -> RotationProgram:
         return lower(self.circuit)
 
     @cached_property
@@ -80,7 +79,7 @@ class Core:
 
     def surrogate(self, observables: Sequence[Observable], terms: int) -> "Surrogate":
         """For `cv4q.estimate`, which gives each observable one weight."""
-        from cv4q.quantum.surrogate.method import Surrogate
+        from cv4q.quantum.by_cones.method import Surrogate
 
         return Surrogate(self._library, observables, self._budget(terms))
 
@@ -89,15 +88,22 @@ class Core:
         return [self.channels[number] for number in self.circuit.layer_types]
 
     @cached_property
-    def _library(self) -> "Library":
-        from cv4q.quantum.surrogate.library import Library
+    def _library(self) -> "ConeEstimators":
+        from cv4q.quantum.by_cones.build import ConeEstimators
         from cv4q.quantum.surrogate.noise_shift import rate_errors
 
         errors = rate_errors(self.channels, self.circuit.layer_types)
-        return Library(self.program, self.sites, inner(self.qpd), self.scales, errors)
+        return ConeEstimators(self.program, self.sites, inner(self.qpd), self.scales, errors)
 
     def _budget(self, terms: int) -> int:
         terms = min(whole_number(terms, "terms", 1), 4**self.circuit.qubits)
         if terms > MAX_TERMS:
             raise ValueError(f"terms is {terms:,}; the limit is {MAX_TERMS:,}.")
         return terms
+
+
+def fingerprint(program: RotationProgram, sites: Sites) -> str:
+    """Of all that a bias bound depends on. Single precision hides how machines differ in rounding."""
+    exact = program.rotations, program.final_frame, sites.paulis, sites.positions
+    arrays = [a.astype("<i8") for a in exact] + [a.astype("<f4") for a in (program.angles, sites.rates + 0.0)]
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]

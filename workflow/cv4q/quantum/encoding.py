@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit, Placement
-from cv4q.quantum.noise import Channel
-from cv4q.quantum.paulis import parse_pauli, sparse_label
+from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, Placement
+from cv4q.quantum.noise.model import Channel
+from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 
 Json = dict[str, Any]
 

@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
+from cv4q.arrays import Floats
+from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.core import Core
-from cv4q.quantum.observables import Observable, PauliSum
-from cv4q.quantum.paulis import sparse_label
-from cv4q.quantum.surrogate.part import Insertions
+from cv4q.quantum.paulis.labels import sparse_label
+from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
-from cv4q.statistics.flat_qpd import MAX_LOG10_WEIGHT
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import NAMED_METHODS, Method
-from cv4q.statistics.reading import Reading, apply_to_readings
+from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
 from cv4q.statistics.result import Estimate, Term
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Floats
+from cv4q.statistics.term_means import TermMeans, apply_to_readings
 
 METHODS = (*NAMED_METHODS, *CONE_METHODS)
 
@@ -28,7 +28,11 @@ class Estimation:
         self._core, self._sample = core, sample
 
     def estimate(
-        self, observables: Sequence[Observable], readings: Sequence[Reading], method: str | Method, terms: int
+        self,
+        observables: Sequence[Observable],
+        readings: Sequence[TermMeans],
+        method: str | Method,
+        terms: int,
     ) -> tuple[Estimate, list[list[str]]]:
         """An estimate with the axis [observable], and each observable's doubts about its light cones.
 
@@ -53,12 +57,14 @@ class Estimation:
         values, variances, shifts = np.array(numbers)
         return Estimate(name, values, variances, *basic, instances, listed, bounds, shifts), list(doubts)
 
-    def _with_whole_weight(self, method: str | Method, readings: Sequence[Reading]) -> tuple[Floats, Floats]:
+    def _with_whole_weight(
+        self, method: str | Method, readings: Sequence[TermMeans]
+    ) -> tuple[Floats, Floats]:
         values, variances, errors = apply_to_readings(method, self._sample, readings)
         return values, variances + [own @ own for own in errors]
 
     def _by_cones(
-        self, observable: Observable, reading: Reading, budget: int | None
+        self, observable: Observable, reading: TermMeans, budget: int | None
     ) -> tuple[float, float, float, tuple[Term, ...], list[str]]:
         cones = self._core.cone_sum(observable, budget)
         found, terms = cones.estimate(self._folds, self._insertions, reading), []

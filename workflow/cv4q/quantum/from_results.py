@@ -3,20 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cv4q.quantum.bases import measures, short_name
+from cv4q.arrays import Integers
 from cv4q.quantum.core import Core
 from cv4q.quantum.estimation import METHODS, Estimation
-from cv4q.quantum.observables import PauliSum
-from cv4q.quantum.paulis import basis_letters
-from cv4q.quantum.readings import read, readout_problems
-from cv4q.quantum.results import read_results
-from cv4q.quantum.shots import Shots
-from cv4q.quantum.tags import check_rows
+from cv4q.quantum.paulis.bases import measures, short_name
+from cv4q.quantum.paulis.labels import basis_letters
+from cv4q.quantum.paulis.observables import PauliSum
+from cv4q.quantum.shots.means import read, readout_problems
+from cv4q.quantum.shots.measurements import Shots
+from cv4q.quantum.shots.result_objects import read_results
+from cv4q.quantum.shots.tags import check_rows
 from cv4q.statistics.diagnostics import problems, summarised, warn
 from cv4q.statistics.estimate import checked_method
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Integers
 
 
 def estimate_from_shots(

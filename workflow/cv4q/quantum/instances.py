@@ -8,11 +8,11 @@ from qiskit.circuit import Instruction
 from qiskit.circuit.classical import expr
 from qiskit.transpiler import Layout, TranspileLayout
 
-from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit, Placement
-from cv4q.quantum.device_gates import PAULIS, TO_Z_BASIS, DeviceGates
-from cv4q.quantum.noise import Channel
-from cv4q.quantum.program import CODES
-from cv4q.statistics.validation import Integers
+from cv4q.arrays import Integers
+from cv4q.quantum.circuits.device_gates import PAULIS, TO_Z_BASIS, DeviceGates
+from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, Placement
+from cv4q.quantum.noise.model import Channel
+from cv4q.quantum.paulis.packed import CODES
 
 # Instructions that stand for one layer type's noise, each with its qubits.
 NoiseInstructions = Sequence[tuple[Instruction, Sequence[int]]]

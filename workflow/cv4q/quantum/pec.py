@@ -10,30 +10,30 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from tqdm import tqdm
 
-from cv4q.quantum.bases import group_into_bases, short_name
-from cv4q.quantum.circuit import LayeredCircuit
+from cv4q.arrays import Integers, Seed, whole_number
+from cv4q.public import Public, inner
+from cv4q.quantum.circuits.from_qiskit import unfold
+from cv4q.quantum.circuits.layer_names import Gates, brief
+from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
-from cv4q.quantum.device import Device
+from cv4q.quantum.engines.simulator import Simulator
 from cv4q.quantum.from_results import calibration_shots, estimate_from_shots, shots_by_basis
 from cv4q.quantum.instances import instance_circuits
-from cv4q.quantum.layer_names import Gates, brief
-from cv4q.quantum.layers import fit_layers
-from cv4q.quantum.noise import Channel, Noise, as_model
-from cv4q.quantum.observables import PauliSum, pauli_sum
-from cv4q.quantum.outcomes import INTEGER_QUBITS, check_size
-from cv4q.quantum.paulis import basis_letters
-from cv4q.quantum.readout import observable_list
-from cv4q.quantum.readout_errors import ReadoutErrors
-from cv4q.quantum.tags import metadata
-from cv4q.quantum.unfolding import unfold
-from cv4q.statistics.public import Public, inner
+from cv4q.quantum.layering.fit import fit_layers
+from cv4q.quantum.noise.model import Channel
+from cv4q.quantum.noise.public import Noise, as_model
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.paulis.bases import group_into_bases, short_name
+from cv4q.quantum.paulis.labels import basis_letters
+from cv4q.quantum.paulis.observables import PauliSum, observable_list, pauli_sum
+from cv4q.quantum.shots.outcomes import INTEGER_QUBITS, check_size
+from cv4q.quantum.shots.tags import metadata
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Integers, Seed, whole_number
 
 if TYPE_CHECKING:
-    from cv4q.quantum.surrogate.method import Surrogate
+    from cv4q.quantum.by_cones.method import Surrogate
 
 NoiseLike = Noise | Sequence[Any] | Mapping[str, Any]
 
@@ -95,7 +95,7 @@ class PEC(Public[Core]):
         circuit, instructions, after = self._inner.circuit, None, None
         self._inner.warn_if_rough()
         if noise is not None:
-            from cv4q.quantum.aer import lindblad_error
+            from cv4q.quantum.engines.aer import lindblad_error
 
             errors = _fitted(noise, circuit)
             instructions = [lindblad_error(channel, circuit.qubits) for channel in errors]
@@ -143,7 +143,7 @@ class PEC(Public[Core]):
         threads = whole_number(threads, "threads", 1)
         shots, stream = whole_number(shots, "shots", 1), int(np.random.default_rng(seed).integers(2**63))
         misreading = None if readout is None else ReadoutErrors.checked(readout, len(letters))
-        device = Device(self._inner, errors, letters, engine)
+        device = Simulator(self._inner, errors, letters, engine)
         with tqdm(total=len(table) * shots, unit="shot", unit_scale=True, disable=not progress) as bar:
             outcomes = device.run(table, shots, stream, threads, bar.update)
         if misreading:

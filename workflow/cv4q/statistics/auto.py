@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cv4q.statistics.control_sets import CONTROL_SETS
+from cv4q.arrays import Floats
+from cv4q.statistics.controls import CONTROL_SETS
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Floats
 
 # A candidate's share goes as its risk to the power −_SHARPNESS·instances, so near ties are averaged.
 _SHARPNESS = 0.1

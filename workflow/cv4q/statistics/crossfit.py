@@ -6,19 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cv4q.arrays import Floats, real_array
+from cv4q.public import Public
 from cv4q.statistics.diagnostics import MIN_INSTANCES, ReliabilityWarning
-from cv4q.statistics.folds import Folds
+from cv4q.statistics.folds import Folds, regress
 from cv4q.statistics.methods import Method
-from cv4q.statistics.public import Public
-from cv4q.statistics.regression import regress
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Floats, real_array
 
 MAX_CONTROLS = 200
 _SUSPICIOUS = 6.0  # standard errors between a control's sample mean and its stated one
 
 
-class CrossFit(Public["_Fitted"]):
+class CrossFit(Public["_Regressed"]):
     """Controls that are given like x, with their true weighted means. Pass it to `estimate` as `method`.
 
     Do not multiply `values` by the weight: cv4q does, as it does for x. Each tenth of the instances takes its
@@ -56,11 +55,11 @@ class CrossFit(Public["_Fitted"]):
         )
         for control in np.flatnonzero(errors < 0)[:1]:
             raise ValueError(f"stderr[control {control}] is {errors[control]}; it cannot be negative.")
-        self._inner = _Fitted(table, means, errors)
+        self._inner = _Regressed(table, means, errors)
 
 
 @dataclass(frozen=True)
-class _Fitted(Method):
+class _Regressed(Method):
     values: Floats  # [instance, control]
     mean: Floats  # [control]
     stderr: Floats  # [control]

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cv4q.statistics.flat_qpd import FlatQPD
 from cv4q.statistics.plausibility import implausibility, negative_probability
+from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.sample import Sample
 
 # Below these, 95% intervals can cover less than 90% of the time. tests/benchmarks/guards.py measures that.

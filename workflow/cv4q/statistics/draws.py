@@ -4,20 +4,12 @@ In PEC nearly every site draws its likeliest term. Listing only the exceptions m
 thousands of sites cost a handful of additions, after one pass over k.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from cv4q.statistics.validation import Floats, Integers
-
-_CELLS_PER_BLOCK = 1 << 20
-
-
-def row_blocks(rows: int, columns: int) -> Iterator[slice]:
-    """Cut a table into blocks of rows, small enough that their temporaries stay in cache."""
-    step = max(1, _CELLS_PER_BLOCK // max(columns, 1))
-    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+from cv4q.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)

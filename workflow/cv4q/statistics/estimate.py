@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cv4q.arrays import Seed, real_array
+from cv4q.public import inner
 from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
 from cv4q.statistics.diagnostics import CONE_METHODS, problems, warn
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, min_instances
-from cv4q.statistics.public import inner
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Seed, real_array
 
 
 def estimate(

@@ -6,8 +6,8 @@ variance, [observable].
 
 import numpy as np
 
+from cv4q.arrays import Floats
 from cv4q.statistics.products import Whitened
-from cv4q.statistics.validation import Floats
 
 
 def basic(w: Floats, x: Floats) -> tuple[Floats, Floats]:

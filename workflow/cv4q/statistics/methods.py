@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 
+from cv4q.arrays import Floats
 from cv4q.statistics import estimators
 from cv4q.statistics.auto import auto
-from cv4q.statistics.control_sets import CONTROL_SETS
+from cv4q.statistics.controls import CONTROL_SETS
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Floats
 
 NAMED_METHODS = ("basic", "centered", *CONTROL_SETS, "auto")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cv4q.statistics.validation import Floats
+from cv4q.arrays import Floats
 
 
 def daf(basic_variance: float | Floats, variance: float | Floats) -> Floats:

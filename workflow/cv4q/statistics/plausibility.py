@@ -8,9 +8,9 @@ alarms all the time, since most terms of a PEC decomposition expect far less tha
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.statistics.flat_qpd import FlatQPD
+from cv4q.arrays import Floats, Integers
+from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Floats, Integers
 
 # `implausibility` runs ten tests, so it raises a false alarm on at most 1 in 100,000 samples.
 ALARM = np.log(1e6)

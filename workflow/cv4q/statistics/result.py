@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cv4q.arrays import Floats
 from cv4q.statistics import metrics
-from cv4q.statistics.validation import Floats
 
 Numbers = float | Floats
 

@@ -4,11 +4,11 @@ from functools import cached_property
 
 from numpy.typing import ArrayLike
 
-from cv4q.statistics.control_sets import control_set
+from cv4q.arrays import Floats, Seed
+from cv4q.public import inner
+from cv4q.statistics.controls import control_set
 from cv4q.statistics.products import Whitened
-from cv4q.statistics.public import inner
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.validation import Floats, Seed
 
 
 class Sample:

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cv4q.arrays import Floats, real_array
 from cv4q.statistics import estimators
 from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, Weights, warn
 from cv4q.statistics.methods import NAMED_METHODS, min_instances
 from cv4q.statistics.plausibility import ALARM, binomial_evidence
 from cv4q.statistics.products import Whitened
 from cv4q.statistics.result import Estimate, shaped
-from cv4q.statistics.validation import Floats, real_array
 
 _SAME_SIZE = 1e-6  # relative; products in single precision differ by less
 _MAX_WEIGHT = 1e140  # variances hold the weight's square

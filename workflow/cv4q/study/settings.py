@@ -10,12 +10,12 @@ import json
 from dataclasses import dataclass
 from typing import Any, dataclass_transform
 
+from cv4q.arrays import Integers
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import Json, decode_circuit, decode_noise
-from cv4q.quantum.scales import Scales
-from cv4q.statistics.validation import Integers
+from cv4q.quantum.noise.scales import Scales
 
-Terms = str | dict[str, float]  # a built-in observable's name, or a Pauli sum
+ObservableSpec = str | dict[str, float]  # a built-in observable's name, or a Pauli sum
 
 
 def digest(value: Any) -> str:
@@ -66,7 +66,7 @@ class Drawing(Drawn):
     shots: int
     readout_calibration: int
     device_bases: list[str]
-    sums: dict[str, Terms]
+    sums: dict[str, ObservableSpec]
 
 
 class Exporting(Settings):
@@ -88,7 +88,7 @@ class Controlling(Drawn):
     control_set: str
 
 
-class Measured(Drawn):
+class Executed(Drawn):
     """And its shots."""
 
     engine: str
@@ -99,14 +99,14 @@ class Measured(Drawn):
     is_wide: bool
 
 
-class Simulation(Measured):
+class Simulation(Executed):
     n_trot: int
     basis: str
     letters: str
     noiseless_shots: int
 
 
-class Analysed(Measured):
+class Analysed(Executed):
     """And its estimates."""
 
     depths: list[int]
@@ -115,15 +115,17 @@ class Analysed(Measured):
     surrogate_terms: int  # 0 without the surrogate
 
 
-class Estimation(Analysed):
+class Estimating(Analysed):
     basis: str
     observable: str
-    terms: Terms
+    terms: ObservableSpec
     noiseless_shots: int
 
 
 class Replication(Analysed):
-    series: list[tuple[str, str, Terms, list[str]]]  # basis, observable, its terms and the bases that it uses
+    series: list[
+        tuple[str, str, ObservableSpec, list[str]]
+    ]  # basis, observable, its terms and the bases that it uses
     replicates: list[int]
 
 
@@ -143,20 +145,20 @@ class Forecasting(Drawn, Costs):
     basis: str
     bases: dict[str, str]
     observable: str
-    terms: Terms
+    terms: ObservableSpec
 
 
 class Plotting(Drawn, Costs):
     sources: str  # a digest of the settings behind the estimates
 
 
-class Summary(Costs):
+class Summarizing(Costs):
     seed: int
     published: dict[str, list[float]]  # the paper's percentiles, if this is its study
     sources: str
 
 
-class Reporting(Summary):
+class Reporting(Summarizing):
     config: Json
     captions: dict[str, str]
     wrong_noise: list[str]  # experiments

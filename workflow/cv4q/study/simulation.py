@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from cv4q.arrays import Integers
 from cv4q.quantum.core import Core
-from cv4q.quantum.device import Device
 from cv4q.quantum.encoding import decode_noise
-from cv4q.quantum.readout_errors import ReadoutErrors
-from cv4q.statistics.validation import Integers
-from cv4q.study.runs import Run
-from cv4q.study.settings import Measured
+from cv4q.quantum.engines.simulator import Simulator
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.study.settings import Executed
+from cv4q.study.shots_file import Run
 
 
 class SimulatedDevice:
     """One circuit in one basis."""
 
-    def __init__(self, settings: Measured, core: Core, n_trot: int, basis: str, letters: str) -> None:
+    def __init__(self, settings: Executed, core: Core, n_trot: int, basis: str, letters: str) -> None:
         self._settings, self._n_trot, self._basis, self._letters = settings, n_trot, basis, letters
-        self.device = Device(core, decode_noise(settings.simulated_noise), letters, settings.engine)
+        self.device = Simulator(core, decode_noise(settings.simulated_noise), letters, settings.engine)
         self._readout = settings.readout and ReadoutErrors.checked(settings.readout, len(letters))
 
     def run(self, k: Integers, threads: int, *replicate: int) -> Run:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cv4q.arrays import Floats, Integers
+from cv4q.public import inner
+from cv4q.quantum.cones import LightCones
 from cv4q.quantum.core import Core
-from cv4q.quantum.observables import PauliSum
-from cv4q.quantum.surrogate.cone import LightCones, members
-from cv4q.statistics.public import inner
-from cv4q.statistics.validation import Floats, Integers
+from cv4q.quantum.paulis.bit_sets import members
+from cv4q.quantum.paulis.observables import PauliSum
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from cv4q.quantum.bases import shares
+from cv4q.arrays import Floats, Integers
+from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.core import Core
-from cv4q.quantum.device import Device
-from cv4q.quantum.native.engine import Simulator
-from cv4q.quantum.observables import PauliSum
-from cv4q.quantum.paulis import Pauli
+from cv4q.quantum.engines.native.engine import Engine
+from cv4q.quantum.engines.simulator import Simulator
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.paulis.bases import shares
+from cv4q.quantum.paulis.labels import Pauli
+from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.overlaps import overlaps
-from cv4q.quantum.readings import read
-from cv4q.quantum.readout_errors import ReadoutErrors
-from cv4q.quantum.shots import from_outcomes
-from cv4q.quantum.surrogate.part import Insertions
-from cv4q.statistics.reading import Reading
-from cv4q.statistics.validation import Floats, Integers
+from cv4q.quantum.shots.means import read
+from cv4q.quantum.shots.measurements import from_outcomes
+from cv4q.statistics.term_means import TermMeans
 
 _LEAST_INSTANCES, _USUAL_INSTANCES, _MOST_INSTANCES = 500, 2000, 20_000
 _LEAST_SHOTS, _MOST_SHOTS = 16, 1024
@@ -41,7 +41,7 @@ class Pilot(ABC):
     is_settled = True  # whether it can be trusted
 
     @abstractmethod
-    def reading(self, rows: slice, shots: slice) -> Reading:
+    def reading(self, rows: slice, shots: slice) -> TermMeans:
         """With the readout's exact factors divided out."""
 
 
@@ -56,20 +56,20 @@ def run_pilot(
     room = min(_INDICES / max(core.qpd.num_sites, 1), _BITS / _LEAST_SHOTS / len(observable.varying))
     instances = int(max(_LEAST_INSTANCES, min(wanted, room, _MOST_INSTANCES)))
     try:
-        simulators = [Simulator(core.program, core.sites, core.sites, letters) for letters in bases]
+        simulators = [Engine(core.program, core.sites, core.sites, letters) for letters in bases]
         per_shot = sum(own.choose(instances, 64)[1] for own in simulators) / (64 * instances)
     except ValueError:  # too many live qubits
         per_shot = math.inf
     if (affordable := _SIMULATION / max(per_shot, 1)) < _LEAST_INSTANCES * _LEAST_SHOTS:
         k = core.qpd.sample(min(instances, _USUAL_INSTANCES), rng)
-        return Modelled(core, observable, bases, terms, readout, k, rng)
+        return ModelledPilot(core, observable, bases, terms, readout, k, rng)
     total = min(affordable, _BITS / len(bases) / max(qubits, 16))
     instances = int(max(_LEAST_INSTANCES, min(instances, total / (2 * _LEAST_SHOTS))))
     shots = 2 * int(np.clip(total / instances, _LEAST_SHOTS, _MOST_SHOTS) / 2)
-    return Simulated(core, observable, bases, readout, core.qpd.sample(instances, rng), shots, rng)
+    return SimulatedPilot(core, observable, bases, readout, core.qpd.sample(instances, rng), shots, rng)
 
 
-class Simulated(Pilot):
+class SimulatedPilot(Pilot):
     def __init__(
         self,
         core: Core,
@@ -83,18 +83,18 @@ class Simulated(Pilot):
         self.k, self.shots, self._observable = k, shots, observable
         self._factors, self._outcomes = _factors(list(observable.varying), readout), {}
         for letters in bases:
-            own = Device(core, core.channels, letters, "native").run(k, shots, int(rng.integers(2**63)), 1)
+            own = Simulator(core, core.channels, letters, "native").run(k, shots, int(rng.integers(2**63)), 1)
             if readout:
                 readout.misread(own, letters, rng, twirled=True)
             self._outcomes[letters] = own
 
-    def reading(self, rows: slice, shots: slice) -> Reading:
+    def reading(self, rows: slice, shots: slice) -> TermMeans:
         taken = {b: from_outcomes(own[rows, shots], len(b)) for b, own in self._outcomes.items()}
         reading = read(self._observable, taken)
         return replace(reading, terms=reading.terms / self._factors)
 
 
-class Modelled(Pilot):
+class ModelledPilot(Pilot):
     """A finer model than the surrogate's stands in for the device, and each term gets shots of its own."""
 
     shots = 2**14
@@ -136,11 +136,11 @@ class Modelled(Pilot):
         self.is_settled = not scales.any() or self.unmodelled < _SETTLED * size
         self.correlation = self._correlation(min(budget, _LEAST_BUDGET), readout)
 
-    def reading(self, rows: slice, shots: slice) -> Reading:
+    def reading(self, rows: slice, shots: slice) -> TermMeans:
         count = (shots.stop - shots.start) * np.count_nonzero(self._shares, axis=0)[:, None]
         ones = self._rng.binomial(count, (1 - self._factors * self._means[:, rows]) / 2)
         means = (1 - 2 * ones / count) / self._factors + self._shifts[:, rows]
-        return Reading(self._coefficients * means, self._observable.coefficients.get((), 0.0))
+        return TermMeans(self._coefficients * means, self._observable.coefficients.get((), 0.0))
 
     def _evaluate(self, observable: PauliSum, budget: int) -> tuple[Floats, Floats]:
         """Each term's model, without its coefficient, and its weight: twice [term, instance]."""

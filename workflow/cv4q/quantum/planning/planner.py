@@ -1,29 +1,28 @@
-"""From a pilot run's variances to a plan."""
+"""From a pilot run's variances to the plan that `cv4q.plan` returns."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from cv4q.quantum.bases import group_into_bases, short_name
+from cv4q.arrays import Floats
+from cv4q.public import inner
 from cv4q.quantum.core import Core
 from cv4q.quantum.estimation import Estimation
-from cv4q.quantum.observables import PauliSum
-from cv4q.quantum.paulis import sparse_label
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.paulis.bases import group_into_bases, short_name
+from cv4q.quantum.paulis.labels import sparse_label
+from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.costs import Problem, Variance
 from cv4q.quantum.planning.overlaps import overlaps
-from cv4q.quantum.planning.pilots import Modelled, Pilot, run_pilot
-from cv4q.quantum.planning.result import Plan
-from cv4q.quantum.readings import readout_factors
-from cv4q.quantum.readout_errors import ReadoutErrors
-from cv4q.quantum.shots import from_outcomes
+from cv4q.quantum.planning.pilots import ModelledPilot, Pilot, run_pilot
+from cv4q.quantum.shots.means import readout_factors
+from cv4q.quantum.shots.measurements import from_outcomes
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
-from cv4q.statistics.public import inner
-from cv4q.statistics.result import Estimate, Term, shaped
+from cv4q.statistics.result import Estimate, Term, beside_the_error_bar, shaped
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.validation import Floats
 
 MAX_GAMMA = 1e60
 MAX_TERMS = 5000
@@ -31,6 +30,53 @@ _BATCHES, _MOST_BATCHES = 8, 24
 _RULING = 5
 _MODELS_ERROR = 0.2  # relative, allowed for the approximate correlation of the terms' shots
 _MOST_UNMODELLED = 0.3  # of the planned variance
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to reach a standard error in the least device time.
+
+    One instance has the variance `instance_variance + shot_variance / shots`.
+    """
+
+    method: str
+    precision: float
+    instances: int
+    shots: int  # per instance and basis
+    seconds: float
+    bases: tuple[str, ...]
+    calibration: int  # randomizations of the readout calibration, each of `shots` shots
+    instance_variance: float
+    shot_variance: float
+    source: str  # "simulation", "models" or, for an upper bound, "cones"
+    uncertainty: float  # the relative error of `seconds`, if the noise model is right; NaN for a bound
+    ruling_terms: tuple[tuple[str, float], ...]  # the largest shares of the variance, for the cone methods
+    noise_shift: float  # as in `Estimate`
+    bias_bound: float  # likewise
+    notes: tuple[str, ...]
+
+    @property
+    def is_upper_bound(self) -> bool:
+        return self.source == "cones"
+
+    def __str__(self) -> str:
+        cost = (
+            f"at most {self.seconds:.3g} s"
+            if self.is_upper_bound
+            else f"{self.seconds:.3g} s ± {self.uncertainty:.0%}"
+        )
+        instances = f"{self.instances:,}" if self.instances < 1e9 else f"{self.instances:.2g}"
+        lines = [
+            f"{self.method} to ±{self.precision:g}{beside_the_error_bar(self.bias_bound, self.noise_shift)}: "
+            f"{cost}, from the {self.source}",
+            f"{instances} instances × {self.shots:,} {'shot' if self.shots == 1 else 'shots'}"
+            + f" × {len(self.bases)} bases" * (len(self.bases) > 1)
+            + f", and {self.calibration:,} randomizations to calibrate the readout" * bool(self.calibration),
+        ]
+        if len(self.ruling_terms) > 1:
+            shares = ", ".join(f"{pauli} {share:.0%}" for pauli, share in self.ruling_terms)
+            lines.append(f"Largest shares of the variance: {shares}")
+        return "\n".join([*lines, *self.notes])
 
 
 class Planner:
@@ -55,7 +101,7 @@ class Planner:
         problem, uncertainty, estimate = self._measure(method)
         problem = self._with_fitting(method, problem, precision, instance_cost)
         choice = problem.cheapest(precision, instance_cost)
-        source = "models" if isinstance(pilot, Modelled) else "simulation"
+        source = "models" if isinstance(pilot, ModelledPilot) else "simulation"
         shares = [term.share for term in _terms(estimate)]
 
         unmodelled = self._unmodelled(method) / (problem.variance.at(choice.shots) or 1)
@@ -135,7 +181,7 @@ class Planner:
         def at(start: int, stop: int) -> float:
             return n * _variance(self._estimate(plain, slice(0, n), slice(start, stop)))
 
-        if isinstance(self._pilot, Modelled):  # its halves are drawn anew, so one shot shows more
+        if isinstance(self._pilot, ModelledPilot):  # its halves are drawn anew, so one shot shows more
             return max(at(0, 1) - at(0, shots), 0)
         return max(shots * ((at(0, shots // 2) + at(shots // 2, shots)) / 2 - at(0, shots)), 0)
 

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from cv4q.arrays import Seed, real_array, whole_number
+from cv4q.public import inner
 from cv4q.quantum.estimation import METHODS
-from cv4q.quantum.observables import pauli_sum
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.pec import PEC
-from cv4q.quantum.planning.planner import Planner
-from cv4q.quantum.planning.result import Plan
-from cv4q.quantum.readout_errors import ReadoutErrors
-from cv4q.statistics.public import inner
-from cv4q.statistics.validation import Seed, real_array, whole_number
+from cv4q.quantum.planning.planner import Plan, Planner
 
 
 def plan(

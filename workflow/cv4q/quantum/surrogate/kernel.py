@@ -3,8 +3,8 @@
 A term lives in a slot. A rotation mixes each term that anticommutes with it with one partner, so the whole
 propagation is a list of 2×2 mixes of slots. Choosing the terms records that list; an instance only changes
 the signs of the sines. Noise waits as a pending factor on each slot and joins the slot's next mix.
-Arguments are bare pointers, and nothing allocates or raises, so that `compiled.load` can run the code
-without Numba. The plain twin is in tests/quantum/test_surrogate.py.
+Arguments are bare pointers, and nothing allocates or raises, so that `jit.load` can run the code
+without Numba. The plain twin is in tests/quantum/surrogate/test_model.py.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 from numba import njit, types
 from numba.extending import intrinsic
 
-from cv4q.quantum.surrogate.schedule import COLUMNS, GUESS, PENDING, REMAINING, SQUARE, VALUE, Step
+from cv4q.quantum.surrogate.backward_pass import COLUMNS, GUESS, PENDING, REMAINING, SQUARE, VALUE, Action
 
 Pointer = Any
 _part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -43,7 +43,7 @@ def choose_terms(
     count, recorded = sizes[0], 0
     for step in range(steps):
         kind, at, number = kinds[step], 2 * words * step, 4 * step
-        if kind == Step.ROTATE:
+        if kind == Action.ROTATE:
             first = recorded
             count, recorded = _pair_up(operands, at, words, paulis, state, slots, count, mixes, first, table)
             for mix in range(first, recorded):
@@ -53,17 +53,17 @@ def choose_terms(
                         row = COLUMNS * mixes[3 * mix + side]
                         remaining[2 * mix + side], state[row + REMAINING] = state[row + REMAINING], 1.0
                 _mix(state, mixes, dampings, mix, numbers[number], numbers[number + 1])
-        elif kind == Step.WEIGH:
+        elif kind == Action.WEIGH:
             for i in range(count):
                 code = _anticommute(paulis, slots[i] * words, operands, at + words, words)
                 code += 2 * _anticommute(paulis, slots[i] * words, operands, at, words)
                 state[COLUMNS * slots[i] + GUESS] *= numbers[number + code]
-        elif kind == Step.REQUIRE:
+        elif kind == Action.REQUIRE:
             for i in range(count - 1, -1, -1):
                 if _anticommute(paulis, slots[i] * words, operands, at, words):
                     count -= 1
                     slots[i], slots[count] = slots[count], slots[i]
-        elif kind == Step.TRIM:
+        elif kind == Action.TRIM:
             for i in range(count):
                 row = COLUMNS * slots[i]
                 square = state[row + VALUE] * state[row + VALUE] + _RANDOM_SHARE * state[row + SQUARE]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.quantum.noise import Channel
+from cv4q.arrays import Floats, Integers
+from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.surrogate.propagation import Propagation
-from cv4q.statistics.validation import Floats, Integers
 
 DRIFT = 0.1
 

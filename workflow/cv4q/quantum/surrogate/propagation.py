@@ -5,11 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.quantum.bits import anticommute
-from cv4q.quantum.compiled import load
-from cv4q.quantum.surrogate.cone import Cone
-from cv4q.quantum.surrogate.schedule import COLUMNS, GUESS, PENDING, REMAINING, SQUARE, VALUE, Schedule
-from cv4q.statistics.validation import Floats, Integers
+from cv4q.arrays import Floats, Integers
+from cv4q.quantum.cones import Cone
+from cv4q.quantum.jit import load
+from cv4q.quantum.paulis.packed import anticommute
+from cv4q.quantum.surrogate.backward_pass import (
+    COLUMNS,
+    GUESS,
+    PENDING,
+    REMAINING,
+    SQUARE,
+    VALUE,
+    BackwardPass,
+)
 
 _KERNEL = "cv4q.quantum.surrogate.kernel"
 _CHOOSE = (
@@ -115,7 +123,7 @@ class Propagation:
 
 
 def propagate(
-    cone: Cone, schedule: Schedule, terms: Integers, coefficients: Floats, budget: int, *, apart: bool
+    cone: Cone, schedule: BackwardPass, terms: Integers, coefficients: Floats, budget: int, *, apart: bool
 ) -> Propagation:
     """Choose which terms to keep, without a look at any instance. No coefficient may be 0.
 

@@ -7,8 +7,8 @@ import numpy as np
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.study.figures.style import GREY, Sheet, log_scale, look, method_legend, notice, panels
 from cv4q.study.methods import OWN_METHODS
-from cv4q.study.percentiles import NO_DAF, compared, percentiles
-from cv4q.study.tasks import Calibration
+from cv4q.study.tables.estimates import Calibration
+from cv4q.study.tables.summary import NO_DAF, compared, percentiles
 
 _MOST_EXPERIMENTS = 8
 

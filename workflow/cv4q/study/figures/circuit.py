@@ -10,13 +10,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
-from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
+from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.encoding import decode_circuit
-from cv4q.study.figures.lattice import WIDTH, Lattice, edges_of
-from cv4q.study.figures.layout import distances
+from cv4q.study.figures.lattice import WIDTH, Lattice, distances, edges_of
 from cv4q.study.figures.style import HEADING, LEGEND_HEIGHT, Sheet, legends
-from cv4q.study.headline import short
 from cv4q.study.settings import Drawn
+from cv4q.study.tables.headline import short
 
 _MOST_WIRES = 14
 _WIRES_OF_A_PART = 10

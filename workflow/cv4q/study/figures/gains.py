@@ -14,8 +14,8 @@ from cv4q.study.figures.style import (
     some_series,
 )
 from cv4q.study.methods import CEILING
-from cv4q.study.percentiles import NO_DAF
-from cv4q.study.tasks import Estimates
+from cv4q.study.tables.estimates import Estimates
+from cv4q.study.tables.summary import NO_DAF
 
 _MOST_PANELS = 24
 _SAVINGS = [(100 / (100 - percent), f"{percent:g}%") for percent in (0, 50, 90, 99, 99.9)]

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from cv4q.study.figures.style import Sheet, look, method_legend, notice, panels
-from cv4q.study.headline import meaningful
-from cv4q.study.percentiles import NO_DAF, PERCENTILES, Section
-from cv4q.study.tasks import Estimates
+from cv4q.study.tables.estimates import Estimates
+from cv4q.study.tables.headline import meaningful
+from cv4q.study.tables.summary import NO_DAF, PERCENTILES, TableSection
 
 _LARGEST_RESIDUAL = 20
 
@@ -32,7 +32,7 @@ def residuals_figure(table: Estimates) -> Sheet:
     return figure
 
 
-def table_figure(header: list[str], sections: list[Section], heading: str) -> Sheet:
+def table_figure(header: list[str], sections: list[TableSection], heading: str) -> Sheet:
     if not sections:
         return notice(NO_DAF)
     lines = [(header, "bold", False)]

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from cv4q.statistics.validation import Floats
+from cv4q.arrays import Floats
 from cv4q.study.figures.style import GREY, RAW, Sheet, depth_axis, look, notice, panels
-from cv4q.study.headline import leading, meaningful, series_name, short
-from cv4q.study.tasks import Estimates
+from cv4q.study.tables.estimates import Estimates
+from cv4q.study.tables.headline import leading, meaningful, series_name, short
 
 _SIDE = 2.6  # inches
 

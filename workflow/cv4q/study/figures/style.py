@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from cv4q.statistics.validation import Integers
+from cv4q.arrays import Integers
 from cv4q.study import tiles
-from cv4q.study.headline import series_name, short
 from cv4q.study.jobs.job import Job
 from cv4q.study.methods import CEILING, OWN_METHODS, PAPER_METHODS
 from cv4q.study.settings import Settings
-from cv4q.study.tasks import Estimates
+from cv4q.study.tables.estimates import Estimates
+from cv4q.study.tables.headline import series_name, short
 
 GREY = "0.45"
 RAW = "#D55E00"

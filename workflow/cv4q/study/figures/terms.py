@@ -9,13 +9,13 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from cv4q.quantum.circuit import LayeredCircuit
-from cv4q.quantum.paulis import parse_pauli
-from cv4q.statistics.validation import Floats
+from cv4q.arrays import Floats
+from cv4q.quantum.circuits.layered import LayeredCircuit
+from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.study.figures.lattice import WIDTH, Lattice
 from cv4q.study.figures.style import HEADING, Sheet, notice, plain
-from cv4q.study.headline import Deepest, deepest_terms, short
-from cv4q.study.tasks import Estimates, Terms
+from cv4q.study.tables.estimates import Estimates, TermTable
+from cv4q.study.tables.headline import Deepest, deepest_terms, short
 
 Place = tuple[int, ...]  # a qubit, or a coupling
 
@@ -23,7 +23,7 @@ _NAMED = 3  # terms
 _ABOVE, _BELOW = 0.35, 0.85  # inches
 
 
-def map_figure(table: Estimates, terms: Terms, circuit: LayeredCircuit) -> Sheet:
+def map_figure(table: Estimates, terms: TermTable, circuit: LayeredCircuit) -> Sheet:
     if not (shown := deepest_terms(table, terms)):
         return notice("There is no map: only lightcone and the surrogate give each term a γ of its own.")
     lattice = Lattice(
@@ -45,7 +45,9 @@ def map_height(lattice: Lattice) -> float:
     return _ABOVE + lattice.height + _BELOW
 
 
-def draw_gammas(figure: Sheet, left: float, top: float, lattice: Lattice, terms: Terms, own: Deepest) -> None:
+def draw_gammas(
+    figure: Sheet, left: float, top: float, lattice: Lattice, terms: TermTable, own: Deepest
+) -> None:
     gammas, paulis = terms.gamma[own.rows], terms.pauli[own.rows]
     painted = _painted(lattice, paulis, gammas, lambda old, new, _: max(old, new))
     largest = max(gammas.max(), 1.1)
@@ -55,7 +57,9 @@ def draw_gammas(figure: Sheet, left: float, top: float, lattice: Lattice, terms:
     _draw(figure, (left, top), lattice, painted, scale, own.title, _largest(paulis, gammas, "{:.3g}"))
 
 
-def draw_shares(figure: Sheet, left: float, top: float, lattice: Lattice, terms: Terms, own: Deepest) -> None:
+def draw_shares(
+    figure: Sheet, left: float, top: float, lattice: Lattice, terms: TermTable, own: Deepest
+) -> None:
     """A share is a covariance with the sum, and so may be a little below 0."""
     shares, paulis = np.nan_to_num(terms.share[own.rows]), terms.pauli[own.rows]
     painted = _painted(lattice, paulis, shares, lambda old, new, places: old + new / places)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cv4q.statistics.validation import Floats
+from cv4q.arrays import Floats
 from cv4q.study.figures.style import LEGEND_HEIGHT, Sheet, panels
 
 _GAMMAS = (1.5, 3.0, 10.0, 100.0)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from cv4q.statistics.validation import Floats, Integers
+from cv4q.arrays import Floats, Integers
 from cv4q.study.figures.style import RAW, Sheet, depth_axis, legends, log_scale, look, panels, some_series
-from cv4q.study.headline import leading, meaningful, noise_shift
-from cv4q.study.tasks import Estimates
+from cv4q.study.tables.estimates import Estimates
+from cv4q.study.tables.headline import leading, meaningful, noise_shift
 
 Looks = dict[str, dict[str, Any]]  # by their labels in the legend
 

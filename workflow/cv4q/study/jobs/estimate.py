@@ -7,23 +7,22 @@ from typing import Any
 import numpy as np
 
 from cv4q.files.netcdf import Variables
+from cv4q.quantum.by_cones.estimator import LEAK
 from cv4q.quantum.core import Core
-from cv4q.quantum.readings import readout_problems
-from cv4q.quantum.surrogate.cone_sum import LEAK
+from cv4q.quantum.shots.means import readout_problems
 from cv4q.statistics.diagnostics import CONE_METHODS, problems, sample_weights
 from cv4q.statistics.products import Whitened
 from cv4q.statistics.result import Term
 from cv4q.statistics.sample import Sample
-from cv4q.study.analysis import Analysis
+from cv4q.study.analysis import Analysis, Task
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.runs import Run
-from cv4q.study.settings import Controlling, Estimation
-from cv4q.study.task import Task
+from cv4q.study.settings import Controlling, Estimating
+from cv4q.study.shots_file import Run
 
 _PER_TERM = ("value", "stderr", "gamma", "share")
 
 
-def run(job: Job[Estimation]) -> None:
+def run(job: Job[Estimating]) -> None:
     settings = job.settings
     controls = {Controlling(**made).control_set: data for data, made in job.read_each("controls")}
     all_shots, rows, terms = job.read("shots"), [], []
@@ -46,7 +45,7 @@ def run(job: Job[Estimation]) -> None:
 
 
 def _estimate(
-    settings: Estimation, core: Core, sample: Sample, files: Sequence[dict[str, Any]]
+    settings: Estimating, core: Core, sample: Sample, files: Sequence[dict[str, Any]]
 ) -> tuple[dict[str, Any], dict[str, Sequence[Term]]]:
     """A row of the series, and each cone method's terms."""
     task, methods = Task(core, settings.terms, settings.bases), settings.methods

@@ -5,11 +5,11 @@ The batches are no outputs of the rule, since Snakemake deletes outputs.
 
 from pathlib import Path
 
-from cv4q.files.batch import write_batch
-from cv4q.quantum.batches.record import Record
-from cv4q.quantum.observables import pauli_sum
+from cv4q.batch.file import write_batch
+from cv4q.batch.record import Record
+from cv4q.quantum.paulis.observables import pauli_sum
+from cv4q.study.device_batches import lacks
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.measured import lacks
 from cv4q.study.settings import Drawing, Exporting
 
 _TO_DO = (

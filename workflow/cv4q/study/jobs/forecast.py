@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.quantum.observables import PauliSum
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.planner import Planner
-from cv4q.quantum.readout_errors import ReadoutErrors
+from cv4q.study.analysis import Task
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Forecasting
-from cv4q.study.task import Task
 
 _NUMBERS = ("instances", "shots", "calibration", "seconds", "uncertainty", "noise_shift")
 

@@ -3,16 +3,16 @@
 import math
 from typing import Any
 
-from cv4q.files.csv_output import write_csv
+from cv4q.files.writing import write_csv
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.plans import COUNTS, Plans, plans
-from cv4q.study.settings import Summary
-from cv4q.study.tasks import KEYS
+from cv4q.study.settings import Summarizing
+from cv4q.study.tables.estimates import KEYS
+from cv4q.study.tables.plans import COUNTS, Plans, plans
 
 _HEADER = (*KEYS, "method", "seconds", "instances", "shots", "noise shift", "notes")
 
 
-def run(job: Job[Summary]) -> None:
+def run(job: Job[Summarizing]) -> None:
     settings, table = job.settings, plans(job.read_each("plans"))
     log.info("Gathered %d tasks × %d methods.", *table.seconds.shape)
     names = list(vars(table))

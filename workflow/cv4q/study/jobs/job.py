@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from cv4q.files.atomic import write_atomically
 from cv4q.files.netcdf import Variables, read_netcdf, write_netcdf
+from cv4q.files.writing import write_atomically
 from cv4q.study.settings import Settings, digest
 
 FAILED = "FAILED: "
 log = logging.getLogger("cv4q.job")
-Kind = TypeVar("Kind", bound=Settings, covariant=True)
+JobSettings = TypeVar("JobSettings", bound=Settings, covariant=True)
 
 
 @dataclass(frozen=True)
-class Job(Generic[Kind]):
-    settings: Kind
+class Job(Generic[JobSettings]):
+    settings: JobSettings
     files: dict[str, list[str]]  # by their names in the rule; NAME.settings has the inputs' digests
     threads: int
 

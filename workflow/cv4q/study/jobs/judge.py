@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.files.csv_output import write_csv
+from cv4q.files.writing import write_csv
 from cv4q.statistics import metrics
-from cv4q.study import percentiles
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Judging, Replication
-from cv4q.study.tasks import KEYS, Calibration, joined
+from cv4q.study.tables import summary
+from cv4q.study.tables.estimates import KEYS, Calibration, joined
 
 _COLUMNS = [field.name for field in fields(Calibration) if not field.name.startswith(("ceiling", "budget"))]
 _Z_95 = 1.959963984540054
@@ -26,10 +26,10 @@ def run(job: Job[Judging]) -> None:
     job.write("calibration", table.variables(), coordinates=" ".join(KEYS))
     write_csv(job.output("calibration_csv"), _COLUMNS, table.rows(_COLUMNS))
 
-    write_csv(job.output("summary_csv"), percentiles.CSV_HEADER, percentiles.csv_rows(table))
-    title = f"{percentiles.heading(table)}, from {replicates} replicates"
-    gains, trust = percentiles.markdown(*percentiles.readable(table, {})), _honesty(table)
-    gains = f"{title}\n\n{gains}" if percentiles.compared(table).any() else f"{percentiles.NO_DAF}\n"
+    write_csv(job.output("summary_csv"), summary.CSV_HEADER, summary.csv_rows(table))
+    title = f"{summary.heading(table)}, from {replicates} replicates"
+    gains, trust = summary.markdown(*summary.readable(table, {})), _honesty(table)
+    gains = f"{title}\n\n{gains}" if summary.compared(table).any() else f"{summary.NO_DAF}\n"
     job.write_file("summary_md", f"{gains}\nHow far each method can be trusted\n\n{trust}")
 
 
@@ -84,4 +84,4 @@ def _honesty(table: Calibration) -> str:
         "median true error over claimed": cells(np.ma.median(ratio, axis=0), ".2f"),
     }
     rows = {method: own for method, *own in zip(table.method, *columns.values(), strict=True)}
-    return percentiles.markdown(list(columns), percentiles.in_sections(rows))
+    return summary.markdown(list(columns), summary.in_sections(rows))

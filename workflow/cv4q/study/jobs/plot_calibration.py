@@ -4,7 +4,7 @@ from cv4q.study.figures.calibration import budget_figure, calibration_figure
 from cv4q.study.figures.style import save
 from cv4q.study.jobs.job import Job
 from cv4q.study.settings import Judging
-from cv4q.study.tasks import Calibration
+from cv4q.study.tables.estimates import Calibration
 
 
 def run(job: Job[Judging]) -> None:

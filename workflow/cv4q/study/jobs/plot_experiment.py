@@ -10,7 +10,7 @@ from cv4q.study.figures.terms import map_figure
 from cv4q.study.figures.values import values_figure
 from cv4q.study.jobs.job import Job
 from cv4q.study.settings import Plotting
-from cv4q.study.tasks import estimates, terms
+from cv4q.study.tables.estimates import estimates, terms
 
 
 def run(job: Job[Plotting]) -> None:

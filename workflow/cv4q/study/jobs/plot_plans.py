@@ -1,11 +1,11 @@
 """Draws the planned device time."""
 
-from cv4q.study.figures.plans import plan_figure
+from cv4q.study.figures.costs import plan_figure
 from cv4q.study.figures.style import save
 from cv4q.study.jobs.job import Job
-from cv4q.study.plans import plans
-from cv4q.study.settings import Summary
+from cv4q.study.settings import Summarizing
+from cv4q.study.tables.plans import plans
 
 
-def run(job: Job[Summary]) -> None:
+def run(job: Job[Summarizing]) -> None:
     save(job, "plan", plan_figure(plans(job.read_each("plans")), job.settings.precision))

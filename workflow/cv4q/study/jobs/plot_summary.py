@@ -1,15 +1,15 @@
 """Draws the figures over all tasks."""
 
-from cv4q.study import percentiles
 from cv4q.study.figures.overview import residuals_figure, table_figure
 from cv4q.study.figures.style import save
 from cv4q.study.jobs.job import Job
-from cv4q.study.settings import Summary
-from cv4q.study.tasks import Estimates
+from cv4q.study.settings import Summarizing
+from cv4q.study.tables import summary
+from cv4q.study.tables.estimates import Estimates
 
 
-def run(job: Job[Summary]) -> None:
+def run(job: Job[Summarizing]) -> None:
     table = Estimates(**next(job.read("estimates")))
-    header, sections = percentiles.readable(table, job.settings.published)
-    save(job, "percentiles", table_figure(header, sections, percentiles.heading(table)))
+    header, sections = summary.readable(table, job.settings.published)
+    save(job, "percentiles", table_figure(header, sections, summary.heading(table)))
     save(job, "residuals", residuals_figure(table))

@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.statistics.control_sets import control_set
-from cv4q.statistics.public import inner
+from cv4q.public import inner
+from cv4q.statistics.controls import control_set
 from cv4q.statistics.sample import Sample
-from cv4q.study.analysis import Analysis
+from cv4q.study.analysis import Analysis, Task
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Replication
 from cv4q.study.simulation import SimulatedDevice
-from cv4q.study.task import Task
-from cv4q.study.tasks import KEYS
+from cv4q.study.tables.estimates import KEYS
 
 # The surrogate is also tried with these fractions of its budget.
 BUDGET_DIVISORS = (16, 4, 1)

@@ -5,7 +5,7 @@ from pathlib import Path
 from cv4q.study.jobs.job import Job
 from cv4q.study.page.report import page
 from cv4q.study.settings import Reporting
-from cv4q.study.tasks import Estimates, terms
+from cv4q.study.tables.estimates import Estimates, terms
 
 
 def run(job: Job[Reporting]) -> None:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from cv4q.arrays import Integers
 from cv4q.quantum.core import Core
-from cv4q.quantum.paulis import sparse_label
-from cv4q.statistics.flat_qpd import MAX_LOG10_WEIGHT
-from cv4q.statistics.validation import Integers
+from cv4q.quantum.paulis.labels import sparse_label
+from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Sampling
 

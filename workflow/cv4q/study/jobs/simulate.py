@@ -3,8 +3,8 @@
 import numpy as np
 
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.runs import stored
 from cv4q.study.settings import Simulation
+from cv4q.study.shots_file import stored
 from cv4q.study.simulation import SimulatedDevice
 
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from cv4q.files.csv_output import write_csv
-from cv4q.study import percentiles
+from cv4q.files.writing import write_csv
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import Summary
-from cv4q.study.tasks import KEYS, estimates, terms
+from cv4q.study.settings import Summarizing
+from cv4q.study.tables import summary
+from cv4q.study.tables.estimates import KEYS, estimates, terms
 
 
-def run(job: Job[Summary]) -> None:
+def run(job: Job[Summarizing]) -> None:
     settings = job.settings
     series = list(job.read_each("series"))
     table, by_term = estimates(series, settings), vars(terms(series))
@@ -23,9 +23,9 @@ def run(job: Job[Summary]) -> None:
     write_csv(job.output("estimates_csv"), names, cells.rows(names))
     write_csv(job.output("terms_csv"), by_term, zip(*(own.tolist() for own in by_term.values()), strict=True))
 
-    write_csv(job.output("summary_csv"), percentiles.CSV_HEADER, percentiles.csv_rows(table))
+    write_csv(job.output("summary_csv"), summary.CSV_HEADER, summary.csv_rows(table))
     parts = [
-        f"{own.heading}\n\n{percentiles.markdown(own.header, own.sections)}"
-        for own in percentiles.tables(table, settings.published)
+        f"{own.heading}\n\n{summary.markdown(own.header, own.sections)}"
+        for own in summary.tables(table, settings.published)
     ]
-    job.write_file("summary_md", "\n".join(parts) or f"{percentiles.NO_DAF} estimates.csv has the errors.\n")
+    job.write_file("summary_md", "\n".join(parts) or f"{summary.NO_DAF} estimates.csv has the errors.\n")

@@ -1,8 +1,8 @@
 """Copies a measured batch's instances to where the study's own would be."""
 
+from cv4q.study.device_batches import read_unchanged
 from cv4q.study.jobs.job import Job
 from cv4q.study.jobs.sample import write_instances
-from cv4q.study.measured import read_unchanged
 from cv4q.study.settings import Sampling
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.statistics.metrics import studentized
-from cv4q.study import headline
 from cv4q.study.page import cells
 from cv4q.study.settings import Reporting
-from cv4q.study.tasks import Estimates, Terms
+from cv4q.study.tables import headline
+from cv4q.study.tables.estimates import Estimates, TermTable
 
 _MOST_ROWS = 2000
 _MOST_FINDINGS = 4
@@ -41,10 +41,10 @@ class Finding(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Experiment:
+class ExperimentSection:
     name: str
     table: Estimates  # only its own tasks
-    terms: Terms
+    terms: TermTable
     settings: Reporting
 
     @property

@@ -12,12 +12,13 @@ import yaml
 from jinja2 import DictLoader, Environment, StrictUndefined
 
 from cv4q import __version__
-from cv4q.study import headline, percentiles, tiles
+from cv4q.study import tiles
 from cv4q.study.methods import OWN_METHODS
 from cv4q.study.page import cells
-from cv4q.study.page.experiment import Experiment
+from cv4q.study.page.experiment import ExperimentSection
 from cv4q.study.settings import Reporting
-from cv4q.study.tasks import Estimates, Terms
+from cv4q.study.tables import headline, summary
+from cv4q.study.tables.estimates import Estimates, TermTable
 
 # The page first. A job's fingerprint finds them by these names.
 _TEMPLATES = (
@@ -48,7 +49,7 @@ class Best(NamedTuple):
     saved: str  # in device time; empty if that is not known
 
 
-def page(table: Estimates, terms: Terms, pngs: Mapping[str, bytes], settings: Reporting) -> str:
+def page(table: Estimates, terms: TermTable, pngs: Mapping[str, bytes], settings: Reporting) -> str:
     """`pngs` has the figures by their paths under figures/, with no suffix."""
     images = {
         name: Image(
@@ -57,8 +58,10 @@ def page(table: Estimates, terms: Terms, pngs: Mapping[str, bytes], settings: Re
         for number, (name, png) in enumerate(pngs.items())
     }
     names = dict.fromkeys(table.experiment.tolist())
-    experiments = [Experiment(name, headline.of_experiment(table, name), terms, settings) for name in names]
-    has_percentiles = percentiles.compared(table).sum() >= _FEWEST_TASKS and any(table.method != "basic")
+    experiments = [
+        ExperimentSection(name, headline.of_experiment(table, name), terms, settings) for name in names
+    ]
+    has_percentiles = summary.compared(table).sum() >= _FEWEST_TASKS and any(table.method != "basic")
     residuals = headline.meaningful(table, table.residual)
 
     sources = {name: Path(__file__).with_name(name).read_text("utf-8") for name in _TEMPLATES}
@@ -80,7 +83,7 @@ def page(table: Estimates, terms: Terms, pngs: Mapping[str, bytes], settings: Re
         experiments=experiments,
         columns={name for experiment in experiments for name in experiment.values.header},
         has_daf=any(experiment.has_daf for experiment in experiments),
-        gains=has_percentiles and percentiles.tables(table, settings.published),
+        gains=has_percentiles and summary.tables(table, settings.published),
         best=has_percentiles and _best(table, experiments, settings.instance_cost),
         has_residuals=(~np.isnan(residuals)).any(axis=1).sum() >= _FEWEST_TASKS,
         config_text=yaml.safe_dump(
@@ -91,14 +94,14 @@ def page(table: Estimates, terms: Terms, pngs: Mapping[str, bytes], settings: Re
     )
 
 
-def _best(table: Estimates, experiments: list[Experiment], instance_cost: float) -> list[Best]:
+def _best(table: Estimates, experiments: list[ExperimentSection], instance_cost: float) -> list[Best]:
     """Among the paper's methods and among ours, the one with the largest median."""
-    summary, best = percentiles.by_method(table), []
-    saved = {m: cells.figures(own) for m, own in percentiles.median_saved(table, instance_cost).items()}
-    each = {own.name: percentiles.by_method(own.table) for own in experiments if own.has_daf}
+    overall, best = summary.by_method(table), []
+    saved = {m: cells.figures(own) for m, own in summary.median_saved(table, instance_cost).items()}
+    each = {own.name: summary.by_method(own.table) for own in experiments if own.has_daf}
     for whose, is_ours in (("the paper's", False), ("cv4q's", True)):
         if names := [name for name in table.method if name != "basic" and (name in OWN_METHODS) == is_ours]:
-            name = max(names, key=lambda name: summary[name][1])
+            name = max(names, key=lambda name: overall[name][1])
             medians = {key: cells.figures(own[name][1]) for key, own in each.items()} if len(each) > 1 else {}
-            best.append(Best(whose, name, cells.figures(summary[name][1]), medians, saved.get(name, "")))
+            best.append(Best(whose, name, cells.figures(overall[name][1]), medians, saved.get(name, "")))
     return best

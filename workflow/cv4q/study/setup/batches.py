@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from cv4q.files.batch import read_batch
-from cv4q.quantum.batches.record import Record, encode_core
-from cv4q.quantum.batches.stages import check_twirlable
-from cv4q.quantum.batches.stretches import stretched
-from cv4q.quantum.circuit import Gate, Layer, LayeredCircuit
+from cv4q.batch.file import read_batch
+from cv4q.batch.record import Record, encode_core
+from cv4q.batch.stages import check_twirlable
+from cv4q.batch.stretches import stretched
+from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.encoding import Json
-from cv4q.study.measured import batch_path, file_digest, lacks, serving_basis
+from cv4q.study.device_batches import batch_path, file_digest, lacks, serving_basis
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
 

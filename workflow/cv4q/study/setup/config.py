@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from cv4q.quantum.noise import MAX_RATE
+from cv4q.quantum.noise.model import MAX_RATE
 from cv4q.study.methods import DEFAULT_METHODS, METHODS
 from cv4q.study.setup.messages import Unknown, explained, unknown
 
@@ -79,7 +79,7 @@ _CHANCE: TypeAdapter[float | None] = TypeAdapter(Annotated[Real, Field(ge=0, le=
 _SUM = TypeAdapter(dict[str, Real])
 
 
-class _Section(BaseModel):
+class _ConfigPart(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @classmethod
@@ -102,19 +102,19 @@ class _Section(BaseModel):
         return cls.with_known_keys(data)
 
 
-class Ising(_Section):
+class Ising(_ConfigPart):
     qubits: Annotated[Whole, Field(ge=1, le=1000)]
     h: Real = 1.0
     J: Real = 0.15
     dt: Real = 0.5
 
 
-class Uniform(_Section):
+class Uniform(_ConfigPart):
     one_qubit: Rate = 0.0
     two_qubit: Rate = 0.0
 
 
-class NoiseSource(_Section):
+class NoiseSource(_ConfigPart):
     file: str | None = None
     values: Annotated[Literal["lambda", "epsilon"], Lower] = "lambda"
     label_order: Annotated[Literal["paper", "qiskit"], Lower] = "paper"
@@ -135,7 +135,7 @@ class NoiseSource(_Section):
         return self
 
 
-class _Range(_Section):
+class _Range(_ConfigPart):
     first: Depth = Field(alias="from")
     to: Depth
 
@@ -187,7 +187,7 @@ NoiseEntry = Annotated[NoiseSource, BeforeValidator(lambda v: {"file": v} if isi
 Unique = AfterValidator(_distinct)
 
 
-class ExperimentConfig(_Section):
+class ExperimentConfig(_ConfigPart):
     name: Name
     ising: Ising | None = None
     prepare: str | None = None
@@ -234,7 +234,7 @@ def _not_one(count: int) -> int:
     return count
 
 
-class Config(_Section):
+class Config(_ConfigPart):
     seed: Annotated[Whole, Field(ge=0)] = 2025
     instances: Annotated[Whole, Field(ge=4, le=10**7)] = 200
     shots: Annotated[Whole, Field(ge=1, le=2**53)] = 1024

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from cv4q.files.text import read_text
+from cv4q.opening import read_text
 from cv4q.study.setup.config import Config, check_config
 from cv4q.study.setup.shipped import DEFAULT_CONFIG, ROOT
 

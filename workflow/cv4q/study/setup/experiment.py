@@ -3,19 +3,20 @@
 from typing import NamedTuple
 
 from cv4q.files.scales import read_scales
-from cv4q.quantum.circuit import LayeredCircuit
+from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import encode_circuit, encode_noise
-from cv4q.quantum.native.plan import MAX_ROTATIONS, make_plan
-from cv4q.quantum.native.steps import MAX_WIDTH
-from cv4q.quantum.observables import default_names
-from cv4q.quantum.outcomes import INTEGER_QUBITS
-from cv4q.quantum.readout_errors import ReadoutErrors
-from cv4q.quantum.scales import Scales
+from cv4q.quantum.engines.native.schedule import MAX_ROTATIONS, make_schedule
+from cv4q.quantum.engines.native.steps import MAX_WIDTH
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.noise.scales import Scales
+from cv4q.quantum.paulis.observables import default_names
+from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
+from cv4q.study.setup.circuit_and_noise import read_target
 from cv4q.study.setup.config import ExperimentConfig
+from cv4q.study.setup.messages import about
 from cv4q.study.setup.observables import Observables
 from cv4q.study.setup.shipped import locate
-from cv4q.study.setup.target import about, read_target
 
 
 class Series(NamedTuple):
@@ -61,7 +62,7 @@ class Experiment:
         self.is_wide = self.qubits > MAX_WIDTH and (
             self.qubits > INTEGER_QUBITS
             or any(
-                make_plan(self.deepest.program, letters, measure_early=False).width > MAX_WIDTH
+                make_schedule(self.deepest.program, letters, measure_early=False).width > MAX_WIDTH
                 for letters in first.letters.values()
             )
         )

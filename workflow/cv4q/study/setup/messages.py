@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,3 +51,18 @@ def _explain(problem: Any) -> str:
         rule = re.sub(r"[\d.]{99,}", lambda number: f"{float(number[0]):g}", problem["msg"])
         message = f"{rule.removeprefix('Input ')} (found {problem['input']!r:.60})"
     return f"{place.lstrip('.')}: {message}" if place else message
+
+
+class Mistake(ValueError):
+    places: tuple[str, ...] = ()  # in the config, from the outside in
+
+
+@contextmanager
+def about(place: str) -> Iterator[None]:
+    """Say where in the config an error lies."""
+    try:
+        yield
+    except ValueError as error:
+        mistake = Mistake(f"{place}: {error}")
+        mistake.places = (place, *getattr(error, "places", ()))
+        raise mistake from None

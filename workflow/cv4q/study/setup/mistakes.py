@@ -12,11 +12,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from cv4q.study.setup.circuit_and_noise import read_model
 from cv4q.study.setup.config import Config, ExperimentConfig, NoiseSource, check_config, merged
 from cv4q.study.setup.experiment import Experiment
-from cv4q.study.setup.messages import Unknown, explained
+from cv4q.study.setup.messages import Mistake, Unknown, about, explained
 from cv4q.study.setup.study import Study
-from cv4q.study.setup.target import Mistake, about, read_model
 
 MOST_LISTED = 30
 _STAND_INS = {"n_trot": 1, "noise": {"uniform": {}}}

@@ -5,12 +5,12 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cv4q.quantum.bases import group_into_bases, measures
-from cv4q.quantum.circuit import LayeredCircuit
-from cv4q.quantum.observables import Observable, PauliSum, WeightAverage, named_observable, pauli_sum
-from cv4q.quantum.paulis import basis_letters, sparse_label
-from cv4q.study.settings import Terms, digest
-from cv4q.study.setup.target import about
+from cv4q.quantum.circuits.layered import LayeredCircuit
+from cv4q.quantum.paulis.bases import group_into_bases, measures
+from cv4q.quantum.paulis.labels import basis_letters, sparse_label
+from cv4q.quantum.paulis.observables import Observable, PauliSum, WeightAverage, named_observable, pauli_sum
+from cv4q.study.settings import ObservableSpec, digest
+from cv4q.study.setup.messages import about
 
 MAX_TERMS = 20_000
 _BUILT_IN = re.compile(r"((?:weight|nearest)_\w*)(?:\s+([xyz]))?", re.IGNORECASE)
@@ -69,10 +69,10 @@ class Observables:
         self.letters = {basis: letters[basis] for label in self.found for basis in self.bases[label]}
         self._parsed = parsed
 
-    def terms(self, *, listed: bool) -> dict[str, dict[str, Terms]]:
+    def terms(self, *, listed: bool) -> dict[str, dict[str, ObservableSpec]]:
         """As jobs get them, by label and name. With `listed`, even a long average is given term by term."""
 
-        def one(name: str, observable: Observable) -> Terms:
+        def one(name: str, observable: Observable) -> ObservableSpec:
             given = self._parsed[name]
             if isinstance(given, str) and not (listed or (self._pairs and isinstance(observable, PauliSum))):
                 return given

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cv4q.quantum.observables import default_names
+from cv4q.quantum.paulis.observables import default_names
 from cv4q.study.settings import digest
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.config_file import read_yaml

@@ -15,16 +15,17 @@ from typing import Any
 from snakemake.exceptions import WorkflowError
 from snakemake.io import local
 
-from cv4q.files.atomic import write_atomically
+from cv4q.files.writing import write_atomically
 from cv4q.study.jobs.job import FAILED
-from cv4q.study.settings import Analysed, Forecasting, Measured, digest
+from cv4q.study.settings import Analysed, Executed, Forecasting, digest
 from cv4q.study.setup.config_file import read_layers
 from cv4q.study.setup.fingerprint import fingerprint
 from cv4q.study.setup.mistakes import checked_study
 from cv4q.study.setup.shipped import PACKAGE, ROOT
-from cv4q.study.setup.study import Job
+from cv4q.study.setup.study import JobRequest
 
-_UNUSED_ENGINE = {"native": "cv4q.quantum.aer", "aer": "cv4q.quantum.native.engine"}
+_UNUSED_ENGINE = {"native": "cv4q.quantum.engines.aer", "aer": "cv4q.quantum.engines.native.engine"}
+_CONE_METHODS_CODE = ["cv4q.quantum.surrogate", "cv4q.quantum.by_cones"]
 
 
 def one_of(names: Iterable[str]) -> str:
@@ -57,7 +58,7 @@ class Jobs:
             Path(self._results, "missing.md").unlink(missing_ok=True)
         self._rules, self._names, self._started = rules, list[str](), time.time()
         self._paths: dict[tuple[str, ...], str] = {}  # of the settings, by rule and wildcards
-        self._jobs: dict[str, Job] = {}  # by that path
+        self._jobs: dict[str, JobRequest] = {}  # by that path
         self._expected = cache(self._digest_of)
         in_conda = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
         # Jobs import the very package whose code was hashed, also in a clone that is not installed.
@@ -142,8 +143,8 @@ class Jobs:
             except ValueError as error:
                 raise WorkflowError(str(error)) from None
             # The core loads the surrogate and the engines only when they are asked for.
-            without = [_UNUSED_ENGINE[settings.engine]] if isinstance(settings, Measured) else []
-            without += [] if isinstance(settings, Analysed | Forecasting) else ["cv4q.quantum.surrogate"]
+            without = [_UNUSED_ENGINE[settings.engine]] if isinstance(settings, Executed) else []
+            without += [] if isinstance(settings, Analysed | Forecasting) else _CONE_METHODS_CODE
             code = fingerprint("cv4q.study.jobs.__main__", f"cv4q.study.jobs.{rule}", without=(*without,))
             # Snakemake lists a folder only once, so each job has its own.
             path = Path(f".snakemake/cv4q/{rule}-{digest(key)[:16]}/{digest([code, vars(settings)])}.json")

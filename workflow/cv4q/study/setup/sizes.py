@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from cv4q.quantum.native.engine import BYTES_PER_AMPLITUDE, Simulator
-from cv4q.quantum.native.exact import exact_plan, exact_size
-from cv4q.quantum.observables import MAX_LISTED
-from cv4q.quantum.outcomes import check_size, outcome_type
-from cv4q.quantum.paulis import parse_pauli
+from cv4q.public import inner
+from cv4q.quantum.engines.native.engine import BYTES_PER_AMPLITUDE, Engine
+from cv4q.quantum.engines.native.exact import exact_schedule, exact_size
+from cv4q.quantum.paulis.labels import parse_pauli
+from cv4q.quantum.paulis.observables import MAX_LISTED
+from cv4q.quantum.shots.outcomes import check_size, outcome_type
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.products import MAX_CONTROLS
-from cv4q.statistics.public import inner
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
-from cv4q.study.setup.target import about
+from cv4q.study.setup.messages import about
 
 MAX_INDICES = 2**31
 _MAX_THREADS = 8
@@ -108,7 +108,7 @@ class Sizes:
                 program, [p for label in self._labels if (p := parse_pauli(label)[0])]
             )
             return Work(cost, width)
-        plans = [exact_plan(program, letters) for letters in self._experiment.bases.values()]
+        plans = [exact_schedule(program, letters) for letters in self._experiment.bases.values()]
         return Work(max(plan.cost for plan in plans), max(plan.width for plan in plans))
 
     @cached_property
@@ -118,12 +118,11 @@ class Sizes:
         core, bases = experiment.deepest, experiment.bases.values()
         errors = core.program.sites(experiment.errors)
         chosen = [
-            Simulator(core.program, core.sites, errors, b).choose(config.instances, config.shots)
-            for b in bases
+            Engine(core.program, core.sites, errors, b).choose(config.instances, config.shots) for b in bases
         ]
         width = max(plan.width for plan, _ in chosen)
         if config.engine == "aer":
-            from cv4q.quantum.narrowed import aer_qubits
+            from cv4q.quantum.engines.aer import aer_qubits
 
             channels = [*experiment.channels, *experiment.errors]
             width = max(len(aer_qubits(core.circuit, channels, letters)) for letters in bases)

@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from cv4q.quantum.batches.record import default_calibration
-from cv4q.statistics.control_sets import CONTROL_SETS
+from cv4q.batch.record import default_calibration
+from cv4q.statistics.controls import CONTROL_SETS
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.study import settings as kinds
@@ -16,21 +16,21 @@ from cv4q.study.settings import Settings, digest
 from cv4q.study.setup.batches import Batches
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
+from cv4q.study.setup.messages import about
 from cv4q.study.setup.paper import published_percentiles
 from cv4q.study.setup.shipped import ROOT
 from cv4q.study.setup.sizes import Demand, Sizes
-from cv4q.study.setup.target import about
 
-Kind = TypeVar("Kind", bound=Settings)
+Requested = TypeVar("Requested", bound=Settings)
 
 
-class Job(NamedTuple):
+class JobRequest(NamedTuple):
     settings: Settings
     demand: Demand = Demand(30, 500)
 
 
 class Study:
-    """Has a method per kind of job, from a rule's wildcards to its `Job`.
+    """Has a method per kind of job, from a rule's wildcards to its `JobRequest`.
 
     Args:
         folder: Of the batches of experiments on a device.
@@ -79,16 +79,16 @@ class Study:
         }
         return all(value in map(str, allowed[name]) for name, value in wildcards.items())
 
-    def sample(self, experiment: str, n_trot: str) -> Job:
+    def sample(self, experiment: str, n_trot: str) -> JobRequest:
         settings = self._slice(kinds.Sampling, experiment, n_trot=int(n_trot))
-        return Job(settings, self._sizes[experiment].sample(settings.n_trot))
+        return JobRequest(settings, self._sizes[experiment].sample(settings.n_trot))
 
-    def simulate(self, experiment: str, n_trot: str, basis: str) -> Job:
+    def simulate(self, experiment: str, n_trot: str, basis: str) -> JobRequest:
         letters = self.experiments[experiment].bases[basis]
         settings = self._slice(kinds.Simulation, experiment, n_trot=int(n_trot), basis=basis, letters=letters)
-        return Job(settings, self._sizes[experiment].simulate(settings.n_trot))
+        return JobRequest(settings, self._sizes[experiment].simulate(settings.n_trot))
 
-    def export(self) -> Job:
+    def export(self) -> JobRequest:
         absent, waiting = [], dict[str, str]()
         for name, batches in self.measured.items():
             waiting |= {str(batches.paths[n]): lacks for n, lacks in batches.waiting.items()}
@@ -96,29 +96,29 @@ class Study:
                 own = self.experiments[name]
                 sums = {f"{basis}_{label}": own.observables[basis][label] for _, basis, label in own.series}
                 absent.append(vars(self._slice(kinds.Drawing, name, paths=paths, sums=sums)))
-        return Job(kinds.Exporting(absent, waiting, time.time_ns() if absent else 0))
+        return JobRequest(kinds.Exporting(absent, waiting, time.time_ns() if absent else 0))
 
-    def unpack_instances(self, experiment: str, n_trot: str) -> Job:
+    def unpack_instances(self, experiment: str, n_trot: str) -> JobRequest:
         self._complete_batch(experiment, n_trot)
         return self.sample(experiment, n_trot)
 
-    def unpack_shots(self, experiment: str, n_trot: str, basis: str) -> Job:
+    def unpack_shots(self, experiment: str, n_trot: str, basis: str) -> JobRequest:
         letters, batch = self.experiments[experiment].bases[basis], self._complete_batch(experiment, n_trot)
-        return Job(kinds.Unpacking(experiment, int(n_trot), basis, letters, batch))
+        return JobRequest(kinds.Unpacking(experiment, int(n_trot), basis, letters, batch))
 
-    def controls(self, experiment: str, control_set: str) -> Job:
+    def controls(self, experiment: str, control_set: str) -> JobRequest:
         settings = self._slice(kinds.Controlling, experiment, control_set=control_set)
-        return Job(settings, self._sizes[experiment].controls(control_set))
+        return JobRequest(settings, self._sizes[experiment].controls(control_set))
 
-    def estimate(self, experiment: str, basis: str, observable: str) -> Job:
-        settings = self._for_series(kinds.Estimation, experiment, basis, observable)
-        return Job(settings, self._sizes[experiment].estimate())
+    def estimate(self, experiment: str, basis: str, observable: str) -> JobRequest:
+        settings = self._for_series(kinds.Estimating, experiment, basis, observable)
+        return JobRequest(settings, self._sizes[experiment].estimate())
 
-    def forecast(self, experiment: str, basis: str, observable: str) -> Job:
+    def forecast(self, experiment: str, basis: str, observable: str) -> JobRequest:
         settings = self._for_series(kinds.Forecasting, experiment, basis, observable, batches={})
-        return Job(settings, self._sizes[experiment].forecast())
+        return JobRequest(settings, self._sizes[experiment].forecast())
 
-    def replicate(self, experiment: str, chunk: str) -> Job:
+    def replicate(self, experiment: str, chunk: str) -> JobRequest:
         """Chunks are always whole, so that raising `replicates` keeps every finished one."""
         size, own = self.config.replicates_per_job, self.experiments[experiment]
         series = [
@@ -126,19 +126,21 @@ class Study:
         ]
         numbers = list(range(int(chunk) * size, (int(chunk) + 1) * size))
         settings = self._slice(kinds.Replication, experiment, series=series, replicates=numbers, batches={})
-        return Job(settings, self._sizes[experiment].replicate())
+        return JobRequest(settings, self._sizes[experiment].replicate())
 
-    def plot_experiment(self, experiment: str) -> Job:
-        return Job(self._slice(kinds.Plotting, experiment, sources=self._sources[experiment]))
+    def plot_experiment(self, experiment: str) -> JobRequest:
+        return JobRequest(self._slice(kinds.Plotting, experiment, sources=self._sources[experiment]))
 
-    def plot_rho2(self) -> Job:
-        return Job(Settings())
+    def plot_rho2(self) -> JobRequest:
+        return JobRequest(Settings())
 
-    def summarize(self) -> Job:
+    def summarize(self) -> JobRequest:
         published = published_percentiles(self.config, list(self.experiments.values()))
-        return Job(self._slice(kinds.Summary, published=published, sources=digest([*self._sources.values()])))
+        return JobRequest(
+            self._slice(kinds.Summarizing, published=published, sources=digest([*self._sources.values()]))
+        )
 
-    def report(self) -> Job:
+    def report(self) -> JobRequest:
         settings = kinds.Reporting(
             **vars(self.summarize().settings),
             config=self.config.model_dump(exclude_none=True, exclude={"replicates", "replicates_per_job"}),
@@ -148,15 +150,15 @@ class Study:
             wrong_noise=[name for name, experiment in self.experiments.items() if experiment.has_wrong_model],
             measured=list(self.measured),
         )
-        return Job(settings)
+        return JobRequest(settings)
 
-    def gather_plans(self) -> Job:
+    def gather_plans(self) -> JobRequest:
         sources = digest([digest(vars(self.forecast(*series).settings)) for series in self.series])
-        return Job(self._slice(kinds.Summary, published={}, sources=sources))
+        return JobRequest(self._slice(kinds.Summarizing, published={}, sources=sources))
 
-    def judge(self) -> Job:
+    def judge(self) -> JobRequest:
         sources = digest([vars(self.replicate(name, "0").settings) for name in self.experiments])
-        return Job(self._slice(kinds.Judging, sources=sources))
+        return JobRequest(self._slice(kinds.Judging, sources=sources))
 
     plot_summary, plot_calibration, plot_plans = summarize, judge, gather_plans
 
@@ -176,15 +178,15 @@ class Study:
         return str(batches.stored[n_trot]["digest"])
 
     def _for_series(
-        self, kind: type[Kind], experiment: str, basis: str, observable: str, **more: Any
-    ) -> Kind:
+        self, kind: type[Requested], experiment: str, basis: str, observable: str, **more: Any
+    ) -> Requested:
         own = self.experiments[experiment]
         terms, bases = own.observables[basis][observable], {name: own.bases[name] for name in own.runs[basis]}
         return self._slice(
             kind, experiment, basis=basis, observable=observable, terms=terms, bases=bases, **more
         )
 
-    def _slice(self, kind: type[Kind], experiment: str = "", **own: Any) -> Kind:
+    def _slice(self, kind: type[Requested], experiment: str = "", **own: Any) -> Requested:
         """Each field comes from `own`, or else from the experiment, its keys or the top-level keys."""
         known = dict(self.config)
         if known["readout_calibration"] is None:

@@ -1,0 +1,123 @@
+"""A batch's file gives back all that went in, and saving loses no results."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray
+from qiskit import QuantumCircuit
+
+import cv4q
+from cv4q.batch.file import read_batch, write_batch
+from cv4q.batch.job_shots import JobShots, pack
+from cv4q.batch.record import Record
+from cv4q.public import inner
+from cv4q.quantum.noise.scales import Scales
+from cv4q.quantum.paulis.observables import pauli_sum
+
+OBSERVABLES = {"energy": {"Z0 Z1": -1.0, "X3": 0.5, "I": 2.0}, "a": "Z1"}
+
+
+def drawn(seed=1, *, layers=2, scales=None, **options):
+    circuit = QuantumCircuit(4)
+    for _ in range(layers):
+        circuit.ry(0.4, [0, 1, 3])
+        circuit.cx(0, 1)
+    core = inner(cv4q.PEC(circuit, cv4q.Noise.uniform(0.01, 0.005), scales))
+    sums = {name: pauli_sum(observable, 4) for name, observable in OBSERVABLES.items()}
+    return Record.draw(core, sums, core.qpd.sample(50, seed), 6, seed, **options)
+
+
+def noise_of(record, job, seed=0, shots=6):
+    rng, runs = np.random.default_rng([job, seed]), record.items(job)[-1].runs.stop
+    bits, flips = rng.random((runs, shots, 3)) < 0.3, rng.random((runs, 3)) < 0.5
+    return {job: JobShots(pack(bits), pack(flips), rng.random((runs, shots)) < 0.9)}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"job_shots": 300, "notes": {"depth": 2}, "attachments": {"a.qpy": b"\0\xff", "empty": b""}},
+        {"calibration": 0, "layers": 0},
+        {"scales": Scales(np.linspace(0, 1, 42), {"Z1": 0.01})},
+    ],
+)
+def test_everything_comes_back(tmp_path, options):
+    record = drawn(**options)
+    for job in range(record.jobs):
+        record = record.with_results(noise_of(record, job, shots=6 + job))
+    write_batch(tmp_path / "b.nc", record)
+    back = read_batch(tmp_path / "b.nc")
+    for name in ("k", "twirls", "flips", "calibration_flips"):
+        np.testing.assert_array_equal(getattr(back, name), getattr(record, name))
+    for name in ("observables", "bases", "shots", "jobs", "identity", "notes", "attachments", "results"):
+        assert getattr(back, name) == getattr(record, name)
+    assert list(back.observables) == list(OBSERVABLES)
+    np.testing.assert_array_equal(back.core.qpd.q, record.core.qpd.q)
+    assert back.core.bias_bound(back.observables["a"]) == record.core.bias_bound(record.observables["a"])
+    with xarray.open_dataset(tmp_path / "b.nc") as dataset:
+        assert dataset["qubit"].values.tolist() == [0, 1, 3]
+
+
+def test_the_shots_are_unflipped_selected_and_in_the_order_of_k():
+    record = drawn(job_shots=300)
+    assert record.jobs == 3
+    results = {job: noise_of(record, job)[job] for job in (2, 0, 1)}
+    record = record.with_results(results)
+    (shots,), means = record.shots_by_basis().values(), []
+    for job in range(3):
+        own = results[job].part(record.items(job)[0].runs)
+        signs = 1 - 2.0 * ((own.bits[..., 0] ^ own.flips) >> 2 & 1)
+        means += [row[kept].mean() for row, kept in zip(signs, own.kept, strict=True)]
+    np.testing.assert_allclose(shots.mean(((3, "X"),)), means)
+    assert len(record.calibration_shots().totals) == record.calibration == 64
+
+
+def test_saving_keeps_the_results_that_another_process_saved(tmp_path):
+    record, path = drawn(job_shots=300), tmp_path / "b.nc"
+    write_batch(path, record.with_results(noise_of(record, 2)))
+    write_batch(path, record.with_results(noise_of(record, 0)))
+    assert write_batch(path, record).missing == read_batch(path).missing == [1]
+    with pytest.raises(ValueError, match="have no results yet: 1"):
+        read_batch(path).shots_by_basis()
+
+
+def test_saving_overwrites_nothing_else(tmp_path):
+    record, path = drawn(), tmp_path / "b.nc"
+    write_batch(path, record.with_results(noise_of(record, 0)))
+    whole = path.read_bytes()
+    for content, other, cause in [
+        (whole, drawn(2), "another batch"),
+        (whole, record.with_results(noise_of(record, 0, seed=1)), "Job 0 has other results"),
+        (whole[:-100], record, "damaged"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=f"not overwritten.*{cause}"):
+            write_batch(path, other)
+        assert path.read_bytes() == content
+
+
+def test_edits_are_noticed(tmp_path):
+    record = drawn()
+    write_batch(tmp_path / "b.nc", record)
+    with xarray.open_dataset(tmp_path / "b.nc") as dataset:
+        dataset.assign_attrs(settings=dataset.settings.replace("0.005", "0.006")).to_netcdf(tmp_path / "c.nc")
+        dataset.drop_vars("flip").to_netcdf(tmp_path / "d.nc")
+        dataset.assign_attrs(cv4q_format=2).to_netcdf(tmp_path / "e.nc")
+    write_batch(tmp_path / "f.nc", replace(record, k=record.k[:, :8]))
+    for name, cause in zip("cdef", ["checksum", "flip", "newer cv4q", "k should be"], strict=True):
+        with pytest.raises(ValueError, match=cause):
+            read_batch(tmp_path / f"{name}.nc")
+
+
+def test_another_process_reads_it_without_qiskit(tmp_path):
+    record = drawn()
+    write_batch(tmp_path / "b.nc", record)
+    code = (
+        "import sys; from cv4q.batch.file import read_batch; "
+        "print(read_batch(sys.argv[1]).k.sum(), 'qiskit' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", code, tmp_path / "b.nc"], capture_output=True, text=True)
+    assert done.stdout.split() == [str(record.k.sum()), "False"], done.stderr

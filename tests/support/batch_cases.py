@@ -1,0 +1,52 @@
+"""Stand-ins for a device that runs a batch."""
+
+import numpy as np
+from qiskit.circuit.library import RZZGate
+from qiskit.quantum_info import PauliLindbladMap
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error, pauli_error
+
+import cv4q
+from cv4q.batch.job_shots import unpack
+from cv4q.public import inner
+
+_OVERROTATION, _BIT_FLIP = 0.15, 0.006
+
+
+def noisy_device(circuit, boxes):
+    """Aer with readout errors and noisy CZs, and the noise that a perfect learner finds for these boxes.
+
+    Each CZ is followed by a ZZ rotation, which twirling makes a ZZ error, and a flip of each qubit.
+    """
+    flip = pauli_error([("X", _BIT_FLIP), ("I", 1 - _BIT_FLIP)])
+    model = NoiseModel(["rz", "sx", "x", "rx", "cx", "cz"])
+    model.add_all_qubit_quantum_error(
+        coherent_unitary_error(RZZGate(_OVERROTATION).to_matrix()).compose(flip.tensor(flip)), "cz"
+    )
+    model.add_all_qubit_readout_error(ReadoutError([[0.98, 0.02], [0.07, 0.93]]))
+    zz, x, maps = -np.log(np.cos(_OVERROTATION)) / 2, -np.log(1 - 2 * _BIT_FLIP) / 2, []
+    for box in boxes:
+        pairs = [[box.qubits.index(qubit) for qubit in gate.qubits] for gate in box.operation.body.data]
+        terms = [("ZZ", pair, zz) for pair in pairs] + [("X", [q], x) for pair in pairs for q in pair]
+        maps.append(PauliLindbladMap.from_sparse_list(terms, len(box.qubits)))
+    device = AerSimulator(noise_model=model, max_parallel_threads=1)
+    device.set_max_qubits(circuit.num_qubits)
+    return device, cv4q.Noise(maps, boxes=boxes) if boxes else None
+
+
+def measure(pec, batch, readout, rng):
+    """What a sampler would read for each PUB of a batch of one job, from the native engine.
+
+    Under Pauli noise the gates' twirls change nothing. `readout` is (0 reads as 1, 1 reads as 0).
+    """
+    record, found = inner(batch), []
+    for item in record.items(0):
+        outcomes = np.zeros((item.size, record.shots), int)
+        if item.basis is not None:
+            outcomes = pec.simulate(batch.k, record.bases[item.basis], record.shots, rng)
+        flips = unpack(record.own_flips(item), len(batch.qubits))[:, None]
+        if outcomes.ndim == 2:
+            outcomes = outcomes[..., None] >> np.arange(max(batch.qubits) + 1) & 1 == 1
+        states = outcomes[..., batch.qubits] ^ flips
+        found.append(states ^ (rng.random(states.shape) < np.where(states, readout[1], readout[0])))
+    return found

@@ -1,0 +1,192 @@
+"""PEC results of IBM's `Executor`, or of any other runner of samplomatic's randomizations.
+
+An instance is a randomization, with x the mean over its shots. The results keep one sign per noisy box and
+not the generators behind it, so a site is a box, and its terms are an even and an odd number of insertions.
+"""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cv4q.adapters.executor import shots
+from cv4q.adapters.executor.bases import ArgumentSweep, Setting, Unstated, measured_bases
+from cv4q.adapters.executor.samplex import read_contents
+from cv4q.arrays import Floats
+from cv4q.quantum.paulis.bases import measures
+from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
+from cv4q.quantum.paulis.observables import PauliSum, observable_list, pauli_sum
+from cv4q.quantum.shots.means import read, readout_problems
+from cv4q.quantum.shots.measurements import Shots, post_selected
+from cv4q.statistics.controls import Controls
+from cv4q.statistics.crossfit import CrossFit
+from cv4q.statistics.diagnostics import ReliabilityWarning, problems, warn
+from cv4q.statistics.estimate import checked_method
+from cv4q.statistics.methods import NAMED_METHODS
+from cv4q.statistics.qpd import QPD
+from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.sample import Sample
+from cv4q.statistics.term_means import TermMeans, apply_to_readings
+
+__all__ = ["estimate"]
+
+_AS_RECORDED = Unstated("z")
+_MAP_HAS_NO_ERROR = (
+    "A readout map does not say how well it is known, so the error bar leaves out the calibration's error. "
+    "Pass the calibration item's result to include it."
+)
+
+
+def estimate(
+    result: Mapping[str, Any],
+    item: Any,
+    observables: Any,
+    basis: Any = _AS_RECORDED,
+    *,
+    register: str | None = None,
+    method: str = "cv2",
+    calibration: Any = None,
+    keep: Any = None,
+) -> Estimate:
+    """Estimate Pauli observables from one item of a `QuantumProgram`.
+
+    Args:
+        result: That item's result, such as `job.result()[0]`.
+        item: The `SamplexItem` that was run, such as `program.items[0]`. Its noise maps, `noise_scales`
+            and `local_scales` give the QPD.
+        observables: One or a list, as for `cv4q.expectation_values`. Qubit i is bit i of the register.
+        basis: Leave it out to take the bases that the item records, and Z where it records none. Otherwise
+            x, y, z, a letter per bit from bit 0, or a Qiskit `Pauli`, which must agree with the item. To use
+            only some settings of a sweep, a dict from their indices to a basis or None, such as
+            `{0: None, 1: "x"}`. Each term is taken from the first setting that measures it.
+        register: The classical register's name, if the circuit has several.
+        method: A method's name, as for `cv4q.estimate`.
+        calibration: To correct readout errors, the result of qiskit-mitigation's TREX item, or of an item
+            that measures |0…0⟩, twirled, from the same qubits into the same register. Or a
+            `PauliLindbladMap` on the circuit's qubits, whose own error is then not in the error bar.
+        keep: For post-selection, the shots to keep, [*item.shape, shot]. Or a function from an item's result
+            to those, such as `PostSelector.compute_mask`, which then selects the calibration's shots too.
+    """
+    if not hasattr(item, "samplex"):
+        raise ValueError(f"item must be a SamplexItem, such as program.items[0], not {type(item).__name__}.")
+    if not isinstance(result, Mapping):
+        raise ValueError(f"result must be one item's, such as job.result()[0], not {type(result).__name__}.")
+    if not isinstance(method, Controls | CrossFit) and method not in NAMED_METHODS:
+        raise ValueError(
+            f"method must be one of {', '.join(NAMED_METHODS)}, or a cv4q.CrossFit. The Executor keeps a "
+            "sign per box, not the Paulis that were inserted, so no method that needs those can work."
+        )
+    listed, several = observable_list(observables)
+    contents, sweep = read_contents(item.samplex), ArgumentSweep(item)
+    signs = shots.booleans(result, "pauli_signs", (*item.shape, len(contents.boxes)))
+    creg = shots.chosen_register(item, register)
+    twirled = shots.is_twirled(result, item, creg)
+    bits = shots.unflipped(result, creg.name, (*item.shape, None, creg.size), twirled=twirled)
+    kept = shots.kept_shots(keep, result, bits)
+
+    bases = measured_bases(item, sweep, contents, creg.name, basis)
+    for observable in listed:
+        _check_label_order(observable, list(bases.values()), creg.name == shots.MITIGATION_REGISTER)
+    sums, zeros, messages = [pauli_sum(observable, creg.size) for observable in listed], None, []
+    if calibration is not None and not twirled:
+        raise ValueError("A readout calibration holds for twirled measurements, and this item's are not.")
+    if hasattr(calibration, "pauli_fidelity"):
+        sums = [shots.rescaled(observable, calibration, item, creg) for observable in sums]
+        messages.append(_MAP_HAS_NO_ERROR)
+    elif calibration is not None:
+        zeros = shots.calibration_shots(calibration, item, creg, keep)
+
+    ours, basic, instances = [], [], 0
+    for setting, shares in _shared_out(sums, bases).items():
+        sample = Sample(_qpd(contents.boxes, sweep.arguments(setting)), sweep.rows(signs, setting))
+        selected = post_selected(sweep.rows(bits, setting), sweep.rows(kept, setting))
+        readings = [read(share, {bases[setting]: selected}, zeros) for share in shares]
+        checked = checked_method(method, sample)
+        name = checked if isinstance(checked, str) else checked.name
+        basic.append(apply_to_readings("basic", sample, [_as_ibm(own, selected) for own in readings]))
+        ours.append(basic[-1] if name == "basic" else apply_to_readings(checked, sample, readings))
+        messages += problems(sample, name) + readout_problems(sample, [selected], zeros)
+        instances += len(sample.k)
+    warn(dict.fromkeys(messages), stacklevel=2)
+    return shaped(Estimate(name, *_total(ours), *_total(basic), instances), several=several)
+
+
+def _total(parts: Sequence[tuple[Floats, Floats, list[Floats]]]) -> tuple[Floats, Floats]:
+    """Each setting has randomizations of its own, so their variances add. They share the calibration."""
+    values, variances, errors = zip(*parts, strict=True)
+    shared = [np.square(np.sum(own, axis=0)).sum() for own in zip(*errors, strict=True)]
+    return np.sum(values, axis=0), np.sum(variances, axis=0) + shared
+
+
+def _as_ibm(reading: TermMeans, shots: Shots) -> TermMeans:
+    """IBM's mean is over the kept shots for the constant term too, though that adds to the error."""
+    if reading.kept is None:
+        return reading
+    kept, errors = shots.totals / shots.totals.mean(), reading.calibration
+    return TermMeans(
+        np.vstack([reading.terms, reading.constant * kept]),
+        kept=np.vstack([reading.kept, kept]),
+        calibration=None if errors is None else np.pad(errors, [(0, 1), (0, 0)]),
+    )
+
+
+def _check_label_order(observable: Any, bases: list[str], is_task: bool) -> None:
+    """An item of an `ObservablesArray` is a plain dict, whose labels end at bit 0 while ours start there."""
+    is_dict = isinstance(observable, Mapping)
+    if not is_dict and not (is_task and isinstance(observable, str)):
+        return
+    labels = list(observable) if is_dict else [observable]
+    if not all(re.fullmatch(f"[IXYZ]{{{len(bases[0])}}}", str(label)) for label in labels):
+        return
+    if is_dict and not all(isinstance(coefficient, float) for coefficient in observable.values()):
+        return
+    terms = observable if is_dict else {observable: 1.0}
+    lopsided = [label for label in labels if terms.get(label[::-1]) != terms[label]]
+    reversed_terms = (parse_pauli(label, reverse=True)[0] for label in labels)
+    if not lopsided or not all(any(measures(own, pauli) for own in bases) for pauli in reversed_terms):
+        return
+    ours, theirs = (sparse_label(parse_pauli(lopsided[0], reverse=own)[0]) for own in (False, True))
+    finding = (
+        f"The label {lopsided[0]!r} is {ours} to cv4q, but {theirs} if it comes from Qiskit or a stored job."
+    )
+    advice = "Pass the ObservablesArray itself, its slice(i) or a SparsePauliOp; or write the label sparse."
+    if is_task and is_dict:
+        raise ValueError(f"{finding} {advice}")
+    warnings.warn(f"{finding} It is read as {ours}. {advice}", ReliabilityWarning, stacklevel=3)
+
+
+def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
+    excess = np.zeros(len(boxes))  # (γ − 1)/2
+    for box, (ref, modifier) in enumerate(boxes):
+        rates = np.array(arguments[f"pauli_lindblad_maps.{ref}"].rates)
+        for name in (f"noise_scales.{modifier}", f"local_scales.{modifier}"):
+            if name in arguments:
+                rates = rates * arguments[name]
+        if rates.sum() > 0:
+            warnings.warn(
+                f"The boxes with the noise {ref!r} added that noise instead of cancelling it, so the "
+                "estimate is not of the noiseless value. PEC needs a noise scale of -1.",
+                ReliabilityWarning,
+                stacklevel=3,
+            )
+        # A generator with a positive rate is drawn with its true probability and has no sign.
+        excess[box] = np.expm1(-2 * rates[rates < 0].sum()) / 2
+    return QPD(np.c_[1 + excess, -excess], groups=[ref for ref, _ in boxes])
+
+
+def _shared_out(sums: list[PauliSum], bases: dict[Setting, str]) -> dict[Setting, list[PauliSum]]:
+    """Each setting's share of each observable. Settings with no share are left out."""
+    shares: dict[Setting, list[dict[Pauli, float]]] = {}
+    for number, observable in enumerate(sums):
+        for pauli, coefficient in observable.terms():
+            able = [s for s, letters in bases.items() if measures(letters, pauli)]
+            if not able:
+                raise ValueError(
+                    f"The term {sparse_label(pauli)} of observable {number} cannot be measured in "
+                    f"{' or '.join(dict.fromkeys(bases.values()))}, the bases from bit 0. If "
+                    "gates of your own changed a basis, and no ChangeBasis did, pass it as basis."
+                )
+            shares.setdefault(able[0], [{} for _ in sums])[number][pauli] = coefficient
+    return {setting: [PauliSum(terms) for terms in share] for setting, share in shares.items()}

@@ -1,0 +1,67 @@
+"""The types of arrays, and checks that turn users' arrays into ones that the inner code can trust."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer[Any]]
+Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
+_CELLS_PER_BLOCK = 1 << 20
+
+
+def place(name: str, axes: Sequence[str], index: Sequence[int] | Integers) -> str:
+    """Name one cell of an array, such as `x[instance 3, observable 0]`."""
+    inside = ", ".join(f"{axis} {i}" for axis, i in zip(axes, index, strict=False))
+    return f"{name}[{inside}]" if inside else name
+
+
+def real_array(values: Any, name: str, axes: Sequence[str]) -> Floats:
+    """Convert to finite floats. `axes` names the dimensions, of which there may be fewer."""
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        if np.iscomplexobj(array):
+            if np.any(array.imag):
+                raise ValueError("some are complex")
+            array = array.real
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers, [{', '.join(axes)}]: {error}") from None
+    if array.ndim > len(axes):
+        raise ValueError(f"{name} has shape {array.shape}, but its axes should be [{', '.join(axes)}].")
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0]
+        raise ValueError(f"{place(name, axes, index)} is {array[tuple(index)]}; it must be a finite number.")
+    return array
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def ragged_array(rows: Any, name: str) -> tuple[Floats, Integers]:
+    """Flatten `rows[site][term]`, whose sites may differ in length, to (values, length of each site)."""
+    try:
+        lengths = np.array([len(row) for row in rows], dtype=np.int64)
+    except TypeError:
+        raise ValueError(
+            f"{name} must hold one list of numbers per site, such as [[1.1, -0.1], [1.2, -0.2]]."
+        ) from None
+    if lengths.size == 0:
+        return np.zeros(0), lengths
+    if lengths.min() == 0:
+        raise ValueError(f"{name}[site {lengths.argmin()}] has no terms.")
+    if lengths.min() == lengths.max():
+        return real_array(rows, name, ("site", "term")).flatten(), lengths
+    sites = [real_array(row, f"{name}[site {m}]", ("term",)) for m, row in enumerate(rows)]
+    return np.concatenate(sites), lengths
+
+
+def row_blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Cut a table into blocks of rows, small enough that their temporaries stay in cache."""
+    step = max(1, _CELLS_PER_BLOCK // max(columns, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))

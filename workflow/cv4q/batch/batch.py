@@ -1,0 +1,208 @@
+"""`cv4q.Batch`: from a circuit to a device and back."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction
+
+from cv4q.arrays import Integers, Seed, whole_number
+from cv4q.batch import for_sampler, stretches
+from cv4q.batch.by_job import Keep, by_job, pieces
+from cv4q.batch.file import read_batch, write_batch
+from cv4q.batch.job_shots import JobShots
+from cv4q.batch.limits import JOB_SHOTS
+from cv4q.batch.record import Record
+from cv4q.batch.stages import check_twirlable
+from cv4q.batch.templates import Templates
+from cv4q.opening import FilePath
+from cv4q.public import Public, inner
+from cv4q.quantum.from_results import estimate_from_shots
+from cv4q.quantum.paulis.observables import observable_list, pauli_sum
+from cv4q.quantum.pec import PEC
+from cv4q.quantum.shots.result_files import read_job_results
+from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.sample import Sample
+
+
+class Batch(Public[Record]):
+    """PEC instances, twirled and ready for a device, and then the shots that they gave.
+
+    It submits nothing. Its circuits are on the qubits of `pec`'s, and need no more transpiling than that.
+
+    Args:
+        observables: One or a list, as for `PEC.estimate`. They decide the bases.
+        instances: Each runs in every basis.
+        shots: For each instance and basis.
+        calibration: Randomizations of the readout calibration, each of `shots` shots; 0 leaves readout
+            errors uncorrected. Default: an eighth of the instances, and at least 64.
+        job_shots: The most shots in one job. Default: IBM's limit.
+    """
+
+    def __init__(
+        self,
+        pec: PEC,
+        observables: Any,
+        instances: int = 1000,
+        shots: int = 64,
+        seed: Seed = None,
+        *,
+        calibration: int | None = None,
+        job_shots: int = JOB_SHOTS,
+    ) -> None:
+        if not isinstance(pec, PEC):
+            raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
+        core, (listed, several) = inner(pec), observable_list(observables)
+        check_twirlable(core.circuit)
+        core.warn_if_rough()
+        rng = np.random.default_rng(seed)
+        self._inner = Record.draw(
+            core,
+            {_name(own, n, listed): pauli_sum(own, core.circuit.qubits) for n, own in enumerate(listed)},
+            core.qpd.sample(whole_number(instances, "instances", 4), rng),
+            shots,
+            rng,
+            calibration=calibration,
+            job_shots=job_shots,
+            several=several,
+            attachments=stretches.attachments(core.circuit),
+        )
+
+    def __repr__(self) -> str:
+        own = self._inner
+        return (
+            f"Batch({own.identity:.8}: instances={len(own.k)}, bases={len(own.bases)}, shots={own.shots}, "
+            f"calibration={own.calibration}, jobs={own.jobs}, missing={len(own.missing)})"
+        )
+
+    @staticmethod
+    def boxes(circuit: QuantumCircuit, *, pack: bool = True) -> list[CircuitInstruction]:
+        """The twirled box of each type of layer that a batch of this circuit runs, for `NoiseLearnerV3`.
+
+        `cv4q.Noise(result, boxes=boxes)` takes the learner's result back. `pack` is as for `PEC`.
+        """
+        from cv4q.batch.for_executor import learning_boxes
+
+        return learning_boxes(circuit, pack)
+
+    @classmethod
+    def load(cls, path: FilePath) -> Self:
+        self = cls.__new__(cls)
+        self._inner = read_batch(path)
+        return self
+
+    def save(self, path: FilePath) -> None:
+        """Write one NetCDF file. Results of this batch that it has already are kept, and taken up.
+
+        A file that holds anything else is not overwritten.
+        """
+        self._inner = write_batch(path, self._inner)
+
+    @property
+    def k(self) -> Integers:
+        """The instances, [instance, site]."""
+        k = self._inner.k.view()
+        k.flags.writeable = False
+        return k
+
+    @property
+    def qubits(self) -> list[int]:
+        """The qubit that each circuit measures into each bit of its register `meas`."""
+        return list(self._inner.measured)
+
+    @property
+    def jobs(self) -> range:
+        """Each has its share of the instances, in every basis, and of the calibration."""
+        return range(self._inner.jobs)
+
+    @property
+    def missing(self) -> list[int]:
+        """The jobs whose results have not been added."""
+        return self._inner.missing
+
+    def executor_program(self, job: int | None = None) -> Any:
+        """A `QuantumProgram` for IBM's Executor, which twirls it. Name the job if there are several."""
+        from cv4q.batch.for_executor import executor_program
+
+        return executor_program(self._templates, self._job(job))
+
+    def sampler_pubs(self, job: int | None = None) -> list[for_sampler.Pub]:
+        """PUBs for any SamplerV2, already twirled: one for each basis, then the calibration."""
+        return for_sampler.sampler_pubs(self._templates, self._job(job))
+
+    def circuits(self, job: int | None = None) -> list[QuantumCircuit]:
+        """The PUBs' circuits one by one, without parameters, for any other way of running them."""
+        return for_sampler.bound_circuits(self._templates, self._job(job))
+
+    def add(self, result: Any, job: int | None = None, *, keep: Keep = None) -> None:
+        """Put in the results of whole jobs. Those of another batch are refused, and none are replaced.
+
+        Args:
+            result: What the Executor's or a sampler's `job.result()` gave; or counts, in the order of
+                `circuits`, whose keys end with bit 0; or the path of a JSON file with counts or a job's
+                result; or a list of any of these.
+            job: Whose results they are, if they are of one job among several and do not say so themselves.
+            keep: For post-selection, a function from one item's registers, each booleans [run, shot, bit],
+                to the shots to keep, [run, shot]. Or a list of those masks, one for each item or PUB.
+        """
+        self._inner = self._inner.with_results(self._results(result, job, keep))
+
+    def estimate(
+        self,
+        result: Any = None,
+        method: Any = "surrogate",
+        terms: int = 256,
+        *,
+        observables: Any = None,
+        keep: Keep = None,
+        seed: Seed = 0,
+    ) -> Estimate:
+        """As `PEC.estimate`, with readout errors corrected and the calibration's error in the error bar.
+
+        Args:
+            result: As for `add`, but used for this call only. Default: the results that were added.
+            observables: Others than the batch's own, if its bases measure them.
+        """
+        record = self._inner
+        if result is not None:
+            record = replace(record, results=record.results | self._results(result, None, keep))
+        elif keep is not None:
+            raise ValueError("keep needs the result to which it applies.")
+        sums, several = list(record.observables.values()), record.several
+        if observables is not None:
+            listed, several = observable_list(observables)
+            sums = [pauli_sum(own, record.core.circuit.qubits) for own in listed]
+        sample, shots = Sample(record.core.qpd, record.k, seed), record.shots_by_basis()
+        found = estimate_from_shots(
+            record.core, sample, shots, sums, method, terms, record.calibration_shots()
+        )
+        return shaped(found, several=several)
+
+    @cached_property
+    def _templates(self) -> Templates:
+        return Templates(self._inner)
+
+    def _job(self, job: int | None) -> int:
+        count = self._inner.jobs
+        if job is None and count > 1:
+            raise ValueError(
+                f"The batch is split into {count} jobs, to fit the limits of one. Name the job, in a loop "
+                "such as `for job in batch.missing`."
+            )
+        if job is not None and whole_number(job, "job", 0) >= count:
+            raise ValueError(f"There is no job {job}; the last is {count - 1}.")
+        return int(job or 0)
+
+    def _results(self, result: Any, job: int | None, keep: Keep) -> dict[int, JobShots]:
+        found = list(pieces(result, read_job_results))
+        return by_job(self._inner, found, None if job is None else self._job(job), keep)
+
+
+def _name(observable: Any, number: int, listed: list[Any]) -> str:
+    """For `cv4q estimate`: a label as it was given, and anything else by its place."""
+    is_label = (
+        isinstance(observable, str) and [own for own in listed if isinstance(own, str)].count(observable) == 1
+    )
+    return observable if is_label else str(number)

@@ -1,0 +1,122 @@
+"""A batch's jobs for any sampler. cv4q twirls them itself, by the angles of a template's dressings."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from cv4q.arrays import Floats, Integers
+from cv4q.batch.job_shots import unpack
+from cv4q.batch.record import Item
+from cv4q.batch.stages import PAULI_MATRICES, Dressing, images, move_before, operation
+from cv4q.batch.templates import Templates
+from cv4q.quantum.circuits.device_gates import euler_basis
+from cv4q.quantum.shots.tags import KEY
+
+Pub = tuple[QuantumCircuit, Floats, int]
+
+_MAX_ANGLES = 2**28  # of one job
+
+
+def sampler_pubs(templates: Templates, job: int) -> list[Pub]:
+    record, pubs = templates.record, []
+    runs, dressings = record.runs(job), sum(len(stage.dressings) for stage in templates.stages(0))
+    if 3 * runs * dressings > _MAX_ANGLES:
+        raise ValueError(
+            f"Job {job} would need {24 * runs * dressings / 2**30:,.0f} GiB of angles. Make the batch with "
+            f"job_shots={_MAX_ANGLES // (3 * dressings) * record.shots:_} or fewer."
+        )
+    for item in record.items(job):
+        circuit, angles = _twirled(templates, item)
+        circuit.metadata = _tag(record.identity, job, item.runs.start)
+        pubs.append((circuit, angles, record.shots))
+    return pubs
+
+
+def bound_circuits(templates: Templates, job: int) -> list[QuantumCircuit]:
+    pubs = sampler_pubs(templates, job)
+    circuits = [template.assign_parameters(row) for template, angles, _ in pubs for row in angles]
+    for run, circuit in enumerate(circuits):
+        circuit.metadata = _tag(templates.record.identity, job, run)
+    return circuits
+
+
+def _tag(identity: str, job: int, run: int) -> dict[str, Any]:
+    return {KEY: {"batch": identity, "job": job, "run": run}}
+
+
+def _twirled(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
+    record, used = templates.record, templates.circuit.used
+    writer, (*layers, last) = _Writer(templates, item.size), templates.stages(item.basis)
+    none = np.zeros_like(writer.pending)
+    inserted = none[None] if item.basis is None else templates.insertions(item.rows)
+    for number, stage in enumerate(layers):
+        parts = unpack(record.twirls[item.basis, item.rows, number], len(used)).view(np.uint8)
+        after = none.copy()
+        after[used] = (parts[:, 0] | parts[:, 1] << 1).T
+        move_before(stage.pairs, before := after.copy())
+        writer.wait(stage.waits)
+        writer.dress(stage.dressings, before ^ inserted[number])
+        writer.circuit.barrier(used)
+        for gate in (*stage.pairs, *stage.delays):
+            writer.circuit.append(operation(gate), gate.qubits, copy=False)
+        writer.circuit.barrier(used)
+        writer.pending = after
+
+    flips = none.copy()
+    flips[record.measured] = unpack(record.own_flips(item), len(record.measured)).T
+    writer.wait(last.waits)
+    writer.pending ^= inserted[-1]
+    writer.dress(last.dressings, flips)
+    writer.circuit.barrier(list(last.dressings))
+    writer.circuit.measure(record.measured, writer.circuit.clbits)
+    return writer.circuit, np.concatenate(writer.angles, axis=1)
+
+
+class _Writer:
+    """Writes a template, and each run's angles."""
+
+    def __init__(self, templates: Templates, runs: int) -> None:
+        self.circuit = templates.empty()
+        self.pending = np.zeros((self.circuit.num_qubits, runs), np.uint8)  # twirls not yet undone
+        self.angles: list[Floats] = []  # each [run, parameter]
+        self._basis = (euler_basis(templates.circuit) or "ZSX").replace("ZSXX", "ZSX").replace("U321", "U3")
+        self._form = [own.operation for own in _decomposed(np.eye(2), self._basis)]
+        self._parameters = ParameterVector("angle")
+
+    def wait(self, waits: list[Any]) -> None:
+        for step in waits:
+            if isinstance(step, Dressing):
+                self.dress({step.qubit: step.matrix}, None)
+                continue
+            self.circuit.append(operation(step), step.qubits, copy=False)
+            if not step.unit:
+                self.pending[step.qubits[0]] = images(step.matrix)[self.pending[step.qubits[0]]]
+
+    def dress(self, matrices: dict[int, np.ndarray], then: Integers | None) -> None:
+        """On each qubit: undo the twirl, apply the matrix, then the Pauli `then[qubit, run]`."""
+        for qubit, matrix in matrices.items():
+            table, start = _angles(matrix.astype(complex).tobytes(), self._basis), len(self._parameters)
+            self.angles.append(table[0 if then is None else then[qubit], self.pending[qubit]])
+            self.pending[qubit] = 0
+            self._parameters.resize(start + table.shape[-1])
+            parameters = (self._parameters[start + n] for n in range(table.shape[-1]))
+            for gate in self._form:
+                own = gate.base_class(*(next(parameters) for _ in gate.params))
+                self.circuit.append(own, [qubit], copy=False)
+
+
+@lru_cache(maxsize=4096)
+def _angles(matrix: bytes, basis: str) -> Floats:
+    """Of a dressing between two Paulis, [the one after, the one before, parameter]."""
+    products = PAULI_MATRICES[:, None] @ np.frombuffer(matrix, complex).reshape(2, 2) @ PAULI_MATRICES
+    gates = (gate for product in products.reshape(-1, 2, 2) for gate in _decomposed(product, basis))
+    return np.array([angle for gate in gates for angle in gate.params]).reshape(4, 4, -1)
+
+
+def _decomposed(matrix: np.ndarray, basis: str) -> list[Any]:
+    """Unless it is simplified, every matrix gives the same gates."""
+    return list(OneQubitEulerDecomposer(basis)(matrix, simplify=False).data)

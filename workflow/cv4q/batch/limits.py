@@ -1,0 +1,42 @@
+"""How many jobs a batch needs.
+
+The limits are those of https://quantum.cloud.ibm.com/docs/guides/job-limits, and so are the numbers of
+control instructions for each gate.
+"""
+
+from collections import Counter
+
+from cv4q.quantum.circuits.layered import Layer, LayeredCircuit
+
+JOB_SHOTS = 10_000_000
+JOB_INSTRUCTIONS = 26_800_000  # on each qubit
+
+_DRESSING, _PAIR, _SINGLE, _DELAY = 7, 5, 2, 1  # a dressing is three RZ and two SX
+_EACH_CIRCUIT = 50 + 17 + 10  # initialisation, reset and measurement
+
+
+def instructions(circuit: LayeredCircuit) -> int:
+    """At least as many as any qubit has in one twirled instance."""
+    gates = [gate for step in circuit.steps for gate in (step.delays if isinstance(step, Layer) else [step])]
+    # The gates of a qubit that waits may stay as they are, and each delay may need a dressing before it.
+    waiting = {gate.qubits for gate in gates if gate.unit}
+    extra: Counter[tuple[int, ...]] = Counter()
+    for gate in (gate for gate in gates if gate.qubits in waiting):
+        extra[gate.qubits] += _DELAY + _DRESSING if gate.unit else _SINGLE
+    layers = len(circuit.layer_types)
+    return _EACH_CIRCUIT + _DRESSING + layers * (_DRESSING + _PAIR) + max(extra.values(), default=0)
+
+
+def job_count(
+    circuit: LayeredCircuit, instances: int, bases: int, calibration: int, shots: int, job_shots: int
+) -> int:
+    """The fewest jobs that fit, if each has an equal share of the instances and of the calibration."""
+    most = min(job_shots // shots, JOB_INSTRUCTIONS // instructions(circuit))
+    for jobs in range(-(-(instances * bases + calibration) // max(most, 1)), max(instances, calibration) + 1):
+        if -(-instances // jobs) * bases + -(-calibration // jobs) <= most:
+            return jobs
+    raise ValueError(
+        f"A job must hold one instance in {bases} bases{' and one calibration circuit' * bool(calibration)}, "
+        f"but at {shots:,} shots each it holds {most} circuits. Its limits are {job_shots:,} shots and "
+        f"{JOB_INSTRUCTIONS:,} instructions on a qubit."
+    )

@@ -1,0 +1,30 @@
+"""What the sampler's and the Executor's circuits share."""
+
+from qiskit import ClassicalRegister, QuantumCircuit
+
+from cv4q.arrays import Integers
+from cv4q.batch.record import REGISTER, Record
+from cv4q.batch.stages import Stage, at_rest, check_twirlable, insertions, stages, with_basis
+from cv4q.batch.stretches import restored
+from cv4q.quantum.instances import empty_circuit
+
+
+class Templates:
+    def __init__(self, record: Record) -> None:
+        self.record, self.circuit = record, restored(record)
+        check_twirlable(self.circuit)
+        self._stages = stages(self.circuit, record.measured)
+
+    def empty(self, *, stretches: bool = True) -> QuantumCircuit:
+        """With the circuit's layout, and a bit for each measured qubit."""
+        circuit = empty_circuit(self.circuit, ClassicalRegister(len(self.record.measured), REGISTER))
+        return circuit if stretches else circuit.copy_empty_like(vars_mode="drop")
+
+    def stages(self, basis: int | None) -> list[Stage]:
+        if basis is None:
+            return [at_rest(self.record.measured)]
+        return [*self._stages[:-1], with_basis(self._stages[-1], self.record.bases[basis])]
+
+    def insertions(self, rows: slice) -> Integers:
+        """[stage, qubit, instance]"""
+        return insertions(self.circuit, self.record.core.channels, self._stages, self.record.k[rows])

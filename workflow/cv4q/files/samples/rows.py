@@ -1,0 +1,181 @@
+"""Which rows of a samples table belong to one instance, as in the long format or with a row per shot.
+
+Rows of one instance share their draw, so they are not independent: counted singly, they would make the error
+bar too small.
+"""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cv4q.arrays import Floats, Integers
+from cv4q.files.samples.roles import Role
+from cv4q.files.tables.cells import label_key, quoted
+from cv4q.files.tables.table import Table
+
+_CHANCE = 1e-3  # of equal draws in independent rows, below which a mere index is taken to number instances
+_MIN_BLOCKS = 12  # independent signs give this many blocks with a common divisor once in 40,000 tables
+_MIN_FOR_A_SWEEP = 8
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Equal things, numbered in the order in which they first appear."""
+
+    number: Integers  # [row]
+    first: Integers  # [group], its first row
+
+    @classmethod
+    def of(cls, things: Iterable[object]) -> "Groups":
+        seen: dict[object, int] = {}
+        number = np.array([seen.setdefault(thing, len(seen)) for thing in things])
+        return cls(number, np.unique(number, return_index=True)[1])
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def differing(self, values: np.ndarray) -> Integers:
+        """The rows whose value is not that of their group's first row."""
+        return np.flatnonzero(values != values[self.first][self.number])
+
+
+def find_instances(table: Table, roles: dict[int, Role], draws: np.ndarray, names: Groups | None) -> Groups:
+    """Group the rows by instance.
+
+    Args:
+        draws: The weight or the terms of each row, [row] or [row, site].
+        names: In the long format, the rows by observable.
+    """
+    has_shots = any(
+        role is Role.SHOT and 1 < len(set(table.cells(column))) < len(table) for column, role in roles.items()
+    )
+    numberings = [(c, r) for r in (Role.INSTANCE, Role.NUMBERING) for c in roles if roles[c] is r]
+    candidates = [(quoted(table.header[c]), table.cells(c), role is Role.INSTANCE) for c, role in numberings]
+    if table.row_names:
+        candidates.append(("without a name", table.row_names.split("\n"), False))
+    for title, cells, is_certain in candidates:
+        if is_certain and "" in cells:
+            raise ValueError(f"{table.row_place(cells.index(''))}, column {title}: the cell is empty.")
+        if 1 < len(set(cells)) < len(cells):
+            keys = {cell: label_key(cell) if cell[:1].isdigit() else cell for cell in set(cells)}
+            groups = Groups.of(map(keys.__getitem__, cells))
+            is_expected = has_shots or names is not None
+            if _are_instances(table, title, groups, _numbered(draws), is_certain, is_expected):
+                return groups
+        elif is_certain and names is None and len(set(cells)) > 1:
+            return _single_rows(len(table))
+    if has_shots:
+        raise ValueError(
+            f"{table.path} has a row per shot, but does not say which rows belong to one instance. Number "
+            "the instances in a column 'instance'."
+        )
+    groups = _single_rows(len(table)) if names is None else _by_order(table, names, _numbered(draws))
+    if draws.ndim == 1:  # with terms, the estimate has a guard of its own
+        _warn_of_blocks(table, draws[groups.first])
+    return groups
+
+
+def _single_rows(rows: int) -> Groups:
+    return Groups(np.arange(rows), np.arange(rows))
+
+
+def _numbered(draws: np.ndarray) -> Integers:
+    return Groups.of(draws.tolist() if draws.ndim == 1 else map(np.ndarray.tobytes, draws)).number
+
+
+def _are_instances(
+    table: Table, title: str, groups: Groups, draws: Integers, is_certain: bool, is_expected: bool
+) -> bool:
+    """Whether a column's repeats mark one instance's rows. They may also come from joining two tables."""
+    wrong, repeats = groups.differing(draws), len(draws) - len(groups)
+    chance = ((np.bincount(draws) / len(draws)) ** 2).sum()  # that two independent rows have the same draw
+    blocks = 1 + np.count_nonzero(np.diff(groups.number))
+    is_orderly = blocks == len(groups) or np.ptp(np.bincount(groups.number)) == 0
+    if not len(wrong) and (is_certain or is_expected or (is_orderly and chance**repeats < _CHANCE)):
+        return True
+    looks_independent = len(wrong) > repeats * (1 - chance) / 2
+    if is_certain and (is_expected or blocks < len(draws) or not looks_independent):
+        first = groups.first[groups.number[wrong[0]]]
+        raise ValueError(
+            f"{table.row_place(wrong[0])}: the column {title} gives this row the instance of {table.unit} "
+            f"{table.lines[first]}, but their weights or terms differ. Give each draw a number of its own."
+        )
+    if is_certain or not (looks_independent or is_expected):
+        warnings.warn(
+            f"{table.path}: the column {title} has repeats, but each row is read as a draw of its own. If an "
+            "instance has several rows, the error bar is too small: give them, and no other row, one number "
+            "in a column 'instance'.",
+            stacklevel=1,
+        )
+    return False
+
+
+def _by_order(table: Table, names: Groups, draws: Integers) -> Groups:
+    """Without instance numbers, the nth rows of all observables are one instance."""
+    counts = np.bincount(names.number)
+    if np.ptp(counts) == 0:
+        rows = np.argsort(names.number, kind="stable").reshape(len(names), -1)
+        if (draws[rows] == draws[rows[0]]).all():
+            number = np.empty(len(table), int)
+            number[rows] = np.arange(counts[0])
+            return Groups(number, rows[0])
+    raise ValueError(
+        f"{table.path} has a row per observable, but does not say which rows belong to one instance. Number "
+        "the instances in a column 'instance', or choose one observable with --observables."
+    )
+
+
+def _warn_of_blocks(table: Table, weights: Floats) -> None:
+    edges = np.r_[np.flatnonzero(np.diff(weights)) + 1, len(weights)]
+    if len(edges) >= _MIN_BLOCKS and (size := np.gcd.reduce(edges)) > 1:
+        warnings.warn(
+            f"{table.path}: the weights come in blocks of {size} equal ones. If a block is one instance, "
+            "with a row per shot, the error bar is too small: number the instances in a column 'instance'.",
+            stacklevel=1,
+        )
+
+
+def refuse_sweeps(table: Table, cells: Integers, columns: Sequence[int]) -> None:
+    """Rows with the same entry of `cells` get averaged, so no column may run through settings in them."""
+    counts = np.bincount(cells)
+    if np.ptp(counts) or len(counts) < _MIN_FOR_A_SWEEP:
+        return
+    rows = np.argsort(cells, kind="stable").reshape(len(counts), -1)
+    for column in columns:
+        own = Groups.of(table.cells(column))
+        values = np.sort(own.number[rows], axis=1)
+        # Two outcomes of a shot can fall evenly by chance, but hardly in the same order each time.
+        is_outcome = {label_key(table.cells(column)[row]).lstrip("-") for row in own.first[:3]} <= {"0", "1"}
+        pattern = own.number[rows] if is_outcome else values
+        if len(own) > 1 and (pattern == pattern[0]).all():
+            raise ValueError(
+                f"{table.path}: every instance has rows for the same {len(own):,} values of "
+                f"{quoted(table.header[column])}, so they are not its shots and cannot be averaged. Name the "
+                "column 'observable' to estimate each value apart, or 'shot' if it only numbers the shots."
+            )
+
+
+def shots_per_row(table: Table, roles: dict[int, Role], cells: Integers) -> Floats:
+    """What each row counts for in its instance's mean: its count of an outcome, or else its shots."""
+    for role in (Role.COUNT, Role.SHOTS):
+        for column in (column for column in roles if roles[column] is role):
+            shots = table.numbers([column])[:, 0]
+            if _counts_up(shots, cells):
+                continue
+            for row in np.flatnonzero((shots < 0) | (np.bincount(cells, shots)[cells] <= 0))[:1]:
+                raise ValueError(f"{table.place(row, column)}: this cannot be a number of shots.")
+            warnings.warn(
+                f"{table.path}: within an instance, each row counts by its {quoted(table.header[column])}.",
+                stacklevel=1,
+            )
+            return shots
+    return np.ones(len(table))
+
+
+def _counts_up(values: Floats, cells: Integers) -> bool:
+    """Whether the values number each cell's rows, whatever their column is called."""
+    order = np.lexsort((values, cells))
+    positions = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
+    return any((values[order] == positions + start).all() for start in (0, 1))

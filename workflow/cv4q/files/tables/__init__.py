@@ -1,0 +1,1 @@
+"""Users' tables, from CSV, JSON or Excel."""

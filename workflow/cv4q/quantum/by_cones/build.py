@@ -1,0 +1,131 @@
+"""Builds the cones and models of a circuit's observables on first use, and keeps them for later samples."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from cv4q.quantum.by_cones.estimator import ConeSum
+from cv4q.quantum.by_cones.leaks import Surroundings
+from cv4q.quantum.by_cones.patches import Part, Patch, find_patches, whole_patch
+from cv4q.quantum.cones import LightCones, Reach
+from cv4q.quantum.noise.scales import Scales
+from cv4q.quantum.paulis.bit_sets import members
+from cv4q.quantum.paulis.labels import Pauli, sparse_label
+from cv4q.quantum.paulis.observables import Observable, PauliSum, WeightAverage, listed
+from cv4q.quantum.rotations import RotationProgram, Sites
+from cv4q.quantum.surrogate.backward_pass import backward_pass
+from cv4q.quantum.surrogate.noise_shift import RateErrors
+from cv4q.quantum.surrogate.propagation import Propagation, propagate
+from cv4q.statistics.qpd import FlatQPD
+
+MAX_MIXES = 2**26  # terms times rotations in a light cone; and the mixes that an observable's models keep
+_BYTES_PER_MIX = 28
+_LEAST_CANDIDATES = 1024
+PatchModel = tuple[Patch, Propagation | None]
+_KEPT = 4096
+
+
+def term_by_term(
+    cones: LightCones, observable: PauliSum, patches: Sequence[Patch], terms: int | None
+) -> list[PatchModel]:
+    """Each of `observable.varying` has a weight of its own. Without `terms` nothing is modelled."""
+    listed, built, mixes = list(observable.varying.items()), [], 0
+    for patch in patches:
+        own = [listed[number] for number in patch.terms]
+        model = None if terms is None else _model(cones, patch.reach, own, terms, apart=True)
+        built.append((patch, model))
+        if (mixes := mixes + (len(model.mixes) if model else 0)) > MAX_MIXES:
+            raise ValueError(
+                f"With terms={terms:,} this observable's models would need over "
+                f"{mixes * _BYTES_PER_MIX / 2**30:.1f} GiB. Use fewer terms, or the method lightcone."
+            )
+    return built
+
+
+def as_a_whole(cones: LightCones, observable: Observable, terms: int | None) -> list[PatchModel]:
+    """The observable is one term, with the weight of all its cones."""
+    if isinstance(observable, WeightAverage):  # all its terms are equally large, and there may be 1e37
+        listed = list(itertools.islice(observable.terms(), max(terms or 0, _LEAST_CANDIDATES)))
+        reach = cones.reach(observable.factors)
+    else:  # a constant needs no model: the weight is a control anyway
+        listed = list(observable.varying.items())
+        reach = cones.reach({factor for pauli, _ in listed for factor in pauli})
+    return [(whole_patch(reach), None if terms is None else _model(cones, reach, listed, terms, apart=False))]
+
+
+def _model(
+    cones: LightCones, reach: Reach, listed: Sequence[tuple[Pauli, float]], budget: int, *, apart: bool
+) -> Propagation:
+    cone, budget = cones.cone(reach), min(budget, 4 ** cones.width(reach))
+    if (mixes := budget * len(cone.angles)) > MAX_MIXES:
+        raise ValueError(
+            f"{budget:,} terms through {len(cone.angles):,} rotations could need "
+            f"{mixes * _BYTES_PER_MIX / 2**30:.1f} GiB; the limit for this circuit and observable is "
+            f"terms={MAX_MIXES // len(cone.angles)}."
+        )
+    paulis, signs = cones.program.measured([pauli for pauli, _ in listed])
+    coefficients = signs * np.array([coefficient for _, coefficient in listed], dtype=float)
+    schedule = backward_pass(cones.program, cone)
+    return propagate(cone, schedule, paulis[:, cone.words], coefficients, budget, apart=apart)
+
+
+class ConeEstimators:
+    def __init__(
+        self,
+        program: RotationProgram,
+        sites: Sites,
+        qpd: FlatQPD,
+        scales: Scales | None,
+        errors: RateErrors | None,
+    ) -> None:
+        """The QPD's groups must be labelled with their qubits."""
+        self.cones = LightCones(
+            program, sites, scales.values if scales else 1.0, errors.sizes if errors else 0.0
+        )
+        self.qpd, self._errors = qpd, errors
+        self._bounds = scales.bounds if scales else {}
+        self._surroundings = Surroundings(qpd.group_labels, qpd.groups)
+        self._patches = lru_cache(_KEPT)(
+            lambda observable: find_patches(self.cones, list(observable.varying))
+        )
+        self.cone_sum = lru_cache(_KEPT)(self._cone_sum)
+        self.bias_bound = lru_cache(_KEPT)(self._bias_bound)
+
+    def assemble(
+        self, name: str, observable: Observable, built: Sequence[PatchModel], qpd: FlatQPD
+    ) -> ConeSum:
+        factors, sizes = [observable.factors], np.ones(1)
+        if isinstance(observable, PauliSum) and sum(len(patch.terms) for patch, _ in built) > 1:
+            factors, sizes = list(observable.varying), np.abs(list(observable.varying.values()))
+        parts = [Part(patch, model, qpd, sizes[patch.terms]) for patch, model in built]
+        near = [
+            self._surroundings.around(patch.sites, {qubit for t in patch.terms for qubit, _ in factors[t]})
+            for patch, _ in built
+        ]
+        return ConeSum(name, parts, near, qpd, self._errors)
+
+    def _cone_sum(self, observable: Observable, terms: int | None) -> ConeSum:
+        """The surrogate with this budget, or `lightcone` without one. Only a `PauliSum` is taken apart."""
+        if isinstance(observable, PauliSum):
+            built = term_by_term(self.cones, observable, self._patches(observable), terms)
+        else:
+            built = as_a_whole(self.cones, observable, terms)
+        return self.assemble("lightcone" if terms is None else "surrogate", observable, built, self.qpd)
+
+    def _bias_bound(self, observable: Observable) -> float:
+        """Σ |c|·bound, with each Pauli's bound from the scales or from its cone, whichever is less."""
+        observable = listed(observable)
+        if not isinstance(observable, PauliSum):
+            return self._cone_bound(observable.factors)
+        return math.fsum(
+            abs(c) * min(self._cone_bound(pauli), self._bounds.get(sparse_label(pauli), math.inf))
+            for pauli, c in observable.varying.items()
+        )
+
+    def _cone_bound(self, factors: Pauli) -> float:
+        """Twice the chance that any uncancelled error occurs in the cone, for a result from −1 to 1."""
+        rates = self.cones.remaining[members(self.cones.reach(factors).sites)]
+        return -2 * math.expm1(np.log1p(np.expm1(-2 * rates) / 2).sum()) + 0.0

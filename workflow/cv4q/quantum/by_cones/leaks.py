@@ -1,0 +1,74 @@
+"""Tests whether results depend on insertions outside their light cones, which would bias the cone methods.
+
+Such insertions are independent of the result, and their number has a known distribution. The tests set that
+number against the result without any weight, so they keep their power however large the whole γ is. They
+count the insertions beside the cone, where crosstalk would show, and those anywhere outside it, where the
+result of another qubit would.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from cv4q.arrays import Floats, Integers
+from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.plausibility import ALARM
+
+_SUSPICIOUS = 5.0  # standard errors
+_TILTS = np.sqrt(2 * ALARM) * np.array([-1.0, -0.4, 0.4, 1.0])
+
+
+class Surroundings:
+    """The sites on the qubits that some sites act on."""
+
+    def __init__(self, supports: Sequence[tuple[int, ...]], kinds: Integers) -> None:
+        """`supports[kinds[site]]` are a site's qubits."""
+        self._supports, self._kinds = supports, kinds
+        self._sites = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
+        self._on: dict[int, list[int]] = defaultdict(list)
+        for kind, qubits in enumerate(supports):
+            for qubit in qubits:
+                self._on[qubit].append(kind)
+
+    def around(self, sites: Integers, qubits: Iterable[int]) -> Integers:
+        """These sites, and all others on their qubits or on the given ones."""
+        touched = {qubit for kind in np.unique(self._kinds[sites]) for qubit in self._supports[kind]}
+        kinds = {kind for qubit in touched.union(qubits) for kind in self._on[qubit]}
+        return np.concatenate([sites[:0], *(self._sites[kind] for kind in sorted(kinds))])
+
+
+class LeakTest:
+    """Gathers the evidence of an observable's groups of terms."""
+
+    def __init__(self, instances: int) -> None:
+        self._evidence: list[Floats] = []
+        self._sums = np.zeros((2, instances))
+
+    def add(self, results: Floats, inside: Floats, counts: Floats, expected: Floats) -> None:
+        """Some groups' results, and the insertions in their cones, [instance, group]; the insertions near and
+        anywhere outside, [2, instance, group]; and the means of those numbers, [2, group].
+        """
+        # Instances with no insertion in the cone differ by shot noise alone, so a leak shows best in those.
+        clean = inside == 0
+        mean = (results * clean).sum(axis=0) / np.maximum(clean.sum(axis=0), 1)
+        a = (results - mean) * clean
+        size = np.sqrt((a * a).sum(axis=0))
+        a = a / np.where(size > 1e-9 * np.abs(results).max(axis=0), size, np.inf)
+        expected = np.maximum(expected, 0)[:, None]
+        # A count N of mean Λ has E[exp(t·N)] ≤ exp(Λ·(exp(t) − 1)), so each ratio here has a mean up to 1.
+        scaled = a / np.sqrt(np.maximum(expected, 1 / len(a)))
+        for tilt in _TILTS:
+            t = np.minimum(tilt * scaled, 2)
+            self._evidence.append((t * counts - expected * np.expm1(t)).sum(axis=1).ravel())
+        # A leak in many terms is weak in each. Insertions scramble, so it moves all of them towards 0.
+        self._sums += (np.sign(mean) * scaled * (counts - expected)).sum(axis=2)
+
+    @property
+    def has_failed(self) -> bool:
+        """On sound data it is true about twice in a million samples."""
+        if not self._evidence or self._sums.shape[1] < MIN_INSTANCES:
+            return False
+        evidence = np.concatenate(self._evidence)
+        together = np.abs(self._sums.sum(axis=1)) > _SUSPICIOUS * np.sqrt((self._sums**2).sum(axis=1))
+        return bool(evidence.max() > ALARM + np.log(len(evidence)) or together.any())

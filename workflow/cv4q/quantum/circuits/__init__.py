@@ -1,0 +1,1 @@
+"""The layered circuit, and how one is read from Qiskit."""

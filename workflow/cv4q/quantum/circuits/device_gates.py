@@ -1,0 +1,111 @@
+"""Gates as Qiskit operations, and PEC's own gates in the gate set of the circuit's device."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import Delay, Operation
+from qiskit.circuit.library import (
+    CZGate,
+    ECRGate,
+    HGate,
+    IGate,
+    SdgGate,
+    SXdgGate,
+    UnitaryGate,
+    XGate,
+    YGate,
+    ZGate,
+    get_standard_gate_name_mapping,
+)
+from qiskit.quantum_info.operators.predicates import matrix_equal
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
+
+_STANDARD = get_standard_gate_name_mapping()
+_ENTANGLERS = {"cx", "cz", "ecr", "iswap", "rxx", "rzz"}
+# Devices' single-qubit gates, each set under the name that Qiskit's decomposer has for it.
+_BASES = (
+    ("ZSXX", {"rz", "sx", "x"}),
+    ("ZXZ", {"rz", "rx"}),
+    ("ZSXX", {"rz", "sx", "x", "rx"}),
+    ("RR", {"r"}),
+    ("U", {"u"}),
+    ("U3", {"u3"}),
+    ("U321", {"u1", "u2", "u3"}),
+)
+PAULIS: dict[str, list[Any]] = {"X": [XGate()], "Y": [YGate()], "Z": [ZGate()]}
+TO_Z_BASIS: dict[str, list[Any]] = {"X": [HGate()], "Y": [SdgGate(), HGate()], "Z": []}
+# A CNOT is these gates on its control and its target, the device's gate, and then these.
+_CNOT: dict[str, tuple[Any, Any, Any]] = {
+    "cz": (([], [HGate()]), CZGate(), ([], [HGate()])),
+    "ecr": (([SdgGate()], [SXdgGate()]), ECRGate(), ([XGate()], [])),
+}
+
+
+def standard_operation(gate: Gate) -> Operation | None:
+    """The standard gate of this name, unless a file has defined a gate of its own under it."""
+    standard: Any = _STANDARD.get(gate.name)
+    if hasattr(standard, "__array__") and (len(standard.params), standard.num_qubits) == (
+        len(gate.angles),
+        len(gate.qubits),
+    ):
+        operation = standard.base_class(*gate.angles)
+        if matrix_equal(operation.to_matrix(), gate.matrix, ignore_phase=True, rtol=0, atol=1e-12):
+            return operation
+    return None
+
+
+def qiskit_operation(gate: Gate, known_gates: set[str] | None = None) -> Operation:
+    """The gate's own operation, else the standard gate of its name, else its matrix."""
+    if known_gates is None and gate.operation is not None:
+        return gate.operation
+    if gate.unit:
+        # A stretch has no duration before the circuit is scheduled.
+        return Delay(gate.angles[0], gate.unit) if gate.angles else IGate()
+    standard = standard_operation(gate) if known_gates is None or gate.name in known_gates else None
+    return standard or UnitaryGate(gate.matrix, check_input=False)
+
+
+def entangler(names: Collection[str], laid_out: bool) -> str | None:
+    """If these gates are those of a device with fractional gates, its two-qubit Clifford."""
+    if set(names) - {"rz", "sx", "x", "rx", "id", "delay", "rzz", "cz", "ecr"}:
+        return None
+    return "ecr" if "ecr" in names else "cz" if laid_out or {"sx", "cz"}.intersection(names) else None
+
+
+def euler_basis(circuit: LayeredCircuit) -> str | None:
+    """The name that Qiskit's decomposer has for the circuit's single-qubit gates, if they are a device's."""
+    names = {gate.name for gate in circuit.gates()}
+    if "rx" in names and "cx" in names and not (circuit.layout or circuit.entangler):
+        return None  # as in textbooks, and on no device
+    return next((basis for basis, gates in _BASES if names - _ENTANGLERS - {"id"} <= gates), None)
+
+
+class DeviceGates:
+    """Writes gates in those of the circuit, if these are a device's, and otherwise as they are."""
+
+    def __init__(self, circuit: LayeredCircuit) -> None:
+        basis = euler_basis(circuit)
+        self._decompose = basis and OneQubitEulerDecomposer(basis)
+        self._entangler = circuit.entangler
+
+    def single(self, operations: list[Any]) -> list[Operation]:
+        """Single-qubit gates that follow each other."""
+        if not self._decompose:
+            return operations
+        matrix = np.eye(2, dtype=complex)
+        for operation in operations:
+            matrix = operation.to_matrix() @ matrix
+        return [instruction.operation for instruction in self._decompose(matrix).data]
+
+    def written(self, gate: Gate, known_gates: set[str] | None) -> list[tuple[Operation, tuple[int, ...]]]:
+        if gate.name != "cx" or self._entangler is None:
+            return [(qiskit_operation(gate, known_gates), gate.qubits)]
+        before, middle, after = _CNOT[self._entangler]
+        first, last = (
+            [(op, (qubit,)) for qubit, own in zip(gate.qubits, side, strict=True) for op in self.single(own)]
+            for side in (before, after)
+        )
+        return [*first, (middle, gate.qubits), *last]

@@ -1,0 +1,1 @@
+"""The simulators that stand in for a device."""

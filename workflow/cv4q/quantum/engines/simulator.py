@@ -1,0 +1,48 @@
+"""A simulated device: one circuit, measured in one basis."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from cv4q.arrays import Floats, Integers
+from cv4q.quantum.core import Core
+from cv4q.quantum.engines.native.exact import exact_distribution
+from cv4q.quantum.noise.model import Channel
+from cv4q.quantum.shots.outcomes import empty_outcomes
+
+
+class Simulator:
+    """`errors[type]` is its noise, which need not be the noise that `core` inverts.
+
+    `letters` has X, Y or Z for each qubit, or I where it is not measured and reads 0.
+    """
+
+    def __init__(self, core: Core, errors: Sequence[Channel], letters: str, engine: str) -> None:
+        self._core, self._letters = core, letters
+        if engine == "aer":
+            from cv4q.quantum.engines.aer import run_narrowed
+
+            self._run = partial(run_narrowed, core.circuit, core.channels, errors, letters)
+        else:
+            from cv4q.quantum.engines.native.engine import Engine
+
+            sites = core.sites if errors == core.channels else core.program.sites(errors)
+            self._run = partial(Engine(core.program, core.sites, sites, letters).run)
+
+    def run(
+        self, k: Integers, shots: int, seed: int, threads: int, advance: Callable[[int], object] = int
+    ) -> Integers:
+        """k[instance, site] → outcome[instance, shot], or bit[instance, shot, qubit] past 63 qubits.
+
+        `advance` is told of each batch of finished shots.
+        """
+        outcomes = empty_outcomes(len(k), shots, len(self._letters))
+        self._run(k, outcomes, seed, threads, advance)
+        return outcomes
+
+    def noiseless(self) -> tuple[Integers, Floats]:
+        """The outcomes that can occur without noise, in order, and their exact probabilities."""
+        outcomes, probabilities = exact_distribution(self._core.program, self._letters)
+        order = outcomes.argsort() if outcomes.ndim == 1 else np.lexsort(outcomes.T)
+        return outcomes[order], probabilities[order]

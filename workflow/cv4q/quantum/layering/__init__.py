@@ -1,0 +1,1 @@
+"""Which gates form a noisy layer."""

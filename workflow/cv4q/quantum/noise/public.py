@@ -1,0 +1,108 @@
+"""`cv4q.Noise`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from cv4q.public import Public, inner
+from cv4q.quantum.noise.from_backend import ReportedNoise
+from cv4q.quantum.noise.model import (
+    ASK_FOR_BOXES,
+    Model,
+    _channel,
+    _is_after,
+    _named_layers,
+    _with_errors,
+    checked_rate,
+)
+
+
+class Noise(Public[Model]):
+    """A Pauli-Lindblad channel for each type of noisy layer.
+
+    Args:
+        layers: For each layer type, a Qiskit `PauliLindbladMap` or a dict from Pauli labels to rates λ.
+            A list follows the order in which the types first appear in the circuit. A dict's keys name
+            each type's gates, such as `"cx 0 1, cx 2 3"`, and so decide what the circuit's layers are.
+        when: Whether the noise acts just "before" each layer or just "after" it. Default: before, or
+            with `boxes` after.
+        boxes: The box instructions for which `NoiseLearnerV3` learned `layers`, or a circuit of them.
+            `layers` is then its results, their maps, or a dict from `InjectNoise` references to maps.
+        errors: For each of `layers`, the standard error of each of its rates. They only set `noise_shift`.
+
+    >>> Noise([{"XI": 0.01, "Z0 Z1": 0.002}])
+    Noise(layers=1, generators=2)
+    """
+
+    def __init__(
+        self,
+        layers: Sequence[Any] | Mapping[str, Any],
+        when: str | None = None,
+        *,
+        boxes: Any = None,
+        errors: Any = None,
+    ) -> None:
+        after = _is_after(when, default=boxes is not None)
+        if hasattr(layers, "to_pauli_lindblad_maps"):
+            if boxes is None:
+                raise ValueError(ASK_FOR_BOXES)
+            layers = layers.to_pauli_lindblad_maps()
+        if isinstance(layers, str) or not isinstance(layers, Sequence | Mapping):
+            raise ValueError(
+                "Noise is a list with a PauliLindbladMap or a dict of rates for each layer type, "
+                f"not a {type(layers).__name__}. Read a file with cv4q.read_noise."
+            )
+        keys = list(layers) if isinstance(layers, Mapping) else None
+        entries = list(layers.values() if isinstance(layers, Mapping) else layers)
+        if boxes is None and any(hasattr(entry, "to_pauli_lindblad_map") for entry in entries):
+            raise ValueError(ASK_FOR_BOXES)
+        gates = None if keys is None or boxes is not None else _named_layers(keys)
+        channels = tuple(
+            replace(_channel(entry, f"layer {number}"), after=after)
+            for number, entry in enumerate(entries, 1)
+        )
+        if errors is not None:
+            channels = _with_errors(channels, errors)
+        self._inner = Model(channels, gates, side_stated=when is not None)
+        if boxes is not None:
+            from cv4q.quantum.noise.from_boxes import boxed_model
+
+            self._inner = boxed_model(channels, keys, boxes, stated=when is not None)
+
+    @classmethod
+    def uniform(cls, one_qubit: float = 0.0, two_qubit: float = 0.0, when: str | None = None) -> Self:
+        """A model that fits any circuit.
+
+        In each layer X, Y and Z have the rate `one_qubit` on every qubit, idle ones too, and the nine
+        two-qubit Paulis have the rate `two_qubit` on each gate's qubits.
+        """
+        rates = checked_rate(one_qubit, "one_qubit"), checked_rate(two_qubit, "two_qubit")
+        noise = cls([])
+        noise._inner = Model(uniform=(*rates, _is_after(when, default=False)))
+        return noise
+
+    @classmethod
+    def from_backend(cls, backend: Any) -> Self:
+        """Rates from the errors that a `BackendV2` or its `Target` reports, for a circuit laid out on it.
+
+        They serve `cv4q.plan` before the noise is learned. They are too rough to cancel with: gates are taken
+        to depolarise and waiting qubits to decay, and there is no crosstalk.
+        """
+        noise = cls([])
+        noise._inner = Model(reported=ReportedNoise(backend))
+        return noise
+
+    def __repr__(self) -> str:
+        if self._inner.reported:
+            return "Noise.from_backend(…), for planning only"
+        channels, uniform = self._inner.channels, self._inner.uniform
+        after = uniform[2] if uniform else any(channel.after for channel in channels)
+        when = ", when='after'" if after else ""
+        if uniform:
+            return f"Noise.uniform(one_qubit={uniform[0]:g}, two_qubit={uniform[1]:g}{when})"
+        return f"Noise(layers={len(channels)}, generators={sum(len(c.rates) for c in channels)}{when})"
+
+
+def as_model(noise: Any) -> Model:
+    """The model of a `Noise`, or of what that class takes."""
+    return inner(noise if isinstance(noise, Noise) else Noise(noise))

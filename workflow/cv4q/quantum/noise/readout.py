@@ -1,0 +1,54 @@
+"""Errors in reading a simulated device's qubits, with and without twirling."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from cv4q.arrays import Floats, real_array, row_blocks
+from cv4q.quantum.paulis.labels import Pauli
+
+
+@dataclass(frozen=True)
+class ReadoutErrors:
+    """Each qubit is misread independently."""
+
+    chances: Floats  # [qubit, that 0 reads as 1 or that 1 reads as 0]
+
+    @classmethod
+    def checked(cls, readout: Any, qubits: int) -> Self:
+        """From one probability, the pair (0 reads as 1, 1 reads as 0), or such a pair for each qubit."""
+        chances = real_array(readout, "readout", ("qubit", "state"))
+        if chances.shape not in ((), (2,), (qubits, 2)) or chances.min() < 0 or chances.max() > 1:
+            raise ValueError(
+                "readout is a probability from 0 to 1; the pair of those that 0 reads as 1 and that 1 reads "
+                f"as 0; or such a pair for each of the {qubits} qubits. It cannot be {readout!r:.80}."
+            )
+        return cls(np.broadcast_to(chances, (qubits, 2)))
+
+    def factors(self, paulis: Iterable[Pauli]) -> Floats:
+        """What twirled readout leaves of each Pauli's mean."""
+        fidelities = 1 - self.chances.sum(axis=1)
+        return np.array([fidelities[[qubit for qubit, _ in pauli]].prod() for pauli in paulis])
+
+    def misread(self, outcomes: np.ndarray, letters: str, rng: np.random.Generator, *, twirled: bool) -> None:
+        """Change integers [instance, shot] or booleans [instance, shot, qubit] in place.
+
+        A twirl flips each qubit of each instance at random before it is read, and flips the result back.
+        """
+        for qubit in (qubit for qubit, letter in enumerate(letters) if letter != "I"):
+            flips = rng.integers(1 + twirled, size=(len(outcomes), 1), dtype=np.int8)
+            for rows in row_blocks(*outcomes.shape[:2]):
+                own = outcomes[rows, :, qubit] if outcomes.ndim == 3 else outcomes[rows]
+                states = own if outcomes.ndim == 3 else own >> qubit & 1
+                wrong = rng.random(own.shape) < self.chances[qubit][states ^ flips[rows]]
+                own ^= wrong if outcomes.ndim == 3 else wrong.astype(own.dtype) << qubit
+
+    def calibration(
+        self, randomizations: int, shots: int, letters: str, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Twirled measurements of |0…0⟩, as booleans [randomization, shot, qubit]."""
+        bits = np.zeros((randomizations, shots, len(letters)), dtype=bool)
+        self.misread(bits, letters, rng, twirled=True)
+        return bits

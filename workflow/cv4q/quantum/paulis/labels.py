@@ -1,0 +1,51 @@
+"""Pauli labels and measurement bases, as users write them."""
+
+import itertools
+import re
+
+# The qubits on which an operator is not the identity, in order, each with its letter.
+Pauli = tuple[tuple[int, str], ...]
+_DENSE = re.compile(r"[IXYZ]+")
+_SPARSE = re.compile(r"([IXYZ]_?[0-9]{1,9}[\s*]*)+")
+
+
+def parse_pauli(label: str, *, reverse: bool = False) -> tuple[Pauli, int | None]:
+    """Read a dense or sparse label, and the width that a dense one states.
+
+    A dense label starts at qubit 0, or ends there (as in Qiskit) if `reverse` is set.
+
+    >>> parse_pauli("ZIX"), parse_pauli("x2 z0"), parse_pauli("I")
+    ((((0, 'Z'), (2, 'X')), 3), (((0, 'Z'), (2, 'X')), None), ((), None))
+    """
+    text = str(label).strip().upper()
+    if text in ("", "I"):
+        return (), None
+    if _DENSE.fullmatch(text):
+        letters = text[::-1] if reverse else text
+        return tuple((qubit, letter) for qubit, letter in enumerate(letters) if letter != "I"), len(text)
+    if not _SPARSE.fullmatch(text):
+        raise ValueError(f"{label!r:.200} is not a Pauli label; write it dense (ZZII) or sparse (Z0 Z1).")
+    factors = sorted((int(qubit), letter) for letter, qubit in re.findall(r"([IXYZ])_?([0-9]+)", text))
+    if len(dict(factors)) < len(factors):
+        raise ValueError(f"The Pauli label {label!r} names a qubit twice.")
+    return tuple(factor for factor in factors if factor[1] != "I"), None
+
+
+def sparse_label(pauli: Pauli) -> str:
+    return " ".join(f"{letter}{qubit}" for qubit, letter in pauli) or "I"
+
+
+def basis_letters(basis: str, qubits: int) -> str:
+    """One capital letter per qubit, from qubit 0. I stands for a qubit that is not measured."""
+    letters = str(basis).strip().upper()
+    if not re.fullmatch("[IXYZ]+", letters) or len(letters) not in (1, qubits):
+        raise ValueError(
+            f"A basis is x, y, z or one such letter for each of the {qubits} qubits, not {basis!r:.200}."
+        )
+    return letters * qubits if len(letters) == 1 else letters
+
+
+def paulis_on(*qubits: int) -> list[Pauli]:
+    """Those that act on every one of these qubits."""
+    letters = itertools.product("XYZ", repeat=len(qubits))
+    return [tuple(zip(sorted(qubits), own, strict=True)) for own in letters]

@@ -1,0 +1,81 @@
+"""`cv4q.expectation_values`: from what a device or simulator returns to each instance's x."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cv4q.arrays import Floats
+from cv4q.quantum.paulis.labels import basis_letters, parse_pauli, sparse_label
+from cv4q.quantum.paulis.observables import PauliSum, observable_list, pauli_sum
+from cv4q.quantum.shots.measurements import Shots
+from cv4q.quantum.shots.result_objects import OUTCOME_BITS, read_results
+from cv4q.quantum.shots.tags import disorder
+from cv4q.statistics.diagnostics import warn
+
+__all__ = ["expectation_values"]
+
+
+def expectation_values(results: Any, observables: Any, basis: str = "z") -> Floats:
+    """Each instance's mean over its shots: the x of `cv4q.estimate`.
+
+    Args:
+        results: One entry per instance, in which bit i belongs to qubit i. Integer outcomes
+            [instance, shot]; booleans [instance, shot, qubit]; a list of Qiskit counts or `BitArray`s; a
+            `BitArray` of shape [instance]; or a Qiskit sampler's result.
+        observables: A `SparsePauliOp`, a label or a dict from labels to coefficients, which gives
+            x[instance]; or a list of those or a `PauliList`, which gives x[instance, observable]. A label
+            that is a string starts at qubit 0, the opposite of Qiskit's order.
+        basis: The basis that was measured: x, y, z or a letter per qubit from qubit 0. An observable that
+            it cannot measure is an error, and so is one that the results' own metadata rule out.
+
+    >>> expectation_values([{"00": 3, "01": 1}, {"10": 4}], {"Z0": 1.0, "I": 2.0})
+    array([2.5, 3. ])
+    """
+    listed, several = observable_list(observables)
+    found = read_results(results)
+    qubits = found.width or _stated_width(listed, basis)
+    sums = _measurable(listed, basis, qubits)
+    found.check_basis(pauli for observable in sums for pauli in observable.coefficients)
+    warn(filter(None, [disorder(found.tags)]), stacklevel=2)
+    x = _means(sums, found.shots(qubits or OUTCOME_BITS))
+    return x if several else x[:, 0]
+
+
+def _means(sums: Sequence[PauliSum], shots: Shots) -> Floats:
+    x = np.zeros((len(sums), len(shots.totals)))
+    for total, observable in zip(x, sums, strict=True):
+        for pauli, coefficient in observable.terms():
+            total += coefficient * shots.mean(pauli)
+    return x.T
+
+
+def _measurable(observables: Sequence[Any], basis: str, qubits: int | None) -> list[PauliSum]:
+    """Check the observables against the basis, and against the width where that is known."""
+    letters = basis_letters(basis, qubits or OUTCOME_BITS)
+    sums = [pauli_sum(observable, qubits) for observable in observables]
+    for number, observable in enumerate(sums):
+        if any(pauli and pauli[-1][0] >= len(letters) for pauli in observable.coefficients):
+            raise ValueError(f"Integer outcomes hold {OUTCOME_BITS} qubits; observable {number} needs more.")
+        if term := observable.unmeasured(letters):
+            raise ValueError(
+                f"Basis {basis} cannot measure the term {sparse_label(term)} of observable {number}. "
+                "Pass the basis in which the circuits were measured."
+            )
+    return sums
+
+
+def _stated_width(observables: Sequence[Any], basis: str) -> int | None:
+    """Integers have no width of their own, so take the one that the basis or an observable states."""
+    letters = str(basis).strip()
+    widths = [len(letters) if len(letters) > 1 else None]
+    for observable in observables:
+        if isinstance(observable, str | Mapping):
+            labels = [observable] if isinstance(observable, str) else observable
+            widths += [parse_pauli(label)[1] for label in labels]
+        else:
+            widths.append(getattr(observable, "num_qubits", None))
+    width = next(filter(None, widths), None)
+    if (width or 0) > OUTCOME_BITS:
+        raise ValueError(f"Integer outcomes hold {OUTCOME_BITS} qubits, not {width}; pass bits or counts.")
+    return width

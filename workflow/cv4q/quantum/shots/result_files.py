@@ -1,0 +1,119 @@
+"""Reads a job's results from JSON: counts, a sampler's result from IBM's RuntimeEncoder, or its service's.
+
+The JSON is only parsed. Nothing that it names is imported.
+"""
+
+import base64
+import io
+import json
+import math
+import re
+import zlib
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from cv4q.batch.by_job import Piece, executed, sampled
+from cv4q.batch.job_shots import unpack
+from cv4q.opening import FilePath, read_text
+
+_MAX_ARRAY_BYTES = 2**28
+_CONTENT = re.compile(r"\S")
+_IS_COMPRESSED = {"v0.2": False, "v1.0": False, "v1.1": False, "v2.0": True}  # by schema
+
+
+def read_job_results(path: FilePath) -> list[Any]:
+    """Counts, or a `Piece` for each PUB or item. The file has one document, or one on each line."""
+    text = read_text(path)
+    decoder, documents, position = json.JSONDecoder(object_pairs_hook=_object), [], 0
+    try:
+        while start := _CONTENT.search(text, position):
+            document, position = decoder.raw_decode(text, start.start())
+            documents.append(document)
+        return _flattened(documents)
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{path}, line {error.lineno}, column {error.colno}: no JSON ({error.msg})."
+        ) from None
+    except (KeyError, TypeError, AttributeError, IndexError, RecursionError, zlib.error) as error:
+        raise ValueError(f"{path} is damaged, or holds no job's results ({error!r:.100}).") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _flattened(found: Any) -> list[Any]:
+    if isinstance(found, list):
+        return [entry for own in found for entry in _flattened(own)]
+    if not isinstance(found, dict | Piece):
+        raise ValueError(f'it must hold a list of counts such as {{"01": 60, "11": 4}}, not {found!r:.60}.')
+    return [found]
+
+
+def _object(pairs: list[tuple[str, Any]]) -> Any:
+    if len(fields := dict(pairs)) < len(pairs):
+        raise ValueError(
+            f"an object has the key {Counter(k for k, _ in pairs).most_common(1)[0][0]!r} twice."
+        )
+    if "schema_version" in fields:
+        return _from_service(fields)
+    value = fields.get("__value__", {})
+    match fields.get("__type__"):
+        case "ndarray" if isinstance(value, str):
+            return _array(value)
+        case "BitArray":
+            if not 0 < value["num_bits"] <= 8 * value["array"].shape[-1]:
+                raise ValueError(f"a BitArray cannot have {value['num_bits']} bits.")
+            return unpack(value["array"][..., ::-1], value["num_bits"])
+        case "DataBin":
+            return value["fields"]
+        case "SamplerPubResult":
+            return sampled(value["data"], value["metadata"])
+        case "PrimitiveResult":
+            return value["pub_results"]
+    return fields
+
+
+def _from_service(fields: dict[str, Any]) -> list[Piece]:
+    """What IBM's service returns for the Executor, and for its Sampler, which runs on the Executor."""
+    version, passed = fields["schema_version"], fields.get("passthrough_data")
+    if version not in _IS_COMPRESSED:
+        raise ValueError(
+            f"cv4q reads IBM's results in the schemas {', '.join(_IS_COMPRESSED)}, not {version!r:.20}. Give "
+            "it job.result() instead."
+        )
+    items = [
+        {name: _bits(own, version) for name, own in item["results"].items() if own["dtype"] == "bool"}
+        for item in fields["data"]
+    ]
+    if not (isinstance(passed, dict) and "post_processor" in passed):
+        return list(executed(items, passed))
+    if any(name.startswith("measurement_flips") for item in items for name in item):
+        raise ValueError("IBM's Sampler twirled these circuits again. Give job.result(), which undoes that.")
+    tags = passed["post_processor"]["circuits_metadata"]
+    return [sampled(item, {"circuit_metadata": tag}) for item, tag in zip(items, tags, strict=True)]
+
+
+def _bits(tensor: dict[str, Any], version: str) -> np.ndarray:
+    content = _inflated(tensor["data"]) if _IS_COMPRESSED[version] else base64.b64decode(tensor["data"])
+    if not all(isinstance(size, int) and size > 0 for size in tensor["shape"]):
+        raise ValueError(f"an array cannot have the shape {tensor['shape']!r:.60}.")
+    if len(content) != -(-(count := math.prod(tensor["shape"])) // 8):
+        raise ValueError(f"an array of shape {tensor['shape']!r:.60} cannot have {len(content):,} bytes.")
+    return unpack(np.frombuffer(content, np.uint8), count).reshape(tensor["shape"])
+
+
+def _array(encoded: str) -> np.ndarray:
+    content = _inflated(encoded)
+    try:
+        return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    except Exception:  # the header is parsed as Python, which fails in many ways
+        raise ValueError("an array is damaged.") from None
+
+
+def _inflated(encoded: str) -> bytes:
+    stream = zlib.decompressobj()
+    content = stream.decompress(base64.b64decode(encoded), _MAX_ARRAY_BYTES)
+    if not stream.eof:
+        raise ValueError(f"an array is cut short, or unpacks to more than {_MAX_ARRAY_BYTES // 2**20} MiB.")
+    return content

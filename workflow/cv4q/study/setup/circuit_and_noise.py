@@ -1,0 +1,133 @@
+"""Reads an experiment's circuit and noise, and fits them to each other."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from cv4q.files.circuits import read_circuit
+from cv4q.files.noise import read_noise
+from cv4q.quantum.circuits.from_qiskit import Mark, Unfolded, unfold
+from cv4q.quantum.circuits.ising import ising
+from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
+from cv4q.quantum.layering.fit import fit_layers
+from cv4q.quantum.noise.model import Channel, Model, checked_rate
+from cv4q.quantum.noise.public import Noise, as_model
+from cv4q.study.setup.config import ExperimentConfig, NoiseSource
+from cv4q.study.setup.messages import about
+from cv4q.study.setup.shipped import locate
+
+
+class Target(NamedTuple):
+    prepare: LayeredCircuit
+    step: LayeredCircuit
+    channels: list[Channel]  # [layer type] what PEC inverts
+    errors: list[Channel]  # [layer type] what the simulated device has
+
+
+def read_target(config: ExperimentConfig) -> Target:
+    prepare, step = _circuits(config)
+    doubts = [*_check_resets(prepare, step, config), *_check_layouts(prepare, step, config)]
+    with about("noise"):
+        model = read_model(config.noise)
+        # The steps do not merge where they meet, so one of them shows every layer type.
+        with about(config.noise.file or "uniform"):
+            fitted = fit_layers([prepare, step], model, pack=config.pack)
+        errors = channels = _scaled(fitted.channels, config.noise)
+    if source := config.simulated_noise:
+        with about("simulated_noise"):
+            if source.uniform or source.file is not None:
+                model = read_model(source)
+                once = LayeredCircuit(step.qubits, fitted.parts[0].steps + fitted.parts[1].steps)
+                with about(source.file or "uniform"):
+                    errors = model.placed(step.numbers).fit(once.types, once.qubits)
+            elif source.when:
+                errors = [replace(channel, after=source.when == "after") for channel in channels]
+            errors = _scaled(errors, source)
+    for doubt in (*doubts, *fitted.warnings):
+        warnings.warn(f"experiment {config.name}: {doubt}", stacklevel=1)
+    return Target(fitted.parts[0], fitted.parts[1], channels, errors)
+
+
+def _circuits(config: ExperimentConfig) -> tuple[Unfolded, Unfolded]:
+    if config.ising:
+        step = unfold(ising(n_trot=1, **config.ising.model_dump()))
+    else:
+        with about("step"):
+            step = _read(config.step or "", final=True)
+    if config.prepare is None:
+        return Unfolded(step.qubits, [], step.numbers, None, False), step
+    with about("prepare"):
+        prepare = _read(config.prepare, final=False)
+        if prepare.qubits != step.qubits:
+            raise ValueError(f"{config.prepare} has {prepare.qubits} qubits, but the step has {step.qubits}.")
+    return prepare, step
+
+
+def _read(name: str, *, final: bool) -> Unfolded:
+    circuit = read_circuit(locate(name))
+    with about(name):
+        return unfold(circuit, final=final)
+
+
+def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> Iterator[str]:
+    """A reset at the start of the step changes nothing only where the step starts the circuit."""
+    reset = {item.qubits[0] for item in step.items if isinstance(item, Mark) and item.kind == "reset"}
+    prepared = {q for item in prepare.items if isinstance(item, Gate) and not item.unit for q in item.qubits}
+    if undone := reset & prepared:
+        raise ValueError(
+            f"step: {config.step} resets qubit {min(undone)}, on which prepare has acted. Remove the reset."
+        )
+    if reset and max(config.n_trot) > 1:
+        yield f"{config.step} starts with resets. They are taken to act once, and not in every step."
+
+
+def _check_layouts(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> Iterator[str]:
+    """Routing leaves a circuit's qubits on other device qubits than those on which they started."""
+    before, own = prepare.layout, step.layout
+    if before and own:
+        shared = min(before.inputs, own.inputs)
+        if before.final[:shared] != own.initial[:shared]:
+            raise ValueError(
+                f"prepare: {config.prepare} ends with its qubits on {list(before.final[:shared])}, but the "
+                f"step's layout starts with them on {list(own.initial[:shared])}. Transpile the step with "
+                "the first list as its initial_layout."
+            )
+    for name, layout, repeats in ((config.prepare, before, 1), (config.step, own, max(config.n_trot))):
+        if layout is None:
+            continue
+        start, end = list(layout.initial[: layout.inputs]), list(layout.final[: layout.inputs])
+        if start == end:
+            continue
+        moved = f"{name} was routed, and ends with its qubits permuted: from {start} to {end}."
+        if repeats > 1:
+            raise ValueError(
+                f"step: {moved} Repeating it would give another circuit. Swap them back at its end, or "
+                "transpile all the steps as one circuit and set n_trot to 1."
+            )
+        yield f"{moved} What follows it, observables included, acts on the device's qubits."
+
+
+def read_model(source: NoiseSource) -> Model:
+    if source.uniform:
+        return as_model(Noise.uniform(**source.uniform.model_dump(), when=source.when))
+    noise = read_noise(
+        locate(source.file or ""),
+        values=source.values,
+        label_order=source.label_order,
+        layers=source.layers,
+        when=source.when,
+        boxes=None if source.boxes is None else locate(source.boxes),
+    )
+    return as_model(noise)
+
+
+def _scaled(channels: list[Channel], source: NoiseSource) -> list[Channel]:
+    return [
+        replace(
+            c,
+            rates=tuple(checked_rate(source.scale * r, "A scaled rate") for r in c.rates),
+            errors=c.errors and tuple(source.scale * error for error in c.errors),
+        )
+        for c in channels
+    ]

@@ -1,0 +1,1 @@
+"""A study's results, gathered over all its tasks."""
