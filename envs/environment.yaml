@@ -17,7 +17,6 @@ dependencies:
       - pandas==3.1.2
       - platformdirs==4.16.0
       - pydantic==2.14.4
-      - pylatexenc==2.11
       - pyyaml==6.0.5
       - qiskit==2.6.3
       - qiskit-aer==0.18.4
