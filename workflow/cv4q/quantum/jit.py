@@ -7,6 +7,7 @@ simulating. It also lets jobs that start together each compile, and misses edits
 import ctypes
 import hashlib
 import importlib
+import importlib.util
 import os
 import tempfile
 import threading
@@ -36,9 +37,7 @@ def load(module: str, function: str, signature: str) -> Callable[..., None]:
 
 @cache
 def _load(module: str, function: str, signature: str) -> Callable[..., None]:
-    # A kernel takes code and constants only from its own folder.
-    folder = Path(__file__).with_name(module.split(".")[-2])
-    sources = b"".join(path.read_bytes() for path in [Path(__file__), *sorted(folder.glob("*.py"))])
+    sources = b"".join(path.read_bytes() for path in [Path(__file__), *_sources(module)])
     identity = (module, function, signature, llvmlite.__version__, llvm.get_process_triple(), *_cpu())
     name = f"{function}-{hashlib.sha256(repr(identity).encode() + sources).hexdigest()[:32]}"
     code = _cached(name, lambda: _compile(module, function, signature))
@@ -52,6 +51,15 @@ def _load(module: str, function: str, signature: str) -> Callable[..., None]:
         for kind in signature.split()
     ]
     return ctypes.CFUNCTYPE(None, *arguments)(engine.get_function_address(_ENTRY))
+
+
+def _sources(module: str) -> list[Path]:
+    """The files of the module's folder. A kernel takes code and constants from nowhere else."""
+    spec = importlib.util.find_spec(module)
+    source = Path(spec.origin or "") if spec else Path()
+    if source not in (files := sorted(source.parent.glob("*.py"))):
+        raise RuntimeError(f"The source of {module} was not found, so its compiled code could be stale.")
+    return files
 
 
 def _cpu() -> tuple[str, str]:
