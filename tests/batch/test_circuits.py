@@ -15,8 +15,8 @@ from qiskit_ibm_runtime.results.noise_learner_v3 import NoiseLearnerV3Result, No
 
 import cv4q
 from cv4q.batch import limits
-from cv4q.batch.job_shots import unpack
 from cv4q.public import inner
+from cv4q.quantum.shots.bits import unpack
 
 pytestmark = pytest.mark.filterwarnings("ignore:The layers follow")
 OBSERVABLE = {"Z0 Z1": 1.0, "Y0 X1": 0.5, "X1 Y4": 0.3}  # 2 is never measured, 3 and 4 have no gates
@@ -82,18 +82,18 @@ CIRCUITS = {
 
 def probabilities(circuit, qubits, flips=0):
     bare = QuantumCircuit(circuit.num_qubits)
-    for own in circuit.data:
-        if own.name not in ("measure", "delay", "barrier"):
-            bare.append(own.operation, [circuit.find_bit(qubit).index for qubit in own.qubits])
+    for step in circuit.data:
+        if step.name not in ("measure", "delay", "barrier"):
+            bare.append(step.operation, [circuit.find_bit(qubit).index for qubit in step.qubits])
     table = Statevector(bare).probabilities(qubits)
     return table[np.arange(len(table)) ^ int(np.sum(flips * 2 ** np.arange(len(qubits))))]
 
 
 def sampler_runs(batch):
     record = inner(batch)
-    for item, (circuit, angles, _) in zip(record.items(0), batch.sampler_pubs(), strict=True):
-        flips = unpack(record.own_flips(item), len(batch.qubits))
-        yield [(circuit.assign_parameters(row), own) for row, own in zip(angles, flips, strict=True)]
+    for item, (circuit, angles, _) in zip(record.jobs[0], batch.sampler_pubs(), strict=True):
+        flips = unpack(item.flips, len(batch.qubits))
+        yield [(circuit.assign_parameters(row), flipped) for row, flipped in zip(angles, flips, strict=True)]
 
 
 def executor_runs(batch):
@@ -105,16 +105,21 @@ def executor_runs(batch):
             for run in range(item.size())
         ]
         yield [
-            (item.circuit.assign_parameters(own["parameter_values"][0]), own["measurement_flips.meas"][0, 0])
-            for own in drawn
+            (
+                item.circuit.assign_parameters(draw["parameter_values"][0]),
+                draw["measurement_flips.meas"][0, 0],
+            )
+            for draw in drawn
         ]
 
 
 def delays(circuit):
     found = [[] for _ in circuit.qubits]
-    for own in (own for own in circuit.data if own.name == "delay"):
-        duration = own.operation.duration
-        found[circuit.find_bit(own.qubits[0]).index].append(duration if own.operation.unit == "dt" else "gap")
+    for step in (step for step in circuit.data if step.name == "delay"):
+        duration = step.operation.duration
+        found[circuit.find_bit(step.qubits[0]).index].append(
+            duration if step.operation.unit == "dt" else "gap"
+        )
     return found
 
 
@@ -130,9 +135,9 @@ def test_each_run_is_its_instance(name, when, runs, tmp_path):
     batch = cv4q.Batch.load(tmp_path / "batch.nc")
     assert batch.qubits == [0, 1, 4]
     *bases, calibration = runs(batch)
-    for letters, own in zip(inner(batch).bases, bases, strict=True):
+    for letters, runs in zip(inner(batch).bases, bases, strict=True):
         for (twirled, flips), plain in zip(
-            own, pec.circuits(batch.k, letters.replace("I", "Z")), strict=True
+            runs, pec.circuits(batch.k, letters.replace("I", "Z")), strict=True
         ):
             found = probabilities(twirled, batch.qubits, flips)
             np.testing.assert_allclose(found, probabilities(plain, batch.qubits), atol=1e-5)
@@ -155,15 +160,15 @@ def test_the_samplers_twirls_are_uniform_and_independent():
     rows, kinds = np.unique(angles[:, :6].round(9), axis=0, return_inverse=True)
     paulis = [Operator(Pauli(a + b)) for a in "IXYZ" for b in "IXYZ"]
     names = [[Operator(first.assign_parameters(row)).equiv(p) for p in paulis].index(True) for row in rows]
-    counts = Counter(zip(np.take(names, kinds), inner(batch).flips[0, :, 0], strict=True))
+    counts = Counter(zip(np.take(names, kinds), inner(batch).items[0].flips[:, 0], strict=True))
     assert len(counts) == 64
     assert sum((count - 25) ** 2 / 25 for count in counts.values()) < 63 + 4 * 11.3
 
 
 def instructions_by_ibm(circuit):
     costs, totals = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "barrier": 0}, Counter()
-    for own in circuit.data:
-        totals.update(dict.fromkeys(own.qubits, costs.get(own.name, 5)))
+    for step in circuit.data:
+        totals.update(dict.fromkeys(step.qubits, costs.get(step.name, 5)))
     return max(totals.values()) + 50 + 17
 
 
@@ -201,9 +206,9 @@ def test_the_learners_boxes_are_the_batchs_and_its_result_comes_back():
     learned = NoiseLearnerV3Results(
         [
             NoiseLearnerV3Result.from_generators(
-                [QubitSparsePauliList([g]) for g in own.generators()], own.rates
+                [QubitSparsePauliList([g]) for g in noise_map.generators()], noise_map.rates
             )
-            for own in maps
+            for noise_map in maps
         ]
     )
     pec = cv4q.PEC(circuit, cv4q.Noise(learned, boxes=boxes))
@@ -213,10 +218,12 @@ def test_the_learners_boxes_are_the_batchs_and_its_result_comes_back():
     template = cv4q.Batch(pec, "Z3", 4, 1).executor_program().items[0].circuit
     assert template.layout == circuit.layout
     ends = [
-        own for own in template.data if own.name == "barrier" and own.label[0] == "R" and "@" in own.label
+        step
+        for step in template.data
+        if step.name == "barrier" and step.label[0] == "R" and "@" in step.label
     ]
     tags = [box.operation.annotations[1].ref for box in boxes]
-    assert [(own.label.split("=")[1], own.qubits) for own in ends] == [
+    assert [(step.label.split("=")[1], step.qubits) for step in ends] == [
         (tag, box.qubits) for tag, box in zip(tags, boxes, strict=True)
     ] * 2
 

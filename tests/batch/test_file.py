@@ -11,11 +11,12 @@ from qiskit import QuantumCircuit
 
 import cv4q
 from cv4q.batch.file import read_batch, write_batch
-from cv4q.batch.job_shots import JobShots, pack
+from cv4q.batch.job_shots import JobShots
 from cv4q.batch.record import Record
 from cv4q.public import inner
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.observables import pauli_sum
+from cv4q.quantum.shots.bits import pack
 
 OBSERVABLES = {"energy": {"Z0 Z1": -1.0, "X3": 0.5, "I": 2.0}, "a": "Z1"}
 
@@ -31,7 +32,7 @@ def drawn(seed=1, *, layers=2, scales=None, **options):
 
 
 def noise_of(record, job, seed=0, shots=6):
-    rng, runs = np.random.default_rng([job, seed]), record.items(job)[-1].runs.stop
+    rng, runs = np.random.default_rng([job, seed]), record.runs(job)
     bits, flips = rng.random((runs, shots, 3)) < 0.3, rng.random((runs, 3)) < 0.5
     return {job: JobShots(pack(bits), pack(flips), rng.random((runs, shots)) < 0.9)}
 
@@ -39,20 +40,20 @@ def noise_of(record, job, seed=0, shots=6):
 @pytest.mark.parametrize(
     "options",
     [
-        {"job_shots": 300, "notes": {"depth": 2}, "attachments": {"a.qpy": b"\0\xff", "empty": b""}},
+        {"job_shots": 300, "attachments": {"a.qpy": b"\0\xff", "empty": b""}},
         {"calibration": 0, "layers": 0},
         {"scales": Scales(np.linspace(0, 1, 42), {"Z1": 0.01})},
     ],
 )
 def test_everything_comes_back(tmp_path, options):
-    record = drawn(**options)
-    for job in range(record.jobs):
+    record = replace(drawn(**options), notes={"depth": 2})
+    for job in range(len(record.jobs)):
         record = record.with_results(noise_of(record, job, shots=6 + job))
     write_batch(tmp_path / "b.nc", record)
     back = read_batch(tmp_path / "b.nc")
-    for name in ("k", "twirls", "flips", "calibration_flips"):
-        np.testing.assert_array_equal(getattr(back, name), getattr(record, name))
-    for name in ("observables", "bases", "shots", "jobs", "identity", "notes", "attachments", "results"):
+    np.testing.assert_array_equal(back.k, record.k)
+    np.testing.assert_equal(list(map(vars, back.items)), list(map(vars, record.items)))
+    for name in ("observables", "bases", "shots", "identity", "notes", "attachments", "results"):
         assert getattr(back, name) == getattr(record, name)
     assert list(back.observables) == list(OBSERVABLES)
     np.testing.assert_array_equal(back.core.qpd.q, record.core.qpd.q)
@@ -63,16 +64,16 @@ def test_everything_comes_back(tmp_path, options):
 
 def test_the_shots_are_unflipped_selected_and_in_the_order_of_k():
     record = drawn(job_shots=300)
-    assert record.jobs == 3
+    assert len(record.jobs) == 3
     results = {job: noise_of(record, job)[job] for job in (2, 0, 1)}
     record = record.with_results(results)
-    (shots,), means = record.shots_by_basis().values(), []
+    (shots,), means = record.measurements().by_basis.values(), []
     for job in range(3):
-        own = results[job].part(record.items(job)[0].runs)
-        signs = 1 - 2.0 * ((own.bits[..., 0] ^ own.flips) >> 2 & 1)
-        means += [row[kept].mean() for row, kept in zip(signs, own.kept, strict=True)]
+        stored = results[job].part(record.jobs[job][0].runs)
+        signs = 1 - 2.0 * ((stored.bits[..., 0] ^ stored.flips) >> 2 & 1)
+        means += [row[kept].mean() for row, kept in zip(signs, stored.kept, strict=True)]
     np.testing.assert_allclose(shots.mean(((3, "X"),)), means)
-    assert len(record.calibration_shots().totals) == record.calibration == 64
+    assert len(record.measurements().calibration.totals) == record.calibration == 64
 
 
 def test_saving_keeps_the_results_that_another_process_saved(tmp_path):
@@ -81,7 +82,7 @@ def test_saving_keeps_the_results_that_another_process_saved(tmp_path):
     write_batch(path, record.with_results(noise_of(record, 0)))
     assert write_batch(path, record).missing == read_batch(path).missing == [1]
     with pytest.raises(ValueError, match="have no results yet: 1"):
-        read_batch(path).shots_by_basis()
+        read_batch(path).measurements()
 
 
 def test_saving_overwrites_nothing_else(tmp_path):

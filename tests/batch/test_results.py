@@ -19,8 +19,6 @@ from qiskit_mitigation.postselection.passes import AddPostCircuitNonMarkovianErr
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.from_results import estimate_from_shots
-from cv4q.statistics.sample import Sample
 from support.batch_cases import noisy_device
 
 CIRCUIT = cv4q.ising(3, 1, h=0.4, J=0.5)
@@ -42,7 +40,13 @@ def sampled():
 
 
 def counts_of(result):
-    return [own.data.meas.get_counts(run) for own in result for run in range(own.data.meas.size)]
+    return [pub.data.meas.get_counts(run) for pub in result for run in range(pub.data.meas.size)]
+
+
+def on_all_qubits(bits, qubits):
+    whole = np.zeros((*bits.shape[:2], 156), bool)
+    whole[..., qubits] = bits
+    return whole
 
 
 def numbers(estimate):
@@ -66,11 +70,11 @@ def test_a_circuit_on_156_qubits_runs_as_it_is_and_gives_the_exact_energy(route)
     else:
         program, runner = batch.sampler_pubs(), IBMSampler(device)
         circuits = [pub[0] for pub in program]
-    for own in circuits:
-        assert (own.num_qubits, own.layout) == (156, circuit.layout)
-        for gate in (gate for gate in own.data if gate.name != "barrier"):
+    for template in circuits:
+        assert (template.num_qubits, template.layout) == (156, circuit.layout)
+        for gate in (gate for gate in template.data if gate.name != "barrier"):
             assert backend.target.instruction_supported(
-                gate.name, tuple(own.find_bit(q).index for q in gate.qubits)
+                gate.name, tuple(template.find_bit(q).index for q in gate.qubits)
             )
     runner.options.simulator.seed_simulator = 5
     batch.add(runner.run(program).result())
@@ -78,14 +82,11 @@ def test_a_circuit_on_156_qubits_runs_as_it_is_and_gives_the_exact_energy(route)
     for method in ("lightcone", "surrogate"):
         found = batch.estimate(method=method)
         assert abs(found.value - exact) < 2.5 * found.stderr
-    record = inner(batch)
-    raw = estimate_from_shots(
-        record.core,
-        Sample(pec.qpd, batch.k),
-        record.shots_by_basis(),
-        [*record.observables.values()],
-        "surrogate",
-        256,
+    uncalibrated = {
+        letters: shots.outcomes for letters, shots in inner(batch).measurements().by_basis.items()
+    }
+    raw = pec.estimate(
+        batch.k, {b: on_all_qubits(bits, batch.qubits) for b, bits in uncalibrated.items()}, laid_out
     )
     assert abs(raw.value - exact) > 5 * raw.stderr
 
@@ -97,7 +98,7 @@ def test_every_form_of_the_same_shots_gives_the_same_estimate(sampled, tmp_path)
     assert batch.missing == [0, 1]
     for job, result in enumerate(sampled):
         (tmp_path / f"{job}.json").write_text(json.dumps(result, cls=RuntimeEncoder))
-    counts = [own for result in sampled for own in counts_of(result)]
+    counts = [of_circuit for result in sampled for of_circuit in counts_of(result)]
     (tmp_path / "counts.json").write_text(json.dumps(counts, indent=1), encoding="utf-16")
     (tmp_path / "lines.json").write_text("\r\n".join(map(json.dumps, counts)))
     for form in (
@@ -145,10 +146,10 @@ def test_plain_circuits_give_the_exact_values():
 def test_counts_may_lack_shots(sampled):
     """Then they are averaged as if the others had been dropped."""
     bits = [pub.data.meas for result in sampled for pub in result]
-    sizes = [1 + np.arange(own.size) % 8 for own in bits]
+    sizes = [1 + np.arange(array.size) % 8 for array in bits]
     counts = [
-        own[run].slice_shots(range(n)).get_counts()
-        for own, ns in zip(bits, sizes, strict=True)
+        array[run].slice_shots(range(n)).get_counts()
+        for array, ns in zip(bits, sizes, strict=True)
         for run, n in enumerate(ns)
     ]
     with pytest.warns(cv4q.ReliabilityWarning, match="count as only"):
@@ -176,8 +177,8 @@ def test_the_executors_jobs_with_ibms_checks(tmp_path):
         pubs = [(checks.run(circuit), *rest) for circuit, *rest in batch.sampler_pubs(job)]
         sampled.append(SamplerV2.from_backend(runner.backend(), seed=job).run(pubs).result())
     keep = PostSelector.from_circuit(item.circuit, [(0, 1), (1, 2)]).compute_mask
-    for own in (results[::-1], sampled):
-        found = batch.estimate(own, "basic", keep=keep)
+    for by_route in (results[::-1], sampled):
+        found = batch.estimate(by_route, "basic", keep=keep)
         assert abs(found.value - EXACT) < 3.5 * found.stderr
     with pytest.raises(ValueError, match="These results are of the batch"):
         small().add(results[0])
@@ -188,7 +189,7 @@ def test_the_executors_jobs_with_ibms_checks(tmp_path):
     batch.save(tmp_path / "batch.nc")
     loaded = cv4q.Batch.load(tmp_path / "batch.nc")
     assert loaded.estimate() == batch.estimate(results, keep=keep)
-    calibration = inner(loaded).calibration_shots()
+    calibration = inner(loaded).measurements().calibration
     assert calibration.totals.mean() / 40 == pytest.approx((0.98 * 0.93 + 0.02 * 0.07) ** 3, abs=0.05)
 
 
@@ -204,16 +205,19 @@ def test_wrong_results_are_refused(sampled):
         ((counts,), "45 circuits, but the batch has 90. For the results of one job"),
         ((counts, 1), "did not read what job 1 prepared. They are of another batch or job"),
         ((counts[::-1], 0), "out of order"),
-        (([{key[::-1]: n for key, n in own.items()} for own in counts], 0), "bits are reversed"),
-        (([{"0110": 8}] * 45, 0), r"shape \(1, 8, 4\), not \(runs, shots, 3\)"),
+        (
+            ([{key[::-1]: n for key, n in of_circuit.items()} for of_circuit in counts], 0),
+            "bits are reversed",
+        ),
+        (([{"0110": 8}] * 45, 0), r"results\[0\] has 4 bits, but the batch measures 3"),
         (([{"011": 0.5}], 0), "0.5 for '011', which is no number of shots"),
         (([{"011": -1}], 0), "no number of shots"),
         (([{"011": 10**12}], 0), "too many"),
         (([{"0x3": 1}], 0), "bit strings of one length"),
         (([{}], 0), "holds no shots"),
         (([],), "empty"),
-        ((counts[0],), "A dict holds no batch's results"),
-        ((None,), "A NoneType holds no"),
+        ((counts[0],), "results cannot be a dict"),
+        ((None,), "results cannot be a NoneType"),
         (("absent.json",), "Cannot read absent.json"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -247,7 +251,7 @@ def test_wrong_results_are_refused(sampled):
         ('[{"01": 2},\n {"01" 2}]', "line 2, column 8"),
         ('[{"011": 2, "011": 3}]', "key '011' twice"),
         ("[1, 2]", "must hold a list of counts"),
-        ('[{"011": "2"}]', "r.json: The counts of circuit 0 have '2'"),
+        ('[{"011": "2"}]', "The counts of entry 0 of .*r.json have '2'"),
         ('{"__type__": "BitArray", "__value__": {}}', "damaged"),
         ('{"__type__": "ndarray", "__value__": "AAAA"}', "damaged"),
         ("[" * 10**5, "damaged"),
@@ -269,10 +273,10 @@ def test_the_library_corrects_a_simulated_readout():
         results = {
             b: PEC.simulate(k, b, 64, seed, readout=readout, twirl=twirl) for seed, b in enumerate("yz")
         }
-        for own in (calibration, None):
-            found = PEC.estimate(k, results, "Z1", calibration=own)
+        for zeros in (calibration, None):
+            found = PEC.estimate(k, results, "Z1", calibration=zeros)
             exact = Statevector(CIRCUIT).expectation_value(Pauli("IZI")).real
-            errors[twirl, own is not None] = abs(found.value - exact) / found.stderr
+            errors[twirl, zeros is not None] = abs(found.value - exact) / found.stderr
     assert errors[True, True] < 3 < 8 < min(errors[True, False], errors[False, True])
     with pytest.raises(ValueError, match="The calibration: The results have 2 bits"):
         PEC.estimate(k, results, "Z1", calibration=calibration[..., :2])

@@ -58,9 +58,9 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, code):
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 CPU")
 def test_a_cpu_without_avx_gives_the_same_outcomes():
     """It has no fused multiply-add either, so a rounding may tip a rare shot."""
-    plain, own = (
+    plain, native = (
         words(start(SIMULATE, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")),
         words(start(SIMULATE)),
     )
-    assert len(own) == 1000
-    assert sum(a != b for a, b in zip(plain, own, strict=True)) <= 1
+    assert len(native) == 1000
+    assert sum(a != b for a, b in zip(plain, native, strict=True)) <= 1

@@ -7,8 +7,9 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error, pauli_error
 
 import cv4q
-from cv4q.batch.job_shots import unpack
+from cv4q.batch.items import ItemRole
 from cv4q.public import inner
+from cv4q.quantum.shots.bits import unpack
 
 _OVERROTATION, _BIT_FLIP = 0.15, 0.006
 
@@ -40,11 +41,11 @@ def measure(pec, batch, readout, rng):
     Under Pauli noise the gates' twirls change nothing. `readout` is (0 reads as 1, 1 reads as 0).
     """
     record, found = inner(batch), []
-    for item in record.items(0):
+    for item in record.jobs[0]:
         outcomes = np.zeros((item.size, record.shots), int)
-        if item.basis is not None:
-            outcomes = pec.simulate(batch.k, record.bases[item.basis], record.shots, rng)
-        flips = unpack(record.own_flips(item), len(batch.qubits))[:, None]
+        if item.role == ItemRole.INSTANCES:
+            outcomes = pec.simulate(batch.k, item.letters, record.shots, rng)
+        flips = unpack(item.flips, len(batch.qubits))[:, None]
         if outcomes.ndim == 2:
             outcomes = outcomes[..., None] >> np.arange(max(batch.qubits) + 1) & 1 == 1
         states = outcomes[..., batch.qubits] ^ flips

@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Integers = NDArray[np.integer[Any]]
+Integers = NDArray[np.integer]
+Booleans = NDArray[np.bool]
+Bytes = NDArray[np.uint8]
 Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
+Ragged = Sequence[Sequence[float] | Floats] | Floats  # rows that may differ in length
 _CELLS_PER_BLOCK = 1 << 20
 
 
@@ -37,13 +40,13 @@ def real_array(values: Any, name: str, axes: Sequence[str]) -> Floats:
     return array
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
 
 
-def ragged_array(rows: Any, name: str) -> tuple[Floats, Integers]:
+def ragged_array(rows: Ragged, name: str) -> tuple[Floats, Integers]:
     """Flatten `rows[site][term]`, whose sites may differ in length, to (values, length of each site)."""
     try:
         lengths = np.array([len(row) for row in rows], dtype=np.int64)

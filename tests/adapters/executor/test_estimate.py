@@ -130,7 +130,9 @@ def test_repeated_runs_over_two_bases_are_unbiased_and_cover():
     ]
     observables = [*Z_TERMS, MIXED]
     estimates = [executor.estimate(result, item, observables) for result in runs]
-    basic = [SimpleNamespace(value=own.basic_value, stderr=np.sqrt(own.basic_variance)) for own in estimates]
+    basic = [
+        SimpleNamespace(value=ours.basic_value, stderr=np.sqrt(ours.basic_variance)) for ours in estimates
+    ]
     for method in (estimates, basic):
         assert_calibrated(method, [exact(observable) for observable in observables])
 
@@ -157,9 +159,9 @@ def test_each_box_gets_its_own_scales():
 def test_a_sweep_of_noise_scales_ahead_of_the_randomizations():
     result, item = run((2, 150), {"noise_scales.box0": [[-1.0], [-2.0]]})
     for setting, rates in enumerate([0.23, 0.33]):
-        own = {name: array[setting] for name, array in result.items()}
+        of_setting = {name: array[setting] for name, array in result.items()}
         ours = executor.estimate(result, item, Z_TERMS, {setting: "z"}, method="basic")
-        assert ours.value == pytest.approx(ibm_values(own, Z_TERMS, float(np.exp(2 * rates))))
+        assert ours.value == pytest.approx(ibm_values(of_setting, Z_TERMS, float(np.exp(2 * rates))))
     with pytest.raises(ValueError, match=r"Settings \(0,\) and \(1,\) differ in noise_scales.box0"):
         executor.estimate(result, item, Z_TERMS, {0: "z", 1: "z"})
 
@@ -183,9 +185,9 @@ def test_added_noise_is_not_passed_off_as_pec():
     [
         ("measurement_flips.meas", None, "has no 'measurement_flips.meas'"),
         ("pauli_signs", None, "has no 'pauli_signs'"),
-        ("pauli_signs", lambda a: a[:, :2], r"shape \(150, 2\), but the item gives \(150, 3\)"),
+        ("pauli_signs", lambda a: a[:, :2], r"shape \(150, 2\), not \(150, 3\)"),
         ("pauli_signs", lambda a: 1 - 2 * a.astype(int), r"'pauli_signs'\]\[\d+, \d\] is -1, not a boolean"),
-        ("meas", lambda a: a[:100], r"but the item gives \(150, shots, 2\)"),
+        ("meas", lambda a: a[:100], r"not \(150, shots, 2\)"),
     ],
 )
 def test_bad_results(plain, name, change, message):

@@ -135,7 +135,7 @@ def test_bad_calibrations_and_masks():
             "Bit 0 is not measured from one of the 2",
         ),
         ({"calibration": PauliLindbladMap.from_list([("XII", 3)])}, "of the term Z0, too little"),
-        ({"keep": np.ones(200, bool)}, r"keep has shape \(200,\)"),
+        ({"keep": np.ones(200, bool)}, r"keep for result has shape \(200,\)"),
         ({"keep": np.zeros((200, 8), bool)}, "keeps no shot"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -107,7 +107,7 @@ def test_a_samplers_result_in_a_mixed_basis_over_two_registers():
         ([0, 1], "Z0", "must be integers"),
         (np.zeros((3, 2), dtype=bool), "Z0", "must be integers"),
         (np.ma.masked_equal([[0, 1]], 1), "Z0", "masked"),
-        ([[[1, 1]], [[1, -1]]], "Z0", r"results\[1\] is not counts"),
+        ([[[1, 1]], [[1, -1]]], "Z0", r"results\[1\]\[0, 1\] is -1, not a boolean"),
         (BitArray.from_bool_array(np.zeros((3, 2, 5, 2), dtype=bool)), "Z0", r"shape \(3, 2\)"),
     ],
 )

@@ -8,10 +8,11 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.from_results import estimate_from_shots
+from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.observables import pauli_sum
-from cv4q.quantum.shots.measurements import from_outcomes, post_selected
+from cv4q.quantum.shots.measurements import Measurements, Shots
+from cv4q.statistics.doubts import warn
 from cv4q.statistics.sample import Sample
 
 CIRCUIT = cv4q.ising(3, 2, h=0.4, J=0.5)
@@ -25,15 +26,20 @@ def runs(count, instances, seed):
     rng = np.random.default_rng(seed)
     k = PEC.qpd.sample(count * instances, rng)
     bits = {b * 3: PEC.simulate(k, b, 32, rng)[..., None] >> np.arange(3) & 1 == 1 for b in "YZ"}
-    for letters, own in bits.items():
-        ERRORS.misread(own, letters, rng, twirled=True)
+    for letters, read in bits.items():
+        ERRORS.misread(read, letters, rng, twirled=True)
     for rows in np.split(np.arange(len(k)), count):
-        yield Sample(PEC.qpd, k[rows]), {letters: own[rows] for letters, own in bits.items()}, rng
+        yield Sample(PEC.qpd, k[rows]), {letters: read[rows] for letters, read in bits.items()}, rng
 
 
 def estimate(sample, shots, method, calibration):
-    calibration = None if calibration is None else from_outcomes(calibration, 3)
-    return estimate_from_shots(inner(PEC), sample, shots, [pauli_sum(ENERGY, 3)], method, 16, calibration)
+    calibration = None if calibration is None else Shots.of(calibration, range(3))
+    evidence = Evidence.from_shots(
+        inner(PEC), sample, [pauli_sum(ENERGY, 3)], Measurements(shots, calibration)
+    )
+    conclusion = conclude(evidence, method, 16)
+    warn(conclusion.doubts, stacklevel=1)
+    return conclusion.estimate
 
 
 @pytest.mark.parametrize("method", ["basic", "cv2", "lightcone", "surrogate"])
@@ -44,11 +50,13 @@ def test_error_bars_are_honest(method, ruling):
     for sample, bits, rng in runs(150, 200, 1):
         if ruling == "calibration":
             calibration = ERRORS.calibration(40, 4, "ZZZ", rng)
-            shots = {letters: from_outcomes(own, 3) for letters, own in bits.items()}
+            shots = {letters: Shots.of(read, range(3)) for letters, read in bits.items()}
         else:  # a third of the instances keep nothing
             calibration = ERRORS.calibration(200, 200, "ZZZ", rng)
             chances = {letters: rng.uniform(-0.5, 1, (200, 1)) for letters in bits}
-            shots = {b: post_selected(own, rng.random((200, 32)) < chances[b]) for b, own in bits.items()}
+            shots = {
+                b: Shots.of(read, range(3), rng.random((200, 32)) < chances[b]) for b, read in bits.items()
+            }
         with warnings.catch_warnings(action="error"):
             result = estimate(sample, shots, method, calibration)
         found.append((result.value[0] - EXACT, result.stderr[0]))
@@ -59,7 +67,7 @@ def test_error_bars_are_honest(method, ruling):
 
 def test_without_a_calibration_the_estimate_is_far_off():
     ((sample, bits, _),) = runs(1, 1000, 2)
-    result = estimate(sample, {b: from_outcomes(own, 3) for b, own in bits.items()}, "surrogate", None)
+    result = estimate(sample, {b: Shots.of(read, range(3)) for b, read in bits.items()}, "surrogate", None)
     assert result.value[0] < EXACT - 8 * result.stderr[0]
 
 
@@ -74,11 +82,11 @@ def test_the_chances_of_misreading(twirled, packed):
 
 def test_doubts_and_refusals():
     ((sample, bits, rng),) = runs(1, 1000, 3)
-    shots = {letters: from_outcomes(own, 3) for letters, own in bits.items()}
+    shots = {letters: Shots.of(read, range(3)) for letters, read in bits.items()}
     with pytest.raises(ValueError, match=r"of the term Z0, which is too near 0"):
         estimate(sample, shots, "basic", ReadoutErrors.checked(0.5, 3).calibration(50, 50, "ZZZ", rng))
     with pytest.warns(cv4q.ReliabilityWarning, match="only 8 randomizations"):
         estimate(sample, shots, "basic", ERRORS.calibration(8, 100, "ZZZ", rng))
-    by_state = shots | {"ZZZ": post_selected(bits["ZZZ"], ~bits["ZZZ"].any(axis=2))}
+    by_state = shots | {"ZZZ": Shots.of(bits["ZZZ"], range(3), ~bits["ZZZ"].any(axis=2))}
     with pytest.warns(cv4q.ReliabilityWarning, match="kept depends on the insertions"):
         estimate(sample, by_state, "basic", None)

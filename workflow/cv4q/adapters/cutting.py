@@ -21,7 +21,7 @@ except ImportError as error:
     raise ImportError("Circuit cutting needs qiskit-addon-cutting; install cv4q[cutting].") from error
 
 from cv4q.arrays import Floats, Integers, Seed
-from cv4q.quantum.shots.result_objects import unpacked
+from cv4q.quantum.shots.bits import from_bit_array
 from cv4q.statistics.qpd import QPD
 
 __all__ = ["Subexperiments"]
@@ -234,7 +234,7 @@ def _bits(result: Any, circuit: QuantumCircuit, where: str) -> list[np.ndarray]:
                 f"Expected one run of {widths[name]} bits in {name} of {where}, not {array!r}. Is it the "
                 "result of that circuit, with one set of parameter values?"
             )
-    return [unpacked(array).reshape(-1, array.num_bits) for array in arrays]
+    return [from_bit_array(array).reshape(-1, array.num_bits) for array in arrays]
 
 
 def _check_fresh(bits: np.ndarray, where: str, seen: dict[bytes, str]) -> None:

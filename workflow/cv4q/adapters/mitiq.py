@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cv4q.arrays import Floats, Integers, real_array, whole_number
-from cv4q.statistics.diagnostics import ReliabilityWarning
+from cv4q.statistics.doubts import ReliabilityWarning
 from cv4q.statistics.qpd import QPD
 
 __all__ = ["read", "sample"]

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -10,7 +10,7 @@ from qiskit.circuit import CircuitInstruction
 
 from cv4q.arrays import Integers, Seed, whole_number
 from cv4q.batch import for_sampler, stretches
-from cv4q.batch.by_job import Keep, by_job, pieces
+from cv4q.batch.by_job import Keep, by_job
 from cv4q.batch.file import read_batch, write_batch
 from cv4q.batch.job_shots import JobShots
 from cv4q.batch.limits import JOB_SHOTS
@@ -19,12 +19,23 @@ from cv4q.batch.stages import check_twirlable
 from cv4q.batch.templates import Templates
 from cv4q.opening import FilePath
 from cv4q.public import Public, inner
-from cv4q.quantum.from_results import estimate_from_shots
-from cv4q.quantum.paulis.observables import observable_list, pauli_sum
+from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.paulis.observables import (
+    ObservableLike,
+    ObservablesLike,
+    observable_list,
+    pauli_sum,
+    pauli_sums,
+)
 from cv4q.quantum.pec import PEC
-from cv4q.quantum.shots.result_files import read_job_results
+from cv4q.quantum.shots.result_objects import ResultsLike, read_results
+from cv4q.statistics.doubts import warn
+from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
+
+if TYPE_CHECKING:
+    from qiskit_ibm_runtime import QuantumProgram
 
 
 class Batch(Public[Record]):
@@ -44,7 +55,7 @@ class Batch(Public[Record]):
     def __init__(
         self,
         pec: PEC,
-        observables: Any,
+        observables: ObservablesLike,
         instances: int = 1000,
         shots: int = 64,
         seed: Seed = None,
@@ -60,7 +71,7 @@ class Batch(Public[Record]):
         rng = np.random.default_rng(seed)
         self._inner = Record.draw(
             core,
-            {_name(own, n, listed): pauli_sum(own, core.circuit.qubits) for n, own in enumerate(listed)},
+            {_name(n, listed): pauli_sum(given, core.circuit.qubits) for n, given in enumerate(listed)},
             core.qpd.sample(whole_number(instances, "instances", 4), rng),
             shots,
             rng,
@@ -71,10 +82,11 @@ class Batch(Public[Record]):
         )
 
     def __repr__(self) -> str:
-        own = self._inner
+        record = self._inner
         return (
-            f"Batch({own.identity:.8}: instances={len(own.k)}, bases={len(own.bases)}, shots={own.shots}, "
-            f"calibration={own.calibration}, jobs={own.jobs}, missing={len(own.missing)})"
+            f"Batch({record.identity:.8}: instances={len(record.k)}, bases={len(record.bases)}, "
+            f"shots={record.shots}, calibration={record.calibration}, jobs={len(record.jobs)}, "
+            f"missing={len(record.missing)})"
         )
 
     @staticmethod
@@ -115,14 +127,14 @@ class Batch(Public[Record]):
     @property
     def jobs(self) -> range:
         """Each has its share of the instances, in every basis, and of the calibration."""
-        return range(self._inner.jobs)
+        return range(len(self._inner.jobs))
 
     @property
     def missing(self) -> list[int]:
         """The jobs whose results have not been added."""
         return self._inner.missing
 
-    def executor_program(self, job: int | None = None) -> Any:
+    def executor_program(self, job: int | None = None) -> "QuantumProgram":
         """A `QuantumProgram` for IBM's Executor, which twirls it. Name the job if there are several."""
         from cv4q.batch.for_executor import executor_program
 
@@ -136,13 +148,13 @@ class Batch(Public[Record]):
         """The PUBs' circuits one by one, without parameters, for any other way of running them."""
         return for_sampler.bound_circuits(self._templates, self._job(job))
 
-    def add(self, result: Any, job: int | None = None, *, keep: Keep = None) -> None:
+    def add(self, result: ResultsLike, job: int | None = None, *, keep: Keep = None) -> None:
         """Put in the results of whole jobs. Those of another batch are refused, and none are replaced.
 
         Args:
-            result: What the Executor's or a sampler's `job.result()` gave; or counts, in the order of
-                `circuits`, whose keys end with bit 0; or the path of a JSON file with counts or a job's
-                result; or a list of any of these.
+            result: What `job.result()` gave, or any other form that `cv4q.expectation_values` takes, with
+                the bits as they were read. Forms that name no job must be in the order of `circuits`.
+                Counts must be whole numbers of shots, and their keys end with bit 0.
             job: Whose results they are, if they are of one job among several and do not say so themselves.
             keep: For post-selection, a function from one item's registers, each booleans [run, shot, bit],
                 to the shots to keep, [run, shot]. Or a list of those masks, one for each item or PUB.
@@ -151,11 +163,11 @@ class Batch(Public[Record]):
 
     def estimate(
         self,
-        result: Any = None,
-        method: Any = "surrogate",
+        result: "ResultsLike | None" = None,
+        method: MethodLike = "surrogate",
         terms: int = 256,
         *,
-        observables: Any = None,
+        observables: "ObservablesLike | None" = None,
         keep: Keep = None,
         seed: Seed = 0,
     ) -> Estimate:
@@ -172,20 +184,18 @@ class Batch(Public[Record]):
             raise ValueError("keep needs the result to which it applies.")
         sums, several = list(record.observables.values()), record.several
         if observables is not None:
-            listed, several = observable_list(observables)
-            sums = [pauli_sum(own, record.core.circuit.qubits) for own in listed]
-        sample, shots = Sample(record.core.qpd, record.k, seed), record.shots_by_basis()
-        found = estimate_from_shots(
-            record.core, sample, shots, sums, method, terms, record.calibration_shots()
-        )
-        return shaped(found, several=several)
+            sums, several = pauli_sums(observables, record.core.circuit.qubits)
+        sample, measurements = Sample(record.core.qpd, record.k, seed), record.measurements()
+        conclusion = conclude(Evidence.from_shots(record.core, sample, sums, measurements), method, terms)
+        warn(conclusion.doubts, stacklevel=2)
+        return shaped(conclusion.estimate, several=several)
 
     @cached_property
     def _templates(self) -> Templates:
         return Templates(self._inner)
 
     def _job(self, job: int | None) -> int:
-        count = self._inner.jobs
+        count = len(self._inner.jobs)
         if job is None and count > 1:
             raise ValueError(
                 f"The batch is split into {count} jobs, to fit the limits of one. Name the job, in a loop "
@@ -195,14 +205,11 @@ class Batch(Public[Record]):
             raise ValueError(f"There is no job {job}; the last is {count - 1}.")
         return int(job or 0)
 
-    def _results(self, result: Any, job: int | None, keep: Keep) -> dict[int, JobShots]:
-        found = list(pieces(result, read_job_results))
-        return by_job(self._inner, found, None if job is None else self._job(job), keep)
+    def _results(self, result: ResultsLike, job: int | None, keep: Keep) -> dict[int, JobShots]:
+        return by_job(self._inner, read_results(result), None if job is None else self._job(job), keep)
 
 
-def _name(observable: Any, number: int, listed: list[Any]) -> str:
+def _name(number: int, observables: list[ObservableLike]) -> str:
     """For `cv4q estimate`: a label as it was given, and anything else by its place."""
-    is_label = (
-        isinstance(observable, str) and [own for own in listed if isinstance(own, str)].count(observable) == 1
-    )
-    return observable if is_label else str(number)
+    labels, given = [label for label in observables if isinstance(label, str)], observables[number]
+    return given if isinstance(given, str) and labels.count(given) == 1 else str(number)

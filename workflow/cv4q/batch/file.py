@@ -5,19 +5,20 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from cv4q.batch.job_shots import JobShots, joined, pack, unpack
+from cv4q.batch.items import ItemRole, dealt_to_jobs
+from cv4q.batch.job_shots import JobShots, joined
 from cv4q.batch.record import Record, encode_core
 from cv4q.files.netcdf import Variables, read_netcdf, write_netcdf
 from cv4q.opening import FilePath
 from cv4q.quantum.core import Core
-from cv4q.quantum.encoding import decode_circuit, decode_noise
+from cv4q.quantum.encoding import Json, decode_circuit, decode_noise
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import pauli_sum
+from cv4q.quantum.shots.bits import pack, unpack
 
 KIND = "batch"
 _LOCK_SECONDS = 120
@@ -68,7 +69,7 @@ def _locked(target: Path) -> Iterator[None]:
         yield
 
 
-def _settings(record: Record) -> dict[str, Any]:
+def _settings(record: Record) -> Json:
     return encode_core(record.core) | {
         "identity": record.identity,
         "observables": [
@@ -83,23 +84,31 @@ def _settings(record: Record) -> dict[str, Any]:
     }
 
 
-def _checksum(settings: Mapping[str, Any]) -> str:
+def _checksum(settings: Json) -> str:
     """HDF5 has one for each variable, but none for a long attribute."""
     return hashlib.sha256(json.dumps(json.loads(json.dumps(settings)), sort_keys=True).encode()).hexdigest()
 
 
 def _variables(record: Record) -> Variables:
-    results = [record.results.get(job) for job in range(record.jobs)]
-    variables: dict[str, tuple[str, Any]] = {
+    results = [record.results.get(job) for job in range(len(record.jobs))]
+    by_basis = [record.items_for(ItemRole.INSTANCES, letters) for letters in record.bases]
+    calibration = [item.flips for item in record.items_for(ItemRole.CALIBRATION)]
+    variables: dict[str, tuple[str, np.ndarray]] = {
         "qubit": ("bit", np.array(record.measured, np.int32)),
         "k": ("instance site_byte", pack(record.k)),
-        "twirl": ("basis instance layer part used_byte", record.twirls),
-        "flip": ("basis instance byte", record.flips),
-        "calibration_flip": ("randomization byte", record.calibration_flips),
-        "job_shots": ("job", np.array([own.kept.shape[1] if own else 0 for own in results], np.int64)),
+        "twirl": (
+            "basis instance layer part used_byte",
+            _stacked([[item.twirls for item in items] for items in by_basis]),
+        ),
+        "flip": ("basis instance byte", _stacked([[item.flips for item in items] for items in by_basis])),
+        "calibration_flip": (
+            "randomization byte",
+            np.concatenate(calibration or [record.items[0].flips[:0]]),
+        ),
+        "job_shots": ("job", np.array([shots.kept.shape[1] if shots else 0 for shots in results], np.int64)),
     }
     if record.results:
-        runs = joined([own for own in results if own])
+        runs = joined([shots for shots in results if shots])
         variables["outcome"] = "run shot byte", runs.bits
         variables["outcome_flip"] = "run byte", runs.flips
         variables["kept"] = "run shot", runs.kept.view(np.uint8)
@@ -108,7 +117,12 @@ def _variables(record: Record) -> Variables:
     return variables
 
 
-def _record(variables: Mapping[str, Any], settings: Mapping[str, Any], path: FilePath) -> Record:
+def _stacked(arrays: list[list[np.ndarray]]) -> np.ndarray:
+    """[basis][item][run, ...] → [basis, instance, ...]"""
+    return np.stack([np.concatenate(of_basis) for of_basis in arrays])
+
+
+def _record(variables: Mapping[str, np.ndarray], settings: Json, path: FilePath) -> Record:
     def octets(name: str, *shape: int) -> np.ndarray:
         """The last number counts bits."""
         array, wanted = np.asarray(variables[name]), (*shape[:-1], -(-shape[-1] // 8))
@@ -120,23 +134,26 @@ def _record(variables: Mapping[str, Any], settings: Mapping[str, Any], path: Fil
     core = Core(decode_circuit(settings["circuit"], 1), decode_noise(settings["noise"]), scales)
     circuit, sites, width = core.circuit, core.qpd.num_sites, len(variables["qubit"])
     runs = len(settings["bases"]), len(variables["k"])
+    items = dealt_to_jobs(
+        len(variables["job_shots"]),
+        settings["bases"],
+        octets("twirl", *runs, len(circuit.layer_types), 2, len(circuit.used)),
+        octets("flip", *runs, width),
+        octets("calibration_flip", len(variables["calibration_flip"]), width),
+    )
     record = Record(
         core,
         {name: pauli_sum(dict(terms), circuit.qubits) for name, terms in settings["observables"]},
         settings["several"],
-        tuple(settings["bases"]),
         unpack(octets("k", runs[1], sites), sites).view(np.int8),
         settings["shots"],
-        len(variables["job_shots"]),
-        octets("twirl", *runs, len(circuit.layer_types), 2, len(circuit.used)),
-        octets("flip", *runs, width),
-        octets("calibration_flip", len(variables["calibration_flip"]), width),
+        items,
         settings["identity"],
         settings["notes"],
         {name: variables[f"attachment{n}"].tobytes() for n, name in enumerate(settings["attachments"])},
     )
     shots = variables["job_shots"].tolist()
-    sizes = {job: record.runs(job) for job in range(record.jobs) if shots[job]}
+    sizes = {job: record.runs(job) for job in range(len(record.jobs)) if shots[job]}
     if not sizes:
         return record
     total, start, results = sum(sizes.values()), 0, {}

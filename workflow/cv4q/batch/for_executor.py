@@ -3,16 +3,15 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import BoxOp, CircuitInstruction, ParameterVector
+from qiskit.circuit import Annotation, BoxOp, CircuitInstruction, Instruction, ParameterVector
 from qiskit.circuit.classical import expr
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from cv4q.arrays import Floats, Integers
-from cv4q.batch.record import Item
+from cv4q.batch.items import Item
 from cv4q.batch.stages import Dressing, Stage, operation, stages, untwirlable
 from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.device_gates import standard_operation
@@ -56,10 +55,10 @@ def learning_boxes(circuit: QuantumCircuit, pack: bool) -> list[CircuitInstructi
     return list(boxes)
 
 
-def executor_program(templates: Templates, job: int) -> Any:
+def executor_program(templates: Templates, job: int) -> QuantumProgram:
     record = templates.record
     tag = {KEY: {"batch": record.identity, "job": job}}
-    program, items = QuantumProgram(record.shots, passthrough_data=tag), record.items(job)
+    program, items = QuantumProgram(record.shots, passthrough_data=tag), record.jobs[job]
     for item in items:
         boxed, angles = _boxed(templates, item)
         template, samplex = build(boxed)
@@ -72,9 +71,8 @@ def executor_program(templates: Templates, job: int) -> Any:
 def _boxed(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
     """With the values [run, parameter]. Each is 0 or π, in an RX or an RZ that makes up an insertion."""
     circuit, measured = templates.empty(), templates.record.measured
-    *layers, last = templates.stages(item.basis)
-    none = np.zeros((1, circuit.num_qubits, item.size), np.uint8)
-    inserted = none if item.basis is None else templates.insertions(item.rows)
+    *layers, last = templates.stages(item)
+    inserted = templates.insertions(item)
     parameters, columns = ParameterVector("insertion"), []
 
     def insert(body: QuantumCircuit, qubits: Sequence[int], codes: Integers) -> None:
@@ -118,16 +116,16 @@ def _wait(circuit: QuantumCircuit, stage: Stage) -> None:
 def _layer_box(circuit: QuantumCircuit, stage: Stage, body: QuantumCircuit) -> CircuitInstruction:
     """Its tag lets the Executor's local mode simulate a noise map there."""
     for gate in (*stage.pairs, *stage.delays):
-        own = operation(gate)
-        if not gate.unit and not (own.name in _TWIRLED_BY_SAMPLOMATIC and standard_operation(gate)):
+        instruction = operation(gate)
+        if not gate.unit and not (instruction.name in _TWIRLED_BY_SAMPLOMATIC and standard_operation(gate)):
             raise ValueError(
                 f"samplomatic cannot twirl {gate.label} on the qubits {gate.qubits[0]} and {gate.qubits[1]}. "
                 "Transpile the circuit for the backend, or use Batch.sampler_pubs()."
             )
-        for stretch in expr.iter_identifiers(own.duration) if gate.unit == "expr" else ():
+        for stretch in expr.iter_identifiers(instruction.duration) if gate.unit == "expr" else ():
             if not body.has_stretch(stretch):
                 body.add_capture(stretch)
-        body.append(own, [circuit.qubits[qubit] for qubit in gate.qubits], copy=False)
+        body.append(instruction, [circuit.qubits[qubit] for qubit in gate.qubits], copy=False)
     name = hashlib.sha256(describe(Layer(tuple(stage.pairs)).type).encode()).hexdigest()[:8]
     return _box(body, Twirl(), Tag(f"layer{name}"))
 
@@ -136,7 +134,7 @@ def _body(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
     return QuantumCircuit([circuit.qubits[qubit] for qubit in qubits])
 
 
-def _box(body: QuantumCircuit, *annotations: Any) -> CircuitInstruction:
+def _box(body: QuantumCircuit, *annotations: Annotation) -> CircuitInstruction:
     return CircuitInstruction(BoxOp(body, annotations=annotations), body.qubits, body.clbits)
 
 
@@ -148,7 +146,7 @@ def _dress(circuit: QuantumCircuit, body: QuantumCircuit, matrices: Mapping[int,
 
 
 @lru_cache(maxsize=4096)
-def _rotations(matrix: bytes) -> list[Any]:
+def _rotations(matrix: bytes) -> list[Instruction]:
     """samplomatic treats all RZs of a box at once, whatever their angles, and likewise the RXs."""
     decomposed = OneQubitEulerDecomposer("ZXZ")(np.frombuffer(matrix, complex).reshape(2, 2))
     return [instruction.operation for instruction in decomposed.data]

@@ -1,19 +1,19 @@
 """A batch's jobs for any sampler. cv4q twirls them itself, by the angles of a template's dressings."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
+from qiskit.circuit import CircuitInstruction, ParameterVector
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from cv4q.arrays import Floats, Integers
-from cv4q.batch.job_shots import unpack
-from cv4q.batch.record import Item
+from cv4q.batch.items import Item
 from cv4q.batch.stages import PAULI_MATRICES, Dressing, images, move_before, operation
 from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.device_gates import euler_basis
+from cv4q.quantum.circuits.layered import Gate
+from cv4q.quantum.shots.bits import unpack
 from cv4q.quantum.shots.tags import KEY
 
 Pub = tuple[QuantumCircuit, Floats, int]
@@ -23,13 +23,16 @@ _MAX_ANGLES = 2**28  # of one job
 
 def sampler_pubs(templates: Templates, job: int) -> list[Pub]:
     record, pubs = templates.record, []
-    runs, dressings = record.runs(job), sum(len(stage.dressings) for stage in templates.stages(0))
+    runs, dressings = (
+        record.runs(job),
+        sum(len(stage.dressings) for stage in templates.stages(record.items[0])),
+    )
     if 3 * runs * dressings > _MAX_ANGLES:
         raise ValueError(
             f"Job {job} would need {24 * runs * dressings / 2**30:,.0f} GiB of angles. Make the batch with "
             f"job_shots={_MAX_ANGLES // (3 * dressings) * record.shots:_} or fewer."
         )
-    for item in record.items(job):
+    for item in record.jobs[job]:
         circuit, angles = _twirled(templates, item)
         circuit.metadata = _tag(record.identity, job, item.runs.start)
         pubs.append((circuit, angles, record.shots))
@@ -44,17 +47,17 @@ def bound_circuits(templates: Templates, job: int) -> list[QuantumCircuit]:
     return circuits
 
 
-def _tag(identity: str, job: int, run: int) -> dict[str, Any]:
+def _tag(identity: str, job: int, run: int) -> dict[str, dict[str, int | str]]:
     return {KEY: {"batch": identity, "job": job, "run": run}}
 
 
 def _twirled(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
     record, used = templates.record, templates.circuit.used
-    writer, (*layers, last) = _Writer(templates, item.size), templates.stages(item.basis)
+    writer, (*layers, last) = _Writer(templates, item.size), templates.stages(item)
     none = np.zeros_like(writer.pending)
-    inserted = none[None] if item.basis is None else templates.insertions(item.rows)
+    inserted = templates.insertions(item)
     for number, stage in enumerate(layers):
-        parts = unpack(record.twirls[item.basis, item.rows, number], len(used)).view(np.uint8)
+        parts = unpack(item.twirls[:, number], len(used)).view(np.uint8)
         after = none.copy()
         after[used] = (parts[:, 0] | parts[:, 1] << 1).T
         move_before(stage.pairs, before := after.copy())
@@ -67,7 +70,7 @@ def _twirled(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
         writer.pending = after
 
     flips = none.copy()
-    flips[record.measured] = unpack(record.own_flips(item), len(record.measured)).T
+    flips[record.measured] = unpack(item.flips, len(record.measured)).T
     writer.wait(last.waits)
     writer.pending ^= inserted[-1]
     writer.dress(last.dressings, flips)
@@ -84,10 +87,10 @@ class _Writer:
         self.pending = np.zeros((self.circuit.num_qubits, runs), np.uint8)  # twirls not yet undone
         self.angles: list[Floats] = []  # each [run, parameter]
         self._basis = (euler_basis(templates.circuit) or "ZSX").replace("ZSXX", "ZSX").replace("U321", "U3")
-        self._form = [own.operation for own in _decomposed(np.eye(2), self._basis)]
+        self._form = [step.operation for step in _decomposed(np.eye(2), self._basis)]
         self._parameters = ParameterVector("angle")
 
-    def wait(self, waits: list[Any]) -> None:
+    def wait(self, waits: list[Gate | Dressing]) -> None:
         for step in waits:
             if isinstance(step, Dressing):
                 self.dress({step.qubit: step.matrix}, None)
@@ -105,8 +108,8 @@ class _Writer:
             self._parameters.resize(start + table.shape[-1])
             parameters = (self._parameters[start + n] for n in range(table.shape[-1]))
             for gate in self._form:
-                own = gate.base_class(*(next(parameters) for _ in gate.params))
-                self.circuit.append(own, [qubit], copy=False)
+                rotation = gate.base_class(*(next(parameters) for _ in gate.params))
+                self.circuit.append(rotation, [qubit], copy=False)
 
 
 @lru_cache(maxsize=4096)
@@ -117,6 +120,6 @@ def _angles(matrix: bytes, basis: str) -> Floats:
     return np.array([angle for gate in gates for angle in gate.params]).reshape(4, 4, -1)
 
 
-def _decomposed(matrix: np.ndarray, basis: str) -> list[Any]:
+def _decomposed(matrix: np.ndarray, basis: str) -> list[CircuitInstruction]:
     """Unless it is simplified, every matrix gives the same gates."""
     return list(OneQubitEulerDecomposer(basis)(matrix, simplify=False).data)

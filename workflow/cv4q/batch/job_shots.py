@@ -1,51 +1,37 @@
 """The shots of one job, as the device read them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from cv4q.quantum.shots.measurements import Shots, post_selected
-
-
-def pack(bits: np.ndarray) -> np.ndarray:
-    """[..., bit] → bytes [..., byte], with bit 0 lowest in the first."""
-    return np.packbits(bits, axis=-1, bitorder="little")
-
-
-def unpack(octets: np.ndarray, count: int) -> np.ndarray:
-    return np.unpackbits(octets, axis=-1, count=count, bitorder="little").view(bool)
+from cv4q.arrays import Booleans, Bytes
+from cv4q.quantum.shots.bits import unpack
+from cv4q.quantum.shots.measurements import Shots
 
 
 @dataclass(frozen=True, eq=False)
 class JobShots:
     """A run is one circuit with its shots. Bit i belongs to the batch's i-th measured qubit."""
 
-    bits: np.ndarray  # [run, shot, byte]
-    flips: np.ndarray  # [run, byte] the bits that the twirl inverted before they were read
-    kept: np.ndarray  # [run, shot] false where post-selection dropped a shot, or the run had fewer
+    bits: Bytes  # [run, shot, byte]
+    flips: Bytes  # [run, byte] the bits that the twirl inverted before they were read
+    kept: Booleans  # [run, shot] false where post-selection dropped a shot, or the run had fewer
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, JobShots) and all(
-            np.array_equal(own, vars(other)[name]) for name, own in vars(self).items()
+            np.array_equal(array, vars(other)[name]) for name, array in vars(self).items()
         )
 
     def part(self, runs: slice, shots: int | None = None) -> Self:
         return type(self)(self.bits[runs, :shots], self.flips[runs], self.kept[runs, :shots])
 
-    def untwirled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The bits [run, shot, bit] with the twirl undone, and which shots are kept."""
+    def untwirled(self, qubits: Sequence[int]) -> Shots:
+        """With an instance for each run. `qubits` has the one behind each bit."""
         used = np.flatnonzero(self.kept.any(axis=0)).max(initial=0) + 1
-        return unpack(self.bits[:, :used] ^ self.flips[:, None], count), self.kept[:, :used]
-
-    def shots(self, measured: Sequence[int], qubits: int) -> Shots:
-        """With an instance for each run."""
-        bits, kept = self.untwirled(len(measured))
-        shots = post_selected(bits, kept)
-        planes = np.zeros((qubits, shots.planes.shape[1]), shots.planes.dtype)
-        planes[list(measured)] = shots.planes
-        return replace(shots, planes=planes)
+        bits = unpack(self.bits[:, :used] ^ self.flips[:, None], len(qubits))
+        return Shots.of(bits, qubits, self.kept[:, :used])
 
 
 def joined(parts: Sequence[JobShots]) -> JobShots:

@@ -1,39 +1,29 @@
 """All that a batch is, without Qiskit. `cv4q.Batch` and the study's jobs both work through it."""
 
 import hashlib
+import itertools
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from cv4q.arrays import Integers, Seed, whole_number
-from cv4q.batch.job_shots import JobShots, joined, pack
+from cv4q.arrays import Bytes, Integers, Seed, whole_number
+from cv4q.batch.items import Item, ItemRole, dealt_to_jobs
+from cv4q.batch.job_shots import JobShots, joined
 from cv4q.batch.limits import JOB_SHOTS, job_count
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
-from cv4q.quantum.encoding import encode_circuit, encode_noise
+from cv4q.quantum.encoding import Json, encode_circuit, encode_noise
 from cv4q.quantum.paulis.bases import group_into_bases, shares
 from cv4q.quantum.paulis.observables import PauliSum
-from cv4q.quantum.shots.measurements import Shots
+from cv4q.quantum.shots.bits import pack
+from cv4q.quantum.shots.measurements import Measurements, Shots
 
-REGISTER = "meas"
 MAX_BITS = 2**32  # shots times measured qubits
 _FEWEST_CALIBRATIONS, _INSTANCES_PER_CALIBRATION = 64, 8
-
-
-class Item(NamedTuple):
-    """The runs of one job that share a template circuit."""
-
-    basis: int | None  # None for the calibration
-    rows: slice  # of k, or of the calibration's randomizations
-    runs: slice  # of the job's
-
-    @property
-    def size(self) -> int:
-        return self.rows.stop - self.rows.start
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +33,11 @@ class Record:
     core: Core
     observables: dict[str, PauliSum]
     several: bool  # whether they were given as a list
-    bases: tuple[str, ...]  # a letter for each qubit, I where no term needs it
     k: Integers  # [instance, site]
     shots: int  # of each run
-    jobs: int
-    # What cv4q twirls a sampler's circuits with, packed. The Executor draws its own.
-    twirls: np.ndarray  # [basis, instance, layer, X or Z part, byte] on the qubits in use, after each layer
-    flips: np.ndarray  # [basis, instance, byte] X before the measurement
-    calibration_flips: np.ndarray  # [randomization, byte]
+    items: tuple[Item, ...]  # job by job, in the order in which each job runs them
     identity: str  # travels with each job, and comes back with its results
-    notes: dict[str, Any] = field(default_factory=dict)  # the maker's own, as plain JSON
+    notes: Json = field(default_factory=dict)  # the maker's own, as plain JSON
     attachments: dict[str, bytes] = field(default_factory=dict)  # likewise, such as the circuit's file
     results: dict[int, JobShots] = field(default_factory=dict)  # by job
 
@@ -69,7 +54,6 @@ class Record:
         calibration: int | None = None,
         job_shots: int = JOB_SHOTS,
         several: bool = True,
-        notes: Mapping[str, Any] | None = None,
         attachments: Mapping[str, bytes] | None = None,
     ) -> Self:
         """Draw the twirls for these instances. `calibration` counts randomizations, and may be 0."""
@@ -94,21 +78,17 @@ class Record:
         described = [encode_core(core), bases, len(k), shots, int(calibration), jobs, salt]
         digest = hashlib.sha256(json.dumps(described).encode() + pack(k).tobytes()).hexdigest()[:32]
         rng, runs = np.random.default_rng(int(digest, 16)), (len(bases), len(k))
+        twirls = _random_bits(rng, (*runs, len(circuit.layer_types), 2), len(circuit.used))
+        flips, calibration_flips = _random_bits(rng, runs, width), _random_bits(rng, (calibration,), width)
+        items = dealt_to_jobs(jobs, bases, twirls, flips, calibration_flips)
         return cls(
-            core,
-            dict(observables),
-            several,
-            bases,
-            k,
-            shots,
-            jobs,
-            _random_bits(rng, (*runs, len(circuit.layer_types), 2), len(circuit.used)),
-            _random_bits(rng, runs, width),
-            _random_bits(rng, (calibration,), width),
-            digest,
-            dict(notes or {}),
-            dict(attachments or {}),
+            core, dict(observables), several, k, shots, items, digest, attachments=dict(attachments or {})
         )
+
+    @cached_property
+    def bases(self) -> tuple[str, ...]:
+        """Each has a letter for each qubit, I where no term needs it."""
+        return tuple(dict.fromkeys(item.letters for item in self.items if item.role == ItemRole.INSTANCES))
 
     @cached_property
     def measured(self) -> list[int]:
@@ -117,30 +97,25 @@ class Record:
 
     @property
     def calibration(self) -> int:
-        return len(self.calibration_flips)
+        """Its number of randomizations."""
+        return sum(item.size for item in self.items_for(ItemRole.CALIBRATION))
+
+    @cached_property
+    def jobs(self) -> list[list[Item]]:
+        """Each job's items."""
+        return [list(items) for _, items in itertools.groupby(self.items, lambda item: item.job)]
 
     @property
     def missing(self) -> list[int]:
         """The jobs that have no results yet."""
-        return [job for job in range(self.jobs) if job not in self.results]
-
-    def items(self, job: int) -> list[Item]:
-        """A job has its share of the instances in every basis, and then its share of the calibration."""
-        items, start = [], 0
-        for basis in (*range(len(self.bases)), None):
-            count = self.calibration if basis is None else len(self.k)
-            first, last = (-(-count * own // self.jobs) for own in (job, job + 1))
-            if last > first:
-                items.append(Item(basis, slice(first, last), slice(start, start + last - first)))
-                start += last - first
-        return items
+        return [job for job in range(len(self.jobs)) if job not in self.results]
 
     def runs(self, job: int) -> int:
-        return self.items(job)[-1].runs.stop
+        return sum(item.size for item in self.jobs[job])
 
-    def own_flips(self, item: Item) -> np.ndarray:
-        """[run, byte]"""
-        return (self.calibration_flips if item.basis is None else self.flips[item.basis])[item.rows]
+    def items_for(self, role: ItemRole, letters: str = "") -> list[Item]:
+        """Those of all jobs in one basis."""
+        return [item for item in self.items if (item.role, item.letters) == (role, letters)]
 
     def with_results(self, results: Mapping[int, JobShots]) -> Self:
         """Results may be given again, but never replaced."""
@@ -152,32 +127,26 @@ class Record:
                 )
         return replace(self, results={**self.results, **results})
 
-    def shots_by_basis(self) -> dict[str, Shots]:
-        """For `readings.read`, with the twirl undone and post-selection applied."""
-        return {letters: self._shots(number) for number, letters in enumerate(self.bases)}
-
-    def calibration_shots(self) -> Shots | None:
-        return self._shots(None) if self.calibration else None
-
-    def joined(self, basis: int | None) -> JobShots:
-        """The runs of all jobs in one basis, or those of the calibration."""
+    def measurements(self, bases: Iterable[str] | None = None) -> Measurements:
+        """The results of all jobs, in all or some of `self.bases`."""
         if not self.results:
             raise ValueError("The batch has no results yet. Run it, and put them in with Batch.add.")
         if missing := self.missing:
             listed = ", ".join(map(str, missing[:10])) + ", …" * (len(missing) > 10)
-            raise ValueError(f"Of the batch's {self.jobs} jobs, these have no results yet: {listed}.")
-        items = ((job, item) for job in range(self.jobs) for item in self.items(job) if item.basis == basis)
-        return joined([self.results[job].part(item.runs) for job, item in items])
+            raise ValueError(f"Of the batch's {len(self.jobs)} jobs, these have no results yet: {listed}.")
+        by_basis = {letters: self._shots(ItemRole.INSTANCES, letters) for letters in bases or self.bases}
+        return Measurements(by_basis, self._shots(ItemRole.CALIBRATION) if self.calibration else None)
 
-    def _shots(self, basis: int | None) -> Shots:
-        return self.joined(basis).shots(self.measured, self.core.circuit.qubits)
+    def _shots(self, role: ItemRole, letters: str = "") -> Shots:
+        parts = [self.results[item.job].part(item.runs) for item in self.items_for(role, letters)]
+        return joined(parts).untwirled(self.measured)
 
 
 def default_calibration(instances: int) -> int:
     return max(_FEWEST_CALIBRATIONS, instances // _INSTANCES_PER_CALIBRATION)
 
 
-def encode_core(core: Core) -> dict[str, Any]:
+def encode_core(core: Core) -> Json:
     """The scales were checked against their fingerprint, which a later version may compute otherwise."""
     return {
         "circuit": encode_circuit(LayeredCircuit(core.circuit.qubits, ()), core.circuit),
@@ -190,5 +159,5 @@ def _measured(bases: Iterable[str]) -> list[int]:
     return sorted({qubit for letters in bases for qubit, letter in enumerate(letters) if letter != "I"})
 
 
-def _random_bits(rng: np.random.Generator, shape: tuple[int, ...], count: int) -> np.ndarray:
+def _random_bits(rng: np.random.Generator, shape: tuple[int, ...], count: int) -> Bytes:
     return rng.integers(256, size=(*shape, -(-count // 8)), dtype=np.uint8) & pack(np.ones(count, bool))

@@ -1,12 +1,15 @@
 """What the sampler's and the Executor's circuits share."""
 
+import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
 from cv4q.arrays import Integers
-from cv4q.batch.record import REGISTER, Record
+from cv4q.batch.items import Item, ItemRole
+from cv4q.batch.record import Record
 from cv4q.batch.stages import Stage, at_rest, check_twirlable, insertions, stages, with_basis
 from cv4q.batch.stretches import restored
 from cv4q.quantum.instances import empty_circuit
+from cv4q.quantum.shots.pieces import REGISTER
 
 
 class Templates:
@@ -20,11 +23,13 @@ class Templates:
         circuit = empty_circuit(self.circuit, ClassicalRegister(len(self.record.measured), REGISTER))
         return circuit if stretches else circuit.copy_empty_like(vars_mode="drop")
 
-    def stages(self, basis: int | None) -> list[Stage]:
-        if basis is None:
+    def stages(self, item: Item) -> list[Stage]:
+        if item.role == ItemRole.CALIBRATION:
             return [at_rest(self.record.measured)]
-        return [*self._stages[:-1], with_basis(self._stages[-1], self.record.bases[basis])]
+        return [*self._stages[:-1], with_basis(self._stages[-1], item.letters)]
 
-    def insertions(self, rows: slice) -> Integers:
-        """[stage, qubit, instance]"""
-        return insertions(self.circuit, self.record.core.channels, self._stages, self.record.k[rows])
+    def insertions(self, item: Item) -> Integers:
+        """[stage, qubit, run]"""
+        if item.role == ItemRole.CALIBRATION:
+            return np.zeros((1, self.circuit.qubits, item.size), np.uint8)
+        return insertions(self.circuit, self.record.core.channels, self._stages, self.record.k[item.rows])

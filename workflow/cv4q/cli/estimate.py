@@ -3,7 +3,6 @@
 import argparse
 import sys
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ _HINT = (
 )
 
 
-def add_to(subparsers: Any) -> None:
+def add_to(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     parser = subparsers.add_parser(
         "estimate",
         help="estimate observables from samples that you already have",

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from cv4q.cli import estimate_output
-from cv4q.statistics.result import Estimate
+from cv4q.statistics.doubts import warn
+from cv4q.statistics.result import Estimate, terms_by_observable
 
 # No DAF: the basic estimate of a wide circuit means nothing.
 NUMBERS = ("value", "stderr", "bias_bound", "noise_shift")
@@ -32,7 +33,7 @@ def is_batch(path: str) -> bool:
 
 def run(arguments: argparse.Namespace) -> None:
     from cv4q.batch.file import read_batch
-    from cv4q.quantum.from_results import estimate_from_shots
+    from cv4q.quantum.estimation import Evidence, conclude
     from cv4q.statistics.sample import Sample
 
     for option in ("qpd", "sheet", "gamma", "mean_weight"):
@@ -45,18 +46,18 @@ def run(arguments: argparse.Namespace) -> None:
         for name in (name for name in names if name not in record.observables):
             raise ValueError(f"there is no observable {name!r}, only {list(record.observables)!r:.300}.")
         sums, sample = [record.observables[name] for name in names], Sample(record.core.qpd, record.k)
-        shots, calibration = record.shots_by_basis(), record.calibration_shots()
-        results = [
-            estimate_from_shots(record.core, sample, shots, sums, method, terms, calibration)
-            for method in ([arguments.method] if arguments.method else ["lightcone", "surrogate"])
-        ]
+        evidence, results = Evidence.from_shots(record.core, sample, sums, record.measurements()), []
+        for method in [arguments.method] if arguments.method else ["lightcone", "surrogate"]:
+            conclusion = conclude(evidence, method, terms)
+            warn(conclusion.doubts, stacklevel=1)
+            results.append(conclusion.estimate)
     except ValueError as error:
         raise ValueError(f"{arguments.samples}: {error}") from None
 
     if arguments.output is not None:
         settings = {"samples": arguments.samples, "batch": record.identity, "instances": len(record.k)}
         estimate_output.write(arguments.output, names, results, settings | {"terms": terms}, NUMBERS)
-    readout = "corrected" if calibration else "not corrected"
+    readout = "corrected" if record.calibration else "not corrected"
     summary = f"{len(record.k):,} instances; readout errors are {readout}; ± is one standard error."
     text = (
         estimate_output.as_json(names, results, NUMBERS)
@@ -71,10 +72,10 @@ def _table(names: Sequence[str], results: Sequence[Estimate], summary: str) -> s
 
     lines, rows = [str(result).splitlines() for result in results], []
     for column, name in enumerate(names):
-        rows += [(name, result.method, own[column]) for result, own in zip(results, lines, strict=True)]
+        rows += [(name, result.method, texts[column]) for result, texts in zip(results, lines, strict=True)]
     notes = [summary]
     for result in (result for result in results if result.method == "surrogate"):
-        whole = np.array([term.fully_simulated for own in result.terms for term in own])  # type: ignore[union-attr]
+        whole = np.array([term.fully_simulated for terms in terms_by_observable(result) for term in terms])
         if whole.any():
             notes.append(
                 f"For {whole.sum()} of {whole.size} terms the surrogate is a full classical simulation."

@@ -5,9 +5,9 @@ import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cv4q.files.writing import write_csv
 from cv4q.statistics.result import Estimate
@@ -29,15 +29,16 @@ def write(
     output: str,
     observables: Sequence[str],
     results: Sequence[Estimate],
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     numbers: Sequence[str] = _NUMBERS,
 ) -> None:
     if Path(output).suffix.lower() == ".csv":
-        write_csv(output, (*_KEYS, *numbers), _rows(observables, results, numbers))
+        rows = ((name, method, *figures) for name, method, figures in _rows(observables, results, numbers))
+        write_csv(output, (*_KEYS, *numbers), rows)
         return
     from cv4q.files.netcdf import write_netcdf
 
-    variables: dict[str, tuple[str, Any]] = {
+    variables: dict[str, tuple[str, ArrayLike]] = {
         "observable": ("observable", observables),
         "method": ("method", [result.method for result in results]),
     }
@@ -54,11 +55,11 @@ def as_json(
         dict(
             zip(
                 (*_KEYS, *numbers),
-                (name, method, *(n if math.isfinite(n) else None for n in own)),
+                (name, method, *(n if math.isfinite(n) else None for n in figures)),
                 strict=True,
             )
         )
-        for name, method, *own in _rows(observables, results, numbers)
+        for name, method, figures in _rows(observables, results, numbers)
     ]
     return json.dumps(records, indent=2, allow_nan=False)
 
@@ -71,7 +72,7 @@ def as_table(observables: Sequence[str], results: Sequence[Estimate]) -> str:
     shown = [result for result in results if result.method != "basic"] or results
     rows = [
         (name, method, _with_error(value, stderr), basic[name], _gain(daf), _saved(sorp))
-        for name, method, value, stderr, daf, sorp in _rows(observables, shown, _NUMBERS)
+        for name, method, (value, stderr, daf, sorp) in _rows(observables, shown, _NUMBERS)
     ]
     header = ("observable", "method", "estimate", "basic estimate", "DAF", "samples saved")
     table = tabulate(rows, header, disable_numparse=True, colalign=("left", "left", *["right"] * 4))
@@ -88,11 +89,11 @@ def print_anywhere(text: str) -> None:
 
 def _rows(
     observables: Sequence[str], results: Sequence[Estimate], names: Sequence[str]
-) -> Iterator[tuple[Any, ...]]:
+) -> Iterator[tuple[str, str, list[float]]]:
     numbers = [np.transpose([getattr(result, name) for name in names]).tolist() for result in results]
     for column, name in enumerate(observables):
-        for result, own in zip(results, numbers, strict=True):
-            yield name, result.method, *own[column]
+        for result, table in zip(results, numbers, strict=True):
+            yield name, result.method, table[column]
 
 
 def _with_error(value: float, error: float) -> str:

@@ -15,7 +15,7 @@ from cv4q.quantum.noise.model import Channel, inverse_qpd
 from cv4q.quantum.noise.scales import for_sites
 from cv4q.quantum.paulis.observables import Observable
 from cv4q.quantum.rotations import RotationProgram, Sites, lower
-from cv4q.statistics.diagnostics import warn
+from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.qpd import QPD
 
 if TYPE_CHECKING:
@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from cv4q.quantum.by_cones.estimator import ConeSum
     from cv4q.quantum.by_cones.method import Surrogate
 MAX_TERMS = 2**20
-_ROUGH = (
+_ROUGH = Doubt(
+    DoubtKind.ROUGH_NOISE,
     "Noise.from_backend is too rough to cancel with: on a device these circuits would give a biased value, "
-    "and the error bar would not show it. Use it to plan, and learn the noise before you run."
+    "and the error bar would not show it.",
+    "Use it to plan, and learn the noise before you run.",
 )
 
 
@@ -71,24 +73,24 @@ class Core:
 
     def bias_bound(self, observable: Observable) -> float:
         """The most that the noise which `scales` leave can move the observable's value."""
-        return self._library.bias_bound(observable) if self.scales else 0.0
+        return self._cone_estimators.bias_bound(observable) if self.scales else 0.0
 
     def cone_sum(self, observable: Observable, terms: int | None) -> "ConeSum":
         """The surrogate with this budget, or `lightcone` with none. It is built once."""
-        return self._library.cone_sum(observable, None if terms is None else self._budget(terms))
+        return self._cone_estimators.cone_sum(observable, None if terms is None else self._budget(terms))
 
     def surrogate(self, observables: Sequence[Observable], terms: int) -> "Surrogate":
         """For `cv4q.estimate`, which gives each observable one weight."""
         from cv4q.quantum.by_cones.method import Surrogate
 
-        return Surrogate(self._library, observables, self._budget(terms))
+        return Surrogate(self._cone_estimators, observables, self._budget(terms))
 
     @property
     def _layers(self) -> list[Channel]:
         return [self.channels[number] for number in self.circuit.layer_types]
 
     @cached_property
-    def _library(self) -> "ConeEstimators":
+    def _cone_estimators(self) -> "ConeEstimators":
         from cv4q.quantum.by_cones.build import ConeEstimators
         from cv4q.quantum.surrogate.noise_shift import rate_errors
 

@@ -1,7 +1,10 @@
-"""From what the instances read to estimates, by any method."""
+"""The one way from what was measured to an `Estimate` and its doubts, by any method."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -10,86 +13,157 @@ from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.core import Core
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum
-from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
+from cv4q.quantum.shots.means import readout_doubts, term_means
+from cv4q.quantum.shots.measurements import Measurements
+from cv4q.statistics.diagnostics import CONE_METHODS, index_doubts, sample_weights, weight_doubts
+from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.estimate import MethodLike, checked_method
+from cv4q.statistics.fits import Fit, TermFits, summed, with_shared_errors
 from cv4q.statistics.folds import Folds
-from cv4q.statistics.methods import NAMED_METHODS, Method
+from cv4q.statistics.methods import NAMED_METHODS, Method, method_name
 from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
 from cv4q.statistics.result import Estimate, Term
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.term_means import TermMeans, apply_to_readings
+from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
 METHODS = (*NAMED_METHODS, *CONE_METHODS)
 
 
-class Estimation:
-    """One sample of a core's instances."""
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """One sample of instances and what they read. It keeps what all methods have in common."""
 
-    def __init__(self, core: Core, sample: Sample) -> None:
-        self._core, self._sample = core, sample
+    core: Core | None  # only the cone methods and the bias bound need the circuit
+    sample: Sample
+    observables: Sequence[Observable]
+    means: Sequence[TermMeans]  # [observable]
+    measurements: Sequence[Measurements] = ()  # those behind the means, unless they are a model's
 
-    def estimate(
-        self,
+    @classmethod
+    def from_shots(
+        cls,
+        core: Core | None,
+        sample: Sample,
         observables: Sequence[Observable],
-        readings: Sequence[TermMeans],
-        method: str | Method,
-        terms: int,
-    ) -> tuple[Estimate, list[list[str]]]:
-        """An estimate with the axis [observable], and each observable's doubts about its light cones.
+        measurements: Measurements | Sequence[Measurements],
+    ) -> Self:
+        """`measurements` serve all observables, or there are some for each."""
+        if isinstance(measurements, Measurements):
+            measurements = [measurements] * len(observables)
+        means = [term_means(*pair) for pair in zip(observables, measurements, strict=True)]
+        return cls(core, sample, observables, means, list(dict.fromkeys(measurements)))
 
-        A `PauliSum`'s reading has a row for each of its varying terms, and any other's has one row. `terms`
-        is the surrogate's budget. The basic estimate is NaN if the whole weight is past its limit.
-        """
-        name, instances = method if isinstance(method, str) else method.name, len(self._sample.k)
-        unknown = np.full(len(readings), np.nan)
-        basic: tuple[Floats, Floats] = (unknown, unknown)
-        if self._has_weights:
-            basic = self._with_whole_weight("basic", readings)
-        bounds = np.array([self._core.bias_bound(observable) for observable in observables])
-        if method not in CONE_METHODS:
-            is_known = method == "basic" and self._has_weights
-            own = basic if is_known else self._with_whole_weight(method, readings)
-            estimate = Estimate(name, *own, *basic, instances, (), bounds, unknown)
-            return estimate, [[] for _ in readings]
+    @cached_property
+    def basic_fits(self) -> list[Fit] | None:
+        """None if the whole weight is past its limit."""
+        if sample_weights(self.sample.qpd).rms < 10.0**MAX_LOG10_WEIGHT:
+            return fit_with_whole_weight("basic", self.sample, self.means)
+        return None
 
-        budget = terms if method == "surrogate" else None
-        found = (self._by_cones(*pair, budget) for pair in zip(observables, readings, strict=True))
-        *numbers, listed, doubts = zip(*found, strict=True)
-        values, variances, shifts = np.array(numbers)
-        return Estimate(name, values, variances, *basic, instances, listed, bounds, shifts), list(doubts)
+    def fits(self, method: str | Method, terms: int) -> list[Fit]:
+        """One for each observable. `terms` is the surrogate's budget."""
+        if method in CONE_METHODS:
+            budget = terms if method == "surrogate" else None
+            return [self._by_cones(number, budget) for number in range(len(self.observables))]
+        if method == "basic" and self.basic_fits:
+            return self.basic_fits
+        return fit_with_whole_weight(method, self.sample, self.means)
 
-    def _with_whole_weight(
-        self, method: str | Method, readings: Sequence[TermMeans]
-    ) -> tuple[Floats, Floats]:
-        values, variances, errors = apply_to_readings(method, self._sample, readings)
-        return values, variances + [own @ own for own in errors]
+    def doubts(self, method: str) -> list[Doubt]:
+        """Those that need no fit."""
+        return [*self._index_doubts, *weight_doubts(self.sample, method), *self._readout_doubts]
 
-    def _by_cones(
-        self, observable: Observable, reading: TermMeans, budget: int | None
-    ) -> tuple[float, float, float, tuple[Term, ...], list[str]]:
-        cones = self._core.cone_sum(observable, budget)
-        found, terms = cones.estimate(self._folds, self._insertions, reading), []
-        if isinstance(observable, PauliSum):
-            columns = found.term_values, found.term_variances, cones.gammas, found.shares, cones.is_complete
-            for (pauli, c), value, variance, gamma, share, is_complete in zip(
-                observable.varying.items(), *(column.tolist() for column in columns), strict=True
-            ):
-                stderr = variance**0.5 / abs(c)
-                terms.append(Term(sparse_label(pauli), c, value / c, stderr, gamma, share, is_complete))
-        doubts = list(found.doubts)
-        if len(terms) > 1 and cones.weights.are_useless(len(reading.x)):
-            worst = max(terms, key=lambda term: abs(term.coefficient) * term.gamma)
-            useless = next(number for number, doubt in enumerate(doubts) if "useless" in doubt)
-            doubts[useless] += f" The costliest term is {worst.pauli}, whose cone has γ = {worst.gamma:.3g}."
-        return found.value, found.variance, cones.noise_shift, tuple(terms), doubts
+    def _by_cones(self, number: int, budget: int | None) -> Fit:
+        assert self.core
+        observable = self.observables[number]
+        fit = self.core.cone_sum(observable, budget).fit(self._folds, self._insertions, self.means[number])
+        doubts = [replace(_naming_the_costliest(d, observable, fit), observable=number) for d in fit.doubts]
+        return replace(fit, doubts=doubts)
 
     @cached_property
     def _folds(self) -> Folds:
-        return Folds(self._sample.draws)
-
-    @cached_property
-    def _has_weights(self) -> bool:
-        return sample_weights(self._sample.qpd).rms < 10.0**MAX_LOG10_WEIGHT
+        return Folds(self.sample.draws)
 
     @cached_property
     def _insertions(self) -> Insertions:
-        return Insertions(self._sample.k)
+        return Insertions(self.sample.k)
+
+    @cached_property
+    def _index_doubts(self) -> list[Doubt]:
+        return index_doubts(self.sample)
+
+    @cached_property
+    def _readout_doubts(self) -> list[Doubt]:
+        return [doubt for measured in self.measurements for doubt in readout_doubts(self.sample, measured)]
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    estimate: Estimate  # with the axis [observable]
+    _evidence: Sequence[Evidence]
+    _fits: Sequence[Fit]
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """They are worked out here, since plans and replicates never ask for them."""
+        of_data = [doubt for part in self._evidence for doubt in part.doubts(self.estimate.method)]
+        return of_data + [doubt for fit in self._fits for doubt in fit.doubts]
+
+
+def conclude(evidence: Evidence | Sequence[Evidence], method: MethodLike, terms: int = 0) -> Conclusion:
+    """Estimate each observable. The basic estimate is NaN if the whole weight is past its limit.
+
+    Args:
+        evidence: If there are several, they are independent samples, each with its share of every observable.
+        terms: The surrogate's budget.
+    """
+    parts = [evidence] if isinstance(evidence, Evidence) else evidence
+    core, observables = parts[0].core, parts[0].observables
+    methods = [checked_method(method, part.sample, METHODS if core else NAMED_METHODS) for part in parts]
+    fits = _totals([part.fits(checked, terms) for part, checked in zip(parts, methods, strict=True)])
+    unknown = [Fit(math.nan, math.nan)] * len(observables)
+    basic = _totals([part.basic_fits or unknown for part in parts])
+    estimate = Estimate(
+        method_name(methods[0]),
+        *_values_and_variances(fits),
+        *_values_and_variances(basic),
+        instances=sum(len(part.sample.k) for part in parts),
+        terms=tuple(_terms(o, fit.terms) for o, fit in zip(observables, fits, strict=True) if fit.terms),
+        bias_bound=np.array(
+            [core.bias_bound(observable) if core else math.nan for observable in observables]
+        ),
+        noise_shift=np.array([fit.noise_shift for fit in fits]),
+    )
+    return Conclusion(estimate, parts, fits)
+
+
+def _totals(fits: Sequence[Sequence[Fit]]) -> list[Fit]:
+    """[sample][observable] → [observable]"""
+    return [with_shared_errors(summed(shares)) for shares in zip(*fits, strict=True)]
+
+
+def _values_and_variances(fits: Sequence[Fit]) -> tuple[Floats, Floats]:
+    return np.array([fit.value for fit in fits]), np.array([fit.variance for fit in fits])
+
+
+def _terms(observable: Observable, fits: TermFits) -> tuple[Term, ...]:
+    if not isinstance(observable, PauliSum):
+        return ()
+    shares = fits.covariances / (fits.covariances.sum() or 1)
+    columns = (
+        column.tolist() for column in (fits.values, fits.variances, fits.gammas, shares, fits.is_complete)
+    )
+    return tuple(
+        Term(sparse_label(pauli), c, value / c, variance**0.5 / abs(c), *rest)
+        for (pauli, c), value, variance, *rest in zip(observable.varying.items(), *columns, strict=True)
+    )
+
+
+def _naming_the_costliest(doubt: Doubt, observable: Observable, fit: Fit) -> Doubt:
+    if doubt.kind != DoubtKind.USELESS_WEIGHTS or not isinstance(observable, PauliSum):
+        return doubt
+    if not fit.terms or len(observable.varying) < 2:
+        return doubt
+    worst = int((np.abs(list(observable.varying.values())) * fit.terms.gammas).argmax())
+    label, gamma = sparse_label(list(observable.varying)[worst]), fit.terms.gammas[worst]
+    return replace(doubt, remedy=f"The costliest term is {label}, whose cone has γ = {gamma:.3g}.")

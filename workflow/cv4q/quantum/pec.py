@@ -17,7 +17,7 @@ from cv4q.quantum.circuits.layer_names import Gates, brief
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.simulator import Simulator
-from cv4q.quantum.from_results import calibration_shots, estimate_from_shots, shots_by_basis
+from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.layering.fit import fit_layers
 from cv4q.quantum.noise.model import Channel
@@ -25,9 +25,13 @@ from cv4q.quantum.noise.public import Noise, as_model
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.bases import group_into_bases, short_name
 from cv4q.quantum.paulis.labels import basis_letters
-from cv4q.quantum.paulis.observables import PauliSum, observable_list, pauli_sum
+from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, pauli_sums
+from cv4q.quantum.shots.by_basis import checked_measurements
 from cv4q.quantum.shots.outcomes import INTEGER_QUBITS, check_size
-from cv4q.quantum.shots.tags import metadata
+from cv4q.quantum.shots.result_objects import ResultsLike
+from cv4q.quantum.shots.tags import circuit_metadata
+from cv4q.statistics.doubts import warn
+from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
@@ -104,8 +108,8 @@ class PEC(Public[Core]):
         circuits = list(
             instance_circuits(circuit, self._inner.channels, table, letters, instructions, noise_after=after)
         )
-        for own, tag in zip(circuits, metadata(table, letters), strict=True):
-            own.metadata = own.metadata | tag
+        for instance, tag in zip(circuits, circuit_metadata(table, letters), strict=True):
+            instance.metadata = instance.metadata | tag
         return circuits
 
     def simulate(
@@ -143,9 +147,9 @@ class PEC(Public[Core]):
         threads = whole_number(threads, "threads", 1)
         shots, stream = whole_number(shots, "shots", 1), int(np.random.default_rng(seed).integers(2**63))
         misreading = None if readout is None else ReadoutErrors.checked(readout, len(letters))
-        device = Simulator(self._inner, errors, letters, engine)
+        simulator = Simulator(self._inner, errors, letters, engine)
         with tqdm(total=len(table) * shots, unit="shot", unit_scale=True, disable=not progress) as bar:
-            outcomes = device.run(table, shots, stream, threads, bar.update)
+            outcomes = simulator.run(table, shots, stream, threads, bar.update)
         if misreading:
             misreading.misread(outcomes, letters, np.random.default_rng([stream, 1]), twirled=twirl)
         return outcomes
@@ -163,7 +167,7 @@ class PEC(Public[Core]):
         errors = ReadoutErrors.checked(readout, qubits)
         return errors.calibration(*sizes, "Z" * qubits, np.random.default_rng([stream, 2]))
 
-    def bases(self, observables: Any) -> list[str]:
+    def bases(self, observables: ObservablesLike) -> list[str]:
         """A few bases that between them measure every term. The letter i marks a qubit that is not needed."""
         paulis = (pauli for observable in self._sums(observables)[0] for pauli in observable.varying)
         return list(map(short_name, group_into_bases(paulis, self._inner.circuit.qubits)))
@@ -171,13 +175,13 @@ class PEC(Public[Core]):
     def estimate(
         self,
         k: ArrayLike,
-        results: Mapping[str, Any],
-        observables: Any,
-        method: Any = "surrogate",
+        results: Mapping[str, ResultsLike],
+        observables: ObservablesLike,
+        method: MethodLike = "surrogate",
         terms: int = 256,
         *,
         seed: Seed = 0,
-        calibration: Any = None,
+        calibration: "ResultsLike | None" = None,
     ) -> Estimate:
         """The observables' noiseless values, each with one error bar, from the shots of the instances k.
 
@@ -194,12 +198,12 @@ class PEC(Public[Core]):
         """
         sums, several = self._sums(observables)
         sample = Sample(self.qpd, k, seed)
-        qubits = self._inner.circuit.qubits
-        shots, zeros = shots_by_basis(results, sample.k, sums, qubits), calibration_shots(calibration, qubits)
-        found = estimate_from_shots(self._inner, sample, shots, sums, method, terms, zeros)
-        return shaped(found, several=several)
+        measurements = checked_measurements(results, calibration, sample.k, sums, self._inner.circuit.qubits)
+        conclusion = conclude(Evidence.from_shots(self._inner, sample, sums, measurements), method, terms)
+        warn(conclusion.doubts, stacklevel=2)
+        return shaped(conclusion.estimate, several=several)
 
-    def surrogate(self, observables: Any, terms: int = 256) -> "Surrogate":
+    def surrogate(self, observables: ObservablesLike, terms: int = 256) -> "Surrogate":
         """A classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.
 
         There each observable is one number and gets one weight; `PEC.estimate` gives each term its own.
@@ -213,9 +217,8 @@ class PEC(Public[Core]):
         """
         return self._inner.surrogate(self._sums(observables)[0], terms)
 
-    def _sums(self, observables: Any) -> tuple[list[PauliSum], bool]:
-        listed, several = observable_list(observables)
-        return [pauli_sum(observable, self._inner.circuit.qubits) for observable in listed], several
+    def _sums(self, observables: ObservablesLike) -> tuple[list[PauliSum], bool]:
+        return pauli_sums(observables, self._inner.circuit.qubits)
 
     def _checked(self, k: ArrayLike) -> Integers:
         """Any Pauli can be inserted, also one whose rate is 0 and that is therefore never drawn."""

@@ -26,8 +26,10 @@ def auto(sample: Sample, x: Floats) -> tuple[Floats, Floats]:
     """The value and its variance, [observable], from `x[instance, observable]`."""
     chooser = _Chooser(sample)
     results = np.empty((2, x.shape[1]))
-    for column, own in enumerate(x.T):
-        results[:, column] = chooser.folds.estimate(sample.w * own, chooser.v, chooser.coefficients(own))
+    for column, observed in enumerate(x.T):
+        results[:, column] = chooser.folds.estimate(
+            sample.w * observed, chooser.v, chooser.coefficients(observed)
+        )
     return results[0], results[1]
 
 

@@ -1,11 +1,11 @@
 """Product controls: a user's own (`cv4q.Controls`), and the paper's CV sets 1 to 5 for any QPD."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.arrays import Floats, Seed, real_array
+from cv4q.arrays import Floats, Ragged, Seed, real_array
 from cv4q.public import Public, inner
 from cv4q.statistics.products import MAX_CONTROLS, Products, group_weights, site_products
 from cv4q.statistics.qpd import QPD, FlatQPD
@@ -30,7 +30,9 @@ class Controls(Public[Products]):
     (array([0.5]), array([[0.75]]))
     """
 
-    def __init__(self, qpd: QPD, v: Any, *, coefficients: ArrayLike | None = None) -> None:
+    def __init__(
+        self, qpd: QPD, v: Sequence[Ragged] | Floats, *, coefficients: ArrayLike | None = None
+    ) -> None:
         if not isinstance(qpd, QPD):
             raise ValueError(f"qpd must be a cv4q.QPD, not {type(qpd).__name__}.")
         if not hasattr(v, "__len__") or not 0 < len(v) <= MAX_CONTROLS:

@@ -1,6 +1,5 @@
 """`cv4q.CrossFit`: controls of which only the means are known."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, real_array
 from cv4q.public import Public
-from cv4q.statistics.diagnostics import MIN_INSTANCES, ReliabilityWarning
+from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.folds import Folds, regress
-from cv4q.statistics.methods import Method
+from cv4q.statistics.methods import Applied, Method
 from cv4q.statistics.sample import Sample
 
 MAX_CONTROLS = 200
@@ -65,28 +65,27 @@ class _Regressed(Method):
     stderr: Floats  # [control]
     name = "crossfit"
 
-    def estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
+    def estimate(self, sample: Sample, x: Floats) -> Applied:
         w, n = sample.w, len(x)
         if len(self.values) != n:
             raise ValueError(f"CrossFit's values has {len(self.values)} rows, but k has {n} instances.")
         weighted = w[:, None] * self.values - self.mean
-        self._warn_of_wrong_means(sample, weighted)
         controls, stderr = np.c_[w - sample.qpd.mean_weight, weighted], np.r_[0, self.stderr]
         folds = Folds(sample.draws)
         results = np.empty((2, x.shape[1]))
         # What an uncertain mean costs, so that the fit leans on it no more than pays.
         penalty = n * (folds.training @ folds.sizes)[:, None, None] * np.diag(stderr**2)
-        for column, own in enumerate(x.T):
-            coefficients = regress(folds, w, own, controls, penalty)
-            value, variance = folds.estimate(w * own, controls, coefficients)
+        for column, observed in enumerate(x.T):
+            coefficients = regress(folds, w, observed, controls, penalty)
+            value, variance = folds.estimate(w * observed, controls, coefficients)
             slopes = folds.sizes @ coefficients[: folds.count] / n  # of the value, against each mean
             results[:, column] = value, variance + (np.abs(slopes) @ stderr) ** 2
-        return results[0], results[1]
+        return Applied(results[0], results[1], self._wrong_means(sample, weighted))
 
-    def _warn_of_wrong_means(self, sample: Sample, weighted: Floats) -> None:
+    def _wrong_means(self, sample: Sample, weighted: Floats) -> list[Doubt]:
         qpd, n = sample.qpd, len(weighted)
         if n < MIN_INSTANCES:
-            return
+            return []
         # Rare weights may be missing from the sample, so their exact variance is a floor for the spread.
         weight_variance = max(np.prod(qpd.per_site(qpd.q * qpd.w)) - qpd.mean_weight**2, 0)
         squares = (self.values**2).mean(axis=0)
@@ -94,13 +93,14 @@ class _Regressed(Method):
         error = np.sqrt(spread / n + self.stderr**2 + squares / n**2)
         offset = weighted.mean(axis=0)
         for control in np.flatnonzero((np.abs(offset) > _SUSPICIOUS * error) & (error > 0))[:1]:
-            warnings.warn(
+            finding = (
                 f"W·values averages {offset[control] + self.mean[control]:.4g} ± {error[control]:.2g} for "
                 f"control {control}, but its mean is given as {self.mean[control]:.4g}. A wrong mean biases "
-                "the estimate. Give values without the weight, and mean as E[W·values].",
-                ReliabilityWarning,
-                stacklevel=5,
+                "the estimate."
             )
+            remedy = "Give values without the weight, and mean as E[W·values]."
+            return [Doubt(DoubtKind.WRONG_MEAN, finding, remedy)]
+        return []
 
 
 def _per_control(numbers: ArrayLike, name: str, controls: int) -> Floats:

@@ -1,13 +1,11 @@
-"""Warnings about data that can be estimated from, but probably should not be."""
+"""Finds samples that can be estimated from, but probably should not be."""
 
 import math
-import re
-import warnings
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.plausibility import implausibility, negative_probability
 from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.sample import Sample
@@ -22,40 +20,27 @@ _EXPECTED_OF_EACH_SIGN = 15.71
 CONE_METHODS = ("lightcone", "surrogate")
 
 
-class ReliabilityWarning(UserWarning):
-    """The estimate was computed, but it or its error bar may be wrong."""
+def sample_doubts(sample: Sample, method: str) -> list[Doubt]:
+    """One for each sign of trouble."""
+    return index_doubts(sample) + weight_doubts(sample, method)
 
 
-def warn(messages: Iterable[str], stacklevel: int) -> None:
-    for message in messages:
-        warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel + 1)
-
-
-def summarised(doubts: Sequence[Sequence[str]]) -> list[str]:
-    """From each observable's doubts about its light cones, one message for each kind of doubt."""
-    kinds: dict[str, list[tuple[int, str]]] = {}
-    for observable, own in enumerate(doubts):
-        for doubt in own:
-            kinds.setdefault(re.split(r"\d", doubt)[0], []).append((observable, doubt))
+def index_doubts(sample: Sample) -> list[Doubt]:
+    if not (finding := implausibility(sample)):
+        return []
     return [
-        f"Within the light cone of observable {observable}"
-        + f" (and likewise of {len(others)} more)" * bool(others)
-        + f": {doubt}"
-        for (observable, doubt), *others in kinds.values()
+        Doubt(
+            DoubtKind.IMPLAUSIBLE_SAMPLE,
+            f"The indices are implausible under p: {finding}. Unless every row is an independent draw from "
+            "this QPD, the estimate and its error bar are wrong.",
+        )
     ]
 
 
-def problems(sample: Sample, method: str) -> list[str]:
-    """A message for each sign of trouble."""
-    messages = []
-    if finding := implausibility(sample):
-        messages.append(
-            f"The indices are implausible under p: {finding}. Unless every row is an independent draw from "
-            "this QPD, the estimate and its error bar are wrong."
-        )
+def weight_doubts(sample: Sample, method: str) -> list[Doubt]:
     if method in CONE_METHODS:  # they use only the weights of light cones, and check those
-        return messages
-    return messages + sample_weights(sample.qpd).problems(len(sample.w), int((sample.w < 0).sum()), method)
+        return []
+    return sample_weights(sample.qpd).doubts(len(sample.w), int((sample.w < 0).sum()), method)
 
 
 @dataclass(frozen=True)
@@ -69,7 +54,7 @@ class Weights:
 
     @property
     def fewest_instances(self) -> float:
-        """With so many instances, 19 of 20 samples have no `problems`."""
+        """With so many instances, 19 of 20 samples have no `doubts`."""
         rarer = min(self.negative, 1 - self.negative)
         needs = (
             MIN_INSTANCES / max(round(self.evenness, 9), 1e-300),
@@ -78,29 +63,34 @@ class Weights:
         )
         return float(np.ceil(max(needs)))
 
-    def problems(self, n: int, negative: int, method: str) -> list[str]:
+    def doubts(self, n: int, negative: int, method: str) -> list[Doubt]:
         """What is wrong with a sample of n weights, of which so many are negative."""
-        messages, doubt = [], f"so the error bar of {method} may be far too small"
+        doubts = []
         if n < MIN_INSTANCES:
-            messages.append(f"There are only {n} instances, {doubt}. Use at least {MIN_INSTANCES}.")
+            finding, remedy = f"There are only {n} instances", f"Use at least {MIN_INSTANCES}."
+            doubts.append(Doubt(DoubtKind.FEW_INSTANCES, finding, remedy, method))
         elif round(n * self.evenness, 6) < MIN_INSTANCES:
-            messages.append(
+            finding = (
                 f"The weights differ so much in size that the {n:,} instances count as fewer than "
-                f"{MIN_INSTANCES}, {doubt}. Use more instances, or draw terms with p proportional to |q|."
+                f"{MIN_INSTANCES}"
             )
+            remedy = "Use more instances, or draw terms with p proportional to |q|."
+            doubts.append(Doubt(DoubtKind.UNEVEN_WEIGHTS, finding, remedy, method))
         elif 0 < self.negative < 1 and (fewer := min(negative, n - negative)) < MIN_OF_EACH_SIGN:
-            messages.append(
+            finding = (
                 f"Only {fewer} of the {n:,} weights {'is' if fewer == 1 else 'are'} "
-                f"{'negative' if fewer == negative else 'positive'}, {doubt}. Use enough instances for "
-                f"{MIN_OF_EACH_SIGN} of each sign."
+                f"{'negative' if fewer == negative else 'positive'}"
             )
+            remedy = f"Use enough instances for {MIN_OF_EACH_SIGN} of each sign."
+            doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, remedy, method))
         if self.are_useless(n):
-            messages.append(
+            finding = (
                 f"The weights (γ) are about {self.rms:.3g}, so large that an estimate from {n:,} instances "
                 f"is probably useless. For results of ±1, an error as small as ±1 takes "
                 f"{self._size * self._size:.2g} instances."
             )
-        return messages
+            doubts.append(Doubt(DoubtKind.USELESS_WEIGHTS, finding))
+        return doubts
 
     def are_useless(self, instances: int) -> bool:
         return self._size > MAX_ERROR * math.sqrt(instances)

@@ -1,7 +1,6 @@
 """`cv4q.estimate`: where users' data enter the statistics."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,18 +10,21 @@ from cv4q.public import inner
 from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import CONE_METHODS, problems, warn
-from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, min_instances
+from cv4q.statistics.diagnostics import CONE_METHODS, sample_doubts
+from cv4q.statistics.doubts import warn
+from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, method_name, min_instances
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
+
+MethodLike = str | Controls | CrossFit | Method
 
 
 def estimate(
     qpd: QPD,
     k: ArrayLike,
     x: ArrayLike,
-    method: str | Controls | CrossFit | Method = "cv2",
+    method: MethodLike = "cv2",
     *,
     seed: Seed = 0,
 ) -> Estimate:
@@ -52,18 +54,18 @@ def estimate(
         )
 
     method = checked_method(method, sample)
-    name = method if isinstance(method, str) else method.name
-    warn(problems(sample, name), stacklevel=2)
-    table = results.reshape(instances, -1)
-    numbers = (*apply_method(method, sample, table), *estimators.basic(sample.w, table))
+    name, table = method_name(method), results.reshape(instances, -1)
+    values, variances, doubts = apply_method(method, sample, table)
+    warn([*sample_doubts(sample, name), *doubts], stacklevel=2)
+    numbers = (values, variances, *estimators.basic(sample.w, table))
     return shaped(Estimate(name, *numbers, instances), several=results.ndim == 2)
 
 
-def checked_method(method: Any, sample: Sample, names: Sequence[str] = NAMED_METHODS) -> str | Method:
+def checked_method(method: MethodLike, sample: Sample, names: Sequence[str] = NAMED_METHODS) -> str | Method:
     """A user's method as `apply_method` takes it, or one of `names`."""
     if isinstance(method, Controls):
-        products, own = inner(method), sample.qpd
-        if not (np.array_equal(products.qpd.q, own.q) and np.array_equal(products.qpd.p, own.p)):
+        products, qpd = inner(method), sample.qpd
+        if not (np.array_equal(products.qpd.q, qpd.q) and np.array_equal(products.qpd.p, qpd.p)):
             raise ValueError("These Controls were built for another QPD, so their means do not apply.")
         sample.control_sets["controls"] = products.whitened(sample.draws)
         method = "controls"
@@ -76,7 +78,7 @@ def checked_method(method: Any, sample: Sample, names: Sequence[str] = NAMED_MET
             f"Unknown method {method!r}. Use {', '.join(names)}, or an object: "
             f"cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...).{hint * is_cone}"
         )
-    name = method if isinstance(method, str) else method.name
+    name = method_name(method)
     if (instances := len(sample.k)) < min_instances(name):
         raise ValueError(f"Method {name} needs at least {min_instances(name)} instances, not {instances}.")
     return method

@@ -41,8 +41,8 @@ def control_variates(w: Floats, x: Floats, controls: Whitened) -> tuple[Floats, 
     w_res = w - v @ c
 
     # Σ_a S_a V_a is the term with the full-sample covariance, less each instance's own share of it.
-    own_share = n / ((n - 1) * (n - 2)) * (g * v).sum(axis=1)
-    z = ((n * w - w_res) / (n - 1) + own_share)[:, None] * r - v @ (g.T @ r / (n - 2))
+    self_share = n / ((n - 1) * (n - 2)) * (g * v).sum(axis=1)
+    z = ((n * w - w_res) / (n - 1) + self_share)[:, None] * r - v @ (g.T @ r / (n - 2))
     value = z.mean(axis=0) + w_res.mean() * x_mean
     z += np.outer(w_res - w_res.mean(), x_mean)  # now Y, up to a constant
 

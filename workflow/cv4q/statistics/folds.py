@@ -80,11 +80,12 @@ class Folds:
             controls: V, [instance, fit, control], each with the mean 0.
             coefficients: λ, [training set, fit, control], each a function of that set's rows alone.
         """
-        own, sums, values = coefficients[: self.count], self.sums(controls), np.empty(controls.shape[:2])
-        for rows, fitted in zip(self.rows, own, strict=True):
+        by_fold, sums = coefficients[: self.count], self.sums(controls)
+        values = np.empty(controls.shape[:2])
+        for rows, fitted in zip(self.rows, by_fold, strict=True):
             values[rows] = np.einsum("ima,ma->im", controls[rows], fitted)
-        shifts = np.einsum("fgma,fma->fgm", own[:, None] - coefficients[self._without], sums)
-        return Correction(values, shifts, np.einsum("fma,ma->fm", own, sums.sum(axis=0)) / len(controls))
+        shifts = np.einsum("fgma,fma->fgm", by_fold[:, None] - coefficients[self._without], sums)
+        return Correction(values, shifts, np.einsum("fma,ma->fm", by_fold, sums.sum(axis=0)) / len(controls))
 
     def estimate(self, y: Floats, controls: Floats, coefficients: Floats) -> tuple[float, float]:
         """The mean of `y[instance]` − λ·V and its variance, for one fit, which has no axis of its own."""

@@ -1,11 +1,14 @@
 """Applies a method, given by name or as an object, to checked data."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from cv4q.arrays import Floats
 from cv4q.statistics import estimators
 from cv4q.statistics.auto import auto
 from cv4q.statistics.controls import CONTROL_SETS
+from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.sample import Sample
 
 NAMED_METHODS = ("basic", "centered", *CONTROL_SETS, "auto")
@@ -16,24 +19,34 @@ def min_instances(name: str) -> int:
     return 2 if name in ("basic", "centered", "lightcone") else 4
 
 
+class Applied(NamedTuple):
+    """What a method makes of `x[instance, observable]`."""
+
+    values: Floats  # [observable]
+    variances: Floats  # [observable]
+    doubts: Sequence[Doubt] = ()
+
+
 class Method(ABC):
     """A method that carries data of its own."""
 
     name: str
 
     @abstractmethod
-    def estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
-        """The value and its variance, [observable], from `x[instance, observable]`."""
+    def estimate(self, sample: Sample, x: Floats) -> Applied: ...
 
 
-def apply_method(method: str | Method, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
-    """The value and its variance, [observable], from `x[instance, observable]`."""
+def method_name(method: str | Method) -> str:
+    return method if isinstance(method, str) else method.name
+
+
+def apply_method(method: str | Method, sample: Sample, x: Floats) -> Applied:
     if isinstance(method, Method):
         return method.estimate(sample, x)
     if method == "basic":
-        return estimators.basic(sample.w, x)
+        return Applied(*estimators.basic(sample.w, x))
     if method == "centered":
-        return estimators.centered(sample.w, x, sample.qpd.mean_weight)
+        return Applied(*estimators.centered(sample.w, x, sample.qpd.mean_weight))
     if method == "auto":
-        return auto(sample, x)
-    return estimators.control_variates(sample.w, x, sample.controls(method))
+        return Applied(*auto(sample, x))
+    return Applied(*estimators.control_variates(sample.w, x, sample.controls(method)))

@@ -159,8 +159,8 @@ def group_weights(qpd: FlatQPD) -> Products:
     """The weight of each group of sites, and then the whole weight, each divided by its γ."""
     (scaled,), (log_sites,) = normalised(qpd, qpd.w[None, :])
     means, covariance = group_moments(qpd, scaled)
-    own = log_sites - np.log(qpd.gammas)
-    log_scales = np.r_[np.bincount(qpd.groups, own), own.sum(), log_sites.sum()]
+    excess = log_sites - np.log(qpd.gammas)
+    log_scales = np.r_[np.bincount(qpd.groups, excess), excess.sum(), log_sites.sum()]
 
     def evaluate(draws: Draws) -> Floats:
         return np.c_[draws.group_products(scaled, qpd.groups[qpd.site]), draws.product(scaled[None, :])]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.arrays import Floats, Integers, Seed, ragged_array, real_array, row_blocks, whole_number
+from cv4q.arrays import Floats, Integers, Ragged, Seed, ragged_array, real_array, row_blocks, whole_number
 from cv4q.public import Public
 from cv4q.statistics.draws import Draws
 
@@ -22,7 +22,7 @@ class FlatQPD:
     So one long site among many short ones costs no padding.
     """
 
-    def __init__(self, q: Any, p: Any, groups: Iterable[Hashable] | None) -> None:
+    def __init__(self, q: Ragged, p: Ragged | None, groups: Iterable[Hashable] | None) -> None:
         self.q, self.lengths = ragged_array(q, "q")
         self.starts = np.cumsum(self.lengths) - self.lengths
         self.site = np.repeat(np.arange(self.num_sites), self.lengths)
@@ -103,7 +103,7 @@ class FlatQPD:
             )
         return table.view(np.int8) if table.dtype == bool else table
 
-    def _checked_p(self, p: Any) -> Floats:
+    def _checked_p(self, p: Ragged) -> Floats:
         flat = self.like_q(p, "p")
         for wrong, reason in (
             (flat < 0, "is negative"),
@@ -117,7 +117,7 @@ class FlatQPD:
             raise ValueError(f"p[site {site}] sums to {sums[site]:.9g}, not to 1.")
         return flat / sums[self.site]
 
-    def like_q(self, rows: Any, name: str) -> Floats:
+    def like_q(self, rows: Ragged, name: str) -> Floats:
         """Flatten a table with one number per term, given either with q's own lengths or padded like `q`."""
         flat, lengths = ragged_array(rows, name)
         if len(lengths) != self.num_sites:
@@ -172,7 +172,9 @@ class QPD(Public[FlatQPD]):
     array([ 1.5, -1.5])
     """
 
-    def __init__(self, q: Any, p: Any = None, *, groups: Iterable[Hashable] | None = None) -> None:
+    def __init__(
+        self, q: Ragged, p: Ragged | None = None, *, groups: Iterable[Hashable] | None = None
+    ) -> None:
         self._inner = FlatQPD(q, p, groups)
 
     def __repr__(self) -> str:
@@ -223,9 +225,9 @@ class QPD(Public[FlatQPD]):
         for rows in row_blocks(*k.shape):
             uniform = rng.random(k[rows].shape)
             for columns, thresholds in tables:
-                own = uniform[:, columns]
+                drawn = uniform[:, columns]
                 for threshold in thresholds:
-                    k[rows, columns] += own >= threshold
+                    k[rows, columns] += drawn >= threshold
         return k
 
     def weights(self, k: ArrayLike) -> Floats:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from decimal import ROUND_UP, Context
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -75,6 +75,11 @@ def shaped(estimate: Estimate, *, several: bool) -> Estimate:
         return replace(estimate, **numbers)
     numbers = {name: array.item() for name, array in numbers.items()}
     return replace(estimate, **numbers, terms=next(iter(estimate.terms), ()))  # type: ignore[arg-type]
+
+
+def terms_by_observable(estimate: Estimate) -> tuple[tuple[Term, ...], ...]:
+    """Of an estimate that still has the axis [observable]."""
+    return cast(tuple[tuple[Term, ...], ...], estimate.terms)
 
 
 def _line(value: float, stderr: float, bound: float, shift: float) -> str:

@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, real_array
 from cv4q.statistics import estimators
-from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, Weights, warn
+from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, Weights
+from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.methods import NAMED_METHODS, min_instances
 from cv4q.statistics.plausibility import ALARM, binomial_evidence
 from cv4q.statistics.products import Whitened
@@ -58,7 +59,7 @@ def estimate_from_weights(
             if is_cv1
             else estimators.centered(w, table, mean)
         )
-    warn(_problems(w, method, mean), stacklevel=2)
+    warn(_doubts(w, method, mean), stacklevel=2)
     return shaped(Estimate(method, *numbers, *basic, len(w)), several=results.ndim == 2)
 
 
@@ -112,7 +113,7 @@ def _sign_control(w: Floats, mean: float) -> Whitened:
     return Whitened(((w - mean) / deviation)[:, None], np.array([deviation]))
 
 
-def _problems(w: Floats, method: str, mean: float) -> list[str]:
+def _doubts(w: Floats, method: str, mean: float) -> list[Doubt]:
     n, size, negative = len(w), np.abs(w).max(), (w < 0).sum()
     second, fourth = (np.mean((w / size) ** power) for power in (2, 4))
     evenness = second**2 / fourth
@@ -126,10 +127,11 @@ def _problems(w: Floats, method: str, mean: float) -> list[str]:
         is_implausible = is_normal and abs(w.mean() - mean) > _MAX_SIGMAS * w.std() / np.sqrt(n)
     # Of the chance of a negative weight, the guards only ask whether it is 0 or 1.
     weights = Weights(float(size * np.sqrt(second)), evenness, mean, negative=0.5 * has_both_signs)
-    messages = weights.problems(n, int(negative), method)
+    doubts = weights.doubts(n, int(negative), method)
     if is_implausible:
-        messages.append(
+        finding = (
             f"The weights average {w.mean():.4g}, which is implausible if their exact mean is {mean:.7g}. "
             "Unless that mean weight is right and every row is an independent draw, the estimate is wrong."
         )
-    return messages
+        doubts.append(Doubt(DoubtKind.IMPLAUSIBLE_SAMPLE, finding))
+    return doubts

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native.exact import exact_values
-from cv4q.quantum.estimation import Estimation
+from cv4q.quantum.estimation import Conclusion, Evidence, conclude
 from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.observables import (
     Observable,
@@ -21,14 +20,34 @@ from cv4q.quantum.paulis.observables import (
     pauli_sum,
     shot_moments,
 )
-from cv4q.quantum.shots.means import read, readout_factors
+from cv4q.quantum.shots.means import readout_factors, term_means
+from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.metrics import ceiling_variance
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans
 from cv4q.study.settings import ObservableSpec
-from cv4q.study.shots_file import Run, restored
+from cv4q.study.shots_file import ShotsFile, stored_outcomes
+
+
+class References(NamedTuple):
+    """The exact value, and the runs without PEC. What a study does not have is NaN."""
+
+    noiseless: float
+    noiseless_variance: float
+    exact: float
+    note: str  # why there is no exact value
+    noisy: float
+    noisy_variance: float
+
+
+class Baseline(NamedTuple):
+    """What gains are measured against. Each field has the axis [task]."""
+
+    basic_value: Floats
+    basic_variance: Floats
+    ceiling_variance: Floats
 
 
 class Task:
@@ -73,23 +92,21 @@ class Task:
         )
         return sum(means), np.array(spreads)
 
-    def references(self, files: Sequence[dict[str, Any]]) -> dict[str, Any]:
-        """From each basis's shots file: the exact value, and the runs without PEC with their variances."""
-        found: dict[str, Any] = dict.fromkeys(("noiseless", "noiseless_variance"), math.nan)
+    def references(self, files: Sequence[ShotsFile]) -> References:
+        """From each basis's file."""
+        noiseless = noiseless_variance = noisy = noisy_variance = math.nan
         if "state" in files[0]:
-            found["exact"], found["note"] = (
-                self.mean([(f["state"], f["exact_probability"]) for f in files])[0],
-                "",
-            )
-            found["noiseless"], spreads = self.mean([(f["state"], f["noiseless_count"]) for f in files])
-            found["noiseless_variance"] = spreads.sum() / (files[0]["noiseless_count"].sum() - 1)
+            exact, note = self.mean([(f["state"], f["exact_probability"]) for f in files])[0], ""
+            noiseless, spreads = self.mean([(f["state"], f["noiseless_count"]) for f in files])
+            noiseless_variance = spreads.sum() / (files[0]["noiseless_count"].sum() - 1)
         else:
-            found["exact"], found["note"] = self.exact()
-        raw = [restored(data, "noisy_outcome", self._core.circuit.qubits) for data in files]
-        if raw[0] is None:
-            return found | {"noisy": math.nan, "noisy_variance": math.nan}
-        mean, spread = np.sum([shot_moments([p], o[None]) for p, o in zip(self.parts(), raw, strict=True)], 0)
-        return found | {"noisy": mean.item(), "noisy_variance": spread.item() / len(raw[0])}
+            exact, note = self.exact()
+        stored = (stored_outcomes(file, "noisy_outcome", self._core.circuit.qubits) for file in files)
+        if raw := [outcomes for outcomes in stored if outcomes is not None]:
+            moments = [shot_moments([part], o[None]) for part, o in zip(self.parts(), raw, strict=True)]
+            mean, spread = np.sum(moments, axis=0)
+            noisy, noisy_variance = mean.item(), spread.item() / len(raw[0])
+        return References(noiseless, noiseless_variance, exact, note, noisy, noisy_variance)
 
 
 def _moments(values: Floats, weights: np.ndarray) -> tuple[float, float]:
@@ -99,26 +116,31 @@ def _moments(values: Floats, weights: np.ndarray) -> tuple[float, float]:
 
 
 class Analysis:
-    """Every result has the axis [task]. `runs` has each basis of the tasks, by name."""
+    """Every result has the axis [task]. `by_name` has the measurements in each basis of the tasks."""
 
-    def __init__(self, core: Core, sample: Sample, tasks: Sequence[Task], runs: Mapping[str, Run]) -> None:
-        self._sample, self._tasks, self._runs = sample, tasks, runs
-        self._estimation, self._observables = Estimation(core, sample), [task.observable for task in tasks]
-        self._first = next(iter(runs.values()))
-        self._readings = [self._read(task, runs) for task in tasks]
+    def __init__(
+        self, core: Core, sample: Sample, tasks: Sequence[Task], by_name: Mapping[str, Measurements]
+    ) -> None:
+        self._sample, self._tasks = sample, tasks
+        self._measurements = [Measurements.joined([by_name[name] for name in task.bases]) for task in tasks]
+        observables = [task.observable for task in tasks]
+        self._evidence = Evidence.from_shots(core, sample, observables, self._measurements)
+        first = next(iter(by_name.values()))
+        (shots,) = first.by_basis.values()
+        self.shots: int = shots.outcomes.shape[1]  # of each run
+        self.randomizations = len(first.calibration.totals) if first.calibration else 0
+        self._is_selected = first.is_selected
 
-    def estimate(self, method: str, terms: int) -> tuple[Estimate, list[list[str]]]:
-        """And each task's doubts about its light cones."""
-        return self._estimation.estimate(self._observables, self._readings, method, terms)
+    def conclude(self, method: str, terms: int) -> Conclusion:
+        return conclude(self._evidence, method, terms)
 
-    def baseline(self, estimate: Estimate, *, is_wide: bool) -> dict[str, Floats]:
-        """What gains are measured against, unless the whole weight is too large for that to mean anything."""
-        names = "basic_value", "basic_variance", "ceiling_variance"
+    def baseline(self, estimate: Estimate, *, is_wide: bool) -> Baseline:
+        """NaN if the whole weight is too large for it to mean anything."""
         basic = np.asarray(estimate.basic_value), np.asarray(estimate.basic_variance)
         is_useless = is_wide and sample_weights(self._sample.qpd).are_useless(len(self._sample.k))
         if is_useless or np.isnan(basic).all():
-            return dict.fromkeys(names, self._unknown)
-        return dict(zip(names, (*basic, self._under_whole_weight), strict=True))
+            return Baseline(self._unknown, self._unknown, self._unknown)
+        return Baseline(*basic, self._under_whole_weight)
 
     def shot_noise(self, method: str) -> Floats:
         """The part of the method's variance that is due to the shots. One shot does not show it."""
@@ -130,34 +152,30 @@ class Analysis:
 
     @cached_property
     def _under_whole_weight(self) -> Floats:
-        from_shots = np.zeros((len(self._sample.k), len(self._tasks)))
-        if self._first.kept is not None:
+        if self._is_selected:
             return self._unknown
-        for column, task in zip(from_shots.T, self._tasks, strict=True):
+        from_shots = np.zeros((len(self._sample.k), len(self._tasks)))
+        for column, task, measured in zip(from_shots.T, self._tasks, self._measurements, strict=True):
             factors = None
-            if (calibration := self._first.calibration_shots) and isinstance(task.observable, PauliSum):
-                factors = readout_factors(list(task.observable.varying), calibration)[0]
-            for part, basis in zip(task.parts(factors), task.bases, strict=True):
-                column += shot_moments([part], self._runs[basis].outcomes)[1][:, 0]
-        return ceiling_variance(self._sample.w, from_shots, self._first.outcomes.shape[1])
+            if measured.calibration and isinstance(task.observable, PauliSum):
+                factors = readout_factors(list(task.observable.varying), measured.calibration)[0]
+            for part, letters in zip(task.parts(factors), task.bases.values(), strict=True):
+                column += shot_moments([part], measured.by_basis[letters].outcomes)[1][:, 0]
+        return ceiling_variance(self._sample.w, from_shots, self.shots)
 
     @cached_property
     def _under_cones(self) -> Floats:
         """Half of the shots differ from all of them by shot noise alone, and the models play no part."""
-        shots = self._first.outcomes.shape[1]
-        if shots < 2 or self._first.kept is not None:
+        if self.shots < 2 or self._is_selected:
             return self._unknown
-        half = shots // 2
-        halves = {name: replace(run, outcomes=run.outcomes[:, :half]) for name, run in self._runs.items()}
+        half, evidence = self.shots // 2, self._evidence
         differences = [
-            TermMeans(self._read(task, halves).terms - whole.terms)
-            for task, whole in zip(self._tasks, self._readings, strict=True)
+            TermMeans(term_means(observable, measured.part(slice(None), slice(half))).terms - whole.terms)
+            for observable, measured, whole in zip(
+                evidence.observables, self._measurements, evidence.means, strict=True
+            )
         ]
-        estimate, _ = self._estimation.estimate(self._observables, differences, "lightcone", 0)
-        return np.asarray(estimate.variance) * half / (shots - half)
-
-    def _read(self, task: Task, runs: Mapping[str, Run]) -> TermMeans:
-        own = [runs[basis] for basis in task.bases]
-        if isinstance(task.observable, PauliSum):
-            return read(task.observable, {r.letters: r.shots for r in own}, self._first.calibration_shots)
-        return TermMeans(shot_moments([task.observable], own[0].outcomes)[0].T)
+        noise = conclude(
+            Evidence(evidence.core, self._sample, evidence.observables, differences), "lightcone"
+        )
+        return np.asarray(noise.estimate.variance) * half / (self.shots - half)

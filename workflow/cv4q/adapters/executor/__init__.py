@@ -5,50 +5,61 @@ not the generators behind it, so a site is a box, and its terms are an even and 
 """
 
 import re
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cv4q.adapters.executor import shots
 from cv4q.adapters.executor.bases import ArgumentSweep, Setting, Unstated, measured_bases
 from cv4q.adapters.executor.samplex import read_contents
-from cv4q.arrays import Floats
+from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.paulis.bases import measures
 from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
-from cv4q.quantum.paulis.observables import PauliSum, observable_list, pauli_sum
-from cv4q.quantum.shots.means import read, readout_problems
-from cv4q.quantum.shots.measurements import Shots, post_selected
+from cv4q.quantum.paulis.observables import (
+    ObservableLike,
+    ObservablesLike,
+    PauliSum,
+    observable_list,
+    pauli_sum,
+)
+from cv4q.quantum.shots.measurements import Measurements, Shots
+from cv4q.quantum.shots.pieces import Piece, Registers, Selection
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import ReliabilityWarning, problems, warn
-from cv4q.statistics.estimate import checked_method
+from cv4q.statistics.doubts import Doubt, DoubtKind, warn
+from cv4q.statistics.fits import Fit
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.term_means import TermMeans, apply_to_readings
+from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
+
+if TYPE_CHECKING:
+    from qiskit.quantum_info import PauliLindbladMap
+    from qiskit_ibm_runtime.quantum_program.quantum_program import SamplexItem
 
 __all__ = ["estimate"]
 
 _AS_RECORDED = Unstated("z")
-_MAP_HAS_NO_ERROR = (
-    "A readout map does not say how well it is known, so the error bar leaves out the calibration's error. "
-    "Pass the calibration item's result to include it."
+_MAP_HAS_NO_ERROR = Doubt(
+    DoubtKind.CALIBRATION_WITHOUT_ERROR,
+    "A readout map does not say how well it is known, so the error bar leaves out the calibration's error.",
+    "Pass the calibration item's result to include it.",
 )
 
 
 def estimate(
-    result: Mapping[str, Any],
-    item: Any,
-    observables: Any,
+    result: Registers,
+    item: "SamplexItem",
+    observables: ObservablesLike,
     basis: Any = _AS_RECORDED,
     *,
     register: str | None = None,
     method: str = "cv2",
-    calibration: Any = None,
-    keep: Any = None,
+    calibration: "Registers | PauliLindbladMap | None" = None,
+    keep: Selection | None = None,
 ) -> Estimate:
     """Estimate Pauli observables from one item of a `QuantumProgram`.
 
@@ -80,81 +91,85 @@ def estimate(
         )
     listed, several = observable_list(observables)
     contents, sweep = read_contents(item.samplex), ArgumentSweep(item)
-    signs = shots.booleans(result, "pauli_signs", (*item.shape, len(contents.boxes)))
-    creg = shots.chosen_register(item, register)
-    twirled = shots.is_twirled(result, item, creg)
-    bits = shots.unflipped(result, creg.name, (*item.shape, None, creg.size), twirled=twirled)
-    kept = shots.kept_shots(keep, result, bits)
+    piece, creg = Piece("result", result), shots.chosen_register(item, register)
+    twirled = shots.is_twirled(piece, item, creg)
+    try:
+        signs = piece.register("pauli_signs", (*item.shape, len(contents.boxes)))
+        bits = shots.untwirled(piece, creg.name, (*item.shape, "shots", creg.size), twirled=twirled)
+    except ValueError as error:
+        raise ValueError(f"{error} Is it this item's result?") from None
+    kept = piece.kept(keep, bits.shape[:-1])
 
     bases = measured_bases(item, sweep, contents, creg.name, basis)
     for observable in listed:
         _check_label_order(observable, list(bases.values()), creg.name == shots.MITIGATION_REGISTER)
-    sums, zeros, messages = [pauli_sum(observable, creg.size) for observable in listed], None, []
+    sums, zeros, doubts = [pauli_sum(observable, creg.size) for observable in listed], None, []
     if calibration is not None and not twirled:
         raise ValueError("A readout calibration holds for twirled measurements, and this item's are not.")
     if hasattr(calibration, "pauli_fidelity"):
         sums = [shots.rescaled(observable, calibration, item, creg) for observable in sums]
-        messages.append(_MAP_HAS_NO_ERROR)
+        doubts.append(_MAP_HAS_NO_ERROR)
     elif calibration is not None:
         zeros = shots.calibration_shots(calibration, item, creg, keep)
 
-    ours, basic, instances = [], [], 0
+    evidence = []  # each setting has randomizations of its own
     for setting, shares in _shared_out(sums, bases).items():
         sample = Sample(_qpd(contents.boxes, sweep.arguments(setting)), sweep.rows(signs, setting))
-        selected = post_selected(sweep.rows(bits, setting), sweep.rows(kept, setting))
-        readings = [read(share, {bases[setting]: selected}, zeros) for share in shares]
-        checked = checked_method(method, sample)
-        name = checked if isinstance(checked, str) else checked.name
-        basic.append(apply_to_readings("basic", sample, [_as_ibm(own, selected) for own in readings]))
-        ours.append(basic[-1] if name == "basic" else apply_to_readings(checked, sample, readings))
-        messages += problems(sample, name) + readout_problems(sample, [selected], zeros)
-        instances += len(sample.k)
-    warn(dict.fromkeys(messages), stacklevel=2)
-    return shaped(Estimate(name, *_total(ours), *_total(basic), instances), several=several)
+        measured = Shots.of(sweep.rows(bits, setting), range(creg.size), sweep.rows(kept, setting))
+        measurements = Measurements({bases[setting]: measured}, zeros)
+        evidence.append(_WithIBMsBaseline.from_shots(None, sample, shares, measurements))
+    conclusion = conclude(evidence, method)
+    warn(doubts + conclusion.doubts, stacklevel=2)
+    return shaped(conclusion.estimate, several=several)
 
 
-def _total(parts: Sequence[tuple[Floats, Floats, list[Floats]]]) -> tuple[Floats, Floats]:
-    """Each setting has randomizations of its own, so their variances add. They share the calibration."""
-    values, variances, errors = zip(*parts, strict=True)
-    shared = [np.square(np.sum(own, axis=0)).sum() for own in zip(*errors, strict=True)]
-    return np.sum(values, axis=0), np.sum(variances, axis=0) + shared
-
-
-def _as_ibm(reading: TermMeans, shots: Shots) -> TermMeans:
+class _WithIBMsBaseline(Evidence):
     """IBM's mean is over the kept shots for the constant term too, though that adds to the error."""
-    if reading.kept is None:
-        return reading
-    kept, errors = shots.totals / shots.totals.mean(), reading.calibration
-    return TermMeans(
-        np.vstack([reading.terms, reading.constant * kept]),
-        kept=np.vstack([reading.kept, kept]),
-        calibration=None if errors is None else np.pad(errors, [(0, 1), (0, 0)]),
-    )
+
+    @cached_property
+    def basic_fits(self) -> list[Fit]:
+        return fit_with_whole_weight("basic", self.sample, list(map(self._constant_as_term, self.means)))
+
+    def _constant_as_term(self, means: TermMeans) -> TermMeans:
+        if means.kept is None:
+            return means
+        (measured,) = self.measurements[0].by_basis.values()
+        kept = measured.totals / measured.totals.mean()
+        return TermMeans(
+            np.vstack([means.terms, means.constant * kept]),
+            kept=np.vstack([means.kept, kept]),
+            relative_errors={name: np.pad(e, [(0, 1), (0, 0)]) for name, e in means.relative_errors.items()},
+        )
 
 
-def _check_label_order(observable: Any, bases: list[str], is_task: bool) -> None:
+def _check_label_order(observable: ObservableLike, bases: list[str], is_task: bool) -> None:
     """An item of an `ObservablesArray` is a plain dict, whose labels end at bit 0 while ours start there."""
     is_dict = isinstance(observable, Mapping)
-    if not is_dict and not (is_task and isinstance(observable, str)):
+    if isinstance(observable, Mapping):
+        terms = observable
+    elif is_task and isinstance(observable, str):
+        terms = {observable: 1.0}
+    else:
         return
-    labels = list(observable) if is_dict else [observable]
+    labels = list(terms)
     if not all(re.fullmatch(f"[IXYZ]{{{len(bases[0])}}}", str(label)) for label in labels):
         return
-    if is_dict and not all(isinstance(coefficient, float) for coefficient in observable.values()):
+    if not all(isinstance(coefficient, float) for coefficient in terms.values()):
         return
-    terms = observable if is_dict else {observable: 1.0}
     lopsided = [label for label in labels if terms.get(label[::-1]) != terms[label]]
     reversed_terms = (parse_pauli(label, reverse=True)[0] for label in labels)
-    if not lopsided or not all(any(measures(own, pauli) for own in bases) for pauli in reversed_terms):
+    if not lopsided or not all(
+        any(measures(letters, pauli) for letters in bases) for pauli in reversed_terms
+    ):
         return
-    ours, theirs = (sparse_label(parse_pauli(lopsided[0], reverse=own)[0]) for own in (False, True))
+    ours, theirs = (sparse_label(parse_pauli(lopsided[0], reverse=reverse)[0]) for reverse in (False, True))
     finding = (
         f"The label {lopsided[0]!r} is {ours} to cv4q, but {theirs} if it comes from Qiskit or a stored job."
     )
     advice = "Pass the ObservablesArray itself, its slice(i) or a SparsePauliOp; or write the label sparse."
     if is_task and is_dict:
         raise ValueError(f"{finding} {advice}")
-    warnings.warn(f"{finding} It is read as {ours}. {advice}", ReliabilityWarning, stacklevel=3)
+    warn([Doubt(DoubtKind.LABEL_ORDER, f"{finding} It is read as {ours}.", advice)], stacklevel=3)
 
 
 def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
@@ -165,12 +180,11 @@ def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
             if name in arguments:
                 rates = rates * arguments[name]
         if rates.sum() > 0:
-            warnings.warn(
+            finding = (
                 f"The boxes with the noise {ref!r} added that noise instead of cancelling it, so the "
-                "estimate is not of the noiseless value. PEC needs a noise scale of -1.",
-                ReliabilityWarning,
-                stacklevel=3,
+                "estimate is not of the noiseless value."
             )
+            warn([Doubt(DoubtKind.NOISE_ADDED, finding, "PEC needs a noise scale of -1.")], stacklevel=3)
         # A generator with a positive rate is drawn with its true probability and has no sign.
         excess[box] = np.expm1(-2 * rates[rates < 0].sum()) / 2
     return QPD(np.c_[1 + excess, -excess], groups=[ref for ref, _ in boxes])

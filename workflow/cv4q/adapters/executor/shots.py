@@ -1,21 +1,28 @@
 """The shots in an Executor's result, and the readout calibration that goes with them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from qiskit.quantum_info import QubitSparsePauli
+from qiskit import ClassicalRegister
+from qiskit.quantum_info import PauliLindbladMap, QubitSparsePauli
 
+from cv4q.arrays import Booleans
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import PauliSum
+from cv4q.quantum.shots.bits import Shape
 from cv4q.quantum.shots.means import MIN_FACTOR
-from cv4q.quantum.shots.measurements import Shots, post_selected
+from cv4q.quantum.shots.measurements import Shots
+from cv4q.quantum.shots.pieces import FLIPS, Piece, Registers, Selection
+
+if TYPE_CHECKING:
+    from qiskit_ibm_runtime.quantum_program.quantum_program import SamplexItem
 
 MITIGATION_REGISTER = "_meas"  # the name that qiskit-mitigation reserves for its tasks
 
 
-def chosen_register(item: Any, name: str | None) -> Any:
-    registers = {own.name: own for own in item.circuit.cregs}
+def chosen_register(item: "SamplexItem", name: str | None) -> ClassicalRegister:
+    registers = {register.name: register for register in item.circuit.cregs}
     if name is None and len(registers) == 1:
         (name,) = registers
     if name not in registers:
@@ -23,26 +30,21 @@ def chosen_register(item: Any, name: str | None) -> Any:
     return registers[name]
 
 
-def is_twirled(result: Mapping[str, Any], item: Any, register: Any) -> bool:
-    flips = _flips(register.name)
-    return flips in result or any(output.name == flips for output in item.samplex.outputs().specs)
+def is_twirled(piece: Piece, item: "SamplexItem", register: ClassicalRegister) -> bool:
+    flips = FLIPS + register.name
+    return flips in piece.registers or any(output.name == flips for output in item.samplex.outputs().specs)
 
 
-def unflipped(result: Mapping[str, Any], name: str, shape: tuple[Any, ...], *, twirled: bool) -> np.ndarray:
+def untwirled(piece: Piece, name: str, shape: Shape, *, twirled: bool) -> Booleans:
     """A register's bits [..., shot, bit] of this shape, with the measurement twirl undone."""
-    bits = booleans(result, name, shape)
-    return bits ^ booleans(result, _flips(name), (*bits.shape[:-2], 1, bits.shape[-1])) if twirled else bits
+    bits = piece.register(name, shape)
+    return bits ^ piece.flips(name, bits) if twirled else bits
 
 
-def kept_shots(keep: Any, result: Mapping[str, Any], bits: np.ndarray) -> np.ndarray:
-    """[..., shot]"""
-    if keep is None:
-        return np.ones(bits.shape[:-1], bool)
-    return _checked(keep(result) if callable(keep) else keep, "keep", bits.shape[:-1])
-
-
-def calibration_shots(calibration: Any, item: Any, register: Any, keep: Any) -> Shots:
-    """With a plane for each bit of `register`. A function `keep` selects these shots too."""
+def calibration_shots(
+    calibration: Registers, item: "SamplexItem", register: ClassicalRegister, keep: Selection | None
+) -> Shots:
+    """With the bits of `register`. A function `keep` selects these shots too."""
     names = [register.name, MITIGATION_REGISTER] if isinstance(calibration, Mapping) else []
     if (name := next((name for name in names if name in calibration), None)) is None:
         raise ValueError(
@@ -50,18 +52,21 @@ def calibration_shots(calibration: Any, item: Any, register: Any, keep: Any) -> 
             f"register {register.name!r} or, as qiskit-mitigation's TREX does, {MITIGATION_REGISTER!r}."
         )
     try:
-        axes = (None,) * max(np.ndim(calibration[name]) - 1, 2)
-        width = None if name == MITIGATION_REGISTER else register.size
-        bits = unflipped(calibration, name, (*axes, width), twirled=True)
-        kept = kept_shots(keep if callable(keep) else None, calibration, bits)
+        piece, axes = Piece("result", calibration), ("runs",) * max(np.ndim(calibration[name]) - 2, 1)
+        width = "bits" if name == MITIGATION_REGISTER else register.size
+        bits = untwirled(piece, name, (*axes, "shots", width), twirled=True)
+        kept = piece.kept(keep if callable(keep) else None, bits.shape[:-1])
         if name == MITIGATION_REGISTER:  # it measures qubit i into bit i
             bits = bits[..., _qubits(item, register, bits.shape[-1])]
-        return post_selected(bits.reshape(-1, *bits.shape[-2:]), kept.reshape(-1, kept.shape[-1]))
+        runs = bits.reshape(-1, *bits.shape[-2:])
+        return Shots.of(runs, range(register.size), kept.reshape(runs.shape[:2]))
     except ValueError as error:
         raise ValueError(f"The calibration: {error}") from None
 
 
-def rescaled(observable: PauliSum, readout_map: Any, item: Any, register: Any) -> PauliSum:
+def rescaled(
+    observable: PauliSum, readout_map: PauliLindbladMap, item: "SamplexItem", register: ClassicalRegister
+) -> PauliSum:
     """Each term divided by its fidelity under a `PauliLindbladMap` just before the measurement."""
     qubits, terms = _qubits(item, register, readout_map.num_qubits), {}
     for pauli, coefficient in observable.terms():
@@ -75,38 +80,13 @@ def rescaled(observable: PauliSum, readout_map: Any, item: Any, register: Any) -
     return PauliSum(terms)
 
 
-def booleans(result: Mapping[str, Any], name: str, shape: tuple[int | None, ...]) -> np.ndarray:
-    """One array of the result. None in `shape` stands for any size, such as the number of shots."""
-    if name not in result:
-        raise ValueError(f"The result has no {name!r}, only {list(result)}. Is it this item's result?")
-    return _checked(result[name], f"result[{name!r}]", shape)
-
-
-def _checked(values: Any, name: str, shape: tuple[int | None, ...]) -> np.ndarray:
-    array = np.asarray(values)
-    fits = array.ndim == len(shape) and all(b in (a, None) for a, b in zip(array.shape, shape, strict=True))
-    if not fits or not array.size:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but the item gives {str(shape).replace('None', 'shots')}. Is "
-            "it this item's result?"
-        )
-    if array.dtype != bool:
-        for index in np.argwhere((array != 0) & (array != 1))[:1]:
-            raise ValueError(f"{name}{index.tolist()} is {array[tuple(index)]}, not a boolean.")
-    return array.astype(bool, copy=False)
-
-
-def _flips(register: str) -> str:
-    return f"measurement_flips.{register}"
-
-
-def _qubits(item: Any, register: Any, calibrated: int) -> list[int]:
+def _qubits(item: "SamplexItem", register: ClassicalRegister, calibrated: int) -> list[int]:
     """The qubit that is measured into each bit."""
     circuit = item.circuit
     sources = {
-        own.clbits[0]: circuit.find_bit(own.qubits[0]).index
-        for own in circuit.data
-        if own.name.startswith("meas")
+        step.clbits[0]: circuit.find_bit(step.qubits[0]).index
+        for step in circuit.data
+        if step.name.startswith("meas")
     }
     for number, bit in enumerate(register):
         if sources.get(bit, calibrated) >= calibrated:

@@ -34,8 +34,8 @@ def term_by_term(
     """Each of `observable.varying` has a weight of its own. Without `terms` nothing is modelled."""
     listed, built, mixes = list(observable.varying.items()), [], 0
     for patch in patches:
-        own = [listed[number] for number in patch.terms]
-        model = None if terms is None else _model(cones, patch.reach, own, terms, apart=True)
+        modelled = [listed[number] for number in patch.terms]
+        model = None if terms is None else _model(cones, patch.reach, modelled, terms, apart=True)
         built.append((patch, model))
         if (mixes := mixes + (len(model.mixes) if model else 0)) > MAX_MIXES:
             raise ValueError(

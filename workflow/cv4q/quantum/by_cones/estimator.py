@@ -7,7 +7,6 @@ models, S and μ are 0 and nothing is fitted.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,26 +16,44 @@ from cv4q.quantum.by_cones.leaks import LeakTest
 from cv4q.quantum.by_cones.patches import Insertions, Part
 from cv4q.quantum.surrogate.noise_shift import RateErrors, noise_shift
 from cv4q.statistics.diagnostics import Weights
+from cv4q.statistics.fits import Fit, TermFits
 from cv4q.statistics.folds import Correction, Folds, regress
 from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.term_means import TermMeans
 
 _IMAGINARY_INSTANCES = 6
 _CELLS_AT_ONCE = 2**16  # instances times groups
-LEAK = (
-    "The results depend on insertions outside its light cone, so the estimate is biased. Check that bit i is "
-    "qubit i, that the results are of this circuit and observable, and that the device's noise is twirled."
-)
 
 
-@dataclass(frozen=True)
-class ConeEstimate:
-    value: float
-    variance: float
-    term_values: Floats  # [term] with its coefficient; with the constant they add up to the value
-    term_variances: Floats  # [term]
-    shares: Floats  # [term] its covariance with the sum, over the sum's variance
-    doubts: list[str]
+class _Bundle:
+    """Some parts' terms, side by side, with their weights and models in each instance."""
+
+    def __init__(self, parts: Sequence[Part], insertions: Insertions) -> None:
+        self.parts, evaluated = parts, [part.evaluate(insertions) for part in parts]
+        self.terms = np.concatenate([part.patch.terms for part in parts])  # [term] its number in the sum
+        self.means = np.concatenate([part.means for part in parts])  # [term] μ
+        is_first = np.concatenate([np.diff(part.patch.groups, prepend=-1) for part in parts])
+        self.groups, self._firsts = is_first.cumsum() - 1, np.flatnonzero(is_first)
+        self.model = np.concatenate([values.model for values in evaluated])  # [term, instance]
+        self._products = np.concatenate([values.products for values in evaluated], axis=1)
+        self.weight = self._products[..., 0]  # [instance, group]
+        self.insertions = np.concatenate([values.insertions for values in evaluated], axis=1)
+
+    def by_group(self, values: Floats) -> Floats:
+        """[term, ...] → [..., group]"""
+        return np.add.reduceat(values, self._firsts).T
+
+    def correction(self, folds: Folds, results: Floats) -> Correction:
+        """What the controls take from each group's `results[instance, group]`."""
+        model = self.by_group(self.model)
+        simple = self._products - np.concatenate([part.control_means for part in self.parts])
+        controls = np.dstack([simple, self.weight * model - self.by_group(self.means)])
+        # A combination of controls that is tiny in this sample may be large in a rare instance. Fitted to
+        # shot noise, it would move the estimate by many error bars. So the fit also counts some imaginary
+        # instances, spread as the controls truly are, in which the model is right.
+        penalty = _IMAGINARY_INSTANCES * np.concatenate([part.covariance for part in self.parts])
+        # The fit is of what the model leaves, so that the model's coefficient is shrunk towards 1.
+        return folds.correction(controls, regress(folds, self.weight, results - model, controls, penalty))
 
 
 class ConeSum:
@@ -76,66 +93,46 @@ class ConeSum:
             return math.nan
         return noise_shift([part.model for part in self.parts if part.model], self._errors)
 
-    def estimate(self, folds: Folds, insertions: Insertions, reading: TermMeans) -> ConeEstimate:
-        n, x, kept = insertions.instances, reading.terms, reading.kept
-        y, variances, leaks = np.zeros(x.shape), np.zeros(len(x)), LeakTest(n)
+    def fit(self, folds: Folds, insertions: Insertions, measured: TermMeans) -> Fit:
+        n, x, kept = insertions.instances, measured.terms, measured.kept
+        y, of_fitting, leaks = np.zeros(x.shape), np.zeros(len(x)), LeakTest(n)
         fitted = Correction(np.zeros((n, 1)), np.zeros((folds.count,) * 2 + (1,)), np.zeros((folds.count, 1)))
         negative = round(n * self.weights.negative)
-        for numbers in self._batches(n):
-            parts = [self.parts[number] for number in numbers]
-            found = [part.evaluate(insertions) for part in parts]
-            terms, means = (
-                np.concatenate(a) for a in zip(*((p.patch.terms, p.means) for p in parts), strict=True)
-            )
-            firsts = np.concatenate([np.diff(part.patch.groups, prepend=-1) for part in parts])
-            groups, firsts = firsts.cumsum() - 1, np.flatnonzero(firsts)
-            products = np.concatenate([own.products for own in found], axis=1)
-            weight, model = products[..., 0], np.concatenate([own.model for own in found])
+        for numbers in self._bundles(n):
+            bundle = _Bundle([self.parts[number] for number in numbers], insertions)
+            terms, groups = bundle.terms, bundle.groups
             # The model fills in for the shots that post-selection took from an instance.
-            own = x[terms] if kept is None else x[terms] + (1 - kept[terms]) * model
-            y[terms] = means[:, None] + weight.T[groups] * (own - model)
+            filled = x[terms] if kept is None else x[terms] + (1 - kept[terms]) * bundle.model
+            y[terms] = bundle.means[:, None] + bundle.weight.T[groups] * (filled - bundle.model)
 
-            results, model = (np.add.reduceat(values, firsts).T for values in (own, model))
-            inside = np.concatenate([own.insertions for own in found], axis=1)
-            leaks.add(results, inside, *self._outside(numbers, insertions, inside))
-            if len(self.parts) == len(firsts) == 1:  # one weight, whose signs can be counted
-                negative = int((weight < 0).sum())
-            if parts[0].model:
-                simple = products - np.concatenate([part.control_means for part in parts])
-                controls = np.dstack([simple, weight * model - np.add.reduceat(means, firsts)])
-                # A combination of controls that is tiny in this sample may be large in a rare instance.
-                # Fitted to shot noise, it would move the estimate by many error bars. So the fit also counts
-                # some imaginary instances, spread as the controls truly are, in which the model is right.
-                penalty = _IMAGINARY_INSTANCES * np.concatenate([part.covariance for part in parts])
-                # The fit is of what the model leaves, so that the model's coefficient is shrunk towards 1.
-                correction = folds.correction(
-                    controls, regress(folds, weight, results - model, controls, penalty)
-                )
-                shares = np.concatenate([part.shares for part in parts])
+            results = bundle.by_group(filled)
+            leaks.add(results, bundle.insertions, *self._outside(numbers, insertions, bundle.insertions))
+            if len(self.parts) == bundle.weight.shape[1] == 1:  # one weight, whose signs can be counted
+                negative = int((bundle.weight < 0).sum())
+            if bundle.parts[0].model:
+                correction = bundle.correction(folds, results)
+                shares = np.concatenate([part.shares for part in bundle.parts])
                 y[terms] -= shares[:, None] * correction.values.T[groups]
-                variances[terms] = shares**2 * correction.variance[groups]
+                of_fitting[terms] = shares**2 * correction.variance[groups]
                 fitted += correction.total
             if kept is not None:
                 # A ratio's error is that of its numerator less the ratio times its denominator.
-                y[terms] -= (y[terms].mean(axis=1) - means)[:, None] * (kept[terms] - 1)
+                y[terms] -= (y[terms].mean(axis=1) - bundle.means)[:, None] * (kept[terms] - 1)
 
         values = y.mean(axis=1)
         y -= values[:, None]
         y /= math.sqrt(n * (n - 1))
-        if reading.calibration is not None:  # its randomizations are further independent sources of error
-            y = np.hstack([y, values[:, None] * reading.calibration])
-        total = y.sum(axis=0)
-        squares = total @ total
-        return ConeEstimate(
-            reading.constant + float(values.sum()),
-            float(squares + fitted.variance[0]),
-            values,
-            variances + np.einsum("ti,ti->t", y, y),
-            y @ total / (squares or 1),
-            self.weights.problems(n, negative, self.name) + [LEAK] * leaks.has_failed,
+        total, variances = y.sum(axis=0), of_fitting + np.einsum("ti,ti->t", y, y)
+        return Fit(
+            measured.constant + float(values.sum()),
+            float(total @ total + fitted.variance[0]),
+            measured.shared_errors(values),
+            self.weights.doubts(n, negative, self.name) + leaks.doubts(),
+            TermFits(values, variances, y @ total, self.gammas, self.is_complete),
+            self.noise_shift,
         )
 
-    def _batches(self, instances: int) -> Iterator[range]:
+    def _bundles(self, instances: int) -> Iterator[range]:
         """Small parts are fitted together, which saves Python's time."""
         start = cells = 0
         for stop, part in enumerate(self.parts, 1):
@@ -149,9 +146,9 @@ class ConeSum:
         sizes = [len(self.parts[number].gammas) for number in numbers]
         near = [np.bincount(insertions.rows(self._near[n])[0], minlength=len(inside)) for n in numbers]
         counts = np.stack([np.repeat(near, sizes, axis=0).T - inside, insertions.totals[:, None] - inside])
-        own = np.concatenate([self.parts[number].expected_insertions for number in numbers])
+        expected_inside = np.concatenate([self.parts[number].expected_insertions for number in numbers])
         expected_near = np.repeat([self._expected_near[number] for number in numbers], sizes)
-        return counts, np.stack([expected_near - own, self._expected_total - own])
+        return counts, np.stack([expected_near - expected_inside, self._expected_total - expected_inside])
 
 
 def _joint_weights(parts: Sequence[Part], log_gamma: float) -> Weights:

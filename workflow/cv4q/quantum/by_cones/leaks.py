@@ -13,10 +13,17 @@ import numpy as np
 
 from cv4q.arrays import Floats, Integers
 from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.plausibility import ALARM
 
 _SUSPICIOUS = 5.0  # standard errors
 _TILTS = np.sqrt(2 * ALARM) * np.array([-1.0, -0.4, 0.4, 1.0])
+_LEAK = Doubt(
+    DoubtKind.LEAK,
+    "The results depend on insertions outside its light cone, so the estimate is biased.",
+    "Check that bit i is qubit i, that the results are of this circuit and observable, and that the device's "
+    "noise is twirled.",
+)
 
 
 class Surroundings:
@@ -64,11 +71,10 @@ class LeakTest:
         # A leak in many terms is weak in each. Insertions scramble, so it moves all of them towards 0.
         self._sums += (np.sign(mean) * scaled * (counts - expected)).sum(axis=2)
 
-    @property
-    def has_failed(self) -> bool:
-        """On sound data it is true about twice in a million samples."""
+    def doubts(self) -> list[Doubt]:
+        """On sound data there is one about twice in a million samples."""
         if not self._evidence or self._sums.shape[1] < MIN_INSTANCES:
-            return False
+            return []
         evidence = np.concatenate(self._evidence)
         together = np.abs(self._sums.sum(axis=1)) > _SUSPICIOUS * np.sqrt((self._sums**2).sum(axis=1))
-        return bool(evidence.max() > ALARM + np.log(len(evidence)) or together.any())
+        return [_LEAK] if evidence.max() > ALARM + np.log(len(evidence)) or together.any() else []

@@ -1,6 +1,7 @@
 """The surrogate as a method of `cv4q.estimate`, which has each observable's sum and not its terms."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +10,8 @@ from cv4q.quantum.by_cones.build import ConeEstimators, as_a_whole
 from cv4q.quantum.by_cones.estimator import ConeSum
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.paulis.observables import Observable
-from cv4q.statistics.diagnostics import summarised, warn
 from cv4q.statistics.folds import Folds
-from cv4q.statistics.methods import Method
+from cv4q.statistics.methods import Applied, Method
 from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans
@@ -22,18 +22,18 @@ class Surrogate(Method):
 
     name = "surrogate"
 
-    def __init__(self, library: ConeEstimators, observables: Sequence[Observable], terms: int) -> None:
-        self._library, self._observables = library, observables
-        self.models = [as_a_whole(library.cones, observable, terms) for observable in observables]
-        self._usual = self._under(library.qpd)
+    def __init__(self, estimators: ConeEstimators, observables: Sequence[Observable], terms: int) -> None:
+        self._estimators, self._observables = estimators, observables
+        self.models = [as_a_whole(estimators.cones, observable, terms) for observable in observables]
+        self._usual = self._under(estimators.qpd)
 
     @property
     def cost(self) -> np.ndarray:
         """Multiply-adds per instance, [observable]."""
-        return np.array([own.cost for own in self._usual], dtype=np.int64)
+        return np.array([cones.cost for cones in self._usual], dtype=np.int64)
 
-    def estimate(self, sample: Sample, x: Floats) -> tuple[Floats, Floats]:
-        qpd, usual = sample.qpd, self._library.qpd
+    def estimate(self, sample: Sample, x: Floats) -> Applied:
+        qpd, usual = sample.qpd, self._estimators.qpd
         if x.shape[1] != len(self.models):
             raise ValueError(
                 f"This surrogate was built for {len(self.models)} observables, but x has {x.shape[1]}."
@@ -45,12 +45,16 @@ class Surrogate(Method):
             )
         sums = self._usual if np.array_equal(qpd.p, usual.p) else self._under(qpd)
         folds, insertions = Folds(sample.draws), Insertions(sample.k)
-        found = [
-            own.estimate(folds, insertions, TermMeans(row[None])) for own, row in zip(sums, x.T, strict=True)
+        fits = [
+            cones.fit(folds, insertions, TermMeans(row[None])) for cones, row in zip(sums, x.T, strict=True)
         ]
-        warn(summarised([own.doubts for own in found]), stacklevel=4)
-        return np.array([own.value for own in found]), np.array([own.variance for own in found])
+        doubts = [
+            replace(doubt, observable=number) for number, fit in enumerate(fits) for doubt in fit.doubts
+        ]
+        return Applied(
+            np.array([fit.value for fit in fits]), np.array([fit.variance for fit in fits]), doubts
+        )
 
     def _under(self, qpd: FlatQPD) -> list[ConeSum]:
         pairs = zip(self._observables, self.models, strict=True)
-        return [self._library.assemble(self.name, observable, model, qpd) for observable, model in pairs]
+        return [self._estimators.assemble(self.name, observable, model, qpd) for observable, model in pairs]

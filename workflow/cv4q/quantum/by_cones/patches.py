@@ -72,23 +72,23 @@ def _patch(reaches: Sequence[Reach], terms: dict[Reach, list[int]], all_rates: F
     for reach in reaches:
         union |= reach
     sites = members(union.sites)
-    rates, own = all_rates[sites], np.zeros((len(reaches), len(sites)), dtype=bool)
-    for row, reach in zip(own, reaches, strict=True):
+    rates, in_cone = all_rates[sites], np.zeros((len(reaches), len(sites)), dtype=bool)
+    for row, reach in zip(in_cone, reaches, strict=True):
         row[sites.searchsorted(members(reach.sites))] = True
-    sizes = own @ rates
+    sizes = in_cone @ rates
 
     # The largest cones go first, so a union that suits the newcomer suits the earlier members too.
-    inside = np.zeros_like(own)
+    inside = np.zeros_like(in_cone)
     groups: list[list[int]] = []
     for number in np.argsort(-sizes, kind="stable").tolist():
         first = max(0, len(groups) - 4 * _CANDIDATES)
-        extra = (inside[first : len(groups)] > own[number]) @ rates
+        extra = (inside[first : len(groups)] > in_cone[number]) @ rates
         if extra.min(initial=np.inf) <= _MORE_RATE:
             best = first + int(extra.argmin())
-            inside[best] |= own[number]
+            inside[best] |= in_cone[number]
             groups[best] += terms[reaches[number]]
         else:
-            inside[len(groups)] = own[number]
+            inside[len(groups)] = in_cone[number]
             groups.append(list(terms[reaches[number]]))
     numbers = np.repeat(np.arange(len(groups)), list(map(len, groups)))
     return Patch(union, np.concatenate(groups), numbers, sites, inside[: len(groups)].copy())
@@ -155,8 +155,8 @@ class Part:
         self.control_means = np.where(outside, 1, q[:, :1] + q[:, 1:] * factors).prod(axis=1)
         self.covariance = np.zeros((len(inside), 4, 4))  # of those controls, and then of W·S
         if model:
-            squares, own = (q * w)[:, :, None, None], factors[0]
-            moments = squares[:, 0] + squares[:, 1] * own[:, :, None] * own[:, None, :]
+            squares, first = (q * w)[:, :, None, None], factors[0]
+            moments = squares[:, 0] + squares[:, 1] * first[:, :, None] * first[:, None, :]
             products = np.array([moments[row].prod(axis=0) for row in inside])
             self.covariance[:, :3, :3] = (
                 products - self.control_means[:, :, None] * self.control_means[:, None]

@@ -9,7 +9,7 @@ from cv4q.quantum.paulis.labels import Pauli, sparse_label
 
 
 def measures(letters: str, pauli: Pauli) -> bool:
-    return all(letters[qubit] == letter for qubit, letter in pauli)
+    return all(letters[qubit : qubit + 1] == letter for qubit, letter in pauli)
 
 
 def group_into_bases(paulis: Iterable[Pauli], qubits: int) -> list[str]:

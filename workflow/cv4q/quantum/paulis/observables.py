@@ -10,12 +10,21 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from cv4q.arrays import Floats, Integers, real_array, row_blocks
+from cv4q.quantum.paulis.bases import measures
 from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
+
+if TYPE_CHECKING:
+    from qiskit.primitives import ObservablesArray
+    from qiskit.quantum_info import Pauli as QiskitPauli
+    from qiskit.quantum_info import PauliList, SparseObservable, SparsePauliOp
+
+ObservableLike: TypeAlias = "str | Mapping[str, float] | QiskitPauli | SparsePauliOp | SparseObservable"
+ObservablesLike: TypeAlias = "ObservableLike | Sequence[ObservableLike] | PauliList | ObservablesArray"
 
 MAX_LISTED = 2000
 
@@ -47,8 +56,7 @@ class PauliSum:
 
     def unmeasured(self, letters: str) -> Pauli | None:
         """The first term that the basis with these letters cannot measure."""
-        wrong = (pauli for pauli in self.coefficients if any(letters[q] != letter for q, letter in pauli))
-        return next(wrong, None)
+        return next((pauli for pauli in self.coefficients if not measures(letters, pauli)), None)
 
 
 @dataclass(frozen=True)
@@ -152,7 +160,7 @@ def pauli_sum(observable: Any, qubits: int | None) -> PauliSum:
         )
     if not terms:
         raise ValueError("The observable has no terms.")
-    sums: dict[Pauli, Any] = {}
+    sums: dict[Pauli, complex] = {}
     for label, coefficient in terms:
         pauli, width = parse_pauli(label, reverse=not isinstance(observable, str | Mapping))
         if qubits is not None and (width not in (None, qubits) or (pauli and pauli[-1][0] >= qubits)):
@@ -193,7 +201,7 @@ def shot_moments(observables: Sequence[Observable], outcomes: Integers) -> tuple
     return mean, np.maximum(squares, 0) / (shots - 1 or np.nan)
 
 
-def observable_list(observables: Any) -> tuple[list[Any], bool]:
+def observable_list(observables: Any) -> tuple[list[ObservableLike], bool]:
     """The observables one by one, and whether they came as a list."""
     if hasattr(observables, "sparse_observables_array"):  # its items would be dicts, in Qiskit's order
         if observables.ndim > 1:
@@ -203,3 +211,9 @@ def observable_list(observables: Any) -> tuple[list[Any], bool]:
     if several and not len(observables):
         raise ValueError("The list of observables is empty.")
     return list(observables) if several else [observables], several
+
+
+def pauli_sums(observables: ObservablesLike, qubits: int) -> tuple[list[PauliSum], bool]:
+    """A user's observables, checked, and whether they came as a list."""
+    given, several = observable_list(observables)
+    return [pauli_sum(observable, qubits) for observable in given], several

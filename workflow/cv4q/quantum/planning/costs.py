@@ -39,17 +39,17 @@ class Problem:
 
     def cheapest(self, precision: float, instance_cost: float, shots: Floats = _SHOTS) -> Choice:
         """Every basis runs every instance, and the calibration has as many shots per randomization."""
-        own, target = np.asarray(self.variance.at(shots)), precision**2
+        per_instance, target = np.asarray(self.variance.at(shots)), precision**2
         other, randomizations = np.zeros(len(shots)), np.zeros(len(shots))
         if self.calibration is not None:
             other = np.asarray(self.calibration.at(shots))
             # Lagrange's split of the target between the two, unless one of them is at its minimum.
-            free = np.sqrt(other) * (np.sqrt(other) + np.sqrt(own * self.bases)) / target
-            spare = target - own * (1 + self.fitting / self.fewest) / self.fewest
+            free = np.sqrt(other) * (np.sqrt(other) + np.sqrt(per_instance * self.bases)) / target
+            spare = target - per_instance * (1 + self.fitting / self.fewest) / self.fewest
             enough = np.where(spare > 0, other / np.where(spare > 0, spare, 1), np.inf)
             randomizations = np.ceil(np.maximum(np.minimum(free, enough), MIN_INSTANCES))
         left = target - other / np.maximum(randomizations, 1)
-        plain = np.divide(own, left, out=np.zeros(len(shots)), where=own > 0)
+        plain = np.divide(per_instance, left, out=np.zeros(len(shots)), where=per_instance > 0)
         instances = np.ceil(
             np.maximum((plain + np.sqrt(plain) * np.sqrt(plain + 4 * self.fitting)) / 2, self.fewest)
         )

@@ -16,8 +16,8 @@ from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.overlaps import overlaps
-from cv4q.quantum.shots.means import read
-from cv4q.quantum.shots.measurements import from_outcomes
+from cv4q.quantum.shots.means import term_means
+from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.statistics.term_means import TermMeans
 
 _LEAST_INSTANCES, _USUAL_INSTANCES, _MOST_INSTANCES = 500, 2000, 20_000
@@ -41,7 +41,7 @@ class Pilot(ABC):
     is_settled = True  # whether it can be trusted
 
     @abstractmethod
-    def reading(self, rows: slice, shots: slice) -> TermMeans:
+    def term_means(self, rows: slice, shots: slice) -> TermMeans:
         """With the readout's exact factors divided out."""
 
 
@@ -56,8 +56,8 @@ def run_pilot(
     room = min(_INDICES / max(core.qpd.num_sites, 1), _BITS / _LEAST_SHOTS / len(observable.varying))
     instances = int(max(_LEAST_INSTANCES, min(wanted, room, _MOST_INSTANCES)))
     try:
-        simulators = [Engine(core.program, core.sites, core.sites, letters) for letters in bases]
-        per_shot = sum(own.choose(instances, 64)[1] for own in simulators) / (64 * instances)
+        engines = [Engine(core.program, core.sites, core.sites, letters) for letters in bases]
+        per_shot = sum(engine.choose(instances, 64)[1] for engine in engines) / (64 * instances)
     except ValueError:  # too many live qubits
         per_shot = math.inf
     if (affordable := _SIMULATION / max(per_shot, 1)) < _LEAST_INSTANCES * _LEAST_SHOTS:
@@ -81,17 +81,18 @@ class SimulatedPilot(Pilot):
         rng: np.random.Generator,
     ) -> None:
         self.k, self.shots, self._observable = k, shots, observable
-        self._factors, self._outcomes = _factors(list(observable.varying), readout), {}
+        self._factors, by_basis = _factors(list(observable.varying), readout), {}
         for letters in bases:
-            own = Simulator(core, core.channels, letters, "native").run(k, shots, int(rng.integers(2**63)), 1)
+            simulator = Simulator(core, core.channels, letters, "native")
+            outcomes = simulator.run(k, shots, int(rng.integers(2**63)), 1)
             if readout:
-                readout.misread(own, letters, rng, twirled=True)
-            self._outcomes[letters] = own
+                readout.misread(outcomes, letters, rng, twirled=True)
+            by_basis[letters] = Shots.of(outcomes, range(len(letters)))
+        self._measurements = Measurements(by_basis)
 
-    def reading(self, rows: slice, shots: slice) -> TermMeans:
-        taken = {b: from_outcomes(own[rows, shots], len(b)) for b, own in self._outcomes.items()}
-        reading = read(self._observable, taken)
-        return replace(reading, terms=reading.terms / self._factors)
+    def term_means(self, rows: slice, shots: slice) -> TermMeans:
+        means = term_means(self._observable, self._measurements.part(rows, shots))
+        return replace(means, terms=means.terms / self._factors)
 
 
 class ModelledPilot(Pilot):
@@ -136,7 +137,7 @@ class ModelledPilot(Pilot):
         self.is_settled = not scales.any() or self.unmodelled < _SETTLED * size
         self.correlation = self._correlation(min(budget, _LEAST_BUDGET), readout)
 
-    def reading(self, rows: slice, shots: slice) -> TermMeans:
+    def term_means(self, rows: slice, shots: slice) -> TermMeans:
         count = (shots.stop - shots.start) * np.count_nonzero(self._shares, axis=0)[:, None]
         ones = self._rng.binomial(count, (1 - self._factors * self._means[:, rows]) / 2)
         means = (1 - 2 * ones / count) / self._factors + self._shifts[:, rows]

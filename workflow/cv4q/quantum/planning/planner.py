@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.public import inner
 from cv4q.quantum.core import Core
-from cv4q.quantum.estimation import Estimation
+from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.bases import group_into_bases, short_name
 from cv4q.quantum.paulis.labels import sparse_label
@@ -18,15 +17,16 @@ from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.costs import Problem, Variance
 from cv4q.quantum.planning.overlaps import overlaps
 from cv4q.quantum.planning.pilots import ModelledPilot, Pilot, run_pilot
-from cv4q.quantum.shots.means import readout_factors
-from cv4q.quantum.shots.measurements import from_outcomes
+from cv4q.quantum.shots.means import CALIBRATION, readout_factors
+from cv4q.quantum.shots.measurements import Shots
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
-from cv4q.statistics.result import Estimate, Term, beside_the_error_bar, shaped
+from cv4q.statistics.fits import Fit, with_shared_errors
+from cv4q.statistics.result import Estimate, Term, beside_the_error_bar, terms_by_observable
 from cv4q.statistics.sample import Sample
 
 MAX_GAMMA = 1e60
 MAX_TERMS = 5000
-_BATCHES, _MOST_BATCHES = 8, 24
+_PARTS, _MOST_PARTS = 8, 24
 _RULING = 5
 _MODELS_ERROR = 0.2  # relative, allowed for the approximate correlation of the terms' shots
 _MOST_UNMODELLED = 0.3  # of the planned variance
@@ -168,8 +168,8 @@ class Planner:
         of_instances = max(at_all - of_shots / shots, 0) + of_shots / shots / math.sqrt(n)
         variance = Variance(of_instances + self._unmodelled(method), of_shots * self._pilot.correlation)
 
-        batches = self._batches(method, n // _BATCHES, min(shots, 64))
-        error = float(batches.std(ddof=1) / (batches.mean() or 1)) / math.sqrt(len(batches))
+        claimed = self._claimed_variances(method, n // _PARTS, min(shots, 64))
+        error = float(claimed.std(ddof=1) / (claimed.mean() or 1)) / math.sqrt(len(claimed))
         problem = Problem(variance, self._calibration, len(self._bases), weights.fewest_instances)
         return self._measured.setdefault(method, (problem, error, whole))
 
@@ -191,30 +191,29 @@ class Planner:
         size, shots = int(min(choice.instances, len(self._pilot.k))), min(choice.shots, self._pilot.shots)
         if method in ("basic", "lightcone") or 3 * size > len(self._pilot.k):
             return problem
-        parts = self._batches(method, size, shots)
+        parts = self._claimed_variances(method, size, shots)
         together = _variance(self._estimate(method, slice(0, size * len(parts)), slice(0, shots)))
         excess = parts.mean() / len(parts) / together - 1 if together else 0
         return replace(problem, fitting=max(excess, 0) * size / (1 - 1 / len(parts)))
 
-    def _batches(self, method: str, size: int, shots: int) -> Floats:
+    def _claimed_variances(self, method: str, size: int, shots: int) -> Floats:
         """The variances that samples of this size claim."""
-        starts = range(0, len(self._pilot.k) - size + 1, size)[:_MOST_BATCHES]
+        starts = range(0, len(self._pilot.k) - size + 1, size)[:_MOST_PARTS]
         return np.array(
             [_variance(self._estimate(method, slice(a, a + size), slice(0, shots))) for a in starts]
         )
 
     def _estimate(self, method: str, rows: slice, shots: slice) -> Estimate:
-        estimation = Estimation(self._core, Sample(self._core.qpd, self._pilot.k[rows]))
-        reading = self._pilot.reading(rows, shots)
-        estimate, _ = estimation.estimate([self._observable], [reading], method, self._terms)
-        return shaped(estimate, several=False)
+        sample = Sample(self._core.qpd, self._pilot.k[rows])
+        evidence = Evidence(self._core, sample, [self._observable], [self._pilot.term_means(rows, shots)])
+        return conclude(evidence, method, self._terms).estimate
 
     def _unmodelled(self, method: str) -> float:
         if method in CONE_METHODS or not self._pilot.unmodelled:
             return self._pilot.unmodelled
         gammas = self._core.cone_sum(self._observable, None).gammas
-        whole, own = self._core.qpd.gamma * self._sizes, gammas * self._sizes
-        return self._pilot.unmodelled * float(whole @ whole / (own @ own))
+        whole, by_cones = self._core.qpd.gamma * self._sizes, gammas * self._sizes
+        return self._pilot.unmodelled * float(whole @ whole / (by_cones @ by_cones))
 
     def _bound(self, method: str) -> Floats:
         """They add up to the most variance that an instance can have."""
@@ -233,15 +232,17 @@ class Planner:
         rng, qubits, found = np.random.default_rng([self._seed, 1]), self._core.circuit.qubits, []
         for count, shots in ((20_000, 1), (500, 256)):
             bits = self._readout.calibration(count, shots, "Z" * qubits, rng)
-            errors = values @ readout_factors(list(self._observable.varying), from_outcomes(bits, qubits))[1]
-            found.append(count * float(errors @ errors))
+            _, errors = readout_factors(list(self._observable.varying), Shots.of(bits, range(qubits)))
+            exact = Fit(values.sum(), 0, {CALIBRATION: values[:, None] * errors})
+            found.append(count * with_shared_errors(exact).variance)
         of_shots = max(found[0] - found[1], 0) / (1 - 1 / 256)
         return Variance(max(found[1] - of_shots / 256, 0), of_shots)
 
 
 def _variance(estimate: Estimate) -> float:
-    return float(estimate.variance)
+    return np.asarray(estimate.variance).item()
 
 
 def _terms(estimate: Estimate) -> tuple[Term, ...]:
-    return cast(tuple[Term, ...], estimate.terms)
+    """Only the cone methods have any."""
+    return next(iter(terms_by_observable(estimate)), ())

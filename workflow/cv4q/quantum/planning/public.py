@@ -8,14 +8,14 @@ from cv4q.arrays import Seed, real_array, whole_number
 from cv4q.public import inner
 from cv4q.quantum.estimation import METHODS
 from cv4q.quantum.noise.readout import ReadoutErrors
-from cv4q.quantum.paulis.observables import pauli_sum
+from cv4q.quantum.paulis.observables import ObservableLike, pauli_sum
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.planning.planner import Plan, Planner
 
 
 def plan(
     pec: PEC,
-    observable: Any,
+    observable: ObservableLike,
     precision: float = 0.01,
     instance_cost: float = 14,
     shot_seconds: float = 250e-6,
@@ -47,5 +47,8 @@ def plan(
             raise ValueError(f"{name} must be from {least:g} to 1e30, not {number}.")
     core = inner(pec)
     errors = None if readout is None else ReadoutErrors.checked(readout, core.circuit.qubits)
-    stream, own = int(np.random.default_rng(seed).integers(2**63)), pauli_sum(observable, core.circuit.qubits)
-    return Planner(core, own, whole_number(terms, "terms", 1), errors, stream).plan(method, **numbers)
+    stream, checked = (
+        int(np.random.default_rng(seed).integers(2**63)),
+        pauli_sum(observable, core.circuit.qubits),
+    )
+    return Planner(core, checked, whole_number(terms, "terms", 1), errors, stream).plan(method, **numbers)

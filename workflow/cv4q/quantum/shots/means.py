@@ -1,81 +1,89 @@
 """From the shots of all bases, and a readout calibration, to what each instance read for each term."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
-from cv4q.quantum.paulis.observables import PauliSum
-from cv4q.quantum.shots.measurements import Shots
+from cv4q.quantum.paulis.observables import Observable, PauliSum, shot_moments
+from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans
 
-MAX_READINGS = 2**28  # terms times instances
+MAX_MEANS = 2**28  # terms times instances
 # A readout factor must be this large, and this many of its standard errors, for 1/f to have an error bar.
 MIN_FACTOR, MIN_FACTOR_ERRORS = 0.02, 5
+CALIBRATION = "calibration"  # its name among the shared errors
 _SUSPICIOUS = 5.0  # standard errors
 
 
-def read(observable: PauliSum, shots: Mapping[str, Shots], calibration: Shots | None = None) -> TermMeans:
-    """Each term is a mean over the shots of all bases that measure it.
+def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
+    """Each varying term is a mean over the shots of all bases that measure it.
 
-    Args:
-        shots: By the bases' letters.
-        calibration: Twirled measurements of |0…0⟩ with the twirl undone, and an instance per randomization.
+    An observable with too many terms to list is one term, and needs one basis and no correction.
     """
-    paulis, instances = list(observable.varying), len(next(iter(shots.values())).totals)
-    if len(paulis) * instances > MAX_READINGS:
+    by_basis, instances = measurements.by_basis, measurements.instances
+    if not isinstance(observable, PauliSum):
+        (shots,) = by_basis.values()
+        return TermMeans(shot_moments([observable], shots.outcomes)[0].T)
+    paulis = list(observable.varying)
+    if len(paulis) * instances > MAX_MEANS:
         raise ValueError(
             f"{len(paulis):,} terms on {instances:,} instances would need "
-            f"{len(paulis) * instances * 16 / 2**30:,.0f} GiB; their product may be {MAX_READINGS:,}."
+            f"{len(paulis) * instances * 16 / 2**30:,.0f} GiB; their product may be {MAX_MEANS:,}."
         )
-    table = shares(paulis, {letters: float(own.totals.mean()) for letters, own in shots.items()})
+    table = shares(paulis, {letters: float(shots.totals.mean()) for letters, shots in by_basis.items()})
     kept = np.array(
-        [own.totals / own.totals.mean() if own.is_selected else np.ones(instances) for own in shots.values()]
+        [np.ones(instances) if s.kept is None else s.totals / s.totals.mean() for s in by_basis.values()]
     )
     terms = np.zeros((len(paulis), instances))
-    for own, row, weights in zip(shots.values(), table, kept, strict=True):
+    for shots, row, weights in zip(by_basis.values(), table, kept, strict=True):
         for number in np.flatnonzero(row).tolist():
-            terms[number] += row[number] * weights * own.mean(paulis[number])
-    factors, errors = (1.0, None) if calibration is None else readout_factors(paulis, calibration)
+            terms[number] += row[number] * weights * shots.mean(paulis[number])
+    factors, errors = np.ones(len(paulis)), {}
+    if measurements.calibration is not None:
+        factors, errors[CALIBRATION] = readout_factors(paulis, measurements.calibration)
     terms *= (np.array(list(observable.varying.values())) / factors)[:, None]
-    is_selected = any(own.is_selected for own in shots.values())
-    return TermMeans(
-        terms, observable.coefficients.get((), 0.0), table.T @ kept if is_selected else None, errors
-    )
+    constant = observable.coefficients.get((), 0.0)
+    return TermMeans(terms, constant, table.T @ kept if measurements.is_selected else None, errors)
 
 
-def readout_problems(sample: Sample, shots: Iterable[Shots], calibration: Shots | None) -> list[str]:
-    """A message for each sign of trouble with the calibration or the post-selection."""
-    messages = []
+def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
+    """One for each sign of trouble with the calibration or the post-selection."""
+    doubts, calibration = [], measurements.calibration
     if calibration is not None and (count := np.count_nonzero(calibration.totals)) < MIN_INSTANCES:
-        messages.append(
+        finding = (
             f"The readout calibration has only {count} randomizations, so its part of the error bar may be "
-            f"far too small. Use at least {MIN_INSTANCES}."
+            "far too small."
         )
-    selected = [own.totals for own in shots if own.is_selected]
+        doubts.append(Doubt(DoubtKind.FEW_RANDOMIZATIONS, finding, f"Use at least {MIN_INSTANCES}."))
+    selected = [shots.totals for shots in measurements.by_basis.values() if shots.kept is not None]
     if not selected:
-        return messages
+        return doubts
     if (fewest := min(kept.sum() ** 2 / (kept @ kept) for kept in selected)) < MIN_INSTANCES <= len(sample.k):
-        messages.append(
+        finding = (
             f"After post-selection the instances count as only {fewest:.0f}, so the error bar may be far too "
-            f"small. Use enough for {MIN_INSTANCES}."
+            "small."
         )
+        doubts.append(Doubt(DoubtKind.FEW_KEPT, finding, f"Use enough for {MIN_INSTANCES}."))
     unusual = sample.draws.sums(1.0 * (sample.draws.usual != np.arange(sample.qpd.q.size))[None])[:, 0]
     products = [(kept - kept.mean()) * (unusual - unusual.mean()) for kept in selected]
-    if any(abs(own.sum()) > _SUSPICIOUS * np.sqrt(own @ own) for own in products):
-        messages.append(
-            "How many shots are kept depends on the insertions, so the estimate is biased. Post-select on "
-            "checks of the device, such as for leakage, and not on a symmetry of the circuit's state."
+    if any(abs(product.sum()) > _SUSPICIOUS * np.sqrt(product @ product) for product in products):
+        finding = "How many shots are kept depends on the insertions, so the estimate is biased."
+        remedy = (
+            "Post-select on checks of the device, such as for leakage, and not on a symmetry of the "
+            "circuit's state."
         )
-    return messages
+        doubts.append(Doubt(DoubtKind.BIASED_SELECTION, finding, remedy))
+    return doubts
 
 
 def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats, Floats]:
-    """What twirled readout multiplies each Pauli's mean by, and `Reading.calibration`.
+    """What twirled readout multiplies each Pauli's mean by, and its relative errors [pauli, randomization].
 
     Shots of one randomization share their flips, and so are not independent. The randomizations are.
     """

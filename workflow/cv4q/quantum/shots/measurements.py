@@ -1,79 +1,144 @@
-"""The shots of all instances in one basis, arranged so that any Pauli's mean costs a few passes over bits."""
+"""What was measured: the shots of all instances in each basis, with the twirl undone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from cv4q.arrays import Floats, Integers, row_blocks
+from cv4q.arrays import Booleans, Floats, Integers, row_blocks
 from cv4q.quantum.paulis.labels import Pauli
-
-# Some instances' bits [instance, row, qubit]; and for one instance's counts, each row's weight.
-Block = tuple[np.ndarray, Floats | None]
+from cv4q.quantum.shots.outcomes import Outcomes
 
 
-@dataclass(frozen=True)
-class Shots:
-    """Each instance has whole words of each plane, with a bit per shot and zeros after the last."""
+class Block(NamedTuple):
+    """Consecutive instances that have the same number of rows."""
 
-    planes: np.ndarray  # [qubit, word]
+    outcomes: Outcomes
+    weights: Floats | None = None  # [row] if the rows are one instance's counts, and not single shots
+
+
+class _Planes(NamedTuple):
+    """Each instance has whole words of each plane, with a bit per row and zeros after the last."""
+
+    words: Integers  # [qubit, word]
     starts: Integers  # [instance] its first word
-    totals: Floats  # [instance] its number of shots
     weights: Floats | None  # [bit of a plane] if a bit stands for other than one shot
-    is_selected: bool = False  # whether `totals` counts what post-selection kept
+
+
+@dataclass(frozen=True, eq=False)
+class Shots:
+    """Those of one basis, or of a calibration, whose instances are its randomizations."""
+
+    blocks: Sequence[Block]  # integer outcomes, and shots that were selected, are one block
+    qubits: Sequence[int]  # the one behind each bit
+    kept: Booleans | None = None  # [instance, shot] if post-selection dropped any
+
+    @classmethod
+    def of(cls, outcomes: Outcomes, qubits: Sequence[int], keep: Booleans | None = None) -> Self:
+        """From one table. Post-selection, by `keep[instance, shot]`, needs booleans."""
+        if keep is not None and not keep.any():
+            raise ValueError("Post-selection keeps no shot at all.")
+        return cls([Block(outcomes)], qubits, None if keep is None or keep.all() else keep)
+
+    @property
+    def outcomes(self) -> Outcomes:
+        """The table that `of` was given."""
+        (block,) = self.blocks
+        return block.outcomes
+
+    def part(self, instances: slice, shots: slice) -> Self:
+        kept = None if self.kept is None else self.kept[instances, shots]
+        return self.of(self.outcomes[instances, shots], self.qubits, kept)
+
+    @cached_property
+    def totals(self) -> Floats:
+        """Each instance's number of shots, less those that were dropped."""
+        if self.kept is not None:
+            return self.kept.sum(axis=1).astype(float)
+        sizes = [table.shape[1] if weights is None else weights.sum() for table, weights in self.blocks]
+        return np.repeat(np.array(sizes, float), [len(table) for table, _ in self.blocks])
 
     def mean(self, pauli: Pauli) -> Floats:
         """The mean of the product of these qubits' results, [instance]. The letters play no part.
 
         An instance that kept no shot has the mean 1.
         """
-        odd = np.bitwise_xor.reduce(self.planes[[qubit for qubit, _ in pauli]], axis=0)
-        if self.weights is None:
-            count = np.add.reduceat(np.bitwise_count(odd), self.starts, dtype=np.int64)
+        words, starts, weights = self._planes
+        odd = np.bitwise_xor.reduce(words[[self._bit_of[qubit] for qubit, _ in pauli]], axis=0)
+        if weights is None:
+            count = np.add.reduceat(np.bitwise_count(odd), starts, dtype=np.int64)
         else:
-            bits = np.unpackbits(odd.view(np.uint8))
-            count = np.add.reduceat(bits * self.weights, 8 * odd.itemsize * self.starts)
+            count = np.add.reduceat(np.unpackbits(odd.view(np.uint8)) * weights, 8 * odd.itemsize * starts)
         return 1 - 2 * count / np.where(self.totals, self.totals, 1)
 
+    @cached_property
+    def _bit_of(self) -> dict[int, int]:
+        return {qubit: bit for bit, qubit in enumerate(self.qubits)}
 
-def from_outcomes(outcomes: np.ndarray, qubits: int) -> Shots:
-    """From what an engine gives: integers [instance, shot] or booleans [instance, shot, qubit]."""
-    if outcomes.ndim == 3:
-        return from_blocks([(outcomes, None)])
+    @cached_property
+    def _planes(self) -> _Planes:
+        """In this form any Pauli's mean costs a few passes over bits."""
+        if self.blocks[0].outcomes.ndim == 2:
+            return _integer_planes(self.outcomes, len(self.qubits))
+        return _bit_planes(
+            self.blocks if self.kept is None else [Block(self.outcomes & self.kept[..., None])]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Every basis has the same instances."""
+
+    by_basis: Mapping[str, Shots]  # by the basis's letters
+    calibration: Shots | None = None  # of the readout: twirled measurements of |0…0⟩
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The bases of all these parts, which have one calibration."""
+        by_basis = {letters: shots for part in parts for letters, shots in part.by_basis.items()}
+        return cls(by_basis, parts[0].calibration)
+
+    @property
+    def instances(self) -> int:
+        return len(next(iter(self.by_basis.values())).totals)
+
+    @property
+    def is_selected(self) -> bool:
+        return any(shots.kept is not None for shots in self.by_basis.values())
+
+    def part(self, instances: slice, shots: slice) -> Self:
+        """With the whole calibration."""
+        parts = {letters: whole.part(instances, shots) for letters, whole in self.by_basis.items()}
+        return replace(self, by_basis=parts)
+
+
+def _integer_planes(outcomes: Outcomes, width: int) -> _Planes:
     instances, shots = outcomes.shape
     size = _word_bytes(shots)
-    planes = np.zeros((qubits, instances, -(-shots // (8 * size)) * size), np.uint8)
-    for qubit in range(min(qubits, int(outcomes.max()).bit_length())):
-        planes[qubit, :, : -(-shots // 8)] = np.packbits(outcomes & 1 << qubit != 0, axis=1)
+    planes = np.zeros((width, instances, -(-shots // (8 * size)) * size), np.uint8)
+    for bit in range(min(width, int(outcomes.max()).bit_length())):
+        planes[bit, :, : -(-shots // 8)] = np.packbits(outcomes & 1 << bit != 0, axis=1)
     starts = np.arange(instances) * (planes.shape[2] // size)
-    return Shots(planes.reshape(qubits, -1).view(f"u{size}"), starts, np.full(instances, float(shots)), None)
+    return _Planes(planes.reshape(width, -1).view(f"u{size}"), starts, None)
 
 
-def post_selected(bits: np.ndarray, keep: np.ndarray) -> Shots:
-    """The shots of `bits[instance, shot, qubit]` at which `keep[instance, shot]` is true."""
-    if keep.all():
-        return from_blocks([(bits, None)])
-    if not keep.any():
-        raise ValueError("Post-selection keeps no shot at all.")
-    shots = from_blocks([(bits & keep[..., None], None)])
-    return replace(shots, totals=keep.sum(axis=1).astype(float), is_selected=True)
-
-
-def from_blocks(blocks: Sequence[Block]) -> Shots:
+def _bit_planes(blocks: Sequence[Block]) -> _Planes:
     counts = [len(bits) for bits, _ in blocks]
     rows = np.repeat([bits.shape[1] for bits, _ in blocks], counts)
-    size, qubits = _word_bytes(float(np.median(rows))), blocks[0][0].shape[2]
+    size, width = _word_bytes(float(np.median(rows))), blocks[0].outcomes.shape[2]
     bounds = np.r_[0, np.cumsum(-(-rows // (8 * size)) * size)]  # in bytes
-    planes, totals = np.zeros((qubits, bounds[-1]), np.uint8), rows.astype(float)
-    weights = np.ones(8 * bounds[-1]) if any(own is not None for _, own in blocks) else None
-    for (bits, own), first in zip(blocks, np.cumsum(counts) - counts, strict=True):
-        target = planes[:, bounds[first] : bounds[first + len(bits)]].reshape(qubits, len(bits), -1)
+    planes = np.zeros((width, bounds[-1]), np.uint8)
+    all_weights = np.ones(8 * bounds[-1]) if any(block.weights is not None for block in blocks) else None
+    for (bits, weights), first in zip(blocks, np.cumsum(counts) - counts, strict=True):
+        target = planes[:, bounds[first] : bounds[first + len(bits)]].reshape(width, len(bits), -1)
         for part in row_blocks(len(bits), bits[0].size):
             octets = np.packbits(np.ascontiguousarray(bits[part].transpose(2, 0, 1)), axis=2)
             target[:, part, : octets.shape[2]] = octets
-        if weights is not None and own is not None:
-            weights[8 * bounds[first] :][: len(own)], totals[first] = own, own.sum()
-    return Shots(planes.view(f"u{size}"), bounds[:-1] // size, totals, weights)
+        if all_weights is not None and weights is not None:
+            all_weights[8 * bounds[first] :][: len(weights)] = weights
+    return _Planes(planes.view(f"u{size}"), bounds[:-1] // size, all_weights)
 
 
 def _word_bytes(shots: float) -> int:

@@ -6,6 +6,8 @@ from cv4q.arrays import Integers
 
 MAX_SHOTS = 2**31
 INTEGER_QUBITS = 63
+# Integers [instance, shot], whose bit i is 1 where qubit i read −1; or booleans [instance, shot, qubit].
+Outcomes = np.ndarray
 
 
 def outcome_type(qubits: int) -> np.dtype:

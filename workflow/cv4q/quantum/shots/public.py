@@ -1,28 +1,36 @@
 """`cv4q.expectation_values`: from what a device or simulator returns to each instance's x."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.quantum.paulis.labels import basis_letters, parse_pauli, sparse_label
-from cv4q.quantum.paulis.observables import PauliSum, observable_list, pauli_sum
+from cv4q.quantum.paulis.observables import (
+    ObservableLike,
+    ObservablesLike,
+    PauliSum,
+    observable_list,
+    pauli_sum,
+)
+from cv4q.quantum.shots.by_basis import tagged_shots
 from cv4q.quantum.shots.measurements import Shots
-from cv4q.quantum.shots.result_objects import OUTCOME_BITS, read_results
-from cv4q.quantum.shots.tags import disorder
-from cv4q.statistics.diagnostics import warn
+from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
+from cv4q.quantum.shots.result_objects import ResultsLike, read_results
+from cv4q.quantum.shots.tags import check_basis, order_doubts
+from cv4q.statistics.doubts import warn
 
 __all__ = ["expectation_values"]
 
 
-def expectation_values(results: Any, observables: Any, basis: str = "z") -> Floats:
+def expectation_values(results: ResultsLike, observables: ObservablesLike, basis: str = "z") -> Floats:
     """Each instance's mean over its shots: the x of `cv4q.estimate`.
 
     Args:
         results: One entry per instance, in which bit i belongs to qubit i. Integer outcomes
-            [instance, shot]; booleans [instance, shot, qubit]; a list of Qiskit counts or `BitArray`s; a
-            `BitArray` of shape [instance]; or a Qiskit sampler's result.
+            [instance, shot]; booleans [instance, shot, qubit]; a list of Qiskit counts; a `BitArray` of shape
+            [instance]; the result of a sampler, of `backend.run` or of IBM's Executor; the path of a JSON
+            file with counts or a job's result; or a list of any of these but integers.
         observables: A `SparsePauliOp`, a label or a dict from labels to coefficients, which gives
             x[instance]; or a list of those or a `PauliList`, which gives x[instance, observable]. A label
             that is a string starts at qubit 0, the opposite of Qiskit's order.
@@ -33,12 +41,14 @@ def expectation_values(results: Any, observables: Any, basis: str = "z") -> Floa
     array([2.5, 3. ])
     """
     listed, several = observable_list(observables)
-    found = read_results(results)
-    qubits = found.width or _stated_width(listed, basis)
-    sums = _measurable(listed, basis, qubits)
-    found.check_basis(pauli for observable in sums for pauli in observable.coefficients)
-    warn(filter(None, [disorder(found.tags)]), stacklevel=2)
-    x = _means(sums, found.shots(qubits or OUTCOME_BITS))
+    pieces = read_results(results)
+    has_width = pieces[0].outcomes is None
+    stated = None if has_width else _stated_width(listed, basis)
+    shots, tags = tagged_shots(pieces, None if has_width else stated or INTEGER_QUBITS)
+    sums = _measurable(listed, basis, len(shots.qubits) if has_width else stated)
+    check_basis(tags, (pauli for observable in sums for pauli in observable.coefficients))
+    warn(order_doubts(tags), stacklevel=2)
+    x = _means(sums, shots)
     return x if several else x[:, 0]
 
 
@@ -50,13 +60,15 @@ def _means(sums: Sequence[PauliSum], shots: Shots) -> Floats:
     return x.T
 
 
-def _measurable(observables: Sequence[Any], basis: str, qubits: int | None) -> list[PauliSum]:
+def _measurable(observables: Sequence[ObservableLike], basis: str, qubits: int | None) -> list[PauliSum]:
     """Check the observables against the basis, and against the width where that is known."""
-    letters = basis_letters(basis, qubits or OUTCOME_BITS)
+    letters = basis_letters(basis, qubits or INTEGER_QUBITS)
     sums = [pauli_sum(observable, qubits) for observable in observables]
     for number, observable in enumerate(sums):
         if any(pauli and pauli[-1][0] >= len(letters) for pauli in observable.coefficients):
-            raise ValueError(f"Integer outcomes hold {OUTCOME_BITS} qubits; observable {number} needs more.")
+            raise ValueError(
+                f"Integer outcomes hold {INTEGER_QUBITS} qubits; observable {number} needs more."
+            )
         if term := observable.unmeasured(letters):
             raise ValueError(
                 f"Basis {basis} cannot measure the term {sparse_label(term)} of observable {number}. "
@@ -65,7 +77,7 @@ def _measurable(observables: Sequence[Any], basis: str, qubits: int | None) -> l
     return sums
 
 
-def _stated_width(observables: Sequence[Any], basis: str) -> int | None:
+def _stated_width(observables: Sequence[ObservableLike], basis: str) -> int | None:
     """Integers have no width of their own, so take the one that the basis or an observable states."""
     letters = str(basis).strip()
     widths = [len(letters) if len(letters) > 1 else None]
@@ -76,6 +88,6 @@ def _stated_width(observables: Sequence[Any], basis: str) -> int | None:
         else:
             widths.append(getattr(observable, "num_qubits", None))
     width = next(filter(None, widths), None)
-    if (width or 0) > OUTCOME_BITS:
-        raise ValueError(f"Integer outcomes hold {OUTCOME_BITS} qubits, not {width}; pass bits or counts.")
+    if (width or 0) > INTEGER_QUBITS:
+        raise ValueError(f"Integer outcomes hold {INTEGER_QUBITS} qubits, not {width}; pass bits or counts.")
     return width

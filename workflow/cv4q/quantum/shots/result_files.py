@@ -10,28 +10,31 @@ import math
 import re
 import zlib
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cv4q.batch.by_job import Piece, executed, sampled
-from cv4q.batch.job_shots import unpack
+from cv4q.arrays import Booleans
 from cv4q.opening import FilePath, read_text
+from cv4q.quantum.shots.bits import unpack
+from cv4q.quantum.shots.pieces import FLIPS, REGISTER, Piece, from_counts, from_executor, from_pub
 
 _MAX_ARRAY_BYTES = 2**28
 _CONTENT = re.compile(r"\S")
 _IS_COMPRESSED = {"v0.2": False, "v1.0": False, "v1.1": False, "v2.0": True}  # by schema
 
 
-def read_job_results(path: FilePath) -> list[Any]:
-    """Counts, or a `Piece` for each PUB or item. The file has one document, or one on each line."""
+def read_result_file(path: FilePath) -> list[Piece]:
+    """A piece for each circuit's counts, PUB or item. The file has one document, or one on each line."""
     text = read_text(path)
     decoder, documents, position = json.JSONDecoder(object_pairs_hook=_object), [], 0
     try:
         while start := _CONTENT.search(text, position):
             document, position = decoder.raw_decode(text, start.start())
             documents.append(document)
-        return _flattened(documents)
+        entries = list(_flattened(documents))
     except json.JSONDecodeError as error:
         raise ValueError(
             f"{path}, line {error.lineno}, column {error.colno}: no JSON ({error.msg})."
@@ -40,14 +43,25 @@ def read_job_results(path: FilePath) -> list[Any]:
         raise ValueError(f"{path} is damaged, or holds no job's results ({error!r:.100}).") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    return [_placed(entry, f"entry {number} of {path}") for number, entry in enumerate(entries)]
 
 
-def _flattened(found: Any) -> list[Any]:
-    if isinstance(found, list):
-        return [entry for own in found for entry in _flattened(own)]
-    if not isinstance(found, dict | Piece):
-        raise ValueError(f'it must hold a list of counts such as {{"01": 60, "11": 4}}, not {found!r:.60}.')
-    return [found]
+def _flattened(document: object) -> Iterator[dict[str, Any] | Piece]:
+    if isinstance(document, list):
+        for part in document:
+            yield from _flattened(part)
+    elif isinstance(document, dict | Piece):
+        yield document
+    else:
+        raise ValueError(
+            f'it must hold a list of counts such as {{"01": 60, "11": 4}}, not {document!r:.60}.'
+        )
+
+
+def _placed(entry: dict[str, Any] | Piece, where: str) -> Piece:
+    if isinstance(entry, Piece):
+        return replace(entry, where=where)
+    return Piece(where, entry) if REGISTER in entry else from_counts(entry, where)
 
 
 def _object(pairs: list[tuple[str, Any]]) -> Any:
@@ -68,7 +82,7 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
         case "DataBin":
             return value["fields"]
         case "SamplerPubResult":
-            return sampled(value["data"], value["metadata"])
+            return from_pub(value["data"], value["metadata"], "a PUB's result")
         case "PrimitiveResult":
             return value["pub_results"]
     return fields
@@ -83,18 +97,24 @@ def _from_service(fields: dict[str, Any]) -> list[Piece]:
             "it job.result() instead."
         )
     items = [
-        {name: _bits(own, version) for name, own in item["results"].items() if own["dtype"] == "bool"}
+        {
+            name: _bits(tensor, version)
+            for name, tensor in item["results"].items()
+            if tensor["dtype"] == "bool"
+        }
         for item in fields["data"]
     ]
     if not (isinstance(passed, dict) and "post_processor" in passed):
-        return list(executed(items, passed))
-    if any(name.startswith("measurement_flips") for item in items for name in item):
+        return list(from_executor(items, passed, "data"))
+    if any(name.startswith(FLIPS) for item in items for name in item):
         raise ValueError("IBM's Sampler twirled these circuits again. Give job.result(), which undoes that.")
     tags = passed["post_processor"]["circuits_metadata"]
-    return [sampled(item, {"circuit_metadata": tag}) for item, tag in zip(items, tags, strict=True)]
+    return [
+        from_pub(item, {"circuit_metadata": tag}, "an item") for item, tag in zip(items, tags, strict=True)
+    ]
 
 
-def _bits(tensor: dict[str, Any], version: str) -> np.ndarray:
+def _bits(tensor: dict[str, Any], version: str) -> Booleans:
     content = _inflated(tensor["data"]) if _IS_COMPRESSED[version] else base64.b64decode(tensor["data"])
     if not all(isinstance(size, int) and size > 0 for size in tensor["shape"]):
         raise ValueError(f"an array cannot have the shape {tensor['shape']!r:.60}.")

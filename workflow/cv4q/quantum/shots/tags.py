@@ -1,60 +1,75 @@
-"""Ties a sampler's result to the instance that was run, through its circuit's metadata."""
+"""Ties a result to the instance of `PEC.circuits` that was run, through its circuit's metadata.
+
+A batch writes tags of its own kind under the same key.
+"""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
-from typing import Any
 
 import numpy as np
 
 from cv4q.arrays import Integers
+from cv4q.quantum.paulis.bases import measures, short_name
+from cv4q.quantum.paulis.labels import Pauli, sparse_label
+from cv4q.statistics.doubts import Doubt, DoubtKind
 
 KEY = "cv4q"
 _SORT = f"Sort them by metadata['circuit_metadata']['{KEY}']['instance'], in the order of the rows of k."
 
 
 @dataclass(frozen=True)
-class Tag:
+class InstanceTag:
     instance: int  # its row in the k that `PEC.circuits` was given
     basis: str  # a letter per qubit
     row: str  # a hash of that row
     table: str  # a hash of all the rows
 
 
-def metadata(k: Integers, letters: str) -> Iterator[dict[str, Any]]:
+def circuit_metadata(k: Integers, letters: str) -> Iterator[dict[str, dict[str, int | str]]]:
     """For the circuit of each row. It is plain JSON, as IBM's service requires."""
     rows = _row_hashes(k)
     table = _hash("".join(rows).encode())
-    return ({KEY: asdict(Tag(place, letters.lower(), row, table))} for place, row in enumerate(rows))
+    return ({KEY: asdict(InstanceTag(place, letters.lower(), row, table))} for place, row in enumerate(rows))
 
 
-def tag_of(result: Any) -> Tag | None:
-    """The tag in one circuit's result, if the sampler handed it back."""
-    found = getattr(result, "metadata", None)
-    for key in ("circuit_metadata", KEY):
-        found = found.get(key) if isinstance(found, Mapping) else None
-    names = [field.name for field in fields(Tag)]
-    if not isinstance(found, Mapping) or not all(name in found for name in names):
+def instance_tag(written: object) -> InstanceTag | None:
+    """From what stood under `KEY` in a circuit's metadata."""
+    names = [field.name for field in fields(InstanceTag)]
+    if not isinstance(written, Mapping) or not all(name in written for name in names):
         return None
-    return Tag(*(found[name] for name in names))
+    return InstanceTag(*(written[name] for name in names))
 
 
-def disorder(tags: Sequence[Tag | None]) -> str | None:
+def order_doubts(tags: Sequence[InstanceTag | None]) -> list[Doubt]:
     """What shows without k. Circuits may have been made in several calls, each of which counts from 0."""
     last: dict[str, int] = {}
     for place, tag in enumerate(tags):
         if tag is None:
             continue
         if tag.instance <= last.get(tag.table, -1):
-            return (
+            finding = (
                 f"The results are out of order: results[{place}] is of instance {tag.instance}, after "
-                f"instance {last[tag.table]}. Paired with k as drawn, they give a wrong estimate. {_SORT}"
+                f"instance {last[tag.table]}. Paired with k as drawn, they give a wrong estimate."
             )
+            return [Doubt(DoubtKind.RESULTS_OUT_OF_ORDER, finding, _SORT)]
         last[tag.table] = tag.instance
-    return None
+    return []
 
 
-def check_rows(tags: Sequence[Tag | None], k: Integers) -> None:
+def check_basis(tags: Sequence[InstanceTag | None], paulis: Iterable[Pauli]) -> None:
+    """Refuse a term that some circuit did not measure."""
+    bases = {tag.basis.upper(): place for place, tag in reversed(list(enumerate(tags))) if tag}
+    for pauli in paulis:
+        for letters, place in bases.items():
+            if not measures(letters, pauli):
+                raise ValueError(
+                    f"results[{place}] was measured in the basis {short_name(letters)}, as its circuit's "
+                    f"metadata say, and that cannot measure {sparse_label(pauli)}."
+                )
+
+
+def check_rows(tags: Sequence[InstanceTag | None], k: Integers) -> None:
     """Refuse results that were not run with these rows of k."""
     if not any(tags):
         return

@@ -1,103 +1,140 @@
 """Estimates one observable at every n_trot and by every method."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cv4q.files.netcdf import Variables
-from cv4q.quantum.by_cones.estimator import LEAK
 from cv4q.quantum.core import Core
-from cv4q.quantum.shots.means import readout_problems
-from cv4q.statistics.diagnostics import CONE_METHODS, problems, sample_weights
+from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
+from cv4q.statistics.doubts import READOUT_KINDS, Doubt, DoubtKind
 from cv4q.statistics.products import Whitened
-from cv4q.statistics.result import Term
+from cv4q.statistics.result import Term, terms_by_observable
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import Analysis, Task
-from cv4q.study.jobs.job import Job, log
+from cv4q.study.jobs.job import Job, log, stacked
 from cv4q.study.settings import Controlling, Estimating
-from cv4q.study.shots_file import Run
+from cv4q.study.shots_file import ShotsFile, stored_measurements
 
 _PER_TERM = ("value", "stderr", "gamma", "share")
+
+
+class _Depth(NamedTuple):
+    """The series' variables at one n_trot. A list has the axis [method]."""
+
+    value: list[float]
+    variance: list[float]
+    noise_shift: list[float]
+    basic_value: float
+    basic_variance: float
+    ceiling_variance: float
+    noiseless: float
+    noiseless_variance: float
+    exact: float
+    note: str
+    noisy: float
+    noisy_variance: float
+    shot_noise: list[float]
+    fewest_instances: list[float]
+    fully_simulated: list[float]  # the share of the terms
+    bias_bound: float
+    gamma: float
+    instances: int
+    shots: int
+    runs: float  # for each instance, with its share of the calibration
+    warning: str
 
 
 def run(job: Job[Estimating]) -> None:
     settings = job.settings
     controls = {Controlling(**made).control_set: data for data, made in job.read_each("controls")}
-    all_shots, rows, terms = job.read("shots"), [], []
+    all_shots, depths, terms = job.read("shots"), [], []
     for row, (n_trot, instances) in enumerate(zip(settings.depths, job.read("instances", "k"), strict=True)):
         core, k = settings.core(n_trot), instances["k"]
         sets = {name: _whitened(data, row, len(k)) for name, data in controls.items()}
         sample = Sample(core.qpd, k, settings.stream("controls", n_trot), sets)
-        found, own = _estimate(settings, core, sample, list(islice(all_shots, len(settings.bases))))
-        found["note"] = f"{found['note']} {settings.batches.get(str(n_trot), {}).get('note', '')}".strip()
-        if found["warning"]:
-            log.warning("Warning at n_trot = %d: %s", n_trot, found["warning"])
-        rows.append(found)
-        terms.append(own)
+        depth, by_cone_method = _estimate(
+            settings, core, sample, list(islice(all_shots, len(settings.bases)))
+        )
+        of_batch = settings.batches.get(str(n_trot), {}).get("note", "")
+        if depth.warning:
+            log.warning("Warning at n_trot = %d: %s", n_trot, depth.warning)
+        depths.append(depth._replace(note=f"{depth.note} {of_batch}".strip()))
+        terms.append(by_cone_method)
 
-    log.info("Applied %s at %d values of n_trot.", ", ".join(settings.methods), len(rows))
-    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    variables = {name: ("n_trot" + " method" * (data.ndim == 2), data) for name, data in columns.items()}
+    log.info("Applied %s at %d values of n_trot.", ", ".join(settings.methods), len(depths))
+    variables = {
+        name: ("n_trot" + " method" * (data.ndim == 2), data) for name, data in stacked(depths).items()
+    }
     labels: Variables = {"n_trot": ("n_trot", settings.depths), "method": ("method", settings.methods)}
     job.write("series", {**labels, **variables, **_term_variables(terms)})
 
 
 def _estimate(
-    settings: Estimating, core: Core, sample: Sample, files: Sequence[dict[str, Any]]
-) -> tuple[dict[str, Any], dict[str, Sequence[Term]]]:
-    """A row of the series, and each cone method's terms."""
+    settings: Estimating, core: Core, sample: Sample, files: Sequence[ShotsFile]
+) -> tuple[_Depth, dict[str, Sequence[Term]]]:
+    """And each cone method's terms."""
     task, methods = Task(core, settings.terms, settings.bases), settings.methods
-    runs = {name: Run.from_file(task.bases[name], data) for name, data in zip(task.bases, files, strict=True)}
-    analysis, first = Analysis(core, sample, [task], runs), next(iter(runs.values()))
-    estimates, doubts = zip(*(analysis.estimate(m, settings.surrogate_terms) for m in methods), strict=True)
+    measured = map(stored_measurements, files, task.bases.values())
+    analysis = Analysis(core, sample, [task], dict(zip(task.bases, measured, strict=True)))
+    conclusions = [analysis.conclude(method, settings.surrogate_terms) for method in methods]
+    estimates = [conclusion.estimate for conclusion in conclusions]
     budgets = {"lightcone": None, "surrogate": settings.surrogate_terms}
     cones = {m: core.cone_sum(task.observable, budgets[m]) for m in methods if m in CONE_METHODS}
-
-    # The whole circuit's trouble, if a method has to bear it, is its light cones' too.
-    messages = problems(sample, "each method" if len(cones) < len(methods) else methods[0])
-    messages = messages or [f"Within the light cone of the observable: {doubt}" for doubt in doubts[-1][0]]
-    if any(LEAK in own for (own,) in doubts) and LEAK not in " ".join(messages):
-        messages.append(f"Within the light cone of the observable: {LEAK}")
-    messages += readout_problems(sample, [own.shots for own in runs.values()], first.calibration_shots)
-
-    whole = sample_weights(sample.qpd)
-    row: dict[str, Any] = {
-        name: [getattr(own, name)[0] for own in estimates] for name in ("value", "variance", "noise_shift")
-    }
-    row |= {name: own[0] for name, own in analysis.baseline(estimates[0], is_wide=settings.is_wide).items()}
-    row |= task.references(files) | {
-        "shot_noise": [analysis.shot_noise(method)[0] for method in methods],
-        "fewest_instances": [(cones[m].weights if m in cones else whole).fewest_instances for m in methods],
-        "fully_simulated": [
+    whole, baseline = sample_weights(sample.qpd), analysis.baseline(estimates[0], is_wide=settings.is_wide)
+    depth = _Depth(
+        value=[np.asarray(estimate.value).item() for estimate in estimates],
+        variance=[np.asarray(estimate.variance).item() for estimate in estimates],
+        noise_shift=[np.asarray(estimate.noise_shift).item() for estimate in estimates],
+        **{name: numbers.item() for name, numbers in baseline._asdict().items()},
+        **task.references(files)._asdict(),
+        shot_noise=[analysis.shot_noise(method).item() for method in methods],
+        fewest_instances=[(cones[m].weights if m in cones else whole).fewest_instances for m in methods],
+        fully_simulated=[
             float(np.mean(cones[m].is_complete.tolist() or 0)) if m in cones else 0 for m in methods
         ],
-        "bias_bound": core.bias_bound(task.observable),
-        "gamma": core.qpd.gamma,
-        "instances": len(sample.k),
-        "shots": first.outcomes.shape[1],
-        "runs": len(runs) + (0 if first.calibration is None else len(first.calibration)) / len(sample.k),
-        "warning": " ".join(messages),
-    }
-    return row, {m: own.terms[0] for m, own in zip(methods, estimates, strict=True) if m in cones}
+        bias_bound=core.bias_bound(task.observable),
+        gamma=core.qpd.gamma,
+        instances=len(sample.k),
+        shots=analysis.shots,
+        runs=len(task.bases) + analysis.randomizations / len(sample.k),
+        warning=_warning([conclusion.doubts for conclusion in conclusions]),
+    )
+    return depth, {e.method: terms_by_observable(e)[0] for e in estimates if e.method in cones}
 
 
-def _whitened(data: dict[str, Any], row: int, instances: int) -> Whitened:
-    rank = data["rank"][row]
-    return Whitened(data["value"][row, :instances, :rank], data["weight_covariance"][row, :rank])
+def _warning(by_method: Sequence[Sequence[Doubt]]) -> str:
+    """One text for all methods, with each kind of doubt once."""
+    general = {d.kind: d for doubts in by_method for d in doubts if d.observable is None}.values()
+    of_sample = [
+        replace(d, method=d.method and "each method") for d in general if d.kind not in READOUT_KINDS
+    ]
+    # The whole circuit's trouble, if a method has to bear it, is its light cones' too.
+    of_cones = [] if of_sample else [doubt for doubt in by_method[-1] if doubt.observable is not None]
+    of_cones += [doubt for doubts in by_method for doubt in doubts if doubt.kind == DoubtKind.LEAK]
+    within = [f"Within the light cone of the observable: {doubt}" for doubt in dict.fromkeys(of_cones)]
+    return " ".join(map(str, [*of_sample, *within, *(d for d in general if d.kind in READOUT_KINDS)]))
+
+
+def _whitened(controls: Mapping[str, np.ndarray], row: int, instances: int) -> Whitened:
+    rank = controls["rank"][row]
+    return Whitened(controls["value"][row, :instances, :rank], controls["weight_covariance"][row, :rank])
 
 
 def _term_variables(terms: Sequence[dict[str, Sequence[Term]]]) -> Variables:
     """`terms[n_trot][method]`."""
-    if not (listed := next(iter(terms[0].values()), ())):
+    if not (first := next(iter(terms[0].values()), ())):
         return {}
-    variables: dict[str, tuple[str, Any]] = {
+    variables: dict[str, tuple[str, ArrayLike]] = {
         "cone_method": ("cone_method", list(terms[0])),
-        "pauli": ("pauli", [term.pauli for term in listed]),
-        "coefficient": ("pauli", [term.coefficient for term in listed]),
+        "pauli": ("pauli", [term.pauli for term in first]),
+        "coefficient": ("pauli", [term.coefficient for term in first]),
     }
     for name in _PER_TERM:
-        values = [[[getattr(term, name) for term in own] for own in row.values()] for row in terms]
+        values = [[[getattr(term, name) for term in listed] for listed in depth.values()] for depth in terms]
         variables[f"term_{name}"] = "n_trot cone_method pauli", values
     return variables

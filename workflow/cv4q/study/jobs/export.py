@@ -19,7 +19,7 @@ _TO_DO = (
 
 def run(job: Job[Exporting]) -> None:
     waiting = dict(job.settings.waiting)
-    for settings in (Drawing(**own) for own in job.settings.absent):
+    for settings in (Drawing(**fields) for fields in job.settings.absent):
         for n_trot, name in settings.paths.items():
             Path(name).parent.mkdir(parents=True, exist_ok=True)
             # It refuses to replace another batch, should one have appeared meanwhile.

@@ -1,7 +1,7 @@
 """Plans one observable at every n_trot and for every method, with no shots of the study's own."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,19 +9,33 @@ from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.planner import Planner
 from cv4q.study.analysis import Task
-from cv4q.study.jobs.job import Job, log
+from cv4q.study.jobs.job import Job, log, stacked
 from cv4q.study.settings import Forecasting
 
-_NUMBERS = ("instances", "shots", "calibration", "seconds", "uncertainty", "noise_shift")
+
+class _Forecast(NamedTuple):
+    """The file's variables for one n_trot and method. They are those of a `Plan`."""
+
+    instances: float = math.nan
+    shots: float = math.nan
+    calibration: float = math.nan
+    seconds: float = math.nan
+    uncertainty: float = math.nan
+    noise_shift: float = math.nan
+    source: str = ""
+    ruling_terms: str = ""
+    note: str = ""
 
 
 def run(job: Job[Forecasting]) -> None:
-    settings, rows = job.settings, []
+    settings, forecasts = job.settings, []
     for n_trot in settings.depths:
-        rows.append(_plans(settings, n_trot))
+        forecasts += _forecasts(settings, n_trot)
         log.info("Planned n_trot = %d.", n_trot)
-    columns = {name: np.array([[plan[name] for plan in row] for row in rows]) for name in rows[0][0]}
-    variables = {name: ("n_trot method", values) for name, values in columns.items()}
+    shape = len(settings.depths), len(settings.methods)
+    variables = {
+        name: ("n_trot method", column.reshape(shape)) for name, column in stacked(forecasts).items()
+    }
     labels = {
         "n_trot": ("n_trot", np.array(settings.depths)),
         "method": ("method", np.array(settings.methods)),
@@ -29,12 +43,12 @@ def run(job: Job[Forecasting]) -> None:
     job.write("plans", labels | variables)
 
 
-def _plans(settings: Forecasting, n_trot: int) -> list[dict[str, Any]]:
+def _forecasts(settings: Forecasting, n_trot: int) -> list[_Forecast]:
     """What cannot be planned gets the reason, so that the other depths still show."""
     core = settings.core(n_trot)
     observable = Task(core, settings.terms, settings.bases).observable
     readout = ReadoutErrors.checked(settings.readout, core.circuit.qubits) if settings.readout else None
-    planner, plans = None, []
+    planner, forecasts = None, []
     for method in settings.methods:
         try:
             if not isinstance(observable, PauliSum):
@@ -43,11 +57,19 @@ def _plans(settings: Forecasting, n_trot: int) -> list[dict[str, Any]]:
             planner = planner or Planner(core, observable, settings.surrogate_terms, readout, seed)
             plan = planner.plan(method, settings.precision, settings.instance_cost, settings.shot_seconds)
         except ValueError as error:
-            plans.append(
-                dict.fromkeys(_NUMBERS, math.nan) | {"source": "", "ruling_terms": "", "note": str(error)}
-            )
+            forecasts.append(_Forecast(note=str(error)))
             continue
-        ruling = ", ".join(f"{pauli} {share:.0%}" for pauli, share in plan.ruling_terms)
-        words = {"source": plan.source, "ruling_terms": ruling, "note": " ".join(plan.notes)}
-        plans.append({name: float(getattr(plan, name)) for name in _NUMBERS} | words)
-    return plans
+        forecasts.append(
+            _Forecast(
+                instances=float(plan.instances),
+                shots=float(plan.shots),
+                calibration=float(plan.calibration),
+                seconds=plan.seconds,
+                uncertainty=plan.uncertainty,
+                noise_shift=plan.noise_shift,
+                source=plan.source,
+                ruling_terms=", ".join(f"{pauli} {share:.0%}" for pauli, share in plan.ruling_terms),
+                note=" ".join(plan.notes),
+            )
+        )
+    return forecasts

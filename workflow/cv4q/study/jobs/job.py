@@ -1,13 +1,16 @@
 """What a job is handed."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 from cv4q.files.netcdf import Variables, read_netcdf, write_netcdf
 from cv4q.files.writing import write_atomically
+from cv4q.quantum.encoding import Json
 from cv4q.study.settings import Settings, digest
 
 FAILED = "FAILED: "
@@ -21,7 +24,7 @@ class Job(Generic[JobSettings]):
     files: dict[str, list[str]]  # by their names in the rule; NAME.settings has the inputs' digests
     threads: int
 
-    def read_each(self, kind: str, *variables: str) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    def read_each(self, kind: str, *variables: str) -> Iterator[tuple[dict[str, np.ndarray], Json]]:
         """The variables and settings of each input of a kind. Each must be the file that this job expects."""
         for path, expected in zip(*(self.files.get(n, []) for n in (kind, f"{kind}.settings")), strict=True):
             try:
@@ -33,7 +36,7 @@ class Job(Generic[JobSettings]):
             log.info("Read %s.", path)
             yield data, settings
 
-    def read(self, kind: str, *variables: str) -> Iterator[dict[str, Any]]:
+    def read(self, kind: str, *variables: str) -> Iterator[dict[str, np.ndarray]]:
         return (data for data, _ in self.read_each(kind, *variables))
 
     def write(self, kind: str, variables: Variables, coordinates: str = "") -> None:
@@ -45,3 +48,10 @@ class Job(Generic[JobSettings]):
     def output(self, name: str) -> Path:
         log.info("Writing %s.", self.files[name][0])
         return Path(self.files[name][0])
+
+
+def stacked(rows: Sequence[NamedTuple]) -> dict[str, np.ndarray]:
+    """Each field as a variable, whose first axis counts the rows."""
+    return {
+        name: np.array(column) for name, column in zip(rows[0]._fields, zip(*rows, strict=True), strict=True)
+    }

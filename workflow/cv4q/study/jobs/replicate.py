@@ -1,14 +1,15 @@
 """Repeats one experiment from scratch, several times, and keeps only the estimates."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from cv4q.arrays import Floats
 from cv4q.public import inner
 from cv4q.statistics.controls import control_set
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import Analysis, Task
-from cv4q.study.jobs.job import Job, log
+from cv4q.study.jobs.job import Job, log, stacked
 from cv4q.study.settings import Replication
 from cv4q.study.simulation import SimulatedDevice
 from cv4q.study.tables.estimates import KEYS
@@ -16,6 +17,17 @@ from cv4q.study.tables.estimates import KEYS
 # The surrogate is also tried with these fractions of its budget.
 BUDGET_DIVISORS = (16, 4, 1)
 _AXES = {"value": " method", "variance": " method", "budget_value": " budget"}
+
+
+class _Replicate(NamedTuple):
+    """The file's variables for one replicate. Each has the axis [task], and then any that `_AXES` names."""
+
+    value: Floats
+    variance: Floats
+    budget_value: Floats
+    basic_value: Floats
+    basic_variance: Floats
+    ceiling_variance: Floats
 
 
 def run(job: Job[Replication]) -> None:
@@ -30,9 +42,11 @@ def run(job: Job[Replication]) -> None:
     job.write("replicates", variables, coordinates=" ".join(KEYS))
 
 
-def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[str, tuple[str, Any]]:
+def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[str, tuple[str, np.ndarray]]:
     core = settings.core(n_trot)
-    devices = {b: SimulatedDevice(settings, core, n_trot, b, own) for b, own in settings.bases.items()}
+    devices = {
+        b: SimulatedDevice(settings, core, n_trot, b, letters) for b, letters in settings.bases.items()
+    }
     tasks = [Task(core, terms, {b: settings.bases[b] for b in bases}) for *_, terms, bases in settings.series]
     budgets = [max(1, settings.surrogate_terms // n) for n in BUDGET_DIVISORS if settings.surrogate_terms]
     # These controls' moments are the same in every replicate.
@@ -43,21 +57,25 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[st
     for replicate in settings.replicates:
         k = settings.instances_of(core, n_trot, replicate)
         sample = Sample(core.qpd, k, settings.stream("controls", n_trot, replicate))
-        sample.control_sets.update({name: own.whitened(sample.draws) for name, own in fixed.items()})
-        runs = {basis: device.run(k, threads, replicate) for basis, device in devices.items()}
-        results.append(_estimates(settings, Analysis(core, sample, tasks, runs), budgets))
+        sample.control_sets.update(
+            {name: controls.whitened(sample.draws) for name, controls in fixed.items()}
+        )
+        measured = {basis: device.run(k, threads, replicate) for basis, device in devices.items()}
+        results.append(_estimates(settings, Analysis(core, sample, tasks, measured), budgets))
 
     if settings.is_wide:
         exact = [task.exact()[0] for task in tasks]
     else:
-        distributions = {basis: own.device.noiseless() for basis, own in devices.items()}
+        distributions = {basis: device.simulator.noiseless() for basis, device in devices.items()}
         exact = [task.mean([distributions[basis] for basis in task.bases])[0] for task in tasks]
     keys = zip(*((settings.experiment, n_trot, *series[:2]) for series in settings.series), strict=True)
     variables = {
-        name: ("task", np.array(own)) for name, own in zip((*KEYS, "exact"), (*keys, exact), strict=True)
+        name: ("task", np.array(column))
+        for name, column in zip((*KEYS, "exact"), (*keys, exact), strict=True)
     }
-    for name in results[0]:
-        variables[name] = f"task replicate{_AXES.get(name, '')}", np.stack([r[name] for r in results], axis=1)
+    for name, column in stacked(results).items():
+        if column.size:  # there are no budgets without the surrogate
+            variables[name] = f"task replicate{_AXES.get(name, '')}", column.swapaxes(0, 1)
     if budgets:
         costs = [[core.cone_sum(task.observable, terms).cost for terms in budgets] for task in tasks]
         variables["budget_terms"] = "task budget", np.tile(budgets, (len(tasks), 1))
@@ -65,10 +83,14 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[st
     return variables
 
 
-def _estimates(settings: Replication, analysis: Analysis, budgets: list[int]) -> dict[str, np.ndarray]:
-    estimates = [analysis.estimate(method, settings.surrogate_terms)[0] for method in settings.methods]
-    found = {name: np.stack([getattr(e, name) for e in estimates], axis=1) for name in ("value", "variance")}
+def _estimates(settings: Replication, analysis: Analysis, budgets: list[int]) -> _Replicate:
+    estimates = [analysis.conclude(method, settings.surrogate_terms).estimate for method in settings.methods]
+    by_budget = [analysis.conclude("surrogate", terms).estimate for terms in budgets[:-1]]
     if budgets:
-        smaller = [analysis.estimate("surrogate", terms)[0].value for terms in budgets[:-1]]
-        found["budget_value"] = np.stack([*smaller, estimates[settings.methods.index("surrogate")].value], 1)
-    return found | analysis.baseline(estimates[0], is_wide=settings.is_wide)
+        by_budget.append(estimates[settings.methods.index("surrogate")])
+    return _Replicate(
+        np.transpose([estimate.value for estimate in estimates]),
+        np.transpose([estimate.variance for estimate in estimates]),
+        np.transpose([estimate.value for estimate in by_budget]),
+        *analysis.baseline(estimates[0], is_wide=settings.is_wide),
+    )

@@ -4,7 +4,7 @@ import numpy as np
 
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Simulation
-from cv4q.study.shots_file import stored
+from cv4q.study.shots_file import outcome_variable, shot_variables
 from cv4q.study.simulation import SimulatedDevice
 
 
@@ -14,11 +14,11 @@ def run(job: Job[Simulation]) -> None:
     simulated = SimulatedDevice(settings, settings.core(n_trot), n_trot, basis, settings.letters)
     k = next(job.read("instances", "k"))["k"]
 
-    variables = {**simulated.run(k, job.threads).variables()}
-    variables |= stored("noisy_outcome", "shot", simulated.raw(k, job.threads))
+    variables = shot_variables(simulated.run(k, job.threads))
+    variables |= outcome_variable("noisy_outcome", "shot", simulated.raw(k, job.threads))
     log.info("Simulated %d instances of %d shots on the %s engine.", len(k), settings.shots, settings.engine)
     if not settings.is_wide:
-        states, probabilities = simulated.device.noiseless()
+        states, probabilities = simulated.simulator.noiseless()
         rng = np.random.default_rng(settings.stream("noiseless", n_trot, basis))
         variables |= {
             "state": ("state", states),

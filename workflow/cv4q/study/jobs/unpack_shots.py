@@ -1,10 +1,13 @@
 """Copies a measured batch's shots in one basis, with the twirl undone, to where simulated ones would be."""
 
-from cv4q.study.device_batches import measured_run, read_unchanged
+from cv4q.study.device_batches import read_unchanged, serving_basis
 from cv4q.study.jobs.job import Job
 from cv4q.study.settings import Unpacking
+from cv4q.study.shots_file import shot_variables
 
 
 def run(job: Job[Unpacking]) -> None:
     record = read_unchanged(job.files["batch"][0], job.settings.batch)
-    job.write("shots", measured_run(record, job.settings.letters).variables())
+    basis = serving_basis(record, job.settings.letters)
+    assert basis
+    job.write("shots", shot_variables(record.measurements([basis])))

@@ -33,7 +33,10 @@ def fingerprint(*modules: str, without: tuple[str, ...] = ()) -> str:
 
 def _path(name: str) -> Path:
     """A module's source, or a data file given by its path in the package."""
-    return PACKAGE / name if "/" in name else PACKAGE.joinpath(*name.split(".")[1:]).with_suffix(".py")
+    if "/" in name:
+        return PACKAGE / name
+    path = PACKAGE.joinpath(*name.split(".")[1:])
+    return path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
 
 
 @cache

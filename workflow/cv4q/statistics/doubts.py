@@ -1,0 +1,81 @@
+"""Reasons to distrust an estimate. Inner code returns them, and only a public call warns of them."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+
+class ReliabilityWarning(UserWarning):
+    """The estimate was computed, but it or its error bar may be wrong."""
+
+
+class DoubtKind(Enum):
+    # The sample of instances
+    IMPLAUSIBLE_SAMPLE = auto()
+    FEW_INSTANCES = auto()
+    UNEVEN_WEIGHTS = auto()
+    RARE_SIGN = auto()
+    USELESS_WEIGHTS = auto()
+    # A method's assumptions
+    WRONG_MEAN = auto()
+    LEAK = auto()
+    # The readout's correction and post-selection
+    FEW_RANDOMIZATIONS = auto()
+    CALIBRATION_WITHOUT_ERROR = auto()
+    FEW_KEPT = auto()
+    BIASED_SELECTION = auto()
+    # What was run, and how the results were handed over
+    ROUGH_NOISE = auto()
+    NOISE_ADDED = auto()
+    RESULTS_OUT_OF_ORDER = auto()
+    LABEL_ORDER = auto()
+
+
+READOUT_KINDS = frozenset(
+    {
+        DoubtKind.FEW_RANDOMIZATIONS,
+        DoubtKind.CALIBRATION_WITHOUT_ERROR,
+        DoubtKind.FEW_KEPT,
+        DoubtKind.BIASED_SELECTION,
+    }
+)
+
+
+@dataclass(frozen=True)
+class Doubt:
+    kind: DoubtKind
+    finding: str  # whole sentences; or, with `method`, the first half of one
+    remedy: str = ""
+    method: str = ""  # whose error bar may be far too small
+    observable: int | None = None  # the number of the one whose light cones it concerns
+
+    def __str__(self) -> str:
+        """
+        >>> print(Doubt(DoubtKind.FEW_INSTANCES, "There are only 9 instances", "Use 30.", "cv2"))
+        There are only 9 instances, so the error bar of cv2 may be far too small. Use 30.
+        """
+        consequence = f", so the error bar of {self.method} may be far too small." * bool(self.method)
+        return f"{self.finding}{consequence} {self.remedy}".rstrip()
+
+
+def warn(doubts: Iterable[Doubt], stacklevel: int) -> None:
+    for message in messages(doubts):
+        warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel + 1)
+
+
+def messages(doubts: Iterable[Doubt]) -> list[str]:
+    """Each doubt once. Those about light cones come last, and share one message for each kind."""
+    general: list[str] = []
+    of_cones: dict[DoubtKind, list[Doubt]] = {}
+    for doubt in dict.fromkeys(doubts):
+        if doubt.observable is None:
+            general.append(str(doubt))
+        else:
+            of_cones.setdefault(doubt.kind, []).append(doubt)
+    return general + [
+        f"Within the light cone of observable {first.observable}"
+        + f" (and likewise of {len(others)} more)" * bool(others)
+        + f": {first}"
+        for first, *others in of_cones.values()
+    ]
