@@ -94,8 +94,8 @@ def test_transpiled_circuits_straight_through_a_sampler():
     experiments = Subexperiments(parts.subcircuits, parts.subobservables, 100, seed=3)
     manager = generate_preset_pass_manager(0, basis_gates=["rz", "sx", "cx"])
     results = {
-        label: SamplerV2(seed=10**7 * number).run(manager.run(own, num_processes=1), shots=50).result()
-        for number, (label, own) in enumerate(experiments.circuits.items(), 1)
+        label: SamplerV2(seed=10**7 * number).run(manager.run(circuits, num_processes=1), shots=50).result()
+        for number, (label, circuits) in enumerate(experiments.circuits.items(), 1)
     }
     result = cv4q.estimate(experiments.qpd, experiments.k, experiments.expectation_values(results))
     assert (
@@ -132,7 +132,7 @@ def test_equal_counts_are_not_taken_for_reuse(finished):
         return SamplerPubResult(DataBin(**registers))
 
     experiments = finished[0]
-    results = {label: list(map(from_counts, own)) for label, own in experiments.circuits.items()}
+    results = {label: list(map(from_counts, circuits)) for label, circuits in experiments.circuits.items()}
     assert experiments.expectation_values(results).shape == (20, len(OBSERVABLES))
 
 

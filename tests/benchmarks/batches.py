@@ -35,13 +35,16 @@ def coverage(case):
         batch = cv4q.Batch(pec, energy, **CASES[case], seed=rng)
         bits, keep = measure(pec, batch, READOUT, rng), None
         if case == "post-selection":  # a third of the runs keep nothing, and a dropped shot reads 0
-            keep = [rng.random(own.shape[:2]) < rng.uniform(-0.5, 1, (len(own), 1)) for own in bits]
-            bits = [own & mask[..., None] for own, mask in zip(bits, keep, strict=True)]
+            keep = [
+                rng.random(item_bits.shape[:2]) < rng.uniform(-0.5, 1, (len(item_bits), 1))
+                for item_bits in bits
+            ]
+            bits = [item_bits & mask[..., None] for item_bits, mask in zip(bits, keep, strict=True)]
         batch.add(bits, keep=keep)
         for method in METHODS:
             found[method].append(batch.estimate(method=method, terms=16))
     for method, estimates in found.items():
-        errors, bars = np.array([(own.value - exact, own.stderr) for own in estimates]).T
+        errors, bars = np.array([(estimate.value - exact, estimate.stderr) for estimate in estimates]).T
         yield {
             "case": case,
             "method": method,
@@ -67,7 +70,9 @@ def wide():
     pec = cv4q.PEC(kicked_ising(layers, 3), noise)
     batch = timed("Batch", lambda: cv4q.Batch(pec, mean_z, seed=1))
     item = timed("executor_program", batch.executor_program).items[0]
-    angles = np.concatenate([own["parameter_values"] for own in timed("samplomatic's sampling", sampled)])
+    angles = np.concatenate(
+        [outputs["parameter_values"] for outputs in timed("samplomatic's sampling", sampled)]
+    )
     assert angles.shape == (len(batch.k), item.circuit.num_parameters) and np.isfinite(angles).all()
     timed("sampler_pubs", batch.sampler_pubs)
     batch.add(measure(pec, batch, READOUT, np.random.default_rng(2)))

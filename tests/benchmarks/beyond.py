@@ -38,8 +38,8 @@ def judged(results, exact):
     """True DAF, coverage of the 95% interval, and bias in standard errors, for each method."""
     basic = np.var([result.value for result in results["basic"]], ddof=1)
     rows = {}
-    for method, own in results.items():
-        values, stderrs = np.array([(result.value, result.stderr) for result in own]).T
+    for method, estimates in results.items():
+        values, stderrs = np.array([(result.value, result.stderr) for result in estimates]).T
         bias = (values.mean() - exact) / values.std(ddof=1) * np.sqrt(len(values))
         rows[method] = basic / values.var(ddof=1), np.mean(abs(values - exact) <= 1.96 * stderrs), bias
     return rows

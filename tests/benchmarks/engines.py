@@ -96,8 +96,8 @@ def against_qsim(sizes=((14, 256), (16, 128), (18, 64), (20, 32), (22, 16))):
     rows = []
     for qubits, shots in sizes:
         case = [(uniform_pec(random_circuit(qubits, 10)), "z")], 1, shots
-        own, (qsim, setting) = native(*case)[0], peer(qsim_settings, *case, repeats=3)
-        rows.append((qubits, shots, f"{own:.3g}", f"{qsim:.3g}", f"{qsim / own:.1f}", setting))
+        ours, (qsim, setting) = native(*case)[0], peer(qsim_settings, *case, repeats=3)
+        rows.append((qubits, shots, f"{ours:.3g}", f"{qsim:.3g}", f"{qsim / ours:.1f}", setting))
     return tabulate(rows, ["qubits", "shots", "native s", "qsim s", "× qsim", "qsim's fastest"], "github")
 
 
@@ -120,14 +120,14 @@ def main():
     table = [
         (
             name,
-            f"{own:.3g}",
+            f"{ours:.3g}",
             f"{qulacs:.4g}",
             f"{aer:.4g}",
-            f"{qulacs / own:.1f}",
-            f"{aer / own:.1f}",
-            f"{work / own / limit:.0%}",
+            f"{qulacs / ours:.1f}",
+            f"{aer / ours:.1f}",
+            f"{work / ours / limit:.0%}",
         )
-        for name, (own, work, qulacs, aer) in rows.items()
+        for name, (ours, work, qulacs, aer) in rows.items()
     ]
     print(
         tabulate(table, ["case", "native s", "Qulacs s", "Aer s", "× Qulacs", "× Aer", "of peak"], "github")

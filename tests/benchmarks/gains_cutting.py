@@ -122,7 +122,9 @@ def addon_squared_errors(chain, circuits, shots):
         )
         total = circuits * shots
         allocations = (total / len(w), 1 + (total - len(w)) * share[:, None])
-        variances = [(means**2 + (1 - means**2) / own).prod(axis=0) - product**2 for own in allocations]
+        variances = [
+            (means**2 + (1 - means**2) / allocation).prod(axis=0) - product**2 for allocation in allocations
+        ]
         squares.append([np.mean(error**2 + (share * w) ** 2 @ variance) for variance in variances])
     return num_samples, np.transpose(squares)
 
@@ -147,7 +149,7 @@ def main():
                 num_samples, theirs = addon_squared_errors(chain, circuits, shots)
                 row(
                     *(name, cuts, f"{chain.qpd.gamma:.3g}", f"{num_samples:.0f}"),
-                    *(gain(own, ours.mean(axis=1), paired=False) for own in theirs),
+                    *(gain(addon_squares, ours.mean(axis=1), paired=False) for addon_squares in theirs),
                     gain(basic.mean(axis=1), ours.mean(axis=1)),
                     f"{np.sqrt(ours.mean()):.2g}",
                     coverage(ours, [estimate.variance for estimate in estimates]),

@@ -73,11 +73,11 @@ def main():
                 given.append(ibm(result, gamma))
                 estimated.append(ibm(result, None))
             squares = squared_errors(ours, exact)
-            theirs = [(np.array(own)[:, 0] - exact) ** 2 for own in (given, estimated)]
+            theirs = [(np.array(ibm_runs)[:, 0] - exact) ** 2 for ibm_runs in (given, estimated)]
             for column, name in enumerate(OBSERVABLES):
                 row(
                     *(steps, f"{gamma:.2f}", shots, name, f"{exact[column]:.2f}"),
-                    *(gain(own[:, column], squares[:, column]) for own in theirs),
+                    *(gain(ibm_squares[:, column], squares[:, column]) for ibm_squares in theirs),
                     coverage(squares[:, column], [estimate.variance[column] for estimate in ours]),
                     coverage(theirs[0][:, column], np.array(given)[:, 1, column]),
                 )

@@ -23,7 +23,7 @@ def main():
         x = np.hstack([rng.multinomial(shots, probabilities) @ outcome_values / shots for shots in (1024, 1)])
         runs = list(zip(np.split(k, RUNS), np.split(x, RUNS), strict=True))
         estimates = {m: [cv4q.estimate(qpd, *run, m) for run in runs] for m in ("basic", *METHODS)}
-        squares = {method: squared_errors(own, np.tile(exact, 2)).T for method, own in estimates.items()}
+        squares = {method: squared_errors(found, np.tile(exact, 2)).T for method, found in estimates.items()}
         for column, (shots, (number, name)) in enumerate(cases):
             gains = [gain(squares["basic"][column], squares[method][column]) for method in METHODS]
             covered = coverage(squares["cv2"][column], [e.variance[column] for e in estimates["cv2"]])

@@ -66,19 +66,19 @@ def main():
         x = np.hstack([shot_means(states[places].T, shots, rng) for shots in (1024, 1)])
         runs = list(zip(np.split(k, RUNS), np.split(qpd.weights(k), RUNS), np.split(x, RUNS), strict=True))
         ours = [
-            [cv4q.estimate_from_weights(w, own) for _, w, own in runs],
-            [cv4q.estimate(qpd, drawn, own) for drawn, _, own in runs],
+            [cv4q.estimate_from_weights(w, means) for _, w, means in runs],
+            [cv4q.estimate(qpd, drawn, means) for drawn, _, means in runs],
         ]
         squares = [squared_errors(estimates, exact) for estimates in ours]
         for column, (shots, name) in enumerate((s, name) for s in (1024, 1) for name in OBSERVABLES):
             theirs = np.array(
-                [pec.combine_results(own[:, column], qpd.gamma, np.sign(w)) for _, w, own in runs]
+                [pec.combine_results(means[:, column], qpd.gamma, np.sign(w)) for _, w, means in runs]
             )
             covered = [
-                coverage(own[:, column], [estimate.variance[column] for estimate in estimates])
-                for own, estimates in zip(squares, ours, strict=True)
+                coverage(our_squares[:, column], [estimate.variance[column] for estimate in estimates])
+                for our_squares, estimates in zip(squares, ours, strict=True)
             ]
-            gains = [gain((theirs - exact[column]) ** 2, own[:, column]) for own in squares]
+            gains = [gain((theirs - exact[column]) ** 2, our_squares[:, column]) for our_squares in squares]
             row(steps, f"{qpd.gamma:.2f}", shots, name, f"{exact[column]:.2f}", *gains, ", ".join(covered))
 
 

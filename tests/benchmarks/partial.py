@@ -50,7 +50,7 @@ def coverage(name, case, observable, scales, terms):
         k = pec.qpd.sample(INSTANCES, rng)
         results = {basis: pec.simulate(k, basis, SHOTS, rng) for basis in pec.bases(observable)}
         estimates = [pec.estimate(k, results, observable, method, terms) for method in METHODS]
-        found.append([abs(own.value - target) < 1.96 * own.stderr for own in estimates])
+        found.append([abs(estimate.value - target) < 1.96 * estimate.stderr for estimate in estimates])
     return {
         "case": name,
         "bias": f"{target - exact(pec, observable):+.3f}",

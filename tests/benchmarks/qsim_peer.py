@@ -50,7 +50,7 @@ def _trajectories(pec, row, basis, shots):
     return [
         qsimcirq.QSimCircuit(
             cirq.Circuit(
-                cirq.I.on_each(line), (step[0][own[shot]] for step, own in zip(steps, drawn, strict=True))
+                cirq.I.on_each(line), (step[0][picks[shot]] for step, picks in zip(steps, drawn, strict=True))
             )
         ).translate_cirq_to_qsim(line[::-1])[0]
         for shot in range(shots)

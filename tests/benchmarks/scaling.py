@@ -84,11 +84,11 @@ def depth(qubits, n_trot):
 def estimation():
     qpd = paper_pec(10, 7).qpd
     k, x = qpd.sample(100_000, seed=1), np.random.default_rng(1).normal(size=(100_000, 20))
-    own, plain = in_turns([lambda: cv4q.estimate(qpd, k, x), lambda: k.sum(axis=1)], 3)
+    estimating, plain = in_turns([lambda: cv4q.estimate(qpd, k, x), lambda: k.sum(axis=1)], 3)
     memory = peak_megabytes(lambda: cv4q.estimate(qpd, k, x)) * 1e6 / k.nbytes
     return (
         "`estimate` over `k.sum(axis=1)`, 100,000 × 3,108 × 20",
-        f"{own / plain:.1f}",
+        f"{estimating / plain:.1f}",
         f"{memory:.2f} × k's memory",
     )
 

@@ -46,7 +46,7 @@ def chain_noise(qubits):
     rates = rng.exponential(size=shape) * (rng.random(shape) < 0.5)
     rates[:, : len(singles)] *= 3
     rates *= LOG_GAMMA * qubits / rates.sum()
-    return [dict(zip(singles + pairs, own.tolist(), strict=True)) for own in rates]
+    return [dict(zip(singles + pairs, layer_rates.tolist(), strict=True)) for layer_rates in rates]
 
 
 def cases():

@@ -46,7 +46,7 @@ def exact(pec, observable):
 def left_over(layers, steps, share):
     """The mean Z under this share of the noise, from a density matrix of each qubit's neighbourhood."""
     noise = learned_noise(PATH) if PATH else uneven_noise(layers)
-    left = {gates: {label: share * rate for label, rate in own.items()} for gates, own in noise.items()}
+    left = {gates: {label: share * rate for label, rate in rates.items()} for gates, rates in noise.items()}
     regions = (region_probabilities(layers, steps, left, repeat(0), [qubit]) for qubit in used_qubits(layers))
     return np.mean([up - down for up, down in regions])
 
@@ -58,7 +58,10 @@ def rows(name, pec, observable, replicates, scale=1.0, target=None):
     for replicate in range(replicates):
         rng = np.random.default_rng([len(name), replicate])
         k = pec.qpd.sample(INSTANCES, rng)
-        results = {basis: own.run(k, SHOTS, int(rng.integers(2**62)), 2) for basis, own in devices.items()}
+        results = {
+            basis: simulator.run(k, SHOTS, int(rng.integers(2**62)), 2)
+            for basis, simulator in devices.items()
+        }
         for method in METHODS:
             found[method].append(pec.estimate(k, results, observable, method, TERMS))
     noiseless = exact(pec, observable)

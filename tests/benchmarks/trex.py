@@ -42,8 +42,8 @@ def ibm_task():
     boxing = {"twirling_strategy": "all", "inject_noise_site": "before"}
     for box in task.find_unique_layers(CIRCUIT, boxing):
         if injection := get_annotation(box.operation, InjectNoise):
-            own = rates(CIRCUIT, next(gate for gate in box.operation.body.data if gate.name == "cx"))
-            maps[injection.ref] = PauliLindbladMap.from_list(list(zip(LABELS, own, strict=True)))
+            layer_rates = rates(CIRCUIT, next(gate for gate in box.operation.body.data if gate.name == "cx"))
+            maps[injection.ref] = PauliLindbladMap.from_list(list(zip(LABELS, layer_rates, strict=True)))
     options = {"noise_maps": maps, "noise_gain": 0, "scale_randomizations_by_gamma": False}
     program = task.prepare(CIRCUIT, [MEAN_Z], None, boxing, SHOTS, INSTANCES, trex=trex, **options)
     return task, trex.prepare(CALIBRATION, program)
@@ -55,14 +55,16 @@ def replicates(pec, task):
         batch = cv4q.Batch(pec, MEAN_Z, INSTANCES, SHOTS, rng, calibration=CALIBRATION)
         batch.add(bits := measure(pec, batch, (READOUT, READOUT), rng))
         for method in METHODS:
-            own = batch.estimate(method=method)
-            found[method].append((own.value, own.stderr))
-        flips, zeros = (unpack(inner(batch).own_flips(own), QUBITS)[:, None] for own in inner(batch).items(0))
+            estimate = batch.estimate(method=method)
+            found[method].append((estimate.value, estimate.stderr))
+        flips, zeros = (
+            unpack(inner(batch).own_flips(item), QUBITS)[:, None] for item in inner(batch).items(0)
+        )
         signs = batch.k.reshape(INSTANCES, len(pec.layers), -1).sum(axis=2) % 2 == 1
         arrays = {"_meas": bits[0], "measurement_flips._meas": flips, "pauli_signs": signs}
         result = QuantumProgramItemResult({name: array[:, None] for name, array in arrays.items()})
         found["qiskit-mitigation"].append((task.postprocess(result, bits[1] ^ zeros).data.evs.item(), np.nan))
-    return {name: np.transpose(own) for name, own in found.items()}
+    return {name: np.transpose(pairs) for name, pairs in found.items()}
 
 
 def with_noise(circuit):
@@ -99,8 +101,8 @@ def real_routes(pec, task, program):
         work = batch.executor_program() if primitive is Executor else batch.sampler_pubs()
         batch.add(run(primitive, work, seed * 10**8))
         for method in METHODS:
-            own = batch.estimate(method=method)
-            yield method, primitive.__name__, f"{own.value:.4f} ± {own.stderr:.4f}"
+            estimate = batch.estimate(method=method)
+            yield method, primitive.__name__, f"{estimate.value:.4f} ± {estimate.stderr:.4f}"
 
 
 def main():

@@ -44,11 +44,11 @@ def test_rivals_the_best_set_with_honest_error_bars_even_on_sorted_rows():
     for _ in range(replicates):
         k, x = pec_like(rng, qpd, 200)
         order = np.argsort(x)
-        for method, own in results.items():
+        for method, pairs in results.items():
             result = cv4q.estimate(qpd, k[order], x[order], method)
-            own.append((result.value - truth(qpd), result.stderr))
+            pairs.append((result.value - truth(qpd), result.stderr))
     # Mean absolute errors, because a few replicates in the tails of cv2 and auto rule their mean squares.
-    typical = {method: np.mean(abs(np.array(own)[:, 0])) for method, own in results.items()}
+    typical = {method: np.mean(abs(np.array(pairs)[:, 0])) for method, pairs in results.items()}
     assert typical["auto"] < min(1.1 * typical["cv2"], 0.7 * typical["cv1"], 0.3 * typical["basic"])
     errors, stderrs = np.array(results["auto"]).T
     assert abs(errors.mean()) < 3 * errors.std() / np.sqrt(replicates)

@@ -45,7 +45,7 @@ def test_the_bound_on_false_alarms_holds_over_every_possible_sample(monkeypatch)
     monkeypatch.setattr(plausibility, "ALARM", np.log(200))
     qpd = cv4q.QPD([[1.1, -0.1], [1.4, -0.4]])
     rows, p = all_rows(qpd)
-    chance = sum(c for own, c in all_samples(p, 5) if plausibility.implausibility(Sample(qpd, rows[own])))
+    chance = sum(c for drawn, c in all_samples(p, 5) if plausibility.implausibility(Sample(qpd, rows[drawn])))
     assert 0 < chance < 10 / 200
 
 

@@ -73,8 +73,8 @@ class Case:
 
     def under(self, rates, basis, *, after=False):
         """The distribution of outcomes with no insertion, and a rate of its own at each site."""
-        own, types = iter(rates), [layer for _, layer in self.steps if layer is not None]
-        noise = [{label: next(own) for label in self.noise[layer]} for layer in types]
+        site_rates, types = iter(rates), [layer for _, layer in self.steps if layer is not None]
+        noise = [{label: next(site_rates) for label in self.noise[layer]} for layer in types]
         numbers = iter(range(len(types)))
         steps = [(singles, None if layer is None else next(numbers)) for singles, layer in self.steps]
         apart = Case(self.qubits, steps, [self.layers[layer] for layer in types], noise)

@@ -75,7 +75,7 @@ def test_coverage_and_gain_with_good_and_poor_budgets():
             for name, method in methods.items():
                 result = cv4q.estimate(pec.qpd, k, x, method)
                 results[name].append((result.value - exact, result.stderr))
-    squares = {name: np.mean(np.array(own)[:, 0] ** 2, axis=0) for name, own in results.items()}
+    squares = {name: np.mean(np.array(pairs)[:, 0] ** 2, axis=0) for name, pairs in results.items()}
     for terms in (1, 64):
         errors, stderrs = np.moveaxis(results[terms], 1, 0)
         assert np.mean(abs(errors) < 1.96 * stderrs) == pytest.approx(0.95, abs=0.03)  # 3 standard errors

@@ -67,11 +67,11 @@ def test_unbiased_by_enumeration(method, terms, device):
     results = [
         (
             pec.estimate(
-                rows[own], {b: [c[i] for i in own] for b, c in counts.items()}, observable, method, terms
+                rows[drawn], {b: [c[i] for i in drawn] for b, c in counts.items()}, observable, method, terms
             ),
             p,
         )
-        for own, p in all_samples(chances, 4)
+        for drawn, p in all_samples(chances, 4)
     ]
 
     def parity(mask):
@@ -100,7 +100,8 @@ def test_an_energy_in_two_bases_has_an_honest_error_bar(method):
     pec = cv4q.PEC(circuit, NOISE)
     with warnings.catch_warnings(action="error"):
         results = [
-            pec.estimate(*own, observable, method, 8) for own in repeated(pec, observable, 200, 200, 2)
+            pec.estimate(*replicate, observable, method, 8)
+            for replicate in repeated(pec, observable, 200, 200, 2)
         ]
     errors, stderrs = np.array([(r.value - exact_value(circuit, observable), r.stderr) for r in results]).T
     assert np.mean(abs(errors) < 1.96 * stderrs) == pytest.approx(0.95, abs=0.045)

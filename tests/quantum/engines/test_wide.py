@@ -159,11 +159,11 @@ def test_work_and_memory_follow_the_length_of_a_chain():
     def needs(qubits):
         core = inner(cv4q.PEC(cv4q.ising(qubits, 2), cv4q.Noise.uniform(1e-3, 1e-3)))
         k = np.zeros((1, len(core.sites.rates)), dtype=bool)
-        own = make_schedule(core.program, "Y" * qubits, measure_early=True)
+        early = make_schedule(core.program, "Y" * qubits, measure_early=True)
         tracemalloc.start()
         Simulator(core, core.channels, "Y" * qubits, "native").run(k, 2000, 1, 1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return np.array([own.cost, len(own.feedback.entries), len(own.flips.entries), peak])
+        return np.array([early.cost, len(early.feedback.entries), len(early.flips.entries), peak])
 
     assert (needs(1000) < 15 * needs(100)).all()

@@ -64,8 +64,8 @@ def test_small_circuits_are_exact_by_enumeration(gate, when):
                 circuit.data[at] = item.replace(operation=RZZGate(0.3 + 0.01 * at))
     native = reordered(rng, transpile(circuit, basis_gates=[gate, "rz", "sx", "x"], optimization_level=1))
     terms = [{"XIIZ": 0.11}, {"IZXI": 0.07, "YIIY": 0.2}]
-    noise = cv4q.Noise({name(gate, layer): own for layer, own in zip(types, terms, strict=True)}, when)
-    device = {frozenset(map(frozenset, layer)): own for layer, own in zip(types, terms, strict=True)}
+    noise = cv4q.Noise({name(gate, layer): rates for layer, rates in zip(types, terms, strict=True)}, when)
+    device = {frozenset(map(frozenset, layer)): rates for layer, rates in zip(types, terms, strict=True)}
 
     pec = cv4q.PEC(native, noise)
     k = np.array(list(np.ndindex(2, 2, 2, 2)))
@@ -77,7 +77,7 @@ def test_small_circuits_are_exact_by_enumeration(gate, when):
     # Both engines draw from the same distribution, to five standard errors, also on a device that has the
     # noise on the other side.
     other = "after" if when == "before" else "before"
-    wrong = cv4q.Noise({name(gate, layer): own for layer, own in zip(types, terms, strict=True)}, other)
+    wrong = cv4q.Noise({name(gate, layer): rates for layer, rates in zip(types, terms, strict=True)}, other)
     (instance,) = pec.circuits(k[[11]])
     for engine, (side, simulated) in itertools.product(["native", "aer"], [(when, None), (other, wrong)]):
         outcomes = pec.simulate(k[[11]], shots=4000, seed=1, engine=engine, noise=simulated)

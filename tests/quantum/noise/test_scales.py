@@ -53,9 +53,9 @@ def test_every_method_is_unbiased_for_the_partly_mitigated_value(method):
     pec = cv4q.PEC(case.circuit(), case.noise, scales)
     rows, chances = all_rows(pec.qpd)
     counts = [{f"{i:03b}": p for i, p in enumerate(case.probabilities(row, "z"))} for row in rows]
-    own = pec.surrogate(OBSERVABLE, 2) if method == "whole surrogate" else method
+    chosen = pec.surrogate(OBSERVABLE, 2) if method == "whole surrogate" else method
     mean = sum(
-        p * pec.estimate(rows[drawn], {"z": [counts[i] for i in drawn]}, OBSERVABLE, own, 2).value
+        p * pec.estimate(rows[drawn], {"z": [counts[i] for i in drawn]}, OBSERVABLE, chosen, 2).value
         for drawn, p in all_samples(chances, 4)
     )
     partly, noiseless = (case.under(case.rates * left, "z") @ VALUES for left in (1 - scales, 0))
@@ -70,7 +70,9 @@ def test_the_error_bar_covers_the_partly_mitigated_value(method):
     k = pec.qpd.sample(300 * 250, seed=1)
     outcomes, target = pec.simulate(k, "z", 16, seed=2), case.under(case.rates * (1 - scales), "z") @ VALUES
     rows = np.split(np.arange(len(k)), 300)
-    found = [pec.estimate(k[own], {"z": outcomes[own]}, OBSERVABLE, method, 2) for own in rows]
+    found = [
+        pec.estimate(k[replicate], {"z": outcomes[replicate]}, OBSERVABLE, method, 2) for replicate in rows
+    ]
     assert np.mean([abs(r.value - target) < 1.96 * r.stderr for r in found]) == pytest.approx(0.95, abs=0.035)
 
 
@@ -87,7 +89,7 @@ def test_the_cones_own_bound_holds(seed):
 @pytest.mark.parametrize("method", ["basic", "cv2", "surrogate"])
 def test_a_bound_travels_with_its_observable_and_stays_out_of_the_error_bar(method):
     case, scales = small_case(), cv4q.Scales(0.5, {"Z0": 0.01, "IZZ": 0.02})
-    bounded, plain, full = (cv4q.PEC(case.circuit(), case.noise, own) for own in (scales, 0.5, None))
+    bounded, plain, full = (cv4q.PEC(case.circuit(), case.noise, given) for given in (scales, 0.5, None))
     k = plain.qpd.sample(100, seed=1)
     arguments = k, {"z": plain.simulate(k, "z", 8, seed=2)}, [OBSERVABLE, {"Z0": -3}, "Z2"], method
     result, without = bounded.estimate(*arguments), plain.estimate(*arguments)

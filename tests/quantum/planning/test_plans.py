@@ -54,7 +54,7 @@ def test_following_the_plan_gives_its_precision(source, method):
     k = pec.qpd.sample(100 * plan.instances, seed=1)
     results = {b: pec.simulate(k, b, plan.shots, seed) for seed, b in enumerate(plan.bases, 2)}
     values = [
-        pec.estimate(k[rows], {b: own[rows] for b, own in results.items()}, energy, method, 4).value
+        pec.estimate(k[rows], {b: outcomes[rows] for b, outcomes in results.items()}, energy, method, 4).value
         for rows in np.split(np.arange(len(k)), 100)
     ]
     assert len(plan.bases) == 2 and np.std(values) == pytest.approx(0.12, rel=0.22)
@@ -68,9 +68,9 @@ def test_the_guards_minimum_and_the_calibration():
     plain, misread = (cv4q.plan(bell(0.3, 0.01), "Z0", 0.001, readout=readout) for readout in (None, 0.1))
     assert plain.calibration == 0
     # A shot has the variance 1 − f²·Z², and one of the calibration Z²·(1 − f²), each divided by f².
-    own, other = (math.exp(0.04) / 0.64 - math.cos(0.3) ** 2), math.cos(0.3) ** 2 * 0.36 / 0.64
+    per_shot, per_calibration = (math.exp(0.04) / 0.64 - math.cos(0.3) ** 2), math.cos(0.3) ** 2 * 0.36 / 0.64
     total = misread.shots * (misread.instances + misread.calibration)
-    assert total == pytest.approx((own**0.5 + other**0.5) ** 2 / 0.001**2, rel=0.15)
+    assert total == pytest.approx((per_shot**0.5 + per_calibration**0.5) ** 2 / 0.001**2, rel=0.15)
 
 
 def test_models_that_lose_their_terms_give_only_a_bound(monkeypatch):

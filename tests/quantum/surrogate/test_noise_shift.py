@@ -31,12 +31,12 @@ def test_the_learners_own_errors(seed, scale):
     """Each layer's first two generators share one fit, and its third has the rate 0 but an error."""
     case, rng = random_case(seed, qubits=3, depth=5, rate=0.1), np.random.default_rng(seed)
     fits = [np.r_[0, np.arange(len(layer) - 1)] for layer in case.noise]
-    rates = [rng.uniform(0, 0.1, 6)[own] * (own != 1) for own in fits]
-    errors = [rng.uniform(0, 0.01, 6)[own] for own in fits]
+    rates = [rng.uniform(0, 0.1, 6)[layer_fits] * (layer_fits != 1) for layer_fits in fits]
+    errors = [rng.uniform(0, 0.01, 6)[layer_fits] for layer_fits in fits]
 
-    def with_rates(own):
+    def with_rates(by_layer):
         return replace(
-            case, noise=[dict(zip(a, b, strict=True)) for a, b in zip(case.noise, own, strict=True)]
+            case, noise=[dict(zip(a, b, strict=True)) for a, b in zip(case.noise, by_layer, strict=True)]
         )
 
     def value(layer, fit):
@@ -44,7 +44,9 @@ def test_the_learners_own_errors(seed, scale):
         off = [1e-3 * errors[n] * (fits[n] == fit) * (n == layer) for n in range(len(fits))]
         return case.under(with_rates(rates).rates * (1 - scale) + with_rates(off).rates, "z") @ VALUES
 
-    changes = [value(layer, fit) - value(-1, 0) for layer, own in enumerate(fits) for fit in set(own)]
+    changes = [
+        value(layer, fit) - value(-1, 0) for layer, layer_fits in enumerate(fits) for fit in set(layer_fits)
+    ]
     noise = cv4q.Noise(with_rates(rates).noise, errors=errors)
     assert stated(cv4q.PEC(case.circuit(), noise, scale)) == pytest.approx(
         1e3 * np.linalg.norm(changes), 1e-3

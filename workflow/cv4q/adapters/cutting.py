@@ -122,10 +122,10 @@ class _Partition:
     def build(self, terms: Mapping[int, Integers], instances: int) -> None:
         built: dict[tuple[int, ...], list[QuantumCircuit]] = {}
         for instance in range(instances):
-            own = tuple(int(terms[cut][instance]) for _, cut, _ in self.gates)
-            if own not in built:
-                built[own] = self._subexperiments(own)
-            self.circuits += built[own]
+            drawn = tuple(int(terms[cut][instance]) for _, cut, _ in self.gates)
+            if drawn not in built:
+                built[drawn] = self._subexperiments(drawn)
+            self.circuits += built[drawn]
 
     def _subexperiments(self, terms: tuple[int, ...]) -> list[QuantumCircuit]:
         """With each basis narrowed to the term that was drawn, the add-on has one choice of circuits."""

@@ -131,8 +131,8 @@ def _check_outputs(
 def _check_independent(histories: list[np.ndarray], rates: list[Floats]) -> None:
     """Refuse layers that share a seed: they apply generators at the same places of the random stream."""
     # Qiskit spends no random number on a generator whose rate is 0.
-    histories = [history[:, own != 0] for history, own in zip(histories, rates, strict=True)]
-    chances = [_chances(own[own != 0]) for own in rates]
+    histories = [history[:, layer_rates != 0] for history, layer_rates in zip(histories, rates, strict=True)]
+    chances = [_chances(layer_rates[layer_rates != 0]) for layer_rates in rates]
     hits = [np.flatnonzero(history) for history in histories]
     places, owner = np.concatenate(hits), np.repeat(np.arange(len(hits)), [len(h) for h in hits])
     for later, history in enumerate(histories):

@@ -112,15 +112,15 @@ class Boxed:
                 circuit.append(step.gate, [numbers[qubit] for qubit in step.qubits])
                 continue
             start, stop = sites.searchsorted([step.first_site, step.first_site + len(step.paulis)])
-            own = listed = [step.paulis[site - step.first_site] for site in sites[start:stop]]
-            if not own:
+            wanted = listed = [step.paulis[site - step.first_site] for site in sites[start:stop]]
+            if not wanted:
                 continue
             if speed_limit:  # it works through X, Y and Z on each of an error's qubits
-                singles = (((qubit, letter),) for error in own for qubit, _ in error for letter in "XYZ")
-                listed = list(dict.fromkeys([*own, *singles]))
+                singles = (((qubit, letter),) for error in wanted for qubit, _ in error for letter in "XYZ")
+                listed = list(dict.fromkeys([*wanted, *singles]))
             place = {error: number for number, error in enumerate(listed)}
-            places += [place[error] for error in own] if speed_limit else range(len(own))
-            boxes += [len(errors)] * len(own)
+            places += [place[error] for error in wanted] if speed_limit else range(len(wanted))
+            boxes += [len(errors)] * len(wanted)
             name, sparse = str(len(errors)), [_sparse(error, numbers) for error in listed]
             errors[name] = QubitSparsePauliList.from_sparse_list(sparse, len(qubits))
             box = BoxOp(QuantumCircuit(circuit.qubits), annotations=[InjectNoise(name, name, site="after")])
@@ -148,9 +148,11 @@ def _operations(gate: Gate) -> Iterator[Operation]:
     elif gate.name in _PAIRS and np.allclose(gate.matrix, _STANDARD[gate.name].to_matrix(), 0, 1e-12):
         yield Operation(_STANDARD[gate.name], gate.qubits)
     else:
-        own = Clifford.from_matrix(gate.matrix).to_circuit()
-        for part in own.data:
-            yield Operation(part.operation, tuple(gate.qubits[own.find_bit(q).index] for q in part.qubits))
+        decomposition = Clifford.from_matrix(gate.matrix).to_circuit()
+        for part in decomposition.data:
+            yield Operation(
+                part.operation, tuple(gate.qubits[decomposition.find_bit(q).index] for q in part.qubits)
+            )
 
 
 try:
@@ -197,7 +199,7 @@ class ShadedCones:
         backward = np.zeros(len(self._chances))
         if count:
             found = addon.compute_backward_bounds(self._boxed.circuit, self._boxed.errors, **options)
-            backward[self._noisy] = self._boxed.by_site({box: own.rates for box, own in found.items()})
+            backward[self._noisy] = self._boxed.by_site({box: bounds.rates for box, bounds in found.items()})
         options["eigval_max_qubits"] = qubits
         self._bounds = {
             pauli: self._merged(pauli, sites, backward[sites], options) if len(sites) else np.zeros(0)
@@ -236,14 +238,14 @@ class ShadedCones:
         measured = QiskitPauli("".join(letters.get(qubit, "I") for qubit in reversed(boxed.qubits)))
         found = addon.compute_forward_bounds(boxed.circuit, boxed.errors, measured, **options)
         found = addon.tighten_with_speed_limit(found, boxed.circuit, boxed.errors, measured)
-        forward = boxed.by_site({box: own.rates for box, own in found.items()})
+        forward = boxed.by_site({box: bounds.rates for box, bounds in found.items()})
         changes = np.bincount(boxed.boxes, self._chances[sites] * (backward - forward))
         return np.where(boxed.boxes < np.r_[0, changes.cumsum()].argmin(), backward, forward)
 
     def _maps(self, numbers: Floats) -> dict[str, PauliLindbladMap]:
         """A number for each site, in the form in which the add-on takes both rates and bounds."""
-        boxed, own = self._boxed, numbers[self._noisy]
+        boxed, at_noisy = self._boxed, numbers[self._noisy]
         return {
-            box: PauliLindbladMap.from_components(own[boxed.boxes == int(box)], errors)
+            box: PauliLindbladMap.from_components(at_noisy[boxed.boxes == int(box)], errors)
             for box, errors in boxed.errors.items()
         }

@@ -100,17 +100,17 @@ def insertions(
     """
     codes = np.zeros((len(found), circuit.qubits, len(k)), np.uint8)
     layers, first = (step for step in circuit.steps if isinstance(step, Layer)), 0
-    for own, stage, layer, number in zip(codes, found, layers, circuit.layer_types, strict=False):
+    for inserted, stage, layer, number in zip(codes, found, layers, circuit.layer_types, strict=False):
         channel = channels[number]
         drawn = k[:, first : first + len(channel.paulis)].astype(np.uint8)
         for site in np.flatnonzero(drawn.any(axis=0)).tolist():
             for qubit, letter in channel.paulis[site]:
-                own[qubit] ^= drawn[:, site] * np.uint8(CODES[letter])
+                inserted[qubit] ^= drawn[:, site] * np.uint8(CODES[letter])
         first += len(channel.paulis)
         if channel.after:
-            move_before(layer.gates, own)
+            move_before(layer.gates, inserted)
         for qubit, matrix in stage.turns.items():
-            own[qubit] = images(matrix)[own[qubit]]
+            inserted[qubit] = images(matrix)[inserted[qubit]]
     idle = np.setdiff1d(np.arange(circuit.qubits), circuit.used)
     codes[-1, idle] = np.bitwise_xor.reduce(codes[:, idle], axis=0)
     return codes
@@ -155,10 +155,10 @@ def _merged(
             if not gate.unit:
                 run.append(gate)
                 continue
-            if all(own.name in _PASSABLE and standard_operation(own) for own in run):
+            if all(earlier.name in _PASSABLE and standard_operation(earlier) for earlier in run):
                 waits.extend(run)
                 run = []
-            elif any(own.name != "rz" for own in run):
+            elif any(earlier.name != "rz" for earlier in run):
                 waits.append(Dressing(qubit, _product(run)))
                 run = []
             waits.append(gate)

@@ -80,18 +80,18 @@ def _paulis(table: Table, column: int, reverse: bool) -> tuple[tuple[Pauli, ...]
     width = None
     for row, label in enumerate(table.labels(column)):
         try:
-            pauli, own_width = parse_pauli(label, reverse=reverse)
+            pauli, label_width = parse_pauli(label, reverse=reverse)
             if not pauli:
                 raise ValueError("the identity is no noise generator. Remove this row.")
             if pauli in rows:
                 raise ValueError(f"{sparse_label(pauli)} is on line {table.lines[rows[pauli]]} already.")
-            if width and own_width not in (None, width):
+            if width and label_width not in (None, width):
                 raise ValueError(
-                    f"{quoted(label)} has {own_width} letters, but the labels above have {width}."
+                    f"{quoted(label)} has {label_width} letters, but the labels above have {width}."
                 )
         except ValueError as error:
             raise ValueError(f"{table.place(row, column)}: {error}") from None
-        rows[pauli], width = row, width or own_width
+        rows[pauli], width = row, width or label_width
     return tuple(rows), width
 
 
@@ -121,14 +121,14 @@ def _gates(
     path: FilePath, names: Sequence[str], layers: Sequence[str] | Mapping[str, str] | None
 ) -> list[Gates] | None:
     """Each column's gates, or None if the columns go by their order."""
-    own = [_parsed(path, name, name) for name in names]
-    if layers is None and not any(own):
+    in_header = [_parsed(path, name, name) for name in names]
+    if layers is None and not any(in_header):
         _check_order(path, names)
         return None
     given = {} if layers is None else _by_column(path, names, layers)
     found: list[Gates] = []
     for column, name in enumerate(names):
-        gates = _parsed(path, name, str(given[column])) if column in given else own[column]
+        gates = _parsed(path, name, str(given[column])) if column in given else in_header[column]
         if gates is None:
             problem = (
                 f"{given[column]!r} is no list of gates" if column in given else "its gates are not named"
@@ -137,7 +137,7 @@ def _gates(
                 f"{path}, column {quoted(name)}: {problem}. Name the gates of every column or of none, "
                 "like 'cx 0 1, cx 2 3'."
             )
-        if own[column] not in (None, gates):
+        if in_header[column] not in (None, gates):
             raise ValueError(f"{path}: the column {quoted(name)} is given other gates, {given[column]!r}.")
         if gates in found:
             raise ValueError(

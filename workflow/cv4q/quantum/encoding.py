@@ -49,14 +49,14 @@ def decode_circuit(circuit: Json, n_trot: int) -> LayeredCircuit:
     def gate(number: int, *qubits: int) -> Gate:
         fields = circuit["gates"][number]
         matrix = np.array(fields["matrix"]).view(complex).reshape(2 ** len(qubits), -1)
-        pieces = tuple(gate(n, *(qubits[q] for q in own)) for n, *own in fields.get("pieces", ()))
+        pieces = tuple(gate(n, *(qubits[q] for q in places)) for n, *places in fields.get("pieces", ()))
         angles, unit = tuple(fields["angles"]), fields.get("unit", "")
         return Gate(fields["name"], angles, matrix, qubits, pieces=pieces, unit=unit)
 
     def item(entry: list[Any]) -> Gate | Layer:
         if not isinstance(entry[0], list):
             return gate(*entry)
-        gates = [gate(*own) for own in entry]
+        gates = [gate(*placed) for placed in entry]
         return Layer(tuple(g for g in gates if not g.unit), tuple(g for g in gates if g.unit))
 
     prepare, step = (tuple(map(item, circuit[part])) for part in ("prepare", "step"))

@@ -104,8 +104,10 @@ def _factors(channel: Channel) -> list[Integers]:
     """
     ranks: dict[int, list[tuple[int, int]]] = {}
     for row, pauli in enumerate(channel.paulis):
-        own = (2 * qubit + part for qubit, letter in pauli for part in (0, 1) if CODES[letter] >> part & 1)
-        for rank, factor in enumerate(own):
+        factors = (
+            2 * qubit + part for qubit, letter in pauli for part in (0, 1) if CODES[letter] >> part & 1
+        )
+        for rank, factor in enumerate(factors):
             ranks.setdefault(rank, []).append((row, factor))
     return [np.array(pairs).T for pairs in ranks.values()]
 

@@ -43,9 +43,9 @@ class Drawn(Settings):
     batches: dict[str, Json]  # by n_trot, on a device: the file's digest, its own noise and scales, a note
 
     def core(self, n_trot: int) -> Core:
-        own = self.batches.get(str(n_trot)) or {"noise": self.noise, "scales": self.scales[str(n_trot)]}
-        scales = Scales(**own["scales"]) if isinstance(own["scales"], dict) else own["scales"]
-        return Core(decode_circuit(self.circuit, n_trot), decode_noise(own["noise"]), scales)
+        source = self.batches.get(str(n_trot)) or {"noise": self.noise, "scales": self.scales[str(n_trot)]}
+        scales = Scales(**source["scales"]) if isinstance(source["scales"], dict) else source["scales"]
+        return Core(decode_circuit(self.circuit, n_trot), decode_noise(source["noise"]), scales)
 
     def instances_of(self, core: Core, n_trot: int, *replicate: int) -> Integers:
         return core.qpd.sample(self.instances, self.stream("sample", n_trot, *replicate))

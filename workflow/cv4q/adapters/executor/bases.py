@@ -32,8 +32,8 @@ class ArgumentSweep:
 
     def rows(self, array: np.ndarray, setting: Setting) -> np.ndarray:
         """One setting's data: [*item.shape, ...] → [randomization, ...]."""
-        own = np.moveaxis(array, self._axes, range(len(self._axes)))[setting]
-        return own.reshape(self._randomizations, *array.shape[len(self._sizes) :])
+        chosen = np.moveaxis(array, self._axes, range(len(self._axes)))[setting]
+        return chosen.reshape(self._randomizations, *array.shape[len(self._sizes) :])
 
     def arguments(self, setting: Setting) -> Mapping[str, Any]:
         index = iter(setting)
@@ -46,11 +46,15 @@ def measured_bases(
     """The chosen settings, each with a letter per bit: the item's where it has one, else the stated one."""
     stated = _stated(sweep.shape, basis)
     arguments = {setting: sweep.arguments(setting) for setting in stated}
-    _check_one_experiment(arguments, contents, is_stated=all(own is not None for own in stated.values()))
+    _check_one_experiment(
+        arguments, contents, is_stated=all(stated_basis is not None for stated_basis in stated.values())
+    )
     sources = bit_sources(item, register, contents.measuring, next(iter(arguments.values())))
     return {
-        setting: _letters(sources, arguments[setting], own, f"Setting {setting}" if setting else "The item")
-        for setting, own in stated.items()
+        setting: _letters(
+            sources, arguments[setting], stated_basis, f"Setting {setting}" if setting else "The item"
+        )
+        for setting, stated_basis in stated.items()
     }
 
 
@@ -69,7 +73,9 @@ def _stated(shape: tuple[int, ...], basis: Any) -> dict[Setting, Any]:
             f"The item sweeps its arguments over settings of shape {shape}. Leave out basis, or name the "
             f"settings to use and the basis of each, such as basis={{{example}: 'z'}}."
         )
-    stated = {index if isinstance(index, tuple) else (index,): own for index, own in basis.items()}
+    stated = {
+        index if isinstance(index, tuple) else (index,): stated_basis for index, stated_basis in basis.items()
+    }
     for setting in (setting for setting in stated if setting not in settings):
         shown = setting[0] if len(setting) == 1 else setting
         raise ValueError(f"basis names the setting {shown!r}, but the sweep has shape {shape}.")
@@ -80,16 +86,16 @@ def _check_one_experiment(
     arguments: dict[Setting, Mapping[str, Any]], contents: Contents, is_stated: bool
 ) -> None:
     (start, first), *others = arguments.items()
-    for setting, own in others:
-        for name in own:
+    for setting, inputs in others:
+        for name in inputs:
             if name in contents.preparing:
                 # I prepares as Z does.
-                differ = bool(np.any(np.maximum(own[name], 1) != np.maximum(first[name], 1)))
+                differ = bool(np.any(np.maximum(inputs[name], 1) != np.maximum(first[name], 1)))
             elif name.startswith("local_cliffords"):  # a caller who states the bases may have set them so
-                differ = not is_stated and bool(np.any(own[name] != first[name]))
+                differ = not is_stated and bool(np.any(inputs[name] != first[name]))
             else:
                 is_experiment = name.startswith(("parameter_values", "noise_scales", "local_scales"))
-                differ = is_experiment and bool(np.any(own[name] != first[name]))
+                differ = is_experiment and bool(np.any(inputs[name] != first[name]))
             if differ:
                 raise ValueError(
                     f"Settings {start} and {setting} differ in {name}, so they are different experiments. "
@@ -121,13 +127,15 @@ def _letters(sources: list[BitSource], arguments: Mapping[str, Any], stated: Any
         given = basis_letters(stated, len(sources))
         _check(recorded, given, stated, who)
     # A bit whose basis is not changed measures Z.
-    return "".join((own or letter).replace("I", "Z") for own, letter in zip(recorded, given, strict=True))
+    return "".join((known or letter).replace("I", "Z") for known, letter in zip(recorded, given, strict=True))
 
 
 def _check(recorded: list[str | None], given: str, stated: Any, who: str) -> None:
     def clashes(letters: str) -> list[int]:
         pairs = enumerate(zip(recorded, letters, strict=True))
-        return [bit for bit, (own, letter) in pairs if own and "I" not in (own, letter) and own != letter]
+        return [
+            bit for bit, (known, letter) in pairs if known and "I" not in (known, letter) and known != letter
+        ]
 
     for bit in clashes(given)[:1]:
         is_reversed = isinstance(stated, str) and not clashes(given[::-1])

@@ -77,8 +77,8 @@ def _contents(samplex: Any) -> Contents:
             )
             (contents.measuring if measures else contents.preparing).add(ref)
     if any(
-        own.name not in contents.measuring | contents.preparing
-        for own in samplex.inputs().get_specs("^basis_changes")
+        spec.name not in contents.measuring | contents.preparing
+        for spec in samplex.inputs().get_specs("^basis_changes")
     ):
         raise KeyError("basis_change")
     return contents
@@ -88,7 +88,7 @@ def bit_sources(
     item: Any, register: str, measuring: set[str], arguments: Mapping[str, Any]
 ) -> list[BitSource]:
     """Follow each bit of the register back from its measurement. `arguments` are any one setting's."""
-    (bits,) = (own for own in item.circuit.cregs if own.name == register)
+    (bits,) = (creg for creg in item.circuit.cregs if creg.name == register)
     if not measuring:
         return [BitSource(None, [])] * len(bits)
     values, entries = _probe(item.samplex, measuring, arguments)
@@ -142,7 +142,10 @@ class _Template:
         earlier: list[Entry] = []
         for stretch in _stretches_backwards(self._wires[qubit][:position]):
             used = (
-                own for gate in stretch for angle in gate.params for own in getattr(angle, "parameters", ())
+                parameter
+                for gate in stretch
+                for angle in gate.params
+                for parameter in getattr(angle, "parameters", ())
             )
             found = [self._entries[parameter] for parameter in used if parameter in self._entries]
             # Twirls may follow a basis change. They keep the Z axis, up to a flip that the result records.
@@ -158,7 +161,7 @@ class _Template:
             return None
         angles = [
             float(
-                angle.bind({own: self._values[own] for own in angle.parameters})
+                angle.bind({parameter: self._values[parameter] for parameter in angle.parameters})
                 if hasattr(angle, "bind")
                 else angle
             )

@@ -122,7 +122,7 @@ class Columns:
         return WeightColumns(self.table, *map(self._only, (Role.WEIGHT, Role.SIGN, Role.GAMMA)))
 
     def _only(self, wanted: Role) -> int | None:
-        found = [column for column, own in self.roles.items() if own is wanted]
+        found = [column for column, kind in self.roles.items() if kind is wanted]
         if len(found) > 1:
             first, second = (quoted(self.table.header[column]) for column in found[:2])
             raise ValueError(f"{self.table.path}: both {first} and {second} could hold the {wanted}.")
@@ -141,18 +141,18 @@ def sort_columns(table: Table, sites: Collection[int], wanted: Sequence[str] | N
             for column in others
             if label_key(table.header[column]) == "x" and not table.is_text(column)
         ]
-        roles = {column: own for column, own in roles.items() if column not in results}
+        roles = {column: kind for column, kind in roles.items() if column not in results}
     if (names := _column_of_names(table, roles, results)) is not None:
         return _long(table, roles, results, names, wanted)
     if wanted is not None:
         options = [column for column in others if roles.get(column) is not Role.WEIGHT]
         picked = [options[n] for n in chosen([table.header[c] for c in options], wanted, table.path)]
-        roles = {column: own for column, own in roles.items() if column not in picked}
+        roles = {column: kind for column, kind in roles.items() if column not in picked}
         results = picked
     if not results:
         raise ValueError(
             f"{table.path} has no observable: it needs a column of numbers with each instance's result."
-            + _advice({table.header[column]: own for column, own in roles.items()})
+            + _advice({table.header[column]: kind for column, kind in roles.items()})
         )
     if wanted is None:
         _report(table, roles)
@@ -193,7 +193,7 @@ def _column_of_names(table: Table, roles: dict[int, Role], results: list[int]) -
 def _long(
     table: Table, roles: dict[int, Role], results: list[int], names: int, wanted: Sequence[str] | None
 ) -> Columns:
-    roles = {column: own for column, own in roles.items() if column != names}
+    roles = {column: kind for column, kind in roles.items() if column != names}
     numbers = [column for column in results if column != names]
     values = numbers if len(numbers) == 1 else [c for c in numbers if names_results(table.header[c])]
     if len(values) != 1:
@@ -237,7 +237,7 @@ def _advice(roles: dict[str, Role]) -> str:
 
 def _report(table: Table, roles: dict[int, Role]) -> None:
     used = (Role.WEIGHT, Role.SIGN, Role.GAMMA)
-    if left_out := {table.header[column]: own for column, own in roles.items() if own not in used}:
+    if left_out := {table.header[column]: kind for column, kind in roles.items() if kind not in used}:
         warnings.warn(
             f"{table.path}: ignoring {_described(left_out)} as observables. To choose those yourself, pass "
             "--observables.",
@@ -246,8 +246,8 @@ def _report(table: Table, roles: dict[int, Role]) -> None:
 
 
 def _warn_of_settings(table: Table, roles: dict[int, Role]) -> None:
-    for column, own in roles.items():
-        if own is Role.SETTING and len(set(table.cells(column))) > 1:
+    for column, kind in roles.items():
+        if kind is Role.SETTING and len(set(table.cells(column))) > 1:
             warnings.warn(
                 f"{table.path}: the rows differ in {quoted(table.header[column])}, and the estimate averages "
                 "over them. If they are different experiments, estimate each from a file of its own.",

@@ -74,10 +74,10 @@ def _arrays(content: bytes, path: FilePath) -> Arrays:
                 "loaded. Save numbers and text as such, and pad short sites with zeros."
             )
         fields = {field: array[field] for field in array.dtype.names or ()} or {name: array}
-        for own, values in fields.items():
-            if own in arrays:
-                raise ValueError(f"{path} has two arrays named {quoted(own)}.")
-            arrays[own] = values
+        for field_name, values in fields.items():
+            if field_name in arrays:
+                raise ValueError(f"{path} has two arrays named {quoted(field_name)}.")
+            arrays[field_name] = values
     return arrays
 
 
@@ -123,36 +123,42 @@ def _table(
 ) -> Table:
     """A column for each list and for a single γ, and one for each observable of x[instance, observable]."""
     if rows is None:
-        lengths = [len(own) for name, own in arrays.items() if own.ndim and key(name) in map(key, names[:1])]
+        lengths = [
+            len(array) for name, array in arrays.items() if array.ndim and key(name) in map(key, names[:1])
+        ]
         if not lengths:
             raise ValueError(
                 f"{path} lacks the array {listing(names[:1])}; it has {listing(list(arrays))}. {advice}"
             )
         rows = lengths[0]
-    wide = [name for name, own in arrays.items() if own.ndim > 1 and own.size > rows and not role(name)]
+    wide = [name for name, array in arrays.items() if array.ndim > 1 and array.size > rows and not role(name)]
     results = [name for name in wide if names_results(name)] or wide
     columns: list[tuple[str, np.ndarray]] = []
     if len(results) > 1:
         raise ValueError(f"{path}: any of {listing(results)} could hold the results. Name that array x.")
     if not results:
-        results = [name for name, own in arrays.items() if names_results(name) and own.ndim == 2][:1]
+        results = [name for name, array in arrays.items() if names_results(name) and array.ndim == 2][:1]
     for name in results:
-        labels = _take(arrays, path, lambda own: words(own) in _LABELS and arrays[own].dtype.kind in "SU")
+        labels = _take(
+            arrays,
+            path,
+            lambda array_name: words(array_name) in _LABELS and arrays[array_name].dtype.kind in "SU",
+        )
         columns += _observables(arrays.pop(name), labels, f"{path}: {name}", rows)
     unused = []
-    for name, own in arrays.items():
-        if own.shape in ((rows,), (rows, 1)) or (own.size == 1 and role(name) is Role.GAMMA):
-            columns.append((name, np.broadcast_to(own.ravel(), rows)))
+    for name, array in arrays.items():
+        if array.shape in ((rows,), (rows, 1)) or (array.size == 1 and role(name) is Role.GAMMA):
+            columns.append((name, np.broadcast_to(array.ravel(), rows)))
         elif role(name) in (Role.WEIGHT, Role.SIGN) or names_results(name):
             raise ValueError(
-                f"{path}: {name} has the shape {own.shape}, but needs a number for each of {rows} rows."
+                f"{path}: {name} has the shape {array.shape}, but needs a number for each of {rows} rows."
             )
         else:
             unused.append(name)
     if unused:
         warnings.warn(f"{path}: ignoring {listing(unused)} (not one value per instance).", stacklevel=1)
     check_size(path, rows, len(columns))
-    return table_of_columns(path, [(name, _cells(own)) for name, own in columns], names, advice, key)
+    return table_of_columns(path, [(name, _cells(values)) for name, values in columns], names, advice, key)
 
 
 def _observables(
@@ -181,5 +187,8 @@ def _cells(values: np.ndarray) -> Iterable[str]:
         and (np.ascontiguousarray(values).view(values.dtype.byteorder + "u4") > 0x10FFFF).any()
     ):
         return ["?"] * len(values)
-    texts = (own.decode(errors="replace") if isinstance(own, bytes) else str(own) for own in values.tolist())
+    texts = (
+        value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        for value in values.tolist()
+    )
     return map(one_line, texts)

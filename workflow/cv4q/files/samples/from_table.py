@@ -63,7 +63,7 @@ def _weighted_samples(columns: Columns, gamma: float | None) -> WeightedSamples:
 
 def _numbers(columns: Columns) -> dict[int, Floats]:
     """The results, weights and γ, read together since they must agree on their decimal mark."""
-    read = [c for c, own in columns.roles.items() if own in (Role.WEIGHT, Role.GAMMA)] + columns.results
+    read = [c for c, kind in columns.roles.items() if kind in (Role.WEIGHT, Role.GAMMA)] + columns.results
     return dict(zip(read, columns.table.numbers(read).T, strict=True))
 
 
@@ -157,7 +157,7 @@ def _check_for_lost_sites(
     table: Table, sites: Collection[int], source: LabelledQPD, wanted: Sequence[str]
 ) -> None:
     """A site that the QPD table lacks would drop out of every weight."""
-    terms = {term for own in source.terms.values() for term in own}
+    terms = {term for site_terms in source.terms.values() for term in site_terms}
     for column, name in enumerate(table.header):
         if (
             column not in sites

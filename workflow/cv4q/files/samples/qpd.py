@@ -55,7 +55,10 @@ def read_qpd(path: FilePath) -> LabelledQPD:
         )
         weight_error = worst.sum()
     by_site = [list(terms.values()) for terms in rows.values()]
-    qpd = QPD([q[own] for own in by_site], None if p is None else [p[own] for own in by_site])
+    qpd = QPD(
+        [q[site_rows] for site_rows in by_site],
+        None if p is None else [p[site_rows] for site_rows in by_site],
+    )
     return LabelledQPD(path, qpd, {name: list(terms) for name, terms in rows.items()}, float(weight_error))
 
 

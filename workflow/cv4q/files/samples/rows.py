@@ -144,14 +144,17 @@ def refuse_sweeps(table: Table, cells: Integers, columns: Sequence[int]) -> None
         return
     rows = np.argsort(cells, kind="stable").reshape(len(counts), -1)
     for column in columns:
-        own = Groups.of(table.cells(column))
-        values = np.sort(own.number[rows], axis=1)
+        by_value = Groups.of(table.cells(column))
+        values = np.sort(by_value.number[rows], axis=1)
         # Two outcomes of a shot can fall evenly by chance, but hardly in the same order each time.
-        is_outcome = {label_key(table.cells(column)[row]).lstrip("-") for row in own.first[:3]} <= {"0", "1"}
-        pattern = own.number[rows] if is_outcome else values
-        if len(own) > 1 and (pattern == pattern[0]).all():
+        is_outcome = {label_key(table.cells(column)[row]).lstrip("-") for row in by_value.first[:3]} <= {
+            "0",
+            "1",
+        }
+        pattern = by_value.number[rows] if is_outcome else values
+        if len(by_value) > 1 and (pattern == pattern[0]).all():
             raise ValueError(
-                f"{table.path}: every instance has rows for the same {len(own):,} values of "
+                f"{table.path}: every instance has rows for the same {len(by_value):,} values of "
                 f"{quoted(table.header[column])}, so they are not its shots and cannot be averaged. Name the "
                 "column 'observable' to estimate each value apart, or 'shot' if it only numbers the shots."
             )

@@ -39,8 +39,12 @@ def parse_json_table(text: str, path: FilePath, names: Sequence[str], advice: st
     else:  # a list per column, and maybe single values for all rows
         rows = max((len(value) for value in data.values() if isinstance(value, list)), default=1)
         check_size(path, rows, len(data))
-        columns = [(name, own if isinstance(own, list) else [own] * rows) for name, own in data.items()]
-    return table_of_columns(path, [(name, map(_cell, own)) for name, own in columns], names, advice, key)
+        columns = [
+            (name, values if isinstance(values, list) else [values] * rows) for name, values in data.items()
+        ]
+    return table_of_columns(
+        path, [(name, map(_cell, values)) for name, values in columns], names, advice, key
+    )
 
 
 def _documents(text: str, path: FilePath) -> list[Any]:
@@ -97,7 +101,8 @@ def _from_nested(
     outer, inner = list(data), _keys(data.values())
     check_size(path, len(outer), len(inner))
     by_column, by_row = (
-        (len(wanted.intersection(map(key, own))), not all(map(str.isdecimal, own))) for own in (outer, inner)
+        (len(wanted.intersection(map(key, keys))), not all(map(str.isdecimal, keys)))
+        for keys in (outer, inner)
     )
     if by_column == by_row and by_row[0] == len(wanted):
         raise ValueError(
@@ -106,7 +111,7 @@ def _from_nested(
         )
     if by_row > by_column:
         return _from_rows(list(data.values()), path)
-    return [(name, [own.get(row) for row in inner]) for name, own in data.items()]
+    return [(name, [by_row_name.get(row) for row in inner]) for name, by_row_name in data.items()]
 
 
 def _keys(objects: Iterable[dict[str, Any]]) -> list[str]:

@@ -30,10 +30,12 @@ def parse_workbook(
             raise ValueError("it declares XML entities")
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {str(own.title): own for own in book.worksheets}
+        sheets = {str(worksheet.title): worksheet for worksheet in book.worksheets}
     reader = _Reader(path)
     if sheet is None:
-        heads = {title: reader.text(own, MAX_LINES_ABOVE_HEADER + 1) for title, own in sheets.items()}
+        heads = {
+            title: reader.text(worksheet, MAX_LINES_ABOVE_HEADER + 1) for title, worksheet in sheets.items()
+        }
         title = _only_fitting(path, heads, names, advice, key)
     elif (position := Labels(list(sheets)).find(sheet)) is not None:
         title = list(sheets)[position]

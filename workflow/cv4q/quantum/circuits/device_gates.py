@@ -105,7 +105,11 @@ class DeviceGates:
             return [(qiskit_operation(gate, known_gates), gate.qubits)]
         before, middle, after = _CNOT[self._entangler]
         first, last = (
-            [(op, (qubit,)) for qubit, own in zip(gate.qubits, side, strict=True) for op in self.single(own)]
+            [
+                (op, (qubit,))
+                for qubit, singles in zip(gate.qubits, side, strict=True)
+                for op in self.single(singles)
+            ]
             for side in (before, after)
         )
         return [*first, (middle, gate.qubits), *last]

@@ -159,9 +159,17 @@ def run_narrowed(
         replace(circuit, qubits=len(qubits), steps=steps),
         empty_outcomes(len(k), outcomes.shape[1], len(qubits)),
     )
-    own = "".join(letters[qubit] for qubit in qubits).replace("I", "Z")
+    narrow_letters = "".join(letters[qubit] for qubit in qubits).replace("I", "Z")
     run_on_aer(
-        narrow, [*map(traced, inserted)], [*map(traced, errors)], own, k, drawn, seed, threads, advance
+        narrow,
+        [*map(traced, inserted)],
+        [*map(traced, errors)],
+        narrow_letters,
+        k,
+        drawn,
+        seed,
+        threads,
+        advance,
     )
     outcomes[:] = 0
     for qubit, place in places.items():

@@ -31,10 +31,10 @@ class ReportedNoise:
         rates = {pauli: 0.0 for qubit in sorted(used) for pauli in paulis_on(qubit)}
         duration = 0.0
         for gate in layer:
-            (_, a, b), (rate, own) = gate, self._gate(gate)
+            (_, a, b), (rate, gate_duration) = gate, self._gate(gate)
             for pauli in (*paulis_on(a), *paulis_on(b), *paulis_on(a, b)):
                 rates[pauli] = rate
-            duration = max(duration, own)
+            duration = max(duration, gate_duration)
         waiting = used.difference(*(gate[1:] for gate in layer))
         for qubit in used:
             decay = self._decay(qubit, duration * (qubit in waiting))
@@ -50,7 +50,7 @@ class ReportedNoise:
                 f"The backend reports no two-qubit gate on the qubits of {name} {a} {b}. Transpile the "
                 "circuit for it first."
             )
-        native, reported = min(known, key=lambda own: (own[0] != name, own[1].error))
+        native, reported = min(known, key=lambda candidate: (candidate[0] != name, candidate[1].error))
         count = 1 if native == name else _GATE_COUNTS.get(name, 1)
         rate = _depolarising(reported.error, 2, f"{native} {a} {b}")
         return count * rate, count * (reported.duration or 0.0)
@@ -61,8 +61,8 @@ class ReportedNoise:
 
     def _decay(self, qubit: int, seconds: float) -> tuple[float, float, float]:
         """For X, Y and Z: ⟨Z⟩ shrinks by exp(−t/T1), and ⟨X⟩ and ⟨Y⟩ by exp(−t/T2)."""
-        own = self._target.qubit_properties[qubit] if self._target.qubit_properties else None
-        relaxed, dephased = (seconds / (getattr(own, name, None) or math.inf) for name in ("t1", "t2"))
+        properties = self._target.qubit_properties[qubit] if self._target.qubit_properties else None
+        relaxed, dephased = (seconds / (getattr(properties, name, None) or math.inf) for name in ("t1", "t2"))
         return relaxed / 4, relaxed / 4, max(dephased / 2 - relaxed / 4, 0)
 
 

@@ -139,8 +139,11 @@ def _placed(pairs: Sequence[tuple[_Box, Channel]], numbers: Mapping[Any, int]) -
                 f"The boxes act on {absent[0]}, which is not one of the circuit's qubits. Take them from "
                 "this circuit, or give boxes as a circuit whose qubits are numbered like this one's."
             )
-        own = [numbers[qubit] for qubit in box.qubits]
-        gates, ordered = layer_gates((name, own[a], own[b]) for name, a, b in box.gates), sorted(own)
+        box_numbers = [numbers[qubit] for qubit in box.qubits]
+        gates, ordered = (
+            layer_gates((name, box_numbers[a], box_numbers[b]) for name, a, b in box.gates),
+            sorted(box_numbers),
+        )
         paulis = tuple(tuple((ordered[q], letter) for q, letter in pauli) for pauli in channel.paulis)
         placed = replace(channel, paulis=paulis, width=None)
         if found.setdefault(gates, placed) != placed:

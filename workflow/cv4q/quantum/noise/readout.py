@@ -40,10 +40,10 @@ class ReadoutErrors:
         for qubit in (qubit for qubit, letter in enumerate(letters) if letter != "I"):
             flips = rng.integers(1 + twirled, size=(len(outcomes), 1), dtype=np.int8)
             for rows in row_blocks(*outcomes.shape[:2]):
-                own = outcomes[rows, :, qubit] if outcomes.ndim == 3 else outcomes[rows]
-                states = own if outcomes.ndim == 3 else own >> qubit & 1
-                wrong = rng.random(own.shape) < self.chances[qubit][states ^ flips[rows]]
-                own ^= wrong if outcomes.ndim == 3 else wrong.astype(own.dtype) << qubit
+                block = outcomes[rows, :, qubit] if outcomes.ndim == 3 else outcomes[rows]
+                states = block if outcomes.ndim == 3 else block >> qubit & 1
+                wrong = rng.random(block.shape) < self.chances[qubit][states ^ flips[rows]]
+                block ^= wrong if outcomes.ndim == 3 else wrong.astype(block.dtype) << qubit
 
     def calibration(
         self, randomizations: int, shots: int, letters: str, rng: np.random.Generator

@@ -63,7 +63,7 @@ def _checked_values(given: Any) -> Floats:
     if values.dtype.kind not in "biuf" or values.ndim > 1:
         found = f"an array of shape {values.shape}" if values.ndim > 1 else f"this {type(given).__name__}"
         if values.ndim == 1 and isinstance(given, list | tuple):
-            odd = (f"a list that holds {own!r:.40}" for own in given if not isinstance(own, Real))
+            odd = (f"a list that holds {entry!r:.40}" for entry in given if not isinstance(entry, Real))
             found = next(odd, found)
         raise ValueError(f"scales must be one number, or a flat list with one for each site, not {found}.")
     values = values.astype(float)

@@ -48,4 +48,4 @@ def basis_letters(basis: str, qubits: int) -> str:
 def paulis_on(*qubits: int) -> list[Pauli]:
     """Those that act on every one of these qubits."""
     letters = itertools.product("XYZ", repeat=len(qubits))
-    return [tuple(zip(sorted(qubits), own, strict=True)) for own in letters]
+    return [tuple(zip(sorted(qubits), word, strict=True)) for word in letters]

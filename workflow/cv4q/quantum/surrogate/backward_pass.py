@@ -59,8 +59,8 @@ def backward_pass(program: RotationProgram, cone: Cone) -> BackwardPass:
     kinds = np.repeat(list(parts), [len(times) for times, _, _ in parts.values()])
     paulis = np.empty((len(kinds), 2, rotations.shape[1]), dtype=np.int64)
     numbers = np.zeros((len(kinds), 4))
-    for kind, (_, own, columns) in parts.items():
-        paulis[kinds == kind] = own
+    for kind, (_, operands, columns) in parts.items():
+        paulis[kinds == kind] = operands
         for column, values in enumerate(columns):
             numbers[kinds == kind, column] = values
     order = np.argsort(-np.concatenate([times for times, _, _ in parts.values()]), kind="stable")

@@ -106,13 +106,13 @@ def _pair_up(
         pivot += 1
     bit = operands[at + pivot] & -operands[at + pivot]
     for i in range(count):
-        own = slots[i] * words
-        if not _anticommute(paulis, own, operands, at, words):
+        term_at = slots[i] * words
+        if not _anticommute(paulis, term_at, operands, at, words):
             continue
         # Partners differ in the pivot bit, so both hash as the one in which it is 0.
-        flip, cell = -1 if paulis[own + pivot] & bit else 0, 0
+        flip, cell = -1 if paulis[term_at + pivot] & bit else 0, 0
         for word in range(words):
-            cell = (cell ^ paulis[own + word] ^ operands[at + word] & flip) * 0x2545F4914F6CDD1D
+            cell = (cell ^ paulis[term_at + word] ^ operands[at + word] & flip) * 0x2545F4914F6CDD1D
             cell ^= cell >> 32
         while True:
             cell &= mask
@@ -124,7 +124,9 @@ def _pair_up(
                 break
             difference = 0
             for word in range(words):
-                difference |= paulis[mixes[3 * mix] * words + word] ^ paulis[own + word] ^ operands[at + word]
+                difference |= (
+                    paulis[mixes[3 * mix] * words + word] ^ paulis[term_at + word] ^ operands[at + word]
+                )
             if difference == 0:
                 mixes[3 * mix + 1] = slots[i]
                 break

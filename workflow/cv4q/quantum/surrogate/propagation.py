@@ -95,13 +95,13 @@ class Propagation:
         results = np.empty((self.size, len(firsts) + 1))
         step = _LANES * max(1, _CACHED_NUMBERS // (_LANES * (self.slots + len(targets) + 1)))
         for start in range(0, len(firsts) + 1, step):
-            own = bounds[start : start + step + 1]
-            block, lanes = sites[own[0] : own[-1], None], len(own) - 1
+            edges = bounds[start : start + step + 1]
+            block, lanes = sites[edges[0] : edges[-1], None], len(edges) - 1
             negates = anticommute(cone.sites[block], targets) & (cone.positions[block] <= times)
             so_far = np.zeros((len(block) + 1, len(targets)), dtype=bool)
             np.logical_xor.accumulate(negates, out=so_far[1:])
             signs = np.ones((len(targets), -(-lanes // _LANES) * _LANES))
-            signs[:, :lanes] -= 2.0 * np.diff(so_far[own - own[0]], axis=0).T
+            signs[:, :lanes] -= 2.0 * np.diff(so_far[edges - edges[0]], axis=0).T
             results[:, start : start + lanes] = self._run(signs, dampings)[:, :lanes]
         lane = np.zeros(instances, dtype=np.intp)
         lane[rows[firsts]] = np.arange(1, len(firsts) + 1)
@@ -116,9 +116,9 @@ class Propagation:
         sines = np.sin(angles)[:, None] * signs[: len(angles)]
         replay = load(_KERNEL, "replay", _REPLAY)
         replay(self.mixes, dampings.mixes, len(self.mixes), np.cos(angles), sines, values, lanes)
-        own = self.coefficients[:, None] * signs[len(angles) :] * values[: len(self.terms)]
+        contributions = self.coefficients[:, None] * signs[len(angles) :] * values[: len(self.terms)]
         sums, firsts = np.zeros((self.size, lanes)), np.flatnonzero(np.diff(self.outputs, prepend=-1))
-        sums[self.outputs[firsts]] = np.add.reduceat(own, firsts)
+        sums[self.outputs[firsts]] = np.add.reduceat(contributions, firsts)
         return sums
 
 

@@ -61,7 +61,9 @@ def make_ranking(program: RotationProgram, cone: Cone) -> Ranking:
             record(2 * numbers[0], everyone, 1)
             frame = frames[stretch][near][..., cone.words]
             axes = (_letters(axis, view) for axis in (frame[:, 0], frame[:, 1], frame[:, 0] ^ frame[:, 1]))
-            squares = [[1.0, *(_product(squares, p) for p in own)] for own in zip(*axes, strict=True)]
+            squares = [
+                [1.0, *(_product(squares, p) for p in qubit_axes)] for qubit_axes in zip(*axes, strict=True)
+            ]
             view, seen = frame, _letters(rotations[numbers], frame)
             record(2 * numbers[0], everyone, -1)
         for number, letters in zip(numbers, seen, strict=True):

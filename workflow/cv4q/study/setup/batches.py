@@ -36,9 +36,9 @@ class Batches:
             _check(record, path, experiment, n_trot)
             if note := _differences(record, experiment, config, n_trot):
                 warnings.warn(f"{path}: {note}", stacklevel=1)
-            own = encode_core(record.core)
+            encoded = encode_core(record.core)
             self.stored[str(n_trot)] = {"digest": digest, "note": note} | {
-                key: own[key] for key in ("noise", "scales")
+                key: encoded[key] for key in ("noise", "scales")
             }
             if record.missing:
                 self.waiting[n_trot] = lacks(record)
@@ -58,12 +58,12 @@ def _check(record: Record, path: Path, experiment: Experiment, n_trot: int) -> N
 
 def _differences(record: Record, experiment: Experiment, config: Config, n_trot: int) -> str:
     """What the config says otherwise. Numbers may differ by rounding, as after an upgrade."""
-    own, asked = record.core, experiment.core(n_trot)
+    drawn, asked = record.core, experiment.core(n_trot)
     same_noise = all(
         (a.paulis, a.after) == (b.paulis, b.after) and np.allclose(a.rates, b.rates, rtol=1e-9, atol=0)
-        for a, b in zip(own.channels, asked.channels, strict=True)
+        for a, b in zip(drawn.channels, asked.channels, strict=True)
     )
-    shares = [core.scales.values if core.scales else 1.0 for core in (own, asked)]
+    shares = [core.scales.values if core.scales else 1.0 for core in (drawn, asked)]
     differences = {
         f"{len(record.k):,} instances": len(record.k) != config.instances,
         f"{record.shots:,} shots": record.shots != config.shots,
@@ -80,9 +80,11 @@ def _same_circuit(one: LayeredCircuit, other: LayeredCircuit) -> bool:
     def gates(step: Gate | Layer) -> tuple[Gate, ...]:
         return step.gates if isinstance(step, Layer) else (step,)
 
-    shapes = [[[gate.qubits for gate in gates(step)] for step in own.steps] for own in (one, other)]
+    shapes = [[[gate.qubits for gate in gates(step)] for step in circuit.steps] for circuit in (one, other)]
     if (one.qubits, one.layer_types, shapes[0]) != (other.qubits, other.layer_types, shapes[1]):
         return False
-    matrices = [[gate.matrix.ravel() for step in own.steps for gate in gates(step)] for own in (one, other)]
-    first, second = (np.concatenate([[0], *own]) for own in matrices)
+    matrices = [
+        [gate.matrix.ravel() for step in circuit.steps for gate in gates(step)] for circuit in (one, other)
+    ]
+    first, second = (np.concatenate([[0], *entries]) for entries in matrices)
     return np.allclose(first, second, rtol=0, atol=1e-9)

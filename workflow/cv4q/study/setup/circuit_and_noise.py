@@ -84,16 +84,16 @@ def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -
 
 def _check_layouts(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> Iterator[str]:
     """Routing leaves a circuit's qubits on other device qubits than those on which they started."""
-    before, own = prepare.layout, step.layout
-    if before and own:
-        shared = min(before.inputs, own.inputs)
-        if before.final[:shared] != own.initial[:shared]:
+    before, during = prepare.layout, step.layout
+    if before and during:
+        shared = min(before.inputs, during.inputs)
+        if before.final[:shared] != during.initial[:shared]:
             raise ValueError(
                 f"prepare: {config.prepare} ends with its qubits on {list(before.final[:shared])}, but the "
-                f"step's layout starts with them on {list(own.initial[:shared])}. Transpile the step with "
+                f"step's layout starts with them on {list(during.initial[:shared])}. Transpile the step with "
                 "the first list as its initial_layout."
             )
-    for name, layout, repeats in ((config.prepare, before, 1), (config.step, own, max(config.n_trot))):
+    for name, layout, repeats in ((config.prepare, before, 1), (config.step, during, max(config.n_trot))):
         if layout is None:
             continue
         start, end = list(layout.initial[: layout.inputs]), list(layout.final[: layout.inputs])

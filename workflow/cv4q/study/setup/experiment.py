@@ -74,18 +74,22 @@ class Experiment:
         # By the label of a basis, or of several: their observables, and their names.
         self.observables = chosen.terms(listed=self.is_wide or config.device or bool(self.readout))
         is_narrowed = self.is_wide or config.device
-        letters = {b: chosen.needed(b) if is_narrowed else own for b, own in chosen.letters.items()}
+        letters = {b: chosen.needed(b) if is_narrowed else whole for b, whole in chosen.letters.items()}
         self.runs = {
             label: sorted({letters[basis]: basis for basis in chosen.bases[label]}.values())
             for label in self.observables
         }
         # By a basis's name, what is measured.
-        self.bases = {basis: letters[basis] for own in self.runs.values() for basis in own}
+        self.bases = {basis: letters[basis] for run in self.runs.values() for basis in run}
         # A device measures every qubit in use, at no cost, so that its shots can serve later observables.
         self.device_bases = sorted(
-            {_overlaid(own, once.in_use(chosen.letters[b])) for b, own in self.bases.items()}
+            {_overlaid(measured, once.in_use(chosen.letters[b])) for b, measured in self.bases.items()}
         )
-        self.series = [Series(config.name, b, name) for b, own in self.observables.items() for name in own]
+        self.series = [
+            Series(config.name, b, name)
+            for b, observables in self.observables.items()
+            for name in observables
+        ]
 
     def _read_scales(self, n_trot: int) -> Scales | float | None:
         if not isinstance(given := self.config.scales, str):
@@ -97,4 +101,4 @@ class Experiment:
 
 
 def _overlaid(letters: str, below: str) -> str:
-    return "".join(other if own == "I" else own for own, other in zip(letters, below, strict=True))
+    return "".join(other if letter == "I" else letter for letter, other in zip(letters, below, strict=True))

@@ -53,10 +53,10 @@ class Observables:
         for name, observable in parsed.items():
             with about(f"observable {name}"):
                 if isinstance(observable, str):
-                    for basis, own in letters.items():
-                        found[basis][name] = self._built_in(observable, own)
+                    for basis, spelled in letters.items():
+                        found[basis][name] = self._built_in(observable, spelled)
                     continue
-                able = [basis for basis, own in letters.items() if not observable.unmeasured(own)]
+                able = [basis for basis, spelled in letters.items() if not observable.unmeasured(spelled)]
                 if not able:
                     several = _together(
                         observable, letters if bases else {_short(b): letters[_short(b)] for b in needs[name]}
@@ -65,7 +65,7 @@ class Observables:
                     self.bases[able[0]] = several
                 for label in able:
                     found.setdefault(label, {})[name] = observable
-        self.found = {label: own for label, own in found.items() if own}
+        self.found = {label: observables for label, observables in found.items() if observables}
         self.letters = {basis: letters[basis] for label in self.found for basis in self.bases[label]}
         self._parsed = parsed
 
@@ -79,12 +79,19 @@ class Observables:
             with about(f"observable {name}"):
                 return {sparse_label(pauli): c + 0.0 for pauli, c in _terms(observable).items()}
 
-        return {label: {n: one(n, o) for n, o in own.items()} for label, own in self.found.items()}
+        return {
+            label: {n: one(n, o) for n, o in observables.items()} for label, observables in self.found.items()
+        }
 
     def needed(self, basis: str) -> str:
         """The basis's letters, with I on the qubits that no observable asks of it."""
         letters = self.letters[basis]
-        asked = (o for label, own in self.found.items() if basis in self.bases[label] for o in own.values())
+        asked = (
+            o
+            for label, observables in self.found.items()
+            if basis in self.bases[label]
+            for o in observables.values()
+        )
         paulis = (p for o in asked for p in (o.varying if isinstance(o, PauliSum) else [o.factors]))
         qubits = {qubit for pauli in paulis if measures(letters, pauli) for qubit, _ in pauli} or {0}
         return "".join(letter if qubit in qubits else "I" for qubit, letter in enumerate(letters))
@@ -107,8 +114,10 @@ class Observables:
         return PauliSum(dict(sorted(total.items())))
 
     def _built_in(self, name: str, letters: str) -> Observable:
-        own = self._circuit.in_use(letters)
-        return named_observable(name, own, [p for p in self._pairs if "I" not in (own[p[0]], own[p[1]])])
+        in_use = self._circuit.in_use(letters)
+        return named_observable(
+            name, in_use, [p for p in self._pairs if "I" not in (in_use[p[0]], in_use[p[1]])]
+        )
 
     def _needs(self, observable: str | PauliSum) -> list[str]:
         """The paper's two bases for a built-in, and otherwise as few as will do."""

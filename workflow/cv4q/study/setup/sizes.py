@@ -84,7 +84,7 @@ class Sizes:
 
         program = core.program
         self._hits = float(core.sites.rates.sum() + program.sites(experiment.errors).rates.sum())
-        sums = [terms for own in experiment.observables.values() for terms in own.values()]
+        sums = [terms for by_name in experiment.observables.values() for terms in by_name.values()]
         used = len(deepest.used) or 1
         self._terms = max(len(t) if isinstance(t, dict) else min(2**used, MAX_LISTED) for t in sums)
         # Terms share models, and in a wide circuit each model sees a small part of the rotations.

@@ -50,15 +50,17 @@ class Study:
         for name, experiment in self.experiments.items():
             with about(f"experiment {name}"):
                 if experiment.config.device:
-                    own = self.measured[name] = Batches(experiment, config, folder)
-                    largest = config.model_copy(update={"instances": own.instances, "shots": own.shots})
+                    batches = self.measured[name] = Batches(experiment, config, folder)
+                    largest = config.model_copy(
+                        update={"instances": batches.instances, "shots": batches.shots}
+                    )
                     self._sizes[name] = Sizes(experiment, largest)
                 else:
                     self._sizes[name] = Sizes(experiment, config)
                     if simulates:
                         self._sizes[name].simulate(experiment.depths[-1])
         self.simulated = [name for name in self.experiments if name not in self.measured]
-        self.is_waiting = any(own.absent or own.waiting for own in self.measured.values())
+        self.is_waiting = any(batches.absent or batches.waiting for batches in self.measured.values())
         self.series = [series for experiment in self.experiments.values() for series in experiment.series]
         self.chunks = range(math.ceil(config.replicates / config.replicates_per_job))
 
@@ -69,11 +71,11 @@ class Study:
     def asks_for(self, experiment: str = "", **wildcards: str) -> bool:
         if not experiment:
             return True
-        own = self.experiments[experiment]
+        setup = self.experiments[experiment]
         allowed: dict[str, Any] = {
-            "n_trot": own.depths,
-            "basis": own.observables if "observable" in wildcards else own.bases,
-            "observable": own.observables.get(wildcards.get("basis", ""), ()),
+            "n_trot": setup.depths,
+            "basis": setup.observables if "observable" in wildcards else setup.bases,
+            "observable": setup.observables.get(wildcards.get("basis", ""), ()),
             "control_set": self.control_sets(experiment),
             "chunk": self.chunks,
         }
@@ -93,8 +95,10 @@ class Study:
         for name, batches in self.measured.items():
             waiting |= {str(batches.paths[n]): lacks for n, lacks in batches.waiting.items()}
             if paths := {str(n): str(batches.paths[n]) for n in batches.absent}:
-                own = self.experiments[name]
-                sums = {f"{basis}_{label}": own.observables[basis][label] for _, basis, label in own.series}
+                setup = self.experiments[name]
+                sums = {
+                    f"{basis}_{label}": setup.observables[basis][label] for _, basis, label in setup.series
+                }
                 absent.append(vars(self._slice(kinds.Drawing, name, paths=paths, sums=sums)))
         return JobRequest(kinds.Exporting(absent, waiting, time.time_ns() if absent else 0))
 
@@ -120,9 +124,10 @@ class Study:
 
     def replicate(self, experiment: str, chunk: str) -> JobRequest:
         """Chunks are always whole, so that raising `replicates` keeps every finished one."""
-        size, own = self.config.replicates_per_job, self.experiments[experiment]
+        size, setup = self.config.replicates_per_job, self.experiments[experiment]
         series = [
-            (basis, name, own.observables[basis][name], own.runs[basis]) for _, basis, name in own.series
+            (basis, name, setup.observables[basis][name], setup.runs[basis])
+            for _, basis, name in setup.series
         ]
         numbers = list(range(int(chunk) * size, (int(chunk) + 1) * size))
         settings = self._slice(kinds.Replication, experiment, series=series, replicates=numbers, batches={})
@@ -180,14 +185,17 @@ class Study:
     def _for_series(
         self, kind: type[Requested], experiment: str, basis: str, observable: str, **more: Any
     ) -> Requested:
-        own = self.experiments[experiment]
-        terms, bases = own.observables[basis][observable], {name: own.bases[name] for name in own.runs[basis]}
+        setup = self.experiments[experiment]
+        terms, bases = (
+            setup.observables[basis][observable],
+            {name: setup.bases[name] for name in setup.runs[basis]},
+        )
         return self._slice(
             kind, experiment, basis=basis, observable=observable, terms=terms, bases=bases, **more
         )
 
-    def _slice(self, kind: type[Requested], experiment: str = "", **own: Any) -> Requested:
-        """Each field comes from `own`, or else from the experiment, its keys or the top-level keys."""
+    def _slice(self, kind: type[Requested], experiment: str = "", **given: Any) -> Requested:
+        """Each field comes from `given`, or else from the experiment, its keys or the top-level keys."""
         known = dict(self.config)
         if known["readout_calibration"] is None:
             known["readout_calibration"] = default_calibration(self.config.instances)
@@ -195,7 +203,7 @@ class Study:
             known |= dict(self.experiments[experiment].config) | vars(self.experiments[experiment])
             known["surrogate_terms"] *= "surrogate" in self.config.methods
             known["batches"] = self.measured[experiment].stored if experiment in self.measured else {}
-            for key in ("scales", "batches") * ("n_trot" in own):
-                known[key] = {n: value for n, value in known[key].items() if n == str(own["n_trot"])}
-        known |= {"experiment": experiment, **own}
+            for key in ("scales", "batches") * ("n_trot" in given):
+                known[key] = {n: value for n, value in known[key].items() if n == str(given["n_trot"])}
+        known |= {"experiment": experiment, **given}
         return kind(**{field.name: known[field.name] for field in fields(kind)})  # type: ignore[arg-type]

@@ -37,7 +37,8 @@ class Runner:
         self._width = plan.width
         self._plan, self._bases = blocked(plan)
         self._tangents = self._plan.tangents.astype(np.float32)
-        self._own = threading.local()  # fresh memory for a wide state costs as much as several passes
+        # Fresh memory for a wide state costs as much as several passes.
+        self._per_thread = threading.local()
         self._kernel = load("cv4q.quantum.engines.native.kernel", "run_trajectories", _KERNEL_SIGNATURE)
 
     def coins(self, trajectories: int, rng: np.random.Generator) -> np.ndarray:
@@ -49,13 +50,13 @@ class Runner:
     ) -> None:
         """XOR what trajectory t gives into `outcomes[first_shots[t] : first_shots[t + 1], word]`."""
         plan, (trajectories, words) = self._plan, signs.shape
-        if not hasattr(self._own, "state"):
-            self._own.state = _vectors(2 << self._width)
+        if not hasattr(self._per_thread, "state"):
+            self._per_thread.state = _vectors(2 << self._width)
         self._kernel(
             *(plan.steps, self._tangents, len(plan.steps), self._bases),
             *(*plan.feedback, plan.measurements, plan.readout, len(plan.readout)),
             *(signs, trajectories, words, len(plan.offset), first_shots, coins, picks, outcomes),
-            *(self._own.state, _vectors(2 << BLOCK_WIDTH), np.empty(1 << BLOCK_WIDTH, np.int64)),
+            *(self._per_thread.state, _vectors(2 << BLOCK_WIDTH), np.empty(1 << BLOCK_WIDTH, np.int64)),
             *(_vectors(words + 1).view(np.uint32)[LANES:], _vectors(6)),
         )
 

@@ -140,7 +140,10 @@ class _BasisWork:
             offset |= (phase == 2) << qubit
             for position in descending(z):
                 readout[position] |= 1 << qubit
-        negated = [reduce(xor, (self._columns[factor] for factor in own), 0) for own in planner.feedback]
+        negated = [
+            reduce(xor, (self._columns[factor] for factor in generators), 0)
+            for generators in planner.feedback
+        ]
         return Schedule(
             *planner.tables(),
             feedback=sparse_masks(negated),
@@ -173,10 +176,10 @@ def _spare_measurements(program: RotationProgram, letters: str, cones: RotationC
 def _check_first(cones: RotationCones, measurements: list[list[int]], moved: list[int], kept: int) -> None:
     """Refuse at once if each measurement that has anything to do is too wide to come first."""
     too_wide = False
-    for factors, own in zip(measurements, moved, strict=True):
+    for factors, x_part in zip(measurements, moved, strict=True):
         if (cone := cones.joint([factors], MAX_WIDTH, kept)) is None:
             too_wide = True
-        elif cone or own:
+        elif cone or x_part:
             return
     if too_wide:
         raise _too_wide(MAX_WIDTH)

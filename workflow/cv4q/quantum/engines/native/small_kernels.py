@@ -74,17 +74,17 @@ def overlaps(
         elif kind != StepKind.GROW:
             for rest in range(live // 2):
                 a = rest + (rest & -(x & -x))
-                b, own = a ^ x, _signed(t, a & z)
+                b, t_a = a ^ x, _signed(t, a & z)
                 a_re, a_im, b_re, b_im = state[2 * a], state[2 * a + 1], state[2 * b], state[2 * b + 1]
                 if t0:
                     a_re, a_im = _phased(a_re, a_im, _signed(t0, a & z0))
                     b_re, b_im = _phased(b_re, b_im, _signed(t0, b & z0))
                 if kind == StepKind.REAL:
-                    state[2 * a], state[2 * a + 1] = a_re - own * b_re, a_im - own * b_im
-                    state[2 * b], state[2 * b + 1] = b_re + own * a_re, b_im + own * a_im
+                    state[2 * a], state[2 * a + 1] = a_re - t_a * b_re, a_im - t_a * b_im
+                    state[2 * b], state[2 * b + 1] = b_re + t_a * a_re, b_im + t_a * a_im
                 else:
-                    state[2 * a], state[2 * a + 1] = a_re + own * b_im, a_im - own * b_re
-                    state[2 * b], state[2 * b + 1] = b_re + own * a_im, b_im - own * a_re
+                    state[2 * a], state[2 * a + 1] = a_re + t_a * b_im, a_im - t_a * b_re
+                    state[2 * b], state[2 * b + 1] = b_re + t_a * a_im, b_im - t_a * a_re
 
     for pauli in range(count):
         x, z, re, im = paulis[2 * pauli], paulis[2 * pauli + 1], 0.0, 0.0

@@ -29,11 +29,11 @@ class Trajectories:
     def draw(self, k: Integers, shots: int, chunk: slice, rng: np.random.Generator) -> Integers:
         """The sign bits [shot, word] of some shots, which are counted through all instances."""
         first = chunk.start // shots
-        own = k[first : (chunk.stop - 1) // shots + 1]
-        signs = np.zeros((len(own), self._words), dtype=np.uint32)
-        rows, sites = np.divmod(np.flatnonzero(own != 0), max(own.shape[1], 1))
+        chunk_k = k[first : (chunk.stop - 1) // shots + 1]
+        signs = np.zeros((len(chunk_k), self._words), dtype=np.uint32)
+        rows, sites = np.divmod(np.flatnonzero(chunk_k != 0), max(chunk_k.shape[1], 1))
         self._flip(*self._inserted, sites, rows, signs)
-        bounds = np.clip((first + np.arange(len(own) + 1)) * shots, chunk.start, chunk.stop)
+        bounds = np.clip((first + np.arange(len(chunk_k) + 1)) * shots, chunk.start, chunk.stop)
         signs = np.repeat(signs, np.diff(bounds), axis=0)
 
         # Poisson(λ) hits on a shot are odd in number with probability ε, and two of them cancel.
