@@ -12,7 +12,7 @@ from tabulate import tabulate
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.engines.native.engine import Engine
-from cv4q.quantum.engines.native.lanes import fma, load, spread, store
+from cv4q.quantum.engines.native.lanes import fetch, fma, spread, store
 from cv4q.quantum.engines.native.steps import LANES
 from cv4q.quantum.engines.native.trajectories import group_equal
 
@@ -22,7 +22,7 @@ def chain_speed(chains):
 
     @numba.cfunc(numba.void(numba.types.CPointer(numba.float32), numba.int64))
     def multiply_add(pointer, rounds):
-        t = load(pointer, 0)
+        t = fetch(pointer, 0)
         a, b, c, d, e, f = spread(1), spread(2), spread(3), spread(4), spread(5), spread(6)
         g, h, i, j, k, m = spread(7), spread(8), spread(9), spread(10), spread(11), spread(12)
         for _ in range(rounds):
@@ -42,24 +42,24 @@ def peak():
     return max(chain_speed(6), chain_speed(12))
 
 
-def distinct(simulator, k, shots):
+def distinct(engine, k, shots):
     """The number of different trajectories in a run."""
-    signs = simulator._trajectories.draw(k, shots, slice(0, len(k) * shots), np.random.default_rng(0))
+    signs = engine._trajectories.draw(k, shots, slice(0, len(k) * shots), np.random.default_rng(0))
     return len(group_equal(signs[:, 2:])[1]) - 1
 
 
 def native(runs, instances, shots):
-    """Seconds, with planning, and the multiply-adds that the rotations take."""
+    """Seconds, with scheduling, and the multiply-adds that the rotations take."""
     seconds = work = 0
     for pec, basis in runs:
         k = pec.qpd.sample(instances, seed=1)
         seconds += timed(lambda: pec.simulate(k, basis, shots, seed=2), repeats=3)[0]  # noqa: B023
-        simulator = Engine(
+        engine = Engine(
             inner(pec).program, inner(pec).sites, inner(pec).sites, basis.upper() * inner(pec).circuit.qubits
         )
-        plan, _ = simulator.choose(instances, shots)
-        work += plan.multiply_adds * (
-            k.shape[0] * shots if plan is simulator._early else distinct(simulator, k, shots)
+        schedule, _ = engine.choose(instances, shots)
+        work += schedule.multiply_adds * (
+            k.shape[0] * shots if schedule is engine._early else distinct(engine, k, shots)
         )
     return seconds, work
 

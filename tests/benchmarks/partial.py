@@ -6,7 +6,7 @@ CV4Q_LEARNED_NOISE may name a NoiseLearner file.
 
 import numpy as np
 from tabulate import tabulate
-from terms import device, exact, wide_case
+from terms import exact, scaled_simulator, wide_case
 
 import cv4q
 from cv4q.adapters.slc import ShadedCones
@@ -85,7 +85,9 @@ def shifts():
         yield from (shift(name, pec, observable, terms, moved) for terms in budgets)
     layers, noise, mean_z, _ = wide_case()
     pec = cv4q.PEC(kicked_ising(layers, 3), noise)
-    outcomes = device(pec, "z", 0.1).run(np.zeros((1, pec.qpd.num_sites), np.int8), WIDE_SHOTS, 1, 1)
+    outcomes = scaled_simulator(pec, "z", 0.1).run(
+        np.zeros((1, pec.qpd.num_sites), np.int8), WIDE_SHOTS, 1, 1
+    )
     moved = cv4q.expectation_values(outcomes, mean_z)[0] - exact(pec, mean_z)
     yield shift("wide, 3 steps", pec, mean_z, 32, moved)
 

@@ -63,11 +63,11 @@ def follow(pec, observable, plan, options, count, rng, shots=None):
     scale, shots = (cost + plan.shots) / (cost + (shots or plan.shots)), shots or plan.shots
     readout = ReadoutErrors.checked(options["readout"], qubits) if "readout" in options else None
     bases = [basis_letters(basis, qubits) for basis in plan.bases]
-    devices = [Simulator(core, core.channels, letters, "native") for letters in bases]
+    simulators = [Simulator(core, core.channels, letters, "native") for letters in bases]
     for _ in range(count):
         k, taken, calibration = pec.qpd.sample(round(plan.instances * scale), rng), {}, None
-        for letters, device in zip(bases, devices, strict=True):
-            outcomes = device.run(k, shots, int(rng.integers(2**62)), 1)
+        for letters, simulator in zip(bases, simulators, strict=True):
+            outcomes = simulator.run(k, shots, int(rng.integers(2**62)), 1)
             if readout:
                 readout.misread(outcomes, letters, rng, twirled=True)
             taken[letters] = from_outcomes(outcomes, qubits)

@@ -32,7 +32,7 @@ INSTANCES, SHOTS, TERMS = 1000, 64, 32
 METHODS = ("lightcone", "surrogate")
 
 
-def device(pec, basis, scale):
+def scaled_simulator(pec, basis, scale):
     core = inner(pec)
     errors = [replace(c, rates=tuple(scale * rate for rate in c.rates)) for c in core.channels]
     return Simulator(core, errors, basis_letters(basis, core.circuit.qubits), "native")
@@ -53,14 +53,14 @@ def left_over(layers, steps, share):
 
 def rows(name, pec, observable, replicates, scale=1.0, target=None):
     """The device has `scale` times the noise. `target` is what PEC then converges to."""
-    devices = {basis: device(pec, basis, scale) for basis in pec.bases(observable)}
+    simulators = {basis: scaled_simulator(pec, basis, scale) for basis in pec.bases(observable)}
     found = {method: [] for method in METHODS}
     for replicate in range(replicates):
         rng = np.random.default_rng([len(name), replicate])
         k = pec.qpd.sample(INSTANCES, rng)
         results = {
             basis: simulator.run(k, SHOTS, int(rng.integers(2**62)), 2)
-            for basis, simulator in devices.items()
+            for basis, simulator in simulators.items()
         }
         for method in METHODS:
             found[method].append(pec.estimate(k, results, observable, method, TERMS))

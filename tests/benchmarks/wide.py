@@ -54,10 +54,17 @@ def lattice(layers, noise, steps, instances=INSTANCES):
     pec, used = cv4q.PEC(kicked_ising(layers, steps), noise), used_qubits(layers)
     k, program = pec.qpd.sample(instances, seed=1), inner(pec).program
     letters = "".join("Z" if qubit in used else "I" for qubit in range(program.qubits))
-    planning, plan = timed(lambda: make_schedule(program, letters, measure_early=True), repeats=3)
+    scheduling, schedule = timed(lambda: make_schedule(program, letters, measure_early=True), repeats=3)
     seconds = timed(lambda: pec.simulate(k, letters, SHOTS, seed=2), repeats=3 if steps < 4 else 1)[0]
     exact, values = timed(lambda: exact_values(program, [((qubit, "Z"),) for qubit in used]), repeats=3)
-    return steps, plan.width, f"{planning:.2g}", f"{seconds:.3g}", f"{values.mean():.7f}", f"{exact:.2g}"
+    return (
+        steps,
+        schedule.width,
+        f"{scheduling:.2g}",
+        f"{seconds:.3g}",
+        f"{values.mean():.7f}",
+        f"{exact:.2g}",
+    )
 
 
 def whole_weight(layers, noise):

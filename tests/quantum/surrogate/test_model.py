@@ -54,17 +54,17 @@ def test_with_all_terms_the_model_is_aers_expectation(seed):
     assert propagation_of(surrogate).mean()[0] == pytest.approx(noiseless, abs=1e-9)
 
 
-def plain_propagation(schedule, terms, coefficients, budget, inserted):
+def plain_propagation(backward, terms, coefficients, budget, inserted):
     """The kernel's twin: S for one instance, with a dict of terms and Qiskit's Pauli algebra."""
 
     def pauli(words):
         x, z = np.unpackbits(words.view(np.uint8), bitorder="little").reshape(2, -1).astype(bool)
         return Pauli((z[:8], x[:8]))
 
-    # Each term has its value without insertions, its mean square, its value in the instance, and a forecast.
+    # Each term has its value without insertions, its mean square, its value in the instance, and a guess.
     state = {pauli(term): np.array([c, c * c, c]) for term, c in zip(terms, coefficients, strict=True)}
     guess = dict.fromkeys(state, 1.0)
-    for kind, operands, numbers in zip(schedule.kinds, schedule.paulis, schedule.numbers, strict=True):
+    for kind, operands, numbers in zip(backward.kinds, backward.paulis, backward.numbers, strict=True):
         first, second = map(pauli, operands)
         hit = {term for term in state if term.anticommutes(first)}
         if kind == Action.ROTATE:

@@ -38,7 +38,7 @@ class SavedAnnotation(Annotation):
     dressing: str | None = None
 
 
-def _read(payload: bytes) -> SavedAnnotation:
+def _annotation(payload: bytes) -> SavedAnnotation:
     """IBM writes the class's name after its length, then the lengths of its fields, and then the fields."""
     if payload.startswith(b"\0\x0bInjectNoise"):
         # The site is not saved, so IBM reads it back as its default.
@@ -58,7 +58,7 @@ def _fields(payload: bytes, count: int) -> list[str]:
 
 class QpyAnnotations(QPYSerializer):
     def load_annotation(self, payload: bytes) -> Annotation:
-        return _read(payload)
+        return _annotation(payload)
 
     def dump_annotation(self, namespace: str, annotation: Annotation) -> Any:
         return NotImplemented

@@ -140,10 +140,10 @@ class _Template:
         qubit, position = self._measurements[bit]
         after: np.ndarray | None = np.eye(2)  # the gates up to the measurement, while they are on one qubit
         earlier: list[Entry] = []
-        for stretch in _stretches_backwards(self._wires[qubit][:position]):
+        for run in _runs_backwards(self._wires[qubit][:position]):
             used = (
                 parameter
-                for gate in stretch
+                for gate in run
                 for angle in gate.params
                 for parameter in getattr(angle, "parameters", ())
             )
@@ -152,7 +152,7 @@ class _Template:
             if found and not earlier and after is not None and np.abs(after[0]).min() < 1e-4:
                 return BitSource(found[0], [])
             earlier += found[:1]
-            for gate in stretch:
+            for gate in run:
                 after = None if after is None else self._times(after, gate)
         return BitSource(None, earlier)
 
@@ -170,7 +170,7 @@ class _Template:
         return np.asarray(matrix @ gate.operation.base_class(*angles).to_matrix())
 
 
-def _stretches_backwards(wire: list[Any]) -> Iterator[list[Any]]:
+def _runs_backwards(wire: list[Any]) -> Iterator[list[Any]]:
     """The runs of single-qubit gates between barriers, and each other instruction alone, from the last.
 
     A box's dressing, into which its basis change is merged, is one such run.

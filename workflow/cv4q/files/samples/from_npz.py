@@ -14,7 +14,7 @@ from cv4q.files.samples.recorded import Choices, IndexedSamples, WeightedSamples
 from cv4q.files.samples.roles import Role, names_results, role, words
 from cv4q.files.tables.cells import label_key, listing, one_line, quoted
 from cv4q.files.tables.header import HeaderKey
-from cv4q.files.tables.table import Table, check_size, table_of_columns
+from cv4q.files.tables.table import Table, check_cell_count, table_of_columns
 from cv4q.opening import MAX_BYTES, FilePath, open_zip, reporting_damage
 from cv4q.statistics.qpd import QPD
 
@@ -157,7 +157,7 @@ def _table(
             unused.append(name)
     if unused:
         warnings.warn(f"{path}: ignoring {listing(unused)} (not one value per instance).", stacklevel=1)
-    check_size(path, rows, len(columns))
+    check_cell_count(path, rows, len(columns))
     return table_of_columns(path, [(name, _cells(values)) for name, values in columns], names, advice, key)
 
 
@@ -172,7 +172,7 @@ def _observables(
     if len(x) != rows:
         warnings.warn(f"{where} is read with the axes [observable, instance].", stacklevel=1)
         x = x.T
-    check_size(where, *x.shape)
+    check_cell_count(where, *x.shape)
     names = [f"x{n}" for n in range(x.shape[1])] if labels is None else list(_cells(labels.ravel()))
     if len(names) != x.shape[1]:
         raise ValueError(f"{where} has {x.shape[1]} observables, but there are {len(names)} names.")

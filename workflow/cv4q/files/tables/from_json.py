@@ -8,7 +8,7 @@ from typing import Any
 
 from cv4q.files.tables.cells import listing, one_line, quoted
 from cv4q.files.tables.header import HeaderKey
-from cv4q.files.tables.table import Table, check_size, table_of_columns
+from cv4q.files.tables.table import Table, check_cell_count, table_of_columns
 from cv4q.opening import FilePath
 
 MAX_CHARACTERS = 2**27
@@ -38,7 +38,7 @@ def parse_json_table(text: str, path: FilePath, names: Sequence[str], advice: st
         columns = _from_nested(data, path, {key(name) for name in names}, key)
     else:  # a list per column, and maybe single values for all rows
         rows = max((len(value) for value in data.values() if isinstance(value, list)), default=1)
-        check_size(path, rows, len(data))
+        check_cell_count(path, rows, len(data))
         columns = [
             (name, values if isinstance(values, list) else [values] * rows) for name, values in data.items()
         ]
@@ -76,7 +76,7 @@ def _documents(text: str, path: FilePath) -> list[Any]:
 def _from_rows(rows: list[Any], path: FilePath) -> NamedColumns:
     if all(isinstance(row, dict) for row in rows):
         header = _keys(rows)
-        check_size(path, len(rows), len(header))
+        check_cell_count(path, len(rows), len(header))
         return [(name, [row.get(name) for row in rows]) for name in header]
     if isinstance(rows[0], list) and any(_cell(name)[:1].isalpha() for name in rows[0]):
         return _from_split(rows[0], rows[1:], path)
@@ -99,7 +99,7 @@ def _from_nested(
 ) -> NamedColumns:
     """The outer keys name the columns and the inner ones the rows, or the other way round."""
     outer, inner = list(data), _keys(data.values())
-    check_size(path, len(outer), len(inner))
+    check_cell_count(path, len(outer), len(inner))
     by_column, by_row = (
         (len(wanted.intersection(map(key, keys))), not all(map(str.isdecimal, keys)))
         for keys in (outer, inner)

@@ -156,7 +156,7 @@ class Table:
                 )
 
 
-def check_size(path: FilePath, rows: int, columns: int) -> None:
+def check_cell_count(path: FilePath, rows: int, columns: int) -> None:
     if rows * columns > MAX_CELLS:
         raise ValueError(f"{path} has {rows:,} rows of {columns:,} cells; the limit is {MAX_CELLS:,}.")
 

@@ -30,7 +30,7 @@ def is_library(operation: Any) -> bool:
     return str(kind.__module__).startswith("qiskit.circuit.library")
 
 
-def check_size(circuit: QuantumCircuit) -> None:
+def _check_gate_count(circuit: QuantumCircuit) -> None:
     """Count the gates from the sizes of the definitions.
 
     Qiskit builds a definition anew for each use, so two are taken for the same if their own names and
@@ -100,7 +100,7 @@ def unfold(circuit: QuantumCircuit, *, final: bool = True) -> Unfolded:
         raise ValueError(f"The circuit must be a Qiskit QuantumCircuit, not a {type(circuit).__name__}.")
     if not 1 <= circuit.num_qubits <= MAX_QUBITS:
         raise ValueError(f"The circuit has {circuit.num_qubits} qubits; it may have 1 to {MAX_QUBITS}.")
-    check_size(circuit)
+    _check_gate_count(circuit)
     numbers = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     after = any(injection(box.operation)[1] == "after" for box in circuit.data if box.name == "box")
     items = list(_items(circuit, numbers, final))

@@ -46,7 +46,7 @@ def spans(items: Sequence[CircuitItem]) -> list[Span]:
             found.append(Span([], found[-1].bounds))
         else:
             found[-1].items.append(item)
-    return [stretch for stretch in found if stretch.items]
+    return [span for span in found if span.items]
 
 
 def as_typed(items: Iterable[CircuitItem]) -> Iterator[Element]:
@@ -66,15 +66,15 @@ def as_typed(items: Iterable[CircuitItem]) -> Iterator[Element]:
         yield Layer(tuple(run))
 
 
-def is_one_layer(stretch: Span) -> bool:
-    return stretch.bounds is not None and len(earliest(stretch.items)) == 1
+def is_one_layer(span: Span) -> bool:
+    return span.bounds is not None and len(earliest(span.items)) == 1
 
 
-def as_fenced(stretch: Span) -> Iterator[Element]:
+def as_fenced(span: Span) -> Iterator[Element]:
     """Disjoint gates in a box or between barriers are one layer. The others go as they were typed."""
-    items = stretch.items
-    if is_one_layer(stretch):
-        yield from arranged(stretch, earliest(items))
+    items = span.items
+    if is_one_layer(span):
+        yield from arranged(span, earliest(items))
         return
     cuts = [-1, *(at for at, item in enumerate(items) if is_barrier(item)), len(items)]
     for start, stop in pairwise(cuts):
@@ -102,9 +102,9 @@ def earliest(items: Sequence[CircuitItem]) -> Grouping:
     return groups
 
 
-def arranged(stretch: Span, groups: Grouping) -> Iterator[Element]:
+def arranged(span: Span, groups: Grouping) -> Iterator[Element]:
     """These layers. A single-qubit gate follows the layers that were typed before it, as far as it can."""
-    items = stretch.items
+    items = span.items
     layer_of = {at: number for number, group in enumerate(groups) for at in group}
     busy = {qubit for item in items if isinstance(item, Gate) and not item.unit for qubit in item.qubits}
     latest, following = {}, dict.fromkeys(busy, len(groups))
@@ -125,7 +125,7 @@ def arranged(stretch: Span, groups: Grouping) -> Iterator[Element]:
         if at in layer_of:
             soonest.update(dict.fromkeys(item.qubits, layer_of[at] + 1))
         elif isinstance(item, Gate):
-            if stretch.bounds and len(groups) == 1 and item.qubits[0] not in busy:
+            if span.bounds and len(groups) == 1 and item.qubits[0] not in busy:
                 waiting.append(item)
             else:
                 gaps[min(max(complete, soonest[item.qubits[0]]), latest[at])].append(item)

@@ -97,27 +97,27 @@ def _fenced(part: Unfolded) -> LayeredCircuit:
 
 def _packed(part: Unfolded) -> LayeredCircuit:
     steps: list[Element] = []
-    for stretch in spans(part.items):
-        items = flattened(opened(as_typed(stretch.items), is_single))
-        steps.extend(arranged(Span(items, stretch.bounds), earliest(items)))
+    for span in spans(part.items):
+        items = flattened(opened(as_typed(span.items), is_single))
+        steps.extend(arranged(Span(items, span.bounds), earliest(items)))
     return _layered(part, steps)
 
 
 def _named(part: Unfolded, names: Names, warnings: list[str]) -> LayeredCircuit:
-    return _layered(part, chain.from_iterable(_matched(s, names, warnings) for s in spans(part.items)))
+    return _layered(part, chain.from_iterable(_matched(span, names, warnings) for span in spans(part.items)))
 
 
-def _matched(stretch: Span, names: Names, warnings: list[str]) -> Iterable[Element]:
+def _matched(span: Span, names: Names, warnings: list[str]) -> Iterable[Element]:
     def whole(gate: Gate) -> bool:
         return bool(names.holders(key_of(gate))) or (is_clifford(gate) and not is_users(gate))
 
     def fits(steps: Sequence[Element]) -> bool:
         return all(names.find(step.type) is not None for step in steps if isinstance(step, Layer))
 
-    fenced = list(opened(as_fenced(stretch), whole))
-    if is_one_layer(stretch) and (stretch.bounds == "box" or fits(fenced)):
+    fenced = list(opened(as_fenced(span), whole))
+    if is_one_layer(span) and (span.bounds == "box" or fits(fenced)):
         return fenced
-    typed = list(opened(as_typed(stretch.items), whole))
+    typed = list(opened(as_typed(span.items), whole))
     items = flattened(typed)
     if not all(names.holders(key_of(item)) for item in items if isinstance(item, Gate) and is_pair(item)):
         lacking = (s for s in fenced if isinstance(s, Layer) and not all(map(names.holders, s.type)))
@@ -133,7 +133,7 @@ def _matched(stretch: Span, names: Names, warnings: list[str]) -> Iterable[Eleme
         raise ValueError(f"{match.remark} {_SETTLE}")
     if match.remark:
         warnings.append(f"{match.remark} The first was taken; see pec.layers. {_SETTLE}")
-    return arranged(Span(items, stretch.bounds), match.groups)
+    return arranged(Span(items, span.bounds), match.groups)
 
 
 def _sequence(parts: Sequence[LayeredCircuit]) -> Iterator[Gates]:

@@ -13,8 +13,8 @@ from cv4q.quantum.rotations import RotationProgram
 from cv4q.quantum.surrogate.ranking import make_ranking
 
 # The columns of a term's state: its coefficient with no insertion, its mean square if the rotations had
-# random signs, the forecast of ⟨P⟩², and the damping since its last mix, by all the noise and by the part
-# that PEC does not cancel.
+# random signs, the ranking's guess at ⟨P⟩², and the damping since its last mix, by all the noise and by the
+# part that PEC does not cancel.
 COLUMNS = 5
 VALUE, SQUARE, GUESS, PENDING, REMAINING = range(COLUMNS)
 
@@ -23,7 +23,7 @@ class Action(IntEnum):
     """What to do with the terms. Steps of one time are taken in this order."""
 
     ROTATE = 0  # numbers: cosine, sine, the rotation's number
-    WEIGH = 1  # numbers: the forecast's factor for each code
+    WEIGH = 1  # numbers: the ranking's factor for each code
     REQUIRE = 2  # drop the terms that anticommute with a stabilizer
     TRIM = 3  # keep the best terms
     DAMP = 4  # numbers: the site's fidelity, its number, its fidelity after PEC; it reuses TRIM's scores
@@ -38,7 +38,7 @@ class BackwardPass:
 
 def backward_pass(program: RotationProgram, cone: Cone) -> BackwardPass:
     rotations, angles, count = cone.rotations, cone.angles, len(cone.angles)
-    guess = make_ranking(program, cone)
+    ranking = make_ranking(program, cone)
     required, lifetimes = stabilizers(cone)
     between, fidelities = 2 * np.arange(count + 1), np.exp(-2 * cone.rates)
     parts = {  # times, Paulis [step, 1 or 2, word], columns of numbers
@@ -47,7 +47,7 @@ def backward_pass(program: RotationProgram, cone: Cone) -> BackwardPass:
             rotations[:, None],
             [np.cos(angles), np.sin(angles), np.arange(count)],
         ),
-        Action.WEIGH: (guess.times, guess.axes, list(guess.values.T)),
+        Action.WEIGH: (ranking.times, ranking.axes, list(ranking.values.T)),
         Action.REQUIRE: (2 * lifetimes, required[:, None], []),
         Action.TRIM: (between, np.zeros((1, 1, 1), dtype=np.int64), []),
         Action.DAMP: (

@@ -123,7 +123,7 @@ class Propagation:
 
 
 def propagate(
-    cone: Cone, schedule: BackwardPass, terms: Integers, coefficients: Floats, budget: int, *, apart: bool
+    cone: Cone, backward: BackwardPass, terms: Integers, coefficients: Floats, budget: int, *, apart: bool
 ) -> Propagation:
     """Choose which terms to keep, without a look at any instance. No coefficient may be 0.
 
@@ -139,7 +139,7 @@ def propagate(
     influence, is_partial = np.zeros(len(cone.sites)), bool(cone.remaining.any())
     remaining = np.empty((most * is_partial, 2))
     load(_KERNEL, "choose_terms", _CHOOSE)(
-        *(schedule.kinds, schedule.paulis, schedule.numbers, len(schedule.kinds), words, budget),
+        *(backward.kinds, backward.paulis, backward.numbers, len(backward.kinds), words, budget),
         *(paulis, state, slots, sizes, mixes, dampings, remaining, is_partial, influence),
         *(np.empty(size), np.zeros(4 * size, dtype=np.int64)),
     )
@@ -163,6 +163,6 @@ def propagate(
         numbers[ends],
         Dampings(dampings, state[ends, PENDING]),
         Dampings(remaining[needed], state[ends, REMAINING]) if is_partial else None,
-        np.nan_to_num(influence),  # the forecast can overflow for terms on hundreds of qubits
+        np.nan_to_num(influence),  # the ranking's guess can overflow for terms on hundreds of qubits
         float(scale**2 * (state[ends, SQUARE] * state[ends, PENDING] ** 2).sum()),
     )

@@ -37,9 +37,9 @@ class Ranking:
 def make_ranking(program: RotationProgram, cone: Cone) -> Ranking:
     """The guess for the circuit that has only the cone's rotations, on the qubits that it touches."""
     kept, rotations = cone.rotation_numbers, cone.rotations
-    stretches = np.searchsorted(program.layer_positions[:, 0], kept, side="right")
+    frame_numbers = np.searchsorted(program.layer_positions[:, 0], kept, side="right")
     whole = [*program.layer_frames[:, 0], program.final_frame]
-    frames = {stretch: whole[stretch] for stretch in np.unique(stretches).tolist()}
+    frames = {frame_number: whole[frame_number] for frame_number in np.unique(frame_numbers).tolist()}
     touched = np.zeros((program.qubits, 2), dtype=np.int64)
     for frame, (word, bits) in itertools.product(
         (_start(program.qubits), *frames.values()), zip(cone.words, cone.support, strict=True)
@@ -53,13 +53,13 @@ def make_ranking(program: RotationProgram, cone: Cone) -> Ranking:
     def record(time: int, qubits: range | dict[int, int], exponent: int) -> None:
         factors.extend((time, view[qubit], squares[qubit], exponent) for qubit in qubits)
 
-    for stretch in frames:
-        numbers = np.flatnonzero(stretches == stretch).tolist()
+    for frame_number in frames:
+        numbers = np.flatnonzero(frame_numbers == frame_number).tolist()
         seen = _letters(rotations[numbers], view)
         # Changing the view loses information, so it waits while rotations act on pairs, as in CX·RZ·CX.
         if max(map(len, seen)) > 2:
             record(2 * numbers[0], everyone, 1)
-            frame = frames[stretch][near][..., cone.words]
+            frame = frames[frame_number][near][..., cone.words]
             axes = (_letters(axis, view) for axis in (frame[:, 0], frame[:, 1], frame[:, 0] ^ frame[:, 1]))
             squares = [
                 [1.0, *(_product(squares, p) for p in qubit_axes)] for qubit_axes in zip(*axes, strict=True)

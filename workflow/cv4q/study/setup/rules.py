@@ -75,7 +75,7 @@ class Jobs:
         So any change re-runs the job. Unlike `params`, this still holds when Snakemake's records are lost.
         """
         self._names.append(rule)
-        return lambda wildcards: local(self._plan(rule, wildcards))
+        return lambda wildcards: local(self._settings_path(rule, wildcards))
 
     def depths(self, wildcards: Any) -> list[int]:
         return self.study.experiments[wildcards.experiment].depths
@@ -111,7 +111,9 @@ class Jobs:
 
     def group(self, rule: str) -> Callable[[Any], str | None]:
         """On a cluster, small jobs of a rule share a submission; the profile says how many."""
-        return lambda wildcards: rule if self._jobs[self._plan(rule, wildcards)].demand.small else None
+        return lambda wildcards: (
+            rule if self._jobs[self._settings_path(rule, wildcards)].demand.small else None
+        )
 
     def caption(self, figure: str) -> str:
         return str(ROOT / f"workflow/report/{figure}.rst")
@@ -129,7 +131,7 @@ class Jobs:
                 if failed:
                     print(f"{log}: {cause.strip()}", file=sys.stderr)
 
-    def _plan(self, rule: str, wildcards: Any) -> str:
+    def _settings_path(self, rule: str, wildcards: Any) -> str:
         """Write a job's settings. Returns their path."""
         wildcards = dict(wildcards.items())
         key = (self._results, rule, *(value for _, value in sorted(wildcards.items())))
@@ -161,7 +163,7 @@ class Jobs:
             with suppress(WorkflowError):  # the rule was left out of a module
                 for pattern in getattr(self._rules, name).rule.output:
                     if found := pattern.match(path):
-                        return digest(vars(self._jobs[self._plan(name, found.groupdict())].settings))
+                        return digest(vars(self._jobs[self._settings_path(name, found.groupdict())].settings))
         return ""
 
 

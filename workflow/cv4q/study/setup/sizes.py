@@ -58,7 +58,7 @@ class Work(NamedTuple):
 
 
 class Sizes:
-    """Plans the deepest circuit; a shallower one is taken to cost its share of the gates."""
+    """Schedules the deepest circuit; a shallower one is taken to cost its share of the gates."""
 
     def __init__(self, experiment: Experiment, config: Config) -> None:
         self._experiment, self._config = experiment, config
@@ -108,8 +108,10 @@ class Sizes:
                 program, [p for label in self._labels if (p := parse_pauli(label)[0])]
             )
             return Work(cost, width)
-        plans = [exact_schedule(program, letters) for letters in self._experiment.bases.values()]
-        return Work(max(plan.cost for plan in plans), max(plan.width for plan in plans))
+        schedules = [exact_schedule(program, letters) for letters in self._experiment.bases.values()]
+        return Work(
+            max(schedule.cost for schedule in schedules), max(schedule.width for schedule in schedules)
+        )
 
     @cached_property
     def noisy(self) -> Work:
@@ -120,7 +122,7 @@ class Sizes:
         chosen = [
             Engine(core.program, core.sites, errors, b).choose(config.instances, config.shots) for b in bases
         ]
-        width = max(plan.width for plan, _ in chosen)
+        width = max(schedule.width for schedule, _ in chosen)
         if config.engine == "aer":
             from cv4q.quantum.engines.aer import aer_qubits
 

@@ -1,4 +1,4 @@
-"""Rewrites a plan to pass over memory less often. The arithmetic and its order stay the same.
+"""Rewrites a schedule to pass over memory less often. The arithmetic and its order stay the same.
 
 Rotations whose X parts span at most BLOCK_WIDTH dimensions mix only amplitudes whose indices differ by a
 vector of that span. Each such block is copied out, taken through all of them, and copied back.
@@ -36,25 +36,28 @@ _MIN_STEPS = 4
 _Echelon = dict[int, int]  # a vector for each pivot, which is a bit that no other vector of the basis has
 
 
-def _fused(plan: Schedule) -> Schedule:
+def _fused(schedule: Schedule) -> Schedule:
     """A diagonal rotation that has a pass to itself joins the next one. Its tangent is a third column."""
-    steps, tangents = plan.steps.copy(), np.pad(plan.tangents, ((0, 0), (0, 1)))
+    steps, tangents = schedule.steps.copy(), np.pad(schedule.tangents, ((0, 0), (0, 1)))
     alone = (steps[:, KIND] == StepKind.DIAGONAL) & (tangents[:, 0] == 0)
     joining = np.flatnonzero(alone[:-1] & (steps[1:, KIND] <= StepKind.REAL))
     steps[joining + 1, Z1], steps[joining + 1, BIT1] = steps[joining, Z0], steps[joining, BIT0]
     tangents[joining + 1, 2] = tangents[joining, 1]
-    return replace(plan, steps=np.delete(steps, joining, 0), tangents=np.delete(tangents, joining, 0))
+    return replace(schedule, steps=np.delete(steps, joining, 0), tangents=np.delete(tangents, joining, 0))
 
 
-def blocked(plan: Schedule) -> tuple[Schedule, Integers]:
-    """The plan with BLOCKED steps, and their bases [block, vector]. X holds the pivots, BIT the number."""
-    plan = _fused(plan)
-    if plan.width < _MIN_WIDTH:
-        return plan, np.zeros((0, BLOCK_WIDTH), dtype=np.int64)
+def blocked(schedule: Schedule) -> tuple[Schedule, Integers]:
+    """The schedule with BLOCKED steps, and their bases [block, vector].
+
+    In such a step X holds the pivots, and BIT the number of its basis.
+    """
+    schedule = _fused(schedule)
+    if schedule.width < _MIN_WIDTH:
+        return schedule, np.zeros((0, BLOCK_WIDTH), dtype=np.int64)
     steps, tangents = [], []
     bases: list[list[int]] = []
-    for start, stop, basis in _groups(plan.steps):
-        group = plan.steps[start:stop].tolist()
+    for start, stop, basis in _groups(schedule.steps):
+        group = schedule.steps[start:stop].tolist()
         if stop - start >= _MIN_STEPS:
             for position in range(group[0][WIDTH]):
                 basis = _extended(basis, 1 << position) or basis
@@ -75,10 +78,12 @@ def blocked(plan: Schedule) -> tuple[Schedule, Integers]:
                 for z, outer in ((Z, OUTER), (Z0, OUTER0), (Z1, OUTER1)):
                     step[z], step[outer] = _parities(step[z], vectors), step[z]
         steps += group
-        tangents += plan.tangents[start:stop].tolist()
+        tangents += schedule.tangents[start:stop].tolist()
     return (
         replace(
-            plan, steps=np.array(steps, np.int64).reshape(-1, COLUMNS), tangents=np.reshape(tangents, (-1, 3))
+            schedule,
+            steps=np.array(steps, np.int64).reshape(-1, COLUMNS),
+            tangents=np.reshape(tangents, (-1, 3)),
         ),
         np.array(bases, dtype=np.int64),
     )

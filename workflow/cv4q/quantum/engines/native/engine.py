@@ -22,7 +22,7 @@ _KERNEL_SIGNATURE = (
     "float32 float32 int64 uint32 float32"
 )
 BYTES_PER_AMPLITUDE = 2 * 4 * LANES
-# In amplitudes passed over, the unit of `Plan.cost`.
+# In amplitudes passed over, the unit of `Schedule.cost`.
 _COST_OF_SHARING = 1500  # per shot: finding equal trajectories, and drawing from their distribution
 _LEAST_TASK = 2**24  # a few milliseconds, against the Python around each task
 _MOST_TASK = 2**32  # under a second, so that progress shows and an interrupt takes effect
@@ -31,31 +31,31 @@ Advance = Callable[[int], object]
 
 
 class Runner:
-    """The kernel, bound to one plan. Several threads may run it at once."""
+    """The kernel, bound to one schedule. Several threads may run it at once."""
 
-    def __init__(self, plan: Schedule) -> None:
-        self._width = plan.width
-        self._plan, self._bases = blocked(plan)
-        self._tangents = self._plan.tangents.astype(np.float32)
+    def __init__(self, schedule: Schedule) -> None:
+        self._width = schedule.width
+        self._schedule, self._bases = blocked(schedule)
+        self._tangents = self._schedule.tangents.astype(np.float32)
         # Fresh memory for a wide state costs as much as several passes.
         self._per_thread = threading.local()
         self._kernel = load("cv4q.quantum.engines.native.kernel", "run_trajectories", _KERNEL_SIGNATURE)
 
     def coins(self, trajectories: int, rng: np.random.Generator) -> np.ndarray:
         """A uniform number for each trajectory and early measurement."""
-        return rng.random((-(-trajectories // LANES), self._plan.measurements, LANES), dtype=np.float32)
+        return rng.random((-(-trajectories // LANES), self._schedule.measurements, LANES), dtype=np.float32)
 
     def run(
         self, signs: Integers, first_shots: Integers, coins: np.ndarray, picks: Floats, outcomes: Integers
     ) -> None:
         """XOR what trajectory t gives into `outcomes[first_shots[t] : first_shots[t + 1], word]`."""
-        plan, (trajectories, words) = self._plan, signs.shape
+        schedule, (trajectories, words) = self._schedule, signs.shape
         if not hasattr(self._per_thread, "state"):
             self._per_thread.state = _vectors(2 << self._width)
         self._kernel(
-            *(plan.steps, self._tangents, len(plan.steps), self._bases),
-            *(*plan.feedback, plan.measurements, plan.readout, len(plan.readout)),
-            *(signs, trajectories, words, len(plan.offset), first_shots, coins, picks, outcomes),
+            *(schedule.steps, self._tangents, len(schedule.steps), self._bases),
+            *(*schedule.feedback, schedule.measurements, schedule.readout, len(schedule.readout)),
+            *(signs, trajectories, words, len(schedule.offset), first_shots, coins, picks, outcomes),
             *(self._per_thread.state, _vectors(2 << BLOCK_WIDTH), np.empty(1 << BLOCK_WIDTH, np.int64)),
             *(_vectors(words + 1).view(np.uint32)[LANES:], _vectors(6)),
         )
@@ -68,7 +68,7 @@ def _vectors(count: int) -> np.ndarray:
 
 
 class Engine:
-    """One circuit in one basis, planned once for any number of runs.
+    """One circuit in one basis, scheduled once for any number of runs.
 
     There are two ways to run. Measuring early keeps the state small, but each shot then goes its own way.
     Measuring at the end lets shots with the same signs share one state. The cheaper is taken.
@@ -91,7 +91,7 @@ class Engine:
         return make_schedule(self._program, self._letters, measure_early=False)
 
     def choose(self, instances: int, shots: int) -> tuple[Schedule, float]:
-        """The cheaper plan for a run of this size, and about what the run costs."""
+        """The cheaper schedule for a run of this size, and about what the run costs."""
         total = instances * shots
         distinct = min(total, instances - total * math.expm1(-self._trajectories.errors_per_shot))
         early = max(total, LANES) * self._early.cost
@@ -101,18 +101,18 @@ class Engine:
     def run(self, k: Integers, outcomes: Integers, seed: int, threads: int, advance: Advance) -> None:
         """Fill `outcomes` (`shots/outcomes.py`). Chunks and their random streams ignore `threads`."""
         shots, flat = outcomes.shape[1], outcomes.reshape(-1, *outcomes.shape[2:])
-        plan, _ = self.choose(len(outcomes), shots)
-        qubits, words = self._program.qubits, len(plan.offset)
-        runner, most = Runner(plan), _CHUNK_BYTES / self._trajectories.bytes_per_shot
+        schedule, _ = self.choose(len(outcomes), shots)
+        qubits, words = self._program.qubits, len(schedule.offset)
+        runner, most = Runner(schedule), _CHUNK_BYTES / self._trajectories.bytes_per_shot
 
         def draw(chunk: slice) -> tuple[Integers, Integers, np.random.Generator]:
             rng = np.random.default_rng([seed, chunk.start])
             signs = self._trajectories.draw(k, shots, chunk, rng)
-            return signs, outcome_flips(signs, words) ^ plan.offset, rng
+            return signs, outcome_flips(signs, words) ^ schedule.offset, rng
 
         def run_each(chunk: slice) -> int:
             signs, drawn, rng = draw(chunk)
-            picks = rng.random(len(signs) if len(plan.readout) else 0)
+            picks = rng.random(len(signs) if len(schedule.readout) else 0)
             runner.run(signs, np.arange(len(signs) + 1), runner.coins(len(signs), rng), picks, drawn)
             flat[chunk] = as_outcomes(drawn, qubits)
             return len(drawn)
@@ -131,9 +131,11 @@ class Engine:
             flat[chunk][order] = as_outcomes(drawn, qubits)
 
         def tasks(total: int, largest: float) -> Iterator[slice]:
-            return _split(total, _LEAST_TASK / plan.cost, min(largest, total / 8, _MOST_TASK / plan.cost))
+            return _split(
+                total, _LEAST_TASK / schedule.cost, min(largest, total / 8, _MOST_TASK / schedule.cost)
+            )
 
-        if plan is self._early:
+        if schedule is self._early:
             _in_threads(run_each, tasks(len(flat), min(2**15, most)), threads, advance)
         else:
             for chunk in _split(len(flat), math.inf, min(2**18, most)):

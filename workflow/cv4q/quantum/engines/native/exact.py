@@ -20,7 +20,7 @@ from cv4q.quantum.paulis.packed import Packed, from_words
 from cv4q.quantum.rotations import RotationProgram
 from cv4q.quantum.shots.outcomes import as_outcomes
 
-_COST_OF_PLANNING = 10_000  # per step, in amplitudes passed over
+_COST_OF_WRITING = 10_000  # per step, in amplitudes passed over
 _BYTES_PER_AMPLITUDE = 80  # with the temporaries of one step
 _SIGNATURE = "int64 float64 int int64 int float64 int float64"
 
@@ -43,13 +43,15 @@ class ConeState:
         return self.steps.tobytes(), self.tangents.tobytes(), *self.readings.values()
 
     @property
-    def planning(self) -> float:
-        return float(_COST_OF_PLANNING * (len(self.steps) + len(self.readings) + 1))
+    def writing_cost(self) -> float:
+        return float(_COST_OF_WRITING * (len(self.steps) + len(self.readings) + 1))
 
     @property
     def cost(self) -> float:
-        """Of planning and running it, in amplitudes passed over."""
-        return self.planning + (2.0 ** self.steps[:, WIDTH]).sum() + (len(self.readings) + 1) * 2**self.width
+        """Of writing its steps and running them, in amplitudes passed over."""
+        return (
+            self.writing_cost + (2.0 ** self.steps[:, WIDTH]).sum() + (len(self.readings) + 1) * 2**self.width
+        )
 
 
 class TermStates:
@@ -81,12 +83,12 @@ class TermStates:
         words, signs = self._program.measured(parts)
         if (rows := self._cones.joint(factor_lists(words), MAX_WIDTH)) is None:
             return None
-        planner = StepWriter(32 * words.shape[1])
+        writer = StepWriter(32 * words.shape[1])
         for row in self._cones.in_order(rows[::-1], 0)[0]:
-            planner.rotate(self._rotations[row], 0, self._tangents[row])
-        planner.finish()
-        readings = map(planner.on_state, from_words(words, signs.tolist()))
-        return ConeState(*planner.tables(), dict(zip(parts, readings, strict=True)))
+            writer.rotate(self._rotations[row], 0, self._tangents[row])
+        writer.finish()
+        readings = map(writer.on_state, from_words(words, signs.tolist()))
+        return ConeState(*writer.tables(), dict(zip(parts, readings, strict=True)))
 
     def _split(self, pauli: Pauli) -> list[Pauli]:
         """Factors whose cones share no qubit are independent."""
@@ -115,7 +117,7 @@ class ExactSize(NamedTuple):
     """What `exact_values` needs."""
 
     width: int  # of its widest state, which takes 16 bytes per amplitude
-    cost: float  # in amplitudes passed over, with an allowance for planning
+    cost: float  # in amplitudes passed over, with an allowance for writing the steps
     too_wide: int  # how many of the values are NaN
 
 
@@ -130,13 +132,13 @@ def exact_values(program: RotationProgram, paulis: Sequence[Pauli]) -> Floats:
 
 
 def exact_size(program: RotationProgram, paulis: Sequence[Pauli]) -> ExactSize:
-    """Plans `exact_values`, and makes no state."""
+    """Writes the steps of `exact_values`, and makes no state."""
     terms = TermStates(program, paulis)
     read = {part for state in terms.states for part in state.readings}
-    running = {state.key: state.cost - state.planning for state in terms.states}
+    running = {state.key: state.cost - state.writing_cost for state in terms.states}
     return ExactSize(
         max((state.width for state in terms.states), default=0),
-        float(sum(running.values()) + sum(state.planning for state in terms.states)),
+        float(sum(running.values()) + sum(state.writing_cost for state in terms.states)),
         sum(not read.issuperset(parts) for parts in terms.parts),
     )
 
@@ -145,7 +147,7 @@ def _read(state: ConeState) -> list[float]:
     paulis = np.array([(0, 0, 0), *filter(None, state.readings.values())], dtype=np.int64)
     sums, size = np.ones(len(paulis), dtype=complex), 1 << state.width
     if len(paulis) > 1:
-        load("cv4q.quantum.engines.native.small_kernels", "overlaps", _SIGNATURE)(
+        load("cv4q.quantum.engines.native.small_kernels", "expectation_sums", _SIGNATURE)(
             *(state.steps, state.tangents, len(state.steps), paulis[:, :2].copy(), len(paulis)),
             *(np.zeros(2 * size), size, sums.view(float)),
         )
@@ -154,20 +156,20 @@ def _read(state: ConeState) -> list[float]:
 
 
 def exact_schedule(program: RotationProgram, letters: str) -> Schedule:
-    plan = make_schedule(program, letters, measure_early=False)
-    if plan.width > MAX_WIDTH:
+    schedule = make_schedule(program, letters, measure_early=False)
+    if schedule.width > MAX_WIDTH:
         raise ValueError(
-            f"Exact values need a state of {plan.width} qubits, which would take "
-            f"{2.0**plan.width * _BYTES_PER_AMPLITUDE / 2**30:,.1f} GiB; the limit is {MAX_WIDTH} qubits."
+            f"Exact values need a state of {schedule.width} qubits, which would take "
+            f"{2.0**schedule.width * _BYTES_PER_AMPLITUDE / 2**30:,.1f} GiB; the limit is {MAX_WIDTH} qubits."
         )
-    return plan
+    return schedule
 
 
 def exact_distribution(program: RotationProgram, letters: str) -> tuple[Integers, Floats]:
     """The outcomes that can occur, and their probabilities."""
-    plan = exact_schedule(program, letters)
+    schedule = exact_schedule(program, letters)
     state = np.ones(1, dtype=complex)
-    for step, (tangent, first_tangent) in zip(plan.steps.tolist(), plan.tangents, strict=True):
+    for step, (tangent, first_tangent) in zip(schedule.steps.tolist(), schedule.tangents, strict=True):
         if step[0] == StepKind.GROW:
             state = np.r_[state, np.zeros_like(state)]
         elif step[0] == StepKind.SCALE:
@@ -175,8 +177,8 @@ def exact_distribution(program: RotationProgram, letters: str) -> tuple[Integers
         else:
             state = _rotated(state, 0, step[Z0], first_tangent)
             state = _rotated(state, step[X], step[Z], tangent)
-    outcomes = plan.offset[None]
-    for flips in plan.readout:
+    outcomes = schedule.offset[None]
+    for flips in schedule.readout:
         outcomes = np.r_[outcomes, outcomes ^ flips]
     probabilities = np.abs(state) ** 2
     return as_outcomes(outcomes, program.qubits), probabilities / probabilities.sum()

@@ -1,4 +1,4 @@
-"""Runs a plan on 16 trajectories at once, one in each lane of a vector.
+"""Runs a schedule on 16 trajectories at once, one in each lane of a vector.
 
 The state is [amplitude, real or imaginary, lane]. All lanes take the same steps and differ only in signs,
 so there is no shuffling and no branch on a lane. A rotation is 1 − i·tan(angle/2)·P, one multiply-add per
@@ -12,12 +12,12 @@ from typing import Any
 from numba import int64, njit
 
 from cv4q.quantum.engines.native.lanes import (
+    fetch,
     flip_where,
     fma,
     fnma,
     inverse_sqrt,
     less,
-    load,
     negate_where,
     parity,
     spread,
@@ -85,7 +85,7 @@ def run_trajectories(
                     store(state, index, spread(0))
             elif kind == StepKind.MEASURE:
                 number = steps[at + BIT]
-                coin = load(coins, batch * measurements + number)
+                coin = fetch(coins, batch * measurements + number)
                 result = _measure(state, width, steps[at + X], steps[at + Z], coin)
                 for entry in range(feedback_starts[number], feedback_starts[number + 1]):
                     flip_where(lane_signs, feedback[2 * entry], feedback[2 * entry + 1], result)
@@ -120,7 +120,7 @@ def _apply(
     if kind == StepKind.SCALE:
         factor = spread(tangents[3 * step])
         for index in range(2 * size):
-            store(state, index, load(state, index) * factor)
+            store(state, index, fetch(state, index) * factor)
         return
 
     # table holds ±tangent for each rotation, so that the sign from its Z part costs only a load.
@@ -132,8 +132,8 @@ def _apply(
         _tabulate(table, 2 * turn, tangents[3 * step + turn], signs, steps[at + BIT + 2 * turn], odd)
     if kind == StepKind.DIAGONAL:
         for a in range(size):
-            re, im = _phased(load(state, 2 * a), load(state, 2 * a + 1), load(table, 2 + parity(a & z0)))
-            re, im = _phased(re, im, load(table, parity(a & z)))
+            re, im = _phased(fetch(state, 2 * a), fetch(state, 2 * a + 1), fetch(table, 2 + parity(a & z0)))
+            re, im = _phased(re, im, fetch(table, parity(a & z)))
             store(state, 2 * a, re)
             store(state, 2 * a + 1, im)
     elif diagonals == 0:  # constants give each case a loop of its own
@@ -177,19 +177,24 @@ def _mix_pairs(
     signed, free = bits & (z0 | z1), 2 * (bits & ~(z0 | z1))
     outer = 0
     while True:
-        t0_a, t0_b = load(table, 2 + parity(outer & z0)), load(table, 2 + parity((outer ^ x) & z0))
-        t1_a, t1_b = load(table, 4 + parity(outer & z1)), load(table, 4 + parity((outer ^ x) & z1))
+        t0_a, t0_b = fetch(table, 2 + parity(outer & z0)), fetch(table, 2 + parity((outer ^ x) & z0))
+        t1_a, t1_b = fetch(table, 4 + parity(outer & z1)), fetch(table, 4 + parity((outer ^ x) & z1))
         inner = 0
         while True:
             a, b = 2 * outer ^ inner, 2 * (outer ^ x) ^ inner
-            a_re, a_im, b_re, b_im = load(state, a), load(state, a + 1), load(state, b), load(state, b + 1)
+            a_re, a_im, b_re, b_im = (
+                fetch(state, a),
+                fetch(state, a + 1),
+                fetch(state, b),
+                fetch(state, b + 1),
+            )
             if diagonals > 1:
                 a_re, a_im = _phased(a_re, a_im, t1_a)
                 b_re, b_im = _phased(b_re, b_im, t1_b)
             if diagonals > 0:
                 a_re, a_im = _phased(a_re, a_im, t0_a)
                 b_re, b_im = _phased(b_re, b_im, t0_b)
-            t = load(table, parity(a & 2 * z))
+            t = fetch(table, parity(a & 2 * z))
             store(state, a, fnma(t, b_re, a_re) if real else fma(t, b_im, a_re))
             store(state, a + 1, fnma(t, b_im, a_im) if real else fnma(t, b_re, a_im))
             store(state, b, fma(t, a_re if real else a_im, b_re))
@@ -232,13 +237,13 @@ def _run_blocked(
 
 @inlined
 def _copy(target: Pointer, to: int, source: Pointer, index: int) -> None:
-    store(target, 2 * to, load(source, 2 * index))
-    store(target, 2 * to + 1, load(source, 2 * index + 1))
+    store(target, 2 * to, fetch(source, 2 * index))
+    store(target, 2 * to + 1, fetch(source, 2 * index + 1))
 
 
 @inlined
 def _probability(state: Pointer, index: int) -> Any:
-    re, im = load(state, 2 * index), load(state, 2 * index + 1)
+    re, im = fetch(state, 2 * index), fetch(state, 2 * index + 1)
     return fma(re, re, im * im)
 
 
@@ -270,7 +275,7 @@ def _measure(state: Pointer, width: int, pivot: int, z: int, coin: Any) -> Any:
     for rest in range(half):
         even = _even_index(rest, pivot, z)
         for part in range(2):
-            kept = fma(keep0, load(state, 2 * even + part), keep1 * load(state, 2 * (even ^ pivot) + part))
+            kept = fma(keep0, fetch(state, 2 * even + part), keep1 * fetch(state, 2 * (even ^ pivot) + part))
             store(state, 2 * rest + part, kept)
     return result
 
@@ -285,7 +290,7 @@ def _sum_probabilities(state: Pointer, width: int) -> None:
         store(
             state,
             _slot(node, size),
-            load(state, _slot(2 * node, size)) + load(state, _slot(2 * node + 1, size)),
+            fetch(state, _slot(2 * node, size)) + fetch(state, _slot(2 * node + 1, size)),
         )
 
 

@@ -53,7 +53,7 @@ def _call(builder: Any, name: str, *values: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, pointer: Any, index: Any) -> Any:
+def fetch(_: Any, pointer: Any, index: Any) -> Any:
     """The index-th vector behind a float32 pointer."""
     return _typed(
         _LANES,

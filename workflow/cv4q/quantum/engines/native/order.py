@@ -1,7 +1,7 @@
 """The order in which to measure, so that few qubits are live at once.
 
 The search works on a model: a measurement wakes the qubits that its cone moves and retires one, and each
-new rotation is a pass over the live ones. The planner then finds each order's true cost.
+new rotation is a pass over the live ones. Each order's schedule then gives its true cost.
 """
 
 import heapq
@@ -38,7 +38,7 @@ class MeasurementOrder:
         self._cones, self._owners = cones.of_each(measurements, rows)
         self.rows = [row for row, owners in enumerate(self._owners) if owners]
 
-    def schedule(self, order: Iterable[int]) -> Iterator[tuple[list[int], int]]:
+    def with_rotations(self, order: Iterable[int]) -> Iterator[tuple[list[int], int]]:
         """Each measurement, after those rotations of its cone that have not been done yet."""
         done = awake = 0
         for index in order:

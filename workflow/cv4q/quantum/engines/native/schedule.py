@@ -76,24 +76,28 @@ def make_schedule(program: RotationProgram, letters: str, *, measure_early: bool
     """`letters` has X, Y or Z for each measured qubit, and I for the others."""
     check_program(program)
     basis = _BasisWork(program, letters, measure_early)
-    plan = basis.plan(basis.sweep.greedy())
+    schedule = basis.schedule(basis.orders.greedy())
     wide = measure_early and (program.qubits > MAX_WIDTH or "I" in letters)
-    if wide and _cost(plan) > _WORTH_A_SEARCH * program.qubits and (order := basis.sweep.searched()):
-        other = basis.plan(order)
-        if _cost(other) < _WORTH_A_CHANGE * _cost(plan):
-            plan = other
-    if plan is None:
+    if wide and _cost(schedule) > _WORTH_A_SEARCH * program.qubits and (order := basis.orders.searched()):
+        other = basis.schedule(order)
+        if _cost(other) < _WORTH_A_CHANGE * _cost(schedule):
+            schedule = other
+    if schedule is None:
         raise _too_wide(INDEX_BITS - 1)
-    return plan
+    return schedule
 
 
-def _cost(plan: Schedule | None) -> float:
-    """Any plan that can run comes before any that cannot."""
-    return np.inf if plan is None else plan.cost * (1 if plan.width <= MAX_WIDTH else 2.0**INDEX_BITS)
+def _cost(schedule: Schedule | None) -> float:
+    """Any schedule that can run comes before any that cannot."""
+    return (
+        np.inf
+        if schedule is None
+        else schedule.cost * (1 if schedule.width <= MAX_WIDTH else 2.0**INDEX_BITS)
+    )
 
 
 class _BasisWork:
-    """What the plans for all orders of the measurements share."""
+    """What the schedules for all orders of the measurements share."""
 
     def __init__(self, program: RotationProgram, letters: str, measure_early: bool) -> None:
         self._early, self._half = measure_early, 32 * program.rotations.shape[1]
@@ -109,43 +113,42 @@ class _BasisWork:
         factors, moved = factor_lists(measured), x_parts(measured)
         if len(rows) * len(factors) > _QUICK_CONES:
             _check_first(cones, factors, moved, kept)
-        self.sweep = MeasurementOrder(cones, factors, moved, rows)
+        self.orders = MeasurementOrder(cones, factors, moved, rows)
         self._measured = from_words(measured, signs.tolist() + [1] * (len(measured) - len(read)))
 
-        self._rows, self._words = np.array(self.sweep.rows, dtype=np.int64), program.qubits // 64 + 1
+        self._rows, self._words = np.array(self.orders.rows, dtype=np.int64), program.qubits // 64 + 1
         rotations, bits = program.rotations[self._rows], 64 * self._words + np.arange(len(self._rows))
         self._columns = columns(np.vstack([read, rotations]), np.append(np.array(self._qubits, int), bits))
         paulis, tangents = from_words(rotations, [1] * len(bits)), np.tan(program.angles / 2)[self._rows]
         arguments = zip(paulis, bits.tolist(), tangents.tolist(), strict=True)
-        self._rotations = dict(zip(self.sweep.rows, arguments, strict=True))
+        self._rotations = dict(zip(self.orders.rows, arguments, strict=True))
 
-    def plan(self, order: Iterable[int]) -> Schedule | None:
+    def schedule(self, order: Iterable[int]) -> Schedule | None:
         """None if it is too wide to write down."""
-        planner = StepWriter(self._half)
-        for rows, index in self.sweep.schedule(order):
+        writer = StepWriter(self._half)
+        for rows, index in self.orders.with_rotations(order):
             for row in rows:
-                planner.rotate(*self._rotations[row])
-                if len(planner.live) >= INDEX_BITS:
+                writer.rotate(*self._rotations[row])
+                if len(writer.live) >= INDEX_BITS:
                     return None
-            planner.diagonalise(self._measured[index])
-            if len(planner.live) >= INDEX_BITS:
+            writer.diagonalise(self._measured[index])
+            if len(writer.live) >= INDEX_BITS:
                 return None
             if self._early:
-                planner.measure(self._measured[index])
+                writer.measure(self._measured[index])
         # Diagonal rotations that are still waiting change no probability, and are left out.
 
-        offset, readout = 0, [0] * len(planner.live)
+        offset, readout = 0, [0] * len(writer.live)
         for qubit, pauli in zip(self._qubits, self._measured, strict=False):
-            _, z, phase = planner.on_state(pauli) or (0, 0, 0)
+            _, z, phase = writer.on_state(pauli) or (0, 0, 0)
             offset |= (phase == 2) << qubit
             for position in descending(z):
                 readout[position] |= 1 << qubit
         negated = [
-            reduce(xor, (self._columns[factor] for factor in generators), 0)
-            for generators in planner.feedback
+            reduce(xor, (self._columns[factor] for factor in generators), 0) for generators in writer.feedback
         ]
         return Schedule(
-            *planner.tables(),
+            *writer.tables(),
             feedback=sparse_masks(negated),
             readout=from_integers(readout, self._words),
             offset=from_integers([offset], self._words)[0],

@@ -49,7 +49,7 @@ def flip_signs(
             signs[rows[hit] * words + touched[index]] ^= masks[touched[index]]
 
 
-def overlaps(
+def expectation_sums(
     steps: Pointer,  # [step, column]
     tangents: Pointer,  # [step, 2]
     step_count: int,

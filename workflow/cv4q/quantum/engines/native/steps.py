@@ -1,10 +1,10 @@
-"""The instructions that the planner writes and the kernel runs."""
+"""The instructions that `StepWriter` writes and the kernel runs."""
 
 from enum import IntEnum
 
 LANES = 16
 MAX_WIDTH = 24  # live qubits
-INDEX_BITS = 63  # a plan that is too wide to run can still be written down, up to this width
+INDEX_BITS = 63  # a schedule that is too wide to run can still be written down, up to this width
 # A trajectory is a string of sign bits, in 32-bit words. The first flip outcome bits, and fill whole
 # 64-bit words. Each later one negates a rotation. In the kernel a word of zeros comes before them all.
 NEVER_SET = -1

@@ -13,11 +13,11 @@ _MOST_HITS = 10.0
 
 
 class Trajectories:
-    def __init__(self, plan: Schedule, inserted: Sites, errors: Sites) -> None:
-        self._flips, self._outcome_words = plan.flips, len(plan.offset)
-        self._words = 2 * self._outcome_words + -(-len(plan.rotations) // 32)
+    def __init__(self, schedule: Schedule, inserted: Sites, errors: Sites) -> None:
+        self._flips, self._outcome_words = schedule.flips, len(schedule.offset)
+        self._words = 2 * self._outcome_words + -(-len(schedule.rotations) // 32)
         self._inserted, self._errors = (
-            (sites.paulis, 64 * self._outcome_words + np.searchsorted(plan.rotations, sites.positions))
+            (sites.paulis, 64 * self._outcome_words + np.searchsorted(schedule.rotations, sites.positions))
             for sites in (inserted, errors)
         )
         self._heavy = np.flatnonzero(errors.rates > _MOST_HITS)
@@ -56,9 +56,9 @@ class Trajectories:
         )
 
 
-def seen_errors(plan: Schedule, errors: Sites) -> Sites:
+def seen_errors(schedule: Schedule, errors: Sites) -> Sites:
     """Without the sites that are so far from the measured qubits that they flip no sign bit."""
-    generators = np.packbits(np.diff(plan.flips.starts) > 0, bitorder="little").view("<i8")
+    generators = np.packbits(np.diff(schedule.flips.starts) > 0, bitorder="little").view("<i8")
     seen = (errors.paulis & generators).any(axis=1)
     return Sites(errors.paulis[seen], errors.positions[seen], errors.rates[seen])
 
