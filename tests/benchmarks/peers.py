@@ -1,7 +1,6 @@
 """Aer and Qulacs on one instance. Each function builds the peer's circuit and returns the call to time."""
 
 import numpy as np
-import qulacs
 from qiskit_aer import AerSimulator
 
 from cv4q.public import inner
@@ -49,6 +48,8 @@ def aer_settings(pec, row, basis, shots):
 
 
 def _qulacs(pec, row, basis, shots, noise):
+    import qulacs
+
     source = instance_circuit(pec, row, basis, noise)
     circuit = qulacs.QuantumCircuit(source.num_qubits)
     for instruction in source.data:
@@ -80,6 +81,8 @@ def pauli_label(term):
 
 
 def _qulacs_pauli(term, qubits):
+    import qulacs
+
     factors = [
         (qubit, "IXYZ".index(letter))
         for qubit, letter in zip(qubits, pauli_label(term)[::-1], strict=True)
