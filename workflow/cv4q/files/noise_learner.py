@@ -4,7 +4,6 @@ The file names Python modules and classes, some of which no longer exist. None o
 """
 
 import base64
-import io
 import json
 import math
 import zlib
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from cv4q.files.circuits import parse_qpy
+from cv4q.ibm_json import CutShort, inflated, npy_array
 from cv4q.opening import FilePath
 from cv4q.quantum.circuits.from_qiskit import MAX_QUBITS, unfold
 from cv4q.quantum.circuits.layer_names import Gates, are_disjoint, brief, describe, layer_gates
@@ -201,8 +201,8 @@ def _array(value: Any, name: str) -> list[Any]:
     if isinstance(value, str):
         content = _unpacked(value, name)
         try:
-            value = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False).tolist()
-        except Exception:  # the header is parsed as Python, which fails in many ways
+            value = npy_array(content).tolist()
+        except Exception:  # an array with a damaged header can also fail as it is listed
             raise ValueError(f"{name} is no NumPy array.") from None
     return _list(value, name)
 
@@ -214,11 +214,9 @@ def _list(value: Any, name: str) -> list[Any]:
 
 
 def _unpacked(encoded: Any, name: str) -> bytes:
-    stream = zlib.decompressobj()
     try:
-        content = stream.decompress(base64.b64decode(encoded), _MAX_UNPACKED_BYTES)
+        return inflated(encoded, name, _MAX_UNPACKED_BYTES)
+    except CutShort:
+        raise
     except (TypeError, ValueError, zlib.error):
         raise ValueError(f"{name} is damaged: it is not base64 of zlib data.") from None
-    if not stream.eof:
-        raise ValueError(f"{name} is cut short, or unpacks to more than {_MAX_UNPACKED_BYTES // 2**20} MiB.")
-    return content
