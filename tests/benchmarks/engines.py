@@ -13,7 +13,7 @@ import cv4q
 from cv4q.public import inner
 from cv4q.quantum.engines.native.engine import Engine
 from cv4q.quantum.engines.native.lanes import fetch, fma, spread, store
-from cv4q.quantum.engines.native.steps import LANES
+from cv4q.quantum.engines.native.steps import KIND, LANES, WIDTH, StepKind
 from cv4q.quantum.engines.native.trajectories import group_equal
 
 
@@ -48,6 +48,13 @@ def distinct(engine, k, shots):
     return len(group_equal(signs[:, 2:])[1]) - 1
 
 
+def multiply_adds(schedule):
+    """Per trajectory, in rotations alone."""
+    rotates = schedule.steps[:, KIND] <= StepKind.DIAGONAL
+    numbers = 2.0 ** (schedule.steps[rotates, WIDTH] + 1)
+    return float(numbers @ (schedule.tangents[rotates] != 0).sum(axis=1))
+
+
 def native(runs, instances, shots):
     """Seconds, with scheduling, and the multiply-adds that the rotations take."""
     seconds = work = 0
@@ -58,7 +65,7 @@ def native(runs, instances, shots):
             inner(pec).program, inner(pec).sites, inner(pec).sites, basis.upper() * inner(pec).circuit.qubits
         )
         schedule, _ = engine.choose(instances, shots)
-        work += schedule.multiply_adds * (
+        work += multiply_adds(schedule) * (
             k.shape[0] * shots if schedule is engine._early else distinct(engine, k, shots)
         )
     return seconds, work

@@ -3,11 +3,15 @@ import pytest
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy, transpile
 from qiskit.quantum_info import Operator
 
+import cv4q
 from cv4q.files.circuits import read_circuit
-from cv4q.quantum.layering.fit import split_layers
 
 QASM2 = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[2];\n'
 QASM3 = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[2] q;\n'
+
+
+def layers(circuit):
+    return cv4q.PEC(circuit, cv4q.Noise.uniform()).layers
 
 
 def example():
@@ -33,7 +37,7 @@ def test_round_trip_whatever_the_file_is_called(tmp_path, module):
         path.write_text("// Größe\n" + module.dumps(example()), encoding="utf-16", newline="\r\n")
     circuit = read_circuit(path)
     assert Operator(circuit).equiv(Operator(example()))
-    assert split_layers(circuit).types == split_layers(example()).types
+    assert layers(circuit) == layers(example())
 
 
 def test_physical_qubits_keep_their_numbers(tmp_path):
@@ -42,7 +46,7 @@ def test_physical_qubits_keep_their_numbers(tmp_path):
     placed = transpile(circuit, coupling_map=[[0, 1], [1, 2], [3, 2]], initial_layout=[3, 2])
     (tmp_path / "a.qasm").write_text(qasm3.dumps(placed))
     assert "$3" in qasm3.dumps(placed)
-    assert split_layers(read_circuit(tmp_path / "a.qasm")).types == [(("cx", 3, 2),)]
+    assert layers(read_circuit(tmp_path / "a.qasm")) == [(("cx", 3, 2),)]
 
 
 @pytest.mark.parametrize("start", [QASM2, QASM3])
@@ -101,4 +105,4 @@ def test_definitions_that_unfold_without_end(tmp_path, start):
     lines = [start, "gate g0 a, b { cx a, b; }", *doubled, "qreg q[2];", "g40 q[0], q[1];"]
     (tmp_path / "a.qasm").write_text("\n".join(lines))
     with pytest.raises(ValueError, match="unfolds into more than 5,000,000 gates"):
-        split_layers(read_circuit(tmp_path / "a.qasm"))
+        layers(read_circuit(tmp_path / "a.qasm"))

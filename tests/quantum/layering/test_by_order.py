@@ -14,14 +14,12 @@ import cv4q
 from cv4q.public import inner
 from cv4q.quantum.circuits.layer_names import describe
 from cv4q.quantum.engines.native.exact import exact_distribution
-from cv4q.quantum.layering.fit import split_layers
 
 pytestmark = pytest.mark.filterwarnings("ignore:The layers follow the order")
 
 
 def layers(circuit):
-    layered = split_layers(circuit)
-    return [describe(layered.types[number]) for number in layered.layer_types]
+    return [describe(gates) for gates in cv4q.PEC(circuit, cv4q.Noise.uniform()).layers]
 
 
 def assert_same_distribution(circuit, reference=None):
@@ -43,7 +41,7 @@ def test_what_ends_a_layer():
     circuit.x(4)
     circuit.cx(2, 3), circuit.cz(0, 1)
     assert layers(circuit) == ["cz 0 1, cx 2 3", "cx 3 4", "cz 0 1", "cz 0 1, cx 2 3"]
-    assert split_layers(circuit).layer_types == [0, 1, 2, 0]
+    assert inner(cv4q.PEC(circuit, cv4q.Noise.uniform())).circuit.layer_types == [0, 1, 2, 0]
 
 
 def test_rotations_side_by_side_decompose_into_the_papers_layers():
@@ -202,7 +200,7 @@ def test_definitions_that_unfold_without_end(qubits, depth, uses, message):
         for _ in range(uses):
             circuit.append(gate, range(qubits), copy=False)
     with pytest.raises(ValueError, match=message):
-        split_layers(circuit)
+        layers(circuit)
 
 
 def conditional(circuit):
@@ -233,4 +231,4 @@ def test_refusals_name_the_instruction(add, message):
     circuit.h(0)
     add(circuit)
     with pytest.raises(ValueError, match=message):
-        split_layers(circuit)
+        layers(circuit)

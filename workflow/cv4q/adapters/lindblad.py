@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import pdtrc
 
 from cv4q.arrays import Floats, Integers, real_array
+from cv4q.quantum.noise.model import flip_chance
 from cv4q.statistics.qpd import QPD
 
 __all__ = ["read"]
@@ -50,7 +51,7 @@ def read(maps: Sequence[Any], samples: Sequence[Any], *, scale: float = 1.0) -> 
             )
     _check_independent(histories, rates)
 
-    applied = -np.expm1(-2 * np.concatenate(rates)) / 2
+    applied = flip_chance(np.concatenate(rates))
     supports = [tuple(sorted(qubits)) for layer in maps for _, qubits, _ in layer.to_sparse_list()]
     return QPD(np.c_[1 - applied, applied], groups=supports), np.hstack(histories).view(np.int8)
 
@@ -152,4 +153,4 @@ def _check_independent(histories: list[np.ndarray], rates: list[Floats]) -> None
 
 def _chances(rates: Floats) -> Floats:
     """The probability that each generator is applied."""
-    return -np.expm1(-2 * np.abs(rates)) / 2
+    return flip_chance(np.abs(rates))

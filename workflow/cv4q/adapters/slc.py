@@ -23,6 +23,7 @@ from cv4q.public import inner
 from cv4q.quantum.circuits.layered import Gate, Layer
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.core import Core
+from cv4q.quantum.noise.model import flip_chance
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.bit_sets import members
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
@@ -193,7 +194,7 @@ class ShadedCones:
                 f"The terms' light cones have {count:,} noisy sites in all; the limit is {MAX_BOUNDS:,}. "
                 "Use fewer terms, or the method lightcone, which needs no scales."
             )
-        self._steps, self._chances = gates_and_layers(core), -np.expm1(-2 * core.sites.rates) / 2
+        self._steps, self._chances = gates_and_layers(core), flip_chance(core.sites.rates)
         self._noisy = np.unique(np.concatenate([np.zeros(0, int), *self._sites.values()]))
         self._boxed = Boxed.whole(self._steps, core.circuit.qubits, self._noisy)
         backward = np.zeros(len(self._chances))

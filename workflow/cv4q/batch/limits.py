@@ -6,7 +6,7 @@ control instructions for each gate.
 
 from collections import Counter
 
-from cv4q.quantum.circuits.layered import Layer, LayeredCircuit
+from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 
 JOB_SHOTS = 10_000_000
 JOB_INSTRUCTIONS = 26_800_000  # on each qubit
@@ -17,14 +17,12 @@ _EACH_CIRCUIT = 50 + 17 + 10  # initialisation, reset and measurement
 
 def instructions(circuit: LayeredCircuit) -> int:
     """At least as many as any qubit has in one twirled instance."""
-    gates = [gate for step in circuit.steps for gate in (step.delays if isinstance(step, Layer) else [step])]
     # The gates of a qubit that waits may stay as they are, and each delay may need a dressing before it.
-    waiting = {gate.qubits for gate in gates if gate.unit}
-    extra: Counter[tuple[int, ...]] = Counter()
-    for gate in (gate for gate in gates if gate.qubits in waiting):
-        extra[gate.qubits] += _DELAY + _DRESSING if gate.unit else _SINGLE
+    delays = Counter(gate.qubits for gate in circuit.delays())
+    singles = Counter(step.qubits for step in circuit.steps if isinstance(step, Gate) and not step.unit)
+    extra = (count * (_DELAY + _DRESSING) + singles[qubits] * _SINGLE for qubits, count in delays.items())
     layers = len(circuit.layer_types)
-    return _EACH_CIRCUIT + _DRESSING + layers * (_DRESSING + _PAIR) + max(extra.values(), default=0)
+    return _EACH_CIRCUIT + _DRESSING + layers * (_DRESSING + _PAIR) + max(extra, default=0)
 
 
 def job_count(

@@ -13,8 +13,7 @@ _NAME = "stretches.qpy"
 
 
 def stretched(circuit: LayeredCircuit) -> list[Gate]:
-    gates = (gate for step in circuit.steps for gate in (step.delays if isinstance(step, Layer) else [step]))
-    return [gate for gate in gates if gate.unit == "expr"]
+    return [gate for gate in circuit.delays() if gate.unit == "expr"]
 
 
 def attachments(circuit: LayeredCircuit) -> dict[str, bytes]:

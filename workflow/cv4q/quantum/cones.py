@@ -1,13 +1,13 @@
 """Light cones: which rotations and noise sites can matter to the results of some measured qubits."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from cv4q.arrays import Floats, Integers
-from cv4q.quantum.paulis.bit_sets import members, to_integer
+from cv4q.quantum.paulis.bit_sets import descending, members, to_integer
 from cv4q.quantum.paulis.packed import as_integers, from_integers
 from cv4q.quantum.rotations import RotationProgram, Sites
 
@@ -135,12 +135,6 @@ def _flips(paulis: Integers) -> list[int]:
 
 def _anticommuting(pauli: int, flips: list[int]) -> int:
     rows = 0
-    for bit in _ones(pauli):
+    for bit in descending(pauli):
         rows ^= flips[bit]
     return rows
-
-
-def _ones(bits: int) -> Iterator[int]:
-    while bits:
-        yield (top := bits.bit_length() - 1)
-        bits ^= 1 << top

@@ -100,8 +100,8 @@ def _inserted(channel: Channel, drawn: Integers) -> dict[int, int]:
 def empty_circuit(circuit: LayeredCircuit, register: ClassicalRegister) -> QuantumCircuit:
     """With the circuit's qubits, its layout and the stretches of its delays."""
     result = QuantumCircuit(QuantumRegister(circuit.qubits, "q"), register)
-    gates = (gate for step in circuit.steps for gate in (step.delays if isinstance(step, Layer) else [step]))
-    durations = (gate.operation.duration for gate in gates if gate.unit == "expr" and gate.operation)
+    stretched = (gate for gate in circuit.delays() if gate.unit == "expr")
+    durations = (gate.operation.duration for gate in stretched if gate.operation)
     for stretch in dict.fromkeys(name for duration in durations for name in expr.iter_identifiers(duration)):
         result.add_capture(stretch)
     if circuit.layout:

@@ -89,6 +89,11 @@ class LayeredCircuit:
         gates = (gate for step in self.steps for gate in (step.gates if isinstance(step, Layer) else [step]))
         return (gate for gate in gates if gate.name != "delay")
 
+    def delays(self) -> Iterator[Gate]:
+        """Those within layers and those between them, in time order."""
+        gates = (gate for step in self.steps for gate in (step.delays if isinstance(step, Layer) else [step]))
+        return (gate for gate in gates if gate.unit)
+
 
 def key_of(gate: Gate) -> GateKey:
     return gate_key(gate.label, gate.qubits[0], gate.qubits[1])

@@ -20,15 +20,7 @@ MAX_QUBITS = 28
 _MAX_DENSITY_QUBITS = 7
 
 
-def check_width(qubits: int) -> None:
-    if qubits > MAX_QUBITS:
-        raise ValueError(
-            f"A state of {qubits} qubits would take {2.0**qubits * 16 / 2**30:,.0f} GiB in Aer; "
-            f"the limit is {MAX_QUBITS} qubits."
-        )
-
-
-def run_on_aer(
+def _run_on_aer(
     circuit: LayeredCircuit,
     inserted: Sequence[Channel],
     errors: Sequence[Channel],
@@ -44,7 +36,6 @@ def run_on_aer(
     Shots drawn from a density matrix are distributed exactly like shots with a trajectory each, and come
     faster while it is small. Shot branching stays off: with `PauliLindbladError` it samples wrongly.
     """
-    check_width(circuit.qubits)
     shots = outcomes.shape[1]
     local = all(len(pauli) <= 2 for channel in errors for pauli in channel.paulis)
     density = local and circuit.qubits <= _MAX_DENSITY_QUBITS and 2**circuit.qubits <= shots
@@ -160,7 +151,7 @@ def run_narrowed(
         empty_outcomes(len(k), outcomes.shape[1], len(qubits)),
     )
     narrow_letters = "".join(letters[qubit] for qubit in qubits).replace("I", "Z")
-    run_on_aer(
+    _run_on_aer(
         narrow,
         [*map(traced, inserted)],
         [*map(traced, errors)],

@@ -4,10 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
-from qiskit import QuantumCircuit
-
 from cv4q.quantum.circuits.device_gates import entangler
-from cv4q.quantum.circuits.from_qiskit import Mark, Unfolded, is_clifford, is_single, is_users, unfold
+from cv4q.quantum.circuits.from_qiskit import Mark, Unfolded, is_clifford, is_single, is_users
 from cv4q.quantum.circuits.layer_names import Gates, Names, brief
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, key_of
 from cv4q.quantum.layering.by_names import Matcher
@@ -33,11 +31,6 @@ class Fitted(NamedTuple):
     parts: list[LayeredCircuit]
     channels: list[Channel]  # [layer type] of the parts in a row
     warnings: list[str]
-
-
-def split_layers(circuit: QuantumCircuit, *, final: bool = True) -> LayeredCircuit:
-    """A circuit's layers where no noise has a say. Measurements at its end are dropped, if it is `final`."""
-    return _fenced(unfold(circuit, final=final))
 
 
 def fit_layers(parts: Sequence[Unfolded], model: Model, *, pack: bool = False) -> Fitted:

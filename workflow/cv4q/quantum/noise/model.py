@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cv4q.arrays import Floats
 from cv4q.quantum.circuits.layer_names import Gates, Names, describe, parse_gates
 from cv4q.quantum.noise.from_backend import ReportedNoise
 from cv4q.quantum.paulis.labels import Pauli, parse_pauli, paulis_on, sparse_label
@@ -33,6 +34,11 @@ def checked_rate(rate: Any, what: str) -> float:
     return value
 
 
+def flip_chance(rate: Floats) -> Floats:
+    """ε = (1 − exp(−2λ))/2, the probability that a generator of rate λ applies its Pauli."""
+    return -np.expm1(-2 * rate) / 2
+
+
 @dataclass(frozen=True)
 class Channel:
     """The noise of one layer type: each Pauli acts, independently, with probability (1 − exp(−2λ))/2."""
@@ -46,8 +52,8 @@ class Channel:
     is_rough: bool = False  # whether it was guessed from a backend's reported errors, and not learned
 
     @property
-    def probabilities(self) -> np.ndarray:
-        return -np.expm1(-2 * np.array(self.rates, dtype=float)) / 2
+    def probabilities(self) -> Floats:
+        return flip_chance(np.array(self.rates, dtype=float))
 
 
 @dataclass(frozen=True)

@@ -58,12 +58,6 @@ class Schedule:
         widths = np.minimum(np.cumsum(kinds == StepKind.GROW), 64)
         return float((2.0 ** widths[kinds != StepKind.MEASURE] + 4).sum() + 2.0 ** widths.max(initial=0))
 
-    @property
-    def multiply_adds(self) -> float:
-        """Per trajectory, in rotations alone."""
-        rotates = self.steps[:, KIND] <= StepKind.DIAGONAL
-        return float((2.0 ** (self.steps[rotates, WIDTH] + 1)) @ (self.tangents[rotates] != 0).sum(axis=1))
-
 
 def check_program(program: RotationProgram) -> None:
     if len(program.angles) > MAX_ROTATIONS:

@@ -5,6 +5,7 @@ import numpy as np
 from cv4q.arrays import Integers
 from cv4q.quantum.engines.native.schedule import Schedule
 from cv4q.quantum.jit import load
+from cv4q.quantum.noise.model import flip_chance
 from cv4q.quantum.rotations import Sites
 
 _SIGNATURE = "int64 int int64 int64 int64 int int int64 int64 int uint32 int64 int64"
@@ -21,7 +22,7 @@ class Trajectories:
             for sites in (inserted, errors)
         )
         self._heavy = np.flatnonzero(errors.rates > _MOST_HITS)
-        self._heavy_chances = -np.expm1(-2 * errors.rates[self._heavy]) / 2
+        self._heavy_chances = flip_chance(errors.rates[self._heavy])
         self._rates = np.where(errors.rates > _MOST_HITS, 0, errors.rates)
         self.errors_per_shot = float(self._rates.sum() + len(self._heavy))
         self.bytes_per_shot = 8 * self._words + 32 * self.errors_per_shot + 64
