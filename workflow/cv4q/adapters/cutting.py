@@ -5,11 +5,12 @@ those. So the terms are drawn here, and the add-on builds the circuits.
 """
 
 import hashlib
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives import PrimitiveResult, SamplerPubResult
 from qiskit.quantum_info import PauliList
 from scipy.special import gammaln
 
@@ -19,6 +20,7 @@ try:
     from qiskit_addon_cutting.utils.observable_grouping import ObservableCollection
 except ImportError as error:
     raise ImportError("Circuit cutting needs qiskit-addon-cutting; install cv4q[cutting].") from error
+
 
 from cv4q.arrays import Floats, Integers, Seed
 from cv4q.quantum.shots.bits import from_bit_array
@@ -30,6 +32,8 @@ _TAG = "cv4q_subexperiment"
 _REGISTERS = ("qpd_measurements", "observable_measurements")
 # Two results count as copies if their shots could have come in more than exp(this) other orders.
 _LOG_ORDERS = 45
+
+PartitionResults: TypeAlias = PrimitiveResult | Sequence[SamplerPubResult]
 
 
 class Subexperiments:
@@ -48,8 +52,15 @@ class Subexperiments:
             listed again, and must be run again.
     """
 
-    def __init__(self, circuits: Any, observables: Any, instances: int, seed: Seed = None) -> None:
+    def __init__(
+        self,
+        circuits: QuantumCircuit | Mapping[Hashable, QuantumCircuit],
+        observables: PauliList | Mapping[Hashable, PauliList],
+        instances: int,
+        seed: Seed = None,
+    ) -> None:
         self._partitioned = not isinstance(circuits, QuantumCircuit)
+        self._partitions: dict[Hashable, _Partition]
         if not self._partitioned:
             self._partitions = {None: _Partition(circuits, observables, "the circuit", separated=False)}
         else:
@@ -62,9 +73,10 @@ class Subexperiments:
         for partition in self._partitions.values():
             partition.build(terms, len(self.k))
         lists = {label: list(partition.circuits) for label, partition in self._partitions.items()}
-        self.circuits: Any = lists if self._partitioned else lists[None]
+        self.circuits: dict[Hashable, list[QuantumCircuit]] | list[QuantumCircuit]
+        self.circuits = lists if self._partitioned else lists[None]
 
-    def expectation_values(self, results: Any) -> Floats:
+    def expectation_values(self, results: PartitionResults | Mapping[Hashable, PartitionResults]) -> Floats:
         """The x[instance, observable] of `cv4q.estimate`.
 
         Args:
@@ -83,7 +95,7 @@ class Subexperiments:
 
 
 class _Partition:
-    def __init__(self, circuit: Any, observables: Any, name: str, *, separated: bool) -> None:
+    def __init__(self, circuit: object, observables: object, name: str, *, separated: bool) -> None:
         if not isinstance(circuit, QuantumCircuit):
             raise ValueError(f"Expected a QuantumCircuit for {name}, not {type(circuit).__name__}.")
         if not isinstance(observables, PauliList) or not len(observables):
@@ -102,13 +114,13 @@ class _Partition:
             raise ValueError(f"There are classical bits in {name}; remove its measurements and registers.")
         self.name, self.observables, self._circuit, self._separated = name, observables, circuit, separated
         self._collection = ObservableCollection(observables)
-        self.gates: list[tuple[int, int, Any]] = []  # position in the circuit, cut, gate
+        self.gates: list[tuple[int, int, BaseQPDGate]] = []  # position in the circuit, cut, gate
         for position, instruction in enumerate(circuit.data):
             if isinstance(gate := instruction.operation, BaseQPDGate):
                 self.gates.append((position, self._cut(gate, position), gate))
         self.circuits: list[QuantumCircuit] = []
 
-    def _cut(self, gate: Any, position: int) -> int:
+    def _cut(self, gate: BaseQPDGate, position: int) -> int:
         if not self._separated and isinstance(gate, TwoQubitQPDGate):
             return len(self.gates)
         suffix = str(gate.label).rpartition("_")[2]
@@ -147,7 +159,7 @@ class _Partition:
             built.metadata = {**built.metadata, _TAG: tag}
         return circuits
 
-    def values(self, results: Any, seen: dict[bytes, str]) -> Floats:
+    def values(self, results: PartitionResults, seen: dict[bytes, str]) -> Floats:
         """This partition's factor of x, [instance, observable]."""
         if isinstance(results, Mapping) or not hasattr(results, "__len__"):
             raise ValueError(
@@ -178,7 +190,7 @@ class _Partition:
         return np.column_stack([np.mean([tables[g][:, i] for g, i in place], axis=0) for place in places])
 
 
-def _partitions(circuits: Any, observables: Any) -> dict[Any, _Partition]:
+def _partitions(circuits: object, observables: object) -> dict[Hashable, _Partition]:
     if not isinstance(circuits, Mapping) or not circuits:
         raise ValueError(
             f"circuits must be a problem's subcircuits or one QuantumCircuit, not {type(circuits).__name__}."
@@ -198,9 +210,9 @@ def _partitions(circuits: Any, observables: Any) -> dict[Any, _Partition]:
     return partitions
 
 
-def _bases(partitions: list[_Partition]) -> dict[int, Any]:
+def _bases(partitions: list[_Partition]) -> dict[int, QPDBasis]:
     """Each cut's `QPDBasis`, once it is sure that the cut is whole."""
-    cuts: dict[int, list[Any]] = {}
+    cuts: dict[int, list[BaseQPDGate]] = {}
     for partition in partitions:
         for _, cut, gate in partition.gates:
             cuts.setdefault(cut, []).append(gate)
@@ -215,7 +227,7 @@ def _bases(partitions: list[_Partition]) -> dict[int, Any]:
     return {cut: gates[0].basis for cut, gates in cuts.items()}
 
 
-def _bits(result: Any, circuit: QuantumCircuit, where: str) -> list[np.ndarray]:
+def _bits(result: SamplerPubResult, circuit: QuantumCircuit, where: str) -> list[np.ndarray]:
     """The bits [shot, bit] of each of `_REGISTERS`."""
     if not all(hasattr(getattr(result, "data", None), name) for name in _REGISTERS):
         raise ValueError(f"Expected a SamplerV2's result with {' and '.join(_REGISTERS)} as {where}.")

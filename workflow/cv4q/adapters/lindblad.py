@@ -1,21 +1,30 @@
 """PEC instances that were drawn with Qiskit's `PauliLindbladMap.parity_sample_with_history`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import pdtrc
 
 from cv4q.arrays import Floats, Integers, real_array
 from cv4q.quantum.noise.model import flip_chance
 from cv4q.statistics.qpd import QPD
 
+if TYPE_CHECKING:
+    from qiskit.quantum_info import PauliLindbladMap, QubitSparsePauliList
+
 __all__ = ["read"]
 
 _FALSE_ALARM = 1e-9
 
+# What `parity_sample_with_history` returns (the history is its third output), or the history alone.
+Sampled = tuple[ArrayLike, "QubitSparsePauliList", ArrayLike, ArrayLike] | ArrayLike
 
-def read(maps: Sequence[Any], samples: Sequence[Any], *, scale: float = 1.0) -> tuple[QPD, Integers]:
+
+def read(
+    maps: Sequence["PauliLindbladMap"], samples: Sequence[Sampled], *, scale: float = 1.0
+) -> tuple[QPD, Integers]:
     """The QPD and k[instance, site]. Sites run through the layers, and within one in its map's order.
 
     Args:
@@ -56,7 +65,7 @@ def read(maps: Sequence[Any], samples: Sequence[Any], *, scale: float = 1.0) -> 
     return QPD(np.c_[1 - applied, applied], groups=supports), np.hstack(histories).view(np.int8)
 
 
-def _rates(layer: Any, scale: float, number: int) -> Floats:
+def _rates(layer: "PauliLindbladMap", scale: float, number: int) -> Floats:
     if not hasattr(layer, "get_qubit_sparse_pauli_list_copy"):
         raise ValueError(f"maps[layer {number}] must be a PauliLindbladMap, not {type(layer).__name__}.")
     rates = scale * real_array(layer.rates, f"maps[layer {number}].rates", ("generator",))
@@ -70,7 +79,7 @@ def _rates(layer: Any, scale: float, number: int) -> Floats:
     return rates
 
 
-def _history(layer: Any, rates: Floats, sample: Any, number: int) -> np.ndarray:
+def _history(layer: "PauliLindbladMap", rates: Floats, sample: Any, number: int) -> np.ndarray:
     """One layer's checked history, [instance, generator]."""
     where = f"samples[layer {number}]"
     whole = isinstance(sample, list | tuple) and len(sample) > 1 and hasattr(sample[1], "to_dense_array")
@@ -103,7 +112,12 @@ def _history(layer: Any, rates: Floats, sample: Any, number: int) -> np.ndarray:
 
 
 def _check_outputs(
-    layer: Any, rates: Floats, history: np.ndarray, signs: Any, paulis: Any, number: int
+    layer: "PauliLindbladMap",
+    rates: Floats,
+    history: np.ndarray,
+    signs: ArrayLike,
+    paulis: "QubitSparsePauliList",
+    number: int,
 ) -> None:
     """Check that the map and the history give the signs and Paulis that went into the circuits."""
     generators = layer.get_qubit_sparse_pauli_list_copy().to_dense_array()

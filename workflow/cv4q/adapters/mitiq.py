@@ -4,9 +4,10 @@ import copy
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, Integers, real_array, whole_number
 from cv4q.statistics.doubts import ReliabilityWarning
@@ -20,8 +21,10 @@ _TOLERANCE = 1e-5
 _ROWS_SEARCHED = 300
 _SUSPECT_REPEATS = 5
 
+Circuit = TypeVar("Circuit")  # of any framework that Mitiq takes
 
-def read(output: Any, *, exact: bool = False) -> tuple[Floats, Floats]:
+
+def read(output: object, *, exact: bool = False) -> tuple[Floats, Floats]:
     """The weights and x, each [instance], of a finished run, for `cv4q.estimate_from_weights`.
 
     Args:
@@ -62,12 +65,12 @@ def read(output: Any, *, exact: bool = False) -> tuple[Floats, Floats]:
 
 
 def sample(
-    sample_circuit: Callable[..., Any],
-    circuit: Any,
-    representations: Sequence[Any],
+    sample_circuit: Callable[..., tuple[list[Circuit], Sequence[int], float]],
+    circuit: Circuit,
+    representations: Sequence[object],
     instances: int,
     seed: int | None = None,
-) -> tuple[list[Any], QPD, Integers]:
+) -> tuple[list[Circuit], QPD, Integers]:
     """Have Mitiq sample circuits, and record its draws: the circuits, the QPD and k[instance, site].
 
     The circuits are those of `execute_with_pec(..., num_samples=instances, random_state=seed)`, so this
@@ -123,7 +126,7 @@ class _Recorder:
         for term, (coefficient, operation) in enumerate(original.basis_expansion):
             self.q[terms.setdefault((id(operation), coefficient), term)] += coefficient
 
-        def record(*args: Any, **kwargs: Any) -> Any:
+        def record(*args: object, **kwargs: object) -> tuple[object, int, float]:
             operation, _, coefficient = drawn = original.sample(*args, **kwargs)
             draws.append((number, terms[id(operation), coefficient]))
             return drawn
@@ -132,7 +135,7 @@ class _Recorder:
         self.representation.sample = record
 
 
-def _real_parts(values: Any, name: str) -> Floats:
+def _real_parts(values: ArrayLike, name: str) -> Floats:
     """An `Observable` gives complex values, whose imaginary parts are rounding errors."""
     if np.iscomplexobj(values):
         values = np.asarray(values)
@@ -160,7 +163,7 @@ def _sign_at_complex_zero(weighted: complex, value: complex, instance: int) -> f
     return fitting[0]
 
 
-def _warn_if_reused(circuits: Sequence[Any], weighted: Floats) -> None:
+def _warn_if_reused(circuits: Sequence[object], weighted: Floats) -> None:
     """Look at the repeats of the circuit that has the commonest value."""
     values = weighted[:_ROWS_SEARCHED].tolist()
     commonest, count = Counter(values).most_common(1)[0]

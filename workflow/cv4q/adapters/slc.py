@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import BoxOp
+from qiskit.circuit import BoxOp, Instruction
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Clifford, PauliLindbladMap, QubitSparsePauliList
 from qiskit.quantum_info import Pauli as QiskitPauli
@@ -40,7 +40,7 @@ _MOST_QUBITS = 20
 
 
 class Operation(NamedTuple):
-    gate: Any
+    gate: Instruction
     qubits: tuple[int, ...]
 
 
@@ -175,7 +175,7 @@ class ShadedCones:
     """
 
     def __init__(
-        self, pec: PEC, observable: Any, *, terms: int = 1000, qubits: int = 14, processes: int = 1
+        self, pec: PEC, observable: object, *, terms: int = 1000, qubits: int = 14, processes: int = 1
     ) -> None:
         if not isinstance(pec, PEC):
             raise ValueError(f"pec must be a cv4q.PEC, not {type(pec).__name__}.")

@@ -7,9 +7,10 @@ instance runs the same pulses. Paulis are codes, as in `rotations.py`.
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from qiskit.circuit import Operation
 
 from cv4q.arrays import Integers
 from cv4q.quantum.circuits.device_gates import TO_Z_BASIS, DeviceGates, qiskit_operation, standard_operation
@@ -133,13 +134,13 @@ def images(clifford: np.ndarray) -> Integers:
     return np.abs(np.einsum("pij,qji->pq", moved, PAULI_MATRICES)).argmax(axis=1).astype(np.uint8)
 
 
-def operation(gate: Gate) -> Any:
+def operation(gate: Gate) -> Operation:
     """The standard gate where there is one, since an OpenQASM file defines gates such as ECR anew."""
     return (None if gate.unit else standard_operation(gate)) or qiskit_operation(gate)
 
 
 def _written(gate: Gate, device: DeviceGates) -> list[Gate]:
-    parts: list[tuple[Any, tuple[int, ...]]] = list(device.written(gate, None))
+    parts: list[tuple[Operation, tuple[int, ...]]] = list(device.written(gate, None))
     return [gate] if len(parts) == 1 else [Gate(op.name, (), op.to_matrix(), on, op) for op, on in parts]
 
 

@@ -11,7 +11,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import NotImplementedType
+from typing import NamedTuple
 
 from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 from qiskit.circuit.annotation import Annotation, QPYSerializer
@@ -60,7 +61,7 @@ class QpyAnnotations(QPYSerializer):
     def load_annotation(self, payload: bytes) -> Annotation:
         return _annotation(payload)
 
-    def dump_annotation(self, namespace: str, annotation: Annotation) -> Any:
+    def dump_annotation(self, namespace: str, annotation: Annotation) -> bytes | NotImplementedType:
         return NotImplemented
 
 

@@ -31,7 +31,7 @@ def write_netcdf(
     path: str | os.PathLike[str],
     kind: str,
     variables: Variables,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     coordinates: str = "",
 ) -> None:
     """Write a compressed dataset. Its coordinates are the variables named like an axis, and `coordinates`."""

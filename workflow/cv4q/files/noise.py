@@ -4,14 +4,13 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Any
 
 from cv4q.files.tables.cells import Labels, listing, quoted
 from cv4q.files.tables.table import Table, is_index, parse_table
 from cv4q.opening import FilePath, read_text
 from cv4q.quantum.circuits.layer_names import Gates, brief, describe, parse_gates
 from cv4q.quantum.noise.model import Channel, checked_rate
-from cv4q.quantum.noise.public import Noise
+from cv4q.quantum.noise.public import BoxesLike, Noise
 from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
 
 _SAYS = {
@@ -30,7 +29,7 @@ def read_noise(
     label_order: str = "paper",
     layers: Sequence[str] | Mapping[str, str] | None = None,
     when: str | None = None,
-    boxes: Any = None,
+    boxes: "BoxesLike | FilePath | None" = None,
 ) -> Noise:
     """Read a table with a `pauli` column and a column per layer type, or a noise learner's JSON.
 

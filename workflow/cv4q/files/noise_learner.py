@@ -19,13 +19,13 @@ from cv4q.quantum.circuits.from_qiskit import MAX_QUBITS, unfold
 from cv4q.quantum.circuits.layer_names import Gates, are_disjoint, brief, describe, layer_gates
 from cv4q.quantum.circuits.layered import Gate
 from cv4q.quantum.noise.model import ASK_FOR_BOXES, MAX_RATE, Channel, checked_rate, with_errors
-from cv4q.quantum.noise.public import Noise
+from cv4q.quantum.noise.public import BoxesLike, Noise
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 
 _MAX_UNPACKED_BYTES = 2**26
 
 
-def parse_noise_learner(text: str, path: FilePath, when: str | None, boxes: Any) -> Noise:
+def parse_noise_learner(text: str, path: FilePath, when: str | None, boxes: "BoxesLike | None") -> Noise:
     """NoiseLearner's layers hold their gates and device qubits. NoiseLearnerV3's leave those to `boxes`."""
     try:
         content = json.loads(text, object_pairs_hook=_unwrapped)
@@ -61,11 +61,13 @@ def parse_noise_learner(text: str, path: FilePath, when: str | None, boxes: Any)
     return Noise(channels, when)
 
 
-def _is_map(content: Any) -> bool:
+def _is_map(content: object) -> bool:
     return isinstance(content, dict) and "num_qubits" in content
 
 
-def _from_maps(maps: list[Any] | dict[str, Any], path: FilePath, when: str | None, boxes: Any) -> Noise:
+def _from_maps(
+    maps: list[object] | dict[str, object], path: FilePath, when: str | None, boxes: "BoxesLike | None"
+) -> Noise:
     channels = []
     for number, fields in enumerate(maps.values() if isinstance(maps, dict) else maps, 1):
         try:
@@ -82,9 +84,10 @@ def _from_maps(maps: list[Any] | dict[str, Any], path: FilePath, when: str | Non
         raise ValueError(f"{path}: {error}") from None
 
 
-def _map(fields: Any) -> Channel:
+def _map(content: object) -> Channel:
     """A `PauliLindbladMap`, or a result as the service sends it, in which Paulis may share a rate."""
-    width = _field(fields, "num_qubits")
+    fields = _object_with(content, "num_qubits")
+    width = fields["num_qubits"]
     if type(width) is not int or not 0 <= width <= MAX_QUBITS:
         raise ValueError(f"num_qubits must be an integer from 0 to {MAX_QUBITS}, not {width!r:.40}.")
     if "generators_sparse" not in fields:
@@ -112,7 +115,7 @@ def _sparse_channel(terms: list[Any], width: int) -> Channel:
     return Channel(paulis, _rates(paulis, [term[2] for term in terms]), width)
 
 
-def _sparse_pauli(term: Any, width: int) -> Pauli:
+def _sparse_pauli(term: object, width: int) -> Pauli:
     match term:
         case [str(letters), list(qubits), _] if (
             set(letters) <= set("XYZ")
@@ -123,22 +126,22 @@ def _sparse_pauli(term: Any, width: int) -> Pauli:
     raise ValueError(f"{term!r:.60} is not X, Y or Z on some of {width} qubits, with a rate.")
 
 
-def _tensor(fields: Any, name: str) -> list[float]:
-    encoded = _field(fields, "data")
+def _tensor(content: object, name: str) -> list[float]:
+    fields = _object_with(content, "data")
     try:
-        if fields.get("dtype", "f64") == "f64":
+        if isinstance(encoded := fields["data"], str) and fields.get("dtype", "f64") == "f64":
             return list(np.frombuffer(base64.b64decode(encoded, validate=True), "<f8").tolist())
-    except (TypeError, ValueError):
+    except ValueError:
         pass
     raise ValueError(f"{name} is damaged: it is not base64 of 64-bit floats.")
 
 
-def _rates(paulis: tuple[Pauli, ...], rates: list[Any]) -> tuple[float, ...]:
+def _rates(paulis: tuple[Pauli, ...], rates: list[object]) -> tuple[float, ...]:
     pairs = zip(paulis, rates, strict=True)
     return tuple(checked_rate(rate, f"the rate of {sparse_label(pauli)}") for pauli, rate in pairs)
 
 
-def _unwrapped(entries: list[tuple[str, Any]]) -> Any:
+def _unwrapped(entries: list[tuple[str, object]]) -> object:
     """The encoder wraps each Python object as {"__type__": ..., "__value__": ...}."""
     for key, count in Counter(key for key, _ in entries).items():
         if count > 1:
@@ -147,7 +150,7 @@ def _unwrapped(entries: list[tuple[str, Any]]) -> Any:
     return fields.get("__value__") if "__type__" in fields else fields
 
 
-def _layer(layer: Any) -> tuple[Gates, Channel]:
+def _layer(layer: object) -> tuple[Gates, Channel]:
     if isinstance(layer, list) and len(layer) == 2 and isinstance(layer[0], dict):
         layer = {**layer[0], "error": layer[1]}  # the older format: a pair of layer and error
     qubits = _array(_field(layer, "qubits"), "qubits")
@@ -170,7 +173,7 @@ def _layer(layer: Any) -> tuple[Gates, Channel]:
     return gates, Channel(paulis, _rates(paulis, rates))
 
 
-def _gates(encoded: Any, qubits: list[int]) -> Gates:
+def _gates(encoded: object, qubits: list[int]) -> Gates:
     circuit = parse_qpy(_unpacked(encoded, "circuit"), "its circuit")
     if circuit.num_qubits != len(qubits):
         raise ValueError(f"its circuit has {circuit.num_qubits} qubits, but qubits lists {len(qubits)}.")
@@ -181,7 +184,7 @@ def _gates(encoded: Any, qubits: list[int]) -> Gates:
     return layer_gates((name, qubits[a], qubits[b]) for name, a, b in gates)
 
 
-def _pauli(label: Any, qubits: list[int]) -> Pauli:
+def _pauli(label: object, qubits: list[int]) -> Pauli:
     """The label's last letter belongs to `qubits[0]`. A generator's phase has no effect."""
     letters = str(label).lstrip("+-i")
     if len(letters) != len(qubits) or set(letters) - set("IXYZ"):
@@ -191,13 +194,17 @@ def _pauli(label: Any, qubits: list[int]) -> Pauli:
     return tuple(sorted(factor for factor in zip(qubits, letters[::-1], strict=True) if factor[1] != "I"))
 
 
-def _field(fields: Any, name: str) -> Any:
-    if not isinstance(fields, dict) or name not in fields:
+def _field(content: object, name: str) -> object:
+    return _object_with(content, name)[name]
+
+
+def _object_with(content: object, name: str) -> dict[str, object]:
+    if not isinstance(content, dict) or name not in content:
         raise ValueError(f"it has no {name!r}, so this is not what NoiseLearner writes.")
-    return fields[name]
+    return content
 
 
-def _array(value: Any, name: str) -> list[Any]:
+def _array(value: object, name: str) -> list[Any]:
     if isinstance(value, str):
         content = _unpacked(value, name)
         try:
@@ -207,7 +214,7 @@ def _array(value: Any, name: str) -> list[Any]:
     return _list(value, name)
 
 
-def _list(value: Any, name: str) -> list[Any]:
+def _list(value: object, name: str) -> list[object]:
     if not isinstance(value, list):
         raise ValueError(f"{name} must be a list, not {value!r:.60}.")
     return value

@@ -2,16 +2,15 @@
 
 import json
 from collections import Counter
-from typing import Any
 
 from cv4q.files.writing import write_atomically
 from cv4q.opening import FilePath, read_text
-from cv4q.quantum.noise.scales import Scales
+from cv4q.quantum.noise.scales import Scales, ScalesLike
 
 _KEYS = ("values", "bounds", "fingerprint")
 
 
-def write_scales(scales: Any, path: FilePath) -> None:
+def write_scales(scales: ScalesLike, path: FilePath) -> None:
     """Save what `PEC` takes as `scales`, as a JSON object with the arguments of `Scales`."""
     content = (scales if isinstance(scales, Scales) else Scales(scales)).to_dict()
     write_atomically(path, json.dumps(content) + "\n")
@@ -38,7 +37,7 @@ def read_scales(path: FilePath) -> Scales:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _object(entries: list[tuple[str, Any]]) -> dict[str, Any]:
+def _object(entries: list[tuple[str, object]]) -> dict[str, object]:
     for key, count in Counter(key for key, _ in entries).items():
         if count > 1:
             raise ValueError(f"the key {key!r:.60} appears twice.")

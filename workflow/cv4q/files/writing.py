@@ -9,7 +9,6 @@ import os
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview | str) -> None:
@@ -30,7 +29,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview |
         partial.unlink(missing_ok=True)
 
 
-def write_csv(path: str | os.PathLike[str], header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: str | os.PathLike[str], header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
     """Write UTF-8, whole or not at all. Floats keep every digit; NaN and None are empty cells.
 
     Text that a spreadsheet would take for a formula gets a leading apostrophe.
@@ -42,7 +41,7 @@ def write_csv(path: str | os.PathLike[str], header: Iterable[str], rows: Iterabl
     write_atomically(path, content.getvalue())
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, numbers.Integral):

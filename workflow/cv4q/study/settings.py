@@ -8,17 +8,26 @@ field that is named like a config key gets that key's value.
 import hashlib
 import json
 from dataclasses import dataclass
-from typing import Any, dataclass_transform
+from typing import Any, TypedDict, dataclass_transform
 
 from cv4q.arrays import Integers
 from cv4q.quantum.core import Core
-from cv4q.quantum.encoding import Json, decode_circuit, decode_noise
-from cv4q.quantum.noise.scales import Scales
+from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, decode_circuit, decode_noise
+from cv4q.quantum.noise.scales import Scales, ScalesFields
 
 ObservableSpec = str | dict[str, float]  # a built-in observable's name, or a Pauli sum
 
 
-def digest(value: Any) -> str:
+class StoredBatch(TypedDict, total=False):
+    """What a batch's file decides, whatever the config says."""
+
+    digest: str  # of the file
+    note: str  # on how the config differs
+    noise: list[EncodedChannel]
+    scales: ScalesFields | None
+
+
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -36,21 +45,22 @@ class Drawn(Settings):
 
     seed: int
     experiment: str
-    circuit: Json
-    noise: list[Json]
+    circuit: EncodedCircuit
+    noise: list[EncodedChannel]
     instances: int
-    scales: dict[str, Any]  # by n_trot: None, one number, or the fields of `Scales`
-    batches: dict[str, Json]  # by n_trot, on a device: the file's digest, its own noise and scales, a note
+    scales: dict[str, ScalesFields | float | None]  # by n_trot
+    batches: dict[str, StoredBatch]  # by n_trot, on a device
 
     def core(self, n_trot: int) -> Core:
-        source = self.batches.get(str(n_trot)) or {"noise": self.noise, "scales": self.scales[str(n_trot)]}
-        scales = Scales(**source["scales"]) if isinstance(source["scales"], dict) else source["scales"]
-        return Core(decode_circuit(self.circuit, n_trot), decode_noise(source["noise"]), scales)
+        batch = self.batches.get(str(n_trot))
+        noise, given = (batch["noise"], batch["scales"]) if batch else (self.noise, self.scales[str(n_trot)])
+        scales = Scales(**given) if isinstance(given, dict) else given
+        return Core(decode_circuit(self.circuit, n_trot), decode_noise(noise), scales)
 
     def instances_of(self, core: Core, n_trot: int, *replicate: int) -> Integers:
         return core.qpd.sample(self.instances, self.stream("sample", n_trot, *replicate))
 
-    def stream(self, stage: str, *identity: Any) -> int:
+    def stream(self, stage: str, *identity: object) -> int:
         """The seed of one random stream. It depends on no other experiment, job order or thread count."""
         return int(digest([self.seed, self.experiment, stage, *identity]), 16) >> 65
 
@@ -70,7 +80,7 @@ class Drawing(Drawn):
 
 
 class Exporting(Settings):
-    absent: list[Json]  # the fields of a `Drawing`
+    absent: list[dict[str, Any]]  # the fields of a `Drawing`
     waiting: dict[str, str]  # by path, what a batch lacks
     asked: int  # the time, if any batch is absent, so that a deleted one is written again
 
@@ -93,7 +103,7 @@ class Executed(Drawn):
 
     engine: str
     shots: int
-    simulated_noise: list[Json]
+    simulated_noise: list[EncodedChannel]
     readout: list[list[float]] | None  # [qubit, state]
     readout_calibration: int
     is_wide: bool
@@ -159,7 +169,7 @@ class Summarizing(Costs):
 
 
 class Reporting(Summarizing):
-    config: Json
+    config: dict[str, Any]
     captions: dict[str, str]
     wrong_noise: list[str]  # experiments
     measured: list[str]  # those whose shots are not simulated

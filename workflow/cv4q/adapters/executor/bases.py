@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cv4q.adapters.executor.samplex import BitSource, Contents, bit_sources
+from cv4q.adapters.executor.samplex import Arguments, BitSource, Contents, bit_sources
 from cv4q.quantum.paulis.labels import basis_letters
+
+if TYPE_CHECKING:
+    from samplomatic.quantum_program import SamplexItem
 
 Setting = tuple[int, ...]
 
@@ -23,7 +26,7 @@ class Unstated(str):
 class ArgumentSweep:
     """Tells the axes along which an item's arguments vary from those that count randomizations."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: "SamplexItem") -> None:
         self._arguments = item.samplex_arguments
         self._sizes = (1,) * (len(item.shape) - self._arguments.ndim) + tuple(self._arguments.shape)
         self._axes = [axis for axis, size in enumerate(self._sizes) if size > 1]
@@ -35,13 +38,13 @@ class ArgumentSweep:
         chosen = np.moveaxis(array, self._axes, range(len(self._axes)))[setting]
         return chosen.reshape(self._randomizations, *array.shape[len(self._sizes) :])
 
-    def arguments(self, setting: Setting) -> Mapping[str, Any]:
+    def arguments(self, setting: Setting) -> Arguments:
         index = iter(setting)
         return self._arguments[tuple(next(index) if size > 1 else 0 for size in self._arguments.shape)]
 
 
 def measured_bases(
-    item: Any, sweep: ArgumentSweep, contents: Contents, register: str, basis: Any
+    item: "SamplexItem", sweep: ArgumentSweep, contents: Contents, register: str, basis: object
 ) -> dict[Setting, str]:
     """The chosen settings, each with a letter per bit: the item's where it has one, else the stated one."""
     stated = _stated(sweep.shape, basis)
@@ -58,7 +61,7 @@ def measured_bases(
     }
 
 
-def _stated(shape: tuple[int, ...], basis: Any) -> dict[Setting, Any]:
+def _stated(shape: tuple[int, ...], basis: object) -> dict[Setting, object]:
     """The chosen settings, each with what the caller says of its basis, or None."""
     settings = dict.fromkeys(np.ndindex(shape))
     if basis is None or isinstance(basis, Unstated):
@@ -82,9 +85,7 @@ def _stated(shape: tuple[int, ...], basis: Any) -> dict[Setting, Any]:
     return stated
 
 
-def _check_one_experiment(
-    arguments: dict[Setting, Mapping[str, Any]], contents: Contents, is_stated: bool
-) -> None:
+def _check_one_experiment(arguments: dict[Setting, Arguments], contents: Contents, is_stated: bool) -> None:
     (start, first), *others = arguments.items()
     for setting, inputs in others:
         for name in inputs:
@@ -103,7 +104,7 @@ def _check_one_experiment(
                 )
 
 
-def _letters(sources: list[BitSource], arguments: Mapping[str, Any], stated: Any, who: str) -> str:
+def _letters(sources: list[BitSource], arguments: Arguments, stated: object, who: str) -> str:
     recorded = [source.final and _LETTERS[arguments[source.final[0]][source.final[1]]] for source in sources]
     if stated is None:
         for bit, source in enumerate(sources):
@@ -130,7 +131,7 @@ def _letters(sources: list[BitSource], arguments: Mapping[str, Any], stated: Any
     return "".join((known or letter).replace("I", "Z") for known, letter in zip(recorded, given, strict=True))
 
 
-def _check(recorded: list[str | None], given: str, stated: Any, who: str) -> None:
+def _check(recorded: list[str | None], given: str, stated: object, who: str) -> None:
     def clashes(letters: str) -> list[int]:
         pairs = enumerate(zip(recorded, letters, strict=True))
         return [

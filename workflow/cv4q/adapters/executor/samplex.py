@@ -4,11 +4,17 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from qiskit.circuit import CircuitInstruction, Clbit, QuantumCircuit, Qubit
+    from samplomatic.quantum_program import SamplexItem
+    from samplomatic.samplex import Samplex
+
 Entry = tuple[str, int]  # an input's name, and a position in it
+Arguments = Mapping[str, np.ndarray]  # one setting's, by input. cv4q reads only those that are arrays.
 
 _BASIS_CHANGES = "basis_changes."
 _X = 2
@@ -29,7 +35,7 @@ class BitSource:
     earlier: list[Entry]  # without that, the measurement basis changes that other gates follow
 
 
-def read_contents(samplex: Any) -> Contents:
+def read_contents(samplex: "Samplex") -> Contents:
     """The nodes keep their fields private, so read them from samplomatic's serialisation."""
     import samplomatic
 
@@ -42,7 +48,7 @@ def read_contents(samplex: Any) -> Contents:
         ) from error
 
 
-def _contents(samplex: Any) -> Contents:
+def _contents(samplex: "Samplex") -> Contents:
     from samplomatic.samplex.nodes.change_basis_node import MEAS_PAULI_BASIS, ChangeBasisNode
     from samplomatic.serialization import samplex_to_json
     from samplomatic.serialization.utils import array_from_json
@@ -85,7 +91,7 @@ def _contents(samplex: Any) -> Contents:
 
 
 def bit_sources(
-    item: Any, register: str, measuring: set[str], arguments: Mapping[str, Any]
+    item: "SamplexItem", register: str, measuring: set[str], arguments: Arguments
 ) -> list[BitSource]:
     """Follow each bit of the register back from its measurement. `arguments` are any one setting's."""
     (bits,) = (creg for creg in item.circuit.cregs if creg.name == register)
@@ -97,7 +103,7 @@ def bit_sources(
 
 
 def _probe(
-    samplex: Any, measuring: set[str], arguments: Mapping[str, Any]
+    samplex: "Samplex", measuring: set[str], arguments: Arguments
 ) -> tuple[np.ndarray, dict[int, Entry]]:
     """The template's parameter values with no basis changed, and the entry on which each one depends.
 
@@ -121,12 +127,12 @@ def _probe(
 
 
 class _Template:
-    def __init__(self, circuit: Any, values: np.ndarray, entries: dict[int, Entry]) -> None:
+    def __init__(self, circuit: "QuantumCircuit", values: np.ndarray, entries: dict[int, Entry]) -> None:
         parameters = list(circuit.parameters)
         self._values = dict(zip(parameters, values.tolist(), strict=True))
         self._entries = {parameters[index]: entry for index, entry in entries.items()}
-        self._wires: dict[Any, list[Any]] = defaultdict(list)
-        self._measurements: dict[Any, tuple[Any, int]] = {}
+        self._wires: dict[Qubit, list[CircuitInstruction]] = defaultdict(list)
+        self._measurements: dict[Clbit, tuple[Qubit, int]] = {}
         for instruction in circuit.data:
             if instruction.name.startswith("meas"):
                 qubit = instruction.qubits[0]
@@ -134,7 +140,7 @@ class _Template:
             for qubit in instruction.qubits:
                 self._wires[qubit].append(instruction)
 
-    def source(self, bit: Any) -> BitSource:
+    def source(self, bit: "Clbit") -> BitSource:
         if bit not in self._measurements:
             return BitSource(None, [])
         qubit, position = self._measurements[bit]
@@ -156,7 +162,7 @@ class _Template:
                 after = None if after is None else self._times(after, gate)
         return BitSource(None, earlier)
 
-    def _times(self, matrix: np.ndarray, gate: Any) -> np.ndarray | None:
+    def _times(self, matrix: np.ndarray, gate: "CircuitInstruction") -> np.ndarray | None:
         if len(gate.qubits) > 1 or not gate.is_standard_gate():
             return None
         angles = [
@@ -170,12 +176,12 @@ class _Template:
         return np.asarray(matrix @ gate.operation.base_class(*angles).to_matrix())
 
 
-def _runs_backwards(wire: list[Any]) -> Iterator[list[Any]]:
+def _runs_backwards(wire: list["CircuitInstruction"]) -> Iterator[list["CircuitInstruction"]]:
     """The runs of single-qubit gates between barriers, and each other instruction alone, from the last.
 
     A box's dressing, into which its basis change is merged, is one such run.
     """
-    run: list[Any] = []
+    run: list[CircuitInstruction] = []
     for instruction in reversed(wire):
         if len(instruction.qubits) == 1 and instruction.is_standard_gate():
             run.append(instruction)

@@ -16,7 +16,7 @@ MAX_CHARACTERS = 2**27
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{\]])')
 _SPACE = re.compile(r"\s*")
 
-NamedColumns = list[tuple[str, Sequence[Any]]]
+NamedColumns = list[tuple[str, Sequence[object]]]
 
 
 def is_json(text: str) -> bool:
@@ -52,7 +52,7 @@ def _documents(text: str, path: FilePath) -> list[Any]:
     if len(text) > MAX_CHARACTERS:
         raise ValueError(f"{path} is larger than {MAX_CHARACTERS // 2**20} MiB, the limit for a JSON table.")
 
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
         if len(entries := dict(pairs)) < len(pairs):
             ((name, _),) = Counter(name for name, _ in pairs).most_common(1)
             raise ValueError(f"{path}: an object has the key {quoted(name)} twice.")
@@ -85,7 +85,7 @@ def _from_rows(rows: list[Any], path: FilePath) -> NamedColumns:
     )
 
 
-def _from_split(header: list[Any], rows: list[Any], path: FilePath) -> NamedColumns:
+def _from_split(header: list[object], rows: list[Any], path: FilePath) -> NamedColumns:
     for number, row in enumerate(rows, 1):
         if not isinstance(row, list) or len(row) != len(header):
             raise ValueError(
@@ -95,7 +95,7 @@ def _from_split(header: list[Any], rows: list[Any], path: FilePath) -> NamedColu
 
 
 def _from_nested(
-    data: dict[str, dict[str, Any]], path: FilePath, wanted: set[str], key: HeaderKey
+    data: dict[str, dict[str, object]], path: FilePath, wanted: set[str], key: HeaderKey
 ) -> NamedColumns:
     """The outer keys name the columns and the inner ones the rows, or the other way round."""
     outer, inner = list(data), _keys(data.values())
@@ -114,11 +114,11 @@ def _from_nested(
     return [(name, [by_row_name.get(row) for row in inner]) for name, by_row_name in data.items()]
 
 
-def _keys(objects: Iterable[dict[str, Any]]) -> list[str]:
+def _keys(objects: Iterable[dict[str, object]]) -> list[str]:
     return list(dict.fromkeys(name for entries in objects for name in entries))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, dict) and {"real", "imag"} <= value.keys():  # as pandas writes a complex number
         real, imaginary = value["real"], value["imag"]
         if isinstance(real, str) and isinstance(imaginary, str):

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import openpyxl
 
@@ -14,6 +14,9 @@ from cv4q.files.tables.cells import Labels, listing, one_line, quoted
 from cv4q.files.tables.header import MAX_LINES_ABOVE_HEADER, HeaderKey, find_layout
 from cv4q.files.tables.table import Table, parse_table
 from cv4q.opening import MAX_BYTES, FilePath, open_zip, reporting_damage
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_UNPACKED_BYTES = 2**26
 MAX_CELLS = 2**23  # empty ones too, which take no room in the file
@@ -83,7 +86,7 @@ class _Reader:
         self._path = path
         self._cells = 0
 
-    def text(self, sheet: Any, rows: int | None = None) -> str:
+    def text(self, sheet: "ReadOnlyWorksheet", rows: int | None = None) -> str:
         text = io.StringIO()
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
         width = 0
@@ -100,7 +103,7 @@ class _Reader:
                 writer.writerow(cells + [""] * (width - len(cells)) if any(cells) else [])
         return text.getvalue()
 
-    def _rows(self, sheet: Any) -> Iterator[tuple[Any, ...]]:
+    def _rows(self, sheet: "ReadOnlyWorksheet") -> Iterator[tuple[object, ...]]:
         with reporting_damage(self._path):
             sheet.reset_dimensions()  # some programs declare too few rows
             yield from sheet.iter_rows(values_only=True)

@@ -1,7 +1,6 @@
 """Gates as Qiskit operations, and PEC's own gates in the gate set of the circuit's device."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 from qiskit.circuit import Delay, Operation
@@ -35,10 +34,11 @@ _BASES = (
     ("U3", {"u3"}),
     ("U321", {"u1", "u2", "u3"}),
 )
-PAULIS: dict[str, list[Any]] = {"X": [XGate()], "Y": [YGate()], "Z": [ZGate()]}
-TO_Z_BASIS: dict[str, list[Any]] = {"X": [HGate()], "Y": [SdgGate(), HGate()], "Z": []}
+PAULIS: dict[str, list[Operation]] = {"X": [XGate()], "Y": [YGate()], "Z": [ZGate()]}
+TO_Z_BASIS: dict[str, list[Operation]] = {"X": [HGate()], "Y": [SdgGate(), HGate()], "Z": []}
+_Singles = tuple[list[Operation], list[Operation]]
 # A CNOT is these gates on its control and its target, the device's gate, and then these.
-_CNOT: dict[str, tuple[Any, Any, Any]] = {
+_CNOT: dict[str, tuple[_Singles, Operation, _Singles]] = {
     "cz": (([], [HGate()]), CZGate(), ([], [HGate()])),
     "ecr": (([SdgGate()], [SXdgGate()]), ECRGate(), ([XGate()], [])),
 }
@@ -46,7 +46,7 @@ _CNOT: dict[str, tuple[Any, Any, Any]] = {
 
 def standard_operation(gate: Gate) -> Operation | None:
     """The standard gate of this name, unless a file has defined a gate of its own under it."""
-    standard: Any = _STANDARD.get(gate.name)
+    standard: Operation = _STANDARD.get(gate.name)
     if hasattr(standard, "__array__") and (len(standard.params), standard.num_qubits) == (
         len(gate.angles),
         len(gate.qubits),
@@ -91,7 +91,7 @@ class DeviceGates:
         self._decompose = basis and OneQubitEulerDecomposer(basis)
         self._entangler = circuit.entangler
 
-    def single(self, operations: list[Any]) -> list[Operation]:
+    def single(self, operations: list[Operation]) -> list[Operation]:
         """Single-qubit gates that follow each other."""
         if not self._decompose:
             return operations

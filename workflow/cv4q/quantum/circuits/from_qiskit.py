@@ -3,10 +3,10 @@
 Gate definitions that unfold without end are refused before anything unfolds them.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -15,7 +15,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from cv4q.quantum.circuits.device_gates import standard_operation
-from cv4q.quantum.circuits.layered import Gate, Placement
+from cv4q.quantum.circuits.layered import Gate, Placement, QubitNumbers
 from cv4q.quantum.paulis.cliffords import conjugation
 
 MAX_GATES = 5_000_000
@@ -24,7 +24,7 @@ MAX_QUBITS = 1000
 _IDENTITY = np.eye(2, dtype=complex)
 
 
-def is_library(operation: Any) -> bool:
+def is_library(operation: Operation) -> bool:
     """Whether this is one of Qiskit's own gates."""
     kind = getattr(operation, "base_class", type(operation))
     return str(kind.__module__).startswith("qiskit.circuit.library")
@@ -36,7 +36,7 @@ def _check_gate_count(circuit: QuantumCircuit) -> None:
     Qiskit builds a definition anew for each use, so two are taken for the same if their own names and
     their instructions' names agree.
     """
-    sizes: dict[tuple[Any, ...], int] = {}
+    sizes: dict[tuple[str, ...], int] = {}
 
     def size(body: QuantumCircuit, depth: int, outermost: str | None) -> int:
         total = 0
@@ -61,7 +61,7 @@ def _check_gate_count(circuit: QuantumCircuit) -> None:
     size(circuit, 0, None)
 
 
-def _bodies(operation: Any) -> list[QuantumCircuit]:
+def _bodies(operation: Operation) -> list[QuantumCircuit]:
     while hasattr(operation, "base_op"):  # an annotated operation
         operation = operation.base_op
     if hasattr(operation, "blocks"):
@@ -89,7 +89,7 @@ CircuitItem = Gate | Mark
 class Unfolded:
     qubits: int
     items: list[CircuitItem]
-    numbers: Mapping[Any, int]  # of Qiskit's qubits
+    numbers: QubitNumbers
     layout: Placement | None
     injects_after: bool  # whether samplomatic would put some box's noise after its gates
 
@@ -160,7 +160,7 @@ def _placement(circuit: QuantumCircuit) -> Placement | None:
     return Placement(tuple(initial), tuple(routing[qubit] for qubit in initial), inputs, layout)
 
 
-def _items(circuit: QuantumCircuit, numbers: Mapping[Any, int], final: bool) -> Iterator[CircuitItem]:
+def _items(circuit: QuantumCircuit, numbers: QubitNumbers, final: bool) -> Iterator[CircuitItem]:
     measured: dict[int, str] = {}
     started: set[int] = set()
     for number, instruction in enumerate(circuit.data):

@@ -1,6 +1,6 @@
 """A circuit as noiseless single-qubit gates and noisy layers of two-qubit Cliffords."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,9 @@ from cv4q.quantum.circuits.layer_names import (
     layer_gates,
     with_angles,
 )
+
+# Qiskit is not imported here even for types, or its upgrade would run all of a study's jobs again.
+QubitNumbers = Mapping[Hashable, int]  # of Qiskit's qubits
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Placement:
     initial: tuple[int, ...]
     final: tuple[int, ...]
     inputs: int
-    source: Any = None  # the Qiskit layout, where it came from one
+    source: object = None  # the Qiskit layout, where it came from one
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class LayeredCircuit:
     steps: tuple[Gate | Layer, ...]
     layout: Placement | None = None
     entangler: str | None = None  # the device's gate for the CNOTs into which its RZZs were decomposed
-    numbers: Mapping[Any, int] = field(default_factory=dict)  # of Qiskit's qubits, where it came from there
+    numbers: QubitNumbers = field(default_factory=dict)  # where it came from Qiskit
 
     @cached_property
     def types(self) -> list[Gates]:

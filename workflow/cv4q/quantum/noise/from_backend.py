@@ -1,7 +1,7 @@
 """Rough noise from the errors that a device reports."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 from cv4q.quantum.circuits.layer_names import GateKey, Gates
 from cv4q.quantum.paulis.labels import Pauli, paulis_on
@@ -11,6 +11,13 @@ _GATE_COUNTS = {"swap": 3, "iswap": 2, "dcx": 2}
 _PULSES_PER_LAYER = 2  # a twirled layer's single-qubit gates become RZ·SX·RZ·SX·RZ
 
 
+class _Reported(Protocol):
+    """Qiskit's `InstructionProperties`, where it has an error."""
+
+    error: float
+    duration: float | None
+
+
 class ReportedNoise:
     """Gates depolarise as much as a `Target` says, and qubits that wait for a layer decay by T1 and T2."""
 
@@ -18,7 +25,7 @@ class ReportedNoise:
         self._target = target = getattr(backend, "target", backend)
         if not hasattr(target, "operation_names_for_qargs"):
             raise ValueError(f"backend must be a BackendV2 or its Target, not {type(backend).__name__}.")
-        self._pairs: dict[frozenset[int], list[tuple[str, Any]]] = {}
+        self._pairs: dict[frozenset[int], list[tuple[str, _Reported]]] = {}
         for name in sorted(target.operation_names):
             for qubits, reported in target[name].items():
                 if qubits and len(qubits) == 2 and reported and reported.error is not None:

@@ -1,21 +1,21 @@
 """Places NoiseLearnerV3's maps, each of which spans only its box's qubits, on a circuit's qubits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import BoxOp, CircuitInstruction
+from qiskit.circuit import BoxOp, CircuitInstruction, Qubit
 
 from cv4q.quantum.circuits.from_qiskit import dressing, injection, unfold
 from cv4q.quantum.circuits.layer_names import Gates, are_disjoint, brief, layer_gates
-from cv4q.quantum.circuits.layered import Gate, key_of
+from cv4q.quantum.circuits.layered import Gate, QubitNumbers, key_of
 from cv4q.quantum.noise.model import Channel, Model
 
 
 class _Box(NamedTuple):
-    qubits: tuple[Any, ...]  # Qiskit's
+    qubits: tuple[Qubit, ...]
     gates: Gates  # on the positions in `qubits`
     reference: str | None  # of its InjectNoise annotation
     site: str | None  # likewise
@@ -23,7 +23,9 @@ class _Box(NamedTuple):
     hard_sides: frozenset[str]
 
 
-def boxed_model(channels: Sequence[Channel], keys: Sequence[Any] | None, boxes: Any, stated: bool) -> Model:
+def boxed_model(
+    channels: Sequence[Channel], keys: Sequence[Hashable] | None, boxes: object, stated: bool
+) -> Model:
     """`keys` are the channels' references, if they have any. `stated` is whether the user said `when`."""
     found = [_box(instruction, number) for number, instruction in enumerate(_instructions(boxes), 1)]
     pairs = _in_order(channels, found) if keys is None else _by_reference(channels, keys, found)
@@ -37,7 +39,7 @@ def boxed_model(channels: Sequence[Channel], keys: Sequence[Any] | None, boxes: 
     return Model(tuple(channel for _, channel in pairs), on_qubits=partial(_placed, pairs))
 
 
-def _instructions(boxes: Any) -> list[CircuitInstruction]:
+def _instructions(boxes: object) -> list[CircuitInstruction]:
     if isinstance(boxes, QuantumCircuit):
         return [instruction for instruction in boxes.data if instruction.name == "box"]
     if not isinstance(boxes, Sequence) or not all(
@@ -83,7 +85,7 @@ def _box(instruction: CircuitInstruction, number: int) -> _Box:
 
 def _in_order(channels: Sequence[Channel], boxes: Sequence[_Box]) -> list[tuple[_Box, Channel]]:
     """A whole circuit repeats its boxes, and the learner is given each once."""
-    distinct: dict[Any, _Box] = {}
+    distinct: dict[Hashable, _Box] = {}
     for box in boxes:
         gates = frozenset((name, box.qubits[a], box.qubits[b]) for name, a, b in box.gates)
         distinct.setdefault((box.reference or gates, frozenset(box.qubits)), box)
@@ -97,7 +99,7 @@ def _in_order(channels: Sequence[Channel], boxes: Sequence[_Box]) -> list[tuple[
 
 
 def _by_reference(
-    channels: Sequence[Channel], keys: Sequence[Any], boxes: Sequence[_Box]
+    channels: Sequence[Channel], keys: Sequence[Hashable], boxes: Sequence[_Box]
 ) -> list[tuple[_Box, Channel]]:
     known = dict(zip(keys, channels, strict=True))
     pairs = [(box, known[box.reference]) for box in boxes if box.reference in known]
@@ -130,7 +132,7 @@ def _check(box: _Box, channel: Channel, stated: bool) -> None:
         )
 
 
-def _placed(pairs: Sequence[tuple[_Box, Channel]], numbers: Mapping[Any, int]) -> Model:
+def _placed(pairs: Sequence[tuple[_Box, Channel]], numbers: QubitNumbers) -> Model:
     """A map's qubits are its box's, in the order of the circuit's."""
     found: dict[Gates, Channel] = {}
     for box, channel in pairs:

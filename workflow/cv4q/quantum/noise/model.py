@@ -9,6 +9,7 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.quantum.circuits.layer_names import Gates, Names, describe, parse_gates
+from cv4q.quantum.circuits.layered import QubitNumbers
 from cv4q.quantum.noise.from_backend import ReportedNoise
 from cv4q.quantum.paulis.labels import Pauli, parse_pauli, paulis_on, sparse_label
 from cv4q.statistics.qpd import QPD
@@ -65,14 +66,14 @@ class Model:
     uniform: tuple[float, float, bool] | None = None  # the two rates, and whether they act after a layer
     side_stated: bool = True  # False if the noise acts before its layers only for want of a `when`
     # Boxes hold Qiskit's qubits and not their numbers. This makes the model, given each one's number.
-    on_qubits: Callable[[Mapping[Any, int]], "Model"] | None = None
+    on_qubits: Callable[[QubitNumbers], "Model"] | None = None
     reported: ReportedNoise | None = None
 
     @cached_property
     def names(self) -> Names | None:
         return None if self.gates is None else Names(self.gates)
 
-    def placed(self, numbers: Mapping[Any, int]) -> "Model":
+    def placed(self, numbers: QubitNumbers) -> "Model":
         return self.on_qubits(numbers) if self.on_qubits else self
 
     def fit(self, types: Sequence[Gates], qubits: int) -> list[Channel]:
@@ -121,14 +122,14 @@ def inverse_qpd(layers: Sequence[Channel]) -> QPD:
     return QPD(np.c_[1 + excess, -excess], groups=supports)
 
 
-def _is_after(when: Any, default: bool) -> bool:
+def _is_after(when: object, default: bool) -> bool:
     if when is not None and not (isinstance(when, str) and when in ("before", "after")):
         raise ValueError(f"when must be 'before' or 'after', not {when!r}.")
     return default if when is None else when == "after"
 
 
-def _named_layers(names: Sequence[Any]) -> tuple[Gates, ...]:
-    found: dict[Gates, Any] = {}
+def _named_layers(names: Sequence[object]) -> tuple[Gates, ...]:
+    found: dict[Gates, object] = {}
     for name in names:
         gates = parse_gates(str(name))
         if gates is None:
@@ -168,7 +169,7 @@ def _channel(layer: Any, where: str) -> Channel:
     return Channel(tuple(paulis), tuple(checked), min(widths, default=None))
 
 
-def with_errors(channel: Channel, errors: Any, where: str) -> Channel:
+def with_errors(channel: Channel, errors: object, where: str) -> Channel:
     """A learner that has no errors reports them all as 0."""
     if not isinstance(errors, list | tuple | np.ndarray) or len(errors) != len(channel.rates):
         raise ValueError(
@@ -179,7 +180,7 @@ def with_errors(channel: Channel, errors: Any, where: str) -> Channel:
     return replace(channel, errors=checked if any(checked) else None)
 
 
-def _with_errors(channels: Sequence[Channel], errors: Any) -> tuple[Channel, ...]:
+def _with_errors(channels: Sequence[Channel], errors: object) -> tuple[Channel, ...]:
     if not isinstance(errors, list | tuple | np.ndarray) or len(errors) != len(channels):
         raise ValueError(f"errors must be a list with an entry for each of the {len(channels)} layers.")
     return tuple(with_errors(channel, errors[n], f"layer {n + 1}") for n, channel in enumerate(channels))

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Protocol, Self, TypeAlias
 
+from numpy.typing import ArrayLike
+
+from cv4q.arrays import Floats
 from cv4q.public import Public, inner
 from cv4q.quantum.noise.from_backend import ReportedNoise
 from cv4q.quantum.noise.model import (
     ASK_FOR_BOXES,
+    Channel,
     Model,
     _channel,
     _is_after,
@@ -15,6 +19,29 @@ from cv4q.quantum.noise.model import (
     _with_errors,
     checked_rate,
 )
+
+if TYPE_CHECKING:
+    from qiskit.circuit import CircuitInstruction, QuantumCircuit
+    from qiskit.providers import BackendV2
+    from qiskit.quantum_info import PauliLindbladMap
+    from qiskit.transpiler import Target
+
+
+class LearnerResult(Protocol):
+    """What `NoiseLearnerV3` found for one box."""
+
+    def to_pauli_lindblad_map(self) -> "PauliLindbladMap": ...
+
+
+class LearnerResults(Protocol):
+    """And for all the boxes that it was given."""
+
+    def to_pauli_lindblad_maps(self) -> Sequence["PauliLindbladMap"]: ...
+
+
+ChannelLike: TypeAlias = "PauliLindbladMap | Mapping[str, float] | LearnerResult | Channel"
+LayersLike = Sequence[ChannelLike] | Mapping[str, ChannelLike] | LearnerResults
+BoxesLike: TypeAlias = "QuantumCircuit | Sequence[CircuitInstruction]"
 
 
 class Noise(Public[Model]):
@@ -36,11 +63,11 @@ class Noise(Public[Model]):
 
     def __init__(
         self,
-        layers: Sequence[Any] | Mapping[str, Any],
+        layers: LayersLike,
         when: str | None = None,
         *,
-        boxes: Any = None,
-        errors: Any = None,
+        boxes: "BoxesLike | None" = None,
+        errors: Sequence[ArrayLike] | Floats | None = None,
     ) -> None:
         after = _is_after(when, default=boxes is not None)
         if hasattr(layers, "to_pauli_lindblad_maps"):
@@ -82,7 +109,7 @@ class Noise(Public[Model]):
         return noise
 
     @classmethod
-    def from_backend(cls, backend: Any) -> Self:
+    def from_backend(cls, backend: "BackendV2 | Target") -> Self:
         """Rates from the errors that a `BackendV2` or its `Target` reports, for a circuit laid out on it.
 
         They serve `cv4q.plan` before the noise is learned. They are too rough to cancel with: gates are taken
@@ -103,6 +130,9 @@ class Noise(Public[Model]):
         return f"Noise(layers={len(channels)}, generators={sum(len(c.rates) for c in channels)}{when})"
 
 
-def as_model(noise: Any) -> Model:
+NoiseLike = Noise | LayersLike
+
+
+def as_model(noise: NoiseLike) -> Model:
     """The model of a `Noise`, or of what that class takes."""
     return inner(noise if isinstance(noise, Noise) else Noise(noise))

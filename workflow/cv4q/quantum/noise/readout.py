@@ -1,13 +1,15 @@
 """Errors in reading a simulated device's qubits, with and without twirling."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from cv4q.arrays import Floats, real_array, row_blocks
 from cv4q.quantum.paulis.labels import Pauli
+
+ReadoutLike = float | Sequence[float] | Sequence[Sequence[float]] | np.ndarray
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class ReadoutErrors:
     chances: Floats  # [qubit, that 0 reads as 1 or that 1 reads as 0]
 
     @classmethod
-    def checked(cls, readout: Any, qubits: int) -> Self:
+    def checked(cls, readout: ReadoutLike, qubits: int) -> Self:
         """From one probability, the pair (0 reads as 1, 1 reads as 0), or such a pair for each qubit."""
         chances = real_array(readout, "readout", ("qubit", "state"))
         if chances.shape not in ((), (2,), (qubits, 2)) or chances.min() < 0 or chances.max() > 1:

@@ -2,13 +2,19 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from cv4q.arrays import Floats
 from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
+
+
+class ScalesFields(TypedDict):
+    values: float | list[float]
+    bounds: dict[str, float]
+    fingerprint: str
 
 
 class Scales:
@@ -30,19 +36,22 @@ class Scales:
             raise ValueError(f"fingerprint must be text, not {fingerprint!r:.60}.")
         self.values, self.bounds, self.fingerprint = _checked_values(values), _checked(bounds), fingerprint
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
         cancelled = np.count_nonzero(self.values)
         return f"Scales(sites={self.values.size}, cancelled={cancelled}, bounds={len(self.bounds)})"
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> ScalesFields:
         """Plain data for JSON, from which `Scales(**data)` builds it again."""
         return {"values": self.values.tolist(), "bounds": dict(self.bounds), "fingerprint": self.fingerprint}
 
 
-def for_sites(scales: Any, sites: int) -> Scales:
+ScalesLike = Scales | ArrayLike
+
+
+def for_sites(scales: ScalesLike, sites: int) -> Scales:
     """A user's scales, with one value for each site."""
     scales = scales if isinstance(scales, Scales) else Scales(scales)
     if not scales.values.ndim:
@@ -55,7 +64,7 @@ def for_sites(scales: Any, sites: int) -> Scales:
     return scales
 
 
-def _checked_values(given: Any) -> Floats:
+def _checked_values(given: object) -> Floats:
     try:
         values = np.asarray(given)
     except ValueError:  # ragged
@@ -76,7 +85,7 @@ def _checked_values(given: Any) -> Floats:
     return values
 
 
-def _checked(bounds: Any) -> dict[str, float]:
+def _checked(bounds: object) -> dict[str, float]:
     """With one spelling for each Pauli."""
     if not isinstance(bounds, Mapping | None):
         raise ValueError(f"bounds must map Paulis' labels to numbers, not be a {type(bounds).__name__}.")

@@ -9,7 +9,7 @@ _DENSE = re.compile(r"[IXYZ]+")
 _SPARSE = re.compile(r"([IXYZ]_?[0-9]{1,9}[\s*]*)+")
 
 
-def parse_pauli(label: str, *, reverse: bool = False) -> tuple[Pauli, int | None]:
+def parse_pauli(label: object, *, reverse: bool = False) -> tuple[Pauli, int | None]:
     """Read a dense or sparse label, and the width that a dense one states.
 
     A dense label starts at qubit 0, or ends there (as in Qiskit) if `reverse` is set.
@@ -35,7 +35,7 @@ def sparse_label(pauli: Pauli) -> str:
     return " ".join(f"{letter}{qubit}" for qubit, letter in pauli) or "I"
 
 
-def basis_letters(basis: str, qubits: int) -> str:
+def basis_letters(basis: object, qubits: int) -> str:
     """One capital letter per qubit, from qubit 0. I stands for a qubit that is not measured."""
     letters = str(basis).strip().upper()
     if not re.fullmatch("[IXYZ]+", letters) or len(letters) not in (1, qubits):

@@ -7,14 +7,17 @@ Arguments are bare pointers, and nothing allocates or raises, so that `jit.load`
 without Numba. The plain twin is in tests/quantum/surrogate/test_model.py.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
+from llvmlite import ir
 from numba import njit, types
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from cv4q.quantum.surrogate.backward_pass import COLUMNS, GUESS, PENDING, REMAINING, SQUARE, VALUE, Action
 
-Pointer = Any
+Pointer: TypeAlias = types.CPointer
 _part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 # Insertions undo cancellations, so a term is also ranked by the size that it has under random signs.
@@ -235,5 +238,5 @@ def _anticommute(first: Pointer, i: int, second: Pointer, j: int, words: int) ->
 
 
 @intrinsic
-def _ones(_: Any, word: Any) -> Any:
+def _ones(_: Context, word: types.Integer) -> tuple[Signature, Callable[..., ir.Value]]:
     return types.int64(types.int64), lambda _context, builder, _signature, values: builder.ctpop(values[0])

@@ -10,8 +10,8 @@ from cv4q.batch.record import Record, encode_core
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.stretches import stretched
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
-from cv4q.quantum.encoding import Json
 from cv4q.study.device_batches import batch_path, file_digest, lacks, serving_basis
+from cv4q.study.settings import StoredBatch
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
 
@@ -27,7 +27,7 @@ class Batches:
         self.paths = {n: batch_path(folder, experiment.config.name, n) for n in experiment.depths}
         self.absent = [n for n, path in self.paths.items() if not path.exists()]
         self.waiting: dict[int, str] = {}  # what each file lacks
-        self.stored: dict[str, Json] = {}  # `Drawn.batches`
+        self.stored: dict[str, StoredBatch] = {}  # `Drawn.batches`
         sizes = [(config.instances, config.shots)] * bool(self.absent)
         for n_trot, path in self.paths.items():
             if n_trot in self.absent:
@@ -37,9 +37,9 @@ class Batches:
             if note := _differences(record, experiment, config, n_trot):
                 warnings.warn(f"{path}: {note}", stacklevel=1)
             encoded = encode_core(record.core)
-            self.stored[str(n_trot)] = {"digest": digest, "note": note} | {
-                key: encoded[key] for key in ("noise", "scales")
-            }
+            self.stored[str(n_trot)] = StoredBatch(
+                digest=digest, note=note, noise=encoded["noise"], scales=encoded["scales"]
+            )
             if record.missing:
                 self.waiting[n_trot] = lacks(record)
             sizes.append((len(record.k), record.shots))

@@ -1,8 +1,8 @@
 """The config's keys, their defaults and their limits."""
 
 import re
-from collections.abc import Iterable
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -22,8 +22,10 @@ from cv4q.study.setup.messages import Unknown, explained, unknown
 MAX_N_TROT = 10_000
 _NAME = re.compile(r"[^\W_][\w.-]{0,63}")
 
+Value = TypeVar("Value")
 
-def _number(value: Any) -> Any:
+
+def _number(value: object) -> object:
     """YAML leaves 1e-3 and 0,15 as text."""
     if isinstance(value, bool):
         raise ValueError(f"should be a number, not {value}")
@@ -40,7 +42,7 @@ def _number(value: Any) -> Any:
         raise ValueError(f"should be a number, not {value!r}") from None
 
 
-def _name(value: Any) -> str:
+def _name(value: object) -> str:
     """Names become paths, labels and cells, so they hold nothing that any of those could act on."""
     if isinstance(value, bool) or not isinstance(value, str | int) or not _NAME.fullmatch(str(value)):
         raise ValueError(
@@ -50,15 +52,15 @@ def _name(value: Any) -> str:
     return str(value)
 
 
-def _lower(value: Any) -> Any:
+def _lower(value: Value) -> Value | str:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> Sequence[object]:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _distinct(values: list[Any]) -> list[Any]:
+def _distinct(values: list[Value]) -> list[Value]:
     """Some file systems ignore letter case."""
     seen = set()
     for value in values:
@@ -83,10 +85,8 @@ class _ConfigPart(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @classmethod
-    def with_known_keys(cls, data: Any) -> Any:
+    def with_known_keys(cls, data: Mapping[Any, object]) -> dict[str, object]:
         """Spell the keys as the model does, whatever their letter case."""
-        if not isinstance(data, dict):
-            return data
         known = {
             (field.alias or name).lower(): field.alias or name for name, field in cls.model_fields.items()
         }
@@ -98,8 +98,8 @@ class _ConfigPart(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _check_keys(cls, data: Any) -> Any:
-        return cls.with_known_keys(data)
+    def _check_keys(cls, data: object) -> object:
+        return cls.with_known_keys(data) if isinstance(data, dict) else data
 
 
 class Ising(_ConfigPart):
@@ -140,7 +140,7 @@ class _Range(_ConfigPart):
     to: Depth
 
 
-def _depths(value: Any) -> Any:
+def _depths(value: object) -> object:
     if not isinstance(value, dict):
         return _listed(value)
     span = _Range.model_validate(value)
@@ -149,7 +149,7 @@ def _depths(value: Any) -> Any:
     return list(range(span.first, span.to + 1))
 
 
-def _observables(value: Any) -> Any:
+def _observables(value: object) -> object:
     """A list names built-in observables. A dict is sorted, so that the order of its keys changes nothing."""
     if value is None:
         return None
@@ -161,7 +161,7 @@ def _observables(value: Any) -> Any:
     return {name: _terms(name, value[name]) for name in names}
 
 
-def _terms(name: Any, value: Any) -> Any:
+def _terms(name: object, value: object) -> str | dict[str, float]:
     """The text of a built-in's name or a label, or a Pauli sum."""
     if isinstance(value, dict):
         return _SUM.validate_python({str(label): c for label, c in value.items()})
@@ -172,12 +172,12 @@ def _terms(name: Any, value: Any) -> Any:
     return str(name) if value is None else value
 
 
-def _readout(value: Any) -> Any:
+def _readout(value: object) -> object:
     """One probability, a pair, or a pair for each qubit."""
     return [_readout(entry) for entry in value] if isinstance(value, list) else _CHANCE.validate_python(value)
 
 
-def _scales(value: Any) -> Any:
+def _scales(value: object) -> object:
     """One number, or a file."""
     is_file = isinstance(value, str) and not re.fullmatch(r"[-+\d.,eE\s]+", value)
     return value if is_file else _CHANCE.validate_python(value)
@@ -265,12 +265,12 @@ class Config(_ConfigPart):
         return self
 
 
-def merged(layers: Iterable[Any]) -> dict[str, Any]:
+def merged(layers: Iterable[Mapping[str, object]]) -> dict[str, object]:
     """A key of a later layer replaces the earlier one's whole."""
     return {key: value for layer in layers for key, value in Config.with_known_keys(dict(layer)).items()}
 
 
-def check_config(*layers: Any) -> Config:
+def check_config(*layers: Mapping[str, object]) -> Config:
     try:
         return Config.model_validate(merged(layers))
     except ValidationError as error:

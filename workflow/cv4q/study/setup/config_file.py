@@ -1,6 +1,6 @@
 """Reads config files, and layers them over the defaults."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ class _Loader(yaml.SafeLoader):
 
     _depth = _repeated = 0
 
-    def compose_node(self, parent: Any, index: Any) -> Any:
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
         event, self._depth = self.peek_event(), self._depth + 1
         named = self.anchors.get(event.anchor) if isinstance(event, yaml.AliasEvent) else None
         self._measure(named, self._depth, event.start_mark)
@@ -29,7 +29,7 @@ class _Loader(yaml.SafeLoader):
         self._depth -= 1
         return node
 
-    def _measure(self, repeated: Any, depth: int, mark: Any) -> None:
+    def _measure(self, repeated: yaml.Node | None, depth: int, mark: yaml.Mark) -> None:
         self._repeated += repeated is not None
         if depth > MAX_DEPTH or (repeated and not repeated.end_mark):  # it holds itself
             raise yaml.MarkedYAMLError(problem=f"this is nested over {MAX_DEPTH} deep", problem_mark=mark)
@@ -41,7 +41,7 @@ class _Loader(yaml.SafeLoader):
             for node in entry if isinstance(entry, tuple) else [entry]:
                 self._measure(node, depth + 1, mark)
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, object]:
         seen = set()
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
@@ -83,14 +83,14 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
 
 
 def load_config(
-    overrides: Mapping[str, Any], files: Iterable[str | Path] = (), *, local: bool = True
+    overrides: Mapping[str, object], files: Iterable[str | Path] = (), *, local: bool = True
 ) -> Config:
     return check_config(*read_layers(overrides, files, local=local))
 
 
 def read_layers(
-    overrides: Mapping[str, Any], files: Iterable[str | Path], *, local: bool
-) -> list[Mapping[str, Any]]:
+    overrides: Mapping[str, object], files: Iterable[str | Path], *, local: bool
+) -> list[Mapping[str, object]]:
     """The shipped defaults, then the working directory's config if `local`, then what Snakemake was given.
 
     `files` are those that Snakemake read into `overrides`. They are read again for our stricter checks.

@@ -18,7 +18,7 @@ class Unknown:
     meant: str | None
 
 
-def unknown(key: Any, value: Any, known: Mapping[str, str]) -> Unknown:
+def unknown(key: object, value: object, known: Mapping[str, str]) -> Unknown:
     """`known` has the section's keys, by their lower case."""
     close = difflib.get_close_matches(str(key).lower()[:99], known, n=1)
     meant = known[close[0]] if close else None
@@ -35,7 +35,7 @@ def explained(error: ValidationError) -> list[str]:
     return [_explain(p) for p in problems if p["type"] != "missing" or p["loc"] not in meant]
 
 
-def _explain(problem: Any) -> str:
+def _explain(problem: Mapping[str, Any]) -> str:
     is_unknown = isinstance(problem["input"], Unknown)
     parts = (part for part in problem["loc"][: -1 if is_unknown else None] if part != "[key]")
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts)

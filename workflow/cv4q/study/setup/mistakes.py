@@ -29,7 +29,7 @@ _DEPENDENTS = {
 }
 
 
-def checked_study(layers: Sequence[Mapping[str, Any]], **options: Any) -> Study:
+def checked_study(layers: Sequence[Mapping[str, object]], **options: Any) -> Study:
     """The study of these layers of config. The error has a line for each mistake."""
     try:
         return Study(check_config(*layers), **options)
@@ -41,7 +41,7 @@ def checked_study(layers: Sequence[Mapping[str, Any]], **options: Any) -> Study:
     raise ValueError("\n".join(lines + ["There are more."] * (len(found) > MOST_LISTED)))
 
 
-def _mistakes(data: dict[str, Any]) -> Iterator[str]:
+def _mistakes(data: dict[str, object]) -> Iterator[str]:
     """All but the limits on a study's size, which only a config without mistakes can be held to."""
     try:
         Config.model_validate(data)
@@ -54,7 +54,7 @@ def _mistakes(data: dict[str, Any]) -> Iterator[str]:
                 yield from _in_experiment(ExperimentConfig.with_known_keys(entry), number)
 
 
-def _in_experiment(entry: dict[str, Any], number: int) -> Iterator[str]:
+def _in_experiment(entry: dict[str, object], number: int) -> Iterator[str]:
     for key, value in list(entry.items()):
         if isinstance(value, Unknown):
             del entry[key]
@@ -87,7 +87,7 @@ def _in_experiment(entry: dict[str, Any], number: int) -> Iterator[str]:
             return
 
 
-def _pass_over(entry: dict[str, Any], config: ExperimentConfig, places: Sequence[str]) -> None:
+def _pass_over(entry: dict[str, object], config: ExperimentConfig, places: Sequence[str]) -> None:
     key, _, name = places[0].partition(" ") if places else ("", "", "")
     if key == "observable" and config.observables:
         entry["observables"] = {n: o for n, o in config.observables.items() if n != name} or None
@@ -95,7 +95,7 @@ def _pass_over(entry: dict[str, Any], config: ExperimentConfig, places: Sequence
         _replace(entry, key)
 
 
-def _replace(entry: dict[str, Any], key: str) -> None:
+def _replace(entry: dict[str, object], key: str) -> None:
     entry.pop(key, None)
     if key in _STAND_INS:
         entry[key] = _STAND_INS[key]
@@ -103,7 +103,7 @@ def _replace(entry: dict[str, Any], key: str) -> None:
         _replace(entry, dependent)
 
 
-def _without_circuit(entry: dict[str, Any], number: int) -> Iterator[str]:
+def _without_circuit(entry: dict[str, object], number: int) -> Iterator[str]:
     """Noise files can still be read."""
     for key in ("noise", "simulated_noise"):
         given = entry.get(key)

@@ -3,11 +3,10 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.paulis.bases import group_into_bases, measures
-from cv4q.quantum.paulis.labels import basis_letters, sparse_label
+from cv4q.quantum.paulis.labels import Pauli, basis_letters, sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum, WeightAverage, named_observable, pauli_sum
 from cv4q.study.settings import ObservableSpec, digest
 from cv4q.study.setup.messages import about
@@ -28,15 +27,15 @@ class Observables:
 
     def __init__(
         self,
-        given: Mapping[str, Any],
+        given: Mapping[str, str | dict[str, float]],
         bases: Sequence[str] | None,
         circuit: LayeredCircuit,
         *,
         by_gates: bool,
     ) -> None:
         self._circuit = circuit
-        pairs = {tuple(sorted(gate[1:])) for layer in circuit.types for gate in layer} if by_gates else ()
-        self._pairs: list[Any] = sorted(pairs)
+        pairs = {(min(a, b), max(a, b)) for layer in circuit.types for _, a, b in layer} if by_gates else ()
+        self._pairs = sorted(pairs)
         parsed: dict[str, str | PauliSum] = {}
         for name, value in given.items():
             with about(f"observable {name}"):
@@ -143,7 +142,7 @@ def _together(observable: PauliSum, bases: Mapping[str, str]) -> list[str]:
     return sorted(basis for basis, letters in bases.items() if any(measures(letters, p) for p in paulis))
 
 
-def _terms(observable: Observable) -> dict[Any, float]:
+def _terms(observable: Observable) -> dict[Pauli, float]:
     count = (
         math.comb(len(observable.factors), observable.weight) if isinstance(observable, WeightAverage) else 0
     )

@@ -1,7 +1,6 @@
 """Recognises the paper's own study, so that its results can stand beside the published ones."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from cv4q.quantum.paulis.observables import default_names
 from cv4q.study.settings import digest
@@ -21,7 +20,7 @@ def published_percentiles(config: Config, experiments: Sequence[Experiment]) -> 
     return dict(paper["percentiles"]) if same else {}
 
 
-def _essence(experiment: Experiment) -> dict[str, Any] | None:
+def _essence(experiment: Experiment) -> dict[str, object] | None:
     config = experiment.config
     standard = {name: name for name in default_names(experiment.qubits)}
     if not config.ising or config.prepare or experiment.observables != {"y": standard, "z": standard}:

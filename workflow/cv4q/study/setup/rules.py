@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from snakemake.exceptions import WorkflowError
 from snakemake.io import local
@@ -19,10 +19,16 @@ from cv4q.files.writing import write_atomically
 from cv4q.study.jobs.job import FAILED
 from cv4q.study.settings import Analysed, Executed, Forecasting, digest
 from cv4q.study.setup.config_file import read_layers
+from cv4q.study.setup.experiment import Series
 from cv4q.study.setup.fingerprint import fingerprint
 from cv4q.study.setup.mistakes import checked_study
 from cv4q.study.setup.shipped import PACKAGE, ROOT
 from cv4q.study.setup.study import JobRequest
+
+if TYPE_CHECKING:
+    from snakemake.common import Rules
+    from snakemake.iocontainers import InputFiles, OutputFiles, Wildcards
+    from snakemake.workflow import Workflow
 
 _UNUSED_ENGINE = {"native": "cv4q.quantum.engines.aer", "aer": "cv4q.quantum.engines.native.engine"}
 _CONE_METHODS_CODE = ["cv4q.quantum.surrogate", "cv4q.quantum.by_cones"]
@@ -36,7 +42,7 @@ def one_of(names: Iterable[str]) -> str:
 class Jobs:
     """Checks the config and everything that it names, then answers for each job."""
 
-    def __init__(self, workflow: Any, config: dict[str, Any], rules: Any) -> None:
+    def __init__(self, workflow: "Workflow", config: dict[str, object], rules: "Rules") -> None:
         # A workflow that uses ours as a module has a config/config.yaml and config files of its own.
         modifier = workflow.modifier
         main = modifier.is_main_snakefile()
@@ -69,7 +75,7 @@ class Jobs:
         ]
         self.conda = str(ROOT / "envs/environment.yaml")
 
-    def settings(self, rule: str) -> Callable[[Any], str]:
+    def settings(self, rule: str) -> Callable[["Wildcards"], str]:
         """The input file that holds a job's settings. It is named after them and after the job's code.
 
         So any change re-runs the job. Unlike `params`, this still holds when Snakemake's records are lost.
@@ -77,20 +83,20 @@ class Jobs:
         self._names.append(rule)
         return lambda wildcards: local(self._settings_path(rule, wildcards))
 
-    def depths(self, wildcards: Any) -> list[int]:
+    def depths(self, wildcards: "Wildcards") -> list[int]:
         return self.study.experiments[wildcards.experiment].depths
 
-    def bases(self, wildcards: Any) -> list[str]:
+    def bases(self, wildcards: "Wildcards") -> list[str]:
         """Those whose shots an estimate uses: a label such as x+z stands for several."""
         return self.study.experiments[wildcards.experiment].runs.get(wildcards.basis, [])
 
-    def control_sets(self, wildcards: Any) -> list[str]:
+    def control_sets(self, wildcards: "Wildcards") -> list[str]:
         return self.study.control_sets(wildcards.experiment)
 
-    def series(self, wildcards: Any) -> list[Any]:
+    def series(self, wildcards: "Wildcards") -> list[Series]:
         return self.study.experiments[wildcards.experiment].series
 
-    def command(self, wildcards: Any, input: Any, output: Any) -> list[str]:
+    def command(self, wildcards: "Wildcards", input: "InputFiles", output: "OutputFiles") -> list[str]:
         """A job's command line. Snakemake does not track a parameter that it derives from the files."""
         words = list(self._launch)
         for name, paths in (*input.items(), *output.items()):
@@ -100,16 +106,16 @@ class Jobs:
                     words.append(f"{name}.settings={self._expected(str(path))}")
         return words
 
-    def threads(self, wildcards: Any, input: Any) -> int:
+    def threads(self, wildcards: "Wildcards", input: "InputFiles") -> int:
         return self._jobs[input.settings].demand.threads
 
-    def memory(self, wildcards: Any, input: Any, attempt: int) -> int:
+    def memory(self, wildcards: "Wildcards", input: "InputFiles", attempt: int) -> int:
         return self._jobs[input.settings].demand.mem_mb(attempt)
 
-    def minutes(self, wildcards: Any, input: Any, attempt: int, threads: int) -> int:
+    def minutes(self, wildcards: "Wildcards", input: "InputFiles", attempt: int, threads: int) -> int:
         return self._jobs[input.settings].demand.minutes(attempt, threads)
 
-    def group(self, rule: str) -> Callable[[Any], str | None]:
+    def group(self, rule: str) -> Callable[["Wildcards"], str | None]:
         """On a cluster, small jobs of a rule share a submission; the profile says how many."""
         return lambda wildcards: (
             rule if self._jobs[self._settings_path(rule, wildcards)].demand.small else None
@@ -131,7 +137,7 @@ class Jobs:
                 if failed:
                     print(f"{log}: {cause.strip()}", file=sys.stderr)
 
-    def _settings_path(self, rule: str, wildcards: Any) -> str:
+    def _settings_path(self, rule: str, wildcards: "Wildcards | dict[str, str]") -> str:
         """Write a job's settings. Returns their path."""
         wildcards = dict(wildcards.items())
         key = (self._results, rule, *(value for _, value in sorted(wildcards.items())))
@@ -167,7 +173,7 @@ class Jobs:
         return ""
 
 
-def _only_plans(workflow: Any) -> bool:
+def _only_plans(workflow: "Workflow") -> bool:
     """Whether the run is for the plan, or is one cluster job, for which the whole run was checked."""
     settings = workflow.dag_settings
     targets = settings.targets if settings else ()

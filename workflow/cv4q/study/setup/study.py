@@ -2,10 +2,11 @@
 
 import math
 import time
+from collections.abc import Iterable
 from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from cv4q.batch.record import default_calibration
 from cv4q.statistics.controls import CONTROL_SETS
@@ -72,7 +73,7 @@ class Study:
         if not experiment:
             return True
         setup = self.experiments[experiment]
-        allowed: dict[str, Any] = {
+        allowed: dict[str, Iterable[object]] = {
             "n_trot": setup.depths,
             "basis": setup.observables if "observable" in wildcards else setup.bases,
             "observable": setup.observables.get(wildcards.get("basis", ""), ()),
@@ -183,7 +184,7 @@ class Study:
         return str(batches.stored[n_trot]["digest"])
 
     def _for_series(
-        self, kind: type[Requested], experiment: str, basis: str, observable: str, **more: Any
+        self, kind: type[Requested], experiment: str, basis: str, observable: str, **more: object
     ) -> Requested:
         setup = self.experiments[experiment]
         terms, bases = (
@@ -194,7 +195,7 @@ class Study:
             kind, experiment, basis=basis, observable=observable, terms=terms, bases=bases, **more
         )
 
-    def _slice(self, kind: type[Requested], experiment: str = "", **given: Any) -> Requested:
+    def _slice(self, kind: type[Requested], experiment: str = "", **given: object) -> Requested:
         """Each field comes from `given`, or else from the experiment, its keys or the top-level keys."""
         known = dict(self.config)
         if known["readout_calibration"] is None:

@@ -7,11 +7,12 @@ allocates or raises, so that `jit.load` can run the code without Numba.
 `exact.py` holds the same rotations in plain NumPy.
 """
 
-from typing import Any
+from typing import TypeAlias
 
-from numba import int64, njit
+from numba import int64, njit, types
 
 from cv4q.quantum.engines.native.lanes import (
+    Lanes,
     fetch,
     flip_where,
     fma,
@@ -38,7 +39,7 @@ from cv4q.quantum.engines.native.steps import (
     Z,
 )
 
-Pointer = Any
+Pointer: TypeAlias = types.CPointer
 inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
@@ -151,7 +152,7 @@ def _tabulate(table: Pointer, index: int, tangent: float, signs: Pointer, bit: i
 
 
 @inlined
-def _phased(re: Any, im: Any, t: Any) -> tuple[Any, Any]:
+def _phased(re: Lanes, im: Lanes, t: Lanes) -> tuple[Lanes, Lanes]:
     """(1 − i·t)·(re + i·im)."""
     return fma(t, im, re), fnma(t, re, im)
 
@@ -242,7 +243,7 @@ def _copy(target: Pointer, to: int, source: Pointer, index: int) -> None:
 
 
 @inlined
-def _probability(state: Pointer, index: int) -> Any:
+def _probability(state: Pointer, index: int) -> Lanes:
     re, im = fetch(state, 2 * index), fetch(state, 2 * index + 1)
     return fma(re, re, im * im)
 
@@ -255,7 +256,7 @@ def _even_index(rest: int, pivot: int, z: int) -> int:
 
 
 @inlined
-def _measure(state: Pointer, width: int, pivot: int, z: int, coin: Any) -> Any:
+def _measure(state: Pointer, width: int, pivot: int, z: int, coin: Lanes) -> Lanes:
     """Collapse each lane onto its own result, halve the state and normalise it. Returns the results."""
     half = 1 << (width - 1)
     p0 = p1 = spread(0)

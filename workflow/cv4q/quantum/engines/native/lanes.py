@@ -6,11 +6,12 @@ type directly. LLVM splits it into whatever registers the CPU has, so nothing he
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from cv4q.quantum.engines.native.steps import LANES
@@ -18,34 +19,39 @@ from cv4q.quantum.engines.native.steps import LANES
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 
-
-class _LanesType(types.Type):
-    pass
-
-
-_LANES = _LanesType("lanes")
+# An intrinsic is called with its arguments' types. It returns its signature, and what writes its code.
+_Intrinsic = tuple[Signature, Callable[..., ir.Value]]
 
 
-@register_model(_LanesType)
+class Lanes(types.Type):
+    """Numba's type for such a vector."""
+
+
+_LANES = Lanes("lanes")
+
+
+@register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: DataModelManager, numba_type: Lanes) -> None:
         super().__init__(manager, numba_type, _FLOATS)
 
 
-def _typed(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+def _typed(
+    result: types.Type, arguments: tuple[types.Type, ...], emit: Callable[..., ir.Value]
+) -> _Intrinsic:
     return result(*arguments), lambda _context, builder, _signature, values: emit(builder, *values)
 
 
-def _address(builder: Any, pointer: Any, index: Any, vector: ir.VectorType) -> Any:
+def _address(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, vector: ir.VectorType) -> ir.Value:
     return builder.gep(builder.bitcast(pointer, vector.as_pointer()), [index], source_etype=vector)
 
 
-def _spread(builder: Any, value: Any, vector: ir.VectorType) -> Any:
+def _spread(builder: ir.IRBuilder, value: ir.Value, vector: ir.VectorType) -> ir.Value:
     one = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(one, one, _WORDS(None))
 
 
-def _call(builder: Any, name: str, *values: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
     signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
     return builder.call(
         cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{LANES}f32"), values
@@ -53,7 +59,7 @@ def _call(builder: Any, name: str, *values: Any) -> Any:
 
 
 @intrinsic
-def fetch(_: Any, pointer: Any, index: Any) -> Any:
+def fetch(_: Context, pointer: types.CPointer, index: types.Integer) -> _Intrinsic:
     """The index-th vector behind a float32 pointer."""
     return _typed(
         _LANES,
@@ -63,8 +69,8 @@ def fetch(_: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
-    def emit(builder: Any, p: Any, i: Any, vector: Any) -> Any:
+def store(_: Context, pointer: types.CPointer, index: types.Integer, value: Lanes) -> _Intrinsic:
+    def emit(builder: ir.IRBuilder, p: ir.Value, i: ir.Value, vector: ir.Value) -> ir.Value:
         builder.store(vector, _address(builder, p, i, _FLOATS), align=4)
         return vector
 
@@ -72,18 +78,18 @@ def store(_: Any, pointer: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, value: Any) -> Any:
+def spread(_: Context, value: types.Number) -> _Intrinsic:
     return _typed(_LANES, (types.float32,), lambda b, number: _spread(b, number, _FLOATS))
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> _Intrinsic:
     """a·b + c."""
     return _typed(_LANES, (_LANES,) * 3, lambda builder, *values: _call(builder, "llvm.fmuladd", *values))
 
 
 @intrinsic
-def fnma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fnma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> _Intrinsic:
     """c − a·b."""
     return _typed(
         _LANES, (_LANES,) * 3, lambda builder, a, b, c: _call(builder, "llvm.fmuladd", builder.fneg(a), b, c)
@@ -91,12 +97,12 @@ def fnma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def inverse_sqrt(_: Any, value: Any) -> Any:
+def inverse_sqrt(_: Context, value: Lanes) -> _Intrinsic:
     return _typed(_LANES, (_LANES,), lambda b, v: b.fdiv(_FLOATS([1.0] * LANES), _call(b, "llvm.sqrt", v)))
 
 
 @intrinsic
-def less(_: Any, a: Any, b: Any) -> Any:
+def less(_: Context, a: Lanes, b: Lanes) -> _Intrinsic:
     """1 in the lanes where a < b, else 0."""
     return _typed(
         _LANES, (_LANES,) * 2, lambda builder, *v: builder.uitofp(builder.fcmp_ordered("<", *v), _FLOATS)
@@ -104,10 +110,10 @@ def less(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def negate_where(_: Any, value: Any, signs: Any, bit: Any) -> Any:
+def negate_where(_: Context, value: Lanes, signs: types.CPointer, bit: types.Integer) -> _Intrinsic:
     """Negate the lanes whose sign bit is set. `signs` points to uint32 [word, lane]."""
 
-    def emit(builder: Any, vector: Any, pointer: Any, number: Any) -> Any:
+    def emit(builder: ir.IRBuilder, vector: ir.Value, pointer: ir.Value, number: ir.Value) -> ir.Value:
         words = builder.load(
             _address(builder, pointer, builder.ashr(number, number.type(5)), _WORDS), align=4, typ=_WORDS
         )
@@ -119,10 +125,14 @@ def negate_where(_: Any, value: Any, signs: Any, bit: Any) -> Any:
 
 
 @intrinsic
-def flip_where(_: Any, signs: Any, word: Any, mask: Any, condition: Any) -> Any:
+def flip_where(
+    _: Context, signs: types.CPointer, word: types.Integer, mask: types.Integer, condition: Lanes
+) -> _Intrinsic:
     """XOR the mask into one word of `signs`, in the lanes where the condition is not 0."""
 
-    def emit(builder: Any, pointer: Any, index: Any, bits: Any, vector: Any) -> Any:
+    def emit(
+        builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, bits: ir.Value, vector: ir.Value
+    ) -> ir.Value:
         address = _address(builder, pointer, index, _WORDS)
         chosen = builder.fcmp_ordered("!=", vector, _FLOATS(None))
         flips = builder.select(chosen, _spread(builder, bits, _WORDS), _WORDS(None))
@@ -133,18 +143,18 @@ def flip_where(_: Any, signs: Any, word: Any, mask: Any, condition: Any) -> Any:
 
 
 @intrinsic
-def parity(_: Any, value: Any) -> Any:
+def parity(_: Context, value: types.Integer) -> _Intrinsic:
     return _typed(types.int64, (types.int64,), lambda b, number: b.and_(b.ctpop(number), number.type(1)))
 
 
 @intrinsic
-def trailing_zeros(_: Any, value: Any) -> Any:
+def trailing_zeros(_: Context, value: types.Integer) -> _Intrinsic:
     return _typed(types.int64, (types.int64,), lambda b, number: b.cttz(number, ir.IntType(1)(1)))
 
 
-def _define(python_operator: Callable[..., Any], instruction: str) -> None:
+def _define(python_operator: Callable[..., object], instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+    def apply(_: Context, a: Lanes, b: Lanes) -> _Intrinsic:
         return _typed(_LANES, (_LANES,) * 2, lambda builder, *values: getattr(builder, instruction)(*values))
 
     overload(python_operator)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _LANES else None)

@@ -6,7 +6,7 @@ new rotation is a pass over the live ones. Each order's schedule then gives its 
 
 import heapq
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from cv4q.quantum.engines.native.rotation_cones import RotationCones
 from cv4q.quantum.engines.native.steps import INDEX_BITS
@@ -17,6 +17,9 @@ _DETOUR = 3  # how many more qubits than the thriftiest one a next measurement m
 _OUTLOOK = 30  # an order is judged as if this many more passes were to follow at its present width
 
 
+_Path = tuple[int, "_Path"] | tuple[()]  # the last measurement and the path before it
+
+
 class _Partial(NamedTuple):
     """The start of an order."""
 
@@ -25,7 +28,7 @@ class _Partial(NamedTuple):
     awake: int  # qubits
     done: int  # rotations
     near: int  # the measurements that share a qubit with one that is done
-    path: tuple[Any, ...]  # the last measurement and the path before it
+    path: _Path
 
 
 class MeasurementOrder:
