@@ -1,5 +1,6 @@
 """Whatever stands in a label, a layer's name or a noise file, it is read or clearly refused.
 
+Sound input is drawn too, and must give its γ.
 CV4Q_FUZZ_EXAMPLES sets the number of examples for a longer run.
 """
 
@@ -43,7 +44,9 @@ def texts(*pieces):
 
 LABELS = texts("X", "y", "Z", "I", "0", "1", "_", "*", "X0 ", "Z1")
 NAMES = texts("cz 0 1", "cx(2,3)", ", ", "rzz(0.3) 4 5", "rzz(", "1.e999", ".", ")", " 0 1", "u(1.,2)")
-NUMBERS = st.sampled_from(["0.01", "0", "1e-3", "12.5", "1e999", "nan", "-1", "0,5", "", '"', "1j"])
+SOUND_LABELS, SOUND_NAMES = ["XZ", "Y0", "z1"], ["cz 0 1", "CZ(1,0)"]
+SOUND_NUMBERS, WRONG_NUMBERS = ["0.01", "0", "1e-3"], ["1e999", "nan", "-1", "", "1j"]
+NUMBERS = st.sampled_from(SOUND_NUMBERS) | st.sampled_from([*WRONG_NUMBERS, "12.5", "0,5", '"'])
 VALUES = st.recursive(
     st.sampled_from([None, True, 0, 1, 2, -1, 10**400, 0.1, float("nan"), "", "X", "XZ", "f64"]),
     lambda inner: (
@@ -55,21 +58,27 @@ VALUES = st.recursive(
 
 
 def read_or_refused(make):
-    """A refusal is a message of ours, which is a sentence. Python's and NumPy's are not."""
+    """γ, or None after a refusal. That is a message of ours, a sentence. Python's and NumPy's are not."""
     try:
         pec = cv4q.PEC(CIRCUIT, make())
     except ValueError as error:
         assert type(error) is ValueError
         assert str(error).endswith((".", "cz 0 1")), error
-    else:
-        assert np.isfinite(pec.qpd.q).all()
+        return None
+    assert np.isfinite(pec.qpd.q).all()
+    return pec.qpd.gamma
 
 
 @fuzz
 @given(LABELS)
+@example(SOUND_LABELS[0])
+@example(SOUND_LABELS[1])
+@example(SOUND_LABELS[2])
 @example("X" + "9" * 5000)
 def test_labels(label):
-    read_or_refused(lambda: [{label: 0.1}])
+    gamma = read_or_refused(lambda: [{label: 0.1}])
+    if gamma is not None or label in SOUND_LABELS:
+        assert gamma == pytest.approx(np.exp(0.2))
     with suppress(ValueError):
         pauli = parse_pauli(label)[0]
         assert parse_pauli(sparse_label(pauli))[0] == pauli
@@ -77,8 +86,12 @@ def test_labels(label):
 
 @fuzz
 @given(NAMES)
+@example(SOUND_NAMES[0])
+@example(SOUND_NAMES[1])
 def test_layer_names(name):
-    read_or_refused(lambda: {name: {"X0": 0.1}})
+    gamma = read_or_refused(lambda: {name: {"X0": 0.1}})
+    if gamma is not None or name in SOUND_NAMES:
+        assert gamma == pytest.approx(np.exp(0.2))
     with suppress(ValueError):
         gates = parse_gates(name)
         assert gates is None or parse_gates(describe(gates)) == gates
@@ -87,14 +100,27 @@ def test_layer_names(name):
 @fuzz
 @given(
     st.lists(st.just("a") | NAMES, min_size=1, max_size=2),
-    st.lists(st.tuples(st.just("XZ") | LABELS, NUMBERS, NUMBERS), max_size=3),
+    st.lists(st.tuples(st.sampled_from(SOUND_LABELS) | LABELS, NUMBERS, NUMBERS), max_size=3),
     st.sampled_from(",;\t"),
     st.sampled_from(["lambda", "epsilon"]),
 )
+@example(names=["a"], rows=[("XZ", "0.01", ""), ("Y0", "1e-3", "")], separator=";", values="lambda")
+@example(names=["a"], rows=[("z1", "0.01", "")], separator=",", values="epsilon")
+@example(names=["a"], rows=[("XZ", "0.01", ""), ("Y0", "-1", "")], separator="\t", values="lambda")
 def test_tables(tmp_path, names, rows, separator, values):
     lines = [["pauli", *names], *(row[: 1 + len(names)] for row in rows)]
     (tmp_path / "noise.csv").write_text("\n".join(map(separator.join, lines)), encoding="utf-8")
-    read_or_refused(lambda: cv4q.read_noise(tmp_path / "noise.csv", values=values))
+    gamma = read_or_refused(lambda: cv4q.read_noise(tmp_path / "noise.csv", values=values))
+
+    labels, cells = [row[0] for row in rows], [row[1] for row in rows]
+    if names != ["a"] or not set(labels) <= set(SOUND_LABELS):
+        return
+    if not rows or len(set(labels)) < len(labels) or set(cells) & set(WRONG_NUMBERS):
+        assert gamma is None
+    elif set(cells) <= set(SOUND_NUMBERS):
+        numbers = np.array(cells, dtype=float)
+        factors = np.exp(2 * numbers) if values == "lambda" else 1 / (1 - 2 * numbers)
+        assert gamma == pytest.approx(factors.prod())
 
 
 def packed(write):
@@ -102,21 +128,18 @@ def packed(write):
     return base64.b64encode(zlib.compress(content.getvalue())).decode()
 
 
-ERROR = {"generators": {"data": ["XZ"]}, "rates": packed(lambda file: np.save(file, [0.1]))}
-RATES = {"data": base64.b64encode(np.array([0.1]).tobytes()).decode(), "dtype": "f64"}
-DOCUMENTS = [
-    (
-        {
-            "data": [
-                {"circuit": packed(lambda file: qpy.dump(CIRCUIT, file)), "qubits": [0, 1], "error": ERROR}
-            ]
-        },
-        None,
-    ),
-    ([{"paulis": [["XZ", [0, 1], 0.1]], "num_qubits": 2}], CIRCUIT),
-    ({"cz 0 1": {"paulis": [["XZ", [0, 1], 0.1]], "num_qubits": 2}}, None),
-    ({"data": [{"generators_sparse": [[["X", [1]]]], "num_qubits": 2, "rates": RATES}]}, CIRCUIT),
-]
+def documents(rate):
+    """Each form of JSON with one generator of this rate, and the boxes that it needs."""
+    error = {"generators": {"data": ["XZ"]}, "rates": packed(lambda file: np.save(file, [rate]))}
+    layer = {"circuit": packed(lambda file: qpy.dump(CIRCUIT, file)), "qubits": [0, 1], "error": error}
+    sparse = {"paulis": [["XZ", [0, 1], rate]], "num_qubits": 2}
+    rates = {"data": base64.b64encode(np.array([rate]).tobytes()).decode(), "dtype": "f64"}
+    return [
+        ({"data": [layer]}, None),
+        ([sparse], CIRCUIT),
+        ({"cz 0 1": sparse}, None),
+        ({"data": [{"generators_sparse": [[["X", [1]]]], "num_qubits": 2, "rates": rates}]}, CIRCUIT),
+    ]
 
 
 def damaged(data, value):
@@ -133,14 +156,20 @@ def damaged(data, value):
 
 
 @fuzz
-@given(st.sampled_from(DOCUMENTS), st.data())
-def test_json(tmp_path, document, data):
-    (tmp_path / "noise.json").write_text(json.dumps(damaged(data, document[0])))
-    read_or_refused(lambda: cv4q.read_noise(tmp_path / "noise.json", boxes=document[1]))
+@given(st.integers(0, 3), st.floats(0, 1), st.data())
+def test_json(tmp_path, form, rate, data):
+    document, boxes = documents(rate)[form]
+
+    def gamma(content):
+        (tmp_path / "noise.json").write_text(json.dumps(content))
+        return read_or_refused(lambda: cv4q.read_noise(tmp_path / "noise.json", boxes=boxes))
+
+    assert gamma(document) == pytest.approx(np.exp(2 * rate))
+    gamma(damaged(data, document))
 
 
-@pytest.mark.parametrize(("document", "boxes"), DOCUMENTS)
-def test_the_undamaged_documents_are_read(tmp_path, document, boxes):
+@pytest.mark.parametrize(("document", "boxes"), documents(-0.1))
+def test_a_negative_rate_is_refused_in_each_form(tmp_path, document, boxes):
     (tmp_path / "noise.json").write_text(json.dumps(document))
-    pec = cv4q.PEC(CIRCUIT, cv4q.read_noise(tmp_path / "noise.json", boxes=boxes))
-    assert pec.qpd.gamma == pytest.approx(np.exp(0.2))
+    with pytest.raises(ValueError, match=r"is -0\.1, but a rate"):
+        cv4q.read_noise(tmp_path / "noise.json", boxes=boxes)
