@@ -16,10 +16,8 @@ from cv4q.arrays import Integers
 from cv4q.quantum.circuits.device_gates import TO_Z_BASIS, DeviceGates, qiskit_operation, standard_operation
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.paulis.cliffords import conjugation
+from cv4q.quantum.paulis.cliffords import conjugation, images
 from cv4q.quantum.paulis.packed import CODES
-
-PAULI_MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
 
 _IDENTITY = np.eye(2, dtype=complex)
 # A twirl can pass these, so between delays they stay as they are, as in dynamical decoupling.
@@ -126,12 +124,6 @@ def move_before(gates: Sequence[Gate], codes: Integers) -> None:
             table = np.r_[table, table ^ image]
         a, b = gate.qubits
         codes[[a, b]] = table[codes[a] + 4 * codes[b]].T
-
-
-def images(clifford: np.ndarray) -> Integers:
-    """For each Pauli just before a single-qubit Clifford gate, the equal one just after it."""
-    moved = clifford @ PAULI_MATRICES @ clifford.conj().T
-    return np.abs(np.einsum("pij,qji->pq", moved, PAULI_MATRICES)).argmax(axis=1).astype(np.uint8)
 
 
 def operation(gate: Gate) -> Operation:
