@@ -18,7 +18,7 @@ from cv4q.quantum.noise.scales import Scales, ScalesFields
 ObservableSpec = str | dict[str, float]  # a built-in observable's name, or a Pauli sum
 
 
-class StoredBatch(TypedDict, total=False):
+class StoredBatch(TypedDict):
     """What a batch's file decides, whatever the config says."""
 
     digest: str  # of the file
