@@ -6,8 +6,8 @@ import numpy as np
 from runs import finished_run, usage
 from tabulate import tabulate
 
-from cv4q.study.setup.config_file import load_config
 from cv4q.study.setup.study import Study
+from support.configs import load_config
 
 
 def chain(qubits, n_trot, terms=256, observable="weight_2", **settings):

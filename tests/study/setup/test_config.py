@@ -4,10 +4,11 @@ import pytest
 import yaml
 
 from cv4q.study.setup.config import Config, check_config
-from cv4q.study.setup.config_file import load_config, read_yaml
+from cv4q.study.setup.config_file import read_yaml
 from cv4q.study.setup.paper import published_percentiles
 from cv4q.study.setup.study import Study
 from support import ROOT
+from support.configs import load_config
 from support.workflows import snakemake, tiny, write_config
 
 HANOI = "resources/noise/ibm_hanoi_4q.csv"

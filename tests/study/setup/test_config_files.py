@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cv4q.study.setup.config import Config
-from cv4q.study.setup.config_file import load_config, read_layers, read_yaml
+from cv4q.study.setup.config_file import read_layers, read_yaml
 from cv4q.study.setup.mistakes import checked_study
+from support.configs import load_config
 from support.workflows import run, snakemake, tiny, write_config
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12))

@@ -7,7 +7,6 @@ from typing import Any
 import yaml
 
 from cv4q.opening import read_text
-from cv4q.study.setup.config import Config, check_config
 from cv4q.study.setup.shipped import DEFAULT_CONFIG, ROOT
 
 MAX_CHARACTERS = 2**22
@@ -80,12 +79,6 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
     if not content:
         raise ValueError(_EMPTY.format(path))
     return content
-
-
-def load_config(
-    overrides: Mapping[str, object], files: Iterable[str | Path] = (), *, local: bool = True
-) -> Config:
-    return check_config(*read_layers(overrides, files, local=local))
 
 
 def read_layers(
