@@ -1,52 +1,124 @@
-"""Imports only point down the four floors, and nothing loads more than it needs."""
+"""Imports only point down, no two things share a name, and nothing loads more than it needs."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
+from cv4q.study.setup.fingerprint import fingerprint
 from support import ROOT
 
 PACKAGE = ROOT / "workflow/cv4q"
-FLOORS = {"statistics": 1, "quantum": 2, "files": 3, "adapters": 3, "study": 4, "cli": 4}
+TREES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_text())
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
+# The folders and loose files on each floor. Each may import only what stands before it.
+FLOORS = {
+    0: "arrays public opening ibm_json",
+    1: "statistics",
+    2: "quantum",
+    3: "files batch adapters",
+    4: "study cli __main__",
+}
+QUANTUM = (
+    "paulis circuits noise layering rotations cones jit surrogate shots by_cones core encoding instances "
+    "engines estimation pec planning"
+)
 # The lowest floor that may use each library.
 LIBRARIES = {
-    1: "numpy scipy",
+    0: "numpy",
+    1: "scipy",
     2: "qiskit qiskit_aer numba llvmlite filelock platformdirs tqdm",
-    3: "netCDF4 pandas openpyxl qiskit_addon_cutting samplomatic qiskit_qasm3_import openqasm3"
-    " qiskit_addon_slc qiskit_ibm_runtime",
-    4: "matplotlib pydantic yaml jinja2 snakemake snakemake_interface_common "
+    3: "netCDF4 xarray pandas openpyxl qiskit_addon_cutting samplomatic qiskit_qasm3_import openqasm3"
+    " qiskit_addon_slc qiskit_ibm_runtime mitiq cirq",
+    4: "matplotlib pydantic pydantic_core yaml jinja2 snakemake snakemake_interface_common "
     "snakemake_interface_logger_plugins tabulate",
 }
+NUMEROUS_JOBS = [
+    f"cv4q.study.jobs.{rule}" for rule in ("sample", "simulate", "controls", "estimate", "replicate")
+]
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(module):
+    """Those inside functions and those for types too."""
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
+            assert not node.level, f"{module} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("folder", FLOORS)
-def test_imports_point_down(folder):
-    allowed = {
-        name for floor, names in LIBRARIES.items() if floor <= FLOORS[folder] for name in names.split()
-    }
-    below = {"__version__", *(name for name, floor in FLOORS.items() if floor <= FLOORS[folder])}
-    for path in (PACKAGE / folder).rglob("*.py"):
-        for name in imports(path):
-            top, second, *_ = [*name.split("."), "__version__"]
-            assert second in below if top == "cv4q" else top in allowed | sys.stdlib_module_names, (
-                f"{path}: {name}"
+def imported_modules(module):
+    for name in imports(module):
+        parent = name.rpartition(".")[0]
+        yield from [known for known in (name, f"{name}.__init__", parent) if known in TREES][:1]
+
+
+def parts_of(package):
+    """Each of its folders and loose files, with those that it imports."""
+    depth, parts = package.count(".") + 1, {}
+    for module in TREES:
+        if module.startswith(f"{package}.") and (part := module.split(".")[depth]) != "__init__":
+            inside = (other for other in imported_modules(module) if other.startswith(f"{package}."))
+            parts.setdefault(part, set()).update(
+                {other.split(".")[depth] for other in inside} - {part, "__init__"}
             )
+    return parts
 
 
-def test_every_folder_has_a_floor():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(FLOORS)
+@pytest.mark.parametrize(
+    ("package", "order"), [("cv4q", " ".join(FLOORS.values())), ("cv4q.quantum", QUANTUM)]
+)
+def test_imports_point_down(package, order):
+    order, parts = order.split(), parts_of(package)
+    assert sorted(parts) == sorted(order)
+    assert sum(map(len, parts.values())) > len(order)
+    assert {part: up for part in order if (up := parts[part] - set(order[: order.index(part)]))} == {}
+
+
+def test_no_package_has_an_import_loop_among_its_files_and_folders():
+    for module in TREES:
+        if module.endswith(".__init__"):
+            graphlib.TopologicalSorter(parts_of(module.removesuffix(".__init__"))).prepare()
+    graphlib.TopologicalSorter({module: set(imported_modules(module)) for module in TREES}).prepare()
+
+
+def test_each_floor_uses_only_its_libraries():
+    floors = {part: floor for floor, parts in FLOORS.items() for part in parts.split()} | {"__init__": 1}
+    lowest = {name: floor for floor, names in LIBRARIES.items() for name in names.split()}
+    for module in TREES:
+        for library in {name.split(".")[0] for name in imports(module)} - {"cv4q"} - sys.stdlib_module_names:
+            assert lowest[library] <= floors[module.split(".")[1]], f"{module}: {library}"
+
+
+def test_a_kernel_imports_only_from_the_folder_that_keys_its_cache():
+    """A kernel's module is named in a string, for `jit.load`. Its parts import Numba."""
+    sources = "".join(path.read_text() for path in PACKAGE.glob("quantum/**/*.py"))
+    kernels = set(re.findall(r'"(cv4q\.quantum\.[\w.]+)"', sources))
+    parts = {module for module in TREES if any(name.startswith("numba") for name in imports(module))}
+    assert len(kernels) == 3
+    for module in kernels | parts - {"cv4q.quantum.jit"}:
+        assert {other.rpartition(".")[0] for other in imported_modules(module)} <= {module.rpartition(".")[0]}
+
+
+def test_no_two_classes_share_a_name():
+    classes = (node for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in Counter(node.name for node in classes).items() if count > 1] == []
+
+
+def test_quantum_has_few_loose_files():
+    assert len(list(PACKAGE.glob("quantum/*.py"))) <= 12
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
+    assert [folder for folder in folders if not (PACKAGE / folder).is_dir()] == []
 
 
 def loaded_by(module):
@@ -60,31 +132,32 @@ def loaded_by(module):
 
 def test_importing_cv4q_loads_the_statistics_alone():
     modules = loaded_by("cv4q")
-    assert {name.split(".")[1] for name in modules if name.startswith("cv4q.")} == {"statistics"}
+    parts = {name.split(".")[1] for name in modules if name.startswith("cv4q.")}
+    assert parts == {"arrays", "public", "statistics"}
     assert not modules & {"qiskit", "snakemake", "numba", "pandas", "matplotlib"}
 
 
 def test_the_numerous_jobs_import_nothing_slow():
-    jobs = [f"cv4q.study.jobs.{rule}" for rule in ("sample", "simulate", "controls", "estimate", "replicate")]
-    modules = loaded_by(
-        ", ".join([*jobs, "cv4q.quantum.engines.native.engine", "cv4q.quantum.by_cones.build"])
+    lazy = ["cv4q.quantum.engines.native.engine", "cv4q.quantum.by_cones.build"]
+    slow = {"qiskit", "snakemake", "numba", "pandas", "matplotlib", "scipy", "xarray", "pydantic"}
+    assert not loaded_by(", ".join(NUMEROUS_JOBS + lazy)) & slow
+
+
+def test_a_new_qiskit_does_not_rerun_the_numerous_jobs_of_the_native_engine():
+    """They name its types, but run none of its code."""
+    without = ("cv4q.quantum.engines.aer",)
+    assert fingerprint(*NUMEROUS_JOBS, without=without) == fingerprint(
+        *NUMEROUS_JOBS, without=(*without, "qiskit")
     )
-    assert not modules & {
-        "qiskit",
-        "snakemake",
-        "numba",
-        "pandas",
-        "matplotlib",
-        "scipy",
-        "xarray",
-        "pydantic",
-    }
+    assert fingerprint(*NUMEROUS_JOBS) != fingerprint(*NUMEROUS_JOBS, without=("qiskit",))
 
 
-def test_jobs_whose_fingerprint_leaves_out_the_surrogate_do_not_load_it():
-    jobs = [f"cv4q.study.jobs.{rule}" for rule in ("sample", "simulate", "controls", "summarize")]
-    modules = loaded_by(", ".join([*jobs, "cv4q.quantum.engines.native.engine"]))
-    assert not [name for name in modules if name.startswith("cv4q.quantum.surrogate")]
+def test_jobs_whose_fingerprint_leaves_out_the_cone_methods_do_not_load_them():
+    rules = ("sample", "simulate", "controls", "summarize", "export", "unpack_shots", "unpack_instances")
+    left_out = {"cv4q.quantum.surrogate", "cv4q.quantum.by_cones"}
+    jobs = [f"cv4q.study.jobs.{rule}" for rule in rules]
+    assert not loaded_by(", ".join([*jobs, "cv4q.quantum.engines.native.engine"])) & left_out
+    assert loaded_by("cv4q.study.jobs.estimate") >= left_out
 
 
 def test_the_conda_environment_has_the_same_pins():

@@ -5,7 +5,7 @@ from cases import INSTANCES, paper_pec
 from tabulate import tabulate
 
 import cv4q
-from cv4q.statistics.diagnostics import problems
+from cv4q.statistics.diagnostics import sample_doubts
 from cv4q.statistics.methods import apply_method
 from cv4q.statistics.plausibility import implausibility
 from cv4q.statistics.sample import Sample
@@ -37,9 +37,9 @@ def coverage(qpd, instances, repeats):
         mean = 0.8 * factors[:, np.arange(qpd.num_sites), sample.k].prod(axis=2).T
         x = 2 * rng.binomial(shots, (1 + mean) / 2) / shots - 1
         for row, method in enumerate(METHODS):
-            value, variance = apply_method(method, sample, x)
+            value, variance, _ = apply_method(method, sample, x)
             covered[row] += np.abs(value - exact) <= 1.96 * np.sqrt(variance)
-        warned += bool(problems(sample, "cv2"))
+        warned += bool(sample_doubts(sample, "cv2"))
     return f"{covered.min() / repeats:.0%}", f"{warned / repeats:.0%}"
 
 

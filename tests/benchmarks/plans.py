@@ -14,12 +14,12 @@ from terms import exact, wide_case
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.engines.simulator import Simulator
-from cv4q.quantum.from_results import estimate_from_shots
+from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.labels import basis_letters
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.planning import pilots
-from cv4q.quantum.shots.measurements import from_outcomes
+from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.sample import Sample
 from support import ROOT
@@ -70,12 +70,13 @@ def follow(pec, observable, plan, options, count, rng, shots=None):
             outcomes = simulator.run(k, shots, int(rng.integers(2**62)), 1)
             if readout:
                 readout.misread(outcomes, letters, rng, twirled=True)
-            taken[letters] = from_outcomes(outcomes, qubits)
+            taken[letters] = Shots.of(outcomes, range(qubits))
         if readout:
             bits = readout.calibration(round(plan.calibration * scale), shots, "Z" * qubits, rng)
-            calibration = from_outcomes(bits, qubits)
-        arguments = [pauli_sum(observable, qubits)], plan.method, options.get("terms", 256), calibration
-        result = estimate_from_shots(core, Sample(pec.qpd, k), taken, *arguments)
+            calibration = Shots.of(bits, range(qubits))
+        sums, measurements = [pauli_sum(observable, qubits)], Measurements(taken, calibration)
+        evidence = Evidence.from_shots(core, Sample(pec.qpd, k), sums, measurements)
+        result = conclude(evidence, plan.method, options.get("terms", 256)).estimate
         yield result.value[0], result.variance[0]
 
 

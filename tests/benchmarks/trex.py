@@ -19,8 +19,8 @@ from tabulate import tabulate
 
 import cv4q
 from cv4q.adapters import executor
-from cv4q.batch.job_shots import unpack
 from cv4q.public import inner
+from cv4q.quantum.shots.bits import unpack
 from support.batch_cases import measure
 
 QUBITS, STEPS, READOUT = 10, 4, 0.02
@@ -57,9 +57,7 @@ def replicates(pec, task):
         for method in METHODS:
             estimate = batch.estimate(method=method)
             found[method].append((estimate.value, estimate.stderr))
-        flips, zeros = (
-            unpack(inner(batch).own_flips(item), QUBITS)[:, None] for item in inner(batch).items(0)
-        )
+        flips, zeros = (unpack(item.flips, QUBITS)[:, None] for item in inner(batch).jobs[0])
         signs = batch.k.reshape(INSTANCES, len(pec.layers), -1).sum(axis=2) % 2 == 1
         arrays = {"_meas": bits[0], "measurement_flips._meas": flips, "pauli_signs": signs}
         result = QuantumProgramItemResult({name: array[:, None] for name, array in arrays.items()})

@@ -3,6 +3,7 @@
 import errno
 import os
 import platform
+import py_compile
 import subprocess
 import sys
 
@@ -16,6 +17,12 @@ from cv4q.quantum.jit import load
 from cv4q.quantum.engines.native.trajectories import _SIGNATURE
 load("cv4q.quantum.engines.native.small_kernels", "flip_signs", _SIGNATURE)
 print("compiled" if "numba" in sys.modules else "loaded")
+"""
+FILL = """
+import sys, numpy
+from cv4q.quantum.jit import load
+load("outer.inner.kernel", "fill", "int64")(out := numpy.zeros(1, int))
+print(out[0], "compiled" if "numba" in sys.modules else "loaded")
 """
 SIMULATE = """
 import cv4q
@@ -41,6 +48,26 @@ def test_jobs_that_start_together_compile_once_even_without_a_writable_cache(tmp
     (cached,) = tmp_path.glob("cv4q-*/*.o")
     cached.write_bytes(cached.read_bytes()[:-1])
     assert words(start(LOAD, NUMBA_DISABLE_JIT=1, **variables)) == ["compiled"]
+
+
+def test_an_edit_anywhere_in_a_kernels_folder_compiles_it_again(tmp_path):
+    """However deep the folder lies."""
+    folder = tmp_path / "outer/inner"
+    folder.mkdir(parents=True)
+    (folder / "kernel.py").write_text("from outer.inner.constants import N\ndef fill(out):\n    out[0] = N\n")
+    for number, expected in ((1, "compiled"), (1, "loaded"), (22, "compiled")):
+        (folder / "constants.py").write_text(f"N = {number}\n")
+        assert words(start(FILL, PYTHONPATH=tmp_path, CV4Q_CACHE_DIR=tmp_path)) == [str(number), expected]
+
+
+def test_a_kernel_without_its_source_is_refused(tmp_path, monkeypatch):
+    (tmp_path / "bytecode_only.py").write_text("def fill(out): pass")
+    py_compile.compile(tmp_path / "bytecode_only.py", tmp_path / "bytecode_only.pyc")
+    (tmp_path / "bytecode_only.py").unlink()
+    monkeypatch.syspath_prepend(tmp_path)
+    for module in ("bytecode_only", "cv4q.quantum.moved_away"):
+        with pytest.raises(RuntimeError, match=f"source of {module} was not found"):
+            jit.load(module, "fill", "int64")
 
 
 @pytest.mark.filterwarnings("ignore")

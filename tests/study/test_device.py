@@ -10,9 +10,9 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
 from qiskit_aer.primitives import SamplerV2
 
 import cv4q
-from cv4q.study.setup.config_file import load_config
 from cv4q.study.setup.study import Study
 from support import ROOT
+from support.configs import load_config
 from support.workflows import NUMBERS, jobs_run, snakemake, table, tiny, write_config
 
 RATE = 0.03

@@ -6,8 +6,8 @@ import xarray as xr
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
-from cv4q.study.setup.config_file import load_config
 from cv4q.study.setup.study import Study
+from support.configs import load_config
 from support.workflows import NUMBERS, snakemake, table, tiny, write_config
 
 pytestmark = pytest.mark.xdist_group("sums")

@@ -9,9 +9,10 @@ from qiskit.quantum_info import Operator, Pauli, Statevector
 import cv4q
 from cv4q.files.circuits import read_circuit
 from cv4q.study.analysis import Task
-from cv4q.study.setup.config_file import load_config, read_yaml
+from cv4q.study.setup.config_file import read_yaml
 from cv4q.study.setup.study import Study
 from support import ROOT
+from support.configs import load_config
 from support.wide_cases import eagle_layers, kicked_ising
 from support.workflows import NUMBERS, UNIFORM, snakemake, table, write_config
 

@@ -1,7 +1,6 @@
 """Mitiq's PEC. This module never imports Mitiq: it works on the objects that its user passes in."""
 
 import copy
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, Integers, real_array, whole_number
-from cv4q.statistics.doubts import ReliabilityWarning
+from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.qpd import QPD
 
 __all__ = ["read", "sample"]
@@ -176,10 +175,10 @@ def _warn_if_reused(circuits: Sequence[object], weighted: Floats) -> None:
                 return
             repeats += 1
     if repeats >= _SUSPECT_REPEATS:
-        warnings.warn(
+        finding = (
             f"{repeats} instances with the same circuit have exactly the same value. If they share one run's "
             "shots (force_run_all=False, or a fixed simulator seed), every error bar is too small, Mitiq's "
-            "too. If the executor has no shot noise, pass exact=True.",
-            ReliabilityWarning,
-            stacklevel=3,
+            "too."
         )
+        remedy = "If the executor has no shot noise, pass exact=True."
+        warn([Doubt(DoubtKind.SHARED_SHOTS, finding, remedy)], stacklevel=3)

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from cv4q.batch.record import Record, encode_core
 from cv4q.files.netcdf import Variables, read_netcdf, write_netcdf
 from cv4q.opening import FilePath
 from cv4q.quantum.core import Core
-from cv4q.quantum.encoding import Json, decode_circuit, decode_noise
+from cv4q.quantum.encoding import decode_circuit, decode_noise
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import pauli_sum
@@ -69,8 +70,9 @@ def _locked(target: Path) -> Iterator[None]:
         yield
 
 
-def _settings(record: Record) -> Json:
-    return encode_core(record.core) | {
+def _settings(record: Record) -> dict[str, object]:
+    return {
+        **encode_core(record.core),
         "identity": record.identity,
         "observables": [
             [name, [[sparse_label(pauli), c] for pauli, c in observable.terms()]]
@@ -84,7 +86,7 @@ def _settings(record: Record) -> Json:
     }
 
 
-def _checksum(settings: Json) -> str:
+def _checksum(settings: Mapping[str, object]) -> str:
     """HDF5 has one for each variable, but none for a long attribute."""
     return hashlib.sha256(json.dumps(json.loads(json.dumps(settings)), sort_keys=True).encode()).hexdigest()
 
@@ -122,7 +124,7 @@ def _stacked(arrays: list[list[np.ndarray]]) -> np.ndarray:
     return np.stack([np.concatenate(of_basis) for of_basis in arrays])
 
 
-def _record(variables: Mapping[str, np.ndarray], settings: Json, path: FilePath) -> Record:
+def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], path: FilePath) -> Record:
     def octets(name: str, *shape: int) -> np.ndarray:
         """The last number counts bits."""
         array, wanted = np.asarray(variables[name]), (*shape[:-1], -(-shape[-1] // 8))

@@ -9,10 +9,11 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 
 from cv4q.arrays import Floats, Integers
 from cv4q.batch.items import Item
-from cv4q.batch.stages import PAULI_MATRICES, Dressing, images, move_before, operation
+from cv4q.batch.stages import Dressing, move_before, operation
 from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.device_gates import euler_basis
 from cv4q.quantum.circuits.layered import Gate
+from cv4q.quantum.paulis.cliffords import PAULI_MATRICES, images
 from cv4q.quantum.shots.bits import unpack
 from cv4q.quantum.shots.tags import KEY
 

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypedDict
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from cv4q.batch.job_shots import JobShots, joined
 from cv4q.batch.limits import JOB_SHOTS, job_count
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
-from cv4q.quantum.encoding import Json, encode_circuit, encode_noise
+from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, encode_circuit, encode_noise
+from cv4q.quantum.noise.scales import ScalesFields
 from cv4q.quantum.paulis.bases import group_into_bases, shares
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.bits import pack
@@ -37,7 +38,7 @@ class Record:
     shots: int  # of each run
     items: tuple[Item, ...]  # job by job, in the order in which each job runs them
     identity: str  # travels with each job, and comes back with its results
-    notes: Json = field(default_factory=dict)  # the maker's own, as plain JSON
+    notes: dict[str, object] = field(default_factory=dict)  # the maker's own, as plain JSON
     attachments: dict[str, bytes] = field(default_factory=dict)  # likewise, such as the circuit's file
     results: dict[int, JobShots] = field(default_factory=dict)  # by job
 
@@ -146,12 +147,18 @@ def default_calibration(instances: int) -> int:
     return max(_FEWEST_CALIBRATIONS, instances // _INSTANCES_PER_CALIBRATION)
 
 
-def encode_core(core: Core) -> Json:
+class EncodedCore(TypedDict):
+    circuit: EncodedCircuit
+    noise: list[EncodedChannel]
+    scales: ScalesFields | None
+
+
+def encode_core(core: Core) -> EncodedCore:
     """The scales were checked against their fingerprint, which a later version may compute otherwise."""
     return {
         "circuit": encode_circuit(LayeredCircuit(core.circuit.qubits, ()), core.circuit),
         "noise": encode_noise(core.channels),
-        "scales": core.scales and core.scales.to_dict() | {"fingerprint": ""},
+        "scales": {**core.scales.to_dict(), "fingerprint": ""} if core.scales else None,
     }
 
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from cv4q.arrays import whole_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.noise.model import Channel, inverse_qpd
-from cv4q.quantum.noise.scales import for_sites
+from cv4q.quantum.noise.scales import ScalesLike, for_sites
 from cv4q.quantum.paulis.observables import Observable
 from cv4q.quantum.rotations import RotationProgram, Sites, lower
 from cv4q.statistics.doubts import Doubt, DoubtKind, warn
@@ -34,10 +34,12 @@ _ROUGH = Doubt(
 class Core:
     """A circuit, and for each of its layer types the channel that PEC inverts.
 
-    `scales` is a `Scales` or its values. Only `qpd` is scaled: `channels` and `sites` keep the whole rates.
+    Only `qpd` is scaled: `channels` and `sites` keep the whole rates.
     """
 
-    def __init__(self, circuit: LayeredCircuit, channels: Sequence[Channel], scales: Any = None) -> None:
+    def __init__(
+        self, circuit: LayeredCircuit, channels: Sequence[Channel], scales: ScalesLike | None = None
+    ) -> None:
         self.circuit, self.channels = circuit, channels
         self.scales = None if scales is None else for_sites(scales, sum(len(c.rates) for c in self._layers))
         if self.scales and self.scales.fingerprint and self.scales.fingerprint != self.fingerprint:

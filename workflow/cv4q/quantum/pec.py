@@ -2,8 +2,8 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,8 +21,9 @@ from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.layering.fit import fit_layers
 from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.noise.public import Noise, as_model
-from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.noise.public import NoiseLike, as_model
+from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
+from cv4q.quantum.noise.scales import ScalesLike
 from cv4q.quantum.paulis.bases import group_into_bases, short_name
 from cv4q.quantum.paulis.labels import basis_letters
 from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, pauli_sums
@@ -38,8 +39,6 @@ from cv4q.statistics.sample import Sample
 
 if TYPE_CHECKING:
     from cv4q.quantum.by_cones.method import Surrogate
-
-NoiseLike = Noise | Sequence[Any] | Mapping[str, Any]
 
 _MOST_TYPES_SHOWN = 12
 
@@ -59,7 +58,12 @@ class PEC(Public[Core]):
     """
 
     def __init__(
-        self, circuit: QuantumCircuit, noise: NoiseLike, scales: Any = None, *, pack: bool = False
+        self,
+        circuit: QuantumCircuit,
+        noise: NoiseLike,
+        scales: ScalesLike | None = None,
+        *,
+        pack: bool = False,
     ) -> None:
         fitted = fit_layers([unfold(circuit)], as_model(noise), pack=pack)
         for message in fitted.warnings:
@@ -123,7 +127,7 @@ class PEC(Public[Core]):
         *,
         noise: NoiseLike | None = None,
         progress: bool = False,
-        readout: Any = None,
+        readout: ReadoutLike | None = None,
         twirl: bool = True,
     ) -> Integers:
         """Run each row of `k[instance, site]`, every shot under noise of its own.
@@ -155,7 +159,7 @@ class PEC(Public[Core]):
         return outcomes
 
     def simulate_calibration(
-        self, readout: Any, randomizations: int = 128, shots: int = 64, seed: Seed = None
+        self, readout: ReadoutLike, randomizations: int = 128, shots: int = 64, seed: Seed = None
     ) -> np.ndarray:
         """Twirled measurements of |0…0⟩ under these readout errors, for `estimate`'s `calibration`.
 

@@ -29,6 +29,7 @@ class DoubtKind(Enum):
     ROUGH_NOISE = auto()
     NOISE_ADDED = auto()
     RESULTS_OUT_OF_ORDER = auto()
+    SHARED_SHOTS = auto()
     LABEL_ORDER = auto()
 
 

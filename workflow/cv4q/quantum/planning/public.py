@@ -1,13 +1,11 @@
 """`cv4q.plan`."""
 
-from typing import Any
-
 import numpy as np
 
 from cv4q.arrays import Seed, real_array, whole_number
 from cv4q.public import inner
 from cv4q.quantum.estimation import METHODS
-from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
 from cv4q.quantum.paulis.observables import ObservableLike, pauli_sum
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.planning.planner import Plan, Planner
@@ -22,7 +20,7 @@ def plan(
     method: str = "surrogate",
     terms: int = 256,
     *,
-    readout: Any = None,
+    readout: ReadoutLike | None = None,
     seed: Seed = 0,
 ) -> Plan:
     """The instances, the shots and the device time that bring one observable to a standard error.

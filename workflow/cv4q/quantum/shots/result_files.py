@@ -4,7 +4,6 @@ The JSON is only parsed. Nothing that it names is imported.
 """
 
 import base64
-import io
 import json
 import math
 import re
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from cv4q.arrays import Booleans
+from cv4q.ibm_json import inflated, npy_array
 from cv4q.opening import FilePath, read_text
 from cv4q.quantum.shots.bits import unpack
 from cv4q.quantum.shots.pieces import FLIPS, REGISTER, Piece, from_counts, from_executor, from_pub
@@ -74,7 +74,7 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
     value = fields.get("__value__", {})
     match fields.get("__type__"):
         case "ndarray" if isinstance(value, str):
-            return _array(value)
+            return npy_array(inflated(value, "an array", _MAX_ARRAY_BYTES))
         case "BitArray":
             if not 0 < value["num_bits"] <= 8 * value["array"].shape[-1]:
                 raise ValueError(f"a BitArray cannot have {value['num_bits']} bits.")
@@ -115,25 +115,12 @@ def _from_service(fields: dict[str, Any]) -> list[Piece]:
 
 
 def _bits(tensor: dict[str, Any], version: str) -> Booleans:
-    content = _inflated(tensor["data"]) if _IS_COMPRESSED[version] else base64.b64decode(tensor["data"])
+    data = tensor["data"]
+    content = (
+        inflated(data, "an array", _MAX_ARRAY_BYTES) if _IS_COMPRESSED[version] else base64.b64decode(data)
+    )
     if not all(isinstance(size, int) and size > 0 for size in tensor["shape"]):
         raise ValueError(f"an array cannot have the shape {tensor['shape']!r:.60}.")
     if len(content) != -(-(count := math.prod(tensor["shape"])) // 8):
         raise ValueError(f"an array of shape {tensor['shape']!r:.60} cannot have {len(content):,} bytes.")
     return unpack(np.frombuffer(content, np.uint8), count).reshape(tensor["shape"])
-
-
-def _array(encoded: str) -> np.ndarray:
-    content = _inflated(encoded)
-    try:
-        return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-    except Exception:  # the header is parsed as Python, which fails in many ways
-        raise ValueError("an array is damaged.") from None
-
-
-def _inflated(encoded: str) -> bytes:
-    stream = zlib.decompressobj()
-    content = stream.decompress(base64.b64decode(encoded), _MAX_ARRAY_BYTES)
-    if not stream.eof:
-        raise ValueError(f"an array is cut short, or unpacks to more than {_MAX_ARRAY_BYTES // 2**20} MiB.")
-    return content

@@ -60,10 +60,11 @@ def run(job: Job[Estimating]) -> None:
         depth, by_cone_method = _estimate(
             settings, core, sample, list(islice(all_shots, len(settings.bases)))
         )
-        of_batch = settings.batches.get(str(n_trot), {}).get("note", "")
+        if batch := settings.batches.get(str(n_trot)):
+            depth = depth._replace(note=f"{depth.note} {batch['note']}".strip())
         if depth.warning:
             log.warning("Warning at n_trot = %d: %s", n_trot, depth.warning)
-        depths.append(depth._replace(note=f"{depth.note} {of_batch}".strip()))
+        depths.append(depth)
         terms.append(by_cone_method)
 
     log.info("Applied %s at %d values of n_trot.", ", ".join(settings.methods), len(depths))

@@ -4,13 +4,12 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from cv4q.files.netcdf import Variables, read_netcdf, write_netcdf
 from cv4q.files.writing import write_atomically
-from cv4q.quantum.encoding import Json
 from cv4q.study.settings import Settings, digest
 
 FAILED = "FAILED: "
@@ -24,7 +23,7 @@ class Job(Generic[JobSettings]):
     files: dict[str, list[str]]  # by their names in the rule; NAME.settings has the inputs' digests
     threads: int
 
-    def read_each(self, kind: str, *variables: str) -> Iterator[tuple[dict[str, np.ndarray], Json]]:
+    def read_each(self, kind: str, *variables: str) -> Iterator[tuple[dict[str, np.ndarray], dict[str, Any]]]:
         """The variables and settings of each input of a kind. Each must be the file that this job expects."""
         for path, expected in zip(*(self.files.get(n, []) for n in (kind, f"{kind}.settings")), strict=True):
             try:

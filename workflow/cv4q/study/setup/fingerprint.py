@@ -10,6 +10,7 @@ from pathlib import Path
 from cv4q.study.setup.shipped import PACKAGE
 
 _IMPORT = re.compile(r"^ *(?:from (\S+) )?import (\([^)]*|.*)", re.MULTILINE)
+_ONLY_FOR_TYPES = re.compile(r"^if TYPE_CHECKING:\n(?:(?: .*)?\n)*", re.MULTILINE)
 # Another version of these can give other numbers or figures.
 _LIBRARIES = {"numpy": "numpy", "qiskit": "qiskit", "qiskit_aer": "qiskit-aer", "matplotlib": "matplotlib"}
 
@@ -55,7 +56,7 @@ def _uses(name: str) -> list[str]:
 
 def _mentions(path: Path) -> Iterator[str]:
     """Imports, and strings that name a module (as a kernel's loader does) or a template beside the source."""
-    source = path.read_text("utf-8")
+    source = _ONLY_FOR_TYPES.sub("", path.read_text("utf-8"))
     for module, names in _IMPORT.findall(source):
         yield module
         yield from (f"{module}.{name}".lstrip(".") for name in re.findall(r"[\w.]+", names))

@@ -1,0 +1,154 @@
+"""`PEC` and `Batch` take every form of result, and make the same number of it."""
+
+import copy
+import json
+import pickle
+from collections import Counter
+
+import numpy as np
+import pytest
+import xarray
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.quantum_info import SparsePauliOp
+from qiskit.result import Result
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import RuntimeEncoder
+from qiskit_ibm_runtime.results import QuantumProgramResult
+
+import cv4q
+from cv4q.public import inner
+from cv4q.quantum.shots.bits import unpack
+from support.batch_cases import measure
+
+INSTANCES = 200
+PEC = cv4q.PEC(cv4q.ising(3, 2, h=0.4, J=0.5), cv4q.Noise.uniform(0.006, 0.003))
+OBSERVABLE = SparsePauliOp(["IIZ", "ZZI", "ZII"], [1, 0.5, -2])
+BATCH = cv4q.Batch(PEC, OBSERVABLE, INSTANCES, 16, seed=1, calibration=40)
+READ = np.concatenate(measure(PEC, BATCH, (0.02, 0.05), np.random.default_rng(2)))  # [run, shot, bit]
+FLIPS = unpack(np.concatenate([item.flips for item in inner(BATCH).items]), 3)[:, None]
+
+
+def bit_array(bits):
+    return BitArray.from_bool_array(bits, order="little")
+
+
+def counts(bits):
+    return [bit_array(run).get_counts() for run in bits]
+
+
+def integers(bits):
+    return bits @ (1 << np.arange(3))
+
+
+def pub(bits, **others):
+    return SamplerPubResult(DataBin(meas=bit_array(bits), **others, shape=bits.shape[:-2]))
+
+
+def of_backend_run(bits):
+    experiments = [
+        {
+            "shots": len(run),
+            "success": True,
+            "header": {"memory_slots": 3},
+            "data": {"counts": Counter(map(hex, run))},
+        }
+        for run in integers(bits).tolist()
+    ]
+    names = {"backend_name": "", "backend_version": "", "job_id": "", "success": True}
+    return Result.from_dict({"results": experiments, **names})
+
+
+def executor_item(bits):
+    """The Executor twirls by itself, and returns its flips."""
+    flips = np.random.default_rng(3).random((len(bits), 1, 3)) < 0.5
+    return {"meas": bits ^ flips, "measurement_flips.meas": flips, "pauli_signs": flips[:, 0]}
+
+
+def saved(content, folder):
+    path = folder / f"{len(list(folder.iterdir()))}.json"
+    path.write_text(json.dumps(content, cls=RuntimeEncoder))
+    return path
+
+
+FORMS = {
+    "booleans": lambda bits: bits,
+    "zeros and ones": lambda bits: bits.astype(np.uint8),
+    "nested lists": lambda bits: bits.astype(int).tolist(),
+    "an array for each run": list,
+    "arrays in chunks": lambda bits: [bits[:7], bits[7:]],
+    "xarray": xarray.DataArray,
+    "integers": integers,
+    "lists of integers": lambda bits: integers(bits).tolist(),
+    "counts": counts,
+    "counts as floats": lambda bits: [{key: float(n) for key, n in run.items()} for run in counts(bits)],
+    "counts with spaces": lambda bits: [
+        {f"{key[0]} {key[1:]}": n for key, n in run.items()} for run in counts(bits)
+    ],
+    "counts in chunks": lambda bits: (counts(bits[:7]), counts(bits[7:])),
+    "counts from a generator": lambda bits: iter(counts(bits)),
+    "counts in an array": lambda bits: np.array(counts(bits)),
+    "BitArray": bit_array,
+    "BitArrays": lambda bits: list(map(bit_array, bits)),
+    "a PUB's result": pub,
+    "a sampler's result": lambda bits: PrimitiveResult([pub(run) for run in bits]),
+    "pickled": lambda bits: pickle.loads(pickle.dumps(PrimitiveResult([pub(bits[:7]), pub(bits[7:])]))),
+    "one more register": lambda bits: pub(bits, check=bit_array(bits[..., :2])),
+    "two registers": lambda bits: SamplerPubResult(
+        DataBin(low=bit_array(bits[..., :1]), high=bit_array(bits[..., 1:]), shape=bits.shape[:1])
+    ),
+    "backend.run": of_backend_run,
+    "two of backend.run": lambda bits: [of_backend_run(bits[:7]), of_backend_run(bits[7:])],
+    "registers": lambda bits: {"meas": bits},
+    "the Executor's item": executor_item,
+    "the Executor's result": lambda bits: QuantumProgramResult(
+        [executor_item(bits[:7]), executor_item(bits[7:])]
+    ),
+    "a file of counts": counts,
+    "a file of a sampler's result": lambda bits: PrimitiveResult([pub(bits)]),
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_every_form_gives_pec_and_a_batch_the_same_number(name, tmp_path):
+    def form(bits):
+        return saved(FORMS[name](bits), tmp_path) if name.startswith("a file") else FORMS[name](bits)
+
+    instances, zeros = np.split(READ ^ FLIPS, [INSTANCES])
+    by_pec = PEC.estimate(BATCH.k, {"z": form(instances)}, OBSERVABLE, calibration=form(zeros))
+    batch = copy.copy(BATCH)
+    batch.add(form(READ ^ FLIPS if "Executor" in name else READ), job=0)
+    by_batch, from_arrays = batch.estimate(), BATCH.estimate(READ)
+    for found in (by_pec, by_batch):
+        assert (found.value, found.stderr) == pytest.approx(
+            (from_arrays.value, from_arrays.stderr), rel=1e-10
+        )
+        assert found.basic_value == pytest.approx(by_qiskit(instances, zeros), rel=1e-12)
+
+
+def by_qiskit(instances, zeros):
+    """The basic estimate, with each term divided by its readout factor."""
+    weights = PEC.qpd.weights(BATCH.k)
+    return sum(
+        c.real
+        * np.mean(weights * bit_array(instances).expectation_values(label))
+        / bit_array(zeros).expectation_values(label).mean()
+        for label, c in OBSERVABLE.to_list()
+    )
+
+
+def test_only_a_batch_refuses_weighted_counts():
+    instances = (READ ^ FLIPS)[:INSTANCES]
+    weighted = [{key: n / 16 for key, n in run.items()} for run in counts(instances)]
+    expected = PEC.estimate(BATCH.k, {"z": instances}, OBSERVABLE)
+    assert PEC.estimate(BATCH.k, {"z": weighted}, OBSERVABLE).value == pytest.approx(expected.value)
+    with pytest.raises(ValueError, match=r"results\[0\] have 0.\d+ for .* which is no number of shots"):
+        BATCH.estimate(weighted)
+
+
+def test_the_tags_in_a_real_result_of_backend_run_are_checked():
+    circuits = PEC.circuits(BATCH.k)
+    result = AerSimulator(seed_simulator=1).run(circuits, shots=8).result()
+    found = PEC.estimate(BATCH.k, {"z": result}, OBSERVABLE)
+    assert found == PEC.estimate(BATCH.k, {"z": result.get_counts()}, OBSERVABLE)
+    with pytest.raises(ValueError, match="out of order"):
+        PEC.estimate(BATCH.k[::-1], {"z": result}, OBSERVABLE)
