@@ -1,6 +1,5 @@
 """What all figures share. Methods differ in marker and dashes as well as in colour (Okabe and Ito's)."""
 
-import io
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,9 +13,7 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from cv4q.arrays import Integers
 from cv4q.study import tiles
-from cv4q.study.jobs.job import Job
 from cv4q.study.methods import CEILING, OWN_METHODS, PAPER_METHODS
-from cv4q.study.settings import Settings
 from cv4q.study.tables.estimates import Estimates
 from cv4q.study.tables.headline import series_name, short
 
@@ -190,11 +187,3 @@ def plain(value: float) -> str:
     if 5e-4 < value < 5e4:
         return f"{value:,g}"
     return f"{value:.0e}".replace("+0", "").replace("+", "").replace("-0", "-")
-
-
-def save(job: Job[Settings], name: str, figure: Sheet) -> None:
-    """Write the outputs `{name}_png` and `{name}_pdf`. With no date, equal results give equal files."""
-    for suffix, metadata in (("png", tiles.metadata(figure.tiles)), ("pdf", {"CreationDate": None})):
-        image = io.BytesIO()
-        figure.savefig(image, format=suffix, dpi=DPI, metadata=metadata)
-        job.write_file(f"{name}_{suffix}", image.getvalue())

@@ -1,8 +1,8 @@
 """Draws the figures from the replicates."""
 
 from cv4q.study.figures.calibration import budget_figure, calibration_figure
-from cv4q.study.figures.style import save
 from cv4q.study.jobs.job import Job
+from cv4q.study.jobs.saving_figures import save
 from cv4q.study.settings import Judging
 from cv4q.study.tables.estimates import Calibration
 

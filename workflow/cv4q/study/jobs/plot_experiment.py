@@ -5,10 +5,10 @@ from cv4q.study.figures.circuit import circuit_figure
 from cv4q.study.figures.costs import instances_figure, seconds_figure
 from cv4q.study.figures.gains import daf_figure
 from cv4q.study.figures.spirals import spirals_figure
-from cv4q.study.figures.style import save
 from cv4q.study.figures.terms import map_figure
 from cv4q.study.figures.values import values_figure
 from cv4q.study.jobs.job import Job
+from cv4q.study.jobs.saving_figures import save
 from cv4q.study.settings import Plotting
 from cv4q.study.tables.estimates import estimates, terms
 

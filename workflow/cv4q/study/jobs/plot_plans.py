@@ -1,8 +1,8 @@
 """Draws the planned device time."""
 
 from cv4q.study.figures.costs import plan_figure
-from cv4q.study.figures.style import save
 from cv4q.study.jobs.job import Job
+from cv4q.study.jobs.saving_figures import save
 from cv4q.study.settings import Summarizing
 from cv4q.study.tables.plans import plans
 
