@@ -4,7 +4,6 @@ import argparse
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 from cv4q.files.writing import write_atomically
 from cv4q.study.setup.shipped import DEFAULT_CONFIG, ROOT
@@ -19,7 +18,7 @@ _STARTER_FILES = (
 _LINK_OUT_OF_THE_FOLDER = re.compile(rb"\[([^][]*)\]\(\.\./[^()]*\)")
 
 
-def add_to(commands: Any) -> None:
+def add_to(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     parser = commands.add_parser("init", help="write a config and its inputs, ready to edit")
     parser.add_argument("directory", metavar="DIR", nargs="?", default=".", type=Path, help="default: here")
     parser.set_defaults(command=_init)

@@ -79,9 +79,8 @@ class LogHandler(LogHandlerBase):
         elif record.levelno >= logging.WARNING:
             if event == LogEvent.ERROR:
                 self._remarks = None
-            if (
-                fields.get("exception") == "WorkflowError"
-            ):  # the user's mistake, so the place in our code is no help
+            # A WorkflowError is the user's mistake, so the place in our code is no help.
+            if fields.get("exception") == "WorkflowError":
                 message = _TRACEBACK.sub("", message)
             if "CalledProcessError in file" not in message:  # a failed job's whole command
                 self._say(message.strip())

@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stderr
 from pathlib import Path
-from typing import Any
 
 from cv4q.files.writing import write_atomically
 from cv4q.study.setup.shipped import ROOT
@@ -42,11 +41,11 @@ The full log is always kept in .snakemake/log/."""
 # Any of these tells Snakemake how much to run at once.
 _PARALLELISM = ("-c", "--cores", "-j", "--jobs", "--profile", "--workflow-profile")
 # Snakemake's options that ask for its own output, and those with which a target is not brought up to date.
-_OWN_OUTPUT = ("logger", "dryrun", "verbose", "quiet", "printshellcmds", "debug_dag", "show_failed_logs")
+_FULL_LOG = ("logger", "dryrun", "verbose", "quiet", "printshellcmds", "debug_dag", "show_failed_logs")
 _PARTIAL = ("until", "omit_from", "batch", "allowed_rules", "touch", "immediate_submit")
 
 
-def add_to(commands: Any) -> None:
+def add_to(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     """For the list of commands only: `main` hands run's arguments over unparsed."""
     commands.add_parser("run", help="run the study here")
 
@@ -68,7 +67,7 @@ def run(words: Sequence[str]) -> int:
 
     try:
         parser, options = _parsed([word for word in words if word != "--full-log"])
-        if "--full-log" not in words and not any(getattr(options, name) for name in _OWN_OUTPUT):
+        if "--full-log" not in words and not any(getattr(options, name) for name in _FULL_LOG):
             LoggerPluginRegistry().register_plugin("snakemake_logger_plugin_cv4q", progress)
             options.logger = ["cv4q"]
         logger.addFilter(watch := progress.Watch())
