@@ -20,9 +20,9 @@ ENERGY = {"Z0 Z1": -1, "Z1 Z2": -1, "X0": 0.5, "X2": 0.5}
 
 
 def config(experiment=(), **keys):
-    own = {"name": "a", "device": True, "step": "step.qasm", "n_trot": [1, 2], "noise": "noise.csv"}
-    own |= {"observables": {"energy": ENERGY}} | dict(experiment)
-    return tiny(instances=300, shots=64, methods=["cv2", "surrogate"], experiments=[own]) | keys
+    on_device = {"name": "a", "device": True, "step": "step.qasm", "n_trot": [1, 2], "noise": "noise.csv"}
+    on_device |= {"observables": {"energy": ENERGY}} | dict(experiment)
+    return tiny(instances=300, shots=64, methods=["cv2", "surrogate"], experiments=[on_device]) | keys
 
 
 @pytest.fixture
@@ -69,8 +69,8 @@ def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
     first = table(folder)
     assert (first.bias.abs() < 4 * first.stderr).all()
     assert (0.09 * first.exact.abs() > 4 * first.stderr).any()  # so the readout's correction shows
-    own = cv4q.Batch.load("measured/a/n2.nc").estimate()
-    assert (first.value.iloc[-1], first.stderr.iloc[-1]) == pytest.approx((own.value[0], own.stderr[0]))
+    direct = cv4q.Batch.load("measured/a/n2.nc").estimate()
+    assert (first.value.iloc[-1], first.stderr.iloc[-1]) == pytest.approx((direct.value[0], direct.stderr[0]))
 
     observables = {"energy": ENERGY, "later": "X1"}
     edited = config({"noise": {"file": "noise.csv", "scale": 2}, "observables": observables}, seed=1, shots=8)
@@ -97,7 +97,7 @@ def test_only_what_is_missing_is_listed_or_drawn(folder):
     assert "n1.nc lacks a device's results" in snakemake(folder, NUMBERS, fails=True)
 
     kept = np.random.default_rng(0)
-    batch = measure("measured/a/n1.nc", keep=lambda item: kept.random(item["meas"].shape[:2]) < 0.8)
+    batch = measure("measured/a/n1.nc", keep=lambda registers: kept.random(registers["meas"].shape[:2]) < 0.8)
     before = contents(folder)
     snakemake(write_config(folder, config(instances=100)), "--forceall")
     assert contents(folder).items() > before.items()
@@ -105,9 +105,9 @@ def test_only_what_is_missing_is_listed_or_drawn(folder):
 
     measure("measured/a/n2.nc")
     snakemake(folder, "all", "plan")
-    estimates, own = table(folder), batch.estimate(method="cv2")
+    estimates, direct = table(folder), batch.estimate(method="cv2")
     assert estimates.instances.tolist() == [300, 300, 100, 100]
-    assert (estimates.value[0], estimates.stderr[0]) == pytest.approx((own.value[0], own.stderr[0]))
+    assert (estimates.value[0], estimates.stderr[0]) == pytest.approx((direct.value[0], direct.stderr[0]))
 
 
 def checked(**experiment):

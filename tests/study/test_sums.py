@@ -17,8 +17,8 @@ METHODS = ["basic", "cv2", "lightcone", "surrogate"]
 
 
 def experiment(name, **changes):
-    own = {"name": name, "ising": {"qubits": 3, "J": 0.6}, "n_trot": 2, "bases": None}
-    return tiny()["experiments"][0] | own | {"observables": {"energy": ENERGY}} | changes
+    chain = {"name": name, "ising": {"qubits": 3, "J": 0.6}, "n_trot": 2, "bases": None}
+    return tiny()["experiments"][0] | chain | {"observables": {"energy": ENERGY}} | changes
 
 
 def exact(terms=ENERGY):
@@ -67,9 +67,9 @@ def test_the_library_gives_the_same_from_the_stored_shots(tmp_path):
     shots = {b: xr.load_dataset(tmp_path / f"results/shots/a/n2_{b}.nc").outcome.values for b in "xyz"}
     pec = cv4q.PEC(CIRCUIT, NOISE, scales=0.5)
     for row in table(tmp_path).itertuples():
-        own = pec.estimate(k, shots, ENERGY, row.method)
+        direct = pec.estimate(k, shots, ENERGY, row.method)
         assert (row.value, row.stderr, row.bias_bound) == pytest.approx(
-            (own.value, own.stderr, own.bias_bound)
+            (direct.value, direct.stderr, direct.bias_bound)
         )
         assert row.gamma == pytest.approx(cv4q.PEC(CIRCUIT, NOISE).qpd.gamma ** 0.5)
         assert abs(row.bias) < row.bias_bound
@@ -115,8 +115,8 @@ def test_the_plan_target_needs_no_shots_and_can_be_followed(tmp_path):
     [(None, {"x+z": ["x", "z"]}), (["z", "y", "xxz", "x"], {"x+xxz+z": ["x", "xxz", "z"]})],
 )
 def test_an_observable_takes_the_bases_that_help_it(bases, expected):
-    own = experiment("a", bases=bases, observables={"e": {"nearest_2 z": 2, "weight_1 X": 3, "X0": 1}})
-    found = Study(load_config(tiny(experiments=[own]), local=False)).experiments["a"]
+    with_bases = experiment("a", bases=bases, observables={"e": {"nearest_2 z": 2, "weight_1 X": 3, "X0": 1}})
+    found = Study(load_config(tiny(experiments=[with_bases]), local=False)).experiments["a"]
     assert found.runs == expected
     (observables,) = found.observables.values()
     assert observables["e"] == pytest.approx({"Z0 Z1": 1, "Z1 Z2": 1, "X0": 2, "X1": 1, "X2": 1})

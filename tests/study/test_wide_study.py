@@ -38,7 +38,9 @@ def test_only_the_qubits_that_are_needed_are_measured_and_names_stay_short():
     experiment = checked(chain(300, observables={"a": "Z7", "b": "X0 Y299"})).experiments["a"]
     plain, mixed = experiment.bases
     assert (plain, mixed[:6], len(mixed)) == ("z", "mixed-", 14)
-    measured = [{q: own for q, own in enumerate(basis) if own != "I"} for basis in experiment.bases.values()]
+    measured = [
+        {q: letter for q, letter in enumerate(basis) if letter != "I"} for basis in experiment.bases.values()
+    ]
     assert measured == [{7: "Z"}, {0: "X", 7: "Z", 299: "Y"}]  # Z7 is estimated in both
 
 
@@ -50,14 +52,14 @@ def test_built_ins_range_over_the_qubits_in_use(tmp_path, width, engine):
     small.ry(0.4, 2)
     small.cx([0, 2], [2, 1])
     qasm2.dump(QuantumCircuit(width).compose(small, [12, 13, 20]), tmp_path / "step.qasm")
-    own = {"name": "a", "step": "step.qasm", "n_trot": 1, "noise": {"uniform": {"two_qubit": 0.01}}}
+    experiment = {"name": "a", "step": "step.qasm", "n_trot": 1, "noise": {"uniform": {"two_qubit": 0.01}}}
     config = {"engine": engine, "instances": 100, "shots": 32, "methods": ["cv2", "surrogate"]}
-    config["experiments"] = [own | {"bases": "z", "observables": ["weight_1", "nearest_2"]}]
+    config["experiments"] = [experiment | {"bases": "z", "observables": ["weight_1", "nearest_2"]}]
     snakemake(write_config(tmp_path, config), NUMBERS)
     estimates, state = table(tmp_path), Statevector(small)
     means = [
-        np.mean([state.expectation_value(Pauli(p)) for p in own])
-        for own in (["IIZ", "IZI", "ZII"], ["ZIZ", "ZZI"])
+        np.mean([state.expectation_value(Pauli(p)) for p in paulis])
+        for paulis in (["IIZ", "IZI", "ZII"], ["ZIZ", "ZZI"])
     ]
     np.testing.assert_allclose(estimates.exact, np.repeat(means, 2))
     assert estimates.residual.abs().max() < 4
@@ -67,8 +69,16 @@ def test_built_ins_range_over_the_qubits_in_use(tmp_path, width, engine):
 @pytest.mark.slow
 def test_a_gamma_past_the_range_of_a_float(tmp_path):
     noise = {"uniform": {"one_qubit": 0.02, "two_qubit": 0.005}}
-    own = chain(1000, noise=noise, observables={"z": "Z500", "far": {"Y0": 1, "Y999": 1}}, surrogate_terms=32)
-    config = {"instances": 200, "shots": 16, "replicates": 2, "replicates_per_job": 2, "experiments": [own]}
+    experiment = chain(
+        1000, noise=noise, observables={"z": "Z500", "far": {"Y0": 1, "Y999": 1}}, surrogate_terms=32
+    )
+    config = {
+        "instances": 200,
+        "shots": 16,
+        "replicates": 2,
+        "replicates_per_job": 2,
+        "experiments": [experiment],
+    }
     assert "Warning" not in snakemake(write_config(tmp_path, config), "all", "calibrate")
     estimates, short = table(tmp_path), Statevector(cv4q.ising(7, 2, J=0.5))
     expected = [2 * short.expectation_value(Pauli("Y"), [0]), short.expectation_value(Pauli("Z"), [3])]
@@ -97,10 +107,10 @@ def test_the_shipped_step_is_ibms_circuit():
     assert Operator(next(g for g in shipped.data if g.name == "ecr").operation).equiv(
         next(g for g in built.data if g.name == "ecr").operation
     )
-    one, other = (
+    shipped_gates, built_gates = (
         sorted((g.name, [c.find_bit(q).index for q in g.qubits]) for g in c.data) for c in (shipped, built)
     )
-    assert one == other
+    assert shipped_gates == built_gates
 
 
 @pytest.mark.slow
@@ -119,5 +129,5 @@ def test_the_shipped_wide_study(tmp_path):
     k = xr.load_dataset(tmp_path / "results/instances/magnetisation/n3.nc").k.values
     noise = cv4q.read_noise(ROOT / "resources/noise/synthetic_eagle_127q.csv")
     pec = cv4q.PEC(kicked_ising(eagle_layers(), 3), noise)
-    own = pec.estimate(k, {"z": bits.astype(bool)}, {f"Z{q}": 1 / 127 for q in range(127)}, terms=32)
-    assert own.value == pytest.approx(estimates.value[5], abs=1e-6)
+    direct = pec.estimate(k, {"z": bits.astype(bool)}, {f"Z{q}": 1 / 127 for q in range(127)}, terms=32)
+    assert direct.value == pytest.approx(estimates.value[5], abs=1e-6)
