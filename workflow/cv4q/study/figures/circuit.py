@@ -4,7 +4,8 @@ Qiskit's drawer cannot cut a few qubits out of a wide circuit, and importing it 
 """
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -51,8 +52,9 @@ def circuit_figure(settings: Drawn) -> Sheet:
     if lattice:
         _draw_layers(figure, lattice, circuit, shown)
     figure.tile((width - across) / 2, top, across, down)
-    limits = {"xlim": (-2, diagram.columns - 0.2), "ylim": (len(shown) - 0.3, -1.1)}
-    _draw(figure.axes_at((width - across) / 2, top, across, down, **limits), diagram, wires)
+    axes = figure.axes_at((width - across) / 2, top, across, down)
+    axes.set(xlim=(-2, diagram.columns - 0.2), ylim=(len(shown) - 0.3, -1.1))
+    _draw(axes, diagram, wires)
     if lattice:
         named = enumerate(_COLOURS[: len(circuit.types)], 1)
         legends(figure, {"Gates on the map": {f"layer {n}": {"color": c, "lw": 4} for n, c in named}})
@@ -86,8 +88,8 @@ def _arrange(circuit: LayeredCircuit, wires: dict[int, int], prepared: int, afte
         elif number is not None:
             free[:] = free.max()
         for gate in step.gates if isinstance(step, Layer) else [] if step.unit else [step]:
-            if own := [wires[qubit] for qubit in gate.qubits if qubit in wires]:
-                span = free[min(own) : max(own) + 1]
+            if on_wires := [wires[qubit] for qubit in gate.qubits if qubit in wires]:
+                span = free[min(on_wires) : max(on_wires) + 1]
                 gates.append((span.max(), gate))
                 span[:] = span.max() + 1
         if number is not None and after[number]:
@@ -99,7 +101,7 @@ def _arrange(circuit: LayeredCircuit, wires: dict[int, int], prepared: int, afte
 
 def _draw(axes: Axes, diagram: _Diagram, wires: dict[int, int]) -> None:
     axes.set_axis_off()
-    centred: dict[str, Any] = {"ha": "center", "va": "center", "linespacing": 1.0}
+    write_centred = partial(axes.text, ha="center", va="center", linespacing=1.0)
     lines = [((-0.7, wire), (diagram.columns - 0.3, wire)) for wire in wires.values()]
     boxes, faces, marks = [], [], defaultdict[str, list[tuple[float, float]]](list)
     for qubit, wire in wires.items():
@@ -108,24 +110,24 @@ def _draw(axes: Axes, diagram: _Diagram, wires: dict[int, int]) -> None:
         half = 0.28 if name else 0.02
         boxes.append(_box(column, (len(wires) - 1) / 2, half, len(wires) / 2 - 0.05))
         faces.append("0.85")
-        axes.text(column, -0.75, name, size=8, **centred)
+        write_centred(column, -0.75, name, size=8)
     for column, gate in diagram.gates:
-        own = [wires[qubit] for qubit in gate.qubits if qubit in wires]
+        on_wires = [wires[qubit] for qubit in gate.qubits if qubit in wires]
         outside = [f"q{qubit}" for qubit in gate.qubits if qubit not in wires]
-        lines.append(((column, own[0]), (column, own[-1])))
-        if len(own) == 2 and gate.name in ("cx", "cz"):
-            marks["o"] += [(column, wire) for wire in own[: 1 + (gate.name == "cz")]]
-            marks["+"] += [(column, own[1])] * (gate.name == "cx")
+        lines.append(((column, on_wires[0]), (column, on_wires[-1])))
+        if len(on_wires) == 2 and gate.name in ("cx", "cz"):
+            marks["o"] += [(column, wire) for wire in on_wires[: 1 + (gate.name == "cz")]]
+            marks["+"] += [(column, on_wires[1])] * (gate.name == "cx")
             continue
         angles = (
             [f"{angle:.3g}" for angle in gate.angles] if len(gate.angles) == 1 else ["…"] * bool(gate.angles)
         )
-        for end, wire in enumerate(own):
+        for end, wire in enumerate(on_wires):
             # The second box of a gate on two wires says only that it is the second.
             label = "\n".join([short(gate.name.upper(), 5), *(outside or angles)]) if not end else "2nd"
             boxes.append(_box(column, wire, 0.45, 0.38))
             faces.append("w")
-            axes.text(column, wire, label, size=6.5, **centred)
+            write_centred(column, wire, label, size=6.5)
     axes.add_collection(LineCollection(lines, colors="k", lw=0.8, zorder=1), autolim=False)
     axes.add_collection(PolyCollection(boxes, fc=faces, ec="k", lw=0.7, zorder=2), autolim=False)
     for kind, marker, size, face in (("o", "o", 5, "k"), ("+", "o", 11, "w"), ("+", "+", 11, "k")):
@@ -143,9 +145,9 @@ def _draw_layers(figure: Sheet, lattice: Lattice, circuit: LayeredCircuit, shown
     axes = lattice.axes(figure, left, HEADING + 0.1)
     layers = [step for step in circuit.steps if isinstance(step, Layer)]
     numbers = {
-        e: n
-        for layer, n in reversed([*zip(layers, circuit.layer_types, strict=True)])
-        for e in edges_of(layer)
+        edge: number
+        for layer, number in reversed([*zip(layers, circuit.layer_types, strict=True)])
+        for edge in edges_of(layer)
     }
     colours = [_COLOURS[number] if number < len(_COLOURS) else "0.7" for number in numbers.values()]
     lattice.draw_edges(axes, list(numbers), colours, bold=True)

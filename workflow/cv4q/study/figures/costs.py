@@ -1,13 +1,12 @@
 """What a standard error costs against depth, in instances and in seconds: as measured, and as planned."""
 
-from typing import Any
-
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
-from cv4q.arrays import Floats, Integers
 from cv4q.study.figures.style import (
     GREY,
+    Look,
     Sheet,
     depth_axis,
     guide_lines,
@@ -18,101 +17,98 @@ from cv4q.study.figures.style import (
     notice,
     panels,
 )
-from cv4q.study.tables.estimates import Estimates, TaskTable
-from cv4q.study.tables.headline import meaningful, series_name, short
-from cv4q.study.tables.plans import Plans
+from cv4q.study.tables.headline import experiment_name, meaningful, series_title
+from cv4q.study.tables.tasks import (
+    by_experiment,
+    by_method,
+    by_series,
+    label,
+    methods_of,
+    without_empty_methods,
+)
 
 _MOST_PANELS = 4
 _OUT_OF_REACH = 1e12  # seconds or instances; larger costs run off the top, and leave the scale to the others
 _TIMES = [(1, "second"), (60, "minute"), (3600, "hour"), (86400, "day"), (3.156e7, "year")]
 _NO_COSTS = "There are no costs: the whole circuit's γ is too large for this study's methods."
 _MOST_PLAN_PANELS = 12
-_BOUND: dict[str, Any] = {"color": GREY, "ls": "none", "marker": "v", "ms": 10, "mfc": "none"}
+_BOUND: Look = {"color": GREY, "ls": "none", "marker": "v", "ms": 10, "mfc": "none"}
 
 
-def instances_figure(table: Estimates, precision: float) -> Sheet:
-    if np.isnan(needed := meaningful(table, table.instances_needed)).all():
+def instances_figure(experiment: xr.Dataset, precision: float) -> Sheet:
+    if (needed := meaningful(experiment, "instances_needed")).isnull().all():
         return notice(_NO_COSTS)
-    heading = f"{table.experiment[0]}: instances for a standard error of {precision:g}"
+    heading = f"{experiment_name(experiment)}: instances for a standard error of {precision:g}"
     figure, (axes,) = panels(heading, 1, 1, (3.6, 2.6))
-    _draw_hardest(axes, table, needed, np.arange(len(needed)))
+    _draw_costs(axes, _hardest(needed))
     axes.set(title="the hardest observable", ylabel="instances")
     axes.grid(axis="y", color="0.9")
-    _legend(figure, table, needed)
+    _legend(figure, experiment, needed)
     return figure
 
 
-def seconds_figure(table: Estimates, precision: float) -> Sheet:
-    if np.isnan(seconds := meaningful(table, table.seconds)).all():
+def seconds_figure(experiment: xr.Dataset, precision: float) -> Sheet:
+    if (seconds := meaningful(experiment, "seconds")).isnull().all():
         return notice(_NO_COSTS)
-    shown = cost_panels(table, np.arange(len(seconds)))
-    heading = f"{table.experiment[0]}: device time for a standard error of {precision:g}"
+    shown = _cost_panels(experiment)
+    heading = f"{experiment_name(experiment)}: device time for a standard error of {precision:g}"
     figure, grid = panels(heading, len(shown), 2, (3.0, 2.4), right=0.55)
-    for axes, (title, rows) in zip(grid, shown, strict=True):
-        draw_seconds(axes, table, seconds, rows)
-        axes.set_title(title)
-    _legend(figure, table, seconds)
+    for axes, (title, tasks) in zip(grid, shown, strict=True):
+        _draw_seconds(axes, title, _hardest(meaningful(tasks, "seconds")))
+    _legend(figure, experiment, seconds)
     return figure
 
 
-def cost_panels(table: TaskTable, rows: Integers) -> list[tuple[str, Integers]]:
-    """The title and tasks of each of an experiment's few observables, or else of all together."""
-    keys = dict.fromkeys(zip(table.basis[rows].tolist(), table.observable[rows].tolist(), strict=True))
-    if len(keys) > _MOST_PANELS:
-        return [("the hardest observable", rows)]
-    return [
-        (short(series_name(b, o), 30), rows[(table.basis[rows] == b) & (table.observable[rows] == o)])
-        for b, o in keys
-    ]
-
-
-def draw_seconds(axes: Axes, table: TaskTable, seconds: Floats, rows: Integers) -> tuple[Integers, Floats]:
-    """Returns the depths, and what it drew, [depth, method]."""
-    drawn = _draw_hardest(axes, table, seconds, rows)
-    guide_lines(axes, _TIMES)
-    axes.set_ylabel("seconds")
-    return drawn
-
-
-def _draw_hardest(axes: Axes, table: TaskTable, costs: Floats, rows: Integers) -> tuple[Integers, Floats]:
-    """Per depth, the largest cost among these tasks, which is what a run on a device has to pay."""
-    depths = np.unique(table.n_trot[rows])
-    largest = np.array([costs[rows][table.n_trot[rows] == depth].max(axis=0) for depth in depths])
-    depth_axis(axes, depths)
-    in_reach = largest < _OUT_OF_REACH
-    log_scale(axes.yaxis, np.minimum(largest, _OUT_OF_REACH if in_reach.any() else 1e250))
-    for method, values in zip(table.method, largest.T, strict=True):
-        axes.plot(depths, values, **look(method))
-    return depths, largest
-
-
-def _legend(figure: Sheet, table: Estimates, costs: Floats) -> None:
-    method_legend(
-        figure, {method: table.label(method) for method in table.method[~np.isnan(costs).all(axis=0)]}
-    )
-
-
-def plan_figure(table: Plans, precision: float) -> Sheet:
-    if np.isnan(table.seconds).all():
+def plan_figure(plans: xr.Dataset, precision: float) -> Sheet:
+    if plans.seconds.isnull().all():
         return notice("There is no plan; plan.md says why.")
     shown = [
-        (f"{name}: {title}", rows)
-        for name in dict.fromkeys(table.experiment)
-        for title, rows in cost_panels(table, np.flatnonzero(table.experiment == name))
+        (f"{name}: {title}", tasks)
+        for name, experiment in by_experiment(plans).items()
+        for title, tasks in _cost_panels(experiment)
     ]
     heading = f"Planned device time for a standard error of {precision:g}"
     heading += f" ({_MOST_PANELS} of {len(shown)} panels)" * (len(shown) > _MOST_PLAN_PANELS)
     figure, grid = panels(heading, len(shown[:_MOST_PLAN_PANELS]), 2, (3.0, 2.4), right=0.55)
-    is_bound = table.source == "cones"
-    for axes, (title, rows) in zip(grid, shown, strict=False):
-        depths, seconds = draw_seconds(axes, table, table.seconds, rows)
-        axes.set_title(title)
+    for axes, (title, tasks) in zip(grid, shown, strict=False):
+        _draw_seconds(axes, title, _hardest(tasks.seconds))
         # The hardest observable's time is a bound if it is that of a bound.
-        for depth, largest in zip(depths, seconds, strict=True):
-            own = rows[table.n_trot[rows] == depth]
-            bounds = largest[(is_bound[own] & (table.seconds[own] == largest)).any(axis=0)]
-            axes.plot(np.full(len(bounds), depth), bounds, **_BOUND)
-    planned = table.method[~np.isnan(table.seconds).all(axis=0)]
-    marks = {"an upper bound": _BOUND} if is_bound.any() else {}
+        for depth, at_depth in tasks.groupby("n_trot"):
+            largest = at_depth.seconds.max("task", skipna=False)
+            bounds = largest[((at_depth.source == "cones") & (at_depth.seconds == largest)).any("task")]
+            axes.plot(np.full(len(bounds), depth), bounds.values, **_BOUND)
+    planned = methods_of(without_empty_methods(plans.seconds))
+    marks = {"an upper bound": _BOUND} if (plans.source == "cones").any() else {}
     legends(figure, {"Methods": {method: look(method) for method in planned}, "Marked": marks})
     return figure
+
+
+def _cost_panels(experiment: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
+    """The title and tasks of each of an experiment's few observables, or else of all together."""
+    series = by_series(experiment)
+    if len(series) > _MOST_PANELS:
+        return [("the hardest observable", experiment)]
+    return [(series_title(*key), tasks) for key, tasks in series.items()]
+
+
+def _hardest(costs: xr.DataArray) -> xr.DataArray:
+    """[n_trot, method]: the largest cost among these tasks, which is what a run on a device has to pay."""
+    return costs.groupby("n_trot").max("task", skipna=False)
+
+
+def _draw_seconds(axes: Axes, title: str, seconds: xr.DataArray) -> None:
+    _draw_costs(axes, seconds)
+    guide_lines(axes, _TIMES)
+    axes.set(title=title, ylabel="seconds")
+
+
+def _draw_costs(axes: Axes, costs: xr.DataArray) -> None:
+    depth_axis(axes, costs.n_trot.values)
+    log_scale(axes.yaxis, costs.clip(max=_OUT_OF_REACH if (costs < _OUT_OF_REACH).any() else 1e250).values)
+    for method, values in by_method(costs).items():
+        axes.plot(costs.n_trot.values, values, **look(method))
+
+
+def _legend(figure: Sheet, experiment: xr.Dataset, costs: xr.DataArray) -> None:
+    methods = methods_of(without_empty_methods(costs))
+    method_legend(figure, {method: label(experiment, method) for method in methods})

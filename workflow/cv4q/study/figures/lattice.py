@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.typing import ColorType
 
 from cv4q.arrays import Floats
 from cv4q.quantum.circuits.layered import Layer, LayeredCircuit
@@ -95,7 +95,8 @@ def _folded(neighbours: Neighbours, end: int) -> Floats:
 
 def _relaxed(neighbours: Neighbours) -> Floats:
     """Any graph: classical scaling of its distances, then stress majorization (SMACOF)."""
-    apart = np.array([[own[q] for q in neighbours] for own in (distances(neighbours, q) for q in neighbours)])
+    from_qubits = (distances(neighbours, qubit) for qubit in neighbours)
+    apart = np.array([[steps[qubit] for qubit in neighbours] for steps in from_qubits])
     centred = apart**2 - (apart**2).mean(axis=0)
     values, vectors = np.linalg.eigh(centred.mean(axis=1, keepdims=True) - centred)
     places = (vectors[:, -2:] * np.sqrt(np.abs(values[-2:]) / 2)) @ [1j, 1]
@@ -122,25 +123,30 @@ class Lattice:
 
     def axes(self, figure: Sheet, left: float, top: float) -> Axes:
         middle, half = self._extent[0] / 2, WIDTH / self._pitch / 2
-        limits = {"xlim": (middle - half, middle + half), "ylim": (self._extent[1] + 0.5, -0.5)}
-        axes = figure.axes_at(left, top, WIDTH, self.height, **limits)
+        axes = figure.axes_at(left, top, WIDTH, self.height)
+        axes.set(xlim=(middle - half, middle + half), ylim=(self._extent[1] + 0.5, -0.5))
         axes.set_axis_off()
         return axes
 
-    def draw_edges(self, axes: Axes, edges: Sequence[Edge], colours: Any, *, bold: bool) -> None:
+    def draw_edges(
+        self,
+        axes: Axes,
+        edges: Sequence[Edge],
+        colours: ColorType | Sequence[ColorType] | Floats,
+        *,
+        bold: bool,
+    ) -> None:
         lines = [(self.places[a], self.places[b]) for a, b in edges]
         width = 72 * self._pitch * (0.3 if bold else 0.07)
         axes.add_collection(LineCollection(lines, colors=colours, lw=width, zorder=1), autolim=False)
 
-    def draw_qubits(self, axes: Axes, colours: np.ndarray, *, numbered: Iterable[int] | None = None) -> None:
-        """`colours` is [qubit, RGBA]. Numbers appear where they fit: by default all."""
+    def draw_qubits(self, axes: Axes, colours: np.ndarray) -> None:
+        """`colours` is [qubit, RGBA]. Numbers appear where they fit."""
         x, y = np.array([self.places[qubit] for qubit in self.neighbours]).T
         size = 72 * min(0.68 * self._pitch, 0.26)
         axes.scatter(x, y, size**2, colours, edgecolors="0.4", linewidths=min(0.5, size / 20), zorder=2)
         if self._pitch >= _NUMBERED_FROM:
-            chosen = set(self.neighbours if numbered is None else numbered)
+            points = min(8, 0.42 * size)
             for qubit, across, up, colour in zip(self.neighbours, x, y, colours, strict=True):
-                if qubit in chosen:
-                    ink = "k" if colour[:3] @ [0.3, 0.6, 0.1] > 0.5 else "w"
-                    style: Any = {"ha": "center", "va": "center_baseline", "size": min(8, 0.42 * size)}
-                    axes.text(across, up, str(qubit), color=ink, **style)
+                ink = "k" if colour[:3] @ [0.3, 0.6, 0.1] > 0.5 else "w"
+                axes.text(across, up, str(qubit), color=ink, ha="center", va="center_baseline", size=points)

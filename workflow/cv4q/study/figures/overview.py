@@ -3,22 +3,23 @@
 import math
 
 import numpy as np
+import xarray as xr
 
 from cv4q.study.figures.style import Sheet, look, method_legend, notice, panels
-from cv4q.study.tables.estimates import Estimates
 from cv4q.study.tables.headline import meaningful
-from cv4q.study.tables.summary import NO_DAF, PERCENTILES, TableSection
+from cv4q.study.tables.summary import NO_DAF, PERCENTILES, Summary
+from cv4q.study.tables.tasks import by_method, label, without_empty_methods
 
 _LARGEST_RESIDUAL = 20
 
 
-def residuals_figure(table: Estimates) -> Sheet:
-    columns = zip(table.method, np.abs(meaningful(table, table.residual)).T, strict=True)
-    known = {method: np.sort(own[~np.isnan(own)]) for method, own in columns if not np.isnan(own).all()}
+def residuals_figure(estimates: xr.Dataset) -> Sheet:
+    residuals = by_method(without_empty_methods(abs(meaningful(estimates, "residual"))))
+    known = {method: np.sort(sizes[~np.isnan(sizes)]) for method, sizes in residuals.items()}
     if not known:
         return notice("There are no residuals: no task has a noiseless run to compare with.")
     figure, (axes,) = panels("Do the error bars fit the errors?", 1, 1, (3.6, 2.8))
-    right = float(np.clip(1.05 * max(own[-1] for own in known.values()), 3.5, _LARGEST_RESIDUAL))
+    right = float(np.clip(1.05 * max(sizes[-1] for sizes in known.values()), 3.5, _LARGEST_RESIDUAL))
     grid = np.linspace(0, right, 200)
     axes.plot(grid, [math.erf(z / math.sqrt(2)) for z in grid], color="0.8", lw=5, label="standard normal")
     for number, (method, sizes) in enumerate(known.items()):
@@ -28,11 +29,12 @@ def residuals_figure(table: Estimates) -> Sheet:
     axes.set(xlim=(0, right), xlabel="|Studentized residual|")
     axes.set(ylim=(0, 1.02), ylabel=f"share of the {max(map(len, known.values()))} tasks")
     axes.legend(loc="lower right")
-    method_legend(figure, {method: table.label(method) for method in known})
+    method_legend(figure, {method: label(estimates, method) for method in known})
     return figure
 
 
-def table_figure(header: list[str], sections: list[TableSection], heading: str) -> Sheet:
+def table_figure(summary: Summary) -> Sheet:
+    heading, header, sections = summary
     if not sections:
         return notice(NO_DAF)
     lines = [(header, "bold", False)]

@@ -1,93 +1,115 @@
 """The paper's three spirals: two observables against each other, without PEC, with it, and with controls."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Floats, Integers
 from cv4q.study.figures.style import GREY, RAW, Sheet, depth_axis, look, notice, panels
-from cv4q.study.tables.estimates import Estimates
-from cv4q.study.tables.headline import leading, meaningful, series_name, short
+from cv4q.study.tables.headline import experiment_name, leading, meaningful, series_title
+from cv4q.study.tables.tasks import by_series, label, methods_of
 
 _SIDE = 2.6  # inches
 
 
-def spirals_figure(table: Estimates) -> Sheet:
+class _Run(NamedTuple):
+    """One way to get a series' values."""
+
+    value: Floats
+    stderr: Floats
+    colour: str
+
+
+class _Curve(NamedTuple):
+    x: Floats
+    y: Floats
+    xerr: Floats
+    yerr: Floats
+
+
+def spirals_figure(experiment: xr.Dataset) -> Sheet:
     """Without a second observable at the same depths, the horizontal axis is the depth."""
-    series = table.series()
+    series = by_series(experiment)
     first, *rest = series
-    others = [key for key in rest if np.array_equal(table.n_trot[series[key]], table.n_trot[series[first]])]
+    depths = series[first].n_trot.values
+    others = [key for key in rest if np.array_equal(series[key].n_trot, depths)]
     # The paper's pair is one observable in two bases.
     second = min(others, key=lambda key: key[1] != first[1], default=first)
-    across, up = series[first], series[second]
-    runs = {heading: run for heading, run in _runs(table).items() if np.isfinite(run[0][up]).any()}
-    if not runs:
+    is_as_published = "cv1" in methods_of(experiment) and np.isfinite(experiment.basic_value).all()
+    methods = ["cv1"] if is_as_published else leading(experiment)[::-1]
+    across, up = _runs(series[first], methods), _runs(series[second], methods)
+
+    def curve_of(name: str) -> _Curve:
+        x, xerr = (across[name].value, across[name].stderr) if others else (depths, np.zeros(len(depths)))
+        return _Curve(x, up[name].value, np.nan_to_num(xerr), np.nan_to_num(up[name].stderr))
+
+    noiseless = curve_of("noiseless")
+    has_noiseless = np.isfinite(noiseless.y).any()
+    curves = {
+        name: curve_of(name) for name in up if name != "noiseless" and np.isfinite(up[name].value).any()
+    }
+    if not curves:
         return notice("There are no values: the whole circuit's γ is too large for this study's methods.")
 
-    def points(value: Floats, error: Floats) -> dict[str, Any]:
-        x, xerr = (value[across], error[across]) if others else (table.n_trot[up], 0 * error[up])
-        return {"x": x, "y": value[up], "xerr": np.nan_to_num(xerr), "yerr": np.nan_to_num(error[up])}
-
-    heading = f"{table.experiment[0]}: estimates ± 1 standard error" + ", numbered by n_trot" * bool(others)
-    figure, grid = panels(heading, len(runs), 3, (_SIDE, _SIDE), legend=False)
-    noiseless = points(table.noiseless, table.noiseless_stderr)
-    has_noiseless = np.isfinite(noiseless["y"]).any()
-    curves = [points(value, error) for value, error, _ in runs.values()]
-    for axes, (name, (_, _, colour)), curve in zip(grid, runs.items(), curves, strict=True):
+    heading = f"{experiment_name(experiment)}: estimates ± 1 standard error"
+    heading += ", numbered by n_trot" * bool(others)
+    figure, grid = panels(heading, len(curves), 3, (_SIDE, _SIDE), legend=False)
+    for axes, (name, curve) in zip(grid, curves.items(), strict=True):
         axes.sharex(grid[0])
         axes.sharey(grid[0])
         if has_noiseless:
-            axes.plot(
-                noiseless["x"], noiseless["y"], "o:", color=GREY, ms=3.5, mfc="w", lw=1, label="noiseless"
-            )
-        axes.errorbar(**curve, fmt="s-", color=colour, ms=2.5, lw=1, capsize=1.5, label="estimate")
-        axes.set(title=name, xlabel=short(series_name(*first), 30), ylabel=short(series_name(*second), 30))
+            axes.plot(noiseless.x, noiseless.y, "o:", color=GREY, ms=3.5, mfc="w", lw=1, label="noiseless")
+        axes.errorbar(
+            **curve._asdict(), fmt="s-", color=up[name].colour, ms=2.5, lw=1, capsize=1.5, label="estimate"
+        )
+        axes.set(title=name, xlabel=series_title(*first), ylabel=series_title(*second))
         axes.margins(0.14)
         axes.locator_params(nbins=5)
-    for axes, curve in zip(grid, curves, strict=True):
+    for axes, curve in zip(grid, curves.values(), strict=True):
         if others:
-            _number_ends(axes, curve, noiseless, table.n_trot[up])
+            _number_ends(axes, curve, noiseless, depths)
         else:
-            depth_axis(axes, table.n_trot[up])
+            depth_axis(axes, depths)
     if has_noiseless:
         grid[0].legend(fontsize=8, borderaxespad=0.2, labelspacing=0.2)
     return figure
 
 
-def _runs(table: Estimates) -> dict[str, tuple[Floats, Floats, str]]:
+def _runs(series: xr.Dataset, methods: list[str]) -> dict[str, _Run]:
     runs = {
-        "noisy, no PEC": (table.noisy, table.noisy_stderr, RAW),
-        "PEC, basic": (table.basic_value, table.basic_stderr, "#009E73"),
+        "noiseless": _Run(series.noiseless.values, series.noiseless_stderr.values, GREY),
+        "noisy, no PEC": _Run(series.noisy.values, series.noisy_stderr.values, RAW),
+        "PEC, basic": _Run(series.basic_value.values, series.basic_stderr.values, "#009E73"),
     }
-    methods, value = table.method.tolist(), meaningful(table, table.value)
-    is_as_published = "cv1" in methods and np.isfinite(table.basic_value).all()
-    for method in ["cv1"] if is_as_published else reversed(leading(table)):
-        column = methods.index(method)
-        run = value[:, column], table.stderr[:, column], look("cv2")["color"]
-        runs.setdefault(f"PEC, {table.label(method)}", run)
+    for method in methods:
+        estimates = series.sel({"method": method})
+        run = _Run(meaningful(estimates, "value").values, estimates.stderr.values, look("cv2")["color"])
+        runs.setdefault(f"PEC, {label(series, method)}", run)
     return runs
 
 
-def _number_ends(axes: Axes, curve: dict[str, Any], noiseless: dict[str, Any], depths: np.ndarray) -> None:
+def _number_ends(axes: Axes, curve: _Curve, noiseless: _Curve, depths: Integers) -> None:
     """Each number goes to the clearest place around its point, at the end of a thin line."""
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
 
-    def place(x: Floats, y: Floats) -> Any:
+    def place(x: Floats, y: Floats) -> np.ndarray:
+        """As complex numbers, in fractions of the axes."""
         return (x - left) / (right - left) + 1j * (y - bottom) / (top - bottom)
 
-    x, y, xerr, yerr = (curve[name] for name in ("x", "y", "xerr", "yerr"))
-    own, reference = place(x, y), place(noiseless["x"], noiseless["y"])
-    strokes = [(line[:-1], line[1:]) for line in (own, reference)] + [(reference, reference)]
+    x, y, xerr, yerr = curve
+    points, reference = place(x, y), place(noiseless.x, noiseless.y)
+    strokes = [(line[:-1], line[1:]) for line in (points, reference)] + [(reference, reference)]
     strokes += [(place(x - xerr, y), place(x + xerr, y)), (place(x, y - yerr), place(x, y + yerr))]
     ink = np.concatenate([np.linspace(start, end, 30).ravel() for start, end in strokes])
     ink = ink[np.isfinite(ink)]
-    for end in sorted({0, len(own) - 1}):
-        if np.isfinite(own[end]):
-            around = own[end] + np.outer([0.09, 0.14], np.exp(2j * np.pi * np.arange(16) / 16)).ravel()
+    for end in sorted({0, len(points) - 1}):
+        if np.isfinite(points[end]):
+            around = points[end] + np.outer([0.09, 0.14], np.exp(2j * np.pi * np.arange(16) / 16)).ravel()
             to_frame = 0.5 - np.maximum(abs(around.real - 0.5), abs(around.imag - 0.5))
             room = np.minimum(abs(around[:, None] - ink).min(axis=1), to_frame)
-            best = around[(np.minimum(room, 0.07) - 0.1 * abs(around - own[end]) + 0.01 * room).argmax()]
+            best = around[(np.minimum(room, 0.07) - 0.1 * abs(around - points[end]) + 0.01 * room).argmax()]
             ink = np.append(ink, best)
             axes.annotate(
                 str(depths[end]),

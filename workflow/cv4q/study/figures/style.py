@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypedDict
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.typing import LineStyleType
 
 from cv4q.arrays import Integers
 from cv4q.study import tiles
-from cv4q.study.methods import CEILING, OWN_METHODS, PAPER_METHODS
-from cv4q.study.tables.estimates import Estimates
-from cv4q.study.tables.headline import series_name, short
+from cv4q.study.methods import CEILING, OUR_METHODS, PAPER_METHODS
 
 GREY = "0.45"
 RAW = "#D55E00"
@@ -25,7 +25,7 @@ HEADING = 0.35
 LEGEND_HEIGHT = 0.7
 _LEGEND_WIDTH = 3.5
 
-_LOOKS = {
+_LOOKS: dict[str, tuple[str, str, LineStyleType]] = {
     "basic": ("#777777", "*", "-"),
     "centered": ("#E69F00", "v", ":"),
     "cv1": ("#56B4E9", "^", "--"),
@@ -47,6 +47,18 @@ mpl.rcParams.update({"font.size": 9, "axes.titlesize": 9, "axes.titley": 1.0, "l
 mpl.rcParams.update({"text.parse_math": False, "axes.formatter.useoffset": False})
 
 
+class Look(TypedDict, total=False):
+    """Of a line and its markers, under Matplotlib's names."""
+
+    color: str
+    ls: LineStyleType
+    lw: float
+    marker: str
+    ms: float
+    mfc: str
+    mew: float
+
+
 class Sheet(Figure):
     """A figure whose parts can be read apart, so that the report can rearrange them for a narrow screen."""
 
@@ -60,11 +72,9 @@ class Sheet(Figure):
         """Like `axes_at`, in inches from the top left."""
         self.tiles.append(tiles.Tile(*(round(DPI * inches) for inches in (left, top, width, height))))
 
-    def axes_at(self, left: float, top: float, width: float, height: float, **options: Any) -> Axes:
+    def axes_at(self, left: float, top: float, width: float, height: float) -> Axes:
         across, down = self.get_size_inches()
-        axes = self.add_axes(
-            (left / across, 1 - (top + height) / down, width / across, height / down), **options
-        )
+        axes = self.add_axes((left / across, 1 - (top + height) / down, width / across, height / down))
         # Left to itself, Matplotlib measures every tick to place these.
         axes.xaxis.set_label_coords(0.5, -0.27 / height)
         axes.yaxis.set_label_coords(-0.56 / width, 0.5)
@@ -78,11 +88,11 @@ def notice(text: str) -> Sheet:
     return figure
 
 
-def look(method: str) -> dict[str, Any]:
+def look(method: str) -> Look:
     """The paper's methods have hollow markers, ours filled ones."""
     colour, marker, dashes = _LOOKS[method]
-    width = 2.2 if method == CEILING else 1.5 if method in OWN_METHODS else 1.0
-    face, size = colour if method in OWN_METHODS else "none", _MARKER_SIZES.get(method, 4)
+    width = 2.2 if method == CEILING else 1.5 if method in OUR_METHODS else 1.0
+    face, size = colour if method in OUR_METHODS else "none", _MARKER_SIZES.get(method, 4)
     return {"color": colour, "marker": marker, "ls": dashes, "lw": width, "ms": size, "mfc": face}
 
 
@@ -109,13 +119,6 @@ def panels(
     return figure, grid
 
 
-def some_series(table: Estimates, most: int) -> tuple[list[tuple[str, Integers]], str]:
-    """The titles and tasks of an experiment's series, evenly thinned out, and what a heading says to that."""
-    series = [(short(series_name(*key), 30), rows) for key, rows in table.series().items()]
-    numbers = np.linspace(0, len(series) - 1, min(most, len(series))).round().astype(int)
-    return [series[n] for n in numbers], f" ({most} of {len(series)} observables)" * (most < len(series))
-
-
 def depth_axis(axes: Axes, depths: Integers) -> None:
     margin = max(0.4, 0.04 * np.ptp(depths))
     axes.set(xlim=(depths[0] - margin, depths[-1] + margin), xlabel="steps (n_trot)")
@@ -126,7 +129,7 @@ def depth_axis(axes: Axes, depths: Integers) -> None:
     axes.set_xticks(ticks)
 
 
-def legends(figure: Sheet, groups: Mapping[str, Mapping[str, dict[str, Any]]]) -> None:
+def legends(figure: Sheet, groups: Mapping[str, Mapping[str, Look]]) -> None:
     """Side by side at the bottom. Each group has a title, and the look of each of its labels."""
     shown = {heading: looks for heading, looks in groups.items() if looks}
     width, height = figure.get_size_inches()
@@ -149,11 +152,14 @@ def legends(figure: Sheet, groups: Mapping[str, Mapping[str, dict[str, Any]]]) -
 
 def method_legend(figure: Sheet, labels: Mapping[str, str]) -> None:
     """The paper's methods apart from ours."""
-    kinds = {"The paper's": (*PAPER_METHODS, CEILING), "cv4q's": OWN_METHODS}
-    legends(figure, {k: {labels[m]: look(m) for m in own if m in labels} for k, own in kinds.items()})
+    kinds = {"The paper's": (*PAPER_METHODS, CEILING), "cv4q's": OUR_METHODS}
+    legends(
+        figure,
+        {whose: {labels[m]: look(m) for m in methods if m in labels} for whose, methods in kinds.items()},
+    )
 
 
-def log_scale(axis: Any, values: np.ndarray, *include: float) -> tuple[float, float]:
+def log_scale(axis: XAxis | YAxis, values: np.ndarray, *include: float) -> tuple[float, float]:
     """Give an x or y axis a log scale with plain labels, around the finite values. Returns its limits."""
     usable = np.r_[values[np.isfinite(values) & (values > 0)], include]
     low, high = (usable.min() / 1.3, usable.max() * 1.3) if len(usable) else (0.1, 10.0)

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
@@ -14,8 +14,7 @@ from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.study.figures.lattice import WIDTH, Lattice
 from cv4q.study.figures.style import HEADING, Sheet, notice, plain
-from cv4q.study.tables.estimates import Estimates, TermTable
-from cv4q.study.tables.headline import Deepest, deepest_terms, short
+from cv4q.study.tables.headline import Deepest, deepest_terms, experiment_name, short
 
 Place = tuple[int, ...]  # a qubit, or a coupling
 
@@ -23,50 +22,43 @@ _NAMED = 3  # terms
 _ABOVE, _BELOW = 0.35, 0.85  # inches
 
 
-def map_figure(table: Estimates, terms: TermTable, circuit: LayeredCircuit) -> Sheet:
-    if not (shown := deepest_terms(table, terms)):
+def map_figure(experiment: xr.Dataset, terms: xr.Dataset, circuit: LayeredCircuit) -> Sheet:
+    if not (shown := deepest_terms(experiment, terms)):
         return notice("There is no map: only lightcone and the surrogate give each term a γ of its own.")
-    lattice = Lattice(
-        circuit, (q for own in shown for pauli in terms.pauli[own.rows] for q in _qubits(pauli))
-    )
-    down = map_height(lattice)
+    paulis = (pauli for deepest in shown for pauli in deepest.terms.pauli.values)
+    lattice = Lattice(circuit, (qubit for pauli in paulis for qubit in _qubits(pauli)))
+    down = _ABOVE + lattice.height + _BELOW
     figure = Sheet(
-        2 * WIDTH + 0.4, HEADING + len(shown) * down, f"{table.experiment[0]}: the terms on the device"
+        2 * WIDTH + 0.4,
+        HEADING + len(shown) * down,
+        f"{experiment_name(experiment)}: the terms on the device",
     )
-    for row, own in enumerate(shown):
-        for column, draw in enumerate((draw_gammas, draw_shares)):
+    for row, deepest in enumerate(shown):
+        for column, draw in enumerate((_draw_gammas, _draw_shares)):
             left, top = column * (WIDTH + 0.2), HEADING + row * down
             figure.tile(left, top, WIDTH + 0.2, down)
-            draw(figure, left + 0.1, top, lattice, terms, own)
+            draw(figure, left + 0.1, top, lattice, deepest)
     return figure
 
 
-def map_height(lattice: Lattice) -> float:
-    return _ABOVE + lattice.height + _BELOW
-
-
-def draw_gammas(
-    figure: Sheet, left: float, top: float, lattice: Lattice, terms: TermTable, own: Deepest
-) -> None:
-    gammas, paulis = terms.gamma[own.rows], terms.pauli[own.rows]
+def _draw_gammas(figure: Sheet, left: float, top: float, lattice: Lattice, deepest: Deepest) -> None:
+    gammas, paulis = deepest.terms.gamma.values, deepest.terms.pauli.values
     painted = _painted(lattice, paulis, gammas, lambda old, new, _: max(old, new))
     largest = max(gammas.max(), 1.1)
     ticks = np.geomspace(1, largest, 4)
     labels = [f"{tick:.3g}" if tick < 1e3 else plain(float(f"{tick:.2g}")) for tick in ticks]
     scale = LogNorm(1, largest), dict(zip(ticks, labels, strict=True)), "γ of the term's light cone"
-    _draw(figure, (left, top), lattice, painted, scale, own.title, _largest(paulis, gammas, "{:.3g}"))
+    _draw(figure, (left, top), lattice, painted, scale, deepest.title, _largest(paulis, gammas, "{:.3g}"))
 
 
-def draw_shares(
-    figure: Sheet, left: float, top: float, lattice: Lattice, terms: TermTable, own: Deepest
-) -> None:
+def _draw_shares(figure: Sheet, left: float, top: float, lattice: Lattice, deepest: Deepest) -> None:
     """A share is a covariance with the sum, and so may be a little below 0."""
-    shares, paulis = np.nan_to_num(terms.share[own.rows]), terms.pauli[own.rows]
+    shares, paulis = np.nan_to_num(deepest.terms.share.values), deepest.terms.pauli.values
     painted = _painted(lattice, paulis, shares, lambda old, new, places: old + new / places)
     largest = max(*painted.values(), 1e-3)
     ticks = {tick: f"{100 * tick:.3g}%" for tick in np.linspace(0, largest, 3)}
-    scale = Normalize(0, largest), ticks, f"share of the variance, with {own.method}"
-    _draw(figure, (left, top), lattice, painted, scale, own.title, _largest(paulis, shares, "{:.1%}"))
+    scale = Normalize(0, largest), ticks, f"share of the variance, with {deepest.method}"
+    _draw(figure, (left, top), lattice, painted, scale, deepest.title, _largest(paulis, shares, "{:.1%}"))
 
 
 def _qubits(pauli: str) -> Place:
@@ -113,5 +105,4 @@ def _draw(
     figure.colorbar(paint, bar, orientation="horizontal").minorticks_off()
     bar.set_xticks(list(ticks), list(ticks.values()), size=8)
     named = ", ".join(f"{short(pauli, 10)}: {number}" for pauli, number in largest.items())
-    style: Any = {"size": 8, "linespacing": 1.4}
-    bar.set_xlabel(f"{meaning}\nlargest: {named}", **style)
+    bar.set_xlabel(f"{meaning}\nlargest: {named}", size=8, linespacing=1.4)

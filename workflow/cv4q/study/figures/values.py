@@ -1,82 +1,82 @@
 """One experiment's raw, mitigated and exact values against depth, and the sizes of their errors."""
 
-from typing import Any
-
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
-from cv4q.arrays import Floats, Integers
-from cv4q.study.figures.style import RAW, Sheet, depth_axis, legends, log_scale, look, panels, some_series
-from cv4q.study.tables.estimates import Estimates
-from cv4q.study.tables.headline import leading, meaningful, noise_shift
+from cv4q.arrays import Floats
+from cv4q.study.figures.style import RAW, Look, Sheet, depth_axis, legends, log_scale, look, panels
+from cv4q.study.tables.headline import experiment_name, leading, meaningful, noise_shift, some_series
+from cv4q.study.tables.tasks import by_method, label
 
-Looks = dict[str, dict[str, Any]]  # by their labels in the legend
+Looks = dict[str, Look]  # by their labels in the legend
 
 _MOST_PANELS = 6
 _MOST_WITH_ERRORS = 4
-_EXACT: dict[str, Any] = {"color": "0.72", "lw": 2.5, "marker": "_", "ms": 16, "mew": 2.5}
-_RAW: dict[str, Any] = {"color": RAW, "lw": 1, "ls": ":", "marker": "s", "ms": 4}
-_SHIFT = {"color": "#56B4E9", "lw": 1, "ls": "-.", "marker": "^", "ms": 5}
-_BOUND = {"color": "#009E73", "lw": 1, "ls": "-.", "marker": "v", "ms": 5}
+_EXACT: Look = {"color": "0.72", "lw": 2.5, "marker": "_", "ms": 16, "mew": 2.5}
+_RAW: Look = {"color": RAW, "lw": 1, "ls": ":", "marker": "s", "ms": 4}
+_SHIFT: Look = {"color": "#56B4E9", "lw": 1, "ls": "-.", "marker": "^", "ms": 5}
+_BOUND: Look = {"color": "#009E73", "lw": 1, "ls": "-.", "marker": "v", "ms": 5}
 
 
-def values_figure(table: Estimates) -> Sheet:
-    shown, which = some_series(table, _MOST_PANELS)
+def values_figure(experiment: xr.Dataset) -> Sheet:
+    shown, which = some_series(experiment, _MOST_PANELS)
     with_errors = len(shown) <= _MOST_WITH_ERRORS
     count, columns, size = (2 * len(shown), 2, (3.0, 2.4)) if with_errors else (len(shown), 3, (2.3, 1.9))
-    figure, grid = panels(f"{table.experiment[0]}: values against depth{which}", count, columns, size)
+    heading = f"{experiment_name(experiment)}: values against depth{which}"
+    figure, grid = panels(heading, count, columns, size)
     cells, values, errors = iter(grid), Looks(), Looks()
-    for name, rows in shown:
-        values |= draw_values(axes := next(cells), table, rows)
+    for name, series in shown:
+        values |= _draw_values(axes := next(cells), series)
         axes.set(title=name, ylabel="value")
         if with_errors:
-            errors |= draw_errors(axes := next(cells), table, rows)
+            errors |= _draw_errors(axes := next(cells), series)
             axes.set(title=f"errors of {name}", ylabel="size of the error")
     legends(figure, {"Values ± 1 standard error": values, "Errors": errors})
     return figure
 
 
-def draw_values(axes: Axes, table: Estimates, rows: Integers) -> Looks:
-    depths, methods = table.n_trot[rows], leading(table)
+def _draw_values(axes: Axes, series: xr.Dataset) -> Looks:
+    depths, methods = series.n_trot.values, leading(series)
     depth_axis(axes, depths)
-    curves = {"exact": (table.exact, np.zeros(len(table.exact)), _EXACT, 0.0)}
-    curves["raw, without PEC"] = table.noisy, table.noisy_stderr, _RAW, 0.0
-    value = meaningful(table, table.value)
-    for number, (method, column) in enumerate(methods.items()):
+    curves = {"exact": (series.exact.values, np.zeros(len(depths)), _EXACT, 0.0)}
+    curves["raw, without PEC"] = series.noisy.values, series.noisy_stderr.values, _RAW, 0.0
+    mitigated, errors = by_method(meaningful(series, "value")), by_method(series.stderr)
+    for number, method in enumerate(methods):
         # Side by side, since their error bars would hide each other.
         aside = 0.03 * np.ptp(axes.get_xlim()) * (number - (len(methods) - 1) / 2)
-        style = _mitigated(method) | {"ls": "none" if np.isfinite(table.exact[rows]).all() else "-"}
-        curves[table.label(method)] = value[:, column], table.stderr[:, column], style, aside
+        style = _mitigated(method) | {"ls": "none" if np.isfinite(series.exact).all() else "-"}
+        curves[label(series, method)] = mitigated[method], errors[method], style, aside
     drawn = Looks()
-    for label, (values, stderr, style, aside) in curves.items():
-        if np.isfinite(values[rows]).any():
-            axes.plot(depths + aside, values[rows], **style)
-            _bars(axes, depths + aside, values[rows], stderr[rows], style["color"])
-            drawn[label] = style
+    for name, (values, stderr, style, aside) in curves.items():
+        if np.isfinite(values).any():
+            axes.plot(depths + aside, values, **style)
+            _bars(axes, depths + aside, values, stderr, style["color"])
+            drawn[name] = style
     axes.locator_params("y", nbins=5)
     return drawn
 
 
-def draw_errors(axes: Axes, table: Estimates, rows: Integers) -> Looks:
+def _draw_errors(axes: Axes, series: xr.Dataset) -> Looks:
     """What no error bar covers stands beside the standard errors."""
-    stderr = meaningful(table, table.stderr)
-    curves = {"raw − exact": (np.abs(table.noisy - table.exact), _RAW)}
+    stderr = meaningful(series, "stderr")
+    curves = {"raw − exact": (abs(series.noisy - series.exact), _RAW)}
     curves |= {
-        f"± {method}": (stderr[:, column], _mitigated(method)) for method, column in leading(table).items()
+        f"± {method}": (stderr.sel({"method": method}), _mitigated(method)) for method in leading(series)
     }
-    curves |= {"noise shift": (noise_shift(table), _SHIFT), "bias bound": (table.bias_bound, _BOUND)}
+    curves |= {"noise shift": (noise_shift(series), _SHIFT), "bias bound": (series.bias_bound, _BOUND)}
     # Anything smaller is rounding, which would take up most of the scale.
-    sizes = {label: np.where(own[rows] > 1e-12, own[rows], np.nan) for label, (own, _) in curves.items()}
-    drawn = {label: style for label, (_, style) in curves.items() if np.isfinite(sizes[label]).any()}
-    depth_axis(axes, table.n_trot[rows])
+    sizes = {name: error.where(error > 1e-12).values for name, (error, _) in curves.items()}
+    drawn = {name: style for name, (_, style) in curves.items() if np.isfinite(sizes[name]).any()}
+    depth_axis(axes, series.n_trot.values)
     log_scale(axes.yaxis, np.concatenate(list(sizes.values())))
     axes.grid(axis="y", color="0.9")
-    for label, style in drawn.items():
-        axes.plot(table.n_trot[rows], sizes[label], **style)
+    for name, style in drawn.items():
+        axes.plot(series.n_trot.values, sizes[name], **style)
     return drawn
 
 
-def _mitigated(method: str) -> dict[str, Any]:
+def _mitigated(method: str) -> Look:
     """A method's own colour may be the raw values' or the exact ones'."""
     return look("lightcone" if method == "lightcone" else "surrogate") | {"lw": 1}
 

@@ -12,7 +12,7 @@ from cv4q.study.analysis import Analysis, Task
 from cv4q.study.jobs.job import Job, log, stacked
 from cv4q.study.settings import Replication
 from cv4q.study.simulation import SimulatedDevice
-from cv4q.study.tables.estimates import KEYS
+from cv4q.study.tables.keys import KEYS
 
 # The surrogate is also tried with these fractions of its budget.
 BUDGET_DIVISORS = (16, 4, 1)

@@ -5,12 +5,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from cv4q.statistics.metrics import studentized
 from cv4q.study.page import cells
 from cv4q.study.settings import Reporting
 from cv4q.study.tables import headline
-from cv4q.study.tables.estimates import Estimates, TermTable
+from cv4q.study.tables.tasks import by_method, by_series, methods_of
+
+Columns = dict[str, list[str]]  # by header, a cell for each task
 
 _MOST_ROWS = 2000
 _MOST_FINDINGS = 4
@@ -43,13 +46,13 @@ class Finding(NamedTuple):
 @dataclass(frozen=True)
 class ExperimentSection:
     name: str
-    table: Estimates  # only its own tasks
-    terms: TermTable
+    estimates: xr.Dataset  # only this experiment's
+    terms: xr.Dataset
     settings: Reporting
 
     @property
     def count(self) -> int:
-        return len(self.table.n_trot)
+        return self.estimates.sizes["task"]
 
     @property
     def is_cut(self) -> bool:
@@ -57,166 +60,161 @@ class ExperimentSection:
 
     @property
     def gamma(self) -> str:
-        return cells.figures(self.table.gamma.max())
+        return cells.figures(self.estimates.gamma.max(skipna=False).item())
 
     @property
     def has_daf(self) -> bool:
-        return not np.isnan(self.table.daf).all()
+        return bool(self.estimates.daf.notnull().any())
 
     @property
     def has_pair(self) -> bool:
         """One observable in two bases, which is what makes a spiral."""
-        return len({observable for _, observable in self.table.series()}) < len(self.table.series())
+        return len({observable for _, observable in self._series}) < len(self._series)
 
     @property
     def doubted(self) -> int:
-        return int(np.count_nonzero(self.table.warning))
+        return int((self.estimates.warning != "").sum())
 
     @property
     def warnings(self) -> dict[str, str]:
-        return self._by_depths(self.table.warning)
+        return _with_depths(self.estimates.warning)
 
     @property
     def notes(self) -> dict[str, str]:
-        return self._by_depths(self.table.note)
+        return _with_depths(self.estimates.note)
 
     @property
     def off(self) -> int:
-        return int(self._is_off.sum())
+        return int(_is_off(self.estimates).sum())
 
     @property
     def simulated(self) -> tuple[int, int]:
         """The tasks of which the surrogate simulates all terms in full, and those of which only some."""
-        return int((self._simulated == 1).sum()), int(((self._simulated > 0) & (self._simulated < 1)).sum())
+        share = _simulated_share(self.estimates)
+        return int((share == 1).sum()), int(((share > 0) & (share < 1)).sum())
 
     @property
     def shifted(self) -> int:
         """The tasks whose noise shift exceeds their error bar."""
-        return int((self._shift > np.maximum(self.table.stderr[:, self._column], 1e-12)).sum())
+        return int(
+            (headline.noise_shift(self.estimates) > _quoted(self.estimates).stderr.clip(min=1e-12)).sum()
+        )
 
     @property
     def findings(self) -> list[Finding]:
         """Only for a few observables, since a choice among many would be arbitrary."""
-        series = self.table.series()
-        found = []
-        for key, (*_, row) in series.items() if len(series) <= _MOST_FINDINGS else ():
-            known = {name: cell for name, cell in self._value_cells(row).items() if cell != cells.UNKNOWN}
-            values = {method: known.pop(method) for method in self._methods if method in known}
-            seconds = cells.duration(self._seconds[row, self._column]).strip(cells.UNKNOWN)
-            name, is_doubted = headline.series_name(*key), bool(self.table.warning[row])
-            found += [Finding(name, self.table.n_trot[row], values, known, seconds, is_doubted)] * bool(
-                values
-            )
-        return found
+        findings = []
+        for key, series in self._series.items() if len(self._series) <= _MOST_FINDINGS else ():
+            last = series.tail(task=1)
+            known = {name: cell for name, (cell,) in self._value_columns(last).items()}
+            if values := {method: known.pop(method) for method in headline.leading(last) if method in known}:
+                seconds = cells.duration(headline.meaningful(_quoted(last), "seconds").item())
+                name, is_doubted = headline.series_name(*key), bool(last.warning.item())
+                findings.append(
+                    Finding(name, last.n_trot.item(), values, known, seconds.strip(cells.UNKNOWN), is_doubted)
+                )
+        return findings
 
     @cached_property
     def values(self) -> Listing:
-        rows = {row: self._value_cells(row) for row in self._rows}
-        shown = [name for name in rows[0] if any(own[name] != cells.UNKNOWN for own in rows.values())]
+        tasks = self._listed
         return self._listing(
-            shown, {row: [own[name] for name in shown] for row, own in rows.items()}, marks=True
+            self._value_columns(tasks), _is_off(tasks).values, (_simulated_share(tasks) == 1).values
         )
 
     @property
     def costs(self) -> Listing:
         """Of the leading methods, and of the basic estimator where it stands a chance."""
-        table, settings, methods = self.table, self.settings, dict(self._methods)
-        if self.has_daf and "basic" in table.method:
-            methods["basic"] = table.method.tolist().index("basic")
-
-        def cost(row: int, column: int) -> str:
-            seconds, shots = self._seconds[row, column], table.best_shots[row, column]
-            instances = seconds / settings.shot_seconds / table.runs[row] / (settings.instance_cost + shots)
-            plan = f" ({cells.count(instances)} × {cells.count(shots)})"
-            return cells.duration(seconds) + plan * bool(np.isfinite(seconds))
-
+        tasks, settings, methods = self._listed, self.settings, headline.leading(self.estimates)
+        if self.has_daf and "basic" in methods_of(tasks):
+            methods.append("basic")
+        seconds = headline.meaningful(tasks, "seconds")
+        instances = seconds / settings.shot_seconds / tasks.runs / (settings.instance_cost + tasks.best_shots)
+        plans = [by_method(numbers) for numbers in (seconds, instances, tasks.best_shots)]
         return self._listing(
-            [*methods], {row: [cost(row, c) for c in methods.values()] for row in self._rows}
+            {method: list(map(_cost, *(part[method] for part in plans))) for method in methods}
         )
 
     @property
     def instances(self) -> Listing:
-        table = self.table
-        needed = headline.meaningful(table, table.instances_needed)
-        rows = {row: [cells.figures(table.gamma[row]), *map(cells.count, needed[row])] for row in self._rows}
-        return self._listing(["whole γ", *table.method], rows)
+        needed = by_method(headline.meaningful(self._listed, "instances_needed"))
+        columns = {"whole γ": list(map(cells.figures, self._listed.gamma.values))}
+        return self._listing(
+            columns | {method: list(map(cells.count, counts)) for method, counts in needed.items()}
+        )
 
     @property
     def costliest_terms(self) -> Listing:
-        terms, groups = self.terms, {}
-        for own in headline.deepest_terms(self.table, terms):
-            largest = own.rows[np.argsort(-terms.share[own.rows], kind="stable")[:_MOST_TERMS]]
-            groups[f"{own.title}: {len(largest)} of {len(own.rows):,} terms, with {own.method}"] = [
-                Row(
-                    [
-                        headline.short(terms.pauli[row], 24),
-                        f"{np.nan_to_num(terms.share[row]):z.1%}",
-                        cells.figures(terms.gamma[row]),
-                        cells.measured(terms.value[row], terms.stderr[row]),
-                    ]
-                )
-                for row in largest
-            ]
+        groups = {}
+        for title, method, terms in headline.deepest_terms(self.estimates, self.terms):
+            largest = terms.sortby(-terms.share).head(term=_MOST_TERMS)
+            columns = (
+                [headline.short(pauli, 24) for pauli in largest.pauli.values],
+                [f"{share:z.1%}" for share in np.nan_to_num(largest.share.values)],
+                list(map(cells.figures, largest.gamma.values)),
+                list(map(cells.measured, largest.value.values, largest.stderr.values)),
+            )
+            rows = [Row(list(texts)) for texts in zip(*columns, strict=True)]
+            groups[f"{title}: {len(rows)} of {terms.sizes['term']:,} terms, with {method}"] = rows
         return Listing(["term", "share", "γ", "value"], groups)
 
-    def _value_cells(self, row: int) -> dict[str, str]:
-        table = self.table
-        return {
-            m: cells.measured(self._values[row, c], table.stderr[row, c]) for m, c in self._methods.items()
-        } | {
-            "exact": cells.beside(table.exact[row], table.stderr[row, self._column]),
-            "raw": cells.measured(table.noisy[row], table.noisy_stderr[row]),
-            "noise shift": cells.figures(round(self._shift[row], 12), 2),
-            "bias bound": cells.bound(table.bias_bound[row]) if table.bias_bound.any() else cells.UNKNOWN,
+    def _value_columns(self, tasks: xr.Dataset) -> Columns:
+        """Those that say anything about these tasks."""
+        values, errors = by_method(headline.meaningful(tasks, "value")), by_method(tasks.stderr)
+        columns = {m: list(map(cells.measured, values[m], errors[m])) for m in headline.leading(tasks)} | {
+            "exact": list(map(cells.beside, tasks.exact.values, _quoted(tasks).stderr.values)),
+            "raw": list(map(cells.measured, tasks.noisy.values, tasks.noisy_stderr.values)),
+            "noise shift": [
+                cells.figures(shift, 2) for shift in headline.noise_shift(tasks).round(12).values
+            ],
         }
+        if self.estimates.bias_bound.any():
+            columns["bias bound"] = list(map(cells.bound, tasks.bias_bound.values))
+        return {name: column for name, column in columns.items() if set(column) != {cells.UNKNOWN}}
 
-    def _listing(self, header: list[str], numbers: dict[int, list[str]], *, marks: bool = False) -> Listing:
-        table, groups = self.table, dict[str, list[Row]]()
-        for (basis, observable), rows in table.series().items():
-            for row in filter(numbers.__contains__, rows):
-                marked = (self._is_off[row], self._simulated[row] == 1) if marks else ()
-                own = Row([str(table.n_trot[row]), *numbers[row]], table.warning[row], *marked)
-                groups.setdefault(f"{observable}, {basis}", []).append(own)
-        return Listing(["steps", *header], groups)
-
-    def _by_depths(self, texts: np.ndarray) -> dict[str, str]:
-        """Each distinct text, with the depths at which it was given."""
-        return {
-            text: ", ".join(map(str, np.unique(self.table.n_trot[texts == text])))
-            for text in dict.fromkeys(filter(None, texts.tolist()))
-        }
-
-    @property
-    def _rows(self) -> range:
-        return range(min(self.count, _MOST_ROWS))
+    def _listing(self, columns: Columns, *marks: np.ndarray) -> Listing:
+        """`marks` has the last fields of `Row`, each [task]."""
+        groups = dict[str, list[Row]]()
+        labels = self._listed[["observable", "basis", "n_trot", "warning"]].to_dataframe()
+        for number, task in enumerate(labels.itertuples()):
+            texts = [str(task.n_trot), *(column[number] for column in columns.values())]
+            row = Row(texts, task.warning, *(mark[number] for mark in marks))
+            groups.setdefault(f"{task.observable}, {task.basis}", []).append(row)
+        return Listing(["steps", *columns], groups)
 
     @cached_property
-    def _methods(self) -> dict[str, int]:
-        return headline.leading(self.table)
-
-    @property
-    def _column(self) -> int:
-        return next(iter(self._methods.values()))
+    def _listed(self) -> xr.Dataset:
+        return self.estimates.head(task=_MOST_ROWS)
 
     @cached_property
-    def _values(self) -> np.ndarray:
-        return headline.meaningful(self.table, self.table.value)
+    def _series(self) -> dict[tuple[str, ...], xr.Dataset]:
+        return by_series(self.estimates)
 
-    @cached_property
-    def _seconds(self) -> np.ndarray:
-        return headline.meaningful(self.table, self.table.seconds)
 
-    @cached_property
-    def _shift(self) -> np.ndarray:
-        return headline.noise_shift(self.table)
+def _quoted(estimates: xr.Dataset) -> xr.Dataset:
+    return estimates.sel({"method": headline.leading(estimates)[0]})
 
-    @cached_property
-    def _simulated(self) -> np.ndarray:
-        return self.table.fully_simulated.max(axis=1)
 
-    @cached_property
-    def _is_off(self) -> np.ndarray:
-        """Over 3 standard errors from the exact value, beyond what the bias bound allows."""
-        table, value = self.table, self._values[:, self._column]
-        allowed = np.clip(value, table.exact - table.bias_bound, table.exact + table.bias_bound)
-        return np.abs(studentized(value, table.stderr[:, self._column] ** 2, allowed, np.zeros(1))) > 3
+def _simulated_share(estimates: xr.Dataset) -> xr.DataArray:
+    return estimates.fully_simulated.max("method")
+
+
+def _is_off(estimates: xr.Dataset) -> xr.DataArray:
+    """Over 3 standard errors from the exact value, beyond what the bias bound allows."""
+    quoted = _quoted(estimates)
+    value = headline.meaningful(quoted, "value")
+    allowed = value.clip(quoted.exact - quoted.bias_bound, quoted.exact + quoted.bias_bound)
+    return abs(xr.apply_ufunc(studentized, value, quoted.stderr**2, allowed, 0)) > 3
+
+
+def _with_depths(texts: xr.DataArray) -> dict[str, str]:
+    """Each distinct text, with the depths at which it was given."""
+    return {
+        text: ", ".join(map(str, np.unique(texts.n_trot.values[texts.values == text])))
+        for text in dict.fromkeys(filter(None, texts.values))
+    }
+
+
+def _cost(seconds: float, instances: float, shots: float) -> str:
+    plan = f" ({cells.count(instances)} × {cells.count(shots)})"
+    return cells.duration(seconds) + plan * bool(np.isfinite(seconds))

@@ -7,18 +7,18 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
+import xarray as xr
 import yaml
 from jinja2 import DictLoader, Environment, StrictUndefined
 
 from cv4q import __version__
 from cv4q.study import tiles
-from cv4q.study.methods import OWN_METHODS
+from cv4q.study.methods import OUR_METHODS
 from cv4q.study.page import cells
 from cv4q.study.page.experiment import ExperimentSection
 from cv4q.study.settings import Reporting
 from cv4q.study.tables import headline, summary
-from cv4q.study.tables.estimates import Estimates, TermTable
+from cv4q.study.tables.tasks import by_experiment, methods_of
 
 # The page first. A job's fingerprint finds them by these names.
 _TEMPLATES = (
@@ -49,7 +49,7 @@ class Best(NamedTuple):
     saved: str  # in device time; empty if that is not known
 
 
-def page(table: Estimates, terms: TermTable, pngs: Mapping[str, bytes], settings: Reporting) -> str:
+def page(estimates: xr.Dataset, terms: xr.Dataset, pngs: Mapping[str, bytes], settings: Reporting) -> str:
     """`pngs` has the figures by their paths under figures/, with no suffix."""
     images = {
         name: Image(
@@ -57,12 +57,12 @@ def page(table: Estimates, terms: TermTable, pngs: Mapping[str, bytes], settings
         )
         for number, (name, png) in enumerate(pngs.items())
     }
-    names = dict.fromkeys(table.experiment.tolist())
     experiments = [
-        ExperimentSection(name, headline.of_experiment(table, name), terms, settings) for name in names
+        ExperimentSection(name, tasks, terms, settings) for name, tasks in by_experiment(estimates).items()
     ]
-    has_percentiles = summary.compared(table).sum() >= _FEWEST_TASKS and any(table.method != "basic")
-    residuals = headline.meaningful(table, table.residual)
+    methods = methods_of(estimates)
+    has_percentiles = int(summary.has_daf(estimates).sum()) >= _FEWEST_TASKS and methods != ["basic"]
+    with_residual = headline.meaningful(estimates, "residual").notnull().any("method")
 
     sources = {name: Path(__file__).with_name(name).read_text("utf-8") for name in _TEMPLATES}
     environment = Environment(
@@ -76,16 +76,16 @@ def page(table: Estimates, terms: TermTable, pngs: Mapping[str, bytes], settings
     environment.globals["images"] = images
     return environment.get_template(_TEMPLATES[0]).render(
         settings=settings,
-        tasks=len(table.n_trot),
-        sizes=list(dict.fromkeys(zip(table.instances.tolist(), table.shots.tolist(), strict=True))),
-        methods=table.method.tolist(),
-        leading=list(headline.leading(table)),
+        tasks=estimates.sizes["task"],
+        sizes=list(dict.fromkeys(zip(estimates.instances.values, estimates.shots.values, strict=True))),
+        methods=methods,
+        leading=headline.leading(estimates),
         experiments=experiments,
         columns={name for experiment in experiments for name in experiment.values.header},
         has_daf=any(experiment.has_daf for experiment in experiments),
-        gains=has_percentiles and summary.tables(table, settings.published),
-        best=has_percentiles and _best(table, experiments, settings.instance_cost),
-        has_residuals=(~np.isnan(residuals)).any(axis=1).sum() >= _FEWEST_TASKS,
+        gains=has_percentiles and summary.summaries(estimates, settings.published),
+        best=has_percentiles and _best(estimates, experiments, settings.instance_cost),
+        has_residuals=int(with_residual.sum()) >= _FEWEST_TASKS,
         config_text=yaml.safe_dump(
             settings.config, sort_keys=False, default_flow_style=None, allow_unicode=True
         ),
@@ -94,14 +94,19 @@ def page(table: Estimates, terms: TermTable, pngs: Mapping[str, bytes], settings
     )
 
 
-def _best(table: Estimates, experiments: list[ExperimentSection], instance_cost: float) -> list[Best]:
+def _best(estimates: xr.Dataset, experiments: list[ExperimentSection], instance_cost: float) -> list[Best]:
     """Among the paper's methods and among ours, the one with the largest median."""
-    overall, best = summary.by_method(table), []
-    saved = {m: cells.figures(own) for m, own in summary.median_saved(table, instance_cost).items()}
-    each = {own.name: summary.by_method(own.table) for own in experiments if own.has_daf}
+    overall, saved = _median_dafs(estimates), summary.median_saved(estimates, instance_cost)
+    apart = {section.name: _median_dafs(section.estimates) for section in experiments if section.has_daf}
+    best = []
     for whose, is_ours in (("the paper's", False), ("cv4q's", True)):
-        if names := [name for name in table.method if name != "basic" and (name in OWN_METHODS) == is_ours]:
-            name = max(names, key=lambda name: overall[name][1])
-            medians = {key: cells.figures(own[name][1]) for key, own in each.items()} if len(each) > 1 else {}
-            best.append(Best(whose, name, cells.figures(overall[name][1]), medians, saved.get(name, "")))
+        if rivals := [m for m in methods_of(estimates) if m != "basic" and (m in OUR_METHODS) == is_ours]:
+            method = max(rivals, key=overall.__getitem__)
+            medians = {name: cells.figures(dafs[method]) for name, dafs in apart.items() if len(apart) > 1}
+            saving = cells.figures(saved[method]) if method in saved else ""
+            best.append(Best(whose, method, cells.figures(overall[method]), medians, saving))
     return best
+
+
+def _median_dafs(estimates: xr.Dataset) -> dict[str, float]:
+    return {method: median for method, (_, median, *_) in summary.daf_percentiles(estimates).items()}

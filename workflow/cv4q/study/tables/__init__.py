@@ -1,1 +1,1 @@
-"""A study's results, gathered over all its tasks."""
+"""A study's results, gathered over all its tasks into xarray datasets."""

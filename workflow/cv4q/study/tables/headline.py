@@ -1,13 +1,13 @@
-"""Which of a study's results come first."""
+"""Which of a study's estimates come first, and under what names."""
 
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from cv4q.arrays import Floats, Integers
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.study.methods import PREFERRED
-from cv4q.study.tables.estimates import Estimates, TermTable
+from cv4q.study.tables.tasks import by_series, methods_of
 
 _MOST_MAPS = 3
 
@@ -17,49 +17,60 @@ class Deepest(NamedTuple):
 
     title: str
     method: str
-    rows: Integers  # of the table of terms
+    terms: xr.Dataset
 
 
-def of_experiment(table: Estimates, name: str) -> Estimates:
-    rows = table.experiment == name
-    return Estimates(**{key: own if key == "method" else own[rows] for key, own in vars(table).items()})
+def leading(estimates: xr.Dataset) -> list[str]:
+    """The method whose values are quoted, and `lightcone` beside the surrogate."""
+    methods = methods_of(estimates)
+    ranked = [method for method in PREFERRED if method in methods]
+    return [method for method in ranked if method in (ranked[0], "lightcone")]
 
 
-def leading(table: Estimates) -> dict[str, int]:
-    """The method whose values are quoted, and `lightcone` beside the surrogate; each with its column."""
-    methods = table.method.tolist()
-    ranked = [name for name in PREFERRED if name in methods]
-    return {name: methods.index(name) for name in ranked if name in (ranked[0], "lightcone")}
+def meaningful(estimates: xr.Dataset, variable: str) -> xr.DataArray:
+    """[task, method], but NaN for a method that bears a whole γ too large to mean anything."""
+    return estimates[variable].where(estimates.basic_stderr.notnull() | estimates.method.isin(CONE_METHODS))
 
 
-def meaningful(table: Estimates, numbers: Floats) -> Floats:
-    """`numbers[task, method]`, but NaN for a method that bears a whole γ too large to mean anything."""
-    return np.where(
-        np.isnan(table.basic_stderr)[:, None] & ~np.isin(table.method, CONE_METHODS), np.nan, numbers
-    )
-
-
-def noise_shift(table: Estimates) -> Floats:
+def noise_shift(estimates: xr.Dataset) -> xr.DataArray:
     """[task]. Only the surrogate can tell it, but it moves every method's value alike."""
-    return np.fmax.reduce(table.noise_shift, axis=1)
+    return estimates.noise_shift.max("method", skipna=True)
 
 
-def deepest_terms(table: Estimates, terms: TermTable) -> list[Deepest]:
-    """Of one experiment's few observables, or of the first of many. `terms` may have other experiments."""
-    method, found = next(iter(leading(table))), []
-    own = np.flatnonzero((terms.method == method) & (terms.experiment == table.experiment[0]))
-    bases, observables, depths = terms.basis[own], terms.observable[own], terms.n_trot[own]
-    for (basis, observable), tasks in table.series().items() if len(own) else ():
-        depth = table.n_trot[tasks[-1]]
-        if len(rows := own[(bases == basis) & (observables == observable) & (depths == depth)]):
-            title = f"{short(series_name(basis, observable), 30)}, after {depth} step{'s' * int(depth != 1)}"
-            found.append(Deepest(title, method, rows))
-    return found if len(found) <= _MOST_MAPS else found[:1]
+def deepest_terms(experiment: xr.Dataset, terms: xr.Dataset) -> list[Deepest]:
+    """Of an experiment's few observables, or of the first of many. `terms` may have other experiments."""
+    method, found = leading(experiment)[0], []
+    terms = terms.isel(term=(terms.method == method) & (terms.experiment == experiment_name(experiment)))
+    for (basis, observable), series in by_series(experiment).items() if terms.sizes["term"] else ():
+        depth = series.n_trot[-1].item()
+        is_deepest = (terms.basis == basis) & (terms.observable == observable) & (terms.n_trot == depth)
+        if is_deepest.any():
+            title = f"{series_title(basis, observable)}, after {depth} step{'s' * (depth != 1)}"
+            found.append(Deepest(title, method, terms.isel(term=is_deepest)))
+        if len(found) > _MOST_MAPS:
+            return found[:1]
+    return found
+
+
+def some_series(experiment: xr.Dataset, most: int) -> tuple[list[tuple[str, xr.Dataset]], str]:
+    """The titles and tasks of an experiment's series, evenly thinned out, and what a heading says to that."""
+    series = [(series_title(*key), tasks) for key, tasks in by_series(experiment).items()]
+    numbers = np.linspace(0, len(series) - 1, min(most, len(series))).round().astype(int)
+    return [series[n] for n in numbers], f" ({most} of {len(series)} observables)" * (most < len(series))
+
+
+def experiment_name(experiment: xr.Dataset) -> str:
+    return experiment.experiment[0].item()
 
 
 def series_name(basis: str, observable: str) -> str:
     """A basis with a letter for each of many qubits is cut short."""
     return f"{observable}, {short(basis, 16)}"
+
+
+def series_title(basis: str, observable: str) -> str:
+    """Its name, as far as it fits above a panel."""
+    return short(series_name(basis, observable), 30)
 
 
 def short(text: str, length: int) -> str:

@@ -1,35 +1,33 @@
-"""The table of a study's plans."""
+"""The table of plans: the fields of `cv4q.plan`'s result, and NaN where `note` says why there is no plan."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
-from cv4q.arrays import Floats
-from cv4q.study.tables.estimates import SeriesResults, TaskTable, joined
+from cv4q.study.tables.keys import KEYS
+from cv4q.study.tables.tasks import as_tasks, joined
 
 COUNTS = ("instances", "shots", "calibration")
+COLUMNS = (
+    *KEYS,
+    "method",
+    "seconds",
+    "uncertainty",
+    *COUNTS,
+    "noise_shift",
+    "source",
+    "ruling_terms",
+    "note",
+)
 
 
-@dataclass(frozen=True)
-class Plans(TaskTable):
-    """The fields of `cv4q.plan`'s result, [task, method]; NaN where `note` says why there is no plan."""
-
-    seconds: Floats
-    uncertainty: Floats
-    instances: Floats
-    shots: Floats
-    calibration: Floats
-    noise_shift: Floats
-    source: np.ndarray
-    ruling_terms: np.ndarray
-    note: np.ndarray
-
-
-def plans(files: Iterable[SeriesResults]) -> Plans:
+def gather_plans(files: Iterable[xr.Dataset]) -> xr.Dataset:
     """Join the files of the forecast jobs."""
-    keys = "experiment", "basis", "observable"
-    parts = [
-        Plans(**data, **{n: np.repeat(made[n], len(data["n_trot"])) for n in keys}) for data, made in files
-    ]
-    return Plans(**joined(parts))
+    return joined(map(as_tasks, files))
+
+
+def cheapest(plans: xr.Dataset) -> xr.Dataset:
+    """Each task's cheapest method, or the first if none has a plan."""
+    ranks = np.argsort(plans.seconds.values, axis=1, kind="stable")  # NaN comes last
+    return plans.isel({"method": xr.DataArray(ranks[:, 0], dims="task")})
