@@ -21,9 +21,9 @@ from cv4q.study.tables.headline import experiment_name, meaningful, series_title
 from cv4q.study.tables.tasks import (
     by_experiment,
     by_method,
-    by_series,
     label,
     methods_of,
+    series_tasks,
     without_empty_methods,
 )
 
@@ -85,10 +85,10 @@ def plan_figure(plans: xr.Dataset, precision: float) -> Sheet:
 
 def _cost_panels(experiment: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     """The title and tasks of each of an experiment's few observables, or else of all together."""
-    series = by_series(experiment)
+    series = series_tasks(experiment)
     if len(series) > _MOST_PANELS:
         return [("the hardest observable", experiment)]
-    return [(series_title(*key), tasks) for key, tasks in series.items()]
+    return [(series_title(*key), experiment.isel(task=tasks)) for key, tasks in series.items()]
 
 
 def _hardest(costs: xr.DataArray) -> xr.DataArray:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from cv4q.arrays import Floats, Integers
 from cv4q.study.figures.style import GREY, RAW, Sheet, depth_axis, look, notice, panels
 from cv4q.study.tables.headline import experiment_name, leading, meaningful, series_title
-from cv4q.study.tables.tasks import by_series, label, methods_of
+from cv4q.study.tables.tasks import label, methods_of, series_tasks
 
 _SIDE = 2.6  # inches
 
@@ -31,15 +31,15 @@ class _Curve(NamedTuple):
 
 def spirals_figure(experiment: xr.Dataset) -> Sheet:
     """Without a second observable at the same depths, the horizontal axis is the depth."""
-    series = by_series(experiment)
+    series = series_tasks(experiment)
     first, *rest = series
-    depths = series[first].n_trot.values
-    others = [key for key in rest if np.array_equal(series[key].n_trot, depths)]
+    depths = experiment.n_trot.values[series[first]]
+    others = [key for key in rest if np.array_equal(experiment.n_trot.values[series[key]], depths)]
     # The paper's pair is one observable in two bases.
     second = min(others, key=lambda key: key[1] != first[1], default=first)
     is_as_published = "cv1" in methods_of(experiment) and np.isfinite(experiment.basic_value).all()
     methods = ["cv1"] if is_as_published else leading(experiment)[::-1]
-    across, up = _runs(series[first], methods), _runs(series[second], methods)
+    across, up = (_runs(experiment.isel(task=series[key]), methods) for key in (first, second))
 
     def curve_of(name: str) -> _Curve:
         x, xerr = (across[name].value, across[name].stderr) if others else (depths, np.zeros(len(depths)))

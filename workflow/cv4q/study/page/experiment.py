@@ -11,7 +11,7 @@ from cv4q.statistics.metrics import studentized
 from cv4q.study.page import cells
 from cv4q.study.settings import Reporting
 from cv4q.study.tables import headline
-from cv4q.study.tables.tasks import by_method, by_series, methods_of
+from cv4q.study.tables.tasks import by_method, methods_of, series_tasks
 
 Columns = dict[str, list[str]]  # by header, a cell for each task
 
@@ -104,8 +104,8 @@ class ExperimentSection:
     def findings(self) -> list[Finding]:
         """Only for a few observables, since a choice among many would be arbitrary."""
         findings = []
-        for key, series in self._series.items() if len(self._series) <= _MOST_FINDINGS else ():
-            last = series.tail(task=1)
+        for key, tasks in self._series.items() if len(self._series) <= _MOST_FINDINGS else ():
+            last = self.estimates.isel(task=tasks[-1:])
             known = {name: cell for name, (cell,) in self._value_columns(last).items()}
             if values := {method: known.pop(method) for method in headline.leading(last) if method in known}:
                 seconds = cells.duration(headline.meaningful(_quoted(last), "seconds").item())
@@ -187,8 +187,8 @@ class ExperimentSection:
         return self.estimates.head(task=_MOST_ROWS)
 
     @cached_property
-    def _series(self) -> dict[tuple[str, ...], xr.Dataset]:
-        return by_series(self.estimates)
+    def _series(self) -> dict[tuple[str, str], list[int]]:
+        return series_tasks(self.estimates)
 
 
 def _quoted(estimates: xr.Dataset) -> xr.Dataset:

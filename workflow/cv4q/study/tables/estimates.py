@@ -86,7 +86,7 @@ def _cheapest(
 def gather_terms(files: Iterable[xr.Dataset]) -> xr.Dataset:
     """Its one axis, `term`, runs over each task, cone method and Pauli."""
     tables = [
-        with_keys(series)[["coefficient", *_PER_TERM]]
+        with_keys(series[["coefficient", *_PER_TERM]])
         .rename(_PER_TERM | {"cone_method": "method"})
         .stack(term=("n_trot", "method", "pauli"), create_index=False)
         for series in files

@@ -7,7 +7,7 @@ import xarray as xr
 
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.study.methods import PREFERRED
-from cv4q.study.tables.tasks import by_series, methods_of
+from cv4q.study.tables.tasks import methods_of, series_tasks
 
 _MOST_MAPS = 3
 
@@ -41,8 +41,8 @@ def deepest_terms(experiment: xr.Dataset, terms: xr.Dataset) -> list[Deepest]:
     """Of an experiment's few observables, or of the first of many. `terms` may have other experiments."""
     method, found = leading(experiment)[0], []
     terms = terms.isel(term=(terms.method == method) & (terms.experiment == experiment_name(experiment)))
-    for (basis, observable), series in by_series(experiment).items() if terms.sizes["term"] else ():
-        depth = series.n_trot[-1].item()
+    for (basis, observable), tasks in series_tasks(experiment).items() if terms.sizes["term"] else ():
+        depth = experiment.n_trot[tasks[-1]].item()
         is_deepest = (terms.basis == basis) & (terms.observable == observable) & (terms.n_trot == depth)
         if is_deepest.any():
             title = f"{series_title(basis, observable)}, after {depth} step{'s' * (depth != 1)}"
@@ -54,9 +54,10 @@ def deepest_terms(experiment: xr.Dataset, terms: xr.Dataset) -> list[Deepest]:
 
 def some_series(experiment: xr.Dataset, most: int) -> tuple[list[tuple[str, xr.Dataset]], str]:
     """The titles and tasks of an experiment's series, evenly thinned out, and what a heading says to that."""
-    series = [(series_title(*key), tasks) for key, tasks in by_series(experiment).items()]
+    series = [(series_title(*key), tasks) for key, tasks in series_tasks(experiment).items()]
     numbers = np.linspace(0, len(series) - 1, min(most, len(series))).round().astype(int)
-    return [series[n] for n in numbers], f" ({most} of {len(series)} observables)" * (most < len(series))
+    shown = [(title, experiment.isel(task=tasks)) for title, tasks in (series[n] for n in numbers)]
+    return shown, f" ({most} of {len(series)} observables)" * (most < len(series))
 
 
 def experiment_name(experiment: xr.Dataset) -> str:

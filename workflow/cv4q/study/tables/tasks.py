@@ -31,29 +31,23 @@ def as_tasks(series: xr.Dataset) -> xr.Dataset:
 def joined(tables: Iterable[xr.Dataset]) -> xr.Dataset:
     """Experiments stay as they come, each by n_trot, and otherwise as they come."""
     table = xr.concat(tables, "task", data_vars="all", coords=list(KEYS), join="exact", combine_attrs="drop")
-    return table.isel(task=_order(table)).transpose(*AXES, ...)
-
-
-def _order(table: xr.Dataset) -> np.ndarray:
     experiment_numbers, _ = table.experiment.to_index().factorize()
-    return np.lexsort((table.n_trot.values, experiment_numbers))
+    return table.isel(task=np.lexsort((table.n_trot.values, experiment_numbers))).transpose(*AXES, ...)
 
 
 def by_experiment(table: xr.Dataset) -> dict[str, xr.Dataset]:
-    return {name: tasks for (name,), tasks in _groups(table, "experiment").items()}
+    """In the config's order, where `groupby` alone would sort them."""
+    groups = table.groupby("experiment")
+    return {name: groups[name] for name in dict.fromkeys(table.experiment.values.tolist())}
 
 
-def by_series(experiment: xr.Dataset) -> dict[tuple[str, ...], xr.Dataset]:
-    """The tasks of each (basis, observable), by n_trot."""
-    return _groups(experiment, "basis", "observable")
-
-
-def _groups(table: xr.Dataset, *keys: str) -> dict[tuple[str, ...], xr.Dataset]:
-    """In the config's order, where `groupby` would sort them."""
-    positions = defaultdict[tuple[str, ...], list[int]](list)
-    for position, names in enumerate(zip(*(table[key].values.tolist() for key in keys), strict=True)):
-        positions[names].append(position)
-    return {names: table.isel(task=tasks) for names, tasks in positions.items()}
+def series_tasks(experiment: xr.Dataset) -> dict[tuple[str, str], list[int]]:
+    """Each (basis, observable)'s positions along `task`, by n_trot. Of hundreds, only a few get selected."""
+    positions = defaultdict[tuple[str, str], list[int]](list)
+    keys = zip(experiment.basis.values.tolist(), experiment.observable.values.tolist(), strict=True)
+    for position, key in enumerate(keys):
+        positions[key].append(position)
+    return dict(positions)
 
 
 def methods_of(table: xr.Dataset | xr.DataArray) -> list[str]:
