@@ -1,22 +1,23 @@
 """cv4q's files as xarray datasets. Importing xarray is slow, so the numerous jobs use `netcdf` alone."""
 
+import json
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
+from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from cv4q.files.netcdf import Variables, open_netcdf
+from cv4q.files.netcdf import Variables, open_kind
 from cv4q.files.writing import write_csv
 
 _LARGEST_COUNT = 1e15  # a float holds every integer up to it
 
 
-def as_dataset(path: str | os.PathLike[str], arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
-    """The arrays that `read_netcdf` gave for this file, with the file's axes and coordinates."""
-    with open_netcdf(path) as file:
-        dataset = xr.Dataset({name: (file[name].dimensions, values) for name, values in arrays.items()})
-        return dataset.set_coords(getattr(file, "coordinates", "").split())
+def read_dataset(path: str | os.PathLike[str], kind: str) -> tuple[xr.Dataset, dict[str, Any]]:
+    """As `read_netcdf`, but with the file's axes and coordinates."""
+    with open_kind(path, kind) as file:
+        dataset = xr.Dataset({name: (array.dimensions, array[...]) for name, array in file.variables.items()})
+        return dataset.set_coords(getattr(file, "coordinates", "").split()), json.loads(file.settings)
 
 
 def as_variables(dataset: xr.Dataset) -> Variables:

@@ -90,14 +90,21 @@ def open_netcdf(path: str | os.PathLike[str]) -> Iterator[netCDF4.Dataset]:
         raise ValueError(f"{path} is truncated, damaged or no NetCDF file ({cause}).") from None
 
 
+@contextmanager
+def open_kind(path: str | os.PathLike[str], kind: str) -> Iterator[netCDF4.Dataset]:
+    """Open a cv4q file of this kind. Its variables read as they were written, with nothing masked."""
+    with open_netcdf(path) as dataset:
+        if (found := getattr(dataset, "cv4q_kind", None)) != kind or "settings" not in dataset.ncattrs():
+            raise ValueError(f"{path} is not a cv4q {kind} file" + (f"; it holds {found}." if found else "."))
+        dataset.set_auto_maskandscale(False)
+        yield dataset
+
+
 def read_netcdf(
     path: str | os.PathLike[str], kind: str, *names: str
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The named variables (default: all) and the settings of a cv4q file of this kind."""
-    with open_netcdf(path) as dataset:
-        if (found := getattr(dataset, "cv4q_kind", None)) != kind or "settings" not in dataset.ncattrs():
-            raise ValueError(f"{path} is not a cv4q {kind} file" + (f"; it holds {found}." if found else "."))
+    with open_kind(path, kind) as dataset:
         if missing := [name for name in names if name not in dataset.variables]:
             raise ValueError(f"{path} lacks the variable {missing[0]}.")
-        dataset.set_auto_maskandscale(False)
         return {name: dataset[name][...] for name in names or dataset.variables}, json.loads(dataset.settings)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from cv4q.files.datasets import as_dataset, as_variables
+from cv4q.files.datasets import as_variables, read_dataset
 from cv4q.study.jobs.job import Job
 from cv4q.study.settings import Settings
 from cv4q.study.tables.keys import KEYS
@@ -12,8 +12,7 @@ from cv4q.study.tables.keys import KEYS
 
 def read_datasets(job: Job[Settings], kind: str) -> Iterator[xr.Dataset]:
     """Each input of a kind, with the settings that made it as its attributes."""
-    for path, (arrays, settings) in zip(job.files[kind], job.read_each(kind), strict=True):
-        yield as_dataset(path, arrays).assign_attrs(settings)
+    return (dataset.assign_attrs(settings) for dataset, settings in job.read_with(read_dataset, kind))
 
 
 def write_table(job: Job[Settings], kind: str, table: xr.Dataset) -> None:
