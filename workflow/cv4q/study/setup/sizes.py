@@ -50,6 +50,11 @@ class Demand:
         return math.ceil((_LAUNCH_SECONDS + _SLOWER_NODE * self.seconds / threads) / 60) * 2 ** (attempt - 1)
 
 
+def gathering(files: int) -> Demand:
+    """Of a job that joins the files of this many observables into one table, and perhaps draws it."""
+    return Demand(max(30, 15 + 0.03 * files), max(500, 200 + 0.3 * files))
+
+
 class Work(NamedTuple):
     """Of an engine, in its costliest basis."""
 

@@ -20,7 +20,7 @@ from cv4q.study.setup.experiment import Experiment
 from cv4q.study.setup.messages import about
 from cv4q.study.setup.paper import published_percentiles
 from cv4q.study.setup.shipped import ROOT
-from cv4q.study.setup.sizes import Demand, Sizes
+from cv4q.study.setup.sizes import Demand, Sizes, gathering
 
 Requested = TypeVar("Requested", bound=Settings)
 
@@ -135,16 +135,17 @@ class Study:
         return JobRequest(settings, self._sizes[experiment].replicate())
 
     def plot_experiment(self, experiment: str) -> JobRequest:
-        return JobRequest(self._slice(kinds.Plotting, experiment, sources=self._sources[experiment]))
+        settings = self._slice(kinds.Plotting, experiment, sources=self._sources[experiment])
+        return JobRequest(settings, gathering(len(self.experiments[experiment].series)))
 
     def plot_rho2(self) -> JobRequest:
         return JobRequest(Settings())
 
     def summarize(self) -> JobRequest:
         published = published_percentiles(self.config, list(self.experiments.values()))
-        return JobRequest(
-            self._slice(kinds.Summarizing, published=published, sources=digest([*self._sources.values()]))
-        )
+        sources = digest([*self._sources.values()])
+        settings = self._slice(kinds.Summarizing, published=published, sources=sources)
+        return JobRequest(settings, gathering(len(self.series)))
 
     def report(self) -> JobRequest:
         settings = kinds.Reporting(
@@ -156,11 +157,12 @@ class Study:
             wrong_noise=[name for name, experiment in self.experiments.items() if experiment.has_wrong_model],
             measured=list(self.measured),
         )
-        return JobRequest(settings)
+        return JobRequest(settings, gathering(len(self.series)))
 
     def gather_plans(self) -> JobRequest:
         sources = digest([digest(vars(self.forecast(*series).settings)) for series in self.series])
-        return JobRequest(self._slice(kinds.Summarizing, published={}, sources=sources))
+        settings = self._slice(kinds.Summarizing, published={}, sources=sources)
+        return JobRequest(settings, gathering(len(self.series)))
 
     def judge(self) -> JobRequest:
         sources = digest([vars(self.replicate(name, "0").settings) for name in self.experiments])
