@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from cv4q.study.figures.costs import plan_figure
 from cv4q.study.tables import summary
 from cv4q.study.tables.plans import cheapest, gather_plans
 from cv4q.study.tables.tasks import by_experiment, series_tasks
@@ -29,6 +30,13 @@ def test_experiments_and_observables_keep_the_configs_order():
 def test_the_cheapest_method_is_one_with_a_plan_if_there_is_any():
     plans = gather_plans([forecast("a", "mean", [[2, 1], [1, 1], [np.nan, np.inf], [np.nan, np.nan]])])
     assert cheapest(plans).method.values.tolist() == ["cv2", "basic", "cv2", "basic"]
+
+
+def test_the_figure_of_many_plans_says_how_many_panels_it_shows():
+    plans = gather_plans(forecast(f"chain{n}", "mean", np.ones((1, 2))) for n in range(13))
+    figure = plan_figure(plans.assign(source=xr.full_like(plans.seconds, "models", object)), 0.01)
+    assert sum(axes.get_title().startswith("chain") for axes in figure.axes) == 12
+    assert figure.get_suptitle().endswith("(12 of 13 panels)")
 
 
 def test_percentiles_keep_what_is_infinite_or_unknown():

@@ -68,7 +68,7 @@ def plan_figure(plans: xr.Dataset, precision: float) -> Sheet:
         for title, tasks in _cost_panels(experiment)
     ]
     heading = f"Planned device time for a standard error of {precision:g}"
-    heading += f" ({_MOST_PANELS} of {len(shown)} panels)" * (len(shown) > _MOST_PLAN_PANELS)
+    heading += f" ({_MOST_PLAN_PANELS} of {len(shown)} panels)" * (len(shown) > _MOST_PLAN_PANELS)
     figure, grid = panels(heading, len(shown[:_MOST_PLAN_PANELS]), 2, (3.0, 2.4), right=0.55)
     for axes, (title, tasks) in zip(grid, shown, strict=False):
         _draw_seconds(axes, title, _hardest(tasks.seconds))
