@@ -116,8 +116,9 @@ def test_refusals(make, message):
         make(cv4q.PEC(cv4q.ising(2, 1), [{}]))
 
 
-def test_without_the_addon():
-    code = "import sys; sys.modules['qiskit_addon_slc'] = None; import cv4q.adapters.slc"
+@pytest.mark.parametrize("absent", [["qiskit_addon_slc"], ["qiskit_addon_slc", "samplomatic"]])
+def test_without_the_addon(absent):
+    code = f"import sys; sys.modules.update(dict.fromkeys({absent})); import cv4q.adapters.slc"
     assert (
         "install cv4q[slc]"
         in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

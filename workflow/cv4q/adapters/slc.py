@@ -16,7 +16,12 @@ from qiskit.circuit import BoxOp, Instruction
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Clifford, PauliLindbladMap, QubitSparsePauliList
 from qiskit.quantum_info import Pauli as QiskitPauli
-from samplomatic import InjectNoise
+
+try:
+    from qiskit_addon_slc import bounds as addon
+    from samplomatic import InjectNoise
+except ImportError as error:
+    raise ImportError("Shaded light cones need qiskit-addon-slc; install cv4q[slc].") from error
 
 from cv4q.arrays import Floats, Integers, real_array, whole_number
 from cv4q.public import inner
@@ -31,10 +36,11 @@ from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.rotations import euler_rotations
 
+__all__ = ["ShadedCones"]
+
 _STANDARD = get_standard_gate_name_mapping()
 _PAIRS = ("cx", "cy", "cz", "ecr", "swap")  # the add-on knows these, and their inverses
 _QUARTER_TURNS = {"X": ["sx"], "Y": ["z", "h"], "Z": ["s"]}
-__all__ = ["ShadedCones"]
 MAX_BOUNDS = 10**6  # sites, summed over the terms' cones; each takes a millisecond or far more
 _MOST_QUBITS = 20
 
@@ -154,12 +160,6 @@ def _operations(gate: Gate) -> Iterator[Operation]:
             yield Operation(
                 part.operation, tuple(gate.qubits[decomposition.find_bit(q).index] for q in part.qubits)
             )
-
-
-try:
-    from qiskit_addon_slc import bounds as addon
-except ImportError as error:
-    raise ImportError("Shaded light cones need qiskit-addon-slc; install cv4q[slc].") from error
 
 
 class ShadedCones:
