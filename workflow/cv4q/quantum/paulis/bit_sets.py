@@ -20,7 +20,7 @@ def descending(bits: int) -> Iterator[int]:
 
 
 def ascending(bits: int) -> list[int]:
-    """The positions of the set bits, from the lowest. Quicker than `members` if they are many."""
+    """The positions of the set bits, from the lowest. Quicker than `descending` if they are many."""
     if bits.bit_count() < 32:
         return list(descending(bits))[::-1]
     octets = np.frombuffer(bits.to_bytes(bits.bit_length() // 8 + 1, "little"), dtype=np.uint8)
