@@ -102,6 +102,7 @@ def test_a_samplers_result_in_a_mixed_basis_over_two_registers():
         ([[0, 1], [4, 1]], SparsePauliOp("ZZ"), r"instance 1, shot 0\] is 4, which does not fit 2 qubits"),
         ([[0, 1], [4, 1]], "ZZ", "does not fit 2 qubits"),
         ([[0, 1]], "Z63", "hold 63 qubits"),
+        ([[0, 1]], "Z" * 64, "hold 63 qubits, not 64"),
         ([[0, 1], [1]], "Z0", "numbers of shots"),
         ([[0.0, 1.0]], "Z0", "must be integers"),
         ([0, 1], "Z0", "must be integers"),

@@ -22,7 +22,7 @@ from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.cliffords import conjugation
 from cv4q.quantum.paulis.labels import Pauli
-from cv4q.quantum.paulis.packed import CODES, Packed, as_integers, from_integers, multiply, to_words
+from cv4q.quantum.paulis.packed import CODES, Packed, from_integers, from_words, multiply, to_words
 
 _ROUNDING = 1e-14
 _QUARTER_TOLERANCE = 1e-10
@@ -84,16 +84,8 @@ class RotationProgram:
 
     @cached_property
     def _final(self) -> list[list[Packed]]:
-        rows = self.final_frame.reshape(2 * self.qubits, 2, -1)
-        generators = [
-            (x, z, ((x & z).bit_count() + 1 - sign) % 4)
-            for x, z, sign in zip(
-                as_integers(rows[:, 0]),
-                as_integers(rows[:, 1]),
-                self.final_signs.ravel().tolist(),
-                strict=True,
-            )
-        ]
+        rows = self.final_frame.reshape(2 * self.qubits, -1)
+        generators = from_words(rows, self.final_signs.ravel().tolist())
         return [generators[2 * qubit : 2 * qubit + 2] for qubit in range(self.qubits)]
 
 

@@ -11,6 +11,7 @@ from cv4q.quantum.by_cones.estimator import ConeSum
 from cv4q.quantum.by_cones.leaks import Surroundings
 from cv4q.quantum.by_cones.patches import Part, Patch, find_patches, whole_patch
 from cv4q.quantum.cones import LightCones, Reach
+from cv4q.quantum.noise.model import flip_chance
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.bit_sets import members
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
@@ -128,4 +129,4 @@ class ConeEstimators:
     def _cone_bound(self, factors: Pauli) -> float:
         """Twice the chance that any uncancelled error occurs in the cone, for a result from −1 to 1."""
         rates = self.cones.remaining[members(self.cones.reach(factors).sites)]
-        return -2 * math.expm1(np.log1p(np.expm1(-2 * rates) / 2).sum()) + 0.0
+        return -2 * math.expm1(np.log1p(-flip_chance(rates)).sum()) + 0.0

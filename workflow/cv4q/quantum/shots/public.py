@@ -87,7 +87,4 @@ def _stated_width(observables: Sequence[ObservableLike], basis: str) -> int | No
             widths += [parse_pauli(label)[1] for label in labels]
         else:
             widths.append(getattr(observable, "num_qubits", None))
-    width = next(filter(None, widths), None)
-    if (width or 0) > INTEGER_QUBITS:
-        raise ValueError(f"Integer outcomes hold {INTEGER_QUBITS} qubits, not {width}; pass bits or counts.")
-    return width
+    return next(filter(None, widths), None)
