@@ -26,17 +26,17 @@ def _run_on_aer(
     errors: Sequence[Channel],
     letters: str,
     k: Integers,
-    outcomes: Integers,
+    shots: int,
     seed: int,
     threads: int,
     advance: Callable[[int], object],
-) -> None:
-    """Fill `outcomes[instance, shot]`.
+) -> Integers:
+    """The outcomes [instance, shot].
 
     Shots drawn from a density matrix are distributed exactly like shots with a trajectory each, and come
     faster while it is small. Shot branching stays off: with `PauliLindbladError` it samples wrongly.
     """
-    shots = outcomes.shape[1]
+    outcomes = empty_outcomes(len(k), shots, circuit.qubits)
     local = all(len(pauli) <= 2 for channel in errors for pauli in channel.paulis)
     density = local and circuit.qubits <= _MAX_DENSITY_QUBITS and 2**circuit.qubits <= shots
     noise = [
@@ -56,6 +56,7 @@ def _run_on_aer(
         result = backend.run(instance, shots=shots, memory=True, seed_simulator=seeds[row]).result()
         outcomes[row] = [int(outcome, 16) for outcome in result.data()["memory"]]
         advance(shots)
+    return outcomes
 
 
 def lindblad_error(channel: Channel, qubits: int) -> NoiseInstructions:
@@ -146,22 +147,11 @@ def run_narrowed(
         for step in circuit.steps
         if isinstance(step, Layer) or step.qubits[0] in places
     )
-    narrow, drawn = (
-        replace(circuit, qubits=len(qubits), steps=steps),
-        empty_outcomes(len(k), outcomes.shape[1], len(qubits)),
-    )
+    narrow = replace(circuit, qubits=len(qubits), steps=steps)
     narrow_letters = "".join(letters[qubit] for qubit in qubits).replace("I", "Z")
-    _run_on_aer(
-        narrow,
-        [*map(traced, inserted)],
-        [*map(traced, errors)],
-        narrow_letters,
-        k,
-        drawn,
-        seed,
-        threads,
-        advance,
-    )
+    inserted, errors = [*map(traced, inserted)], [*map(traced, errors)]
+    shots = outcomes.shape[1]
+    drawn = _run_on_aer(narrow, inserted, errors, narrow_letters, k, shots, seed, threads, advance)
     outcomes[:] = 0
     for qubit, place in places.items():
         if letters[qubit] != "I":
