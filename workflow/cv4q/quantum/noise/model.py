@@ -1,6 +1,6 @@
 """Sparse Pauli-Lindblad noise, and which of its channels belongs to each of a circuit's layers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from cv4q.arrays import Floats
-from cv4q.quantum.circuits.layer_names import Gates, Names, describe, parse_gates
+from cv4q.quantum.circuits.layer_names import Gates, Names, describe
 from cv4q.quantum.circuits.layered import QubitNumbers
 from cv4q.quantum.noise.from_backend import ReportedNoise
-from cv4q.quantum.paulis.labels import Pauli, parse_pauli, paulis_on, sparse_label
+from cv4q.quantum.paulis.labels import Pauli, paulis_on, sparse_label
 from cv4q.statistics.qpd import QPD
 
 MAX_RATE = 100.0  # a learner reports up to about 18 for a dead qubit
@@ -122,53 +122,6 @@ def inverse_qpd(layers: Sequence[Channel]) -> QPD:
     return QPD(np.c_[1 + excess, -excess], groups=supports)
 
 
-def _is_after(when: object, default: bool) -> bool:
-    if when is not None and not (isinstance(when, str) and when in ("before", "after")):
-        raise ValueError(f"when must be 'before' or 'after', not {when!r}.")
-    return default if when is None else when == "after"
-
-
-def _named_layers(names: Sequence[object]) -> tuple[Gates, ...]:
-    found: dict[Gates, object] = {}
-    for name in names:
-        gates = parse_gates(str(name))
-        if gates is None:
-            raise ValueError(
-                f"{name!r} does not name a layer's gates; write them like 'cx 0 1, cx 2 3'. If it is the "
-                "reference of a box, give the boxes with boxes=."
-            )
-        if gates in found:
-            raise ValueError(f"Two of these name the same layer: {found[gates]}; {name}.")
-        found[gates] = name
-    return tuple(found)
-
-
-def _channel(layer: Any, where: str) -> Channel:
-    if isinstance(layer, Channel):
-        return layer
-    if hasattr(layer, "to_pauli_lindblad_map"):  # one of NoiseLearnerV3's results
-        layer = layer.to_pauli_lindblad_map()
-    if hasattr(layer, "to_sparse_list"):  # a PauliLindbladMap
-        terms = layer.to_sparse_list()
-        paulis = [tuple(sorted(zip(qubits, letters, strict=True))) for letters, qubits, _ in terms]
-        rates, widths = [rate for _, _, rate in terms], {layer.num_qubits}
-    elif isinstance(layer, Mapping):
-        parsed = [parse_pauli(label) for label in layer]
-        paulis, rates = [pauli for pauli, _ in parsed], list(layer.values())
-        widths = {width for _, width in parsed if width}
-    else:
-        raise ValueError(
-            f"The noise of {where} must be a PauliLindbladMap or a dict of rates, not {layer!r}."
-        )
-    if len(widths) > 1:
-        raise ValueError(f"The dense labels of {where} differ in length: {sorted(widths)}.")
-    checked = (
-        checked_rate(r, f"The rate of {sparse_label(p)} in {where}")
-        for p, r in zip(paulis, rates, strict=True)
-    )
-    return Channel(tuple(paulis), tuple(checked), min(widths, default=None))
-
-
 def with_errors(channel: Channel, errors: object, where: str) -> Channel:
     """A learner that has no errors reports them all as 0."""
     if not isinstance(errors, list | tuple | np.ndarray) or len(errors) != len(channel.rates):
@@ -178,12 +131,6 @@ def with_errors(channel: Channel, errors: object, where: str) -> Channel:
     pairs = zip(channel.paulis, errors, strict=True)
     checked = tuple(checked_rate(error, f"The error of {sparse_label(p)} in {where}") for p, error in pairs)
     return replace(channel, errors=checked if any(checked) else None)
-
-
-def _with_errors(channels: Sequence[Channel], errors: object) -> tuple[Channel, ...]:
-    if not isinstance(errors, list | tuple | np.ndarray) or len(errors) != len(channels):
-        raise ValueError(f"errors must be a list with an entry for each of the {len(channels)} layers.")
-    return tuple(with_errors(channel, errors[n], f"layer {n + 1}") for n, channel in enumerate(channels))
 
 
 def _uniform_channel(gates: Gates, qubits: int, one_qubit: float, two_qubit: float, after: bool) -> Channel:

@@ -2,23 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Protocol, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats
 from cv4q.public import Public, inner
+from cv4q.quantum.circuits.layer_names import Gates, parse_gates
 from cv4q.quantum.noise.from_backend import ReportedNoise
-from cv4q.quantum.noise.model import (
-    ASK_FOR_BOXES,
-    Channel,
-    Model,
-    _channel,
-    _is_after,
-    _named_layers,
-    _with_errors,
-    checked_rate,
-)
+from cv4q.quantum.noise.model import ASK_FOR_BOXES, Channel, Model, checked_rate, with_errors
+from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 
 if TYPE_CHECKING:
     from qiskit.circuit import CircuitInstruction, QuantumCircuit
@@ -136,3 +130,56 @@ NoiseLike = Noise | LayersLike
 def as_model(noise: NoiseLike) -> Model:
     """The model of a `Noise`, or of what that class takes."""
     return inner(noise if isinstance(noise, Noise) else Noise(noise))
+
+
+def _is_after(when: object, default: bool) -> bool:
+    if when is not None and not (isinstance(when, str) and when in ("before", "after")):
+        raise ValueError(f"when must be 'before' or 'after', not {when!r}.")
+    return default if when is None else when == "after"
+
+
+def _named_layers(names: Sequence[object]) -> tuple[Gates, ...]:
+    found: dict[Gates, object] = {}
+    for name in names:
+        gates = parse_gates(str(name))
+        if gates is None:
+            raise ValueError(
+                f"{name!r} does not name a layer's gates; write them like 'cx 0 1, cx 2 3'. If it is the "
+                "reference of a box, give the boxes with boxes=."
+            )
+        if gates in found:
+            raise ValueError(f"Two of these name the same layer: {found[gates]}; {name}.")
+        found[gates] = name
+    return tuple(found)
+
+
+def _channel(layer: Any, where: str) -> Channel:
+    if isinstance(layer, Channel):
+        return layer
+    if hasattr(layer, "to_pauli_lindblad_map"):  # one of NoiseLearnerV3's results
+        layer = layer.to_pauli_lindblad_map()
+    if hasattr(layer, "to_sparse_list"):  # a PauliLindbladMap
+        terms = layer.to_sparse_list()
+        paulis = [tuple(sorted(zip(qubits, letters, strict=True))) for letters, qubits, _ in terms]
+        rates, widths = [rate for _, _, rate in terms], {layer.num_qubits}
+    elif isinstance(layer, Mapping):
+        parsed = [parse_pauli(label) for label in layer]
+        paulis, rates = [pauli for pauli, _ in parsed], list(layer.values())
+        widths = {width for _, width in parsed if width}
+    else:
+        raise ValueError(
+            f"The noise of {where} must be a PauliLindbladMap or a dict of rates, not {layer!r}."
+        )
+    if len(widths) > 1:
+        raise ValueError(f"The dense labels of {where} differ in length: {sorted(widths)}.")
+    checked = (
+        checked_rate(r, f"The rate of {sparse_label(p)} in {where}")
+        for p, r in zip(paulis, rates, strict=True)
+    )
+    return Channel(tuple(paulis), tuple(checked), min(widths, default=None))
+
+
+def _with_errors(channels: Sequence[Channel], errors: object) -> tuple[Channel, ...]:
+    if not isinstance(errors, list | tuple | np.ndarray) or len(errors) != len(channels):
+        raise ValueError(f"errors must be a list with an entry for each of the {len(channels)} layers.")
+    return tuple(with_errors(channel, errors[n], f"layer {n + 1}") for n, channel in enumerate(channels))
