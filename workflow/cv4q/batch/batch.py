@@ -50,6 +50,8 @@ class Batch(Public[Record]):
         calibration: Randomizations of the readout calibration, each of `shots` shots; 0 leaves readout
             errors uncorrected. Default: an eighth of the instances, and at least 64.
         job_shots: The most shots in one job. Default: IBM's limit.
+        shot_seconds: The whole time of one shot, by which the jobs are also kept under IBM's three hours.
+            Default: as for `cv4q.plan`.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Batch(Public[Record]):
         *,
         calibration: int | None = None,
         job_shots: int = JOB_SHOTS,
+        shot_seconds: float | None = None,
     ) -> None:
         if not isinstance(pec, PEC):
             raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
@@ -77,6 +80,7 @@ class Batch(Public[Record]):
             rng,
             calibration=calibration,
             job_shots=job_shots,
+            shot_seconds=shot_seconds,
             several=several,
             attachments=stretches.attachments(core.circuit),
         )

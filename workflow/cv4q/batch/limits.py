@@ -7,8 +7,10 @@ control instructions for each gate.
 from collections import Counter
 
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
+from cv4q.quantum.core import Core
 
 JOB_SHOTS = 10_000_000
+JOB_SECONDS = 3 * 3600
 JOB_INSTRUCTIONS = 26_800_000  # on each qubit
 
 _DRESSING, _PAIR, _SINGLE, _DELAY = 7, 5, 2, 1  # a dressing is three RZ and two SX
@@ -26,10 +28,18 @@ def instructions(circuit: LayeredCircuit) -> int:
 
 
 def job_count(
-    circuit: LayeredCircuit, instances: int, bases: int, calibration: int, shots: int, job_shots: int
+    core: Core,
+    instances: int,
+    bases: int,
+    calibration: int,
+    shots: int,
+    job_shots: int,
+    shot_seconds: float | None = None,
 ) -> int:
     """The fewest jobs that fit, if each has an equal share of the instances and of the calibration."""
-    most = min(job_shots // shots, JOB_INSTRUCTIONS // instructions(circuit))
+    if shot_seconds:
+        job_shots = min(job_shots, int(JOB_SECONDS / shot_seconds))
+    most = min(job_shots // shots, JOB_INSTRUCTIONS // instructions(core.circuit))
     for jobs in range(-(-(instances * bases + calibration) // max(most, 1)), max(instances, calibration) + 1):
         if -(-instances // jobs) * bases + -(-calibration // jobs) <= most:
             return jobs

@@ -54,6 +54,7 @@ class Record:
         bases: Sequence[str] | None = None,
         calibration: int | None = None,
         job_shots: int = JOB_SHOTS,
+        shot_seconds: float | None = None,
         several: bool = True,
         attachments: Mapping[str, bytes] | None = None,
     ) -> Self:
@@ -72,7 +73,7 @@ class Record:
                 f"{total:,} shots of {width} qubits are too many for one batch; the limit is "
                 f"{MAX_BITS // max(width, 8):,}."
             )
-        jobs = job_count(circuit, len(k), len(bases), calibration, shots, job_shots)
+        jobs = job_count(core, len(k), len(bases), calibration, shots, job_shots, shot_seconds)
 
         # Batches that differ in anything but their observables get other twirls, even from one seed.
         salt = int(np.random.default_rng(seed).integers(2**63))

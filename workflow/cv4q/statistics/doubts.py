@@ -31,6 +31,14 @@ class DoubtKind(Enum):
     RESULTS_OUT_OF_ORDER = auto()
     SHARED_SHOTS = auto()
     LABEL_ORDER = auto()
+    UNWRITTEN_REGISTER = auto()
+    UNPROVEN_RESULTS = auto()
+    # Whether the circuit and the observable are those that were meant
+    IDLE_QUBITS = auto()
+    TRANSPILED_WITH_MEASUREMENTS = auto()
+    PRODUCT_FORMULA = auto()
+    UNCANCELLED_WAIT = auto()
+    OTHER_GATES = auto()
 
 
 READOUT_KINDS = frozenset(
