@@ -23,6 +23,7 @@ PARTS = (
     "partial",
     "shaded",
     "batches",
+    "library",
     "trex",
 )
 

@@ -75,7 +75,7 @@ def delays(circuit):
     )
 
 
-def test_a_scheduled_circuit_keeps_its_delays_and_layout():
+def test_a_scheduled_circuit_keeps_its_layout_but_not_its_padding():
     backend = GenericBackendV2(5, ["cz", "rz", "sx", "x"], coupling_map=CouplingMap.from_line(5), seed=1)
     native = transpile(ring(), backend, initial_layout=[3, 2, 1], scheduling_method="alap", seed_transpiler=1)
     assert native.layout.final_index_layout() != [3, 2, 1]
@@ -86,7 +86,7 @@ def test_a_scheduled_circuit_keeps_its_delays_and_layout():
         pec.circuits(k, "y"),
         instance_circuits(again.circuit, again.channels, k, "Y" * 5),
     )
-    assert delays(instance) == delays(native) != []
+    assert delays(instance) == [] != delays(native)
     assert instance.layout == native.layout
     assert instance.data == rebuilt.data
     assert rebuilt.layout.final_index_layout() == native.layout.final_index_layout()

@@ -19,6 +19,8 @@ from cv4q.batch.stages import check_twirlable
 from cv4q.batch.templates import Templates
 from cv4q.opening import FilePath
 from cv4q.public import Public, inner
+from cv4q.quantum.circuits.gate_sets import gate_set_doubts
+from cv4q.quantum.circuits.waits import check_not_decoupled
 from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.paulis.observables import (
     ObservableLike,
@@ -70,7 +72,7 @@ class Batch(Public[Record]):
             raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
         core, (listed, several) = inner(pec), observable_list(observables)
         check_twirlable(core.circuit)
-        core.warn_if_rough()
+        check_not_decoupled(core.circuit)
         rng = np.random.default_rng(seed)
         self._inner = Record.draw(
             core,
@@ -84,6 +86,7 @@ class Batch(Public[Record]):
             several=several,
             attachments=stretches.attachments(core.circuit),
         )
+        warn(core.device_doubts(list(self._inner.observables.values())), stacklevel=2)
 
     def __repr__(self) -> str:
         record = self._inner
@@ -101,7 +104,9 @@ class Batch(Public[Record]):
         """
         from cv4q.batch.for_executor import learning_boxes
 
-        return learning_boxes(circuit, pack)
+        boxes, doubts = learning_boxes(circuit, pack)
+        warn(doubts, stacklevel=2)
+        return boxes
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
@@ -146,11 +151,15 @@ class Batch(Public[Record]):
 
     def sampler_pubs(self, job: int | None = None) -> list[for_sampler.Pub]:
         """PUBs for any SamplerV2, already twirled: one for each basis, then the calibration."""
-        return for_sampler.sampler_pubs(self._templates, self._job(job))
+        pubs = for_sampler.sampler_pubs(self._templates, self._job(job))
+        warn(gate_set_doubts(self._templates.circuit, (pub[0] for pub in pubs)), stacklevel=2)
+        return pubs
 
     def circuits(self, job: int | None = None) -> list[QuantumCircuit]:
         """The PUBs' circuits one by one, without parameters, for any other way of running them."""
-        return for_sampler.bound_circuits(self._templates, self._job(job))
+        circuits = for_sampler.bound_circuits(self._templates, self._job(job))
+        warn(gate_set_doubts(self._templates.circuit, circuits), stacklevel=2)
+        return circuits
 
     def add(self, result: ResultsLike, job: int | None = None, *, keep: Keep = None) -> None:
         """Put in the results of whole jobs. Those of another batch are refused, and none are replaced.

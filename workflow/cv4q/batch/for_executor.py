@@ -18,10 +18,12 @@ from cv4q.quantum.circuits.device_gates import standard_operation
 from cv4q.quantum.circuits.from_qiskit import is_clifford, unfold
 from cv4q.quantum.circuits.layer_names import describe
 from cv4q.quantum.circuits.layered import Gate, Layer
+from cv4q.quantum.circuits.waits import check_not_decoupled, wait_doubts
 from cv4q.quantum.layering.by_order import is_pair
 from cv4q.quantum.layering.fit import fit_layers
 from cv4q.quantum.noise.public import Noise, as_model
 from cv4q.quantum.shots.tags import KEY
+from cv4q.statistics.doubts import Doubt
 
 try:
     from qiskit_ibm_runtime import QuantumProgram
@@ -35,8 +37,8 @@ except ImportError as error:
 _TWIRLED_BY_SAMPLOMATIC = ("cx", "cz", "ecr", "rzz")
 
 
-def learning_boxes(circuit: QuantumCircuit, pack: bool) -> list[CircuitInstruction]:
-    """A box for each type of layer, without its dressing."""
+def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitInstruction], list[Doubt]]:
+    """A box for each type of layer, without its dressing, and what to know before they are learned."""
     unfolded = unfold(circuit)
     for gate in (item for item in unfolded.items if isinstance(item, Gate) and is_pair(item)):
         if standard_operation(gate) and not is_clifford(gate):
@@ -44,6 +46,7 @@ def learning_boxes(circuit: QuantumCircuit, pack: bool) -> list[CircuitInstructi
     (layered,) = fit_layers([unfolded], as_model(Noise.uniform(when="after")), pack=pack).parts
     if not layered.types:
         raise ValueError("The circuit has no two-qubit gate, so no noise to learn.")
+    check_not_decoupled(layered)
     first: dict[int, Stage] = {}
     for number, stage in zip(layered.layer_types, stages(layered, []), strict=False):
         first.setdefault(number, stage)
@@ -52,7 +55,7 @@ def learning_boxes(circuit: QuantumCircuit, pack: bool) -> list[CircuitInstructi
     boxes = (
         _layer_box(holder, stage._replace(delays=[]), _body(holder, layered.used)) for stage in first.values()
     )
-    return list(boxes)
+    return list(boxes), wait_doubts(layered)
 
 
 def executor_program(templates: Templates, job: int) -> QuantumProgram:

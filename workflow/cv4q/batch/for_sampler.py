@@ -1,19 +1,15 @@
 """A batch's jobs for any sampler. cv4q twirls them itself, by the angles of a template's dressings."""
 
-from functools import lru_cache
-
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, ParameterVector
-from qiskit.synthesis import OneQubitEulerDecomposer
+from qiskit.circuit import ParameterVector
 
 from cv4q.arrays import Floats, Integers
 from cv4q.batch.items import Item
 from cv4q.batch.stages import Dressing, move_before, operation
 from cv4q.batch.templates import Templates
-from cv4q.quantum.circuits.device_gates import euler_basis
 from cv4q.quantum.circuits.layered import Gate
-from cv4q.quantum.paulis.cliffords import PAULI_MATRICES, images
+from cv4q.quantum.paulis.cliffords import images
 from cv4q.quantum.shots.bits import unpack
 from cv4q.quantum.shots.tags import KEY
 
@@ -87,8 +83,7 @@ class _Writer:
         self.circuit = templates.empty()
         self.pending = np.zeros((self.circuit.num_qubits, runs), np.uint8)  # twirls not yet undone
         self.angles: list[Floats] = []  # each [run, parameter]
-        self._basis = (euler_basis(templates.circuit) or "ZSX").replace("ZSXX", "ZSX").replace("U321", "U3")
-        self._form = [step.operation for step in _decomposed(np.eye(2), self._basis)]
+        self._form = templates.dressing_form
         self._parameters = ParameterVector("angle")
 
     def wait(self, waits: list[Gate | Dressing]) -> None:
@@ -103,24 +98,10 @@ class _Writer:
     def dress(self, matrices: dict[int, np.ndarray], then: Integers | None) -> None:
         """On each qubit: undo the twirl, apply the matrix, then the Pauli `then[qubit, run]`."""
         for qubit, matrix in matrices.items():
-            table, start = _angles(matrix.astype(complex).tobytes(), self._basis), len(self._parameters)
+            table, start = self._form.angles(matrix), len(self._parameters)
             self.angles.append(table[0 if then is None else then[qubit], self.pending[qubit]])
             self.pending[qubit] = 0
             self._parameters.resize(start + table.shape[-1])
             parameters = (self._parameters[start + n] for n in range(table.shape[-1]))
-            for gate in self._form:
-                rotation = gate.base_class(*(next(parameters) for _ in gate.params))
-                self.circuit.append(rotation, [qubit], copy=False)
-
-
-@lru_cache(maxsize=4096)
-def _angles(matrix: bytes, basis: str) -> Floats:
-    """Of a dressing between two Paulis, [the one after, the one before, parameter]."""
-    products = PAULI_MATRICES[:, None] @ np.frombuffer(matrix, complex).reshape(2, 2) @ PAULI_MATRICES
-    gates = (gate for product in products.reshape(-1, 2, 2) for gate in _decomposed(product, basis))
-    return np.array([angle for gate in gates for angle in gate.params]).reshape(4, 4, -1)
-
-
-def _decomposed(matrix: np.ndarray, basis: str) -> list[CircuitInstruction]:
-    """Unless it is simplified, every matrix gives the same gates."""
-    return list(OneQubitEulerDecomposer(basis)(matrix, simplify=False).data)
+            for gate in self._form.gates(parameters):
+                self.circuit.append(gate, [qubit], copy=False)

@@ -20,7 +20,7 @@ from cv4q.quantum.paulis.cliffords import conjugation, images
 from cv4q.quantum.paulis.packed import CODES
 
 _IDENTITY = np.eye(2, dtype=complex)
-# A twirl can pass these, so between delays they stay as they are, as in dynamical decoupling.
+# A twirl can pass these, so between delays they stay as they are.
 _PASSABLE = {"id", "x", "y", "z", "h", "s", "sdg", "sx", "sxdg"}
 
 

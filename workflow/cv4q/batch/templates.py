@@ -4,6 +4,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
 from cv4q.arrays import Integers
+from cv4q.batch.dressings import DressingForm
 from cv4q.batch.items import Item, ItemRole
 from cv4q.batch.record import Record
 from cv4q.batch.stages import Stage, at_rest, check_twirlable, insertions, stages, with_basis
@@ -17,6 +18,7 @@ class Templates:
         self.record, self.circuit = record, restored(record)
         check_twirlable(self.circuit)
         self._stages = stages(self.circuit, record.measured)
+        self.dressing_form = DressingForm.of(self.circuit)
 
     def empty(self, *, stretches: bool = True) -> QuantumCircuit:
         """With the circuit's layout, and a bit for each measured qubit."""

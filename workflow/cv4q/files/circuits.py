@@ -18,7 +18,8 @@ from qiskit import QuantumCircuit, qasm2, qasm3, qpy
 from qiskit.circuit.annotation import Annotation, QPYSerializer
 
 from cv4q.opening import FilePath, decode, read_bytes, read_text
-from cv4q.quantum.circuits.from_qiskit import MAX_GATES, MAX_QUBITS
+from cv4q.quantum.circuits.definitions import MAX_GATES
+from cv4q.quantum.circuits.from_qiskit import MAX_QUBITS
 
 MAX_LINES = 1_000_000
 _MAX_BITS = 1_000_000

@@ -11,11 +11,13 @@ import numpy as np
 from cv4q.arrays import whole_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.layered import LayeredCircuit
+from cv4q.quantum.circuits.mix_ups import observable_doubts
+from cv4q.quantum.circuits.waits import wait_doubts
 from cv4q.quantum.noise.model import Channel, inverse_qpd
 from cv4q.quantum.noise.scales import ScalesLike, for_sites
 from cv4q.quantum.paulis.observables import Observable
 from cv4q.quantum.rotations import RotationProgram, Sites, lower
-from cv4q.statistics.doubts import Doubt, DoubtKind, warn
+from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.qpd import QPD
 
 if TYPE_CHECKING:
@@ -68,10 +70,14 @@ class Core:
     def fingerprint(self) -> str:
         return fingerprint(self.program, self.sites)
 
-    def warn_if_rough(self) -> None:
-        """For the public calls that make circuits for a device; it warns their caller."""
-        if any(channel.is_rough for channel in self.channels):
-            warn([_ROUGH], stacklevel=3)
+    def device_doubts(self, observables: Sequence[Observable] = ()) -> list[Doubt]:
+        """What to know before a device runs the instances."""
+        rough = [_ROUGH] * any(channel.is_rough for channel in self.channels)
+        return rough + self.circuit_doubts(observables)
+
+    def circuit_doubts(self, observables: Sequence[Observable]) -> list[Doubt]:
+        """Those that hold whatever the shots will say."""
+        return self._wait_doubts + observable_doubts(self.circuit, observables)
 
     def bias_bound(self, observable: Observable) -> float:
         """The most that the noise which `scales` leave can move the observable's value."""
@@ -90,6 +96,10 @@ class Core:
     @property
     def _layers(self) -> list[Channel]:
         return [self.channels[number] for number in self.circuit.layer_types]
+
+    @cached_property
+    def _wait_doubts(self) -> list[Doubt]:
+        return wait_doubts(self.circuit)
 
     @cached_property
     def _cone_estimators(self) -> "ConeEstimators":

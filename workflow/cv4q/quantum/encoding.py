@@ -31,6 +31,8 @@ class EncodedCircuit(TypedDict):
     step: list[list[int] | list[list[int]]]
     layout: NotRequired[EncodedLayout]
     entangler: NotRequired[str]
+    gate_set: NotRequired[list[str]]
+    trimmed: NotRequired[list[int]]
 
 
 class EncodedChannel(TypedDict):
@@ -78,6 +80,10 @@ def encode_circuit(prepare: LayeredCircuit, step: LayeredCircuit) -> EncodedCirc
         }
     if entangler := step.entangler or prepare.entangler:
         encoded["entangler"] = entangler
+    if step.gate_set:
+        encoded["gate_set"] = sorted(step.gate_set | prepare.gate_set)
+    if step.trimmed:
+        encoded["trimmed"] = sorted(step.trimmed)
     return encoded
 
 
@@ -100,7 +106,14 @@ def decode_circuit(circuit: EncodedCircuit, n_trot: int) -> LayeredCircuit:
     placement = (
         Placement(tuple(layout["initial"]), tuple(layout["final"]), layout["inputs"]) if layout else None
     )
-    return LayeredCircuit(circuit["qubits"], prepare + step * n_trot, placement, circuit.get("entangler"))
+    return LayeredCircuit(
+        circuit["qubits"],
+        prepare + step * n_trot,
+        placement,
+        circuit.get("entangler"),
+        gate_set=frozenset(circuit.get("gate_set", ())),
+        trimmed=frozenset(circuit.get("trimmed", ())),
+    )
 
 
 def encode_noise(channels: Sequence[Channel]) -> list[EncodedChannel]:

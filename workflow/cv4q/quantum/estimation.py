@@ -71,7 +71,12 @@ class Evidence:
 
     def doubts(self, method: str) -> list[Doubt]:
         """Those that need no fit."""
-        return [*self._index_doubts, *weight_doubts(self.sample, method), *self._readout_doubts]
+        return [
+            *self._circuit_doubts,
+            *self._index_doubts,
+            *weight_doubts(self.sample, method),
+            *self._readout_doubts,
+        ]
 
     def _by_cones(self, number: int, budget: int | None) -> Fit:
         assert self.core
@@ -87,6 +92,10 @@ class Evidence:
     @cached_property
     def _insertions(self) -> Insertions:
         return Insertions(self.sample.k)
+
+    @cached_property
+    def _circuit_doubts(self) -> list[Doubt]:
+        return self.core.circuit_doubts(self.observables) if self.core else []
 
     @cached_property
     def _index_doubts(self) -> list[Doubt]:

@@ -41,7 +41,8 @@ def instance_circuits(
         noise_after = [channel.after for channel in channels]
     empty = empty_circuit(circuit, ClassicalRegister(circuit.qubits, "meas"))
     # The instances differ only at the places where Paulis are inserted, so they share the parts between.
-    parts = [empty.copy_empty_like()]
+    empty, start = empty.copy_empty_like(vars_mode="captures"), empty
+    parts = [start]
 
     def write(*gates: Gate) -> None:
         for gate in gates:
@@ -103,7 +104,7 @@ def empty_circuit(circuit: LayeredCircuit, register: ClassicalRegister) -> Quant
     stretched = (gate for gate in circuit.delays() if gate.unit == "expr")
     durations = (gate.operation.duration for gate in stretched if gate.operation)
     for stretch in dict.fromkeys(name for duration in durations for name in expr.iter_identifiers(duration)):
-        result.add_capture(stretch)
+        result.add_stretch(stretch)
     if circuit.layout:
         # Qiskit has no public way to give a circuit a layout.
         result._layout = circuit.layout.source or _layout(circuit.layout, result)  # noqa: SLF001

@@ -13,8 +13,10 @@ from tqdm import tqdm
 from cv4q.arrays import Integers, Seed, whole_number
 from cv4q.public import Public, inner
 from cv4q.quantum.circuits.from_qiskit import unfold
+from cv4q.quantum.circuits.gate_sets import gate_set_doubts
 from cv4q.quantum.circuits.layer_names import Gates, brief
 from cv4q.quantum.circuits.layered import LayeredCircuit
+from cv4q.quantum.circuits.mix_ups import observable_doubts, trimming_doubts
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.simulator import Simulator
 from cv4q.quantum.estimation import Evidence, conclude
@@ -53,8 +55,8 @@ class PEC(Public[Core]):
         noise: A `cv4q.Noise`, or what that class takes, such as a list of `PauliLindbladMap`s.
         scales: The share of each rate that is cancelled, from 0 to 1: one number, one for each site of `qpd`,
             or a `cv4q.Scales`. The rest leaves a bias, which each estimate's `bias_bound` bounds.
-        pack: Whether to put each two-qubit gate in the earliest layer that its dependencies allow, where
-            the noise names no layers.
+        pack: Whether to put each two-qubit gate in the earliest layer that its dependencies allow, unless
+            the noise names other layers.
     """
 
     def __init__(
@@ -101,7 +103,6 @@ class PEC(Public[Core]):
         With `noise`, the circuits also carry that noise as Aer instructions, to stand in for a device.
         """
         circuit, instructions, after = self._inner.circuit, None, None
-        self._inner.warn_if_rough()
         if noise is not None:
             from cv4q.quantum.engines.aer import lindblad_error
 
@@ -114,6 +115,10 @@ class PEC(Public[Core]):
         )
         for instance, tag in zip(circuits, circuit_metadata(table, letters), strict=True):
             instance.metadata = instance.metadata | tag
+        doubts = self._inner.device_doubts() + trimming_doubts(circuit, [tuple(enumerate(letters))])
+        if noise is None:
+            doubts += gate_set_doubts(circuit, circuits)
+        warn(doubts, stacklevel=2)
         return circuits
 
     def simulate(
@@ -173,7 +178,9 @@ class PEC(Public[Core]):
 
     def bases(self, observables: ObservablesLike) -> list[str]:
         """A few bases that between them measure every term. The letter i marks a qubit that is not needed."""
-        paulis = (pauli for observable in self._sums(observables)[0] for pauli in observable.varying)
+        sums = self._sums(observables)[0]
+        warn(observable_doubts(self._inner.circuit, sums), stacklevel=2)
+        paulis = (pauli for observable in sums for pauli in observable.varying)
         return list(map(short_name, group_into_bases(paulis, self._inner.circuit.qubits)))
 
     def estimate(
@@ -219,7 +226,9 @@ class PEC(Public[Core]):
             observables: What each column of x holds, as `cv4q.expectation_values` takes them.
             terms: How many Paulis of each observable are kept after each rotation.
         """
-        return self._inner.surrogate(self._sums(observables)[0], terms)
+        sums = self._sums(observables)[0]
+        warn(self._inner.circuit_doubts(sums), stacklevel=2)
+        return self._inner.surrogate(sums, terms)
 
     def _sums(self, observables: ObservablesLike) -> tuple[list[PauliSum], bool]:
         return pauli_sums(observables, self._inner.circuit.qubits)

@@ -36,7 +36,6 @@ class DoubtKind(Enum):
     # Whether the circuit and the observable are those that were meant
     IDLE_QUBITS = auto()
     TRANSPILED_WITH_MEASUREMENTS = auto()
-    PRODUCT_FORMULA = auto()
     UNCANCELLED_WAIT = auto()
     OTHER_GATES = auto()
 

@@ -20,20 +20,10 @@ from qiskit.circuit.library import (
 from qiskit.quantum_info.operators.predicates import matrix_equal
 from qiskit.synthesis import OneQubitEulerDecomposer
 
+from cv4q.quantum.circuits.gate_sets import device_basis, is_textbook
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 
 _STANDARD = get_standard_gate_name_mapping()
-_ENTANGLERS = {"cx", "cz", "ecr", "iswap", "rxx", "rzz"}
-# Devices' single-qubit gates, each set under the name that Qiskit's decomposer has for it.
-_BASES = (
-    ("ZSXX", {"rz", "sx", "x"}),
-    ("ZXZ", {"rz", "rx"}),
-    ("ZSXX", {"rz", "sx", "x", "rx"}),
-    ("RR", {"r"}),
-    ("U", {"u"}),
-    ("U3", {"u3"}),
-    ("U321", {"u1", "u2", "u3"}),
-)
 PAULIS: dict[str, list[Operation]] = {"X": [XGate()], "Y": [YGate()], "Z": [ZGate()]}
 TO_Z_BASIS: dict[str, list[Operation]] = {"X": [HGate()], "Y": [SdgGate(), HGate()], "Z": []}
 _Singles = tuple[list[Operation], list[Operation]]
@@ -75,19 +65,12 @@ def entangler(names: Collection[str], laid_out: bool) -> str | None:
     return "ecr" if "ecr" in names else "cz" if laid_out or {"sx", "cz"}.intersection(names) else None
 
 
-def euler_basis(circuit: LayeredCircuit) -> str | None:
-    """The name that Qiskit's decomposer has for the circuit's single-qubit gates, if they are a device's."""
-    names = {gate.name for gate in circuit.gates()}
-    if "rx" in names and "cx" in names and not (circuit.layout or circuit.entangler):
-        return None  # as in textbooks, and on no device
-    return next((basis for basis, gates in _BASES if names - _ENTANGLERS - {"id"} <= gates), None)
-
-
 class DeviceGates:
     """Writes gates in those of the circuit, if these are a device's, and otherwise as they are."""
 
     def __init__(self, circuit: LayeredCircuit) -> None:
-        basis = euler_basis(circuit)
+        is_for_device = circuit.layout or circuit.entangler or not is_textbook(list(circuit.gates()))
+        basis = device_basis(circuit) if is_for_device else None
         self._decompose = basis and OneQubitEulerDecomposer(basis)
         self._entangler = circuit.entangler
 

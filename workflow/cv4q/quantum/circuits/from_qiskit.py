@@ -1,88 +1,37 @@
-"""Checks a Qiskit circuit, and lists it as gates on one or two qubits.
+"""Checks a Qiskit circuit, and lists it as gates on one or two qubits."""
 
-Gate definitions that unfold without end are refused before anything unfolds them.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import BoxOp, ControlFlowOp, Operation, ParameterExpression
+from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
+from qiskit.quantum_info.operators.predicates import is_identity_matrix
 
+from cv4q.quantum.circuits.definitions import (
+    approximated_evolution,
+    check_gate_count,
+    contents,
+    definition,
+    is_library,
+)
 from cv4q.quantum.circuits.device_gates import standard_operation
+from cv4q.quantum.circuits.items import CircuitItem, Mark
 from cv4q.quantum.circuits.layered import Gate, Placement, QubitNumbers
+from cv4q.quantum.circuits.waits import has_padded_ancillas, with_padding_marked
 from cv4q.quantum.paulis.cliffords import conjugation
 
-MAX_GATES = 5_000_000
-MAX_NESTING = 100
 MAX_QUBITS = 1000
 _IDENTITY = np.eye(2, dtype=complex)
-
-
-def is_library(operation: Operation) -> bool:
-    """Whether this is one of Qiskit's own gates."""
-    kind = getattr(operation, "base_class", type(operation))
-    return str(kind.__module__).startswith("qiskit.circuit.library")
-
-
-def _check_gate_count(circuit: QuantumCircuit) -> None:
-    """Count the gates from the sizes of the definitions.
-
-    Qiskit builds a definition anew for each use, so two are taken for the same if their own names and
-    their instructions' names agree.
-    """
-    sizes: dict[tuple[str, ...], int] = {}
-
-    def size(body: QuantumCircuit, depth: int, outermost: str | None) -> int:
-        total = 0
-        for number, instruction in enumerate(body.data):
-            total += 1
-            place = outermost or f"instruction {number} ({instruction.name})"
-            for part in () if instruction.is_standard_gate() else _bodies(instruction.operation):
-                if depth >= MAX_NESTING:
-                    raise ValueError(
-                        f"The definition of {place} is nested more than {MAX_NESTING} deep, or holds itself."
-                    )
-                key = (instruction.name, *(inner.name for inner in part.data))
-                if key not in sizes:
-                    sizes[key] = size(part, depth + 1, place)
-                total += sizes[key]
-            if total > MAX_GATES:
-                raise ValueError(
-                    f"The circuit unfolds into more than {MAX_GATES:,} gates, the limit, at {place}."
-                )
-        return total
-
-    size(circuit, 0, None)
-
-
-def _bodies(operation: Operation) -> list[QuantumCircuit]:
-    while hasattr(operation, "base_op"):  # an annotated operation
-        operation = operation.base_op
-    if hasattr(operation, "blocks"):
-        return list(operation.blocks)
-    if operation.num_qubits <= 2 and is_library(operation):
-        return []
-    try:
-        definition = getattr(operation, "definition", None)
-    except (ArithmeticError, ValueError) as error:
-        raise ValueError(f"The definition of {operation.name} cannot be evaluated: {error}") from None
-    return [] if definition is None else [definition]
-
-
-class Mark(NamedTuple):
-    """What is no gate, but ends a run of them."""
-
-    kind: str  # "barrier", "measure", "reset", or a box's "open" or "close"
-    qubits: tuple[int, ...] = ()
-
-
-CircuitItem = Gate | Mark
+_TROTTERIZED = (
+    "The evolution gate in {} is replaced by its Trotter formula, as a transpiler would do. Its terms may "
+    "not commute, so the value is that of the formula, and not of the exact evolution. Set the formula with "
+    "the gate's synthesis, and decompose or transpile the circuit to say that you mean it."
+)
 
 
 @dataclass(frozen=True)
@@ -92,6 +41,7 @@ class Unfolded:
     numbers: QubitNumbers
     layout: Placement | None
     injects_after: bool  # whether samplomatic would put some box's noise after its gates
+    warnings: tuple[str, ...] = ()
 
 
 def unfold(circuit: QuantumCircuit, *, final: bool = True) -> Unfolded:
@@ -100,11 +50,28 @@ def unfold(circuit: QuantumCircuit, *, final: bool = True) -> Unfolded:
         raise ValueError(f"The circuit must be a Qiskit QuantumCircuit, not a {type(circuit).__name__}.")
     if not 1 <= circuit.num_qubits <= MAX_QUBITS:
         raise ValueError(f"The circuit has {circuit.num_qubits} qubits; it may have 1 to {MAX_QUBITS}.")
-    _check_gate_count(circuit)
+    check_gate_count(circuit)
     numbers = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     after = any(injection(box.operation)[1] == "after" for box in circuit.data if box.name == "box")
-    items = list(_items(circuit, numbers, final))
-    return Unfolded(circuit.num_qubits, items, numbers, _placement(circuit), after)
+    items, layout = list(_items(circuit, numbers, final)), _placement(circuit)
+    if hasattr(circuit, "op_start_times") or (layout and has_padded_ancillas(items, circuit.num_qubits)):
+        items = with_padding_marked(items)
+    warnings = tuple(_TROTTERIZED.format(place) for place in [approximated_evolution(circuit)] if place)
+    return Unfolded(circuit.num_qubits, list(_until_measured(items)), numbers, layout, after, warnings)
+
+
+def measured_at_once(items: Sequence[CircuitItem]) -> set[int]:
+    """The qubits with no barrier between their last gate and a measurement."""
+    shielded: set[int] = set()
+    found: set[int] = set()
+    for item in items:
+        if isinstance(item, Gate):
+            shielded.difference_update(() if item.unit else item.qubits)
+        elif item.kind == "barrier":
+            shielded.update(item.qubits)
+        elif item.kind == "measure" and item.qubits[0] not in shielded:
+            found.add(item.qubits[0])
+    return found
 
 
 def decomposed(gate: Gate, whole: Callable[[Gate], bool]) -> list[Gate]:
@@ -161,31 +128,54 @@ def _placement(circuit: QuantumCircuit) -> Placement | None:
 
 
 def _items(circuit: QuantumCircuit, numbers: QubitNumbers, final: bool) -> Iterator[CircuitItem]:
+    """Pulses may follow a measurement if they undo each other, as those of dynamical decoupling do."""
     measured: dict[int, str] = {}
+    since: dict[int, tuple[str, np.ndarray]] = {}  # the first such pulse's place, and their product
     started: set[int] = set()
+
+    def refuse_unless_undone(qubit: int) -> None:
+        place, product = since.pop(qubit, ("", _IDENTITY))
+        if not is_identity_matrix(product, ignore_phase=True):
+            raise _mid_circuit(measured[qubit], place)
+
     for number, instruction in enumerate(circuit.data):
         qubits = tuple(numbers[qubit] for qubit in instruction.qubits)
         listed = ", ".join(map(str, qubits[:8])) + ", …" * (len(qubits) > 8)
         place = f"instruction {number} ({instruction.name} on qubit {listed})"
         for item in _unwrapped(instruction.operation, qubits, place):
-            kind = item.kind if isinstance(item, Mark) else "delay" if item.unit else "gate"
-            earlier = next((measured[qubit] for qubit in item.qubits if qubit in measured), None)
-            if kind == "measure":
+            if isinstance(item, Gate) and not item.unit:
+                for qubit in measured.keys() & item.qubits:
+                    first, product = since.get(qubit, (place, _IDENTITY))
+                    if len(item.qubits) > 1:
+                        raise _mid_circuit(measured[qubit], first)
+                    since[qubit] = first, item.matrix @ product
+                started.update(item.qubits)
+            elif isinstance(item, Mark) and item.kind == "measure":
                 if not final:
                     raise ValueError(f"Mid-circuit measurement is not supported: {place} has gates after it.")
+                refuse_unless_undone(item.qubits[0])
                 measured.setdefault(item.qubits[0], place)
-            elif kind == "reset" and started.intersection(item.qubits):
+            elif isinstance(item, Mark) and item.kind == "reset" and started.intersection(item.qubits):
                 raise ValueError(
                     f"Reset is not supported once a gate has acted on the qubit: {place}. Qubits start in "
                     "|0⟩; prepare a state with gates."
                 )
-            elif kind == "gate":
-                if earlier:
-                    raise ValueError(
-                        f"Mid-circuit measurement is not supported: {earlier} is followed by {place}."
-                    )
-                started.update(item.qubits)
-            yield Mark("measure", item.qubits) if kind == "delay" and earlier else item
+            yield item
+    for qubit in list(since):
+        refuse_unless_undone(qubit)
+
+
+def _mid_circuit(measurement: str, gate: str) -> ValueError:
+    return ValueError(f"Mid-circuit measurement is not supported: {measurement} is followed by {gate}.")
+
+
+def _until_measured(items: Iterable[CircuitItem]) -> Iterator[CircuitItem]:
+    """What follows a qubit's measurement changes no result."""
+    measured: set[int] = set()
+    for item in items:
+        if isinstance(item, Mark) and item.kind == "measure":
+            measured.update(item.qubits)
+        yield Mark("padding", item.qubits) if isinstance(item, Gate) and item.qubits[0] in measured else item
 
 
 def _unwrapped(operation: Operation, qubits: tuple[int, ...], place: str) -> Iterator[CircuitItem]:
@@ -210,12 +200,12 @@ def _unwrapped(operation: Operation, qubits: tuple[int, ...], place: str) -> Ite
     elif len(qubits) in (1, 2) and not is_subcircuit:
         yield _gate(operation, qubits, place)
     elif qubits:
-        for inner, targets in _definition(operation, qubits, place):
+        for inner, targets in definition(operation, qubits, place):
             yield from _unwrapped(inner, targets, place)
 
 
 def _boxed(box: BoxOp, qubits: tuple[int, ...], place: str) -> list[CircuitItem]:
-    items = [item for inner in _contents(box.body, qubits) for item in _unwrapped(*inner, place)]
+    items = [item for inner in contents(box.body, qubits) for item in _unwrapped(*inner, place)]
     paired = {q for item in items if isinstance(item, Gate) and len(item.qubits) == 2 for q in item.qubits}
     if not paired or Mark("open") in items:
         return items
@@ -228,26 +218,9 @@ def _boxed(box: BoxOp, qubits: tuple[int, ...], place: str) -> list[CircuitItem]
 
 def _parts(gate: Gate) -> Iterator[Gate]:
     place = f"the gate on qubits {gate.qubits[0]}, {gate.qubits[1]}"
-    for operation, qubits in _definition(gate.operation, gate.qubits, place):
+    for operation, qubits in definition(gate.operation, gate.qubits, place):
         if qubits and operation.name != "barrier":
             yield _gate(operation, qubits, place)
-
-
-def _definition(
-    operation: Operation, qubits: tuple[int, ...], place: str
-) -> Iterator[tuple[Operation, tuple[int, ...]]]:
-    definition = getattr(operation, "definition", None)
-    if definition is None:
-        raise ValueError(
-            f"{operation.name} in {place} is not a gate with a known definition. Remove it, or use "
-            "qiskit.transpile(circuit, basis_gates=['cx', 'u'])."
-        )
-    return _contents(definition, qubits)
-
-
-def _contents(body: QuantumCircuit, qubits: tuple[int, ...]) -> Iterator[tuple[Operation, tuple[int, ...]]]:
-    outer = dict(zip(body.qubits, qubits, strict=False))
-    return ((inner.operation, tuple(outer[qubit] for qubit in inner.qubits)) for inner in body.data)
 
 
 def _gate(operation: Operation, qubits: tuple[int, ...], place: str) -> Gate:
@@ -257,6 +230,8 @@ def _gate(operation: Operation, qubits: tuple[int, ...], place: str) -> Gate:
         raise ValueError(f"{operation.name} in {place} is not a unitary gate with a known matrix.") from None
     if not np.isfinite(matrix).all():
         raise ValueError(f"An angle of {place} is not a finite number.")
+    if isinstance(operation, PauliEvolutionGate) and len(qubits) == 1:
+        operation = UnitaryGate(matrix)  # or a transpiler would replace it by a Trotter formula
     return Gate(operation.name, _angles(operation), matrix, qubits, operation)
 
 

@@ -65,6 +65,10 @@ class LayeredCircuit:
     layout: Placement | None = None
     entangler: str | None = None  # the device's gate for the CNOTs into which its RZZs were decomposed
     numbers: QubitNumbers = field(default_factory=dict)  # where it came from Qiskit
+    # If it seems to be transpiled: the names of the gates that it came with, and the qubits before whose
+    # measurement the transpiler was free to drop gates.
+    gate_set: frozenset[str] = frozenset()
+    trimmed: frozenset[int] = frozenset()
 
     @cached_property
     def types(self) -> list[Gates]:

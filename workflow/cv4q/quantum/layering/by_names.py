@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cv4q.quantum.circuits.from_qiskit import CircuitItem
+from cv4q.quantum.circuits.items import CircuitItem
 from cv4q.quantum.circuits.layer_names import (
     Names,
     brief,

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise, zip_longest
 from typing import NamedTuple
 
-from cv4q.quantum.circuits.from_qiskit import CircuitItem, Mark, decomposed
+from cv4q.quantum.circuits.from_qiskit import decomposed
+from cv4q.quantum.circuits.items import CircuitItem, Mark
 from cv4q.quantum.circuits.layered import Gate, Layer
 
 Element = Gate | Layer | Mark

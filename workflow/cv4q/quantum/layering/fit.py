@@ -1,11 +1,14 @@
 """Decides what a circuit's noisy layers are, and gives each its noise."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
 from cv4q.quantum.circuits.device_gates import entangler
-from cv4q.quantum.circuits.from_qiskit import Mark, Unfolded, is_clifford, is_single, is_users
+from cv4q.quantum.circuits.from_qiskit import Unfolded, is_clifford, is_single, is_users, measured_at_once
+from cv4q.quantum.circuits.gate_sets import seem_transpiled
+from cv4q.quantum.circuits.items import Mark
 from cv4q.quantum.circuits.layer_names import Gates, Names, brief
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, key_of
 from cv4q.quantum.layering.by_names import Matcher
@@ -33,22 +36,49 @@ class Fitted(NamedTuple):
     warnings: list[str]
 
 
-def fit_layers(parts: Sequence[Unfolded], model: Model, *, pack: bool = False) -> Fitted:
-    """The layers of circuits that run one after the other. No layer reaches from one into the next."""
+def fit_layers(
+    parts: Sequence[Unfolded], model: Model, *, pack: bool = False, by_names_alone: bool = False
+) -> Fitted:
+    """The layers of circuits that run one after the other. No layer reaches from one into the next.
+
+    Args:
+        by_names_alone: Whether to search for the layers that the noise names even if it was learned for
+            those of a known layering. Release 1.1 did, and its batches keep their layers.
+    """
     model, qubits = model.placed(parts[-1].numbers), parts[-1].qubits
-    warnings: list[str] = []
+    warnings = [warning for part in parts for warning in part.warnings]
     if not model.side_stated and any(part.injects_after for part in parts):
         warnings.append(
             "The circuit's boxes have their noise after their gates, but this noise is taken to act before "
             "them. Give NoiseLearnerV3's maps with their boxes, or say which side is meant with when."
         )
     if model.names is not None:
-        layered = [_named(part, model.names, warnings) for part in parts]
+        learned = None if by_names_alone else _as_learned(parts, model, pack)
+        layered = learned or [_named(part, model.names, warnings) for part in parts]
     elif pack:
         layered = list(map(_packed, parts))
     else:
         layered = _unnamed(parts, model, warnings)
     return Fitted(layered, model.fit(_types(layered), qubits), list(dict.fromkeys(warnings)))
+
+
+def _as_learned(parts: Sequence[Unfolded], model: Model, pack: bool) -> list[LayeredCircuit] | None:
+    """The layering for which `Batch.boxes` gave the noise's boxes, or the packed one if that is asked for.
+
+    Its layers often have gates in common, and then their names alone leave open which of them ran.
+    """
+    names = model.names
+    if names is None or not (pack or model.is_from_boxes):
+        return None
+    pairs = (item for part in parts for item in part.items if isinstance(item, Gate) and is_pair(item))
+    if any(names.holders(key_of(gate)) and not is_single(gate) for gate in pairs):
+        return None  # these layerings would decompose a gate that the noise names
+    ways = [list(map(_packed, parts)), list(map(_fenced, parts))]
+    if not _change(*ways):
+        ways.reverse()  # and the single-qubit gates stay where they were typed
+    exact = (way for way in ways if model.is_from_boxes and set(_types(way)) == set(names.layers))
+    fitting = (way for way in ways[:pack] if all(names.find(gates) is not None for gates in _types(way)))
+    return next(chain(exact, fitting), None)
 
 
 def _unnamed(parts: Sequence[Unfolded], model: Model, warnings: list[str]) -> list[LayeredCircuit]:
@@ -78,10 +108,14 @@ def _unnamed(parts: Sequence[Unfolded], model: Model, warnings: list[str]) -> li
 
 def _layered(part: Unfolded, steps: Iterable[Element]) -> LayeredCircuit:
     kept = tuple(step for step in steps if not isinstance(step, Mark))
-    typed = {item.name for item in part.items if isinstance(item, Gate)}
+    gates = [item for item in part.items if isinstance(item, Gate)]
+    typed = frozenset(gate.name for gate in gates)
     made = {gate.name for step in kept if isinstance(step, Layer) for gate in step.gates}
     device = entangler(typed, laid_out=part.layout is not None) if "cx" in made - typed else None
-    return LayeredCircuit(part.qubits, kept, part.layout, device, part.numbers)
+    circuit = LayeredCircuit(part.qubits, kept, part.layout, device, part.numbers)
+    if part.layout or seem_transpiled(gates):
+        return replace(circuit, gate_set=typed, trimmed=frozenset(measured_at_once(part.items)))
+    return circuit
 
 
 def _fenced(part: Unfolded) -> LayeredCircuit:

@@ -150,4 +150,4 @@ def _placed(pairs: Sequence[tuple[_Box, Channel]], numbers: QubitNumbers) -> Mod
         placed = replace(channel, paulis=paulis, width=None)
         if found.setdefault(gates, placed) != placed:
             raise ValueError(f"Two boxes have the gates [{brief(gates)}], but different noise. Keep one.")
-    return Model(tuple(found.values()), tuple(found))
+    return Model(tuple(found.values()), tuple(found), is_from_boxes=True)

@@ -68,6 +68,7 @@ class Model:
     # Boxes hold Qiskit's qubits and not their numbers. This makes the model, given each one's number.
     on_qubits: Callable[[QubitNumbers], "Model"] | None = None
     reported: ReportedNoise | None = None
+    is_from_boxes: bool = False
 
     @cached_property
     def names(self) -> Names | None:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from cv4q.files.circuits import read_circuit
 from cv4q.files.noise import read_noise
-from cv4q.quantum.circuits.from_qiskit import Mark, Unfolded, unfold
+from cv4q.quantum.circuits.from_qiskit import Unfolded, unfold
 from cv4q.quantum.circuits.ising import ising
+from cv4q.quantum.circuits.items import Mark
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 from cv4q.quantum.layering.fit import fit_layers
 from cv4q.quantum.noise.model import Channel, Model, checked_rate
