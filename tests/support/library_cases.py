@@ -74,7 +74,6 @@ class Outcome(NamedTuple):
     refusal: str = ""
     warnings: tuple[str, ...] = ()
     deviations: tuple[float, ...] = ()  # in error bars, of a term in Z and of one with X or Y
-    unmitigated: float = 0.0  # the larger of those, had the noise been left as it is
 
 
 @cache
@@ -100,7 +99,7 @@ def layers_between_barriers(circuit):
     return [layer for layer in layers if layer]
 
 
-def run(case):
+def run(case, learned_share=1.0):
     """Boxes → noise → batch → sampler → estimate. It asserts that the layers which run are those learned."""
     seed = CASES.index(case)
     logical, backend = FAMILIES[case.family](np.random.default_rng(seed)), fake_backend(case.backend)
@@ -116,7 +115,9 @@ def run(case):
         except ValueError as error:
             return Outcome(str(error))
         rate = _LOG_GAMMA / (4 * circuit.num_nonlocal_gates())
-        pec = cv4q.PEC(circuit, cv4q.Noise([_learned(box, rate) for box in boxes], boxes=boxes))
+        pec = cv4q.PEC(
+            circuit, cv4q.Noise([_learned(box, learned_share * rate) for box in boxes], boxes=boxes)
+        )
         batch = cv4q.Batch(pec, [term.apply_layout(circuit.layout) for term in observables], 300, 16, seed)
         pubs = batch.sampler_pubs()
         found = batch.estimate(_sampler(rate, seed).run(pubs).result(), terms=64)
@@ -130,10 +131,20 @@ def run(case):
             qubits = tuple(template.find_bit(qubit).index for qubit in step.qubits)
             assert step.name != "delay" and backend.target.instruction_supported(step.name, qubits)
     told = tuple(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning)))
-    noisy = _noisy_values(pec, [term.apply_layout(circuit.layout) for term in observables], seed)
-    return Outcome(
-        "", told, tuple((found.value - exact) / found.stderr), max(abs(noisy - exact) / found.stderr)
-    )
+    return Outcome("", told, tuple((found.value - exact) / found.stderr))
+
+
+def faults(case, outcome):
+    """What is wrong with an outcome. Only decoupling may be refused, and only a term with X or Y excused."""
+    if outcome.refusal:
+        return (
+            [] if case.timing == "decoupled" and "before the decoupling" in outcome.refusal else ["refused"]
+        )
+    is_excused = case.is_measured and any("with its final measurements" in text for text in outcome.warnings)
+    wrong = [
+        f"{size:+.1f} error bars off" for size in outcome.deviations[: 2 - is_excused] if not abs(size) < 4
+    ]
+    return wrong + ["warned"] * (len(outcome.warnings) > is_excused)
 
 
 def _largest_terms(state):
@@ -143,14 +154,6 @@ def _largest_terms(state):
     is_turned = paulis.x.any(axis=1)
     chosen = [int(np.where(mask, abs(values), -1).argmax()) for mask in (~is_turned, is_turned)]
     return [SparsePauliOp(paulis[number]) for number in chosen], values[chosen]
-
-
-def _noisy_values(pec, terms, seed):
-    none = np.zeros((1, pec.qpd.num_sites), int)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        shots = [pec.simulate(none, pec.bases(term)[0], 4000, seed) for term in terms]
-    return np.array([cv4q.expectation_values(*pair).item() for pair in zip(shots, terms, strict=True)])
 
 
 def _pairs(circuit, steps):
@@ -165,7 +168,7 @@ def _learned(box, rate):
 
 
 def _sampler(rate, seed):
-    """Aer, with a Y error on each qubit of a two-qubit gate, readout errors, and any wait dephasing in full."""
+    """Aer, with a Y error on each qubit of a two-qubit gate, readout errors, and waits that dephase."""
     chance = -np.expm1(-2 * rate) / 2
     flip, model = pauli_error([("Y", chance), ("I", 1 - chance)]), NoiseModel()
     model.add_all_qubit_quantum_error(flip.tensor(flip), ["cz", "ecr"])

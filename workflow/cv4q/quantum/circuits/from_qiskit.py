@@ -20,6 +20,7 @@ from cv4q.quantum.circuits.definitions import (
     is_library,
 )
 from cv4q.quantum.circuits.device_gates import standard_operation
+from cv4q.quantum.circuits.gate_sets import seem_transpiled
 from cv4q.quantum.circuits.items import CircuitItem, Mark
 from cv4q.quantum.circuits.layered import Gate, Placement, QubitNumbers
 from cv4q.quantum.circuits.waits import has_padded_ancillas, with_padding_marked
@@ -41,6 +42,7 @@ class Unfolded:
     numbers: QubitNumbers
     layout: Placement | None
     injects_after: bool  # whether samplomatic would put some box's noise after its gates
+    is_transpiled: bool = False  # as far as can be told
     warnings: tuple[str, ...] = ()
 
 
@@ -54,10 +56,15 @@ def unfold(circuit: QuantumCircuit, *, final: bool = True) -> Unfolded:
     numbers = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     after = any(injection(box.operation)[1] == "after" for box in circuit.data if box.name == "box")
     items, layout = list(_items(circuit, numbers, final)), _placement(circuit)
-    if hasattr(circuit, "op_start_times") or (layout and has_padded_ancillas(items, circuit.num_qubits)):
+    is_transpiled = bool(layout) or seem_transpiled([item for item in items if isinstance(item, Gate)])
+    if hasattr(circuit, "op_start_times") or (
+        is_transpiled and has_padded_ancillas(items, circuit.num_qubits)
+    ):
         items = with_padding_marked(items)
     warnings = tuple(_TROTTERIZED.format(place) for place in [approximated_evolution(circuit)] if place)
-    return Unfolded(circuit.num_qubits, list(_until_measured(items)), numbers, layout, after, warnings)
+    return Unfolded(
+        circuit.num_qubits, list(_until_measured(items)), numbers, layout, after, is_transpiled, warnings
+    )
 
 
 def measured_at_once(items: Sequence[CircuitItem]) -> set[int]:

@@ -4,6 +4,7 @@ The layers of an instance lie between barriers, so each qubit waits for them any
 counted for the circuit without those barriers, would come on top, as idle time whose noise nobody learned.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -16,17 +17,20 @@ _ALIGNMENT = 16  # in dt. A scheduler may hold a gate back by less, to start it 
 
 
 def has_padded_ancillas(items: Sequence[CircuitItem], qubits: int) -> bool:
-    """Whether there are qubits without gates, and all wait equally long. A file shows scheduling only so."""
-    waited = dict.fromkeys(range(qubits), 0.0)
-    for gate in (item for item in items if isinstance(item, Gate)):
-        for qubit in waited.keys() & gate.qubits:
-            if gate.unit:
-                waited[qubit] += sum(gate.angles)
-            else:
-                del waited[qubit]
-    for mark in (item for item in items if isinstance(item, Mark) and item.kind in ("measure", "reset")):
-        waited.pop(mark.qubits[0], None)
-    return len(totals := set(waited.values())) == 1 and min(totals) > 0
+    """Whether the qubits that do nothing all wait equally long, and longer than any other.
+
+    A circuit that was read from a file shows in no other way that it was scheduled.
+    """
+    waited, busy = [0.0] * qubits, set[int]()
+    for item in items:
+        if isinstance(item, Gate) and item.unit:
+            waited[item.qubits[0]] += sum(item.angles)
+        elif isinstance(item, Gate) or item.kind != "barrier":
+            busy.update(item.qubits)
+    of_ancillas = {total for qubit, total in enumerate(waited) if qubit not in busy}
+    return len(of_ancillas) == 1 and min(of_ancillas) > max(
+        (waited[qubit] for qubit in busy), default=math.inf
+    )
 
 
 def with_padding_marked(items: Sequence[CircuitItem]) -> list[CircuitItem]:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from cv4q.quantum.circuits.device_gates import entangler
 from cv4q.quantum.circuits.from_qiskit import Unfolded, is_clifford, is_single, is_users, measured_at_once
-from cv4q.quantum.circuits.gate_sets import seem_transpiled
 from cv4q.quantum.circuits.items import Mark
 from cv4q.quantum.circuits.layer_names import Gates, Names, brief
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, key_of
@@ -108,12 +107,11 @@ def _unnamed(parts: Sequence[Unfolded], model: Model, warnings: list[str]) -> li
 
 def _layered(part: Unfolded, steps: Iterable[Element]) -> LayeredCircuit:
     kept = tuple(step for step in steps if not isinstance(step, Mark))
-    gates = [item for item in part.items if isinstance(item, Gate)]
-    typed = frozenset(gate.name for gate in gates)
+    typed = frozenset(item.name for item in part.items if isinstance(item, Gate))
     made = {gate.name for step in kept if isinstance(step, Layer) for gate in step.gates}
     device = entangler(typed, laid_out=part.layout is not None) if "cx" in made - typed else None
     circuit = LayeredCircuit(part.qubits, kept, part.layout, device, part.numbers)
-    if part.layout or seem_transpiled(gates):
+    if part.is_transpiled:
         return replace(circuit, gate_set=typed, trimmed=frozenset(measured_at_once(part.items)))
     return circuit
 
