@@ -5,7 +5,7 @@ shots: 1024 # per instance and basis
 noiseless_shots: 1048576
 precision: 0.01 # the standard error that "instances needed" refers to
 instance_cost: 14 # what one more instance costs on the device, in shots
-shot_seconds: 250.0e-6
+shot_seconds: 350.0e-6 # a whole shot: the device's rep_delay plus the circuit
 replicates: 100 # for the calibrate target
 engine: native # or aer
 # Unless you name some, a circuit of many qubits gets lightcone and surrogate, and others get these:

@@ -35,7 +35,7 @@ def test_the_shots_part_counts_terms_that_share_their_shots(source, method):
     assert plan.source == source and not plan.is_upper_bound
     assert plan.shot_variance == pytest.approx(9 * (math.exp(0.8) - math.cos(0.8) ** 2), rel=0.15)
     assert plan.instance_variance < 1e-3 * plan.shot_variance  # W·X is the same in every instance
-    assert plan.seconds == pytest.approx(plan.instances * (plan.shots + 14) * 250e-6)
+    assert plan.seconds == pytest.approx(plan.instances * (plan.shots + 14) * 350e-6)
 
 
 def test_the_instances_part(source):

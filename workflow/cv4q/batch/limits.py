@@ -1,17 +1,22 @@
 """How many jobs a batch needs.
 
 The limits are those of https://quantum.cloud.ibm.com/docs/guides/job-limits, and so are the numbers of
-control instructions for each gate.
+control instructions for each gate. A job is cancelled after three hours, by
+https://quantum.cloud.ibm.com/docs/guides/max-execution-time.
 """
 
 from collections import Counter
 
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 from cv4q.quantum.core import Core
+from cv4q.quantum.shot_time import INSTANCE_COST, shot_time
 
 JOB_SHOTS = 10_000_000
 JOB_SECONDS = 3 * 3600
 JOB_INSTRUCTIONS = 26_800_000  # on each qubit
+# The rest of a job's time is left for its start, about 2 s for each part that the service cuts it into, and
+# for the error of our estimate.
+_PLANNED_SECONDS = 0.9 * JOB_SECONDS
 
 _DRESSING, _PAIR, _SINGLE, _DELAY = 7, 5, 2, 1  # a dressing is three RZ and two SX
 _EACH_CIRCUIT = 50 + 17 + 10  # initialisation, reset and measurement
@@ -27,6 +32,11 @@ def instructions(circuit: LayeredCircuit) -> int:
     return _EACH_CIRCUIT + _DRESSING + layers * (_DRESSING + _PAIR) + max(extra, default=0)
 
 
+def run_seconds(shots: int, shot_seconds: float) -> float:
+    """Of one circuit with all its shots, as a plan counts it."""
+    return (INSTANCE_COST + shots) * shot_seconds
+
+
 def job_count(
     core: Core,
     instances: int,
@@ -36,15 +46,27 @@ def job_count(
     job_shots: int,
     shot_seconds: float | None = None,
 ) -> int:
-    """The fewest jobs that fit, if each has an equal share of the instances and of the calibration."""
-    if shot_seconds:
-        job_shots = min(job_shots, int(JOB_SECONDS / shot_seconds))
+    """The fewest jobs that fit, if each has an equal share of the instances and of the calibration.
+
+    `shot_seconds` is as the user gave it, or None for the default of `cv4q.plan`.
+    """
+    each = shot_time(core, shot_seconds).seconds
+    least, seconds = bases + bool(calibration), run_seconds(shots, each)
+    needs = f"A job must hold one instance in {bases} bases"
+    needs += " and one calibration circuit" * bool(calibration)
     most = min(job_shots // shots, JOB_INSTRUCTIONS // instructions(core.circuit))
-    for jobs in range(-(-(instances * bases + calibration) // max(most, 1)), max(instances, calibration) + 1):
-        if -(-instances // jobs) * bases + -(-calibration // jobs) <= most:
-            return jobs
-    raise ValueError(
-        f"A job must hold one instance in {bases} bases{' and one calibration circuit' * bool(calibration)}, "
-        f"but at {shots:,} shots each it holds {most} circuits. Its limits are {job_shots:,} shots and "
-        f"{JOB_INSTRUCTIONS:,} instructions on a qubit."
-    )
+    if most < least:
+        raise ValueError(
+            f"{needs}, but at {shots:,} shots each it holds {most} circuits. Its limits are {job_shots:,} "
+            f"shots and {JOB_INSTRUCTIONS:,} instructions on a qubit."
+        )
+    if (most := min(most, int(_PLANNED_SECONDS / seconds))) < least:
+        raise ValueError(
+            f"{needs}, but at {shots:,} shots each and shot_seconds = {each:.3g} that takes "
+            f"{least * seconds / 3600:.3g} hours. IBM cancels a job after three hours, so one may be planned "
+            f"for {_PLANNED_SECONDS / 3600:g}. Use fewer shots, and more instances."
+        )
+    jobs = -(-(instances * bases + calibration) // most)
+    while -(-instances // jobs) * bases + -(-calibration // jobs) > most:
+        jobs += 1
+    return jobs

@@ -5,7 +5,6 @@ The file names Python modules and classes, some of which no longer exist. None o
 
 import base64
 import json
-import math
 import zlib
 from collections import Counter
 from typing import Any
@@ -15,12 +14,11 @@ import numpy as np
 from cv4q.files.circuits import parse_qpy
 from cv4q.ibm_json import CutShort, inflated, npy_array
 from cv4q.opening import FilePath
-from cv4q.quantum.circuits.from_qiskit import MAX_QUBITS, unfold
-from cv4q.quantum.circuits.layer_names import Gates, are_disjoint, brief, describe, layer_gates
-from cv4q.quantum.circuits.layered import Gate
-from cv4q.quantum.noise.model import ASK_FOR_BOXES, MAX_RATE, Channel, checked_rate, with_errors
+from cv4q.quantum.circuits.from_qiskit import MAX_QUBITS
+from cv4q.quantum.noise.from_learner import LearnedLayer, learned_channels
+from cv4q.quantum.noise.model import ASK_FOR_BOXES, Channel, checked_channel, with_learned_errors
 from cv4q.quantum.noise.public import BoxesLike, Noise
-from cv4q.quantum.paulis.labels import Pauli, sparse_label
+from cv4q.quantum.paulis.labels import Pauli
 
 _MAX_UNPACKED_BYTES = 2**26
 
@@ -49,15 +47,10 @@ def parse_noise_learner(text: str, path: FilePath, when: str | None, boxes: "Box
     if boxes is not None:
         raise ValueError(f"{path} does not hold NoiseLearnerV3's maps, which boxes go with. Leave them out.")
 
-    channels: dict[str, Channel] = {}
-    for number, layer in enumerate(content, 1):
-        try:
-            gates, channel = _layer(layer)
-            if describe(gates) in channels:
-                raise ValueError(f"an earlier layer has the same gates, [{brief(gates)}].")
-        except ValueError as error:
-            raise ValueError(f"{path}, layer {number}: {error}") from None
-        channels[describe(gates)] = channel
+    try:
+        channels = learned_channels(content, _layer)
+    except ValueError as error:
+        raise ValueError(f"{path}, {error}") from None
     return Noise(channels, when)
 
 
@@ -104,15 +97,12 @@ def _map(content: object) -> Channel:
 
     pairs = zip((term for group in groups for term in group), for_each_pauli("rates"), strict=True)
     channel = _sparse_channel([[*_list(term, "a generator"), rate] for term, rate in pairs], width)
-    errors = for_each_pauli("rates_std") if fields.get("rates_std") else [math.nan]
-    # A fit that failed to give its errors leaves the rates usable.
-    is_known = all(0 <= error <= MAX_RATE for error in errors)
-    return with_errors(channel, errors, "this map") if is_known else channel
+    return with_learned_errors(channel, for_each_pauli("rates_std")) if fields.get("rates_std") else channel
 
 
 def _sparse_channel(terms: list[Any], width: int) -> Channel:
     paulis = tuple(_sparse_pauli(term, width) for term in terms)
-    return Channel(paulis, _rates(paulis, [term[2] for term in terms]), width)
+    return checked_channel(paulis, [term[2] for term in terms], width)
 
 
 def _sparse_pauli(term: object, width: int) -> Pauli:
@@ -136,11 +126,6 @@ def _tensor(content: object, name: str) -> list[float]:
     raise ValueError(f"{name} is damaged: it is not base64 of 64-bit floats.")
 
 
-def _rates(paulis: tuple[Pauli, ...], rates: list[object]) -> tuple[float, ...]:
-    pairs = zip(paulis, rates, strict=True)
-    return tuple(checked_rate(rate, f"the rate of {sparse_label(pauli)}") for pauli, rate in pairs)
-
-
 def _unwrapped(entries: list[tuple[str, object]]) -> object:
     """The encoder wraps each Python object as {"__type__": ..., "__value__": ...}."""
     for key, count in Counter(key for key, _ in entries).items():
@@ -150,48 +135,16 @@ def _unwrapped(entries: list[tuple[str, object]]) -> object:
     return fields.get("__value__") if "__type__" in fields else fields
 
 
-def _layer(layer: object) -> tuple[Gates, Channel]:
+def _layer(layer: object) -> LearnedLayer:
     if isinstance(layer, list) and len(layer) == 2 and isinstance(layer[0], dict):
         layer = {**layer[0], "error": layer[1]}  # the older format: a pair of layer and error
     qubits = _array(_field(layer, "qubits"), "qubits")
-    if not all(type(qubit) is int and qubit >= 0 for qubit in qubits) or len(set(qubits)) < len(qubits):
-        raise ValueError(f"qubits must be different integers from 0 up, not {qubits!r:.200}.")
-    gates = _gates(_field(layer, "circuit"), qubits)
-
-    error = _field(layer, "error")
-    if error is None:
-        raise ValueError(f"its error is null, so the noise of [{brief(gates)}] is not known.")
+    circuit = parse_qpy(_unpacked(_field(layer, "circuit"), "circuit"), "its circuit")
+    if (error := _field(layer, "error")) is None:
+        return LearnedLayer(circuit, qubits, None)
     generators = _field(error, "generators")
     labels = _array(_field(generators, "data") if isinstance(generators, dict) else generators, "generators")
-    rates = _array(_field(error, "rates"), "rates")
-    if len(labels) != len(rates):
-        raise ValueError(f"it has {len(labels)} generators, but {len(rates)} rates.")
-    paulis = tuple(_pauli(label, qubits) for label in labels)
-    for pauli, count in Counter(paulis).items():
-        if count > 1:
-            raise ValueError(f"the generator {sparse_label(pauli)} is listed {count} times.")
-    return gates, Channel(paulis, _rates(paulis, rates))
-
-
-def _gates(encoded: object, qubits: list[int]) -> Gates:
-    circuit = parse_qpy(_unpacked(encoded, "circuit"), "its circuit")
-    if circuit.num_qubits != len(qubits):
-        raise ValueError(f"its circuit has {circuit.num_qubits} qubits, but qubits lists {len(qubits)}.")
-    pairs = (item for item in unfold(circuit).items if isinstance(item, Gate) and len(item.qubits) == 2)
-    gates = [(gate.label, gate.qubits[0], gate.qubits[1]) for gate in pairs]
-    if not gates or not are_disjoint(gates):
-        raise ValueError("its circuit is not one layer of two-qubit gates on disjoint qubits.")
-    return layer_gates((name, qubits[a], qubits[b]) for name, a, b in gates)
-
-
-def _pauli(label: object, qubits: list[int]) -> Pauli:
-    """The label's last letter belongs to `qubits[0]`. A generator's phase has no effect."""
-    letters = str(label).lstrip("+-i")
-    if len(letters) != len(qubits) or set(letters) - set("IXYZ"):
-        raise ValueError(
-            f"the generator {label!r:.60} is not one of I, X, Y, Z for each of {len(qubits)} qubits."
-        )
-    return tuple(sorted(factor for factor in zip(qubits, letters[::-1], strict=True) if factor[1] != "I"))
+    return LearnedLayer(circuit, qubits, labels, _array(_field(error, "rates"), "rates"))
 
 
 def _field(content: object, name: str) -> object:

@@ -11,6 +11,7 @@ import numpy as np
 from cv4q.arrays import whole_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.layered import LayeredCircuit
+from cv4q.quantum.noise.device import Device
 from cv4q.quantum.noise.model import Channel, inverse_qpd
 from cv4q.quantum.noise.scales import ScalesLike, for_sites
 from cv4q.quantum.paulis.observables import Observable
@@ -34,13 +35,18 @@ _ROUGH = Doubt(
 class Core:
     """A circuit, and for each of its layer types the channel that PEC inverts.
 
-    Only `qpd` is scaled: `channels` and `sites` keep the whole rates.
+    Only `qpd` is scaled: `channels` and `sites` keep the whole rates. `device` is the backend that the
+    channels came from, if any.
     """
 
     def __init__(
-        self, circuit: LayeredCircuit, channels: Sequence[Channel], scales: ScalesLike | None = None
+        self,
+        circuit: LayeredCircuit,
+        channels: Sequence[Channel],
+        scales: ScalesLike | None = None,
+        device: Device | None = None,
     ) -> None:
-        self.circuit, self.channels = circuit, channels
+        self.circuit, self.channels, self.device = circuit, channels, device
         self.scales = None if scales is None else for_sites(scales, sum(len(c.rates) for c in self._layers))
         if self.scales and self.scales.fingerprint and self.scales.fingerprint != self.fingerprint:
             raise ValueError(

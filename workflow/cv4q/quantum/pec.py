@@ -65,10 +65,10 @@ class PEC(Public[Core]):
         *,
         pack: bool = False,
     ) -> None:
-        fitted = fit_layers([unfold(circuit)], as_model(noise), pack=pack)
-        for message in fitted.warnings:
+        fitted = fit_layers([unfold(circuit)], model := as_model(noise), pack=pack)
+        for message in (*fitted.warnings, *model.stand_ins(fitted.parts[0].types)):
             warnings.warn(message, stacklevel=2)
-        self._inner = Core(fitted.parts[0], fitted.channels, scales)
+        self._inner = Core(fitted.parts[0], fitted.channels, scales, model.device)
 
     def __repr__(self) -> str:
         circuit, counts = self._inner.circuit, Counter(self.layers)

@@ -74,6 +74,7 @@ class Drawing(Drawn):
 
     paths: dict[str, str]  # by n_trot
     shots: int
+    shot_seconds: float
     readout_calibration: int
     device_bases: list[str]
     sums: dict[str, ObservableSpec]

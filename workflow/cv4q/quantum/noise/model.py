@@ -10,7 +10,8 @@ import numpy as np
 from cv4q.arrays import Floats
 from cv4q.quantum.circuits.layer_names import Gates, Names, describe
 from cv4q.quantum.circuits.layered import QubitNumbers
-from cv4q.quantum.noise.from_backend import ReportedNoise
+from cv4q.quantum.noise.device import Device
+from cv4q.quantum.noise.from_backend import reported_rates, stand_ins
 from cv4q.quantum.paulis.labels import Pauli, paulis_on, sparse_label
 from cv4q.statistics.qpd import QPD
 
@@ -67,7 +68,7 @@ class Model:
     side_stated: bool = True  # False if the noise acts before its layers only for want of a `when`
     # Boxes hold Qiskit's qubits and not their numbers. This makes the model, given each one's number.
     on_qubits: Callable[[QubitNumbers], "Model"] | None = None
-    reported: ReportedNoise | None = None
+    device: Device | None = None  # whose reported errors give the rates
 
     @cached_property
     def names(self) -> Names | None:
@@ -80,9 +81,8 @@ class Model:
         """The channel of each of a circuit's layer types."""
         if self.uniform:
             return [_uniform_channel(gates, qubits, *self.uniform) for gates in types]
-        if self.reported:
-            used = {qubit for gates in types for _, a, b in gates for qubit in (a, b)}
-            found_rates = (self.reported.rates(gates, used) for gates in types)
+        if self.device:
+            found_rates = reported_rates(self.device, types)
             return [Channel(tuple(rates), tuple(rates.values()), is_rough=True) for rates in found_rates]
         if problem := self.mismatch(types, qubits):
             found = "".join(f"\n  layer {n}: {describe(g)}" for n, g in enumerate(types[:_MOST_LISTED], 1))
@@ -92,6 +92,10 @@ class Model:
             )
             raise ValueError(f"{problem} The circuit has {qubits} qubits and {layers}")
         return self._chosen(types)
+
+    def stand_ins(self, types: Sequence[Gates]) -> list[str]:
+        """Warnings of what `fit` had to make up."""
+        return stand_ins(self.device, types) if self.device else []
 
     def mismatch(self, types: Sequence[Gates], qubits: int) -> str | None:
         if self.names and (missing := [gates for gates in types if self.names.find(gates) is None]):
@@ -120,6 +124,19 @@ def inverse_qpd(layers: Sequence[Channel]) -> QPD:
     excess = np.expm1(2 * np.minimum(rates, _MAX_INVERTED_RATE)) / 2
     supports = [tuple(qubit for qubit, _ in pauli) for layer in layers for pauli in layer.paulis]
     return QPD(np.c_[1 + excess, -excess], groups=supports)
+
+
+def checked_channel(paulis: Sequence[Pauli], rates: Sequence[object], width: int | None = None) -> Channel:
+    """For a learner's layer. The caller starts the error's message with the place."""
+    pairs = zip(paulis, rates, strict=True)
+    checked = tuple(checked_rate(rate, f"the rate of {sparse_label(pauli)}") for pauli, rate in pairs)
+    return Channel(tuple(paulis), checked, width)
+
+
+def with_learned_errors(channel: Channel, errors: Sequence[float]) -> Channel:
+    """A fit that failed to give its errors leaves the rates usable."""
+    is_known = len(errors) == len(channel.rates) and all(0 <= error <= MAX_RATE for error in errors)
+    return with_errors(channel, list(errors), "this map") if is_known else channel
 
 
 def with_errors(channel: Channel, errors: object, where: str) -> Channel:

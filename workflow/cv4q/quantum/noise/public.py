@@ -1,8 +1,8 @@
 """`cv4q.Noise`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +10,15 @@ from numpy.typing import ArrayLike
 from cv4q.arrays import Floats
 from cv4q.public import Public, inner
 from cv4q.quantum.circuits.layer_names import Gates, parse_gates
-from cv4q.quantum.noise.from_backend import ReportedNoise
-from cv4q.quantum.noise.model import ASK_FOR_BOXES, Channel, Model, checked_rate, with_errors
+from cv4q.quantum.noise.device import Device
+from cv4q.quantum.noise.model import (
+    ASK_FOR_BOXES,
+    Channel,
+    Model,
+    checked_rate,
+    with_errors,
+    with_learned_errors,
+)
 from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 
 if TYPE_CHECKING:
@@ -27,14 +34,28 @@ class LearnerResult(Protocol):
     def to_pauli_lindblad_map(self) -> "PauliLindbladMap": ...
 
 
-class LearnerResults(Protocol):
-    """And for all the boxes that it was given."""
+@runtime_checkable
+class LayerError(Protocol):
+    """What `NoiseLearner` found for one layer."""
 
-    def to_pauli_lindblad_maps(self) -> Sequence["PauliLindbladMap"]: ...
+    @property
+    def circuit(self) -> "QuantumCircuit": ...
+
+    @property
+    def qubits(self) -> list[int]: ...
+
+    @property
+    def error(self) -> object: ...
+
+
+class LearnerResults(Protocol):
+    """What either learner found for all that it was given."""
+
+    def __iter__(self) -> Iterator[LearnerResult | LayerError]: ...
 
 
 ChannelLike: TypeAlias = "PauliLindbladMap | Mapping[str, float] | LearnerResult | Channel"
-LayersLike = Sequence[ChannelLike] | Mapping[str, ChannelLike] | LearnerResults
+LayersLike = Sequence[ChannelLike] | Mapping[str, ChannelLike] | LearnerResults | LearnerResult | LayerError
 BoxesLike: TypeAlias = "QuantumCircuit | Sequence[CircuitInstruction]"
 
 
@@ -45,11 +66,13 @@ class Noise(Public[Model]):
         layers: For each layer type, a Qiskit `PauliLindbladMap` or a dict from Pauli labels to rates λ.
             A list follows the order in which the types first appear in the circuit. A dict's keys name
             each type's gates, such as `"cx 0 1, cx 2 3"`, and so decide what the circuit's layers are.
+            `NoiseLearner`'s result, or its `LayerError`s, name their gates themselves.
         when: Whether the noise acts just "before" each layer or just "after" it. Default: before, or
             with `boxes` after.
         boxes: The box instructions for which `NoiseLearnerV3` learned `layers`, or a circuit of them.
-            `layers` is then its results, their maps, or a dict from `InjectNoise` references to maps.
+            `layers` is then its results, their maps, or a dict from `InjectNoise` references to either.
         errors: For each of `layers`, the standard error of each of its rates. They only set `noise_shift`.
+            Default: those in `NoiseLearnerV3`'s results; its maps have none.
 
     >>> Noise([{"XI": 0.01, "Z0 Z1": 0.002}])
     Noise(layers=1, generators=2)
@@ -64,10 +87,7 @@ class Noise(Public[Model]):
         errors: Sequence[ArrayLike] | Floats | None = None,
     ) -> None:
         after = _is_after(when, default=boxes is not None)
-        if hasattr(layers, "to_pauli_lindblad_maps"):
-            if boxes is None:
-                raise ValueError(ASK_FOR_BOXES)
-            layers = layers.to_pauli_lindblad_maps()
+        layers = _unpacked(layers, has_boxes=boxes is not None)
         if isinstance(layers, str) or not isinstance(layers, Sequence | Mapping):
             raise ValueError(
                 "Noise is a list with a PauliLindbladMap or a dict of rates for each layer type, "
@@ -107,14 +127,16 @@ class Noise(Public[Model]):
         """Rates from the errors that a `BackendV2` or its `Target` reports, for a circuit laid out on it.
 
         They serve `cv4q.plan` before the noise is learned. They are too rough to cancel with: gates are taken
-        to depolarise and waiting qubits to decay, and there is no crosstalk.
+        to depolarise and waiting qubits to decay, and there is no crosstalk. The backend also gives the time
+        of a shot. Where it lacks a figure that a circuit needs, the median of the others stands in, with a
+        warning.
         """
         noise = cls([])
-        noise._inner = Model(reported=ReportedNoise(backend))
+        noise._inner = Model(device=Device(backend))
         return noise
 
     def __repr__(self) -> str:
-        if self._inner.reported:
+        if self._inner.device:
             return "Noise.from_backend(…), for planning only"
         channels, uniform = self._inner.channels, self._inner.uniform
         after = uniform[2] if uniform else any(channel.after for channel in channels)
@@ -138,6 +160,28 @@ def _is_after(when: object, default: bool) -> bool:
     return default if when is None else when == "after"
 
 
+def _unpacked(layers: Any, *, has_boxes: bool) -> Any:
+    """A learner's objects as a list or a dict with an entry for each layer. Anything else stays as it is."""
+    if hasattr(layers, "to_pauli_lindblad_maps") and not has_boxes:
+        raise ValueError(ASK_FOR_BOXES)
+    if isinstance(getattr(layers, "data", None), list) and hasattr(layers, "metadata"):  # a whole result
+        layers = layers.data
+    elif hasattr(layers, "to_pauli_lindblad_maps"):
+        layers = layers.to_pauli_lindblad_maps()
+    elif hasattr(layers, "to_pauli_lindblad_map") or isinstance(layers, LayerError):
+        layers = [layers]
+    if not isinstance(layers, Sequence) or not any(isinstance(entry, LayerError) for entry in layers):
+        return layers
+    if has_boxes:
+        raise ValueError("NoiseLearner's layers name their own gates and qubits. Leave out boxes.")
+    from cv4q.quantum.noise.from_learner import from_object, learned_channels
+
+    try:
+        return learned_channels(layers, from_object)
+    except ValueError as error:
+        raise ValueError(f"NoiseLearner's {error}") from None
+
+
 def _named_layers(names: Sequence[object]) -> tuple[Gates, ...]:
     found: dict[Gates, object] = {}
     for name in names:
@@ -157,7 +201,10 @@ def _channel(layer: Any, where: str) -> Channel:
     if isinstance(layer, Channel):
         return layer
     if hasattr(layer, "to_pauli_lindblad_map"):  # one of NoiseLearnerV3's results
-        layer = layer.to_pauli_lindblad_map()
+        # It has no public way to its errors. Each holds for a group of Paulis that share a rate.
+        groups = zip(getattr(layer, "_generators", ()), getattr(layer, "_rates_std", ()), strict=False)
+        errors = [float(error) for group, error in groups for _ in range(len(group))]
+        return with_learned_errors(_channel(layer.to_pauli_lindblad_map(), where), errors)
     if hasattr(layer, "to_sparse_list"):  # a PauliLindbladMap
         terms = layer.to_sparse_list()
         paulis = [tuple(sorted(zip(qubits, letters, strict=True))) for letters, qubits, _ in terms]

@@ -1,5 +1,7 @@
 """`cv4q.plan`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cv4q.arrays import Seed, real_array, whole_number
@@ -9,14 +11,15 @@ from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
 from cv4q.quantum.paulis.observables import ObservableLike, pauli_sum
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.planning.planner import Plan, Planner
+from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS, shot_time
 
 
 def plan(
     pec: PEC,
     observable: ObservableLike,
     precision: float = 0.01,
-    instance_cost: float = 14,
-    shot_seconds: float = 250e-6,
+    instance_cost: float = INSTANCE_COST,
+    shot_seconds: float | None = SHOT_SECONDS,
     method: str = "surrogate",
     terms: int = 256,
     *,
@@ -26,11 +29,13 @@ def plan(
     """The instances, the shots and the device time that bring one observable to a standard error.
 
     It makes a pilot run of some seconds: a simulation, or for a circuit too wide for that, the surrogate's
-    models. The default costs are those that IBM states for its devices.
+    models.
 
     Args:
-        instance_cost: What one more instance costs beyond its shots, in shots.
-        shot_seconds: The time of one shot.
+        instance_cost: What one more instance costs beyond its shots, in shots. The default is our own
+            upper estimate for IBM's devices, from the timings in one public notebook.
+        shot_seconds: The whole time of one shot. If it is not given and the noise is `Noise.from_backend`,
+            it is that backend's `rep_delay` plus the circuit's length; otherwise IBM's rule of thumb.
         method: The name of a method of `PEC.estimate`; `terms` is the surrogate's budget.
         readout: The device's readout errors, as for `PEC.simulate`. With them the plan has a calibration.
     """
@@ -38,15 +43,18 @@ def plan(
         raise ValueError(f"pec must be a cv4q.PEC, not {type(pec).__name__}.")
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. A plan takes {', '.join(METHODS)}.")
-    numbers = {"precision": precision, "instance_cost": instance_cost, "shot_seconds": shot_seconds}
+    numbers = {"precision": precision, "instance_cost": instance_cost}
     for name, number in numbers.items():
         numbers[name], least = float(real_array(number, name, ())), 0 if name == "instance_cost" else 1e-30
         if not least <= numbers[name] <= 1e30:
             raise ValueError(f"{name} must be from {least:g} to 1e30, not {number}.")
     core = inner(pec)
+    shot = shot_time(core, shot_seconds)
     errors = None if readout is None else ReadoutErrors.checked(readout, core.circuit.qubits)
     stream, checked = (
         int(np.random.default_rng(seed).integers(2**63)),
         pauli_sum(observable, core.circuit.qubits),
     )
-    return Planner(core, checked, whole_number(terms, "terms", 1), errors, stream).plan(method, **numbers)
+    planner = Planner(core, checked, whole_number(terms, "terms", 1), errors, stream)
+    found = planner.plan(method, shot_seconds=shot.seconds, **numbers)
+    return replace(found, notes=(*found.notes, shot.note)) if shot.note else found

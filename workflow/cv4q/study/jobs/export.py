@@ -48,4 +48,5 @@ def _draw(settings: Drawing, n_trot: int) -> Record:
         settings.stream("twirl", n_trot),
         bases=settings.device_bases,
         calibration=settings.readout_calibration,
+        shot_seconds=settings.shot_seconds,
     )

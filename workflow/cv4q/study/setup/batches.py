@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cv4q.batch.file import read_batch
+from cv4q.batch.limits import JOB_SECONDS, run_seconds
 from cv4q.batch.record import Record, encode_core
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.stretches import stretched
@@ -42,6 +43,7 @@ class Batches:
             )
             if record.missing:
                 self.waiting[n_trot] = lacks(record)
+                _warn_if_too_long(record, path, config.shot_seconds)
             sizes.append((len(record.k), record.shots))
         self.instances, self.shots = map(max, zip(*sizes, strict=True))
 
@@ -54,6 +56,17 @@ def _check(record: Record, path: Path, experiment: Experiment, n_trot: int) -> N
             raise ValueError(
                 f"{path} does not measure what the observables need of basis {basis}. {_WAY_OUT}"
             )
+
+
+def _warn_if_too_long(record: Record, path: Path, shot_seconds: float) -> None:
+    seconds = max(map(record.runs, record.missing)) * run_seconds(record.shots, shot_seconds)
+    if seconds > JOB_SECONDS:
+        warnings.warn(
+            f"{path} keeps its split into jobs, but at this shot_seconds one takes {seconds / 3600:.3g} "
+            "hours, and IBM cancels a job after three. If none of its jobs was submitted, move the file away "
+            "and export again.",
+            stacklevel=1,
+        )
 
 
 def _differences(record: Record, experiment: Experiment, config: Config, n_trot: int) -> str:

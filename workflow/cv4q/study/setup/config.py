@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from cv4q.quantum.noise.model import MAX_RATE
+from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS
 from cv4q.study.methods import DEFAULT_METHODS, METHODS
 from cv4q.study.setup.messages import Unknown, explained, unknown
 
@@ -241,8 +242,8 @@ class Config(_ConfigPart):
     noiseless_shots: Annotated[Whole, Field(ge=2, le=2**53)] = 2**20
     readout_calibration: Annotated[Whole, Field(ge=0, le=10**7), AfterValidator(_not_one)] | None = None
     precision: Annotated[Real, Field(ge=1e-100)] = 0.01
-    instance_cost: Annotated[Real, Field(ge=0, le=1e30)] = 14.0
-    shot_seconds: Annotated[Real, Field(ge=1e-30, le=1e30)] = 250e-6
+    instance_cost: Annotated[Real, Field(ge=0, le=1e30)] = float(INSTANCE_COST)
+    shot_seconds: Annotated[Real, Field(ge=1e-30, le=1e30)] = float(SHOT_SECONDS)
     replicates: Annotated[Whole, Field(ge=2, le=10_000)] = 100
     replicates_per_job: Annotated[Whole, Field(ge=1, le=10_000)] = 10
     engine: Annotated[Literal["native", "aer"], Lower] = "native"

@@ -17,8 +17,8 @@ from cv4q.statistics.metrics import daf, sorp
 from cv4q.study.methods import CEILING, OUR_METHODS, PAPER_METHODS
 from cv4q.study.tables.tasks import by_method, label
 
-# What one more instance costs, in shots, and where.
-INSTANCE_COSTS = {0: "instances are free", 14: "IBM, at most", 700: "a fee per circuit"}
+# What one more instance costs, in shots, and what that stands for.
+INSTANCE_COSTS = {0: "instances are free", 14: "our upper estimate", 700: "a fee per circuit"}
 PERCENTILES = (25, 50, 75, 90)
 CSV_HEADER = ("method", "percentile", "daf", "sorp")
 NO_DAF = "There is no DAF: the whole circuit's γ is too large for the basic estimator to mean anything."
