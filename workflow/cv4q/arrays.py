@@ -1,10 +1,11 @@
 """The types of arrays, and checks that turn users' arrays into ones that the inner code can trust."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer]
@@ -12,6 +13,7 @@ Booleans = NDArray[np.bool]
 Bytes = NDArray[np.uint8]
 Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
 Ragged = Sequence[Sequence[float] | Floats] | Floats  # rows that may differ in length
+MAX_WORKERS = 1024  # threads or processes
 _CELLS_PER_BLOCK = 1 << 20
 
 
@@ -30,7 +32,7 @@ def real_array(values: Any, name: str, axes: Sequence[str]) -> Floats:
                 raise ValueError("some are complex")
             array = array.real
         array = array.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be an array of real numbers, [{', '.join(axes)}]: {error}") from None
     if array.ndim > len(axes):
         raise ValueError(f"{name} has shape {array.shape}, but its axes should be [{', '.join(axes)}].")
@@ -40,10 +42,24 @@ def real_array(values: Any, name: str, axes: Sequence[str]) -> Floats:
     return array
 
 
-def whole_number(value: object, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int, most: float = 1e100) -> int:
+    """By default `most` only keeps products of sizes within the range of a float."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} is too large; the limit is {most:,}.")
     return int(value)
+
+
+def allocated(shape: tuple[int, ...], dtype: DTypeLike, what: str) -> np.ndarray:
+    """Zeros, for an array whose size the user chose. `what` names that choice."""
+    try:
+        return np.zeros(shape, dtype)
+    except MemoryError:
+        size = math.prod(shape) * np.dtype(dtype).itemsize / 2**30
+        raise ValueError(
+            f"{what} would need {size:,.1f} GiB, which is past the limit of this process's memory."
+        ) from None
 
 
 def ragged_array(rows: Ragged, name: str) -> tuple[Floats, Integers]:

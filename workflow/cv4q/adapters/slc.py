@@ -23,7 +23,7 @@ try:
 except ImportError as error:
     raise ImportError("Shaded light cones need qiskit-addon-slc; install cv4q[slc].") from error
 
-from cv4q.arrays import Floats, Integers, real_array, whole_number
+from cv4q.arrays import MAX_WORKERS, Floats, Integers, real_array, whole_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.layered import Gate, Layer
 from cv4q.quantum.cones import LightCones
@@ -181,7 +181,7 @@ class ShadedCones:
             raise ValueError(f"pec must be a cv4q.PEC, not {type(pec).__name__}.")
         options = {
             "evolution_max_terms": whole_number(terms, "terms", 1),
-            "num_processes": whole_number(processes, "processes", 1),
+            "num_processes": whole_number(processes, "processes", 1, MAX_WORKERS),
         }
         if (qubits := whole_number(qubits, "qubits", 1)) > _MOST_QUBITS:
             raise ValueError(f"qubits is {qubits}, but the norm's memory limits it to {_MOST_QUBITS}.")

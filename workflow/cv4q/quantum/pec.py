@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from tqdm import tqdm
 
-from cv4q.arrays import Integers, Seed, whole_number
+from cv4q.arrays import MAX_WORKERS, Integers, Seed, whole_number
 from cv4q.public import Public, inner
 from cv4q.quantum.circuits.from_qiskit import unfold
 from cv4q.quantum.circuits.layer_names import Gates, brief
@@ -148,7 +148,7 @@ class PEC(Public[Core]):
             raise ValueError(f"The engine is 'native' or 'aer', not {engine!r}.")
         table, letters = self._checked(k), basis_letters(basis, self._inner.circuit.qubits)
         errors = self._inner.channels if noise is None else _fitted(noise, self._inner.circuit)
-        threads = whole_number(threads, "threads", 1)
+        threads = whole_number(threads, "threads", 1, MAX_WORKERS)
         shots, stream = whole_number(shots, "shots", 1), int(np.random.default_rng(seed).integers(2**63))
         misreading = None if readout is None else ReadoutErrors.checked(readout, len(letters))
         simulator = Simulator(self._inner, errors, letters, engine)

@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.arrays import Floats, Integers, Ragged, Seed, ragged_array, real_array, row_blocks, whole_number
+from cv4q.arrays import (
+    Floats,
+    Integers,
+    Ragged,
+    Seed,
+    allocated,
+    ragged_array,
+    real_array,
+    row_blocks,
+    whole_number,
+)
 from cv4q.public import Public
 from cv4q.statistics.draws import Draws
 
@@ -221,7 +231,7 @@ class QPD(Public[FlatQPD]):
             tables.append((columns, (cumulative / cumulative[:, -1:]).T[:-1].copy()))
 
         rng = np.random.default_rng(seed)
-        k = np.zeros((instances, self.num_sites), dtype=dtype)
+        k = allocated((instances, self.num_sites), dtype, f"{instances:,} instances")
         for rows in row_blocks(*k.shape):
             uniform = rng.random(k[rows].shape)
             for columns, thresholds in tables:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 import numpy as np
 
-from cv4q.arrays import Floats, real_array, row_blocks
+from cv4q.arrays import Floats, allocated, real_array, row_blocks
 from cv4q.quantum.paulis.labels import Pauli
 
 ReadoutLike = float | Sequence[float] | Sequence[Sequence[float]] | np.ndarray
@@ -41,8 +42,8 @@ class ReadoutErrors:
         """
         for qubit in (qubit for qubit, letter in enumerate(letters) if letter != "I"):
             flips = rng.integers(1 + twirled, size=(len(outcomes), 1), dtype=np.int8)
-            for rows in row_blocks(*outcomes.shape[:2]):
-                block = outcomes[rows, :, qubit] if outcomes.ndim == 3 else outcomes[rows]
+            for rows, shots in product(row_blocks(*outcomes.shape[:2]), row_blocks(outcomes.shape[1], 1)):
+                block = outcomes[rows, shots, qubit] if outcomes.ndim == 3 else outcomes[rows, shots]
                 states = block if outcomes.ndim == 3 else block >> qubit & 1
                 wrong = rng.random(block.shape) < self.chances[qubit][states ^ flips[rows]]
                 block ^= wrong if outcomes.ndim == 3 else wrong.astype(block.dtype) << qubit
@@ -51,6 +52,7 @@ class ReadoutErrors:
         self, randomizations: int, shots: int, letters: str, rng: np.random.Generator
     ) -> np.ndarray:
         """Twirled measurements of |0…0⟩, as booleans [randomization, shot, qubit]."""
-        bits = np.zeros((randomizations, shots, len(letters)), dtype=bool)
+        what = f"{randomizations:,} randomizations of {shots:,} shots"
+        bits = allocated((randomizations, shots, len(letters)), bool, what)
         self.misread(bits, letters, rng, twirled=True)
         return bits

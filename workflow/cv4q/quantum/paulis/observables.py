@@ -7,7 +7,7 @@ An outcome is an integer whose bit i is 1 where qubit i read −1. Shots may als
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -27,6 +27,8 @@ ObservableLike: TypeAlias = "str | Mapping[str, float] | QiskitPauli | SparsePau
 ObservablesLike: TypeAlias = "ObservableLike | Sequence[ObservableLike] | PauliList | ObservablesArray"
 
 MAX_LISTED = 2000
+# The Paulis that projectors may expand into: in one observable, and in a list. Long ones count for more.
+MAX_EXPANDED, MAX_EXPANDED_IN_LIST, _LETTERS_PER_TERM = 2**18, 2**20, 16
 
 
 @dataclass(frozen=True)
@@ -139,10 +141,11 @@ def _ones(outcomes: np.ndarray, factors: Pauli) -> Integers:
 
 def pauli_sum(observable: Any, qubits: int | None) -> PauliSum:
     """Check a label, a dict from labels to coefficients, or one of Qiskit's Paulis or sums of them."""
-    if type(observable).__name__ == "SparseObservable":  # its letters may be projectors
+    if _may_have_projectors(observable):
         width = observable.num_qubits
         if qubits not in (None, width):
             raise ValueError(f"The observable is on {width} qubits, which does not fit {qubits} qubits.")
+        _check_expansion([observable], MAX_EXPANDED, "The observable's")
         terms = [
             (sparse_label(tuple(zip(places, letters, strict=True))), coefficient)
             for letters, places, coefficient in observable.as_paulis().to_sparse_list()
@@ -174,6 +177,30 @@ def pauli_sum(observable: Any, qubits: int | None) -> PauliSum:
             for pauli, total in sorted(sums.items())
         }
     )
+
+
+def _may_have_projectors(observable: object) -> bool:
+    return type(observable).__name__ == "SparseObservable"
+
+
+def _check_expansion(observables: Iterable["SparseObservable"], limit: int, whose: str) -> None:
+    """A term with p projectors is a sum of 2^p Paulis, which have p/2 of those qubits on average."""
+    terms, letters, widest = 0, 0, 0
+    for observable in observables:
+        bounds = np.asarray(observable.boundaries[:], dtype=np.int64)
+        is_projector = np.asarray(observable.bit_terms[:]) > 3  # Qiskit numbers Z, X and Y from 1 to 3
+        counts = np.diff(np.r_[0, is_projector.cumsum()][bounds])
+        for count, length in zip(
+            counts[counts > 0].tolist(), np.diff(bounds)[counts > 0].tolist(), strict=True
+        ):
+            terms, letters = terms + 2**count, letters + 2 ** (count - 1) * (2 * length - count)
+            widest = max(widest, count)
+    if terms > limit or letters > limit * _LETTERS_PER_TERM:
+        size = f"{terms:,} Paulis with {letters:,} letters" if widest < 40 else f"2^{widest} Paulis or more"
+        raise ValueError(
+            f"{whose} projectors, on up to {widest} qubits each, expand into {size}; the limit is {limit:,} "
+            f"Paulis with {limit * _LETTERS_PER_TERM:,} letters. Use narrower projectors, or fewer at a time."
+        )
 
 
 def shot_moments(observables: Sequence[Observable], outcomes: Integers) -> tuple[Floats, Floats]:
@@ -210,7 +237,13 @@ def observable_list(observables: Any) -> tuple[list[ObservableLike], bool]:
     several = isinstance(observables, list | tuple) or type(observables).__name__ == "PauliList"
     if several and not len(observables):
         raise ValueError("The list of observables is empty.")
-    return list(observables) if several else [observables], several
+    if not several:
+        return [observables], False
+    expanding = list(filter(_may_have_projectors, observables))
+    for observable in expanding:
+        _check_expansion([observable], MAX_EXPANDED, "An observable's")
+    _check_expansion(expanding, MAX_EXPANDED_IN_LIST, "The observables'")
+    return list(observables), True
 
 
 def pauli_sums(observables: ObservablesLike, qubits: int) -> tuple[list[PauliSum], bool]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cv4q.arrays import Integers
+from cv4q.arrays import Integers, allocated
 
 MAX_SHOTS = 2**31
 INTEGER_QUBITS = 63
@@ -26,7 +26,7 @@ def check_size(instances: int, shots: int, qubits: int) -> None:
 
 def empty_outcomes(instances: int, shots: int, qubits: int) -> Integers:
     check_size(instances, shots, qubits)
-    return np.empty((instances, shots), dtype=outcome_type(qubits))
+    return allocated((instances, shots), outcome_type(qubits), f"{instances:,} instances of {shots:,} shots")
 
 
 def as_outcomes(words: Integers, qubits: int) -> Integers:

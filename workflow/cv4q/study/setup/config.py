@@ -15,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from cv4q.batch.record import default_calibration
 from cv4q.quantum.noise.model import MAX_RATE
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS
 from cv4q.study.methods import DEFAULT_METHODS, METHODS
@@ -256,6 +257,11 @@ class Config(_ConfigPart):
     experiments: Annotated[
         list[ExperimentConfig], Field(min_length=1, max_length=1000), BeforeValidator(_listed)
     ]
+
+    @property
+    def calibration_circuits(self) -> int:
+        given = self.readout_calibration
+        return default_calibration(self.instances) if given is None else given
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:

@@ -6,11 +6,12 @@ from cv4q.files.scales import read_scales
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import encode_circuit, encode_noise
-from cv4q.quantum.engines.native.schedule import MAX_ROTATIONS, make_schedule
+from cv4q.quantum.engines.native.schedule import MAX_ROTATIONS, check_rotations, make_schedule
 from cv4q.quantum.engines.native.steps import MAX_WIDTH
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.observables import default_names
+from cv4q.quantum.rotations import lower
 from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
 from cv4q.study.setup.circuit_and_noise import read_target
 from cv4q.study.setup.config import ExperimentConfig
@@ -34,6 +35,8 @@ class Experiment:
         self.qubits = self.step.qubits
         if (gates := len(self.prepare.steps) + len(self.step.steps) * self.depths[-1]) > 5 * MAX_ROTATIONS:
             raise ValueError(f"The deepest circuit has {gates:,} gates; the limit is {5 * MAX_ROTATIONS:,}.")
+        first, each = (len(lower(part).angles) for part in (self.prepare, self.step))
+        check_rotations(first + each * self.depths[-1])
         with about("scales"):
             self._scales = {n_trot: self._read_scales(n_trot) for n_trot in self.depths}
         self.scales = {str(n): s.to_dict() if isinstance(s, Scales) else s for n, s in self._scales.items()}

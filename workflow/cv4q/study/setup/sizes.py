@@ -72,6 +72,9 @@ class Sizes:
         deepest = core.circuit
         self._gates = len(deepest.steps)
         check_size(config.instances, config.shots, experiment.qubits)
+        if experiment.readout and not experiment.config.device:
+            with about("readout_calibration"):
+                check_size(config.calibration_circuits, config.shots, experiment.qubits)
         self._sites = sum(len(experiment.channels[number].rates) for number in deepest.layer_types)
         if (indices := max(config.instances, 100) * self._sites) > MAX_INDICES:
             raise ValueError(

@@ -8,7 +8,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from cv4q.batch.record import default_calibration
 from cv4q.statistics.controls import CONTROL_SETS
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.products import MAX_CONTROLS
@@ -199,9 +198,7 @@ class Study:
 
     def _slice(self, kind: type[Requested], experiment: str = "", **given: object) -> Requested:
         """Each field comes from `given`, or else from the experiment, its keys or the top-level keys."""
-        known = dict(self.config)
-        if known["readout_calibration"] is None:
-            known["readout_calibration"] = default_calibration(self.config.instances)
+        known = dict(self.config) | {"readout_calibration": self.config.calibration_circuits}
         if experiment:
             known |= dict(self.experiments[experiment].config) | vars(self.experiments[experiment])
             known["surrogate_terms"] *= "surrogate" in self.config.methods

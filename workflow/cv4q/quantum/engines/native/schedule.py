@@ -60,10 +60,12 @@ class Schedule:
 
 
 def check_program(program: RotationProgram) -> None:
-    if len(program.angles) > MAX_ROTATIONS:
-        raise ValueError(
-            f"The circuit has {len(program.angles):,} rotations; the limit is {MAX_ROTATIONS:,}."
-        )
+    check_rotations(len(program.angles))
+
+
+def check_rotations(count: int) -> None:
+    if count > MAX_ROTATIONS:
+        raise ValueError(f"The circuit has {count:,} rotations; the limit is {MAX_ROTATIONS:,}.")
 
 
 def make_schedule(program: RotationProgram, letters: str, *, measure_early: bool) -> Schedule:
