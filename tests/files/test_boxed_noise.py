@@ -85,6 +85,23 @@ def test_the_rates_errors_as_sent(tmp_path, std, errors):
     assert inner(cv4q.PEC(PLAIN, noise)).channels[0].errors == errors
 
 
+@pytest.mark.parametrize(("std", "errors"), [(0.004, (0.004, 0.004, 0.001)), (np.nan, None)])
+def test_the_rates_errors_in_python(std, errors):
+    generators = [QubitSparsePauliList.from_list(labels) for labels in (["IIIZX", "YIIII"], ["IIIIZ"])]
+    results = [
+        NoiseLearnerV3Result.from_generators(generators, [0.01, 0.02], [std, 0.001]),
+        *RESULTS.data[1:],
+    ]
+
+    def first_errors(layers, **options):
+        return inner(cv4q.PEC(PLAIN, cv4q.Noise(layers, boxes=BOXES, **options))).channels[0].errors
+
+    for layers in (NoiseLearnerV3Results(results), results, dict(zip(BY_REFERENCE, results, strict=False))):
+        assert first_errors(layers) == errors
+    assert first_errors(results, errors=[[0.1, 0.2, 0.3], [0], [0]]) == (0.1, 0.2, 0.3)
+    assert first_errors(results, errors=[[0, 0, 0], [0], [0]]) is None
+
+
 def box(add, *annotations):
     circuit = QuantumCircuit(2)
     with circuit.box(annotations):

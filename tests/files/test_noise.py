@@ -82,6 +82,8 @@ FORMATS = {
     "gates in dict": lambda d: read(table(d, names="ab"), layers={"B": GATES[1], "a": GATES[0]}),
     "maps": lambda d: [PauliLindbladMap.from_list(list(zip(QISKIT, r, strict=True))) for r in RATES],
     "learner result": lambda d: read(saved(d, NoiseLearnerResult(learned(), {"backend": "x"}))),
+    "learner's own result": lambda d: cv4q.Noise(NoiseLearnerResult(learned(), {"backend": "x"})),
+    "learner's own layers": lambda d: learned(list(np.array([1, 2, 0]))),
     "learner list": lambda d: read(saved(d, learned((0, 1, 2)))),
     "learner older format": lambda d: read(saved(d, older_format())),
     "learner module gone": lambda d: read(saved(d, learned(), '"qiskit_ibm_runtime.', '"gone.')),
@@ -153,6 +155,20 @@ def test_learner_refusals(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             read(saved(tmp_path, *arguments))
+
+
+def test_the_learners_objects_are_checked_as_their_json_is():
+    first, second = learned()
+    unknown = LayerError(second.circuit, second.qubits, None)
+    for layers, options, message in [
+        ([first, unknown], {}, "layer 2: its error is null"),
+        ([first, first], {}, "layer 2: an earlier layer has the same gates"),
+        ([first, {"X0": 0.1}], {}, "layer 2: it is a dict"),
+        (first, {"boxes": []}, "Leave out boxes"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            cv4q.Noise(layers, **options)
+    assert "layers=1" in repr(cv4q.Noise(first))
 
 
 def test_the_shipped_table_is_read_without_qiskit_or_pandas():

@@ -126,6 +126,37 @@ def test_a_batch_never_stands_for_another_circuit_or_basis(folder):
         checked()
 
 
+def exported(folder, experiment=(), **keys):
+    snakemake(write_config(folder, config({"n_trot": 1} | dict(experiment), **keys)), "export")
+
+
+def test_batches_are_split_by_time_and_outlive_a_change_of_it(folder):
+    exported(folder, shot_seconds=0.5)
+    batch = cv4q.Batch.load("measured/a/n1.nc")
+    seconds = [
+        0.5 * sum(len(runs) * shots for _, runs, shots in batch.sampler_pubs(job)) for job in batch.jobs
+    ]
+    assert max(seconds) < 3 * 3600 < sum(seconds)
+    with pytest.warns(UserWarning, match="keeps its split into jobs, but .* one takes"):
+        study = Study(load_config(config({"n_trot": 1}, shot_seconds=5)))
+    assert not study.measured["a"].absent and not study.measured["a"].stored["1"]["note"]
+
+
+@pytest.mark.slow
+def test_shots_under_a_misread_name_stay_in_use(folder):
+    """Release 1.1.0 gave the experiment 010 the folder 8."""
+    exported(folder, {"name": "8"})
+    measured, before = measure("measured/8/n1.nc"), contents(folder)
+    output = snakemake(write_config(folder, config({"name": "010", "n_trot": 1})), NUMBERS)
+    assert "its batches in measured/8 are used" in output and contents(folder) == before
+    last = table(folder).iloc[-1]
+    assert (last.experiment, last.value) == ("010", pytest.approx(measured.estimate().value[0]))
+
+    both = config()
+    both["experiments"] = [both["experiments"][0] | {"name": name, "n_trot": 1} for name in ("8", "010")]
+    assert Study(load_config(both)).measured["010"].absent == [1]
+
+
 def test_a_circuit_past_simulation_can_be_planned_and_exported(folder):
     deep = {"ising": {"qubits": 40, "J": 0.5}, "n_trot": 30, "step": None, "observables": {"z": "weight_1 z"}}
     deep["noise"] = {"uniform": {"two_qubit": 1e-5}}

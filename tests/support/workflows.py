@@ -70,4 +70,6 @@ def jobs_run(output):
 
 
 def table(folder, name="estimates"):
-    return pd.read_csv(Path(folder) / f"results/{name}.csv")
+    """Left to itself, pandas would read a name such as 010 as a number."""
+    text = {"experiment": str, "observable": str}
+    return pd.read_csv(Path(folder) / f"results/{name}.csv", dtype=text, keep_default_na=False, na_values="")

@@ -14,7 +14,7 @@ use rule job as unpack_instances with:
     """Take one circuit's instances from its batch, in place of `sample`."""
     input:
         settings=jobs.settings("unpack_instances"),
-        batch="measured/{experiment}/n{n_trot}.nc",
+        batch=jobs.batch,
     output:
         instances="results/instances/{experiment}/n{n_trot}.nc",
     log:
@@ -28,7 +28,7 @@ use rule job as unpack_shots with:
     """Take one circuit's shots in one basis from its batch, in place of `simulate`."""
     input:
         settings=jobs.settings("unpack_shots"),
-        batch="measured/{experiment}/n{n_trot}.nc",
+        batch=jobs.batch,
     output:
         shots="results/shots/{experiment}/n{n_trot}_{basis}.nc",
     log:

@@ -46,6 +46,11 @@ def with_experiment(**changes):
         ({"experiments": []}, "experiments: .*at least 1 item"),
         ({"experiments": tiny()["experiments"] * 2}, "name 'a' appears twice"),
         ({"instances": 10**7, "shots": 10**4}, "GiB for their outcomes"),
+        (with_experiment(ising={"qubits": 1000}, n_trot=200), "399,800 rotations; the limit is"),
+        (
+            with_experiment(readout=0.1) | {"readout_calibration": 10**7, "shots": 10**6},
+            "readout_calibration",
+        ),
         (with_experiment(nois="x"), r"experiments\[0\]: unknown key 'nois'; did you mean 'noise'"),
         (with_experiment(noise=None), r"experiments\[0\].noise: is missing"),
         (

@@ -66,7 +66,7 @@ def circuit_seconds(circuit: LayeredCircuit, device: Device) -> float:
             between.append(step)
             continue
         natives = (device.gate(key_of(gate)) for gate in step.gates)
-        longest = max((native.count * native.duration.value for native in natives), default=0.0)
+        longest = max((native.repeats * native.duration.value for native in natives), default=0.0)
         total += _waits(between, device) + dressing + max(longest, _waits(list(step.delays), device))
         between = []
     readout = max(device.readout_duration(qubit).value for qubit in used)

@@ -26,7 +26,7 @@ class Figure(NamedTuple):
 
 class NativeGate(NamedTuple):
     name: str
-    count: int  # how many of them make the circuit's gate
+    repeats: int  # how many of them make the circuit's gate
     error: Figure
     duration: Figure
 

@@ -19,9 +19,9 @@ def reported_rates(device: Device, types: Sequence[Gates]) -> Iterator[dict[Paul
         duration = 0.0
         for gate in layer:
             (_, a, b), native = gate, device.gate(gate)
-            rate = native.count * _depolarising(native.error.value, 2, f"{native.name} {a} {b}")
+            rate = native.repeats * _depolarising(native.error.value, 2, f"{native.name} {a} {b}")
             rates |= dict.fromkeys((*paulis_on(a), *paulis_on(b), *paulis_on(a, b)), rate)
-            duration = max(duration, native.count * native.duration.value)
+            duration = max(duration, native.repeats * native.duration.value)
         waiting = used - _paired([layer])
         for qubit in used:
             decay = _decay(device, qubit, duration * (qubit in waiting))

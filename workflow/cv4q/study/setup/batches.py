@@ -14,6 +14,7 @@ from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.study.device_batches import batch_path, file_digest, lacks, serving_basis
 from cv4q.study.settings import StoredBatch
 from cv4q.study.setup.config import Config
+from cv4q.study.setup.config_file import yaml_number
 from cv4q.study.setup.experiment import Experiment
 
 _WAY_OUT = "Undo the edit, or give the experiment another name, which gets new batches."
@@ -25,7 +26,7 @@ class Batches:
         check_twirlable(circuit)
         if stretched(circuit):
             raise ValueError("The circuit has delays whose duration is a stretch. Give them fixed durations.")
-        self.paths = {n: batch_path(folder, experiment.config.name, n) for n in experiment.depths}
+        self.paths = _paths(experiment, config, folder)
         self.absent = [n for n, path in self.paths.items() if not path.exists()]
         self.waiting: dict[int, str] = {}  # what each file lacks
         self.stored: dict[str, StoredBatch] = {}  # `Drawn.batches`
@@ -46,6 +47,22 @@ class Batches:
                 _warn_if_too_long(record, path, config.shot_seconds)
             sizes.append((len(record.k), record.shots))
         self.instances, self.shots = map(max, zip(*sizes, strict=True))
+
+
+def _paths(experiment: Experiment, config: Config, folder: Path) -> dict[int, Path]:
+    """Release 1.1 named the folder of `010` as YAML reads it, `8`. Batches that lie there stay in use."""
+    name = experiment.config.name
+    paths, number = {n: batch_path(folder, name, n) for n in experiment.depths}, yaml_number(name)
+    if number is None or str(number) in (entry.name for entry in config.experiments):
+        return paths
+    earlier = {n: batch_path(folder, str(number), n) for n, path in paths.items() if not path.exists()}
+    if found := {n: path for n, path in earlier.items() if path.exists()}:
+        warnings.warn(
+            f"experiment {name}: its batches in {folder / str(number)} are used, since YAML reads the "
+            f"name as that number. You may move them to {folder / name}.",
+            stacklevel=1,
+        )
+    return paths | found
 
 
 def _check(record: Record, path: Path, experiment: Experiment, n_trot: int) -> None:

@@ -1,6 +1,7 @@
 """The config's keys, their defaults and their limits."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -19,16 +20,18 @@ from cv4q.batch.record import default_calibration
 from cv4q.quantum.noise.model import MAX_RATE
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS
 from cv4q.study.methods import DEFAULT_METHODS, METHODS
+from cv4q.study.setup.config_file import yaml_number
 from cv4q.study.setup.messages import Unknown, explained, unknown
 
 MAX_N_TROT = 10_000
-_NAME = re.compile(r"[^\W_][\w.-]{0,63}")
+_NAME = re.compile(r"[^\W_]([\w.-]|(?<=\d):(?=\d)){0,63}")
+_WHOLE = re.compile(r"[-+]?(\d[\d_]*|0x[\da-fA-F_]+|0b[01_]+)")
 
 Value = TypeVar("Value")
 
 
 def _number(value: object) -> object:
-    """YAML leaves 1e-3 and 0,15 as text."""
+    """From the text that was typed, such as 1e-3 or 0,15."""
     if isinstance(value, bool):
         raise ValueError(f"should be a number, not {value}")
     if not isinstance(value, str):
@@ -39,9 +42,18 @@ def _number(value: object) -> object:
             f"{value} could have a decimal comma or a thousands separator; write it without a comma"
         )
     try:
-        return int(text) if text.isdecimal() else float(text.replace(",", "."))
+        if not _WHOLE.fullmatch(text):
+            return float(text.replace(",", "."))
+        number = int(text.replace("_", ""), 0 if "x" in text or "b" in text else 10)
     except ValueError:
-        raise ValueError(f"should be a number, not {value!r}") from None
+        raise ValueError(f"should be a number, not {value!r:.60}") from None
+    if text.lstrip("+-").startswith("0") and (octal := yaml_number(text)) not in (None, number):
+        warnings.warn(
+            f"The config's {text} is read as {number}, but YAML and cv4q 1.1 take it for {octal}. Write the "
+            "number that you mean without a leading zero.",
+            stacklevel=1,
+        )
+    return number
 
 
 def _name(value: object) -> str:
@@ -49,7 +61,12 @@ def _name(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int) or not _NAME.fullmatch(str(value)):
         raise ValueError(
             f"{value!r} is not a usable name; use up to 64 letters, digits, '_', '-' and '.', "
-            "starting with a letter or digit"
+            "starting with a letter or digit, and quote a name that YAML reads as something else"
+        )
+    if isinstance(value, int):  # from a pipe or another workflow, where the text is out of reach
+        warnings.warn(
+            f"A name in the config came as the number {value}. If it was typed otherwise, quote it.",
+            stacklevel=1,
         )
     return str(value)
 
@@ -181,7 +198,7 @@ def _readout(value: object) -> object:
 
 def _scales(value: object) -> object:
     """One number, or a file."""
-    is_file = isinstance(value, str) and not re.fullmatch(r"[-+\d.,eE\s]+", value)
+    is_file = isinstance(value, str) and not re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", value)
     return value if is_file else _CHANCE.validate_python(value)
 
 

@@ -23,7 +23,7 @@ def unknown(key: object, value: object, known: Mapping[str, str]) -> Unknown:
     close = difflib.get_close_matches(str(key).lower()[:99], known, n=1)
     meant = known[close[0]] if close else None
     hint = f"did you mean {meant!r}?" if meant else f"the keys are {', '.join(known.values())}"
-    if isinstance(key, int) and value is None:
+    if str(key).isdecimal() and value is None:
         hint = "inside {…} a decimal comma separates two entries, so write a decimal point"
     return Unknown(f"unknown key {key!r:.80}; {hint}", meant)
 

@@ -69,7 +69,7 @@ def _in_experiment(entry: dict[str, object], number: int) -> Iterator[str]:
             if not wrong:  # Pydantic judges a whole experiment only once its entries are right
                 yield from (f"experiments[{number}]: {line}" for line in explained(error))
             if "name" in wrong:
-                entry["name"] = number
+                entry["name"] = str(number)
             if "ising" in wrong and isinstance(chain := entry.get("ising"), dict):
                 entry["ising"] = {key: value for key, value in chain.items() if key == "qubits"}
             for key in wrong - {"name", "ising", "step"}:

@@ -47,9 +47,10 @@ class Jobs:
         modifier = workflow.modifier
         main = modifier.is_main_snakefile()
         try:
-            files = workflow.config_settings.configfiles if main else ()
+            given = workflow.config_settings
+            files, entries = (given.configfiles, given.config) if main else ((), {})
             self.study = checked_study(
-                read_layers(config, files, local=main),
+                read_layers(config, files, local=main, command_line=entries),
                 folder=Path(modifier.path_modifier.replace_prefix("measured/")),
                 simulates=not _only_plans(workflow),
             )
@@ -85,6 +86,11 @@ class Jobs:
 
     def depths(self, wildcards: "Wildcards") -> list[int]:
         return self.study.experiments[wildcards.experiment].depths
+
+    def batch(self, wildcards: "Wildcards") -> str:
+        """Without a module's prefix, which Snakemake adds."""
+        path = self.study.measured[wildcards.experiment].paths[int(wildcards.n_trot)]
+        return "/".join(("measured", *path.parts[-2:]))
 
     def bases(self, wildcards: "Wildcards") -> list[str]:
         """Those whose shots an estimate uses: a label such as x+z stands for several."""

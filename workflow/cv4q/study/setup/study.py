@@ -198,7 +198,8 @@ class Study:
 
     def _slice(self, kind: type[Requested], experiment: str = "", **given: object) -> Requested:
         """Each field comes from `given`, or else from the experiment, its keys or the top-level keys."""
-        known = dict(self.config) | {"readout_calibration": self.config.calibration_circuits}
+        known = dict(self.config)
+        known["readout_calibration"] = self.config.calibration_circuits
         if experiment:
             known |= dict(self.experiments[experiment].config) | vars(self.experiments[experiment])
             known["surrogate_terms"] *= "surrogate" in self.config.methods
