@@ -190,9 +190,7 @@ def _check_expansion(observables: Iterable["SparseObservable"], limit: int, whos
         bounds = np.asarray(observable.boundaries[:], dtype=np.int64)
         is_projector = np.asarray(observable.bit_terms[:]) > 3  # Qiskit numbers Z, X and Y from 1 to 3
         counts = np.diff(np.r_[0, is_projector.cumsum()][bounds])
-        for count, length in zip(
-            counts[counts > 0].tolist(), np.diff(bounds)[counts > 0].tolist(), strict=True
-        ):
+        for count, length in np.c_[counts, np.diff(bounds)][counts > 0].tolist():
             terms, letters = terms + 2**count, letters + 2 ** (count - 1) * (2 * length - count)
             widest = max(widest, count)
     if terms > limit or letters > limit * _LETTERS_PER_TERM:
