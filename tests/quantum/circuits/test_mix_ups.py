@@ -36,6 +36,7 @@ CALLS = {
     "surrogate": cv4q.PEC.surrogate,
     "estimate": estimate,
     "batch": cv4q.Batch,
+    "plan": lambda pec, observable: cv4q.plan(pec, observable, method="basic"),
 }
 
 
