@@ -65,3 +65,6 @@ def test_the_layers_are_those_for_which_the_boxes_were_made(backend, ansatz, pac
     if pack:
         named = {", ".join(" ".join(map(str, gate)) for gate in layer): {"X0": 0.01} for layer in types}
         assert cv4q.PEC(circuit, named, pack=True).layers == layers
+        others = cv4q.Batch.boxes(transpiled(cv4q.ising(9, 1), fake_backend(backend), seed=2))
+        learned += [PauliLindbladMap.identity(len(box.qubits)) for box in others]
+        assert cv4q.PEC(circuit, cv4q.Noise(learned, boxes=boxes + others)).layers == layers

@@ -84,8 +84,9 @@ def check_twirlable(circuit: LayeredCircuit) -> None:
 
 def untwirlable(gate: Gate) -> ValueError:
     return ValueError(
-        f"{gate.label} on the qubits {gate.qubits[0]} and {gate.qubits[1]} is no Clifford gate, so it cannot "
-        "be twirled. Transpile the circuit for a backend without fractional gates, or to CX, CZ or ECR."
+        f"{gate.label} on the qubits {gate.qubits[0]} and {gate.qubits[1]} is no Clifford gate. IBM's "
+        "learners find the noise of Clifford layers alone, and a batch twirls no others. Transpile the "
+        "circuit for a backend without fractional gates, or to CX, CZ or ECR."
     )
 
 

@@ -62,9 +62,9 @@ def fit_layers(
 
 
 def _as_learned(parts: Sequence[Unfolded], model: Model, pack: bool) -> list[LayeredCircuit] | None:
-    """The layering for which `Batch.boxes` gave the noise's boxes, or the packed one if that is asked for.
+    """The layering whose boxes the noise has, as `Batch.boxes` gives them, or else the packed one.
 
-    Its layers often have gates in common, and then their names alone leave open which of them ran.
+    Layers often have gates in common, and then their names alone fit the circuit in several ways.
     """
     names = model.names
     if names is None or not (pack or model.is_from_boxes):
@@ -72,12 +72,13 @@ def _as_learned(parts: Sequence[Unfolded], model: Model, pack: bool) -> list[Lay
     pairs = (item for part in parts for item in part.items if isinstance(item, Gate) and is_pair(item))
     if any(names.holders(key_of(gate)) and not is_single(gate) for gate in pairs):
         return None  # these layerings would decompose a gate that the noise names
-    ways = [list(map(_packed, parts)), list(map(_fenced, parts))]
-    if not _change(*ways):
-        ways.reverse()  # and the single-qubit gates stay where they were typed
-    exact = (way for way in ways if model.is_from_boxes and set(_types(way)) == set(names.layers))
-    fitting = (way for way in ways[:pack] if all(names.find(gates) is not None for gates in _types(way)))
-    return next(chain(exact, fitting), None)
+    packed, fenced = list(map(_packed, parts)), list(map(_fenced, parts))
+    if not _change(packed, fenced):
+        packed = fenced  # whose single-qubit gates stay where they were typed
+    for way in (packed, fenced) if model.is_from_boxes else ():
+        if set(_types(way)) == set(names.layers):
+            return way
+    return packed if all(names.find(gates) is not None for gates in _types(packed)) else None
 
 
 def _unnamed(parts: Sequence[Unfolded], model: Model, warnings: list[str]) -> list[LayeredCircuit]:
