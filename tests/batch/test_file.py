@@ -106,7 +106,7 @@ def test_edits_are_noticed(tmp_path):
     with xarray.open_dataset(tmp_path / "b.nc") as dataset:
         dataset.assign_attrs(settings=dataset.settings.replace("0.005", "0.006")).to_netcdf(tmp_path / "c.nc")
         dataset.drop_vars("flip").to_netcdf(tmp_path / "d.nc")
-        dataset.assign_attrs(cv4q_format=2).to_netcdf(tmp_path / "e.nc")
+        dataset.assign_attrs(cv4q_format=3).to_netcdf(tmp_path / "e.nc")
     write_batch(tmp_path / "f.nc", replace(record, k=record.k[:, :8]))
     for name, cause in zip("cdef", ["checksum", "flip", "newer cv4q", "k should be"], strict=True):
         with pytest.raises(ValueError, match=cause):

@@ -48,11 +48,9 @@ def test_foreign_files_are_named(path, tmp_path):
         read_netcdf(tmp_path / "b.nc", "shots")
 
 
-def test_a_newer_format_is_named(path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(netcdf, "FORMAT_VERSION", netcdf.FORMAT_VERSION + 1)
-        write_netcdf(path, "shots", VARIABLES, {})
-    with pytest.raises(ValueError, match=r"a\.nc is in format 2, from a newer cv4q"):
+def test_a_newer_format_is_named(path):
+    write_netcdf(path, "shots", VARIABLES, {}, version=netcdf.FORMAT_VERSION + 1)
+    with pytest.raises(ValueError, match=r"a\.nc is in format 3, from a newer cv4q"):
         read_netcdf(path, "shots")
 
 

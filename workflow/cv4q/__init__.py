@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.pec import PEC
     from cv4q.quantum.planning.public import plan
     from cv4q.quantum.shots.public import expectation_values
+    from cv4q.study.device_batches import missing_batches
 
 __version__ = "1.1.0"
 
@@ -38,6 +39,7 @@ __all__ = [
     "estimate_from_weights",
     "expectation_values",
     "ising",
+    "missing_batches",
     "plan",
     "read_noise",
     "read_scales",
@@ -52,6 +54,7 @@ _LAZY = {
     "Scales": "cv4q.quantum.noise.scales",
     "expectation_values": "cv4q.quantum.shots.public",
     "ising": "cv4q.quantum.circuits.ising",
+    "missing_batches": "cv4q.study.device_batches",
     "plan": "cv4q.quantum.planning.public",
     "read_noise": "cv4q.files.noise",
     "read_scales": "cv4q.files.scales",

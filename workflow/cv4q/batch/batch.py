@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 
@@ -13,9 +12,12 @@ from cv4q.batch import for_sampler, stretches
 from cv4q.batch.by_job import Keep, by_job
 from cv4q.batch.file import read_batch, write_batch
 from cv4q.batch.job_shots import JobShots
+from cv4q.batch.ledger import Ledger
 from cv4q.batch.limits import JOB_SHOTS
+from cv4q.batch.matching import judge
 from cv4q.batch.record import Record
 from cv4q.batch.stages import check_twirlable
+from cv4q.batch.submitting import Retrieve, Sampler, Submitter
 from cv4q.batch.templates import Templates
 from cv4q.opening import FilePath
 from cv4q.public import Public, inner
@@ -29,7 +31,7 @@ from cv4q.quantum.paulis.observables import (
 )
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
-from cv4q.statistics.doubts import warn
+from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
@@ -37,11 +39,18 @@ from cv4q.statistics.sample import Sample
 if TYPE_CHECKING:
     from qiskit_ibm_runtime import QuantumProgram
 
+_UNPROVEN = Doubt(
+    DoubtKind.UNPROVEN_RESULTS,
+    "Nothing shows that these results are of their job's circuits, in their order: they have no tags, and "
+    "too little of a calibration to tell. If they are not, the estimate is wrong.",
+    "Give the sampler's own result, or vouch for them with batch.add(…, check=False).",
+)
+
 
 class Batch(Public[Record]):
     """PEC instances, twirled and ready for a device, and then the shots that they gave.
 
-    It submits nothing. Its circuits are on the qubits of `pec`'s, and need no more transpiling than that.
+    Its circuits are on the qubits of `pec`'s, and need no more transpiling than that.
 
     Args:
         observables: One or a list, as for `PEC.estimate`. They decide the bases.
@@ -71,13 +80,12 @@ class Batch(Public[Record]):
         core, (listed, several) = inner(pec), observable_list(observables)
         check_twirlable(core.circuit)
         core.warn_if_rough()
-        rng = np.random.default_rng(seed)
         self._inner = Record.draw(
             core,
             {_name(n, listed): pauli_sum(given, core.circuit.qubits) for n, given in enumerate(listed)},
-            core.qpd.sample(whole_number(instances, "instances", 4), rng),
+            whole_number(instances, "instances", 4),
             shots,
-            rng,
+            seed,
             calibration=calibration,
             job_shots=job_shots,
             shot_seconds=shot_seconds,
@@ -110,9 +118,9 @@ class Batch(Public[Record]):
         return self
 
     def save(self, path: FilePath) -> None:
-        """Write one NetCDF file. Results of this batch that it has already are kept, and taken up.
+        """Write one NetCDF file. The results and submissions that it has already are kept, and taken up.
 
-        A file that holds anything else is not overwritten.
+        A file that holds anything else is not overwritten, nor are the observables of one that has been run.
         """
         self._inner = write_batch(path, self._inner)
 
@@ -138,6 +146,16 @@ class Batch(Public[Record]):
         """The jobs whose results have not been added."""
         return self._inner.missing
 
+    @property
+    def submitted(self) -> dict[int, str]:
+        """The id of each missing job that `submit` has sent. It is empty if the sampler gave none in time."""
+        return {job: sent.job_id for job, sent in sorted(self._inner.ledger.awaited.items())}
+
+    @property
+    def aside(self) -> dict[int, int]:
+        """For each job that has any, how many results are set aside."""
+        return {job: count for job in self.jobs if (count := len(self._inner.ledger.aside(job)))}
+
     def executor_program(self, job: int | None = None) -> "QuantumProgram":
         """A `QuantumProgram` for IBM's Executor, which twirls it. Name the job if there are several."""
         from cv4q.batch.for_executor import executor_program
@@ -152,7 +170,33 @@ class Batch(Public[Record]):
         """The PUBs' circuits one by one, without parameters, for any other way of running them."""
         return for_sampler.bound_circuits(self._templates, self._job(job))
 
-    def add(self, result: ResultsLike, job: int | None = None, *, keep: Keep = None) -> None:
+    def submit(self, sampler: Sampler, path: FilePath, retrieve: Retrieve | None = None) -> None:
+        """Run the missing jobs and wait for them, saving to `path` before and after each step.
+
+        A job that was submitted before is never sent again, unless `set_aside` asks for that. Results that
+        are refused are kept unused.
+
+        Args:
+            sampler: Any SamplerV2, or IBM's Executor.
+            retrieve: From an id to its job, such as `service.job`, for jobs that an earlier call sent and did
+                not see come back. Without it, such a job is an error that gives its id.
+        """
+        if not callable(getattr(sampler, "run", None)) or hasattr(sampler, "target"):
+            raise ValueError(
+                f"sampler must be a SamplerV2 or IBM's Executor, not a {type(sampler).__name__}."
+            )
+        if retrieve is not None and not callable(retrieve):
+            raise ValueError("retrieve must be a function from a job's id to the job, such as service.job.")
+        is_executor = any(kind.__name__ == "Executor" for kind in type(sampler).__mro__)
+        submitter = Submitter(self._inner, path)
+        try:
+            submitter.run(sampler, self.executor_program if is_executor else self.sampler_pubs, retrieve)
+        finally:
+            self._inner = submitter.record
+
+    def add(
+        self, result: ResultsLike, job: int | None = None, *, keep: Keep = None, check: bool = True
+    ) -> None:
         """Put in the results of whole jobs. Those of another batch are refused, and none are replaced.
 
         Args:
@@ -162,8 +206,33 @@ class Batch(Public[Record]):
             job: Whose results they are, if they are of one job among several and do not say so themselves.
             keep: For post-selection, a function from one item's registers, each booleans [run, shot, bit],
                 to the shots to keep, [run, shot]. Or a list of those masks, one for each item or PUB.
+            check: False takes the bits even if they do not follow the job's twirl.
         """
-        self._inner = self._inner.with_results(self._results(result, job, keep))
+        results, doubts = self._results(result, job, keep, check=check)
+        self._inner = self._inner.with_results(results)
+        warn(doubts, stacklevel=2)
+
+    def set_aside(self, job: int) -> None:
+        """Make a job missing again. Its shots stay in the batch and its file, unused, until `restore`.
+
+        A job that was submitted and has no results, such as one that failed, may then be submitted again.
+        """
+        self._inner = replace(self._inner, ledger=self._inner.ledger.set_aside(self._job(job)))
+
+    def restore(self, job: int, number: int = -1) -> None:
+        """Use shots that were set aside, without a check. The job must be missing.
+
+        Args:
+            number: Which of the job's `aside[job]` results, from 0 in the order in which they first came.
+        """
+        job = self._job(job)
+        if not (aside := self._inner.ledger.aside(job)):
+            raise ValueError(f"Job {job} has no results that were set aside.")
+        if whole_number(number, "number", -len(aside)) >= len(aside):
+            raise ValueError(
+                f"number is {number}, but the last that job {job} has aside is {len(aside) - 1}."
+            )
+        self._inner = self._inner.with_results({job: aside[number]})
 
     def estimate(
         self,
@@ -181,9 +250,10 @@ class Batch(Public[Record]):
             result: As for `add`, but used for this call only. Default: the results that were added.
             observables: Others than the batch's own, if its bases measure them.
         """
-        record = self._inner
+        record, doubts = self._inner, list[Doubt]()
         if result is not None:
-            record = replace(record, results=record.results | self._results(result, None, keep))
+            results, doubts = self._results(result, None, keep)
+            record = replace(record, ledger=Ledger().with_results(record.results | results))
         elif keep is not None:
             raise ValueError("keep needs the result to which it applies.")
         sums, several = list(record.observables.values()), record.several
@@ -191,7 +261,7 @@ class Batch(Public[Record]):
             sums, several = pauli_sums(observables, record.core.circuit.qubits)
         sample, measurements = Sample(record.core.qpd, record.k, seed), record.measurements()
         conclusion = conclude(Evidence.from_shots(record.core, sample, sums, measurements), method, terms)
-        warn(conclusion.doubts, stacklevel=2)
+        warn(doubts + conclusion.doubts, stacklevel=2)
         return shaped(conclusion.estimate, several=several)
 
     @cached_property
@@ -209,8 +279,22 @@ class Batch(Public[Record]):
             raise ValueError(f"There is no job {job}; the last is {count - 1}.")
         return int(job or 0)
 
-    def _results(self, result: ResultsLike, job: int | None, keep: Keep) -> dict[int, JobShots]:
-        return by_job(self._inner, read_results(result), None if job is None else self._job(job), keep)
+    def _results(
+        self, result: ResultsLike, job: int | None, keep: Keep, *, check: bool = True
+    ) -> tuple[dict[int, JobShots], list[Doubt]]:
+        pieces = read_results(result)
+        results = by_job(self._inner, pieces, None if job is None else self._job(job), keep)
+        if not check:
+            return results, []
+        verdicts = {number: judge(self._inner, number, shots) for number, shots in results.items()}
+        for verdict in verdicts.values():
+            if verdict.objection:
+                raise ValueError(
+                    f"{verdict.objection} If they are right, batch.add(…, check=False) takes them."
+                )
+        # The Executor's results bring their own flips. Without a tag, the user has vouched for them.
+        is_known = pieces[0].tag is not None or pieces[0].has_flips
+        return results, [] if is_known or all(v.is_proven for v in verdicts.values()) else [_UNPROVEN]
 
 
 def _name(number: int, observables: list[ObservableLike]) -> str:

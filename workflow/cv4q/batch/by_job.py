@@ -1,5 +1,6 @@
-"""Checks what a batch's jobs returned, and sorts it by job."""
+"""Checks the form and the tags of what a batch's jobs returned, and sorts it by job."""
 
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -8,17 +9,16 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.arrays import Booleans
-from cv4q.batch.items import Item, ItemRole
 from cv4q.batch.job_shots import JobShots, joined
 from cv4q.batch.record import MAX_BITS, Record
-from cv4q.quantum.shots.bits import pack, unpack
+from cv4q.quantum.shots.bits import pack
 from cv4q.quantum.shots.pieces import FLIPS, REGISTER, Piece, Registers, Selection, entry
 
 # From one item's registers to the shots to keep, [run, shot]; or those masks, one for each item.
 Keep = Callable[[Registers], ArrayLike] | Sequence[ArrayLike] | None
 
-_FEWEST_TO_JUDGE, _LEAST_FIDELITY = 32, 0.5  # shots of the calibration
+# All runs are stored as long as the longest. Past so many shots, at most this share may be such padding.
+_MANY_SHOTS, _MOST_PADDING = 2**26, 0.95
 
 
 def by_job(record: Record, pieces: Sequence[Piece], job: int | None, keep: Keep) -> dict[int, JobShots]:
@@ -26,6 +26,7 @@ def by_job(record: Record, pieces: Sequence[Piece], job: int | None, keep: Keep)
     is_tagged = _all_or_none([piece.tag is not None for piece in pieces], "name their job")
     by_executor = _all_or_none([piece.has_flips for piece in pieces], f"have {FLIPS}{REGISTER}")
     starts = [_tagged_start(record, piece.tag, job) for piece in pieces] if is_tagged else []
+    _check_size(record, pieces)
     parts = _runs(pieces, len(record.measured), keep)
 
     if is_tagged:
@@ -39,12 +40,23 @@ def by_job(record: Record, pieces: Sequence[Piece], job: int | None, keep: Keep)
         results = _in_order(record, joined(parts), job)
     if by_executor:
         return results
-    for number, shots in results.items():
-        results[number] = replace(shots, flips=np.concatenate([item.flips for item in record.jobs[number]]))
-        for item in record.jobs[number]:
-            if item.role == ItemRole.CALIBRATION and not is_tagged:
-                _check_calibration(item, results[number].part(item.runs), len(record.measured))
-    return results
+    return {number: replace(shots, flips=record.flips(number)) for number, shots in results.items()}
+
+
+def _check_size(record: Record, pieces: Sequence[Piece]) -> None:
+    """Before counts become single shots, and short runs are filled up."""
+    width = len(record.measured)
+    runs, shots = zip(*(piece.size(width) for piece in pieces), strict=True)
+    longest, most = pieces[shots.index(max(shots))], max(shots)
+    padded, taken = sum(runs) * most, sum(map(operator.mul, runs, shots))
+    all_runs = max(sum(runs), sum(item.size for item in record.items))
+    if all_runs * most * max(width, 8) > 2 * MAX_BITS or (
+        padded > _MANY_SHOTS and taken < (1 - _MOST_PADDING) * padded
+    ):
+        raise ValueError(
+            f"{longest.where} has {most:,} shots of one circuit, too many for a batch that stores all "
+            f"its {all_runs:,} circuits at the length of the longest. It asked for {record.shots:,} of each."
+        )
 
 
 def _all_or_none(answers: Sequence[bool], what: str) -> bool:
@@ -57,15 +69,14 @@ def _runs(pieces: Sequence[Piece], width: int, keep: Keep) -> list[JobShots]:
     """With only the flips that came back."""
     if keep is not None and not callable(keep) and len(keep) != len(pieces):
         raise ValueError(f"keep has {len(keep)} masks, but the results have {len(pieces)} items.")
-    parts, total = [], 0
+    parts = []
     for number, piece in enumerate(piece.as_single_shots(width) for piece in pieces):
         bits, flips = piece.measured(width)
         if bits.shape[2] != width:
             raise ValueError(
                 f"{piece.where} has {bits.shape[2]} bits, but the batch measures {width} qubits."
+                + piece.register_hint(width)
             )
-        if (total := total + bits.size) > 2 * MAX_BITS:
-            raise ValueError(f"The results have more than {2 * MAX_BITS:,} bits, the limit.")
         selection: Selection | None = keep if keep is None or callable(keep) else keep[number]
         parts.append(JobShots(pack(bits), pack(flips[:, 0]), piece.kept(selection, bits.shape[:2])))
     return parts
@@ -117,23 +128,3 @@ def _in_order(record: Record, runs: JobShots, job: int | None) -> dict[int, JobS
     return {
         number: runs.part(slice(end - sizes[number], end)) for number, end in zip(sizes, ends, strict=True)
     }
-
-
-def _check_calibration(item: Item, shots: JobShots, width: int) -> None:
-    """The calibration reads the flips, which are random and so mark the job and the bits' order."""
-    if shots.kept.sum() < _FEWEST_TO_JUDGE:
-        return
-
-    def fits(bits: Booleans) -> bool:
-        wrong = (bits ^ unpack(shots.flips, width)[:, None])[shots.kept].mean(axis=0)
-        return bool(np.mean(1 - 2 * wrong >= _LEAST_FIDELITY) >= 0.5)
-
-    if not fits(bits := unpack(shots.bits, width)):
-        cause = (
-            "Their bits are reversed: a bit string must end with bit 0, as in Qiskit."
-            if fits(bits[..., ::-1])
-            else "They are of another batch or job, or out of order."
-        )
-        raise ValueError(
-            f"The results' calibration circuits did not read what job {item.job} prepared. {cause}"
-        )

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,9 @@ import numpy as np
 
 from cv4q.batch.items import ItemRole, dealt_to_jobs
 from cv4q.batch.job_shots import JobShots, joined
+from cv4q.batch.ledger import Delivery, Ledger, Submission
 from cv4q.batch.record import Record, encode_core
-from cv4q.files.netcdf import Variables, read_netcdf, write_netcdf
+from cv4q.files.netcdf import BATCH_KIND, Variables, read_netcdf, write_netcdf
 from cv4q.opening import FilePath
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import decode_circuit, decode_noise
@@ -21,35 +24,36 @@ from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.shots.bits import pack, unpack
 
-KIND = "batch"
 _LOCK_SECONDS = 120
+_WITH_HISTORY = 2  # the format of a batch that has submissions, or shots that were set aside
 
 
-def write_batch(path: FilePath, record: Record) -> Record:
-    """Returns what the file then holds: the record, and also the results that were there already.
+def write_batch(path: FilePath, record: Record, change: Callable[[Ledger], Ledger] | None = None) -> Record:
+    """Returns the record with what the file then holds: also the shots and submissions that were there.
 
     Any other file is left alone, even another batch without results, whose jobs may be waiting in a queue.
+    `change` is applied to the merged ledger, while no other process can save.
     """
-    target = Path(path)
+    target, stored = Path(path), None
     with _locked(target):
         if target.is_file() and target.stat().st_size:
             try:
                 stored = read_batch(path)
-                if stored.identity != record.identity:
-                    raise ValueError("It holds another batch.")
-                record = record.with_results(stored.results)
+                record = _merged(stored, record)
             except ValueError as error:
                 raise ValueError(f"{path} was not overwritten. {error} Save under another name.") from None
-            if stored.missing == record.missing and _settings(stored) == _settings(record):
-                return record
-        settings = _settings(record)
-        write_netcdf(path, KIND, _variables(record), settings | {"checksum": _checksum(settings)})
+        if change:
+            record = replace(record, ledger=change(record.ledger))
+        if stored is None or not _same_purpose(stored, record):
+            _write(path, record)
+        elif stored.ledger != record.ledger:
+            _write(path, replace(stored, ledger=record.ledger))
     return record
 
 
 def read_batch(path: FilePath) -> Record:
     try:
-        variables, settings = read_netcdf(path, KIND)
+        variables, settings = read_netcdf(path, BATCH_KIND)
         if settings.pop("checksum") != _checksum(settings):
             raise ValueError(f"{path} is damaged or was edited: its settings do not match their checksum.")
         return _record(variables, settings, path)
@@ -57,17 +61,64 @@ def read_batch(path: FilePath) -> Record:
         raise ValueError(f"{path} is damaged or was edited ({error!r}).") from None
 
 
+def _merged(stored: Record, record: Record) -> Record:
+    if stored.identity != record.identity:
+        raise ValueError("It holds another batch.")
+    if stored.ledger.is_paid_for and not _same_purpose(stored, record):
+        raise ValueError(
+            "It holds these circuits with other observables, and they have been run. Batch.load(path)"
+            ".estimate(observables=…) estimates others from its shots."
+        )
+    return replace(record, ledger=stored.ledger.merged(record.ledger))
+
+
+def _same_purpose(one: Record, other: Record) -> bool:
+    """Of two with one identity, which covers all the rest."""
+    first, second = (
+        ([(name, dict(o.terms())) for name, o in record.observables.items()], record.several, record.notes)
+        for record in (one, other)
+    )
+    return first == second
+
+
+def _write(path: FilePath, record: Record) -> None:
+    history = _history(record.ledger)
+    settings, version = _settings(record) | history, _WITH_HISTORY if history else 1
+    settings["checksum"] = _checksum(settings)
+    write_netcdf(path, BATCH_KIND, _variables(record), settings, version=version)
+
+
 @contextmanager
 def _locked(target: Path) -> Iterator[None]:
-    """Several processes may each save a job's results."""
-    from filelock import FileLock
+    """Several processes may each save a job's results, also to a file that does not exist yet."""
+    from filelock import FileLock, SoftFileLock, Timeout
 
-    target = target.resolve()
+    target = Path(os.path.realpath(target))
+    # The second kind is for file systems without locks. If neither can be made, the write says why.
+    kinds = {"lock": FileLock, "softlock": SoftFileLock} if target.parent.is_dir() else {}
     with ExitStack() as stack:
-        if target.is_file():
-            with suppress(OSError):  # a file system without locks must not keep results from being saved
-                stack.enter_context(FileLock(target.with_name(f".{target.name}.lock"), timeout=_LOCK_SECONDS))
+        for suffix, kind in kinds.items():
+            lock = target.with_name(f".{target.name}.{suffix}")
+            with suppress(OSError, NotImplementedError):
+                try:
+                    stack.enter_context(kind(lock, timeout=_LOCK_SECONDS))
+                except Timeout:
+                    raise ValueError(
+                        f"{target} was not saved, since another process has held {lock} for {_LOCK_SECONDS} "
+                        "seconds. Save again, or under another name."
+                    ) from None
+                break
         yield
+
+
+def _history(ledger: Ledger) -> dict[str, object]:
+    """Nothing if the results in use say it all."""
+    if not ledger.submissions and not any(delivery.moves for delivery in ledger.deliveries):
+        return {}
+    return {
+        "deliveries": [{"job": delivery.job, "moves": delivery.moves} for delivery in ledger.deliveries],
+        "submissions": list(map(asdict, ledger.submissions)),
+    }
 
 
 def _settings(record: Record) -> dict[str, object]:
@@ -110,13 +161,21 @@ def _variables(record: Record) -> Variables:
         "job_shots": ("job", np.array([shots.kept.shape[1] if shots else 0 for shots in results], np.int64)),
     }
     if record.results:
-        runs = joined([shots for shots in results if shots])
-        variables["outcome"] = "run shot byte", runs.bits
-        variables["outcome_flip"] = "run byte", runs.flips
-        variables["kept"] = "run shot", runs.kept.view(np.uint8)
+        variables |= _shot_variables("", joined([shots for shots in results if shots]))
+    for number, delivery in enumerate(record.ledger.deliveries):
+        if delivery.is_aside:
+            variables |= _shot_variables(f"aside{number}_", delivery.shots)
     for number, content in enumerate(record.attachments.values()):
         variables[f"attachment{number}"] = f"attachment{number}_byte", np.frombuffer(content, np.uint8)
     return variables
+
+
+def _shot_variables(prefix: str, runs: JobShots) -> dict[str, tuple[str, np.ndarray]]:
+    return {
+        f"{prefix}outcome": (f"{prefix}run {prefix}shot byte", runs.bits),
+        f"{prefix}outcome_flip": (f"{prefix}run byte", runs.flips),
+        f"{prefix}kept": (f"{prefix}run {prefix}shot", runs.kept.view(np.uint8)),
+    }
 
 
 def _stacked(arrays: list[list[np.ndarray]]) -> np.ndarray:
@@ -154,17 +213,27 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
         settings["notes"],
         {name: variables[f"attachment{n}"].tobytes() for n, name in enumerate(settings["attachments"])},
     )
-    shots = variables["job_shots"].tolist()
-    sizes = {job: record.runs(job) for job in range(len(record.jobs)) if shots[job]}
-    if not sizes:
-        return record
-    total, start, results = sum(sizes.values()), 0, {}
-    measured = JobShots(
-        octets("outcome", total, max(shots), width),
-        octets("outcome_flip", total, width),
-        octets("kept", total, 8 * max(shots)) != 0,
-    )
-    for job, size in sizes.items():
-        results[job] = measured.part(slice(start, start + size), shots[job])
-        start += size
-    return record.with_results(results)
+
+    def stored_shots(prefix: str, runs: int, shots: int) -> JobShots:
+        return JobShots(
+            octets(f"{prefix}outcome", runs, shots, width),
+            octets(f"{prefix}outcome_flip", runs, width),
+            octets(f"{prefix}kept", runs, 8 * shots) != 0,
+        )
+
+    shots, start, results = variables["job_shots"].tolist(), 0, {}
+    if sizes := {job: record.runs(job) for job in range(len(record.jobs)) if shots[job]}:
+        measured = stored_shots("", sum(sizes.values()), max(shots))
+        for job, size in sizes.items():
+            results[job] = measured.part(slice(start, start + size), shots[job])
+            start += size
+    deliveries = []
+    for number, entry in enumerate(settings.get("deliveries", [{"job": job, "moves": 0} for job in results])):
+        job, prefix = entry["job"], f"aside{number}_"
+        if entry["moves"] % 2:
+            of_job = stored_shots(prefix, record.runs(job), variables[f"{prefix}kept"].shape[-1])
+        else:
+            of_job = results[job]
+        deliveries.append(Delivery(job, of_job, entry["moves"]))
+    submissions = tuple(Submission(**entry) for entry in settings.get("submissions", ()))
+    return replace(record, ledger=Ledger(tuple(deliveries), submissions))

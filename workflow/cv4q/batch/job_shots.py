@@ -20,8 +20,9 @@ class JobShots:
     kept: Booleans  # [run, shot] false where post-selection dropped a shot, or the run had fewer
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, JobShots) and all(
-            np.array_equal(array, vars(other)[name]) for name, array in vars(self).items()
+        return other is self or (
+            isinstance(other, JobShots)
+            and all(np.array_equal(array, vars(other)[name]) for name, array in vars(self).items())
         )
 
     def part(self, runs: slice, shots: int | None = None) -> Self:

@@ -13,6 +13,7 @@ import numpy as np
 from cv4q.arrays import Bytes, Integers, Seed, whole_number
 from cv4q.batch.items import Item, ItemRole, dealt_to_jobs
 from cv4q.batch.job_shots import JobShots, joined
+from cv4q.batch.ledger import Ledger
 from cv4q.batch.limits import JOB_SHOTS, job_count
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
@@ -24,6 +25,7 @@ from cv4q.quantum.shots.bits import pack
 from cv4q.quantum.shots.measurements import Measurements, Shots
 
 MAX_BITS = 2**32  # shots times measured qubits
+_MAX_TWIRL_BYTES = 2**32
 _FEWEST_CALIBRATIONS, _INSTANCES_PER_CALIBRATION = 64, 8
 
 
@@ -40,14 +42,14 @@ class Record:
     identity: str  # travels with each job, and comes back with its results
     notes: dict[str, object] = field(default_factory=dict)  # the maker's own, as plain JSON
     attachments: dict[str, bytes] = field(default_factory=dict)  # likewise, such as the circuit's file
-    results: dict[int, JobShots] = field(default_factory=dict)  # by job
+    ledger: Ledger = field(default_factory=Ledger)
 
     @classmethod
     def draw(
         cls,
         core: Core,
         observables: Mapping[str, PauliSum],
-        k: Integers,
+        k: Integers | int,
         shots: int,
         seed: Seed,
         *,
@@ -58,25 +60,37 @@ class Record:
         several: bool = True,
         attachments: Mapping[str, bytes] | None = None,
     ) -> Self:
-        """Draw the twirls for these instances. `calibration` counts randomizations, and may be 0."""
+        """Draw the twirls for these instances, or so many instances too, once the sizes have been checked.
+
+        `calibration` counts randomizations, and may be 0.
+        """
+        instances = k if isinstance(k, int) else len(k)
         circuit, shots = core.circuit, whole_number(shots, "shots", 1)
         paulis = [pauli for observable in observables.values() for pauli in observable.varying]
         bases = tuple(bases or group_into_bases(paulis, circuit.qubits))
         shares(paulis, dict.fromkeys(bases, 1))
         if calibration is None:
-            calibration = default_calibration(len(k))
-        if whole_number(calibration, "calibration", 0) == 1:
+            calibration = default_calibration(instances)
+        if (calibration := whole_number(calibration, "calibration", 0)) == 1:
             raise ValueError("calibration is 1, but an error bar needs 2 randomizations. Use 0 for none.")
         width, job_shots = len(_measured(bases)), whole_number(job_shots, "job_shots", 1)
-        if (total := (len(k) * len(bases) + calibration) * shots) * max(width, 8) > MAX_BITS:
+        if (total := (instances * len(bases) + calibration) * shots) * max(width, 8) > MAX_BITS:
             raise ValueError(
                 f"{total:,} shots of {width} qubits are too many for one batch; the limit is "
                 f"{MAX_BITS // max(width, 8):,}."
             )
-        jobs = job_count(core, len(k), len(bases), calibration, shots, job_shots, shot_seconds)
+        twirl_bytes = instances * len(bases) * len(circuit.layer_types) * 2 * -(-len(circuit.used) // 8)
+        if twirl_bytes > _MAX_TWIRL_BYTES:
+            raise ValueError(
+                f"The twirls of {instances:,} instances in {len(bases)} bases would need "
+                f"{twirl_bytes / 2**30:,.0f} GiB; the limit for one batch is {_MAX_TWIRL_BYTES >> 30} GiB."
+            )
+        jobs = job_count(core, instances, len(bases), calibration, shots, job_shots, shot_seconds)
+        rng = np.random.default_rng(seed)
+        k = core.qpd.sample(k, rng) if isinstance(k, int) else k
 
         # Batches that differ in anything but their observables get other twirls, even from one seed.
-        salt = int(np.random.default_rng(seed).integers(2**63))
+        salt = int(rng.integers(2**63))
         described = [encode_core(core), bases, len(k), shots, int(calibration), jobs, salt]
         digest = hashlib.sha256(json.dumps(described).encode() + pack(k).tobytes()).hexdigest()[:32]
         rng, runs = np.random.default_rng(int(digest, 16)), (len(bases), len(k))
@@ -108,6 +122,11 @@ class Record:
         return [list(items) for _, items in itertools.groupby(self.items, lambda item: item.job)]
 
     @property
+    def results(self) -> dict[int, JobShots]:
+        """The shots in use, by job."""
+        return self.ledger.results
+
+    @property
     def missing(self) -> list[int]:
         """The jobs that have no results yet."""
         return [job for job in range(len(self.jobs)) if job not in self.results]
@@ -115,19 +134,16 @@ class Record:
     def runs(self, job: int) -> int:
         return sum(item.size for item in self.jobs[job])
 
+    def flips(self, job: int) -> Bytes:
+        """Those of a sampler's circuits, [run, byte]."""
+        return np.concatenate([item.flips for item in self.jobs[job]])
+
     def items_for(self, role: ItemRole, letters: str = "") -> list[Item]:
         """Those of all jobs in one basis."""
         return [item for item in self.items if (item.role, item.letters) == (role, letters)]
 
     def with_results(self, results: Mapping[int, JobShots]) -> Self:
-        """Results may be given again, but never replaced."""
-        for job, measured in results.items():
-            if self.results.get(job, measured) != measured:
-                raise ValueError(
-                    f"Job {job} has other results already, or the same ones with other shots kept. Measured "
-                    "shots are never replaced."
-                )
-        return replace(self, results={**self.results, **results})
+        return replace(self, ledger=self.ledger.with_results(results))
 
     def measurements(self, bases: Iterable[str] | None = None) -> Measurements:
         """The results of all jobs, in all or some of `self.bases`."""

@@ -25,10 +25,10 @@ def is_batch(path: str) -> bool:
                 return False
     except OSError:  # the reader of samples reports it
         return False
-    from cv4q.files.netcdf import open_netcdf
+    from cv4q.files.netcdf import BATCH_KIND, open_netcdf
 
     with open_netcdf(path) as dataset:
-        return str(getattr(dataset, "cv4q_kind", "")) == "batch"
+        return str(getattr(dataset, "cv4q_kind", "")) == BATCH_KIND
 
 
 def run(arguments: argparse.Namespace) -> None:

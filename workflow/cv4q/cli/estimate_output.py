@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.files.writing import write_csv
+from cv4q.files.writing import check_no_batch, write_csv
 from cv4q.statistics.result import Estimate
 
 _NUMBERS = ("value", "stderr", "daf", "sorp")
@@ -23,6 +23,7 @@ def check_destination(output: str, inputs: Iterable[str | None]) -> None:
     for name in filter(None, inputs):
         if target.exists() and Path(name).exists() and target.samefile(name):
             raise ValueError(f"--output {output} would overwrite the input {name}. Choose another name.")
+    check_no_batch(output)
 
 
 def write(

@@ -20,7 +20,8 @@ from numpy.typing import ArrayLike
 from cv4q import __version__
 from cv4q.files.writing import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that can be read
+BATCH_KIND = "batch"
 _PACKAGES = ("numpy", "netCDF4", "llvmlite", "qiskit", "qiskit_aer")
 
 # For each variable, the names of its axes (separated by spaces) and its values.
@@ -33,13 +34,17 @@ def write_netcdf(
     variables: Variables,
     settings: Mapping[str, object],
     coordinates: str = "",
+    version: int = 1,
 ) -> None:
-    """Write a compressed dataset. Its coordinates are the variables named like an axis, and `coordinates`."""
+    """Write a compressed dataset. Its coordinates are the variables named like an axis, and `coordinates`.
+
+    `version` is the oldest format that holds it, so that older releases refuse only what they would misread.
+    """
     dataset = netCDF4.Dataset("cv4q", "w", memory=1)
     versions = {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules}
     dataset.setncatts(
         {
-            "cv4q_format": FORMAT_VERSION,
+            "cv4q_format": version,
             "cv4q_kind": kind,
             **({"coordinates": coordinates} if coordinates else {}),
             "settings": json.dumps(settings, sort_keys=True),
@@ -61,7 +66,7 @@ def write_netcdf(
             variable = dataset.createVariable(name, values.dtype, axes, fill_value=False, **options)
         if values.size:
             variable[...] = values
-    write_atomically(path, _without_padding(dataset.close()))
+    write_atomically(path, _without_padding(dataset.close()), over_batch=kind == BATCH_KIND)
 
 
 def _without_padding(image: memoryview) -> memoryview:

@@ -1,18 +1,50 @@
-"""Writes files whole or not at all, and CSV that reads back exactly and that spreadsheets do not execute."""
+"""Writes files whole or not at all, and never over a batch. All that cv4q writes for its user passes here.
+
+Its CSV reads back exactly, and spreadsheets do not execute it.
+"""
 
 import csv
 import glob
 import io
 import math
+import mmap
 import numbers
 import os
+import re
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
+# A batch is known by its bytes, so that one is spared even if it is damaged or in a newer format. They are
+# the attribute that gives a file's kind, and two of a batch's names as HDF5 stores them, after their lengths.
+_BATCH = re.compile(rb"cv4q_kind\0.{0,32}batch|\x10calibration_flip|\x09site_byte", re.DOTALL)
+_HEAD_BYTES = 2**14
 
-def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview | str) -> None:
-    """After a crash or a full disk, `path` holds its old content or the new, never a part. Text is UTF-8."""
+
+def check_no_batch(path: str | os.PathLike[str]) -> None:
+    """Refuse the path of a batch. Even one without results may have jobs that wait in a queue."""
+    if not Path(path).is_file() or not Path(path).stat().st_size:
+        return
+    with Path(path).open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+        is_batch = bool(_BATCH.search(head))
+        if not is_batch and b"\0" in head and b"cv4q_kind" not in head:
+            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+                is_batch = bool(_BATCH.search(content))
+    if is_batch:
+        raise ValueError(
+            f"{path} was not overwritten, since it is a batch and may hold measured shots. Move it away, or "
+            "write to another name."
+        )
+
+
+def write_atomically(
+    path: str | os.PathLike[str], content: bytes | memoryview | str, *, over_batch: bool = False
+) -> None:
+    """After a crash or a full disk, `path` holds its old content or the new, never a part. Text is UTF-8.
+
+    Only a batch's own save, which has taken up all that the file holds, may set `over_batch`.
+    """
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
@@ -22,6 +54,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview |
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
+        if not over_batch:
+            check_no_batch(path)
         partial.replace(target)
     except OSError as error:
         raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from None

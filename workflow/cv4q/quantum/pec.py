@@ -202,9 +202,11 @@ class PEC(Public[Core]):
         """
         sums, several = self._sums(observables)
         sample = Sample(self.qpd, k, seed)
-        measurements = checked_measurements(results, calibration, sample.k, sums, self._inner.circuit.qubits)
+        measurements, doubts = checked_measurements(
+            results, calibration, sample.k, sums, self._inner.circuit.qubits
+        )
         conclusion = conclude(Evidence.from_shots(self._inner, sample, sums, measurements), method, terms)
-        warn(conclusion.doubts, stacklevel=2)
+        warn(doubts + conclusion.doubts, stacklevel=2)
         return shaped(conclusion.estimate, several=several)
 
     def surrogate(self, observables: ObservablesLike, terms: int = 256) -> "Surrogate":

@@ -1,7 +1,7 @@
 """A piece of a job's results: what every form of result is read into."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 
@@ -16,7 +16,6 @@ from cv4q.quantum.shots.tags import KEY
 REGISTER = "meas"  # the one that cv4q's circuits measure into
 FLIPS = "measurement_flips."  # and a register's name: the bits that the Executor's twirl inverted
 _SIGNS = "pauli_signs"  # the Executor lists these among the registers too
-_MAX_COUNTED_BITS = 2**28  # of one circuit, when its counts become single shots
 
 Registers = Mapping[str, np.ndarray]  # each [run, shot, bit]
 Counts = Mapping[str, float]
@@ -33,6 +32,9 @@ class Piece:
     tag: object = None  # what cv4q wrote in the circuit's metadata, if that came back
     counts: Counts | None = None  # if the one run has a row for each of these, and not for each shot
     outcomes: Integers | None = None  # [run, shot] in place of registers; they have no width of their own
+    spaced: Mapping[str, int] = field(
+        default_factory=dict
+    )  # the registers in the counts' keys, and their bits
 
     def register(self, name: str, shape: Shape) -> Booleans:
         if name not in self.registers:
@@ -53,9 +55,7 @@ class Piece:
 
         They are those of `meas` if it has this width, and otherwise those of all registers, in their order.
         """
-        names = [name for name in self.registers if not name.startswith(FLIPS) and name != _SIGNS]
-        if REGISTER in names and np.shape(self.registers[REGISTER])[-1:] == (width,):
-            names = [REGISTER]
+        names = self._measured_names(width)
         first = self.register(names[0] if names else REGISTER, ("runs", "shots", "bits"))
         bits = [first, *(self.register(name, (*first.shape[:2], "bits")) for name in names[1:])]
         flips = [
@@ -63,6 +63,23 @@ class Piece:
             for name, part in zip(names, bits, strict=True)
         ]
         return np.concatenate(bits, axis=2) if names[1:] else first, np.concatenate(flips, axis=2)
+
+    def measured_registers(self, width: int | None) -> Mapping[str, int]:
+        """How many of `measured`'s bits each register gives, in their order."""
+        return self.spaced or {n: np.shape(self.registers[n])[-1] for n in self._measured_names(width)}
+
+    def register_hint(self, width: int | None) -> str:
+        """For a message on a wrong number of bits."""
+        if len(sizes := self.measured_registers(width)) < 2:
+            return ""
+        listed = ", ".join(f"{size} of {name}" for name, size in sizes.items())
+        return f" They are those of several registers ({listed:.200}); give only the final measurement's."
+
+    def _measured_names(self, width: int | None) -> list[str]:
+        names = [name for name in self.registers if not name.startswith(FLIPS) and name != _SIGNS]
+        return (
+            [REGISTER] if REGISTER in names and np.shape(self.registers[REGISTER])[-1:] == (width,) else names
+        )
 
     def kept(self, keep: Selection | None, shape: tuple[int, ...]) -> Booleans:
         """The shots that post-selection keeps."""
@@ -94,24 +111,28 @@ class Piece:
             )
         return self.outcomes
 
-    def as_single_shots(self, width: int) -> "Piece":
-        """With a row of bits for each shot, which only weighted counts cannot give."""
-        if self.outcomes is not None:
-            outcomes = self.fitting_outcomes(width)
-            bits = np.stack([outcomes >> bit & 1 == 1 for bit in range(width)], axis=-1)
-            return replace(self, registers={REGISTER: bits}, outcomes=None)
+    def size(self, width: int) -> tuple[int, int]:
+        """The runs and shots that `as_single_shots` would give. Weighted counts have none."""
         if self.counts is None:
-            return self
+            table = self.measured(width)[0] if self.outcomes is None else self.outcomes
+            return table.shape[0], table.shape[1]
         for key, count in self.counts.items():
             if isinstance(count, bool) or not isinstance(count, Real) or count < 0 or count % 1 != 0:
                 raise ValueError(
                     f"The counts of {self.where} have {count!r:.40} for {key!r:.200}, which is no number of "
                     "shots. Give counts as they were measured, without probabilities or mitigation."
                 )
-        rows = self.registers[REGISTER]
-        if (total := sum(self.counts.values())) * rows.shape[2] > _MAX_COUNTED_BITS:
-            raise ValueError(f"The counts of {self.where} have {total:,} shots, too many for one circuit.")
-        repeats = np.asarray(self.weights).astype(int)
+        return 1, sum(map(int, self.counts.values()))
+
+    def as_single_shots(self, width: int) -> "Piece":
+        """With a row of bits for each shot. Check its `size` first."""
+        if self.outcomes is not None:
+            outcomes = self.fitting_outcomes(width)
+            bits = np.stack([outcomes >> bit & 1 == 1 for bit in range(width)], axis=-1)
+            return replace(self, registers={REGISTER: bits}, outcomes=None)
+        if self.counts is None:
+            return self
+        rows, repeats = self.registers[REGISTER], np.asarray(self.weights).astype(int)
         return replace(self, registers={REGISTER: np.repeat(rows, repeats, axis=1)}, counts=None)
 
 
@@ -128,7 +149,9 @@ def from_counts(counts: Counts, where: str, tag: object = None) -> Piece:
                 f"not {original!r:.200}."
             )
     characters = np.frombuffer("".join(keys).encode(), dtype=np.uint8).reshape(1, len(keys), -1)
-    return Piece(where, {REGISTER: characters[..., ::-1] == ord("1")}, tag, counts)
+    groups = next(iter(counts)).split()[::-1] if " " in next(iter(counts)) else []
+    spaced = {f"number {place} from the right": len(group) for place, group in enumerate(groups, 1)}
+    return Piece(where, {REGISTER: characters[..., ::-1] == ord("1")}, tag, counts, spaced=spaced)
 
 
 def from_pub(registers: Registers, metadata: object, where: str) -> Piece:

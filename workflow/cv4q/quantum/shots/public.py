@@ -13,7 +13,7 @@ from cv4q.quantum.paulis.observables import (
     observable_list,
     pauli_sum,
 )
-from cv4q.quantum.shots.by_basis import tagged_shots
+from cv4q.quantum.shots.by_basis import register_doubts, tagged_shots
 from cv4q.quantum.shots.measurements import Shots
 from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
@@ -47,7 +47,7 @@ def expectation_values(results: ResultsLike, observables: ObservablesLike, basis
     shots, tags = tagged_shots(pieces, None if has_width else stated or INTEGER_QUBITS)
     sums = _measurable(listed, basis, len(shots.qubits) if has_width else stated)
     check_basis(tags, (pauli for observable in sums for pauli in observable.coefficients))
-    warn(order_doubts(tags), stacklevel=2)
+    warn(order_doubts(tags) + register_doubts(pieces, None, sums), stacklevel=2)
     x = _means(sums, shots)
     return x if several else x[:, 0]
 

@@ -4,6 +4,7 @@ The forms are told apart by their attributes, so that reading imports none of th
 """
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Number
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -57,15 +58,17 @@ def _pieces(result: Any, where: str) -> Iterator[Piece]:
         yield from read_result_file(result)
     elif hasattr(result, "passthrough_data"):
         yield from from_executor(result, result.passthrough_data, where)
-    elif hasattr(result, "join_data"):  # a sampler's, for one PUB
+    elif _is_pub_result(result):
         arrays = {name: array for name, array in result.data.items() if hasattr(array, "num_bits")}
+        if not arrays:
+            raise ValueError(f"{where} holds no bits, only {list(result.data)}. Give a sampler's result.")
         yield from_pub(
             {name: from_bit_array(array) for name, array in arrays.items()}, result.metadata, where
         )
     elif hasattr(result, "get_counts") and hasattr(result, "results"):  # of `backend.run`
-        for number, experiment in enumerate(result.results):
-            tag = entry(experiment.header, "metadata", KEY)
-            yield from_counts(result.get_counts(number), f"{where}[{number}]", tag)
+        yield from (
+            _experiment(result, number, f"{where}[{number}]") for number in range(len(result.results))
+        )
     elif hasattr(result, "num_bits"):
         yield from_pub({REGISTER: from_bit_array(result)}, None, where)
     elif isinstance(result, Mapping) and REGISTER in result:
@@ -84,11 +87,29 @@ def _pieces(result: Any, where: str) -> Iterator[Piece]:
         raise ValueError(f"{where} cannot be a {type(result).__name__}. {_FORMS}")
 
 
+def _is_pub_result(result: object) -> bool:
+    """Braket's sampler returns the base class, which lacks the methods of a `SamplerPubResult`."""
+    return hasattr(result, "metadata") and hasattr(getattr(result, "data", None), "items")
+
+
+def _experiment(result: "Result", number: int, where: str) -> Piece:
+    experiment = result.results[number]
+    if experiment is None or not experiment.success:  # Braket has None for a task that failed
+        raise ValueError(f"{where} holds no shots, since its circuit failed or was cancelled.")
+    header, counts = getattr(experiment, "header", None), result.get_counts(number)
+    # Braket's results have no header. Their memory is always in Qiskit's order of bits, in binary or in
+    # hexadecimal, while the counts of a program set are passed on in Braket's own.
+    if not header and counts and (memory := getattr(experiment.data, "memory", None)):
+        width = max(map(len, counts))
+        counts = Counter(f"{int(shot, 16):0{width}b}" if shot[:2] == "0x" else shot for shot in memory)
+    return from_counts(counts, where, entry(header, "metadata", KEY))
+
+
 def _listed(result: object) -> object:
     """Numbers as an array, and any other plain collection as a list."""
     if np.ma.is_masked(result):
         raise ValueError("results has masked entries; every shot needs an outcome.")
-    if any(hasattr(result, name) for name in ("passthrough_data", "join_data", "num_bits")):
+    if hasattr(result, "passthrough_data") or hasattr(result, "num_bits") or _is_pub_result(result):
         return result
     if hasattr(result, "__array__"):
         array = np.atleast_1d(np.asarray(result))

@@ -3,12 +3,13 @@
 The batches are no outputs of the rule, since Snakemake deletes outputs.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 from cv4q.batch.file import write_batch
 from cv4q.batch.record import Record
 from cv4q.quantum.paulis.observables import pauli_sum
-from cv4q.study.device_batches import lacks
+from cv4q.study.device_batches import STUDY_NOTES, lacks
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Drawing, Exporting
 
@@ -31,8 +32,8 @@ def run(job: Job[Exporting]) -> None:
     lines = [
         "These batches wait for a device's results.",
         "",
-        "| batch | jobs | shots |",
-        "| --- | ---: | ---: |",
+        "| batch | jobs | shots | submitted |",
+        "| --- | ---: | ---: | --- |",
     ]
     lines += [f"| {name} | {waiting[name]} |" for name in sorted(waiting, key=lambda n: (len(n), n))]
     job.write_file("missing", "\n".join([*lines, "", _TO_DO, ""]))
@@ -40,7 +41,7 @@ def run(job: Job[Exporting]) -> None:
 
 def _draw(settings: Drawing, n_trot: int) -> Record:
     core = settings.core(n_trot)
-    return Record.draw(
+    record = Record.draw(
         core,
         {name: pauli_sum(terms, core.circuit.qubits) for name, terms in settings.sums.items()},
         settings.instances_of(core, n_trot),
@@ -49,3 +50,4 @@ def _draw(settings: Drawing, n_trot: int) -> Record:
         bases=settings.device_bases,
         calibration=settings.readout_calibration,
     )
+    return replace(record, notes=STUDY_NOTES)

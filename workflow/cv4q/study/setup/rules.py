@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from snakemake.exceptions import WorkflowError
 from snakemake.io import local
 
-from cv4q.files.writing import write_atomically
+from cv4q.files.writing import check_no_batch, write_atomically
 from cv4q.study.jobs.job import FAILED
 from cv4q.study.settings import Analysed, Executed, Forecasting, digest
 from cv4q.study.setup.config_file import read_layers
@@ -61,7 +61,8 @@ class Jobs:
             modifier.allow_rule_overwrite = True
         self._results = modifier.path_modifier.replace_prefix("results/")
         if not self.study.is_waiting and not workflow.output_settings.dryrun:
-            Path(self._results, "missing.md").unlink(missing_ok=True)
+            _spare_batch(page := Path(self._results, "missing.md"))
+            page.unlink(missing_ok=True)
         self._rules, self._names, self._started = rules, list[str](), time.time()
         self._paths: dict[tuple[str, ...], str] = {}  # of the settings, by rule and wildcards
         self._jobs: dict[str, JobRequest] = {}  # by that path
@@ -150,6 +151,7 @@ class Jobs:
                 settings, _ = job = getattr(self.study, rule)(**wildcards)
             except ValueError as error:
                 raise WorkflowError(str(error)) from None
+            self._spare_batches(rule, wildcards)
             # The core loads the surrogate and the engines only when they are asked for.
             without = [_UNUSED_ENGINE[settings.engine]] if isinstance(settings, Executed) else []
             without += [] if isinstance(settings, Analysed | Forecasting) else _CONE_METHODS_CODE
@@ -163,6 +165,15 @@ class Jobs:
             self._paths[key], self._jobs[str(path)] = str(path), job
         return self._paths[key]
 
+    def _spare_batches(self, name: str, wildcards: dict[str, str]) -> None:
+        """Snakemake deletes a job's outputs and logs itself, before any write of ours could refuse."""
+        try:
+            rule = getattr(self._rules, name).rule
+        except WorkflowError:  # the rule was left out of a module
+            return
+        for pattern in (*rule.output, *rule.log):
+            _spare_batch(Path(pattern.apply_wildcards(wildcards)))
+
     def _digest_of(self, path: str) -> str:
         """The digest of the settings that a result should record; nothing if no rule of ours makes it."""
         for name in self._names:
@@ -171,6 +182,13 @@ class Jobs:
                     if found := pattern.match(path):
                         return digest(vars(self._jobs[self._settings_path(name, found.groupdict())].settings))
         return ""
+
+
+def _spare_batch(path: Path) -> None:
+    try:
+        check_no_batch(path)
+    except ValueError as error:
+        raise WorkflowError(str(error)) from None
 
 
 def _only_plans(workflow: "Workflow") -> bool:
