@@ -1,5 +1,7 @@
 """A batch's file gives back all that went in, and saving loses no results."""
 
+import errno
+import multiprocessing
 import subprocess
 import sys
 from dataclasses import replace
@@ -7,16 +9,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray
+from filelock import SoftFileLock
 from qiskit import QuantumCircuit
 
 import cv4q
 from cv4q.batch.file import read_batch, write_batch
 from cv4q.batch.job_shots import JobShots
+from cv4q.batch.ledger import Ledger, Submission
 from cv4q.batch.record import Record
 from cv4q.public import inner
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.shots.bits import pack
+from support.saving import save_at_once
 
 OBSERVABLES = {"energy": {"Z0 Z1": -1.0, "X3": 0.5, "I": 2.0}, "a": "Z1"}
 
@@ -122,3 +127,55 @@ def test_another_process_reads_it_without_qiskit(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", code, tmp_path / "b.nc"], capture_output=True, text=True)
     assert done.stdout.split() == [str(record.k.sum()), "False"], done.stderr
+
+
+def test_processes_that_race_for_the_first_save_keep_all_jobs(tmp_path):
+    record = drawn(job_shots=300)
+    context = multiprocessing.get_context("spawn")
+    barrier, paths = context.Barrier(3), [tmp_path / f"{trial}.nc" for trial in range(10)]
+    workers = [
+        context.Process(
+            target=save_at_once, args=(record.with_results(noise_of(record, job)), paths, barrier)
+        )
+        for job in range(3)
+    ]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    assert [worker.exitcode for worker in workers] == [0] * 3
+    assert [read_batch(path).missing for path in paths] == [[]] * 10
+
+
+def test_a_file_system_without_locks_still_saves(tmp_path, monkeypatch):
+    def refuse(*arguments, **options):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("filelock.FileLock", refuse)
+    write_batch(tmp_path / "b.nc", drawn())
+    monkeypatch.setattr("cv4q.batch.file._LOCK_SECONDS", 0)
+    with (
+        SoftFileLock(tmp_path / ".b.nc.softlock"),
+        pytest.raises(ValueError, match="another process has held"),
+    ):
+        write_batch(tmp_path / "b.nc", drawn())
+
+
+@pytest.mark.parametrize("state", ["measured", "aside", "submitted"])
+def test_the_observables_of_a_batch_that_has_run_stay(tmp_path, state):
+    record, path = drawn(), tmp_path / "b.nc"
+    other = replace(record, observables={"a": record.observables["a"]})
+    write_batch(path, other)
+    write_batch(path, record)
+    assert list(read_batch(path).observables) == ["energy", "a"]
+    measured = Ledger().with_results(noise_of(record, 0))
+    ledger = {
+        "measured": measured,
+        "aside": measured.set_aside(0),
+        "submitted": Ledger().with_submission(Submission(0, "token", "noon", "id")),
+    }[state]
+    write_batch(path, replace(record, ledger=ledger))
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="other observables"):
+        write_batch(path, other)
+    assert path.read_bytes() == before

@@ -23,6 +23,7 @@ PARTS = (
     "partial",
     "shaded",
     "batches",
+    "matching",
     "trex",
 )
 

@@ -60,7 +60,7 @@ def judge(record: Record, job: int, shots: JobShots) -> Verdict:
         of_instances.append(_following(means, rival, bases) + log_prior)
 
     unread = f"The results' calibration circuits did not read what job {job} prepared."
-    if max(of_calibration) > by_calibration + _LIKELY:
+    if max(of_calibration) > max(by_calibration, calibration.best_evidence(flips[runs])) + _LIKELY:
         return Verdict(f"{unread} {causes[np.argmax(of_calibration)]}")
     if max(of_instances) > max(by_instances, by_calibration, 0) + _CERTAIN:
         return Verdict(f"The results do not follow the twirl of job {job}. {causes[np.argmax(of_instances)]}")
@@ -99,12 +99,23 @@ class _CalibrationFit:
         likelihoods = (1 - _BURST) * usual + _BURST * nonsense  # [flip, reading, model]
         self._logs = np.log(likelihoods)
         self._if_unknown = self._tally(np.ones(ones.shape)) @ np.log(likelihoods.mean(axis=0))  # [bit, model]
+        self._baseline = _over_devices(self._if_unknown)
 
     def evidence(self, flips: Booleans) -> float:
         """The log of how much likelier the readings are with these flips than with unknown ones."""
-        if_known = self._tally(~flips) @ self._logs[0] + self._tally(flips) @ self._logs[1]
-        if_known = np.logaddexp(if_known + np.log1p(-_ERRATIC), self._if_unknown + np.log(_ERRATIC))
-        return _over_devices(if_known) - _over_devices(self._if_unknown)
+        return _over_devices(self._if_known(flips)) - self._baseline
+
+    def best_evidence(self, flips: Booleans) -> float:
+        """The same if all qubits have the one model that fits best.
+
+        Over many qubits, a device that the priors do not expect would otherwise count against its own flips.
+        """
+        return float(self._if_known(flips).sum(axis=0).max()) - self._baseline
+
+    def _if_known(self, flips: Booleans) -> Floats:
+        """[bit, model]"""
+        logs = self._tally(~flips) @ self._logs[0] + self._tally(flips) @ self._logs[1]
+        return np.logaddexp(logs + np.log1p(-_ERRATIC), self._if_unknown + np.log(_ERRATIC))
 
     def _tally(self, chosen: np.ndarray) -> Floats:
         """How many of the chosen runs gave each reading, [bit, reading]."""

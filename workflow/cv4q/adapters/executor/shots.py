@@ -27,6 +27,10 @@ def chosen_register(item: "SamplexItem", name: str | None) -> ClassicalRegister:
         (name,) = registers
     if name not in registers:
         raise ValueError(f"register must be one of the circuit's, {list(registers)}, not {name!r}.")
+    if {bit for step in item.circuit.data for bit in step.clbits}.isdisjoint(registers[name]):
+        raise ValueError(
+            f"Nothing is measured into the register {name!r}. The circuit has {list(registers)}."
+        )
     return registers[name]
 
 

@@ -1,0 +1,256 @@
+"""`Batch.submit` pays for each job once and loses nothing, whatever goes wrong."""
+
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from qiskit import transpile
+from qiskit.primitives import StatevectorSampler
+from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_ibm_runtime import Executor, SamplerV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+import cv4q
+from cv4q.batch import file
+
+CIRCUIT = cv4q.ising(2, 1, h=0.3)
+PEC = cv4q.PEC(CIRCUIT, cv4q.Noise.uniform())
+
+
+def three_jobs():
+    return cv4q.Batch(PEC, "Z0 Z1", 6, 32, seed=1, calibration=36, job_shots=14 * 32)
+
+
+class Service:
+    """A sampler whose jobs outlive their process. `on_run` and `on_result` see each id first."""
+
+    def __init__(self, on_run=lambda job_id: None, on_result=lambda job_id, result: result):
+        self.on_run, self.on_result, self.paid, self.results = on_run, on_result, [], {}
+
+    def run(self, pubs):
+        job = pubs[0][0].metadata["cv4q"]["job"]
+        job_id = f"id-{job}-{self.paid.count(job)}"
+        self.on_run(job_id)
+        self.paid.append(job)
+        rng = np.random.default_rng(len(self.paid))
+        self.results[job_id] = StatevectorSampler(seed=rng).run(pubs).result()
+        return self.job(job_id)
+
+    def job(self, job_id):
+        return SimpleNamespace(
+            job_id=lambda: job_id, result=lambda: self.on_result(job_id, self.results[job_id])
+        )
+
+
+def failing(wanted, error):
+    def hook(job_id, result=None):
+        if job_id == wanted:
+            raise error
+        return result
+
+    return hook
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "batch.nc"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["statevector", "aer", "ibm", "executor"])
+def test_real_samplers_give_the_exact_value(name, path):
+    backend = FakeManilaV2()
+    sampler = {
+        "statevector": lambda: StatevectorSampler(seed=np.random.default_rng(1)),
+        "aer": lambda: AerSampler(seed=1),
+        "ibm": lambda: SamplerV2(backend, options={"simulator": {"seed_simulator": 1}}),
+        "executor": lambda: Executor(backend, options={"simulator": {"seed_simulator": 1}}),
+    }[name]()
+    pec = cv4q.PEC(
+        transpile(CIRCUIT, backend, initial_layout=[0, 1], seed_transpiler=1), cv4q.Noise.uniform()
+    )
+    batch = cv4q.Batch(pec, "Z0", 32, 32, seed=1, calibration=32, job_shots=32 * 32)
+    batch.submit(sampler, path)
+    found = cv4q.Batch.load(path).estimate(method="basic")
+    assert (len(batch.jobs), batch.missing, batch.submitted) == (2, [], {})
+    assert found.value == pytest.approx(np.cos(0.3), abs=0.07)  # four errors, and the fake gates' noise
+
+
+def test_all_ids_are_on_disk_before_the_wait_and_each_result_before_the_next(path):
+    seen = []
+
+    def look(job_id, result):
+        seen.append(cv4q.Batch.load(path).submitted)
+        return result
+
+    three_jobs().submit(service := Service(on_result=look), path)
+    assert seen == [{job: f"id-{job}-0" for job in range(first, 3)} for first in range(3)]
+    three_jobs().submit(service, path)
+    assert service.paid == [0, 1, 2]
+
+
+def test_after_an_interrupt_jobs_are_fetched_and_not_sent_again(path):
+    service = Service(on_result=failing("id-1-0", KeyboardInterrupt()))
+    with pytest.raises(KeyboardInterrupt):
+        three_jobs().submit(service, path)
+    with pytest.raises(ValueError, match=r"(?s)id-1-0.*retrieve=.*id-2-0"):
+        three_jobs().submit(service, path)
+    with pytest.raises(OSError, match="id-2-0"):
+        three_jobs().submit(service, path, unreachable)
+    service.on_result = lambda job_id, result: result
+    (batch := cv4q.Batch.load(path)).submit(service, path, service.job)
+    assert (service.paid, batch.missing) == ([0, 1, 2], [])
+
+
+def unreachable(job_id):
+    raise OSError("offline")
+
+
+def test_a_failed_job_spares_the_others_and_runs_again_only_when_set_aside(path):
+    batch, service = three_jobs(), Service(on_result=failing("id-0-0", RuntimeError("cancelled")))
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match=r"(?s)cancelled.*id-0-0.*set_aside\(0\)"):
+            batch.submit(service, path, service.job)
+        assert (service.paid, cv4q.Batch.load(path).missing) == ([0, 1, 2], [0])
+    batch.set_aside(0)
+    batch.submit(service, path)
+    assert (service.paid, batch.missing) == ([0, 1, 2, 0], [])
+    assert b"id-0-0" in path.read_bytes()
+
+
+def test_a_job_that_the_sampler_rejects_is_sent_by_the_next_call(path):
+    service = Service(on_run=failing("id-1-0", RuntimeError("the queue is full")))
+    with pytest.raises(RuntimeError, match="queue is full"):
+        three_jobs().submit(service, path)
+    assert cv4q.Batch.load(path).missing == [1, 2]
+    service.on_run = lambda job_id: None
+    three_jobs().submit(service, path)
+    assert service.paid == [0, 1, 2]
+
+
+@pytest.mark.parametrize("error", [TimeoutError, SystemExit])
+def test_a_job_that_may_have_been_sent_is_not_sent_again(path, error):
+    service = Service(on_run=failing("id-0-0", error()))
+    with pytest.raises(error):
+        three_jobs().submit(service, path)
+    service.on_run = lambda job_id: None
+    with pytest.raises(ValueError, match=r"Job 0 .* has no id.*set_aside\(0\)"):
+        three_jobs().submit(service, path, service.job)
+    assert not service.paid
+
+
+def test_ctrl_c_while_a_job_is_sent_waits_for_its_id(path):
+    service = Service(on_run=lambda job_id: signal.raise_signal(signal.SIGINT))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            three_jobs().submit(service, path)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert cv4q.Batch.load(path).submitted == {0: "id-0-0"}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize(("name", "job_id"), [("SIGTERM", "paid"), ("SIGKILL", "")])
+def test_a_process_that_is_ended_while_it_sends(path, name, job_id):
+    three_jobs().save(path)
+    code = (
+        "import signal, sys, cv4q; from types import SimpleNamespace as S; "
+        f"sampler = S(run=lambda pubs: signal.raise_signal(signal.{name}) or S(job_id=lambda: 'paid')); "
+        "cv4q.Batch.load(sys.argv[1]).submit(sampler, sys.argv[1])"
+    )
+    assert subprocess.run([sys.executable, "-c", code, path]).returncode == -getattr(signal, name)
+    assert cv4q.Batch.load(path).submitted == {0: job_id}
+
+
+def test_a_job_that_another_process_sends_meanwhile_is_not_sent_again(path):
+    def other_process(job_id):
+        if job_id == "id-0-0":
+            stored = cv4q.Batch.load(path)
+            with pytest.raises(ValueError, match="Another process is sending it"):
+                stored.submit(service, path, service.job)
+
+    def overtake(job):
+        if job == 1:
+            service.on_result = failing("id-0-0", KeyboardInterrupt())
+            with pytest.raises(KeyboardInterrupt):
+                cv4q.Batch.load(path).submit(service, path, service.job)
+            service.on_result = lambda job_id, result: result
+        return cv4q.Batch.sampler_pubs(batch, job)
+
+    batch, service = three_jobs(), Service(on_run=other_process)
+    batch.sampler_pubs = overtake
+    batch.submit(service, path, service.job)
+    assert (service.paid, batch.missing) == ([0, 1, 2], [])
+
+
+def test_another_thread_can_submit(path):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(three_jobs().submit, Service(), path).result()
+    assert not cv4q.Batch.load(path).missing
+
+
+def test_refused_results_are_kept(path):
+    def spoil(job_id, result):
+        if job_id == "id-0-0":
+            return [pub.data.meas.array[..., [0, 0]] >> [0, 1] & 1 == 0 for pub in result]
+        return list(result)[:1] if job_id == "id-1-0" else result
+
+    service = Service(on_result=spoil)
+    with pytest.raises(ValueError, match=r"(?s)inverted.*restore\(0\).*id-0-0.*lack circuit 2.*npz.*id-1-0"):
+        three_jobs().submit(service, path)
+    batch = cv4q.Batch.load(path)
+    assert (batch.aside, batch.submitted) == ({0: 1}, {0: "id-0-0", 1: "id-1-0"})
+    (rescued,) = path.parent.glob("*.npz")
+    bits = service.results["id-1-0"][0].data.meas.array
+    np.testing.assert_array_equal(np.load(rescued)["0.meas"] @ [1, 2], bits[..., 0])
+    batch.restore(0)
+    assert batch.missing == [1]
+
+
+def test_a_result_that_comes_after_its_job_was_set_aside_is_kept(path):
+    def give_up(job_id, result):
+        if job_id == "id-2-0":
+            (other := cv4q.Batch.load(path)).set_aside(2)
+            other.save(path)
+        return result
+
+    with pytest.raises(ValueError, match="While job 2 ran, it was set aside"):
+        three_jobs().submit(Service(on_result=give_up), path)
+    assert cv4q.Batch.load(path).aside == {2: 1}
+
+
+def test_on_a_full_disk_the_batch_keeps_the_id_and_the_shots(path, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError("No space left")
+
+    batch, service = (
+        three_jobs(),
+        Service(on_run=lambda job_id: monkeypatch.setattr(file, "write_netcdf", full)),
+    )
+    with pytest.raises(OSError, match="id-0-0"):
+        batch.submit(service, path)
+    monkeypatch.undo()
+    batch.save(path)
+    assert (service.paid, cv4q.Batch.load(path).missing) == ([0], [1, 2])
+
+
+def test_nothing_is_sent_unless_the_batch_can_be_saved(path):
+    service = Service()
+    path.write_text("notes")
+    for arguments, error in [
+        ((service, path), "not overwritten"),
+        ((service, path.parent / "absent/batch.nc"), "Cannot write"),
+        ((AerSimulator(), path), "must be a SamplerV2"),
+        ((service, path, service), "retrieve must be a function"),
+    ]:
+        with pytest.raises((ValueError, OSError), match=error):
+            three_jobs().submit(*arguments)
+    assert not service.paid
