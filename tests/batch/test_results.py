@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -280,3 +281,22 @@ def test_the_library_corrects_a_simulated_readout():
     assert errors[True, True] < 3 < 8 < min(errors[True, False], errors[False, True])
     with pytest.raises(ValueError, match="The calibration: The results have 2 bits"):
         PEC.estimate(k, results, "Z1", calibration=calibration[..., :2])
+
+
+def test_oversized_input_is_refused_before_it_takes_memory():
+    deep, batch = cv4q.PEC(cv4q.ising(2, 500), cv4q.Noise.uniform()), cv4q.Batch(PEC, "Z0 Z1", 400, 8)
+    tracemalloc.start()
+    try:
+        for call, message in [
+            (lambda: cv4q.Batch(PEC, "Z0", 10**7, 1024), "too many for one batch"),
+            (lambda: cv4q.Batch(PEC, "Z0", calibration=np.int64(2**62)), "too many for one batch"),
+            (lambda: cv4q.Batch(PEC, "Z0", 4 * 10**8, 1), "sites would need"),
+            (lambda: cv4q.Batch(deep, "Z0", 10**7, 1), "The twirls of 10,000,000 instances"),
+            (lambda: batch.add([{"00": 10**7}] + [{"00": 8}] * 463), r"results\[0\] has 10,000,000 shots"),
+            (lambda: batch.add([{"00": 8}] * 463 + [{"00": 10**6}]), r"results\[463\] has 1,000,000 shots"),
+        ]:
+            with pytest.raises(ValueError, match=message):
+                call()
+        assert tracemalloc.get_traced_memory()[1] < 2**25
+    finally:
+        tracemalloc.stop()

@@ -55,6 +55,7 @@ def test_refusals(path, tmp_path, capsys):
         ([path, "--gamma", "2"], "--gamma is not for a batch"),
         ([path, "--terms", "0"], "terms"),
         ([path, "--output", path], "input"),
+        ([path, "--output", str(tmp_path / "waiting.nc")], "since it is a batch"),
         ([str(ROOT / "resources/samples/weights.csv"), "--method", "lightcone"], "need a batch's file"),
     ]:
         assert main(["estimate", *arguments]) == 2

@@ -2,6 +2,8 @@
 
 import re
 import shutil
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from qiskit_aer.primitives import SamplerV2
 
 import cv4q
 from cv4q.study.setup.study import Study
-from support import ROOT
+from support import DATA, ROOT
 from support.configs import load_config
 from support.workflows import NUMBERS, jobs_run, snakemake, table, tiny, write_config
 
@@ -52,6 +54,11 @@ def measure(path, **options):
     return batch
 
 
+def submit_as_documented(sampler):
+    (script,) = re.findall(r'title="submit.py"\n(.*?)```', (ROOT / "docs/workflow.md").read_text(), re.S)
+    exec(script[script.index("for path") :], {"cv4q": cv4q, "sampler": sampler})
+
+
 def contents(folder):
     return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.glob("measured/*/*.nc")}
 
@@ -60,8 +67,7 @@ def contents(folder):
 def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
     assert jobs_run(snakemake(folder)) == {"export"}
     assert "| measured/a/n2.nc | 1 of 1 | 42,496 |" in (folder / "results/missing.md").read_text()
-    (script,) = re.findall(r'title="submit.py"\n(.*?)```', (ROOT / "docs/workflow.md").read_text(), re.S)
-    exec(script[script.index("for path") :], {"Path": type(folder), "cv4q": cv4q, "sampler": sampler()})
+    submit_as_documented(sampler())
     before = contents(folder)
 
     assert not any(job.startswith(("sample", "simulate")) for job in jobs_run(snakemake(folder)))
@@ -108,6 +114,49 @@ def test_only_what_is_missing_is_listed_or_drawn(folder):
     estimates, direct = table(folder), batch.estimate(method="cv2")
     assert estimates.instances.tolist() == [300, 300, 100, 100]
     assert (estimates.value[0], estimates.stderr[0]) == pytest.approx((direct.value[0], direct.stderr[0]))
+
+
+@pytest.mark.slow
+def test_only_what_the_study_now_needs_is_submitted(folder):
+    for name in ("old", "new"):
+        snakemake(write_config(folder, config({"name": name, "n_trot": 1}, instances=40, shots=4)))
+    assert cv4q.missing_batches(folder) == [folder / "measured/new/n1.nc"]
+    queued = SimpleNamespace(job_id=lambda: "d3k9", result=sys.exit)
+    with pytest.raises(SystemExit):
+        submit_as_documented(SimpleNamespace(run=lambda pubs: queued))
+    snakemake(folder)
+    assert "| measured/new/n1.nc | 1 of 1 | 576 | 0: d3k9 |" in (folder / "results/missing.md").read_text()
+
+    measure("measured/new/n1.nc")
+    assert cv4q.missing_batches() == []
+    snakemake(folder, "results/instances/new/n1.nc")
+    assert not (folder / "results/missing.md").exists()
+    assert cv4q.missing_batches() == []
+    for name in ("results", ".snakemake"):
+        shutil.rmtree(folder / name)
+        with pytest.raises(ValueError, match="Run the study first"):
+            cv4q.missing_batches()
+
+
+def test_without_a_study_ones_own_batches_are_missing(folder):
+    with pytest.raises(ValueError, match="no folder measured"):
+        cv4q.missing_batches()
+    (folder / "measured/a").mkdir(parents=True)
+    for name in ("waiting.nc", "measured/device/n2.nc"):
+        shutil.copy(DATA / "release-1.1" / name, folder / "measured/a")
+    assert cv4q.missing_batches(folder) == [folder / "measured/a/waiting.nc"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "flag"), [("instances/a/n1.nc", "--forceall"), ("estimates.nc", "--delete-all-output")]
+)
+def test_snakemake_deletes_no_batch_that_lies_among_its_outputs(tmp_path, name, flag):
+    batch, path = DATA / "release-1.1/measured/device/n2.nc", tmp_path / "results" / name
+    path.parent.mkdir(parents=True)
+    shutil.copy(batch, path)
+    assert "since it is a batch" in snakemake(write_config(tmp_path, tiny()), flag, fails=True)
+    assert path.read_bytes() == batch.read_bytes()
 
 
 def checked(**experiment):

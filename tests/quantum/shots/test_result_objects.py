@@ -8,9 +8,18 @@ from collections import Counter
 import numpy as np
 import pytest
 import xarray
-from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit import QuantumCircuit
+from qiskit.primitives import (
+    BitArray,
+    DataBin,
+    PrimitiveResult,
+    PubResult,
+    SamplerPubResult,
+    StatevectorSampler,
+)
 from qiskit.quantum_info import SparsePauliOp
 from qiskit.result import Result
+from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import RuntimeEncoder
 from qiskit_ibm_runtime.results import QuantumProgramResult
@@ -58,6 +67,17 @@ def of_backend_run(bits):
     return Result.from_dict({"results": experiments, **names})
 
 
+def of_braket(bits, memory=None, *, in_qiskits_order=True):
+    """As qiskit-braket-provider makes it, with no header. A program set's counts start with bit 0."""
+    experiments = []
+    for run in bits:
+        shots = bit_array(run).get_bitstrings()
+        counted = Counter(shot if in_qiskits_order else shot[::-1] for shot in shots)
+        data = ExperimentResultData(counts=counted, memory=memory and list(map(memory, shots)))
+        experiments.append(ExperimentResult(len(run), True, data))
+    return Result(backend_name="", backend_version="", job_id="", success=True, results=experiments)
+
+
 def executor_item(bits):
     """The Executor twirls by itself, and returns its flips."""
     flips = np.random.default_rng(3).random((len(bits), 1, 3)) < 0.5
@@ -98,6 +118,12 @@ FORMS = {
     ),
     "backend.run": of_backend_run,
     "two of backend.run": lambda bits: [of_backend_run(bits[:7]), of_backend_run(bits[7:])],
+    "Braket's counts": of_braket,
+    "Braket's tasks": lambda bits: of_braket(bits, str),
+    "Braket's program set": lambda bits: of_braket(bits, str, in_qiskits_order=False),
+    "Braket's in hexadecimal": lambda bits: of_braket(bits, lambda s: hex(int(s, 2)), in_qiskits_order=False),
+    "Braket's sampler": lambda bits: PrimitiveResult([PubResult(pub(bits).data, {"circuit_metadata": {}})]),
+    "a file of Braket's sampler": lambda bits: PrimitiveResult([PubResult(pub(bits).data)]),
     "registers": lambda bits: {"meas": bits},
     "the Executor's item": executor_item,
     "the Executor's result": lambda bits: QuantumProgramResult(
@@ -152,3 +178,66 @@ def test_the_tags_in_a_real_result_of_backend_run_are_checked():
     assert found == PEC.estimate(BATCH.k, {"z": result.get_counts()}, OBSERVABLE)
     with pytest.raises(ValueError, match="out of order"):
         PEC.estimate(BATCH.k[::-1], {"z": result}, OBSERVABLE)
+
+
+def test_results_without_bits_are_named():
+    failed = of_braket(READ)
+    failed.results[3] = None
+    with pytest.raises(ValueError, match=r"results\[3\] holds no shots, since its circuit failed"):
+        BATCH.estimate(failed)
+    with pytest.raises(ValueError, match=r"holds no bits, only \['evs'\]"):
+        BATCH.estimate(PubResult(DataBin(evs=np.zeros(()))))
+
+
+def test_only_a_batch_takes_its_twirled_results():
+    batch = cv4q.Batch(PEC, OBSERVABLE, 8, 4, seed=1, calibration=0)
+    for result in (
+        StatevectorSampler(seed=1).run(batch.sampler_pubs()).result(),
+        AerSimulator(seed_simulator=1).run(batch.circuits(), shots=4).result(),
+    ):
+        with pytest.raises(ValueError, match=r"give the results to batch\.add"):
+            PEC.estimate(batch.k, {"z": result}, OBSERVABLE)
+        with pytest.raises(ValueError, match=r"give the results to batch\.add"):
+            cv4q.expectation_values(result, OBSERVABLE)
+
+
+@pytest.mark.filterwarnings("error::cv4q.ReliabilityWarning")
+def test_a_register_that_was_never_written_is_noticed_in_every_form(tmp_path):
+    circuit = QuantumCircuit(2, 2)
+    circuit.x(0)
+    circuit.measure_all()
+    sampled = StatevectorSampler(seed=1).run([circuit], shots=4).result()
+    by_backend = AerSimulator().run(circuit, shots=4).result()
+    for form in (sampled, by_backend, [by_backend.get_counts()], saved(sampled, tmp_path)):
+        with pytest.warns(cv4q.ReliabilityWarning, match="register .* reads 0 in every shot"):
+            cv4q.expectation_values(form, "Z0")
+    assert cv4q.expectation_values(sampled[0].data.meas, "Z0") == -1
+    assert cv4q.expectation_values([{"00 01": 4}], "Z0") == -1  # it comes after all that is asked for
+    assert cv4q.expectation_values([{"1 0": 4}, {"1 1": 4}], "Z0").tolist() == [1, -1]
+
+    instances = counts((READ ^ FLIPS)[:INSTANCES])
+    with pytest.warns(cv4q.ReliabilityWarning, match="qubits from 0 to 0"):
+        PEC.estimate(BATCH.k, {"z": [Counter(f"{key[1:]} 0" for key in run) for run in instances]}, "Z0")
+    with pytest.raises(ValueError, match=r"6 bits.*several registers"):
+        BATCH.estimate([{f"{key} 000": n for key, n in run.items()} for run in counts(READ)])
+
+
+@pytest.mark.filterwarnings("error::cv4q.ReliabilityWarning")
+def test_unequal_shots_give_the_same_value_or_a_warning():
+    def estimators(sizes):
+        read, untwirled = (
+            [run[:size] for run, size in zip(bits, [*sizes, *[16] * 40], strict=True)]
+            for bits in (READ, READ ^ FLIPS)
+        )
+        return (
+            lambda: BATCH.estimate(read),
+            lambda: PEC.estimate(BATCH.k, {"z": untwirled[:-40]}, OBSERVABLE, calibration=untwirled[-40:]),
+        )
+
+    whole, inserted = BATCH.estimate(READ), BATCH.k.sum(axis=1)
+    for estimate in estimators(np.random.default_rng(1).integers(4, 17, INSTANCES)):
+        found = estimate()
+        assert abs(found.value - whole.value) < 2 * found.stderr
+    for estimate in estimators(np.where(inserted > np.median(inserted), 8, 16)):
+        with pytest.warns(cv4q.ReliabilityWarning, match="depends on .* insertions"):
+            estimate()

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Floats, row_blocks
+from cv4q.arrays import Booleans, Floats, Integers, row_blocks
 from cv4q.batch.items import ItemRole
 from cv4q.batch.job_shots import JobShots
 from cv4q.batch.record import Record
@@ -85,12 +85,12 @@ def _rivals(
 
 
 class _CalibrationFit:
-    def __init__(self, ones: Floats, totals: np.ndarray) -> None:
+    def __init__(self, ones: Floats, totals: Integers) -> None:
         """`ones` is [run, bit], of `totals[run]` shots."""
         counted = np.minimum(totals, _MOST_SHOTS)[:, None]
         scaled = np.rint(ones * counted / np.maximum(totals, 1)[:, None]).astype(int)
         readings, places = np.unique(counted * (_MOST_SHOTS + 1) + scaled, return_inverse=True)
-        self._places = places.reshape(ones.shape)  # [run, bit] among the distinct readings
+        self._places: Integers = places.reshape(ones.shape)  # [run, bit] among the distinct readings
         sizes, counts = (column[:, None] for column in np.divmod(readings, _MOST_SHOTS + 1))
         factorials = np.cumprod(np.r_[1.0, 1 : _MOST_SHOTS + 2])
         nonsense = factorials[counts] * factorials[sizes - counts] / factorials[sizes + 1]
@@ -162,7 +162,7 @@ def _following(means: Floats, flips: Booleans, bases: list[slice]) -> float:
     return float(np.logaddexp.reduce(each) - np.log(len(each))) if len(each) else 0.0
 
 
-def _ignores_flips(ones: Floats, totals: np.ndarray, flips: Booleans) -> bool:
+def _ignores_flips(ones: Floats, totals: Integers, flips: Booleans) -> bool:
     """Whether no qubit is seen to follow its flips, and their mean is surely worse than a poor one's."""
     if not totals.any() or not flips.size:
         return False

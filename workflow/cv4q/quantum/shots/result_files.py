@@ -81,7 +81,7 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
             return unpack(value["array"][..., ::-1], value["num_bits"])
         case "DataBin":
             return value["fields"]
-        case "SamplerPubResult":
+        case "SamplerPubResult" | "PubResult":
             return from_pub(value["data"], value["metadata"], "a PUB's result")
         case "PrimitiveResult":
             return value["pub_results"]
