@@ -55,6 +55,13 @@ def test_wrong_bits_are_refused(mistake, width, calibration, shots):
         assert is_refused(batch, MISTAKES[mistake](batch, read(batch, 0, [GOOD] * width, rng), rng))
 
 
+def test_a_lone_qubits_shuffled_runs_are_refused():
+    rng = np.random.default_rng(2)
+    for seed in range(20):
+        batch = batch_of(1, 1, 64, 32, seed)
+        assert is_refused(batch, rng.permutation(read(batch, 0, [GOOD], rng)))
+
+
 def test_the_message_names_the_mistake():
     batch, rng = batch_of(4, 3, 30, 16, 1), np.random.default_rng(1)
     bits = read(batch, 2, [GOOD] * 4, rng)

@@ -166,6 +166,13 @@ def test_a_sweep_of_noise_scales_ahead_of_the_randomizations():
         executor.estimate(result, item, Z_TERMS, {0: "z", 1: "z"})
 
 
+def test_a_register_that_is_never_written_is_refused():
+    result, item = run((8,))
+    item.circuit.add_register(ClassicalRegister(2, "unused"))
+    with pytest.raises(ValueError, match="Nothing is measured into the register 'unused'"):
+        executor.estimate({**result, "unused": np.zeros_like(result["meas"])}, item, "Z0", register="unused")
+
+
 def test_one_register_among_several():
     result, item = run((150,), registers=("low", "high"))
     with pytest.raises(ValueError, match=r"one of the circuit's, \['low', 'high'\]"):

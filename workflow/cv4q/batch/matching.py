@@ -103,7 +103,8 @@ class _CalibrationFit:
 
     def evidence(self, flips: Booleans) -> float:
         """The log of how much likelier the readings are with these flips than with unknown ones."""
-        return _over_devices(self._if_known(flips)) - self._baseline
+        logs = np.logaddexp(self._if_known(flips) + np.log1p(-_ERRATIC), self._if_unknown + np.log(_ERRATIC))
+        return _over_devices(logs) - self._baseline
 
     def best_evidence(self, flips: Booleans) -> float:
         """The same if all qubits have the one model that fits best.
@@ -114,8 +115,7 @@ class _CalibrationFit:
 
     def _if_known(self, flips: Booleans) -> Floats:
         """[bit, model]"""
-        logs = self._tally(~flips) @ self._logs[0] + self._tally(flips) @ self._logs[1]
-        return np.logaddexp(logs + np.log1p(-_ERRATIC), self._if_unknown + np.log(_ERRATIC))
+        return self._tally(~flips) @ self._logs[0] + self._tally(flips) @ self._logs[1]
 
     def _tally(self, chosen: np.ndarray) -> Floats:
         """How many of the chosen runs gave each reading, [bit, reading]."""

@@ -13,6 +13,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 # A batch is known by its bytes, so that one is spared even if it is damaged or in a newer format. They are
@@ -57,10 +58,22 @@ def write_atomically(
         if not over_batch:
             check_no_batch(path)
         partial.replace(target)
+        if over_batch:
+            _sync_folder(target.parent)
     except OSError as error:
         raise OSError(error.errno, f"Cannot write {path}: {error.strerror}") from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Otherwise a power cut may bring the old file back. Not every system can open a folder."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def write_csv(path: str | os.PathLike[str], header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
