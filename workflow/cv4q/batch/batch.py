@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
+from qiskit.providers import BackendV2
 
 from cv4q.arrays import Integers, Seed, whole_number
 from cv4q.batch import for_sampler, stretches
@@ -181,7 +182,7 @@ class Batch(Public[Record]):
             retrieve: From an id to its job, such as `service.job`, for jobs that an earlier call sent and did
                 not see come back. Without it, such a job is an error that gives its id.
         """
-        if not callable(getattr(sampler, "run", None)) or hasattr(sampler, "target"):
+        if not callable(getattr(sampler, "run", None)) or isinstance(sampler, BackendV2):
             raise ValueError(
                 f"sampler must be a SamplerV2 or IBM's Executor, not a {type(sampler).__name__}."
             )

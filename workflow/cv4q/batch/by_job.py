@@ -70,13 +70,14 @@ def _runs(pieces: Sequence[Piece], width: int, keep: Keep) -> list[JobShots]:
     if keep is not None and not callable(keep) and len(keep) != len(pieces):
         raise ValueError(f"keep has {len(keep)} masks, but the results have {len(pieces)} items.")
     parts = []
-    for number, piece in enumerate(piece.as_single_shots(width) for piece in pieces):
-        bits, flips = piece.measured(width)
-        if bits.shape[2] != width:
+    for number, given in enumerate(pieces):
+        if given.outcomes is None and (found := given.measured(width)[0].shape[2]) != width:
             raise ValueError(
-                f"{piece.where} has {bits.shape[2]} bits, but the batch measures {width} qubits."
-                + piece.register_hint(width)
+                f"{given.where} has {found} bits, but the batch measures {width} qubits."
+                + given.register_hint(width)
             )
+        piece = given.as_single_shots(width)
+        bits, flips = piece.measured(width)
         selection: Selection | None = keep if keep is None or callable(keep) else keep[number]
         parts.append(JobShots(pack(bits), pack(flips[:, 0]), piece.kept(selection, bits.shape[:2])))
     return parts
