@@ -24,6 +24,7 @@ PARTS = (
     "shaded",
     "batches",
     "library",
+    "matching",
     "trex",
 )
 
