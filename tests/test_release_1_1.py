@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from qiskit.primitives import StatevectorSampler
+from qiskit import QuantumCircuit
+from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSampler
 
 import cv4q
 from cv4q.cli.main import main
@@ -16,6 +17,7 @@ from support import DATA
 from support.workflows import NUMBERS, snakemake, table
 
 RELEASE = DATA / "release-1.1"
+SCHEDULED = DATA / "release-1.1-scheduled"
 BATCH = "measured/device/n2.nc"
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
 
@@ -47,6 +49,45 @@ def test_a_batch_that_waits_can_still_be_run():
     batch.add(StatevectorSampler(seed=np.random.default_rng(1)).run(batch.sampler_pubs()).result())
     found, exact = batch.estimate(), table(RELEASE).exact.iloc[-1]
     assert abs(found.value[0] - exact) < 3 * found.stderr[0] < 0.5
+
+
+def scheduled_results(is_tagged):
+    """What the circuits read that 1.1.0 made, with their padding."""
+    stored = json.loads((SCHEDULED / "results.json").read_text())
+    pubs = [
+        SamplerPubResult(DataBin(meas=BitArray.from_counts(counts, 4)), {"circuit_metadata": tag})
+        for counts, tag in zip(stored["counts"], stored["tags"], strict=True)
+    ]
+    return pubs if is_tagged else stored["counts"]
+
+
+@pytest.mark.parametrize("is_tagged", [True, False])
+def test_a_batch_takes_the_results_of_the_circuits_that_were_made_for_it(is_tagged):
+    batch = cv4q.Batch.load(SCHEDULED / "measured/ansatz/n1.nc")
+    batch.add(scheduled_results(is_tagged))
+    with pytest.warns(cv4q.ReliabilityWarning) as caught:
+        assert batch.estimate(method="lightcone").value == pytest.approx([0.738791], abs=1e-6)
+    assert any("delays" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+def test_a_study_keeps_the_layers_and_the_padding_of_its_batch(tmp_path):
+    """A new batch of this config would have the packed layers, and no padding."""
+    folder = shutil.copytree(SCHEDULED, tmp_path / "old")
+    batch = cv4q.Batch.load(path := folder / "measured/ansatz/n1.nc")
+    batch.add(scheduled_results(is_tagged=True))
+    batch.save(path)
+    snakemake(folder, NUMBERS)
+    (row,) = table(folder).itertuples()
+    assert row.value == pytest.approx(0.738791, abs=1e-6)
+    assert "keeps its own delays, whose noise is not cancelled" in row.note
+
+
+def test_a_seed_draws_the_batch_that_it_drew():
+    circuit = QuantumCircuit(2, 2)
+    circuit.sx(0), circuit.cz(0, 1), circuit.measure([0, 1], [0, 1])
+    batch = cv4q.Batch(cv4q.PEC(circuit, cv4q.Noise.uniform(0.01)), "Z0", 40, 8, seed=1)
+    assert repr(batch).startswith("Batch(baa27cd6")
 
 
 def test_the_scales_still_fit_their_circuit():

@@ -101,7 +101,8 @@ def test_instances_and_a_saved_batch_warn_too(tmp_path):
     with pytest.warns(cv4q.ReliabilityWarning, match="final measurements"):
         cv4q.Batch(pec, "X0", 40, 4, seed=1).save(tmp_path / "batch.nc")
     batch = cv4q.Batch.load(tmp_path / "batch.nc")
-    result = StatevectorSampler(seed=np.random.default_rng(1)).run(batch.sampler_pubs()).result()
+    with pytest.warns(cv4q.ReliabilityWarning, match="final measurements"):
+        result = StatevectorSampler(seed=np.random.default_rng(1)).run(batch.sampler_pubs()).result()
     with pytest.warns(cv4q.ReliabilityWarning) as caught:
         batch.estimate(result)
     assert any("final measurements" in str(warning.message) for warning in caught)

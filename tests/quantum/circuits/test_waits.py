@@ -9,6 +9,7 @@ from qiskit.circuit.library import RZGate, XGate
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import CouplingMap, PassManager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, ASAPScheduleAnalysis, PadDynamicalDecoupling
+from qiskit_ibm_runtime import SamplerV2
 
 import cv4q
 
@@ -93,6 +94,12 @@ def test_decoupling_is_refused_before_anything_is_paid_for(analysis, pulses):
             call()
     with pytest.warns(cv4q.ReliabilityWarning, match="delays"):
         pec.circuits(pec.qpd.sample(1))
+
+
+def test_a_sampler_that_would_decouple_is_refused(tmp_path):
+    sampler = SamplerV2(BACKEND, options={"dynamical_decoupling": {"enable": True}})
+    with pytest.raises(ValueError, match="sampler would add dynamical decoupling"):
+        cv4q.Batch(cv4q.PEC(chain(), NOISE, pack=True), "Z4", 4, 1).submit(sampler, tmp_path / "batch.nc")
 
 
 def test_pulses_after_the_last_measurement_are_dropped():

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Self
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
-from qiskit.providers import BackendV2
 
 from cv4q.arrays import Integers, Seed, whole_number
 from cv4q.batch import for_sampler, stretches
@@ -18,7 +17,7 @@ from cv4q.batch.limits import JOB_SHOTS
 from cv4q.batch.matching import judge
 from cv4q.batch.record import Record
 from cv4q.batch.stages import check_twirlable
-from cv4q.batch.submitting import Retrieve, Sampler, Submitter
+from cv4q.batch.submitting import Retrieve, Sampler, Submitter, check_sampler
 from cv4q.batch.templates import Templates
 from cv4q.opening import FilePath
 from cv4q.public import Public, inner
@@ -166,18 +165,20 @@ class Batch(Public[Record]):
         """A `QuantumProgram` for IBM's Executor, which twirls it. Name the job if there are several."""
         from cv4q.batch.for_executor import executor_program
 
-        return executor_program(self._templates, self._job(job))
+        program = executor_program(self._templates, self._job(job))
+        self._warn_of([])
+        return program
 
     def sampler_pubs(self, job: int | None = None) -> list[for_sampler.Pub]:
         """PUBs for any SamplerV2, already twirled: one for each basis, then the calibration."""
         pubs = for_sampler.sampler_pubs(self._templates, self._job(job))
-        warn(gate_set_doubts(self._templates.circuit, (pub[0] for pub in pubs)), stacklevel=2)
+        self._warn_of([pub[0] for pub in pubs])
         return pubs
 
     def circuits(self, job: int | None = None) -> list[QuantumCircuit]:
         """The PUBs' circuits one by one, without parameters, for any other way of running them."""
         circuits = for_sampler.bound_circuits(self._templates, self._job(job))
-        warn(gate_set_doubts(self._templates.circuit, circuits), stacklevel=2)
+        self._warn_of(circuits)
         return circuits
 
     def submit(self, sampler: Sampler, path: FilePath, retrieve: Retrieve | None = None) -> None:
@@ -191,10 +192,7 @@ class Batch(Public[Record]):
             retrieve: From an id to its job, such as `service.job`, for jobs that an earlier call sent and did
                 not see come back. Without it, such a job is an error that gives its id.
         """
-        if not callable(getattr(sampler, "run", None)) or isinstance(sampler, BackendV2):
-            raise ValueError(
-                f"sampler must be a SamplerV2 or IBM's Executor, not a {type(sampler).__name__}."
-            )
+        check_sampler(sampler)
         if retrieve is not None and not callable(retrieve):
             raise ValueError("retrieve must be a function from a job's id to the job, such as service.job.")
         is_executor = any(kind.__name__ == "Executor" for kind in type(sampler).__mro__)
@@ -277,6 +275,12 @@ class Batch(Public[Record]):
     @cached_property
     def _templates(self) -> Templates:
         return Templates(self._inner)
+
+    def _warn_of(self, circuits: list[QuantumCircuit]) -> None:
+        """Of those that are about to run. A batch from a file has not had the warnings of its making."""
+        record = self._inner
+        doubts = record.core.circuit_doubts(list(record.observables.values()))
+        warn(doubts + gate_set_doubts(record.core.circuit, circuits), stacklevel=3)
 
     def _job(self, job: int | None) -> int:
         count = len(self._inner.jobs)

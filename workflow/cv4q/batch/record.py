@@ -91,7 +91,7 @@ class Record:
 
         # Batches that differ in anything but their observables get other twirls, even from one seed.
         salt = int(rng.integers(2**63))
-        described = [encode_core(core), bases, len(k), shots, int(calibration), jobs, salt]
+        described = [_identifying(core), bases, len(k), shots, int(calibration), jobs, salt]
         digest = hashlib.sha256(json.dumps(described).encode() + pack(k).tobytes()).hexdigest()[:32]
         rng, runs = np.random.default_rng(int(digest, 16)), (len(bases), len(k))
         twirls = _random_bits(rng, (*runs, len(circuit.layer_types), 2), len(circuit.used))
@@ -177,6 +177,12 @@ def encode_core(core: Core) -> EncodedCore:
         "noise": encode_noise(core.channels),
         "scales": {**core.scales.to_dict(), "fingerprint": ""} if core.scales else None,
     }
+
+
+def _identifying(core: Core) -> EncodedCore:
+    """Without what only serves warnings, so that a script of release 1.1 draws the same batch again."""
+    circuit = replace(core.circuit, gate_set=frozenset(), trimmed=frozenset())
+    return encode_core(Core(circuit, core.channels, core.scales))
 
 
 def _measured(bases: Iterable[str]) -> list[int]:

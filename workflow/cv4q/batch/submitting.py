@@ -14,6 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from qiskit.primitives import PrimitiveJob
+from qiskit.providers import BackendV2
 
 from cv4q.batch.by_job import by_job
 from cv4q.batch.file import write_batch
@@ -36,6 +37,17 @@ class Sampler(Protocol):
 
 
 Retrieve = Callable[[str], RunningJob]
+
+
+def check_sampler(sampler: object) -> None:
+    if not callable(getattr(sampler, "run", None)) or isinstance(sampler, BackendV2):
+        raise ValueError(f"sampler must be a SamplerV2 or IBM's Executor, not a {type(sampler).__name__}.")
+    decoupling = getattr(getattr(sampler, "options", None), "dynamical_decoupling", None)
+    if getattr(decoupling, "enable", False) is True:
+        raise ValueError(
+            "The sampler would add dynamical decoupling, whose pulses the learned layers lack. Set its "
+            "options.dynamical_decoupling.enable to False."
+        )
 
 
 class Submitter:

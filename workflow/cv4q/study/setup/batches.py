@@ -1,6 +1,7 @@
 """The batch files of an experiment that runs on a device. Once one exists, it outranks the config."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from cv4q.batch.record import Record, encode_core
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.stretches import stretched
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
+from cv4q.quantum.circuits.waits import check_not_decoupled, wait_doubts
+from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.study.device_batches import batch_path, file_digest, lacks, serving_basis
 from cv4q.study.settings import StoredBatch
 from cv4q.study.setup.config import Config
@@ -18,6 +21,10 @@ from cv4q.study.setup.config_file import yaml_number
 from cv4q.study.setup.experiment import Experiment
 
 _WAY_OUT = "Undo the edit, or give the experiment another name, which gets new batches."
+
+
+class OtherCircuit(ValueError):
+    """A batch's gates or layers are not the experiment's."""
 
 
 class Batches:
@@ -28,6 +35,8 @@ class Batches:
             raise ValueError("The circuit has delays whose duration is a stretch. Give them fixed durations.")
         self.paths = _paths(experiment, config, folder)
         self.absent = [n for n, path in self.paths.items() if not path.exists()]
+        if self.absent:
+            _check_before_paying(experiment)
         self.waiting: dict[int, str] = {}  # what each file lacks
         self.stored: dict[str, StoredBatch] = {}  # `Drawn.batches`
         sizes = [(config.instances, config.shots)] * bool(self.absent)
@@ -49,6 +58,16 @@ class Batches:
         self.instances, self.shots = map(max, zip(*sizes, strict=True))
 
 
+def with_batches(experiment: Experiment, config: Config, folder: Path) -> tuple[Experiment, Batches]:
+    """Where the noise's layers fit in several ways, the experiment takes the one that its batches have."""
+    try:
+        return experiment, Batches(experiment, config, folder)
+    except OtherCircuit:
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            experiment = Experiment(experiment.config, by_names_alone=True)
+        return experiment, Batches(experiment, config, folder)
+
+
 def _paths(experiment: Experiment, config: Config, folder: Path) -> dict[int, Path]:
     """Release 1.1 named the folder of `010` as YAML reads it, `8`. Batches that lie there stay in use."""
     name = experiment.config.name
@@ -65,9 +84,20 @@ def _paths(experiment: Experiment, config: Config, folder: Path) -> dict[int, Pa
     return paths | found
 
 
+def _check_before_paying(experiment: Experiment) -> None:
+    check_not_decoupled(experiment.deepest.circuit)
+    sums = [
+        pauli_sum(terms, experiment.qubits)
+        for named in experiment.observables.values()
+        for terms in named.values()
+    ]
+    for doubt in experiment.deepest.circuit_doubts(sums):
+        warnings.warn(f"experiment {experiment.config.name}: {doubt}", stacklevel=1)
+
+
 def _check(record: Record, path: Path, experiment: Experiment, n_trot: int) -> None:
     if not _same_circuit(record.core.circuit, experiment.at(n_trot)):
-        raise ValueError(f"{path} was drawn for another circuit, or for other layers. {_WAY_OUT}")
+        raise OtherCircuit(f"{path} was drawn for another circuit, or for other layers. {_WAY_OUT}")
     for basis, letters in experiment.bases.items():
         if serving_basis(record, letters) is None:
             raise ValueError(
@@ -100,6 +130,8 @@ def _differences(record: Record, experiment: Experiment, config: Config, n_trot:
         f"{record.calibration:,} calibration circuits": config.readout_calibration
         not in (None, record.calibration),
         "noise": not same_noise,
+        "delays, whose noise is not cancelled": wait_doubts(drawn.circuit)
+        not in ([], wait_doubts(asked.circuit)),
         "scales": same_noise and not np.allclose(shares[0], shares[1]),
     }
     kept = " and ".join(name for name, differs in differences.items() if differs)
@@ -107,14 +139,17 @@ def _differences(record: Record, experiment: Experiment, config: Config, n_trot:
 
 
 def _same_circuit(one: LayeredCircuit, other: LayeredCircuit) -> bool:
-    def gates(step: Gate | Layer) -> tuple[Gate, ...]:
-        return step.gates if isinstance(step, Layer) else (step,)
+    """Apart from their delays, which change no value."""
 
-    shapes = [[[gate.qubits for gate in gates(step)] for step in circuit.steps] for circuit in (one, other)]
+    def groups(circuit: LayeredCircuit) -> list[tuple[Gate, ...]]:
+        found = (step.gates if isinstance(step, Layer) else (step,) for step in circuit.steps)
+        return [gates for gates in found if not gates[0].unit]
+
+    shapes = [[[gate.qubits for gate in gates] for gates in groups(circuit)] for circuit in (one, other)]
     if (one.qubits, one.layer_types, shapes[0]) != (other.qubits, other.layer_types, shapes[1]):
         return False
     matrices = [
-        [gate.matrix.ravel() for step in circuit.steps for gate in gates(step)] for circuit in (one, other)
+        [gate.matrix.ravel() for gates in groups(circuit) for gate in gates] for circuit in (one, other)
     ]
     first, second = (np.concatenate([[0], *entries]) for entries in matrices)
     return np.allclose(first, second, rtol=0, atol=1e-9)

@@ -26,14 +26,14 @@ class Target(NamedTuple):
     errors: list[Channel]  # [layer type] what the simulated device has
 
 
-def read_target(config: ExperimentConfig) -> Target:
+def read_target(config: ExperimentConfig, by_names_alone: bool = False) -> Target:
     prepare, step = _circuits(config)
     doubts = [*_check_resets(prepare, step, config), *_check_layouts(prepare, step, config)]
     with about("noise"):
         model = read_model(config.noise)
         # The steps do not merge where they meet, so one of them shows every layer type.
         with about(config.noise.file or "uniform"):
-            fitted = fit_layers([prepare, step], model, pack=config.pack)
+            fitted = fit_layers([prepare, step], model, pack=config.pack, by_names_alone=by_names_alone)
         errors = channels = _scaled(fitted.channels, config.noise)
     if source := config.simulated_noise:
         with about("simulated_noise"):

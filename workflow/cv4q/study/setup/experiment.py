@@ -1,5 +1,6 @@
 """One experiment of the config, with its files read and everything about it checked."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from cv4q.files.scales import read_scales
@@ -29,9 +30,10 @@ class Series(NamedTuple):
 
 
 class Experiment:
-    def __init__(self, config: ExperimentConfig) -> None:
+    def __init__(self, config: ExperimentConfig, *, by_names_alone: bool = False) -> None:
+        """`by_names_alone` is as for `fit_layers`."""
         self.config, self.depths = config, config.n_trot
-        self.prepare, self.step, self.channels, self.errors = read_target(config)
+        self.prepare, self.step, self.channels, self.errors = read_target(config, by_names_alone)
         self.qubits = self.step.qubits
         if (gates := len(self.prepare.steps) + len(self.step.steps) * self.depths[-1]) > 5 * MAX_ROTATIONS:
             raise ValueError(f"The deepest circuit has {gates:,} gates; the limit is {5 * MAX_ROTATIONS:,}.")
@@ -52,7 +54,7 @@ class Experiment:
         self.has_wrong_model = self.noise != self.simulated_noise and not config.device
 
     def at(self, n_trot: int) -> LayeredCircuit:
-        return LayeredCircuit(self.qubits, self.prepare.steps + self.step.steps * n_trot)
+        return replace(self.step, steps=self.prepare.steps + self.step.steps * n_trot)
 
     def core(self, n_trot: int) -> Core:
         return Core(self.at(n_trot), self.channels, self._scales[n_trot])

@@ -13,7 +13,7 @@ from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.study import settings as kinds
 from cv4q.study.settings import Settings, digest
-from cv4q.study.setup.batches import Batches
+from cv4q.study.setup.batches import Batches, with_batches
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
 from cv4q.study.setup.messages import about
@@ -50,7 +50,8 @@ class Study:
         for name, experiment in self.experiments.items():
             with about(f"experiment {name}"):
                 if experiment.config.device:
-                    batches = self.measured[name] = Batches(experiment, config, folder)
+                    experiment, batches = with_batches(experiment, config, folder)
+                    self.experiments[name], self.measured[name] = experiment, batches
                     largest = config.model_copy(
                         update={"instances": batches.instances, "shots": batches.shots}
                     )
