@@ -36,6 +36,7 @@ def as_run(circuit):
     "operation",
     [
         ms(0.1, 0),
+        MatrixGate("ccx", [], random_unitary(8, seed=2).data),
         MatrixGate("wide", [], random_unitary(8, seed=1).data),
         random_clifford(5, seed=1),
         PermutationGate([2, 0, 3, 1]),
@@ -49,8 +50,9 @@ def test_an_operation_without_a_definition_is_synthesized(operation):
     assert as_run(holding(operation)).equiv(Operator(holding(operation)))
 
 
-def test_a_clifford_is_not_taken_through_its_matrix():
-    assert len(cv4q.PEC(holding(random_clifford(20, seed=1)), cv4q.Noise.uniform(), pack=True).layers) < 1000
+@pytest.mark.parametrize("operation", [random_clifford(20, seed=1), PermutationGate([*range(1, 20), 0])])
+def test_a_wide_operation_of_qiskits_is_not_taken_through_its_matrix(operation):
+    assert 10 < len(cv4q.PEC(holding(operation), cv4q.Noise.uniform(), pack=True).layers) < 1000
 
 
 def test_a_vendors_gate_that_the_noise_names_stays_one_gate():

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Operation
+from qiskit.circuit import Instruction, Operation
 from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator, SparseObservable
@@ -102,11 +102,12 @@ def _terms_commute(gate: PauliEvolutionGate) -> bool:
 
 
 def _synthesized(operation: Operation, place: str) -> QuantumCircuit:
+    """Qiskit knows its own operations by name. Any other is known only by its matrix, whatever its name."""
     holder = QuantumCircuit(operation.num_qubits)
     try:
-        if hasattr(operation, "__array__") and hasattr(operation, "definition"):
+        if isinstance(operation, Instruction) and not is_library(operation):
             if operation.num_qubits > MAX_MATRIX_QUBITS:
-                raise ValueError(f"it has only a matrix, on more than {MAX_MATRIX_QUBITS} qubits")
+                raise ValueError(f"a matrix is not taken on more than {MAX_MATRIX_QUBITS} qubits")
             operation = UnitaryGate(Operator(operation))
         holder.append(operation, holder.qubits)
         return transpile(holder, basis_gates=["cx", "u"], optimization_level=0, qubits_initially_zero=False)
