@@ -3,19 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from cv4q.arrays import Floats
+from cv4q.quantum.by_cones.floors import Floors
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.core import Core
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum
+from cv4q.quantum.shots.drift import drift_doubts
 from cv4q.quantum.shots.means import readout_doubts, term_means
 from cv4q.quantum.shots.measurements import Measurements
-from cv4q.statistics.diagnostics import CONE_METHODS, index_doubts, sample_weights, weight_doubts
+from cv4q.statistics.diagnostics import CONE_METHODS, Weights, index_doubts, sample_weights, weight_doubts
 from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.estimate import MethodLike, checked_method
 from cv4q.statistics.fits import Fit, TermFits, summed, with_shared_errors
@@ -27,6 +29,7 @@ from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
 METHODS = (*NAMED_METHODS, *CONE_METHODS)
+_FLOORS_SUFFICE = 200  # instances
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,29 +59,63 @@ class Evidence:
     @cached_property
     def basic_fits(self) -> list[Fit] | None:
         """None if the whole weight is past its limit."""
-        if sample_weights(self.sample.qpd).rms < 10.0**MAX_LOG10_WEIGHT:
+        if self._weights.rms < 10.0**MAX_LOG10_WEIGHT:
             return fit_with_whole_weight("basic", self.sample, self.means)
         return None
 
     def fits(self, method: str | Method, terms: int) -> list[Fit]:
-        """One for each observable. `terms` is the surrogate's budget."""
+        """One for each observable, with its floors. `terms` is the surrogate's budget."""
         if method in CONE_METHODS:
             budget = terms if method == "surrogate" else None
-            return [self._by_cones(number, budget) for number in range(len(self.observables))]
-        if method == "basic" and self.basic_fits:
-            return self.basic_fits
-        return fit_with_whole_weight(method, self.sample, self.means)
+            fits = [self._by_cones(number, budget) for number in range(len(self.observables))]
+        elif method == "basic" and self.baseline:
+            return self.baseline
+        else:
+            fits = fit_with_whole_weight(method, self.sample, self.means)
+        if isinstance(method, Method) and method.name in CONE_METHODS:  # it has seen to its floors
+            return fits
+        return self._raised(fits, method_name(method), terms)
+
+    @cached_property
+    def baseline(self) -> list[Fit] | None:
+        """The basic fits with their floors."""
+        return self.basic_fits and self._raised(self.basic_fits, "basic", 0)
 
     def doubts(self, method: str) -> list[Doubt]:
         """Those that need no fit."""
-        return [*self._index_doubts, *weight_doubts(self.sample, method), *self._readout_doubts]
+        of_weights = weight_doubts(self.sample, method)
+        return [*self._index_doubts, *self._unless_floored(of_weights), *self._readout_doubts]
+
+    def _unless_floored(self, doubts: Sequence[Doubt]) -> list[Doubt]:
+        """Weak noise makes negative weights rare in any sample. In a large one, the floors allow for that."""
+        has_floors = len(self.sample.k) >= _FLOORS_SUFFICE and all(self._floors)
+        return [doubt for doubt in doubts if not (has_floors and doubt.kind == DoubtKind.RARE_SIGN)]
+
+    def _raised(self, fits: Sequence[Fit], method: str, terms: int) -> list[Fit]:
+        pairs = zip(fits, self._floors, strict=True)
+        return [floors.raised(fit, method, terms) if floors else fit for fit, floors in pairs]
+
+    @cached_property
+    def _floors(self) -> list[Floors | None]:
+        core = self.core
+        return [
+            means.resolution
+            and Floors(
+                self.sample, self._weights, means, means.resolution, core and partial(core.cone_sum, o)
+            )
+            for o, means in zip(self.observables, self.means, strict=True)
+        ]
+
+    @cached_property
+    def _weights(self) -> Weights:
+        return sample_weights(self.sample.qpd)
 
     def _by_cones(self, number: int, budget: int | None) -> Fit:
         assert self.core
         observable = self.observables[number]
         fit = self.core.cone_sum(observable, budget).fit(self._folds, self._insertions, self.means[number])
-        doubts = [replace(_naming_the_costliest(d, observable, fit), observable=number) for d in fit.doubts]
-        return replace(fit, doubts=doubts)
+        doubts = (_naming_the_costliest(doubt, observable, fit) for doubt in self._unless_floored(fit.doubts))
+        return replace(fit, doubts=[replace(doubt, observable=number) for doubt in doubts])
 
     @cached_property
     def _folds(self) -> Folds:
@@ -94,7 +131,10 @@ class Evidence:
 
     @cached_property
     def _readout_doubts(self) -> list[Doubt]:
-        return [doubt for measured in self.measurements for doubt in readout_doubts(self.sample, measured)]
+        if not self.measurements:
+            return []
+        doubts = [doubt for measured in self.measurements for doubt in readout_doubts(self.sample, measured)]
+        return doubts + drift_doubts(self.sample, self.means, self.measurements)
 
 
 @dataclass(frozen=True)
@@ -122,7 +162,7 @@ def conclude(evidence: Evidence | Sequence[Evidence], method: MethodLike, terms:
     methods = [checked_method(method, part.sample, METHODS if core else NAMED_METHODS) for part in parts]
     fits = _totals([part.fits(checked, terms) for part, checked in zip(parts, methods, strict=True)])
     unknown = [Fit(math.nan, math.nan)] * len(observables)
-    basic = _totals([part.basic_fits or unknown for part in parts])
+    basic = _totals([part.baseline or unknown for part in parts])
     estimate = Estimate(
         method_name(methods[0]),
         *_values_and_variances(fits),

@@ -17,6 +17,7 @@ MIN_OF_EACH_SIGN = 10
 MAX_ERROR = 3
 # A Poisson count with this mean reaches MIN_OF_EACH_SIGN 19 times in 20.
 _EXPECTED_OF_EACH_SIGN = 15.71
+_MORE_OF_EACH_SIGN = f"Use enough instances for {MIN_OF_EACH_SIGN} of each sign."
 CONE_METHODS = ("lightcone", "surrogate")
 
 
@@ -81,8 +82,14 @@ class Weights:
                 f"Only {fewer} of the {n:,} weights {'is' if fewer == 1 else 'are'} "
                 f"{'negative' if fewer == negative else 'positive'}"
             )
-            remedy = f"Use enough instances for {MIN_OF_EACH_SIGN} of each sign."
-            doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, remedy, method))
+            doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, _MORE_OF_EACH_SIGN, method))
+        elif 0 < (expected := n * min(self.negative, 1 - self.negative)) < MIN_OF_EACH_SIGN:
+            # A sample that has enough of them only by luck is off by just that luck.
+            finding = (
+                f"Only {math.floor(expected)} of the {n:,} weights can be expected to be "
+                f"{'negative' if self.negative < 0.5 else 'positive'}"
+            )
+            doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, _MORE_OF_EACH_SIGN, method))
         if self.are_useless(n):
             finding = (
                 f"The weights (γ) are about {self.rms:.3g}, so large that an estimate from {n:,} instances "

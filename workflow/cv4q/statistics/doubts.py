@@ -17,6 +17,7 @@ class DoubtKind(Enum):
     UNEVEN_WEIGHTS = auto()
     RARE_SIGN = auto()
     USELESS_WEIGHTS = auto()
+    NO_SPREAD = auto()
     # A method's assumptions
     WRONG_MEAN = auto()
     LEAK = auto()
@@ -29,6 +30,7 @@ class DoubtKind(Enum):
     ROUGH_NOISE = auto()
     NOISE_ADDED = auto()
     RESULTS_OUT_OF_ORDER = auto()
+    CHANGING_RESULTS = auto()
     SHARED_SHOTS = auto()
     LABEL_ORDER = auto()
     UNWRITTEN_REGISTER = auto()
@@ -41,12 +43,14 @@ class DoubtKind(Enum):
     OTHER_GATES = auto()
 
 
+# Those that concern what was read, whatever the instances and the method
 READOUT_KINDS = frozenset(
     {
         DoubtKind.FEW_RANDOMIZATIONS,
         DoubtKind.CALIBRATION_WITHOUT_ERROR,
         DoubtKind.FEW_KEPT,
         DoubtKind.BIASED_SELECTION,
+        DoubtKind.CHANGING_RESULTS,
     }
 )
 

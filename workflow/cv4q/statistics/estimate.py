@@ -10,10 +10,11 @@ from cv4q.public import inner
 from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import CONE_METHODS, sample_doubts
+from cv4q.statistics.diagnostics import CONE_METHODS, sample_doubts, sample_weights
 from cv4q.statistics.doubts import warn
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, method_name, min_instances
 from cv4q.statistics.qpd import QPD
+from cv4q.statistics.rare_events import plain_floored, spread_doubts
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
 
@@ -56,8 +57,11 @@ def estimate(
     method = checked_method(method, sample)
     name, table = method_name(method), results.reshape(instances, -1)
     values, variances, doubts = apply_method(method, sample, table)
-    warn([*sample_doubts(sample, name), *doubts], stacklevel=2)
-    numbers = (values, variances, *estimators.basic(sample.w, table))
+    warn([*sample_doubts(sample, name), *spread_doubts(table, name), *doubts], stacklevel=2)
+    (basic, basic_variances), rms = estimators.basic(sample.w, table), sample_weights(sample.qpd).rms
+    if name not in CONE_METHODS:  # which have other weights, and see to their floors
+        variances = plain_floored(variances, table, rms)
+    numbers = (values, variances, basic, plain_floored(basic_variances, table, rms))
     return shaped(Estimate(name, *numbers, instances), several=results.ndim == 2)
 
 

@@ -63,7 +63,7 @@ def implausibility(sample: Sample) -> str | None:
         ),
         (
             "weights are negative",
-            (sample.draws.sums((qpd.q < 0)[None].astype(float)) % 2).sum().astype(int),
+            (sample.draws.signs(qpd.q) < 0).sum(),
             n,
             negative_probability(qpd),
         ),

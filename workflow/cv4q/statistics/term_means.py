@@ -14,6 +14,15 @@ from cv4q.statistics.sample import Sample
 
 
 @dataclass(frozen=True)
+class Resolution:
+    """How finely the terms were measured. Every field has the axis [term]."""
+
+    sizes: Floats  # of the coefficients
+    shot: Floats  # what one shot, read the other way, changes in its instance's result
+    calibration_shot: Floats  # and one of the calibration in the term's value, as a fraction; 0 without any
+
+
+@dataclass(frozen=True)
 class TermMeans:
     """What each instance gave for one observable."""
 
@@ -24,6 +33,7 @@ class TermMeans:
     kept: Floats | None = None
     # Shared errors, such as those of the readout's factors, as fractions of each term's value.
     relative_errors: Mapping[str, Floats] = field(default_factory=dict)
+    resolution: Resolution | None = None  # if these are the means of shots
 
     @cached_property
     def x(self) -> Floats:

@@ -10,6 +10,7 @@ from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.methods import NAMED_METHODS, min_instances
 from cv4q.statistics.plausibility import ALARM, binomial_evidence
 from cv4q.statistics.products import Whitened
+from cv4q.statistics.rare_events import plain_floored, spread_doubts
 from cv4q.statistics.result import Estimate, shaped
 
 _SAME_SIZE = 1e-6  # relative; products in single precision differ by less
@@ -59,7 +60,9 @@ def estimate_from_weights(
             if is_cv1
             else estimators.centered(w, table, mean)
         )
-    warn(_doubts(w, method, mean), stacklevel=2)
+    warn(_doubts(w, method, mean) + spread_doubts(table, method), stacklevel=2)
+    rms = size * np.sqrt(np.mean((w / size) ** 2))
+    numbers, basic = ((value, plain_floored(variance, table, rms)) for value, variance in (numbers, basic))
     return shaped(Estimate(method, *numbers, *basic, len(w)), several=results.ndim == 2)
 
 
@@ -118,15 +121,14 @@ def _doubts(w: Floats, method: str, mean: float) -> list[Doubt]:
     second, fourth = (np.mean((w / size) ** power) for power in (2, 4))
     evenness = second**2 / fourth
     if _have_one_size(w):
-        has_both_signs = 0 < negative < n or abs(mean) < size * (1 - _SAME_SIZE)
         is_implausible = binomial_evidence(negative, n, (1 - mean / size) / 2) > ALARM
+        chance = (1 - mean / size) / 2 if abs(mean) < size * (1 - _SAME_SIZE) else negative / n
     else:
         # No exact test exists without the weights' distribution, so this one waits for the normal limit.
-        has_both_signs = 0 < negative < n
+        chance = negative / n
         is_normal = n * evenness >= MIN_INSTANCES and not 0 < min(negative, n - negative) < MIN_OF_EACH_SIGN
         is_implausible = is_normal and abs(w.mean() - mean) > _MAX_SIGMAS * w.std() / np.sqrt(n)
-    # Of the chance of a negative weight, the guards only ask whether it is 0 or 1.
-    weights = Weights(float(size * np.sqrt(second)), evenness, mean, negative=0.5 * has_both_signs)
+    weights = Weights(float(size * np.sqrt(second)), evenness, mean, negative=float(chance))
     doubts = weights.doubts(n, int(negative), method)
     if is_implausible:
         finding = (

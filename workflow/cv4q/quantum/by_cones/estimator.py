@@ -14,6 +14,7 @@ import numpy as np
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.by_cones.leaks import LeakTest
 from cv4q.quantum.by_cones.patches import Insertions, Part
+from cv4q.quantum.by_cones.single_insertions import SingleInsertions
 from cv4q.quantum.surrogate.noise_shift import RateErrors, noise_shift
 from cv4q.statistics.diagnostics import Weights
 from cv4q.statistics.fits import Fit, TermFits
@@ -69,7 +70,7 @@ class ConeSum:
     ) -> None:
         """`near[part]` are the sites in and beside its cone."""
         self.name, self.parts, self._near, self._errors = name, parts, near, errors
-        chances = qpd.p[1::2]
+        self._chances = chances = qpd.p[1::2]
         self._expected_near = [chances[sites].sum() for sites in near]
         self._expected_total = chances.sum()
         self.gammas = np.ones(sum(len(part.means) for part in parts))  # [term]
@@ -92,6 +93,26 @@ class ConeSum:
         if self.name != "surrogate":
             return math.nan
         return noise_shift([part.model for part in self.parts if part.model], self._errors)
+
+    @cached_property
+    def single_insertions(self) -> SingleInsertions:
+        """It needs models."""
+        return SingleInsertions(self.parts, self._chances)
+
+    @cached_property
+    def sampled_means(self) -> Floats:
+        """E[S] without the weight, [term]."""
+        means = np.zeros(len(self.gammas))
+        for part in self.parts:
+            means[part.patch.terms] = part.model.sampled_mean() if part.model else 0
+        return means
+
+    def exposure(self, sizes: Floats) -> float:
+        """The largest sum of `sizes[term]` over the terms whose cones hold one site."""
+        by_site = np.zeros(len(self._chances))
+        for patch in (part.patch for part in self.parts):
+            by_site[patch.sites] += np.bincount(patch.groups, sizes[patch.terms]) @ patch.inside
+        return float(by_site.max(initial=0))
 
     def fit(self, folds: Folds, insertions: Insertions, measured: TermMeans) -> Fit:
         n, x, kept = insertions.instances, measured.terms, measured.kept

@@ -13,6 +13,7 @@ from cv4q.quantum.paulis.observables import Observable
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import Applied, Method
 from cv4q.statistics.qpd import FlatQPD
+from cv4q.statistics.rare_events import plain_floored
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans
 
@@ -51,9 +52,9 @@ class Surrogate(Method):
         doubts = [
             replace(doubt, observable=number) for number, fit in enumerate(fits) for doubt in fit.doubts
         ]
-        return Applied(
-            np.array([fit.value for fit in fits]), np.array([fit.variance for fit in fits]), doubts
-        )
+        gammas = np.array([cones.gammas.max() for cones in sums])
+        variances = plain_floored(np.array([fit.variance for fit in fits]), x, gammas, is_modelled=True)
+        return Applied(np.array([fit.value for fit in fits]), variances, doubts)
 
     def _under(self, qpd: FlatQPD) -> list[ConeSum]:
         pairs = zip(self._observables, self.models, strict=True)

@@ -42,7 +42,7 @@ class Pilot(ABC):
 
     @abstractmethod
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
-        """With the readout's exact factors divided out."""
+        """With the readout's exact factors divided out, and no resolution, so that they get no floors."""
 
 
 def run_pilot(
@@ -92,7 +92,7 @@ class SimulatedPilot(Pilot):
 
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
         means = term_means(self._observable, self._measurements.part(rows, shots))
-        return replace(means, terms=means.terms / self._factors)
+        return replace(means, terms=means.terms / self._factors, resolution=None)
 
 
 class ModelledPilot(Pilot):

@@ -12,13 +12,16 @@ from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.statistics.diagnostics import MIN_INSTANCES
 from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.term_means import TermMeans
+from cv4q.statistics.term_means import Resolution, TermMeans
 
 MAX_MEANS = 2**28  # terms times instances
 # A readout factor must be this large, and this many of its standard errors, for 1/f to have an error bar.
 MIN_FACTOR, MIN_FACTOR_ERRORS = 0.02, 5
 CALIBRATION = "calibration"  # its name among the shared errors
 _SUSPICIOUS = 5.0  # standard errors
+# A factor that has just passed its limit may be so many standard errors too large. That allowance ends at
+# the second number of them above the limit.
+_LUCK, CLEAR_OF_LIMIT = 3.5, 7.0
 
 
 def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
@@ -36,7 +39,8 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
             f"{len(paulis):,} terms on {instances:,} instances would need "
             f"{len(paulis) * instances * 16 / 2**30:,.0f} GiB; their product may be {MAX_MEANS:,}."
         )
-    table = shares(paulis, {letters: float(shots.totals.mean()) for letters, shots in by_basis.items()})
+    counts = {letters: float(shots.totals.mean()) for letters, shots in by_basis.items()}
+    table = shares(paulis, counts)
     kept = np.array(
         [np.ones(instances) if s.kept is None else s.totals / s.totals.mean() for s in by_basis.values()]
     )
@@ -44,12 +48,21 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
     for shots, row, weights in zip(by_basis.values(), table, kept, strict=True):
         for number in np.flatnonzero(row).tolist():
             terms[number] += row[number] * weights * shots.mean(paulis[number])
-    factors, errors = np.ones(len(paulis)), {}
-    if measurements.calibration is not None:
-        factors, errors[CALIBRATION] = readout_factors(paulis, measurements.calibration)
-    terms *= (np.array(list(observable.varying.values())) / factors)[:, None]
-    constant = observable.coefficients.get((), 0.0)
-    return TermMeans(terms, constant, table.T @ kept if measurements.is_selected else None, errors)
+    factors, errors, misread = np.ones(len(paulis)), {}, np.zeros(len(paulis))
+    if (calibration := measurements.calibration) is not None:
+        factors, relative = readout_factors(paulis, calibration)
+        errors[CALIBRATION] = relative * _widening(factors, np.linalg.norm(relative, axis=1))[:, None]
+        misread = 2 / (factors * calibration.totals.sum())
+    coefficients = np.array(list(observable.varying.values()))
+    terms *= (coefficients / factors)[:, None]
+    sizes, per_term = np.abs(coefficients), np.array(list(counts.values())) @ (table > 0)
+    return TermMeans(
+        terms,
+        observable.coefficients.get((), 0.0),
+        table.T @ kept if measurements.is_selected else None,
+        errors,
+        Resolution(sizes, 2 * sizes / (factors * per_term), misread),
+    )
 
 
 def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
@@ -70,7 +83,7 @@ def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
             "small."
         )
         doubts.append(Doubt(DoubtKind.FEW_KEPT, finding, f"Use enough for {MIN_INSTANCES}."))
-    unusual = sample.draws.sums(1.0 * (sample.draws.usual != np.arange(sample.qpd.q.size))[None])[:, 0]
+    unusual = sample.draws.unusual()
     products = [(kept - kept.mean()) * (unusual - unusual.mean()) for kept in selected]
     if any(abs(product.sum()) > _SUSPICIOUS * np.sqrt(product @ product) for product in products):
         finding = "How many shots are kept depends on the insertions, so the estimate is biased."
@@ -102,3 +115,15 @@ def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats
             "calibrate with more shots."
         )
     return factors, deviations / factors[:, None]
+
+
+def _widening(factors: Floats, errors: Floats) -> Floats:
+    """What the relative `errors` of readout factors are multiplied by near the limit, [pauli].
+
+    Of a factor below the limit only the calibrations that overrate it are accepted, and 1/f grows faster
+    towards 0 than its slope says. So the 95% interval reaches as far as 1/f at the lowest plausible f.
+    """
+    errors = np.maximum(errors, 1e-300)
+    margin = np.minimum((1 - MIN_FACTOR / factors) / errors, 1 / errors - MIN_FACTOR_ERRORS)
+    lower = _LUCK * np.maximum(1 - margin / CLEAR_OF_LIMIT, 0)  # in standard errors
+    return np.maximum(lower / 1.96, 1) / (1 - lower * errors)

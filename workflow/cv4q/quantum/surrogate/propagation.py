@@ -69,6 +69,12 @@ class Propagation:
         signs = np.ones((len(self.cone.angles) + len(self.terms), 1))
         return self._run(signs, Dampings(mixes, ends))[:, 0]
 
+    def sampled_mean(self) -> Floats:
+        """E[S], [output]. Without their weights, the insertions act as the cancelled noise once more."""
+        pairs = zip(self._after_pec, self.dampings, strict=True)
+        mixes, ends = (whole * whole / np.where(left > 0, left, 1) for left, whole in pairs)
+        return self._run(np.ones((len(self.cone.angles) + len(self.terms), 1)), Dampings(mixes, ends))[:, 0]
+
     def slopes(self) -> Floats:
         """[site] the derivative of the summed `mean` by the device's rate there.
 

@@ -1,0 +1,94 @@
+"""Floors for error bars that rest on a few rare events, such as the odd shots of a result near ±1.
+
+A sample that has met fewer of them than usual is off, and shows too little spread as well. Each event moves
+the estimate by a *jump* J, so m of them show as the variance m·J². docs/derivations.md has the reasons.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cv4q.arrays import Floats
+from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.doubts import Doubt, DoubtKind
+
+# m events count as 5 + 0.6·m. Then 1.96 standard errors cover over 0.92 of a Poisson count with any mean.
+_IMAGINARY, _KEPT = 5.0, 0.6
+ENOUGH_EVENTS = _IMAGINARY / (1 - _KEPT)  # from which on nothing changes
+
+
+def floored(variance: ArrayLike, jump: ArrayLike, most: ArrayLike = np.inf) -> Floats:
+    """The variance of an estimate, allowing for events that were not met. It is not raised past `most`.
+
+    >>> floored([0, 5, 20], jump=1)
+    array([ 5.,  8., 20.])
+    """
+    variance = np.asarray(variance, dtype=float)
+    return np.maximum(variance, np.minimum(_KEPT * variance + _IMAGINARY * np.square(jump), most))
+
+
+@dataclass(frozen=True)
+class Events:
+    """Rare events of known chances and sizes. The moments of independent kinds add up."""
+
+    second: Floats  # Σ chance·size²
+    fourth: Floats
+
+    @classmethod
+    def of(cls, chances: Floats, sizes: Floats) -> Self:
+        """From each kind's chance in an instance, [kind], and what it adds to that instance, [..., kind]."""
+        squares = sizes * sizes
+        return cls(squares @ chances, (squares * squares) @ chances)
+
+    def floored(self, variance: ArrayLike, instances: int) -> Floats:
+        """Never past the variance that these events truly cause."""
+        size = np.sqrt(self.fourth / np.where(self.second > 0, self.second, 1))
+        return floored(variance, size / instances, self.second / instances)
+
+
+def joint_size(sizes: Floats, results: Floats) -> float:
+    """What one event does to a sum, if it changes each term that it hits by `sizes[term]`.
+
+    That is between one term's size and that of all, as far as `results[term, instance]` move together. In one
+    imaginary instance all do, which decides it where the sample shows nothing.
+    """
+    if len(sizes) < 2 or not sizes.any():
+        return float(sizes.sum())
+    whole, apart, n = sizes.sum(), sizes @ sizes, results.shape[1]
+    signs = np.where(results.sum(axis=1) < 0, -1.0, 1.0)
+    together = max(results.sum(axis=0).var(), (signs @ results).var())
+    hit = (n * together + whole**2) / (n * results.var(axis=1).sum() + apart)
+    return float(min(max(hit, 1) * apart / whole, whole))
+
+
+def plain_floored(
+    variances: Floats, x: Floats, gamma: float | Floats, *, is_modelled: bool = False
+) -> Floats:
+    """[observable], as far as `x[instance, observable]` alone shows the size of an event.
+
+    Means of a few shots differ by whole steps. And results that are all far from 0, on both of its sides, are
+    those of a Pauli that insertions negate, which is no surprise only to a model.
+    """
+    if len(x) < MIN_INSTANCES:
+        return variances
+    gaps, sizes = np.diff(np.sort(x, axis=0), axis=0), np.abs(x)
+    steps = np.where(gaps > 1e-9 * sizes.max(axis=0), gaps, np.inf).min(axis=0)
+    steps[np.isinf(steps)] = 0
+    is_negated = (2 * sizes.min(axis=0) > sizes.max(axis=0)) & (x.min(axis=0) < 0) & (x.max(axis=0) > 0)
+    if is_modelled:
+        steps[is_negated & (sizes != 1).any(axis=0)] = 0
+    else:
+        steps[is_negated] = 2 * sizes.mean(axis=0)[is_negated]
+    return floored(variances, gamma * steps / len(x))
+
+
+def spread_doubts(x: Floats, method: str) -> list[Doubt]:
+    """For plain results, `x[instance, observable]`, in which no shot has shown the size of an event."""
+    if len(x) < MIN_INSTANCES or not (is_stuck := (np.abs(x[0]) == 1) & (x == x[0]).all(axis=0)).any():
+        return []
+    which = f" of observable {is_stuck.argmax()}" * (len(is_stuck) > 1)
+    finding = f"All {len(x):,} results{which} are {x[0, is_stuck.argmax()]:g}"
+    remedy = "Unless the observable is a constant, take more shots, or give the shots to PEC.estimate."
+    return [Doubt(DoubtKind.NO_SPREAD, finding, remedy, method)]
