@@ -154,4 +154,4 @@ def measure(distributions, shots, readout, rng):
 def balanced(factors, count, rng):
     """So many combinations, in which each factor takes each of its levels equally often."""
     columns = [rng.permutation(np.arange(count) % len(levels)) for levels in factors]
-    return list(zip(*([levels[i] for i in column] for levels, column in zip(factors, columns))))
+    return [tuple(levels[i] for levels, i in zip(factors, row, strict=True)) for row in np.transpose(columns)]

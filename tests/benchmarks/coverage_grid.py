@@ -1,5 +1,7 @@
 """Whether error bars without a warning cover, and how often good runs warn, over a grid of experiments."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from coverage_cases import CIRCUITS, FURTHER_CIRCUITS, Case, Counted, balanced, measure
@@ -13,10 +15,17 @@ from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.controls import CONTROL_SETS, control_set
 from cv4q.statistics.sample import Sample
 
-VALUES = (0, 0.5, 0.9, 0.99, 0.999, 1)
-GAMMAS = (1.03, 1.2, 1.6, 3, 8)
-INSTANCES = (30, 100, 300, 1000)
-SHOTS = (1, 8, 64, 1024)
+
+class Levels(NamedTuple):
+    values: tuple = (0, 0.5, 0.9, 0.99, 0.999, 1)
+    gammas: tuple = (1.03, 1.2, 1.6, 3, 8)
+    instances: tuple = (30, 100, 300, 1000)
+    few_shots: tuple = (1, 8)
+    many_shots: tuple = (64, 1024)
+    readouts: tuple = ("none", "ordinary", "strong")
+
+
+GOOD = Levels((0, 0.5, 0.9), (1.03, 1.2, 1.6, 3), (300, 1000), (64,), (1024,), ("none", "ordinary"))
 READOUTS = {"none": None, "ordinary": (0.01, 0.025), "strong": (0.1, 0.2)}
 REPLICATES = 400
 
@@ -52,11 +61,14 @@ def replicates(case, instances, variants, rng):
     return found
 
 
-def cells(circuits, experiments, seed):
+def cells(circuits, levels, experiments, seed):
     """A row for each method in each cell. Each experiment is run with two numbers of shots."""
     rng = np.random.default_rng(seed)
-    settings = balanced((circuits, VALUES, GAMMAS, INSTANCES), experiments, rng)
-    few, many = (balanced((shots, list(READOUTS)), experiments, rng) for shots in (SHOTS[:2], SHOTS[2:]))
+    settings = balanced((circuits, levels.values, levels.gammas, levels.instances), experiments, rng)
+    few, many = (
+        balanced((shots, levels.readouts), experiments, rng)
+        for shots in (levels.few_shots, levels.many_shots)
+    )
     for (build, value, gamma, instances), *variants in zip(settings, few, many, strict=True):
         found = replicates(Case(build, value, gamma), instances, variants, rng)
         for (shots, readout), by_method in zip(variants, found, strict=True):
@@ -102,5 +114,10 @@ def report(table):
         print("\n" + tabulate(failed, "keys", "github", floatfmt=".3g", showindex=False))
 
 
-def main(experiments=60):
-    report(pd.DataFrame([*cells(CIRCUITS, experiments, 1), *cells(FURTHER_CIRCUITS, experiments, 2)]))
+def main():
+    parts = [
+        (CIRCUITS, Levels(), 60),
+        (FURTHER_CIRCUITS, Levels(), 60),
+        (CIRCUITS + FURTHER_CIRCUITS, GOOD, 16),
+    ]
+    report(pd.DataFrame([row for seed, part in enumerate(parts, 1) for row in cells(*part, seed)]))

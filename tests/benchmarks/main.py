@@ -19,6 +19,8 @@ PARTS = (
     "seeds",
     "beyond",
     "guards",
+    "coverage_grid",
+    "drift",
     "plans",
     "partial",
     "shaded",

@@ -17,7 +17,14 @@ from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.quantum.shots.drift import drift_doubts
 from cv4q.quantum.shots.means import readout_doubts, term_means
 from cv4q.quantum.shots.measurements import Measurements
-from cv4q.statistics.diagnostics import CONE_METHODS, Weights, index_doubts, sample_weights, weight_doubts
+from cv4q.statistics.diagnostics import (
+    CONE_METHODS,
+    MIN_OF_EACH_SIGN,
+    Weights,
+    index_doubts,
+    sample_weights,
+    weight_doubts,
+)
 from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.estimate import MethodLike, checked_method
 from cv4q.statistics.fits import Fit, TermFits, summed, with_shared_errors
@@ -83,13 +90,17 @@ class Evidence:
 
     def doubts(self, method: str) -> list[Doubt]:
         """Those that need no fit."""
-        of_weights = weight_doubts(self.sample, method)
-        return [*self._index_doubts, *self._unless_floored(of_weights), *self._readout_doubts]
+        of_weights = self._unless_floored(weight_doubts(self.sample, method), self._weights)
+        return [*self._index_doubts, *of_weights, *self._readout_doubts]
 
-    def _unless_floored(self, doubts: Sequence[Doubt]) -> list[Doubt]:
-        """Weak noise makes negative weights rare in any sample. In a large one, the floors allow for that."""
-        has_floors = len(self.sample.k) >= _FLOORS_SUFFICE and all(self._floors)
-        return [doubt for doubt in doubts if not (has_floors and doubt.kind == DoubtKind.RARE_SIGN)]
+    def _unless_floored(self, doubts: Sequence[Doubt], weights: Weights) -> list[Doubt]:
+        """The floors allow for a rare sign, unless the sample is too small to expect enough of it.
+
+        So that doubt does not depend on the sample's luck, and weak noise alone does not raise it.
+        """
+        n = len(self.sample.k)
+        is_covered = all(self._floors) and (n >= _FLOORS_SUFFICE or n * weights.rarer >= MIN_OF_EACH_SIGN)
+        return [doubt for doubt in doubts if not (is_covered and doubt.kind == DoubtKind.RARE_SIGN)]
 
     def _raised(self, fits: Sequence[Fit], method: str, terms: int) -> list[Fit]:
         pairs = zip(fits, self._floors, strict=True)
@@ -113,8 +124,11 @@ class Evidence:
     def _by_cones(self, number: int, budget: int | None) -> Fit:
         assert self.core
         observable = self.observables[number]
-        fit = self.core.cone_sum(observable, budget).fit(self._folds, self._insertions, self.means[number])
-        doubts = (_naming_the_costliest(doubt, observable, fit) for doubt in self._unless_floored(fit.doubts))
+        cones = self.core.cone_sum(observable, budget)
+        fit = cones.fit(self._folds, self._insertions, self.means[number])
+        doubts = (
+            _naming_the_costliest(d, observable, fit) for d in self._unless_floored(fit.doubts, cones.weights)
+        )
         return replace(fit, doubts=[replace(doubt, observable=number) for doubt in doubts])
 
     @cached_property

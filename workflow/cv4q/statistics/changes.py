@@ -15,7 +15,7 @@ import numpy as np
 from cv4q.arrays import Floats, Integers, row_blocks
 
 _BLOCKS = 128  # a stretch is made of whole ones
-_LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)  # in blocks
 _ROUNDING = 1e-9
 
 
@@ -29,7 +29,7 @@ NO_CHANGE = Change(-math.inf, 0, 0)
 
 
 def strongest_change(tables: Iterable[Floats]) -> Change:
-    """In the mean of any row of these tables, each [series, run]. The cost is linear in their size."""
+    """In the mean of any row of these tables, each [series, run]. Evidence below 0 may be left out."""
     best, tried = NO_CHANGE, 0
     for table in tables:
         for rows in row_blocks(len(table), max(table.shape[1], 8 * _BLOCKS)):
@@ -39,35 +39,50 @@ def strongest_change(tables: Iterable[Floats]) -> Change:
 
 
 def _scan(series: Floats) -> tuple[Change, int]:
-    """With the number of tests, which are not counted in yet."""
+    """With the number of series that vary, which is not counted in yet."""
     n = series.shape[1]
-    bounds, starts, stops = _stretches(n)
+    bounds, starts, stops, lengths, shares = _stretches(n)
     deviations = series - series.mean(axis=1, keepdims=True)
     variances = np.einsum("si,si->s", deviations, deviations) / (n - 1)
-    varies = variances > (_ROUNDING * np.abs(series[:, 0])) ** 2 + 1e-280
-    if not varies.any():
-        return NO_CHANGE, 0
-    deviations = deviations[varies] / np.sqrt(variances[varies])[:, None]
-    running = np.zeros((len(deviations), len(bounds)))
-    np.cumsum(np.add.reduceat(deviations, bounds[:-1], axis=1), axis=1, out=running[:, 1:])
-    sums, lengths = running[:, stops] - running[:, starts], bounds[stops] - bounds[starts]
-    spread = lengths * (1 - lengths / n)
+    varies = variances > (_ROUNDING * series[:, 0]) ** 2 + 1e-280
+    scales = np.sqrt(np.where(varies, variances, np.inf))
+    running = np.zeros((len(bounds), len(series)))
+    np.cumsum(np.add.reduceat(deviations, bounds[:-1], axis=1).T / scales, axis=0, out=running[1:])
+    sums, spreads = running[stops] - running[starts], lengths * (1 - lengths / n)
+    # Bennett's exponent is below the normal law's, so few sums need it.
+    stretch, row = np.nonzero(np.abs(sums) > np.sqrt(-2 * spreads * np.log(shares))[:, None])
+    if not len(row):
+        return NO_CHANGE, int(varies.sum())
+    sums, spreads, lengths = sums[stretch, row], spreads[stretch], lengths[stretch]
     # The most that one run can add to the sum, in its direction: by being inside, or by staying outside.
-    above, below = deviations.max(axis=1)[:, None], -deviations.min(axis=1)[:, None]
+    above, below = (deviations.max(axis=1) / scales)[row], -(deviations.min(axis=1) / scales)[row]
     reach = np.where(sums > 0, above, below)
     reach = np.maximum(reach, (above + below - reach) * lengths / (n - lengths))
-    u = reach * np.abs(sums) / spread
-    evidence = (spread / reach**2 * ((1 + u) * np.log1p(u) - u)).max(axis=0)
-    at = evidence.argmax()
-    return Change(float(evidence[at]), int(bounds[starts[at]]), int(bounds[stops[at]]) - 1), sums.size
+    u = reach * np.abs(sums) / spreads
+    evidence = spreads / reach**2 * ((1 + u) * np.log1p(u) - u) + np.log(shares[stretch])
+    best = stretch[evidence.argmax()]
+    change = Change(float(evidence.max()), int(bounds[starts[best]]), int(bounds[stops[best]]) - 1)
+    return change, int(varies.sum())
+
+
+class _Stretches(NamedTuple):
+    """None is over half of the runs, since the rest would be as good a test."""
+
+    bounds: Integers  # of the blocks
+    starts: Integers  # [stretch] among the bounds
+    stops: Integers
+    lengths: Integers  # in runs
+    shares: Floats  # of the false alarms: each number of blocks has the same, so long stretches have more
 
 
 @lru_cache(64)
-def _stretches(runs: int) -> tuple[Integers, Integers, Integers]:
-    """The bounds of the blocks, and each stretch's first and last bound. None is over half of the runs."""
-    blocks, pairs = min(_BLOCKS, runs), set()
-    for length in (*(length for length in _LENGTHS if 2 * length < blocks), blocks // 2):
-        starts = (*range(0, blocks - length, max(1, length // 4)), blocks - length)
-        pairs.update((start, start + length) for start in starts)
-    firsts, lasts = np.array(sorted(pairs)).T
-    return np.arange(blocks + 1) * runs // blocks, firsts, lasts
+def _stretches(runs: int) -> _Stretches:
+    blocks = min(_BLOCKS, runs)
+    sizes = np.array([*(size for size in _SIZES if size < blocks // 2), blocks // 2])
+    by_size = [np.r_[0 : blocks - size : max(1, size // 4), blocks - size] for size in sizes]
+    counts = np.array([len(starts) for starts in by_size])
+    bounds, starts = np.arange(blocks + 1) * runs // blocks, np.concatenate(by_size)
+    stops = starts + sizes.repeat(counts)
+    return _Stretches(
+        bounds, starts, stops, bounds[stops] - bounds[starts], 1 / (len(sizes) * counts.repeat(counts))
+    )

@@ -54,12 +54,16 @@ class Weights:
     negative: float  # the probability of a negative one
 
     @property
+    def rarer(self) -> float:
+        """The probability of the rarer sign."""
+        return min(self.negative, 1 - self.negative)
+
+    @property
     def fewest_instances(self) -> float:
         """With so many instances, 19 of 20 samples have no `doubts`."""
-        rarer = min(self.negative, 1 - self.negative)
         needs = (
             MIN_INSTANCES / max(round(self.evenness, 9), 1e-300),
-            _EXPECTED_OF_EACH_SIGN / rarer if rarer > 0 else 0,
+            _EXPECTED_OF_EACH_SIGN / self.rarer if self.rarer > 0 else 0,
             min(self._size / MAX_ERROR, 1e150) ** 2,
         )
         return float(np.ceil(max(needs)))
@@ -83,7 +87,7 @@ class Weights:
                 f"{'negative' if fewer == negative else 'positive'}"
             )
             doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, _MORE_OF_EACH_SIGN, method))
-        elif 0 < (expected := n * min(self.negative, 1 - self.negative)) < MIN_OF_EACH_SIGN:
+        elif 0 < (expected := n * self.rarer) < MIN_OF_EACH_SIGN:
             # A sample that has enough of them only by luck is off by just that luck.
             finding = (
                 f"Only {math.floor(expected)} of the {n:,} weights can be expected to be "

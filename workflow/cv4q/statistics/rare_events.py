@@ -17,6 +17,7 @@ from cv4q.statistics.doubts import Doubt, DoubtKind
 # m events count as 5 + 0.6·m. Then 1.96 standard errors cover over 0.92 of a Poisson count with any mean.
 _IMAGINARY, _KEPT = 5.0, 0.6
 ENOUGH_EVENTS = _IMAGINARY / (1 - _KEPT)  # from which on nothing changes
+_ROUNDING = 1e-9
 
 
 def floored(variance: ArrayLike, jump: ArrayLike, most: ArrayLike = np.inf) -> Floats:
@@ -68,19 +69,21 @@ def plain_floored(
 ) -> Floats:
     """[observable], as far as `x[instance, observable]` alone shows the size of an event.
 
-    Means of a few shots differ by whole steps. And results that are all far from 0, on both of its sides, are
-    those of a Pauli that insertions negate, which is no surprise only to a model.
+    A Pauli's means over a few shots lie whole steps below 1. And results that are all far from 0, on both of
+    its sides, are those of a Pauli that insertions negate, which is no surprise only to a model.
     """
     if len(x) < MIN_INSTANCES:
         return variances
-    gaps, sizes = np.diff(np.sort(x, axis=0), axis=0), np.abs(x)
-    steps = np.where(gaps > 1e-9 * sizes.max(axis=0), gaps, np.inf).min(axis=0)
-    steps[np.isinf(steps)] = 0
-    is_negated = (2 * sizes.min(axis=0) > sizes.max(axis=0)) & (x.min(axis=0) < 0) & (x.max(axis=0) > 0)
-    if is_modelled:
-        steps[is_negated & (sizes != 1).any(axis=0)] = 0
-    else:
-        steps[is_negated] = 2 * sizes.mean(axis=0)[is_negated]
+    sizes = np.abs(x)
+    steps = np.where(sizes < 1 - _ROUNDING, 1 - sizes, 2).min(axis=0)
+    counts = (1 - np.minimum(sizes, 2)) / steps
+    steps *= (np.abs(counts - counts.round()) < _ROUNDING).all(axis=0) & (
+        np.abs(counts).min(axis=0) < _ROUNDING
+    )
+    steps *= np.ptp(x, axis=0) > 0
+    if not is_modelled:
+        is_negated = (2 * sizes.min(axis=0) > sizes.max(axis=0)) & (x.min(axis=0) < 0) & (x.max(axis=0) > 0)
+        steps = np.where(is_negated, 2 * sizes.mean(axis=0), steps)
     return floored(variances, gamma * steps / len(x))
 
 

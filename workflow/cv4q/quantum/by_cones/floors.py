@@ -14,8 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats
-from cv4q.statistics.diagnostics import MIN_INSTANCES, Weights
+from cv4q.quantum.shots.means import CALIBRATION
+from cv4q.statistics.diagnostics import CONE_METHODS, MIN_INSTANCES, Weights
 from cv4q.statistics.fits import Fit, with_shared_errors
+from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.rare_events import Events, floored, joint_size
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import Resolution, TermMeans
@@ -29,7 +31,7 @@ _FITTED_BY = 6.0  # insertions, the scale on which a control learns what they do
 
 
 class _Variances:
-    """Those of a sum and of its terms. Each floor is found from what the sample showed, and the highest holds."""
+    """Those of a sum and of its terms. Each floor starts from what the sample showed; the highest holds."""
 
     def __init__(self, fit: Fit, terms: int) -> None:
         self.shown = fit.variance
@@ -68,10 +70,11 @@ class Floors:
         shot = self.resolution.shot
         variances.allow(self._joint(shot, gammas / n), shot * gammas / n)
         if (misread := self.resolution.calibration_shot).any():
-            values = np.abs(fit.terms.values) if fit.terms else self._typical * gammas
-            jumps = np.minimum(values, sizes) * misread
-            variances.allow(float(jumps.sum()), jumps)
-        self._allow_insertions(variances, method, terms, gammas)
+            values = fit.terms.values if fit.terms else self.means.terms @ self.sample.w / n
+            jumps = np.minimum(np.abs(values), sizes) * misread
+            variances.allow(joint_size(jumps, fit.shared[CALIBRATION][: len(jumps)]), jumps)
+        if method in (*NAMED_METHODS, *CONE_METHODS):  # a user's own controls may remove any of these events
+            self._allow_insertions(variances, method, terms, gammas)
 
         raised = replace(fit, variance=fit.variance + (variances.of_sum - variances.shown))
         if not fit.terms:
@@ -125,7 +128,7 @@ class Floors:
         return 2 * self.weights.rms * max(cones.exposure(self.resolution.sizes), whole)
 
     def _joint(self, sizes: Floats, scales: Floats) -> float:
-        """The jump of the sum, if an event changes each term's result by `sizes`, which count `scales` times."""
+        """The sum's jump, if an event changes the terms' results by `sizes`, which count `scales` times."""
         return joint_size(sizes * scales, self.means.terms * scales[:, None])
 
     @cached_property

@@ -36,22 +36,28 @@ class Problem:
     bases: float
     fewest: float  # the instances that the guards ask for
     fitting: float = 0.0  # n instances have the variance of n²/(n + fitting) with known coefficients
+    # With fewer, the error bar would be widened past the precision: shots of all instances in one basis, and
+    # randomizations, whose number falls with their shots as a variance does.
+    fewest_shots: float = 0.0
+    fewest_randomizations: Variance | None = None
 
     def cheapest(self, precision: float, instance_cost: float, shots: Floats = _SHOTS) -> Choice:
         """Every basis runs every instance, and the calibration has as many shots per randomization."""
         per_instance, target = np.asarray(self.variance.at(shots)), precision**2
+        fewest = np.maximum(self.fewest, self.fewest_shots / shots)
         other, randomizations = np.zeros(len(shots)), np.zeros(len(shots))
         if self.calibration is not None:
             other = np.asarray(self.calibration.at(shots))
             # Lagrange's split of the target between the two, unless one of them is at its minimum.
             free = np.sqrt(other) * (np.sqrt(other) + np.sqrt(per_instance * self.bases)) / target
-            spare = target - per_instance * (1 + self.fitting / self.fewest) / self.fewest
+            spare = target - per_instance * (1 + self.fitting / fewest) / fewest
             enough = np.where(spare > 0, other / np.where(spare > 0, spare, 1), np.inf)
-            randomizations = np.ceil(np.maximum(np.minimum(free, enough), MIN_INSTANCES))
+            least = np.maximum((self.fewest_randomizations or Variance()).at(shots), MIN_INSTANCES)
+            randomizations = np.ceil(np.maximum(np.minimum(free, enough), least))
         left = target - other / np.maximum(randomizations, 1)
         plain = np.divide(per_instance, left, out=np.zeros(len(shots)), where=per_instance > 0)
         instances = np.ceil(
-            np.maximum((plain + np.sqrt(plain) * np.sqrt(plain + 4 * self.fitting)) / 2, self.fewest)
+            np.maximum((plain + np.sqrt(plain) * np.sqrt(plain + 4 * self.fitting)) / 2, fewest)
         )
         costs = (instances * self.bases + randomizations) * (instance_cost + shots)
         best = costs.argmin()

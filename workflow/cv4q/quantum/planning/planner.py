@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +12,17 @@ from cv4q.public import inner
 from cv4q.quantum.core import Core
 from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.noise.readout import ReadoutErrors
-from cv4q.quantum.paulis.bases import group_into_bases, short_name
+from cv4q.quantum.paulis.bases import group_into_bases, shares, short_name
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.costs import Problem, Variance
 from cv4q.quantum.planning.overlaps import overlaps
 from cv4q.quantum.planning.pilots import ModelledPilot, Pilot, run_pilot
-from cv4q.quantum.shots.means import CALIBRATION, readout_factors
+from cv4q.quantum.shots.means import CALIBRATION, clear_errors, readout_factors
 from cv4q.quantum.shots.measurements import Shots
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.fits import Fit, with_shared_errors
+from cv4q.statistics.rare_events import ENOUGH_EVENTS, joint_size
 from cv4q.statistics.result import Estimate, Term, beside_the_error_bar, terms_by_observable
 from cv4q.statistics.sample import Sample
 
@@ -74,9 +76,15 @@ class Plan:
             + f", and {self.calibration:,} randomizations to calibrate the readout" * bool(self.calibration),
         ]
         if len(self.ruling_terms) > 1:
-            shares = ", ".join(f"{pauli} {share:.0%}" for pauli, share in self.ruling_terms)
-            lines.append(f"Largest shares of the variance: {shares}")
+            ruling = ", ".join(f"{pauli} {share:.0%}" for pauli, share in self.ruling_terms)
+            lines.append(f"Largest shares of the variance: {ruling}")
         return "\n".join([*lines, *self.notes])
+
+
+class _Calibration(NamedTuple):
+    variance: Variance  # that one randomization adds to the estimate
+    randomizations: Variance  # that keep every factor clear of its limit
+    shot: float  # what one misread shot would do to the estimate, if it were the only shot
 
 
 class Planner:
@@ -99,10 +107,11 @@ class Planner:
     def plan(self, method: str, precision: float, instance_cost: float, shot_seconds: float) -> Plan:
         pilot, notes, labels = self._pilot, [], list(map(sparse_label, self._observable.varying))
         problem, uncertainty, estimate = self._measure(method)
+        problem = self._with_floors(method, problem, precision)
         problem = self._with_fitting(method, problem, precision, instance_cost)
         choice = problem.cheapest(precision, instance_cost)
         source = "models" if isinstance(pilot, ModelledPilot) else "simulation"
-        shares = [term.share for term in _terms(estimate)]
+        by_share = [term.share for term in _terms(estimate)]
 
         unmodelled = self._unmodelled(method) / (problem.variance.at(choice.shots) or 1)
         uncertainty = math.hypot(uncertainty, unmodelled, _MODELS_ERROR * (source == "models"))
@@ -115,19 +124,23 @@ class Planner:
             by_term = self._bound(method)
             problem = replace(problem, variance=Variance(float(by_term.sum()), 0), fitting=0)
             choice, source, uncertainty = problem.cheapest(precision, instance_cost), "cones", math.nan
-            shares = (by_term / by_term.sum()).tolist() if shares else []
+            by_share = (by_term / by_term.sum()).tolist() if by_share else []
         if choice.instances == problem.fewest:
             notes.append("Fewer instances would not give a reliable error bar.")
+        elif (choice.instances - 1) * choice.shots < problem.fewest_shots:
+            notes.append("Fewer shots would not show the rare outcomes that this precision depends on.")
         shift = self._core.cone_sum(self._observable, self._terms).noise_shift
         if shift > precision:
-            enough = problem.cheapest(shift, instance_cost).cost * shot_seconds
+            enough = (
+                self._with_floors(method, problem, shift).cheapest(shift, instance_cost).cost * shot_seconds
+            )
             notes.append(
                 f"Errors in the noise model would move the value by about {shift:.2g}, so more shots than "
                 f"for ±{shift:.2g}, which takes {enough:.2g} s, would buy nothing."
             )
         if (bound := self._core.bias_bound(self._observable)) > precision:
             notes.append("The noise that the scales leave may move the value by more than the precision.")
-        ruling = sorted(zip(labels, shares, strict=False), key=lambda term: -term[1])[:_RULING]
+        ruling = sorted(zip(labels, by_share, strict=False), key=lambda term: -term[1])[:_RULING]
         return Plan(
             method=method,
             precision=precision,
@@ -170,7 +183,8 @@ class Planner:
 
         claimed = self._claimed_variances(method, n // _PARTS, min(shots, 64))
         error = float(claimed.std(ddof=1) / (claimed.mean() or 1)) / math.sqrt(len(claimed))
-        problem = Problem(variance, self._calibration, len(self._bases), weights.fewest_instances)
+        calibration = self._calibration and self._calibration.variance
+        problem = Problem(variance, calibration, len(self._bases), weights.fewest_instances)
         return self._measured.setdefault(method, (problem, error, whole))
 
     def _shots_part(self, method: str) -> float:
@@ -184,6 +198,24 @@ class Planner:
         if isinstance(self._pilot, ModelledPilot):  # its halves are drawn anew, so one shot shows more
             return max(at(0, 1) - at(0, shots), 0)
         return max(shots * ((at(0, shots // 2) + at(shots // 2, shots)) / 2 - at(0, shots)), 0)
+
+    def _with_floors(self, method: str, problem: Problem, precision: float) -> Problem:
+        """Asks for so many shots that a single one moves the estimate by a small part of the precision."""
+        jumps = math.sqrt(ENOUGH_EVENTS) / precision
+        gammas = np.full(len(self._sizes), self._core.qpd.gamma)
+        if method in CONE_METHODS:
+            gammas = self._core.cone_sum(self._observable, None).gammas
+        paulis = list(self._observable.varying)
+        factors = 1 if self._readout is None else self._readout.factors(paulis)
+        bases = np.count_nonzero(shares(paulis, dict.fromkeys(self._bases, 1)), axis=0)
+        results = self._pilot.term_means(slice(None), slice(0, 1)).terms * gammas[:, None]
+        shot = joint_size(2 * self._sizes * gammas / (factors * bases), results)
+        problem = replace(problem, fewest_shots=jumps * shot)
+        if not self._calibration:
+            return problem
+        clear = self._calibration.randomizations
+        fewest = Variance(clear.instances, max(clear.shots, jumps * self._calibration.shot))
+        return replace(problem, fewest_randomizations=fewest)
 
     def _with_fitting(self, method: str, problem: Problem, precision: float, instance_cost: float) -> Problem:
         """Tries the method on parts of the pilot that are as small as the plan."""
@@ -224,19 +256,26 @@ class Planner:
         return np.array([(self._core.qpd.gamma * (scale * self._sizes.sum() + constant)) ** 2])
 
     @cached_property
-    def _calibration(self) -> Variance | None:
+    def _calibration(self) -> _Calibration | None:
         if self._readout is None:
             return None
         terms = _terms(self._estimate("lightcone", slice(None), slice(0, self._pilot.shots)))
         values = np.array([term.coefficient * np.clip(term.value, -1, 1) for term in terms])
-        rng, qubits, found = np.random.default_rng([self._seed, 1]), self._core.circuit.qubits, []
+        rng, qubits = np.random.default_rng([self._seed, 1]), self._core.circuit.qubits
+        variances, randomizations, misread = [], [], []
         for count, shots in ((20_000, 1), (500, 256)):
             bits = self._readout.calibration(count, shots, "Z" * qubits, rng)
-            _, errors = readout_factors(list(self._observable.varying), Shots.of(bits, range(qubits)))
-            exact = Fit(values.sum(), 0, {CALIBRATION: values[:, None] * errors})
-            found.append(count * with_shared_errors(exact).variance)
-        of_shots = max(found[0] - found[1], 0) / (1 - 1 / 256)
-        return Variance(max(found[1] - of_shots / 256, 0), of_shots)
+            factors, errors = readout_factors(list(self._observable.varying), Shots.of(bits, range(qubits)))
+            shared = values[:, None] * errors
+            variances.append(count * with_shared_errors(Fit(values.sum(), 0, {CALIBRATION: shared})).variance)
+            randomizations.append(count * np.max(np.linalg.norm(errors, axis=1) / clear_errors(factors)) ** 2)
+            misread.append(joint_size(2 * np.abs(values) / factors, shared * count))
+        return _Calibration(_by_shots(*variances), _by_shots(*randomizations), misread[0])
+
+
+def _by_shots(at_one: float, at_256: float) -> Variance:
+    of_shots = max(at_one - at_256, 0) / (1 - 1 / 256)
+    return Variance(max(at_256 - of_shots / 256, 0), of_shots)
 
 
 def _variance(estimate: Estimate) -> float:

@@ -15,7 +15,7 @@ from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans
 
 # The bounds are loose: tests/benchmarks/drift.py finds false alarms over ten times rarer than these say.
-_ALARM = math.log(400)
+_ALARM = math.log(300)
 _HINT = math.log(4)  # that the runs differ for a harmless reason
 _MOST_SITES = 256
 _REMEDY = (
@@ -29,18 +29,22 @@ def drift_doubts(
 ) -> list[Doubt]:
     """At most one for the instances, and one for the calibration. `means` are those of all observables."""
     shots = [shots for measured in measurements for shots in measured.by_basis.values()]
-    changes = {"results of instances": _of_instances(sample, [m.terms for m in means], _comparable(shots))}
+    changes = {
+        "results of instances": _of_instances(
+            sample, [m.terms for m in means], _comparable(shots, len(sample.k))
+        )
+    }
     calibrations = [measured.calibration for measured in measurements if measured.calibration]
     if calibrations and len({len(calibration.totals) for calibration in calibrations}) == 1:
         tables = [m.relative_errors[CALIBRATION] for m in means if CALIBRATION in m.relative_errors]
         changes["results of the readout calibration's randomizations"] = _among(
-            _comparable(calibrations), tables
+            _comparable(calibrations, len(calibrations[0].totals)), tables
         )
     return [
         Doubt(
             DoubtKind.CHANGING_RESULTS,
-            f"The {runs} {change.first:,} to {change.last:,} or so (counted from 0) differ from the others by "
-            "more than chance, so the estimate may be wrong by more than its error bar.",
+            f"The {runs} {change.first:,} to {change.last:,} or so (counted from 0) differ from the others "
+            "by more than chance, so the estimate may be wrong by more than its error bar.",
             _REMEDY,
         )
         for runs, change in changes.items()
@@ -49,7 +53,7 @@ def drift_doubts(
 
 
 def _of_instances(sample: Sample, tables: Sequence[Floats], comparable: Booleans) -> Change:
-    """Instances without an insertion are all the same circuit, so they may be compared even if k was sorted."""
+    """Instances without an insertion are all one circuit, so they can be compared even if k was sorted."""
     unusual = sample.draws.unusual()
     change = _among(comparable, tables, sample.draws.signs(sample.qpd.q))
     if change.evidence > _ALARM and _is_ordered(sample, unusual):
@@ -89,9 +93,9 @@ def _blocks(tables: Sequence[Floats], runs: int) -> Iterator[Floats]:
     return (np.array(rows[some]) for some in row_blocks(len(rows), runs))
 
 
-def _comparable(by_basis: Sequence[Shots]) -> Booleans:
+def _comparable(by_basis: Sequence[Shots], runs: int) -> Booleans:
     """All runs; but if some stretch was given more shots, which narrows its spread, those of one number."""
-    chosen = np.ones(len(by_basis[0].totals), dtype=bool)
+    chosen = np.ones(runs, dtype=bool)
     for totals in (shots.totals for shots in by_basis if shots.kept is None):
         if np.ptp(totals) and strongest_change([totals[None]]).evidence > _HINT:
             numbers, counts = np.unique(totals, return_counts=True)

@@ -21,7 +21,7 @@ CALIBRATION = "calibration"  # its name among the shared errors
 _SUSPICIOUS = 5.0  # standard errors
 # A factor that has just passed its limit may be so many standard errors too large. That allowance ends at
 # the second number of them above the limit.
-_LUCK, CLEAR_OF_LIMIT = 3.5, 7.0
+_LUCK, _CLEAR = 3.5, 7.0
 
 
 def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
@@ -117,6 +117,12 @@ def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats
     return factors, deviations / factors[:, None]
 
 
+def clear_errors(factors: Floats) -> Floats:
+    """The relative errors with which these readout factors are seldom refused, or given a wider error bar."""
+    margin = _CLEAR + 2
+    return np.minimum(1 / (MIN_FACTOR_ERRORS + margin), np.maximum(1 - MIN_FACTOR / factors, 0.01) / margin)
+
+
 def _widening(factors: Floats, errors: Floats) -> Floats:
     """What the relative `errors` of readout factors are multiplied by near the limit, [pauli].
 
@@ -125,5 +131,5 @@ def _widening(factors: Floats, errors: Floats) -> Floats:
     """
     errors = np.maximum(errors, 1e-300)
     margin = np.minimum((1 - MIN_FACTOR / factors) / errors, 1 / errors - MIN_FACTOR_ERRORS)
-    lower = _LUCK * np.maximum(1 - margin / CLEAR_OF_LIMIT, 0)  # in standard errors
+    lower = _LUCK * np.maximum(1 - margin / _CLEAR, 0)  # in standard errors
     return np.maximum(lower / 1.96, 1) / (1 - lower * errors)
