@@ -15,7 +15,7 @@ def decomposition(gamma, sites=30, uneven=False):
 
 
 def is_doubted(rng, instances, shots, value, gamma, terms=1, uneven=False, change=None, order=None):
-    """A third of the sites negate each term. `change` scales its mean, by the instance's place from 0 to 1."""
+    """A third of the sites negate each term. `change` scales its mean, by the place from 0 to 1."""
     qpd = decomposition(gamma, uneven=uneven)
     k = qpd.sample(instances, rng)
     k = k if order is None else k[order(k)]

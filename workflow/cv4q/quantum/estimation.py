@@ -90,17 +90,21 @@ class Evidence:
 
     def doubts(self, method: str) -> list[Doubt]:
         """Those that need no fit."""
-        of_weights = self._unless_floored(weight_doubts(self.sample, method), self._weights)
+        of_weights = weight_doubts(self.sample, self._weights, method)
+        if method in NAMED_METHODS:
+            of_weights = self._unless_floored(of_weights, self._weights)
         return [*self._index_doubts, *of_weights, *self._readout_doubts]
 
     def _unless_floored(self, doubts: Sequence[Doubt], weights: Weights) -> list[Doubt]:
-        """The floors allow for a rare sign, unless the sample is too small to expect enough of it.
+        """The floors allow for a sample with too few weights of one sign, so no doubt depends on that luck.
 
-        So that doubt does not depend on the sample's luck, and weak noise alone does not raise it.
+        With the circuit and many instances they do even where few are expected, as under weak noise.
         """
         n = len(self.sample.k)
-        is_covered = all(self._floors) and (n >= _FLOORS_SUFFICE or n * weights.rarer >= MIN_OF_EACH_SIGN)
-        return [doubt for doubt in doubts if not (is_covered and doubt.kind == DoubtKind.RARE_SIGN)]
+        is_enough = n * weights.rarer >= MIN_OF_EACH_SIGN or (self.core and n >= _FLOORS_SUFFICE)
+        if not (is_enough and all(self._floors)):
+            return list(doubts)
+        return [doubt for doubt in doubts if doubt.kind != DoubtKind.RARE_SIGN]
 
     def _raised(self, fits: Sequence[Fit], method: str, terms: int) -> list[Fit]:
         pairs = zip(fits, self._floors, strict=True)

@@ -23,7 +23,7 @@ CONE_METHODS = ("lightcone", "surrogate")
 
 def sample_doubts(sample: Sample, method: str) -> list[Doubt]:
     """One for each sign of trouble."""
-    return index_doubts(sample) + weight_doubts(sample, method)
+    return index_doubts(sample) + weight_doubts(sample, sample_weights(sample.qpd), method)
 
 
 def index_doubts(sample: Sample) -> list[Doubt]:
@@ -38,10 +38,10 @@ def index_doubts(sample: Sample) -> list[Doubt]:
     ]
 
 
-def weight_doubts(sample: Sample, method: str) -> list[Doubt]:
+def weight_doubts(sample: Sample, weights: "Weights", method: str) -> list[Doubt]:
     if method in CONE_METHODS:  # they use only the weights of light cones, and check those
         return []
-    return sample_weights(sample.qpd).doubts(len(sample.w), int((sample.w < 0).sum()), method)
+    return weights.doubts(len(sample.w), int((sample.w < 0).sum()), method)
 
 
 @dataclass(frozen=True)

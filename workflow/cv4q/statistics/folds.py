@@ -69,9 +69,9 @@ class Folds:
 
     def products(self, first: Floats, second: Floats) -> Floats:
         """Sums of products: [instance, ..., a] and [instance, ..., b] → [fold, ..., a, b]."""
-        return np.array(
-            [np.moveaxis(first[rows], 0, -1) @ np.moveaxis(second[rows], 0, -2) for rows in self.rows]
-        )
+        inner = range(1, first.ndim - 1)
+        left, right = (*inner, -1, 0), (*inner, 0, -1)
+        return np.array([first[rows].transpose(left) @ second[rows].transpose(right) for rows in self.rows])
 
     def correction(self, controls: Floats, coefficients: Floats) -> Correction:
         """λ·V for each of several fits.
