@@ -45,8 +45,11 @@ class Events:
 
     def floored(self, variance: ArrayLike, instances: int) -> Floats:
         """Never past the variance that these events truly cause."""
-        size = np.sqrt(self.fourth / np.where(self.second > 0, self.second, 1))
-        return floored(variance, size / instances, self.second / instances)
+        square = self.fourth / np.where(self.second > 0, self.second, 1)  # of the typical size
+        chance = self.second / np.where(square > 0, square, 1)
+        # Two events in one instance undo each other, as signs do.
+        odd = -np.expm1(-2 * chance) / 2
+        return floored(variance, np.sqrt(square) / instances, square * odd * (1 - odd) / instances)
 
 
 def joint_size(sizes: Floats, results: Floats) -> float:

@@ -20,6 +20,7 @@ class Resolution:
     sizes: Floats  # of the coefficients
     shot: Floats  # what one shot, read the other way, changes in its instance's result
     calibration_shot: Floats  # and one of the calibration in the term's value, as a fraction; 0 without any
+    stretch: Floats  # how much larger its results may be, if its readout factor was overrated; mostly 1
 
 
 @dataclass(frozen=True)

@@ -76,11 +76,14 @@ class Floors:
         if method in (*NAMED_METHODS, *CONE_METHODS):  # a user's own controls may remove any of these events
             self._allow_insertions(variances, method, terms, gammas)
 
-        raised = replace(fit, variance=fit.variance + (variances.of_sum - variances.shown))
+        # An overrated readout factor makes the spread look too small, as it does the value.
+        excess, shares = self.resolution.stretch**2 - 1, (shot * gammas / (shot * gammas).max()) ** 2
+        variance = fit.variance + (variances.of_sum - variances.shown)
+        raised = replace(fit, variance=variance * float(1 + excess @ shares / shares.sum()))
         if not fit.terms:
             return raised
-        added = variances.of_terms - variances.shown_by_terms
-        return replace(raised, terms=replace(fit.terms, variances=fit.terms.variances + added))
+        of_terms = (fit.terms.variances + (variances.of_terms - variances.shown_by_terms)) * (1 + excess)
+        return replace(raised, terms=replace(fit.terms, variances=of_terms))
 
     def _allow_insertions(self, variances: _Variances, method: str, terms: int, gammas: Floats) -> None:
         """A model tells what they do to its own paths. What it leaves of a term, any of them may negate."""

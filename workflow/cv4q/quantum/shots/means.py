@@ -48,10 +48,14 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
     for shots, row, weights in zip(by_basis.values(), table, kept, strict=True):
         for number in np.flatnonzero(row).tolist():
             terms[number] += row[number] * weights * shots.mean(paulis[number])
-    factors, errors, misread = np.ones(len(paulis)), {}, np.zeros(len(paulis))
+    factors, stretch, misread, errors = np.ones(len(paulis)), np.ones(len(paulis)), np.zeros(len(paulis)), {}
     if (calibration := measurements.calibration) is not None:
         factors, relative = readout_factors(paulis, calibration)
-        errors[CALIBRATION] = relative * _widening(factors, np.linalg.norm(relative, axis=1))[:, None]
+        # The 95% interval must reach 1/f at the lowest plausible f, which is further than the slope says.
+        errors_of_factors = np.linalg.norm(relative, axis=1)
+        excess = _plausible_excess(factors, errors_of_factors)
+        stretch = 1 / (1 - excess * errors_of_factors)
+        errors[CALIBRATION] = relative * (np.maximum(excess / 1.96, 1) * stretch)[:, None]
         misread = 2 / (factors * calibration.totals.sum())
     coefficients = np.array(list(observable.varying.values()))
     terms *= (coefficients / factors)[:, None]
@@ -61,7 +65,7 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
         observable.coefficients.get((), 0.0),
         table.T @ kept if measurements.is_selected else None,
         errors,
-        Resolution(sizes, 2 * sizes / (factors * per_term), misread),
+        Resolution(sizes, 2 * sizes / (factors * per_term), misread, stretch),
     )
 
 
@@ -123,13 +127,11 @@ def clear_errors(factors: Floats) -> Floats:
     return np.minimum(1 / (MIN_FACTOR_ERRORS + margin), np.maximum(1 - MIN_FACTOR / factors, 0.01) / margin)
 
 
-def _widening(factors: Floats, errors: Floats) -> Floats:
-    """What the relative `errors` of readout factors are multiplied by near the limit, [pauli].
+def _plausible_excess(factors: Floats, errors: Floats) -> Floats:
+    """By how many of their relative `errors` readout factors near the limit may be too large, [pauli].
 
-    Of a factor below the limit only the calibrations that overrate it are accepted, and 1/f grows faster
-    towards 0 than its slope says. So the 95% interval reaches as far as 1/f at the lowest plausible f.
+    Of a factor below the limit, only the calibrations that overrate it are accepted.
     """
     errors = np.maximum(errors, 1e-300)
     margin = np.minimum((1 - MIN_FACTOR / factors) / errors, 1 / errors - MIN_FACTOR_ERRORS)
-    lower = _LUCK * np.maximum(1 - margin / _CLEAR, 0)  # in standard errors
-    return np.maximum(lower / 1.96, 1) / (1 - lower * errors)
+    return _LUCK * np.maximum(1 - margin / _CLEAR, 0)
