@@ -112,14 +112,15 @@ class Evidence:
 
     @cached_property
     def _floors(self) -> list[Floors | None]:
-        core = self.core
-        return [
-            means.resolution
-            and Floors(
-                self.sample, self._weights, means, means.resolution, core and partial(core.cone_sum, o)
+        """None for means that are a model's, or those of an observable with too many terms to list."""
+        floors: list[Floors | None] = []
+        for observable, means in zip(self.observables, self.means, strict=True):
+            cone_sum = partial(self.core.cone_sum, observable) if self.core else None
+            resolution = means.resolution
+            floors.append(
+                Floors(self.sample, self._weights, means, resolution, cone_sum) if resolution else None
             )
-            for o, means in zip(self.observables, self.means, strict=True)
-        ]
+        return floors
 
     @cached_property
     def _weights(self) -> Weights:

@@ -53,7 +53,7 @@ class Draws:
 
     def signs(self, factors: Floats) -> Floats:
         """That of each instance's product of `factors[term]`, whatever its size."""
-        return 1 - 2 * (self.sums(1.0 * (factors < 0)[None])[:, 0] % 2)
+        return 1 - 2 * (self.sums((factors < 0)[None].astype(float))[:, 0] % 2)
 
     def counts(self) -> Integers:
         """How many instances drew each term."""

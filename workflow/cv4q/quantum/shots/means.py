@@ -21,7 +21,7 @@ CALIBRATION = "calibration"  # its name among the shared errors
 _SUSPICIOUS = 5.0  # standard errors
 # A factor that has just passed its limit may be so many standard errors too large. That allowance ends at
 # the second number of them above the limit.
-_LUCK, _CLEAR = 3.5, 7.0
+_LUCK, _CLEAR = 4.0, 7.0
 
 
 def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
