@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 _BUDGET = 64  # of the model that is consulted
 _UNCONTROLLED = ("basic", "cv5")  # the weight's sign stays in their results
+# Events that no model vouches for may well not exist. They count half, with which the worst case covers 0.91.
+_GUESSED = math.sqrt(0.5)
 _FITTED_BY = 6.0  # insertions, the scale on which a control learns what they do on average
 
 
@@ -101,7 +103,8 @@ class Floors:
         if method in _UNCONTROLLED and not modelled:
             joint = 2 * self.weights.rms * math.sqrt(np.mean(self.means.x**2)) / n
         # With weights of ±γ, an instance has about ½·ln γ insertions.
-        variances.allow(joint, 2 * left * gammas / n, n * np.log(np.maximum(gammas, 1)) / 2)
+        expected = n * np.log(np.maximum(gammas, 1)) / 2
+        variances.allow(_GUESSED * joint, _GUESSED * 2 * left * gammas / n, expected / _GUESSED**2)
 
     def _allow_modelled(self, variances: _Variances, method: str, modelled: "ConeSum") -> None:
         n, singles, chances = len(self.sample.k), modelled.single_insertions, self.sample.qpd.p[1::2]
