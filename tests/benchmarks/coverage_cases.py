@@ -11,22 +11,7 @@ import cv4q
 from cv4q.public import inner
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.paulis.observables import PauliSum, pauli_sum
-
-
-def pair(angle):
-    circuit = QuantumCircuit(2)
-    circuit.cx(0, 1)
-    circuit.rx(angle, 0)
-    return circuit
-
-
-def ghz(qubits):
-    circuit = QuantumCircuit(qubits)
-    circuit.h(0)
-    for qubit in range(qubits - 1):
-        circuit.cx(qubit, qubit + 1)
-        circuit.barrier()
-    return circuit
+from support.small_circuits import ghz, pair, tilted_ghz
 
 
 def uniform(scale):
@@ -58,12 +43,7 @@ def ghz_parity(angle):
 
 
 def tilted_ghz_mean(angle):
-    """The terms agree in nearly every shot."""
-    circuit = QuantumCircuit(3)
-    circuit.ry(angle, 0)
-    circuit.cx(0, 1)
-    circuit.cx(1, 2)
-    return circuit, uniform, {f"Z{qubit}": 1 / 3 for qubit in range(3)}
+    return tilted_ghz(angle), uniform, {f"Z{qubit}": 1 / 3 for qubit in range(3)}
 
 
 def echo(angle):

@@ -1,8 +1,8 @@
 """Finds a stretch of consecutive runs whose results differ from the others', in their mean or their spread.
 
-Independent runs are exchangeable: every order of their results is as likely as any other. So the sum over a
-stretch is that of a draw without replacement, and Bennett's inequality limits it by the results' own variance
-and range. That holds for rare outliers too, where a t-test would raise false alarms all the time.
+Independent runs are exchangeable: every order of their results is as likely as any other. If a stretch lies
+above the mean, the rest lies below it, and Hoeffding's inequality limits the chance of each by the results' own
+variance and range. That holds for rare outliers too, where a t-test would raise false alarms all the time.
 """
 
 import math
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Floats, Integers, row_blocks
+from cv4q.statistics.plausibility import divergence
 
 _BLOCKS = 128  # a stretch is made of whole ones
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)  # in blocks
@@ -43,26 +44,34 @@ def _scan(series: Floats) -> tuple[Change, int]:
     n = series.shape[1]
     bounds, starts, stops, lengths, shares = _stretches(n)
     deviations = series - series.mean(axis=1, keepdims=True)
-    variances = np.einsum("si,si->s", deviations, deviations) / (n - 1)
+    variances = np.einsum("si,si->s", deviations, deviations) / n
     varies = variances > (_ROUNDING * series[:, 0]) ** 2 + 1e-280
     scales = np.sqrt(np.where(varies, variances, np.inf))
     running = np.zeros((len(bounds), len(series)))
     np.cumsum(np.add.reduceat(deviations, bounds[:-1], axis=1).T / scales, axis=0, out=running[1:])
     sums, spreads = running[stops] - running[starts], lengths * (1 - lengths / n)
-    # Bennett's exponent is below the normal law's, so few sums need it.
+    # Few sums are unusual even by the normal law, and only those are worth the logarithms.
     stretch, row = np.nonzero(np.abs(sums) > np.sqrt(-2 * spreads * np.log(shares))[:, None])
     if not len(row):
         return NO_CHANGE, int(varies.sum())
-    sums, spreads, lengths = sums[stretch, row], spreads[stretch], lengths[stretch]
-    # The most that one run can add to the sum, in its direction: by being inside, or by staying outside.
+    sums, lengths = sums[stretch, row], lengths[stretch]
     above, below = (deviations.max(axis=1) / scales)[row], -(deviations.min(axis=1) / scales)[row]
-    reach = np.where(sums > 0, above, below)
-    reach = np.maximum(reach, (above + below - reach) * lengths / (n - lengths))
-    u = reach * np.abs(sums) / spreads
-    evidence = spreads / reach**2 * ((1 + u) * np.log1p(u) - u) + np.log(shares[stretch])
+    inside, outside = np.where(sums > 0, [above, below], [below, above])
+    evidence = np.log(shares[stretch])
+    for count, reach in ((lengths, inside), (n - lengths, outside)):
+        evidence += count * _rate(np.abs(sums) / count, reach)
     best = stretch[evidence.argmax()]
     change = Change(float(evidence.max()), int(bounds[starts[best]]), int(bounds[stops[best]]) - 1)
     return change, int(varies.sum())
+
+
+def _rate(mean: Floats, reach: Floats) -> Floats:
+    """Hoeffding's exponent for a mean of numbers up to `reach`, whose true mean is 0 and variance 1.
+
+    It is that of the worst such numbers, which take only two values.
+    """
+    chance = 1 / (1 + reach * reach)
+    return divergence(np.minimum(chance * (1 + mean * reach), 1), chance)
 
 
 class _Stretches(NamedTuple):

@@ -20,9 +20,13 @@ _COPIED = "as if rows had been copied or each shot had a row of its own"
 
 def binomial_evidence(count: ArrayLike, trials: int, p: ArrayLike) -> Floats:
     """Chernoff's two-sided bound. It also holds for trials whose probabilities differ and average to p."""
-    share, p = np.asarray(count) / trials, np.clip(p, 1e-300, 1 - 1e-15)
-    divergence = sum(a * np.log(np.where(a > 0, a, 1) / b) for a, b in ((share, p), (1 - share, 1 - p)))
-    return trials * np.asarray(divergence) - np.log(2)
+    return trials * divergence(np.asarray(count) / trials, p) - np.log(2)
+
+
+def divergence(share: Floats, p: ArrayLike) -> Floats:
+    """Kullback and Leibler's, of an observed share from the probability p."""
+    p = np.clip(p, 1e-300, 1 - 1e-15)
+    return np.asarray(sum(a * np.log(np.where(a > 0, a, 1) / b) for a, b in ((share, p), (1 - share, 1 - p))))
 
 
 def negative_probability(qpd: FlatQPD) -> float:
