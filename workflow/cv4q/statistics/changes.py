@@ -1,7 +1,7 @@
 """Finds a stretch of consecutive runs whose results differ from the others', in their mean or their spread.
 
 Independent runs are exchangeable: every order of their results is as likely as any other. If a stretch lies
-above the mean, the rest lies below it, and Hoeffding's inequality limits the chance of each by the results' own
+above the mean, the rest lies below it, and Hoeffding's inequality limits the chance of each by the results'
 variance and range. That holds for rare outliers too, where a t-test would raise false alarms all the time.
 """
 

@@ -14,8 +14,8 @@ from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans
 
-# The bounds are loose: tests/benchmarks/drift.py finds false alarms over ten times rarer than these say.
-_ALARM = math.log(300)
+# The bounds are loose: tests/benchmarks/drift.py finds false alarms several times rarer than these say.
+_ALARM = math.log(600)
 _HINT = math.log(4)  # that the runs differ for a harmless reason
 _MOST_SITES = 256
 _REMEDY = (
