@@ -47,10 +47,6 @@ class Draws:
                 total[rows, a] += np.bincount(row, change[term], minlength=rows.stop - rows.start)
         return total
 
-    def unusual(self) -> Floats:
-        """How many sites of each instance drew another term than their likeliest: in PEC, its insertions."""
-        return self.sums(1.0 * (self.usual != np.arange(self.usual.size))[None])[:, 0]
-
     def signs(self, factors: Floats) -> Floats:
         """That of each instance's product of `factors[term]`, whatever its size."""
         return 1 - 2 * (self.sums((factors < 0)[None].astype(float))[:, 0] % 2)

@@ -43,13 +43,13 @@ class Events:
         squares = sizes * sizes
         return cls(squares @ chances, (squares * squares) @ chances)
 
-    def floored(self, variance: ArrayLike, instances: int) -> Floats:
-        """Never past the variance that these events truly cause."""
+    def floored(self, variance: ArrayLike, instances: int, usual: ArrayLike) -> Floats:
+        """Never past the true variance: that of these events, and `usual`, that of other instances."""
         square = self.fourth / np.where(self.second > 0, self.second, 1)  # of the typical size
         chance = self.second / np.where(square > 0, square, 1)
         # Two events in one instance undo each other, as signs do.
         odd = -np.expm1(-2 * chance) / 2
-        return floored(variance, np.sqrt(square) / instances, square * odd * (1 - odd) / instances)
+        return floored(variance, np.sqrt(square) / instances, (square * odd * (1 - odd) + usual) / instances)
 
 
 def joint_size(sizes: Floats, results: Floats) -> float:

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, Seed
@@ -27,6 +28,12 @@ class Sample:
     @cached_property
     def w(self) -> Floats:
         return self.qpd.weights(self.draws)
+
+    @cached_property
+    def unusual(self) -> Floats:
+        """How many sites of each instance drew another term than their likeliest: in PEC, its insertions."""
+        is_unusual = self.draws.usual != np.arange(self.qpd.q.size)
+        return self.draws.sums(is_unusual[None].astype(float))[:, 0]
 
     def controls(self, name: str) -> Whitened:
         if name not in self.control_sets:

@@ -68,24 +68,28 @@ class Floors:
         if n < MIN_INSTANCES or not sizes.size or (not fit.terms and self.weights.are_useless(n)):
             return fit
         gammas = fit.terms.gammas if fit.terms else np.full(len(sizes), self.weights.rms)
-        variances = _Variances(with_shared_errors(fit), len(sizes))
-        shot = self.resolution.shot
+        variances, shot = _Variances(fit, len(sizes)), self.resolution.shot
         variances.allow(self._joint(shot, gammas / n), shot * gammas / n)
-        if (misread := self.resolution.calibration_shot).any():
-            values = fit.terms.values if fit.terms else self.means.terms @ self.sample.w / n
-            jumps = np.minimum(np.abs(values), sizes) * misread
-            variances.allow(joint_size(jumps, fit.shared[CALIBRATION][: len(jumps)]), jumps)
         if method in (*NAMED_METHODS, *CONE_METHODS):  # a user's own controls may remove any of these events
             self._allow_insertions(variances, method, terms, gammas)
-
         # An overrated readout factor makes the spread look too small, as it does the value.
         excess, shares = self.resolution.stretch**2 - 1, (shot * gammas / (shot * gammas).max()) ** 2
-        variance = fit.variance + (variances.of_sum - variances.shown)
-        raised = replace(fit, variance=variance * float(1 + excess @ shares / shares.sum()))
-        if not fit.terms:
-            return raised
-        of_terms = (fit.terms.variances + (variances.of_terms - variances.shown_by_terms)) * (1 + excess)
-        return replace(raised, terms=replace(fit.terms, variances=of_terms))
+        fit = _with_variances(
+            fit,
+            variances.of_sum * float(1 + excess @ shares / shares.sum()),
+            variances.of_terms * (1 + excess),
+        )
+        return self._allowing_misreadings(fit) if CALIBRATION in fit.shared else fit
+
+    def _allowing_misreadings(self, fit: Fit) -> Fit:
+        """Those of the calibration. They matter only if they do beside all the other errors."""
+        sizes = self.resolution.sizes
+        values = fit.terms.values if fit.terms else self.means.terms @ self.sample.w / len(self.sample.k)
+        jumps = np.minimum(np.abs(values), sizes) * self.resolution.calibration_shot
+        total = _Variances(with_shared_errors(fit), len(sizes))
+        total.allow(joint_size(jumps, fit.shared[CALIBRATION][: len(jumps)]), jumps)
+        of_terms = (fit.terms.variances if fit.terms else 0) + (total.of_terms - total.shown_by_terms)
+        return _with_variances(fit, fit.variance + (total.of_sum - total.shown), of_terms)
 
     def _allow_insertions(self, variances: _Variances, method: str, terms: int, gammas: Floats) -> None:
         """A model tells what they do to its own paths. What it leaves of a term, any of them may negate."""
@@ -95,7 +99,7 @@ class Floors:
         elif self.cone_sum and floored(variances.shown, self._worst(method) / n) > variances.shown:
             with suppress(ValueError):  # too large for a model
                 modelled = self.cone_sum(_BUDGET)
-                self._allow_modelled(variances, method, modelled)
+                self._allow_modelled(variances, method, modelled, gammas)
         if modelled:
             left = np.abs(self.means.terms.mean(axis=1) - modelled.sampled_means) * ~modelled.is_complete
 
@@ -106,12 +110,17 @@ class Floors:
         expected = n * np.log(np.maximum(gammas, 1)) / 2
         variances.allow(_GUESSED * joint, _GUESSED * 2 * left * gammas / n, expected / _GUESSED**2)
 
-    def _allow_modelled(self, variances: _Variances, method: str, modelled: "ConeSum") -> None:
+    def _allow_modelled(
+        self, variances: _Variances, method: str, modelled: "ConeSum", gammas: Floats
+    ) -> None:
         n, singles, chances = len(self.sample.k), modelled.single_insertions, self.sample.qpd.p[1::2]
+        # Instances without an insertion show the shots' noise alone.
+        usual = gammas[:, None] * self.means.terms[:, self.sample.unusual == 0]
+        of_sum, of_terms = (usual.sum(axis=0).var(), usual.var(axis=1)) if usual.size else (0, 0)
         if method == "lightcone":
             variances.at_least(
-                singles.in_sum.floored(variances.shown, n),
-                singles.in_terms.floored(variances.shown_by_terms, n),
+                singles.in_sum.floored(variances.shown, n, of_sum),
+                singles.in_terms.floored(variances.shown_by_terms, n, of_terms),
             )
             return
         changes = singles.changes
@@ -122,7 +131,7 @@ class Floors:
             mean = chances @ changes / total
             changes = np.r_[changes - mean, mean]
             chances = np.r_[chances, total * math.exp(-n * total / _FITTED_BY)]
-        variances.at_least(Events.of(chances, self.weights.rms * changes).floored(variances.shown, n))
+        variances.at_least(Events.of(chances, self.weights.rms * changes).floored(variances.shown, n, of_sum))
 
     def _worst(self, method: str) -> float:
         """The most that one insertion can add to an instance's weighted result."""
@@ -141,6 +150,9 @@ class Floors:
     def _typical(self) -> Floats:
         """The size of each term's results."""
         terms = self.means.terms
-        return np.minimum(
-            np.sqrt(np.einsum("ti,ti->t", terms, terms) / terms.shape[1]), self.resolution.sizes
-        )
+        squares = np.einsum("ti,ti->t", terms, terms) / terms.shape[1]
+        return np.minimum(np.sqrt(squares), self.resolution.sizes)
+
+
+def _with_variances(fit: Fit, of_sum: float, of_terms: Floats) -> Fit:
+    return replace(fit, variance=of_sum, terms=replace(fit.terms, variances=of_terms) if fit.terms else None)

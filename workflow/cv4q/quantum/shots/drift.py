@@ -30,21 +30,18 @@ def drift_doubts(
     """At most one for the instances, and one for the calibration. `means` are those of all observables."""
     shots = [shots for measured in measurements for shots in measured.by_basis.values()]
     changes = {
-        "results of instances": _of_instances(
-            sample, [m.terms for m in means], _comparable(shots, len(sample.k))
-        )
+        "instances": _of_instances(sample, [m.terms for m in means], _comparable(shots, len(sample.k)))
     }
     calibrations = [measured.calibration for measured in measurements if measured.calibration]
     if calibrations and len({len(calibration.totals) for calibration in calibrations}) == 1:
         tables = [m.relative_errors[CALIBRATION] for m in means if CALIBRATION in m.relative_errors]
-        changes["results of the readout calibration's randomizations"] = _among(
-            _comparable(calibrations, len(calibrations[0].totals)), tables
-        )
+        comparable = _comparable(calibrations, len(calibrations[0].totals))
+        changes["the readout calibration's randomizations"] = _among(comparable, tables)
     return [
         Doubt(
             DoubtKind.CHANGING_RESULTS,
-            f"The {runs} {change.first:,} to {change.last:,} or so (counted from 0) differ from the others "
-            "by more than chance, so the estimate may be wrong by more than its error bar.",
+            f"The results of {runs} {change.first:,} to {change.last:,} or so (counted from 0) differ from "
+            "the others by more than chance, so the estimate may be wrong by more than its error bar.",
             _REMEDY,
         )
         for runs, change in changes.items()
@@ -54,9 +51,9 @@ def drift_doubts(
 
 def _of_instances(sample: Sample, tables: Sequence[Floats], comparable: Booleans) -> Change:
     """Instances without an insertion are all one circuit, so they can be compared even if k was sorted."""
-    unusual = sample.draws.unusual()
+    unusual = sample.unusual
     change = _among(comparable, tables, sample.draws.signs(sample.qpd.q))
-    if change.evidence > _ALARM and _is_ordered(sample, unusual):
+    if change.evidence > _ALARM and _is_ordered(sample):
         change = NO_CHANGE
     return max(change, _among(comparable & (unusual == 0), tables)) if unusual.any() else change
 
@@ -103,9 +100,9 @@ def _comparable(by_basis: Sequence[Shots], runs: int) -> Booleans:
     return chosen
 
 
-def _is_ordered(sample: Sample, unusual: Floats) -> bool:
+def _is_ordered(sample: Sample) -> bool:
     """Whether the rows of k were sorted or grouped, as their draws or their likeness to the next show."""
-    qpd, draws = sample.qpd, sample.draws
+    qpd, draws, unusual = sample.qpd, sample.draws, sample.unusual
     is_usual = draws.usual == np.arange(qpd.q.size)
     fingerprints, places = draws.sums(
         np.array([np.random.default_rng(0).random(qpd.q.size), qpd.site * ~is_usual])

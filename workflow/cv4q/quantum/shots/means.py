@@ -87,7 +87,7 @@ def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
             "small."
         )
         doubts.append(Doubt(DoubtKind.FEW_KEPT, finding, f"Use enough for {MIN_INSTANCES}."))
-    unusual = sample.draws.unusual()
+    unusual = sample.unusual
     products = [(kept - kept.mean()) * (unusual - unusual.mean()) for kept in selected]
     if any(abs(product.sum()) > _SUSPICIOUS * np.sqrt(product @ product) for product in products):
         finding = "How many shots are kept depends on the insertions, so the estimate is biased."
