@@ -43,7 +43,7 @@ class Events:
         squares = sizes * sizes
         return cls(squares @ chances, (squares * squares) @ chances)
 
-    def floored(self, variance: ArrayLike, instances: int, usual: ArrayLike) -> Floats:
+    def floored(self, variance: ArrayLike, instances: int, usual: float | Floats) -> Floats:
         """Never past the true variance: that of these events, and `usual`, that of other instances."""
         square = self.fourth / np.where(self.second > 0, self.second, 1)  # of the typical size
         chance = self.second / np.where(square > 0, square, 1)
