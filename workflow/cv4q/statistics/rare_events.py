@@ -79,11 +79,9 @@ def plain_floored(
         return variances
     sizes = np.abs(x)
     steps = np.where(sizes < 1 - _ROUNDING, 1 - sizes, 2).min(axis=0)
-    counts = (1 - np.minimum(sizes, 2)) / steps
-    steps *= (np.abs(counts - counts.round()) < _ROUNDING).all(axis=0) & (
-        np.abs(counts).min(axis=0) < _ROUNDING
-    )
-    steps *= np.ptp(x, axis=0) > 0
+    below = np.abs(1 - np.minimum(sizes, 2)) / steps
+    is_whole = (np.abs(below - below.round()) < _ROUNDING).all(axis=0)
+    steps *= is_whole & (below.min(axis=0) < _ROUNDING) & (np.ptp(x, axis=0) > 0)
     if not is_modelled:
         is_negated = (2 * sizes.min(axis=0) > sizes.max(axis=0)) & (x.min(axis=0) < 0) & (x.max(axis=0) > 0)
         steps = np.where(is_negated, 2 * sizes.mean(axis=0), steps)

@@ -131,9 +131,8 @@ class Planner:
             notes.append("Fewer shots would not show the rare outcomes that this precision depends on.")
         shift = self._core.cone_sum(self._observable, self._terms).noise_shift
         if shift > precision:
-            enough = (
-                self._with_floors(method, problem, shift).cheapest(shift, instance_cost).cost * shot_seconds
-            )
+            coarser = self._with_floors(method, problem, shift)
+            enough = coarser.cheapest(shift, instance_cost).cost * shot_seconds
             notes.append(
                 f"Errors in the noise model would move the value by about {shift:.2g}, so more shots than "
                 f"for ±{shift:.2g}, which takes {enough:.2g} s, would buy nothing."
