@@ -17,12 +17,13 @@ MIN_OF_EACH_SIGN = 10
 MAX_ERROR = 3
 # A Poisson count with this mean reaches MIN_OF_EACH_SIGN 19 times in 20.
 _EXPECTED_OF_EACH_SIGN = 15.71
+_MORE_OF_EACH_SIGN = f"Use enough instances for {MIN_OF_EACH_SIGN} of each sign."
 CONE_METHODS = ("lightcone", "surrogate")
 
 
 def sample_doubts(sample: Sample, method: str) -> list[Doubt]:
     """One for each sign of trouble."""
-    return index_doubts(sample) + weight_doubts(sample, method)
+    return index_doubts(sample) + weight_doubts(sample, sample_weights(sample.qpd), method)
 
 
 def index_doubts(sample: Sample) -> list[Doubt]:
@@ -37,10 +38,10 @@ def index_doubts(sample: Sample) -> list[Doubt]:
     ]
 
 
-def weight_doubts(sample: Sample, method: str) -> list[Doubt]:
+def weight_doubts(sample: Sample, weights: "Weights", method: str) -> list[Doubt]:
     if method in CONE_METHODS:  # they use only the weights of light cones, and check those
         return []
-    return sample_weights(sample.qpd).doubts(len(sample.w), int((sample.w < 0).sum()), method)
+    return weights.doubts(len(sample.w), int((sample.w < 0).sum()), method)
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,16 @@ class Weights:
     negative: float  # the probability of a negative one
 
     @property
+    def rarer(self) -> float:
+        """The probability of the rarer sign."""
+        return min(self.negative, 1 - self.negative)
+
+    @property
     def fewest_instances(self) -> float:
         """With so many instances, 19 of 20 samples have no `doubts`."""
-        rarer = min(self.negative, 1 - self.negative)
         needs = (
             MIN_INSTANCES / max(round(self.evenness, 9), 1e-300),
-            _EXPECTED_OF_EACH_SIGN / rarer if rarer > 0 else 0,
+            _EXPECTED_OF_EACH_SIGN / self.rarer if self.rarer > 0 else 0,
             min(self._size / MAX_ERROR, 1e150) ** 2,
         )
         return float(np.ceil(max(needs)))
@@ -81,8 +86,14 @@ class Weights:
                 f"Only {fewer} of the {n:,} weights {'is' if fewer == 1 else 'are'} "
                 f"{'negative' if fewer == negative else 'positive'}"
             )
-            remedy = f"Use enough instances for {MIN_OF_EACH_SIGN} of each sign."
-            doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, remedy, method))
+            doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, _MORE_OF_EACH_SIGN, method))
+        elif 0 < (expected := n * self.rarer) < MIN_OF_EACH_SIGN:
+            # A sample that has enough of them only by luck is off by just that luck.
+            finding = (
+                f"Only {math.floor(expected)} of the {n:,} weights can be expected to be "
+                f"{'negative' if self.negative < 0.5 else 'positive'}"
+            )
+            doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, _MORE_OF_EACH_SIGN, method))
         if self.are_useless(n):
             finding = (
                 f"The weights (γ) are about {self.rms:.3g}, so large that an estimate from {n:,} instances "

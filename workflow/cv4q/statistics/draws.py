@@ -47,6 +47,10 @@ class Draws:
                 total[rows, a] += np.bincount(row, change[term], minlength=rows.stop - rows.start)
         return total
 
+    def signs(self, factors: Floats) -> Floats:
+        """That of each instance's product of `factors[term]`, whatever its size."""
+        return 1 - 2 * (self.sums((factors < 0)[None].astype(float))[:, 0] % 2)
+
     def counts(self) -> Integers:
         """How many instances drew each term."""
         size = self.usual.size

@@ -12,13 +12,16 @@ from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.statistics.diagnostics import MIN_INSTANCES
 from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.term_means import TermMeans
+from cv4q.statistics.term_means import Resolution, TermMeans
 
 MAX_MEANS = 2**28  # terms times instances
 # A readout factor must be this large, and this many of its standard errors, for 1/f to have an error bar.
 MIN_FACTOR, MIN_FACTOR_ERRORS = 0.02, 5
 CALIBRATION = "calibration"  # its name among the shared errors
 _SUSPICIOUS = 5.0  # standard errors
+# A factor that has just passed its limit may be so many standard errors too large. That allowance ends at
+# the second number of them above the limit.
+_LUCK, _CLEAR = 4.0, 7.0
 
 
 def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
@@ -36,7 +39,8 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
             f"{len(paulis):,} terms on {instances:,} instances would need "
             f"{len(paulis) * instances * 16 / 2**30:,.0f} GiB; their product may be {MAX_MEANS:,}."
         )
-    table = shares(paulis, {letters: float(shots.totals.mean()) for letters, shots in by_basis.items()})
+    counts = {letters: float(shots.totals.mean()) for letters, shots in by_basis.items()}
+    table = shares(paulis, counts)
     kept = np.array(
         [np.ones(instances) if s.kept is None else s.totals / s.totals.mean() for s in by_basis.values()]
     )
@@ -44,12 +48,25 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
     for shots, row, weights in zip(by_basis.values(), table, kept, strict=True):
         for number in np.flatnonzero(row).tolist():
             terms[number] += row[number] * weights * shots.mean(paulis[number])
-    factors, errors = np.ones(len(paulis)), {}
-    if measurements.calibration is not None:
-        factors, errors[CALIBRATION] = readout_factors(paulis, measurements.calibration)
-    terms *= (np.array(list(observable.varying.values())) / factors)[:, None]
-    constant = observable.coefficients.get((), 0.0)
-    return TermMeans(terms, constant, table.T @ kept if measurements.is_selected else None, errors)
+    factors, stretch, misread, errors = np.ones(len(paulis)), np.ones(len(paulis)), np.zeros(len(paulis)), {}
+    if (calibration := measurements.calibration) is not None:
+        factors, relative = readout_factors(paulis, calibration)
+        # The 95% interval must reach 1/f at the lowest plausible f, which is further than the slope says.
+        errors_of_factors = np.linalg.norm(relative, axis=1)
+        excess = _plausible_excess(factors, errors_of_factors)
+        stretch = 1 / (1 - excess * errors_of_factors)
+        errors[CALIBRATION] = relative * (np.maximum(excess / 1.96, 1) * stretch)[:, None]
+        misread = 2 / (factors * calibration.totals.sum())
+    coefficients = np.array(list(observable.varying.values()))
+    terms *= (coefficients / factors)[:, None]
+    sizes, per_term = np.abs(coefficients), np.array(list(counts.values())) @ (table > 0)
+    return TermMeans(
+        terms,
+        observable.coefficients.get((), 0.0),
+        table.T @ kept if measurements.is_selected else None,
+        errors,
+        Resolution(sizes, 2 * sizes / (factors * per_term), misread, stretch),
+    )
 
 
 def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
@@ -70,7 +87,7 @@ def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
             "small."
         )
         doubts.append(Doubt(DoubtKind.FEW_KEPT, finding, f"Use enough for {MIN_INSTANCES}."))
-    unusual = sample.draws.sums(1.0 * (sample.draws.usual != np.arange(sample.qpd.q.size))[None])[:, 0]
+    unusual = sample.unusual
     products = [(kept - kept.mean()) * (unusual - unusual.mean()) for kept in selected]
     if any(abs(product.sum()) > _SUSPICIOUS * np.sqrt(product @ product) for product in products):
         finding = "How many shots are kept depends on the insertions, so the estimate is biased."
@@ -102,3 +119,19 @@ def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats
             "calibrate with more shots."
         )
     return factors, deviations / factors[:, None]
+
+
+def clear_errors(factors: Floats) -> Floats:
+    """The relative errors with which these readout factors are seldom refused, or given a wider error bar."""
+    margin = _CLEAR + 2
+    return np.minimum(1 / (MIN_FACTOR_ERRORS + margin), np.maximum(1 - MIN_FACTOR / factors, 0.01) / margin)
+
+
+def _plausible_excess(factors: Floats, errors: Floats) -> Floats:
+    """By how many of their relative `errors` readout factors near the limit may be too large, [pauli].
+
+    Of a factor below the limit, only the calibrations that overrate it are accepted.
+    """
+    errors = np.maximum(errors, 1e-300)
+    margin = np.minimum((1 - MIN_FACTOR / factors) / errors, 1 / errors - MIN_FACTOR_ERRORS)
+    return _LUCK * np.maximum(1 - margin / _CLEAR, 0)
