@@ -14,13 +14,6 @@ from cv4q.quantum.shots.result_objects import ResultsLike, read_results
 from cv4q.quantum.shots.tags import InstanceTag, check_basis, check_rows, instance_tag
 from cv4q.statistics.doubts import Doubt, DoubtKind
 
-_UNEVEN_SHOTS = Doubt(
-    DoubtKind.BIASED_SELECTION,
-    "How many shots an instance has depends on its insertions. That is harmless if you planned it, but if "
-    "shots were dropped for what they read, the estimate is biased.",
-    "Post-select on checks of the device, and not on a symmetry of the circuit's state.",
-)
-
 
 def checked_measurements(
     results: Mapping[str, ResultsLike],
@@ -43,8 +36,6 @@ def checked_measurements(
             if len(tags) != len(k):
                 raise ValueError(f"there are results of {len(tags):,} instances, but k has {len(k):,}.")
             check_rows(tags, k)
-            if by_basis[letters].totals_depend_on(np.count_nonzero(k, axis=1)):
-                doubts.append(_UNEVEN_SHOTS)
             check_basis(tags, (pauli for o in observables for pauli in o.varying if measures(letters, pauli)))
         except ValueError as error:
             raise ValueError(f"Basis {short_name(letters)}: {error}") from None

@@ -22,6 +22,13 @@ _SUSPICIOUS = 5.0  # standard errors
 # A factor that has just passed its limit may be so many standard errors too large. That allowance ends at
 # the second number of them above the limit.
 _LUCK, _CLEAR = 4.0, 7.0
+_ROUNDING = 1e-3  # weighted counts sum to their total only so well
+_UNEVEN_SHOTS = Doubt(
+    DoubtKind.BIASED_SELECTION,
+    "How many shots an instance has depends on its insertions. That is harmless if you planned it, but if "
+    "shots were dropped for what they read, the estimate is biased.",
+    "Post-select on checks of the device, and not on a symmetry of the circuit's state.",
+)
 
 
 def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
@@ -78,6 +85,8 @@ def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
             "far too small."
         )
         doubts.append(Doubt(DoubtKind.FEW_RANDOMIZATIONS, finding, f"Use at least {MIN_INSTANCES}."))
+    if any(_depend_on(s.totals, sample.unusual) for s in measurements.by_basis.values() if s.kept is None):
+        doubts.append(_UNEVEN_SHOTS)
     selected = [shots.totals for shots in measurements.by_basis.values() if shots.kept is not None]
     if not selected:
         return doubts
@@ -87,9 +96,7 @@ def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
             "small."
         )
         doubts.append(Doubt(DoubtKind.FEW_KEPT, finding, f"Use enough for {MIN_INSTANCES}."))
-    unusual = sample.unusual
-    products = [(kept - kept.mean()) * (unusual - unusual.mean()) for kept in selected]
-    if any(abs(product.sum()) > _SUSPICIOUS * np.sqrt(product @ product) for product in products):
+    if any(_depend_on(kept, sample.unusual) for kept in selected):
         finding = "How many shots are kept depends on the insertions, so the estimate is biased."
         remedy = (
             "Post-select on checks of the device, such as for leakage, and not on a symmetry of the "
@@ -97,6 +104,14 @@ def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
         )
         doubts.append(Doubt(DoubtKind.BIASED_SELECTION, finding, remedy))
     return doubts
+
+
+def _depend_on(totals: Floats, insertions: Floats) -> bool:
+    """Whether the instances' numbers of shots go with their numbers of insertions beyond chance."""
+    if np.ptp(totals) <= _ROUNDING * totals.mean():
+        return False
+    products = (totals - totals.mean()) * (insertions - insertions.mean())
+    return bool(abs(products.sum()) > _SUSPICIOUS * np.sqrt(products @ products))
 
 
 def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats, Floats]:

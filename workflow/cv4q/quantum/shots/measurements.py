@@ -11,9 +11,6 @@ from cv4q.arrays import Booleans, Floats, Integers, row_blocks
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.shots.outcomes import Outcomes
 
-_ROUNDING = 1e-3  # weighted counts sum to their total only so well
-_SUSPICIOUS = 5.0  # standard errors
-
 
 class Block(NamedTuple):
     """Consecutive instances that have the same number of rows."""
@@ -62,13 +59,6 @@ class Shots:
             return self.kept.sum(axis=1).astype(float)
         sizes = [table.shape[1] if weights is None else weights.sum() for table, weights in self.blocks]
         return np.repeat(np.array(sizes, float), [len(table) for table, _ in self.blocks])
-
-    def totals_depend_on(self, insertions: Floats | Integers) -> bool:
-        """Whether the instances' numbers of shots go with `insertions[instance]` beyond chance."""
-        if np.ptp(self.totals) <= _ROUNDING * self.totals.mean():
-            return False
-        products = (self.totals - self.totals.mean()) * (insertions - insertions.mean())
-        return bool(abs(products.sum()) > _SUSPICIOUS * np.sqrt(products @ products))
 
     def mean(self, pauli: Pauli) -> Floats:
         """The mean of the product of these qubits' results, [instance]. The letters play no part.
