@@ -180,7 +180,7 @@ def encode_core(core: Core) -> EncodedCore:
 
 
 def _identifying(core: Core) -> EncodedCore:
-    """Without what only serves warnings, so that a script of release 1.1 draws the same batch again."""
+    """Without the signs of transpiling, so that a script of release 1.1 draws the same batch again."""
     circuit = replace(core.circuit, gate_set=frozenset(), trimmed=frozenset())
     return encode_core(Core(circuit, core.channels, core.scales))
 

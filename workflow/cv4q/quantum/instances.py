@@ -39,10 +39,9 @@ def instance_circuits(
     device = DeviceGates(circuit)
     if noise_after is None:
         noise_after = [channel.after for channel in channels]
-    empty = empty_circuit(circuit, ClassicalRegister(circuit.qubits, "meas"))
     # The instances differ only at the places where Paulis are inserted, so they share the parts between.
-    empty, start = empty.copy_empty_like(vars_mode="captures"), empty
-    parts = [start]
+    parts = [empty_circuit(circuit, ClassicalRegister(circuit.qubits, "meas"))]
+    empty = parts[0].copy_empty_like(vars_mode="captures")  # only the first part declares the stretches
 
     def write(*gates: Gate) -> None:
         for gate in gates:

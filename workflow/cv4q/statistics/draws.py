@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cv4q.arrays import Floats, Integers
+from cv4q.arrays import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,18 @@ class Draws:
     usual: Integers  # [term] the likeliest term of that term's site
     blocks: list[tuple[slice, Integers, Integers]]  # rows; row in the block and term of each exception
 
+    @property
+    def is_usual(self) -> Booleans:
+        """[term] whether it is its site's likeliest."""
+        return self.usual == np.arange(self.usual.size)
+
     def product(self, factors: Floats) -> Floats:
         """Π over sites of the drawn factors, in the log domain: [control, term] → [instance, control]."""
         return _product(factors, self.sums)
 
     def group_products(self, factors: Floats, groups: Integers) -> Floats:
         """The same over each group's sites alone: twice [term] → [instance, group]."""
-        count, is_usual = groups.max(initial=-1) + 1, self.usual == np.arange(self.usual.size)
+        count, is_usual = groups.max(initial=-1) + 1, self.is_usual
 
         def sums(addends: Floats) -> Floats:
             total = np.empty((self.instances, count))
@@ -39,7 +44,7 @@ class Draws:
 
     def sums(self, addends: Floats) -> Floats:
         """Σ over sites of the drawn addends: [control, term] → [instance, control]."""
-        is_usual = self.usual == np.arange(self.usual.size)
+        is_usual = self.is_usual
         total = np.tile(addends[:, is_usual].sum(axis=1), (self.instances, 1))
         changes = addends - addends[:, self.usual]
         for rows, row, term in self.blocks:
@@ -58,7 +63,7 @@ class Draws:
         for _, _, term in self.blocks:
             counts += np.bincount(term, minlength=size)
         others = np.bincount(self.usual, counts, minlength=size).astype(np.int64)
-        return np.where(self.usual == np.arange(size), self.instances - others, counts)
+        return np.where(self.is_usual, self.instances - others, counts)
 
 
 def _product(factors: Floats, sums: Callable[[Floats], Floats]) -> Floats:

@@ -57,7 +57,7 @@ def implausibility(sample: Sample) -> str | None:
             f"at site {site}, term {term - qpd.starts[site]} (both counted from 0) was drawn "
             f"{counts[term]:,} times, where {n * qpd.p[term]:,.3g} are expected"
         )
-    rare = sample.draws.usual != np.arange(counts.size)
+    rare = ~sample.draws.is_usual
     for what, count, trials, p in (
         (
             "draws are not their site's likeliest term",

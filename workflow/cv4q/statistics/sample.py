@@ -2,7 +2,6 @@
 
 from functools import cached_property
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, Seed
@@ -32,8 +31,7 @@ class Sample:
     @cached_property
     def unusual(self) -> Floats:
         """How many sites of each instance drew another term than their likeliest: in PEC, its insertions."""
-        is_unusual = self.draws.usual != np.arange(self.qpd.q.size)
-        return self.draws.sums(is_unusual[None].astype(float))[:, 0]
+        return self.draws.sums((~self.draws.is_usual)[None].astype(float))[:, 0]
 
     def controls(self, name: str) -> Whitened:
         if name not in self.control_sets:

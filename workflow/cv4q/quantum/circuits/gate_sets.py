@@ -36,7 +36,7 @@ def device_basis(circuit: LayeredCircuit) -> str | None:
 def euler_basis(circuit: LayeredCircuit) -> str | None:
     """The device's, or else one for which some of the circuit's gates suffice."""
     names = single_names(circuit)
-    return device_basis(circuit) or next((basis for basis, gates in _SUFFICIENT if gates <= names), None)
+    return _device(names)[0] or next((basis for basis, gates in _SUFFICIENT if gates <= names), None)
 
 
 def single_names(circuit: LayeredCircuit) -> set[str]:
@@ -60,9 +60,11 @@ def seem_transpiled(gates: Collection[Gate]) -> bool:
 
 def gate_set_doubts(circuit: LayeredCircuit, made: Iterable[QuantumCircuit]) -> list[Doubt]:
     """Of the circuits that were made from this one."""
+    if not circuit.gate_set:
+        return []
     written = {name for instance in made for name in instance.count_ops()}
     native = {*circuit.gate_set, *_device(single_names(circuit))[1], circuit.entangler, *_NO_GATES}
-    if not circuit.gate_set or not (foreign := sorted(written - native)):
+    if not (foreign := sorted(written - native)):
         return []
     return [
         Doubt(

@@ -1,8 +1,9 @@
 """The items of an unfolded circuit: gates on one or two qubits, delays, and marks."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from cv4q.quantum.circuits.layered import Gate
+from cv4q.quantum.circuits.layered import Gate, Layer
 
 
 class Mark(NamedTuple):
@@ -13,3 +14,11 @@ class Mark(NamedTuple):
 
 
 CircuitItem = Gate | Mark
+
+
+def flattened(steps: Iterable[CircuitItem | Layer]) -> list[CircuitItem]:
+    return [
+        item
+        for step in steps
+        for item in ((*step.gates, *step.delays) if isinstance(step, Layer) else [step])
+    ]

@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from cv4q.quantum.circuits.items import CircuitItem, Mark
-from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
+from cv4q.quantum.circuits.items import CircuitItem, Mark, flattened
+from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 from cv4q.statistics.doubts import Doubt, DoubtKind
 
 _ALIGNMENT = 16  # in dt. A scheduler may hold a gate back by less, to start it on a tick of the clock.
@@ -45,7 +45,7 @@ def with_padding_marked(items: Sequence[CircuitItem]) -> list[CircuitItem]:
 
 
 def check_not_decoupled(circuit: LayeredCircuit) -> None:
-    gates = list(_in_time_order(circuit))
+    gates = flattened(circuit.steps)
     for sequence in _decoupling(gates):
         raise ValueError(
             f"Qubit {gates[sequence[0]].qubits[0]} has dynamical decoupling: pulses between delays. They "
@@ -57,7 +57,7 @@ def check_not_decoupled(circuit: LayeredCircuit) -> None:
 def wait_doubts(circuit: LayeredCircuit) -> list[Doubt]:
     """A stretch only fills time, and a wait does no harm before the first gate."""
     used, started, waits = set(circuit.used), False, []
-    for gate in _in_time_order(circuit):
+    for gate in (item for item in flattened(circuit.steps) if isinstance(item, Gate)):
         started = started or not gate.unit
         if gate.unit and started and gate.qubits[0] in used and any(gate.angles):
             waits.append(gate)
@@ -74,11 +74,6 @@ def wait_doubts(circuit: LayeredCircuit) -> list[Doubt]:
             "Remove the delays, or use the circuit as it was before it was scheduled.",
         )
     ]
-
-
-def _in_time_order(circuit: LayeredCircuit) -> Iterator[Gate]:
-    for step in circuit.steps:
-        yield from (*step.gates, *step.delays) if isinstance(step, Layer) else [step]
 
 
 class _Path(NamedTuple):

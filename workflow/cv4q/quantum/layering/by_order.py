@@ -158,14 +158,6 @@ def opened(steps: Iterable[Element], whole: Callable[[Gate], bool]) -> Iterator[
         yield from delays
 
 
-def flattened(steps: Iterable[Element]) -> list[CircuitItem]:
-    return [
-        item
-        for step in steps
-        for item in ((*step.gates, *step.delays) if isinstance(step, Layer) else [step])
-    ]
-
-
 def _rounds(pieces: Iterable[Gate]) -> list[list[Gate]]:
     """Each round has some single-qubit gates, and then one two-qubit gate."""
     rounds: list[list[Gate]] = [[]]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cv4q.quantum.circuits.device_gates import entangler
 from cv4q.quantum.circuits.from_qiskit import Unfolded, is_clifford, is_single, is_users, measured_at_once
-from cv4q.quantum.circuits.items import Mark
+from cv4q.quantum.circuits.items import Mark, flattened
 from cv4q.quantum.circuits.layer_names import Gates, Names, brief
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, key_of
 from cv4q.quantum.layering.by_names import Matcher
@@ -18,7 +18,6 @@ from cv4q.quantum.layering.by_order import (
     as_fenced,
     as_typed,
     earliest,
-    flattened,
     is_one_layer,
     is_pair,
     opened,

@@ -103,7 +103,7 @@ def _comparable(by_basis: Sequence[Shots], runs: int) -> Booleans:
 def _is_ordered(sample: Sample) -> bool:
     """Whether the rows of k were sorted or grouped, as their draws or their likeness to the next show."""
     qpd, draws, unusual = sample.qpd, sample.draws, sample.unusual
-    is_usual = draws.usual == np.arange(qpd.q.size)
+    is_usual = draws.is_usual
     fingerprints, places = draws.sums(
         np.array([np.random.default_rng(0).random(qpd.q.size), qpd.site * ~is_usual])
     ).T
