@@ -27,7 +27,7 @@ FLOORS = {
 }
 QUANTUM = (
     "paulis circuits noise layering rotations cones jit surrogate shots by_cones core shot_time encoding "
-    "instances engines estimation pec planning"
+    "instances engines checks estimation pec planning"
 )
 # The lowest floor that may use each library.
 LIBRARIES = {

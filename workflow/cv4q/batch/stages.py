@@ -16,7 +16,7 @@ from cv4q.arrays import Integers
 from cv4q.quantum.circuits.device_gates import TO_Z_BASIS, DeviceGates, qiskit_operation, standard_operation
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.paulis.cliffords import conjugation, images
+from cv4q.quantum.paulis.cliffords import images, pair_origins
 from cv4q.quantum.paulis.packed import CODES
 
 _IDENTITY = np.eye(2, dtype=complex)
@@ -119,12 +119,9 @@ def insertions(
 def move_before(gates: Sequence[Gate], codes: Integers) -> None:
     """Replace the Paulis [qubit, instance] just after these gates by the equal ones just before them."""
     for gate in gates:
-        table = np.zeros((1, 2), np.uint8)  # [4·second code + first code, qubit]
-        for pauli, _ in conjugation(gate.matrix) or ():
-            image = np.array([CODES.get(dict(pauli).get(qubit, "I"), 0) for qubit in (0, 1)], np.uint8)
-            table = np.r_[table, table ^ image]
         a, b = gate.qubits
-        codes[[a, b]] = table[codes[a] + 4 * codes[b]].T
+        moved = pair_origins(gate.matrix)[0][codes[a] + 4 * codes[b]]
+        codes[a], codes[b] = moved & 3, moved >> 2
 
 
 def operation(gate: Gate) -> Operation:

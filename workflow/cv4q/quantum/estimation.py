@@ -12,6 +12,7 @@ from cv4q.arrays import Floats
 from cv4q.quantum.by_cones.floors import Floors
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.core import Core
+from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.quantum.shots.drift import drift_doubts
@@ -48,6 +49,7 @@ class Evidence:
     observables: Sequence[Observable]
     means: Sequence[TermMeans]  # [observable]
     measurements: Sequence[Measurements] = ()  # those behind the means, unless they are a model's
+    relearned: Sequence[Channel] | None = None  # [layer type] a later noise model than `core`'s
 
     @classmethod
     def from_shots(
@@ -56,12 +58,13 @@ class Evidence:
         sample: Sample,
         observables: Sequence[Observable],
         measurements: Measurements | Sequence[Measurements],
+        relearned: Sequence[Channel] | None = None,
     ) -> Self:
         """`measurements` serve all observables, or there are some for each."""
         if isinstance(measurements, Measurements):
             measurements = [measurements] * len(observables)
         means = [term_means(*pair) for pair in zip(observables, measurements, strict=True)]
-        return cls(core, sample, observables, means, list(dict.fromkeys(measurements)))
+        return cls(core, sample, observables, means, list(dict.fromkeys(measurements)), relearned)
 
     @cached_property
     def basic_fits(self) -> list[Fit] | None:
@@ -173,7 +176,9 @@ class Conclusion:
         return of_data + [doubt for fit in self._fits for doubt in fit.doubts]
 
 
-def conclude(evidence: Evidence | Sequence[Evidence], method: MethodLike, terms: int = 0) -> Conclusion:
+def conclude(
+    evidence: Evidence | Sequence[Evidence], method: MethodLike, terms: int = 0, *, correct: bool = True
+) -> Conclusion:
     """Estimate each observable. The basic estimate is NaN if the whole weight is past its limit.
 
     Args:

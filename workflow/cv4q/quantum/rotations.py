@@ -78,6 +78,12 @@ class RotationProgram:
                 paulis[start + rows] ^= generators[columns]
         return Sites(paulis, np.repeat(self.layer_positions[np.arange(len(types)), sides], sizes), rates)
 
+    def after_preparation(self, rates: Floats, later: Sites) -> Sites:
+        """A site that flips each qubit at the start, with `rates[qubit]`, and then the later ones."""
+        flips = to_words([(1 << qubit, 0, 0) for qubit in range(self.qubits)], self.qubits)[0]
+        positions = np.r_[np.zeros(self.qubits, dtype=np.int64), later.positions]
+        return Sites(np.vstack([flips, later.paulis]), positions, np.r_[rates, later.rates])
+
     def measured(self, paulis: Sequence[Pauli]) -> tuple[Integers, Integers]:
         """Paulis that are measured at the end, as [pauli, word], and their signs [pauli]."""
         return to_words([image(pauli, self._final) for pauli in paulis], self.qubits)

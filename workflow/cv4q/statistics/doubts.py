@@ -26,6 +26,13 @@ class DoubtKind(Enum):
     CALIBRATION_WITHOUT_ERROR = auto()
     FEW_KEPT = auto()
     BIASED_SELECTION = auto()
+    # Whether the device kept to its noise model
+    CONTRADICTED_SIMULATION = auto()
+    FEW_CHECKS = auto()
+    LOST_TERMS = auto()
+    UNSEEN_TERMS = auto()
+    UNEXPLAINED_CHECKS = auto()
+    CORRECTION_LEFT_OUT = auto()
     # What was run, and how the results were handed over
     ROUGH_NOISE = auto()
     NOISE_ADDED = auto()
@@ -50,6 +57,11 @@ READOUT_KINDS = frozenset(
         DoubtKind.FEW_KEPT,
         DoubtKind.BIASED_SELECTION,
         DoubtKind.CHANGING_RESULTS,
+        DoubtKind.CONTRADICTED_SIMULATION,
+        DoubtKind.FEW_CHECKS,
+        DoubtKind.LOST_TERMS,
+        DoubtKind.UNSEEN_TERMS,
+        DoubtKind.UNEXPLAINED_CHECKS,
     }
 )
 

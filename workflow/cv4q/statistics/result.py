@@ -13,9 +13,7 @@ from cv4q.statistics import metrics
 Numbers = float | Floats
 
 
-class Term(NamedTuple):
-    """One Pauli of a sum, as a cone method estimated it."""
-
+class _TermFields(NamedTuple):
     pauli: str
     coefficient: float
     value: float  # of the Pauli alone
@@ -23,6 +21,26 @@ class Term(NamedTuple):
     gamma: float  # of the weight that it was given
     share: float  # of the sum's variance: its covariance with the sum, so the shares add up to 1
     fully_simulated: bool  # whether its model dropped nothing, and so was a full classical simulation
+
+
+class Term(_TermFields):
+    """One Pauli of a sum, as a cone method estimated it. It unpacks into seven fields, without these."""
+
+    correction: float = 0.0  # what was added to `value`, for the device's departure from the noise model
+    correction_stderr: float = 0.0  # its part of `stderr`
+    signal: float = math.nan  # the share of the value that the device left, against its model
+
+
+class Departure(NamedTuple):
+    """How far the noise on one qubit was from the model's.
+
+    Rates are summed over the whole circuit, and a generator on two qubits counts half on each.
+    """
+
+    qubit: int
+    modelled: float  # the rate in the model
+    change: float  # what the device added to that, with its errors in preparation and readout
+    stderr: float  # of the change
 
 
 @dataclass(frozen=True)
@@ -42,6 +60,12 @@ class Estimate:
     bias_bound: Numbers = field(default=math.nan, compare=False)
     # How far the surrogate expects an error in the noise model to move the value.
     noise_shift: Numbers = field(default=math.nan, compare=False)
+    # What checks, or a noise model that was learned later, added to the value; and its part of `stderr`.
+    correction: Numbers = field(default=0.0, compare=False, repr=False)
+    correction_stderr: Numbers = field(default=0.0, compare=False, repr=False)
+    departures: tuple[Departure, ...] = field(default=(), compare=False, repr=False)  # for each qubit in use
+    # Whether the error bar holds only if the device keeps to a noise model, since no checks entered it.
+    trusts_model: bool = field(default=False, compare=False, repr=False)
 
     def __str__(self) -> str:
         """A line for each observable.
@@ -69,7 +93,15 @@ class Estimate:
 
 def shaped(estimate: Estimate, *, several: bool) -> Estimate:
     """Drop the axis [observable], unless the user gave one."""
-    names = ("value", "variance", "basic_value", "basic_variance", "bias_bound", "noise_shift")
+    names: tuple[str, ...] = (
+        "value",
+        "variance",
+        "basic_value",
+        "basic_variance",
+        "bias_bound",
+        "noise_shift",
+    )
+    names += ("correction", "correction_stderr")
     numbers: dict[str, Any] = {n: np.full(np.shape(estimate.value), getattr(estimate, n)) for n in names}
     if several:
         return replace(estimate, **numbers)

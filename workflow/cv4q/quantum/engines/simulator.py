@@ -8,7 +8,7 @@ import numpy as np
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native.exact import exact_distribution
-from cv4q.quantum.noise.model import Channel
+from cv4q.quantum.noise.model import MAX_RATE, Channel
 from cv4q.quantum.shots.outcomes import empty_outcomes
 
 
@@ -16,9 +16,17 @@ class Simulator:
     """`errors[type]` is its noise, which need not be the noise that `core` inverts.
 
     `letters` has X, Y or Z for each qubit, or I where it is not measured and reads 0.
+    `preparation[qubit]` is the chance that it starts in |1⟩, which only the native engine takes.
     """
 
-    def __init__(self, core: Core, errors: Sequence[Channel], letters: str, engine: str) -> None:
+    def __init__(
+        self,
+        core: Core,
+        errors: Sequence[Channel],
+        letters: str,
+        engine: str,
+        preparation: Floats | None = None,
+    ) -> None:
         self._core, self._letters = core, letters
         if engine == "aer":
             from cv4q.quantum.engines.aer import run_narrowed
@@ -28,6 +36,10 @@ class Simulator:
             from cv4q.quantum.engines.native.engine import Engine
 
             sites = core.sites if errors == core.channels else core.program.sites(errors)
+            if preparation is not None:
+                with np.errstate(divide="ignore"):
+                    rates = np.minimum(-np.log1p(-2 * preparation) / 2, MAX_RATE)
+                sites = core.program.after_preparation(rates, sites)
             self._run = partial(Engine(core.program, core.sites, sites, letters).run)
 
     def run(

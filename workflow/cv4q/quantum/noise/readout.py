@@ -1,4 +1,4 @@
-"""Errors in reading a simulated device's qubits, with and without twirling."""
+"""Errors in preparing a simulated device's qubits, and in reading them, with and without twirling."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from cv4q.arrays import Floats, allocated, real_array, row_blocks
 from cv4q.quantum.paulis.labels import Pauli
 
 ReadoutLike = float | Sequence[float] | Sequence[Sequence[float]] | np.ndarray
+PreparationLike = float | Sequence[float] | np.ndarray
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,32 @@ class ReadoutErrors:
                 block ^= wrong if outcomes.ndim == 3 else wrong.astype(block.dtype) << qubit
 
     def calibration(
-        self, randomizations: int, shots: int, letters: str, rng: np.random.Generator
+        self,
+        randomizations: int,
+        shots: int,
+        letters: str,
+        rng: np.random.Generator,
+        preparation: Floats | None = None,
     ) -> np.ndarray:
-        """Twirled measurements of |0…0⟩, as booleans [randomization, shot, qubit]."""
+        """Twirled measurements of |0…0⟩, as booleans [randomization, shot, qubit].
+
+        `preparation[qubit]` is the chance that it starts in |1⟩.
+        """
         what = f"{randomizations:,} randomizations of {shots:,} shots"
         bits = allocated((randomizations, shots, len(letters)), bool, what)
+        if preparation is not None:
+            for qubit in (qubit for qubit, letter in enumerate(letters) if letter != "I"):
+                bits[..., qubit] = rng.random((randomizations, shots)) < preparation[qubit]
         self.misread(bits, letters, rng, twirled=True)
         return bits
+
+
+def checked_preparation(preparation: PreparationLike, qubits: int) -> Floats:
+    """[qubit] the chance that it starts in |1⟩, from one for all or one for each."""
+    chances = real_array(preparation, "preparation", ("qubit",))
+    if chances.shape not in ((), (qubits,)) or chances.min() < 0 or chances.max() > 0.5:
+        raise ValueError(
+            "preparation is the probability that a qubit starts in |1⟩, from 0 to 0.5, or one for each of "
+            f"the {qubits} qubits. It cannot be {preparation!r:.80}."
+        )
+    return np.broadcast_to(chances, (qubits,))

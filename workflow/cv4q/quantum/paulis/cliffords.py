@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cv4q.arrays import Integers
+from cv4q.arrays import Booleans, Bytes, Integers
 from cv4q.quantum.paulis.labels import Pauli
 
 _LETTERS = "IXZY"  # in the order of `packed.CODES`
@@ -21,6 +21,22 @@ def images(clifford: np.ndarray) -> Integers:
     """For each Pauli's code just before a single-qubit Clifford gate, that of the equal one just after it."""
     moved = clifford @ PAULI_MATRICES @ clifford.conj().T
     return np.abs(np.einsum("pij,qji->pq", moved, PAULI_MATRICES)).argmax(axis=1).astype(np.uint8)
+
+
+def pair_origins(matrix: np.ndarray) -> tuple[Bytes, Booleans]:
+    """For each Pauli just after a two-qubit gate, the equal one just before it, and whether that is negated.
+
+    A Pauli is 4·second code + first code. For a gate that is no Clifford, the largest part stands for all.
+    """
+    return _pair_origins(np.ascontiguousarray(matrix, dtype=complex).tobytes())
+
+
+@lru_cache(maxsize=256)
+def _pair_origins(matrix: bytes) -> tuple[Bytes, Booleans]:
+    unitary = np.frombuffer(matrix, dtype=complex).reshape(4, 4)
+    overlaps = np.einsum("qij,pji->pq", _PAIRS, unitary.conj().T @ _PAIRS @ unitary).real
+    origins = np.abs(overlaps).argmax(axis=1)
+    return origins.astype(np.uint8), overlaps[np.arange(16), origins] < 0
 
 
 def conjugation(matrix: np.ndarray) -> Conjugation | None:

@@ -1,13 +1,13 @@
 """What was measured: the shots of all instances in each basis, with the twirl undone."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Floats, Integers, row_blocks
+from cv4q.arrays import Booleans, Bytes, Floats, Integers, row_blocks
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.shots.outcomes import Outcomes
 
@@ -87,18 +87,28 @@ class Shots:
         )
 
 
+class CheckShots(NamedTuple):
+    """The checks of one basis, and what they read."""
+
+    gates: Bytes  # [check, gap, qubit], as in `checks/paths.py`
+    terms: Sequence[Pauli]  # those for which they were drawn, in that order
+    shots: Shots  # with an instance for each check
+
+
 @dataclass(frozen=True, eq=False)
 class Measurements:
     """Every basis has the same instances."""
 
     by_basis: Mapping[str, Shots]  # by the basis's letters
     calibration: Shots | None = None  # of the readout: twirled measurements of |0…0⟩
+    checks: Mapping[str, CheckShots] = field(default_factory=dict)  # by the basis's letters
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """The bases of all these parts, which have one calibration."""
         by_basis = {letters: shots for part in parts for letters, shots in part.by_basis.items()}
-        return cls(by_basis, parts[0].calibration)
+        checks = {letters: shots for part in parts for letters, shots in part.checks.items()}
+        return cls(by_basis, parts[0].calibration, checks)
 
     @property
     def instances(self) -> int:
@@ -109,7 +119,7 @@ class Measurements:
         return any(shots.kept is not None for shots in self.by_basis.values())
 
     def part(self, instances: slice, shots: slice) -> Self:
-        """With the whole calibration."""
+        """With the whole calibration, and all checks."""
         parts = {letters: whole.part(instances, shots) for letters, whole in self.by_basis.items()}
         return replace(self, by_basis=parts)
 
