@@ -26,8 +26,8 @@ FLOORS = {
     4: "study cli __main__",
 }
 QUANTUM = (
-    "paulis circuits noise layering rotations cones jit surrogate shots by_cones core shot_time encoding "
-    "instances engines checks estimation pec planning"
+    "paulis circuits noise layering rotations cones jit surrogate shots by_cones checks core "
+    "shot_time encoding instances engines estimation pec planning"
 )
 # The lowest floor that may use each library.
 LIBRARIES = {

@@ -80,6 +80,11 @@ def ragged_array(rows: Ragged, name: str) -> tuple[Floats, Integers]:
     return np.concatenate(sites), lengths
 
 
+def sums_by(groups: Integers, values: Floats, count: int) -> Floats:
+    """The sum of the values in each of so many groups."""
+    return np.bincount(groups, values, count).astype(float, copy=False)
+
+
 def row_blocks(rows: int, columns: int) -> Iterator[slice]:
     """Cut a table into blocks of rows, small enough that their temporaries stay in cache."""
     step = max(1, _CELLS_PER_BLOCK // max(columns, 1))

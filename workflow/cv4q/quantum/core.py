@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.by_cones.build import ConeEstimators
     from cv4q.quantum.by_cones.estimator import ConeSum
     from cv4q.quantum.by_cones.method import Surrogate
+    from cv4q.quantum.checks.correction import Corrector
 MAX_TERMS = 2**20
 _ROUGH = Doubt(
     DoubtKind.ROUGH_NOISE,
@@ -91,13 +92,24 @@ class Core:
 
     def cone_sum(self, observable: Observable, terms: int | None) -> "ConeSum":
         """The surrogate with this budget, or `lightcone` with none. It is built once."""
-        return self._cone_estimators.cone_sum(observable, None if terms is None else self._budget(terms))
+        return self._cone_estimators.cone_sum(observable, None if terms is None else self.budget(terms))
 
     def surrogate(self, observables: Sequence[Observable], terms: int) -> "Surrogate":
         """For `cv4q.estimate`, which gives each observable one weight."""
         from cv4q.quantum.by_cones.method import Surrogate
 
-        return Surrogate(self._cone_estimators, observables, self._budget(terms))
+        return Surrogate(self._cone_estimators, observables, self.budget(terms))
+
+    def corrector(self, relearned: Sequence[Channel] | None) -> "Corrector":
+        """For a device that is believed to have these channels, or else the model's own."""
+        return self._own_corrector if relearned is None else self._corrector(relearned)
+
+    def budget(self, terms: int) -> int:
+        """The surrogate's, from the user's number."""
+        terms = min(whole_number(terms, "terms", 1), 4**self.circuit.qubits)
+        if terms > MAX_TERMS:
+            raise ValueError(f"terms is {terms:,}; the limit is {MAX_TERMS:,}.")
+        return terms
 
     @property
     def _layers(self) -> list[Channel]:
@@ -115,11 +127,18 @@ class Core:
         errors = rate_errors(self.channels, self.circuit.layer_types)
         return ConeEstimators(self.program, self.sites, inner(self.qpd), self.scales, errors)
 
-    def _budget(self, terms: int) -> int:
-        terms = min(whole_number(terms, "terms", 1), 4**self.circuit.qubits)
-        if terms > MAX_TERMS:
-            raise ValueError(f"terms is {terms:,}; the limit is {MAX_TERMS:,}.")
-        return terms
+    @cached_property
+    def _own_corrector(self) -> "Corrector":
+        return self._corrector(self.channels)
+
+    def _corrector(self, believed: Sequence[Channel]) -> "Corrector":
+        from cv4q.quantum.checks.correction import Corrector
+        from cv4q.quantum.checks.unknowns import Unknowns
+
+        sites = self.sites
+        rates = (1 - (self.scales.values if self.scales else 1)) * sites.rates
+        left = Sites(sites.paulis[rates > 0], sites.positions[rates > 0], rates[rates > 0])
+        return Corrector(self.program, Unknowns(self.circuit, self.channels, believed), left)
 
 
 def fingerprint(program: RotationProgram, sites: Sites) -> str:

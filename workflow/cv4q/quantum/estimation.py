@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from cv4q.arrays import Floats
+from cv4q.quantum.by_cones.contradictions import contradiction_doubts, left_out_doubts
 from cv4q.quantum.by_cones.floors import Floors
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.core import Core
 from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.paulis.labels import sparse_label
+from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.quantum.shots.drift import drift_doubts
 from cv4q.quantum.shots.means import readout_doubts, term_means
@@ -28,7 +29,7 @@ from cv4q.statistics.diagnostics import (
 )
 from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.estimate import MethodLike, checked_method
-from cv4q.statistics.fits import Fit, TermFits, summed, with_shared_errors
+from cv4q.statistics.fits import Fit, SharedErrors, summed, with_shared_errors
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import NAMED_METHODS, Method, method_name
 from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
@@ -36,8 +37,12 @@ from cv4q.statistics.result import Estimate, Term
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
+if TYPE_CHECKING:
+    from cv4q.quantum.checks.correction import CheckedDevice
+
 METHODS = (*NAMED_METHODS, *CONE_METHODS)
 _FLOORS_SUFFICE = 200  # instances
+_CORRECTING_BUDGET = 256  # of the correction's surrogate, unless one is given
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +53,11 @@ class Evidence:
     sample: Sample
     observables: Sequence[Observable]
     means: Sequence[TermMeans]  # [observable]
-    measurements: Sequence[Measurements] = ()  # those behind the means, unless they are a model's
+    measurements: Sequence[
+        Measurements
+    ] = ()  # [observable] those behind the means, unless they are a model's
     relearned: Sequence[Channel] | None = None  # [layer type] a later noise model than `core`'s
+    _by_budget: "dict[int, _Correcting]" = field(default_factory=dict, init=False)
 
     @classmethod
     def from_shots(
@@ -64,7 +72,7 @@ class Evidence:
         if isinstance(measurements, Measurements):
             measurements = [measurements] * len(observables)
         means = [term_means(*pair) for pair in zip(observables, measurements, strict=True)]
-        return cls(core, sample, observables, means, list(dict.fromkeys(measurements)), relearned)
+        return cls(core, sample, observables, means, measurements, relearned)
 
     @cached_property
     def basic_fits(self) -> list[Fit] | None:
@@ -90,6 +98,27 @@ class Evidence:
     def baseline(self) -> list[Fit] | None:
         """The basic fits with their floors."""
         return self.basic_fits and self._raised(self.basic_fits, "basic", 0)
+
+    @cached_property
+    def devices(self) -> "dict[Measurements, CheckedDevice]":
+        """For the measurements that have checks, or for all if the noise was learned again."""
+        asked: dict[Measurements, dict[Pauli, float]] = {}
+        for observable, measured in zip(self.observables, self.measurements, strict=False):
+            if (measured.checks or self.relearned is not None) and isinstance(observable, PauliSum):
+                asked.setdefault(measured, {}).update(observable.varying)
+        if not (self.core and any(asked.values())):
+            return {}
+        from cv4q.quantum.checks.correction import CheckedDevice
+
+        corrector = self.core.corrector(self.relearned)
+        return {m: CheckedDevice(corrector, m, sorted(terms)) for m, terms in asked.items() if terms}
+
+    def correcting(self, terms: int) -> "_Correcting":
+        """It needs `devices`. `terms` is the surrogate's budget, or 0."""
+        assert self.core
+        if (budget := self.core.budget(terms or _CORRECTING_BUDGET)) not in self._by_budget:
+            self._by_budget[budget] = _Correcting(self, budget)
+        return self._by_budget[budget]
 
     def doubts(self, method: str) -> list[Doubt]:
         """Those that need no fit."""
@@ -159,8 +188,46 @@ class Evidence:
     def _readout_doubts(self) -> list[Doubt]:
         if not self.measurements:
             return []
-        doubts = [doubt for measured in self.measurements for doubt in readout_doubts(self.sample, measured)]
-        return doubts + drift_doubts(self.sample, self.means, self.measurements)
+        distinct = list(dict.fromkeys(self.measurements))
+        doubts = [doubt for measured in distinct for doubt in readout_doubts(self.sample, measured)]
+        return doubts + drift_doubts(self.sample, self.means, distinct)
+
+
+class _Correcting:
+    """Any method's fits of one `Evidence`, corrected for the device's departure from its noise model."""
+
+    def __init__(self, evidence: Evidence, budget: int) -> None:
+        from cv4q.quantum.checks.correction import TermCorrections
+
+        self._evidence, self._corrections = evidence, list[TermCorrections | None]()
+        for observable, measured in zip(evidence.observables, evidence.measurements, strict=True):
+            assert isinstance(observable, PauliSum)
+            device = evidence.devices.get(measured) if observable.varying else None
+            self._corrections.append(TermCorrections(device, observable, budget) if device else None)
+        pairs = zip(evidence.means, self._corrections, strict=True)
+        means = [m.divided(correction.divisors) if correction else m for m, correction in pairs]
+        self._divided = Evidence(evidence.core, evidence.sample, evidence.observables, means)
+        self._errors: dict[str, list[SharedErrors]] = {}
+
+    def fits(
+        self, method: str | Method, terms: int, before: Sequence[Fit]
+    ) -> tuple[list[Fit], list[Fit] | None]:
+        """The method's, given those without the correction; and the basic ones."""
+        # The errors need each term's value, but roughly, and only the cone methods have those.
+        source = "surrogate" if method == "surrogate" else "lightcone"
+        if source not in self._errors:
+            by_terms = before if method == source else self._evidence.fits(source, terms)
+            self._errors[source] = [
+                correction.errors(fit.terms.values) if correction and fit.terms else {}
+                for correction, fit in zip(self._corrections, by_terms, strict=True)
+            ]
+
+        def applied(plain: Sequence[Fit], divided: Sequence[Fit]) -> list[Fit]:
+            rows = zip(self._corrections, plain, divided, self._errors[source], strict=True)
+            return [c.applied(fit, other, errors) if c else fit for c, fit, other, errors in rows]
+
+        basic = self._evidence.baseline and applied(self._evidence.baseline, self._divided.baseline or ())
+        return applied(before, self._divided.fits(method, terms)), basic
 
 
 @dataclass(frozen=True)
@@ -168,12 +235,16 @@ class Conclusion:
     estimate: Estimate  # with the axis [observable]
     _evidence: Sequence[Evidence]
     _fits: Sequence[Fit]
+    _left_out: Sequence[Fit]  # the corrected fits, if the correction was not wanted
 
     @property
     def doubts(self) -> list[Doubt]:
         """They are worked out here, since plans and replicates never ask for them."""
         of_data = [doubt for part in self._evidence for doubt in part.doubts(self.estimate.method)]
-        return of_data + [doubt for fit in self._fits for doubt in fit.doubts]
+        of_fits = [doubt for fit in self._fits for doubt in fit.doubts]
+        if self._left_out and (matters := left_out_doubts(self._fits, self._left_out)):
+            return of_data + of_fits + matters
+        return of_data + of_fits + contradiction_doubts(self._fits, self.estimate.instances)
 
 
 def conclude(
@@ -184,25 +255,41 @@ def conclude(
     Args:
         evidence: If there are several, they are independent samples, each with its share of every observable.
         terms: The surrogate's budget.
+        correct: False leaves out the correction by checks or by a later noise model.
     """
     parts = [evidence] if isinstance(evidence, Evidence) else evidence
     core, observables = parts[0].core, parts[0].observables
     methods = [checked_method(method, part.sample, METHODS if core else NAMED_METHODS) for part in parts]
-    fits = _totals([part.fits(checked, terms) for part, checked in zip(parts, methods, strict=True)])
-    unknown = [Fit(math.nan, math.nan)] * len(observables)
-    basic = _totals([part.baseline or unknown for part in parts])
+    shares = [part.fits(checked, terms) for part, checked in zip(parts, methods, strict=True)]
+    baselines, left_out, devices = [part.baseline for part in parts], list[Fit](), parts[0].devices
+    if devices:
+        (part,) = parts
+        corrected, baseline = part.correcting(terms).fits(methods[0], terms, shares[0])
+        if correct:
+            shares, baselines = [corrected], [baseline]
+        else:
+            left_out = _totals([corrected])
+    fits, unknown = _totals(shares), [Fit(math.nan, math.nan)] * len(observables)
+    basic = _totals([baseline or unknown for baseline in baselines])
+    is_checked = correct and any(measured.checks for measured in parts[0].measurements)
     estimate = Estimate(
         method_name(methods[0]),
         *_values_and_variances(fits),
         *_values_and_variances(basic),
         instances=sum(len(part.sample.k) for part in parts),
-        terms=tuple(_terms(o, fit.terms) for o, fit in zip(observables, fits, strict=True) if fit.terms),
+        terms=tuple(
+            _terms(*row) for row in zip(observables, fits, left_out or fits, strict=True) if row[1].terms
+        ),
         bias_bound=np.array(
             [core.bias_bound(observable) if core else math.nan for observable in observables]
         ),
         noise_shift=np.array([fit.noise_shift for fit in fits]),
+        correction=np.array([fit.corrected.value if fit.corrected else 0.0 for fit in fits]),
+        correction_stderr=np.sqrt([fit.corrected.variance if fit.corrected else 0.0 for fit in fits]),
+        departures=next(iter(devices.values())).departures if devices else (),
+        trusts_model=bool(core and not is_checked),
     )
-    return Conclusion(estimate, parts, fits)
+    return Conclusion(estimate, parts, fits, left_out)
 
 
 def _totals(fits: Sequence[Sequence[Fit]]) -> list[Fit]:
@@ -214,17 +301,26 @@ def _values_and_variances(fits: Sequence[Fit]) -> tuple[Floats, Floats]:
     return np.array([fit.value for fit in fits]), np.array([fit.variance for fit in fits])
 
 
-def _terms(observable: Observable, fits: TermFits) -> tuple[Term, ...]:
-    if not isinstance(observable, PauliSum):
+def _terms(observable: Observable, fit: Fit, with_signals: Fit) -> tuple[Term, ...]:
+    if not isinstance(observable, PauliSum) or not (fits := fit.terms):
         return ()
     shares = fits.covariances / (fits.covariances.sum() or 1)
     columns = (
         column.tolist() for column in (fits.values, fits.variances, fits.gammas, shares, fits.is_complete)
     )
-    return tuple(
+    terms = tuple(
         Term(sparse_label(pauli), c, value / c, variance**0.5 / abs(c), *rest)
         for (pauli, c), value, variance, *rest in zip(observable.varying.items(), *columns, strict=True)
     )
+    for term, signal in zip(
+        terms, with_signals.corrected.signals if with_signals.corrected else (), strict=False
+    ):
+        term.signal = float(signal)
+    if corrected := fit.corrected:
+        for term, value, variance in zip(terms, corrected.term_values, corrected.term_variances, strict=True):
+            term.correction = float(value / term.coefficient)
+            term.correction_stderr = math.sqrt(variance) / abs(term.coefficient)
+    return terms
 
 
 def _naming_the_costliest(doubt: Doubt, observable: Observable, fit: Fit) -> Doubt:

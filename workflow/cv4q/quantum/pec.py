@@ -193,6 +193,7 @@ class PEC(Public[Core]):
         *,
         seed: Seed = 0,
         calibration: "ResultsLike | None" = None,
+        noise: NoiseLike | None = None,
     ) -> Estimate:
         """The observables' noiseless values, each with one error bar, from the shots of the instances k.
 
@@ -206,13 +207,17 @@ class PEC(Public[Core]):
             seed: For the random controls of `cv5` and `auto`.
             calibration: To correct readout errors, measurements of |0…0⟩ in any form of results, with an
                 entry for each randomization. These and `results` must be twirled, with the twirl undone.
+            noise: A model of the same layers that was learned later. The estimate is corrected for how it
+                differs from the one that PEC inverted, and the error bar trusts it.
         """
+        relearned = None if noise is None else _fitted(noise, self._inner.circuit)
         sums, several = self._sums(observables)
         sample = Sample(self.qpd, k, seed)
         measurements, doubts = checked_measurements(
             results, calibration, sample.k, sums, self._inner.circuit.qubits
         )
-        conclusion = conclude(Evidence.from_shots(self._inner, sample, sums, measurements), method, terms)
+        evidence = Evidence.from_shots(self._inner, sample, sums, measurements, relearned)
+        conclusion = conclude(evidence, method, terms)
         warn(doubts + conclusion.doubts, stacklevel=2)
         return shaped(conclusion.estimate, several=several)
 

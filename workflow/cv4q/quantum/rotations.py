@@ -47,6 +47,11 @@ class Sites:
     positions: Integers  # [site] how many rotations come before it
     rates: Floats  # [site] λ
 
+    @classmethod
+    def joined(cls, parts: Sequence["Sites"]) -> "Sites":
+        """One part after the other, whatever their times."""
+        return cls(*map(np.concatenate, zip(*((s.paulis, s.positions, s.rates) for s in parts), strict=True)))
+
 
 @dataclass(frozen=True)
 class RotationProgram:
@@ -81,8 +86,7 @@ class RotationProgram:
     def after_preparation(self, rates: Floats, later: Sites) -> Sites:
         """A site that flips each qubit at the start, with `rates[qubit]`, and then the later ones."""
         flips = to_words([(1 << qubit, 0, 0) for qubit in range(self.qubits)], self.qubits)[0]
-        positions = np.r_[np.zeros(self.qubits, dtype=np.int64), later.positions]
-        return Sites(np.vstack([flips, later.paulis]), positions, np.r_[rates, later.rates])
+        return Sites.joined([Sites(flips, np.zeros(self.qubits, dtype=np.int64), rates), later])
 
     def measured(self, paulis: Sequence[Pauli]) -> tuple[Integers, Integers]:
         """Paulis that are measured at the end, as [pauli, word], and their signs [pauli]."""

@@ -72,9 +72,14 @@ class Estimate:
 
         >>> print(Estimate("surrogate", 0.51234, 1.5e-4, 0.4, 0.01, 200, bias_bound=0.0991, noise_shift=0.02))
         0.512 ± 0.012 (bias bound 0.1, noise shift 0.02)
+        >>> print(Estimate("surrogate", 0.51234, 1.5e-4, 0.4, 0.01, 200, correction=0.05, trusts_model=True))
+        0.512 ± 0.012 (0.462 before the correction, trusting the noise model)
         """
-        columns = np.broadcast_arrays(self.value, self.stderr, self.bias_bound, self.noise_shift)
-        return "\n".join(_line(*row) for row in zip(*(c.ravel().tolist() for c in columns), strict=True))
+        columns = np.broadcast_arrays(
+            self.value, self.stderr, self.bias_bound, self.noise_shift, self.correction
+        )
+        rows = zip(*(column.ravel().tolist() for column in columns), strict=True)
+        return "\n".join(_line(*row, trusts_model=self.trusts_model) for row in rows)
 
     @property
     def stderr(self) -> Numbers:
@@ -114,17 +119,22 @@ def terms_by_observable(estimate: Estimate) -> tuple[tuple[Term, ...], ...]:
     return cast(tuple[tuple[Term, ...], ...], estimate.terms)
 
 
-def _line(value: float, stderr: float, bound: float, shift: float) -> str:
+def _line(
+    value: float, stderr: float, bound: float, shift: float, correction: float, *, trusts_model: bool
+) -> str:
     """The error has two digits, and the value as many decimals."""
-    text = f"{value:.12g} ± {stderr:.2g}"
+    of_value, of_error = ".12g", ".2g"
     if 1e-12 < stderr < 1e6:
-        decimals = max(0, 1 - math.floor(math.log10(stderr)))
-        text = f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
-    return text + beside_the_error_bar(bound, shift)
+        of_value = of_error = f".{max(0, 1 - math.floor(math.log10(stderr)))}f"
+    notes = [f"{value - correction:{of_value}} before the correction"] * (abs(correction) > 0)
+    notes += ["trusting the noise model"] * trusts_model
+    return f"{value:{of_value}} ± {stderr:{of_error}}{beside_the_error_bar(bound, shift, *notes)}"
 
 
-def beside_the_error_bar(bound: float, shift: float) -> str:
-    """The bias bound, never rounded down, and the noise shift, in brackets; nothing if there is neither."""
+def beside_the_error_bar(bound: float, shift: float, *others: str) -> str:
+    """The bias bound, never rounded down, the noise shift and other notes, in brackets if there are any."""
     bound = float(Context(2, ROUND_UP).create_decimal(f"{bound:.12g}"))
-    notes = [f"bias bound {bound:g}"] * (bound > 0) + [f"noise shift {shift:.2g}"] * (shift >= 0)
+    notes = (
+        [f"bias bound {bound:g}"] * (bound > 0) + [f"noise shift {shift:.2g}"] * (shift >= 0) + list(others)
+    )
     return f" ({', '.join(notes)})" if notes else ""

@@ -1,7 +1,7 @@
 """An observable's results term by term, and their fit by a method that gives all terms the whole weight."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,12 @@ class TermMeans:
     @cached_property
     def x(self) -> Floats:
         return self.constant + self.terms.sum(axis=0)
+
+    def divided(self, divisors: Floats) -> "TermMeans":
+        """With each term's results divided by a number of its own."""
+        if resolution := self.resolution:
+            resolution = replace(resolution, shot=resolution.shot / divisors)
+        return replace(self, terms=self.terms / divisors[:, None], resolution=resolution)
 
     def shared_errors(self, term_values: Floats) -> SharedErrors:
         return {source: term_values[:, None] * errors for source, errors in self.relative_errors.items()}

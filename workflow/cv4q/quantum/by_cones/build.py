@@ -3,10 +3,12 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from cv4q.arrays import Floats
 from cv4q.quantum.by_cones.estimator import ConeSum
 from cv4q.quantum.by_cones.leaks import Surroundings
 from cv4q.quantum.by_cones.patches import Part, Patch, find_patches, whole_patch
@@ -36,7 +38,7 @@ def term_by_term(
     listed, built, mixes = list(observable.varying.items()), [], 0
     for patch in patches:
         modelled = [listed[number] for number in patch.terms]
-        model = None if terms is None else _model(cones, patch.reach, modelled, terms, apart=True)
+        model = None if terms is None else Modelling(cones, patch.reach, modelled, terms).model(apart=True)
         built.append((patch, model))
         if (mixes := mixes + (len(model.mixes) if model else 0)) > MAX_MIXES:
             raise ValueError(
@@ -54,23 +56,35 @@ def as_a_whole(cones: LightCones, observable: Observable, terms: int | None) -> 
     else:  # a constant needs no model: the weight is a control anyway
         listed = list(observable.varying.items())
         reach = cones.reach({factor for pauli, _ in listed for factor in pauli})
-    return [(whole_patch(reach), None if terms is None else _model(cones, reach, listed, terms, apart=False))]
+    model = None if terms is None else Modelling(cones, reach, listed, terms).model(apart=False)
+    return [(whole_patch(reach), model)]
 
 
-def _model(
-    cones: LightCones, reach: Reach, listed: Sequence[tuple[Pauli, float]], budget: int, *, apart: bool
-) -> Propagation:
-    cone, budget = cones.cone(reach), min(budget, 4 ** cones.width(reach))
-    if (mixes := budget * len(cone.angles)) > MAX_MIXES:
-        raise ValueError(
-            f"{budget:,} terms through {len(cone.angles):,} rotations could need "
-            f"{mixes * _BYTES_PER_MIX / 2**30:.1f} GiB; the limit for this circuit and observable is "
-            f"terms={MAX_MIXES // len(cone.angles)}."
-        )
-    paulis, signs = cones.program.measured([pauli for pauli, _ in listed])
-    coefficients = signs * np.array([coefficient for _, coefficient in listed], dtype=float)
-    schedule = backward_pass(cones.program, cone)
-    return propagate(cone, schedule, paulis[:, cone.words], coefficients, budget, apart=apart)
+class Modelling:
+    """All that a model of some terms is built from."""
+
+    def __init__(
+        self, cones: LightCones, reach: Reach, listed: Sequence[tuple[Pauli, float]], budget: int
+    ) -> None:
+        self._cone, self._budget = cone, budget = cones.cone(reach), min(budget, 4 ** cones.width(reach))
+        if (mixes := budget * len(cone.angles)) > MAX_MIXES:
+            raise ValueError(
+                f"{budget:,} terms through {len(cone.angles):,} rotations could need "
+                f"{mixes * _BYTES_PER_MIX / 2**30:.1f} GiB; the limit for this circuit and observable is "
+                f"terms={MAX_MIXES // len(cone.angles)}."
+            )
+        paulis, signs = cones.program.measured([pauli for pauli, _ in listed])
+        self._paulis = paulis[:, cone.words]
+        self._coefficients = signs * np.array([coefficient for _, coefficient in listed], dtype=float)
+        self._backward = backward_pass(cones.program, cone)
+
+    def model(self, *, apart: bool, remaining: Floats | None = None) -> Propagation:
+        """`remaining[site of the circuit]` is the noise that PEC leaves, if it is not the cones' own."""
+        cone, backward = self._cone, self._backward
+        if remaining is not None:
+            cone = replace(cone, remaining=remaining[cone.site_numbers])
+            backward = backward.leaving(cone.remaining)
+        return propagate(cone, backward, self._paulis, self._coefficients, self._budget, apart=apart)
 
 
 class ConeEstimators:

@@ -75,10 +75,12 @@ class ConeSum:
         self._expected_total = chances.sum()
         self.gammas = np.ones(sum(len(part.means) for part in parts))  # [term]
         self.is_complete = np.zeros(len(self.gammas), dtype=bool)  # [term] whether its model dropped nothing
+        self._means = np.zeros(len(self.gammas))  # [term] μ
         covered = np.zeros(qpd.num_sites, dtype=bool)
         for part in parts:
             self.gammas[part.patch.terms] = part.gammas[part.patch.groups]
             self.is_complete[part.patch.terms] = bool(part.model and part.model.is_complete)
+            self._means[part.patch.terms] = part.means
             covered[part.patch.sites] = True
         self.weights = _joint_weights(parts, float(np.log(qpd.gammas[covered]).sum()))
 
@@ -149,7 +151,7 @@ class ConeSum:
             float(total @ total + fitted.variance[0]),
             measured.shared_errors(values),
             self.weights.doubts(n, negative, self.name) + leaks.doubts(),
-            TermFits(values, variances, y @ total, self.gammas, self.is_complete),
+            TermFits(values, variances, y @ total, self.gammas, self.is_complete, self._means),
             self.noise_shift,
         )
 

@@ -1,4 +1,4 @@
-"""Simulates checks at any width: one noiseless outcome of each, and for each shot the Pauli that alters it."""
+"""Simulates checks at any width: one noiseless outcome of each, and the Pauli that alters it in each shot."""
 
 from collections.abc import Sequence
 

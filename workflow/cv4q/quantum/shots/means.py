@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Booleans, Floats
 from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum, shot_moments
@@ -115,7 +115,19 @@ def _depend_on(totals: Floats, insertions: Floats) -> bool:
 
 
 def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats, Floats]:
-    """What twirled readout multiplies each Pauli's mean by, and its relative errors [pauli, randomization].
+    """What twirled readout leaves of each Pauli's mean, and its relative errors [pauli, randomization]."""
+    factors, deviations = calibrated_factors(paulis, calibration)
+    for number in np.flatnonzero(~are_divisible(factors, deviations))[:1].tolist():
+        raise ValueError(
+            f"Readout errors leave {factors[number]:.3f} ± {np.linalg.norm(deviations[number]):.3f} of the "
+            f"term {sparse_label(paulis[number])}, which is too near 0 to divide by. Leave the term out, or "
+            "calibrate with more shots."
+        )
+    return factors, deviations / factors[:, None]
+
+
+def calibrated_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats, Floats]:
+    """The same factors, however small, and their absolute errors.
 
     Shots of one randomization share their flips, and so are not independent. The randomizations are.
     """
@@ -125,15 +137,11 @@ def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats
     weights = calibration.totals / calibration.totals.sum()
     means = np.reshape([calibration.mean(pauli) for pauli in paulis], (len(paulis), count))
     factors = means @ weights
-    deviations = (means - factors[:, None]) * weights * np.sqrt(count / (count - 1))
-    errors = np.linalg.norm(deviations, axis=1)
-    for number in np.flatnonzero(factors < np.maximum(MIN_FACTOR, MIN_FACTOR_ERRORS * errors))[:1].tolist():
-        raise ValueError(
-            f"Readout errors leave {factors[number]:.3f} ± {errors[number]:.3f} of the term "
-            f"{sparse_label(paulis[number])}, which is too near 0 to divide by. Leave the term out, or "
-            "calibrate with more shots."
-        )
-    return factors, deviations / factors[:, None]
+    return factors, (means - factors[:, None]) * weights * np.sqrt(count / (count - 1))
+
+
+def are_divisible(factors: Floats, deviations: Floats) -> Booleans:
+    return factors >= np.maximum(MIN_FACTOR, MIN_FACTOR_ERRORS * np.linalg.norm(deviations, axis=1))
 
 
 def clear_errors(factors: Floats) -> Floats:

@@ -35,6 +35,12 @@ class BackwardPass:
     paulis: Integers  # [step, 2, word]; only WEIGH uses the second
     numbers: Floats  # [step, 4]
 
+    def leaving(self, remaining: Floats) -> "BackwardPass":
+        """The same, if PEC leaves these rates at the cone's sites."""
+        numbers, damps = self.numbers.copy(), self.kinds == Action.DAMP
+        numbers[damps, 2] = np.exp(-2 * remaining[numbers[damps, 1].astype(int)])
+        return BackwardPass(self.kinds, self.paulis, numbers)
+
 
 def backward_pass(program: RotationProgram, cone: Cone) -> BackwardPass:
     rotations, angles, count = cone.rotations, cone.angles, len(cone.angles)

@@ -39,5 +39,5 @@ def noise_shift(models: Sequence[Propagation], errors: RateErrors | None) -> flo
         return abs(math.fsum((model.mean(DRIFT) - model.mean(-DRIFT)).sum() for model in models)) / 2
     slopes = np.zeros(len(errors.sizes))
     for model in models:
-        slopes[model.cone.site_numbers] += model.slopes()
+        slopes[model.cone.site_numbers] += model.slopes().sum(axis=0)
     return float(np.linalg.norm(np.bincount(errors.sources, slopes * errors.sizes)))

@@ -76,13 +76,13 @@ class Propagation:
         return self._run(np.ones((len(self.cone.angles) + len(self.terms), 1)), Dampings(mixes, ends))[:, 0]
 
     def slopes(self) -> Floats:
-        """[site] the derivative of the summed `mean` by the device's rate there.
+        """[output, site] the derivative of `mean` by the device's rate there.
 
         A little more rate is as little more chance of that site's Pauli, so this is what the Pauli changes.
         """
         sites = np.arange(len(self.cone.sites))
-        sums = self._values(len(sites) + 1, sites, sites, self._after_pec).sum(axis=0)
-        return sums[:-1] - sums[-1]
+        values = self._values(len(sites) + 1, sites, sites, self._after_pec)
+        return values[:, :-1] - values[:, -1:]
 
     def values(self, instances: int, rows: Integers, sites: Integers) -> Floats:
         """S, [output, instance], from the row and the site of each insertion, listed row by row."""

@@ -1,0 +1,183 @@
+"""Circuits, simulated devices that leave their noise models, and how well replicates on them are covered."""
+
+import itertools
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import efficient_su2
+from qiskit.quantum_info import SparsePauliOp, Statevector
+
+import cv4q
+from cv4q.public import inner
+from cv4q.quantum.engines.native_device import NativeDevice
+from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.paulis.labels import sparse_label
+from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
+from cv4q.statistics.result import shaped
+from cv4q.statistics.sample import Sample
+from support import ROOT
+
+SPAM = {"readout": (0.01, 0.03), "preparation": 0.01}
+
+
+class Case(NamedTuple):
+    circuit: QuantumCircuit
+    pec: cv4q.PEC
+    observable: dict
+    terms: int = 256  # the surrogate's budget
+
+    def exact(self):
+        """The sum's value, and each term's."""
+        state, n = Statevector(self.circuit), self.circuit.num_qubits
+        sparse = [
+            ("".join(f[0] for f in t.split()), [int(f[1:]) for f in t.split()], 1) for t in self.observable
+        ]
+        values = np.array(
+            [state.expectation_value(SparsePauliOp.from_sparse_list([t], n)).real for t in sparse]
+        )
+        return values @ list(self.observable.values()), values
+
+
+def _case(circuit, observable, noise=None, terms=256):
+    pec = cv4q.PEC(circuit, noise or cv4q.Noise.uniform(5e-4, 5e-4), pack=noise is None)
+    return Case(circuit, pec, observable, terms)
+
+
+def _mean(labels):
+    return dict.fromkeys(labels, 1 / len(labels))
+
+
+def _hanoi():
+    return cv4q.read_noise(ROOT / "resources/noise/ibm_hanoi_10q.csv")
+
+
+def parity(qubits=6):
+    circuit = QuantumCircuit(qubits)
+    circuit.ry(1.2, 0)
+    for qubit in range(qubits - 1):
+        circuit.cx(qubit, qubit + 1)
+        circuit.rz(0.1, qubit + 1)
+    return _case(circuit, {" ".join(f"X{qubit}" for qubit in range(qubits)): 1.0})
+
+
+def paper(steps=3):
+    return _case(cv4q.ising(10, steps, J=-0.5236), _mean([f"Z{qubit}" for qubit in range(10)]), _hanoi())
+
+
+def ansatz(qubits=8):
+    circuit = efficient_su2(qubits, reps=3, entanglement="pairwise")
+    circuit = circuit.assign_parameters(
+        np.random.default_rng(5).uniform(-np.pi, np.pi, circuit.num_parameters)
+    )
+    return _case(circuit, _mean([f"Z{qubit} Z{qubit + 1}" for qubit in range(qubits - 1)]))
+
+
+def energy(qubits=6):
+    fields = {f"X{qubit}": -0.7 for qubit in range(qubits)}
+    bonds = {f"Z{qubit} Z{qubit + 1}": -1.0 for qubit in range(qubits - 1)}
+    return _case(cv4q.ising(qubits, 2, h=0.6, J=0.8, dt=0.4), bonds | fields)
+
+
+def poor_surrogate():
+    circuit = cv4q.ising(10, 8, h=0.6, J=1, dt=0.25)
+    return _case(circuit, _mean([f"Z{qubit}" for qubit in range(10)]), _hanoi(), terms=32)
+
+
+def scaled(pec, factor):
+    """The model's noise, so many times."""
+    return as_noise([replace(c, rates=tuple(factor * r for r in c.rates)) for c in inner(pec).channels])
+
+
+def as_noise(channels):
+    return cv4q.Noise([dict(zip(map(sparse_label, c.paulis), c.rates, strict=True)) for c in channels])
+
+
+def departed(pec, rng, spread=0.35, jump=0.02, triples=0.002):
+    """Channels with a lognormal factor per gate, one rate that jumps, and generators on three qubits."""
+    core, channels = inner(pec), []
+    for channel, gates in zip(core.channels, core.circuit.types, strict=True):
+        factors = rng.lognormal(0, spread, core.circuit.qubits)
+        for _, a, b in gates:
+            factors[b] = factors[a]
+        pairs = zip(channel.paulis, channel.rates, strict=True)
+        rates = {pauli: rate * factors[pauli[0][0]] for pauli, rate in pairs}
+        for first in range(core.circuit.qubits - 2):
+            rates[tuple(enumerate(rng.choice(list("XYZ"), 3).tolist(), first))] = rng.uniform(0, triples)
+        channels.append(rates)
+    jumping = channels[rng.integers(len(channels))]
+    jumping[
+        [pauli for pauli in jumping if len(pauli) < 3][rng.integers(len(jumping) - core.circuit.qubits + 2)]
+    ] += jump
+    pairs = zip(core.channels, channels, strict=True)
+    return [replace(channel, paulis=tuple(rates), rates=tuple(rates.values())) for channel, rates in pairs]
+
+
+def on_changing_device(batch, devices, rng, method="surrogate", terms=256):
+    """The estimate if each of these lists of channels serves an equal stretch of the job, with `SPAM`."""
+    record = inner(batch)
+    core, shots, qubits = record.core, record.shots, record.core.circuit.qubits
+    readout, preparation = (
+        ReadoutErrors.checked(SPAM["readout"], qubits),
+        np.full(qubits, SPAM["preparation"]),
+    )
+    stretches = [NativeDevice(core, channels, readout, preparation) for channels in devices]
+
+    def in_turn(run, rows, letters):
+        parts = zip(stretches, np.array_split(rows, len(stretches)), strict=True)
+        found = [run(device, part, letters, shots, rng).outcomes for device, part in parts]
+        return Shots.of(np.concatenate(found), range(qubits))
+
+    by_basis, checks = {}, {}
+    for letters in record.bases:
+        by_basis[letters] = in_turn(NativeDevice.instances, record.k, letters)
+        gates = record.check_gates(letters)
+        checks[letters] = CheckShots(
+            gates, record.check_terms(letters), in_turn(NativeDevice.checks, gates, letters)
+        )
+    measured = Measurements(
+        by_basis, stretches[-1].calibration(record.calibration, "Z" * qubits, shots, rng), checks
+    )
+    evidence = Evidence.from_shots(
+        core, Sample(core.qpd, record.k), list(record.observables.values()), measured
+    )
+    return shaped(conclude(evidence, method, terms).estimate, several=False)
+
+
+def with_warnings(function, *arguments, **options):
+    """Its result, and the texts of its `ReliabilityWarning`s."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        result = function(*arguments, **options)
+    return result, [str(one.message) for one in seen if one.category is cv4q.ReliabilityWarning]
+
+
+class Score(NamedTuple):
+    bias: float
+    error: float  # the true one, as a root mean square with the bias in it
+    bar: float  # the root mean square of the error bars
+    covered: float  # by 95% intervals
+
+
+def scores(estimates, exact, exact_terms):
+    """Those of the sum, and those of all its terms together."""
+
+    def score(values, errors, truth):
+        misses, errors = np.array(values) - truth, np.array(errors)
+        return Score(
+            *(misses.mean(), np.sqrt(np.mean(misses**2)), np.sqrt(np.mean(errors**2))),
+            np.mean(np.abs(misses) < 1.96 * errors),
+        )
+
+    terms = list(itertools.chain.from_iterable(found.terms for found in estimates))
+    return (
+        score([found.value for found in estimates], [found.stderr for found in estimates], exact),
+        score(
+            [term.value for term in terms],
+            [term.stderr for term in terms],
+            np.resize(exact_terms, len(terms)),
+        ),
+    )

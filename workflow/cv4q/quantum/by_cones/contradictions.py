@@ -1,0 +1,76 @@
+"""Doubts an estimate that is far from a full simulation's value, or from its own corrected one."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cv4q.arrays import Floats
+from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.fits import Fit
+
+_CONTRADICTED, _SIGNIFICANT = 5.0, 3.0  # standard errors, if only one number is compared
+_ROUNDING = 1e-9
+
+
+def contradiction_doubts(fits: Sequence[Fit], instances: int) -> list[Doubt]:
+    """Of the sums and the terms whose models dropped nothing. `fits` must hold all their errors."""
+    distances, numbers = [np.zeros(0)], list[int]()
+    for number, fit in enumerate(fits):
+        if fit.terms and fit.terms.is_complete.any():
+            terms = fit.terms
+            gaps = (terms.values - terms.modelled)[terms.is_complete]
+            variances = terms.variances[terms.is_complete]
+            if terms.is_complete.all():
+                gaps, variances = np.r_[gaps, gaps.sum()], np.r_[variances, fit.variance]
+            distances.append(_in_errors(gaps, variances))
+            numbers += [number] * len(gaps)
+    found = np.concatenate(distances)
+    if instances < MIN_INSTANCES or found.max(initial=0) <= _among(len(found), _CONTRADICTED):
+        return []
+    whose = f" of observable {numbers[found.argmax()]}" * (len(fits) > 1)
+    finding = (
+        f"The shots{whose} contradict the surrogate, which is a full simulation here, by {found.max():.0f} "
+        "error bars. So the device did not run this circuit with the noise that is assumed."
+    )
+    remedy = (
+        "Look for a miscalibrated angle, which checks cannot see."
+        if any(fit.corrected and math.isnan(fit.noise_shift) for fit in fits)
+        else "Calibrate the readout, run a batch with checks, or learn the noise again and give it as noise=."
+    )
+    return [Doubt(DoubtKind.CONTRADICTED_SIMULATION, finding, remedy)]
+
+
+def left_out_doubts(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Doubt]:
+    """If a term is lost, or a correction is significant and larger than the plain error bar."""
+    doubts = []
+    for number, (before, after) in enumerate(zip(plain, corrected, strict=True)):
+        if not (correction := after.corrected):
+            continue
+        doubts += [doubt for doubt in after.doubts if doubt.kind == DoubtKind.LOST_TERMS]
+        sizes, own, bars = (np.array([v]) for v in (correction.value, correction.variance, before.variance))
+        if before.terms:
+            sizes, own = np.r_[sizes, correction.term_values], np.r_[own, correction.term_variances]
+            bars = np.r_[bars, before.terms.variances]
+        matters = (_in_errors(sizes, own) > _among(len(sizes), _SIGNIFICANT)) & (_in_errors(sizes, bars) > 1)
+        if doubts or matters.any():
+            whose = f"observable {number}" if len(plain) > 1 else "the value"
+            finding = (
+                f"The device left its noise model, and the correction that was left out would move {whose} "
+                f"by {correction.value:.2g} ± {correction.variance**0.5:.2g}"
+                + ", and some of its terms by more than their error bars"
+                * (len(sizes) > 2 and bool(matters[1:].any()))
+                + ". The error bar does not cover that."
+            )
+            return [Doubt(DoubtKind.CORRECTION_LEFT_OUT, finding, "Estimate with the correction.")]
+    return []
+
+
+def _in_errors(gaps: Floats, variances: Floats) -> Floats:
+    return np.abs(gaps) / (np.sqrt(variances) + _ROUNDING * (1 + np.abs(gaps)))
+
+
+def _among(count: int, threshold: float) -> float:
+    """As rare for the largest of so many as `threshold` is for one."""
+    return math.sqrt(threshold**2 + 2 * math.log(max(count, 1)))
