@@ -17,6 +17,7 @@ from cv4q.batch.file import read_batch, write_batch
 from cv4q.batch.job_shots import JobShots
 from cv4q.batch.ledger import Ledger, Submission
 from cv4q.batch.record import Record
+from cv4q.files.netcdf import FORMAT_VERSION
 from cv4q.public import inner
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.observables import pauli_sum
@@ -111,7 +112,7 @@ def test_edits_are_noticed(tmp_path):
     with xarray.open_dataset(tmp_path / "b.nc") as dataset:
         dataset.assign_attrs(settings=dataset.settings.replace("0.005", "0.006")).to_netcdf(tmp_path / "c.nc")
         dataset.drop_vars("flip").to_netcdf(tmp_path / "d.nc")
-        dataset.assign_attrs(cv4q_format=3).to_netcdf(tmp_path / "e.nc")
+        dataset.assign_attrs(cv4q_format=FORMAT_VERSION + 1).to_netcdf(tmp_path / "e.nc")
     write_batch(tmp_path / "f.nc", replace(record, k=record.k[:, :8]))
     for name, cause in zip("cdef", ["checksum", "flip", "newer cv4q", "k should be"], strict=True):
         with pytest.raises(ValueError, match=cause):

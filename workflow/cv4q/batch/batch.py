@@ -60,6 +60,8 @@ class Batch(Public[Record]):
         shots: For each instance and basis.
         calibration: Randomizations of the readout calibration, each of `shots` shots; 0 leaves readout
             errors uncorrected. Default: an eighth of the instances, and at least 64.
+        checks: For each basis, Clifford copies of the circuit, each of `shots` shots, by which `estimate`
+            corrects for how the device differs from its noise model. A quarter of the instances serves well.
         job_shots: The most shots in one job. Default: IBM's limit.
         shot_seconds: The whole time of one shot, by which the jobs are also kept under IBM's three hours.
             Default: as for `cv4q.plan`.
@@ -76,6 +78,7 @@ class Batch(Public[Record]):
         calibration: int | None = None,
         job_shots: int = JOB_SHOTS,
         shot_seconds: float | None = None,
+        checks: int = 0,
     ) -> None:
         if not isinstance(pec, PEC):
             raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
@@ -89,6 +92,7 @@ class Batch(Public[Record]):
             shots,
             seed,
             calibration=calibration,
+            checks=checks,
             job_shots=job_shots,
             shot_seconds=shot_seconds,
             several=several,
@@ -98,9 +102,10 @@ class Batch(Public[Record]):
 
     def __repr__(self) -> str:
         record = self._inner
+        checks = f"checks={record.checks}, " * bool(record.checks)
         return (
             f"Batch({record.identity:.8}: instances={len(record.k)}, bases={len(record.bases)}, "
-            f"shots={record.shots}, calibration={record.calibration}, jobs={len(record.jobs)}, "
+            f"shots={record.shots}, calibration={record.calibration}, {checks}jobs={len(record.jobs)}, "
             f"missing={len(record.missing)})"
         )
 
@@ -137,13 +142,18 @@ class Batch(Public[Record]):
         return k
 
     @property
+    def checks(self) -> int:
+        """How many run in each basis."""
+        return self._inner.checks
+
+    @property
     def qubits(self) -> list[int]:
         """The qubit that each circuit measures into each bit of its register `meas`."""
         return list(self._inner.measured)
 
     @property
     def jobs(self) -> range:
-        """Each has its share of the instances, in every basis, and of the calibration."""
+        """Each has its share of the instances and checks, in every basis, and of the calibration."""
         return range(len(self._inner.jobs))
 
     @property
@@ -170,7 +180,7 @@ class Batch(Public[Record]):
         return program
 
     def sampler_pubs(self, job: int | None = None) -> list[for_sampler.Pub]:
-        """PUBs for any SamplerV2, already twirled: one for each basis, then the calibration."""
+        """PUBs for any SamplerV2, already twirled: each basis with its checks, then the calibration."""
         pubs = for_sampler.sampler_pubs(self._templates, self._job(job))
         self._warn_of([pub[0] for pub in pubs])
         return pubs

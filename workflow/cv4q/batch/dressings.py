@@ -6,14 +6,16 @@ from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, Operation, Parameter
+from qiskit.circuit import CircuitInstruction, Operation, ParameterVector
 from qiskit.circuit.library import HGate, RXGate
 from qiskit.synthesis import OneQubitEulerDecomposer
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Booleans, Floats, Integers
+from cv4q.batch.stages import Dressing
 from cv4q.quantum.circuits.gate_sets import euler_basis, single_names
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.paulis.cliffords import PAULI_MATRICES
+from cv4q.quantum.paulis.single_cliffords import CLIFFORDS
 
 _QUARTER = math.pi / 2
 _OF_FIXED_FORM = {"ZSXX": "ZSX", "U321": "U3"}
@@ -34,17 +36,23 @@ class DressingForm(NamedTuple):
             return cls("ZSX", RXGate(_QUARTER))  # some devices have RX at no other angle
         return cls(_OF_FIXED_FORM.get(basis or "", basis or "ZSX"))
 
-    def gates(self, parameters: Iterator[Parameter]) -> Iterator[Operation]:
-        """They take as many parameters as `angles` has."""
+    def gates(self, parameters: ParameterVector) -> Iterator[Operation]:
+        """Their angles are new parameters, which are added to these."""
         for gate in _form(self.basis):
             if gate.name == "sx" and self.pulse:
                 yield self.pulse
             else:
-                yield gate.base_class(*(next(parameters) for _ in gate.params))
+                start = len(parameters)
+                parameters.resize(start + len(gate.params))
+                yield gate.base_class(*(parameters[n] for n in range(start, len(parameters))))
 
-    def angles(self, matrix: np.ndarray) -> Floats:
-        """Of this matrix between two Paulis, [the one after, the one before, parameter]."""
-        return _angles(matrix.astype(complex).tobytes(), self.basis) + self.shifts
+    def angles(self, dressing: Dressing, after: Integers, before: Integers, is_check: Booleans) -> Floats:
+        """[run, parameter] of the dressing between two Paulis, whose codes are [run]."""
+        angles = _angles(dressing.matrix.astype(complex).tobytes(), self.basis)[after, before]
+        if dressing.cliffords is not None:
+            table = _clifford_angles(self.basis)
+            angles[is_check] = table[dressing.cliffords, after[is_check], before[is_check]]
+        return angles + self.shifts
 
 
 @lru_cache
@@ -52,8 +60,14 @@ def _form(basis: str) -> list[Operation]:
     return [step.operation for step in _decomposed(np.eye(2), basis)]
 
 
+@lru_cache
+def _clifford_angles(basis: str) -> Floats:
+    return np.array([_angles(matrix.tobytes(), basis) for matrix in CLIFFORDS])
+
+
 @lru_cache(maxsize=4096)
 def _angles(matrix: bytes, basis: str) -> Floats:
+    """Of this matrix between two Paulis, [the one after, the one before, parameter]."""
     products = PAULI_MATRICES[:, None] @ np.frombuffer(matrix, complex).reshape(2, 2) @ PAULI_MATRICES
     gates = (gate for product in products.reshape(-1, 2, 2) for gate in _decomposed(product, basis))
     return np.array([angle for gate in gates for angle in gate.params]).reshape(4, 4, -1)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.batch.items import ItemRole, dealt_to_jobs
+from cv4q.batch.items import ItemRole, Twirls, dealt_to_jobs
 from cv4q.batch.job_shots import JobShots, joined
 from cv4q.batch.ledger import Delivery, Ledger, Submission
 from cv4q.batch.record import Record, encode_core
@@ -22,10 +22,12 @@ from cv4q.quantum.encoding import decode_circuit, decode_noise
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import pauli_sum
+from cv4q.quantum.paulis.single_cliffords import CLIFFORDS
 from cv4q.quantum.shots.bits import pack, unpack
 
 _LOCK_SECONDS = 120
 _WITH_HISTORY = 2  # the format of a batch that has submissions, or shots that were set aside
+_WITH_CHECKS = 3
 
 
 def write_batch(path: FilePath, record: Record, change: Callable[[Ledger], Ledger] | None = None) -> Record:
@@ -83,7 +85,8 @@ def _same_purpose(one: Record, other: Record) -> bool:
 
 def _write(path: FilePath, record: Record) -> None:
     history = _history(record.ledger)
-    settings, version = _settings(record) | history, _WITH_HISTORY if history else 1
+    settings = _settings(record) | history
+    version = _WITH_CHECKS if record.checks else _WITH_HISTORY if history else 1
     settings["checksum"] = _checksum(settings)
     write_netcdf(path, BATCH_KIND, _variables(record), settings, version=version)
 
@@ -134,6 +137,7 @@ def _settings(record: Record) -> dict[str, object]:
         "shots": record.shots,
         "notes": record.notes,
         "attachments": list(record.attachments),
+        **({"checks": record.checks} if record.checks else {}),
     }
 
 
@@ -144,22 +148,21 @@ def _checksum(settings: Mapping[str, object]) -> str:
 
 def _variables(record: Record) -> Variables:
     results = [record.results.get(job) for job in range(len(record.jobs))]
-    by_basis = [record.items_for(ItemRole.INSTANCES, letters) for letters in record.bases]
     calibration = [item.flips for item in record.items_for(ItemRole.CALIBRATION)]
     variables: dict[str, tuple[str, np.ndarray]] = {
         "qubit": ("bit", np.array(record.measured, np.int32)),
         "k": ("instance site_byte", pack(record.k)),
-        "twirl": (
-            "basis instance layer part used_byte",
-            _stacked([[item.twirls for item in items] for items in by_basis]),
-        ),
-        "flip": ("basis instance byte", _stacked([[item.flips for item in items] for items in by_basis])),
+        **_twirl_variables(record, of_checks=False),
         "calibration_flip": (
             "randomization byte",
             np.concatenate(calibration or [record.items[0].flips[:0]]),
         ),
         "job_shots": ("job", np.array([shots.kept.shape[1] if shots else 0 for shots in results], np.int64)),
     }
+    if record.checks:
+        gates = np.stack([record.check_gates(letters) for letters in record.bases])
+        variables["check_gate"] = "basis check gap circuit_qubit", gates
+        variables |= _twirl_variables(record, of_checks=True)
     if record.results:
         variables |= _shot_variables("", joined([shots for shots in results if shots]))
     for number, delivery in enumerate(record.ledger.deliveries):
@@ -178,15 +181,26 @@ def _shot_variables(prefix: str, runs: JobShots) -> dict[str, tuple[str, np.ndar
     }
 
 
-def _stacked(arrays: list[list[np.ndarray]]) -> np.ndarray:
-    """[basis][item][run, ...] → [basis, instance, ...]"""
-    return np.stack([np.concatenate(of_basis) for of_basis in arrays])
+def _twirl_variables(record: Record, *, of_checks: bool) -> dict[str, tuple[str, np.ndarray]]:
+    prefix, axis = ("check_", "check") if of_checks else ("", "instance")
+    twirls, flips = [], []
+    for letters in record.bases:
+        items = record.items_for(ItemRole.INSTANCES, letters)
+        twirls.append(np.concatenate([item.twirls[item.is_check == of_checks] for item in items]))
+        flips.append(np.concatenate([item.flips[item.is_check == of_checks] for item in items]))
+    return {
+        f"{prefix}twirl": (f"basis {axis} layer part used_byte", np.stack(twirls)),
+        f"{prefix}flip": (f"basis {axis} byte", np.stack(flips)),
+    }
 
 
 def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], path: FilePath) -> Record:
     def octets(name: str, *shape: int) -> np.ndarray:
         """The last number counts bits."""
-        array, wanted = np.asarray(variables[name]), (*shape[:-1], -(-shape[-1] // 8))
+        wanted = (*shape[:-1], -(-shape[-1] // 8))
+        if name.startswith("check_") and "checks" not in settings:
+            return np.zeros(wanted, np.uint8)
+        array = np.asarray(variables[name])
         if array.shape != wanted or array.dtype != np.uint8:
             raise ValueError(f"{path} was edited: {name} should be bytes of shape {wanted}.")
         return array
@@ -194,19 +208,29 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
     scales = settings["scales"] and Scales(**settings["scales"])
     core = Core(decode_circuit(settings["circuit"], 1), decode_noise(settings["noise"]), scales)
     circuit, sites, width = core.circuit, core.qpd.num_sites, len(variables["qubit"])
-    runs = len(settings["bases"]), len(variables["k"])
+    bases, instances, checks = len(settings["bases"]), len(variables["k"]), settings.get("checks", 0)
+    layers = len(circuit.layer_types)
+
+    def twirls(prefix: str, runs: int) -> Twirls:
+        of_layers = octets(f"{prefix}twirl", bases, runs, layers, 2, len(circuit.used))
+        return Twirls(of_layers, octets(f"{prefix}flip", bases, runs, width))
+
+    gates = octets("check_gate", bases, checks, layers + 1, 8 * circuit.qubits)
+    if gates.max(initial=0) >= len(CLIFFORDS):
+        raise ValueError(f"{path} was edited: check_gate should hold numbers under {len(CLIFFORDS)}.")
     items = dealt_to_jobs(
         len(variables["job_shots"]),
         settings["bases"],
-        octets("twirl", *runs, len(circuit.layer_types), 2, len(circuit.used)),
-        octets("flip", *runs, width),
+        twirls("", instances),
         octets("calibration_flip", len(variables["calibration_flip"]), width),
+        twirls("check_", checks),
+        gates,
     )
     record = Record(
         core,
         {name: pauli_sum(dict(terms), circuit.qubits) for name, terms in settings["observables"]},
         settings["several"],
-        unpack(octets("k", runs[1], sites), sites).view(np.int8),
+        unpack(octets("k", instances, sites), sites).view(np.int8),
         settings["shots"],
         items,
         settings["identity"],

@@ -1,16 +1,18 @@
 """A batch's layers as samplomatic's boxes, for IBM's Executor and its noise learner."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Annotation, BoxOp, CircuitInstruction, Instruction, ParameterVector
+from qiskit.circuit import Annotation, BoxOp, CircuitInstruction, Instruction, Operation, ParameterVector
 from qiskit.circuit.classical import expr
+from qiskit.circuit.library import RXGate, RZGate
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from cv4q.arrays import Floats, Integers
+from cv4q.batch.dressings import DressingForm
 from cv4q.batch.items import Item
 from cv4q.batch.stages import Dressing, Stage, operation, stages, untwirlable
 from cv4q.batch.templates import Templates
@@ -35,6 +37,8 @@ except ImportError as error:
     ) from None
 
 _TWIRLED_BY_SAMPLOMATIC = ("cx", "cz", "ecr", "rzz")
+# samplomatic treats all RZs of a box at once, whatever their angles, and likewise the RXs.
+_ROTATIONS = DressingForm("ZXZ")
 
 
 def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitInstruction], list[Doubt]]:
@@ -72,46 +76,69 @@ def executor_program(templates: Templates, job: int) -> QuantumProgram:
 
 
 def _boxed(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
-    """With the values [run, parameter]. Each is 0 or π, in an RX or an RZ that makes up an insertion."""
+    """With the values of its parameters, [run, parameter]."""
     circuit, measured = templates.empty(), templates.record.measured
     *layers, last = templates.stages(item)
-    inserted = templates.insertions(item)
-    parameters, columns = ParameterVector("insertion"), []
-
-    def insert(body: QuantumCircuit, qubits: Sequence[int], codes: Integers) -> None:
-        for qubit in qubits:
-            for part, rotate in ((1, body.rx), (2, body.rz)):
-                if (drawn := codes[qubit] & part != 0).any():
-                    columns.append(drawn)
-                    parameters.resize(len(columns))
-                    rotate(parameters[len(columns) - 1], circuit.qubits[qubit])
-
+    inserted, dresser = templates.insertions(item), _Dresser(circuit, item)
     for stage, codes in zip(layers, inserted, strict=False):
-        _wait(circuit, stage)
-        body = _body(circuit, list(stage.dressings))
-        _dress(circuit, body, stage.dressings)
-        insert(body, list(stage.dressings), codes)
+        _wait(circuit, stage, dresser)
+        body = dresser.body(list(map(stage.dressing, stage.dressings)), after=codes)
         circuit.append(_layer_box(circuit, stage, body), copy=False)
 
-    _wait(circuit, last)
+    _wait(circuit, last, dresser)
     if others := sorted(set(last.dressings).difference(measured)):  # their last twirl must be undone
-        body = _body(circuit, others)
-        _dress(circuit, body, {qubit: last.dressings[qubit] for qubit in others})
+        body = dresser.body(list(map(last.dressing, others)))
         circuit.append(_box(body, Twirl(dressing="right")), copy=False)
-    body = _body(circuit, measured)
+    body = dresser.body(list(map(last.dressing, measured)), before=inserted[-1])
     body.add_bits(circuit.clbits)
-    insert(body, measured, inserted[-1])
-    _dress(circuit, body, {qubit: last.dressings[qubit] for qubit in measured})
     body.measure(body.qubits, body.clbits)
     circuit.append(_box(body, Twirl()), copy=False)
-    return circuit, np.pi * np.reshape(columns, (len(columns), item.size)).T
+    return circuit, np.concatenate(dresser.values, axis=1)
 
 
-def _wait(circuit: QuantumCircuit, stage: Stage) -> None:
+class _Dresser:
+    """Writes the single-qubit gates of an item's boxes. samplomatic merges them into the boxes' dressings."""
+
+    def __init__(self, circuit: QuantumCircuit, item: Item) -> None:
+        self.values = [np.zeros((item.size, 0))]  # each [run, parameter]
+        self._circuit, self._is_check = circuit, item.is_check
+        self._parameters = ParameterVector("angle" if item.is_check.any() else "insertion")
+        self._no_paulis = np.zeros((circuit.num_qubits, item.size), np.uint8)
+
+    def body(
+        self, dressings: Sequence[Dressing], *, before: Integers | None = None, after: Integers | None = None
+    ) -> QuantumCircuit:
+        """That of a new box, with these dressings between the Paulis [qubit, run]."""
+        before, after = (self._no_paulis if codes is None else codes for codes in (before, after))
+        body = _body(self._circuit, [dressing.qubit for dressing in dressings])
+        for place, dressing in enumerate(dressings):
+            for gate in self._gates(dressing, before[dressing.qubit], after[dressing.qubit]):
+                body.append(gate, [place], copy=False)
+        return body
+
+    def _gates(self, dressing: Dressing, before: Integers, after: Integers) -> Iterator[Operation]:
+        """Without checks, only the insertions need parameters."""
+        if dressing.cliffords is not None:
+            self.values.append(_ROTATIONS.angles(dressing, after, before, self._is_check))
+            yield from _ROTATIONS.gates(self._parameters)
+            return
+        yield from self._insertion(before)
+        if not np.array_equal(dressing.matrix, np.eye(2)):
+            yield from _rotations(dressing.matrix.astype(complex).tobytes())
+        yield from self._insertion(after)
+
+    def _insertion(self, codes: Integers) -> Iterator[Operation]:
+        for part, rotation in ((1, RXGate), (2, RZGate)):
+            if (drawn := codes & part != 0).any():
+                self.values.append(np.pi * drawn[:, None])
+                self._parameters.resize(len(self._parameters) + 1)
+                yield rotation(self._parameters[-1])
+
+
+def _wait(circuit: QuantumCircuit, stage: Stage, dresser: _Dresser) -> None:
     for step in stage.waits:
         if isinstance(step, Dressing):
-            _dress(circuit, body := _body(circuit, [step.qubit]), {step.qubit: step.matrix})
-            circuit.append(_box(body, Twirl()), copy=False)
+            circuit.append(_box(dresser.body([step]), Twirl()), copy=False)
         else:
             circuit.append(operation(step), step.qubits, copy=False)
 
@@ -141,15 +168,7 @@ def _box(body: QuantumCircuit, *annotations: Annotation) -> CircuitInstruction:
     return CircuitInstruction(BoxOp(body, annotations=annotations), body.qubits, body.clbits)
 
 
-def _dress(circuit: QuantumCircuit, body: QuantumCircuit, matrices: Mapping[int, np.ndarray]) -> None:
-    for qubit, matrix in matrices.items():
-        if not np.array_equal(matrix, np.eye(2)):
-            for gate in _rotations(matrix.astype(complex).tobytes()):
-                body.append(gate, [circuit.qubits[qubit]], copy=False)
-
-
 @lru_cache(maxsize=4096)
 def _rotations(matrix: bytes) -> list[Instruction]:
-    """samplomatic treats all RZs of a box at once, whatever their angles, and likewise the RXs."""
-    decomposed = OneQubitEulerDecomposer("ZXZ")(np.frombuffer(matrix, complex).reshape(2, 2))
+    decomposed = OneQubitEulerDecomposer(_ROTATIONS.basis)(np.frombuffer(matrix, complex).reshape(2, 2))
     return [instruction.operation for instruction in decomposed.data]

@@ -1,5 +1,7 @@
 """A batch's jobs for any sampler. cv4q twirls them itself, by the angles of a template's dressings."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
@@ -50,7 +52,7 @@ def _tag(identity: str, job: int, run: int) -> dict[str, dict[str, int | str]]:
 
 def _twirled(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
     record, used = templates.record, templates.circuit.used
-    writer, (*layers, last) = _Writer(templates, item.size), templates.stages(item)
+    writer, (*layers, last) = _Writer(templates, item), templates.stages(item)
     none = np.zeros_like(writer.pending)
     inserted = templates.insertions(item)
     for number, stage in enumerate(layers):
@@ -59,7 +61,7 @@ def _twirled(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
         after[used] = (parts[:, 0] | parts[:, 1] << 1).T
         move_before(stage.pairs, before := after.copy())
         writer.wait(stage.waits)
-        writer.dress(stage.dressings, before ^ inserted[number])
+        writer.dress(map(stage.dressing, stage.dressings), before ^ inserted[number])
         writer.circuit.barrier(used)
         for gate in (*stage.pairs, *stage.delays):
             writer.circuit.append(operation(gate), gate.qubits, copy=False)
@@ -70,7 +72,7 @@ def _twirled(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
     flips[record.measured] = unpack(item.flips, len(record.measured)).T
     writer.wait(last.waits)
     writer.pending ^= inserted[-1]
-    writer.dress(last.dressings, flips)
+    writer.dress(map(last.dressing, last.dressings), flips)
     writer.circuit.barrier(list(last.dressings))
     writer.circuit.measure(record.measured, writer.circuit.clbits)
     return writer.circuit, np.concatenate(writer.angles, axis=1)
@@ -79,29 +81,27 @@ def _twirled(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
 class _Writer:
     """Writes a template, and each run's angles."""
 
-    def __init__(self, templates: Templates, runs: int) -> None:
+    def __init__(self, templates: Templates, item: Item) -> None:
         self.circuit = templates.empty()
-        self.pending = np.zeros((self.circuit.num_qubits, runs), np.uint8)  # twirls not yet undone
+        self.pending = np.zeros((self.circuit.num_qubits, item.size), np.uint8)  # twirls not yet undone
         self.angles: list[Floats] = []  # each [run, parameter]
-        self._form = templates.dressing_form
+        self._form, self._is_check = templates.dressing_form, item.is_check
         self._parameters = ParameterVector("angle")
 
     def wait(self, waits: list[Gate | Dressing]) -> None:
         for step in waits:
             if isinstance(step, Dressing):
-                self.dress({step.qubit: step.matrix}, None)
+                self.dress([step], np.zeros_like(self.pending))
                 continue
             self.circuit.append(operation(step), step.qubits, copy=False)
             if not step.unit:
                 self.pending[step.qubits[0]] = images(step.matrix)[self.pending[step.qubits[0]]]
 
-    def dress(self, matrices: dict[int, np.ndarray], then: Integers | None) -> None:
-        """On each qubit: undo the twirl, apply the matrix, then the Pauli `then[qubit, run]`."""
-        for qubit, matrix in matrices.items():
-            table, start = self._form.angles(matrix), len(self._parameters)
-            self.angles.append(table[0 if then is None else then[qubit], self.pending[qubit]])
+    def dress(self, dressings: Iterable[Dressing], then: Integers) -> None:
+        """On each qubit: undo the twirl, apply the dressing, then the Pauli `then[qubit, run]`."""
+        for dressing in dressings:
+            qubit = dressing.qubit
+            self.angles.append(self._form.angles(dressing, then[qubit], self.pending[qubit], self._is_check))
             self.pending[qubit] = 0
-            self._parameters.resize(start + table.shape[-1])
-            parameters = (self._parameters[start + n] for n in range(table.shape[-1]))
-            for gate in self._form.gates(parameters):
+            for gate in self._form.gates(self._parameters):
                 self.circuit.append(gate, [qubit], copy=False)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Bytes
+from cv4q.arrays import Booleans, Bytes, Integers
 from cv4q.quantum.shots.bits import unpack
 from cv4q.quantum.shots.measurements import Shots
 
@@ -25,7 +25,7 @@ class JobShots:
             and all(np.array_equal(array, vars(other)[name]) for name, array in vars(self).items())
         )
 
-    def part(self, runs: slice, shots: int | None = None) -> Self:
+    def part(self, runs: slice | Integers, shots: int | None = None) -> Self:
         return type(self)(self.bits[runs, :shots], self.flips[runs], self.kept[runs, :shots])
 
     def untwirled(self, qubits: Sequence[int]) -> Shots:

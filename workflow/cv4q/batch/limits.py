@@ -45,14 +45,15 @@ def job_count(
     shots: int,
     job_shots: int,
     shot_seconds: float | None = None,
+    checks: int = 0,
 ) -> int:
-    """The fewest jobs that fit, if each has an equal share of the instances and of the calibration.
+    """The fewest jobs that fit, if each has an equal share of the instances, checks and calibration.
 
     `shot_seconds` is as the user gave it, or None for the default of `cv4q.plan`.
     """
     each = shot_time(core, shot_seconds).seconds
-    least, seconds = bases + bool(calibration), run_seconds(shots, each)
-    needs = f"A job must hold one instance in {bases} bases"
+    least, seconds = bases * (1 + bool(checks)) + bool(calibration), run_seconds(shots, each)
+    needs = f"A job must hold one instance{' and one check' * bool(checks)} in {bases} bases"
     needs += " and one calibration circuit" * bool(calibration)
     most = min(job_shots // shots, JOB_INSTRUCTIONS // instructions(core.circuit))
     if most < least:
@@ -66,7 +67,7 @@ def job_count(
             f"{least * seconds / 3600:.3g} hours. IBM cancels a job after three hours, so one may be planned "
             f"for {_PLANNED_SECONDS / 3600:g}. Use fewer shots, and more instances."
         )
-    jobs = -(-(instances * bases + calibration) // most)
-    while -(-instances // jobs) * bases + -(-calibration // jobs) > most:
+    jobs = -(-((instances + checks) * bases + calibration) // most)
+    while (-(-instances // jobs) + -(-checks // jobs)) * bases + -(-calibration // jobs) > most:
         jobs += 1
     return jobs

@@ -49,7 +49,8 @@ def judge(record: Record, job: int, shots: JobShots) -> Verdict:
     runs = next((item.runs for item in items if item.role == ItemRole.CALIBRATION), slice(0))
     calibration = _CalibrationFit(ones[runs], totals[runs])
     means = (totals[:, None] - 2 * ones) / np.maximum(totals, 1)[:, None]
-    bases = [item.runs for item in items if item.role == ItemRole.INSTANCES]
+    # Checks share no mean with the instances or with each other, so they would only add noise.
+    bases = [item.places() for item in items if item.role == ItemRole.INSTANCES]
 
     by_calibration, by_instances = calibration.evidence(flips[runs]), _following(means, flips, bases)
     causes, of_calibration, of_instances = [_FOREIGN], [0.0], [0.0]
@@ -147,7 +148,7 @@ def _over_devices(logs: Floats) -> float:
     return float(np.logaddexp.reduce(by_bit.sum(axis=1) + of_devices))
 
 
-def _following(means: Floats, flips: Booleans, bases: list[slice]) -> float:
+def _following(means: Floats, flips: Booleans, bases: list[Integers]) -> float:
     """The log of the evidence that some qubit has a mean other than 0 in some basis, once these are undone.
 
     If the flips are random and independent of `means[run, bit]`, the evidence has an expectation of at most

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.circuit import Operation
 
-from cv4q.arrays import Integers
+from cv4q.arrays import Bytes, Integers
 from cv4q.quantum.circuits.device_gates import TO_Z_BASIS, DeviceGates, qiskit_operation, standard_operation
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.noise.model import Channel
@@ -27,6 +27,7 @@ _PASSABLE = {"id", "x", "y", "z", "h", "s", "sdg", "sx", "sxdg"}
 class Dressing(NamedTuple):
     qubit: int
     matrix: np.ndarray
+    cliffords: Bytes | None = None  # [check] what the checks have in its place, if there are any
 
 
 class Stage(NamedTuple):
@@ -36,13 +37,20 @@ class Stage(NamedTuple):
     dressings: dict[int, np.ndarray]  # then, for each qubit that is twirled
     pairs: list[Gate]  # the layer's gates as the device has them
     delays: list[Gate]  # within the layer
-    turns: dict[int, np.ndarray]  # the end of a dressing, if it makes the device's gate the circuit's
+    # The end of a dressing, if it makes the device's gate the circuit's, or turns into the basis.
+    turns: dict[int, np.ndarray]
+    leftovers: dict[int, np.ndarray]  # likewise the start of the stage, for the gates of the layer before
+    cliffords: dict[int, Bytes] | None = None  # as a `Dressing` has them
+
+    def dressing(self, qubit: int) -> Dressing:
+        return Dressing(qubit, self.dressings[qubit], self.cliffords[qubit] if self.cliffords else None)
 
 
 def stages(circuit: LayeredCircuit, measured: Sequence[int]) -> list[Stage]:
     """One for each layer, which spans the qubits in use, and the last, which spans `measured` too."""
     device, found, used = DeviceGates(circuit), [], set(circuit.used)
     gaps: dict[int, list[Gate]] = defaultdict(list)
+    leftovers: dict[int, np.ndarray] = {}
     for step in circuit.steps:
         if not isinstance(step, Layer):
             gaps[step.qubits[0]].append(step)
@@ -58,9 +66,9 @@ def stages(circuit: LayeredCircuit, measured: Sequence[int]) -> list[Stage]:
             for part in parts[at + 1 :]:
                 following[part.qubits[0]].append(part)
         delays = [gate for gate in step.delays if gate.qubits[0] in used]
-        found.append(Stage(*_merged(gaps, circuit.used), pairs, delays, turns))
-        gaps = following
-    return [*found, Stage(*_merged(gaps, sorted(used.union(measured))), [], [], {})]
+        found.append(Stage(*_merged(gaps, circuit.used), pairs, delays, turns, leftovers))
+        gaps, leftovers = following, {qubit: _product(parts) for qubit, parts in following.items()}
+    return [*found, Stage(*_merged(gaps, sorted(used.union(measured))), [], [], {}, leftovers)]
 
 
 def with_basis(last: Stage, letters: str) -> Stage:
@@ -68,12 +76,15 @@ def with_basis(last: Stage, letters: str) -> Stage:
         letter: reduce(lambda matrix, gate: gate.to_matrix() @ matrix, gates, _IDENTITY)
         for letter, gates in {"I": [], **TO_Z_BASIS}.items()
     }
-    return last._replace(dressings={q: turns[letters[q]] @ matrix for q, matrix in last.dressings.items()})
+    return last._replace(
+        dressings={qubit: turns[letters[qubit]] @ matrix for qubit, matrix in last.dressings.items()},
+        turns={qubit: turns[letters[qubit]] for qubit in last.dressings},
+    )
 
 
 def at_rest(measured: Sequence[int]) -> Stage:
     """The only stage of the readout calibration."""
-    return Stage([], dict.fromkeys(measured, _IDENTITY), [], [], {})
+    return Stage([], dict.fromkeys(measured, _IDENTITY), [], [], {}, {})
 
 
 def check_twirlable(circuit: LayeredCircuit) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
 from cv4q.arrays import Integers
+from cv4q.batch.check_stages import with_checks
 from cv4q.batch.dressings import DressingForm
 from cv4q.batch.items import Item, ItemRole
 from cv4q.batch.record import Record
@@ -28,10 +29,13 @@ class Templates:
     def stages(self, item: Item) -> list[Stage]:
         if item.role == ItemRole.CALIBRATION:
             return [at_rest(self.record.measured)]
-        return [*self._stages[:-1], with_basis(self._stages[-1], item.letters)]
+        found = [*self._stages[:-1], with_basis(self._stages[-1], item.letters)]
+        return with_checks(found, item.check_gates) if len(item.check_gates) else found
 
     def insertions(self, item: Item) -> Integers:
-        """[stage, qubit, run]"""
+        """[stage, qubit, run]. A check has none."""
         if item.role == ItemRole.CALIBRATION:
             return np.zeros((1, self.circuit.qubits, item.size), np.uint8)
-        return insertions(self.circuit, self.record.core.channels, self._stages, self.record.k[item.rows])
+        k = np.zeros((item.size, self.record.k.shape[1]), self.record.k.dtype)
+        k[~item.is_check] = self.record.k[item.rows]
+        return insertions(self.circuit, self.record.core.channels, self._stages, k)

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from cv4q import __version__
 from cv4q.files.writing import write_atomically
 
-FORMAT_VERSION = 2  # the newest that can be read
+FORMAT_VERSION = 3  # the newest that can be read
 BATCH_KIND = "batch"
 _PACKAGES = ("numpy", "netCDF4", "llvmlite", "qiskit", "qiskit_aer")
 
