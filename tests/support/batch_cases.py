@@ -51,3 +51,14 @@ def measure(pec, batch, readout, rng):
         states = outcomes[..., batch.qubits] ^ flips
         found.append(states ^ (rng.random(states.shape) < np.where(states, readout[1], readout[0])))
     return found
+
+
+def starting_badly(pubs, chances):
+    """The PUBs with Aer's errors before them, by which each qubit starts in |1⟩ with its chance."""
+    changed = []
+    for circuit, *rest in pubs:
+        start = circuit.copy_empty_like()
+        for qubit, chance in enumerate(chances):
+            start.append(pauli_error([("X", chance), ("I", 1 - chance)]).to_instruction(), [qubit])
+        changed.append((start.compose(circuit), *rest))
+    return changed

@@ -4,10 +4,11 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 
-from cv4q.arrays import Integers, Seed, whole_number
+from cv4q.arrays import MAX_WORKERS, Integers, Seed, whole_number
 from cv4q.batch import for_sampler, stretches
 from cv4q.batch.by_job import Keep, by_job
 from cv4q.batch.file import read_batch, write_batch
@@ -16,6 +17,7 @@ from cv4q.batch.ledger import Ledger
 from cv4q.batch.limits import JOB_SHOTS
 from cv4q.batch.matching import judge
 from cv4q.batch.record import Record
+from cv4q.batch.rehearsal import Rehearsal, rehearse, rehearsed
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.submitting import Retrieve, Sampler, Submitter, check_sampler
 from cv4q.batch.templates import Templates
@@ -23,7 +25,11 @@ from cv4q.opening import FilePath
 from cv4q.public import Public, inner
 from cv4q.quantum.circuits.gate_sets import gate_set_doubts
 from cv4q.quantum.circuits.waits import check_not_decoupled
+from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.layering.fit import fitted_noise
+from cv4q.quantum.noise.public import NoiseLike
+from cv4q.quantum.noise.readout import PreparationLike, ReadoutErrors, ReadoutLike, checked_preparation
 from cv4q.quantum.paulis.observables import (
     ObservableLike,
     ObservablesLike,
@@ -32,6 +38,7 @@ from cv4q.quantum.paulis.observables import (
     pauli_sums,
 )
 from cv4q.quantum.pec import PEC
+from cv4q.quantum.shots.measurements import Measurements
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
 from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.estimate import MethodLike
@@ -252,33 +259,67 @@ class Batch(Public[Record]):
             )
         self._inner = self._inner.with_results({job: aside[number]})
 
+    def simulate(
+        self,
+        noise: NoiseLike | None = None,
+        readout: ReadoutLike | None = None,
+        preparation: PreparationLike | None = None,
+        seed: Seed = None,
+        *,
+        threads: int = 1,
+    ) -> Rehearsal:
+        """A rehearsal of all jobs on the native engine, for `estimate`. It cannot be added or saved.
+
+        Args:
+            noise: The simulated device's, for the same layers. Default: the noise that PEC inverts.
+            readout: Its readout errors, as for `PEC.simulate`.
+            preparation: The chance that a qubit starts in |1⟩, or one for each qubit.
+            threads: The result does not depend on them.
+        """
+        core = self._inner.core
+        device = NativeDevice(
+            core,
+            core.channels if noise is None else fitted_noise(noise, core.circuit),
+            None if readout is None else ReadoutErrors.checked(readout, core.circuit.qubits),
+            None if preparation is None else checked_preparation(preparation, core.circuit.qubits),
+        )
+        threads = whole_number(threads, "threads", 1, MAX_WORKERS)
+        # A batch and its rehearsal are often given one seed, and must not share their random numbers.
+        rng = np.random.default_rng([int(np.random.default_rng(seed).integers(2**63)), 1])
+        return rehearse(self._inner, device, rng, threads)
+
     def estimate(
         self,
-        result: "ResultsLike | None" = None,
+        result: "ResultsLike | Rehearsal | None" = None,
         method: MethodLike = "surrogate",
         terms: int = 256,
         *,
         observables: "ObservablesLike | None" = None,
         keep: Keep = None,
         seed: Seed = 0,
+        correct: bool = True,
+        noise: NoiseLike | None = None,
     ) -> Estimate:
         """As `PEC.estimate`, with readout errors corrected and the calibration's error in the error bar.
 
         Args:
-            result: As for `add`, but used for this call only. Default: the results that were added.
+            result: As for `add`, but used for this call only; or a rehearsal from `simulate`, which is used
+                alone. Default: the results that were added.
             observables: Others than the batch's own, if its bases measure them.
+            correct: False leaves out the correction that checks or `noise` give, and warns if it matters.
+            noise: A model of the same layers that was learned later, for which the value is corrected. The
+                error bar trusts it, unless there are checks, whose fit then starts from it.
         """
-        record, doubts = self._inner, list[Doubt]()
-        if result is not None:
-            results, doubts = self._results(result, None, keep)
-            record = replace(record, ledger=Ledger().with_results(record.results | results))
-        elif keep is not None:
-            raise ValueError("keep needs the result to which it applies.")
+        if not isinstance(correct, bool | np.bool):
+            raise ValueError(f"correct must be True or False, not {correct!r:.80}.")
+        record, (measurements, doubts) = self._inner, self._measurements(result, keep)
+        relearned = None if noise is None else fitted_noise(noise, record.core.circuit)
         sums, several = list(record.observables.values()), record.several
         if observables is not None:
             sums, several = pauli_sums(observables, record.core.circuit.qubits)
-        sample, measurements = Sample(record.core.qpd, record.k, seed), record.measurements()
-        conclusion = conclude(Evidence.from_shots(record.core, sample, sums, measurements), method, terms)
+        sample = Sample(record.core.qpd, record.k, seed)
+        evidence = Evidence.from_shots(record.core, sample, sums, measurements, relearned)
+        conclusion = conclude(evidence, method, terms, correct=bool(correct))
         warn(doubts + conclusion.doubts, stacklevel=2)
         return shaped(conclusion.estimate, several=several)
 
@@ -302,6 +343,20 @@ class Batch(Public[Record]):
         if job is not None and whole_number(job, "job", 0) >= count:
             raise ValueError(f"There is no job {job}; the last is {count - 1}.")
         return int(job or 0)
+
+    def _measurements(
+        self, result: "ResultsLike | Rehearsal | None", keep: Keep
+    ) -> tuple[Measurements, list[Doubt]]:
+        record = self._inner
+        if result is None or isinstance(result, Rehearsal):
+            if keep is not None:
+                raise ValueError(
+                    "keep needs the result to which it applies."
+                    + " A rehearsal has no registers to select by." * (result is not None)
+                )
+            return record.measurements() if result is None else rehearsed(record, result), []
+        results, doubts = self._results(result, None, keep)
+        return replace(record, ledger=Ledger().with_results(record.results | results)).measurements(), doubts
 
     def _results(
         self, result: ResultsLike, job: int | None, keep: Keep, *, check: bool = True

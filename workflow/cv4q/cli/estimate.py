@@ -60,6 +60,17 @@ def add_to(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
         help=f"the size of a batch's surrogate (default: {estimate_batch.TERMS})",
     )
     parser.add_argument(
+        "--noise",
+        metavar="FILE",
+        help="correct a batch's estimate for this noise model of its layers, which was learned later",
+    )
+    parser.add_argument(
+        "--boxes", metavar="FILE", help="if --noise is NoiseLearnerV3's JSON, a circuit file of its boxes"
+    )
+    parser.add_argument(
+        "--no-correct", action="store_true", help="leave out the correction by a batch's checks or by --noise"
+    )
+    parser.add_argument(
         "--mean-weight", type=float, metavar="MEAN", help="with weights alone, their exact mean (default: 1)"
     )
     parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
@@ -71,7 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.gamma is not None and not 0 < arguments.gamma < np.inf:
         raise ValueError(f"--gamma must be a number above 0, not {arguments.gamma}.")
     if arguments.output is not None:
-        estimate_output.check_destination(arguments.output, [arguments.samples, arguments.qpd])
+        inputs = arguments.samples, arguments.qpd, arguments.noise, arguments.boxes
+        estimate_output.check_destination(arguments.output, inputs)
     with warnings.catch_warnings(), np.errstate(over="ignore", invalid="ignore"):
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"cv4q: warning: {message}", file=sys.stderr)
@@ -81,6 +93,10 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.method in CONE_METHODS or arguments.terms is not None:
             raise ValueError(
                 f"lightcone, surrogate and --terms need a batch's file, and {arguments.samples} is none."
+            )
+        if arguments.no_correct or arguments.noise is not None or arguments.boxes is not None:
+            raise ValueError(
+                f"--noise, --boxes and --no-correct need a batch's file, and {arguments.samples} is none."
             )
         choices = Choices(arguments.observables, arguments.sheet, arguments.gamma)
         samples = read_samples(arguments.samples, arguments.qpd, choices)

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,8 +11,13 @@ from cv4q.cli import estimate_output
 from cv4q.statistics.doubts import warn
 from cv4q.statistics.result import Estimate, terms_by_observable
 
+if TYPE_CHECKING:
+    from cv4q.batch.record import Record
+    from cv4q.quantum.noise.model import Channel
+
 # No DAF: the basic estimate of a wide circuit means nothing.
 NUMBERS = ("value", "stderr", "bias_bound", "noise_shift")
+_OF_CORRECTION = ("correction", "correction_stderr")
 TERMS = 256
 
 
@@ -40,40 +46,78 @@ def run(arguments: argparse.Namespace) -> None:
         if getattr(arguments, option) is not None:
             raise ValueError(f"--{option.replace('_', '-')} is not for a batch, which holds its own QPD.")
     record = read_batch(arguments.samples)
+    relearned, correct = _relearned(record, arguments.noise, arguments.boxes), not arguments.no_correct
     names = list(dict.fromkeys(arguments.observables or record.observables))
     terms = TERMS if arguments.terms is None else arguments.terms
     try:
         for name in (name for name in names if name not in record.observables):
             raise ValueError(f"there is no observable {name!r}, only {list(record.observables)!r:.300}.")
         sums, sample = [record.observables[name] for name in names], Sample(record.core.qpd, record.k)
-        evidence, results = Evidence.from_shots(record.core, sample, sums, record.measurements()), []
+        evidence, results = (
+            Evidence.from_shots(record.core, sample, sums, record.measurements(), relearned),
+            [],
+        )
         for method in [arguments.method] if arguments.method else ["lightcone", "surrogate"]:
-            conclusion = conclude(evidence, method, terms)
+            conclusion = conclude(evidence, method, terms, correct=correct)
             warn(conclusion.doubts, stacklevel=1)
             results.append(conclusion.estimate)
     except ValueError as error:
         raise ValueError(f"{arguments.samples}: {error}") from None
 
+    is_correctable = bool(record.checks) or relearned is not None
+    numbers = NUMBERS + _OF_CORRECTION * is_correctable
     if arguments.output is not None:
         settings = {"samples": arguments.samples, "batch": record.identity, "instances": len(record.k)}
-        estimate_output.write(arguments.output, names, results, settings | {"terms": terms}, NUMBERS)
+        if is_correctable:
+            settings |= {"checks": record.checks, "noise": arguments.noise, "correct": correct}
+        estimate_output.write(arguments.output, names, results, settings | {"terms": terms}, numbers)
     readout = "corrected" if record.calibration else "not corrected"
     summary = f"{len(record.k):,} instances; readout errors are {readout}; ± is one standard error."
+    notes = [summary, _on_the_correction(record.checks, arguments.noise, correct=correct)]
     text = (
-        estimate_output.as_json(names, results, NUMBERS)
-        if arguments.json
-        else _table(names, results, summary)
+        estimate_output.as_json(names, results, numbers) if arguments.json else _table(names, results, notes)
     )
     estimate_output.print_anywhere(text)
 
 
-def _table(names: Sequence[str], results: Sequence[Estimate], summary: str) -> str:
+def _relearned(record: "Record", path: str | None, boxes: str | None) -> "list[Channel] | None":
+    """Most files do not say on which side of its layer the noise acts, so it is the batch's side."""
+    if path is None:
+        if boxes is not None:
+            raise ValueError("--boxes goes with --noise, whose maps were learned for them.")
+        return None
+    from cv4q.files.noise import read_noise
+    from cv4q.quantum.layering.fit import fitted_noise
+
+    is_after = boxes is None and any(channel.after for channel in record.core.channels)
+    try:
+        noise = read_noise(path, when="after" if is_after else None, boxes=boxes)
+    except ValueError as error:
+        raise ValueError(str(error).replace("with boxes=", "with --boxes")) from None
+    try:
+        return fitted_noise(noise, record.core.circuit)
+    except ValueError as error:
+        raise ValueError(f"{path} does not fit the batch's layers. {error}") from None
+
+
+def _on_the_correction(checks: int, noise: str | None, *, correct: bool) -> str:
+    trust = "The error bars hold only if the device kept to"
+    if not (correct and (checks or noise)):
+        cause = "The correction was left out." if checks or noise else "The batch has no checks."
+        return f"{cause} {trust} its noise model."
+    if not checks:
+        return f"The values are corrected for the noise in {noise}. {trust} that."
+    start = f", starting from the noise in {noise}" * bool(noise)
+    return f"The values are corrected by {checks:,} checks in each basis{start}; ± allows for that."
+
+
+def _table(names: Sequence[str], results: Sequence[Estimate], summary: Sequence[str]) -> str:
     from tabulate import tabulate
 
     lines, rows = [str(result).splitlines() for result in results], []
     for column, name in enumerate(names):
         rows += [(name, result.method, texts[column]) for result, texts in zip(results, lines, strict=True)]
-    notes = [summary]
+    notes = list(summary)
     for result in (result for result in results if result.method == "surrogate"):
         whole = np.array([term.fully_simulated for terms in terms_by_observable(result) for term in terms])
         if whole.any():

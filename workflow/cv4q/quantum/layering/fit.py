@@ -5,6 +5,8 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
+from qiskit import QuantumRegister
+
 from cv4q.quantum.circuits.device_gates import entangler
 from cv4q.quantum.circuits.from_qiskit import Unfolded, is_clifford, is_single, is_users, measured_at_once
 from cv4q.quantum.circuits.items import Mark, flattened
@@ -24,6 +26,7 @@ from cv4q.quantum.layering.by_order import (
     spans,
 )
 from cv4q.quantum.noise.model import Channel, Model
+from cv4q.quantum.noise.public import NoiseLike, as_model
 
 _SETTLE = "Put each layer in a box or between barriers to say which is meant."
 
@@ -58,6 +61,15 @@ def fit_layers(
     else:
         layered = _unnamed(parts, model, warnings)
     return Fitted(layered, model.fit(_types(layered), qubits), list(dict.fromkeys(warnings)))
+
+
+def fitted_noise(noise: NoiseLike, circuit: LayeredCircuit) -> list[Channel]:
+    """Other noise for layers that are settled, [layer type].
+
+    Boxes may be on the circuit's own qubits, which a file does not keep, or on those of `Batch.boxes`.
+    """
+    numbers = {qubit: number for number, qubit in enumerate(QuantumRegister(circuit.qubits, "q"))}
+    return as_model(noise).placed({**numbers, **circuit.numbers}).fit(circuit.types, circuit.qubits)
 
 
 def _as_learned(parts: Sequence[Unfolded], model: Model, pack: bool) -> list[LayeredCircuit] | None:
