@@ -31,7 +31,7 @@ class Case(NamedTuple):
     terms: int = 256  # the surrogate's budget
 
     def exact(self):
-        """The sum's value, and each term's."""
+        """The sum's value, and each term's by its label."""
         state, n = Statevector(self.circuit), self.circuit.num_qubits
         sparse = [
             ("".join(f[0] for f in t.split()), [int(f[1:]) for f in t.split()], 1) for t in self.observable
@@ -39,7 +39,7 @@ class Case(NamedTuple):
         values = np.array(
             [state.expectation_value(SparsePauliOp.from_sparse_list([t], n)).real for t in sparse]
         )
-        return values @ list(self.observable.values()), values
+        return values @ list(self.observable.values()), dict(zip(self.observable, values, strict=True))
 
 
 def _case(circuit, observable, noise=None, terms=256):
@@ -178,6 +178,6 @@ def scores(estimates, exact, exact_terms):
         score(
             [term.value for term in terms],
             [term.stderr for term in terms],
-            np.resize(exact_terms, len(terms)),
+            [exact_terms[term.pauli] for term in terms],
         ),
     )
