@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.by_cones.build import ConeEstimators
     from cv4q.quantum.by_cones.estimator import ConeSum
     from cv4q.quantum.by_cones.method import Surrogate
-    from cv4q.quantum.checks.correction import Corrector
+    from cv4q.quantum.checks.response import Responses
 MAX_TERMS = 2**20
 _ROUGH = Doubt(
     DoubtKind.ROUGH_NOISE,
@@ -100,9 +100,9 @@ class Core:
 
         return Surrogate(self._cone_estimators, observables, self.budget(terms))
 
-    def corrector(self, relearned: Sequence[Channel] | None) -> "Corrector":
-        """For a device that is believed to have these channels, or else the model's own."""
-        return self._own_corrector if relearned is None else self._corrector(relearned)
+    def responses(self, relearned: Sequence[Channel] | None) -> "Responses":
+        """To changes of the noise, on a device believed to have these channels or else the model's."""
+        return self._own_responses if relearned is None else self._responses(relearned)
 
     def budget(self, terms: int) -> int:
         """The surrogate's, from the user's number."""
@@ -128,17 +128,17 @@ class Core:
         return ConeEstimators(self.program, self.sites, inner(self.qpd), self.scales, errors)
 
     @cached_property
-    def _own_corrector(self) -> "Corrector":
-        return self._corrector(self.channels)
+    def _own_responses(self) -> "Responses":
+        return self._responses(self.channels)
 
-    def _corrector(self, believed: Sequence[Channel]) -> "Corrector":
-        from cv4q.quantum.checks.correction import Corrector
+    def _responses(self, believed: Sequence[Channel]) -> "Responses":
+        from cv4q.quantum.checks.response import Responses
         from cv4q.quantum.checks.unknowns import Unknowns
 
         sites = self.sites
         rates = (1 - (self.scales.values if self.scales else 1)) * sites.rates
         left = Sites(sites.paulis[rates > 0], sites.positions[rates > 0], rates[rates > 0])
-        return Corrector(self.program, Unknowns(self.circuit, self.channels, believed), left)
+        return Responses(self.program, Unknowns(self.circuit, self.channels, believed), left)
 
 
 def fingerprint(program: RotationProgram, sites: Sites) -> str:

@@ -14,7 +14,7 @@ from cv4q.quantum.by_cones.floors import Floors
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.core import Core
 from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.paulis.labels import Pauli, sparse_label
+from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.quantum.shots.drift import drift_doubts
 from cv4q.quantum.shots.means import readout_doubts, term_means
@@ -29,16 +29,16 @@ from cv4q.statistics.diagnostics import (
 )
 from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.estimate import MethodLike, checked_method
-from cv4q.statistics.fits import Fit, SharedErrors, summed, with_shared_errors
+from cv4q.statistics.fits import Fit, summed, with_shared_errors
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import NAMED_METHODS, Method, method_name
 from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
-from cv4q.statistics.result import Estimate, Term
+from cv4q.statistics.result import Departure, Estimate, Term
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
 if TYPE_CHECKING:
-    from cv4q.quantum.checks.correction import CheckedDevice
+    from cv4q.quantum.checks.correction import Offsets, TermCorrections
 
 METHODS = (*NAMED_METHODS, *CONE_METHODS)
 _FLOORS_SUFFICE = 200  # instances
@@ -57,7 +57,7 @@ class Evidence:
         Measurements
     ] = ()  # [observable] those behind the means, unless they are a model's
     relearned: Sequence[Channel] | None = None  # [layer type] a later noise model than `core`'s
-    _by_budget: "dict[int, _Correcting]" = field(default_factory=dict, init=False)
+    _offsets: "dict[tuple[str, int], list[Offsets | None]]" = field(default_factory=dict, init=False)
 
     @classmethod
     def from_shots(
@@ -99,26 +99,59 @@ class Evidence:
         """The basic fits with their floors."""
         return self.basic_fits and self._raised(self.basic_fits, "basic", 0)
 
+    @property
+    def departures(self) -> tuple[Departure, ...]:
+        """As the first observable that is corrected finds them."""
+        return next((correction.device.departures for correction in self.corrections if correction), ())
+
     @cached_property
-    def devices(self) -> "dict[Measurements, CheckedDevice]":
-        """For the measurements that have checks, or for all if the noise was learned again."""
-        asked: dict[Measurements, dict[Pauli, float]] = {}
-        for observable, measured in zip(self.observables, self.measurements, strict=False):
-            if (measured.checks or self.relearned is not None) and isinstance(observable, PauliSum):
-                asked.setdefault(measured, {}).update(observable.varying)
-        if not (self.core and any(asked.values())):
-            return {}
-        from cv4q.quantum.checks.correction import CheckedDevice
+    def corrections(self) -> "list[TermCorrections | None]":
+        """For each observable whose measurements have checks, or for all if the noise was learned again."""
+        pairs = zip(self.observables, self.measurements, strict=False)
+        wanted = {
+            number: (observable, measured)
+            for number, (observable, measured) in enumerate(pairs)
+            if isinstance(observable, PauliSum)
+            and observable.varying
+            and (measured.checks or self.relearned is not None)
+        }
+        found = {}
+        if self.core and wanted:
+            from cv4q.quantum.checks.correction import correct_each
 
-        corrector = self.core.corrector(self.relearned)
-        return {m: CheckedDevice(corrector, m, sorted(terms)) for m, terms in asked.items() if terms}
+            found = dict(
+                zip(
+                    wanted,
+                    correct_each(list(wanted.values()), self.core.responses(self.relearned)),
+                    strict=True,
+                )
+            )
+        return [found.get(number) for number in range(len(self.observables))]
 
-    def correcting(self, terms: int) -> "_Correcting":
-        """It needs `devices`. `terms` is the surrogate's budget, or 0."""
+    def corrected(
+        self, method: str | Method, terms: int, fits: Sequence[Fit]
+    ) -> tuple[list[Fit], list[Fit] | None]:
+        """The method's `fits` with the `corrections`, and likewise the baseline."""
         assert self.core
-        if (budget := self.core.budget(terms or _CORRECTING_BUDGET)) not in self._by_budget:
-            self._by_budget[budget] = _Correcting(self, budget)
-        return self._by_budget[budget]
+        # The errors need each term's value, but roughly, and only the cone methods have those.
+        key = source, budget = (
+            "surrogate" if method == "surrogate" else "lightcone",
+            self.core.budget(terms or _CORRECTING_BUDGET),
+        )
+        if key not in self._offsets:
+            pairs = zip(self.corrections, fits if method == source else self.fits(source, terms), strict=True)
+            self._offsets[key] = [
+                c.offsets(f.terms.values, budget) if c and f.terms else None for c, f in pairs
+            ]
+
+        def applied(plain: Sequence[Fit], divided: Sequence[Fit]) -> list[Fit]:
+            rows = zip(self.corrections, plain, divided, self._offsets[key], strict=True)
+            return [
+                c.applied(fit, other, offsets) if c and offsets else fit for c, fit, other, offsets in rows
+            ]
+
+        baseline = self.baseline and applied(self.baseline, self._divided.baseline or ())
+        return applied(fits, self._divided.fits(method, terms)), baseline
 
     def doubts(self, method: str) -> list[Doubt]:
         """Those that need no fit."""
@@ -141,6 +174,13 @@ class Evidence:
     def _raised(self, fits: Sequence[Fit], method: str, terms: int) -> list[Fit]:
         pairs = zip(fits, self._floors, strict=True)
         return [floors.raised(fit, method, terms) if floors else fit for fit, floors in pairs]
+
+    @cached_property
+    def _divided(self) -> "Evidence":
+        """With each term's results divided by its signal."""
+        pairs = zip(self.means, self.corrections, strict=True)
+        means = [plain.divided(correction.divisors) if correction else plain for plain, correction in pairs]
+        return Evidence(self.core, self.sample, self.observables, means)
 
     @cached_property
     def _floors(self) -> list[Floors | None]:
@@ -193,43 +233,6 @@ class Evidence:
         return doubts + drift_doubts(self.sample, self.means, distinct)
 
 
-class _Correcting:
-    """Any method's fits of one `Evidence`, corrected for the device's departure from its noise model."""
-
-    def __init__(self, evidence: Evidence, budget: int) -> None:
-        from cv4q.quantum.checks.correction import TermCorrections
-
-        self._evidence, self._corrections = evidence, list[TermCorrections | None]()
-        for observable, measured in zip(evidence.observables, evidence.measurements, strict=True):
-            assert isinstance(observable, PauliSum)
-            device = evidence.devices.get(measured) if observable.varying else None
-            self._corrections.append(TermCorrections(device, observable, budget) if device else None)
-        pairs = zip(evidence.means, self._corrections, strict=True)
-        means = [m.divided(correction.divisors) if correction else m for m, correction in pairs]
-        self._divided = Evidence(evidence.core, evidence.sample, evidence.observables, means)
-        self._errors: dict[str, list[SharedErrors]] = {}
-
-    def fits(
-        self, method: str | Method, terms: int, before: Sequence[Fit]
-    ) -> tuple[list[Fit], list[Fit] | None]:
-        """The method's, given those without the correction; and the basic ones."""
-        # The errors need each term's value, but roughly, and only the cone methods have those.
-        source = "surrogate" if method == "surrogate" else "lightcone"
-        if source not in self._errors:
-            by_terms = before if method == source else self._evidence.fits(source, terms)
-            self._errors[source] = [
-                correction.errors(fit.terms.values) if correction and fit.terms else {}
-                for correction, fit in zip(self._corrections, by_terms, strict=True)
-            ]
-
-        def applied(plain: Sequence[Fit], divided: Sequence[Fit]) -> list[Fit]:
-            rows = zip(self._corrections, plain, divided, self._errors[source], strict=True)
-            return [c.applied(fit, other, errors) if c else fit for c, fit, other, errors in rows]
-
-        basic = self._evidence.baseline and applied(self._evidence.baseline, self._divided.baseline or ())
-        return applied(before, self._divided.fits(method, terms)), basic
-
-
 @dataclass(frozen=True)
 class Conclusion:
     estimate: Estimate  # with the axis [observable]
@@ -261,10 +264,10 @@ def conclude(
     core, observables = parts[0].core, parts[0].observables
     methods = [checked_method(method, part.sample, METHODS if core else NAMED_METHODS) for part in parts]
     shares = [part.fits(checked, terms) for part, checked in zip(parts, methods, strict=True)]
-    baselines, left_out, devices = [part.baseline for part in parts], list[Fit](), parts[0].devices
-    if devices:
+    baselines, left_out = [part.baseline for part in parts], list[Fit]()
+    if any(parts[0].corrections):
         (part,) = parts
-        corrected, baseline = part.correcting(terms).fits(methods[0], terms, shares[0])
+        corrected, baseline = part.corrected(methods[0], terms, shares[0])
         if correct:
             shares, baselines = [corrected], [baseline]
         else:
@@ -286,7 +289,7 @@ def conclude(
         noise_shift=np.array([fit.noise_shift for fit in fits]),
         correction=np.array([fit.corrected.value if fit.corrected else 0.0 for fit in fits]),
         correction_stderr=np.sqrt([fit.corrected.variance if fit.corrected else 0.0 for fit in fits]),
-        departures=next(iter(devices.values())).departures if devices else (),
+        departures=parts[0].departures,
         trusts_model=bool(core and not is_checked),
     )
     return Conclusion(estimate, parts, fits, left_out)

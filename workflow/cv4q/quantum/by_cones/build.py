@@ -78,13 +78,17 @@ class Modelling:
         self._coefficients = signs * np.array([coefficient for _, coefficient in listed], dtype=float)
         self._backward = backward_pass(cones.program, cone)
 
-    def model(self, *, apart: bool, remaining: Floats | None = None) -> Propagation:
-        """`remaining[site of the circuit]` is the noise that PEC leaves, if it is not the cones' own."""
+    def model(self, *, apart: bool, remaining: Floats | None = None, times: int = 1) -> Propagation:
+        """`remaining[site of the circuit]` is the noise that PEC leaves, if it is not the cones' own.
+
+        The budget is taken so many `times`, as far as the limit allows.
+        """
         cone, backward = self._cone, self._backward
+        budget = min(times * self._budget, MAX_MIXES // max(len(cone.angles), 1))
         if remaining is not None:
             cone = replace(cone, remaining=remaining[cone.site_numbers])
             backward = backward.leaving(cone.remaining)
-        return propagate(cone, backward, self._paulis, self._coefficients, self._budget, apart=apart)
+        return propagate(cone, backward, self._paulis, self._coefficients, budget, apart=apart)
 
 
 class ConeEstimators:

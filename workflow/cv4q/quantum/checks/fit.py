@@ -58,7 +58,7 @@ class DeviceFit:
     """`change[unknown]` is the device's rate less the model's. Without readings it is the believed one."""
 
     def __init__(self, unknowns: Unknowns, readings: Readings) -> None:
-        self.readings, self._unknowns = readings, unknowns
+        self.readings = readings
         self.change = unknowns.believed - unknowns.modelled
         if not readings.count:
             return
@@ -71,6 +71,11 @@ class DeviceFit:
         self._scatter, self._leverages = 0.0, np.zeros(len(read))
         local, common = self._run()
         self.change += self._prior.local @ local + self._prior.common @ common
+
+    @property
+    def dampings(self) -> Floats:
+        """[path] what the change leaves of it."""
+        return np.exp(np.minimum(-2 * (self.readings.flips @ self.change), _MOST_GROWTH))
 
     @property
     def shot_variances(self) -> Floats:

@@ -43,11 +43,6 @@ class Readings:
     relative_errors: Floats | None  # [term, randomization]
     twirl_variances: Floats  # [term] what a lopsided readout adds to a reading's, through its random flips
 
-    @property
-    def path_terms(self) -> Integers:
-        """Each path belongs to one term."""
-        return self.taken.tocsc().indices
-
 
 class _Source(NamedTuple):
     gates: Bytes

@@ -1,0 +1,55 @@
+"""The doubts that checks can raise about a correction."""
+
+from collections.abc import Sequence
+
+from cv4q.quantum.paulis.labels import Pauli, sparse_label
+from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.doubts import Doubt, DoubtKind
+
+_MOST_NAMED = 10
+
+
+def few_checks(counts: Sequence[int]) -> list[Doubt]:
+    """From their number in each basis."""
+    if min(counts, default=MIN_INSTANCES) >= MIN_INSTANCES:
+        return []
+    finding = f"A basis has only {min(counts)} checks, so the correction's error may be far too small."
+    return [Doubt(DoubtKind.FEW_CHECKS, finding, f"Use at least {MIN_INSTANCES}.")]
+
+
+def lost(terms: Sequence[Pauli]) -> Doubt:
+    qubits = sorted({qubit for term in terms for qubit, _ in term})
+    return Doubt(
+        DoubtKind.LOST_TERMS,
+        f"The device has lost {_named(terms)}, on {_listed('qubit', qubits)}: it left under a quarter of "
+        "the signal that its noise model promises. A lost term is not corrected, and has the error bar of "
+        "one that was not measured.",
+        "For the sum of the others, estimate again with an observable that leaves the lost ones out.",
+    )
+
+
+def unseen(terms: Sequence[Pauli]) -> Doubt:
+    return Doubt(
+        DoubtKind.UNSEEN_TERMS,
+        f"The checks cannot see {_named(terms)}, so the correction is a guess there, and the error bar was "
+        "widened.",
+        "Use more checks or more shots, in a batch that was made for these terms.",
+    )
+
+
+def unexplained(terms: Sequence[Pauli]) -> Doubt:
+    return Doubt(
+        DoubtKind.UNEXPLAINED_CHECKS,
+        f"No local Pauli noise explains the checks of {_named(terms)}. The error bar was widened by what the "
+        "fit misses, but the correction may be wrong by more.",
+        "Look for leakage, miscalibrated gates, strong drift, or results that are out of order.",
+    )
+
+
+def _named(terms: Sequence[Pauli]) -> str:
+    return "the " + _listed("term", list(map(sparse_label, terms)))
+
+
+def _listed(noun: str, names: Sequence[object]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return f"{noun}{'s' * (len(names) > 1)} {', '.join(map(str, names[:_MOST_NAMED]))}{more}"
