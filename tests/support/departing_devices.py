@@ -17,6 +17,7 @@ from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
+from cv4q.statistics.doubts import messages
 from cv4q.statistics.result import shaped
 from cv4q.statistics.sample import Sample
 from support import ROOT
@@ -116,8 +117,8 @@ def departed(pec, rng, spread=0.35, jump=0.02, triples=0.002):
     return [replace(channel, paulis=tuple(rates), rates=tuple(rates.values())) for channel, rates in pairs]
 
 
-def on_changing_device(batch, devices, rng, method="surrogate", terms=256):
-    """The estimate if each of these lists of channels serves an equal stretch of the job, with `SPAM`."""
+def on_changing_device(batch, devices, rng, terms):
+    """The estimate and its warnings, if each of these lists of channels serves a stretch of the job."""
     record = inner(batch)
     core, shots, qubits = record.core, record.shots, record.core.circuit.qubits
     readout, preparation = (
@@ -144,7 +145,8 @@ def on_changing_device(batch, devices, rng, method="surrogate", terms=256):
     evidence = Evidence.from_shots(
         core, Sample(core.qpd, record.k), list(record.observables.values()), measured
     )
-    return shaped(conclude(evidence, method, terms).estimate, several=False)
+    conclusion = conclude(evidence, "surrogate", terms)
+    return shaped(conclusion.estimate, several=False), messages(conclusion.doubts)
 
 
 def with_warnings(function, *arguments, **options):
@@ -181,3 +183,23 @@ def scores(estimates, exact, exact_terms):
             [exact_terms[term.pauli] for term in terms],
         ),
     )
+
+
+def with_instances(rehearsal, batch, pec, seed):
+    """The rehearsal, but the batch's instances have run as the circuit of another PEC, with its noise."""
+    device, rng = NativeDevice(inner(pec), inner(pec).channels), np.random.default_rng(seed)
+    by_basis = {b: device.instances(batch.k, b, inner(batch).shots, rng) for b in inner(batch).bases}
+    return replace(rehearsal, _measurements=replace(rehearsal._measurements, by_basis=by_basis))
+
+
+def replicate(case, seed, device="departed", **sizes):
+    """One estimate from scratch with its warnings, on a device that has "departed", "changes" or "keeps"."""
+    rng = np.random.default_rng(seed)
+    batch = cv4q.Batch(case.pec, case.observable, seed=rng, **{"instances": 1000, "checks": 250} | sizes)
+    if device == "changes":
+        return on_changing_device(batch, [departed(case.pec, rng) for _ in range(4)], rng, case.terms)
+    if device == "keeps":
+        rehearsal = batch.simulate(readout=SPAM["readout"], seed=rng)
+    else:
+        rehearsal = batch.simulate(as_noise(departed(case.pec, rng)), seed=rng, **SPAM)
+    return with_warnings(batch.estimate, rehearsal, terms=case.terms)

@@ -12,6 +12,7 @@ from cv4q.statistics.fits import Fit
 
 _CONTRADICTED, _SIGNIFICANT = 5.0, 3.0  # standard errors, if only one number is compared
 _ROUNDING = 1e-9
+_BEYOND_CORRECTING = DoubtKind.LOST_TERMS, DoubtKind.UNEXPLAINED_CHECKS
 
 
 def contradiction_doubts(fits: Sequence[Fit], instances: int) -> list[Doubt]:
@@ -43,18 +44,17 @@ def contradiction_doubts(fits: Sequence[Fit], instances: int) -> list[Doubt]:
 
 
 def left_out_doubts(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Doubt]:
-    """If a term is lost, or a correction is significant and larger than the plain error bar."""
-    doubts = []
+    """For the first observable whose correction matters."""
     for number, (before, after) in enumerate(zip(plain, corrected, strict=True)):
         if not (correction := after.corrected):
             continue
-        doubts += [doubt for doubt in after.doubts if doubt.kind == DoubtKind.LOST_TERMS]
         sizes, own, bars = (np.array([v]) for v in (correction.value, correction.variance, before.variance))
         if before.terms:
             sizes, own = np.r_[sizes, correction.term_values], np.r_[own, correction.term_variances]
             bars = np.r_[bars, before.terms.variances]
         matters = (_in_errors(sizes, own) > _among(len(sizes), _SIGNIFICANT)) & (_in_errors(sizes, bars) > 1)
-        if doubts or matters.any():
+        causes = [doubt.finding for doubt in after.doubts if doubt.kind in _BEYOND_CORRECTING]
+        if causes or matters.any():
             whose = f"observable {number}" if len(plain) > 1 else "the value"
             finding = (
                 f"The device left its noise model, and the correction that was left out would move {whose} "
@@ -63,7 +63,13 @@ def left_out_doubts(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Doub
                 * (len(sizes) > 2 and bool(matters[1:].any()))
                 + ". The error bar does not cover that."
             )
-            return [Doubt(DoubtKind.CORRECTION_LEFT_OUT, finding, "Estimate with the correction.")]
+            return [
+                Doubt(
+                    DoubtKind.CORRECTION_LEFT_OUT,
+                    " ".join([finding, *causes]),
+                    "Estimate with the correction.",
+                )
+            ]
     return []
 
 

@@ -21,28 +21,27 @@ def lost(terms: Sequence[Pauli]) -> Doubt:
     qubits = sorted({qubit for term in terms for qubit, _ in term})
     return Doubt(
         DoubtKind.LOST_TERMS,
-        f"The device has lost {_named(terms)}, on {_listed('qubit', qubits)}: it left under a quarter of "
-        "the signal that its noise model promises. A lost term is not corrected, and has the error bar of "
-        "one that was not measured.",
-        "For the sum of the others, estimate again with an observable that leaves the lost ones out.",
+        f"The device has lost {_named(terms)}, on {_listed('qubit', qubits)}: it left under a quarter of the "
+        "signal that its noise model promises.",
+        "A lost term is not corrected, and has the error bar of one that was not measured. For the sum of "
+        "the others, estimate again with an observable that leaves the lost ones out.",
     )
 
 
 def unseen(terms: Sequence[Pauli]) -> Doubt:
     return Doubt(
         DoubtKind.UNSEEN_TERMS,
-        f"The checks cannot see {_named(terms)}, so the correction is a guess there, and the error bar was "
-        "widened.",
-        "Use more checks or more shots, in a batch that was made for these terms.",
+        f"The checks cannot see {_named(terms)}, so the correction is a guess there.",
+        "The error bar was widened. Use more checks or more shots, in a batch that was made for these terms.",
     )
 
 
 def unexplained(terms: Sequence[Pauli]) -> Doubt:
     return Doubt(
         DoubtKind.UNEXPLAINED_CHECKS,
-        f"No local Pauli noise explains the checks of {_named(terms)}. The error bar was widened by what the "
-        "fit misses, but the correction may be wrong by more.",
-        "Look for leakage, miscalibrated gates, strong drift, or results that are out of order.",
+        f"No local Pauli noise explains the checks of {_named(terms)}.",
+        "The error bar was widened by what the fit misses, but the correction may be wrong by more. Look for "
+        "leakage, miscalibrated gates, or results that are out of order.",
     )
 
 

@@ -5,6 +5,7 @@ and then adapts the prior's widths and the readings' scatter. Most combinations 
 prior's width in those is part of every error.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,9 +19,10 @@ from cv4q.quantum.checks.ridge import Layout, Ridge
 from cv4q.quantum.checks.unknowns import Unknowns
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 12
-_SETTLED = 0.3  # standard errors by which a round may still move the terms' mean readings
+_SETTLED = 1.0  # standard errors by which the last round may move all of a term's readings together
 _PROBES = 8  # random readings, whose fit shows how far each mode and each path is decided by the data
 _MOST_LEVERAGE = 0.75
+_LARGEST_FACTOR = 2**25  # numbers
 _ODD_SHOTS = 1.0  # that a path is thought to have had, even if it showed none
 _MOST_GROWTH = 20.0  # of a path's logarithm, which keeps a trial step finite
 
@@ -58,17 +60,14 @@ class DeviceFit:
     """`change[unknown]` is the device's rate less the model's. Without readings it is the believed one."""
 
     def __init__(self, unknowns: Unknowns, readings: Readings) -> None:
-        self.readings = readings
+        self.readings, self._believed_rates = readings, unknowns.believed
         self.change = unknowns.believed - unknowns.modelled
         if not readings.count:
             return
         self._prior = Prior.first(unknowns, is_calibrated=readings.relative_errors is not None)
-        read, self._paths = np.unique(readings.paths, return_inverse=True)  # [reading] among those read
-        flips = -2 * readings.flips[read]
-        self._believed, self._local = flips @ unknowns.believed, flips @ self._prior.local
-        self._common = flips @ self._prior.common
-        self._layout = Layout(self._local, self._prior.places)
-        self._scatter, self._leverages = 0.0, np.zeros(len(read))
+        self._take(readings)
+        if self._layout.size > _LARGEST_FACTOR:  # as with terms that reach across a thousand qubits
+            self._take(readings.on_commonest_paths(math.isqrt(_LARGEST_FACTOR)))
         local, common = self._run()
         self.change += self._prior.local @ local + self._prior.common @ common
 
@@ -112,6 +111,16 @@ class DeviceFit:
             np.hstack([of_checks, of_common]), sparse.hstack([of_prior, floors], format="csr"), of_calibration
         )
 
+    def _take(self, readings: Readings) -> None:
+        self.readings = readings
+        read, self._paths = np.unique(readings.paths, return_inverse=True)  # [reading] among those read
+        flips = -2 * readings.flips[read]
+        # The logarithm of each path's mean, and its slopes by the modes
+        self._believed = flips @ self._believed_rates
+        self._local, self._common = flips @ self._prior.local, flips @ self._prior.common
+        self._layout = Layout(self._local, self._prior.places)
+        self._scatter, self._leverages = 0.0, np.zeros(len(read))
+
     def _run(self) -> tuple[Floats, Floats]:
         """The modes, in units of their first widths."""
         rng, readings = np.random.default_rng(0), self.readings
@@ -141,19 +150,18 @@ class DeviceFit:
             self._leverages += newest * ((fitted * probes).mean(axis=1) - self._leverages)
             moved = np.bincount(readings.terms, self._weights * (self.expected - before) ** 2)
             if number + 1 == _MOST_ROUNDS or (
-                number + 1 >= _FEWEST_ROUNDS and moved.max(initial=0) < _SETTLED**2 * 10
+                number + 1 >= _FEWEST_ROUNDS and moved.max(initial=0) < _SETTLED**2
             ):
                 break
             self._prior = self._prior.updated(local / widths[0], common / widths[1], seen)
             self._scatter = self._measured_scatter()
-        self.rounds = number + 1
         return local, common
 
     def _linearise(self, scales: Floats) -> _Linearised:
         """`scales[path]` is its mean over its standard error."""
         prior, pattern = self._prior, self._local
         data = pattern.data * np.repeat(scales, np.diff(pattern.indptr)) * prior.local_widths[pattern.indices]
-        local = sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+        local = sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape, copy=True)
         common, ridge = self._common * scales[:, None] * prior.common_widths, Ridge(local, self._layout)
         absorbed = ridge.solve(local.T @ common)
         left = common - local @ absorbed

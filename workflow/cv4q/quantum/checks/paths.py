@@ -80,7 +80,8 @@ def follow(layers: Sequence[LayerTable], gates: Bytes, checks: Integers, measure
     def through_gap(after: csr_array, gap: int) -> csr_array:
         met = gates[np.repeat(checks, np.diff(after.indptr)), gap, after.indices]
         negated[:] ^= by_row(np.logical_xor, after, NEGATES[met, after.data])
-        return csr_array((BEFORE[met, after.data], after.indices, after.indptr), shape=after.shape)
+        # SciPy sorts a table's indices in place when it likes, so no two tables may share them.
+        return csr_array((BEFORE[met, after.data], after.indices, after.indptr), after.shape, copy=True)
 
     for number, layer in reversed(list(enumerate(layers))):
         after = through_gap(codes, number + 1)

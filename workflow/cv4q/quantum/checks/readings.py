@@ -1,7 +1,7 @@
 """What the checks read, sorted by the paths that their terms took."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,18 @@ class Readings:
     factors: Floats  # [term]
     relative_errors: Floats | None  # [term, randomization]
     twirl_variances: Floats  # [term] what a lopsided readout adds to a reading's, through its random flips
+
+    def on_commonest_paths(self, count: int) -> "Readings":
+        """Without the readings of all others."""
+        chosen = np.isin(self.paths, np.argsort(-np.bincount(self.paths), kind="stable")[:count])
+        return replace(
+            self,
+            values=self.values[chosen],
+            shots=self.shots[chosen],
+            paths=self.paths[chosen],
+            terms=self.terms[chosen],
+            checks=self.checks[chosen],
+        )
 
 
 class _Source(NamedTuple):

@@ -10,7 +10,6 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from cv4q.arrays import Floats, Integers
 
-MAX_BAND = 2**27  # numbers in the factor
 _ROWS_AT_ONCE, _SIDES_AT_ONCE = 256, 32
 _MARGIN = 2  # widths of the band, on each side, within which a local solution has died away
 
@@ -28,12 +27,7 @@ class Layout:
         options = [_ordered(entries, places), _ordered(entries.T.tocsr(), of_rows)]
         self.is_dual = min((False, True), key=lambda dual: len(options[dual][0]) * options[dual][1] ** 2)
         self.order, self.width = options[self.is_dual]
-        if (size := len(self.order) * self.width) > MAX_BAND:
-            raise ValueError(
-                f"The fit of the checks would need {size / 2**27:.1f} GiB, past its limit of "
-                f"{MAX_BAND / 2**27:.0f} GiB, since some terms reach across many qubits. Estimate with "
-                "correct=False, or make batches with fewer such terms."
-            )
+        self.size = len(self.order) * self.width  # of the factor
 
 
 class Ridge:
