@@ -97,3 +97,27 @@ def test_the_response_is_the_mean_under_the_changed_noise_and_has_its_slopes():
     step = 1e-7 * rng.normal(size=unknowns.count)
     moved = responses.under(change + step, observable, 256).changed[0] - found.changed[0]
     assert moved == pytest.approx(found.slopes @ step, rel=1e-4)
+
+
+def test_readings_that_are_high_by_chance_weigh_no_more_than_low_ones():
+    """Such a bias is the same in all terms, so it would outgrow the error bar of a wide sum.
+
+    Mirroring the readings about their true means cancels their noise, and leaves the bias. It must be under
+    a tenth of the error bar.
+    """
+    circuit, labels = cv4q.ising(60, 2, h=0.6, J=0.8, dt=0.4), {f"X{qubit}": 1.0 for qubit in range(60)}
+    pec = cv4q.PEC(circuit, cv4q.Noise.uniform(5e-4, 5e-4), pack=True)
+    responses, biases = inner(pec).responses(None), []
+    unknowns = responses.unknowns
+    slopes = sparse.csr_array(
+        responses.under(np.zeros(unknowns.count), pauli_sum(labels, 60), 256).slopes.sum(axis=0)[None]
+    )
+    for seed in range(4):
+        measured = cv4q.Batch(pec, labels, 4, seed=seed, checks=250).simulate(seed=seed)._measurements
+        read = readings.read_checks(unknowns, measured, [])
+        mirrored = 2 * np.exp(-2 * read.flips @ unknowns.believed)[read.paths] - read.values
+        fits = [fit.DeviceFit(unknowns, replace(read, values=values)) for values in (read.values, mirrored)]
+        biases.append(
+            slopes @ (fits[0].change + fits[1].change) / 2 / np.sqrt(fits[0].errors(slopes).variances)
+        )
+    assert abs(np.mean(biases)) < 0.1

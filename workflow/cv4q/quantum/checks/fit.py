@@ -79,10 +79,7 @@ class DeviceFit:
     @property
     def shot_variances(self) -> Floats:
         """[reading] what the shots and the readout's twirl explain."""
-        readings = self.readings
-        factors, least = readings.factors[readings.terms], 4 * _ODD_SHOTS / self._by_path(readings.shots)
-        of_one = np.maximum(1 - (factors * self.expected) ** 2, least[self._paths])
-        return of_one / (readings.shots * factors**2) + readings.twirl_variances[readings.terms]
+        return self._variances(self.expected)
 
     def errors(self, slopes: sparse.csr_array) -> FitErrors:
         """Of targets with these slopes [target, unknown]. The fit must have readings.
@@ -128,7 +125,7 @@ class DeviceFit:
         seen = np.zeros(len(local))
         self.expected = self._means(local, common)[self._paths]  # [reading]
         for number in range(_MOST_ROUNDS):
-            self._weights = 1 / (self.shot_variances + self._scatter * self.expected**2)  # [reading]
+            self._weights = self._weigh(common)
             totals, means = self._by_path(self._weights), self._means(local, common)
             observed = self._by_path(self._weights * readings.values) / totals
             self._linearised = at = self._linearise(np.sqrt(totals) * means)
@@ -180,6 +177,23 @@ class DeviceFit:
         so_far = cost(start)
         trials = ((start[0] + step[0] / 2**n, start[1] + step[1] / 2**n) for n in range(30))
         return next((trial for trial in trials if cost(trial) <= so_far), start)
+
+    def _variances(self, means: Floats) -> Floats:
+        readings = self.readings
+        factors, least = readings.factors[readings.terms], 4 * _ODD_SHOTS / self._by_path(readings.shots)
+        of_one = np.maximum(1 - (factors * means) ** 2, least[self._paths])
+        return of_one / (readings.shots * factors**2) + readings.twirl_variances[readings.terms]
+
+    def _weigh(self, common: Floats) -> Floats:
+        """[reading] by its variance at a mean that follows its term, but not its own path.
+
+        Otherwise readings that are high by chance would weigh more, which would bias all terms alike.
+        """
+        terms, stiff = self.readings.terms, self._means(np.zeros(self._local.shape[1]), common)[self._paths]
+        means = (
+            stiff * (np.bincount(terms, self.expected) / np.maximum(np.bincount(terms, stiff), 1e-300))[terms]
+        )
+        return 1 / (self._variances(means) + self._scatter * means**2)
 
     def _measured_scatter(self) -> float:
         """The variance of a reading beyond its shots', as a share of its squared mean."""

@@ -1,7 +1,8 @@
 """How far a device is expected to be from the believed noise, before and while the checks are fitted.
 
 The change of the rates is a sum of independent modes, each with a width. A local mode is one rate alone, or
-all rates of one gate in proportion. A common mode moves the whole device. The widths of the single rates
+all rates of one gate in proportion. A common mode moves the whole device, as more dephasing everywhere
+does; without those, a sum over many qubits would get too small an error. The widths of the single rates
 follow the checks: for the device as a whole, and for each qubit with heavy tails, since a few go bad.
 """
 
@@ -17,6 +18,7 @@ from cv4q.quantum.checks.unknowns import Unknowns
 # Widths of a single rate: on one qubit, on a gate's pair, and any other; and a share of the rate itself.
 _ON_QUBIT, _ON_GATE, _ELSEWHERE, _OF_RATE = 0.004, 0.002, 0.001, 0.5
 _OF_GATE, _OF_DEVICE = 0.3, 0.5  # of the factors on many rates
+_OF_KIND = 0.25  # of their own widths, by which all rates move together, and all that have the same letters
 _PREPARATION, _CALIBRATED, _UNCALIBRATED = 0.01, 0.002, 0.03
 _LARGEST_RATE = 0.5  # past which a qubit is dead in any case
 # As how many measured numbers each width counts against the checks
@@ -51,9 +53,20 @@ class Prior:
         )
         readouts = (_CALIBRATED if is_calibrated else _UNCALIBRATED) * identity[:, unknowns.readout]
         local = sparse.hstack([singles, gates, starts, readouts], format="csr")
-        common = np.c_[_OF_DEVICE * rates, least / 4, starts.sum(axis=1), readouts.sum(axis=1)]
+        kinds = np.c_[least, unknowns.letters * (unknowns.weights <= 2)]
+        alike = [(kinds == kind).all(axis=1) * least for kind in np.unique(kinds[generators], axis=0)]
+        common = np.column_stack(
+            [
+                _OF_DEVICE * rates,
+                *(_OF_KIND * mode for mode in (least, *alike)),
+                starts.sum(axis=1),
+                readouts.sum(axis=1),
+            ]
+        )
         places = unknowns.places @ abs(local) / abs(local).sum(axis=0)
-        return cls(local, common, places, unknowns.shares[generators], 1.0, np.ones(qubits), np.ones(4))
+        return cls(
+            local, common, places, unknowns.shares[generators], 1.0, np.ones(qubits), np.ones(common.shape[1])
+        )
 
     @property
     def local_widths(self) -> Floats:

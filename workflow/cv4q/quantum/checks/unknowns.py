@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cv4q.arrays import Floats, Integers
-from cv4q.quantum.checks.paths import Paths, as_table
+from cv4q.quantum.checks.paths import Paths, as_table, by_row
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.labels import Pauli, paulis_on
@@ -71,6 +71,8 @@ class Unknowns:
         self.gates: Integers = table[:, 3].astype(int)
         support = as_table(paulis + [((qubit, "X"),) for qubit in range(n)] * 2, n)
         self.weights: Integers = np.diff(support.indptr)  # its number of qubits
+        # Its letters, whatever their order: the product of 2 for each X, 3 for each Z and 5 for each Y
+        self.letters: Floats = by_row(np.multiply, support, np.array([1.0, 2, 3, 5])[support.data])
         support.data = np.repeat(1 / self.weights, self.weights)
         self.shares = support  # [unknown, qubit]; each row adds up to 1
 
