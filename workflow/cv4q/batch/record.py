@@ -19,9 +19,9 @@ from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, encode_circuit, encode_noise
 from cv4q.quantum.noise.scales import ScalesFields
-from cv4q.quantum.paulis.bases import group_into_bases, measures, shares
+from cv4q.quantum.paulis.bases import group_into_bases, shares
 from cv4q.quantum.paulis.labels import Pauli
-from cv4q.quantum.paulis.observables import PauliSum
+from cv4q.quantum.paulis.observables import PauliSum, measured_terms
 from cv4q.quantum.shots.bits import pack
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
 
@@ -190,12 +190,6 @@ class Record:
 
 def default_calibration(instances: int) -> int:
     return max(_FEWEST_CALIBRATIONS, instances // _INSTANCES_PER_CALIBRATION)
-
-
-def measured_terms(observables: Iterable[PauliSum], letters: str) -> list[Pauli]:
-    """The distinct ones that are not constant, sorted."""
-    paulis = {pauli for observable in observables for pauli in observable.varying}
-    return sorted(pauli for pauli in paulis if measures(letters, pauli))
 
 
 class EncodedCore(TypedDict):

@@ -15,14 +15,12 @@ from cv4q.public import Public, inner
 from cv4q.quantum.circuits.from_qiskit import unfold
 from cv4q.quantum.circuits.gate_sets import gate_set_doubts
 from cv4q.quantum.circuits.layer_names import Gates, brief
-from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.circuits.mix_ups import observable_doubts, trimming_doubts
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.simulator import Simulator
 from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.instances import instance_circuits
-from cv4q.quantum.layering.fit import fit_layers
-from cv4q.quantum.noise.model import Channel
+from cv4q.quantum.layering.fit import fit_layers, fitted_noise
 from cv4q.quantum.noise.public import NoiseLike, as_model
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
 from cv4q.quantum.noise.scales import ScalesLike
@@ -106,7 +104,7 @@ class PEC(Public[Core]):
         if noise is not None:
             from cv4q.quantum.engines.aer import lindblad_error
 
-            errors = _fitted(noise, circuit)
+            errors = fitted_noise(noise, circuit)
             instructions = [lindblad_error(channel, circuit.qubits) for channel in errors]
             after = [channel.after for channel in errors]
         table, letters = self._checked(k), basis_letters(basis, circuit.qubits)
@@ -152,7 +150,7 @@ class PEC(Public[Core]):
         if engine not in ("native", "aer"):
             raise ValueError(f"The engine is 'native' or 'aer', not {engine!r}.")
         table, letters = self._checked(k), basis_letters(basis, self._inner.circuit.qubits)
-        errors = self._inner.channels if noise is None else _fitted(noise, self._inner.circuit)
+        errors = self._inner.channels if noise is None else fitted_noise(noise, self._inner.circuit)
         threads = whole_number(threads, "threads", 1, MAX_WORKERS)
         shots, stream = whole_number(shots, "shots", 1), int(np.random.default_rng(seed).integers(2**63))
         misreading = None if readout is None else ReadoutErrors.checked(readout, len(letters))
@@ -210,7 +208,7 @@ class PEC(Public[Core]):
             noise: A model of the same layers that was learned later. The estimate is corrected for how it
                 differs from the one that PEC inverted, and the error bar trusts it.
         """
-        relearned = None if noise is None else _fitted(noise, self._inner.circuit)
+        relearned = None if noise is None else fitted_noise(noise, self._inner.circuit)
         sums, several = self._sums(observables)
         sample = Sample(self.qpd, k, seed)
         measurements, doubts = checked_measurements(
@@ -249,7 +247,3 @@ class PEC(Public[Core]):
                     f"k[instance {instance}, site {site}] is {table[instance, site]}; it must be 0 or 1."
                 )
         return table
-
-
-def _fitted(noise: NoiseLike, circuit: LayeredCircuit) -> list[Channel]:
-    return as_model(noise).placed(circuit.numbers).fit(circuit.types, circuit.qubits)

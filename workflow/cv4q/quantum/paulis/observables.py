@@ -244,6 +244,12 @@ def observable_list(observables: Any) -> tuple[list[ObservableLike], bool]:
     return list(observables), True
 
 
+def measured_terms(observables: Iterable[PauliSum], letters: str) -> list[Pauli]:
+    """The distinct ones that this basis measures and that are not constant, sorted."""
+    paulis = {pauli for observable in observables for pauli in observable.varying}
+    return sorted(pauli for pauli in paulis if measures(letters, pauli))
+
+
 def pauli_sums(observables: ObservablesLike, qubits: int) -> tuple[list[PauliSum], bool]:
     """A user's observables, checked, and whether they came as a list."""
     given, several = observable_list(observables)

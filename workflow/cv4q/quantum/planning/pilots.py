@@ -10,14 +10,14 @@ from cv4q.arrays import Floats, Integers
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native.engine import Engine
-from cv4q.quantum.engines.simulator import Simulator
+from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.overlaps import overlaps
 from cv4q.quantum.shots.means import term_means
-from cv4q.quantum.shots.measurements import Measurements, Shots
+from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.term_means import TermMeans
 
 _LEAST_INSTANCES, _USUAL_INSTANCES, _MOST_INSTANCES = 500, 2000, 20_000
@@ -42,13 +42,20 @@ class Pilot(ABC):
 
     @abstractmethod
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
-        """With the readout's exact factors divided out, and no resolution, so that they get no floors."""
+        """With what the device leaves of each divided out, and no resolution, so that they get no floors."""
 
 
 def run_pilot(
-    core: Core, observable: PauliSum, bases: list[str], terms: int, readout: ReadoutErrors | None, seed: int
+    device: NativeDevice,
+    observable: PauliSum,
+    bases: list[str],
+    terms: int,
+    seed: int,
+    divisors: Floats | None = None,
 ) -> Pilot:
-    rng, qubits = np.random.default_rng(seed), core.circuit.qubits
+    """`divisors[term]` is what the device leaves of it, if that is not just its readout's factor."""
+    core, rng, qubits = device.core, np.random.default_rng(seed), device.core.circuit.qubits
+    factors = _factors(list(observable.varying), device.readout) if divisors is None else divisors[:, None]
     # Where insertions are rare, it takes many instances to meet them.
     wanted = max(
         _USUAL_INSTANCES, _NEGATIVE_WEIGHTS / (core.cone_sum(observable, None).weights.negative or 1)
@@ -62,33 +69,26 @@ def run_pilot(
         per_shot = math.inf
     if (affordable := _SIMULATION / max(per_shot, 1)) < _LEAST_INSTANCES * _LEAST_SHOTS:
         k = core.qpd.sample(min(instances, _USUAL_INSTANCES), rng)
-        return ModelledPilot(core, observable, bases, terms, readout, k, rng)
+        return ModelledPilot(core, observable, bases, terms, device.readout, factors, k, rng)
     total = min(affordable, _BITS / len(bases) / max(qubits, 16))
     instances = int(max(_LEAST_INSTANCES, min(instances, total / (2 * _LEAST_SHOTS))))
     shots = 2 * int(np.clip(total / instances, _LEAST_SHOTS, _MOST_SHOTS) / 2)
-    return SimulatedPilot(core, observable, bases, readout, core.qpd.sample(instances, rng), shots, rng)
+    return SimulatedPilot(device, observable, bases, factors, core.qpd.sample(instances, rng), shots, rng)
 
 
 class SimulatedPilot(Pilot):
     def __init__(
         self,
-        core: Core,
+        device: NativeDevice,
         observable: PauliSum,
         bases: list[str],
-        readout: ReadoutErrors | None,
+        factors: Floats,
         k: Integers,
         shots: int,
         rng: np.random.Generator,
     ) -> None:
-        self.k, self.shots, self._observable = k, shots, observable
-        self._factors, by_basis = _factors(list(observable.varying), readout), {}
-        for letters in bases:
-            simulator = Simulator(core, core.channels, letters, "native")
-            outcomes = simulator.run(k, shots, int(rng.integers(2**63)), 1)
-            if readout:
-                readout.misread(outcomes, letters, rng, twirled=True)
-            by_basis[letters] = Shots.of(outcomes, range(len(letters)))
-        self._measurements = Measurements(by_basis)
+        self.k, self.shots, self._observable, self._factors = k, shots, observable, factors
+        self._measurements = Measurements({b: device.instances(k, b, shots, rng) for b in bases})
 
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
         means = term_means(self._observable, self._measurements.part(rows, shots))
@@ -107,6 +107,7 @@ class ModelledPilot(Pilot):
         bases: list[str],
         terms: int,
         readout: ReadoutErrors | None,
+        factors: Floats,
         k: Integers,
         rng: np.random.Generator,
     ) -> None:
@@ -114,7 +115,7 @@ class ModelledPilot(Pilot):
         self._observable, paulis = observable, list(observable.varying)
         self._coefficients = np.array(list(observable.varying.values()))[:, None]
         self._shares = shares(paulis, dict.fromkeys(bases, 1.0))
-        self._factors = _factors(paulis, readout)
+        self._factors = factors
 
         rotations = sum(
             part.patch.reach.rotations.bit_count() for part in core.cone_sum(observable, None).parts
@@ -139,7 +140,7 @@ class ModelledPilot(Pilot):
 
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
         count = (shots.stop - shots.start) * np.count_nonzero(self._shares, axis=0)[:, None]
-        ones = self._rng.binomial(count, (1 - self._factors * self._means[:, rows]) / 2)
+        ones = self._rng.binomial(count, (1 - np.clip(self._factors * self._means[:, rows], -1, 1)) / 2)
         means = (1 - 2 * ones / count) / self._factors + self._shifts[:, rows]
         return TermMeans(self._coefficients * means, self._observable.coefficients.get((), 0.0))
 
@@ -168,7 +169,8 @@ class ModelledPilot(Pilot):
         numbers = {pauli: number for number, pauli in enumerate(dict.fromkeys(products))}
         distinct, _ = self._evaluate(PauliSum(dict.fromkeys(numbers, 1.0)), budget)
         joint = distinct[[numbers[pauli] for pauli in products]]
-        means, scaled = self._factors * self._means, self._coefficients * self._weights / self._factors
+        means = _factors(paulis, readout) * self._means
+        scaled = self._coefficients * self._weights / self._factors
         covariance = _factors(products, readout) * joint - means[first] * means[second]
         between = 2 * together[best] @ np.mean(scaled[first] * scaled[second] * covariance, axis=1)
         within = (self._shares**2).sum(axis=0) @ np.mean(scaled**2 * (1 - means**2), axis=1)

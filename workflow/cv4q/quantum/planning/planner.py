@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.public import inner
 from cv4q.quantum.core import Core
+from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.bases import group_into_bases, shares, short_name
@@ -26,11 +27,15 @@ from cv4q.statistics.rare_events import ENOUGH_EVENTS, joint_size
 from cv4q.statistics.result import Estimate, Term, beside_the_error_bar, terms_by_observable
 from cv4q.statistics.sample import Sample
 
+if TYPE_CHECKING:
+    from cv4q.quantum.planning.check_trials import CheckTrials
+
 MAX_GAMMA = 1e60
 MAX_TERMS = 5000
 _PARTS, _MOST_PARTS = 8, 24
 _RULING = 5
 _MODELS_ERROR = 0.2  # relative, allowed for the approximate correlation of the terms' shots
+_DEVICES_ERROR = 0.25  # relative, allowed for how devices differ and for the trials of checks
 _MOST_UNMODELLED = 0.3  # of the planned variance
 
 
@@ -42,7 +47,7 @@ class Plan:
     """
 
     method: str
-    precision: float
+    precision: float  # the one that was asked for, unless a note says that checks cannot reach it
     instances: int
     shots: int  # per instance and basis
     seconds: float
@@ -56,6 +61,7 @@ class Plan:
     noise_shift: float  # as in `Estimate`
     bias_bound: float  # likewise
     notes: tuple[str, ...]
+    checks: int = 0  # in each basis, each of `shots` shots
 
     @property
     def is_upper_bound(self) -> bool:
@@ -68,10 +74,13 @@ class Plan:
             else f"{self.seconds:.3g} s ± {self.uncertainty:.0%}"
         )
         instances = f"{self.instances:,}" if self.instances < 1e9 else f"{self.instances:.2g}"
+        runs = (
+            f"({instances} instances + {self.checks:,} checks)" if self.checks else f"{instances} instances"
+        )
         lines = [
             f"{self.method} to ±{self.precision:g}{beside_the_error_bar(self.bias_bound, self.noise_shift)}: "
             f"{cost}, from the {self.source}",
-            f"{instances} instances × {self.shots:,} {'shot' if self.shots == 1 else 'shots'}"
+            f"{runs} × {self.shots:,} {'shot' if self.shots == 1 else 'shots'}"
             + f" × {len(self.bases)} bases" * (len(self.bases) > 1)
             + f", and {self.calibration:,} randomizations to calibrate the readout" * bool(self.calibration),
         ]
@@ -88,10 +97,19 @@ class _Calibration(NamedTuple):
 
 
 class Planner:
-    """One observable of one circuit. Its pilot serves every method, precision and cost."""
+    """One observable of one circuit. Its pilot serves every method, precision and cost.
+
+    Plans with checks have a planner of their own, whose pilot runs on the device of its `trials`.
+    """
 
     def __init__(
-        self, core: Core, observable: PauliSum, terms: int, readout: ReadoutErrors | None, seed: int
+        self,
+        core: Core,
+        observable: PauliSum,
+        terms: int,
+        readout: ReadoutErrors | None,
+        seed: int,
+        trials: "CheckTrials | None" = None,
     ) -> None:
         if not 0 < len(observable.varying) <= MAX_TERMS:
             raise ValueError(
@@ -99,15 +117,23 @@ class Planner:
                 f"{MAX_TERMS:,}."
             )
         self._core, self._observable, self._terms = core, observable, terms
-        self._readout, self._seed = readout, seed
+        self._readout, self._seed, self._trials = readout, seed, trials
         self._bases = group_into_bases(observable.varying, core.circuit.qubits)
         self._sizes = np.abs(list(observable.varying.values()))
         self._measured: dict[str, tuple[Problem, float, Estimate]] = {}
 
-    def plan(self, method: str, precision: float, instance_cost: float, shot_seconds: float) -> Plan:
-        pilot, notes, labels = self._pilot, [], list(map(sparse_label, self._observable.varying))
+    def plan(
+        self, method: str, precision: float, instance_cost: float, shot_seconds: float, checks: bool = False
+    ) -> Plan:
+        if checks and not self._trials:
+            return self._with_checks.plan(method, precision, instance_cost, shot_seconds)
+        pilot, notes, labels = self._pilot, list[str](), list(map(sparse_label, self._observable.varying))
         problem, uncertainty, estimate = self._measure(method)
         problem = self._with_floors(method, problem, precision)
+        if self._trials:
+            problem, precision, notes = self._trials.with_checks(problem, precision, instance_cost)
+            problem = self._with_floors(method, problem, precision)
+            uncertainty = math.hypot(uncertainty, _DEVICES_ERROR)
         problem = self._with_fitting(method, problem, precision, instance_cost)
         choice = problem.cheapest(precision, instance_cost)
         source = "models" if isinstance(pilot, ModelledPilot) else "simulation"
@@ -129,7 +155,7 @@ class Planner:
             notes.append("Fewer instances would not give a reliable error bar.")
         elif (choice.instances - 1) * choice.shots < problem.fewest_shots:
             notes.append("Fewer shots would not show the rare outcomes that this precision depends on.")
-        shift = self._core.cone_sum(self._observable, self._terms).noise_shift
+        shift = math.nan if self._trials else self._core.cone_sum(self._observable, self._terms).noise_shift
         if shift > precision:
             coarser = self._with_floors(method, problem, shift)
             enough = coarser.cheapest(shift, instance_cost).cost * shot_seconds
@@ -156,11 +182,29 @@ class Planner:
             noise_shift=shift,
             bias_bound=bound,
             notes=tuple(notes),
+            checks=int(choice.checks),
         )
 
     @cached_property
     def _pilot(self) -> Pilot:
-        return run_pilot(self._core, self._observable, self._bases, self._terms, self._readout, self._seed)
+        if self._trials:
+            return self._trials.pilot
+        device = NativeDevice(self._core, self._core.channels, self._readout)
+        return run_pilot(device, self._observable, self._bases, self._terms, self._seed)
+
+    @cached_property
+    def _with_checks(self) -> "Planner":
+        from cv4q.quantum.planning.check_trials import CheckTrials
+
+        arguments = self._core, self._observable, self._terms, self._readout, self._seed
+        return Planner(*arguments, CheckTrials(*arguments, self._bases))
+
+    @cached_property
+    def _divisors(self) -> Floats:
+        """[term] what the estimator divides its results by."""
+        if self._trials:
+            return self._trials.divisors
+        return self._readout.factors(self._observable.varying) if self._readout else np.ones(len(self._sizes))
 
     def _measure(self, method: str) -> tuple[Problem, float, Estimate]:
         """The problem with known coefficients, its relative error, and the estimate from the whole pilot."""
@@ -205,10 +249,9 @@ class Planner:
         if method in CONE_METHODS:
             gammas = self._core.cone_sum(self._observable, None).gammas
         paulis = list(self._observable.varying)
-        factors = 1 if self._readout is None else self._readout.factors(paulis)
         bases = np.count_nonzero(shares(paulis, dict.fromkeys(self._bases, 1)), axis=0)
         results = self._pilot.term_means(slice(None), slice(0, 1)).terms * gammas[:, None]
-        shot = joint_size(2 * self._sizes * gammas / (factors * bases), results)
+        shot = joint_size(2 * self._sizes * gammas / (self._divisors * bases), results)
         problem = replace(problem, fewest_shots=jumps * shot)
         if not self._calibration:
             return problem
@@ -248,7 +291,7 @@ class Planner:
 
     def _bound(self, method: str) -> Floats:
         """They add up to the most variance that an instance can have."""
-        scale = 1.0 if self._readout is None else 1 / self._readout.factors(self._observable.varying).min()
+        scale = 1 / float(self._divisors.min())
         if method in CONE_METHODS:
             return scale**2 * overlaps(self._core, self._observable).by_term
         constant = abs(self._observable.coefficients.get((), 0.0)) * (method == "basic")

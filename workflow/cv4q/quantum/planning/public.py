@@ -26,6 +26,7 @@ def plan(
     *,
     readout: ReadoutLike | None = None,
     seed: Seed = 0,
+    checks: bool = False,
 ) -> Plan:
     """The instances, the shots and the device time that bring one observable to a standard error.
 
@@ -39,11 +40,17 @@ def plan(
             it is that backend's `rep_delay` plus the circuit's length; otherwise IBM's rule of thumb.
         method: The name of a method of `PEC.estimate`; `terms` is the surrogate's budget.
         readout: The device's readout errors, as for `PEC.simulate`. With them the plan has a calibration.
+        checks: Whether to plan checks too, for a precision that includes their correction's error on a device
+            that has left its model by a typical amount. That takes some tens of trials more.
     """
     if not isinstance(pec, PEC):
         raise ValueError(f"pec must be a cv4q.PEC, not {type(pec).__name__}.")
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. A plan takes {', '.join(METHODS)}.")
+    if not isinstance(checks, bool | np.bool):
+        raise ValueError(
+            f"checks must be True or False, since the plan finds their number, not {checks!r:.80}."
+        )
     numbers = {"precision": precision, "instance_cost": instance_cost}
     for name, number in numbers.items():
         numbers[name], least = float(real_array(number, name, ())), 0 if name == "instance_cost" else 1e-30
@@ -58,5 +65,5 @@ def plan(
     )
     warn(core.circuit_doubts([checked]), stacklevel=2)
     planner = Planner(core, checked, whole_number(terms, "terms", 1), errors, stream)
-    found = planner.plan(method, shot_seconds=shot.seconds, **numbers)
+    found = planner.plan(method, shot_seconds=shot.seconds, checks=bool(checks), **numbers)
     return replace(found, notes=(*found.notes, shot.note)) if shot.note else found
