@@ -16,6 +16,8 @@ import xarray as xr
 import cv4q
 from cv4q.cli.main import main
 from cv4q.files.netcdf import read_netcdf
+from cv4q.quantum.planning.planner import Plan
+from cv4q.statistics.result import Departure, Term
 from cv4q.study.setup.config import Config
 from support import DATA
 from support.workflows import NUMBERS, snakemake, table
@@ -44,6 +46,9 @@ def public_surface():
             ):
                 value = getattr(thing, member)
                 yield f"{path}.{member}{parameters(value) if callable(value) else ''}"
+    for returned in (Term, Departure, Plan):  # they are not exported, but public calls give them
+        yield returned.__name__ + parameters(returned)
+    yield from (f"Term.{name}" for name in Term.__annotations__)
     schema = Config.model_json_schema()
     for section in (schema, *schema["$defs"].values()):
         for key, about in section["properties"].items():

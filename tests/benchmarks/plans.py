@@ -133,6 +133,7 @@ def checked_row(name, pec, observable, options, count, rng):
     plan = planned(pec, observable, options, checks=True)
     seconds = time.perf_counter() - start
     values, errors = rehearsed_plan(pec, observable, plan, options, count, rng)
+    error = np.sqrt(np.mean((values - exact(pec, observable)) ** 2))
     return {
         "case": name,
         "options": ", ".join(f"{key}={value}" for key, value in options.items()),
@@ -141,7 +142,7 @@ def checked_row(name, pec, observable, options, count, rng):
         "calibration": plan.calibration,
         "seconds to plan": f"{seconds:.0f}",
         "error bar / precision": f"{np.sqrt(np.mean(errors**2)) / plan.precision:.2f}",
-        "true error / precision": f"{np.sqrt(np.mean((values - exact(pec, observable)) ** 2)) / plan.precision:.2f}",
+        "true error / precision": f"{error / plan.precision:.2f}",
     }
 
 

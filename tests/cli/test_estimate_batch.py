@@ -5,7 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from qiskit.quantum_info import Pauli, Statevector
+import xarray as xr
+from ibm_quantum_schemas.common import qpy as ibm_qpy
+from qiskit import QuantumCircuit, qpy
+from qiskit.quantum_info import Pauli, PauliLindbladMap, Statevector
+from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime import RuntimeEncoder
 
 import cv4q
 from cv4q.cli.main import main
@@ -45,6 +50,7 @@ def test_the_table_and_its_options(path, capsys):
     assert str(cv4q.Batch.load(path).estimate(terms=64, observables="Z0")) in text
     assert "Y1 Y2" not in text and "lightcone" not in text
     assert "readout errors are corrected" in text and "full classical simulation" in text
+    assert "The batch has no checks. The error bars hold only if the device kept to its noise model." in text
 
 
 def test_refusals(path, tmp_path, capsys):
@@ -55,8 +61,80 @@ def test_refusals(path, tmp_path, capsys):
         ([path, "--gamma", "2"], "--gamma is not for a batch"),
         ([path, "--terms", "0"], "terms"),
         ([path, "--output", path], "input"),
+        ([path, "--noise", str(tmp_path / "absent.csv")], "Cannot read"),
+        (
+            [path, "--noise", str(ROOT / "resources/noise/ibm_hanoi_4q.csv")],
+            "does not fit the batch's layers",
+        ),
+        ([path, "--boxes", "boxes.qpy"], "--boxes goes with --noise"),
+        ([str(ROOT / "resources/samples/weights.csv"), "--no-correct"], "need a batch's file"),
         ([path, "--output", str(tmp_path / "waiting.nc")], "since it is a batch"),
         ([str(ROOT / "resources/samples/weights.csv"), "--method", "lightcone"], "need a batch's file"),
     ]:
         assert main(["estimate", *arguments]) == 2
         assert message in capsys.readouterr().err
+
+
+def test_checks_correct_by_default_and_every_output_shows_it(tmp_path, capsys):
+    """The device has no noise, so PEC overshoots."""
+    batch = cv4q.Batch(PEC, list(EXACT), 100, 32, seed=1, calibration=30, checks=40)
+    batch.submit(SamplerV2(seed=1), path := str(tmp_path / "batch.nc"))
+    with pytest.warns(cv4q.ReliabilityWarning):
+        corrected, before = batch.estimate(), batch.estimate(correct=False)
+    command = ["estimate", path, "--method", "surrogate"]
+    for name in ("o.csv", "o.nc"):
+        assert main([*command, "--json", "--output", str(tmp_path / name)]) == 0
+        rows = pd.DataFrame(json.loads(capsys.readouterr().out))
+    assert list(rows)[2:] == [
+        "value",
+        "stderr",
+        "bias_bound",
+        "noise_shift",
+        "correction",
+        "correction_stderr",
+    ]
+    for table in (rows, pd.read_csv(tmp_path / "o.csv"), xr.load_dataset(tmp_path / "o.nc")):
+        for name in ("value", "stderr", "correction", "correction_stderr"):
+            assert np.ravel(table[name]) == pytest.approx(getattr(corrected, name))
+
+    assert main(command) == 0
+    text = capsys.readouterr().out
+    assert "corrected by 40 checks in each basis" in text and "hold only if" not in text
+    assert all(line in text and "before the correction" in line for line in str(corrected).splitlines())
+    assert main([*command, "--no-correct"]) == 0
+    printed = capsys.readouterr()
+    assert all(line in printed.out for line in str(before).splitlines())
+    assert "The correction was left out. The error bars hold only if" in printed.out
+    assert "cv4q: warning" in printed.err
+
+
+@pytest.mark.parametrize("form", ["table", "boxes"])
+def test_a_later_noise_file_corrects_a_batch_without_checks(form, tmp_path, capsys):
+    """The table does not say that its noise acts after the layers, and the maps do not name their qubits."""
+    circuit = QuantumCircuit(3)
+    circuit.ry(0.5, 1), circuit.cx(1, 2)
+    boxes, later = cv4q.Batch.boxes(circuit), cv4q.Noise([{"X1": 0.1, "X2": 0.03}], "after")
+    pec = cv4q.PEC(circuit, cv4q.Noise([{"X1": 0.02}], "after"))
+    batch = cv4q.Batch(pec, ["Z1", "Z2"], 1000, 64, seed=1)
+    batch.add(measure(pec, batch, (0.01, 0.02), np.random.default_rng(2), later))
+    batch.save(path := tmp_path / "batch.nc")
+    (noise := tmp_path / "later.csv").write_text("pauli,cx 1 2\nX1,0.1\nX2,0.03\n")
+    command = ["estimate", str(path), "--method", "surrogate", "--noise"]
+    options = [str(noise)]
+    if form == "boxes":
+        learned = PauliLindbladMap.from_sparse_list([("X", [0], 0.1), ("X", [1], 0.03)], 2)
+        (noise := tmp_path / "later.json").write_text(json.dumps([learned], cls=RuntimeEncoder))
+        with (tmp_path / "boxes.qpy").open("wb") as file:
+            holder = circuit.copy_empty_like()
+            holder.append(boxes[0])
+            qpy.dump(holder, file, annotation_factories=ibm_qpy.ANNOTATION_FACTORIES)
+        assert main([*command, str(noise)]) == 2
+        assert "with --boxes" in capsys.readouterr().err
+        options = [str(noise), "--boxes", str(tmp_path / "boxes.qpy")]
+    assert main([*command, *options, "--json"]) == 0
+    rows = pd.DataFrame(json.loads(capsys.readouterr().out))
+    assert (abs(rows.value - np.cos(0.5)) < 3.5 * rows.stderr).all()
+    assert (rows.correction > 6 * rows.stderr).all()
+    assert main([*command, *options]) == 0
+    assert f"corrected for the noise in {noise}. The error bars hold only if" in capsys.readouterr().out
+    assert main([*command, *options, "--output", str(tmp_path / "later.csv")]) == 2 * (form == "table")

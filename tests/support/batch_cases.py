@@ -14,10 +14,11 @@ from cv4q.quantum.shots.bits import unpack
 _OVERROTATION, _BIT_FLIP = 0.15, 0.006
 
 
-def noisy_device(circuit, boxes):
+def noisy_device(circuit, boxes, share=1):
     """Aer with readout errors and noisy CZs, and the noise that a perfect learner finds for these boxes.
 
-    Each CZ is followed by a ZZ rotation, which twirling makes a ZZ error, and a flip of each qubit.
+    Each CZ is followed by a ZZ rotation, which twirling makes a ZZ error, and a flip of each qubit. The
+    learned rates are this share of the device's.
     """
     flip = pauli_error([("X", _BIT_FLIP), ("I", 1 - _BIT_FLIP)])
     model = NoiseModel(["rz", "sx", "x", "rx", "cx", "cz"])
@@ -25,7 +26,7 @@ def noisy_device(circuit, boxes):
         coherent_unitary_error(RZZGate(_OVERROTATION).to_matrix()).compose(flip.tensor(flip)), "cz"
     )
     model.add_all_qubit_readout_error(ReadoutError([[0.98, 0.02], [0.07, 0.93]]))
-    zz, x, maps = -np.log(np.cos(_OVERROTATION)) / 2, -np.log(1 - 2 * _BIT_FLIP) / 2, []
+    (zz, x), maps = -share * np.log([np.cos(_OVERROTATION), 1 - 2 * _BIT_FLIP]) / 2, []
     for box in boxes:
         pairs = [[box.qubits.index(qubit) for qubit in gate.qubits] for gate in box.operation.body.data]
         terms = [("ZZ", pair, zz) for pair in pairs] + [("X", [q], x) for pair in pairs for q in pair]
@@ -35,8 +36,8 @@ def noisy_device(circuit, boxes):
     return device, cv4q.Noise(maps, boxes=boxes) if boxes else None
 
 
-def measure(pec, batch, readout, rng):
-    """What a sampler would read for each PUB of a batch of one job, from the native engine.
+def measure(pec, batch, readout, rng, noise=None):
+    """What a sampler would read for each PUB of a batch of one job without checks, from the native engine.
 
     Under Pauli noise the gates' twirls change nothing. `readout` is (0 reads as 1, 1 reads as 0).
     """
@@ -44,7 +45,7 @@ def measure(pec, batch, readout, rng):
     for item in record.jobs[0]:
         outcomes = np.zeros((item.size, record.shots), int)
         if item.role == ItemRole.INSTANCES:
-            outcomes = pec.simulate(batch.k, item.letters, record.shots, rng)
+            outcomes = pec.simulate(batch.k, item.letters, record.shots, rng, noise=noise)
         flips = unpack(item.flips, len(batch.qubits))[:, None]
         if outcomes.ndim == 2:
             outcomes = outcomes[..., None] >> np.arange(max(batch.qubits) + 1) & 1 == 1

@@ -11,7 +11,7 @@ from cv4q.quantum.planning.check_trials import PREPARATION, SPREAD
 
 
 def rehearsed_plan(pec, observable, plan, options, count, rng):
-    """The values and their error bars. Each is of a new batch, on a new device of the kind that plans expect."""
+    """The values and their error bars. Each is of a new batch, on a new device such as plans expect."""
     core, found = inner(pec), []
     for _ in range(count):
         sizes = {"calibration": plan.calibration, "checks": plan.checks}

@@ -5,11 +5,13 @@ import math
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
 from cv4q.quantum.planning import pilots
-from cv4q.quantum.planning.costs import Problem, Variance
+from cv4q.quantum.planning.costs import CheckVariance, Problem, Variance
 from support import ROOT
+from support.plan_cases import rehearsed_plan
 
 NOISE = cv4q.Noise.uniform(0.004, 0.002)
 
@@ -113,6 +115,7 @@ def test_no_choice_is_cheaper(calibration):
         ({"instance_cost": -1}, "instance_cost must be from 0"),
         ({"shot_seconds": math.nan}, "must be a finite number"),
         ({"method": "best"}, "Unknown method 'best'"),
+        ({"checks": 250}, "checks must be True or False"),
         ({"readout": 2}, "readout is a probability"),
         ({"observable": {"I": 1}}, "0 terms to measure"),
         ({"observable": ["Z0"]}, "An observable is"),
@@ -134,3 +137,38 @@ def test_a_method_that_chooses_its_controls_pays_the_same_for_shots():
         assert cv4q.plan(pec, pairs, method="auto", seed=seed).shot_variance == pytest.approx(
             expected, rel=0.12
         )
+
+
+def test_no_choice_with_checks_is_cheaper():
+    checks = CheckVariance(2e-4, 100, 0.7, Variance(0.2, 0.8 * 32), most_checks=1600, most_shots=128)
+    choice = Problem(Variance(0.02, 3.0), None, bases=2, fewest=30, checks=checks).cheapest(0.02, 14)
+    n, shots, m = np.meshgrid(np.arange(30, 1200, 5), np.arange(1, 200), np.arange(30, 400, 4), sparse=True)
+
+    def variance(n, shots, m):
+        return (0.02 + 3 / shots) / n + 2e-4 * ((0.2 + 0.8 * 32 / np.minimum(shots, 128)) * 100 / m) ** 0.7
+
+    assert variance(choice.instances, choice.shots, choice.checks) <= 0.02**2
+    cheapest = np.where(variance(n, shots, m) <= 0.02**2, 2 * (n + m) * (14 + shots), np.inf).min()
+    assert choice.cost == pytest.approx(cheapest, rel=0.02)
+
+
+def test_rehearsing_a_plan_with_checks_gives_its_precision(source):
+    """40 replicates give the true error an sd of 11%."""
+    circuit, energy = cv4q.ising(3, 2, h=0.4, J=0.5), SparsePauliOp(["IZZ", "ZZI", "YII"], [1, 1, 0.5])
+    pec, options = cv4q.PEC(circuit, NOISE), {"readout": (0.02, 0.05)}
+    plan, plain = (cv4q.plan(pec, energy, 0.03, checks=checks, **options) for checks in (True, False))
+    assert (plan.source, plan.precision, plain.checks) == (source, 0.03, 0)
+    runs = (plan.instances + plan.checks) * 2 + plan.calibration
+    assert plain.seconds < plan.seconds == pytest.approx(runs * (plan.shots + 14) * 350e-6)
+    assert f"{plan.checks:,} checks" in str(plan) and "noise model" in str(plain)
+    assert "noise model" not in str(plan) and math.isnan(plan.noise_shift)
+    values, errors = rehearsed_plan(pec, energy, plan, options, 40, np.random.default_rng(1))
+    exact = Statevector(circuit).expectation_value(energy).real
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(0.03, rel=0.2)
+    assert np.sqrt(np.mean((values - exact) ** 2)) == pytest.approx(0.03, rel=0.35)
+
+
+def test_a_precision_that_checks_cannot_reach_is_told():
+    plan = cv4q.plan(bell(0.8, 0.02), "Z0", 1e-9, checks=True)
+    assert "±1e-09 cannot be reached" in str(plan)
+    assert 1e-5 < plan.precision < 1e-2 and plan.instances < 1e7

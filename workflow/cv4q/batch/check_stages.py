@@ -23,7 +23,7 @@ def _with_checks(stage: Stage, gates: Bytes, *, is_first: bool) -> Stage:
     places: dict[int, list[int]] = defaultdict(list)
     for place, step in enumerate(steps):
         places[step.qubit if isinstance(step, Dressing) else step.qubits[0]].append(place)
-    cliffords = {}
+    cliffords: dict[int, Bytes] = {}
     for qubit in stage.dressings:
         whole = gates[:, qubit]
         if qubit in stage.leftovers:

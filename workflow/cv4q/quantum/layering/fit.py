@@ -5,8 +5,6 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
-from qiskit import QuantumRegister
-
 from cv4q.quantum.circuits.device_gates import entangler
 from cv4q.quantum.circuits.from_qiskit import Unfolded, is_clifford, is_single, is_users, measured_at_once
 from cv4q.quantum.circuits.items import Mark, flattened
@@ -64,12 +62,12 @@ def fit_layers(
 
 
 def fitted_noise(noise: NoiseLike, circuit: LayeredCircuit) -> list[Channel]:
-    """Other noise for layers that are settled, [layer type].
-
-    Boxes may be on the circuit's own qubits, which a file does not keep, or on those of `Batch.boxes`.
-    """
-    numbers = {qubit: number for number, qubit in enumerate(QuantumRegister(circuit.qubits, "q"))}
-    return as_model(noise).placed({**numbers, **circuit.numbers}).fit(circuit.types, circuit.qubits)
+    """Other noise for layers that are settled, [layer type]. The circuit may come from a batch's file."""
+    model = as_model(noise)
+    # A file does not keep Qiskit's qubits, but one register that is as wide as the circuit numbers them.
+    wide = [register for register in model.registers if len(register) == circuit.qubits]
+    numbers = circuit.numbers or {qubit: number for held in wide[:1] for number, qubit in enumerate(held)}
+    return model.placed(numbers).fit(circuit.types, circuit.qubits)
 
 
 def _as_learned(parts: Sequence[Unfolded], model: Model, pack: bool) -> list[LayeredCircuit] | None:

@@ -36,7 +36,10 @@ def boxed_model(
         _check(box, channel, stated)
     if isinstance(boxes, QuantumCircuit) and all(boxes.find_bit(q).registers for q in boxes.qubits):
         return _placed(pairs, {qubit: number for number, qubit in enumerate(boxes.qubits)})
-    return Model(tuple(channel for _, channel in pairs), on_qubits=partial(_placed, pairs))
+    # Qiskit has no public way from a qubit to its register.
+    registers = dict.fromkeys(getattr(qubit, "_register", None) for box, _ in pairs for qubit in box.qubits)
+    channels = tuple(channel for _, channel in pairs)
+    return Model(channels, on_qubits=partial(_placed, pairs), registers=tuple(filter(None, registers)))
 
 
 def _instructions(boxes: object) -> list[CircuitInstruction]:

@@ -1,6 +1,6 @@
 """Sparse Pauli-Lindblad noise, and which of its channels belongs to each of a circuit's layers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -68,6 +68,7 @@ class Model:
     side_stated: bool = True  # False if the noise acts before its layers only for want of a `when`
     # Boxes hold Qiskit's qubits and not their numbers. This makes the model, given each one's number.
     on_qubits: Callable[[QubitNumbers], "Model"] | None = None
+    registers: tuple[Sequence[Hashable], ...] = ()  # those of the boxes' qubits
     device: Device | None = None  # whose reported errors give the rates
     is_from_boxes: bool = False
 

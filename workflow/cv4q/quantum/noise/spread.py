@@ -10,7 +10,7 @@ from cv4q.quantum.noise.model import MAX_RATE, Channel
 
 def with_random_factors(channel: Channel, gates: Gates, spread: float, rng: np.random.Generator) -> Channel:
     """The generators within one gate share a lognormal factor. Any others do if they have the same qubits."""
-    of_gates = {
+    of_gates: dict[tuple[int, ...], tuple[int, ...]] = {
         qubits: (min(a, b), max(a, b)) for _, a, b in gates for qubits in ((a,), (b,), (a, b), (b, a))
     }
     supports = (tuple(qubit for qubit, _ in pauli) for pauli in channel.paulis)

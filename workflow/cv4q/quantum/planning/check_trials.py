@@ -1,7 +1,7 @@
 """What the correction by checks adds to the variance, from trials on a device that has left its model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -28,9 +28,9 @@ from cv4q.statistics.term_means import TermMeans
 # The device: the width of each gate's lognormal factor, and the chance that a qubit starts in |1⟩
 SPREAD, PREPARATION = 0.35, 0.005
 _FEWEST, _MOST, _MOST_SHOTS = 32, 2048, 4096  # the checks of a trial, and their shots
-# Each keeps a trial to about a second: checks, and their shots, times qubits and gaps; and the calibration.
-_PATHS, _BITS, _CALIBRATION_CELLS = 2**19, 2**27, 2**21
-_MOST_REPEATS, _REPEATED_CHECKS = 6, 512  # small trials are repeated, since their variance is rough
+# These keep a trial to seconds: the steps of paths, the bits of shots in all gaps, and the calibration.
+_PATHS, _BITS, _CALIBRATION_CELLS = 2**20, 2**28, 2**21
+_MOST_REPEATS, _REPEATED_CHECKS = 6, 512  # trials with few checks and terms are rough, and are repeated
 _STEP, _ROUNDS = 4, 4  # the factor between trials that are compared, and the most sizes that are visited
 # A variance that falls by at least so steep a power is followed far beyond its trial, and any other near.
 _STEEP, _FAR, _NEAR = 0.75, 1024, 16
@@ -85,32 +85,37 @@ class CheckTrials:
     def pilot(self) -> Pilot:
         return run_pilot(self._device, self._observable, self._bases, self._terms, self._seed, self.divisors)
 
-    def with_checks(self, problem: Problem, precision: float, instance_cost: float) -> Checked:
-        """The problem with the correction's variance, as trials near its own solution find it."""
-        choice, notes = problem.cheapest(precision, instance_cost), []
+    def with_checks(
+        self, problem_for: Callable[[float], Problem], precision: float, instance_cost: float
+    ) -> Checked:
+        """The problem with the correction's variance, as trials near its own solution find it.
+
+        `problem_for` gives the one without checks, for a precision.
+        """
+        choice, notes = problem_for(precision).cheapest(precision, instance_cost), []
         size = self._nearest(choice.instances / 4, choice.shots, choice.randomizations)
         if not self._variance(size).allows(precision):
             size = self._nearest(_MOST, _MOST_SHOTS, choice.randomizations)
         if not (variance := self._variance(size)).allows(precision):
             notes.append(
-                f"±{precision:g} cannot be reached. With {size.checks:,} checks of {size.shots:,} shots the "
-                f"correction's error is {math.sqrt(variance.variance):.2g}, and it falls too slowly with more, "
-                "so this plan is for a larger error. A surrogate with more terms, or a less noisy circuit, "
-                "may lower it."
+                f"±{precision:g} cannot be reached, as far as trials show, so this plan is for a larger "
+                f"error. With {size.checks:,} checks of {size.shots:,} shots the correction's error is still "
+                f"{math.sqrt(variance.variance):.2g}. If a poor surrogate holds it up, more terms lower it."
             )
             precision = float(f"{math.sqrt(2 * variance.variance):.2g}")
-        tried = {size}
-        while len(tried) < _ROUNDS:
-            choice = self._near(size, problem).cheapest(precision, instance_cost)
+        problem, tried = problem_for(precision), []
+        while True:
+            tried.append((size.checks, size.shots))
+            choice = (checked := self._near(size, problem)).cheapest(precision, instance_cost)
             closer = self._nearest(choice.checks, choice.shots, choice.randomizations)
-            if closer in tried or not self._variance(closer).allows(precision):
+            is_done = len(tried) == _ROUNDS or (closer.checks, closer.shots) in tried
+            if is_done or not self._variance(closer).allows(precision):
                 break
-            tried.add(size := closer)
-        checked = self._near(size, problem)
-        if checked.cheapest(precision, instance_cost).checks > _STEP * size.checks:
+            size = closer
+        if choice.checks > _STEP * size.checks:
             notes.append(
-                f"The correction's error is extrapolated from {size.checks:,} checks. It may level off before "
-                "it is as small as this plan needs."
+                f"The correction's error is extrapolated from {size.checks:,} checks. It may level off "
+                "before it is as small as this plan needs."
             )
         return Checked(checked, precision, notes)
 
@@ -146,7 +151,8 @@ class CheckTrials:
         """Among the sizes that are quick to try."""
         circuit, terms = self._core.circuit, len(self._observable.varying)
         gaps, width = len(self._bases) * (len(circuit.layer_types) + 1), max(len(circuit.used), 1)
-        checks = _power_of_two(checks, _FEWEST, np.clip(_PATHS / (gaps * width), _STEP * _FEWEST, _MOST))
+        paths = min(terms / len(self._bases), 3 * width) + width / 4  # of the fit, and of the simulation
+        checks = _power_of_two(checks, _FEWEST, np.clip(_PATHS / (gaps * paths), _STEP * _FEWEST, _MOST))
         shots = _power_of_two(shots, 1, np.clip(_BITS / (checks * gaps * circuit.qubits), 64, _MOST_SHOTS))
         most = max(_CALIBRATION_CELLS / max(terms, circuit.qubits * shots / 16), _STEP * _FEWEST)
         # Rounded up, since a plan often has the fewest with which the readout can be corrected.
@@ -155,7 +161,8 @@ class CheckTrials:
 
     def _trial(self, size: Size) -> _Trial:
         if size not in self._trials:
-            repeats = int(np.clip(_REPEATED_CHECKS / size.checks, 1, _MOST_REPEATS))
+            readings = size.checks * math.sqrt(len(self._observable.varying))
+            repeats = int(np.clip(_REPEATED_CHECKS / readings, 1, _MOST_REPEATS))
             found = [self._run(size, repeat) for repeat in range(repeats)]
             self._trials[size] = _Trial(*np.mean(found, axis=0).tolist())
         return self._trials[size]
@@ -193,7 +200,7 @@ class CheckTrials:
         return Measurements({}, calibration, checks)
 
     def _estimate(self, k: Integers, read: Floats, measurements: Measurements) -> tuple[Estimate, Floats]:
-        """From `read[term, instance]`, before the readout's correction. With what each term was divided by."""
+        """From `read[term, instance]`, before the readout's correction. With each term's divisor."""
         factors, errors = np.ones(len(read)), {}
         if measurements.calibration:
             factors, errors[CALIBRATION] = readout_factors(

@@ -25,7 +25,7 @@ class Variance(NamedTuple):
 
 
 class CheckVariance(NamedTuple):
-    """That of the correction, near a trial. It falls by a power of the checks, which the prior keeps under 1."""
+    """That of the correction, near a trial. It falls by a power of the checks that is at most 1."""
 
     variance: float  # in the trial
     checks: int  # of the trial

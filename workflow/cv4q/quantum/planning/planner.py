@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -129,11 +129,12 @@ class Planner:
             return self._with_checks.plan(method, precision, instance_cost, shot_seconds)
         pilot, notes, labels = self._pilot, list[str](), list(map(sparse_label, self._observable.varying))
         problem, uncertainty, estimate = self._measure(method)
-        problem = self._with_floors(method, problem, precision)
+        problem_for = partial(self._with_floors, method, problem)
         if self._trials:
-            problem, precision, notes = self._trials.with_checks(problem, precision, instance_cost)
-            problem = self._with_floors(method, problem, precision)
+            problem, precision, notes = self._trials.with_checks(problem_for, precision, instance_cost)
             uncertainty = math.hypot(uncertainty, _DEVICES_ERROR)
+        else:
+            problem = problem_for(precision)
         problem = self._with_fitting(method, problem, precision, instance_cost)
         choice = problem.cheapest(precision, instance_cost)
         source = "models" if isinstance(pilot, ModelledPilot) else "simulation"
