@@ -21,6 +21,7 @@ from cv4q.quantum.planning.costs import CheckVariance, Problem, Variance
 from cv4q.quantum.planning.pilots import Pilot, run_pilot
 from cv4q.quantum.shots.means import CALIBRATION, readout_factors
 from cv4q.quantum.shots.measurements import CheckShots, Measurements
+from cv4q.statistics.fits import TermFits
 from cv4q.statistics.result import Estimate, terms_by_observable
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans
@@ -34,6 +35,7 @@ _MOST_REPEATS, _REPEATED_CHECKS = 6, 512  # trials with few checks and terms are
 _STEP, _ROUNDS = 4, 4  # the factor between trials that are compared, and the most sizes that are visited
 # A variance that falls by at least so steep a power is followed far beyond its trial, and any other near.
 _STEEP, _FAR, _NEAR = 0.75, 1024, 16
+_CHANCE = 2.0  # standard errors
 _LEAST_POWER, _TINY = 0.02, 1e-100
 
 
@@ -171,21 +173,30 @@ class CheckTrials:
         read = self._means * self.divisors[:, None]
         estimate, divisors = self._estimate(self.pilot.k, read, self._measurements(size, repeat))
         own = np.square(estimate.correction_stderr).item()
-        of_instances = self._of_instances @ (self.divisors / divisors) ** 2
+        of_instances = float(self._fits(read / divisors[:, None]).covariances.sum())
         left = max(np.asarray(estimate.variance).item() - own - of_instances, 0)
         return _Trial(own, left * size.randomizations)
 
     @cached_property
     def _means(self) -> Floats:
-        return self.pilot.term_means(slice(None), slice(0, self.pilot.shots)).terms
+        """The pilot's, [term, instance].
 
-    @cached_property
-    def _of_instances(self) -> Floats:
-        """[term] its part of the variance that the pilot's instances leave."""
+        The correction's error grows with what a term reads beyond its surrogate. A plan may be far finer than
+        the pilot, so the part of that which the pilot's own error explains is taken out.
+        """
+        means = self.pilot.term_means(slice(None), slice(0, self.pilot.shots)).terms
+        fits = self._fits(means)
+        beyond = fits.values - fits.modelled
+        explained = np.minimum(_CHANCE**2 * fits.variances / np.maximum(beyond**2, _TINY), 1)
+        return means - (explained * beyond)[:, None]
+
+    def _fits(self, means: Floats) -> TermFits:
+        """Of the pilot's instances alone, with no shared error."""
         sample = Sample(self._core.qpd, self.pilot.k)
-        evidence = Evidence(self._core, sample, [self._observable], [TermMeans(self._means)])
-        estimate = conclude(evidence, "surrogate", self._terms).estimate
-        return estimate.variance * np.array([term.share for term in terms_by_observable(estimate)[0]])
+        evidence = Evidence(self._core, sample, [self._observable], [TermMeans(means)])
+        (fit,) = evidence.fits("surrogate", self._terms)
+        assert fit.terms
+        return fit.terms
 
     def _measurements(self, size: Size, repeat: int) -> Measurements:
         """Of checks and a calibration alone."""
