@@ -50,7 +50,9 @@ def test_foreign_files_are_named(path, tmp_path):
 
 def test_a_newer_format_is_named(path):
     write_netcdf(path, "shots", VARIABLES, {}, version=netcdf.FORMAT_VERSION + 1)
-    with pytest.raises(ValueError, match=r"a\.nc is in format 3, from a newer cv4q"):
+    with pytest.raises(
+        ValueError, match=rf"a\.nc is in format {netcdf.FORMAT_VERSION + 1}, from a newer cv4q"
+    ):
         read_netcdf(path, "shots")
 
 
