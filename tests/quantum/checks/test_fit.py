@@ -9,7 +9,7 @@ from scipy import sparse
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.checks import fit, readings
-from cv4q.quantum.checks.ridge import Layout, Ridge
+from cv4q.quantum.checks.ridge import Ordering, Ridge
 from cv4q.quantum.checks.unknowns import Unknowns
 from cv4q.quantum.paulis.observables import pauli_sum
 from support import departing_devices as devices
@@ -27,15 +27,15 @@ def local_matrix(rows, columns, rng):
 def test_the_banded_solver_agrees_with_a_dense_one(rows, columns):
     rng = np.random.default_rng(1)
     matrix, places = local_matrix(rows, columns, rng)
-    layout = Layout(matrix, places)
-    assert (layout.is_dual, layout.width < 20) == (rows < columns, True)
+    ordering = Ordering(matrix, places)
+    assert (ordering.is_dual, ordering.width < 20) == (rows < columns, True)
     inverse, sides = (
         np.linalg.inv(np.eye(columns) + (matrix.T @ matrix).toarray()),
         rng.normal(size=(columns, 3)),
     )
-    assert Ridge(matrix, layout).solve(sides) == pytest.approx(inverse @ sides)
+    assert Ridge(matrix, ordering).solve(sides) == pytest.approx(inverse @ sides)
     local = sparse.csr_array(np.eye(columns)[::3] * (np.arange(columns) > 0))
-    found = Ridge(matrix, layout).solve_local(local)
+    found = Ridge(matrix, ordering).solve_local(local)
     assert found.toarray() == pytest.approx(local @ inverse, abs=0.01)
     assert found.nnz < 0.5 * np.prod(found.shape)
 

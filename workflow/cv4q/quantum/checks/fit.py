@@ -15,7 +15,7 @@ from scipy import sparse
 from cv4q.arrays import Floats, sums_by
 from cv4q.quantum.checks.prior import Prior
 from cv4q.quantum.checks.readings import Readings
-from cv4q.quantum.checks.ridge import Layout, Ridge
+from cv4q.quantum.checks.ridge import Ordering, Ridge
 from cv4q.quantum.checks.unknowns import Unknowns
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 12
@@ -66,7 +66,7 @@ class DeviceFit:
             return
         self._prior = Prior.first(unknowns, is_calibrated=readings.relative_errors is not None)
         self._take(readings)
-        if self._layout.size > _LARGEST_FACTOR:  # as with terms that reach across a thousand qubits
+        if self._ordering.size > _LARGEST_FACTOR:  # as with terms that reach across a thousand qubits
             self._take(readings.on_commonest_paths(math.isqrt(_LARGEST_FACTOR)))
         local, common = self._run()
         self.change += self._prior.local @ local + self._prior.common @ common
@@ -115,7 +115,7 @@ class DeviceFit:
         # The logarithm of each path's mean, and its slopes by the modes
         self._believed = flips @ self._believed_rates
         self._local, self._common = flips @ self._prior.local, flips @ self._prior.common
-        self._layout = Layout(self._local, self._prior.places)
+        self._ordering = Ordering(self._local, self._prior.places)
         self._scatter, self._leverages = 0.0, np.zeros(len(read))
 
     def _run(self) -> tuple[Floats, Floats]:
@@ -159,7 +159,7 @@ class DeviceFit:
         prior, pattern = self._prior, self._local
         data = pattern.data * np.repeat(scales, np.diff(pattern.indptr)) * prior.local_widths[pattern.indices]
         local = sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape, copy=True)
-        common, ridge = self._common * scales[:, None] * prior.common_widths, Ridge(local, self._layout)
+        common, ridge = self._common * scales[:, None] * prior.common_widths, Ridge(local, self._ordering)
         absorbed = ridge.solve(local.T @ common)
         left = common - local @ absorbed
         precision = np.eye(common.shape[1]) + left.T @ left + absorbed.T @ absorbed

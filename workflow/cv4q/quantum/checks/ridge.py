@@ -14,7 +14,7 @@ _ROWS_AT_ONCE, _SIDES_AT_ONCE = 256, 32
 _MARGIN = 2  # widths of the band, on each side, within which a local solution has died away
 
 
-class Layout:
+class Ordering:
     """The order and the side on which to solve, for all matrices with this pattern of entries.
 
     Where there are fewer rows than columns, (I + BᵀB)⁻¹ = I − Bᵀ(I + BBᵀ)⁻¹B is cheaper.
@@ -31,25 +31,25 @@ class Layout:
 
 
 class Ridge:
-    def __init__(self, matrix: sparse.csr_array, layout: Layout) -> None:
-        self._matrix, self._layout = matrix, layout
-        self._sorted = (matrix.T.tocsr() if layout.is_dual else matrix)[:, layout.order]
+    def __init__(self, matrix: sparse.csr_array, ordering: Ordering) -> None:
+        self._matrix, self._ordering = matrix, ordering
+        self._sorted = (matrix.T.tocsr() if ordering.is_dual else matrix)[:, ordering.order]
         self._factor = cholesky_banded(
-            _band(self._sorted, layout.width), overwrite_ab=True, lower=True, check_finite=False
+            _band(self._sorted, ordering.width), overwrite_ab=True, lower=True, check_finite=False
         )
 
     def solve(self, sides: Floats) -> Floats:
         """[column, side]"""
-        if self._layout.is_dual:
+        if self._ordering.is_dual:
             return sides - self._sorted @ self._within(0, self._sorted.T @ sides)
         solution = sides.copy()
-        solution[self._layout.order] = self._within(0, sides[self._layout.order])
+        solution[self._ordering.order] = self._within(0, sides[self._ordering.order])
         return solution
 
     def solve_local(self, sides: sparse.csr_array) -> sparse.csr_array:
         """[side, column], for sides that each have only some neighbouring columns."""
-        order = self._layout.order
-        if self._layout.is_dual:
+        order = self._ordering.order
+        if self._ordering.is_dual:
             return sides - self._near(sides @ self._sorted) @ self._sorted.T
         placed = sparse.csr_array(
             (np.ones(len(order)), order, np.arange(len(order) + 1)), (len(order), sides.shape[1])
@@ -58,7 +58,7 @@ class Ridge:
         return sides + (self._near(inside) - inside) @ placed
 
     def _near(self, sides: sparse.csr_array) -> sparse.csr_array:
-        count, margin = sides.shape[1], _MARGIN * self._layout.width
+        count, margin = sides.shape[1], _MARGIN * self._ordering.width
         firsts, lasts = _spans(sides)
         order, parts = np.argsort(firsts + lasts), []
         for chosen in np.split(order, range(_SIDES_AT_ONCE, len(order), _SIDES_AT_ONCE)):
