@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import cv4q
 from cv4q.public import inner
@@ -313,3 +314,13 @@ def test_paths_that_no_local_noise_tells_apart_widen_the_error_bar():
     )
     assert any("No local Pauli noise explains" in warning for warning in warnings)
     assert all(in_errors(term, case.exact()[1][term.pauli]) < 3 for term in found.terms)
+
+
+def test_a_backends_reported_errors_are_too_rough_to_correct_by():
+    backend = FakeManilaV2()
+    pec = cv4q.PEC(transpile(cv4q.ising(2, 1), backend, initial_layout=[0, 1]), cv4q.Noise.uniform(1e-3))
+    batch = cv4q.Batch(pec, "Z0", 200, seed=1)
+    _, warnings = with_warnings(
+        batch.estimate, batch.simulate(seed=2), noise=cv4q.Noise.from_backend(backend)
+    )
+    assert any("too rough to correct by" in warning for warning in warnings)

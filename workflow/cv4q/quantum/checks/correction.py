@@ -14,7 +14,7 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.quantum.checks.device import CheckedDevice
-from cv4q.quantum.checks.doubts import few_checks, lost, unexplained, unseen
+from cv4q.quantum.checks.doubts import ROUGH_LATER_NOISE, few_checks, lost, unexplained, unseen
 from cv4q.quantum.checks.response import Responses
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
@@ -103,6 +103,7 @@ class TermCorrections:
 
     def _doubts(self) -> list[Doubt]:
         paulis, doubts = list(self._observable.varying), few_checks(self.device.checks)
+        doubts += [ROUGH_LATER_NOISE] * (self._responses.unknowns.is_rough and not self.device.checks)
         for doubt, chosen in (
             (lost, ~self._is_kept),
             (unseen, self._is_unseen),

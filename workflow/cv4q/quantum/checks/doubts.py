@@ -7,6 +7,11 @@ from cv4q.statistics.diagnostics import MIN_INSTANCES
 from cv4q.statistics.doubts import Doubt, DoubtKind
 
 _MOST_NAMED = 10
+ROUGH_LATER_NOISE = Doubt(
+    DoubtKind.ROUGH_NOISE,
+    "Noise.from_backend is too rough to correct by: the value is biased, and the error bar does not show it.",
+    "Give a noise model that was learned, or run a batch with checks.",
+)
 
 
 def few_checks(counts: Sequence[int]) -> list[Doubt]:
