@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliList
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import PauliLindbladError, pauli_error
@@ -24,6 +25,7 @@ def _run_on_aer(
     circuit: LayeredCircuit,
     inserted: Sequence[Channel],
     errors: Sequence[Channel],
+    start: Channel,
     letters: str,
     k: Integers,
     shots: int,
@@ -52,7 +54,12 @@ def _run_on_aer(
     steps = (Layer(step.gates) if isinstance(step, Layer) else step for step in circuit.steps)
     plain = LayeredCircuit(circuit.qubits, tuple(s for s in steps if isinstance(s, Layer) or not s.unit))
     instances = instance_circuits(plain, inserted, k, letters, noise, known, noise_after=after)
+    preparing = QuantumCircuit(circuit.qubits)
+    for instruction, qubits in local_channels(start):
+        preparing.append(instruction, qubits)
     for row, instance in enumerate(instances):
+        if preparing.data:
+            instance.compose(preparing, front=True, inplace=True, copy=False)
         result = backend.run(instance, shots=shots, memory=True, seed_simulator=seeds[row]).result()
         outcomes[row] = [int(outcome, 16) for outcome in result.data()["memory"]]
         advance(shots)
@@ -122,6 +129,7 @@ def run_narrowed(
     circuit: LayeredCircuit,
     inserted: Sequence[Channel],
     errors: Sequence[Channel],
+    start: Channel,
     letters: str,
     k: Integers,
     outcomes: Integers,
@@ -129,8 +137,11 @@ def run_narrowed(
     threads: int,
     advance: Callable[[int], object],
 ) -> None:
-    """Fill `outcomes` (`shots/outcomes.py`). A qubit with the letter I reads 0."""
-    qubits = aer_qubits(circuit, [*inserted, *errors], letters)
+    """Fill `outcomes` (`shots/outcomes.py`). A qubit with the letter I reads 0.
+
+    `start` is the noise before the first gate.
+    """
+    qubits = aer_qubits(circuit, [*inserted, *errors, start], letters)
     places = {qubit: place for place, qubit in enumerate(qubits)}
 
     def moved(gate: Gate) -> Gate:
@@ -151,7 +162,9 @@ def run_narrowed(
     narrow_letters = "".join(letters[qubit] for qubit in qubits).replace("I", "Z")
     inserted, errors = [*map(traced, inserted)], [*map(traced, errors)]
     shots = outcomes.shape[1]
-    drawn = _run_on_aer(narrow, inserted, errors, narrow_letters, k, shots, seed, threads, advance)
+    drawn = _run_on_aer(
+        narrow, inserted, errors, traced(start), narrow_letters, k, shots, seed, threads, advance
+    )
     outcomes[:] = 0
     for qubit, place in places.items():
         if letters[qubit] != "I":

@@ -16,7 +16,7 @@ class Simulator:
     """`errors[type]` is its noise, which need not be the noise that `core` inverts.
 
     `letters` has X, Y or Z for each qubit, or I where it is not measured and reads 0.
-    `preparation[qubit]` is the chance that it starts in |1⟩, which only the native engine takes.
+    `preparation[qubit]` is the chance that it starts in |1⟩.
     """
 
     def __init__(
@@ -28,18 +28,17 @@ class Simulator:
         preparation: Floats | None = None,
     ) -> None:
         self._core, self._letters = core, letters
+        start = preparation_channel(preparation)
         if engine == "aer":
             from cv4q.quantum.engines.aer import run_narrowed
 
-            self._run = partial(run_narrowed, core.circuit, core.channels, errors, letters)
+            self._run = partial(run_narrowed, core.circuit, core.channels, errors, start, letters)
         else:
             from cv4q.quantum.engines.native.engine import Engine
 
             sites = core.sites if errors == core.channels else core.program.sites(errors)
-            if preparation is not None:
-                with np.errstate(divide="ignore"):
-                    rates = np.minimum(-np.log1p(-2 * preparation) / 2, MAX_RATE)
-                sites = core.program.after_preparation(rates, sites)
+            if start.rates:
+                sites = core.program.after_preparation(np.array(start.rates), sites)
             self._run = partial(Engine(core.program, core.sites, sites, letters).run)
 
     def run(
@@ -58,3 +57,12 @@ class Simulator:
         outcomes, probabilities = exact_distribution(self._core.program, self._letters)
         order = outcomes.argsort() if outcomes.ndim == 1 else np.lexsort(outcomes.T)
         return outcomes[order], probabilities[order]
+
+
+def preparation_channel(chances: Floats | None) -> Channel:
+    """The noise before the first gate: X on each qubit, with `chances[qubit]`."""
+    if chances is None:
+        return Channel((), ())
+    with np.errstate(divide="ignore"):
+        rates = np.minimum(-np.log1p(-2 * chances) / 2, MAX_RATE)
+    return Channel(tuple(((qubit, "X"),) for qubit in range(len(rates))), tuple(rates.tolist()))
