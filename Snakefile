@@ -17,7 +17,7 @@ from cv4q.study.setup.rules import Jobs, one_of
 jobs = Jobs(workflow, config, rules)
 study = jobs.study
 FIGURES = ["percentiles", "residuals", "rho2"]
-EXPERIMENT_FIGURES = ["values", "seconds", "map", "daf", "instances", "spirals", "circuit"]
+EXPERIMENT_FIGURES = ["values", "seconds", "map", "departures", "daf", "instances", "spirals", "circuit"]
 
 
 rule all:
@@ -30,6 +30,7 @@ rule all:
                 "results/report.html",
                 *multiext("results/estimates", ".csv", ".nc"),
                 "results/terms.csv",
+                "results/departures.csv",
                 *multiext("results/summary", ".csv", ".md"),
                 *collect("results/figures/{name}.{suffix}", name=FIGURES, suffix=["png", "pdf"]),
                 *collect(

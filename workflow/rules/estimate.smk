@@ -44,6 +44,7 @@ use rule job as summarize with:
             labels={"table": "estimates.csv"},
         ),
         terms_csv="results/terms.csv",
+        departures_csv="results/departures.csv",
         summary_csv=report(
             "results/summary.csv",
             caption=jobs.caption("percentiles"),

@@ -27,6 +27,13 @@ use rule job as plot_experiment with:
             labels={"figure": "map", "experiment": "{experiment}"},
         ),
         map_pdf="results/figures/{experiment}/map.pdf",
+        departures_png=report(
+            "results/figures/{experiment}/departures.png",
+            caption=jobs.caption("departures"),
+            category="Experiments",
+            labels={"figure": "departures", "experiment": "{experiment}"},
+        ),
+        departures_pdf="results/figures/{experiment}/departures.pdf",
         daf_png=report(
             "results/figures/{experiment}/daf.png",
             caption=jobs.caption("daf"),

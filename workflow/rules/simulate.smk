@@ -13,7 +13,7 @@ use rule job as sample with:
 
 
 use rule job as simulate with:
-    """Run the instances of one circuit in one basis."""
+    """Run the instances and the checks of one circuit in one basis."""
     input:
         settings=jobs.settings("simulate"),
         instances="results/instances/{experiment}/n{n_trot}.nc",

@@ -27,6 +27,7 @@ class _Task(NamedTuple):
     basis: str
     observable: str
     estimates: dict[str, str]  # by method
+    uncorrected: dict[str, str]  # likewise, with checks
     noise_shift: str
     exact: str
     warnings: list[str]
@@ -50,8 +51,8 @@ def _read_tasks(path: Path) -> Iterator[_Task]:
     with path.open(encoding="utf-8-sig", newline="") as file:
         for key, lines in groupby(csv.DictReader(file), lambda row: [row[name] for name in KEYS]):
             rows = {row["method"]: row for row in lines}
-            shift = _number(rows.get("surrogate", {}).get("noise_shift"))
-            exact = _number(next(iter(rows.values())).get("exact"))
+            exact, checks = (_number(next(iter(rows.values())).get(name)) for name in ("exact", "checks"))
+            shift = math.nan if checks > 0 else _number(rows.get("surrogate", {}).get("noise_shift"))
             experiment, n_trot, basis, observable = key
             yield _Task(
                 experiment,
@@ -61,6 +62,11 @@ def _read_tasks(path: Path) -> Iterator[_Task]:
                 estimates={
                     method: _estimate(*(_number(row.get(name)) for name in ("value", "stderr", "bias_bound")))
                     for method, row in rows.items()
+                },
+                uncorrected={
+                    method: _estimate(_number(row["uncorrected"]), _number(row["uncorrected_stderr"]), 0)
+                    for method, row in rows.items()
+                    if checks > 0
                 },
                 noise_shift=f"{shift:.2g}" if shift >= 0 else "",
                 exact=f"{exact:z.4f}" if math.isfinite(exact) else "",
@@ -83,7 +89,17 @@ def _tables(tasks: Sequence[_Task]) -> str:
     tables = {name: _values(list(experiment)) for name, experiment in experiments}
     text = "\n\n".join(f"{name}\n" * (len(tables) > 1) + table for name, table in tables.items())
     legend = "\nThe noise shift is how far an error in the noise rates would move the value."
-    return f"{text}\n± is one standard error." + legend * any(task.noise_shift for task in tasks)
+    return f"{text}\n± is one standard error.{_trust(tasks)}" + legend * any(t.noise_shift for t in tasks)
+
+
+def _trust(tasks: Sequence[_Task]) -> str:
+    if not any(task.uncorrected for task in tasks):
+        return " There are no checks, so it trusts the noise model."
+    if all(task.uncorrected for task in tasks):
+        return " The values are corrected by checks."
+    return (
+        " It trusts the noise model, except where there is an\nuncorrected value: there, checks correct it."
+    )
 
 
 def _values(tasks: Sequence[_Task]) -> str:
@@ -94,6 +110,7 @@ def _values(tasks: Sequence[_Task]) -> str:
         "basis": [task.basis for task in tasks],
         "observable": [task.observable for task in tasks],
         **{method: [task.estimates.get(method, "") for task in tasks] for method in methods},
+        "uncorrected": [task.uncorrected.get(methods[0], "") for task in tasks],
         "noise shift": [task.noise_shift for task in tasks],
         "exact": [task.exact for task in tasks],
     }

@@ -122,29 +122,54 @@ class Analysis:
         self, core: Core, sample: Sample, tasks: Sequence[Task], by_name: Mapping[str, Measurements]
     ) -> None:
         self._sample, self._tasks = sample, tasks
-        self._measurements = [Measurements.joined([by_name[name] for name in task.bases]) for task in tasks]
+        # Tasks with the same bases share one object, and so one fit of its checks.
+        joined = {(*task.bases,): Measurements.joined([by_name[b] for b in task.bases]) for task in tasks}
+        self._measurements = [joined[*task.bases] for task in tasks]
         observables = [task.observable for task in tasks]
         self._evidence = Evidence.from_shots(core, sample, observables, self._measurements)
         first = next(iter(by_name.values()))
         (shots,) = first.by_basis.values()
         self.shots: int = shots.outcomes.shape[1]  # of each run
         self.randomizations = len(first.calibration.totals) if first.calibration else 0
+        self.checks: int = max(
+            (len(checks.gates) for checks in first.checks.values()), default=0
+        )  # per basis
         self._is_selected = first.is_selected
 
     def conclude(self, method: str, terms: int) -> Conclusion:
         return conclude(self._evidence, method, terms)
 
-    def baseline(self, estimate: Estimate, *, is_wide: bool) -> Baseline:
-        """NaN if the whole weight is too large for it to mean anything."""
+    def uncorrected(self, estimate: Estimate, terms: int) -> Estimate:
+        """The same method's estimate without the checks."""
+        if not self.checks:
+            return estimate
+        return conclude(self._evidence, estimate.method, terms, correct=False).estimate
+
+    def baseline(self, estimate: Estimate, terms: int, *, is_wide: bool) -> Baseline:
+        """NaN if the whole weight is too large for it to mean anything.
+
+        No control of the instances removes the correction's error, so it is part of the ceiling's variance.
+        """
         basic = np.asarray(estimate.basic_value), np.asarray(estimate.basic_variance)
         is_useless = is_wide and sample_weights(self._sample.qpd).are_useless(len(self._sample.k))
         if is_useless or np.isnan(basic).all():
             return Baseline(self._unknown, self._unknown, self._unknown)
-        return Baseline(*basic, self._under_whole_weight)
+        if not self.checks:
+            return Baseline(*basic, self._under_whole_weight)
+        corrected = self.conclude("basic", terms).estimate
+        shot_noise = self.shot_noise(corrected, self.uncorrected(corrected, terms))
+        return Baseline(*basic, shot_noise + np.square(corrected.correction_stderr))
 
-    def shot_noise(self, method: str) -> Floats:
-        """The part of the method's variance that is due to the shots. One shot does not show it."""
-        return self._under_cones if method in CONE_METHODS else self._under_whole_weight
+    def shot_noise(self, estimate: Estimate, uncorrected: Estimate) -> Floats:
+        """The part of the estimate's variance that is due to its instances' shots. One shot does not show it.
+
+        The correction divides by the terms' signals, which stretches it like the rest of the sampling error.
+        """
+        plain = self._under_cones if estimate.method in CONE_METHODS else self._under_whole_weight
+        if not self.checks:
+            return plain
+        sampling = np.maximum(estimate.variance - np.square(estimate.correction_stderr), 0)
+        return plain * sampling / np.maximum(uncorrected.variance, 1e-300)
 
     @property
     def _unknown(self) -> Floats:

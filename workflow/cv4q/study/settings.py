@@ -76,6 +76,7 @@ class Drawing(Drawn):
     shots: int
     shot_seconds: float
     readout_calibration: int
+    checks: int
     device_bases: list[str]
     sums: dict[str, ObservableSpec]
 
@@ -107,6 +108,9 @@ class Executed(Drawn):
     simulated_noise: list[EncodedChannel]
     readout: list[list[float]] | None  # [qubit, state]
     readout_calibration: int
+    preparation: list[float] | None  # [qubit]
+    rate_spread: float
+    checks: int
     is_wide: bool
 
 
@@ -114,6 +118,7 @@ class Simulation(Executed):
     n_trot: int
     basis: str
     letters: str
+    check_terms: list[str]
     noiseless_shots: int
 
 
@@ -137,6 +142,7 @@ class Replication(Analysed):
     series: list[
         tuple[str, str, ObservableSpec, list[str]]
     ]  # basis, observable, its terms and the bases that it uses
+    check_terms: dict[str, list[str]]  # by basis
     replicates: list[int]
 
 

@@ -1,16 +1,18 @@
-"""How a study's file holds the shots of one circuit's instances in one basis."""
+"""How a study's file holds the shots of one circuit's instances and checks in one basis."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
+from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 from cv4q.quantum.shots.bits import pack, unpack
-from cv4q.quantum.shots.measurements import Measurements, Shots
+from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
 
 ShotsFile = Mapping[str, np.ndarray]  # its variables
 _Variables = dict[str, tuple[str, np.ndarray]]
 _CALIBRATION_AXES = "randomization calibration_shot"
+_CHECK_AXES = "check check_shot"
 
 
 def shot_variables(measurements: Measurements) -> _Variables:
@@ -29,10 +31,21 @@ def shot_variables(measurements: Measurements) -> _Variables:
         variables["kept"] = "instance shot", shots.kept.view(np.int8)
     if calibration is not None and calibration.kept is not None:
         variables["calibration_kept"] = _CALIBRATION_AXES, calibration.kept.view(np.int8)
+    if checks := measurements.checks.get(letters):
+        variables |= {
+            "check_gate": ("check gap qubit", checks.gates),
+            "check_letter": ("qubit", np.array(list(letters))),
+            "check_pauli": ("check_pauli", np.array(list(map(sparse_label, checks.terms)), dtype=str)),
+            **outcome_variable("check_outcome", _CHECK_AXES, _on_all_qubits(checks.shots, len(letters))),
+        }
+        if checks.shots.kept is not None:
+            variables["check_kept"] = _CHECK_AXES, checks.shots.kept.view(np.int8)
     return variables
 
 
 def stored_measurements(file: ShotsFile, letters: str) -> Measurements:
+    """The checks keep the letters for which they were drawn: a device's may measure more than `letters`."""
+
     def shots(name: str, mask: str) -> Shots | None:
         if (outcomes := stored_outcomes(file, name, len(letters))) is None:
             return None
@@ -40,7 +53,11 @@ def stored_measurements(file: ShotsFile, letters: str) -> Measurements:
 
     of_instances = shots("outcome", "kept")
     assert of_instances
-    return Measurements({letters: of_instances}, shots("calibration", "calibration_kept"))
+    checks = {}
+    if of_checks := shots("check_outcome", "check_kept"):
+        terms = [parse_pauli(label)[0] for label in file["check_pauli"].tolist()]
+        checks["".join(file["check_letter"])] = CheckShots(file["check_gate"], terms, of_checks)
+    return Measurements({letters: of_instances}, shots("calibration", "calibration_kept"), checks)
 
 
 def outcome_variable(name: str, axes: str, outcomes: Outcomes) -> _Variables:

@@ -1,44 +1,113 @@
-"""A study's simulated device, with its readout errors and its random streams."""
+"""A study's simulated device: its rates, its errors in preparation and readout, and its random streams."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from cv4q.arrays import Integers
+from cv4q.quantum.circuits.layer_names import Gates
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import decode_noise
 from cv4q.quantum.engines.simulator import Simulator
+from cv4q.quantum.noise.model import MAX_RATE, Channel
 from cv4q.quantum.noise.readout import ReadoutErrors
-from cv4q.quantum.shots.measurements import Measurements, Shots
+from cv4q.quantum.paulis.labels import parse_pauli
+from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
 from cv4q.study.settings import Executed
 
 
 class SimulatedDevice:
-    """One circuit in one basis."""
+    """One circuit in one basis. With a `rate_spread`, each replicate meets other rates."""
 
-    def __init__(self, settings: Executed, core: Core, n_trot: int, basis: str, letters: str) -> None:
-        self._settings, self._n_trot, self._basis, self._letters = settings, n_trot, basis, letters
-        self.simulator = Simulator(core, decode_noise(settings.simulated_noise), letters, settings.engine)
+    def __init__(
+        self,
+        settings: Executed,
+        core: Core,
+        n_trot: int,
+        basis: str,
+        letters: str,
+        check_terms: Sequence[str],
+    ) -> None:
+        self._settings, self._core, self._n_trot = settings, core, n_trot
+        self._basis, self._letters = basis, letters
+        self._check_terms = [parse_pauli(label)[0] for label in check_terms]
+        self._noise = decode_noise(settings.simulated_noise)
         self._readout = settings.readout and ReadoutErrors.checked(settings.readout, len(letters))
+        self._preparation = np.array(settings.preparation) if settings.preparation else None
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """That of the study's own run."""
+        return self._new_simulator()
+
+    def errors(self, *replicate: int) -> list[Channel]:
+        """The noise of each type of layer. It is the same at every depth and in every basis."""
+        if not (spread := self._settings.rate_spread):
+            return self._noise
+        rng = np.random.default_rng(self._settings.stream("device", *replicate))
+        return [
+            _spread(*pair, spread, rng) for pair in zip(self._noise, self._core.circuit.types, strict=True)
+        ]
 
     def run(self, k: Integers, threads: int, *replicate: int) -> Measurements:
         """Measurements are twirled. All bases get the same calibration."""
-        qubits = range(len(self._letters))
-        by_basis = {self._letters: Shots.of(self._outcomes(k, threads, "simulate", *replicate), qubits)}
-        count = self._settings.readout_calibration
-        if not self._readout or not count:
-            return Measurements(by_basis)
-        rng = np.random.default_rng(self._settings.stream("calibration", self._n_trot, *replicate))
-        calibration = self._readout.calibration(count, self._settings.shots, "Z" * len(self._letters), rng)
-        return Measurements(by_basis, Shots.of(calibration, qubits))
+        letters, outcomes = self._letters, self._outcomes(k, threads, "simulate", *replicate)
+        checks = {letters: self._checks(*replicate)} if self._settings.checks else {}
+        return Measurements(
+            {letters: Shots.of(outcomes, range(len(letters)))}, self._calibration(*replicate), checks
+        )
 
     def raw(self, k: Integers, threads: int) -> Outcomes:
         """The shots of the circuit with no insertion and no twirl."""
         return self._outcomes(0 * k[:1], threads, "noisy")[0]
 
+    def _new_simulator(self, *replicate: int) -> Simulator:
+        errors = self.errors(*replicate)
+        return Simulator(self._core, errors, self._letters, self._settings.engine, self._preparation)
+
     def _outcomes(self, k: Integers, threads: int, stage: str, *replicate: int) -> Outcomes:
         settings, identity = self._settings, (self._n_trot, self._basis, *replicate)
-        outcomes = self.simulator.run(k, settings.shots, settings.stream(stage, *identity), threads)
+        simulator = self._new_simulator(*replicate) if replicate and settings.rate_spread else self.simulator
+        outcomes = simulator.run(k, settings.shots, settings.stream(stage, *identity), threads)
         if self._readout:
             rng = np.random.default_rng(settings.stream("readout", stage, *identity))
             self._readout.misread(outcomes, self._letters, rng, twirled=stage != "noisy")
         return outcomes
+
+    def _calibration(self, *replicate: int) -> Shots | None:
+        settings, qubits = self._settings, len(self._letters)
+        if not self._readout or not (count := settings.readout_calibration):
+            return None
+        rng = np.random.default_rng(settings.stream("calibration", self._n_trot, *replicate))
+        bits = self._readout.calibration(count, settings.shots, "Z" * qubits, rng, self._preparation)
+        return Shots.of(bits, range(qubits))
+
+    def _checks(self, *replicate: int) -> CheckShots:
+        """They are Clifford circuits, which need neither engine."""
+        from cv4q.quantum.checks.drawing import draw_checks
+        from cv4q.quantum.checks.simulation import simulate_checks
+
+        settings, circuit, letters = self._settings, self._core.circuit, self._letters
+        rng = np.random.default_rng(settings.stream("checks", self._n_trot, self._basis, *replicate))
+        gates = draw_checks(circuit, self._check_terms, letters, settings.checks, rng)
+        errors = self.errors(*replicate)
+        bits = simulate_checks(circuit, gates, letters, errors, settings.shots, rng, self._preparation)
+        if self._readout:
+            self._readout.misread(bits, letters, rng, twirled=True)
+        return CheckShots(gates, self._check_terms, Shots.of(bits, range(len(letters))))
+
+
+def _spread(channel: Channel, gates: Gates, spread: float, rng: np.random.Generator) -> Channel:
+    """The generators within one gate share a lognormal factor. Any others do if they have the same qubits."""
+    of_gates: dict[tuple[int, ...], tuple[int, ...]] = {
+        qubits: (min(a, b), max(a, b)) for _, a, b in gates for qubits in ((a,), (b,), (a, b), (b, a))
+    }
+    supports = (tuple(qubit for qubit, _ in pauli) for pauli in channel.paulis)
+    places = [of_gates.get(support, support) for support in supports]
+    distinct = sorted(set(places))
+    factors = dict(zip(distinct, rng.lognormal(0, spread, len(distinct)).tolist(), strict=True))
+    rates = (min(factors[place] * rate, MAX_RATE) for place, rate in zip(places, channel.rates, strict=True))
+    return replace(channel, rates=tuple(rates))

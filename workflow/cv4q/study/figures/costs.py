@@ -30,7 +30,7 @@ from cv4q.study.tables.tasks import (
 _MOST_PANELS = 4
 _OUT_OF_REACH = 1e12  # seconds or instances; larger costs run off the top, and leave the scale to the others
 _TIMES = [(1, "second"), (60, "minute"), (3600, "hour"), (86400, "day"), (3.156e7, "year")]
-_NO_COSTS = "There are no costs: the whole circuit's γ is too large for this study's methods."
+_NO_COSTS = "There are no costs: the whole γ is too large for these methods, or a warning says why."
 _MOST_PLAN_PANELS = 12
 _BOUND: Look = {"color": GREY, "ls": "none", "marker": "v", "ms": 10, "mfc": "none"}
 

@@ -140,6 +140,12 @@ class Lattice:
         width = 72 * self._pitch * (0.3 if bold else 0.07)
         axes.add_collection(LineCollection(lines, colors=colours, lw=width, zorder=1), autolim=False)
 
+    def mark(self, axes: Axes, places: Sequence[Sequence[int]], marker: str) -> None:
+        """A ring (o) around, or a cross (x) over, each of these qubits or couplings."""
+        points = np.reshape([np.mean([self.places[q] for q in place], axis=0) for place in places], (-1, 2))
+        size = 72 * min(0.92 * self._pitch, 0.33)
+        axes.plot(*points.T, ls="none", marker=marker, ms=size, mew=size / 12, mec="k", mfc="none", zorder=4)
+
     def draw_qubits(self, axes: Axes, colours: np.ndarray) -> None:
         """`colours` is [qubit, RGBA]. Numbers appear where they fit."""
         x, y = np.array([self.places[qubit] for qubit in self.neighbours]).T

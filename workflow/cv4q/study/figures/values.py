@@ -1,4 +1,4 @@
-"""One experiment's raw, mitigated and exact values against depth, and the sizes of their errors."""
+"""One experiment's raw, uncorrected, mitigated and exact values against depth, and their errors."""
 
 import numpy as np
 import xarray as xr
@@ -6,7 +6,14 @@ from matplotlib.axes import Axes
 
 from cv4q.arrays import Floats
 from cv4q.study.figures.style import RAW, Look, Sheet, depth_axis, legends, log_scale, look, panels
-from cv4q.study.tables.headline import experiment_name, leading, meaningful, noise_shift, some_series
+from cv4q.study.tables.headline import (
+    experiment_name,
+    leading,
+    meaningful,
+    noise_shift,
+    of_checks,
+    some_series,
+)
 from cv4q.study.tables.tasks import by_method, label
 
 Looks = dict[str, Look]  # by their labels in the legend
@@ -15,6 +22,7 @@ _MOST_PANELS = 6
 _MOST_WITH_ERRORS = 4
 _EXACT: Look = {"color": "0.72", "lw": 2.5, "marker": "_", "ms": 16, "mew": 2.5}
 _RAW: Look = {"color": RAW, "lw": 1, "ls": ":", "marker": "s", "ms": 4}
+_UNCORRECTED: Look = {"color": "#0072B2", "lw": 1, "ls": ":", "marker": "o", "ms": 5, "mfc": "none"}
 _SHIFT: Look = {"color": "#56B4E9", "lw": 1, "ls": "-.", "marker": "^", "ms": 5}
 _BOUND: Look = {"color": "#009E73", "lw": 1, "ls": "-.", "marker": "v", "ms": 5}
 
@@ -41,6 +49,8 @@ def _draw_values(axes: Axes, series: xr.Dataset) -> Looks:
     depth_axis(axes, depths)
     curves = {"exact": (series.exact.values, np.zeros(len(depths)), _EXACT, 0.0)}
     curves["raw, without PEC"] = series.noisy.values, series.noisy_stderr.values, _RAW, 0.0
+    before, its_error = of_checks(series, "uncorrected"), of_checks(series, "uncorrected_stderr")
+    curves["PEC, uncorrected"] = before.values, its_error.values, _UNCORRECTED, 0.0
     mitigated, errors = by_method(meaningful(series, "value")), by_method(series.stderr)
     for number, method in enumerate(methods):
         # Side by side, since their error bars would hide each other.
@@ -61,6 +71,7 @@ def _draw_errors(axes: Axes, series: xr.Dataset) -> Looks:
     """What no error bar covers stands beside the standard errors."""
     stderr = meaningful(series, "stderr")
     curves = {"raw − exact": (abs(series.noisy - series.exact), _RAW)}
+    curves["uncorrected − exact"] = abs(of_checks(series, "uncorrected") - series.exact), _UNCORRECTED
     curves |= {
         f"± {method}": (stderr.sel({"method": method}), _mitigated(method)) for method in leading(series)
     }

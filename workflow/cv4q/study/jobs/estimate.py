@@ -1,26 +1,27 @@
 """Estimates one observable at every n_trot and by every method."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cv4q.files.netcdf import Variables
 from cv4q.quantum.core import Core
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.doubts import READOUT_KINDS, Doubt, DoubtKind
 from cv4q.statistics.products import Whitened
-from cv4q.statistics.result import Term, terms_by_observable
+from cv4q.statistics.result import Departure, Estimate, terms_by_observable
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import Analysis, Task
 from cv4q.study.jobs.job import Job, log, stacked
 from cv4q.study.settings import Controlling, Estimating
 from cv4q.study.shots_file import ShotsFile, stored_measurements
 
-_PER_TERM = ("value", "stderr", "gamma", "share")
+_PER_TERM = ("value", "stderr", "gamma", "share", "correction", "correction_stderr", "signal")
+_WIDENING = (DoubtKind.LOST_TERMS, DoubtKind.UNSEEN_TERMS, DoubtKind.UNEXPLAINED_CHECKS)
 
 
 class _Depth(NamedTuple):
@@ -29,6 +30,10 @@ class _Depth(NamedTuple):
     value: list[float]
     variance: list[float]
     noise_shift: list[float]
+    correction: list[float]
+    correction_stderr: list[float]
+    uncorrected: list[float]
+    uncorrected_variance: list[float]
     basic_value: float
     basic_variance: float
     ceiling_variance: float
@@ -45,55 +50,68 @@ class _Depth(NamedTuple):
     gamma: float
     instances: int
     shots: int
-    runs: float  # for each instance, with its share of the calibration
+    checks: int  # in each basis
+    runs: float  # for each instance, with its share of the calibration and the checks
+    is_widened: int  # whether a doubt about the checks has added to the error bars
     warning: str
+
+
+class _Estimates(NamedTuple):
+    """Those at one n_trot, by method."""
+
+    corrected: list[Estimate]
+    uncorrected: list[Estimate]
 
 
 def run(job: Job[Estimating]) -> None:
     settings = job.settings
     controls = {Controlling(**made).control_set: data for data, made in job.read_each("controls")}
-    all_shots, depths, terms = job.read("shots"), [], []
+    all_shots, depths, found = job.read("shots"), [], []
     for row, (n_trot, instances) in enumerate(zip(settings.depths, job.read("instances", "k"), strict=True)):
         core, k = settings.core(n_trot), instances["k"]
         sets = {name: _whitened(data, row, len(k)) for name, data in controls.items()}
         sample = Sample(core.qpd, k, settings.stream("controls", n_trot), sets)
-        depth, by_cone_method = _estimate(
-            settings, core, sample, list(islice(all_shots, len(settings.bases)))
-        )
+        depth, estimates = _estimate(settings, core, sample, list(islice(all_shots, len(settings.bases))))
         if batch := settings.batches.get(str(n_trot)):
             depth = depth._replace(note=f"{depth.note} {batch['note']}".strip())
         if depth.warning:
             log.warning("Warning at n_trot = %d: %s", n_trot, depth.warning)
         depths.append(depth)
-        terms.append(by_cone_method)
+        found.append(estimates)
 
     log.info("Applied %s at %d values of n_trot.", ", ".join(settings.methods), len(depths))
     variables = {
         name: ("n_trot" + " method" * (data.ndim == 2), data) for name, data in stacked(depths).items()
     }
     labels: Variables = {"n_trot": ("n_trot", settings.depths), "method": ("method", settings.methods)}
-    job.write("series", {**labels, **variables, **_term_variables(terms)})
+    job.write("series", {**labels, **variables, **_term_variables(found), **_departure_variables(found)})
 
 
 def _estimate(
     settings: Estimating, core: Core, sample: Sample, files: Sequence[ShotsFile]
-) -> tuple[_Depth, dict[str, Sequence[Term]]]:
-    """And each cone method's terms."""
+) -> tuple[_Depth, _Estimates]:
     task, methods = Task(core, settings.terms, settings.bases), settings.methods
     measured = map(stored_measurements, files, task.bases.values())
     analysis = Analysis(core, sample, [task], dict(zip(task.bases, measured, strict=True)))
     conclusions = [analysis.conclude(method, settings.surrogate_terms) for method in methods]
     estimates = [conclusion.estimate for conclusion in conclusions]
+    uncorrected = [analysis.uncorrected(estimate, settings.surrogate_terms) for estimate in estimates]
+    doubts = [conclusion.doubts for conclusion in conclusions]
     budgets = {"lightcone": None, "surrogate": settings.surrogate_terms}
     cones = {m: core.cone_sum(task.observable, budgets[m]) for m in methods if m in CONE_METHODS}
-    whole, baseline = sample_weights(sample.qpd), analysis.baseline(estimates[0], is_wide=settings.is_wide)
+    whole = sample_weights(sample.qpd)
+    baseline = analysis.baseline(estimates[0], settings.surrogate_terms, is_wide=settings.is_wide)
     depth = _Depth(
-        value=[np.asarray(estimate.value).item() for estimate in estimates],
-        variance=[np.asarray(estimate.variance).item() for estimate in estimates],
-        noise_shift=[np.asarray(estimate.noise_shift).item() for estimate in estimates],
+        value=_each(estimates, "value"),
+        variance=_each(estimates, "variance"),
+        noise_shift=_each(estimates, "noise_shift"),
+        correction=_each(estimates, "correction"),
+        correction_stderr=_each(estimates, "correction_stderr"),
+        uncorrected=_each(uncorrected, "value"),
+        uncorrected_variance=_each(uncorrected, "variance"),
         **{name: numbers.item() for name, numbers in baseline._asdict().items()},
         **task.references(files)._asdict(),
-        shot_noise=[analysis.shot_noise(method).item() for method in methods],
+        shot_noise=[analysis.shot_noise(*pair).item() for pair in zip(estimates, uncorrected, strict=True)],
         fewest_instances=[(cones[m].weights if m in cones else whole).fewest_instances for m in methods],
         fully_simulated=[
             float(np.mean(cones[m].is_complete.tolist() or 0)) if m in cones else 0 for m in methods
@@ -102,10 +120,16 @@ def _estimate(
         gamma=core.qpd.gamma,
         instances=len(sample.k),
         shots=analysis.shots,
-        runs=len(task.bases) + analysis.randomizations / len(sample.k),
-        warning=_warning([conclusion.doubts for conclusion in conclusions]),
+        checks=analysis.checks,
+        runs=len(task.bases) + (analysis.randomizations + analysis.checks * len(task.bases)) / len(sample.k),
+        is_widened=int(any(doubt.kind in _WIDENING for doubt in doubts[0])),
+        warning=_warning(doubts),
     )
-    return depth, {e.method: terms_by_observable(e)[0] for e in estimates if e.method in cones}
+    return depth, _Estimates(estimates, uncorrected)
+
+
+def _each(estimates: Sequence[Estimate], name: str) -> list[float]:
+    return [np.asarray(getattr(estimate, name)).item() for estimate in estimates]
 
 
 def _warning(by_method: Sequence[Sequence[Doubt]]) -> str:
@@ -126,16 +150,33 @@ def _whitened(controls: Mapping[str, np.ndarray], row: int, instances: int) -> W
     return Whitened(controls["value"][row, :instances, :rank], controls["weight_covariance"][row, :rank])
 
 
-def _term_variables(terms: Sequence[dict[str, Sequence[Term]]]) -> Variables:
-    """`terms[n_trot][method]`."""
-    if not (first := next(iter(terms[0].values()), ())):
+def _term_variables(depths: Sequence[_Estimates]) -> Variables:
+    methods = {e.method: number for number, e in enumerate(depths[0].corrected) if e.method in CONE_METHODS}
+
+    def table(by_depth: Sequence[list[Estimate]], name: str) -> tuple[str, list[list[list[float]]]]:
+        terms = ([terms_by_observable(estimates[n])[0] for n in methods.values()] for estimates in by_depth)
+        values = [[[getattr(term, name) for term in listed] for listed in depth] for depth in terms]
+        return "n_trot cone_method pauli", values
+
+    if not methods or not (first := terms_by_observable(depths[0].corrected[min(methods.values())])[0]):
         return {}
-    variables: dict[str, tuple[str, ArrayLike]] = {
-        "cone_method": ("cone_method", list(terms[0])),
+    corrected, uncorrected = zip(*depths, strict=True)
+    return {
+        "cone_method": ("cone_method", list(methods)),
         "pauli": ("pauli", [term.pauli for term in first]),
         "coefficient": ("pauli", [term.coefficient for term in first]),
+        **{f"term_{name}": table(corrected, name) for name in _PER_TERM},
+        "term_uncorrected": table(uncorrected, "value"),
+        "term_uncorrected_stderr": table(uncorrected, "stderr"),
     }
-    for name in _PER_TERM:
-        values = [[[getattr(term, name) for term in listed] for listed in depth.values()] for depth in terms]
-        variables[f"term_{name}"] = "n_trot cone_method pauli", values
-    return variables
+
+
+def _departure_variables(depths: Sequence[_Estimates]) -> Variables:
+    """They are the same for every method, and NaN at a depth whose batch has no checks."""
+    by_qubit = [{found.qubit: found for found in depth.corrected[0].departures} for depth in depths]
+    if not (qubits := sorted(set().union(*by_qubit))):
+        return {}
+    unknown = Departure(0, math.nan, math.nan, math.nan)
+    table = np.array([[depth.get(qubit, unknown) for qubit in qubits] for depth in by_qubit])
+    columns = list(zip(Departure._fields, table.transpose(2, 0, 1), strict=True))[1:]
+    return {"qubit": ("qubit", qubits), **{f"departure_{name}": ("n_trot qubit", c) for name, c in columns}}

@@ -45,7 +45,8 @@ def run(job: Job[Replication]) -> None:
 def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[str, tuple[str, np.ndarray]]:
     core = settings.core(n_trot)
     devices = {
-        b: SimulatedDevice(settings, core, n_trot, b, letters) for b, letters in settings.bases.items()
+        b: SimulatedDevice(settings, core, n_trot, b, letters, settings.check_terms[b])
+        for b, letters in settings.bases.items()
     }
     tasks = [Task(core, terms, {b: settings.bases[b] for b in bases}) for *_, terms, bases in settings.series]
     budgets = [max(1, settings.surrogate_terms // n) for n in BUDGET_DIVISORS if settings.surrogate_terms]
@@ -92,5 +93,5 @@ def _estimates(settings: Replication, analysis: Analysis, budgets: list[int]) ->
         np.transpose([estimate.value for estimate in estimates]),
         np.transpose([estimate.variance for estimate in estimates]),
         np.transpose([estimate.value for estimate in by_budget]),
-        *analysis.baseline(estimates[0], is_wide=settings.is_wide),
+        *analysis.baseline(estimates[0], settings.surrogate_terms, is_wide=settings.is_wide),
     )

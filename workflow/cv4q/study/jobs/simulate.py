@@ -1,4 +1,4 @@
-"""Runs one circuit in one basis: its PEC instances, the noisy circuit alone, and the noiseless one."""
+"""Runs one circuit in one basis: its PEC instances and checks, the noisy circuit, and the noiseless one."""
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from cv4q.study.simulation import SimulatedDevice
 def run(job: Job[Simulation]) -> None:
     settings = job.settings
     n_trot, basis = settings.n_trot, settings.basis
-    simulated = SimulatedDevice(settings, settings.core(n_trot), n_trot, basis, settings.letters)
+    simulated = SimulatedDevice(
+        settings, settings.core(n_trot), n_trot, basis, settings.letters, settings.check_terms
+    )
     k = next(job.read("instances", "k"))["k"]
 
     variables = shot_variables(simulated.run(k, job.threads))

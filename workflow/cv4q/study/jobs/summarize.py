@@ -6,7 +6,15 @@ from cv4q.study.jobs.gathering import read_datasets, write_table
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Summarizing
 from cv4q.study.tables import summary
-from cv4q.study.tables.estimates import COLUMNS, COUNTS, TERM_COLUMNS, gather_estimates, gather_terms
+from cv4q.study.tables.estimates import (
+    COLUMNS,
+    COUNTS,
+    DEPARTURE_COLUMNS,
+    TERM_COLUMNS,
+    gather_departures,
+    gather_estimates,
+    gather_terms,
+)
 from cv4q.study.tables.tasks import AXES
 
 
@@ -17,6 +25,7 @@ def run(job: Job[Summarizing]) -> None:
     write_table(job, "estimates", estimates)
     write_rows(job.output("estimates_csv"), estimates, AXES, COLUMNS, COUNTS)
     write_rows(job.output("terms_csv"), terms, ["term"], TERM_COLUMNS)
+    write_rows(job.output("departures_csv"), gather_departures(files), ["departure"], DEPARTURE_COLUMNS)
 
     write_csv(job.output("summary_csv"), summary.CSV_HEADER, summary.csv_rows(estimates))
     text = "\n".join(map(summary.markdown, summary.summaries(estimates, job.settings.published)))

@@ -48,6 +48,7 @@ class ExperimentSection:
     name: str
     estimates: xr.Dataset  # only this experiment's
     terms: xr.Dataset
+    departures: xr.Dataset
     settings: Reporting
 
     @property
@@ -86,6 +87,19 @@ class ExperimentSection:
     @property
     def off(self) -> int:
         return int(_is_off(self.estimates).sum())
+
+    @property
+    def off_uncorrected(self) -> int:
+        return int(_is_off(self.estimates, "uncorrected", "uncorrected_stderr").sum())
+
+    @property
+    def checked(self) -> int:
+        """The tasks with checks. On a device, those of some depths may lack them."""
+        return int((self.estimates.checks > 0).sum())
+
+    @property
+    def check_counts(self) -> str:
+        return " or ".join(f"{count:,}" for count in np.unique(self.estimates.checks) if count)
 
     @property
     def simulated(self) -> tuple[int, int]:
@@ -158,11 +172,31 @@ class ExperimentSection:
             groups[f"{title}: {len(rows)} of {terms.sizes['term']:,} terms, with {method}"] = rows
         return Listing(["term", "share", "γ", "value"], groups)
 
+    @property
+    def largest_departures(self) -> Listing:
+        """Only those beyond chance."""
+        groups = {}
+        for title, departures, _ in headline.deepest_checked(self.estimates, self.terms, self.departures):
+            found = departures.isel(departure=headline.is_significant(departures))
+            largest = found.sortby(-abs(found.change)).head(departure=_MOST_TERMS)
+            columns = (
+                list(map(str, largest.qubit.values)),
+                [cells.figures(rate, 2) for rate in largest.modelled.values],
+                list(map(cells.measured, largest.change.values, largest.stderr.values)),
+            )
+            counts = f"{found.sizes['departure']:,} of {departures.sizes['departure']:,} qubits"
+            groups[f"{title}: {counts} differ by over {headline.SIGNIFICANT} standard errors"] = [
+                Row(list(texts)) for texts in zip(*columns, strict=True)
+            ]
+        return Listing(["qubit", "rate in the model", "added by the device"], groups)
+
     def _value_columns(self, tasks: xr.Dataset) -> Columns:
         """Those that say anything about these tasks."""
         values, errors = by_method(headline.meaningful(tasks, "value")), by_method(tasks.stderr)
         columns = {m: list(map(cells.measured, values[m], errors[m])) for m in headline.leading(tasks)} | {
             "exact": list(map(cells.beside, tasks.exact.values, _quoted(tasks).stderr.values)),
+            "uncorrected": _of_checks(tasks, "uncorrected"),
+            "correction": _of_checks(tasks, "correction"),
             "raw": list(map(cells.measured, tasks.noisy.values, tasks.noisy_stderr.values)),
             "noise shift": [
                 cells.figures(shift, 2) for shift in headline.noise_shift(tasks).round(12).values
@@ -195,16 +229,21 @@ def _quoted(estimates: xr.Dataset) -> xr.Dataset:
     return estimates.sel({"method": headline.leading(estimates)[0]})
 
 
+def _of_checks(tasks: xr.Dataset, name: str) -> list[str]:
+    numbers = (headline.of_checks(tasks, variable).values for variable in (name, f"{name}_stderr"))
+    return list(map(cells.measured, *numbers))
+
+
 def _simulated_share(estimates: xr.Dataset) -> xr.DataArray:
     return estimates.fully_simulated.max("method")
 
 
-def _is_off(estimates: xr.Dataset) -> xr.DataArray:
+def _is_off(estimates: xr.Dataset, variable: str = "value", stderr: str = "stderr") -> xr.DataArray:
     """Over 3 standard errors from the exact value, beyond what the bias bound allows."""
     quoted = _quoted(estimates)
-    value = headline.meaningful(quoted, "value")
+    value = headline.meaningful(quoted, variable)
     allowed = value.clip(quoted.exact - quoted.bias_bound, quoted.exact + quoted.bias_bound)
-    return abs(xr.apply_ufunc(studentized, value, quoted.stderr**2, allowed, 0)) > 3
+    return abs(xr.apply_ufunc(studentized, value, quoted[stderr] ** 2, allowed, 0)) > 3
 
 
 def _with_depths(texts: xr.DataArray) -> dict[str, str]:

@@ -49,7 +49,13 @@ class Best(NamedTuple):
     saved: str  # in device time; empty if that is not known
 
 
-def page(estimates: xr.Dataset, terms: xr.Dataset, pngs: Mapping[str, bytes], settings: Reporting) -> str:
+def page(
+    estimates: xr.Dataset,
+    terms: xr.Dataset,
+    departures: xr.Dataset,
+    pngs: Mapping[str, bytes],
+    settings: Reporting,
+) -> str:
     """`pngs` has the figures by their paths under figures/, with no suffix."""
     images = {
         name: Image(
@@ -58,7 +64,8 @@ def page(estimates: xr.Dataset, terms: xr.Dataset, pngs: Mapping[str, bytes], se
         for number, (name, png) in enumerate(pngs.items())
     }
     experiments = [
-        ExperimentSection(name, tasks, terms, settings) for name, tasks in by_experiment(estimates).items()
+        ExperimentSection(name, tasks, terms, departures, settings)
+        for name, tasks in by_experiment(estimates).items()
     ]
     methods = methods_of(estimates)
     has_percentiles = int(summary.has_daf(estimates).sum()) >= _FEWEST_TASKS and methods != ["basic"]
@@ -82,6 +89,7 @@ def page(estimates: xr.Dataset, terms: xr.Dataset, pngs: Mapping[str, bytes], se
         leading=headline.leading(estimates),
         experiments=experiments,
         columns={name for experiment in experiments for name in experiment.values.header},
+        has_checks=any(experiment.checked for experiment in experiments),
         has_daf=any(experiment.has_daf for experiment in experiments),
         gains=has_percentiles and summary.summaries(estimates, settings.published),
         best=has_percentiles and _best(estimates, experiments, settings.instance_cost),

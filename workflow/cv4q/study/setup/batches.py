@@ -64,7 +64,7 @@ def with_batches(experiment: Experiment, config: Config, folder: Path) -> tuple[
         return experiment, Batches(experiment, config, folder)
     except OtherCircuit:
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            experiment = Experiment(experiment.config, by_names_alone=True)
+            experiment = Experiment(experiment.config, config.checks, by_names_alone=True)
         return experiment, Batches(experiment, config, folder)
 
 

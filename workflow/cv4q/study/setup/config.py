@@ -24,6 +24,7 @@ from cv4q.study.setup.config_file import yaml_number
 from cv4q.study.setup.messages import Unknown, explained, unknown
 
 MAX_N_TROT = 10_000
+MAX_RATE_SPREAD = 2
 _NAME = re.compile(r"[^\W_]([\w.-]|(?<=\d):(?=\d)){0,63}")
 _WHOLE = re.compile(r"[-+]?(\d[\d_]*|0x[\da-fA-F_]+|0b[01_]+)")
 
@@ -96,7 +97,9 @@ Rate = Annotated[Real, Field(ge=0, le=MAX_RATE)]
 Depth = Annotated[Whole, Field(ge=1, le=MAX_N_TROT)]
 Name = Annotated[str, BeforeValidator(_name)]
 Lower = BeforeValidator(_lower)
-_CHANCE: TypeAdapter[float | None] = TypeAdapter(Annotated[Real, Field(ge=0, le=1)] | None)
+Chance = Annotated[Real, Field(ge=0, le=1)]
+_CHANCE: TypeAdapter[float | None] = TypeAdapter(Chance | None)
+_CHANCES = TypeAdapter(list[Chance])
 _SUM = TypeAdapter(dict[str, Real])
 
 
@@ -196,6 +199,17 @@ def _readout(value: object) -> object:
     return [_readout(entry) for entry in value] if isinstance(value, list) else _CHANCE.validate_python(value)
 
 
+def _preparation(value: object) -> object:
+    """One probability, or one for each qubit."""
+    return _CHANCES.validate_python(value) if isinstance(value, list) else _CHANCE.validate_python(value)
+
+
+def _not_one(count: int) -> int:
+    if count == 1:
+        raise ValueError("an error bar needs 2 circuits; use 0 for none")
+    return count
+
+
 def _scales(value: object) -> object:
     """One number, or a file."""
     is_file = isinstance(value, str) and not re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", value)
@@ -204,6 +218,7 @@ def _scales(value: object) -> object:
 
 NoiseEntry = Annotated[NoiseSource, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
 Unique = AfterValidator(_distinct)
+Circuits = Annotated[Whole, Field(ge=0, le=10**7), AfterValidator(_not_one)]
 
 
 class ExperimentConfig(_ConfigPart):
@@ -224,6 +239,9 @@ class ExperimentConfig(_ConfigPart):
     scales: Annotated[Any, AfterValidator(_scales)] = None
     simulated_noise: NoiseEntry | None = None
     readout: Annotated[Any, AfterValidator(_readout)] = None
+    preparation: Annotated[Any, AfterValidator(_preparation)] = None
+    rate_spread: Annotated[Real, Field(ge=0, le=MAX_RATE_SPREAD)] = 0.0
+    checks: Circuits | None = None
     bases: (
         Annotated[list[Annotated[str, Lower]], Field(min_length=1), BeforeValidator(_listed), Unique] | None
     ) = None
@@ -238,6 +256,9 @@ class ExperimentConfig(_ConfigPart):
             raise ValueError("give the circuit as either ising or step")
         if self.noise.file is None and self.noise.uniform is None:
             raise ValueError("noise needs a file or uniform")
+        for key in ("preparation", "rate_spread"):
+            if self.device and getattr(self, key):
+                raise ValueError(f"{key} describes a simulated device, so it cannot go with device: true")
         return self
 
 
@@ -247,18 +268,13 @@ def _method(name: str) -> str:
     return name
 
 
-def _not_one(count: int) -> int:
-    if count == 1:
-        raise ValueError("an error bar needs 2 circuits; use 0 for no calibration")
-    return count
-
-
 class Config(_ConfigPart):
     seed: Annotated[Whole, Field(ge=0)] = 2025
     instances: Annotated[Whole, Field(ge=4, le=10**7)] = 200
     shots: Annotated[Whole, Field(ge=1, le=2**53)] = 1024
     noiseless_shots: Annotated[Whole, Field(ge=2, le=2**53)] = 2**20
-    readout_calibration: Annotated[Whole, Field(ge=0, le=10**7), AfterValidator(_not_one)] | None = None
+    readout_calibration: Circuits | None = None
+    checks: Circuits = 0
     precision: Annotated[Real, Field(ge=1e-100)] = 0.01
     instance_cost: Annotated[Real, Field(ge=0, le=1e30)] = float(INSTANCE_COST)
     shot_seconds: Annotated[Real, Field(ge=1e-30, le=1e30)] = float(SHOT_SECONDS)

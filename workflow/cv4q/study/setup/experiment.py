@@ -9,9 +9,11 @@ from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import encode_circuit, encode_noise
 from cv4q.quantum.engines.native.schedule import MAX_ROTATIONS, check_rotations, make_schedule
 from cv4q.quantum.engines.native.steps import MAX_WIDTH
-from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.noise.readout import ReadoutErrors, checked_preparation
 from cv4q.quantum.noise.scales import Scales
-from cv4q.quantum.paulis.observables import default_names
+from cv4q.quantum.paulis.bases import measures
+from cv4q.quantum.paulis.labels import sparse_label
+from cv4q.quantum.paulis.observables import default_names, pauli_sum
 from cv4q.quantum.rotations import lower
 from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
 from cv4q.study.setup.circuit_and_noise import read_target
@@ -30,9 +32,10 @@ class Series(NamedTuple):
 
 
 class Experiment:
-    def __init__(self, config: ExperimentConfig, *, by_names_alone: bool = False) -> None:
-        """`by_names_alone` is as for `fit_layers`."""
+    def __init__(self, config: ExperimentConfig, checks: int = 0, *, by_names_alone: bool = False) -> None:
+        """`checks` holds unless the experiment has its own. `by_names_alone` is as for `fit_layers`."""
         self.config, self.depths = config, config.n_trot
+        self.checks = checks if config.checks is None else config.checks
         self.prepare, self.step, self.channels, self.errors = read_target(config, by_names_alone)
         self.qubits = self.step.qubits
         if (gates := len(self.prepare.steps) + len(self.step.steps) * self.depths[-1]) > 5 * MAX_ROTATIONS:
@@ -46,18 +49,37 @@ class Experiment:
         if config.readout is not None:
             with about("readout"):
                 self.readout = ReadoutErrors.checked(config.readout, self.qubits).chances.tolist()
+        with about("preparation"):
+            chances = checked_preparation(
+                0 if config.preparation is None else config.preparation, self.qubits
+            )
+        self.preparation = chances.tolist() if chances.any() else None
         self.deepest = self.core(self.depths[-1])
+        if self.checks:
+            with about("checks"):
+                _check_cliffords(self.at(1))
         self._choose_observables()
 
         self.circuit = encode_circuit(self.prepare, self.step)
         self.noise, self.simulated_noise = encode_noise(self.channels), encode_noise(self.errors)
-        self.has_wrong_model = self.noise != self.simulated_noise and not config.device
+        differs = self.noise != self.simulated_noise or bool(self.preparation or config.rate_spread)
+        self.has_wrong_model = differs and not config.device
 
     def at(self, n_trot: int) -> LayeredCircuit:
         return replace(self.step, steps=self.prepare.steps + self.step.steps * n_trot)
 
     def core(self, n_trot: int) -> Core:
         return Core(self.at(n_trot), self.channels, self._scales[n_trot])
+
+    def check_terms(self, basis: str) -> list[str]:
+        """The terms for which the basis's checks are drawn: all that it measures for any observable."""
+        if not self.checks:
+            return []
+        sums = (
+            s for label, run in self.runs.items() if basis in run for s in self.observables[label].values()
+        )
+        paulis = {pauli for terms in sums for pauli in pauli_sum(terms, self.qubits).varying}
+        return [sparse_label(pauli) for pauli in sorted(paulis) if measures(self.bases[basis], pauli)]
 
     def _choose_observables(self) -> None:
         """A circuit is wide if its whole noiseless distribution is out of reach."""
@@ -77,7 +99,9 @@ class Experiment:
         chosen = Observables(given, config.bases, once, by_gates=self.is_wide or used < self.qubits)
 
         # By the label of a basis, or of several: their observables, and their names.
-        self.observables = chosen.terms(listed=self.is_wide or config.device or bool(self.readout))
+        self.observables = chosen.terms(
+            listed=self.is_wide or config.device or bool(self.readout or self.checks)
+        )
         is_narrowed = self.is_wide or config.device
         letters = {b: chosen.needed(b) if is_narrowed else whole for b, whole in chosen.letters.items()}
         self.runs = {
@@ -103,6 +127,16 @@ class Experiment:
         with about(f"{name}, at n_trot = {n_trot}"):
             Core(self.at(n_trot), self.channels, scales)
         return scales
+
+
+def _check_cliffords(circuit: LayeredCircuit) -> None:
+    for gate in circuit.gates():
+        if gate.pieces:
+            raise ValueError(
+                f"{gate.label} on the qubits {gate.qubits[0]} and {gate.qubits[1]} is no Clifford gate, and "
+                "a check keeps the circuit's two-qubit gates. Transpile the circuit to CX, CZ or ECR, or "
+                "give this experiment checks: 0."
+            )
 
 
 def _overlaid(letters: str, below: str) -> str:

@@ -148,8 +148,8 @@ def _terms(observable: Observable) -> dict[Pauli, float]:
     )
     if count > MAX_TERMS:
         raise ValueError(
-            f"It has {count:.3g} terms, and each needs a weight or a readout factor of its own; the limit is "
-            f"{MAX_TERMS:,}."
+            f"It has {count:.3g} terms, and each needs a weight, a readout factor or a correction by "
+            f"checks of its own; the limit is {MAX_TERMS:,}."
         )
     return dict(observable.terms())
 

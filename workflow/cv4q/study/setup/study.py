@@ -42,7 +42,7 @@ class Study:
         self._sizes: dict[str, Sizes] = {}
         for entry in config.experiments:
             with about(f"experiment {entry.name}"):
-                self.experiments[entry.name] = Experiment(entry)
+                self.experiments[entry.name] = Experiment(entry, config.checks)
         if "methods" not in config.model_fields_set and any(e.is_large for e in self.experiments.values()):
             config = config.model_copy(update={"methods": list(CONE_METHODS)})
         self.config = config
@@ -87,8 +87,9 @@ class Study:
         return JobRequest(settings, self._sizes[experiment].sample(settings.n_trot))
 
     def simulate(self, experiment: str, n_trot: str, basis: str) -> JobRequest:
-        letters = self.experiments[experiment].bases[basis]
-        settings = self._slice(kinds.Simulation, experiment, n_trot=int(n_trot), basis=basis, letters=letters)
+        setup = self.experiments[experiment]
+        of_basis = {"basis": basis, "letters": setup.bases[basis], "check_terms": setup.check_terms(basis)}
+        settings = self._slice(kinds.Simulation, experiment, n_trot=int(n_trot), **of_basis)
         return JobRequest(settings, self._sizes[experiment].simulate(settings.n_trot))
 
     def export(self) -> JobRequest:
@@ -131,7 +132,10 @@ class Study:
             for _, basis, name in setup.series
         ]
         numbers = list(range(int(chunk) * size, (int(chunk) + 1) * size))
-        settings = self._slice(kinds.Replication, experiment, series=series, replicates=numbers, batches={})
+        terms = {basis: setup.check_terms(basis) for basis in setup.bases}
+        settings = self._slice(
+            kinds.Replication, experiment, series=series, check_terms=terms, replicates=numbers, batches={}
+        )
         return JobRequest(settings, self._sizes[experiment].replicate())
 
     def plot_experiment(self, experiment: str) -> JobRequest:

@@ -1,4 +1,4 @@
-"""The tables of estimates and of their terms, from the files of the estimate jobs."""
+"""The tables of estimates, their terms and the device's departures, from the files of the estimate jobs."""
 
 import math
 from collections.abc import Iterable
@@ -11,6 +11,7 @@ from cv4q.quantum.planning.costs import Problem, Variance
 from cv4q.statistics import metrics
 from cv4q.study.settings import Costs
 from cv4q.study.tables.keys import KEYS
+from cv4q.study.tables.summary import scalable_share
 from cv4q.study.tables.tasks import AXES, as_tasks, joined, with_keys
 
 COLUMNS = (
@@ -20,24 +21,35 @@ COLUMNS = (
     *("gamma", "ceiling_daf", "basic_value", "basic_stderr", "noisy", "noisy_stderr"),
     *("noiseless", "noiseless_stderr", "warning", "note", "bias_bound", "noise_shift", "fully_simulated"),
     *("instances", "shots", "runs", "shot_share", "fewest_instances", "best_shots", "seconds"),
+    *("checks", "correction", "correction_stderr", "uncorrected", "uncorrected_stderr"),
 )
 COUNTS = ("instances_needed", "fewest_instances", "best_shots")
-TERM_COLUMNS = (*KEYS, "method", "pauli", "coefficient", "value", "stderr", "gamma", "share")
-_PER_TERM = {f"term_{name}": name for name in ("value", "stderr", "gamma", "share")}
+_OF_A_TERM = (
+    *("value", "stderr", "gamma", "share"),
+    *("correction", "correction_stderr", "uncorrected", "uncorrected_stderr", "signal"),
+)
+_OF_A_QUBIT = ("modelled", "change", "stderr")
+TERM_COLUMNS = (*KEYS, "method", "pauli", "coefficient", *_OF_A_TERM)
+DEPARTURE_COLUMNS = (*KEYS, "qubit", *_OF_A_QUBIT)
+_PER_TERM = {f"term_{name}": name for name in _OF_A_TERM}
+_PER_QUBIT = {f"departure_{name}": name for name in _OF_A_QUBIT}
 
 
 def gather_estimates(files: Iterable[xr.Dataset], costs: Costs) -> xr.Dataset:
     """Join the files into a table of tasks, and derive what people read."""
     table = joined(
         as_tasks(series)
-        .drop_dims(["cone_method", "pauli"], errors="ignore")
+        .drop_dims(["cone_method", "pauli", "qubit"], errors="ignore")
         .assign(surrogate_terms=series.attrs["surrogate_terms"])
         for series in files
     )
     daf = xr.apply_ufunc(metrics.daf, table.basic_variance, table.variance)
     reference = table.noiseless.fillna(table.exact), table.noiseless_variance.fillna(0)
     table = table.assign(
-        {f"{run}_stderr": np.sqrt(table[f"{run}_variance"]) for run in ("basic", "noisy", "noiseless")}
+        {
+            f"{run}_stderr": np.sqrt(table[f"{run}_variance"])
+            for run in ("basic", "noisy", "noiseless", "uncorrected")
+        }
     ).assign(
         stderr=np.sqrt(table.variance),
         daf=daf,
@@ -53,7 +65,7 @@ def gather_estimates(files: Iterable[xr.Dataset], costs: Costs) -> xr.Dataset:
     )
     measured = (
         table.stderr,
-        table.shot_share,
+        scalable_share(table),
         table.instances,
         table.shots,
         table.runs,
@@ -63,7 +75,11 @@ def gather_estimates(files: Iterable[xr.Dataset], costs: Costs) -> xr.Dataset:
         best_shots, seconds = xr.apply_ufunc(
             _cheapest, *measured, kwargs={"costs": costs}, vectorize=True, output_core_dims=[(), ()]
         )
-    return table.assign(best_shots=best_shots, seconds=seconds)[list(COLUMNS)].transpose(*AXES)
+    needs = {"instances_needed": table.instances_needed, "best_shots": best_shots, "seconds": seconds}
+    # More instances do not narrow what a doubt about the checks has added, as for a lost term.
+    is_in_reach = (table.is_widened == 0) | (table.stderr <= costs.precision)
+    table = table.assign({name: numbers.where(is_in_reach) for name, numbers in needs.items()})
+    return table[list(COLUMNS)].transpose(*AXES)
 
 
 def _cheapest(
@@ -92,6 +108,23 @@ def gather_terms(files: Iterable[xr.Dataset]) -> xr.Dataset:
         for series in files
         if "pauli" in series.dims
     ]
+    return _rows(tables, "term", TERM_COLUMNS)
+
+
+def gather_departures(files: Iterable[xr.Dataset]) -> xr.Dataset:
+    """Its one axis, `departure`, runs over each task with checks and each qubit in use."""
+    tables = [
+        with_keys(series[list(_PER_QUBIT)])
+        .rename(_PER_QUBIT)
+        .stack(departure=("n_trot", "qubit"), create_index=False)
+        .dropna("departure")
+        for series in files
+        if "qubit" in series.dims
+    ]
+    return _rows(tables, "departure", DEPARTURE_COLUMNS)
+
+
+def _rows(tables: list[xr.Dataset], axis: str, columns: Iterable[str]) -> xr.Dataset:
     if not tables:
-        return xr.Dataset({name: ("term", np.zeros(0, object)) for name in TERM_COLUMNS})
-    return xr.concat(tables, "term", data_vars="all", coords="all", join="exact", combine_attrs="drop")
+        return xr.Dataset({name: (axis, np.zeros(0, object)) for name in columns})
+    return xr.concat(tables, axis, data_vars="all", coords="all", join="exact", combine_attrs="drop")

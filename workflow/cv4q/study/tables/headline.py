@@ -7,8 +7,10 @@ import xarray as xr
 
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.study.methods import PREFERRED
+from cv4q.study.tables.keys import KEYS
 from cv4q.study.tables.tasks import methods_of, series_tasks
 
+SIGNIFICANT = 3  # standard errors of a departure
 _MOST_MAPS = 3
 
 
@@ -18,6 +20,14 @@ class Deepest(NamedTuple):
     title: str
     method: str
     terms: xr.Dataset
+
+
+class Checked(NamedTuple):
+    """What one observable's checks found at its greatest depth with any."""
+
+    title: str
+    departures: xr.Dataset
+    terms: xr.Dataset  # empty without a cone method
 
 
 def leading(estimates: xr.Dataset) -> list[str]:
@@ -33,23 +43,54 @@ def meaningful(estimates: xr.Dataset, variable: str) -> xr.DataArray:
 
 
 def noise_shift(estimates: xr.Dataset) -> xr.DataArray:
-    """[task]. Only the surrogate can tell it, but it moves every method's value alike."""
-    return estimates.noise_shift.max("method", skipna=True)
+    """[task]. Only the surrogate can tell it, but it moves every method's value alike.
+
+    It is NaN with checks, which measure that shift and correct it.
+    """
+    return estimates.noise_shift.max("method", skipna=True).where(estimates.checks == 0)
+
+
+def of_checks(estimates: xr.Dataset, variable: str) -> xr.DataArray:
+    """[task], for the method whose values are quoted. It is NaN without checks."""
+    return meaningful(estimates, variable).sel({"method": leading(estimates)[0]}).where(estimates.checks > 0)
+
+
+def is_significant(departures: xr.Dataset) -> xr.DataArray:
+    return abs(departures.change) > SIGNIFICANT * departures.stderr
 
 
 def deepest_terms(experiment: xr.Dataset, terms: xr.Dataset) -> list[Deepest]:
     """Of an experiment's few observables, or of the first of many. `terms` may have other experiments."""
-    method, found = leading(experiment)[0], []
-    terms = terms.isel(term=(terms.method == method) & (terms.experiment == experiment_name(experiment)))
-    for (basis, observable), tasks in series_tasks(experiment).items() if terms.sizes["term"] else ():
-        depth = experiment.n_trot[tasks[-1]].item()
-        is_deepest = (terms.basis == basis) & (terms.observable == observable) & (terms.n_trot == depth)
-        if is_deepest.any():
-            title = f"{series_title(basis, observable)}, after {depth} step{'s' * (depth != 1)}"
-            found.append(Deepest(title, method, terms.isel(term=is_deepest)))
+    method = leading(experiment)[0]
+    terms = terms.isel(term=terms.method == method)
+    return [Deepest(title, method, _of_task(terms, task)) for title, task in _deepest(experiment, terms)]
+
+
+def deepest_checked(experiment: xr.Dataset, terms: xr.Dataset, departures: xr.Dataset) -> list[Checked]:
+    """Likewise."""
+    terms = terms.isel(term=terms.method == leading(experiment)[0])
+    return [
+        Checked(title, _of_task(departures, task), _of_task(terms, task))
+        for title, task in _deepest(experiment.isel(task=experiment.checks > 0), departures)
+    ]
+
+
+def _deepest(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
+    """The title and the last task of each observable for which there are rows; of many, only the first."""
+    found = []
+    for key, tasks in series_tasks(experiment).items() if rows.n_trot.size else ():
+        task = experiment[list(KEYS)].isel(task=tasks[-1])
+        if _of_task(rows, task).n_trot.size:
+            depth = task.n_trot.item()
+            found.append((f"{series_title(*key)}, after {depth} step{'s' * (depth != 1)}", task))
         if len(found) > _MOST_MAPS:
             return found[:1]
     return found
+
+
+def _of_task(rows: xr.Dataset, task: xr.Dataset) -> xr.Dataset:
+    (axis,) = rows.dims
+    return rows.isel({axis: np.all([rows[key].values == task[key].item() for key in KEYS], axis=0)})
 
 
 def some_series(experiment: xr.Dataset, most: int) -> tuple[list[tuple[str, xr.Dataset]], str]:

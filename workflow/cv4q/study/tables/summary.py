@@ -35,6 +35,14 @@ class Summary(NamedTuple):
     sections: list[TableSection]
 
 
+def scalable_share(estimates: xr.Dataset) -> xr.DataArray:
+    """The shots' share of the variance, where it tells what another number of shots would give.
+
+    With checks it does not, since they have as many shots as the instances, and their part is not known.
+    """
+    return estimates.shot_share.where(estimates.checks == 0)
+
+
 def time_saved(estimates: xr.Dataset, instance_cost: float) -> xr.DataArray:
     """[task, method]: the basic estimator's time over the method's, each at its best shots per instance.
 
@@ -50,7 +58,9 @@ def time_saved(estimates: xr.Dataset, instance_cost: float) -> xr.DataArray:
 
     # The ceiling is the basic estimator's variance over its shots' part.
     basic = cost(estimates.basic_stderr, 1 / estimates.ceiling_daf.clip(min=1))
-    return xr.apply_ufunc(daf, basic, cost(estimates.stderr, estimates.shot_share)).where(estimates.shots > 1)
+    return xr.apply_ufunc(daf, basic, cost(estimates.stderr, scalable_share(estimates))).where(
+        estimates.shots > 1
+    )
 
 
 def percentiles(numbers: xr.DataArray) -> xr.DataArray:
