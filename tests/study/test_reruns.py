@@ -103,6 +103,9 @@ def test_edits_without_meaning_run_nothing(folder):
         ("noise.csv", "0.02", "0.05", ALL_OF_A),
         ("config", "shots: 16", "shots: 8", SIMULATIONS_ON),
         ("config", EXPERIMENT_B, "", SUMMARIES),
+        ("config", "noise.csv", "noise.csv\n    checks: 40", SIMULATIONS_A | AFTER_A | SUMMARIES),
+        ("config", "noise.csv", "noise.csv\n    rate_spread: 1", SIMULATIONS_A | AFTER_A | SUMMARIES),
+        ("config", "noise.csv", "noise.csv\n    preparation: 0.1", SIMULATIONS_A | AFTER_A | SUMMARIES),
     ],
     ids=[
         "n_trot",
@@ -114,6 +117,9 @@ def test_edits_without_meaning_run_nothing(folder):
         "rate",
         "shots",
         "experiment removed",
+        "checks",
+        "rate_spread",
+        "preparation",
     ],
 )
 def test_config_edits(folder, finished, file, old, new, expected):

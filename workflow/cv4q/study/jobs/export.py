@@ -49,6 +49,7 @@ def _draw(settings: Drawing, n_trot: int) -> Record:
         settings.stream("twirl", n_trot),
         bases=settings.device_bases,
         calibration=settings.readout_calibration,
+        checks=settings.checks,
         shot_seconds=settings.shot_seconds,
     )
     return replace(record, notes=STUDY_NOTES)

@@ -39,7 +39,7 @@ class Batches:
             _check_before_paying(experiment)
         self.waiting: dict[int, str] = {}  # what each file lacks
         self.stored: dict[str, StoredBatch] = {}  # `Drawn.batches`
-        sizes = [(config.instances, config.shots)] * bool(self.absent)
+        sizes = [(config.instances, config.shots, experiment.checks)] * bool(self.absent)
         for n_trot, path in self.paths.items():
             if n_trot in self.absent:
                 continue
@@ -54,8 +54,8 @@ class Batches:
             if record.missing:
                 self.waiting[n_trot] = lacks(record)
                 _warn_if_too_long(record, path, config.shot_seconds)
-            sizes.append((len(record.k), record.shots))
-        self.instances, self.shots = map(max, zip(*sizes, strict=True))
+            sizes.append((len(record.k), record.shots, record.checks))
+        self.instances, self.shots, self.checks = map(max, zip(*sizes, strict=True))
 
 
 def with_batches(experiment: Experiment, config: Config, folder: Path) -> tuple[Experiment, Batches]:
@@ -129,6 +129,7 @@ def _differences(record: Record, experiment: Experiment, config: Config, n_trot:
         f"{record.shots:,} shots": record.shots != config.shots,
         f"{record.calibration:,} calibration circuits": config.readout_calibration
         not in (None, record.calibration),
+        f"{record.checks:,} checks": record.checks != experiment.checks,
         "noise": not same_noise,
         "delays, whose noise is not cancelled": wait_doubts(drawn.circuit)
         not in ([], wait_doubts(asked.circuit)),

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from cv4q.batch.record import measured_terms
 from cv4q.files.scales import read_scales
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
@@ -11,7 +12,6 @@ from cv4q.quantum.engines.native.schedule import MAX_ROTATIONS, check_rotations,
 from cv4q.quantum.engines.native.steps import MAX_WIDTH
 from cv4q.quantum.noise.readout import ReadoutErrors, checked_preparation
 from cv4q.quantum.noise.scales import Scales
-from cv4q.quantum.paulis.bases import measures
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import default_names, pauli_sum
 from cv4q.quantum.rotations import lower
@@ -78,8 +78,8 @@ class Experiment:
         sums = (
             s for label, run in self.runs.items() if basis in run for s in self.observables[label].values()
         )
-        paulis = {pauli for terms in sums for pauli in pauli_sum(terms, self.qubits).varying}
-        return [sparse_label(pauli) for pauli in sorted(paulis) if measures(self.bases[basis], pauli)]
+        paulis = measured_terms((pauli_sum(terms, self.qubits) for terms in sums), self.bases[basis])
+        return list(map(sparse_label, paulis))
 
     def _choose_observables(self) -> None:
         """A circuit is wide if its whole noiseless distribution is out of reach."""

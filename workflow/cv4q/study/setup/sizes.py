@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from cv4q.batch.record import MAX_BITS
 from cv4q.public import inner
 from cv4q.quantum.engines.native.engine import BYTES_PER_AMPLITUDE, Engine
 from cv4q.quantum.engines.native.exact import exact_schedule, exact_size
+from cv4q.quantum.engines.simulator import preparation_channel
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.quantum.paulis.observables import MAX_LISTED
 from cv4q.quantum.shots.outcomes import check_size, outcome_type
@@ -55,6 +59,16 @@ def gathering(files: int) -> Demand:
     return Demand(max(30, 15 + 0.03 * files), max(500, 200 + 0.3 * files))
 
 
+def _check_checks(checks: int, shots: int, qubits: int, gates: int) -> None:
+    from cv4q.quantum.checks.drawing import MAX_GATES
+
+    if (bits := checks * shots * qubits) > MAX_BITS or checks * gates > MAX_GATES:
+        raise ValueError(
+            f"{checks:,} checks would have {checks * gates:,} gates and read {bits:,} bits in each basis; "
+            f"the limits are {MAX_GATES:,} and {MAX_BITS:,}."
+        )
+
+
 class Work(NamedTuple):
     """Of an engine, in its costliest basis."""
 
@@ -75,6 +89,10 @@ class Sizes:
         if experiment.readout and not experiment.config.device:
             with about("readout_calibration"):
                 check_size(config.calibration_circuits, config.shots, experiment.qubits)
+        self._check_gates = (len(deepest.layer_types) + 1) * experiment.qubits  # of each
+        if config.checks:
+            with about("checks"):
+                _check_checks(config.checks, config.shots, experiment.qubits, self._check_gates)
         self._sites = sum(len(experiment.channels[number].rates) for number in deepest.layer_types)
         if (indices := max(config.instances, 100) * self._sites) > MAX_INDICES:
             raise ValueError(
@@ -91,7 +109,14 @@ class Sizes:
             )
 
         program = core.program
-        self._hits = float(core.sites.rates.sum() + program.sites(experiment.errors).rates.sum())
+        self._start = preparation_channel(
+            np.array(experiment.preparation) if experiment.preparation else None
+        )
+        self._errors = program.sites(experiment.errors)
+        if self._start.rates:
+            self._errors = program.after_preparation(np.array(self._start.rates), self._errors)
+        mean_factor = math.exp(experiment.config.rate_spread**2 / 2)
+        self._hits = float(core.sites.rates.sum() + mean_factor * self._errors.rates.sum())
         sums = [terms for by_name in experiment.observables.values() for terms in by_name.values()]
         used = len(deepest.used) or 1
         self._terms = max(len(t) if isinstance(t, dict) else min(2**used, MAX_LISTED) for t in sums)
@@ -126,15 +151,15 @@ class Sizes:
         """The simulation. It is refused if it is out of reach, which a plan or a device need not mind."""
         experiment, config = self._experiment, self._config
         core, bases = experiment.deepest, experiment.bases.values()
-        errors = core.program.sites(experiment.errors)
         chosen = [
-            Engine(core.program, core.sites, errors, b).choose(config.instances, config.shots) for b in bases
+            Engine(core.program, core.sites, self._errors, b).choose(config.instances, config.shots)
+            for b in bases
         ]
         width = max(schedule.width for schedule, _ in chosen)
         if config.engine == "aer":
             from cv4q.quantum.engines.aer import aer_qubits
 
-            channels = [*experiment.channels, *experiment.errors]
+            channels = [*experiment.channels, *experiment.errors, self._start]
             width = max(len(aer_qubits(core.circuit, channels, letters)) for letters in bases)
         return Work(max(cost for _, cost in chosen), width)
 

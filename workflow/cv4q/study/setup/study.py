@@ -53,11 +53,17 @@ class Study:
                     experiment, batches = with_batches(experiment, config, folder)
                     self.experiments[name], self.measured[name] = experiment, batches
                     largest = config.model_copy(
-                        update={"instances": batches.instances, "shots": batches.shots}
+                        update={
+                            "instances": batches.instances,
+                            "shots": batches.shots,
+                            "checks": batches.checks,
+                        }
                     )
                     self._sizes[name] = Sizes(experiment, largest)
                 else:
-                    self._sizes[name] = Sizes(experiment, config)
+                    self._sizes[name] = Sizes(
+                        experiment, config.model_copy(update={"checks": experiment.checks})
+                    )
                     if simulates:
                         self._sizes[name].simulate(experiment.depths[-1])
         self.simulated = [name for name in self.experiments if name not in self.measured]
