@@ -4,7 +4,7 @@
 instances: 1000
 shots: 64
 checks: 250
-precision: 0.002
+precision: 0.001
 
 experiments:
   - name: magnetisation

@@ -30,6 +30,11 @@ STUDIES = {
     "60 steps": chain(10, 60),
     "20 qubits": chain(20, 16, instances=8, shots=16),
     "1,000 qubits": chain(1000, 3, terms=32, observable="weight_1", instances=1000, shots=64),
+    "checks": chain(10, [1, 4, 7], terms=1024, checks=250),
+    "checks, 30 steps": chain(10, 30, checks=1000),
+    "checks, 1,000 qubits": chain(
+        1000, 3, terms=32, observable="weight_1", instances=1000, shots=64, checks=250
+    ),
     "Aer": chain(10, 4, instances=10, shots=512, engine="aer"),
 }
 RULES = ("sample", "simulate", "controls", "estimate", "replicate")

@@ -150,6 +150,20 @@ def test_each_experiment_has_a_table_that_fits_80_columns(tmp_path):
     assert max(map(len, lines[:-1])) <= 80
 
 
+def test_the_closing_table_has_the_value_before_the_correction(tmp_path):
+    header = (
+        "experiment,n_trot,basis,observable,method,value,stderr,warning,checks,uncorrected,uncorrected_stderr"
+    )
+    for checks, row, legend in (
+        (50, "1 mean 0.500 ± 0.020 0.400 ± 0.010", "corrected by checks"),
+        (0, "1 mean 0.500 ± 0.020", "trusts the noise model"),
+    ):
+        (tmp_path / "estimates.csv").write_text(f"{header}\na,1,z,mean,cv2,0.5,0.02,,{checks},0.4,0.01\n")
+        lines = closing_text("all", tmp_path).splitlines()
+        assert " ".join(lines[2].split()) == row
+        assert legend in lines[3]
+
+
 def test_many_tasks_get_the_summary_and_a_few_warnings(tmp_path):
     rows = [f"a,{n},z,mean,cv2,0.5,0.1,0.5,0.3,0.1,0,{f'Doubt {n}.' * (n % 2)}\n" for n in range(300)]
     (tmp_path / "estimates.csv").write_text(HEADER + "".join(rows))

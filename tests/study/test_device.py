@@ -38,9 +38,9 @@ def folder(tmp_path, monkeypatch):
     return write_config(tmp_path, config({"noise": {"file": "noise.csv", "when": "after"}}))
 
 
-def sampler():
+def sampler(rate=RATE):
     """After each CZ, X on qubit 1; and lopsided readout errors."""
-    model, chance = NoiseModel(), (1 - np.exp(-2 * RATE)) / 2
+    model, chance = NoiseModel(), (1 - np.exp(-2 * rate)) / 2
     for label, pair in (("XI", [0, 1]), ("IX", [1, 2])):
         model.add_quantum_error(pauli_error([(label, chance), ("II", 1 - chance)]), "cz", pair)
     model.add_all_qubit_readout_error(ReadoutError([[0.98, 0.02], [0.07, 0.93]]))
@@ -91,6 +91,34 @@ def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
     assert (again.bias.abs() < 4 * again.stderr).all()
     assert again.note.str.contains("keeps its own").all()
     assert "later" in (folder / "results/report.html").read_text()
+
+
+@pytest.mark.slow
+def test_checks_correct_a_device_with_three_times_the_noise(folder):
+    noise = {"noise": {"file": "noise.csv", "when": "after"}}
+    snakemake(write_config(folder, config(noise | {"n_trot": 1})))
+    snakemake(write_config(folder, config(noise, checks=100)))
+    assert "| measured/a/n2.nc | 1 of 1 | 55,296 |" in (folder / "results/missing.md").read_text()
+    submit_as_documented(sampler(3 * RATE))
+    assert "n1.nc: The batch keeps its own 0 checks" in snakemake(folder)
+
+    old, new = (table(folder).query(f"n_trot == {n_trot}") for n_trot in (1, 2))
+    assert (old.bias.abs() > 5 * old.stderr).all() and not (old.checks.any() or old.correction.any())
+    assert ((new.uncorrected - new.exact).abs() > 4 * new.uncorrected_stderr).all()
+    assert (new.bias.abs() < 3 * new.stderr).all() and new.warning.isna().all()
+    assert new.runs.tolist() == pytest.approx([(2 * 400 + 64) / 300] * 2)
+    direct = cv4q.Batch.load("measured/a/n2.nc").estimate()
+    assert (new.value.iloc[-1], new.stderr.iloc[-1]) == pytest.approx((direct.value[0], direct.stderr[0]))
+    departures = table(folder, "departures")
+    assert set(departures.n_trot) == {2}
+    assert departures.change.tolist() == pytest.approx([found.change for found in direct.departures])
+    assert "1 of the 2 tasks have no checks" in (folder / "results/report.html").read_text()
+
+    # The batch keeps its checks, and they serve an observable that they were not drawn for.
+    snakemake(write_config(folder, config(noise | {"observables": {"later": "Z1"}})), NUMBERS)
+    later = table(folder).iloc[-1]
+    assert "keeps its own 100 checks" in later.note
+    assert abs(later.bias) < 3 * later.stderr < abs(later.correction)
 
 
 @pytest.mark.slow

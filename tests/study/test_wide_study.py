@@ -121,13 +121,15 @@ def test_the_shipped_wide_study(tmp_path):
     assert estimates.warning.isna().all()
     assert estimates.residual.abs().max() < 4
     assert ((estimates.noisy - estimates.exact).abs() > 5 * estimates.noisy_stderr).all()
-    assert estimates.query("n_trot == 3 & method == 'surrogate'").stderr.item() < 0.0015
+    assert ((estimates.uncorrected - estimates.exact).abs() > 5 * estimates.uncorrected_stderr).all()
+    deepest = estimates.query("n_trot == 3 & method == 'surrogate'")
+    assert deepest.uncorrected_stderr.item() < 0.0015 and deepest.stderr.item() < 0.0025
 
     shots = tmp_path / "results/shots/magnetisation/n3_z.nc"
-    assert shots.stat().st_size < 1.3 * 64_000 * 16
+    assert shots.stat().st_size < 1.3 * ((64_000 + 16_000) * 16 + 250 * 10 * 127)
     bits = np.unpackbits(xr.load_dataset(shots).outcome_bits.values, axis=2, count=127, bitorder="little")
     k = xr.load_dataset(tmp_path / "results/instances/magnetisation/n3.nc").k.values
     noise = cv4q.read_noise(ROOT / "resources/noise/synthetic_eagle_127q.csv")
     pec = cv4q.PEC(kicked_ising(eagle_layers(), 3), noise)
     direct = pec.estimate(k, {"z": bits.astype(bool)}, {f"Z{q}": 1 / 127 for q in range(127)}, terms=32)
-    assert direct.value == pytest.approx(estimates.value[5], abs=1e-6)
+    assert direct.value == pytest.approx(estimates.uncorrected[5], abs=1e-6)

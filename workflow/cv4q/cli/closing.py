@@ -52,7 +52,7 @@ def _read_tasks(path: Path) -> Iterator[_Task]:
         for key, lines in groupby(csv.DictReader(file), lambda row: [row[name] for name in KEYS]):
             rows = {row["method"]: row for row in lines}
             exact, checks = (_number(next(iter(rows.values())).get(name)) for name in ("exact", "checks"))
-            shift = math.nan if checks > 0 else _number(rows.get("surrogate", {}).get("noise_shift"))
+            shift = _number(rows.get("surrogate", {}).get("noise_shift"))
             experiment, n_trot, basis, observable = key
             yield _Task(
                 experiment,
@@ -103,8 +103,12 @@ def _trust(tasks: Sequence[_Task]) -> str:
 
 
 def _values(tasks: Sequence[_Task]) -> str:
-    """The preferred method and the next, which is `lightcone` beside the surrogate if that was run."""
-    methods = [method for method in PREFERRED if any(method in task.estimates for task in tasks)][:2]
+    """The preferred method and the next, which is `lightcone` beside the surrogate if that was run.
+
+    With checks, the uncorrected value takes the second's place.
+    """
+    ranked = [method for method in PREFERRED if any(method in task.estimates for task in tasks)]
+    methods = ranked[: 1 if any(task.uncorrected for task in tasks) else 2]
     columns = {
         "n_trot": [task.n_trot for task in tasks],
         "basis": [task.basis for task in tasks],

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -141,9 +142,7 @@ class Analysis:
 
     def uncorrected(self, estimate: Estimate, terms: int) -> Estimate:
         """The same method's estimate without the checks."""
-        if not self.checks:
-            return estimate
-        return conclude(self._evidence, estimate.method, terms, correct=False).estimate
+        return conclude(self._unchecked, estimate.method, terms).estimate if self.checks else estimate
 
     def baseline(self, estimate: Estimate, terms: int, *, is_wide: bool) -> Baseline:
         """NaN if the whole weight is too large for it to mean anything.
@@ -170,6 +169,11 @@ class Analysis:
             return plain
         sampling = np.maximum(estimate.variance - np.square(estimate.correction_stderr), 0)
         return plain * sampling / np.maximum(uncorrected.variance, 1e-300)
+
+    @cached_property
+    def _unchecked(self) -> Evidence:
+        """It gives what `correct=False` does, without working out the correction once more."""
+        return replace(self._evidence, measurements=())
 
     @property
     def _unknown(self) -> Floats:

@@ -128,7 +128,7 @@ class Analysed(Executed):
     depths: list[int]
     bases: dict[str, str]  # each one's letters
     methods: list[str]
-    surrogate_terms: int  # 0 without the surrogate
+    surrogate_terms: int  # 0 if neither a method nor the correction by checks uses the surrogate
 
 
 class Estimating(Analysed):

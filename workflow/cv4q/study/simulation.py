@@ -10,6 +10,7 @@ from cv4q.arrays import Integers
 from cv4q.quantum.circuits.layer_names import Gates
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import decode_noise
+from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.engines.simulator import Simulator
 from cv4q.quantum.noise.model import MAX_RATE, Channel
 from cv4q.quantum.noise.readout import ReadoutErrors
@@ -35,7 +36,7 @@ class SimulatedDevice:
         self._basis, self._letters = basis, letters
         self._check_terms = [parse_pauli(label)[0] for label in check_terms]
         self._noise = decode_noise(settings.simulated_noise)
-        self._readout = settings.readout and ReadoutErrors.checked(settings.readout, len(letters))
+        self._readout = ReadoutErrors.checked(settings.readout, len(letters)) if settings.readout else None
         self._preparation = np.array(settings.preparation) if settings.preparation else None
 
     @cached_property
@@ -78,26 +79,24 @@ class SimulatedDevice:
         return outcomes
 
     def _calibration(self, *replicate: int) -> Shots | None:
-        settings, qubits = self._settings, len(self._letters)
+        settings = self._settings
         if not self._readout or not (count := settings.readout_calibration):
             return None
         rng = np.random.default_rng(settings.stream("calibration", self._n_trot, *replicate))
-        bits = self._readout.calibration(count, settings.shots, "Z" * qubits, rng, self._preparation)
-        return Shots.of(bits, range(qubits))
+        return self._native(*replicate).calibration(count, "Z" * len(self._letters), settings.shots, rng)
 
     def _checks(self, *replicate: int) -> CheckShots:
-        """They are Clifford circuits, which need neither engine."""
         from cv4q.quantum.checks.drawing import draw_checks
-        from cv4q.quantum.checks.simulation import simulate_checks
 
         settings, circuit, letters = self._settings, self._core.circuit, self._letters
         rng = np.random.default_rng(settings.stream("checks", self._n_trot, self._basis, *replicate))
         gates = draw_checks(circuit, self._check_terms, letters, settings.checks, rng)
-        errors = self.errors(*replicate)
-        bits = simulate_checks(circuit, gates, letters, errors, settings.shots, rng, self._preparation)
-        if self._readout:
-            self._readout.misread(bits, letters, rng, twirled=True)
-        return CheckShots(gates, self._check_terms, Shots.of(bits, range(len(letters))))
+        shots = self._native(*replicate).checks(gates, letters, settings.shots, rng)
+        return CheckShots(gates, self._check_terms, shots)
+
+    def _native(self, *replicate: int) -> NativeDevice:
+        """For the calibration and the checks. They are Clifford circuits, which need neither engine."""
+        return NativeDevice(self._core, self.errors(*replicate), self._readout, self._preparation)
 
 
 def _spread(channel: Channel, gates: Gates, spread: float, rng: np.random.Generator) -> Channel:

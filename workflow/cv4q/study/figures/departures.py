@@ -22,7 +22,6 @@ from cv4q.study.figures.maps import (
 from cv4q.study.figures.style import Sheet, notice
 from cv4q.study.tables.headline import SIGNIFICANT, Checked, deepest_checked, experiment_name, is_significant
 
-LOST_SIGNAL = 0.25
 _OUTLIER = 2.5  # times the 90th percentile
 
 
@@ -63,15 +62,16 @@ def _draw_changes(panel: MapPanel, checked: Checked) -> None:
 
 
 def _draw_signals(panel: MapPanel, checked: Checked) -> None:
-    terms = checked.terms.dropna("term", subset=["signal"])
-    paulis, signals = terms.pauli.values, terms.signal.values
+    from cv4q.quantum.checks.correction import LEAST_SIGNAL
+
+    paulis, signals = checked.terms.pauli.values, np.nan_to_num(checked.terms.signal.values)
     painted = painted_terms(panel.lattice, paulis, signals, lambda old, new, _: min(old, new), math.inf)
     scale = _diverging(signals, 1, 0.05, "{:.2f}")._replace(meaning="signal that it left of each term")
-    lost = paulis[signals < LOST_SIGNAL]
-    remark = f"crossed out: {len(lost):,} of {len(paulis):,} lost" if len(lost) else "no term is lost"
+    lost = paulis[signals < LEAST_SIGNAL]
+    remark = f"boxed: {len(lost):,} of {len(paulis):,} are lost" if len(lost) else "no term is lost"
     remark += f"\nweakest {foremost(paulis, signals, '{:.2f}', -signals)}"
     axes = panel.draw(checked.title, painted, scale, remark)
-    panel.lattice.mark(axes, [place for places in places_of(panel.lattice, lost) for place in places], "x")
+    panel.lattice.mark(axes, [place for places in places_of(panel.lattice, lost) for place in places], "s")
 
 
 def _diverging(numbers: Floats, middle: float, least: float, form: str) -> ColourScale:
@@ -80,9 +80,10 @@ def _diverging(numbers: Floats, middle: float, least: float, form: str) -> Colou
     reach = max(min(sizes.max(), _OUTLIER * np.percentile(sizes, 90)), least, 1e-6)
     reach = min(reach, middle or math.inf)
     low, high = middle - reach, middle + reach
+    beyond = np.sign(numbers - middle)[sizes[:-1] > reach]
     ticks = {
-        low: "≤ " * bool((numbers < low).any()) + form.format(low),
+        low: "≤ " * (-1 in beyond) + form.format(low),
         middle: f"{middle:g}",
-        high: "≥ " * bool((numbers > high).any()) + form.format(high),
+        high: "≥ " * (1 in beyond) + form.format(high),
     }
     return ColourScale(Normalize(low, high), ticks, "", "RdBu")

@@ -141,7 +141,7 @@ class Lattice:
         axes.add_collection(LineCollection(lines, colors=colours, lw=width, zorder=1), autolim=False)
 
     def mark(self, axes: Axes, places: Sequence[Sequence[int]], marker: str) -> None:
-        """A ring (o) around, or a cross (x) over, each of these qubits or couplings."""
+        """A ring (o) or a box (s) around each of these qubits or couplings."""
         points = np.reshape([np.mean([self.places[q] for q in place], axis=0) for place in places], (-1, 2))
         size = 72 * min(0.92 * self._pitch, 0.33)
         axes.plot(*points.T, ls="none", marker=marker, ms=size, mew=size / 12, mec="k", mfc="none", zorder=4)

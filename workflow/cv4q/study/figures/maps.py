@@ -19,7 +19,7 @@ from cv4q.study.tables.headline import short
 Place = tuple[int, ...]  # a qubit, or a coupling
 
 _NAMED = 3
-_ABOVE, _BELOW = 0.35, 0.85  # inches
+_ABOVE, _BELOW = 0.35, 1.0  # inches
 
 
 class ColourScale(NamedTuple):

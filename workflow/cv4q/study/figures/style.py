@@ -129,7 +129,7 @@ def depth_axis(axes: Axes, depths: Integers) -> None:
     axes.set_xticks(ticks)
 
 
-def legends(figure: Sheet, groups: Mapping[str, Mapping[str, Look]]) -> None:
+def legends(figure: Sheet, groups: Mapping[str, Mapping[str, Look]], most_columns: int = 9) -> None:
     """Side by side at the bottom. Each group has a title, and the look of each of its labels."""
     shown = {heading: looks for heading, looks in groups.items() if looks}
     width, height = figure.get_size_inches()
@@ -143,7 +143,8 @@ def legends(figure: Sheet, groups: Mapping[str, Mapping[str, Look]]) -> None:
             loc="upper center",
             bbox_to_anchor=((left + _LEGEND_WIDTH / 2) / width, LEGEND_HEIGHT / height),
             borderaxespad=0,
-            ncols=math.ceil(len(looks) / 2),
+            ncols=min(math.ceil(len(looks) / 2), most_columns),
+            labelspacing=0.5 if len(looks) <= 2 * most_columns else 0.15,
             fontsize=8,
             columnspacing=0.8,
             handletextpad=0.3,

@@ -40,7 +40,7 @@ def values_figure(experiment: xr.Dataset) -> Sheet:
         if with_errors:
             errors |= _draw_errors(axes := next(cells), series)
             axes.set(title=f"errors of {name}", ylabel="size of the error")
-    legends(figure, {"Values ± 1 standard error": values, "Errors": errors})
+    legends(figure, {"Values ± 1 standard error": values, "Errors": errors}, most_columns=2)
     return figure
 
 
@@ -56,7 +56,8 @@ def _draw_values(axes: Axes, series: xr.Dataset) -> Looks:
         # Side by side, since their error bars would hide each other.
         aside = 0.03 * np.ptp(axes.get_xlim()) * (number - (len(methods) - 1) / 2)
         style = _mitigated(method) | {"ls": "none" if np.isfinite(series.exact).all() else "-"}
-        curves[label(series, method)] = mitigated[method], errors[method], style, aside
+        name = f"{method}, corrected" if series.checks.all() else label(series, method)
+        curves[name] = mitigated[method], errors[method], style, aside
     drawn = Looks()
     for name, (values, stderr, style, aside) in curves.items():
         if np.isfinite(values).any():

@@ -10,7 +10,7 @@ import numpy as np
 
 from cv4q.files.netcdf import Variables
 from cv4q.quantum.core import Core
-from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
+from cv4q.statistics.diagnostics import CONE_METHODS, MIN_INSTANCES, sample_weights
 from cv4q.statistics.doubts import READOUT_KINDS, Doubt, DoubtKind
 from cv4q.statistics.products import Whitened
 from cv4q.statistics.result import Departure, Estimate, terms_by_observable
@@ -101,6 +101,8 @@ def _estimate(
     cones = {m: core.cone_sum(task.observable, budgets[m]) for m in methods if m in CONE_METHODS}
     whole = sample_weights(sample.qpd)
     baseline = analysis.baseline(estimates[0], settings.surrogate_terms, is_wide=settings.is_wide)
+    # The costs scale the checks with the instances, and their guard asks for as many as that of instances.
+    for_checks = math.ceil(MIN_INSTANCES * len(sample.k) / analysis.checks) if analysis.checks else 0
     depth = _Depth(
         value=_each(estimates, "value"),
         variance=_each(estimates, "variance"),
@@ -112,7 +114,9 @@ def _estimate(
         **{name: numbers.item() for name, numbers in baseline._asdict().items()},
         **task.references(files)._asdict(),
         shot_noise=[analysis.shot_noise(*pair).item() for pair in zip(estimates, uncorrected, strict=True)],
-        fewest_instances=[(cones[m].weights if m in cones else whole).fewest_instances for m in methods],
+        fewest_instances=[
+            max((cones[m].weights if m in cones else whole).fewest_instances, for_checks) for m in methods
+        ],
         fully_simulated=[
             float(np.mean(cones[m].is_complete.tolist() or 0)) if m in cones else 0 for m in methods
         ],

@@ -49,7 +49,9 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[st
         for b, letters in settings.bases.items()
     }
     tasks = [Task(core, terms, {b: settings.bases[b] for b in bases}) for *_, terms, bases in settings.series]
-    budgets = [max(1, settings.surrogate_terms // n) for n in BUDGET_DIVISORS if settings.surrogate_terms]
+    budgets = [
+        max(1, settings.surrogate_terms // n) for n in BUDGET_DIVISORS if "surrogate" in settings.methods
+    ]
     # These controls' moments are the same in every replicate.
     fixed = {
         n: control_set(inner(core.qpd), n) for n in ("cv1", "cv2", "cv3", "cv4") if n in settings.methods

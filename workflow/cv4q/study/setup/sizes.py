@@ -123,7 +123,7 @@ class Sizes:
         # Terms share models, and in a wide circuit each model sees a small part of the rotations.
         models = max(1, min(self._terms, 2 * used) * min(_MODELS_SHARE, _CONE_QUBITS / used))
         self._mixes = experiment.config.surrogate_terms * len(program.angles) * models
-        self._mixes *= "surrogate" in config.methods
+        self._mixes *= "surrogate" in config.methods or config.checks > 0
         self._surrogate_mb = 1e-4 * self._mixes
         # The array, the library's copy and the file's image.
         self._outcome_mb = 3e-6 * config.instances * config.shots * outcome_type(experiment.qubits).itemsize

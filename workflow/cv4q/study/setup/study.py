@@ -213,7 +213,8 @@ class Study:
         known["readout_calibration"] = self.config.calibration_circuits
         if experiment:
             known |= dict(self.experiments[experiment].config) | vars(self.experiments[experiment])
-            known["surrogate_terms"] *= "surrogate" in self.config.methods
+            has_checks = known["checks"] or (experiment in self.measured and self.measured[experiment].checks)
+            known["surrogate_terms"] *= bool("surrogate" in self.config.methods or has_checks)
             known["batches"] = self.measured[experiment].stored if experiment in self.measured else {}
             for key in ("scales", "batches") * ("n_trot" in given):
                 known[key] = {n: value for n, value in known[key].items() if n == str(given["n_trot"])}

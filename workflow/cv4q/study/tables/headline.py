@@ -43,11 +43,8 @@ def meaningful(estimates: xr.Dataset, variable: str) -> xr.DataArray:
 
 
 def noise_shift(estimates: xr.Dataset) -> xr.DataArray:
-    """[task]. Only the surrogate can tell it, but it moves every method's value alike.
-
-    It is NaN with checks, which measure that shift and correct it.
-    """
-    return estimates.noise_shift.max("method", skipna=True).where(estimates.checks == 0)
+    """[task]. Only the surrogate can tell it, but it moves every method's value alike."""
+    return estimates.noise_shift.max("method", skipna=True)
 
 
 def of_checks(estimates: xr.Dataset, variable: str) -> xr.DataArray:

@@ -1,0 +1,127 @@
+"""Studies with checks, on simulated devices that are not their noise models."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from support.workflows import jobs_run, snakemake, table, tiny, write_config
+
+CHAIN = {
+    "ising": {"qubits": 4, "J": 0.4},
+    "n_trot": 2,
+    "noise": {"uniform": {"one_qubit": 0.002, "two_qubit": 0.001}},
+    "observables": {"energy": {"nearest_2 z": 1, "weight_1 y": -1}},
+    "surrogate_terms": 64,
+}
+OTHER = {"simulated_noise": {"scale": 2}, "rate_spread": 0.3, "preparation": 0.02, "readout": [0.01, 0.03]}
+METHODS = ["basic", "cv2", "lightcone", "surrogate"]
+
+
+def config(*experiments, **keys):
+    return tiny(instances=400, shots=64, checks=100, methods=METHODS, experiments=list(experiments)) | keys
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """In `dead` and `trusting`, the device erases the last qubit, which has no gate with another."""
+    folder = tmp_path_factory.mktemp("checks")
+    (folder / "step.qasm").write_text(
+        'OPENQASM 2.0; include "qelib1.inc"; qreg q[3]; ry(0.4) q; cz q[0],q[1];'
+    )
+    for name, rate in (("model", 0.01), ("device", 3)):
+        (folder / f"{name}.csv").write_text(f"pauli,cz 0 1\nX0,0.01\nX2,{rate}\n")
+    dead = {"step": "step.qasm", "n_trot": 1, "noise": "model.csv", "simulated_noise": "device.csv"}
+    dead["observables"] = {"mean": "weight_1 z"}
+    experiments = (
+        CHAIN | OTHER | {"name": "checked"},
+        dead | {"name": "dead"},
+        dead | {"name": "trusting", "checks": 0},
+    )
+    snakemake(write_config(folder, config(*experiments)))
+    return folder
+
+
+def rows(folder, experiment, name="estimates"):
+    return table(folder, name).query(f"experiment == '{experiment}'")
+
+
+def section(folder, name):
+    page = (folder / "results/report.html").read_text()
+    return page.partition(f'">{name}</h2>')[2].partition("<h2")[0]
+
+
+@pytest.mark.xdist_group("checks")
+class TestOneStudy:
+    def test_the_corrected_value_is_right_where_the_uncorrected_is_not(self, study):
+        found = rows(study, "checked")
+        assert (found.bias.abs() < 3 * found.stderr).all() and found.warning.isna().all()
+        best = found.iloc[-1]
+        assert abs(best.uncorrected - best.exact) > 8 * best.uncorrected_stderr
+        np.testing.assert_allclose(found.value - found.correction, found.uncorrected)
+        assert (found.correction_stderr.between(1e-4, found.stderr)).all()
+        stored = xr.load_dataset(study / "results/estimates.nc").isel(task=0)
+        np.testing.assert_allclose(stored.uncorrected_stderr, found.uncorrected_stderr)
+
+    def test_the_terms_add_up_before_and_after(self, study):
+        terms = rows(study, "checked", "terms").query("method == 'surrogate'")
+        total = rows(study, "checked").iloc[-1]
+        for name in ("value", "correction", "uncorrected"):
+            assert terms.coefficient @ terms[name] == pytest.approx(total[name])
+        assert terms.signal.between(0.5, 1).all()
+        assert rows(study, "trusting", "terms").signal.isna().all()
+
+    def test_gains_and_costs_count_the_checks(self, study):
+        found = rows(study, "checked")
+        np.testing.assert_allclose(found.daf, (found.basic_stderr / found.stderr) ** 2)
+        assert (found.ceiling_daf < (found.basic_stderr / found.correction_stderr.iloc[0]) ** 2).all()
+        assert (found.shot_share < 1.2 * (1 - (found.correction_stderr / found.stderr) ** 2)).all()
+        np.testing.assert_allclose(found.runs, (2 * (400 + 100) + 64) / 400)
+        np.testing.assert_allclose(
+            found.seconds, found.instances_needed * found.runs * (64 + 14) * 350e-6, rtol=0.01
+        )
+
+    def test_without_checks_the_report_says_what_it_trusts_and_the_simulation_objects(self, study):
+        found = rows(study, "trusting")
+        assert not found.correction.any() and found.uncorrected.equals(found.value)
+        assert (found.warning.str.count("contradict the surrogate") == 1).all()
+        assert "trust the noise model" in section(study, "trusting")
+        assert section(study, "trusting").count('class="warning"') == 1
+        assert "departures" not in section(study, "trusting")
+        assert "trust the noise model" not in section(study, "checked")
+        assert "figures/checked/departures.pdf" in section(study, "checked")
+
+    def test_a_lost_term_is_named_once_and_mapped(self, study):
+        found = rows(study, "dead")
+        assert (found.warning.str.count("lost the term Z2") == 1).all()
+        assert section(study, "dead").count('class="warning"') == 1
+        assert (found.stderr > 0.5 / 3).all() and found[["seconds", "instances_needed"]].isna().all(axis=None)
+        terms = rows(study, "dead", "terms")
+        assert set(terms.pauli[terms.signal < 0.25]) == {"Z2"}
+        departures = rows(study, "dead", "departures")
+        assert departures.qubit[departures.change.abs() > 3 * departures.stderr].tolist() == [2]
+        assert departures.modelled.tolist() == pytest.approx([0.01, 0, 0.01])
+
+
+@pytest.mark.slow
+def test_each_replicate_meets_a_new_device_and_its_checks_keep_the_coverage(tmp_path):
+    experiments = CHAIN | OTHER | {"name": "checked"}, CHAIN | OTHER | {"name": "trusting", "checks": 0}
+    keys = {"methods": ["surrogate"], "replicates": 60, "replicates_per_job": 60}
+    snakemake(write_config(tmp_path, config(*experiments, **keys)), "calibrate")
+    checked, trusting = table(tmp_path, "calibration").itertuples()
+    # With 60 replicates a coverage has an sd of 0.03, and a true error one of 9%.
+    assert checked.coverage > 0.85 and trusting.coverage < 0.1
+    assert 0.6 < checked.true_stderr / checked.claimed_stderr < 1.3
+    assert trusting.true_stderr > 1.5 * trusting.claimed_stderr
+
+
+@pytest.mark.slow
+def test_the_correction_has_the_experiments_budget_without_the_surrogate_among_the_methods(tmp_path):
+    corrections = []
+    for terms in (1, 64):
+        experiment = CHAIN | OTHER | {"name": "a", "surrogate_terms": terms}
+        write_config(tmp_path, config(experiment, methods=["cv2"], replicates=2, replicates_per_job=2))
+        jobs = jobs_run(snakemake(tmp_path, "all", "calibrate"))
+        corrections.append(table(tmp_path).correction.item())
+    assert corrections[0] != corrections[1]
+    assert not any(job.startswith("simulate") for job in jobs)
+    assert "figures/a/departures.pdf" in section(tmp_path, "a")
