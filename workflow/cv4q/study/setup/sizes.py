@@ -125,6 +125,11 @@ class Sizes:
         self._mixes = experiment.config.surrogate_terms * len(program.angles) * models
         self._mixes *= "surrogate" in config.methods or config.checks > 0
         self._surrogate_mb = 1e-4 * self._mixes
+        # In one basis: each check takes some terms back through every layer, on ever more qubits.
+        layers, paths = len(deepest.layer_types), min(len(sums) * self._terms, 3 * used + 32)
+        self._path_factors = config.checks * paths * layers * min(used, layers)
+        self._fit_seconds = (0.5 + 0.03 * used + 3e-7 * self._path_factors) * bool(config.checks)
+        self._fit_mb = (150 + used + 1.5e-5 * self._path_factors) * bool(config.checks)
         # The array, the library's copy and the file's image.
         self._outcome_mb = 3e-6 * config.instances * config.shots * outcome_type(experiment.qubits).itemsize
         self._per_qubit = 3e-8 * experiment.qubits * (experiment.is_wide + 2 * bool(experiment.readout))
@@ -193,7 +198,7 @@ class Sizes:
         seconds += len(self._depths) * 1e-8 * self.exact.cost * self._by_cones
         bases = max(map(len, self._experiment.runs.values()))
         megabytes = bases * self._outcome_mb + 1e-4 * 2**self.exact.width + self._surrogate_mb
-        megabytes += 6e-5 * self._terms * self._config.instances
+        megabytes += 6e-5 * self._terms * self._config.instances + bases * self._fit_mb
         return Demand(15 + seconds, max(350, 2 * self.controls(self._largest_set).megabytes + megabytes))
 
     def forecast(self) -> Demand:
@@ -222,14 +227,25 @@ class Sizes:
         else:
             speed = 3e-10 if self.noisy.width < 13 else 8e-10  # a wide state no longer fits in the cache
             seconds = speed * self.noisy.cost * share + shots * (4e-7 + 5e-8 * self._hits + self._per_qubit)
-        return seconds, min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
+        threads = min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
+        of_checks = (
+            2e-7 * self._path_factors + 2e-8 * self._config.checks * self._config.shots * self._check_gates
+        )
+        return seconds + threads * share * of_checks, threads  # the checks use one thread
 
     def _simulation_mb(self, threads: int) -> float:
         state = (16 if self._config.engine == "aer" else BYTES_PER_AMPLITUDE) * 2**self.noisy.width
-        return self._outcome_mb + threads * (20 + 1e-6 * state) + 100
+        of_checks = (
+            8e-6 * self._path_factors
+            + 3e-6 * self._config.checks * self._config.shots * self._experiment.qubits
+        )
+        return self._outcome_mb + threads * (20 + 1e-6 * state) + 100 + of_checks
 
     def _analysis(self) -> float:
         """Seconds for one task."""
         per_instance = 1e-7 * self._config.shots + 2e-7 * (50 + self.groups) + 2e-9 * self._mixes
         per_instance += self._terms * (2e-6 + 1e-9 * self._config.shots)
-        return 0.02 + 2e-3 * self._terms + self._config.instances * per_instance + 1e-6 * self._mixes
+        plain = 0.02 + 2e-3 * self._terms + self._config.instances * per_instance + 1e-6 * self._mixes
+        # With checks, each method is fitted before and after the correction, and without it.
+        bases = max(map(len, self._experiment.runs.values()))
+        return plain * (3 if self._config.checks else 1) + bases * self._fit_seconds
