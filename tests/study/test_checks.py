@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from support.workflows import jobs_run, snakemake, table, tiny, write_config
+from support.workflows import NUMBERS, jobs_run, snakemake, table, tiny, write_config
 
 CHAIN = {
     "ising": {"qubits": 4, "J": 0.4},
@@ -125,3 +125,20 @@ def test_the_correction_has_the_experiments_budget_without_the_surrogate_among_t
     assert corrections[0] != corrections[1]
     assert not any(job.startswith("simulate") for job in jobs)
     assert "figures/a/departures.pdf" in section(tmp_path, "a")
+
+
+@pytest.mark.slow
+def test_the_plan_has_checks_where_the_experiment_does_and_can_be_followed(tmp_path):
+    """The surrogate is not among the methods, though the plan's pilot needs it."""
+    device = {"rate_spread": 0.35, "preparation": 0.005}
+    experiments = CHAIN | device | {"name": "checked"}, CHAIN | {"name": "trusting", "checks": 0}
+    snakemake(write_config(tmp_path, config(*experiments, methods=["cv2"])), "plan")
+    checked, trusting = table(tmp_path, "plan").itertuples()
+    assert checked.checks >= 30 and trusting.checks == 0 and checked.seconds > trusting.seconds
+    runs = 2 * (checked.instances + checked.checks)
+    assert checked.seconds == pytest.approx(runs * (checked.shots + 14) * 350e-6)
+    assert f"| {checked.shots:,} | {checked.checks:,} |" in (tmp_path / "results/plan.md").read_text()
+
+    sizes = {name: getattr(checked, name) for name in ("instances", "shots", "checks")}
+    snakemake(write_config(tmp_path, config(*experiments, methods=["cv2"], **sizes)), NUMBERS)
+    assert 0.7 < table(tmp_path).stderr[0] / 0.01 < 1.3

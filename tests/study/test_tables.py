@@ -12,7 +12,8 @@ from cv4q.study.tables.tasks import by_experiment, series_tasks
 def forecast(experiment, observable, seconds):
     labels = {"n_trot": np.arange(1, len(seconds) + 1), "method": ["basic", "cv2"]}
     settings = {"experiment": experiment, "basis": "z", "observable": observable}
-    return xr.Dataset({"seconds": (("n_trot", "method"), seconds)}, labels, settings)
+    plans = xr.Dataset({"seconds": (("n_trot", "method"), seconds)}, labels, settings)
+    return plans.assign(precision=xr.where(plans.seconds.isnull(), np.nan, 0.01))
 
 
 def test_experiments_and_observables_keep_the_configs_order():
@@ -30,6 +31,15 @@ def test_experiments_and_observables_keep_the_configs_order():
 def test_the_cheapest_method_is_one_with_a_plan_if_there_is_any():
     plans = gather_plans([forecast("a", "mean", [[2, 1], [1, 1], [np.nan, np.inf], [np.nan, np.nan]])])
     assert cheapest(plans).method.values.tolist() == ["cv2", "basic", "cv2", "basic"]
+
+
+def test_a_plan_for_a_coarser_precision_is_neither_the_cheapest_nor_drawn():
+    plans = gather_plans([forecast("a", "mean", [[1.0, 2.0]])])
+    plans = plans.assign(
+        precision=plans.precision * [3, 1], source=xr.full_like(plans.seconds, "models", object)
+    )
+    assert cheapest(plans).method.values.tolist() == ["cv2"]
+    assert [text.get_text() for text in plan_figure(plans, 0.01).legends[0].texts] == ["cv2"]
 
 
 def test_the_figure_of_many_plans_says_how_many_panels_it_shows():

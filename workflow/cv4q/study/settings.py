@@ -159,6 +159,7 @@ class Forecasting(Drawn, Costs):
     methods: list[str]
     surrogate_terms: int
     readout: list[list[float]] | None
+    has_checks: bool  # the plan finds their number
     basis: str
     bases: dict[str, str]
     observable: str

@@ -1,19 +1,18 @@
 """A study's simulated device: its rates, its errors in preparation and readout, and its random streams."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from cv4q.arrays import Integers
-from cv4q.quantum.circuits.layer_names import Gates
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import decode_noise
 from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.engines.simulator import Simulator
-from cv4q.quantum.noise.model import MAX_RATE, Channel
+from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.noise.spread import with_random_factors
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
@@ -50,7 +49,8 @@ class SimulatedDevice:
             return self._noise
         rng = np.random.default_rng(self._settings.stream("device", *replicate))
         return [
-            _spread(*pair, spread, rng) for pair in zip(self._noise, self._core.circuit.types, strict=True)
+            with_random_factors(*pair, spread, rng)
+            for pair in zip(self._noise, self._core.circuit.types, strict=True)
         ]
 
     def run(self, k: Integers, threads: int, *replicate: int) -> Measurements:
@@ -97,16 +97,3 @@ class SimulatedDevice:
     def _native(self, *replicate: int) -> NativeDevice:
         """For the calibration and the checks. They are Clifford circuits, which need neither engine."""
         return NativeDevice(self._core, self.errors(*replicate), self._readout, self._preparation)
-
-
-def _spread(channel: Channel, gates: Gates, spread: float, rng: np.random.Generator) -> Channel:
-    """The generators within one gate share a lognormal factor. Any others do if they have the same qubits."""
-    of_gates: dict[tuple[int, ...], tuple[int, ...]] = {
-        qubits: (min(a, b), max(a, b)) for _, a, b in gates for qubits in ((a,), (b,), (a, b), (b, a))
-    }
-    supports = (tuple(qubit for qubit, _ in pauli) for pauli in channel.paulis)
-    places = [of_gates.get(support, support) for support in supports]
-    distinct = sorted(set(places))
-    factors = dict(zip(distinct, rng.lognormal(0, spread, len(distinct)).tolist(), strict=True))
-    rates = (min(factors[place] * rate, MAX_RATE) for place, rate in zip(places, channel.rates, strict=True))
-    return replace(channel, rates=tuple(rates))

@@ -60,8 +60,9 @@ def seconds_figure(experiment: xr.Dataset, precision: float) -> Sheet:
 
 
 def plan_figure(plans: xr.Dataset, precision: float) -> Sheet:
+    plans = plans.assign(seconds=plans.seconds.where(plans.precision <= precision))
     if plans.seconds.isnull().all():
-        return notice("There is no plan; plan.md says why.")
+        return notice("There is no plan for this precision; plan.md says why.")
     shown = [
         (f"{name}: {title}", tasks)
         for name, experiment in by_experiment(plans).items()

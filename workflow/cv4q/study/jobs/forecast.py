@@ -25,6 +25,8 @@ class _Forecast(NamedTuple):
     source: str = ""
     ruling_terms: str = ""
     note: str = ""
+    checks: float = math.nan
+    precision: float = math.nan
 
 
 def run(job: Job[Forecasting]) -> None:
@@ -55,7 +57,9 @@ def _forecasts(settings: Forecasting, n_trot: int) -> list[_Forecast]:
                 raise ValueError("The observable has too many terms to plan.")
             seed = settings.stream("plan", n_trot)
             planner = planner or Planner(core, observable, settings.surrogate_terms, readout, seed)
-            plan = planner.plan(method, settings.precision, settings.instance_cost, settings.shot_seconds)
+            plan = planner.plan(
+                method, settings.precision, settings.instance_cost, settings.shot_seconds, settings.has_checks
+            )
         except ValueError as error:
             forecasts.append(_Forecast(note=str(error)))
             continue
@@ -70,6 +74,8 @@ def _forecasts(settings: Forecasting, n_trot: int) -> list[_Forecast]:
                 source=plan.source,
                 ruling_terms=", ".join(f"{pauli} {share:.0%}" for pauli, share in plan.ruling_terms),
                 note=" ".join(plan.notes),
+                checks=float(plan.checks),
+                precision=plan.precision,
             )
         )
     return forecasts

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import xarray as xr
 
 from cv4q.files.datasets import write_rows
@@ -21,19 +22,24 @@ def run(job: Job[Summarizing]) -> None:
         f"Device time to reach ±{settings.precision:g}, at {settings.shot_seconds * 1e6:g} µs per shot and "
         f"{settings.instance_cost:g} shots per further instance"
     )
-    job.write_file("plan_md", f"{title}\n\n{_readable(cheapest(plans))}")
+    job.write_file("plan_md", f"{title}\n\n{_readable(cheapest(plans), settings.precision)}")
 
 
-def _readable(plans: xr.Dataset) -> str:
+def _readable(plans: xr.Dataset, precision: float) -> str:
     """Of one plan per task. Notes are numbered, since many tasks share one."""
     notes = {note: f"({n})" for n, note in enumerate(dict.fromkeys(filter(None, plans.note.values)), 1)}
     columns = {key: list(map(str, plans[key].values)) for key in (*KEYS, "method")} | {
         "seconds": list(map(_seconds, plans.seconds.values, plans.source.values, plans.uncertainty.values)),
         "instances": [_number(instances, ",.0f") for instances in plans.instances.values],
         "shots": [_number(shots, ",.0f") for shots in plans.shots.values],
+        "checks": [_number(checks, ",.0f") for checks in plans.checks.values],
         "noise shift": [_number(shift, ".2g") for shift in plans.noise_shift.values],
         "notes": [notes.get(note, "") for note in plans.note.values],
     }
+    if not (plans.checks > 0).any():
+        del columns["checks"]
+    for row in np.flatnonzero(plans.precision > precision):
+        columns["seconds"][row] += f", for ±{plans.precision.values[row]:g}"
     lines = [tuple(columns), ("---",) * len(columns), *zip(*columns.values(), strict=True)]
     text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     text += "\nEach task's cheapest method is shown; plan.csv has all, and the terms that rule the cost.\n"

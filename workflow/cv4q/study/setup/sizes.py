@@ -203,7 +203,8 @@ class Sizes:
 
     def forecast(self) -> Demand:
         """The pilots have a budget of their own."""
-        return Demand(15 + 60 * len(self._depths), 1500 + self._surrogate_mb)
+        each = 60 + 30 * self._fit_seconds  # a plan with checks takes some tens of trials
+        return Demand(15 + each * len(self._depths), 1500 + self._surrogate_mb + self._fit_mb)
 
     def replicate(self) -> Demand:
         bases, series = len(self._experiment.bases), len(self._experiment.series)

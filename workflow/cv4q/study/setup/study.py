@@ -127,7 +127,10 @@ class Study:
         return JobRequest(settings, self._sizes[experiment].estimate())
 
     def forecast(self, experiment: str, basis: str, observable: str) -> JobRequest:
-        settings = self._for_series(kinds.Forecasting, experiment, basis, observable, batches={})
+        """A pilot needs the surrogate's budget, whatever the methods."""
+        setup = self.experiments[experiment]
+        own = {"has_checks": setup.checks > 0, "surrogate_terms": setup.config.surrogate_terms}
+        settings = self._for_series(kinds.Forecasting, experiment, basis, observable, batches={}, **own)
         return JobRequest(settings, self._sizes[experiment].forecast())
 
     def replicate(self, experiment: str, chunk: str) -> JobRequest:

@@ -8,17 +8,19 @@ import xarray as xr
 from cv4q.study.tables.keys import KEYS
 from cv4q.study.tables.tasks import as_tasks, joined
 
-COUNTS = ("instances", "shots", "calibration")
+COUNTS = ("instances", "shots", "calibration", "checks")
 COLUMNS = (
     *KEYS,
     "method",
     "seconds",
     "uncertainty",
-    *COUNTS,
+    *("instances", "shots", "calibration"),
     "noise_shift",
     "source",
     "ruling_terms",
     "note",
+    "checks",
+    "precision",
 )
 
 
@@ -28,6 +30,9 @@ def gather_plans(files: Iterable[xr.Dataset]) -> xr.Dataset:
 
 
 def cheapest(plans: xr.Dataset) -> xr.Dataset:
-    """Each task's cheapest method, or the first if none has a plan."""
-    ranks = np.argsort(plans.seconds.values, axis=1, kind="stable")  # NaN comes last
+    """Each task's cheapest method, or the first if none has a plan.
+
+    Checks may put the precision out of reach, and then the finest plan comes first.
+    """
+    ranks = np.lexsort((plans.seconds.values, plans.precision.values), axis=1)  # NaN comes last
     return plans.isel({"method": xr.DataArray(ranks[:, 0], dims="task")})
