@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from cv4q.batch.record import MAX_BITS
 from cv4q.public import inner
 from cv4q.quantum.engines.native.engine import BYTES_PER_AMPLITUDE, Engine
 from cv4q.quantum.engines.native.exact import exact_schedule, exact_size
+from cv4q.quantum.engines.simulator import preparation_channel
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.quantum.paulis.observables import MAX_LISTED
 from cv4q.quantum.shots.outcomes import check_size, outcome_type
@@ -55,6 +59,16 @@ def gathering(files: int) -> Demand:
     return Demand(max(30, 15 + 0.03 * files), max(500, 200 + 0.3 * files))
 
 
+def _check_checks(checks: int, shots: int, qubits: int, gates: int) -> None:
+    from cv4q.quantum.checks.drawing import MAX_GATES
+
+    if (bits := checks * shots * qubits) > MAX_BITS or checks * gates > MAX_GATES:
+        raise ValueError(
+            f"{checks:,} checks would have {checks * gates:,} gates and read {bits:,} bits in each basis; "
+            f"the limits are {MAX_GATES:,} and {MAX_BITS:,}."
+        )
+
+
 class Work(NamedTuple):
     """Of an engine, in its costliest basis."""
 
@@ -75,6 +89,10 @@ class Sizes:
         if experiment.readout and not experiment.config.device:
             with about("readout_calibration"):
                 check_size(config.calibration_circuits, config.shots, experiment.qubits)
+        self._check_gates = (len(deepest.layer_types) + 1) * experiment.qubits  # of each
+        if config.checks:
+            with about("checks"):
+                _check_checks(config.checks, config.shots, experiment.qubits, self._check_gates)
         self._sites = sum(len(experiment.channels[number].rates) for number in deepest.layer_types)
         if (indices := max(config.instances, 100) * self._sites) > MAX_INDICES:
             raise ValueError(
@@ -91,15 +109,27 @@ class Sizes:
             )
 
         program = core.program
-        self._hits = float(core.sites.rates.sum() + program.sites(experiment.errors).rates.sum())
+        self._start = preparation_channel(
+            np.array(experiment.preparation) if experiment.preparation else None
+        )
+        self._errors = program.sites(experiment.errors)
+        if self._start.rates:
+            self._errors = program.after_preparation(np.array(self._start.rates), self._errors)
+        mean_factor = math.exp(experiment.config.rate_spread**2 / 2)
+        self._hits = float(core.sites.rates.sum() + mean_factor * self._errors.rates.sum())
         sums = [terms for by_name in experiment.observables.values() for terms in by_name.values()]
         used = len(deepest.used) or 1
         self._terms = max(len(t) if isinstance(t, dict) else min(2**used, MAX_LISTED) for t in sums)
         # Terms share models, and in a wide circuit each model sees a small part of the rotations.
         models = max(1, min(self._terms, 2 * used) * min(_MODELS_SHARE, _CONE_QUBITS / used))
         self._mixes = experiment.config.surrogate_terms * len(program.angles) * models
-        self._mixes *= "surrogate" in config.methods
+        self._mixes *= "surrogate" in config.methods or config.checks > 0
         self._surrogate_mb = 1e-4 * self._mixes
+        # In one basis: each check takes some terms back through every layer, on ever more qubits.
+        layers, paths = len(deepest.layer_types), min(len(sums) * self._terms, 3 * used + 32)
+        self._path_factors = config.checks * paths * layers * min(used, layers)
+        self._fit_seconds = (0.5 + 0.03 * used + 3e-7 * self._path_factors) * bool(config.checks)
+        self._fit_mb = (150 + used + 1.5e-5 * self._path_factors) * bool(config.checks)
         # The array, the library's copy and the file's image.
         self._outcome_mb = 3e-6 * config.instances * config.shots * outcome_type(experiment.qubits).itemsize
         self._per_qubit = 3e-8 * experiment.qubits * (experiment.is_wide + 2 * bool(experiment.readout))
@@ -126,15 +156,15 @@ class Sizes:
         """The simulation. It is refused if it is out of reach, which a plan or a device need not mind."""
         experiment, config = self._experiment, self._config
         core, bases = experiment.deepest, experiment.bases.values()
-        errors = core.program.sites(experiment.errors)
         chosen = [
-            Engine(core.program, core.sites, errors, b).choose(config.instances, config.shots) for b in bases
+            Engine(core.program, core.sites, self._errors, b).choose(config.instances, config.shots)
+            for b in bases
         ]
         width = max(schedule.width for schedule, _ in chosen)
         if config.engine == "aer":
             from cv4q.quantum.engines.aer import aer_qubits
 
-            channels = [*experiment.channels, *experiment.errors]
+            channels = [*experiment.channels, *experiment.errors, self._start]
             width = max(len(aer_qubits(core.circuit, channels, letters)) for letters in bases)
         return Work(max(cost for _, cost in chosen), width)
 
@@ -168,12 +198,13 @@ class Sizes:
         seconds += len(self._depths) * 1e-8 * self.exact.cost * self._by_cones
         bases = max(map(len, self._experiment.runs.values()))
         megabytes = bases * self._outcome_mb + 1e-4 * 2**self.exact.width + self._surrogate_mb
-        megabytes += 6e-5 * self._terms * self._config.instances
+        megabytes += 6e-5 * self._terms * self._config.instances + bases * self._fit_mb
         return Demand(15 + seconds, max(350, 2 * self.controls(self._largest_set).megabytes + megabytes))
 
     def forecast(self) -> Demand:
         """The pilots have a budget of their own."""
-        return Demand(15 + 60 * len(self._depths), 1500 + self._surrogate_mb)
+        each = 60 + 30 * self._fit_seconds  # a plan with checks takes some tens of trials
+        return Demand(15 + each * len(self._depths), 1500 + self._surrogate_mb + self._fit_mb)
 
     def replicate(self) -> Demand:
         bases, series = len(self._experiment.bases), len(self._experiment.series)
@@ -197,14 +228,25 @@ class Sizes:
         else:
             speed = 3e-10 if self.noisy.width < 13 else 8e-10  # a wide state no longer fits in the cache
             seconds = speed * self.noisy.cost * share + shots * (4e-7 + 5e-8 * self._hits + self._per_qubit)
-        return seconds, min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
+        threads = min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
+        of_checks = (
+            2e-7 * self._path_factors + 2e-8 * self._config.checks * self._config.shots * self._check_gates
+        )
+        return seconds + threads * share * of_checks, threads  # the checks use one thread
 
     def _simulation_mb(self, threads: int) -> float:
         state = (16 if self._config.engine == "aer" else BYTES_PER_AMPLITUDE) * 2**self.noisy.width
-        return self._outcome_mb + threads * (20 + 1e-6 * state) + 100
+        of_checks = (
+            8e-6 * self._path_factors
+            + 3e-6 * self._config.checks * self._config.shots * self._experiment.qubits
+        )
+        return self._outcome_mb + threads * (20 + 1e-6 * state) + 100 + of_checks
 
     def _analysis(self) -> float:
         """Seconds for one task."""
         per_instance = 1e-7 * self._config.shots + 2e-7 * (50 + self.groups) + 2e-9 * self._mixes
         per_instance += self._terms * (2e-6 + 1e-9 * self._config.shots)
-        return 0.02 + 2e-3 * self._terms + self._config.instances * per_instance + 1e-6 * self._mixes
+        plain = 0.02 + 2e-3 * self._terms + self._config.instances * per_instance + 1e-6 * self._mixes
+        # With checks, each method is fitted before and after the correction, and without it.
+        bases = max(map(len, self._experiment.runs.values()))
+        return plain * (3 if self._config.checks else 1) + bases * self._fit_seconds

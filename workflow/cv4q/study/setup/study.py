@@ -42,7 +42,7 @@ class Study:
         self._sizes: dict[str, Sizes] = {}
         for entry in config.experiments:
             with about(f"experiment {entry.name}"):
-                self.experiments[entry.name] = Experiment(entry)
+                self.experiments[entry.name] = Experiment(entry, config.checks)
         if "methods" not in config.model_fields_set and any(e.is_large for e in self.experiments.values()):
             config = config.model_copy(update={"methods": list(CONE_METHODS)})
         self.config = config
@@ -53,11 +53,17 @@ class Study:
                     experiment, batches = with_batches(experiment, config, folder)
                     self.experiments[name], self.measured[name] = experiment, batches
                     largest = config.model_copy(
-                        update={"instances": batches.instances, "shots": batches.shots}
+                        update={
+                            "instances": batches.instances,
+                            "shots": batches.shots,
+                            "checks": batches.checks,
+                        }
                     )
                     self._sizes[name] = Sizes(experiment, largest)
                 else:
-                    self._sizes[name] = Sizes(experiment, config)
+                    self._sizes[name] = Sizes(
+                        experiment, config.model_copy(update={"checks": experiment.checks})
+                    )
                     if simulates:
                         self._sizes[name].simulate(experiment.depths[-1])
         self.simulated = [name for name in self.experiments if name not in self.measured]
@@ -87,8 +93,9 @@ class Study:
         return JobRequest(settings, self._sizes[experiment].sample(settings.n_trot))
 
     def simulate(self, experiment: str, n_trot: str, basis: str) -> JobRequest:
-        letters = self.experiments[experiment].bases[basis]
-        settings = self._slice(kinds.Simulation, experiment, n_trot=int(n_trot), basis=basis, letters=letters)
+        setup = self.experiments[experiment]
+        of_basis = {"basis": basis, "letters": setup.bases[basis], "check_terms": setup.check_terms(basis)}
+        settings = self._slice(kinds.Simulation, experiment, n_trot=int(n_trot), **of_basis)
         return JobRequest(settings, self._sizes[experiment].simulate(settings.n_trot))
 
     def export(self) -> JobRequest:
@@ -120,7 +127,10 @@ class Study:
         return JobRequest(settings, self._sizes[experiment].estimate())
 
     def forecast(self, experiment: str, basis: str, observable: str) -> JobRequest:
-        settings = self._for_series(kinds.Forecasting, experiment, basis, observable, batches={})
+        """A pilot needs the surrogate's budget, whatever the methods."""
+        setup = self.experiments[experiment]
+        own = {"has_checks": setup.checks > 0, "surrogate_terms": setup.config.surrogate_terms}
+        settings = self._for_series(kinds.Forecasting, experiment, basis, observable, batches={}, **own)
         return JobRequest(settings, self._sizes[experiment].forecast())
 
     def replicate(self, experiment: str, chunk: str) -> JobRequest:
@@ -131,7 +141,10 @@ class Study:
             for _, basis, name in setup.series
         ]
         numbers = list(range(int(chunk) * size, (int(chunk) + 1) * size))
-        settings = self._slice(kinds.Replication, experiment, series=series, replicates=numbers, batches={})
+        terms = {basis: setup.check_terms(basis) for basis in setup.bases}
+        settings = self._slice(
+            kinds.Replication, experiment, series=series, check_terms=terms, replicates=numbers, batches={}
+        )
         return JobRequest(settings, self._sizes[experiment].replicate())
 
     def plot_experiment(self, experiment: str) -> JobRequest:
@@ -203,7 +216,8 @@ class Study:
         known["readout_calibration"] = self.config.calibration_circuits
         if experiment:
             known |= dict(self.experiments[experiment].config) | vars(self.experiments[experiment])
-            known["surrogate_terms"] *= "surrogate" in self.config.methods
+            has_checks = known["checks"] or (experiment in self.measured and self.measured[experiment].checks)
+            known["surrogate_terms"] *= bool("surrogate" in self.config.methods or has_checks)
             known["batches"] = self.measured[experiment].stored if experiment in self.measured else {}
             for key in ("scales", "batches") * ("n_trot" in given):
                 known[key] = {n: value for n, value in known[key].items() if n == str(given["n_trot"])}
