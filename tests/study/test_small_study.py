@@ -36,7 +36,7 @@ def test_the_whole_study(finished):
     estimates = table(finished)
     assert len(estimates) == 6
     assert estimates.residual.abs().max() < 4
-    assert len(list(finished.glob("results/figures/**/*.p*"))) == 20
+    assert len(list(finished.glob("results/figures/**/*.p*"))) == 22
     shown = re.findall(r'role="img" aria-label="a/(\w+)"', (finished / "results/report.html").read_text())
     assert shown == ["values", "seconds", "map", "daf", "instances", "circuit"]
 

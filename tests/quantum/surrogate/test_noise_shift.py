@@ -57,7 +57,9 @@ def test_it_is_shown_beside_the_error_bar_and_limits_a_plan():
     pec = cv4q.PEC(cv4q.ising(3, 2, h=0.3), cv4q.Noise.uniform(0.004, 0.002))
     k = pec.qpd.sample(300, seed=1)
     results, shift = {"z": pec.simulate(k, "z", 16, seed=2)}, stated(pec)
-    assert str(pec.estimate(k, results, OBSERVABLE)).endswith(f"(noise shift {shift:.2g})")
+    assert str(pec.estimate(k, results, OBSERVABLE)).endswith(
+        f"(noise shift {shift:.2g}, trusting the noise model)"
+    )
     assert np.isnan(pec.estimate(k, results, OBSERVABLE, "lightcone").noise_shift)
     fine, coarse = (cv4q.plan(pec, OBSERVABLE, shift * factor, method="lightcone") for factor in (0.1, 1.001))
     assert f"which takes {coarse.seconds:.2g} s, would buy nothing" in str(fine)

@@ -64,6 +64,8 @@ READOUT_KINDS = frozenset(
         DoubtKind.UNEXPLAINED_CHECKS,
     }
 )
+# Each of these names a cause, of which a contradicted simulation is only the symptom.
+_EXPLAINING_KINDS = frozenset({DoubtKind.LEAK, DoubtKind.CHANGING_RESULTS, DoubtKind.UNWRITTEN_REGISTER})
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,11 @@ def messages(doubts: Iterable[Doubt]) -> list[str]:
     """Each doubt once. Those about light cones come last, and share one message for each kind."""
     general: list[str] = []
     of_cones: dict[DoubtKind, list[Doubt]] = {}
-    for doubt in dict.fromkeys(doubts):
+    distinct = dict.fromkeys(doubts)
+    is_explained = any(doubt.kind in _EXPLAINING_KINDS for doubt in distinct)
+    for doubt in distinct:
+        if is_explained and doubt.kind == DoubtKind.CONTRADICTED_SIMULATION:
+            continue
         if doubt.observable is None:
             general.append(str(doubt))
         else:

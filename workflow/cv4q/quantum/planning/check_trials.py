@@ -50,7 +50,7 @@ class _Trial(NamedTuple):
     calibration: float  # what one randomization adds, less what the checks cancel of it
 
 
-class Checked(NamedTuple):
+class CheckedProblem(NamedTuple):
     problem: Problem
     precision: float  # the one that was asked for, unless it cannot be reached
     notes: list[str]
@@ -89,7 +89,7 @@ class CheckTrials:
 
     def with_checks(
         self, problem_for: Callable[[float], Problem], precision: float, instance_cost: float
-    ) -> Checked:
+    ) -> CheckedProblem:
         """The problem with the correction's variance, as trials near its own solution find it.
 
         `problem_for` gives the one without checks, for a precision.
@@ -119,7 +119,7 @@ class CheckTrials:
                 f"The correction's error is extrapolated from {size.checks:,} checks. It may level off "
                 "before it is as small as this plan needs."
             )
-        return Checked(checked, precision, notes)
+        return CheckedProblem(checked, precision, notes)
 
     def _near(self, size: Size, problem: Problem) -> Problem:
         if calibration := problem.calibration:
