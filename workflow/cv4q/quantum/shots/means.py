@@ -27,7 +27,7 @@ _UNEVEN_SHOTS = Doubt(
     DoubtKind.BIASED_SELECTION,
     "How many shots an instance has depends on its insertions. That is harmless if you planned it, but if "
     "shots were dropped for what they read, the estimate is biased.",
-    "Post-select on checks of the device, and not on a symmetry of the circuit's state.",
+    "Post-select on tests of the device, and not on a symmetry of the circuit's state.",
 )
 
 
@@ -99,7 +99,7 @@ def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
     if any(_depend_on(kept, sample.unusual) for kept in selected):
         finding = "How many shots are kept depends on the insertions, so the estimate is biased."
         remedy = (
-            "Post-select on checks of the device, such as for leakage, and not on a symmetry of the "
+            "Post-select on tests of the device, such as for leakage, and not on a symmetry of the "
             "circuit's state."
         )
         doubts.append(Doubt(DoubtKind.BIASED_SELECTION, finding, remedy))
