@@ -22,7 +22,7 @@ FLOORS = {
     0: "arrays public opening ibm_json",
     1: "statistics",
     2: "quantum",
-    3: "files batch adapters",
+    3: "files batch estimator adapters",
     4: "study cli __main__",
 }
 QUANTUM = (
@@ -32,9 +32,9 @@ QUANTUM = (
 # The lowest floor that may use each library.
 LIBRARIES = {
     0: "numpy",
-    1: "scipy",
+    1: "scipy xarray",  # xarray only within `Estimate.to_xarray`
     2: "qiskit qiskit_aer numba llvmlite filelock platformdirs tqdm",
-    3: "netCDF4 xarray pandas openpyxl qiskit_addon_cutting samplomatic qiskit_qasm3_import openqasm3"
+    3: "netCDF4 pandas openpyxl qiskit_addon_cutting samplomatic qiskit_qasm3_import openqasm3"
     " qiskit_addon_slc qiskit_ibm_runtime mitiq cirq",
     4: "matplotlib pydantic pydantic_core yaml jinja2 snakemake snakemake_interface_common "
     "snakemake_interface_logger_plugins tabulate",

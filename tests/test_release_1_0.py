@@ -16,7 +16,7 @@ import xarray as xr
 import cv4q
 from cv4q.cli.main import main
 from cv4q.files.netcdf import read_netcdf
-from cv4q.quantum.planning.planner import Plan
+from cv4q.quantum.planning.plan import Plan
 from cv4q.statistics.result import Departure, Term
 from cv4q.study.setup.config import Config
 from support import DATA

@@ -51,6 +51,17 @@ def test_a_batch_that_waits_can_still_be_run():
     assert abs(found.value[0] - exact) < 3 * found.stderr[0] < 0.5
 
 
+def test_a_batch_can_be_extended(tmp_path):
+    batch = cv4q.Batch.load(path := shutil.copy(RELEASE / BATCH, tmp_path))
+    before, exact = batch.estimate(), table(RELEASE).exact.iloc[-1]
+    batch.extend(3 * len(batch.k), seed=1)
+    batch.submit(StatevectorSampler(seed=1), path)
+    loaded = cv4q.Batch.load(path)
+    found = loaded.estimate()
+    assert loaded.estimate(jobs=[0]).value == before.value
+    assert abs(found.value[0] - exact) < 3 * found.stderr[0] < 2 * before.stderr[0]
+
+
 def scheduled_results(is_tagged):
     """What the circuits read that 1.1.0 made, with their padding."""
     stored = json.loads((SCHEDULED / "results.json").read_text())

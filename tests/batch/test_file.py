@@ -87,7 +87,7 @@ def test_saving_keeps_the_results_that_another_process_saved(tmp_path):
     write_batch(path, record.with_results(noise_of(record, 2)))
     write_batch(path, record.with_results(noise_of(record, 0)))
     assert write_batch(path, record).missing == read_batch(path).missing == [1]
-    with pytest.raises(ValueError, match="have no results yet: 1"):
+    with pytest.raises(ValueError, match="no results yet of job 1"):
         read_batch(path).measurements()
 
 

@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +17,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import cv4q
 from cv4q.batch import file
+from support.services import Service, failing
 
 CIRCUIT = cv4q.ising(2, 1, h=0.3)
 PEC = cv4q.PEC(CIRCUIT, cv4q.Noise.uniform())
@@ -25,36 +25,6 @@ PEC = cv4q.PEC(CIRCUIT, cv4q.Noise.uniform())
 
 def three_jobs():
     return cv4q.Batch(PEC, "Z0 Z1", 6, 32, seed=1, calibration=36, job_shots=14 * 32)
-
-
-class Service:
-    """A sampler whose jobs outlive their process. `on_run` and `on_result` see each id first."""
-
-    def __init__(self, on_run=lambda job_id: None, on_result=lambda job_id, result: result):
-        self.on_run, self.on_result, self.paid, self.results = on_run, on_result, [], {}
-
-    def run(self, pubs):
-        job = pubs[0][0].metadata["cv4q"]["job"]
-        job_id = f"id-{job}-{self.paid.count(job)}"
-        self.on_run(job_id)
-        self.paid.append(job)
-        rng = np.random.default_rng(len(self.paid))
-        self.results[job_id] = StatevectorSampler(seed=rng).run(pubs).result()
-        return self.job(job_id)
-
-    def job(self, job_id):
-        return SimpleNamespace(
-            job_id=lambda: job_id, result=lambda: self.on_result(job_id, self.results[job_id])
-        )
-
-
-def failing(wanted, error):
-    def hook(job_id, result=None):
-        if job_id == wanted:
-            raise error
-        return result
-
-    return hook
 
 
 @pytest.fixture

@@ -10,7 +10,8 @@ from tabulate import tabulate
 
 from cv4q.batch.record import default_calibration
 from cv4q.public import inner
-from cv4q.quantum.estimation import METHODS, Evidence, conclude
+from cv4q.quantum.estimation.conclusion import conclude
+from cv4q.quantum.estimation.evidence import METHODS, Evidence
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.controls import CONTROL_SETS, control_set
 from cv4q.statistics.sample import Sample

@@ -15,7 +15,8 @@ from terms import exact, wide_case
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.engines.simulator import Simulator
-from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.estimation.conclusion import conclude
+from cv4q.quantum.estimation.evidence import Evidence
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.labels import basis_letters
 from cv4q.quantum.paulis.observables import pauli_sum

@@ -9,11 +9,13 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_aer import AerSimulator
 
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.engines.native_device import NativeDevice
-from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.estimation.conclusion import conclude
+from cv4q.quantum.estimation.evidence import Evidence
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
@@ -33,14 +35,16 @@ class Case(NamedTuple):
 
     def exact(self):
         """The sum's value, and each term's by its label."""
-        state, n = Statevector(self.circuit), self.circuit.num_qubits
-        sparse = [
-            ("".join(f[0] for f in t.split()), [int(f[1:]) for f in t.split()], 1) for t in self.observable
-        ]
+        state = Statevector(self.circuit)
         values = np.array(
-            [state.expectation_value(SparsePauliOp.from_sparse_list([t], n)).real for t in sparse]
+            [state.expectation_value(as_operator(t, self.circuit)).real for t in self.observable]
         )
         return values @ list(self.observable.values()), dict(zip(self.observable, values, strict=True))
+
+
+def as_operator(label, circuit):
+    factors = "".join(factor[0] for factor in label.split()), [int(factor[1:]) for factor in label.split()]
+    return SparsePauliOp.from_sparse_list([(*factors, 1)], circuit.num_qubits)
 
 
 def _case(circuit, observable, noise=None, terms=256):
@@ -203,3 +207,37 @@ def replicate(case, seed, device="departed", **sizes):
     else:
         rehearsal = batch.simulate(as_noise(departed(case.pec, rng)), seed=rng, **SPAM)
     return with_warnings(batch.estimate, rehearsal, terms=case.terms)
+
+
+def with_jobs(rehearsal, other, jobs):
+    """The rehearsal, but these jobs have the shots of the other."""
+    first, second = rehearsal._measurements, other._measurements
+
+    def mixed(own, theirs, numbers):
+        outcomes = own.outcomes.copy()
+        outcomes[np.isin(numbers, jobs)] = theirs.outcomes[np.isin(numbers, jobs)]
+        return Shots.of(outcomes, own.qubits)
+
+    by_basis = {b: mixed(s, second.by_basis[b], first.jobs.of_instances) for b, s in first.by_basis.items()}
+    checks = {
+        b: c._replace(shots=mixed(c.shots, second.checks[b].shots, first.jobs.of_checks))
+        for b, c in first.checks.items()
+    }
+    calibration = mixed(first.calibration, second.calibration, first.jobs.of_calibration)
+    return replace(rehearsal, _measurements=Measurements(by_basis, calibration, checks, first.jobs))
+
+
+def noisy_values(case, noise, labels):
+    """Of the circuit without PEC, by Aer's density matrix."""
+    (circuit,) = case.pec.circuits(np.zeros((1, case.pec.qpd.num_sites), int), "z", noise=noise)
+    circuit.remove_final_measurements()
+    circuit.save_density_matrix()
+    state = AerSimulator(method="density_matrix", max_parallel_threads=1).run(circuit).result().data()
+    return np.array([state["density_matrix"].expectation_value(as_operator(t, circuit)).real for t in labels])
+
+
+def connected(found):
+    """⟨AB⟩ − ⟨A⟩⟨B⟩ and its error, from an estimate of [AB, A, B]."""
+    both, first, second = found.value
+    slopes = np.array([1, -second, -first])
+    return both - first * second, np.sqrt(slopes @ found.covariance @ slopes)

@@ -13,6 +13,7 @@ from cv4q.statistics.weights_only import estimate_from_weights
 
 if TYPE_CHECKING:
     from cv4q.batch.batch import Batch
+    from cv4q.estimator.estimator import Estimator
     from cv4q.files.noise import read_noise
     from cv4q.files.scales import read_scales, write_scales
     from cv4q.quantum.circuits.ising import ising
@@ -32,6 +33,7 @@ __all__ = [
     "Controls",
     "CrossFit",
     "Estimate",
+    "Estimator",
     "Noise",
     "ReliabilityWarning",
     "Scales",
@@ -49,6 +51,7 @@ __all__ = [
 # Everything above the statistics floor loads on first use, since Qiskit is slow to import.
 _LAZY = {
     "Batch": "cv4q.batch.batch",
+    "Estimator": "cv4q.estimator.estimator",
     "PEC": "cv4q.quantum.pec",
     "Noise": "cv4q.quantum.noise.public",
     "Scales": "cv4q.quantum.noise.scales",

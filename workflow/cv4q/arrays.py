@@ -89,3 +89,11 @@ def row_blocks(rows: int, columns: int) -> Iterator[slice]:
     """Cut a table into blocks of rows, small enough that their temporaries stay in cache."""
     step = max(1, _CELLS_PER_BLOCK // max(columns, 1))
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def real_number(number: object, name: str, least: float = 1e-30) -> float:
+    """A precision, a cost or a time."""
+    checked = float(real_array(number, name, ()))
+    if isinstance(number, bool) or not least <= checked <= 1e30:
+        raise ValueError(f"{name} must be from {least:g} to 1e30, not {number}.")
+    return checked

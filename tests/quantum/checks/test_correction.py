@@ -11,7 +11,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.estimation import METHODS
+from cv4q.quantum.estimation.evidence import METHODS
 from cv4q.quantum.shots.measurements import Shots
 from support import departing_devices as devices
 from support.departing_devices import as_noise, replicate, scaled, scores, with_instances, with_warnings

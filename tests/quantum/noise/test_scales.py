@@ -9,7 +9,7 @@ from qiskit.circuit.library import CXGate, UGate
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.by_cones.patches import Insertions
-from cv4q.quantum.estimation import METHODS
+from cv4q.quantum.estimation.evidence import METHODS
 from cv4q.quantum.paulis.observables import pauli_sum
 from support import all_rows, all_samples
 from support.random_cases import Case, random_case

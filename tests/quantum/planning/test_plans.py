@@ -63,9 +63,10 @@ def test_following_the_plan_gives_its_precision(source, method):
 
 
 def test_the_guards_minimum_and_the_calibration():
-    pec = bell(0.8, 0.005)
+    pec = bell(0.8, 0.1)
     plan = cv4q.plan(pec, "Z0", 0.5)
     assert (plan.instances, plan.shots) == (math.ceil(15.71 / pec.qpd.p[0, 1]), 1)
+    assert cv4q.plan(bell(0.8, 0.005), "Z0", 0.5).instances == 200  # from which the floors allow for any sign
     assert "reliable error bar" in str(plan)
     plain, misread = (cv4q.plan(bell(0.3, 0.01), "Z0", 0.001, readout=readout) for readout in (None, 0.1))
     assert plain.calibration == 0
@@ -118,7 +119,8 @@ def test_no_choice_is_cheaper(calibration):
         ({"checks": 250}, "checks must be True or False"),
         ({"readout": 2}, "readout is a probability"),
         ({"observable": {"I": 1}}, "0 terms to measure"),
-        ({"observable": ["Z0"]}, "An observable is"),
+        ({"observable": [["Z0"]]}, "An observable is"),
+        ({"observable": ["I", {"I": 2}]}, "observables have 0 terms"),
     ],
 )
 def test_refusals(options, message):
@@ -166,6 +168,19 @@ def test_rehearsing_a_plan_with_checks_gives_its_precision(source):
     exact = Statevector(circuit).expectation_value(energy).real
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(0.03, rel=0.2)
     assert np.sqrt(np.mean((values - exact) ** 2)) == pytest.approx(0.03, rel=0.35)
+
+
+@pytest.mark.parametrize("checks", [False, True])
+def test_a_list_is_planned_for_its_worst_observable(source, checks):
+    """The second needs many instances and the third many shots. 20 rehearsals give a mean error bar to 4%."""
+    pec = cv4q.PEC(cv4q.ising(3, 2, h=0.4, J=0.5), NOISE)
+    observables = [{"": 1.0}, {"Z1": 1.5}, {"Y0": 2.0}, *({f"Z{q % 3}": 0.1 * q} for q in range(1, 9))]
+    plan = cv4q.plan(pec, observables, 0.03, checks=checks, readout=0.01)
+    assert (len(plan.bases), "Observable 2 costs most." in plan.notes) == (2, True)
+    sizes = {"calibration": plan.calibration, "checks": plan.checks}
+    batches = [cv4q.Batch(pec, observables, plan.instances, plan.shots, seed, **sizes) for seed in range(20)]
+    variances = [batch.estimate(batch.simulate(readout=0.01, seed=1)).variance for batch in batches]
+    assert np.sqrt(np.mean(variances, axis=0)).max() == pytest.approx(0.03, rel=0.2)
 
 
 def test_a_precision_that_checks_cannot_reach_is_told():

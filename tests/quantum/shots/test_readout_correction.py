@@ -8,7 +8,8 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.estimation.conclusion import conclude
+from cv4q.quantum.estimation.evidence import Evidence
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.shots.measurements import Measurements, Shots

@@ -1,7 +1,8 @@
 """`cv4q.Batch`: from a circuit to a device and back."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -13,36 +14,40 @@ from cv4q.batch import for_sampler, stretches
 from cv4q.batch.by_job import Keep, by_job
 from cv4q.batch.file import read_batch, write_batch
 from cv4q.batch.job_shots import JobShots
+from cv4q.batch.jobs_in_use import jobs_in_use
 from cv4q.batch.ledger import Ledger
 from cv4q.batch.limits import JOB_SHOTS
 from cv4q.batch.matching import judge
 from cv4q.batch.record import Record
 from cv4q.batch.rehearsal import Rehearsal, rehearse, rehearsed
 from cv4q.batch.stages import check_twirlable
-from cv4q.batch.submitting import Retrieve, Sampler, Submitter, check_sampler
+from cv4q.batch.submitting import (
+    BatchJob,
+    Retrieve,
+    Sampler,
+    Submitter,
+    Tracked,
+    checked_sampler,
+    is_executor,
+)
 from cv4q.batch.templates import Templates
 from cv4q.opening import FilePath
-from cv4q.public import Public, inner
+from cv4q.public import Public, inner, wrapped
 from cv4q.quantum.circuits.gate_sets import gate_set_doubts
 from cv4q.quantum.circuits.waits import check_not_decoupled
 from cv4q.quantum.engines.native_device import NativeDevice
-from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.estimation.conclusion import conclude
+from cv4q.quantum.estimation.evidence import by_round
 from cv4q.quantum.layering.fit import fitted_noise
 from cv4q.quantum.noise.public import NoiseLike
 from cv4q.quantum.noise.readout import PreparationLike, ReadoutErrors, ReadoutLike, checked_preparation
-from cv4q.quantum.paulis.observables import (
-    ObservableLike,
-    ObservablesLike,
-    observable_list,
-    pauli_sum,
-    pauli_sums,
-)
+from cv4q.quantum.paulis.observables import ObservablesLike, named_sums
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
 from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.estimate import MethodLike
-from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
 
 if TYPE_CHECKING:
@@ -74,6 +79,8 @@ class Batch(Public[Record]):
             Default: as for `cv4q.plan`.
     """
 
+    _last_templates: Templates | None = None
+
     def __init__(
         self,
         pec: PEC,
@@ -89,12 +96,13 @@ class Batch(Public[Record]):
     ) -> None:
         if not isinstance(pec, PEC):
             raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
-        core, (listed, several) = inner(pec), observable_list(observables)
+        core = inner(pec)
+        sums, several = named_sums(observables, core.circuit.qubits)
         check_twirlable(core.circuit)
         check_not_decoupled(core.circuit)
         self._inner = Record.draw(
             core,
-            {_name(n, listed): pauli_sum(given, core.circuit.qubits) for n, given in enumerate(listed)},
+            sums,
             whole_number(instances, "instances", 4),
             shots,
             seed,
@@ -110,6 +118,7 @@ class Batch(Public[Record]):
     def __repr__(self) -> str:
         record = self._inner
         checks = f"checks={record.checks}, " * bool(record.checks)
+        checks += f"rounds={len(record.rounds)}, " * (len(record.rounds) > 1)
         return (
             f"Batch({record.identity:.8}: instances={len(record.k)}, bases={len(record.bases)}, "
             f"shots={record.shots}, calibration={record.calibration}, {checks}jobs={len(record.jobs)}, "
@@ -120,7 +129,8 @@ class Batch(Public[Record]):
     def boxes(circuit: QuantumCircuit, *, pack: bool = True) -> list[CircuitInstruction]:
         """The twirled box of each type of layer that a batch of this circuit runs, for `NoiseLearnerV3`.
 
-        `cv4q.Noise(result, boxes=boxes)` takes the learner's result back. `pack` is as for `PEC`.
+        The angles of single-qubit gates may be unbound. `cv4q.Noise(result, boxes=boxes)` takes the learner's
+        result back. `pack` is as for `PEC`.
         """
         from cv4q.batch.for_executor import learning_boxes
 
@@ -130,27 +140,44 @@ class Batch(Public[Record]):
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        self = cls.__new__(cls)
-        self._inner = read_batch(path)
-        return self
+        return wrapped(cls, read_batch(path))
 
     def save(self, path: FilePath) -> None:
-        """Write one NetCDF file. The results and submissions that it has already are kept, and taken up.
+        """Write one NetCDF file. The rounds, results and submissions that it has already are taken up.
 
         A file that holds anything else is not overwritten, nor are the observables of one that has been run.
         """
         self._inner = write_batch(path, self._inner)
 
+    def extend(
+        self,
+        instances: int,
+        seed: Seed = None,
+        *,
+        job_shots: int | None = None,
+        shot_seconds: float | None = None,
+    ) -> None:
+        """Add a round of so many more instances, as new jobs that are then missing.
+
+        They are independent of the earlier ones whatever the seed. A round has its own checks and its own
+        calibration, in the first round's proportion, since it may meet a device that has changed.
+
+        Args:
+            job_shots, shot_seconds: Default: those with which the batch was made.
+        """
+        instances = whole_number(instances, "instances", 4)
+        self._inner = self._inner.extended(instances, seed, job_shots, shot_seconds)
+
     @property
     def k(self) -> Integers:
-        """The instances, [instance, site]."""
+        """The instances of all rounds, [instance, site]."""
         k = self._inner.k.view()
         k.flags.writeable = False
         return k
 
     @property
     def checks(self) -> int:
-        """How many run in each basis."""
+        """How many run in each basis, in all rounds together."""
         return self._inner.checks
 
     @property
@@ -160,7 +187,7 @@ class Batch(Public[Record]):
 
     @property
     def jobs(self) -> range:
-        """Each has its share of the instances and checks, in every basis, and of the calibration."""
+        """Each has its share of a round's instances and checks, in every basis, and of its calibration."""
         return range(len(self._inner.jobs))
 
     @property
@@ -209,20 +236,25 @@ class Batch(Public[Record]):
             retrieve: From an id to its job, such as `service.job`, for jobs that an earlier call sent and did
                 not see come back. Without it, such a job is an error that gives its id.
         """
-        check_sampler(sampler)
-        if retrieve is not None and not callable(retrieve):
-            raise ValueError("retrieve must be a function from a job's id to the job, such as service.job.")
-        is_executor = any(kind.__name__ == "Executor" for kind in type(sampler).__mro__)
-        submitter = Submitter(self._inner, path)
+        sampler, tracked = checked_sampler(sampler, retrieve), Tracked(self._inner, Path(path))
+
+        def program(part: BatchJob) -> object:
+            self._inner = tracked.record  # the file may have more rounds
+            return (self.executor_program if is_executor(sampler) else self.sampler_pubs)(part.job)
+
+        submitter = Submitter([tracked], retrieve)
         try:
-            submitter.run(sampler, self.executor_program if is_executor else self.sampler_pubs, retrieve)
+            submitter.send(sampler, program)
+            submitter.wait()
         finally:
-            self._inner = submitter.record
+            self._inner = tracked.record
 
     def add(
         self, result: ResultsLike, job: int | None = None, *, keep: Keep = None, check: bool = True
     ) -> None:
-        """Put in the results of whole jobs. Those of another batch are refused, and none are replaced.
+        """Put in the results of whole jobs. None are replaced.
+
+        The batch takes its own PUBs from a job that also ran other batches', and refuses one that has none.
 
         Args:
             result: What `job.result()` gave, or any other form that `cv4q.expectation_values` takes, with
@@ -299,6 +331,7 @@ class Batch(Public[Record]):
         seed: Seed = 0,
         correct: bool = True,
         noise: NoiseLike | None = None,
+        jobs: Iterable[int] | None = None,
     ) -> Estimate:
         """As `PEC.estimate`, with readout errors corrected and the calibration's error in the error bar.
 
@@ -309,23 +342,26 @@ class Batch(Public[Record]):
             correct: False leaves out the correction that checks or `noise` give, and warns if it matters.
             noise: A model of the same layers that was learned later, for which the value is corrected. The
                 error bar trusts it, unless there are checks, whose fit then starts from it.
+            jobs: Those to use. Default: all that have results, with a warning if some have none.
         """
         if not isinstance(correct, bool | np.bool):
             raise ValueError(f"correct must be True or False, not {correct!r:.80}.")
-        record, (measurements, doubts) = self._inner, self._measurements(result, keep)
+        record, (measurements, used, doubts) = self._inner, self._measurements(result, keep, jobs)
         relearned = None if noise is None else fitted_noise(noise, record.core.circuit)
-        sums, several = list(record.observables.values()), record.several
+        sums, several = record.observables, record.several
         if observables is not None:
-            sums, several = pauli_sums(observables, record.core.circuit.qubits)
+            sums, several = named_sums(observables, record.core.circuit.qubits)
         sample = Sample(record.core.qpd, record.k, seed)
-        evidence = Evidence.from_shots(record.core, sample, sums, measurements, relearned)
-        conclusion = conclude(evidence, method, terms, correct=bool(correct))
+        rounds = by_round(record.core, sample, list(sums.values()), measurements, relearned, used)
+        conclusion = conclude(rounds, method, terms, correct=bool(correct))
         warn(doubts + conclusion.doubts, stacklevel=2)
-        return shaped(conclusion.estimate, several=several)
+        return conclusion.for_user(list(sums), several=several)
 
-    @cached_property
+    @property
     def _templates(self) -> Templates:
-        return Templates(self._inner)
+        if self._last_templates is None or self._last_templates.record.items is not self._inner.items:
+            self._last_templates = Templates(self._inner)
+        return self._last_templates
 
     def _warn_of(self, circuits: list[QuantumCircuit]) -> None:
         """Of those that are about to run. A batch from a file has not had the warnings of its making."""
@@ -345,18 +381,25 @@ class Batch(Public[Record]):
         return int(job or 0)
 
     def _measurements(
-        self, result: "ResultsLike | Rehearsal | None", keep: Keep
-    ) -> tuple[Measurements, list[Doubt]]:
-        record = self._inner
-        if result is None or isinstance(result, Rehearsal):
-            if keep is not None:
-                raise ValueError(
-                    "keep needs the result to which it applies."
-                    + " A rehearsal has no registers to select by." * (result is not None)
-                )
-            return record.measurements() if result is None else rehearsed(record, result), []
-        results, doubts = self._results(result, None, keep)
-        return replace(record, ledger=Ledger().with_results(record.results | results)).measurements(), doubts
+        self, result: "ResultsLike | Rehearsal | None", keep: Keep, jobs: Iterable[int] | None
+    ) -> tuple[Measurements, list[int], list[Doubt]]:
+        """With the jobs whose part of them is to be used."""
+        record, doubts = self._inner, list[Doubt]()
+        chosen = [self._job(job) for job in jobs] if isinstance(jobs, Iterable) else None
+        if jobs is not None and not chosen:
+            raise ValueError(f"jobs must be a list of at least one job's number, not {jobs!r:.80}.")
+        if keep is not None and (result is None or isinstance(result, Rehearsal)):
+            raise ValueError(
+                "keep needs the result to which it applies."
+                + " A rehearsal has no registers to select by." * (result is not None)
+            )
+        if isinstance(result, Rehearsal):
+            return rehearsed(record, result), *jobs_in_use(record, self.jobs, chosen)
+        if result is not None:
+            results, doubts = self._results(result, None, keep)
+            record = replace(record, ledger=Ledger().with_results(record.results | results))
+        used, of_jobs = jobs_in_use(record, record.results, chosen)
+        return record.measurements(jobs=used), used, doubts + of_jobs
 
     def _results(
         self, result: ResultsLike, job: int | None, keep: Keep, *, check: bool = True
@@ -374,9 +417,3 @@ class Batch(Public[Record]):
         # The Executor's results bring their own flips. Without a tag, the user has vouched for them.
         is_known = pieces[0].tag is not None or pieces[0].has_flips
         return results, [] if is_known or all(v.is_proven for v in verdicts.values()) else [_UNPROVEN]
-
-
-def _name(number: int, observables: list[ObservableLike]) -> str:
-    """For `cv4q estimate`: a label as it was given, and anything else by its place."""
-    labels, given = [label for label in observables if isinstance(label, str)], observables[number]
-    return given if isinstance(given, str) and labels.count(given) == 1 else str(number)

@@ -4,6 +4,7 @@ import operator
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from numbers import Real
 
 import numpy as np
@@ -22,7 +23,8 @@ _MANY_SHOTS, _MOST_PADDING = 2**26, 0.95
 
 
 def by_job(record: Record, pieces: Sequence[Piece], job: int | None, keep: Keep) -> dict[int, JobShots]:
-    """Pieces with tags may come in any order. The others must be in the order of the circuits."""
+    """Pieces with tags may come in any order, and among other batches'. The rest must be in order."""
+    pieces, keep = _own(record, pieces, keep)
     is_tagged = _all_or_none([piece.tag is not None for piece in pieces], "name their job")
     by_executor = _all_or_none([piece.has_flips for piece in pieces], f"have {FLIPS}{REGISTER}")
     starts = [_tagged_start(record, piece.tag, job) for piece in pieces] if is_tagged else []
@@ -41,6 +43,19 @@ def by_job(record: Record, pieces: Sequence[Piece], job: int | None, keep: Keep)
     if by_executor:
         return results
     return {number: replace(shots, flips=record.flips(number)) for number, shots in results.items()}
+
+
+def _own(record: Record, pieces: Sequence[Piece], keep: Keep) -> tuple[Sequence[Piece], Keep]:
+    """Without those of other batches, if any are this one's. Masks may be given for all, or for these."""
+    identities = {round.identity for round in record.rounds}
+    batches = [entry(piece.tag, "batch") for piece in pieces]
+    is_own = [isinstance(batch, str) and batch in identities for batch in batches]
+    if not any(is_own):
+        return pieces, keep
+    is_taken = [own or batch is None for own, batch in zip(is_own, batches, strict=True)]
+    if keep is not None and not callable(keep) and len(keep) == len(pieces):
+        keep = list(compress(keep, is_taken))
+    return list(compress(pieces, is_taken)), keep
 
 
 def _check_size(record: Record, pieces: Sequence[Piece]) -> None:
@@ -85,14 +100,15 @@ def _runs(pieces: Sequence[Piece], width: int, keep: Keep) -> list[JobShots]:
 
 def _tagged_start(record: Record, tag: object, job: int | None) -> tuple[int, int]:
     """The job and the first run that a piece's tag names."""
-    if (other := entry(tag, "batch")) != record.identity:
+    if (other := entry(tag, "batch")) not in [round.identity for round in record.rounds]:
         whose = f"the batch {other!s:.8}" if other else "no batch"
         raise ValueError(
             f"These results are of {whose}, but this is the batch {record.identity:.8}. Load the batch that "
-            "was saved when the job was sent."
+            "was saved when the job was sent, with all the rounds that it had then."
         )
     assert isinstance(tag, Mapping)
-    if tag.get("job") not in range(len(record.jobs)) or not isinstance(tag.get("run"), Real):
+    is_known = tag.get("job") in range(len(record.jobs)) and record.identity_of(int(tag["job"])) == other
+    if not is_known or not isinstance(tag.get("run"), Real):
         raise ValueError(f"The results' tag is damaged: {tag!r:.200}.")
     if job not in (None, tag["job"]):
         raise ValueError(f"These results are of job {tag['job']}, not of job {job}.")

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple, Self
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, Operation, ParameterVector
+from qiskit.circuit import CircuitInstruction, Operation, Parameter
 from qiskit.circuit.library import HGate, RXGate
 from qiskit.synthesis import OneQubitEulerDecomposer
 
@@ -36,15 +37,18 @@ class DressingForm(NamedTuple):
             return cls("ZSX", RXGate(_QUARTER))  # some devices have RX at no other angle
         return cls(_OF_FIXED_FORM.get(basis or "", basis or "ZSX"))
 
-    def gates(self, parameters: ParameterVector) -> Iterator[Operation]:
-        """Their angles are new parameters, which are added to these."""
+    @property
+    def parameters(self) -> int:
+        """How many one dressing has."""
+        return sum(len(gate.params) for gate in _form(self.basis))
+
+    def gates(self, parameters: Iterator[Parameter]) -> Iterator[Operation]:
+        """Their angles are the next of these parameters."""
         for gate in _form(self.basis):
             if gate.name == "sx" and self.pulse:
                 yield self.pulse
             else:
-                start = len(parameters)
-                parameters.resize(start + len(gate.params))
-                yield gate.base_class(*(parameters[n] for n in range(start, len(parameters))))
+                yield gate.base_class(*islice(parameters, len(gate.params)))
 
     def angles(self, dressing: Dressing, after: Integers, before: Integers, is_check: Booleans) -> Floats:
         """[run, parameter] of the dressing between two Paulis, whose codes are [run]."""

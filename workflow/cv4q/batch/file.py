@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from cv4q.batch.items import ItemRole, Twirls, dealt_to_jobs
+from cv4q.arrays import Bytes
+from cv4q.batch.items import Item, ItemRole, Round, Twirls, appended, dealt_to_jobs
 from cv4q.batch.job_shots import JobShots, joined
 from cv4q.batch.ledger import Delivery, Ledger, Submission
+from cv4q.batch.limits import JobLimits
 from cv4q.batch.record import Record, encode_core
 from cv4q.files.netcdf import BATCH_KIND, Variables, read_netcdf, write_netcdf
 from cv4q.opening import FilePath
@@ -27,11 +29,11 @@ from cv4q.quantum.shots.bits import pack, unpack
 
 _LOCK_SECONDS = 120
 _WITH_HISTORY = 2  # the format of a batch that has submissions, or shots that were set aside
-_WITH_CHECKS = 3
+_WITH_CHECKS_OR_ROUNDS = 3
 
 
 def write_batch(path: FilePath, record: Record, change: Callable[[Ledger], Ledger] | None = None) -> Record:
-    """Returns the record with what the file then holds: also the shots and submissions that were there.
+    """Returns the record as the file then holds it, with the rounds, shots and submissions that were there.
 
     Any other file is left alone, even another batch without results, whose jobs may be waiting in a queue.
     `change` is applied to the merged ledger, while no other process can save.
@@ -46,7 +48,7 @@ def write_batch(path: FilePath, record: Record, change: Callable[[Ledger], Ledge
                 raise ValueError(f"{path} was not overwritten. {error} Save under another name.") from None
         if change:
             record = replace(record, ledger=change(record.ledger))
-        if stored is None or not _same_purpose(stored, record):
+        if stored is None or not _same_purpose(stored, record) or stored.rounds != record.rounds:
             _write(path, record)
         elif stored.ledger != record.ledger:
             _write(path, replace(stored, ledger=record.ledger))
@@ -71,6 +73,10 @@ def _merged(stored: Record, record: Record) -> Record:
             "It holds these circuits with other observables, and they have been run. Batch.load(path)"
             ".estimate(observables=…) estimates others from its shots."
         )
+    if any(old != new for old, new in zip(stored.rounds, record.rounds, strict=False)):
+        raise ValueError("It holds this batch, but was extended by another round than this copy.")
+    if len(stored.rounds) > len(record.rounds):
+        record = replace(record, k=stored.k, items=stored.items, rounds=stored.rounds)
     return replace(record, ledger=stored.ledger.merged(record.ledger))
 
 
@@ -86,7 +92,9 @@ def _same_purpose(one: Record, other: Record) -> bool:
 def _write(path: FilePath, record: Record) -> None:
     history = _history(record.ledger)
     settings = _settings(record) | history
-    version = _WITH_CHECKS if record.checks else _WITH_HISTORY if history else 1
+    version = (
+        _WITH_CHECKS_OR_ROUNDS if record.checks or record.rounds[1:] else _WITH_HISTORY if history else 1
+    )
     settings["checksum"] = _checksum(settings)
     write_netcdf(path, BATCH_KIND, _variables(record), settings, version=version)
 
@@ -138,6 +146,8 @@ def _settings(record: Record) -> dict[str, object]:
         "notes": record.notes,
         "attachments": list(record.attachments),
         **({"checks": record.checks} if record.checks else {}),
+        **({"rounds": [round._asdict() for round in record.rounds]} if record.rounds[1:] else {}),
+        **({"limits": record.limits._asdict()} if record.limits else {}),
     }
 
 
@@ -194,6 +204,30 @@ def _twirl_variables(record: Record, *, of_checks: bool) -> dict[str, tuple[str,
     }
 
 
+def _items(
+    rounds: Sequence[Round],
+    bases: Sequence[str],
+    of_instances: Twirls,
+    calibration_flips: Bytes,
+    of_checks: Twirls,
+    check_gates: Bytes,
+) -> tuple[Item, ...]:
+    """As `dealt_to_jobs`, from arrays that have one round after the other."""
+    items, starts = list[Item](), np.zeros(3, dtype=int)
+    for number, round in enumerate(rounds):
+        instances, calibration, checks = map(slice, starts, starts := starts + round[2:])
+        dealt = dealt_to_jobs(
+            round.jobs,
+            bases,
+            Twirls(*(table[:, instances] for table in of_instances)),
+            calibration_flips[calibration],
+            Twirls(*(table[:, checks] for table in of_checks)),
+            check_gates[:, checks],
+        )
+        items += appended(dealt, rounds[:number])
+    return tuple(items)
+
+
 def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], path: FilePath) -> Record:
     def octets(name: str, *shape: int) -> np.ndarray:
         """The last number counts bits."""
@@ -218,14 +252,13 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
     gates = octets("check_gate", bases, checks, layers + 1, 8 * circuit.qubits)
     if gates.max(initial=0) >= len(CLIFFORDS):
         raise ValueError(f"{path} was edited: check_gate should hold numbers under {len(CLIFFORDS)}.")
-    items = dealt_to_jobs(
-        len(variables["job_shots"]),
-        settings["bases"],
-        twirls("", instances),
-        octets("calibration_flip", len(variables["calibration_flip"]), width),
-        twirls("check_", checks),
-        gates,
-    )
+    sizes = len(variables["job_shots"]), instances, len(variables["calibration_flip"]), checks
+    listed = settings.get("rounds", ())
+    rounds = tuple(Round(**entry) for entry in listed) or (Round(settings["identity"], *sizes),)
+    if tuple(np.sum([round[1:] for round in rounds], axis=0)) != sizes:
+        raise ValueError(f"{path} was edited: its variables do not have the sizes of its rounds.")
+    flips = octets("calibration_flip", sizes[2], width)
+    items = _items(rounds, settings["bases"], twirls("", instances), flips, twirls("check_", checks), gates)
     record = Record(
         core,
         {name: pauli_sum(dict(terms), circuit.qubits) for name, terms in settings["observables"]},
@@ -233,7 +266,8 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
         unpack(octets("k", instances, sites), sites).view(np.int8),
         settings["shots"],
         items,
-        settings["identity"],
+        rounds,
+        JobLimits(**settings["limits"]) if "limits" in settings else None,
         settings["notes"],
         {name: variables[f"attachment{n}"].tobytes() for n, name in enumerate(settings["attachments"])},
     )
@@ -246,9 +280,9 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
         )
 
     shots, start, results = variables["job_shots"].tolist(), 0, {}
-    if sizes := {job: record.runs(job) for job in range(len(record.jobs)) if shots[job]}:
-        measured = stored_shots("", sum(sizes.values()), max(shots))
-        for job, size in sizes.items():
+    if runs := {job: record.runs(job) for job in range(len(record.jobs)) if shots[job]}:
+        measured = stored_shots("", sum(runs.values()), max(shots))
+        for job, size in runs.items():
             results[job] = measured.part(slice(start, start + size), shots[job])
             start += size
     deliveries = []

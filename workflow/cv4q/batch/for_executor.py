@@ -2,11 +2,13 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
+from itertools import count
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Annotation, BoxOp, CircuitInstruction, Instruction, Operation, ParameterVector
+from qiskit.circuit import Annotation, BoxOp, CircuitInstruction, Instruction, Operation, Parameter
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import RXGate, RZGate
 from qiskit.synthesis import OneQubitEulerDecomposer
@@ -43,10 +45,15 @@ _ROTATIONS = DressingForm("ZXZ")
 
 def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitInstruction], list[Doubt]]:
     """A box for each type of layer, without its dressing, and what to know before they are learned."""
+    is_unbound = isinstance(circuit, QuantumCircuit) and bool(circuit.num_parameters)
+    if is_unbound:  # no layer depends on them, unless a gate that is refused has one
+        circuit = circuit.assign_parameters(
+            np.random.default_rng(0).uniform(0.1, 1.4, circuit.num_parameters)
+        )
     unfolded = unfold(circuit)
     for gate in (item for item in unfolded.items if isinstance(item, Gate) and is_pair(item)):
         if standard_operation(gate) and not is_clifford(gate):
-            raise untwirlable(gate)
+            raise untwirlable(replace(gate, angles=()) if is_unbound else gate)
     (layered,) = fit_layers([unfolded], as_model(Noise.uniform(when="after")), pack=pack).parts
     if not layered.types:
         raise ValueError("The circuit has no two-qubit gate, so no noise to learn.")
@@ -64,7 +71,7 @@ def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitIns
 
 def executor_program(templates: Templates, job: int) -> QuantumProgram:
     record = templates.record
-    tag = {KEY: {"batch": record.identity, "job": job}}
+    tag = {KEY: {"batch": record.identity_of(job), "job": job}}
     program, items = QuantumProgram(record.shots, passthrough_data=tag), record.jobs[job]
     for item in items:
         boxed, angles = _boxed(templates, item)
@@ -102,7 +109,8 @@ class _Dresser:
     def __init__(self, circuit: QuantumCircuit, item: Item) -> None:
         self.values = [np.zeros((item.size, 0))]  # each [run, parameter]
         self._circuit, self._is_check = circuit, item.is_check
-        self._parameters = ParameterVector("angle" if item.is_check.any() else "insertion")
+        # Their names sort in the order in which they are taken.
+        self._parameters = (Parameter(f"angle{number:09}") for number in count())
         self._no_paulis = np.zeros((circuit.num_qubits, item.size), np.uint8)
 
     def body(
@@ -131,8 +139,7 @@ class _Dresser:
         for part, rotation in ((1, RXGate), (2, RZGate)):
             if (drawn := codes & part != 0).any():
                 self.values.append(np.pi * drawn[:, None])
-                self._parameters.resize(len(self._parameters) + 1)
-                yield rotation(self._parameters[-1])
+                yield rotation(next(self._parameters))
 
 
 def _wait(circuit: QuantumCircuit, stage: Stage, dresser: _Dresser) -> None:

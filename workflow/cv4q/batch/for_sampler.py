@@ -1,14 +1,15 @@
 """A batch's jobs for any sampler. cv4q twirls them itself, by the angles of a template's dressings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
 
 from cv4q.arrays import Floats, Integers
 from cv4q.batch.items import Item
-from cv4q.batch.stages import Dressing, move_before, operation
+from cv4q.batch.limits import MAX_ANGLES, angles_of_a_run
+from cv4q.batch.sampler_template import sampler_template
+from cv4q.batch.stages import Dressing, Stage, move_before
 from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.layered import Gate
 from cv4q.quantum.paulis.cliffords import images
@@ -17,23 +18,20 @@ from cv4q.quantum.shots.tags import KEY
 
 Pub = tuple[QuantumCircuit, Floats, int]
 
-_MAX_ANGLES = 2**28  # of one job
-
 
 def sampler_pubs(templates: Templates, job: int) -> list[Pub]:
     record, pubs = templates.record, []
-    runs, dressings = (
-        record.runs(job),
-        sum(len(stage.dressings) for stage in templates.stages(record.items[0])),
-    )
-    if 3 * runs * dressings > _MAX_ANGLES:
+    if (runs := record.runs(job)) * (
+        each := angles_of_a_run(record.core.circuit, len(record.measured))
+    ) > MAX_ANGLES:
         raise ValueError(
-            f"Job {job} would need {24 * runs * dressings / 2**30:,.0f} GiB of angles. Make the batch with "
-            f"job_shots={_MAX_ANGLES // (3 * dressings) * record.shots:_} or fewer."
+            f"Job {job} would need {8 * runs * each / 2**30:,.0f} GiB of angles. Make the batch with "
+            f"job_shots={MAX_ANGLES // each * record.shots:_} or fewer."
         )
     for item in record.jobs[job]:
-        circuit, angles = _twirled(templates, item)
-        circuit.metadata = _tag(record.identity, job, item.runs.start)
+        stages = templates.stages(item)
+        circuit, angles = sampler_template(templates, stages), _angles(templates, item, stages)
+        circuit.metadata = _tag(record.identity_of(job), job, item.runs.start)
         pubs.append((circuit, angles, record.shots))
     return pubs
 
@@ -42,7 +40,7 @@ def bound_circuits(templates: Templates, job: int) -> list[QuantumCircuit]:
     pubs = sampler_pubs(templates, job)
     circuits = [template.assign_parameters(row) for template, angles, _ in pubs for row in angles]
     for run, circuit in enumerate(circuits):
-        circuit.metadata = _tag(templates.record.identity, job, run)
+        circuit.metadata = _tag(templates.record.identity_of(job), job, run)
     return circuits
 
 
@@ -50,51 +48,41 @@ def _tag(identity: str, job: int, run: int) -> dict[str, dict[str, int | str]]:
     return {KEY: {"batch": identity, "job": job, "run": run}}
 
 
-def _twirled(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
+def _angles(templates: Templates, item: Item, stages: Sequence[Stage]) -> Floats:
+    """[run, parameter] of the template."""
     record, used = templates.record, templates.circuit.used
-    writer, (*layers, last) = _Writer(templates, item), templates.stages(item)
-    none = np.zeros_like(writer.pending)
-    inserted = templates.insertions(item)
-    for number, stage in enumerate(layers):
+    twirler, inserted = _Twirler(templates, item), templates.insertions(item)
+    none = np.zeros_like(twirler.pending)
+    for number, stage in enumerate(stages[:-1]):
         parts = unpack(item.twirls[:, number], len(used)).view(np.uint8)
         after = none.copy()
         after[used] = (parts[:, 0] | parts[:, 1] << 1).T
         move_before(stage.pairs, before := after.copy())
-        writer.wait(stage.waits)
-        writer.dress(map(stage.dressing, stage.dressings), before ^ inserted[number])
-        writer.circuit.barrier(used)
-        for gate in (*stage.pairs, *stage.delays):
-            writer.circuit.append(operation(gate), gate.qubits, copy=False)
-        writer.circuit.barrier(used)
-        writer.pending = after
+        twirler.wait(stage.waits)
+        twirler.dress(map(stage.dressing, stage.dressings), before ^ inserted[number])
+        twirler.pending = after
 
-    flips = none.copy()
+    flips, last = none.copy(), stages[-1]
     flips[record.measured] = unpack(item.flips, len(record.measured)).T
-    writer.wait(last.waits)
-    writer.pending ^= inserted[-1]
-    writer.dress(map(last.dressing, last.dressings), flips)
-    writer.circuit.barrier(list(last.dressings))
-    writer.circuit.measure(record.measured, writer.circuit.clbits)
-    return writer.circuit, np.concatenate(writer.angles, axis=1)
+    twirler.wait(last.waits)
+    twirler.pending ^= inserted[-1]
+    twirler.dress(map(last.dressing, last.dressings), flips)
+    return np.concatenate(twirler.angles, axis=1)
 
 
-class _Writer:
-    """Writes a template, and each run's angles."""
+class _Twirler:
+    """Works out each run's angles, dressing by dressing."""
 
     def __init__(self, templates: Templates, item: Item) -> None:
-        self.circuit = templates.empty()
-        self.pending = np.zeros((self.circuit.num_qubits, item.size), np.uint8)  # twirls not yet undone
+        self.pending = np.zeros((templates.circuit.qubits, item.size), np.uint8)  # twirls not yet undone
         self.angles: list[Floats] = []  # each [run, parameter]
         self._form, self._is_check = templates.dressing_form, item.is_check
-        self._parameters = ParameterVector("angle")
 
     def wait(self, waits: list[Gate | Dressing]) -> None:
         for step in waits:
             if isinstance(step, Dressing):
                 self.dress([step], np.zeros_like(self.pending))
-                continue
-            self.circuit.append(operation(step), step.qubits, copy=False)
-            if not step.unit:
+            elif not step.unit:
                 self.pending[step.qubits[0]] = images(step.matrix)[self.pending[step.qubits[0]]]
 
     def dress(self, dressings: Iterable[Dressing], then: Integers) -> None:
@@ -103,5 +91,3 @@ class _Writer:
             qubit = dressing.qubit
             self.angles.append(self._form.angles(dressing, then[qubit], self.pending[qubit], self._is_check))
             self.pending[qubit] = 0
-            for gate in self._form.gates(self._parameters):
-                self.circuit.append(gate, [qubit], copy=False)

@@ -1,7 +1,7 @@
 """The items of a batch. An item is one PUB of a sampler's job, or one item of the Executor's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -46,6 +46,30 @@ class Twirls(NamedTuple):
     flips: Bytes
 
 
+class Round(NamedTuple):
+    """Independent instances with checks and a calibration of their own, and the number of their jobs."""
+
+    identity: str  # travels with each of its jobs, and comes back with the results
+    jobs: int
+    instances: int
+    calibration: int  # randomizations
+    checks: int  # in each basis
+
+
+def appended(items: Sequence[Item], earlier: Sequence[Round]) -> tuple[Item, ...]:
+    """A round's items, with their jobs and rows counted on from those of the earlier rounds."""
+    jobs = sum(round.jobs for round in earlier)
+    firsts = {
+        ItemRole.INSTANCES: sum(round.instances for round in earlier),
+        ItemRole.CALIBRATION: sum(round.calibration for round in earlier),
+    }
+    return tuple(
+        replace(item, job=jobs + item.job, rows=slice(first + item.rows.start, first + item.rows.stop))
+        for item in items
+        for first in [firsts[item.role]]
+    )
+
+
 def dealt_to_jobs(
     jobs: int,
     bases: Sequence[str],
@@ -54,7 +78,7 @@ def dealt_to_jobs(
     of_checks: Twirls,
     check_gates: Bytes,
 ) -> tuple[Item, ...]:
-    """Each job has its share of the instances and checks in every basis, and then of the calibration.
+    """A round's. Each job has its share of the instances and checks in every basis, then of the calibration.
 
     `check_gates` is [basis, check, gap, qubit].
     """

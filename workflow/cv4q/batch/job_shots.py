@@ -35,6 +35,13 @@ class JobShots:
         return Shots.of(bits, qubits, self.kept[:, :used])
 
 
+def unread(flips: Bytes) -> JobShots:
+    """Those of a job that is not back."""
+    return JobShots(
+        np.zeros((len(flips), 0, flips.shape[1]), np.uint8), flips, np.zeros((len(flips), 0), bool)
+    )
+
+
 def joined(parts: Sequence[JobShots]) -> JobShots:
     """All their runs. Those with fewer shots are filled up with shots that are not kept."""
     most = max(part.kept.shape[1] for part in parts)

@@ -28,13 +28,17 @@ class Delivery:
 
 @dataclass(frozen=True)
 class Submission:
-    """It is saved before the job is sent, and again with the job's id."""
+    """It is saved before the job is sent, and again with the job's id.
+
+    Batches that share a sampler's job have the same token.
+    """
 
     job: int
     token: str  # tells it from all others, also while it has no id
     time: str
     job_id: str = ""
     is_withdrawn: bool = False  # whether the job may be sent again
+    first_pub: int | None = None  # the place of the batch's own, in a job that it shares
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,11 @@ https://quantum.cloud.ibm.com/docs/guides/max-execution-time.
 """
 
 from collections import Counter
+from typing import NamedTuple
 
+import numpy as np
+
+from cv4q.arrays import Floats
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.shot_time import INSTANCE_COST, shot_time
@@ -14,12 +18,20 @@ from cv4q.quantum.shot_time import INSTANCE_COST, shot_time
 JOB_SHOTS = 10_000_000
 JOB_SECONDS = 3 * 3600
 JOB_INSTRUCTIONS = 26_800_000  # on each qubit
+MAX_ANGLES = 2**28  # of a sampler's job. This limit is ours, for their memory.
 # The rest of a job's time is left for its start, about 2 s for each part that the service cuts it into, and
 # for the error of our estimate.
 _PLANNED_SECONDS = 0.9 * JOB_SECONDS
 
 _DRESSING, _PAIR, _SINGLE, _DELAY = 7, 5, 2, 1  # a dressing is three RZ and two SX
 _EACH_CIRCUIT = 50 + 17 + 10  # initialisation, reset and measurement
+
+
+class JobLimits(NamedTuple):
+    """By which a batch's rounds are split into jobs."""
+
+    shots: int  # of one job
+    shot_seconds: float
 
 
 def instructions(circuit: LayeredCircuit) -> int:
@@ -32,9 +44,20 @@ def instructions(circuit: LayeredCircuit) -> int:
     return _EACH_CIRCUIT + _DRESSING + layers * (_DRESSING + _PAIR) + max(extra, default=0)
 
 
+def angles_of_a_run(circuit: LayeredCircuit, measured: int) -> int:
+    """About as many as a sampler's template has parameters, if so many qubits are measured."""
+    return 3 * (len(circuit.layer_types) * len(circuit.used) + max(len(circuit.used), measured))
+
+
 def run_seconds(shots: int, shot_seconds: float) -> float:
     """Of one circuit with all its shots, as a plan counts it."""
     return (INSTANCE_COST + shots) * shot_seconds
+
+
+def job_load(circuit: LayeredCircuit, measured: int, runs: float, shots: int, shot_seconds: float) -> Floats:
+    """The share that so many runs take of each limit of a sampler's job."""
+    each = shots, instructions(circuit), run_seconds(shots, shot_seconds), angles_of_a_run(circuit, measured)
+    return runs * np.divide(each, (JOB_SHOTS, JOB_INSTRUCTIONS, _PLANNED_SECONDS, MAX_ANGLES))
 
 
 def job_count(

@@ -11,10 +11,10 @@ from typing import Self, TypedDict
 import numpy as np
 
 from cv4q.arrays import Bytes, Integers, Seed, whole_number
-from cv4q.batch.items import Item, ItemRole, Twirls, dealt_to_jobs
-from cv4q.batch.job_shots import JobShots, joined
+from cv4q.batch.items import Item, ItemRole, Round, Twirls, appended, dealt_to_jobs
+from cv4q.batch.job_shots import JobShots, joined, unread
 from cv4q.batch.ledger import Ledger
-from cv4q.batch.limits import JOB_SHOTS, job_count
+from cv4q.batch.limits import JOB_SHOTS, JobLimits, job_count, run_seconds
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, encode_circuit, encode_noise
@@ -22,8 +22,10 @@ from cv4q.quantum.noise.scales import ScalesFields
 from cv4q.quantum.paulis.bases import group_into_bases, shares
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum, measured_terms
+from cv4q.quantum.shot_time import shot_time
 from cv4q.quantum.shots.bits import pack
-from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
+from cv4q.quantum.shots.measurements import CheckShots, JobNumbers, Measurements, Shots, named_jobs
+from cv4q.statistics.diagnostics import MIN_INSTANCES
 
 MAX_BITS = 2**32  # shots times measured qubits
 _MAX_TWIRL_BYTES = 2**32
@@ -40,7 +42,8 @@ class Record:
     k: Integers  # [instance, site]
     shots: int  # of each run
     items: tuple[Item, ...]  # job by job, in the order in which each job runs them
-    identity: str  # travels with each job, and comes back with its results
+    rounds: tuple[Round, ...]
+    limits: JobLimits | None  # a file of release 1.1 does not have them
     notes: dict[str, object] = field(default_factory=dict)  # the maker's own, as plain JSON
     attachments: dict[str, bytes] = field(default_factory=dict)  # likewise, such as the circuit's file
     ledger: Ledger = field(default_factory=Ledger)
@@ -59,6 +62,7 @@ class Record:
         checks: int = 0,
         job_shots: int = JOB_SHOTS,
         shot_seconds: float | None = None,
+        fewest_jobs: int = 1,
         several: bool = True,
         attachments: Mapping[str, bytes] | None = None,
     ) -> Self:
@@ -78,13 +82,9 @@ class Record:
         if (checks := whole_number(checks, "checks", 0)) == 1:
             raise ValueError("checks is 1, but an error bar needs 2 in each basis. Use 0 for none.")
         width, job_shots = len(_measured(bases)), whole_number(job_shots, "job_shots", 1)
-        if (total := ((instances + checks) * len(bases) + calibration) * shots) * max(width, 8) > MAX_BITS:
-            raise ValueError(
-                f"{total:,} shots of {width} qubits are too many for one batch; the limit is "
-                f"{MAX_BITS // max(width, 8):,}."
-            )
-        _check_stored_size(circuit, instances, checks, len(bases))
-        jobs = job_count(core, instances, len(bases), calibration, shots, job_shots, shot_seconds, checks)
+        _check_size(circuit, bases, shots, instances, calibration, checks)
+        limits = JobLimits(job_shots, shot_time(core, shot_seconds).seconds)
+        jobs = max(job_count(core, instances, len(bases), calibration, shots, *limits, checks), fewest_jobs)
         rng = np.random.default_rng(seed)
         k = core.qpd.sample(k, rng) if isinstance(k, int) else k
 
@@ -103,9 +103,57 @@ class Record:
 
         of_instances, calibration_flips = twirls(len(k)), _random_bits(rng, (calibration,), width)
         items = dealt_to_jobs(jobs, bases, of_instances, calibration_flips, twirls(checks), gates)
+        rounds = (Round(digest, jobs, len(k), int(calibration), checks),)
         return cls(
-            core, dict(observables), several, k, shots, items, digest, attachments=dict(attachments or {})
+            core, dict(observables), several, k, shots, items, rounds, limits, {}, dict(attachments or {})
         )
+
+    def extended(
+        self, instances: int, seed: Seed, job_shots: int | None = None, shot_seconds: float | None = None
+    ) -> Self:
+        """With one more round, which is independent of the others whatever the seed.
+
+        It has checks and a calibration in the first round's proportion, but enough for their guards.
+        """
+        first, limits = self.rounds[0], self.job_limits
+        calibration, checks = (
+            max(-(-count * instances // first.instances), min(count, MIN_INSTANCES))
+            for count in (first.calibration, first.checks)
+        )
+        totals = len(self.k) + instances, self.calibration + calibration, self.checks + checks
+        _check_size(self.core.circuit, self.bases, self.shots, *totals)
+        later = self.draw(
+            self.core,
+            self.observables,
+            instances,
+            self.shots,
+            [int(np.random.default_rng(seed).integers(2**63)), int(self.rounds[-1].identity, 16)],
+            bases=self.bases,
+            calibration=calibration,
+            checks=checks,
+            job_shots=limits.shots if job_shots is None else job_shots,
+            shot_seconds=limits.shot_seconds if shot_seconds is None else shot_seconds,
+        )
+        return replace(
+            self,
+            k=np.concatenate([self.k, later.k]),
+            items=self.items + appended(later.items, self.rounds),
+            rounds=self.rounds + later.rounds,
+        )
+
+    @property
+    def identity(self) -> str:
+        return self.rounds[0].identity
+
+    @property
+    def job_limits(self) -> JobLimits:
+        """If they were not stored and the first round was split, no job is to be larger than its first."""
+        split = self.runs(0) * self.shots if self.rounds[0].jobs > 1 else JOB_SHOTS
+        return self.limits or JobLimits(split, shot_time(self.core, None).seconds)
+
+    def identity_of(self, job: int) -> str:
+        """That of its round. Two copies of a batch that were extended differently never mix their results."""
+        return self.rounds[self.job_numbers.rounds[job]].identity
 
     @cached_property
     def bases(self) -> tuple[str, ...]:
@@ -120,12 +168,12 @@ class Record:
     @property
     def calibration(self) -> int:
         """Its number of randomizations."""
-        return sum(item.size for item in self.items_for(ItemRole.CALIBRATION))
+        return sum(round.calibration for round in self.rounds)
 
     @property
     def checks(self) -> int:
         """Their number in each basis."""
-        return sum(len(item.check_gates) for item in self.items_for(ItemRole.INSTANCES, self.bases[0]))
+        return sum(round.checks for round in self.rounds)
 
     def check_gates(self, letters: str) -> Bytes:
         """Those of all jobs in one basis, [check, gap, qubit]."""
@@ -140,6 +188,20 @@ class Record:
         """Each job's items."""
         return [list(items) for _, items in itertools.groupby(self.items, lambda item: item.job)]
 
+    @cached_property
+    def job_numbers(self) -> JobNumbers:
+        def of_runs(role: ItemRole, letters: str = "", *, of_checks: bool = False) -> Integers:
+            items = self.items_for(role, letters)
+            counts = [len(item.places(of_checks=of_checks)) for item in items]
+            return np.repeat(np.array([item.job for item in items], dtype=int), counts)
+
+        return JobNumbers(
+            of_runs(ItemRole.INSTANCES, self.bases[0]),
+            of_runs(ItemRole.CALIBRATION),
+            of_runs(ItemRole.INSTANCES, self.bases[0], of_checks=True),
+            np.repeat(np.arange(len(self.rounds)), [round.jobs for round in self.rounds]),
+        )
+
     @property
     def results(self) -> dict[int, JobShots]:
         """The shots in use, by job."""
@@ -153,6 +215,10 @@ class Record:
     def runs(self, job: int) -> int:
         return sum(item.size for item in self.jobs[job])
 
+    def seconds(self, jobs: Iterable[int]) -> float:
+        """Their device time, as a plan counts it."""
+        return sum(map(self.runs, jobs)) * run_seconds(self.shots, self.job_limits.shot_seconds)
+
     def flips(self, job: int) -> Bytes:
         """Those of a sampler's circuits, [run, byte]."""
         return np.concatenate([item.flips for item in self.jobs[job]])
@@ -164,13 +230,12 @@ class Record:
     def with_results(self, results: Mapping[int, JobShots]) -> Self:
         return replace(self, ledger=self.ledger.with_results(results))
 
-    def measurements(self, bases: Iterable[str] | None = None) -> Measurements:
-        """The results of all jobs, in all or some of `self.bases`."""
-        if not self.results:
-            raise ValueError("The batch has no results yet. Run it, and put them in with Batch.add.")
-        if missing := self.missing:
-            listed = ", ".join(map(str, missing[:10])) + ", …" * (len(missing) > 10)
-            raise ValueError(f"Of the batch's {len(self.jobs)} jobs, these have no results yet: {listed}.")
+    def measurements(
+        self, bases: Iterable[str] | None = None, jobs: Iterable[int] | None = None
+    ) -> Measurements:
+        """In all or some of `self.bases`. If only some `jobs` are needed, the others may have no shots."""
+        if missing := sorted(set(self.missing).intersection(self.missing if jobs is None else jobs)):
+            raise ValueError(f"There are no results yet of {named_jobs(missing)}.")
         by_basis = {letters: self._shots(ItemRole.INSTANCES, letters) for letters in bases or self.bases}
         checks = {
             letters: CheckShots(
@@ -180,11 +245,16 @@ class Record:
             )
             for letters in (by_basis if self.checks else ())
         }
-        return Measurements(by_basis, self._shots(ItemRole.CALIBRATION) if self.calibration else None, checks)
+        calibration = self._shots(ItemRole.CALIBRATION) if self.calibration else None
+        return Measurements(by_basis, calibration, checks, self.job_numbers)
 
     def _shots(self, role: ItemRole, letters: str = "", *, of_checks: bool = False) -> Shots:
-        items = self.items_for(role, letters)
-        parts = [self.results[item.job].part(item.places(of_checks=of_checks)) for item in items]
+        parts = [
+            (self.results.get(item.job) or unread(self.flips(item.job))).part(
+                item.places(of_checks=of_checks)
+            )
+            for item in self.items_for(role, letters)
+        ]
         return joined(parts).untwirled(self.measured)
 
 
@@ -213,8 +283,15 @@ def _identifying(core: Core) -> EncodedCore:
     return encode_core(Core(circuit, core.channels, core.scales))
 
 
-def _check_stored_size(circuit: LayeredCircuit, instances: int, checks: int, bases: int) -> None:
-    layers = len(circuit.layer_types)
+def _check_size(
+    circuit: LayeredCircuit, letters: Sequence[str], shots: int, instances: int, calibration: int, checks: int
+) -> None:
+    layers, bases, width = len(circuit.layer_types), len(letters), len(_measured(letters))
+    if (total := ((instances + checks) * bases + calibration) * shots) * max(width, 8) > MAX_BITS:
+        raise ValueError(
+            f"{total:,} shots of {width} qubits are too many for one batch; the limit is "
+            f"{MAX_BITS // max(width, 8):,}."
+        )
     twirls = (instances + checks) * layers * 2 * -(-len(circuit.used) // 8)
     if (size := bases * (twirls + checks * (layers + 1) * circuit.qubits)) > _MAX_TWIRL_BYTES:
         of_checks = f" and the gates of {checks:,} checks" * bool(checks)

@@ -39,13 +39,17 @@ def rehearse(record: Record, device: NativeDevice, rng: np.random.Generator, thr
     for letters in record.bases if record.checks else ():
         gates, terms = record.check_gates(letters), record.check_terms(letters)
         checks[letters] = CheckShots(gates, terms, device.checks(gates, letters, shots, rng))
-    return Rehearsal(record.identity, Measurements(by_basis, calibration, checks))
+    return Rehearsal(
+        record.rounds[-1].identity, Measurements(by_basis, calibration, checks, record.job_numbers)
+    )
 
 
 def rehearsed(record: Record, rehearsal: Rehearsal) -> Measurements:
     """Its measurements, if it is one of this batch."""
     identity, measurements = rehearsal._identity, rehearsal._measurements  # noqa: SLF001
-    if identity != record.identity:
+    if identity in (round.identity for round in record.rounds[:-1]):
+        raise ValueError("The batch was extended after this rehearsal. Call simulate again.")
+    if identity != record.rounds[-1].identity:
         raise ValueError(
             f"This is a rehearsal of the batch {identity:.8}, but this is the batch {record.identity:.8}."
         )

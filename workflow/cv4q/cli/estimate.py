@@ -70,6 +70,7 @@ def add_to(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
     parser.add_argument(
         "--no-correct", action="store_true", help="leave out the correction by a batch's checks or by --noise"
     )
+    parser.add_argument("--raw", action="store_true", help="also give a batch's values without PEC")
     parser.add_argument(
         "--mean-weight", type=float, metavar="MEAN", help="with weights alone, their exact mean (default: 1)"
     )
@@ -94,9 +95,15 @@ def run(arguments: argparse.Namespace) -> int:
             raise ValueError(
                 f"lightcone, surrogate and --terms need a batch's file, and {arguments.samples} is none."
             )
-        if arguments.no_correct or arguments.noise is not None or arguments.boxes is not None:
+        if (
+            arguments.no_correct
+            or arguments.raw
+            or arguments.noise is not None
+            or arguments.boxes is not None
+        ):
             raise ValueError(
-                f"--noise, --boxes and --no-correct need a batch's file, and {arguments.samples} is none."
+                "--raw, --noise, --boxes and --no-correct need a batch's file, and "
+                f"{arguments.samples} is none."
             )
         choices = Choices(arguments.observables, arguments.sheet, arguments.gamma)
         samples = read_samples(arguments.samples, arguments.qpd, choices)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # No DAF: the basic estimate of a wide circuit means nothing.
 NUMBERS = ("value", "stderr", "bias_bound", "noise_shift")
 _OF_CORRECTION = ("correction", "correction_stderr")
+_RAW = ("raw", "raw_stderr")
 TERMS = 256
 
 
@@ -39,8 +40,8 @@ def is_batch(path: str) -> bool:
 
 def run(arguments: argparse.Namespace) -> None:
     from cv4q.batch.file import read_batch
-    from cv4q.quantum.estimation import Evidence, conclude
-    from cv4q.statistics.sample import Sample
+    from cv4q.batch.jobs_in_use import stored_evidence
+    from cv4q.quantum.estimation.conclusion import conclude
 
     for option in ("qpd", "sheet", "gamma", "mean_weight"):
         if getattr(arguments, option) is not None:
@@ -52,30 +53,31 @@ def run(arguments: argparse.Namespace) -> None:
     try:
         for name in (name for name in names if name not in record.observables):
             raise ValueError(f"there is no observable {name!r}, only {list(record.observables)!r:.300}.")
-        sums, sample = [record.observables[name] for name in names], Sample(record.core.qpd, record.k)
-        evidence, results = (
-            Evidence.from_shots(record.core, sample, sums, record.measurements(), relearned),
-            [],
-        )
+        rounds, doubts = stored_evidence(record, [record.observables[name] for name in names], relearned)
+        results = []
         for method in [arguments.method] if arguments.method else ["lightcone", "surrogate"]:
-            conclusion = conclude(evidence, method, terms, correct=correct)
-            warn(conclusion.doubts, stacklevel=1)
-            results.append(conclusion.estimate)
+            conclusion = conclude(rounds, method, terms, correct=correct)
+            warn(doubts + conclusion.doubts, stacklevel=1)
+            results.append(conclusion.with_raw_values)
     except ValueError as error:
         raise ValueError(f"{arguments.samples}: {error}") from None
 
+    instances = results[0].instances
+    checks = sum(part.measurements[0].check_count for part in rounds)
     is_correctable = bool(record.checks) or relearned is not None
-    numbers = NUMBERS + _OF_CORRECTION * is_correctable
+    numbers = NUMBERS + _OF_CORRECTION * is_correctable + _RAW * arguments.raw
     if arguments.output is not None:
-        settings = {"samples": arguments.samples, "batch": record.identity, "instances": len(record.k)}
+        settings = {"samples": arguments.samples, "batch": record.identity, "instances": instances}
         if is_correctable:
-            settings |= {"checks": record.checks, "noise": arguments.noise, "correct": correct}
+            settings |= {"checks": checks, "noise": arguments.noise, "correct": correct}
         estimate_output.write(arguments.output, names, results, settings | {"terms": terms}, numbers)
     readout = "corrected" if record.calibration else "not corrected"
-    summary = f"{len(record.k):,} instances; readout errors are {readout}; ± is one standard error."
-    notes = [summary, _on_the_correction(record.checks, arguments.noise, correct=correct)]
+    summary = f"{instances:,} instances; readout errors are {readout}; ± is one standard error."
+    notes = [summary, _on_the_correction(checks, arguments.noise, correct=correct)]
     text = (
-        estimate_output.as_json(names, results, numbers) if arguments.json else _table(names, results, notes)
+        estimate_output.as_json(names, results, numbers)
+        if arguments.json
+        else _table(names, results, notes, arguments.raw)
     )
     estimate_output.print_anywhere(text)
 
@@ -111,12 +113,15 @@ def _on_the_correction(checks: int, noise: str | None, *, correct: bool) -> str:
     return f"The values are corrected by {checks:,} checks in each basis{start}; ± allows for that."
 
 
-def _table(names: Sequence[str], results: Sequence[Estimate], summary: Sequence[str]) -> str:
+def _table(names: Sequence[str], results: Sequence[Estimate], summary: Sequence[str], with_raw: bool) -> str:
     from tabulate import tabulate
 
     lines, rows = [str(result).splitlines() for result in results], []
     for column, name in enumerate(names):
         rows += [(name, result.method, texts[column]) for result, texts in zip(results, lines, strict=True)]
+        if with_raw:
+            raw = (np.ravel(getattr(results[0], field))[column] for field in _RAW)
+            rows.append((name, "raw", estimate_output.with_error(*raw)))
     notes = list(summary)
     for result in (result for result in results if result.method == "surrogate"):
         whole = np.array([term.fully_simulated for terms in terms_by_observable(result) for term in terms])

@@ -69,10 +69,10 @@ def as_table(observables: Sequence[str], results: Sequence[Estimate]) -> str:
     from tabulate import tabulate
 
     basic_values, basic_errors = np.ravel(results[0].basic_value), np.sqrt(results[0].basic_variance)
-    basic = dict(zip(observables, map(_with_error, basic_values, basic_errors), strict=True))
+    basic = dict(zip(observables, map(with_error, basic_values, basic_errors), strict=True))
     shown = [result for result in results if result.method != "basic"] or results
     rows = [
-        (name, method, _with_error(value, stderr), basic[name], _gain(daf), _saved(sorp))
+        (name, method, with_error(value, stderr), basic[name], _gain(daf), _saved(sorp))
         for name, method, (value, stderr, daf, sorp) in _rows(observables, shown, _NUMBERS)
     ]
     header = ("observable", "method", "estimate", "basic estimate", "DAF", "samples saved")
@@ -97,10 +97,10 @@ def _rows(
             yield name, result.method, table[column]
 
 
-def _with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float) -> str:
     """Two digits of the error, and the value to the same place.
 
-    >>> _with_error(0.51234, 0.0149), _with_error(-1234.6, 250), _with_error(1.0, 0)
+    >>> with_error(0.51234, 0.0149), with_error(-1234.6, 250), with_error(1.0, 0)
     ('0.512 ± 0.015', '-1235 ± 250', '1 ± 0')
     """
     if error == 0 or not 1e-9 < error < 1e6:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ from cv4q.quantum.circuits.mix_ups import observable_doubts
 from cv4q.quantum.circuits.waits import wait_doubts
 from cv4q.quantum.noise.device import Device
 from cv4q.quantum.noise.model import Channel, inverse_qpd
-from cv4q.quantum.noise.scales import ScalesLike, for_sites
+from cv4q.quantum.noise.scales import Scales, ScalesLike, for_sites
 from cv4q.quantum.paulis.observables import Observable
 from cv4q.quantum.rotations import RotationProgram, Sites, lower
 from cv4q.statistics.doubts import Doubt, DoubtKind
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.by_cones.estimator import ConeSum
     from cv4q.quantum.by_cones.method import Surrogate
     from cv4q.quantum.checks.response import Responses
+    from cv4q.quantum.checks.unknowns import Unknowns
 MAX_TERMS = 2**20
 _ROUGH = Doubt(
     DoubtKind.ROUGH_NOISE,
@@ -50,20 +51,24 @@ class Core:
         device: Device | None = None,
     ) -> None:
         self.circuit, self.channels, self.device = circuit, channels, device
-        self.scales = None if scales is None else for_sites(scales, sum(len(c.rates) for c in self._layers))
+        sites = sum(len(channels[number].rates) for number in circuit.layer_types)
+        self.scales = None if scales is None else for_sites(scales, sites)
+        self._of_layers = _OfLayers(circuit, channels, self.scales)
         if self.scales and self.scales.fingerprint and self.scales.fingerprint != self.fingerprint:
             raise ValueError(
                 "These scales were made for another circuit or other noise, so their bias bounds do not hold "
                 "here. Make them again, or pass scales.values to use them without those bounds."
             )
 
-    @cached_property
+    def with_angles_of(self, circuit: LayeredCircuit) -> "Core":
+        """For a circuit with the same layers on the same qubits. The two share what depends on no angle."""
+        core = Core(circuit, self.channels, self.scales, self.device)
+        core._of_layers = self._of_layers
+        return core
+
+    @property
     def qpd(self) -> QPD:
-        layers = self._layers
-        if self.scales and layers:
-            shares = np.split(self.scales.values, np.cumsum([len(layer.rates) for layer in layers[:-1]]))
-            layers = [replace(c, rates=tuple(s * c.rates)) for c, s in zip(layers, shares, strict=True)]
-        return inverse_qpd(layers)
+        return self._of_layers.qpd
 
     @cached_property
     def program(self) -> RotationProgram:
@@ -102,7 +107,11 @@ class Core:
 
     def responses(self, relearned: Sequence[Channel] | None) -> "Responses":
         """To changes of the noise, on a device believed to have these channels or else the model's."""
-        return self._own_responses if relearned is None else self._responses(relearned)
+        from cv4q.quantum.checks.unknowns import Unknowns
+
+        if relearned is None:
+            return self._own_responses
+        return self._responses(Unknowns(self.circuit, self.channels, relearned))
 
     def budget(self, terms: int) -> int:
         """The surrogate's, from the user's number."""
@@ -110,10 +119,6 @@ class Core:
         if terms > MAX_TERMS:
             raise ValueError(f"terms is {terms:,}; the limit is {MAX_TERMS:,}.")
         return terms
-
-    @property
-    def _layers(self) -> list[Channel]:
-        return [self.channels[number] for number in self.circuit.layer_types]
 
     @cached_property
     def _wait_doubts(self) -> list[Doubt]:
@@ -129,16 +134,38 @@ class Core:
 
     @cached_property
     def _own_responses(self) -> "Responses":
-        return self._responses(self.channels)
+        return self._responses(self._of_layers.unknowns.for_angles_of(self.circuit))
 
-    def _responses(self, believed: Sequence[Channel]) -> "Responses":
+    def _responses(self, unknowns: "Unknowns") -> "Responses":
         from cv4q.quantum.checks.response import Responses
-        from cv4q.quantum.checks.unknowns import Unknowns
 
         sites = self.sites
         rates = (1 - (self.scales.values if self.scales else 1)) * sites.rates
         left = Sites(sites.paulis[rates > 0], sites.positions[rates > 0], rates[rates > 0])
-        return Responses(self.program, Unknowns(self.circuit, self.channels, believed), left)
+        return Responses(self.program, unknowns, left)
+
+
+@dataclass(frozen=True)
+class _OfLayers:
+    """All of a core that depends on its layers and their noise alone."""
+
+    circuit: LayeredCircuit
+    channels: Sequence[Channel]
+    scales: Scales | None
+
+    @cached_property
+    def qpd(self) -> QPD:
+        layers = [self.channels[number] for number in self.circuit.layer_types]
+        if self.scales and layers:
+            shares = np.split(self.scales.values, np.cumsum([len(layer.rates) for layer in layers[:-1]]))
+            layers = [replace(c, rates=tuple(s * c.rates)) for c, s in zip(layers, shares, strict=True)]
+        return inverse_qpd(layers)
+
+    @cached_property
+    def unknowns(self) -> "Unknowns":
+        from cv4q.quantum.checks.unknowns import Unknowns
+
+        return Unknowns(self.circuit, self.channels, self.channels)
 
 
 def fingerprint(program: RotationProgram, sites: Sites) -> str:

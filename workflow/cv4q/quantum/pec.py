@@ -18,7 +18,8 @@ from cv4q.quantum.circuits.layer_names import Gates, brief
 from cv4q.quantum.circuits.mix_ups import observable_doubts, trimming_doubts
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.simulator import Simulator
-from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.estimation.conclusion import conclude
+from cv4q.quantum.estimation.evidence import Evidence
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.layering.fit import fit_layers, fitted_noise
 from cv4q.quantum.noise.public import NoiseLike, as_model
@@ -26,7 +27,7 @@ from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
 from cv4q.quantum.noise.scales import ScalesLike
 from cv4q.quantum.paulis.bases import group_into_bases, short_name
 from cv4q.quantum.paulis.labels import basis_letters
-from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, pauli_sums
+from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, named_sums, pauli_sums
 from cv4q.quantum.shots.by_basis import checked_measurements
 from cv4q.quantum.shots.outcomes import INTEGER_QUBITS, check_size
 from cv4q.quantum.shots.result_objects import ResultsLike
@@ -34,7 +35,7 @@ from cv4q.quantum.shots.tags import circuit_metadata
 from cv4q.statistics.doubts import warn
 from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
 
 if TYPE_CHECKING:
@@ -176,7 +177,7 @@ class PEC(Public[Core]):
 
     def bases(self, observables: ObservablesLike) -> list[str]:
         """A few bases that between them measure every term. The letter i marks a qubit that is not needed."""
-        sums = self._sums(observables)[0]
+        sums = self._sums(observables)
         warn(observable_doubts(self._inner.circuit, sums), stacklevel=2)
         paulis = (pauli for observable in sums for pauli in observable.varying)
         return list(map(short_name, group_into_bases(paulis, self._inner.circuit.qubits)))
@@ -209,15 +210,15 @@ class PEC(Public[Core]):
                 differs from the one that PEC inverted, and the error bar trusts it.
         """
         relearned = None if noise is None else fitted_noise(noise, self._inner.circuit)
-        sums, several = self._sums(observables)
-        sample = Sample(self.qpd, k, seed)
+        named, several = named_sums(observables, self._inner.circuit.qubits)
+        sums, sample = list(named.values()), Sample(self.qpd, k, seed)
         measurements, doubts = checked_measurements(
             results, calibration, sample.k, sums, self._inner.circuit.qubits
         )
         evidence = Evidence.from_shots(self._inner, sample, sums, measurements, relearned)
         conclusion = conclude(evidence, method, terms)
         warn(doubts + conclusion.doubts, stacklevel=2)
-        return shaped(conclusion.estimate, several=several)
+        return conclusion.for_user(list(named), several=several)
 
     def surrogate(self, observables: ObservablesLike, terms: int = 256) -> "Surrogate":
         """A classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.
@@ -231,12 +232,12 @@ class PEC(Public[Core]):
             observables: What each column of x holds, as `cv4q.expectation_values` takes them.
             terms: How many Paulis of each observable are kept after each rotation.
         """
-        sums = self._sums(observables)[0]
+        sums = self._sums(observables)
         warn(self._inner.circuit_doubts(sums), stacklevel=2)
         return self._inner.surrogate(sums, terms)
 
-    def _sums(self, observables: ObservablesLike) -> tuple[list[PauliSum], bool]:
-        return pauli_sums(observables, self._inner.circuit.qubits)
+    def _sums(self, observables: ObservablesLike) -> list[PauliSum]:
+        return pauli_sums(observables, self._inner.circuit.qubits)[0]
 
     def _checked(self, k: ArrayLike) -> Integers:
         """Any Pauli can be inserted, also one whose rate is 0 and that is therefore never drawn."""

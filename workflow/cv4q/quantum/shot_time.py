@@ -7,7 +7,7 @@ circuit's length, and its quick formula takes 350 µs for the two.
 from collections import defaultdict
 from typing import NamedTuple
 
-from cv4q.arrays import real_array
+from cv4q.arrays import real_number
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, key_of
 from cv4q.quantum.core import Core
 from cv4q.quantum.noise.device import PULSES_PER_DRESSING, Device
@@ -31,10 +31,7 @@ class ShotTime(NamedTuple):
 def shot_time(core: Core, given: float | None) -> ShotTime:
     """The user's `shot_seconds`, checked; or else the backend's, if the noise came from one; or IBM's."""
     if given is not None and not isinstance(given, _NotGiven):
-        seconds = float(real_array(given, "shot_seconds", ()))
-        if isinstance(given, bool) or not 1e-30 <= seconds <= 1e30:
-            raise ValueError(f"shot_seconds must be from 1e-30 to 1e30, not {given}.")
-        return ShotTime(seconds)
+        return ShotTime(real_number(given, "shot_seconds"))
     if (device := core.device) is None:
         return ShotTime(float(SHOT_SECONDS))
     length = circuit_seconds(core.circuit, device)

@@ -6,6 +6,7 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.statistics.controls import CONTROL_SETS
+from cv4q.statistics.estimators import Applied
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.products import MAX_CONTROLS
 from cv4q.statistics.sample import Sample
@@ -22,15 +23,13 @@ class _Candidate:
     centred_only: bool = False
 
 
-def auto(sample: Sample, x: Floats) -> tuple[Floats, Floats]:
-    """The value and its variance, [observable], from `x[instance, observable]`."""
+def auto(sample: Sample, x: Floats) -> Applied:
+    """From `x[instance, observable]`."""
     chooser = _Chooser(sample)
-    results = np.empty((2, x.shape[1]))
-    for column, observed in enumerate(x.T):
-        results[:, column] = chooser.folds.estimate(
-            sample.w * observed, chooser.v, chooser.coefficients(observed)
-        )
-    return results[0], results[1]
+    return Applied.stacked(
+        chooser.folds.estimate(sample.w * observed, chooser.v, chooser.coefficients(observed))
+        for observed in x.T
+    )
 
 
 class _Chooser:

@@ -9,8 +9,9 @@ from cv4q.arrays import Floats, real_array
 from cv4q.public import Public
 from cv4q.statistics.diagnostics import MIN_INSTANCES
 from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.estimators import Applied
 from cv4q.statistics.folds import Folds, regress
-from cv4q.statistics.methods import Applied, Method
+from cv4q.statistics.methods import Method
 from cv4q.statistics.sample import Sample
 
 MAX_CONTROLS = 200
@@ -72,15 +73,15 @@ class _Regressed(Method):
         weighted = w[:, None] * self.values - self.mean
         controls, stderr = np.c_[w - sample.qpd.mean_weight, weighted], np.r_[0, self.stderr]
         folds = Folds(sample.draws)
-        results = np.empty((2, x.shape[1]))
+        columns = []
         # What an uncertain mean costs, so that the fit leans on it no more than pays.
         penalty = n * (folds.training @ folds.sizes)[:, None, None] * np.diag(stderr**2)
-        for column, observed in enumerate(x.T):
+        for observed in x.T:
             coefficients = regress(folds, w, observed, controls, penalty)
-            value, variance = folds.estimate(w * observed, controls, coefficients)
+            value, variance, spread = folds.estimate(w * observed, controls, coefficients)
             slopes = folds.sizes @ coefficients[: folds.count] / n  # of the value, against each mean
-            results[:, column] = value, variance + (np.abs(slopes) @ stderr) ** 2
-        return Applied(results[0], results[1], self._wrong_means(sample, weighted))
+            columns.append((value, variance + (np.abs(slopes) @ stderr) ** 2, spread))
+        return Applied.stacked(columns, self._wrong_means(sample, weighted))
 
     def _wrong_means(self, sample: Sample, weighted: Floats) -> list[Doubt]:
         qpd, n = sample.qpd, len(weighted)

@@ -61,9 +61,13 @@ class Weights:
     @property
     def fewest_instances(self) -> float:
         """With so many instances, 19 of 20 samples have no `doubts`."""
+        return self.fewest_instances_with(math.inf)
+
+    def fewest_instances_with(self, floored: float) -> float:
+        """The same if the floors allow for a rare sign from so many instances on."""
         needs = (
             MIN_INSTANCES / max(round(self.evenness, 9), 1e-300),
-            _EXPECTED_OF_EACH_SIGN / self.rarer if self.rarer > 0 else 0,
+            min(_EXPECTED_OF_EACH_SIGN / self.rarer, floored) if self.rarer > 0 else 0,
             min(self._size / MAX_ERROR, 1e150) ** 2,
         )
         return float(np.ceil(max(needs)))

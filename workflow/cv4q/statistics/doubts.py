@@ -18,6 +18,7 @@ class DoubtKind(Enum):
     RARE_SIGN = auto()
     USELESS_WEIGHTS = auto()
     NO_SPREAD = auto()
+    MISSED_PRECISION = auto()
     # A method's assumptions
     WRONG_MEAN = auto()
     LEAK = auto()
@@ -38,6 +39,8 @@ class DoubtKind(Enum):
     NOISE_ADDED = auto()
     RESULTS_OUT_OF_ORDER = auto()
     CHANGING_RESULTS = auto()
+    DISAGREEING_JOBS = auto()
+    MISSING_JOBS = auto()
     SHARED_SHOTS = auto()
     LABEL_ORDER = auto()
     UNWRITTEN_REGISTER = auto()
@@ -57,6 +60,7 @@ READOUT_KINDS = frozenset(
         DoubtKind.FEW_KEPT,
         DoubtKind.BIASED_SELECTION,
         DoubtKind.CHANGING_RESULTS,
+        DoubtKind.DISAGREEING_JOBS,
         DoubtKind.CONTRADICTED_SIMULATION,
         DoubtKind.FEW_CHECKS,
         DoubtKind.LOST_TERMS,
@@ -65,7 +69,9 @@ READOUT_KINDS = frozenset(
     }
 )
 # Each of these names a cause, of which a contradicted simulation is only the symptom.
-_EXPLAINING_KINDS = frozenset({DoubtKind.LEAK, DoubtKind.CHANGING_RESULTS, DoubtKind.UNWRITTEN_REGISTER})
+_EXPLAINING_KINDS = frozenset(
+    {DoubtKind.LEAK, DoubtKind.CHANGING_RESULTS, DoubtKind.DISAGREEING_JOBS, DoubtKind.UNWRITTEN_REGISTER}
+)
 
 
 @dataclass(frozen=True)

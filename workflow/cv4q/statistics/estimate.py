@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.arrays import Seed, real_array
+from cv4q.arrays import Floats, Seed, real_array
 from cv4q.public import inner
 from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
+from cv4q.statistics.covariance import covariance_of_plain
 from cv4q.statistics.crossfit import CrossFit
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_doubts, sample_weights
 from cv4q.statistics.doubts import warn
+from cv4q.statistics.estimators import Applied
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, method_name, min_instances
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.rare_events import plain_floored, spread_doubts
@@ -56,13 +58,20 @@ def estimate(
 
     method = checked_method(method, sample)
     name, table = method_name(method), results.reshape(instances, -1)
-    values, variances, doubts = apply_method(method, sample, table)
-    warn([*sample_doubts(sample, name), *spread_doubts(table, name), *doubts], stacklevel=2)
-    (basic, basic_variances), rms = estimators.basic(sample.w, table), sample_weights(sample.qpd).rms
-    if name not in CONE_METHODS:  # which have other weights, and see to their floors
+    applied = apply_method(method, sample, table)
+    warn([*sample_doubts(sample, name), *spread_doubts(table, name), *applied.doubts], stacklevel=2)
+    return plain_estimate(name, applied, sample.w, results, sample_weights(sample.qpd).rms)
+
+
+def plain_estimate(method: str, applied: Applied, w: Floats, results: Floats, rms: float) -> Estimate:
+    """With its floors and the basic estimate, in the shape of the user's `results`. `rms` is the weights'."""
+    table, variances = results.reshape(len(w), -1), applied.variances
+    if method not in CONE_METHODS:  # which have other weights, and see to their floors
         variances = plain_floored(variances, table, rms)
-    numbers = (values, variances, basic, plain_floored(basic_variances, table, rms))
-    return shaped(Estimate(name, *numbers, instances), several=results.ndim == 2)
+    covariance = covariance_of_plain(variances, applied.spread)
+    basic, basic_variances, *_ = applied if method == "basic" else estimators.basic(w, table)
+    numbers = (applied.values, variances, basic, plain_floored(basic_variances, table, rms))
+    return shaped(Estimate(method, *numbers, len(w)), several=results.ndim == 2, covariance=covariance)
 
 
 def checked_method(method: MethodLike, sample: Sample, names: Sequence[str] = NAMED_METHODS) -> str | Method:

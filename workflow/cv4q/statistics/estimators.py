@@ -1,32 +1,51 @@
 """The paper's three estimators.
 
-Each takes `w[instance]` and `x[instance, observable]`, and returns the estimate and the estimate of its
-variance, [observable].
+Each takes `w[instance]` and `x[instance, observable]`.
 """
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from cv4q.arrays import Floats
+from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.products import Whitened
 
 
-def basic(w: Floats, x: Floats) -> tuple[Floats, Floats]:
+class Applied(NamedTuple):
+    """What a method makes of `x[instance, observable]`."""
+
+    values: Floats  # [observable]
+    variances: Floats  # [observable]
+    spread: Floats  # [instance, observable] whose mean is the value, up to a constant and a factor
+    doubts: Sequence[Doubt] = ()
+
+    @classmethod
+    def stacked(cls, columns: Iterable[tuple[float, float, Floats]], doubts: Sequence[Doubt] = ()) -> Self:
+        """From the first three fields of each observable."""
+        values, variances, spreads = map(np.array, zip(*columns, strict=True))
+        return cls(values, variances, spreads.T, doubts)
+
+
+def basic(w: Floats, x: Floats) -> Applied:
     """Algorithm 1."""
     y = w[:, None] * x
-    return y.mean(axis=0), y.var(axis=0, ddof=1) / len(w)
+    return Applied(y.mean(axis=0), y.var(axis=0, ddof=1) / len(w), y)
 
 
-def centered(w: Floats, x: Floats, mean_weight: float) -> tuple[Floats, Floats]:
+def centered(w: Floats, x: Floats, mean_weight: float) -> Applied:
     """Algorithm 2."""
     n = len(w)
     x_mean = x.mean(axis=0)
     r = x - x_mean
     z = ((n * w - mean_weight) / (n - 1))[:, None] * r
     covariance = (w - w.mean()) @ r / (n - 1)
-    return z.mean(axis=0) + mean_weight * x_mean, z.var(axis=0, ddof=1) / n + (covariance / (n - 1)) ** 2
+    variance = z.var(axis=0, ddof=1) / n + (covariance / (n - 1)) ** 2
+    return Applied(z.mean(axis=0) + mean_weight * x_mean, variance, z)
 
 
-def control_variates(w: Floats, x: Floats, controls: Whitened) -> tuple[Floats, Floats]:
+def control_variates(w: Floats, x: Floats, controls: Whitened) -> Applied:
     """Algorithm 3, for controls whose K is the identity.
 
     The sums over controls are taken before the products with R, so that no array has all three axes
@@ -48,4 +67,4 @@ def control_variates(w: Floats, x: Floats, controls: Whitened) -> tuple[Floats, 
 
     h = ((n - 2) * c + n * g) / (n - 1)  # L_a = R·h_a
     l_variance = ((h * h).sum(axis=1) @ (r * r) - ((h.T @ r) ** 2).sum(axis=0) / n) / (n - 1)
-    return value, z.var(axis=0, ddof=1) / n + np.maximum(l_variance, 0) / ((n - 2) * (n - 3))
+    return Applied(value, z.var(axis=0, ddof=1) / n + np.maximum(l_variance, 0) / ((n - 2) * (n - 3)), z)

@@ -87,11 +87,11 @@ class Folds:
         shifts = np.einsum("fgma,fma->fgm", by_fold[:, None] - coefficients[self._without], sums)
         return Correction(values, shifts, np.einsum("fma,ma->fm", by_fold, sums.sum(axis=0)) / len(controls))
 
-    def estimate(self, y: Floats, controls: Floats, coefficients: Floats) -> tuple[float, float]:
-        """The mean of `y[instance]` − λ·V and its variance, for one fit, which has no axis of its own."""
+    def estimate(self, y: Floats, controls: Floats, coefficients: Floats) -> tuple[float, float, Floats]:
+        """The mean of `y[instance]` − λ·V, its variance and its addends, for one fit without an axis."""
         correction = self.correction(controls[:, None], coefficients[:, None])
         residuals = y - correction.values[:, 0]
-        return residuals.mean(), residuals.var(ddof=1) / len(y) + correction.variance[0]
+        return residuals.mean(), residuals.var(ddof=1) / len(y) + correction.variance[0], residuals
 
 
 def regress(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Floats) -> Floats:

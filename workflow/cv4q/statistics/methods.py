@@ -1,14 +1,12 @@
 """Applies a method, given by name or as an object, to checked data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
 
 from cv4q.arrays import Floats
 from cv4q.statistics import estimators
 from cv4q.statistics.auto import auto
 from cv4q.statistics.controls import CONTROL_SETS
-from cv4q.statistics.doubts import Doubt
+from cv4q.statistics.estimators import Applied
 from cv4q.statistics.sample import Sample
 
 NAMED_METHODS = ("basic", "centered", *CONTROL_SETS, "auto")
@@ -17,14 +15,6 @@ NAMED_METHODS = ("basic", "centered", *CONTROL_SETS, "auto")
 def min_instances(name: str) -> int:
     """The fewest instances for which a method's variance formula is defined."""
     return 2 if name in ("basic", "centered", "lightcone") else 4
-
-
-class Applied(NamedTuple):
-    """What a method makes of `x[instance, observable]`."""
-
-    values: Floats  # [observable]
-    variances: Floats  # [observable]
-    doubts: Sequence[Doubt] = ()
 
 
 class Method(ABC):
@@ -44,9 +34,9 @@ def apply_method(method: str | Method, sample: Sample, x: Floats) -> Applied:
     if isinstance(method, Method):
         return method.estimate(sample, x)
     if method == "basic":
-        return Applied(*estimators.basic(sample.w, x))
+        return estimators.basic(sample.w, x)
     if method == "centered":
-        return Applied(*estimators.centered(sample.w, x, sample.qpd.mean_weight))
+        return estimators.centered(sample.w, x, sample.qpd.mean_weight)
     if method == "auto":
-        return Applied(*auto(sample, x))
-    return Applied(*estimators.control_variates(sample.w, x, sample.controls(method)))
+        return auto(sample, x)
+    return estimators.control_variates(sample.w, x, sample.controls(method))

@@ -1,16 +1,26 @@
 """What an estimator returns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from decimal import ROUND_UP, Context
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.statistics import metrics
+from cv4q.statistics.covariance import MAX_OBSERVABLES
+
+if TYPE_CHECKING:
+    import xarray
 
 Numbers = float | Floats
+# The fields that have the axis [observable]
+_NUMBERS = (
+    *("value", "variance", "basic_value", "basic_variance", "bias_bound", "noise_shift"),
+    *("correction", "correction_stderr", "raw", "raw_stderr"),
+)
 
 
 class _TermFields(NamedTuple):
@@ -29,6 +39,8 @@ class Term(_TermFields):
     correction: float = 0.0  # what was added to `value`, for the device's departure from the noise model
     correction_stderr: float = 0.0  # its part of `stderr`
     signal: float = math.nan  # the share of the value that the device left, against its model
+    raw: float = math.nan  # as in `Estimate`
+    raw_stderr: float = math.nan
 
 
 class Departure(NamedTuple):
@@ -66,6 +78,14 @@ class Estimate:
     departures: tuple[Departure, ...] = field(default=(), compare=False, repr=False)  # for each qubit in use
     # Whether the error bar holds only if the device keeps to a noise model, since no checks entered it.
     trusts_model: bool = field(default=False, compare=False, repr=False)
+    # The value without PEC, from the instances that have no insertion in a term's light cone. Only readout
+    # errors are corrected. It is NaN where too few such instances are left, or the circuit is not known.
+    raw: Numbers = field(default=math.nan, compare=False, repr=False)
+    raw_stderr: Numbers = field(default=math.nan, compare=False, repr=False)
+
+    # `shaped` sets these. They are no fields, so that `dataclasses.asdict` still gives plain numbers.
+    _covariance: ClassVar[Floats | None] = None
+    _names: ClassVar[Sequence[str]] = ()
 
     def __str__(self) -> str:
         """A line for each observable.
@@ -86,6 +106,43 @@ class Estimate:
         return np.sqrt(self.variance)
 
     @property
+    def covariance(self) -> Numbers:
+        """[observable, observable], with all that is in `stderr`. For one observable it is the variance."""
+        if self._covariance is not None:
+            return self._covariance
+        if np.size(self.variance) > 1:
+            raise ValueError(
+                f"This estimate of {np.size(self.variance):,} observables has no covariance. It is worked "
+                f"out for up to {MAX_OBSERVABLES:,}, and is not kept by dataclasses.replace."
+            )
+        return np.reshape(self.variance, (1, 1)) if np.ndim(self.variance) else self.variance
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """All its numbers, on the axes `observable`, `term` and `qubit`. `to_netcdf` can save it."""
+        import xarray
+
+        names = list(self._names or map(str, range(np.size(self.value))))
+        axes = ("observable",) * np.ndim(self.value)
+        shape, shown = np.shape(self.value), ("value", "stderr", *_NUMBERS[2:], "daf")
+        variables: dict[str, Any] = {name: (axes, np.full(shape, getattr(self, name))) for name in shown}
+        labels: dict[str, Any] = {"observable": names if axes else names[0]}
+        if axes and (self._covariance is not None or len(names) == 1):
+            variables["covariance"] = ("observable", "other"), self.covariance
+            labels["other"] = names
+        by_observable = terms_by_observable(self) if axes else (self.terms,)
+        if rows := [(n, term) for n, terms in zip(names, by_observable, strict=False) for term in terms]:
+            labels["term_observable"] = "term", [name for name, _ in rows]
+            for name in (*Term._fields, *Term.__annotations__):
+                variables[f"term_{name}"] = "term", [getattr(term, name) for _, term in rows]
+            labels["pauli"] = variables.pop("term_pauli")
+        if self.departures:
+            labels["qubit"], *columns = map(list, zip(*self.departures, strict=True))
+            for name, column in zip(Departure._fields[1:], columns, strict=True):
+                variables[f"departure_{name}"] = "qubit", column
+        about = {"method": self.method, "instances": self.instances, "trusts_model": int(self.trusts_model)}
+        return xarray.Dataset(variables, labels, about)
+
+    @property
     def daf(self) -> Numbers:
         """Data amplification factor: how many times the instances `basic` needs for the same error."""
         return metrics.daf(self.basic_variance, self.variance)[()]
@@ -96,22 +153,17 @@ class Estimate:
         return metrics.sorp(self.daf)
 
 
-def shaped(estimate: Estimate, *, several: bool) -> Estimate:
-    """Drop the axis [observable], unless the user gave one."""
-    names: tuple[str, ...] = (
-        "value",
-        "variance",
-        "basic_value",
-        "basic_variance",
-        "bias_bound",
-        "noise_shift",
-    )
-    names += ("correction", "correction_stderr")
-    numbers: dict[str, Any] = {n: np.full(np.shape(estimate.value), getattr(estimate, n)) for n in names}
-    if several:
-        return replace(estimate, **numbers)
-    numbers = {name: array.item() for name, array in numbers.items()}
-    return replace(estimate, **numbers, terms=next(iter(estimate.terms), ()))  # type: ignore[arg-type]
+def shaped(
+    estimate: Estimate, *, several: bool, covariance: Floats | None = None, names: Sequence[str] = ()
+) -> Estimate:
+    """As users get it: without the axis [observable], unless they gave one."""
+    fields: dict[str, Any] = {n: np.full(np.shape(estimate.value), getattr(estimate, n)) for n in _NUMBERS}
+    if not several:
+        fields = {name: array.item() for name, array in fields.items()}
+        fields["terms"] = next(iter(estimate.terms), ())
+    found = replace(estimate, **fields)
+    vars(found).update(_covariance=covariance, _names=tuple(names))
+    return found
 
 
 def terms_by_observable(estimate: Estimate) -> tuple[tuple[Term, ...], ...]:

@@ -1,6 +1,6 @@
 """An observable's results term by term, and their fit by a method that gives all terms the whole weight."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -33,7 +33,7 @@ class TermMeans:
     # [term, instance] after post-selection, the instance's kept shots over their mean number.
     kept: Floats | None = None
     # Shared errors, such as those of the readout's factors, as fractions of each term's value.
-    relative_errors: Mapping[str, Floats] = field(default_factory=dict)
+    relative_errors: SharedErrors = field(default_factory=dict)
     resolution: Resolution | None = None  # if these are the means of shots
 
     @cached_property
@@ -63,6 +63,6 @@ def fit_with_whole_weight(
         # A ratio's error is that of its numerator less the ratio times its denominator.
         columns.append(means.x if means.kept is None else means.x - term_values @ (means.kept - 1) / sample.w)
         shared.append(means.shared_errors(term_values))
-    values, variances, doubts = apply_method(method, sample, np.stack(columns, axis=1))
+    values, variances, spread, doubts = apply_method(method, sample, np.stack(columns, axis=1))
     rows = zip(values.tolist(), variances.tolist(), shared, strict=True)
-    return [Fit(*row, doubts=() if number else doubts) for number, row in enumerate(rows)]
+    return [Fit(*row, () if n else doubts, spread=spread[:, n]) for n, row in enumerate(rows)]

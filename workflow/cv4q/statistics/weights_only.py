@@ -7,11 +7,12 @@ from cv4q.arrays import Floats, real_array
 from cv4q.statistics import estimators
 from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, Weights
 from cv4q.statistics.doubts import Doubt, DoubtKind, warn
+from cv4q.statistics.estimate import plain_estimate
 from cv4q.statistics.methods import NAMED_METHODS, min_instances
 from cv4q.statistics.plausibility import ALARM, binomial_evidence
 from cv4q.statistics.products import Whitened
-from cv4q.statistics.rare_events import plain_floored, spread_doubts
-from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.rare_events import spread_doubts
+from cv4q.statistics.result import Estimate
 
 _SAME_SIZE = 1e-6  # relative; products in single precision differ by less
 _MAX_WEIGHT = 1e140  # variances hold the weight's square
@@ -51,19 +52,17 @@ def estimate_from_weights(
         )
 
     table = results.reshape(len(w), -1)
-    numbers = basic = estimators.basic(w, table)
-    if method != "basic":
+    if method == "basic":
+        applied = estimators.basic(w, table)
+    else:
         _check_mean_is_possible(w, mean)
-        is_cv1 = method == "cv1"
-        numbers = (
+        applied = (
             estimators.control_variates(w, table, _sign_control(w, mean))
-            if is_cv1
+            if method == "cv1"
             else estimators.centered(w, table, mean)
         )
     warn(_doubts(w, method, mean) + spread_doubts(table, method), stacklevel=2)
-    rms = size * np.sqrt(np.mean((w / size) ** 2))
-    numbers, basic = ((value, plain_floored(variance, table, rms)) for value, variance in (numbers, basic))
-    return shaped(Estimate(method, *numbers, *basic, len(w)), several=results.ndim == 2)
+    return plain_estimate(method, applied, w, results, size * np.sqrt(np.mean((w / size) ** 2)))
 
 
 def allowed_methods(w: Floats) -> list[str]:

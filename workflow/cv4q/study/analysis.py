@@ -11,7 +11,8 @@ import numpy as np
 from cv4q.arrays import Floats
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native.exact import exact_values
-from cv4q.quantum.estimation import Conclusion, Evidence, conclude
+from cv4q.quantum.estimation.conclusion import Conclusion, conclude
+from cv4q.quantum.estimation.evidence import Evidence
 from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.observables import (
     Observable,

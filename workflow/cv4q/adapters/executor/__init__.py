@@ -14,7 +14,8 @@ import numpy as np
 from cv4q.adapters.executor import shots
 from cv4q.adapters.executor.bases import ArgumentSweep, Setting, Unstated, measured_bases
 from cv4q.adapters.executor.samplex import read_contents
-from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.estimation.conclusion import conclude_shares
+from cv4q.quantum.estimation.evidence import Evidence
 from cv4q.quantum.paulis.bases import measures
 from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
 from cv4q.quantum.paulis.observables import (
@@ -22,6 +23,7 @@ from cv4q.quantum.paulis.observables import (
     ObservablesLike,
     PauliSum,
     observable_list,
+    observable_names,
     pauli_sum,
 )
 from cv4q.quantum.shots.measurements import Measurements, Shots
@@ -32,7 +34,7 @@ from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.fits import Fit
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
@@ -118,9 +120,9 @@ def estimate(
         measured = Shots.of(sweep.rows(bits, setting), range(creg.size), sweep.rows(kept, setting))
         measurements = Measurements({bases[setting]: measured}, zeros)
         evidence.append(_WithIBMsBaseline.from_shots(None, sample, shares, measurements))
-    conclusion = conclude(evidence, method)
+    conclusion = conclude_shares(evidence, method)
     warn(doubts + conclusion.doubts, stacklevel=2)
-    return shaped(conclusion.estimate, several=several)
+    return conclusion.for_user(observable_names(listed), several=several)
 
 
 class _WithIBMsBaseline(Evidence):

@@ -25,10 +25,10 @@ def contradiction_doubts(fits: Sequence[Fit], instances: int) -> list[Doubt]:
             variances = terms.variances[terms.is_complete]
             if terms.is_complete.all():
                 gaps, variances = np.r_[gaps, gaps.sum()], np.r_[variances, fit.variance]
-            distances.append(_in_errors(gaps, variances))
+            distances.append(in_errors(gaps, variances))
             numbers += [number] * len(gaps)
     found = np.concatenate(distances)
-    if instances < MIN_INSTANCES or found.max(initial=0) <= _among(len(found), _CONTRADICTED):
+    if instances < MIN_INSTANCES or found.max(initial=0) <= among(len(found), _CONTRADICTED):
         return []
     whose = f" of observable {numbers[found.argmax()]}" * (len(fits) > 1)
     finding = (
@@ -52,7 +52,7 @@ def left_out_doubts(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Doub
         if before.terms:
             sizes, own = np.r_[sizes, correction.term_values], np.r_[own, correction.term_variances]
             bars = np.r_[bars, before.terms.variances]
-        matters = (_in_errors(sizes, own) > _among(len(sizes), _SIGNIFICANT)) & (_in_errors(sizes, bars) > 1)
+        matters = (in_errors(sizes, own) > among(len(sizes), _SIGNIFICANT)) & (in_errors(sizes, bars) > 1)
         causes = [doubt.finding for doubt in after.doubts if doubt.kind in _BEYOND_CORRECTING]
         if causes or matters.any():
             whose = f"observable {number}" if len(plain) > 1 else "the value"
@@ -73,10 +73,10 @@ def left_out_doubts(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Doub
     return []
 
 
-def _in_errors(gaps: Floats, variances: Floats) -> Floats:
+def in_errors(gaps: Floats, variances: Floats) -> Floats:
     return np.abs(gaps) / (np.sqrt(variances) + _ROUNDING * (1 + np.abs(gaps)))
 
 
-def _among(count: int, threshold: float) -> float:
+def among(count: int, threshold: float) -> float:
     """As rare for the largest of so many as `threshold` is for one."""
     return math.sqrt(threshold**2 + 2 * math.log(max(count, 1)))

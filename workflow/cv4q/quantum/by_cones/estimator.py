@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cv4q.arrays import Floats, Integers
+from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.quantum.by_cones.leaks import LeakTest
 from cv4q.quantum.by_cones.patches import Insertions, Part
 from cv4q.quantum.by_cones.single_insertions import SingleInsertions
@@ -116,6 +116,17 @@ class ConeSum:
             by_site[patch.sites] += np.bincount(patch.groups, sizes[patch.terms]) @ patch.inside
         return float(by_site.max(initial=0))
 
+    def untouched(self, insertions: Insertions) -> Booleans:
+        """[term, instance] whether the cone of the term's weight has no insertion."""
+        found = np.empty((len(self.gammas), insertions.instances), dtype=bool)
+        for patch in (part.patch for part in self.parts):
+            rows, places = insertions.rows(patch.sites)
+            groups, hits = np.nonzero(patch.inside[:, places])
+            by_group = np.ones((len(patch.inside), insertions.instances), dtype=bool)
+            by_group[groups, rows[hits]] = False
+            found[patch.terms] = by_group[patch.groups]
+        return found
+
     def fit(self, folds: Folds, insertions: Insertions, measured: TermMeans) -> Fit:
         n, x, kept = insertions.instances, measured.terms, measured.kept
         y, of_fitting, leaks = np.zeros(x.shape), np.zeros(len(x)), LeakTest(n)
@@ -153,6 +164,7 @@ class ConeSum:
             self.weights.doubts(n, negative, self.name) + leaks.doubts(),
             TermFits(values, variances, y @ total, self.gammas, self.is_complete, self._means),
             self.noise_shift,
+            spread=total,
         )
 
     def _bundles(self, instances: int) -> Iterator[range]:

@@ -10,8 +10,9 @@ from cv4q.quantum.by_cones.build import ConeEstimators, as_a_whole
 from cv4q.quantum.by_cones.estimator import ConeSum
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.paulis.observables import Observable
+from cv4q.statistics.estimators import Applied
 from cv4q.statistics.folds import Folds
-from cv4q.statistics.methods import Applied, Method
+from cv4q.statistics.methods import Method
 from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.rare_events import plain_floored
 from cv4q.statistics.sample import Sample
@@ -53,8 +54,8 @@ class Surrogate(Method):
             replace(doubt, observable=number) for number, fit in enumerate(fits) for doubt in fit.doubts
         ]
         gammas = np.array([cones.gammas.max() for cones in sums])
-        variances = plain_floored(np.array([fit.variance for fit in fits]), x, gammas, is_modelled=True)
-        return Applied(np.array([fit.value for fit in fits]), variances, doubts)
+        applied = Applied.stacked(((fit.value, fit.variance, fit.spread) for fit in fits), doubts)
+        return applied._replace(variances=plain_floored(applied.variances, x, gammas, is_modelled=True))
 
     def _under(self, qpd: FlatQPD) -> list[ConeSum]:
         pairs = zip(self._observables, self.models, strict=True)

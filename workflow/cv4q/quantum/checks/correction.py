@@ -11,25 +11,34 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cv4q.arrays import Floats
 from cv4q.quantum.checks.device import CheckedDevice
 from cv4q.quantum.checks.doubts import ROUGH_LATER_NOISE, few_checks, lost, unexplained, unseen
+from cv4q.quantum.checks.fit import FitErrors
 from cv4q.quantum.checks.response import Responses
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.means import CALIBRATION
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.doubts import Doubt
-from cv4q.statistics.fits import Corrected, Fit, SharedErrors, shared_variances
+from cv4q.statistics.fits import Corrected, ErrorSource, Fit, SharedErrors
 
 LEAST_SIGNAL = 0.25  # under which a term is lost
 _UNMEASURED = 1 / 3  # the variance of a value that may be anywhere from −1 to 1
+_FEW_TERMS = 16  # whose tables are quicker dense than sparse
+CHECKS = ErrorSource("checks", is_of_correction=True)
+CHECK_FLOORS = ErrorSource("floors of the checks", is_of_correction=True, is_of_each_term=True)
+_PRIOR = ErrorSource("prior", is_of_correction=True, persists=True)
+_SURROGATE = ErrorSource("surrogate", is_of_correction=True, persists=True)
+_UNKNOWN_TERMS = ErrorSource("unknown terms", is_of_correction=True, persists=True, is_of_each_term=True)
 
 
 class Offsets(NamedTuple):
     values: Floats  # [term] to add, once its results have been divided by its signal
     errors: SharedErrors
+    shot_share: float = 0.0  # how much of the checks' spread more shots would remove
 
 
 class TermCorrections:
@@ -44,8 +53,8 @@ class TermCorrections:
         self._is_unseen = self._is_kept & device.is_unseen[numbers]
         self._misfits = self._is_kept * device.misfits[numbers]
 
-    def offsets(self, measured: Floats, budget: int) -> Offsets:
-        """`measured` is about what the terms read before the correction. Only the errors depend on it."""
+    def first_order(self, measured: Floats, budget: int) -> tuple[Offsets, sparse.csr_array]:
+        """The offsets without the errors of the device's fit, and their slopes by its unknowns."""
         device, kept, divisors = self.device, self._is_kept, self.divisors
         unchanged, changed, slopes, is_complete = self._responses.under(
             device.fit.change, self._observable, budget
@@ -57,40 +66,22 @@ class TermCorrections:
         beyond = kept * (measured - changed[0]) / divisors
         # Each of these errors may have one cause in all terms, so they add up in the sum as they are.
         unmeasured = np.sqrt(_UNMEASURED * sizes**2 + (measured / divisors + offsets) ** 2)
-        assumed = [
-            ~kept * unmeasured,
-            self._misfits * unmeasured,
-            # What the surrogate misses may be damped otherwise than the checks' paths. Dropped ones are long.
-            beyond * (1 - divisors) * np.where(is_complete, 0.5, 1),
-            ~is_complete * (offsets - coarser),
-        ]
-        if not device.checks:
-            return Offsets(offsets, {"assumptions": np.transpose(assumed)})
-        signal_slopes = device.signal_slopes[self._numbers]
-        if self._is_unseen.any():
-            spread = np.sqrt(device.fit.errors(signal_slopes).variances)
-            assumed.append(
-                self._is_unseen * unmeasured * np.minimum(np.hypot(spread, 1 - divisors) / divisors, 1)
-            )
-        found = device.fit.errors(
-            ((slopes + signal_slopes * beyond[:, None]) * (kept / -divisors)[:, None]).tocsr()
-        )
-        errors = {"assumptions": np.transpose(assumed), "checks": found.of_checks, "prior": found.of_prior}
-        return Offsets(
-            offsets, errors | ({} if found.of_calibration is None else {CALIBRATION: found.of_calibration})
-        )
+        unknown = np.c_[~kept, self._misfits, self._unseen_shares()] * unmeasured[:, None]
+        # What the surrogate misses may be damped otherwise than the checks' paths. Dropped ones are long.
+        missed = beyond * (1 - divisors) * np.where(is_complete, 0.5, 1)
+        errors = {_UNKNOWN_TERMS: unknown, _SURROGATE: np.c_[missed, ~is_complete * (offsets - coarser)]}
+        slopes = slopes + device.signal_slopes[self._numbers] * beyond[:, None]
+        return Offsets(offsets, errors), (slopes * (kept / -divisors)[:, None]).tocsr()
 
     def applied(self, before: Fit, divided: Fit, offsets: Offsets) -> Fit:
         """From a method's fits of the results as they were, and of those that were divided by `divisors`."""
-        own = {source: table for source, table in offsets.errors.items() if source != CALIBRATION}
-        shared = {**divided.shared, **own}
+        shared = {**divided.shared, **offsets.errors}
         if CALIBRATION in offsets.errors:  # the checks share it, which cancels most of it
-            shared[CALIBRATION] = shared[CALIBRATION] + offsets.errors[CALIBRATION]
+            shared[CALIBRATION] = divided.shared[CALIBRATION] + offsets.errors[CALIBRATION]
         value, terms, by_term = divided.value + float(offsets.values.sum()), divided.terms, 0 * offsets.values
         if terms and before.terms:
             terms = replace(terms, values=terms.values + offsets.values)
             by_term = terms.values - before.terms.values
-        variance, term_variances, _ = shared_variances(own)
         return replace(
             divided,
             value=value,
@@ -98,8 +89,15 @@ class TermCorrections:
             terms=terms,
             doubts=[*divided.doubts, *self._doubts()],
             noise_shift=math.nan if self.device.checks else divided.noise_shift,
-            corrected=Corrected(value - before.value, variance, by_term, term_variances, self._signals),
+            corrected=Corrected(value - before.value, by_term, self._signals),
         )
+
+    def _unseen_shares(self) -> Floats:
+        """How much of each term stays unknown, since the checks cannot see it."""
+        if not self._is_unseen.any():
+            return np.zeros(len(self.divisors))
+        spread = np.sqrt(self.device.fit.errors(self.device.signal_slopes[self._numbers]).variances)
+        return self._is_unseen * np.minimum(np.hypot(spread, 1 - self.divisors) / self.divisors, 1)
 
     def _doubts(self) -> list[Doubt]:
         paulis, doubts = list(self._observable.varying), few_checks(self.device.checks)
@@ -112,6 +110,34 @@ class TermCorrections:
             if chosen.any():
                 doubts.append(doubt([paulis[term] for term in np.flatnonzero(chosen)]))
         return doubts
+
+
+def offsets_of(
+    corrections: Sequence[TermCorrections], measured: Sequence[Floats], budget: int
+) -> list[Offsets]:
+    """`measured[observable][term]` is about what it read before the correction. Only errors depend on it."""
+    pairs = zip(corrections, measured, strict=True)
+    found, slopes = map(list, zip(*(c.first_order(values, budget) for c, values in pairs), strict=True))
+    for device in dict.fromkeys(c.device for c in corrections if c.device.checks):
+        numbers = [number for number, c in enumerate(corrections) if c.device is device]
+        errors, stop = device.fit.errors(sparse.vstack([slopes[n] for n in numbers], format="csr")), 0
+        for number in numbers:
+            rows = slice(stop, stop := stop + len(found[number].values))
+            found[number] = _with_errors(found[number], errors, rows)
+    return found
+
+
+def _with_errors(offsets: Offsets, errors: FitErrors, rows: slice) -> Offsets:
+    prior, floors = errors.of_prior[rows], errors.floors[rows]
+    if len(floors) <= _FEW_TERMS:
+        tables = {_PRIOR: prior.toarray(), CHECK_FLOORS: np.diag(floors)}
+    else:
+        tables = {_PRIOR: prior, CHECK_FLOORS: sparse.diags_array(floors, format="csr")}
+    if errors.of_calibration is not None:
+        tables[CALIBRATION] = errors.of_calibration[rows]
+    of_shots, expected = errors.expected[rows].sum(axis=0)
+    tables = {**offsets.errors, CHECKS: errors.of_checks[rows], **tables}
+    return Offsets(offsets.values, tables, float(of_shots / (expected or 1)))
 
 
 def correct_each(

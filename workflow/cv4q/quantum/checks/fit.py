@@ -7,6 +7,7 @@ prior's width in those is part of every error.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,12 +33,16 @@ class FitErrors(NamedTuple):
 
     of_checks: Floats  # one source for each check, and then each common mode
     of_prior: sparse.csr_array  # what the checks leave open
+    floors: Floats  # [target] what is added where the checks show less spread than their shots must have
     of_calibration: Floats | None  # one for each randomization, with the sign of `TermMeans.shared_errors`
+    expected: (
+        Floats  # [target, 2] the variance that it expects of the checks: of their shots alone, and whole
+    )
 
     @property
     def variances(self) -> Floats:
         """Without the calibration's."""
-        return (self.of_checks**2).sum(axis=1) + (self.of_prior * self.of_prior).sum(axis=1)
+        return (self.of_checks**2).sum(axis=1) + (self.of_prior * self.of_prior).sum(axis=1) + self.floors**2
 
 
 @dataclass(frozen=True)
@@ -97,16 +102,20 @@ class DeviceFit:
 
         of_checks = summed(self._residuals(), readings.checks, readings.count).toarray()
         # Checks that happen to agree, as under weak noise, do not show that the next would.
-        shown, least = (of_checks**2).sum(axis=1), (pulls * pulls).sum(axis=1) / 2
-        floors = sparse.diags_array(np.sqrt(np.maximum(least - shown, 0)))
+        expected = (pulls * pulls) @ np.c_[self._shot_shares, np.ones(pulls.shape[1])]
+        floors = np.sqrt(np.maximum(expected[:, 1] / 2 - (of_checks**2).sum(axis=1), 0))
         common = slopes @ prior.common * prior.common_widths - local @ at.absorbed
         of_common = np.linalg.solve(np.linalg.cholesky(at.precision), common.T).T
         of_calibration = None
         if (relative := readings.relative_errors) is not None:
             of_calibration = summed(readings.values, readings.terms, len(relative)) @ relative
-        return FitErrors(
-            np.hstack([of_checks, of_common]), sparse.hstack([of_prior, floors], format="csr"), of_calibration
-        )
+        return FitErrors(np.hstack([of_checks, of_common]), of_prior, floors, of_calibration, expected)
+
+    @cached_property
+    def _shot_shares(self) -> Floats:
+        """[path] of the variance by which it is weighed."""
+        of_shots = self.shot_variances - self.readings.twirl_variances[self.readings.terms]
+        return np.minimum(self._by_path(self._weights**2 * of_shots) / self._by_path(self._weights), 1)
 
     def _take(self, readings: Readings) -> None:
         self.readings = readings

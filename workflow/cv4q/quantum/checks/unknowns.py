@@ -5,8 +5,9 @@ for each qubit the rate of a flip at the start, and then that of a flip as it is
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -76,6 +77,12 @@ class Unknowns:
         self.letters: Floats = by_row(np.multiply, support, np.array([1.0, 2, 3, 5])[support.data])
         support.data = np.repeat(1 / self.weights, self.weights)
         self.shares = support  # [unknown, qubit]; each row adds up to 1
+
+    def for_angles_of(self, circuit: LayeredCircuit) -> Self:
+        """For a circuit with the same layers on the same qubits."""
+        twin = copy(self)
+        twin.circuit = circuit
+        return twin
 
     @cached_property
     def places(self) -> Floats:

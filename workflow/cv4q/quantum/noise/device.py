@@ -114,6 +114,9 @@ class Device:
     def readout_duration(self, qubit: int) -> Figure:
         return self._readout.of(_on(self._measurements, qubit).duration)
 
+    def readout_error(self, qubit: int) -> float | None:
+        return _on(self._measurements, qubit).error
+
     def lifetimes(self, qubit: int) -> list[Figure]:
         """T1 and T2."""
         return [self._life[name].of(lives.get(qubit)) for name, lives in self._lives.items()]

@@ -7,6 +7,7 @@ An outcome is an integer whose bit i is 1 where qubit i read −1. Shots may als
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -248,6 +249,21 @@ def measured_terms(observables: Iterable[PauliSum], letters: str) -> list[Pauli]
     """The distinct ones that this basis measures and that are not constant, sorted."""
     paulis = {pauli for observable in observables for pauli in observable.varying}
     return sorted(pauli for pauli in paulis if measures(letters, pauli))
+
+
+def observable_names(observables: Sequence[ObservableLike]) -> list[str]:
+    """A label as it was given, if it was given once, and anything else by its place."""
+    counts = Counter(label for label in observables if isinstance(label, str))
+    return [
+        given if isinstance(given, str) and counts[given] == 1 else str(number)
+        for number, given in enumerate(observables)
+    ]
+
+
+def named_sums(observables: ObservablesLike, qubits: int) -> tuple[dict[str, PauliSum], bool]:
+    """As `pauli_sums`, by their names."""
+    given, several = observable_list(observables)
+    return dict(zip(observable_names(given), pauli_sums(given, qubits)[0], strict=True)), several
 
 
 def pauli_sums(observables: ObservablesLike, qubits: int) -> tuple[list[PauliSum], bool]:

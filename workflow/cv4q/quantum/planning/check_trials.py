@@ -3,28 +3,22 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Floats, Integers
-from cv4q.quantum.checks.correction import LEAST_SIGNAL
+from cv4q.arrays import Floats
+from cv4q.quantum.checks.correction import CHECK_FLOORS, CHECKS, Offsets, correct_each, offsets_of
 from cv4q.quantum.checks.drawing import draw_checks
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native_device import NativeDevice
-from cv4q.quantum.estimation import Evidence, conclude
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noise.spread import with_random_factors
 from cv4q.quantum.paulis.observables import PauliSum, measured_terms
-from cv4q.quantum.planning.costs import CheckVariance, Problem, Variance
-from cv4q.quantum.planning.pilots import Pilot, run_pilot
+from cv4q.quantum.planning.costs import CheckVariance, Goal, Problem, Variance, cheapest_for_all
 from cv4q.quantum.shots.means import CALIBRATION, readout_factors
 from cv4q.quantum.shots.measurements import CheckShots, Measurements
-from cv4q.statistics.fits import TermFits
-from cv4q.statistics.result import Estimate, terms_by_observable
-from cv4q.statistics.sample import Sample
-from cv4q.statistics.term_means import TermMeans
+from cv4q.statistics.fits import TermFits, shared_variance
 
 # The device: the width of each gate's lognormal factor, and the chance that a qubit starts in |1⟩
 SPREAD, PREPARATION = 0.35, 0.005
@@ -32,7 +26,10 @@ _FEWEST, _MOST, _MOST_SHOTS = 32, 2048, 4096  # the checks of a trial, and their
 # These keep a trial to seconds: the steps of paths, the bits of shots in all gaps, and the calibration.
 _PATHS, _BITS, _CALIBRATION_CELLS = 2**20, 2**28, 2**21
 _MOST_REPEATS, _REPEATED_CHECKS = 6, 512  # trials with few checks and terms are rough, and are repeated
-_STEP, _ROUNDS = 4, 4  # the factor between trials that are compared, and the most sizes that are visited
+_STEP, _ROUNDS = (
+    4,
+    4,
+)  # the factor by which a plan may differ from its trial, and the most sizes that are tried
 # A variance that falls by at least so steep a power is followed far beyond its trial, and any other near.
 _STEEP, _FAR, _NEAR = 0.75, 1024, 16
 _CHANCE = 2.0  # standard errors
@@ -46,72 +43,73 @@ class Size(NamedTuple):
 
 
 class _Trial(NamedTuple):
+    """One observable's."""
+
     variance: float  # of the correction
+    of_spread: float  # the part of it that is due to the checks' spread
+    of_shots: float  # and the part of that which is due to their shots
     calibration: float  # what one randomization adds, less what the checks cancel of it
+    stretch: float  # of the instances' variance, by the division by the signals
 
 
-class CheckedProblem(NamedTuple):
-    problem: Problem
-    precision: float  # the one that was asked for, unless it cannot be reached
-    notes: list[str]
+def departed_device(core: Core, readout: ReadoutErrors | None, seed: int) -> NativeDevice:
+    rng, layers = np.random.default_rng([seed, 2]), zip(core.channels, core.circuit.types, strict=True)
+    errors = [with_random_factors(*pair, SPREAD, rng) for pair in layers]
+    return NativeDevice(core, errors, readout, np.full(core.circuit.qubits, PREPARATION))
 
 
 class CheckTrials:
-    """One observable of one circuit. Trials have sizes in powers of two, so that several plans share them."""
+    """Trials have sizes in powers of two, so that several plans share them."""
 
     def __init__(
         self,
-        core: Core,
-        observable: PauliSum,
-        terms: int,
-        readout: ReadoutErrors | None,
-        seed: int,
+        device: NativeDevice,
+        observables: Sequence[PauliSum],
+        pilot: Sequence[TermFits],
         bases: Sequence[str],
+        budget: int,
+        seed: int,
+        effort: float,
+        *,
+        is_simulated: bool,
     ) -> None:
-        self._core, self._observable, self._bases, self._terms = core, observable, list(bases), terms
-        self._seed, rng, circuit = seed, np.random.default_rng([seed, 2]), core.circuit
-        errors = [
-            with_random_factors(*pair, SPREAD, rng) for pair in zip(core.channels, circuit.types, strict=True)
-        ]
-        self._device = NativeDevice(core, errors, readout, np.full(circuit.qubits, PREPARATION))
-        self._trials: dict[Size, _Trial] = {}
-
-    @cached_property
-    def divisors(self) -> Floats:
-        """[term] the readout's factor times the signal. The instances' results play no part in those."""
-        measurements = self._measurements(self._nearest(256, 256, 256), 0)
-        k = self._core.qpd.sample(_FEWEST, np.random.default_rng(self._seed))
-        return self._estimate(k, np.zeros((len(self._observable.varying), len(k))), measurements)[1]
-
-    @cached_property
-    def pilot(self) -> Pilot:
-        return run_pilot(self._device, self._observable, self._bases, self._terms, self._seed, self.divisors)
+        """`pilot[observable]` is the surrogate's fit of a pilot. Only a simulated one met the device."""
+        self._device, self._observables, self._pilot = device, observables, pilot
+        self._budget, self._seed, self._effort, self._is_simulated = budget, seed, effort, is_simulated
+        self._terms = {letters: measured_terms(observables, letters) for letters in bases}
+        self._count = len(set().union(*self._terms.values()))
+        self._trials: dict[Size, list[_Trial]] = {}
 
     def with_checks(
-        self, problem_for: Callable[[float], Problem], precision: float, instance_cost: float
-    ) -> CheckedProblem:
-        """The problem with the correction's variance, as trials near its own solution find it.
+        self, problem_for: Callable[[int, float], Problem], precision: float, instance_cost: float
+    ) -> tuple[list[Goal], list[str]]:
+        """The problems with the correction's variance, as trials near their solution find it; and notes.
 
-        `problem_for` gives the one without checks, for a precision.
+        `problem_for` gives an observable's without checks, from its number and its precision.
         """
-        choice, notes = problem_for(precision).cheapest(precision, instance_cost), []
-        size = self._nearest(choice.instances / 4, choice.shots, choice.randomizations)
-        if not self._variance(size).allows(precision):
-            size = self._nearest(_MOST, _MOST_SHOTS, choice.randomizations)
-        if not (variance := self._variance(size)).allows(precision):
+        goals = [Goal(problem_for(number, precision), precision) for number in range(len(self._observables))]
+        choice, notes = cheapest_for_all(goals, instance_cost)[0], []
+        size = self._nearest(choice.instances / 2, choice.shots, choice.randomizations, self._effort)
+        if not self._allows(size, goals):
+            size = self._nearest(_MOST, _MOST_SHOTS, choice.randomizations, 1)
+        for number, variance in enumerate(self._variances(size)):
+            if not variance.allows(precision):
+                coarser = float(f"{math.sqrt(2 * variance.variance):.2g}")
+                goals[number] = Goal(problem_for(number, coarser), coarser)
+        if (coarsest := max(goal.precision for goal in goals)) > precision:
+            missed = [number for number, goal in enumerate(goals) if goal.precision > precision]
+            whose = f" for observable {missed[0]}" + f" and {len(missed) - 1} more" * (len(missed) > 1)
             notes.append(
-                f"±{precision:g} cannot be reached, as far as trials show, so this plan is for a larger "
-                f"error. With {size.checks:,} checks of {size.shots:,} shots the correction's error is still "
-                f"{math.sqrt(variance.variance):.2g}. If a poor surrogate holds it up, more terms lower it."
+                f"±{precision:g} cannot be reached{whose * (len(goals) > 1)}, as far as trials show, so this "
+                f"plan is for a larger error. With {size.checks:,} checks of {size.shots:,} shots the "
+                f"correction's error is still {coarsest / math.sqrt(2):.2g}. If a poor surrogate holds it "
+                "up, more terms lower it."
             )
-            precision = float(f"{math.sqrt(2 * variance.variance):.2g}")
-        problem, tried = problem_for(precision), []
-        while True:
-            tried.append((size.checks, size.shots))
-            choice = (checked := self._near(size, problem)).cheapest(precision, instance_cost)
-            closer = self._nearest(choice.checks, choice.shots, choice.randomizations)
-            is_done = len(tried) == _ROUNDS or (closer.checks, closer.shots) in tried
-            if is_done or not self._variance(closer).allows(precision):
+        for tried in range(1, _ROUNDS + 1):
+            choice = cheapest_for_all(checked := self._near(size, goals), instance_cost)[0]
+            closer = self._nearest(choice.checks, choice.shots, choice.randomizations, self._effort)
+            is_near = np.abs(np.log(np.divide(closer[:2], size[:2]))).max() < math.log(_STEP)
+            if is_near or tried == _ROUNDS or not self._allows(closer, goals):
                 break
             size = closer
         if choice.checks > _STEP * size.checks:
@@ -119,90 +117,87 @@ class CheckTrials:
                 f"The correction's error is extrapolated from {size.checks:,} checks. It may level off "
                 "before it is as small as this plan needs."
             )
-        return CheckedProblem(checked, precision, notes)
+        return checked, notes
 
-    def _near(self, size: Size, problem: Problem) -> Problem:
-        if calibration := problem.calibration:
-            left, whole = self._trial(size).calibration, float(calibration.at(size.shots))
-            calibration = Variance(*(part * left / whole for part in calibration)) if whole else calibration
-        return replace(problem, checks=self._variance(size), calibration=calibration)
+    def _allows(self, size: Size, goals: Sequence[Goal]) -> bool:
+        return all(v.allows(goal.precision) for v, goal in zip(self._variances(size), goals, strict=True))
 
-    def _variance(self, size: Size) -> CheckVariance:
-        """From this trial, one with other checks and one with other shots."""
-        checks, shots, _ = size
-        other_checks = checks // _STEP if checks >= _STEP * _FEWEST else checks * _STEP
-        other_shots = shots // _STEP if shots >= _STEP else shots * _STEP
-        variance, by_checks, by_shots = (
-            max(self._trial(tried).variance, _TINY)
-            for tried in (size, size._replace(checks=other_checks), self._with_shots(size, other_shots))
-        )
-        power = float(np.clip(math.log(by_checks / variance, checks / other_checks), _LEAST_POWER, 1))
-        growth = float(np.clip(by_shots / variance, 1 / _STEP, _STEP)) ** (1 / power)
-        of_shots = float(np.clip((growth - 1) / (shots / other_shots - 1), 0, 1))
-        most = checks * (_FAR if power >= _STEEP else _NEAR)
-        return CheckVariance(
-            variance, checks, power, Variance(1 - of_shots, of_shots * shots), most, _STEP * shots
-        )
+    def _near(self, size: Size, goals: Sequence[Goal]) -> list[Goal]:
+        found = []
+        for (problem, precision), trial, checks in zip(
+            goals, self._trial(size), self._variances(size), strict=True
+        ):
+            if (calibration := problem.calibration) and (whole := float(calibration.at(size.shots))):
+                calibration = calibration.times(trial.calibration / whole)
+            variance = problem.variance.times(trial.stretch)
+            found.append(
+                Goal(replace(problem, variance=variance, calibration=calibration, checks=checks), precision)
+            )
+        return found
 
-    @staticmethod
-    def _with_shots(size: Size, shots: int) -> Size:
-        """The calibration loses none, so that its factors stay clear of 0."""
-        return Size(size.checks, shots, size.randomizations * max(size.shots // shots, 1))
+    def _variances(self, size: Size) -> list[CheckVariance]:
+        """In a linear fit with a prior, 1% more checks remove 1% of the part that is due to their spread."""
+        found = []
+        for variance, of_spread, of_shots, *_ in self._trial(size):
+            power, share = max(of_spread / variance, _LEAST_POWER), of_shots / of_spread
+            each, most = Variance(1 - share, share * size.shots), _FAR if power >= _STEEP else _NEAR
+            found.append(
+                CheckVariance(variance, size.checks, power, each, most * size.checks, _STEP * size.shots)
+            )
+        return found
 
-    def _nearest(self, checks: float, shots: float, randomizations: float) -> Size:
+    def _nearest(self, checks: float, shots: float, randomizations: float, effort: float) -> Size:
         """Among the sizes that are quick to try."""
-        circuit, terms = self._core.circuit, len(self._observable.varying)
-        gaps, width = len(self._bases) * (len(circuit.layer_types) + 1), max(len(circuit.used), 1)
-        paths = min(terms / len(self._bases), 3 * width) + width / 4  # of the fit, and of the simulation
-        checks = _power_of_two(checks, _FEWEST, np.clip(_PATHS / (gaps * paths), _STEP * _FEWEST, _MOST))
-        shots = _power_of_two(shots, 1, np.clip(_BITS / (checks * gaps * circuit.qubits), 64, _MOST_SHOTS))
-        most = max(_CALIBRATION_CELLS / max(terms, circuit.qubits * shots / 16), _STEP * _FEWEST)
+        circuit, bases = self._device.core.circuit, len(self._terms)
+        gaps, width = bases * (len(circuit.layer_types) + 1), max(len(circuit.used), 1)
+        paths = min(self._count / bases, 3 * width) + width / 4  # of the fit, and of the simulation
+        most = np.clip(effort * _PATHS / (gaps * paths), _STEP * _FEWEST, effort * _MOST)
+        checks = _power_of_two(checks, _FEWEST, most)
+        most = np.clip(effort * _BITS / (checks * gaps * circuit.qubits), 64, _MOST_SHOTS)
+        shots = _power_of_two(shots, 1, most)
+        most = max(_CALIBRATION_CELLS / max(self._count, circuit.qubits * shots / 16), _STEP * _FEWEST)
         # Rounded up, since a plan often has the fewest with which the readout can be corrected.
         count = _power_of_two(math.sqrt(2) * randomizations, _FEWEST, most)
         return Size(checks, shots, count * bool(self._device.readout))
 
-    def _trial(self, size: Size) -> _Trial:
+    def _trial(self, size: Size) -> list[_Trial]:
         if size not in self._trials:
-            readings = size.checks * math.sqrt(len(self._observable.varying))
-            repeats = int(np.clip(_REPEATED_CHECKS / readings, 1, _MOST_REPEATS))
-            found = [self._run(size, repeat) for repeat in range(repeats)]
-            self._trials[size] = _Trial(*np.mean(found, axis=0).tolist())
+            readings = size.checks * math.sqrt(self._count)
+            repeats = int(np.clip(self._effort * _REPEATED_CHECKS / readings, 1, _MOST_REPEATS))
+            found = np.mean([self._run(size, repeat) for repeat in range(repeats)], axis=0)
+            self._trials[size] = [_Trial(*row) for row in np.maximum(found, _TINY).tolist()]
         return self._trials[size]
 
-    def _run(self, size: Size, repeat: int) -> _Trial:
-        read = self._means * self.divisors[:, None]
-        estimate, divisors = self._estimate(self.pilot.k, read, self._measurements(size, repeat))
-        own = np.square(estimate.correction_stderr).item()
-        of_instances = float(self._fits(read / divisors[:, None]).covariances.sum())
-        left = max(np.asarray(estimate.variance).item() - own - of_instances, 0)
-        return _Trial(own, left * size.randomizations)
-
-    @cached_property
-    def _means(self) -> Floats:
-        """The pilot's, [term, instance].
-
-        The correction's error grows with what a term reads beyond its surrogate. A plan may be far finer than
-        the pilot, so the part of that which the pilot's own error explains is taken out.
-        """
-        means = self.pilot.term_means(slice(None), slice(0, self.pilot.shots)).terms
-        fits = self._fits(means)
-        beyond = fits.values - fits.modelled
-        explained = np.minimum(_CHANCE**2 * fits.variances / np.maximum(beyond**2, _TINY), 1)
-        return means - (explained * beyond)[:, None]
-
-    def _fits(self, means: Floats) -> TermFits:
-        """Of the pilot's instances alone, with no shared error."""
-        sample = Sample(self._core.qpd, self.pilot.k)
-        evidence = Evidence(self._core, sample, [self._observable], [TermMeans(means)])
-        (fit,) = evidence.fits("surrogate", self._terms)
-        assert fit.terms
-        return fit.terms
+    def _run(self, size: Size, repeat: int) -> list[_Trial]:
+        measurements, readout = self._measurements(size, repeat), self._device.readout
+        pairs = [(observable, measurements) for observable in self._observables]
+        corrections, values, stretches, relative = (
+            correct_each(pairs, self._device.core.responses(None)),
+            [],
+            [],
+            [],
+        )
+        for observable, correction, fits in zip(self._observables, corrections, self._pilot, strict=True):
+            paulis, divisors, errors = list(observable.varying), correction.divisors, np.zeros((1, 0))
+            if (
+                readout and measurements.calibration
+            ):  # it also takes the preparation's errors for the readout's
+                factors, errors = readout_factors(paulis, measurements.calibration)
+                divisors = divisors * factors / readout.factors(paulis)
+            values.append(_without_chance(fits, divisors if self._is_simulated else 1.0))
+            stretches.append(np.average(divisors**-2.0, weights=fits.variances + _TINY))
+            relative.append(errors)
+        measured = [divided * c.divisors for divided, c in zip(values, corrections, strict=True)]
+        rows = zip(offsets_of(corrections, measured, self._budget), values, relative, stretches, strict=True)
+        return [
+            _summed_up(offsets, divided[:, None] * errors, size.randomizations, float(stretch))
+            for offsets, divided, errors, stretch in rows
+        ]
 
     def _measurements(self, size: Size, repeat: int) -> Measurements:
         """Of checks and a calibration alone."""
-        rng, circuit, checks = np.random.default_rng([self._seed, 3, repeat]), self._core.circuit, {}
-        for letters in self._bases:
-            terms = measured_terms([self._observable], letters)
+        rng, circuit, checks = np.random.default_rng([self._seed, 3, repeat]), self._device.core.circuit, {}
+        for letters, terms in self._terms.items():
             gates = draw_checks(circuit, terms, letters, size.checks, rng)
             checks[letters] = CheckShots(gates, terms, self._device.checks(gates, letters, size.shots, rng))
         if not size.randomizations:
@@ -210,20 +205,26 @@ class CheckTrials:
         calibration = self._device.calibration(size.randomizations, "Z" * circuit.qubits, size.shots, rng)
         return Measurements({}, calibration, checks)
 
-    def _estimate(self, k: Integers, read: Floats, measurements: Measurements) -> tuple[Estimate, Floats]:
-        """From `read[term, instance]`, before the readout's correction. With each term's divisor."""
-        factors, errors = np.ones(len(read)), {}
-        if measurements.calibration:
-            factors, errors[CALIBRATION] = readout_factors(
-                list(self._observable.varying), measurements.calibration
-            )
-        means = TermMeans(read / factors[:, None], relative_errors=errors)
-        evidence = Evidence(
-            self._core, Sample(self._core.qpd, k), [self._observable], [means], [measurements]
-        )
-        estimate = conclude(evidence, "surrogate", self._terms).estimate
-        signals = np.array([term.signal for term in terms_by_observable(estimate)[0]])
-        return estimate, factors * np.where(signals >= LEAST_SIGNAL, signals, 1)
+
+def _without_chance(fits: TermFits, divisors: Floats | float) -> Floats:
+    """The pilot's values of the terms, divided.
+
+    The correction's error grows with what a term reads beyond its surrogate. A plan may be far finer than
+    the pilot, so the part of that which the pilot's own error explains is taken out.
+    """
+    beyond = fits.values / divisors - fits.modelled
+    explained = np.minimum(_CHANCE**2 * fits.variances / divisors**2 / np.maximum(beyond**2, _TINY), 1)
+    return fits.modelled + (1 - explained) * beyond
+
+
+def _summed_up(offsets: Offsets, of_calibration: Floats, randomizations: int, stretch: float) -> _Trial:
+    """`of_calibration[term, randomization]` is its error in the instances' results."""
+    errors = dict(offsets.errors)
+    left = shared_variance({CALIBRATION: of_calibration + errors.pop(CALIBRATION, 0)})
+    of_spread = shared_variance({source: errors[source] for source in (CHECKS, CHECK_FLOORS)})
+    return _Trial(
+        shared_variance(errors), of_spread, offsets.shot_share * of_spread, left * randomizations, stretch
+    )
 
 
 def _power_of_two(wanted: float, least: int, most: float) -> int:

@@ -1,5 +1,6 @@
 """The cheapest numbers of instances, checks and shots that reach a precision."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ MAX_SHOTS = 100_000
 _SHOTS = np.unique(np.geomspace(1, MAX_SHOTS, 400).round())
 _MOST_SHARE = 0.95  # of the variance, that the correction may take
 _SHARES = np.linspace(0.01, _MOST_SHARE, 48)
+_FEW_GOALS = 8  # of more, only those that ask for most on a coarse grid of shots decide the shots
 
 
 class Variance(NamedTuple):
@@ -22,6 +24,9 @@ class Variance(NamedTuple):
 
     def at(self, shots: float | Floats) -> float | Floats:
         return self.instances + self.shots / shots
+
+    def times(self, factor: float) -> "Variance":
+        return Variance(factor * self.instances, factor * self.shots)
 
 
 class CheckVariance(NamedTuple):
@@ -71,16 +76,23 @@ class Problem:
     checks: CheckVariance | None = None  # it must allow the precision
 
     def cheapest(self, precision: float, instance_cost: float, shots: Floats = _SHOTS) -> Choice:
-        """Every basis runs every instance, and checks and the calibration have as many shots each."""
-        target, checks = np.full(len(shots), precision**2), np.zeros(len(shots))
-        if self.checks is not None:  # every number of shots, with every share for the correction
-            shots, shares = (grid.ravel() for grid in np.meshgrid(shots, _SHARES))
+        return cheapest_for_all([Goal(self, precision)], instance_cost, shots)[0]
+
+    def needs(self, precision: float, shots: Floats) -> Floats:
+        """The cheapest [instances, checks or randomizations, shots]; infinite where none is enough.
+
+        Every basis runs every instance, and checks and the calibration have as many shots each.
+        """
+        # Each number of shots is tried with every share for the correction.
+        shots, shares = np.meshgrid(shots, [0.0] if self.checks is None else _SHARES)
+        target, checks = np.full(shots.shape, precision**2), np.zeros(shots.shape)
+        if self.checks is not None:
             checks = self.checks.needed(shares * precision**2, shots)
-            target = precision**2 - self.checks.at(checks, shots)
-            shots, checks, target = shots[target > 0], checks[target > 0], target[target > 0]
+            left = precision**2 - self.checks.at(checks, shots)
+            checks, target = np.where(left > 0, checks, np.inf), np.where(left > 0, left, target)
         per_instance = np.asarray(self.variance.at(shots))
         fewest = np.maximum(self.fewest, self.fewest_shots / shots)
-        other, randomizations = np.zeros(len(shots)), np.zeros(len(shots))
+        other, randomizations = np.zeros((2, *shots.shape))
         if self.calibration is not None:
             other = np.asarray(self.calibration.at(shots))
             # Lagrange's split of the target between the two, unless one of them is at its minimum.
@@ -90,16 +102,48 @@ class Problem:
             least = np.maximum((self.fewest_randomizations or Variance()).at(shots), MIN_INSTANCES)
             randomizations = np.ceil(np.maximum(np.minimum(free, enough), least))
         left = target - other / np.maximum(randomizations, 1)
-        plain = np.divide(per_instance, left, out=np.zeros(len(shots)), where=per_instance > 0)
+        plain = np.divide(per_instance, left, out=np.zeros(shots.shape), where=per_instance > 0)
         instances = np.ceil(
             np.maximum((plain + np.sqrt(plain) * np.sqrt(plain + 4 * self.fitting)) / 2, fewest)
         )
-        costs = ((instances + checks) * self.bases + randomizations) * (instance_cost + shots)
-        best = costs.argmin()
-        return Choice(
-            float(instances[best]),
-            int(shots[best]),
-            float(randomizations[best]),
-            float(costs[best]),
-            float(checks[best]),
-        )
+        needs = np.array([instances, checks, randomizations])
+        return needs[:, _runs(needs, self.bases).argmin(axis=0), np.arange(shots.shape[1])]
+
+
+class Goal(NamedTuple):
+    problem: Problem
+    precision: float
+
+
+def cheapest_for_all(
+    goals: Sequence[Goal], instance_cost: float, grid: Floats = _SHOTS
+) -> tuple[Choice, int]:
+    """What brings each problem to its precision in one batch; and the number of the one that costs most."""
+    shots = grid[[_costs(goals, instance_cost, grid).argmin()]]
+    each, bases = _needs(goals, shots)[..., 0], goals[0].problem.bases
+    instances, checks, randomizations = (most := each.max(axis=0)).tolist()
+    cost = float(_runs(most, bases) * (instance_cost + shots[0]))
+    return Choice(instances, int(shots[0]), randomizations, cost, checks), int(_runs(each.T, bases).argmax())
+
+
+def cheapest_with_equal_shots(batches: Sequence[Sequence[Goal]], instance_cost: float) -> list[Choice]:
+    """For several batches, each with its goals."""
+    totals = sum((_costs(goals, instance_cost, _SHOTS) for goals in batches), np.zeros(len(_SHOTS)))
+    return [cheapest_for_all(goals, instance_cost, _SHOTS[[totals.argmin()]])[0] for goals in batches]
+
+
+def _costs(goals: Sequence[Goal], instance_cost: float, grid: Floats) -> Floats:
+    """[shots]"""
+    if len(goals) > _FEW_GOALS:
+        ruling = np.unique(_needs(goals, grid[:: len(grid) // 20 + 1]).argmax(axis=0))
+        goals = [goals[number] for number in ruling]
+    return _runs(_needs(goals, grid).max(axis=0), goals[0].problem.bases) * (instance_cost + grid)
+
+
+def _needs(goals: Sequence[Goal], shots: Floats) -> Floats:
+    """[goal, instances or checks or randomizations, shots]"""
+    return np.array([problem.needs(precision, shots) for problem, precision in goals])
+
+
+def _runs(needs: Floats, bases: float) -> Floats:
+    return (needs[0] + needs[1]) * bases + needs[2]

@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -29,6 +31,7 @@ _FINER, _LEAST_BUDGET, _MOST_BUDGET = 16, 256, 2**14
 _MOST_PAIRS = 400
 _NEGATIVE_WEIGHTS = 60  # that a pilot should meet
 _SETTLED = 0.05  # the most that refining a model may change, against its mean square
+_Bounds = tuple[int | None, int | None]  # of a slice
 
 
 class Pilot(ABC):
@@ -42,56 +45,61 @@ class Pilot(ABC):
 
     @abstractmethod
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
-        """With what the device leaves of each divided out, and no resolution, so that they get no floors."""
+        """With the readout's factors divided out, and no resolution, so that they get no floors."""
 
 
 def run_pilot(
     device: NativeDevice,
-    observable: PauliSum,
+    observables: Sequence[PauliSum],
     bases: list[str],
     terms: int,
     seed: int,
-    divisors: Floats | None = None,
-) -> Pilot:
-    """`divisors[term]` is what the device leaves of it, if that is not just its readout's factor."""
+    effort: float,
+) -> list[Pilot]:
+    """Each observable's view of one run. An `effort` under 1 makes it smaller."""
     core, rng, qubits = device.core, np.random.default_rng(seed), device.core.circuit.qubits
-    factors = _factors(list(observable.varying), device.readout) if divisors is None else divisors[:, None]
     # Where insertions are rare, it takes many instances to meet them.
-    wanted = max(
-        _USUAL_INSTANCES, _NEGATIVE_WEIGHTS / (core.cone_sum(observable, None).weights.negative or 1)
-    )
-    room = min(_INDICES / max(core.qpd.num_sites, 1), _BITS / _LEAST_SHOTS / len(observable.varying))
-    instances = int(max(_LEAST_INSTANCES, min(wanted, room, _MOST_INSTANCES)))
+    rarest = min(core.cone_sum(observable, None).weights.negative or 1 for observable in observables)
+    wanted = max(_USUAL_INSTANCES, _NEGATIVE_WEIGHTS / rarest)
+    listed = sum(len(observable.varying) for observable in observables)
+    room = min(_INDICES / max(core.qpd.num_sites, 1), _BITS / _LEAST_SHOTS / listed)
+    instances = int(max(_LEAST_INSTANCES, effort * min(wanted, room, _MOST_INSTANCES)))
     try:
         engines = [Engine(core.program, core.sites, core.sites, letters) for letters in bases]
         per_shot = sum(engine.choose(instances, 64)[1] for engine in engines) / (64 * instances)
     except ValueError:  # too many live qubits
         per_shot = math.inf
     if (affordable := _SIMULATION / max(per_shot, 1)) < _LEAST_INSTANCES * _LEAST_SHOTS:
-        k = core.qpd.sample(min(instances, _USUAL_INSTANCES), rng)
-        return ModelledPilot(core, observable, bases, terms, device.readout, factors, k, rng)
-    total = min(affordable, _BITS / len(bases) / max(qubits, 16))
+        k, work = (
+            core.qpd.sample(min(instances, _USUAL_INSTANCES), rng),
+            effort * _MODELLING / len(observables),
+        )
+        shared = bases, terms, device.readout, k, Insertions(k), rng, work
+        return [ModelledPilot(core, observable, *shared) for observable in observables]
+    total = effort * min(affordable, _BITS / len(bases) / max(qubits, 16))
     instances = int(max(_LEAST_INSTANCES, min(instances, total / (2 * _LEAST_SHOTS))))
     shots = 2 * int(np.clip(total / instances, _LEAST_SHOTS, _MOST_SHOTS) / 2)
-    return SimulatedPilot(device, observable, bases, factors, core.qpd.sample(instances, rng), shots, rng)
+    k = core.qpd.sample(instances, rng)
+    measurements = Measurements({letters: device.instances(k, letters, shots, rng) for letters in bases})
+    part = lru_cache(1)(lambda rows, shots: measurements.part(slice(*rows), slice(*shots)))
+    return [SimulatedPilot(observable, device.readout, k, shots, part) for observable in observables]
 
 
 class SimulatedPilot(Pilot):
     def __init__(
         self,
-        device: NativeDevice,
         observable: PauliSum,
-        bases: list[str],
-        factors: Floats,
+        readout: ReadoutErrors | None,
         k: Integers,
         shots: int,
-        rng: np.random.Generator,
+        part: Callable[[_Bounds, _Bounds], Measurements],
     ) -> None:
-        self.k, self.shots, self._observable, self._factors = k, shots, observable, factors
-        self._measurements = Measurements({b: device.instances(k, b, shots, rng) for b in bases})
+        """`part` gives some instances' measurements in some shots, which all observables share."""
+        self.k, self.shots, self._observable, self._part = k, shots, observable, part
+        self._factors = _factors(list(observable.varying), readout)
 
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
-        means = term_means(self._observable, self._measurements.part(rows, shots))
+        means = term_means(self._observable, self._part((rows.start, rows.stop), (shots.start, shots.stop)))
         return replace(means, terms=means.terms / self._factors, resolution=None)
 
 
@@ -107,20 +115,22 @@ class ModelledPilot(Pilot):
         bases: list[str],
         terms: int,
         readout: ReadoutErrors | None,
-        factors: Floats,
         k: Integers,
+        insertions: Insertions,
         rng: np.random.Generator,
+        work: float,
     ) -> None:
-        self.k, self._rng, self._core, self._insertions = k, rng, core, Insertions(k)
+        """`work` is about how many multiply-adds its models may take."""
+        self.k, self._rng, self._core, self._insertions = k, rng, core, insertions
         self._observable, paulis = observable, list(observable.varying)
         self._coefficients = np.array(list(observable.varying.values()))[:, None]
         self._shares = shares(paulis, dict.fromkeys(bases, 1.0))
-        self._factors = factors
+        self._factors = _factors(paulis, readout)
 
         rotations = sum(
             part.patch.reach.rotations.bit_count() for part in core.cone_sum(observable, None).parts
         )
-        affordable = _MODELLING / (4 * len(k) * max(rotations, 1))
+        affordable = work / (4 * len(k) * max(rotations, 1))
         budget = int(max(4 * terms, min(max(_FINER * terms, _LEAST_BUDGET), _MOST_BUDGET, affordable)))
         self._means, self._weights = self._evaluate(observable, budget)
         # A lopsided readout shifts each instance by its twirl.
@@ -155,6 +165,8 @@ class ModelledPilot(Pilot):
 
     def _correlation(self, budget: int, readout: ReadoutErrors | None) -> float:
         """From models of the products of the closest pairs of terms that are read in the same shots."""
+        if len(self._observable.varying) == 1:
+            return 1.0
         found, paulis = overlaps(self._core, self._observable), list(self._observable.varying)
         first, second = found.pairs
         together = np.einsum("bp,bp->p", self._shares[:, first], self._shares[:, second])

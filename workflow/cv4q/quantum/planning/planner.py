@@ -1,8 +1,9 @@
 """From a pilot run's variances to the plan that `cv4q.plan` returns."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,83 +12,32 @@ from cv4q.arrays import Floats
 from cv4q.public import inner
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native_device import NativeDevice
-from cv4q.quantum.estimation import Evidence, conclude
+from cv4q.quantum.estimation.evidence import FLOORS_SUFFICE, Evidence
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.bases import group_into_bases, shares, short_name
-from cv4q.quantum.paulis.labels import sparse_label
+from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import PauliSum
-from cv4q.quantum.planning.costs import Problem, Variance
+from cv4q.quantum.planning.costs import Choice, Goal, Problem, Variance, cheapest_for_all
 from cv4q.quantum.planning.overlaps import overlaps
 from cv4q.quantum.planning.pilots import ModelledPilot, Pilot, run_pilot
+from cv4q.quantum.planning.plan import Plan
 from cv4q.quantum.shots.means import CALIBRATION, clear_errors, readout_factors
 from cv4q.quantum.shots.measurements import Shots
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
-from cv4q.statistics.fits import Fit, with_shared_errors
+from cv4q.statistics.fits import Fit, shared_variance
 from cv4q.statistics.rare_events import ENOUGH_EVENTS, joint_size
-from cv4q.statistics.result import Estimate, Term, beside_the_error_bar, terms_by_observable
 from cv4q.statistics.sample import Sample
 
 if TYPE_CHECKING:
     from cv4q.quantum.planning.check_trials import CheckTrials
 
 MAX_GAMMA = 1e60
-MAX_TERMS = 5000
+MAX_TERMS = 5000  # of all observables together
 _PARTS, _MOST_PARTS = 8, 24
 _RULING = 5
 _MODELS_ERROR = 0.2  # relative, allowed for the approximate correlation of the terms' shots
 _DEVICES_ERROR = 0.25  # relative, allowed for how devices differ and for the trials of checks
 _MOST_UNMODELLED = 0.3  # of the planned variance
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How to reach a standard error in the least device time.
-
-    One instance has the variance `instance_variance + shot_variance / shots`.
-    """
-
-    method: str
-    precision: float  # the one that was asked for, unless a note says that checks cannot reach it
-    instances: int
-    shots: int  # per instance and basis
-    seconds: float
-    bases: tuple[str, ...]
-    calibration: int  # randomizations of the readout calibration, each of `shots` shots
-    instance_variance: float
-    shot_variance: float
-    source: str  # "simulation", "models" or, for an upper bound, "cones"
-    uncertainty: float  # the relative error of `seconds`, if the noise model is right; NaN for a bound
-    ruling_terms: tuple[tuple[str, float], ...]  # the largest shares of the variance, for the cone methods
-    noise_shift: float  # as in `Estimate`
-    bias_bound: float  # likewise
-    notes: tuple[str, ...]
-    checks: int = 0  # in each basis, each of `shots` shots
-
-    @property
-    def is_upper_bound(self) -> bool:
-        return self.source == "cones"
-
-    def __str__(self) -> str:
-        cost = (
-            f"at most {self.seconds:.3g} s"
-            if self.is_upper_bound
-            else f"{self.seconds:.3g} s ± {self.uncertainty:.0%}"
-        )
-        instances = f"{self.instances:,}" if self.instances < 1e9 else f"{self.instances:.2g}"
-        runs = (
-            f"({instances} instances + {self.checks:,} checks)" if self.checks else f"{instances} instances"
-        )
-        lines = [
-            f"{self.method} to ±{self.precision:g}{beside_the_error_bar(self.bias_bound, self.noise_shift)}: "
-            f"{cost}, from the {self.source}",
-            f"{runs} × {self.shots:,} {'shot' if self.shots == 1 else 'shots'}"
-            + f" × {len(self.bases)} bases" * (len(self.bases) > 1)
-            + f", and {self.calibration:,} randomizations to calibrate the readout" * bool(self.calibration),
-        ]
-        if len(self.ruling_terms) > 1:
-            ruling = ", ".join(f"{pauli} {share:.0%}" for pauli, share in self.ruling_terms)
-            lines.append(f"Largest shares of the variance: {ruling}")
-        return "\n".join([*lines, *self.notes])
 
 
 class _Calibration(NamedTuple):
@@ -96,80 +46,99 @@ class _Calibration(NamedTuple):
     shot: float  # what one misread shot would do to the estimate, if it were the only shot
 
 
-class Planner:
-    """One observable of one circuit. Its pilot serves every method, precision and cost.
+class Outlook(NamedTuple):
+    """All that the sizes of a batch are chosen from."""
 
-    Plans with checks have a planner of their own, whose pilot runs on the device of its `trials`.
+    goals: list[Goal]  # for each observable that is no constant
+    notes: list[str]
+    guess: Choice  # if the models that are not settled were right
+    bounds: dict[int, Floats]  # for the goals that have such models, each term's part of their upper bound
+
+
+class Planner:
+    """The observables of one batch. Its one pilot serves every method, precision and cost.
+
+    Args:
+        checks: Whether to plan checks too. The pilot then runs on a device that has left its model.
+        effort: Under 1 it makes the pilot and the trials smaller, and so the plan quicker and rougher.
     """
 
     def __init__(
         self,
         core: Core,
-        observable: PauliSum,
+        observables: Sequence[PauliSum],
         terms: int,
         readout: ReadoutErrors | None,
         seed: int,
-        trials: "CheckTrials | None" = None,
+        *,
+        checks: bool = False,
+        effort: float = 1.0,
     ) -> None:
-        if not 0 < len(observable.varying) <= MAX_TERMS:
-            raise ValueError(
-                f"The observable has {len(observable.varying):,} terms to measure; a plan takes 1 to "
-                f"{MAX_TERMS:,}."
-            )
-        self._core, self._observable, self._terms = core, observable, terms
-        self._readout, self._seed, self._trials = readout, seed, trials
-        self._bases = group_into_bases(observable.varying, core.circuit.qubits)
-        self._sizes = np.abs(list(observable.varying.values()))
-        self._measured: dict[str, tuple[Problem, float, Estimate]] = {}
+        self._core, self._terms, self._readout, self._seed = core, terms, readout, seed
+        self._has_checks, self._effort = checks, effort
+        self._places = [place for place, observable in enumerate(observables) if observable.varying]
+        self._observables, self._is_one = (
+            [observables[place] for place in self._places],
+            len(observables) == 1,
+        )
+        self._bases = group_into_bases(checked_terms(observables), core.circuit.qubits)
+        self._problems: dict[str, list[Problem]] = {}
+        self._fits_of_all = lru_cache(None)(
+            lambda method, start, stop: self._fits(method, 0, None, start, stop)
+        )
+        self._sample = lru_cache(1)(lambda start, stop: Sample(core.qpd, self._pilots[0].k[start:stop]))
 
-    def plan(
-        self, method: str, precision: float, instance_cost: float, shot_seconds: float, checks: bool = False
-    ) -> Plan:
-        if checks and not self._trials:
-            return self._with_checks.plan(method, precision, instance_cost, shot_seconds)
-        pilot, notes, labels = self._pilot, list[str](), list(map(sparse_label, self._observable.varying))
-        problem, uncertainty, estimate = self._measure(method)
-        problem_for = partial(self._with_floors, method, problem)
-        if self._trials:
-            problem, precision, notes = self._trials.with_checks(problem_for, precision, instance_cost)
-            uncertainty = math.hypot(uncertainty, _DEVICES_ERROR)
+    def outlook(self, method: str, precision: float, instance_cost: float) -> Outlook:
+        notes, problem_for = list[str](), partial(self._with_floors, method)
+        if self._has_checks:
+            goals, notes = self._trials.with_checks(problem_for, precision, instance_cost)
         else:
-            problem = problem_for(precision)
-        problem = self._with_fitting(method, problem, precision, instance_cost)
-        choice = problem.cheapest(precision, instance_cost)
-        source = "models" if isinstance(pilot, ModelledPilot) else "simulation"
-        by_share = [term.share for term in _terms(estimate)]
+            goals = [Goal(problem_for(number, precision), precision) for number in range(len(self._pilots))]
+        choice, worst = cheapest_for_all(goals, instance_cost)
+        fitting = self._fitting(method, worst, choice.instances, choice.shots)
+        goals = [goal._replace(problem=replace(goal.problem, fitting=fitting)) for goal in goals]
+        guess, bounds = cheapest_for_all(goals, instance_cost)[0], {}
+        for number, (problem, reached) in enumerate(goals):
+            unmodelled = self._unmodelled_share(method, number, problem, guess.shots)
+            if not self._pilots[number].is_settled or unmodelled > _MOST_UNMODELLED:
+                bounds[number] = by_term = self._bound(method, number)
+                goals[number] = Goal(
+                    replace(problem, variance=Variance(float(by_term.sum()), 0), fitting=0), reached
+                )
+        return Outlook(goals, notes, guess, bounds)
 
-        unmodelled = self._unmodelled(method) / (problem.variance.at(choice.shots) or 1)
-        uncertainty = math.hypot(uncertainty, unmodelled, _MODELS_ERROR * (source == "models"))
-        if not pilot.is_settled or unmodelled > _MOST_UNMODELLED:
+    def plan(self, method: str, precision: float, instance_cost: float, shot_seconds: float) -> Plan:
+        goals, notes, guess, bounds = self.outlook(method, precision, instance_cost)
+        choice, worst = cheapest_for_all(goals, instance_cost)
+        source = "models" if isinstance(self._pilots[0], ModelledPilot) else "simulation"
+        unmodelled = self._unmodelled_share(method, worst, goals[worst].problem, choice.shots)
+        errors = _DEVICES_ERROR * self._has_checks, unmodelled, _MODELS_ERROR * (source == "models")
+        if bounds:
             notes.append(
                 "This is only an upper bound: the circuit is too wide to simulate, and finer models still "
-                f"change. As they stand they suggest {choice.cost * shot_seconds:.2g} s, with "
-                f"{choice.shots:,} shots per instance."
+                f"change. As they stand they suggest {guess.cost * shot_seconds:.2g} s, with "
+                f"{guess.shots:,} shots per instance."
             )
-            by_term = self._bound(method)
-            problem = replace(problem, variance=Variance(float(by_term.sum()), 0), fitting=0)
-            choice, source, uncertainty = problem.cheapest(precision, instance_cost), "cones", math.nan
-            by_share = (by_term / by_term.sum()).tolist() if by_share else []
-        if choice.instances == problem.fewest:
+        (problem, reached), observable = goals[worst], self._observables[worst]
+        notes += [f"Observable {self._places[worst]} costs most."] * (not self._is_one)
+        if choice.instances == max(goal.problem.fewest for goal in goals):
             notes.append("Fewer instances would not give a reliable error bar.")
         elif (choice.instances - 1) * choice.shots < problem.fewest_shots:
             notes.append("Fewer shots would not show the rare outcomes that this precision depends on.")
-        shift = math.nan if self._trials else self._core.cone_sum(self._observable, self._terms).noise_shift
-        if shift > precision:
-            coarser = self._with_floors(method, problem, shift)
-            enough = coarser.cheapest(shift, instance_cost).cost * shot_seconds
+        shift = math.nan if self._has_checks else self._core.cone_sum(observable, self._terms).noise_shift
+        if shift > reached:
+            enough = (
+                self._with_floors(method, worst, shift).cheapest(shift, instance_cost).cost * shot_seconds
+            )
             notes.append(
                 f"Errors in the noise model would move the value by about {shift:.2g}, so more shots than "
                 f"for ±{shift:.2g}, which takes {enough:.2g} s, would buy nothing."
             )
-        if (bound := self._core.bias_bound(self._observable)) > precision:
+        if max(map(self._core.bias_bound, self._observables)) > reached:
             notes.append("The noise that the scales leave may move the value by more than the precision.")
-        ruling = sorted(zip(labels, by_share, strict=False), key=lambda term: -term[1])[:_RULING]
         return Plan(
             method=method,
-            precision=precision,
+            precision=max(goal.precision for goal in goals),
             instances=int(choice.instances),
             shots=choice.shots,
             seconds=choice.cost * shot_seconds,
@@ -177,143 +146,203 @@ class Planner:
             calibration=int(choice.randomizations),
             instance_variance=problem.variance.instances,
             shot_variance=problem.variance.shots,
-            source=source,
-            uncertainty=uncertainty,
-            ruling_terms=tuple(ruling),
+            source="cones" if bounds else source,
+            uncertainty=math.nan if bounds else math.hypot(self._pilots_error(method, worst), *errors),
+            ruling_terms=self._ruling_terms(method, worst, bounds.get(worst)),
             noise_shift=shift,
-            bias_bound=bound,
+            bias_bound=self._core.bias_bound(observable),
             notes=tuple(notes),
             checks=int(choice.checks),
         )
 
     @cached_property
-    def _pilot(self) -> Pilot:
-        if self._trials:
-            return self._trials.pilot
-        device = NativeDevice(self._core, self._core.channels, self._readout)
-        return run_pilot(device, self._observable, self._bases, self._terms, self._seed)
+    def _device(self) -> NativeDevice:
+        if not self._has_checks:
+            return NativeDevice(self._core, self._core.channels, self._readout)
+        from cv4q.quantum.planning.check_trials import departed_device
+
+        return departed_device(self._core, self._readout, self._seed)
 
     @cached_property
-    def _with_checks(self) -> "Planner":
+    def _pilots(self) -> list[Pilot]:
+        """[observable]"""
+        return run_pilot(self._device, self._observables, self._bases, self._terms, self._seed, self._effort)
+
+    @cached_property
+    def _trials(self) -> "CheckTrials":
         from cv4q.quantum.planning.check_trials import CheckTrials
 
-        arguments = self._core, self._observable, self._terms, self._readout, self._seed
-        return Planner(*arguments, CheckTrials(*arguments, self._bases))
+        fits = [fit.terms for fit in self._fits_of_all("surrogate", 0, self._pilots[0].shots) if fit.terms]
+        is_simulated = not isinstance(self._pilots[0], ModelledPilot)
+        sizes = self._core.budget(self._terms), self._seed, self._effort
+        return CheckTrials(
+            self._device, self._observables, fits, self._bases, *sizes, is_simulated=is_simulated
+        )
 
-    @cached_property
-    def _divisors(self) -> Floats:
-        """[term] what the estimator divides its results by."""
-        if self._trials:
-            return self._trials.divisors
-        return self._readout.factors(self._observable.varying) if self._readout else np.ones(len(self._sizes))
+    def _fits(
+        self, method: str, first: int, last: int | None, start: int, stop: int, chosen: slice = slice(None)
+    ) -> list[Fit]:
+        """Of the chosen observables, from the pilot's instances `first:last` and its shots `start:stop`."""
+        means = [pilot.term_means(slice(first, last), slice(start, stop)) for pilot in self._pilots[chosen]]
+        evidence = Evidence(self._core, self._sample(first, last), self._observables[chosen], means)
+        return evidence.fits(method, self._terms)
 
-    def _measure(self, method: str) -> tuple[Problem, float, Estimate]:
-        """The problem with known coefficients, its relative error, and the estimate from the whole pilot."""
-        if method in self._measured:
-            return self._measured[method]
+    def _variances(self, method: str, start: int, stop: int) -> Floats:
+        """[observable] of one of the pilot's instances, in these of its shots."""
+        return len(self._pilots[0].k) * np.array(
+            [fit.variance for fit in self._fits_of_all(method, start, stop)]
+        )
+
+    def _claimed_variances(self, method: str, number: int, size: int, shots: int, parts: int) -> Floats:
+        """Those that up to so many samples of this size claim for one observable."""
+        starts, chosen = range(0, len(self._pilots[0].k) - size + 1, size)[:parts], slice(number, number + 1)
+        return np.array([self._fits(method, a, a + size, 0, shots, chosen)[0].variance for a in starts])
+
+    def _measure(self, method: str) -> list[Problem]:
+        """Each observable's, with known coefficients."""
+        if method in self._problems:
+            return self._problems[method]
         if method in CONE_METHODS:
-            weights = self._core.cone_sum(self._observable, None).weights
-        elif (weights := sample_weights(inner(self._core.qpd))).rms > MAX_GAMMA:
+            weights = [self._core.cone_sum(observable, None).weights for observable in self._observables]
+        elif (weights := [sample_weights(inner(self._core.qpd))] * len(self._observables))[0].rms > MAX_GAMMA:
             raise ValueError(
                 f"The whole circuit's γ is over {MAX_GAMMA:g}, which no device time pays for with {method}. "
                 "Use the method lightcone or surrogate."
             )
-        n, shots = len(self._pilot.k), self._pilot.shots
-        whole = self._estimate(method, slice(0, n), slice(0, shots))
-        at_all, of_shots = n * _variance(whole), self._shots_part(method)
+        n, shots, problems = len(self._pilots[0].k), self._pilots[0].shots, []
+        at_all, of_shots = self._variances(method, 0, shots), self._shots_parts(method)
         # Too small a part for the instances would ask for many shots that then buy less than was thought.
-        of_instances = max(at_all - of_shots / shots, 0) + of_shots / shots / math.sqrt(n)
-        variance = Variance(of_instances + self._unmodelled(method), of_shots * self._pilot.correlation)
+        of_instances = np.maximum(at_all - of_shots / shots, 0) + of_shots / shots / math.sqrt(n)
+        for number, (pilot, calibration) in enumerate(zip(self._pilots, self._calibrations, strict=True)):
+            variance = Variance(
+                float(of_instances[number]) + self._unmodelled(method, number),
+                float(of_shots[number]) * pilot.correlation,
+            )
+            fewest = weights[number].fewest_instances_with(FLOORS_SUFFICE)
+            problems.append(Problem(variance, calibration and calibration.variance, len(self._bases), fewest))
+        return self._problems.setdefault(method, problems)
 
-        claimed = self._claimed_variances(method, n // _PARTS, min(shots, 64))
-        error = float(claimed.std(ddof=1) / (claimed.mean() or 1)) / math.sqrt(len(claimed))
-        calibration = self._calibration and self._calibration.variance
-        problem = Problem(variance, calibration, len(self._bases), weights.fewest_instances)
-        return self._measured.setdefault(method, (problem, error, whole))
-
-    def _shots_part(self, method: str) -> float:
+    def _shots_parts(self, method: str) -> Floats:
         """No control of k removes shot noise, so the weights alone decide it. A fit would only blur it."""
-        n, shots = len(self._pilot.k), self._pilot.shots
-        plain = "lightcone" if method in CONE_METHODS else "basic"
+        at, shots = (
+            partial(self._variances, "lightcone" if method in CONE_METHODS else "basic"),
+            self._pilots[0].shots,
+        )
+        if isinstance(self._pilots[0], ModelledPilot):  # its halves are drawn anew, so one shot shows more
+            return np.maximum(at(0, 1) - at(0, shots), 0)
+        return np.maximum(shots * ((at(0, shots // 2) + at(shots // 2, shots)) / 2 - at(0, shots)), 0)
 
-        def at(start: int, stop: int) -> float:
-            return n * _variance(self._estimate(plain, slice(0, n), slice(start, stop)))
-
-        if isinstance(self._pilot, ModelledPilot):  # its halves are drawn anew, so one shot shows more
-            return max(at(0, 1) - at(0, shots), 0)
-        return max(shots * ((at(0, shots // 2) + at(shots // 2, shots)) / 2 - at(0, shots)), 0)
-
-    def _with_floors(self, method: str, problem: Problem, precision: float) -> Problem:
+    def _with_floors(self, method: str, number: int, precision: float) -> Problem:
         """Asks for so many shots that a single one moves the estimate by a small part of the precision."""
-        jumps = math.sqrt(ENOUGH_EVENTS) / precision
-        gammas = np.full(len(self._sizes), self._core.qpd.gamma)
+        problem, observable = self._measure(method)[number], self._observables[number]
+        jumps, paulis, sizes = (
+            math.sqrt(ENOUGH_EVENTS) / precision,
+            list(observable.varying),
+            _sizes(observable),
+        )
+        gammas = np.full(len(sizes), self._core.qpd.gamma)
         if method in CONE_METHODS:
-            gammas = self._core.cone_sum(self._observable, None).gammas
-        paulis = list(self._observable.varying)
+            gammas = self._core.cone_sum(observable, None).gammas
         bases = np.count_nonzero(shares(paulis, dict.fromkeys(self._bases, 1)), axis=0)
-        results = self._pilot.term_means(slice(None), slice(0, 1)).terms * gammas[:, None]
-        shot = joint_size(2 * self._sizes * gammas / (self._divisors * bases), results)
+        results = self._pilots[number].term_means(slice(None), slice(0, 1)).terms * gammas[:, None]
+        shot = joint_size(2 * sizes * gammas / (self._factors(observable) * bases), results)
         problem = replace(problem, fewest_shots=jumps * shot)
-        if not self._calibration:
+        if not (calibration := self._calibrations[number]):
             return problem
-        clear = self._calibration.randomizations
-        fewest = Variance(clear.instances, max(clear.shots, jumps * self._calibration.shot))
+        clear = calibration.randomizations
+        fewest = Variance(clear.instances, max(clear.shots, jumps * calibration.shot))
         return replace(problem, fewest_randomizations=fewest)
 
-    def _with_fitting(self, method: str, problem: Problem, precision: float, instance_cost: float) -> Problem:
-        """Tries the method on parts of the pilot that are as small as the plan."""
-        choice = problem.cheapest(precision, instance_cost)
-        size, shots = int(min(choice.instances, len(self._pilot.k))), min(choice.shots, self._pilot.shots)
-        if method in ("basic", "lightcone") or 3 * size > len(self._pilot.k):
-            return problem
-        parts = self._claimed_variances(method, size, shots)
-        together = _variance(self._estimate(method, slice(0, size * len(parts)), slice(0, shots)))
+    def _fitting(self, method: str, number: int, instances: float, shots: int) -> float:
+        """As in `Problem`. It tries the method on parts of the pilot that are as small as the plan."""
+        pilot = self._pilots[number]
+        size, shots = int(min(instances, len(pilot.k))), min(shots, pilot.shots)
+        if method in ("basic", "lightcone") or 3 * size > len(pilot.k):
+            return 0.0
+        parts = self._claimed_variances(method, number, size, shots, math.ceil(self._effort * _MOST_PARTS))
+        (together,) = self._claimed_variances(method, number, size * len(parts), shots, 1)
         excess = parts.mean() / len(parts) / together - 1 if together else 0
-        return replace(problem, fitting=max(excess, 0) * size / (1 - 1 / len(parts)))
+        return max(float(excess), 0) * size / (1 - 1 / len(parts))
 
-    def _claimed_variances(self, method: str, size: int, shots: int) -> Floats:
-        """The variances that samples of this size claim."""
-        starts = range(0, len(self._pilot.k) - size + 1, size)[:_MOST_PARTS]
-        return np.array(
-            [_variance(self._estimate(method, slice(a, a + size), slice(0, shots))) for a in starts]
+    def _pilots_error(self, method: str, number: int) -> float:
+        """The relative error of the variance that it gives."""
+        pilot = self._pilots[number]
+        claimed = self._claimed_variances(
+            method, number, len(pilot.k) // _PARTS, min(pilot.shots, 64), _PARTS
+        )
+        return float(claimed.std(ddof=1) / (claimed.mean() or 1)) / math.sqrt(len(claimed))
+
+    def _ruling_terms(self, method: str, number: int, bound: Floats | None) -> tuple[tuple[str, float], ...]:
+        """Only the cone methods have any."""
+        if not (fits := self._fits_of_all(method, 0, self._pilots[0].shots)[number].terms):
+            return ()
+        parts = fits.covariances if bound is None else bound
+        labels = map(sparse_label, self._observables[number].varying)
+        by_share = zip(labels, (parts / (parts.sum() or 1)).tolist(), strict=True)
+        return tuple(sorted(by_share, key=lambda term: -term[1])[:_RULING])
+
+    def _unmodelled(self, method: str, number: int) -> float:
+        unmodelled, observable = self._pilots[number].unmodelled, self._observables[number]
+        if method in CONE_METHODS or not unmodelled:
+            return unmodelled
+        whole = self._core.qpd.gamma * _sizes(observable)
+        by_cones = self._core.cone_sum(observable, None).gammas * _sizes(observable)
+        return unmodelled * float(whole @ whole / (by_cones @ by_cones))
+
+    def _unmodelled_share(self, method: str, number: int, problem: Problem, shots: int) -> float:
+        return self._unmodelled(method, number) / (float(problem.variance.at(shots)) or 1)
+
+    def _bound(self, method: str, number: int) -> Floats:
+        """They add up to the most variance that an instance can have."""
+        observable = self._observables[number]
+        scale = 1 / float(self._factors(observable).min())
+        if method in CONE_METHODS:
+            return scale**2 * overlaps(self._core, observable).by_term
+        constant = abs(observable.coefficients.get((), 0.0)) * (method == "basic")
+        return np.array([(self._core.qpd.gamma * (scale * _sizes(observable).sum() + constant)) ** 2])
+
+    def _factors(self, observable: PauliSum) -> Floats:
+        """[term] of the readout."""
+        return (
+            self._readout.factors(observable.varying) if self._readout else np.ones(len(observable.varying))
         )
 
-    def _estimate(self, method: str, rows: slice, shots: slice) -> Estimate:
-        sample = Sample(self._core.qpd, self._pilot.k[rows])
-        evidence = Evidence(self._core, sample, [self._observable], [self._pilot.term_means(rows, shots)])
-        return conclude(evidence, method, self._terms).estimate
-
-    def _unmodelled(self, method: str) -> float:
-        if method in CONE_METHODS or not self._pilot.unmodelled:
-            return self._pilot.unmodelled
-        gammas = self._core.cone_sum(self._observable, None).gammas
-        whole, by_cones = self._core.qpd.gamma * self._sizes, gammas * self._sizes
-        return self._pilot.unmodelled * float(whole @ whole / (by_cones @ by_cones))
-
-    def _bound(self, method: str) -> Floats:
-        """They add up to the most variance that an instance can have."""
-        scale = 1 / float(self._divisors.min())
-        if method in CONE_METHODS:
-            return scale**2 * overlaps(self._core, self._observable).by_term
-        constant = abs(self._observable.coefficients.get((), 0.0)) * (method == "basic")
-        return np.array([(self._core.qpd.gamma * (scale * self._sizes.sum() + constant)) ** 2])
-
     @cached_property
-    def _calibration(self) -> _Calibration | None:
+    def _calibrations(self) -> Sequence[_Calibration | None]:
         if self._readout is None:
-            return None
-        terms = _terms(self._estimate("lightcone", slice(None), slice(0, self._pilot.shots)))
-        values = np.array([term.coefficient * np.clip(term.value, -1, 1) for term in terms])
+            return [None] * len(self._observables)
         rng, qubits = np.random.default_rng([self._seed, 1]), self._core.circuit.qubits
-        variances, randomizations, misread = [], [], []
-        for count, shots in ((20_000, 1), (500, 256)):
-            bits = self._readout.calibration(count, shots, "Z" * qubits, rng)
-            factors, errors = readout_factors(list(self._observable.varying), Shots.of(bits, range(qubits)))
-            shared = values[:, None] * errors
-            variances.append(count * with_shared_errors(Fit(values.sum(), 0, {CALIBRATION: shared})).variance)
-            randomizations.append(count * np.max(np.linalg.norm(errors, axis=1) / clear_errors(factors)) ** 2)
-            misread.append(joint_size(2 * np.abs(values) / factors, shared * count))
-        return _Calibration(_by_shots(*variances), _by_shots(*randomizations), misread[0])
+        trials = [
+            Shots.of(
+                self._readout.calibration(int(self._effort * count), shots, "Z" * qubits, rng), range(qubits)
+            )
+            for count, shots in ((20_000, 1), (500, 256))
+        ]
+        fits = self._fits_of_all("lightcone", 0, self._pilots[0].shots)
+        return [_calibration(*pair, trials) for pair in zip(self._observables, fits, strict=True)]
+
+
+def checked_terms(observables: Sequence[PauliSum]) -> list[Pauli]:
+    """Those of all the observables, if a plan can take them."""
+    paulis = [pauli for observable in observables for pauli in observable.varying]
+    if not 0 < len(paulis) <= MAX_TERMS:
+        whose = "observable has" if len(observables) == 1 else "observables have"
+        raise ValueError(f"The {whose} {len(paulis):,} terms to measure; a plan takes 1 to {MAX_TERMS:,}.")
+    return paulis
+
+
+def _calibration(observable: PauliSum, fit: Fit, trials: Sequence[Shots]) -> _Calibration:
+    """From trials with one shot and with 256."""
+    assert fit.terms
+    values = np.clip(fit.terms.values, -_sizes(observable), _sizes(observable))
+    variances, randomizations, misread = [], [], []
+    for trial in trials:
+        (factors, errors), count = readout_factors(list(observable.varying), trial), len(trial.totals)
+        shared = values[:, None] * errors
+        variances.append(count * shared_variance({CALIBRATION: shared}))
+        randomizations.append(count * np.max(np.linalg.norm(errors, axis=1) / clear_errors(factors)) ** 2)
+        misread.append(joint_size(2 * np.abs(values) / factors, shared * count))
+    return _Calibration(_by_shots(*variances), _by_shots(*randomizations), misread[0])
 
 
 def _by_shots(at_one: float, at_256: float) -> Variance:
@@ -321,10 +350,5 @@ def _by_shots(at_one: float, at_256: float) -> Variance:
     return Variance(max(at_256 - of_shots / 256, 0), of_shots)
 
 
-def _variance(estimate: Estimate) -> float:
-    return np.asarray(estimate.variance).item()
-
-
-def _terms(estimate: Estimate) -> tuple[Term, ...]:
-    """Only the cone methods have any."""
-    return next(iter(terms_by_observable(estimate)), ())
+def _sizes(observable: PauliSum) -> Floats:
+    return np.abs(list(observable.varying.values()))

@@ -4,20 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from cv4q.arrays import Seed, real_array, whole_number
+from cv4q.arrays import Seed, real_number, whole_number
 from cv4q.public import inner
-from cv4q.quantum.estimation import METHODS
+from cv4q.quantum.estimation.evidence import METHODS
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
-from cv4q.quantum.paulis.observables import ObservableLike, pauli_sum
+from cv4q.quantum.paulis.observables import ObservablesLike, pauli_sums
 from cv4q.quantum.pec import PEC
-from cv4q.quantum.planning.planner import Plan, Planner
+from cv4q.quantum.planning.plan import Plan
+from cv4q.quantum.planning.planner import Planner
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS, shot_time
 from cv4q.statistics.doubts import warn
 
 
 def plan(
     pec: PEC,
-    observable: ObservableLike,
+    observable: ObservablesLike,
     precision: float = 0.01,
     instance_cost: float = INSTANCE_COST,
     shot_seconds: float | None = SHOT_SECONDS,
@@ -28,12 +29,13 @@ def plan(
     seed: Seed = 0,
     checks: bool = False,
 ) -> Plan:
-    """The instances, the shots and the device time that bring one observable to a standard error.
+    """The instances, the shots and the device time that bring an observable to a standard error.
 
     It makes a pilot run of some seconds: a simulation, or for a circuit too wide for that, the surrogate's
     models.
 
     Args:
+        observable: One, or a list that one batch is to measure. The plan is then enough for each.
         instance_cost: What one more instance costs beyond its shots, in shots. The default is our own
             upper estimate for IBM's devices, from the timings in one public notebook.
         shot_seconds: The whole time of one shot. If it is not given and the noise is `Noise.from_backend`,
@@ -41,7 +43,7 @@ def plan(
         method: The name of a method of `PEC.estimate`; `terms` is the surrogate's budget.
         readout: The device's readout errors, as for `PEC.simulate`. With them the plan has a calibration.
         checks: Whether to plan checks too, for a precision that includes their correction's error on a device
-            that has left its model by a typical amount. That takes some tens of trials more.
+            that has left its model by a typical amount. That takes a few trials more.
     """
     if not isinstance(pec, PEC):
         raise ValueError(f"pec must be a cv4q.PEC, not {type(pec).__name__}.")
@@ -51,19 +53,16 @@ def plan(
         raise ValueError(
             f"checks must be True or False, since the plan finds their number, not {checks!r:.80}."
         )
-    numbers = {"precision": precision, "instance_cost": instance_cost}
-    for name, number in numbers.items():
-        numbers[name], least = float(real_array(number, name, ())), 0 if name == "instance_cost" else 1e-30
-        if not least <= numbers[name] <= 1e30:
-            raise ValueError(f"{name} must be from {least:g} to 1e30, not {number}.")
+    precision = real_number(precision, "precision")
+    instance_cost = real_number(instance_cost, "instance_cost", 0)
     core = inner(pec)
     shot = shot_time(core, shot_seconds)
     errors = None if readout is None else ReadoutErrors.checked(readout, core.circuit.qubits)
-    stream, checked = (
+    stream, sums = (
         int(np.random.default_rng(seed).integers(2**63)),
-        pauli_sum(observable, core.circuit.qubits),
+        pauli_sums(observable, core.circuit.qubits)[0],
     )
-    warn(core.circuit_doubts([checked]), stacklevel=2)
-    planner = Planner(core, checked, whole_number(terms, "terms", 1), errors, stream)
-    found = planner.plan(method, shot_seconds=shot.seconds, checks=bool(checks), **numbers)
+    warn(core.circuit_doubts(sums), stacklevel=2)
+    planner = Planner(core, sums, whole_number(terms, "terms", 1), errors, stream, checks=bool(checks))
+    found = planner.plan(method, precision, instance_cost, shot.seconds)
     return replace(found, notes=(*found.notes, shot.note)) if shot.note else found

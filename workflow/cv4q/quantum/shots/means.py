@@ -11,13 +11,14 @@ from cv4q.quantum.paulis.observables import Observable, PauliSum, shot_moments
 from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.statistics.diagnostics import MIN_INSTANCES
 from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.fits import ErrorSource
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import Resolution, TermMeans
 
 MAX_MEANS = 2**28  # terms times instances
 # A readout factor must be this large, and this many of its standard errors, for 1/f to have an error bar.
 MIN_FACTOR, MIN_FACTOR_ERRORS = 0.02, 5
-CALIBRATION = "calibration"  # its name among the shared errors
+CALIBRATION = ErrorSource("calibration")
 _SUSPICIOUS = 5.0  # standard errors
 # A factor that has just passed its limit may be so many standard errors too large. That allowance ends at
 # the second number of them above the limit.

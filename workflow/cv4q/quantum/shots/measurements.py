@@ -1,6 +1,6 @@
 """What was measured: the shots of all instances in each basis, with the twirl undone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -52,6 +52,13 @@ class Shots:
         kept = None if self.kept is None else self.kept[instances, shots]
         return self.of(self.outcomes[instances, shots], self.qubits, kept)
 
+    def chosen(self, is_chosen: Booleans, is_read: Booleans | None = None) -> Self:
+        """Some instances, without the shots that only filled them up. Any that are not read keep no shot."""
+        kept = np.ones(self.outcomes.shape[:2], dtype=bool) if self.kept is None else self.kept
+        kept = (kept if is_read is None else kept & is_read[:, None])[is_chosen]
+        shots = np.flatnonzero(kept.any(axis=0)).max(initial=0) + 1
+        return self.of(self.outcomes[is_chosen, :shots], self.qubits, kept[:, :shots])
+
     @cached_property
     def totals(self) -> Floats:
         """Each instance's number of shots, less those that were dropped."""
@@ -95,6 +102,27 @@ class CheckShots(NamedTuple):
     shots: Shots  # with an instance for each check
 
 
+class JobNumbers(NamedTuple):
+    """The job of a batch that ran each circuit, and the round of each job."""
+
+    of_instances: Integers
+    of_calibration: Integers  # [randomization]
+    of_checks: Integers
+    rounds: Integers  # [job]
+
+
+def named_jobs(jobs: Sequence[int]) -> str:
+    """
+    >>> named_jobs([3]), named_jobs([1, 2, 3]), named_jobs([0, 2])
+    ('job 3', 'the jobs 1 to 3', 'the jobs 0, 2')
+    """
+    if len(jobs) == 1:
+        return f"job {jobs[0]}"
+    if len(jobs) == jobs[-1] - jobs[0] + 1 > 2:
+        return f"the jobs {jobs[0]} to {jobs[-1]}"
+    return "the jobs " + ", ".join(map(str, jobs[:10])) + ", …" * (len(jobs) > 10)
+
+
 @dataclass(frozen=True, eq=False)
 class Measurements:
     """Every basis has the same instances."""
@@ -102,17 +130,23 @@ class Measurements:
     by_basis: Mapping[str, Shots]  # by the basis's letters
     calibration: Shots | None = None  # of the readout: twirled measurements of |0…0⟩
     checks: Mapping[str, CheckShots] = field(default_factory=dict)  # by the basis's letters
+    jobs: JobNumbers | None = None  # if they are a batch's
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """The bases of all these parts, which have one calibration."""
         by_basis = {letters: shots for part in parts for letters, shots in part.by_basis.items()}
         checks = {letters: shots for part in parts for letters, shots in part.checks.items()}
-        return cls(by_basis, parts[0].calibration, checks)
+        return cls(by_basis, parts[0].calibration, checks, parts[0].jobs)
 
     @property
     def instances(self) -> int:
         return len(next(iter(self.by_basis.values())).totals)
+
+    @property
+    def check_count(self) -> int:
+        """Those in each basis that kept a shot."""
+        return max((int(np.count_nonzero(checks.shots.totals)) for checks in self.checks.values()), default=0)
 
     @property
     def is_selected(self) -> bool:
@@ -121,7 +155,37 @@ class Measurements:
     def part(self, instances: slice, shots: slice) -> Self:
         """With the whole calibration, and all checks."""
         parts = {letters: whole.part(instances, shots) for letters, whole in self.by_basis.items()}
-        return replace(self, by_basis=parts)
+        return replace(self, by_basis=parts, jobs=None)
+
+    def rounds(self, chosen: Collection[int] | None = None) -> list[tuple[slice | Integers, Self]]:
+        """Each round's instances and what its jobs read, of all jobs or of some."""
+        if not (jobs := self.jobs):
+            return [(slice(None), self)]
+        is_chosen = np.isin(range(len(jobs.rounds)), range(len(jobs.rounds)) if chosen is None else [*chosen])
+        if is_chosen.all() and not jobs.rounds.any():
+            return [(slice(None), self)]
+        found: list[tuple[slice | Integers, Self]] = []
+        for number in np.unique(jobs.rounds[is_chosen]):
+            is_used = is_chosen & (jobs.rounds == number)
+            instances, calibration = is_used[jobs.of_instances], is_used[jobs.of_calibration]
+            # A check's place in its round says for which terms it was drawn, so the others keep theirs.
+            checks = (jobs.rounds == number)[jobs.of_checks]
+            part = type(self)(
+                {letters: shots.chosen(instances) for letters, shots in self.by_basis.items()},
+                self.calibration and self.calibration.chosen(calibration),
+                {
+                    letters: CheckShots(gates[checks], terms, shots.chosen(checks, is_used[jobs.of_checks]))
+                    for letters, (gates, terms, shots) in self.checks.items()
+                },
+                JobNumbers(
+                    jobs.of_instances[instances],
+                    jobs.of_calibration[calibration],
+                    jobs.of_checks[checks],
+                    jobs.rounds,
+                ),
+            )
+            found.append((np.flatnonzero(instances), part))
+        return found
 
 
 def _integer_planes(outcomes: Outcomes, width: int) -> _Planes:

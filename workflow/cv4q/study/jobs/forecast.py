@@ -56,10 +56,10 @@ def _forecasts(settings: Forecasting, n_trot: int) -> list[_Forecast]:
             if not isinstance(observable, PauliSum):
                 raise ValueError("The observable has too many terms to plan.")
             seed = settings.stream("plan", n_trot)
-            planner = planner or Planner(core, observable, settings.surrogate_terms, readout, seed)
-            plan = planner.plan(
-                method, settings.precision, settings.instance_cost, settings.shot_seconds, settings.has_checks
+            planner = planner or Planner(
+                core, [observable], settings.surrogate_terms, readout, seed, checks=settings.has_checks
             )
+            plan = planner.plan(method, settings.precision, settings.instance_cost, settings.shot_seconds)
         except ValueError as error:
             forecasts.append(_Forecast(note=str(error)))
             continue

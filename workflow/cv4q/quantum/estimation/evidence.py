@@ -1,15 +1,13 @@
-"""The one way from what was measured to an `Estimate` and its doubts, by any method."""
+"""One sample of instances with its results, and their fit by any method."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from cv4q.arrays import Floats
-from cv4q.quantum.by_cones.contradictions import contradiction_doubts, left_out_doubts
+from cv4q.arrays import Booleans, Integers
 from cv4q.quantum.by_cones.floors import Floors
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.core import Core
@@ -28,12 +26,11 @@ from cv4q.statistics.diagnostics import (
     weight_doubts,
 )
 from cv4q.statistics.doubts import Doubt, DoubtKind
-from cv4q.statistics.estimate import MethodLike, checked_method
-from cv4q.statistics.fits import Fit, summed, with_shared_errors
+from cv4q.statistics.fits import Fit
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import NAMED_METHODS, Method, method_name
 from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
-from cv4q.statistics.result import Departure, Estimate, Term
+from cv4q.statistics.result import Departure
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
@@ -41,7 +38,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.checks.correction import Offsets, TermCorrections
 
 METHODS = (*NAMED_METHODS, *CONE_METHODS)
-_FLOORS_SUFFICE = 200  # instances
+FLOORS_SUFFICE = 200  # instances
 _CORRECTING_BUDGET = 256  # of the correction's surrogate, unless one is given
 
 
@@ -100,6 +97,11 @@ class Evidence:
         return self.basic_fits and self._raised(self.basic_fits, "basic", 0)
 
     @property
+    def jobs(self) -> Integers | None:
+        """[instance] the job that ran it, if it is a batch's."""
+        return next((measured.jobs.of_instances for measured in self.measurements if measured.jobs), None)
+
+    @property
     def departures(self) -> tuple[Departure, ...]:
         """As the first observable that is corrected finds them."""
         return next((correction.device.departures for correction in self.corrections if correction), ())
@@ -139,10 +141,12 @@ class Evidence:
             self.core.budget(terms or _CORRECTING_BUDGET),
         )
         if key not in self._offsets:
+            from cv4q.quantum.checks.correction import offsets_of
+
             pairs = zip(self.corrections, fits if method == source else self.fits(source, terms), strict=True)
-            self._offsets[key] = [
-                c.offsets(f.terms.values, budget) if c and f.terms else None for c, f in pairs
-            ]
+            wanted = {c: fit.terms.values for c, fit in pairs if c and fit.terms}
+            found = dict(zip(wanted, offsets_of([*wanted], [*wanted.values()], budget), strict=True))
+            self._offsets[key] = [found[c] if c else None for c in self.corrections]
 
         def applied(plain: Sequence[Fit], divided: Sequence[Fit]) -> list[Fit]:
             rows = zip(self.corrections, plain, divided, self._offsets[key], strict=True)
@@ -152,6 +156,11 @@ class Evidence:
 
         baseline = self.baseline and applied(self.baseline, self._divided.baseline or ())
         return applied(fits, self._divided.fits(method, terms)), baseline
+
+    def plain_runs(self, number: int) -> Booleans:
+        """[term, instance] of one observable: whether the term's light cone has no insertion."""
+        assert self.core
+        return self.core.cone_sum(self.observables[number], None).untouched(self._insertions)
 
     def doubts(self, method: str) -> list[Doubt]:
         """Those that need no fit."""
@@ -166,7 +175,7 @@ class Evidence:
         With the circuit and many instances they do even where few are expected, as under weak noise.
         """
         n = len(self.sample.k)
-        is_enough = n * weights.rarer >= MIN_OF_EACH_SIGN or (self.core and n >= _FLOORS_SUFFICE)
+        is_enough = n * weights.rarer >= MIN_OF_EACH_SIGN or (self.core and n >= FLOORS_SUFFICE)
         if not (is_enough and all(self._floors)):
             return list(doubts)
         return [doubt for doubt in doubts if doubt.kind != DoubtKind.RARE_SIGN]
@@ -233,97 +242,21 @@ class Evidence:
         return doubts + drift_doubts(self.sample, self.means, distinct)
 
 
-@dataclass(frozen=True)
-class Conclusion:
-    estimate: Estimate  # with the axis [observable]
-    _evidence: Sequence[Evidence]
-    _fits: Sequence[Fit]
-    _left_out: Sequence[Fit]  # the corrected fits, if the correction was not wanted
-
-    @property
-    def doubts(self) -> list[Doubt]:
-        """They are worked out here, since plans and replicates never ask for them."""
-        of_data = [doubt for part in self._evidence for doubt in part.doubts(self.estimate.method)]
-        of_fits = [doubt for fit in self._fits for doubt in fit.doubts]
-        if self._left_out and (matters := left_out_doubts(self._fits, self._left_out)):
-            return of_data + of_fits + matters
-        return of_data + of_fits + contradiction_doubts(self._fits, self.estimate.instances)
-
-
-def conclude(
-    evidence: Evidence | Sequence[Evidence], method: MethodLike, terms: int = 0, *, correct: bool = True
-) -> Conclusion:
-    """Estimate each observable. The basic estimate is NaN if the whole weight is past its limit.
-
-    Args:
-        evidence: If there are several, they are independent samples, each with its share of every observable.
-        terms: The surrogate's budget.
-        correct: False leaves out the correction by checks or by a later noise model.
-    """
-    parts = [evidence] if isinstance(evidence, Evidence) else evidence
-    core, observables = parts[0].core, parts[0].observables
-    methods = [checked_method(method, part.sample, METHODS if core else NAMED_METHODS) for part in parts]
-    shares = [part.fits(checked, terms) for part, checked in zip(parts, methods, strict=True)]
-    baselines, left_out = [part.baseline for part in parts], list[Fit]()
-    if any(parts[0].corrections):
-        (part,) = parts
-        corrected, baseline = part.corrected(methods[0], terms, shares[0])
-        if correct:
-            shares, baselines = [corrected], [baseline]
-        else:
-            left_out = _totals([corrected])
-    fits, unknown = _totals(shares), [Fit(math.nan, math.nan)] * len(observables)
-    basic = _totals([baseline or unknown for baseline in baselines])
-    is_checked = correct and any(measured.checks for measured in parts[0].measurements)
-    estimate = Estimate(
-        method_name(methods[0]),
-        *_values_and_variances(fits),
-        *_values_and_variances(basic),
-        instances=sum(len(part.sample.k) for part in parts),
-        terms=tuple(
-            _terms(*row) for row in zip(observables, fits, left_out or fits, strict=True) if row[1].terms
-        ),
-        bias_bound=np.array(
-            [core.bias_bound(observable) if core else math.nan for observable in observables]
-        ),
-        noise_shift=np.array([fit.noise_shift for fit in fits]),
-        correction=np.array([fit.corrected.value if fit.corrected else 0.0 for fit in fits]),
-        correction_stderr=np.sqrt([fit.corrected.variance if fit.corrected else 0.0 for fit in fits]),
-        departures=parts[0].departures,
-        trusts_model=bool(core and not is_checked),
-    )
-    return Conclusion(estimate, parts, fits, left_out)
-
-
-def _totals(fits: Sequence[Sequence[Fit]]) -> list[Fit]:
-    """[sample][observable] → [observable]"""
-    return [with_shared_errors(summed(shares)) for shares in zip(*fits, strict=True)]
-
-
-def _values_and_variances(fits: Sequence[Fit]) -> tuple[Floats, Floats]:
-    return np.array([fit.value for fit in fits]), np.array([fit.variance for fit in fits])
-
-
-def _terms(observable: Observable, fit: Fit, with_signals: Fit) -> tuple[Term, ...]:
-    if not isinstance(observable, PauliSum) or not (fits := fit.terms):
-        return ()
-    shares = fits.covariances / (fits.covariances.sum() or 1)
-    columns = (
-        column.tolist() for column in (fits.values, fits.variances, fits.gammas, shares, fits.is_complete)
-    )
-    terms = tuple(
-        Term(sparse_label(pauli), c, value / c, variance**0.5 / abs(c), *rest)
-        for (pauli, c), value, variance, *rest in zip(observable.varying.items(), *columns, strict=True)
-    )
-    for term, signal in zip(
-        terms, with_signals.corrected.signals if with_signals.corrected else (), strict=False
-    ):
-        term.signal = float(signal)
-    if corrected := fit.corrected:
-        for term, value, variance in zip(terms, corrected.term_values, corrected.term_variances, strict=True):
-            term.correction = float(value / term.coefficient)
-            term.correction_stderr = math.sqrt(variance) / abs(term.coefficient)
-    return terms
+def by_round(
+    core: Core,
+    sample: Sample,
+    observables: Sequence[Observable],
+    measurements: Measurements | Sequence[Measurements],
+    relearned: Sequence[Channel] | None = None,
+    jobs: Collection[int] | None = None,
+) -> list[Evidence]:
+    """As `Evidence.from_shots` for each round of a batch, from all its jobs or from some."""
+    listed = [measurements] * len(observables) if isinstance(measurements, Measurements) else measurements
+    split = {measured: measured.rounds(jobs) for measured in dict.fromkeys(listed)}
+    return [
+        Evidence.from_shots(core, sample.part(rows), observables, [split[m][n][1] for m in listed], relearned)
+        for n, (rows, _) in enumerate(split[listed[0]])
+    ]
 
 
 def _naming_the_costliest(doubt: Doubt, observable: Observable, fit: Fit) -> Doubt:

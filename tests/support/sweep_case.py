@@ -1,0 +1,34 @@
+"""A sweep as in IBM's tutorial: kicked Ising steps on a fake 156-qubit backend, and Z on each qubit."""
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Parameter
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_ibm_runtime.fake_provider import FakeFez
+from rustworkx import PyGraph, graph_bipartite_edge_color
+
+import cv4q
+from support.wide_cases import uneven_noise
+
+OBSERVABLES = 149
+
+
+def sweep(steps=3, angles=12):
+    """The PUB, whose shape is [observable, angle]; a learned model's stand-in; and the backend."""
+    backend, graph = FakeFez(), PyGraph()
+    graph.extend_from_edge_list(sorted({tuple(sorted(edge)) for edge in backend.coupling_map.get_edges()}))
+    colours = graph_bipartite_edge_color(graph)
+    layers = [[edge for n, edge in enumerate(graph.edge_list()) if colours[n] == c] for c in range(3)]
+    circuit, theta = QuantumCircuit(backend.num_qubits), Parameter("theta")
+    for _ in range(steps):
+        circuit.rx(theta, circuit.qubits)
+        for layer in layers:
+            for a, b in layer:  # RZZ(−π/2)
+                circuit.sdg([a, b])
+                circuit.cz(a, b)
+            circuit.barrier()
+    circuit = transpile(circuit, backend, optimization_level=1, layout_method="trivial", seed_transpiler=1)
+    rates = uneven_noise(layers, backend.num_qubits)
+    noise = cv4q.Noise({name.replace("ecr", "cz"): of_layer for name, of_layer in rates.items()})
+    each = [[SparsePauliOp.from_sparse_list([("Z", [q], 1)], backend.num_qubits)] for q in range(OBSERVABLES)]
+    return (circuit, each, np.linspace(0, np.pi / 2, angles)[:, None]), noise, backend

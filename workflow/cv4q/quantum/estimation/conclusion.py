@@ -1,0 +1,206 @@
+"""From the evidence of one round or several to an `Estimate` and its doubts."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cv4q.arrays import Floats, Integers
+from cv4q.quantum.by_cones.contradictions import contradiction_doubts, left_out_doubts
+from cv4q.quantum.estimation.agreement import disagreement_doubts
+from cv4q.quantum.estimation.evidence import METHODS, Evidence
+from cv4q.quantum.estimation.raw import RawValue, raw_value
+from cv4q.quantum.paulis.labels import sparse_label
+from cv4q.quantum.paulis.observables import Observable, PauliSum
+from cv4q.quantum.shots.measurements import named_jobs
+from cv4q.statistics.covariance import covariance_of_fits
+from cv4q.statistics.doubts import Doubt
+from cv4q.statistics.estimate import MethodLike, checked_method
+from cv4q.statistics.fits import Fit, averaged, summed, with_shared_errors
+from cv4q.statistics.methods import NAMED_METHODS, method_name
+from cv4q.statistics.result import Departure, Estimate, Term, shaped, terms_by_observable
+from cv4q.statistics.sample import Sample
+
+
+class _Fitted(NamedTuple):
+    """One sample's fits. Each list has the axis [observable]."""
+
+    method: str
+    fits: list[Fit]
+    basic: list[Fit]
+    left_out: list[Fit]  # the corrected fits, if the correction was not wanted
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """Plans and replicates need only `estimate`, so all else is worked out when it is asked for."""
+
+    estimate: Estimate  # with the axis [observable], and without raw values
+    _evidence: Sequence[Evidence]
+    _by_sample: Sequence[_Fitted]
+    _whole: _Fitted  # of all samples together
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        by_sample = [
+            [*part.doubts(fitted.method), *(doubt for fit in fitted.fits for doubt in fit.doubts)]
+            for part, fitted in zip(self._evidence, self._by_sample, strict=True)
+        ]
+        doubts = [doubt for listed in by_sample for doubt in listed]
+        if all(part.jobs is not None for part in self._evidence):
+            jobs = [part.jobs for part in self._evidence if part.jobs is not None]
+            doubts = [
+                doubt if all(doubt in others for others in by_sample) else _in_round(doubt, numbers)
+                for listed, numbers in zip(by_sample, jobs, strict=True)
+                for doubt in listed
+            ]
+            fits = [fitted.fits for fitted in self._by_sample]
+            doubts += disagreement_doubts(jobs, fits, _weights([part.sample for part in self._evidence]))
+        totals, left_out = _totals(self._whole.fits), _totals(self._whole.left_out)
+        matters = left_out_doubts(totals, left_out) if left_out else []
+        return doubts + (matters or contradiction_doubts(totals, self.estimate.instances))
+
+    @property
+    def with_raw_values(self) -> Estimate:
+        """They need the circuit and the shots."""
+        first, estimate = self._evidence[0], self.estimate
+        if not (first.core and all(means.resolution for means in first.means)):
+            return estimate
+        raws = [
+            raw_value([(part.means[number], part.plain_runs(number)) for part in self._evidence])
+            for number in range(len(first.observables))
+        ]
+        for terms, raw in zip(terms_by_observable(estimate), raws, strict=False):
+            _set_raw(terms, raw)
+        values, errors = np.array([(raw.value, raw.stderr) for raw in raws]).T
+        return replace(estimate, raw=values, raw_stderr=errors)
+
+    def for_user(self, names: Sequence[str], *, several: bool) -> Estimate:
+        """With all that a public call gives. `several` says whether the observables came as a list."""
+        terms = [getattr(observable, "varying", {}) for observable in self._evidence[0].observables]
+        covariance = covariance_of_fits(self._whole.fits, terms)
+        return shaped(self.with_raw_values, several=several, covariance=covariance, names=names)
+
+
+def conclude(
+    evidence: Evidence | Sequence[Evidence], method: MethodLike, terms: int = 0, *, correct: bool = True
+) -> Conclusion:
+    """Estimate each observable. The basic estimate is NaN if the whole weight is past its limit.
+
+    Args:
+        evidence: If there are several they are rounds, each of which is corrected on its own. They count by
+            their instances, since weights from their own error bars would bias the mean.
+        terms: The surrogate's budget.
+        correct: False leaves out the correction by checks or by a later noise model.
+    """
+    rounds = [evidence] if isinstance(evidence, Evidence) else evidence
+    mean = partial(averaged, weights=_weights([part.sample for part in rounds]))
+    return _concluded(rounds, mean, method, terms, correct=correct)
+
+
+def conclude_shares(parts: Sequence[Evidence], method: MethodLike) -> Conclusion:
+    """The same for independent samples that each have their share of every observable's terms."""
+    return _concluded(parts, summed, method, 0, correct=True)
+
+
+def _concluded(
+    parts: Sequence[Evidence],
+    combine: Callable[[Sequence[Fit]], Fit],
+    method: MethodLike,
+    terms: int,
+    *,
+    correct: bool,
+) -> Conclusion:
+    core, observables = parts[0].core, parts[0].observables
+    by_sample = [_fitted(part, method, terms, correct=correct) for part in parts]
+    names, *tables = zip(*by_sample, strict=True)
+    whole = _Fitted(names[0], *([combine(fits) for fits in zip(*table, strict=True)] for table in tables))
+    fits, basic, left_out = map(_totals, whole[1:])
+    is_checked = correct and any(measured.checks for measured in parts[0].measurements)
+    estimate = Estimate(
+        whole.method,
+        *_values_and_variances(fits),
+        *_values_and_variances(basic),
+        instances=sum(len(part.sample.k) for part in parts),
+        terms=tuple(
+            _terms(*row) for row in zip(observables, fits, left_out or fits, strict=True) if row[1].terms
+        ),
+        bias_bound=np.array(
+            [core.bias_bound(observable) if core else math.nan for observable in observables]
+        ),
+        noise_shift=np.array([fit.noise_shift for fit in fits]),
+        correction=np.array([fit.corrected.value if fit.corrected else 0.0 for fit in fits]),
+        correction_stderr=np.sqrt([fit.corrected.variance if fit.corrected else 0.0 for fit in fits]),
+        departures=_departures(parts),
+        trusts_model=bool(core and not is_checked),
+    )
+    return Conclusion(estimate, parts, by_sample, whole)
+
+
+def _fitted(evidence: Evidence, method: MethodLike, terms: int, *, correct: bool) -> _Fitted:
+    checked = checked_method(method, evidence.sample, METHODS if evidence.core else NAMED_METHODS)
+    fits, baseline, left_out = evidence.fits(checked, terms), evidence.baseline, list[Fit]()
+    if any(evidence.corrections):
+        corrected = evidence.corrected(checked, terms, fits)
+        if correct:
+            fits, baseline = corrected
+        else:
+            left_out = corrected[0]
+    return _Fitted(method_name(checked), fits, baseline or [Fit(math.nan, math.nan)] * len(fits), left_out)
+
+
+def _weights(samples: Sequence[Sample]) -> Floats:
+    sizes = np.array([len(sample.k) for sample in samples])
+    return sizes / sizes.sum()
+
+
+def _totals(fits: Sequence[Fit]) -> list[Fit]:
+    return list(map(with_shared_errors, fits))
+
+
+def _in_round(doubt: Doubt, jobs: Integers) -> Doubt:
+    return replace(doubt, finding=f"In the round of {named_jobs(np.unique(jobs).tolist())}: {doubt.finding}")
+
+
+def _departures(rounds: Sequence[Evidence]) -> tuple[Departure, ...]:
+    """Their mean. What no check can see is unknown in every round alike, so the errors are averaged too."""
+    first = rounds[0].departures
+    if len(rounds) == 1 or not first:
+        return first
+    table = np.array([part.departures for part in rounds])
+    means = np.tensordot(_weights([part.sample for part in rounds]), table[..., 2:], axes=1).tolist()
+    return tuple(Departure(*departure[:2], *mean) for departure, mean in zip(first, means, strict=True))
+
+
+def _set_raw(terms: Sequence[Term], raw: RawValue) -> None:
+    for term, value, stderr in zip(terms, raw.term_values.tolist(), raw.term_stderrs.tolist(), strict=True):
+        term.raw, term.raw_stderr = value / term.coefficient, stderr / abs(term.coefficient)
+
+
+def _values_and_variances(fits: Sequence[Fit]) -> tuple[Floats, Floats]:
+    return np.array([fit.value for fit in fits]), np.array([fit.variance for fit in fits])
+
+
+def _terms(observable: Observable, fit: Fit, with_signals: Fit) -> tuple[Term, ...]:
+    if not isinstance(observable, PauliSum) or not (fits := fit.terms):
+        return ()
+    shares = fits.covariances / (fits.covariances.sum() or 1)
+    columns = (
+        column.tolist() for column in (fits.values, fits.variances, fits.gammas, shares, fits.is_complete)
+    )
+    terms = tuple(
+        Term(sparse_label(pauli), c, value / c, variance**0.5 / abs(c), *rest)
+        for (pauli, c), value, variance, *rest in zip(observable.varying.items(), *columns, strict=True)
+    )
+    for term, signal in zip(
+        terms, with_signals.corrected.signals if with_signals.corrected else (), strict=False
+    ):
+        term.signal = float(signal)
+    if corrected := fit.corrected:
+        for term, value, variance in zip(terms, corrected.term_values, corrected.term_variances, strict=True):
+            term.correction = float(value / term.coefficient)
+            term.correction_stderr = math.sqrt(variance) / abs(term.coefficient)
+    return terms
