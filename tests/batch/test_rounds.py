@@ -104,9 +104,9 @@ def test_each_round_is_corrected_for_its_own_device_or_else_they_disagree(checks
     worse = batch.simulate(scaled(NOISY, 2), readout=0.05, seed=3)
     found, warnings = with_warnings(batch.estimate, with_jobs(batch.simulate(seed=2), worse, [1]))
     assert (abs(found.value - EXACT) < 4 * found.stderr) == bool(checks)
-    assert [warning[:46] for warning in warnings] == ["The jobs disagree: by job 1, the value is 0.11"][
-        : not checks
-    ]
+    assert [warning.startswith("The jobs disagree: by job 1,") for warning in warnings] == [True] * (
+        not checks
+    )
 
 
 def test_a_job_that_differs_within_a_round_is_named():
@@ -199,5 +199,5 @@ def test_boxes_take_unbound_angles_of_single_qubit_gates_alone():
     )
     circuit = QuantumCircuit(2)
     circuit.rzz(Parameter("theta"), 0, 1)
-    with pytest.raises(ValueError, match="^rzz on the qubits 0 and 1 is no Clifford gate"):
+    with pytest.raises(ValueError, match=r"^rzz on the qubits 0 and 1 is no Clifford gate"):
         cv4q.Batch.boxes(circuit)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -63,7 +64,8 @@ def test_a_call_past_the_limits_takes_as_few_jobs_as_its_shots_allow(monkeypatch
     quick(whole := Service(), seed=1).run(sweep())
     total = sum(len(angles) * shots for _, angles, shots in whole.programs[0])
     monkeypatch.setattr(limits, "JOB_SHOTS", int(total / 1.8))  # each of the three batches fills 0.6 of a job
-    assert is_right(quick(service := Service(), seed=1).run(sweep()).result())
+    service = Service()
+    assert is_right(quick(service, seed=1).run(sweep()).result())
     sizes = [sum(len(angles) * shots for _, angles, shots in pubs) for pubs in service.programs]
     assert len(sizes) == 2 and max(sizes) <= limits.JOB_SHOTS and sum(sizes) == total
 
@@ -84,7 +86,7 @@ def test_a_plan_over_max_seconds_sends_and_saves_nothing(tmp_path):
 
 def test_the_samplers_backend_gives_the_time_of_a_shot_and_the_readout():
     backend = FakeManilaV2()
-    backend.configuration().default_rep_delay = 4e-3
+    backend.configuration = lambda: SimpleNamespace(default_rep_delay=4e-3)
     circuit = transpile(rotation(), backend, initial_layout=[0, 1, 2])
 
     def seconds(**options):

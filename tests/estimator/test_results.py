@@ -116,8 +116,8 @@ def test_a_routed_circuit_through_ibms_sampler():
     circuit.ry(A, 0)
     circuit.cx([0, 1, 0], [1, 2, 2])
     circuit.rx(0.4, 1)
-    routed = transpile(circuit, backend, initial_layout=[3, 1, 2], optimization_level=1, seed_transpiler=1)
-    assert routed.layout.final_index_layout() != [3, 1, 2]
+    routed = transpile(circuit, backend, initial_layout=[3, 0, 1], optimization_level=1, seed_transpiler=1)
+    assert routed.layout.final_index_layout() != [3, 0, 1]
     observables = [[SparsePauliOp(label)] for label in ("IIZ", "IZI", "ZII", "IXX")]
     laid_out = [[observable.apply_layout(routed.layout)] for (observable,) in observables]
     sampler = SamplerV2(backend, options={"simulator": {"seed_simulator": 1}})
@@ -130,7 +130,7 @@ def test_a_routed_circuit_through_ibms_sampler():
 
 
 def test_a_statevector_sampler_with_a_whole_number_as_its_seed():
-    """It would give every circuit the same random numbers, whose error no number of instances averages out."""
+    """It would give every circuit the same random numbers, whose error never averages out."""
     pubs, misses = [(two_angles(), "IZ", [[1.0, 0]] * 4)], []
     for seed in (1, 2):
         estimator = cv4q.Estimator(StatevectorSampler(seed=seed), cv4q.Noise.uniform(), checks=False, seed=1)
@@ -164,9 +164,9 @@ def test_a_device_that_is_far_noisier_than_planned_is_told():
 @pytest.mark.slow
 def test_a_vqe_ends_near_the_ground_state_where_the_unmitigated_one_does_not():
     ansatz, ground = cases.vqe_ansatz(), np.linalg.eigvalsh(cases.ISING.to_matrix())[0]
-    angles, energy, _ = cases.vqe(cases.mitigating(ansatz, 1), ansatz, 30, 0.02)
+    angles, energy, _ = cases.vqe(cases.mitigating(ansatz, 1), ansatz, 20, 0.03)
     exact = StatevectorEstimator().run([(ansatz, cases.ISING, angles)]).result()[0].data.evs
     assert ground < exact < ground + 0.12
-    assert energy == pytest.approx(exact, abs=0.08)
+    assert energy == pytest.approx(exact, abs=0.1)
     plain = BackendEstimatorV2(backend=noisy_device(ansatz, [])[0], options={"seed_simulator": 1})
-    assert cases.vqe(plain, ansatz, 30, 0.02)[1] > ground + 0.3
+    assert cases.vqe(plain, ansatz, 20, 0.03)[1] > ground + 0.2

@@ -237,7 +237,7 @@ def noisy_values(case, noise, labels):
 
 
 def connected(found):
-    """⟨AB⟩ − ⟨A⟩⟨B⟩ and its error, from an estimate of [AB, A, B]."""
-    both, first, second = found.value
+    """⟨AB⟩ − ⟨A⟩⟨B⟩ and its error, from an estimate that starts with [AB, A, B]."""
+    both, first, second = found.value[:3]
     slopes = np.array([1, -second, -first])
-    return both - first * second, np.sqrt(slopes @ found.covariance @ slopes)
+    return both - first * second, np.sqrt(slopes @ found.covariance[:3, :3] @ slopes)

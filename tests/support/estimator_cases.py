@@ -41,7 +41,7 @@ def vqe_ansatz():
 
 
 def vqe(estimator, ansatz, calls, precision):
-    """It knows only Qiskit's interface. Returns the angles, their energy measured anew, and each call's time."""
+    """By Qiskit's interface alone. Returns the angles, their energy measured anew, and each call's time."""
     seconds = []
 
     def energy(angles):

@@ -14,9 +14,10 @@ OBSERVABLES = 149
 
 
 def sweep(steps=3, angles=12):
-    """The PUB, whose shape is [observable, angle]; a learned model's stand-in; and the backend."""
+    """The PUB, whose shape is [observable, angle]; noise as strong as ibm_strasbourg's; the backend."""
     backend, graph = FakeFez(), PyGraph()
-    graph.extend_from_edge_list(sorted({tuple(sorted(edge)) for edge in backend.coupling_map.get_edges()}))
+    working = {tuple(sorted(edge)) for edge, gate in backend.target["cz"].items() if gate.error < 0.1}
+    graph.extend_from_edge_list(sorted(working))
     colours = graph_bipartite_edge_color(graph)
     layers = [[edge for n, edge in enumerate(graph.edge_list()) if colours[n] == c] for c in range(3)]
     circuit, theta = QuantumCircuit(backend.num_qubits), Parameter("theta")

@@ -15,6 +15,10 @@ from cv4q.quantum.paulis.observables import pauli_sum
 from support import departing_devices as devices
 
 
+def under(responses, change, observable, budget):
+    return responses.under(change, responses.remaining(change), observable, budget)
+
+
 def local_matrix(rows, columns, rng):
     """Each row has entries in a few neighbouring columns, which are then shuffled. Also their places."""
     dense, places = np.zeros((rows, columns)), rng.permutation(columns)
@@ -86,7 +90,7 @@ def test_the_response_is_the_mean_under_the_changed_noise_and_has_its_slopes():
     unknowns = responses.unknowns
     change = unknowns.believed.copy()
     change[unknowns.preparation], change[unknowns.readout] = -np.log(0.9) / 2, -np.log(0.94) / 2
-    found = responses.under(change, observable, 256)
+    found = under(responses, change, observable, 256)
     assert found.unchanged[0] * 3 == pytest.approx(list(case.exact()[1].values()))
 
     unmitigated = cv4q.PEC(case.circuit, cv4q.Noise.uniform(), pack=True)
@@ -95,7 +99,7 @@ def test_the_response_is_the_mean_under_the_changed_noise_and_has_its_slopes():
     assert found.changed[0] * 3 == pytest.approx([term.value for term in shots.terms], abs=0.004)
 
     step = 1e-7 * rng.normal(size=unknowns.count)
-    moved = responses.under(change + step, observable, 256).changed[0] - found.changed[0]
+    moved = under(responses, change + step, observable, 256).changed[0] - found.changed[0]
     assert moved == pytest.approx(found.slopes @ step, rel=1e-4)
 
 
@@ -110,7 +114,7 @@ def test_readings_that_are_high_by_chance_weigh_no_more_than_low_ones():
     responses, biases = inner(pec).responses(None), []
     unknowns = responses.unknowns
     slopes = sparse.csr_array(
-        responses.under(np.zeros(unknowns.count), pauli_sum(labels, 60), 256).slopes.sum(axis=0)[None]
+        under(responses, np.zeros(unknowns.count), pauli_sum(labels, 60), 256).slopes.sum(axis=0)[None]
     )
     for seed in range(4):
         measured = cv4q.Batch(pec, labels, 4, seed=seed, checks=250).simulate(seed=seed)._measurements

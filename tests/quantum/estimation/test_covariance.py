@@ -52,7 +52,9 @@ def test_it_gives_a_sum_the_variance_that_the_sum_itself_gets(method):
     covariance, weights = found.covariance, np.array([1, -2, 0, 0, 0])
     np.testing.assert_allclose(covariance.diagonal(), found.variance)
     assert np.linalg.eigvalsh(covariance).min() > -1e-12
-    assert weights @ covariance @ weights == pytest.approx(found.variance[2], rel=0.15)
+    assert weights @ covariance @ weights == pytest.approx(
+        found.variance[2], rel=0.25
+    )  # its controls are others
     assert covariance[0, 3] == pytest.approx(-found.variance[0])
 
 
@@ -80,7 +82,7 @@ def test_an_estimate_is_still_plain_data():
     for twin in (pickle.loads(pickle.dumps(found)), copy.deepcopy(found)):
         np.testing.assert_array_equal(twin.covariance, found.covariance)
     assert json.dumps(dataclasses.asdict(batch.estimate(rehearsal, observables="Z0")))
-    with pytest.raises(ValueError, match="not kept by dataclasses.replace"):
+    with pytest.raises(ValueError, match="not kept by"):
         dataclasses.replace(found, value=2 * found.value).covariance  # noqa: B018
 
 

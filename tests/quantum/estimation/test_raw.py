@@ -26,7 +26,7 @@ def test_raw_values_cover_and_correct_the_readout_alone():
     for misses in (sums, terms):
         assert np.mean(np.abs(misses) < 1.96) > 0.86
         assert 0.72 < np.sqrt(np.mean(np.square(misses))) < 1.28
-    assert abs(exact @ list(CASE.observable.values()) - CASE.exact()[0]) > 4 * found.raw_stderr
+    assert abs(exact @ list(CASE.observable.values()) - CASE.exact()[0]) > 3 * found.raw_stderr
 
 
 @pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")

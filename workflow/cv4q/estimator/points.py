@@ -83,6 +83,8 @@ def points_of(pub: EstimatorPub, number: int) -> Iterator[Point]:
     for index, cells in zip(np.ndindex(values.shape), by_values, strict=True):
         asked, columns = np.unique(of_observables[cells], return_inverse=True)
         place = f"PUB {number}" + f", parameter values {list(index)}" * bool(index)
+        if not all(np.isfinite(table[index]).all() for table in values.data.values()):
+            raise ValueError(f"{place}: A value is not a finite number.")
         observables = {str(n): sums[n] for n in asked.tolist()}
         point = Point(number, place, values.bind(pub.circuit, index), observables, precision, cells, columns)
         if not point.is_constant:

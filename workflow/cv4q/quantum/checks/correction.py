@@ -8,6 +8,7 @@ whatever the shots say beyond the surrogate counts in full, and its error grows 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class TermCorrections:
     """Those of one observable. Each array has the axis [term], and counts the coefficients in."""
 
     def __init__(self, device: CheckedDevice, responses: Responses, observable: PauliSum) -> None:
-        self.device, self._responses, self._observable = device, responses, observable
+        self.device, self.responses, self._observable = device, responses, observable
         self._numbers = numbers = [device.numbers[pauli] for pauli in observable.varying]
         self._signals = device.signals[numbers]
         self._is_kept = self._signals >= LEAST_SIGNAL
@@ -53,11 +54,16 @@ class TermCorrections:
         self._is_unseen = self._is_kept & device.is_unseen[numbers]
         self._misfits = self._is_kept * device.misfits[numbers]
 
-    def first_order(self, measured: Floats, budget: int) -> tuple[Offsets, sparse.csr_array]:
-        """The offsets without the errors of the device's fit, and their slopes by its unknowns."""
+    def first_order(
+        self, measured: Floats, budget: int, remaining: Floats
+    ) -> tuple[Offsets, sparse.csr_array]:
+        """The offsets without the errors of the device's fit, and their slopes by its unknowns.
+
+        `remaining` is `Responses.remaining` of the fitted change.
+        """
         device, kept, divisors = self.device, self._is_kept, self.divisors
-        unchanged, changed, slopes, is_complete = self._responses.under(
-            device.fit.change, self._observable, budget
+        unchanged, changed, slopes, is_complete = self.responses.under(
+            device.fit.change, remaining, self._observable, budget
         )
         offsets, coarser = kept * (unchanged - changed / divisors)
         sizes = np.abs(list(self._observable.varying.values()))
@@ -101,7 +107,7 @@ class TermCorrections:
 
     def _doubts(self) -> list[Doubt]:
         paulis, doubts = list(self._observable.varying), few_checks(self.device.checks)
-        doubts += [ROUGH_LATER_NOISE] * (self._responses.unknowns.is_rough and not self.device.checks)
+        doubts += [ROUGH_LATER_NOISE] * (self.responses.unknowns.is_rough and not self.device.checks)
         for doubt, chosen in (
             (lost, ~self._is_kept),
             (unseen, self._is_unseen),
@@ -116,15 +122,19 @@ def offsets_of(
     corrections: Sequence[TermCorrections], measured: Sequence[Floats], budget: int
 ) -> list[Offsets]:
     """`measured[observable][term]` is about what it read before the correction. Only errors depend on it."""
-    pairs = zip(corrections, measured, strict=True)
-    found, slopes = map(list, zip(*(c.first_order(values, budget) for c, values in pairs), strict=True))
-    for device in dict.fromkeys(c.device for c in corrections if c.device.checks):
-        numbers = [number for number, c in enumerate(corrections) if c.device is device]
-        errors, stop = device.fit.errors(sparse.vstack([slopes[n] for n in numbers], format="csr")), 0
-        for number in numbers:
-            rows = slice(stop, stop := stop + len(found[number].values))
-            found[number] = _with_errors(found[number], errors, rows)
-    return found
+    found: dict[int, Offsets] = {}
+    for device in dict.fromkeys(correction.device for correction in corrections):
+        numbers = [number for number, correction in enumerate(corrections) if correction.device is device]
+        remaining = corrections[0].responses.remaining(device.fit.change)
+        offsets, slopes = zip(
+            *(corrections[n].first_order(measured[n], budget, remaining) for n in numbers), strict=True
+        )
+        if device.checks:
+            errors, bounds = device.fit.errors(sparse.vstack(slopes, format="csr")), [0]
+            bounds += accumulate(len(one.values) for one in offsets)
+            offsets = tuple(map(_with_errors, offsets, repeat(errors), map(slice, bounds, bounds[1:])))
+        found.update(zip(numbers, offsets, strict=True))
+    return [found[number] for number in range(len(corrections))]
 
 
 def _with_errors(offsets: Offsets, errors: FitErrors, rows: slice) -> Offsets:

@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from cv4q.arrays import Bytes
+from cv4q.arrays import Bytes, Integers
 from cv4q.quantum.checks.paths import as_table, follow, followed_terms, layer_tables
 from cv4q.quantum.circuits.layered import Layer, LayeredCircuit
 from cv4q.quantum.paulis.cliffords import PAULI_MATRICES
@@ -41,17 +42,26 @@ def draw_checks(
     if terms:
         checks, numbers = followed_terms(count, len(terms), len(letters) - letters.count("I"))
         start = follow(layer_tables(circuit), gates, checks, as_table(terms, circuit.qubits)[numbers]).start
-        factors, bounds = list(zip(start.indices.tolist(), start.data.tolist(), strict=True)), start.indptr
-        for row, paths in zip(codes, np.arange(len(checks)).reshape(count, -1), strict=True):
-            order, chosen = rng.permutation(paths), dict[int, int]()
-            for first, last in zip(bounds[order].tolist(), bounds[order + 1].tolist(), strict=True):
-                if all(chosen.get(qubit, code) == code for qubit, code in factors[first:last]):
-                    chosen.update(factors[first:last])
-            row[list(chosen)] = list(chosen.values())
+        chosen = _first_fit(start, rng.permuted(np.arange(len(checks)).reshape(count, -1), axis=1))
+        codes = np.where(chosen, chosen, codes)
     used = circuit.used
     preparing = _PREPARING[codes[:, used] - 1, rng.integers(_PREPARING.shape[1], size=(count, len(used)))]
     gates[:, 0, used] = PRODUCTS[gates[:, 0, used], preparing]
     return gates
+
+
+def _first_fit(starts: csr_array, order: Integers) -> Bytes:
+    """Codes [check, qubit]. Each check takes in turn those of `order[check]` that fit the earlier ones."""
+    chosen = np.zeros((len(order), starts.shape[1]), np.uint8)
+    for paths in order.T:
+        firsts, lengths = starts.indptr[paths], starts.indptr[paths + 1] - starts.indptr[paths]
+        checks, bounds = np.repeat(np.arange(len(order)), lengths), lengths.cumsum() - lengths
+        entries = (firsts - bounds)[checks] + np.arange(len(checks))
+        qubits, codes = starts.indices[entries], starts.data[entries]
+        so_far = chosen[checks, qubits]
+        fits = np.logical_and.reduceat((so_far == 0) | (so_far == codes), bounds)[checks]
+        chosen[checks[fits], qubits[fits]] = codes[fits]
+    return chosen
 
 
 def rounded_gates(circuit: LayeredCircuit, count: int, rng: np.random.Generator) -> Bytes:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cv4q.arrays import Booleans, Floats
+from cv4q.arrays import Booleans, Floats, sums_by
 from cv4q.quantum.by_cones.build import Modelling
 from cv4q.quantum.by_cones.patches import find_patches
-from cv4q.quantum.checks.paths import as_table
 from cv4q.quantum.checks.unknowns import Unknowns
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.paulis.observables import PauliSum
@@ -41,30 +40,35 @@ class Responses:
         sites = Sites.joined([changing, left])
         order = np.argsort(sites.positions, kind="stable")
         self.unknowns, self._left = unknowns, sites.rates[order]  # [site]
-        entries = np.ones(len(numbers)), (np.arange(len(numbers)), numbers)
-        self._sources = sparse.csr_array(entries, (len(order), unknowns.count))[order]  # [site, unknown]
+        # [site] its unknown. Those of the noise that is left on purpose have one more, which never changes.
+        self._numbers = np.r_[numbers, np.full(len(left.rates), unknowns.count)][order]
         noiseless = Sites(sites.paulis[order], sites.positions[order], np.zeros(len(order)))
         cones, rates = LightCones(program, noiseless, errors=1.0), self._left
         self._models = lru_cache(_KEPT)(lambda observable, budget: _Models(cones, observable, budget, rates))
 
-    def under(self, change: Floats, observable: PauliSum, budget: int) -> Responded:
-        """The same paths are kept whatever the change."""
-        models, readout = self._models(observable, budget), self.unknowns.readout
-        remaining, parts = self._left + self._sources @ change, []
-        means = np.zeros_like(models.unchanged)
+    def remaining(self, change: Floats) -> Floats:
+        """[site] the rate that PEC then leaves."""
+        return self._left + np.append(change, 0)[self._numbers]
+
+    def under(self, change: Floats, remaining: Floats, observable: PauliSum, budget: int) -> Responded:
+        """`remaining` is that of this change. The same paths are kept whatever it is."""
+        models, count = self._models(observable, budget), self.unknowns.count
+        means, entries = np.zeros_like(models.unchanged), []
         for terms, modelling in models.patches:
             model = modelling.model(apart=True, remaining=remaining)
             finer = (
                 model if model.is_complete else modelling.model(apart=True, remaining=remaining, times=_FINER)
             )
             means[:, terms] = finer.mean(), model.mean()
-            parts.append(sparse.csr_array(model.slopes()) @ self._sources[model.cone.site_numbers])
-        order = np.argsort(np.concatenate([terms for terms, _ in models.patches]))
-        of_gates = sparse.vstack(parts, format="csr")[order][:, : readout.start]
-        measured = as_table(list(observable.varying), self.unknowns.circuit.qubits) != 0
-        slopes = sparse.hstack([of_gates, measured * (-2 * means[0, :, None])], format="csr")
-        read = np.exp(-2 * (measured @ change[readout]))
-        return Responded(models.unchanged, means * read, (slopes * read[:, None]).tocsr(), models.is_complete)
+            numbers, slopes = self._numbers[model.cone.site_numbers], model.slopes()
+            rows, sites = np.nonzero(slopes * (numbers < count))
+            entries.append((slopes[rows, sites], terms[rows], numbers[sites]))
+        rows, readouts = models.measured[0], self.unknowns.readout.start + models.measured[1]
+        entries.append((-2 * means[0, rows], rows, readouts))
+        read = np.exp(-2 * sums_by(rows, change[readouts], means.shape[1]))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        slopes = sparse.csr_array((values * read[rows], (rows, columns)), (len(read), count))
+        return Responded(models.unchanged, means * read, slopes, models.is_complete)
 
 
 class _Models:
@@ -72,6 +76,10 @@ class _Models:
 
     def __init__(self, cones: LightCones, observable: PauliSum, budget: int, left: Floats) -> None:
         listed = list(observable.varying.items())
+        # [term or qubit, factor of any term]
+        self.measured = np.transpose(
+            [(n, qubit) for n, (pauli, _) in enumerate(listed) for qubit, _ in pauli]
+        )
         self.patches = [
             (patch.terms, Modelling(cones, patch.reach, [listed[term] for term in patch.terms], budget))
             for patch in find_patches(cones, list(observable.varying))

@@ -1,6 +1,7 @@
 """Gates as Qiskit operations, and PEC's own gates in the gate set of the circuit's device."""
 
 from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 from qiskit.circuit import Delay, Operation
@@ -34,6 +35,26 @@ _CNOT: dict[str, tuple[_Singles, Operation, _Singles]] = {
 }
 
 
+def standard_matrix(operation: Operation, angles: tuple[float, ...]) -> np.ndarray | None:
+    """If it is one of Qiskit's own gates. Equal gates share theirs."""
+    standard: Operation = _STANDARD.get(operation.name)
+    is_standard = hasattr(standard, "__array__") and standard.base_class is getattr(
+        operation, "base_class", None
+    )
+    return (
+        _standard_matrix(operation.name, angles)
+        if is_standard and len(angles) == len(standard.params)
+        else None
+    )
+
+
+@lru_cache(maxsize=4096)
+def _standard_matrix(name: str, angles: tuple[float, ...]) -> np.ndarray:
+    matrix = _STANDARD[name].base_class(*angles).to_matrix().astype(complex)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def standard_operation(gate: Gate) -> Operation | None:
     """The standard gate of this name, unless a file has defined a gate of its own under it."""
     standard: Operation = _STANDARD.get(gate.name)
@@ -41,9 +62,9 @@ def standard_operation(gate: Gate) -> Operation | None:
         len(gate.angles),
         len(gate.qubits),
     ):
-        operation = standard.base_class(*gate.angles)
-        if matrix_equal(operation.to_matrix(), gate.matrix, ignore_phase=True, rtol=0, atol=1e-12):
-            return operation
+        matrix = _standard_matrix(gate.name, gate.angles)
+        if matrix is gate.matrix or matrix_equal(matrix, gate.matrix, ignore_phase=True, rtol=0, atol=1e-12):
+            return standard.base_class(*gate.angles)
     return None
 
 

@@ -19,7 +19,7 @@ from cv4q.quantum.circuits.definitions import (
     definition,
     is_library,
 )
-from cv4q.quantum.circuits.device_gates import standard_operation
+from cv4q.quantum.circuits.device_gates import standard_matrix, standard_operation
 from cv4q.quantum.circuits.gate_sets import seem_transpiled
 from cv4q.quantum.circuits.items import CircuitItem, Mark
 from cv4q.quantum.circuits.layered import Gate, Placement, QubitNumbers
@@ -232,7 +232,8 @@ def _parts(gate: Gate) -> Iterator[Gate]:
 
 def _gate(operation: Operation, qubits: tuple[int, ...], place: str) -> Gate:
     try:
-        matrix = Operator(operation).data
+        if (matrix := standard_matrix(operation, _angles(operation))) is None:
+            matrix = Operator(operation).data
     except (QiskitError, TypeError):
         raise ValueError(f"{operation.name} in {place} is not a unitary gate with a known matrix.") from None
     if not np.isfinite(matrix).all():

@@ -5,7 +5,8 @@ new rotation is a pass over the live ones. Each order's schedule then gives its 
 """
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from cv4q.quantum.engines.native.rotation_cones import RotationCones
@@ -64,57 +65,64 @@ class MeasurementOrder:
                     heapq.heappush(queue, (left[other], other))
         return order
 
-    def searched(self) -> list[int] | None:
+    def searched(self) -> Sequence[int] | None:
         """A cheap order, one independent part after another; None if all are far too wide."""
         wakes = [
             union(self._all.moved, ascending(cone)) | moved
             for cone, moved in zip(self._cones, self._moved, strict=True)
         ]
-        waking = [0] * max(wakes).bit_length()
-        for index, qubits in enumerate(wakes):
-            for qubit in descending(qubits):
-                waking[qubit] |= 1 << index
-        near = [union(waking, descending(qubits)) | 1 << index for index, qubits in enumerate(wakes)]
+        return _searched(tuple(self._cones), tuple(wakes))
 
-        order, left = [], (1 << len(wakes)) - 1
-        while left:
-            part, new = 0, left & -left
-            while new:
-                part |= new
-                new = union(near, descending(new)) & ~part
-            if (found := self._beam_search(part, wakes, near)) is None:
-                return None
-            order += found
-            left ^= part
-        return order
 
-    def _beam_search(self, part: int, wakes: list[int], near: list[int]) -> list[int] | None:
-        beam = {part: _Partial(0, 0, 0, 0, 0, ())}  # by the measurements that are left
-        for retired in range(part.bit_count()):
-            longer: dict[int, _Partial] = {}
-            for left, (_, cost, awake, done, close, path) in beam.items():
-                options = [((awake | wakes[i]).bit_count(), i) for i in descending(close & left or left)]
-                fewest = min(options)
-                # A measurement that leaves the state no wider than it was has no reason to wait.
-                for woken, index in [fewest] if awake and fewest[0] <= awake.bit_count() + 1 else options:
-                    if woken > min(fewest[0] + _DETOUR, retired + INDEX_BITS):
-                        continue
-                    size, rest = 1 << max(woken - retired, 0), left ^ 1 << index
-                    total = cost + ((self._cones[index] & ~done).bit_count() + 2) * size
-                    if rest not in longer or total < longer[rest].cost:
-                        longer[rest] = _Partial(
-                            total + _OUTLOOK * size,
-                            total,
-                            awake | wakes[index],
-                            done | self._cones[index],
-                            close | near[index],
-                            (index, path),
-                        )
-            if not longer:
-                return None
-            beam = dict(heapq.nsmallest(_BEAM, longer.items(), key=lambda item: item[1].score))
-        order, path = [], beam[0].path
-        while path:
-            order.append(path[0])
-            path = path[1]
-        return order[::-1]
+@lru_cache(maxsize=16)
+def _searched(cones: tuple[int, ...], wakes: tuple[int, ...]) -> tuple[int, ...] | None:
+    """It depends on no angle or noise, so a plan and a sweep need it once."""
+    waking = [0] * max(wakes).bit_length()
+    for index, qubits in enumerate(wakes):
+        for qubit in descending(qubits):
+            waking[qubit] |= 1 << index
+    near = [union(waking, descending(qubits)) | 1 << index for index, qubits in enumerate(wakes)]
+
+    order, left = [], (1 << len(wakes)) - 1
+    while left:
+        part, new = 0, left & -left
+        while new:
+            part |= new
+            new = union(near, descending(new)) & ~part
+        if (found := _beam_search(part, cones, wakes, near)) is None:
+            return None
+        order += found
+        left ^= part
+    return tuple(order)
+
+
+def _beam_search(part: int, cones: Sequence[int], wakes: Sequence[int], near: list[int]) -> list[int] | None:
+    beam = {part: _Partial(0, 0, 0, 0, 0, ())}  # by the measurements that are left
+    for retired in range(part.bit_count()):
+        longer: dict[int, _Partial] = {}
+        for left, (_, cost, awake, done, close, path) in beam.items():
+            options = [((awake | wakes[i]).bit_count(), i) for i in descending(close & left or left)]
+            fewest = min(options)
+            # A measurement that leaves the state no wider than it was has no reason to wait.
+            for woken, index in [fewest] if awake and fewest[0] <= awake.bit_count() + 1 else options:
+                if woken > min(fewest[0] + _DETOUR, retired + INDEX_BITS):
+                    continue
+                size, rest = 1 << max(woken - retired, 0), left ^ 1 << index
+                total = cost + ((cones[index] & ~done).bit_count() + 2) * size
+                if rest not in longer or total < longer[rest].cost:
+                    longer[rest] = _Partial(
+                        total + _OUTLOOK * size,
+                        total,
+                        awake | wakes[index],
+                        done | cones[index],
+                        close | near[index],
+                        (index, path),
+                    )
+        if not longer:
+            return None
+        beam = dict(heapq.nsmallest(_BEAM, longer.items(), key=lambda item: item[1].score))
+    order, path = [], beam[0].path
+    while path:
+        order.append(path[0])
+        path = path[1]
+    return order[::-1]
