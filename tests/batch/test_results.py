@@ -118,8 +118,7 @@ def test_every_form_of_the_same_shots_gives_the_same_estimate(sampled, tmp_path)
     batch.save(tmp_path / "batch.nc")
     for job, result in ((1, sampled[1]), (0, counts_of(sampled[0]))):
         later = cv4q.Batch.load(tmp_path / "batch.nc")
-        with pytest.raises(ValueError, match="no results yet"):
-            later.estimate()
+        assert later.missing == [0, 1][: job + 1]
         later.add(result, job)
         later.save(tmp_path / "batch.nc")
     found = cv4q.Batch.load(tmp_path / "batch.nc").estimate()

@@ -11,6 +11,7 @@ import cv4q
 from cv4q.quantum.planning import pilots
 from cv4q.quantum.planning.costs import CheckVariance, Problem, Variance
 from support import ROOT
+from support.departing_devices import with_warnings
 from support.plan_cases import rehearsed_plan
 
 NOISE = cv4q.Noise.uniform(0.004, 0.002)
@@ -181,6 +182,19 @@ def test_a_list_is_planned_for_its_worst_observable(source, checks):
     batches = [cv4q.Batch(pec, observables, plan.instances, plan.shots, seed, **sizes) for seed in range(20)]
     variances = [batch.estimate(batch.simulate(readout=0.01, seed=1)).variance for batch in batches]
     assert np.sqrt(np.mean(variances, axis=0)).max() == pytest.approx(0.03, rel=0.2)
+
+
+def test_a_plan_has_checks_enough_to_see_every_term():
+    """After Clifford steps the terms compete for the same qubits, so each is certain in few checks."""
+    pec = cv4q.PEC(cv4q.ising(12, 3, h=np.pi / 2, J=np.pi / 2), cv4q.Noise.uniform(1e-4))
+    observables = [f"Z{qubit}" for qubit in range(12)]
+    plan = cv4q.plan(pec, observables, 0.1, checks=True)
+
+    def warnings(checks):
+        batch = cv4q.Batch(pec, observables, plan.instances, 64, seed=1, calibration=0, checks=checks)
+        return [w for w in with_warnings(batch.estimate, batch.simulate(seed=2))[1] if "cannot see" in w]
+
+    assert (plan.checks > 40, warnings(plan.checks), len(warnings(8))) == (True, [], 1)
 
 
 def test_a_precision_that_checks_cannot_reach_is_told():

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from cv4q.arrays import Floats
 from cv4q.quantum.checks.device import CheckedDevice
-from cv4q.quantum.checks.doubts import ROUGH_LATER_NOISE, few_checks, lost, unexplained, unseen
+from cv4q.quantum.checks.doubts import ROUGH_LATER_NOISE, few_checks
 from cv4q.quantum.checks.fit import FitErrors
 from cv4q.quantum.checks.response import Responses
 from cv4q.quantum.paulis.labels import Pauli
@@ -26,7 +26,6 @@ from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.fits import Corrected, ErrorSource, Fit, SharedErrors
 
-LEAST_SIGNAL = 0.25  # under which a term is lost
 _UNMEASURED = 1 / 3  # the variance of a value that may be anywhere from −1 to 1
 _FEW_TERMS = 16  # whose tables are quicker dense than sparse
 CHECKS = ErrorSource("checks", is_of_correction=True)
@@ -34,6 +33,7 @@ CHECK_FLOORS = ErrorSource("floors of the checks", is_of_correction=True, is_of_
 _PRIOR = ErrorSource("prior", is_of_correction=True, persists=True)
 _SURROGATE = ErrorSource("surrogate", is_of_correction=True, persists=True)
 _UNKNOWN_TERMS = ErrorSource("unknown terms", is_of_correction=True, persists=True, is_of_each_term=True)
+UNSEEN_TERMS = _UNKNOWN_TERMS._replace(name="unseen terms")
 
 
 class Offsets(NamedTuple):
@@ -49,7 +49,7 @@ class TermCorrections:
         self.device, self.responses, self._observable = device, responses, observable
         self._numbers = numbers = [device.numbers[pauli] for pauli in observable.varying]
         self._signals = device.signals[numbers]
-        self._is_kept = self._signals >= LEAST_SIGNAL
+        self._is_kept = ~device.is_lost[numbers]
         self.divisors = np.where(self._is_kept, self._signals, 1)
         self._is_unseen = self._is_kept & device.is_unseen[numbers]
         self._misfits = self._is_kept * device.misfits[numbers]
@@ -72,10 +72,11 @@ class TermCorrections:
         beyond = kept * (measured - changed[0]) / divisors
         # Each of these errors may have one cause in all terms, so they add up in the sum as they are.
         unmeasured = np.sqrt(_UNMEASURED * sizes**2 + (measured / divisors + offsets) ** 2)
-        unknown = np.c_[~kept, self._misfits, self._unseen_shares()] * unmeasured[:, None]
+        unknown = np.c_[~kept, self._misfits] * unmeasured[:, None]
         # What the surrogate misses may be damped otherwise than the checks' paths. Dropped ones are long.
         missed = beyond * (1 - divisors) * np.where(is_complete, 0.5, 1)
         errors = {_UNKNOWN_TERMS: unknown, _SURROGATE: np.c_[missed, ~is_complete * (offsets - coarser)]}
+        errors[UNSEEN_TERMS] = (self._unseen_shares() * unmeasured)[:, None]
         slopes = slopes + device.signal_slopes[self._numbers] * beyond[:, None]
         return Offsets(offsets, errors), (slopes * (kept / -divisors)[:, None]).tocsr()
 
@@ -105,17 +106,15 @@ class TermCorrections:
         spread = np.sqrt(self.device.fit.errors(self.device.signal_slopes[self._numbers]).variances)
         return self._is_unseen * np.minimum(np.hypot(spread, 1 - self.divisors) / self.divisors, 1)
 
+    @property
+    def visibility(self) -> Floats:
+        """The least `CheckedDevice.visibility` of its terms that are not lost."""
+        return self.device.visibility[self._numbers][self._is_kept].min(axis=0, initial=np.inf)
+
     def _doubts(self) -> list[Doubt]:
-        paulis, doubts = list(self._observable.varying), few_checks(self.device.checks)
-        doubts += [ROUGH_LATER_NOISE] * (self.responses.unknowns.is_rough and not self.device.checks)
-        for doubt, chosen in (
-            (lost, ~self._is_kept),
-            (unseen, self._is_unseen),
-            (unexplained, self._misfits),
-        ):
-            if chosen.any():
-                doubts.append(doubt([paulis[term] for term in np.flatnonzero(chosen)]))
-        return doubts
+        rough = [ROUGH_LATER_NOISE] * (self.responses.unknowns.is_rough and not self.device.checks)
+        troubles = [doubt for has_it, doubt in self.device.troubles if has_it[self._numbers].any()]
+        return few_checks(self.device.checks) + rough + troubles
 
 
 def offsets_of(

@@ -6,14 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats, sums_by
+from cv4q.quantum.checks.doubts import lost, unexplained, unseen
 from cv4q.quantum.checks.fit import DeviceFit
 from cv4q.quantum.checks.misfit import unexplained_shares
 from cv4q.quantum.checks.readings import read_checks
 from cv4q.quantum.checks.unknowns import Unknowns
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.shots.measurements import Measurements
+from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.result import Departure
 
+LEAST_SIGNAL = 0.25  # under which a term is lost
 _FEWEST_READINGS, _LEAST_CLARITY = 3, 5.0  # of a term that is seen; the second in standard errors from 0
 
 
@@ -22,6 +25,7 @@ class CheckedDevice:
 
     def __init__(self, unknowns: Unknowns, measurements: Measurements, asked: Sequence[Pauli]) -> None:
         self._unknowns, readings = unknowns, read_checks(unknowns, measurements, asked)
+        self._asked = asked
         self.fit, self.numbers = DeviceFit(unknowns, readings), readings.numbers
         # Of each basis, those that kept a shot
         self.checks = [int(np.count_nonzero(checks.shots.totals)) for checks in measurements.checks.values()]
@@ -40,13 +44,33 @@ class CheckedDevice:
         return tuple(map(Departure, used, *columns))
 
     @cached_property
+    def visibility(self) -> Floats:
+        """[term, 2] in how many checks it was certain, and its squared clarity there."""
+        terms, count = self.fit.readings.terms, len(self.numbers)
+        clarities = sums_by(terms, self.fit.expected**2 / self.fit.shot_variances, count)
+        return np.c_[np.bincount(terms, minlength=count), clarities]
+
+    @cached_property
     def is_unseen(self) -> Booleans:
         """[term] whether it was certain in too few checks, or the noise leaves too little of it in them."""
-        terms, count = self.fit.readings.terms, len(self.numbers)
         if not self.checks:
-            return np.zeros(count, dtype=bool)
-        clarity = np.sqrt(sums_by(terms, self.fit.expected**2 / self.fit.shot_variances, count))
-        return (np.bincount(terms, minlength=count) < _FEWEST_READINGS) | (clarity < _LEAST_CLARITY)
+            return np.zeros(len(self.numbers), dtype=bool)
+        readings, clarities = self.visibility.T
+        return (readings < _FEWEST_READINGS) | (clarities < _LEAST_CLARITY**2)
+
+    @cached_property
+    def is_lost(self) -> Booleans:
+        return self.signals < LEAST_SIGNAL
+
+    @cached_property
+    def troubles(self) -> list[tuple[Booleans, Doubt]]:
+        """For each kind, the terms that have it, and one doubt that names all that were asked for."""
+        kinds = {lost: self.is_lost, unseen: self.is_unseen, unexplained: self.misfits > 0}
+        found = []
+        for doubt, has_it in kinds.items():
+            has_it = has_it if doubt is lost else has_it & ~self.is_lost
+            found.append((has_it, doubt([term for term in self._asked if has_it[self.numbers[term]]])))
+        return found
 
     @cached_property
     def misfits(self) -> Floats:

@@ -38,21 +38,17 @@ _CNOT: dict[str, tuple[_Singles, Operation, _Singles]] = {
 def standard_matrix(operation: Operation, angles: tuple[float, ...]) -> np.ndarray | None:
     """If it is one of Qiskit's own gates. Equal gates share theirs."""
     standard: Operation = _STANDARD.get(operation.name)
-    is_standard = hasattr(standard, "__array__") and standard.base_class is getattr(
+    if not hasattr(standard, "__array__") or standard.base_class is not getattr(
         operation, "base_class", None
-    )
-    return (
-        _standard_matrix(operation.name, angles)
-        if is_standard and len(angles) == len(standard.params)
-        else None
-    )
+    ):
+        return None
+    return _standard_matrix(operation.name, angles) if len(angles) == len(standard.params) else None
 
 
 @lru_cache(maxsize=4096)
 def _standard_matrix(name: str, angles: tuple[float, ...]) -> np.ndarray:
-    matrix = _STANDARD[name].base_class(*angles).to_matrix().astype(complex)
-    matrix.flags.writeable = False
-    return matrix
+    """It stays writable, since Aer takes a read-only matrix for its transpose."""
+    return _STANDARD[name].base_class(*angles).to_matrix().astype(complex)
 
 
 def standard_operation(gate: Gate) -> Operation | None:

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Floats
-from cv4q.quantum.checks.correction import CHECK_FLOORS, CHECKS, Offsets, correct_each, offsets_of
+from cv4q.quantum.checks.correction import (
+    CHECK_FLOORS,
+    CHECKS,
+    UNSEEN_TERMS,
+    Offsets,
+    correct_each,
+    offsets_of,
+)
 from cv4q.quantum.checks.drawing import draw_checks
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native_device import NativeDevice
@@ -32,6 +39,7 @@ _STEP, _ROUNDS = (
 )  # the factor by which a plan may differ from its trial, and the most sizes that are tried
 # A variance that falls by at least so steep a power is followed far beyond its trial, and any other near.
 _STEEP, _FAR, _NEAR = 0.75, 1024, 16
+_READINGS, _CLARITY = 12, 8.0  # that a term should expect, so that luck leaves it what it needs to be seen
 _CHANCE = 2.0  # standard errors
 _LEAST_POWER, _TINY = 0.02, 1e-100
 
@@ -50,6 +58,9 @@ class _Trial(NamedTuple):
     of_shots: float  # and the part of that which is due to their shots
     calibration: float  # what one randomization adds, less what the checks cancel of it
     stretch: float  # of the instances' variance, by the division by the signals
+    # Of its least visible term, as in `CheckedDevice.visibility`
+    readings: float
+    squared_clarity: float
 
 
 def departed_device(core: Core, readout: ReadoutErrors | None, seed: int) -> NativeDevice:
@@ -138,11 +149,20 @@ class CheckTrials:
     def _variances(self, size: Size) -> list[CheckVariance]:
         """In a linear fit with a prior, 1% more checks remove 1% of the part that is due to their spread."""
         found = []
-        for variance, of_spread, of_shots, *_ in self._trial(size):
-            power, share = max(of_spread / variance, _LEAST_POWER), of_shots / of_spread
-            each, most = Variance(1 - share, share * size.shots), _FAR if power >= _STEEP else _NEAR
+        for trial in self._trial(size):
+            power = max(trial.of_spread / trial.variance, _LEAST_POWER)
+            share = trial.of_shots / trial.of_spread
             found.append(
-                CheckVariance(variance, size.checks, power, each, most * size.checks, _STEP * size.shots)
+                CheckVariance(
+                    trial.variance,
+                    size.checks,
+                    power,
+                    each=Variance(1 - share, share * size.shots),
+                    most_checks=size.checks * (_FAR if power >= _STEEP else _NEAR),
+                    most_shots=_STEP * size.shots,
+                    fewest_checks=size.checks * _READINGS / max(trial.readings, 1),
+                    fewest_shots=size.checks * size.shots * _CLARITY**2 / max(trial.squared_clarity, 4),
+                )
             )
         return found
 
@@ -171,27 +191,22 @@ class CheckTrials:
     def _run(self, size: Size, repeat: int) -> list[_Trial]:
         measurements, readout = self._measurements(size, repeat), self._device.readout
         pairs = [(observable, measurements) for observable in self._observables]
-        corrections, values, stretches, relative = (
-            correct_each(pairs, self._device.core.responses(None)),
-            [],
-            [],
-            [],
-        )
+        corrections = correct_each(pairs, self._device.core.responses(None))
+        values, of_calibration, stretches = [], [], []
         for observable, correction, fits in zip(self._observables, corrections, self._pilot, strict=True):
             paulis, divisors, errors = list(observable.varying), correction.divisors, np.zeros((1, 0))
-            if (
-                readout and measurements.calibration
-            ):  # it also takes the preparation's errors for the readout's
+            # The calibration also takes the preparation's errors for the readout's.
+            if readout and measurements.calibration:
                 factors, errors = readout_factors(paulis, measurements.calibration)
                 divisors = divisors * factors / readout.factors(paulis)
             values.append(_without_chance(fits, divisors if self._is_simulated else 1.0))
-            stretches.append(np.average(divisors**-2.0, weights=fits.variances + _TINY))
-            relative.append(errors)
+            of_calibration.append(values[-1][:, None] * errors)
+            stretches.append(float(np.average(divisors**-2.0, weights=fits.variances + _TINY)))
         measured = [divided * c.divisors for divided, c in zip(values, corrections, strict=True)]
-        rows = zip(offsets_of(corrections, measured, self._budget), values, relative, stretches, strict=True)
+        rows = zip(offsets_of(corrections, measured, self._budget), of_calibration, strict=True)
         return [
-            _summed_up(offsets, divided[:, None] * errors, size.randomizations, float(stretch))
-            for offsets, divided, errors, stretch in rows
+            _Trial(*_variances_of(*row, size.randomizations), stretch, *correction.visibility)
+            for row, stretch, correction in zip(rows, stretches, corrections, strict=True)
         ]
 
     def _measurements(self, size: Size, repeat: int) -> Measurements:
@@ -217,14 +232,15 @@ def _without_chance(fits: TermFits, divisors: Floats | float) -> Floats:
     return fits.modelled + (1 - explained) * beyond
 
 
-def _summed_up(offsets: Offsets, of_calibration: Floats, randomizations: int, stretch: float) -> _Trial:
-    """`of_calibration[term, randomization]` is its error in the instances' results."""
+def _variances_of(
+    offsets: Offsets, of_calibration: Floats, randomizations: int
+) -> tuple[float, float, float, float]:
+    """The first fields of a trial. `of_calibration[term, randomization]` is its error in the instances."""
     errors = dict(offsets.errors)
+    del errors[UNSEEN_TERMS]  # a plan has enough checks to see them all
     left = shared_variance({CALIBRATION: of_calibration + errors.pop(CALIBRATION, 0)})
     of_spread = shared_variance({source: errors[source] for source in (CHECKS, CHECK_FLOORS)})
-    return _Trial(
-        shared_variance(errors), of_spread, offsets.shot_share * of_spread, left * randomizations, stretch
-    )
+    return shared_variance(errors), of_spread, offsets.shot_share * of_spread, left * randomizations
 
 
 def _power_of_two(wanted: float, least: int, most: float) -> int:

@@ -38,6 +38,9 @@ class CheckVariance(NamedTuple):
     each: Variance  # how one check's noise depends on its shots; 1 at those of the trial
     most_checks: int  # past which the power is not trusted
     most_shots: int  # past which more count for nothing
+    # To see every term: so many checks whatever their shots, and so many shots in all
+    fewest_checks: float = 0.0
+    fewest_shots: float = 0.0
 
     def at(self, checks: float | Floats, shots: float | Floats) -> Floats:
         return self.variance * (self._each(shots) * self.checks / checks) ** self.power
@@ -45,7 +48,8 @@ class CheckVariance(NamedTuple):
     def needed(self, variance: Floats, shots: Floats) -> Floats:
         """The checks that give this variance, as far as it can be had."""
         logs = np.log(self._each(shots) * self.checks) + np.log(self.variance / variance) / self.power
-        return np.maximum(np.ceil(np.exp(np.minimum(logs, np.log(self.most_checks)))), MIN_INSTANCES)
+        fewest = np.maximum(max(self.fewest_checks, MIN_INSTANCES), self.fewest_shots / shots)
+        return np.ceil(np.maximum(np.exp(np.minimum(logs, np.log(self.most_checks))), fewest))
 
     def allows(self, precision: float) -> bool:
         return bool(self.at(self.most_checks, self.most_shots) < _MOST_SHARE * precision**2)

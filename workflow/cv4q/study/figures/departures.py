@@ -62,7 +62,7 @@ def _draw_changes(panel: MapPanel, checked: Checked) -> None:
 
 
 def _draw_signals(panel: MapPanel, checked: Checked) -> None:
-    from cv4q.quantum.checks.correction import LEAST_SIGNAL
+    from cv4q.quantum.checks.device import LEAST_SIGNAL
 
     paulis, signals = checked.terms.pauli.values, np.nan_to_num(checked.terms.signal.values)
     painted = painted_terms(panel.lattice, paulis, signals, lambda old, new, _: min(old, new), math.inf)
