@@ -17,7 +17,17 @@ from cv4q.study.setup.rules import Jobs, one_of
 jobs = Jobs(workflow, config, rules)
 study = jobs.study
 FIGURES = ["percentiles", "residuals", "rho2"]
-EXPERIMENT_FIGURES = ["values", "seconds", "map", "departures", "daf", "instances", "spirals", "circuit"]
+EXPERIMENT_FIGURES = [
+    "values",
+    "profile",
+    "seconds",
+    "map",
+    "departures",
+    "daf",
+    "instances",
+    "spirals",
+    "circuit",
+]
 
 
 rule all:
@@ -35,7 +45,7 @@ rule all:
                 *collect("results/figures/{name}.{suffix}", name=FIGURES, suffix=["png", "pdf"]),
                 *collect(
                     "results/figures/{experiment}/{name}.{suffix}",
-                    experiment=study.experiments,
+                    experiment=study.points,
                     name=EXPERIMENT_FIGURES,
                     suffix=["png", "pdf"],
                 ),

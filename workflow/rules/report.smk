@@ -1,9 +1,9 @@
 use rule job as plot_experiment with:
-    """Draw one experiment's figures."""
+    """Draw one experiment's figures, over all points of its sweep."""
     input:
         settings=jobs.settings("plot_experiment"),
         series=collect(
-            "results/estimates/{{experiment}}/{s.basis}_{s.observable}.nc", s=jobs.series
+            "results/estimates/{s.experiment}/{s.basis}_{s.observable}.nc", s=jobs.series
         ),
     output:
         values_png=report(
@@ -13,6 +13,13 @@ use rule job as plot_experiment with:
             labels={"figure": "values", "experiment": "{experiment}"},
         ),
         values_pdf="results/figures/{experiment}/values.pdf",
+        profile_png=report(
+            "results/figures/{experiment}/profile.png",
+            caption=jobs.caption("profile"),
+            category="Experiments",
+            labels={"figure": "profile", "experiment": "{experiment}"},
+        ),
+        profile_pdf="results/figures/{experiment}/profile.pdf",
         seconds_png=report(
             "results/figures/{experiment}/seconds.png",
             caption=jobs.caption("seconds"),
@@ -64,6 +71,8 @@ use rule job as plot_experiment with:
         circuit_pdf="results/figures/{experiment}/circuit.pdf",
     log:
         "results/logs/plot_experiment/{experiment}.log",
+    wildcard_constraints:
+        experiment=one_of(study.points),
     localrule: True
 
 
@@ -120,7 +129,7 @@ use rule job as report with:
         figures=collect("results/figures/{name}.png", name=FIGURES),
         experiment_figures=collect(
             "results/figures/{experiment}/{name}.png",
-            experiment=study.experiments,
+            experiment=study.points,
             name=EXPERIMENT_FIGURES,
         ),
     output:

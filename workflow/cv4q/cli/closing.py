@@ -4,19 +4,22 @@ import csv
 import math
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from tabulate import tabulate
 
 from cv4q.statistics.result import Estimate
 from cv4q.study.methods import PREFERRED
+from cv4q.study.points import SWEPT, value_texts
 from cv4q.study.tables.keys import KEYS
 
 _PAGES = {"calibrate": "calibration_summary.md", "plan": "plan.md", "export": "missing.md"}
 _MOST_TASKS, _MOST_WARNINGS, _MOST_LINES, _WIDTH = 20, 3, 40, 80
+_MOST_PARAMETERS = 3
 
 
 class _Task(NamedTuple):
@@ -26,6 +29,7 @@ class _Task(NamedTuple):
     n_trot: str
     basis: str
     observable: str
+    swept: dict[str, str]  # by parameter
     estimates: dict[str, str]  # by method
     uncorrected: dict[str, str]  # likewise, with checks
     noise_shift: str
@@ -49,16 +53,20 @@ def closing_text(target: str, results: Path) -> str:
 
 def _read_tasks(path: Path) -> Iterator[_Task]:
     with path.open(encoding="utf-8-sig", newline="") as file:
-        for key, lines in groupby(csv.DictReader(file), lambda row: [row[name] for name in KEYS]):
+        for _, lines in groupby(csv.DictReader(file), lambda row: [row.get(n) for n in (*KEYS, "point")]):
             rows = {row["method"]: row for row in lines}
-            exact, checks = (_number(next(iter(rows.values())).get(name)) for name in ("exact", "checks"))
+            first = next(iter(rows.values()))
+            exact, checks = (_number(first.get(name)) for name in ("exact", "checks"))
             shift = _number(rows.get("surrogate", {}).get("noise_shift"))
-            experiment, n_trot, basis, observable = key
+            experiment, n_trot, basis, observable = (first[name] for name in KEYS)
             yield _Task(
                 experiment,
                 n_trot,
                 basis,
                 observable,
+                swept={
+                    n.removeprefix(SWEPT): cell for n, cell in first.items() if n.startswith(SWEPT) and cell
+                },
                 estimates={
                     method: _estimate(*(_number(row.get(name)) for name in ("value", "stderr", "bias_bound")))
                     for method, row in rows.items()
@@ -121,13 +129,22 @@ def _values(tasks: Sequence[_Task]) -> str:
     if len(set(columns["basis"])) == 1:
         del columns["basis"]
     # Unlike tabulate's, these columns are no wider than their words, and so fit a terminal.
-    padded = [_padded(name, cells) for name, cells in columns.items() if any(cells)]
+    padded = [_padded(name, cells, str.ljust) for name, cells in _varied(tasks).items()]
+    padded += [
+        _padded(n, cells, str.ljust if n in KEYS else str.rjust) for n, cells in columns.items() if any(cells)
+    ]
     gap = "  " if sum(len(column[0]) + 2 for column in padded) <= _WIDTH + 2 else " "
     return "\n".join(gap.join(row).rstrip() for row in zip(*padded, strict=True))
 
 
-def _padded(name: str, cells: Sequence[str]) -> list[str]:
-    width, pad = max(map(len, [name, *cells])), str.ljust if name in KEYS else str.rjust
+def _varied(tasks: Sequence[_Task]) -> dict[str, list[str]]:
+    """By parameter, the values of those in which one experiment's tasks differ; of many, the first."""
+    names = [name for name in tasks[0].swept if len({task.swept[name] for task in tasks}) > 1]
+    return {n: value_texts(np.array([float(t.swept[n]) for t in tasks])) for n in names[:_MOST_PARAMETERS]}
+
+
+def _padded(name: str, cells: Sequence[str], pad: Callable[[str, int], str]) -> list[str]:
+    width = max(map(len, [name, *cells]))
     return [pad(cell, width) for cell in (name, "-" * width, *cells)]
 
 
@@ -136,7 +153,9 @@ def _warnings(tasks: Sequence[_Task]) -> str:
     names, warned = defaultdict(list), sum(bool(task.warnings) for task in tasks)
     for task in tasks:
         for message in task.warnings:
-            names[message].append(f"{task.experiment}, n_trot {task.n_trot}, {task.basis}, {task.observable}")
+            point = [f"{name} {float(cell):g}" for name, cell in task.swept.items()][:_MOST_PARAMETERS]
+            parts = [task.experiment, *point, f"n_trot {task.n_trot}", task.basis, task.observable]
+            names[message].append(", ".join(parts))
     if not names:
         return ""
     lines = [f"{warned:,} of {len(tasks):,} results have a warning; estimates.csv has each in full."]

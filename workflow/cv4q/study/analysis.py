@@ -23,6 +23,7 @@ from cv4q.quantum.paulis.observables import (
 )
 from cv4q.quantum.shots.means import readout_factors, term_means
 from cv4q.quantum.shots.measurements import Measurements
+from cv4q.quantum.shots.outcomes import Outcomes
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.metrics import ceiling_variance
 from cv4q.statistics.result import Estimate
@@ -41,6 +42,14 @@ class References(NamedTuple):
     note: str  # why there is no exact value
     noisy: float
     noisy_variance: float
+
+
+class TermReferences(NamedTuple):
+    """Likewise for each Pauli alone, without its coefficient. Each field has the axis [term]."""
+
+    exact: Floats
+    noisy: Floats
+    noisy_stderr: Floats
 
 
 class Baseline(NamedTuple):
@@ -79,8 +88,7 @@ class Task:
         """The noiseless value from each term's light cone, or NaN and the reason."""
         if not isinstance(self.observable, PauliSum):
             return math.nan, "There is no exact value, since the observable has too many terms."
-        terms = self.observable.varying
-        values = exact_values(self._core.program, list(terms))
+        terms, values = self.observable.varying, self._exact_by_cones
         if wide := int(np.isnan(values).sum()):
             return math.nan, f"There is no exact value: {wide} of {len(terms)} light cones are too wide."
         return self.observable.coefficients.get((), 0.0) + float(values @ list(terms.values())), ""
@@ -102,12 +110,42 @@ class Task:
             noiseless_variance = spreads.sum() / (files[0]["noiseless_count"].sum() - 1)
         else:
             exact, note = self.exact()
-        stored = (stored_outcomes(file, "noisy_outcome", self._core.circuit.qubits) for file in files)
-        if raw := [outcomes for outcomes in stored if outcomes is not None]:
+        if raw := self._raw_outcomes(files):
             moments = [shot_moments([part], o[None]) for part, o in zip(self.parts(), raw, strict=True)]
             mean, spread = np.sum(moments, axis=0)
             noisy, noisy_variance = mean.item(), spread.item() / len(raw[0])
         return References(noiseless, noiseless_variance, exact, note, noisy, noisy_variance)
+
+    def term_references(self, files: Sequence[ShotsFile]) -> TermReferences:
+        """From each basis's file. With the coefficients they add up to the `references`."""
+        assert isinstance(self.observable, PauliSum)
+        paulis = list(self.observable.varying)
+        alone = [PauliSum({pauli: 1.0}) for pauli in paulis]
+        table = shares(paulis, dict.fromkeys(self.bases.values(), 1.0))  # [basis, term]
+        if "state" in files[0]:
+            sources = (files[basis] for basis in table.argmax(axis=0))
+            pairs = zip(alone, sources, strict=True)
+            exact = np.array(
+                [_moments(term.values(f["state"]), f["exact_probability"])[0] for term, f in pairs]
+            )
+        else:
+            exact = self._exact_by_cones
+        if not (raw := self._raw_outcomes(files)):  # a device runs no circuit without PEC
+            return TermReferences(exact, *np.full((2, len(paulis)), math.nan))
+        means, spreads = np.concatenate([shot_moments(alone, outcomes[None]) for outcomes in raw], axis=1)
+        # A single Pauli's shots often all agree. Its error is then that of one shot read the other way.
+        variances = np.maximum(spreads, 4 / len(raw[0])) / len(raw[0])
+        return TermReferences(exact, (table * means).sum(axis=0), np.sqrt((table**2 * variances).sum(axis=0)))
+
+    @cached_property
+    def _exact_by_cones(self) -> Floats:
+        """[term]"""
+        assert isinstance(self.observable, PauliSum)
+        return exact_values(self._core.program, list(self.observable.varying))
+
+    def _raw_outcomes(self, files: Sequence[ShotsFile]) -> list[Outcomes]:
+        stored = (stored_outcomes(file, "noisy_outcome", self._core.circuit.qubits) for file in files)
+        return [outcomes for outcomes in stored if outcomes is not None]
 
 
 def _moments(values: Floats, weights: np.ndarray) -> tuple[float, float]:

@@ -44,7 +44,7 @@ class Drawn(Settings):
     """What decides an experiment's instances."""
 
     seed: int
-    experiment: str
+    experiment: str  # or the name of one point of its sweep
     circuit: EncodedCircuit
     noise: list[EncodedChannel]
     instances: int
@@ -125,6 +125,7 @@ class Simulation(Executed):
 class Analysed(Executed):
     """And its estimates."""
 
+    swept: dict[str, float]  # by parameter, the values at this point of a sweep
     depths: list[int]
     bases: dict[str, str]  # each one's letters
     methods: list[str]
@@ -155,6 +156,7 @@ class Costs(Settings):
 
 
 class Forecasting(Drawn, Costs):
+    swept: dict[str, float]
     depths: list[int]
     methods: list[str]
     surrogate_terms: int

@@ -1,6 +1,7 @@
 """A study's simulated device: its rates, its errors in preparation and readout, and its random streams."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,7 @@ from cv4q.quantum.noise.spread import with_random_factors
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
+from cv4q.study.points import experiment_of
 from cv4q.study.settings import Executed
 
 
@@ -44,10 +46,11 @@ class SimulatedDevice:
         return self._new_simulator()
 
     def errors(self, *replicate: int) -> list[Channel]:
-        """The noise of each type of layer. It is the same at every depth and in every basis."""
+        """The noise of each type of layer. It is the same at every depth, basis and point of a sweep."""
         if not (spread := self._settings.rate_spread):
             return self._noise
-        rng = np.random.default_rng(self._settings.stream("device", *replicate))
+        of_all_points = replace(self._settings, experiment=experiment_of(self._settings.experiment))
+        rng = np.random.default_rng(of_all_points.stream("device", *replicate))
         return [
             with_random_factors(*pair, spread, rng)
             for pair in zip(self._noise, self._core.circuit.types, strict=True)

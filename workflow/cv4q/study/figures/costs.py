@@ -1,4 +1,4 @@
-"""What a standard error costs against depth, in instances and in seconds: as measured, and as planned."""
+"""What a standard error costs along a curve, in instances and in seconds: as measured, and as planned."""
 
 import numpy as np
 import xarray as xr
@@ -8,7 +8,6 @@ from cv4q.study.figures.style import (
     GREY,
     Look,
     Sheet,
-    depth_axis,
     guide_lines,
     legends,
     log_scale,
@@ -16,8 +15,10 @@ from cv4q.study.figures.style import (
     method_legend,
     notice,
     panels,
+    x_axis,
 )
 from cv4q.study.tables.headline import experiment_name, meaningful, series_title
+from cv4q.study.tables.sweeps import is_swept
 from cv4q.study.tables.tasks import (
     by_experiment,
     by_method,
@@ -40,8 +41,8 @@ def instances_figure(experiment: xr.Dataset, precision: float) -> Sheet:
         return notice(_NO_COSTS)
     heading = f"{experiment_name(experiment)}: instances for a standard error of {precision:g}"
     figure, (axes,) = panels(heading, 1, 1, (3.6, 2.6))
-    _draw_costs(axes, _hardest(needed))
-    axes.set(title="the hardest observable", ylabel="instances")
+    _draw_costs(axes, experiment, needed)
+    axes.set(title=_hardest_title(experiment), ylabel="instances")
     axes.grid(axis="y", color="0.9")
     _legend(figure, experiment, needed)
     return figure
@@ -54,7 +55,7 @@ def seconds_figure(experiment: xr.Dataset, precision: float) -> Sheet:
     heading = f"{experiment_name(experiment)}: device time for a standard error of {precision:g}"
     figure, grid = panels(heading, len(shown), 2, (3.0, 2.4), right=0.55)
     for axes, (title, tasks) in zip(grid, shown, strict=True):
-        _draw_seconds(axes, title, _hardest(meaningful(tasks, "seconds")))
+        _draw_seconds(axes, title, tasks, meaningful(tasks, "seconds"))
     _legend(figure, experiment, seconds)
     return figure
 
@@ -72,12 +73,12 @@ def plan_figure(plans: xr.Dataset, precision: float) -> Sheet:
     heading += f" ({_MOST_PLAN_PANELS} of {len(shown)} panels)" * (len(shown) > _MOST_PLAN_PANELS)
     figure, grid = panels(heading, len(shown[:_MOST_PLAN_PANELS]), 2, (3.0, 2.4), right=0.55)
     for axes, (title, tasks) in zip(grid, shown, strict=False):
-        _draw_seconds(axes, title, _hardest(tasks.seconds))
+        _draw_seconds(axes, title, tasks, tasks.seconds)
         # The hardest observable's time is a bound if it is that of a bound.
-        for depth, at_depth in tasks.groupby("n_trot"):
-            largest = at_depth.seconds.max("task", skipna=False)
-            bounds = largest[((at_depth.source == "cones") & (at_depth.seconds == largest)).any("task")]
-            axes.plot(np.full(len(bounds), depth), bounds.values, **_BOUND)
+        for x, at_x in tasks.groupby("x"):
+            largest = at_x.seconds.max("task", skipna=False)
+            bounds = largest[((at_x.source == "cones") & (at_x.seconds == largest)).any("task")]
+            axes.plot(np.full(len(bounds), x), bounds.values, **_BOUND)
     planned = methods_of(without_empty_methods(plans.seconds))
     marks = {"an upper bound": _BOUND} if (plans.source == "cones").any() else {}
     legends(figure, {"Methods": {method: look(method) for method in planned}, "Marked": marks})
@@ -88,26 +89,31 @@ def _cost_panels(experiment: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     """The title and tasks of each of an experiment's few observables, or else of all together."""
     series = series_tasks(experiment)
     if len(series) > _MOST_PANELS:
-        return [("the hardest observable", experiment)]
-    return [(series_title(*key), experiment.isel(task=tasks)) for key, tasks in series.items()]
+        return [(_hardest_title(experiment), experiment)]
+    return [(series_title(*key[:2]), experiment.isel(task=tasks)) for key, tasks in series.items()]
+
+
+def _hardest_title(experiment: xr.Dataset) -> str:
+    return "the hardest task" if is_swept(experiment) else "the hardest observable"
 
 
 def _hardest(costs: xr.DataArray) -> xr.DataArray:
-    """[n_trot, method]: the largest cost among these tasks, which is what a run on a device has to pay."""
-    return costs.groupby("n_trot").max("task", skipna=False)
+    """[x, method]: the largest cost among these tasks, which is what a run on a device has to pay."""
+    return costs.groupby("x").max("task", skipna=False)
 
 
-def _draw_seconds(axes: Axes, title: str, seconds: xr.DataArray) -> None:
-    _draw_costs(axes, seconds)
+def _draw_seconds(axes: Axes, title: str, tasks: xr.Dataset, seconds: xr.DataArray) -> None:
+    _draw_costs(axes, tasks, seconds)
     guide_lines(axes, _TIMES)
     axes.set(title=title, ylabel="seconds")
 
 
-def _draw_costs(axes: Axes, costs: xr.DataArray) -> None:
-    depth_axis(axes, costs.n_trot.values)
+def _draw_costs(axes: Axes, tasks: xr.Dataset, of_each: xr.DataArray) -> None:
+    costs = _hardest(of_each)
+    x_axis(axes, tasks)
     log_scale(axes.yaxis, costs.clip(max=_OUT_OF_REACH if (costs < _OUT_OF_REACH).any() else 1e250).values)
     for method, values in by_method(costs).items():
-        axes.plot(costs.n_trot.values, values, **look(method))
+        axes.plot(costs.x.values, values, **look(method))
 
 
 def _legend(figure: Sheet, experiment: xr.Dataset, costs: xr.DataArray) -> None:

@@ -1,17 +1,17 @@
-"""One experiment's gains against depth: the paper's DAF panels."""
+"""One experiment's gains against depth or a sweep: the paper's DAF panels."""
 
 import numpy as np
 import xarray as xr
 
 from cv4q.study.figures.style import (
     Sheet,
-    depth_axis,
     guide_lines,
     log_scale,
     look,
     method_legend,
     notice,
     panels,
+    x_axis,
 )
 from cv4q.study.methods import CEILING
 from cv4q.study.tables.headline import experiment_name, some_series
@@ -33,10 +33,10 @@ def daf_figure(experiment: xr.Dataset) -> Sheet:
     figure, grid = panels(heading, len(shown), columns, size, right=0.6)
     for axes, (name, series) in zip(grid, shown, strict=True):
         curves = {CEILING: series.ceiling_daf.values} | by_method(series.daf.sel({"method": methods}))
-        depth_axis(axes, series.n_trot.values)
+        x_axis(axes, series)
         limits = log_scale(axes.yaxis, np.concatenate(list(curves.values())), 1, 2)
         for method, values in curves.items():
-            axes.plot(series.n_trot.values, np.clip(values, *limits), clip_on=False, **look(method))
+            axes.plot(series.x.values, np.clip(values, *limits), clip_on=False, **look(method))
         guide_lines(axes, _SAVINGS)
         right = 1 + 0.47 / size[0]
         axes.text(right, 0.5, "instances saved", transform=axes.transAxes, rotation=90, size=8, va="center")

@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from cv4q.arrays import Floats, Integers
-from cv4q.study.figures.style import GREY, RAW, Sheet, depth_axis, look, notice, panels
-from cv4q.study.tables.headline import experiment_name, leading, meaningful, series_title
+from cv4q.arrays import Floats
+from cv4q.study.figures.style import GREY, RAW, Sheet, look, notice, panels, x_axis
+from cv4q.study.points import value_texts
+from cv4q.study.tables.headline import experiment_name, leading, meaningful, series_title, short
+from cv4q.study.tables.sweeps import x_name
 from cv4q.study.tables.tasks import label, methods_of, series_tasks
 
 _SIDE = 2.6  # inches
@@ -30,11 +32,15 @@ class _Curve(NamedTuple):
 
 
 def spirals_figure(experiment: xr.Dataset) -> Sheet:
-    """Without a second observable at the same depths, the horizontal axis is the depth."""
+    """Without a second observable at the same places, the horizontal axis is the depth or the sweep.
+
+    Of a sweep's curves it shows those that hold the most steps and the largest other values fixed.
+    """
+    experiment = experiment.isel(task=experiment.held == experiment.held[-1].item())
     series = series_tasks(experiment)
     first, *rest = series
-    depths = experiment.n_trot.values[series[first]]
-    others = [key for key in rest if np.array_equal(experiment.n_trot.values[series[key]], depths)]
+    places = experiment.x.values[series[first]]
+    others = [key for key in rest if np.array_equal(experiment.x.values[series[key]], places)]
     # The paper's pair is one observable in two bases.
     second = min(others, key=lambda key: key[1] != first[1], default=first)
     is_as_published = "cv1" in methods_of(experiment) and np.isfinite(experiment.basic_value).all()
@@ -42,7 +48,7 @@ def spirals_figure(experiment: xr.Dataset) -> Sheet:
     across, up = (_runs(experiment.isel(task=series[key]), methods) for key in (first, second))
 
     def curve_of(name: str) -> _Curve:
-        x, xerr = (across[name].value, across[name].stderr) if others else (depths, np.zeros(len(depths)))
+        x, xerr = (across[name].value, across[name].stderr) if others else (places, np.zeros(len(places)))
         return _Curve(x, up[name].value, np.nan_to_num(xerr), np.nan_to_num(up[name].stderr))
 
     noiseless = curve_of("noiseless")
@@ -54,7 +60,8 @@ def spirals_figure(experiment: xr.Dataset) -> Sheet:
         return notice("There are no values: the whole circuit's γ is too large for this study's methods.")
 
     heading = f"{experiment_name(experiment)}: estimates ± 1 standard error"
-    heading += ", numbered by n_trot" * bool(others)
+    if others:
+        heading += ", ".join(["", f"numbered by {short(x_name(experiment), 20)}", *first[2:]])[:70]
     figure, grid = panels(heading, len(curves), 3, (_SIDE, _SIDE), legend=False)
     for axes, (name, curve) in zip(grid, curves.items(), strict=True):
         axes.sharex(grid[0])
@@ -64,14 +71,14 @@ def spirals_figure(experiment: xr.Dataset) -> Sheet:
         axes.errorbar(
             **curve._asdict(), fmt="s-", color=up[name].colour, ms=2.5, lw=1, capsize=1.5, label="estimate"
         )
-        axes.set(title=name, xlabel=series_title(*first), ylabel=series_title(*second))
+        axes.set(title=name, xlabel=series_title(*first[:2]), ylabel=series_title(*second[:2]))
         axes.margins(0.14)
         axes.locator_params(nbins=5)
     for axes, curve in zip(grid, curves.values(), strict=True):
         if others:
-            _number_ends(axes, curve, noiseless, depths)
+            _number_ends(axes, curve, noiseless, value_texts(places))
         else:
-            depth_axis(axes, depths)
+            x_axis(axes, experiment)
     if has_noiseless:
         grid[0].legend(fontsize=8, borderaxespad=0.2, labelspacing=0.2)
     return figure
@@ -90,7 +97,7 @@ def _runs(series: xr.Dataset, methods: list[str]) -> dict[str, _Run]:
     return runs
 
 
-def _number_ends(axes: Axes, curve: _Curve, noiseless: _Curve, depths: Integers) -> None:
+def _number_ends(axes: Axes, curve: _Curve, noiseless: _Curve, numbers: list[str]) -> None:
     """Each number goes to the clearest place around its point, at the end of a thin line."""
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
 
@@ -112,7 +119,7 @@ def _number_ends(axes: Axes, curve: _Curve, noiseless: _Curve, depths: Integers)
             best = around[(np.minimum(room, 0.07) - 0.1 * abs(around - points[end]) + 0.01 * room).argmax()]
             ink = np.append(ink, best)
             axes.annotate(
-                str(depths[end]),
+                numbers[end],
                 (x[end], y[end]),
                 (best.real, best.imag),
                 textcoords="axes fraction",

@@ -6,16 +6,19 @@ from typing import TypedDict
 
 import matplotlib as mpl
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from matplotlib.typing import LineStyleType
 
 from cv4q.arrays import Integers
 from cv4q.study import tiles
 from cv4q.study.methods import CEILING, OUR_METHODS, PAPER_METHODS
+from cv4q.study.tables.headline import short
+from cv4q.study.tables.sweeps import is_swept, x_name
 
 GREY = "0.45"
 RAW = "#D55E00"
@@ -119,9 +122,27 @@ def panels(
     return figure, grid
 
 
-def depth_axis(axes: Axes, depths: Integers) -> None:
+def x_axis(axes: Axes, curves: xr.Dataset) -> None:
+    """For tasks that came `as_curves`: the depth, or a swept parameter."""
+    x = np.unique(curves.x.values)
+    axes.set_xlabel(x_label(curves))
+    if not is_swept(curves):
+        _depth_axis(axes, x)
+        return
+    margin = 0.05 * (np.ptp(x) or abs(x[0]) or 1)
+    axes.set_xlim(x[0] - margin, x[-1] + margin)
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=not np.any(x % 1)))
+
+
+def x_label(curves: xr.Dataset) -> str:
+    """It says what is held fixed, if that is the same for all these tasks."""
+    name, held = x_name(curves) if is_swept(curves) else "steps (n_trot)", set(curves.held.values.tolist())
+    return short(", ".join([short(name, 20), *filter(None, held if len(held) == 1 else ())]), 48)
+
+
+def _depth_axis(axes: Axes, depths: Integers) -> None:
     margin = max(0.4, 0.04 * np.ptp(depths))
-    axes.set(xlim=(depths[0] - margin, depths[-1] + margin), xlabel="steps (n_trot)")
+    axes.set_xlim(depths[0] - margin, depths[-1] + margin)
     ticks = [depths[0]]
     for depth in depths[1:]:
         if depth - ticks[-1] > np.ptp(depths) / 5.5:

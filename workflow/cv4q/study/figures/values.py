@@ -1,12 +1,13 @@
-"""One experiment's raw, uncorrected, mitigated and exact values against depth, and their errors."""
+"""One experiment's raw, uncorrected, mitigated and exact values along its curves, and their errors."""
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from cv4q.arrays import Floats
-from cv4q.study.figures.style import RAW, Look, Sheet, depth_axis, legends, log_scale, look, panels
+from cv4q.study.figures.style import RAW, Look, Sheet, legends, log_scale, look, panels, x_axis
 from cv4q.study.tables.headline import (
+    against,
     experiment_name,
     leading,
     meaningful,
@@ -14,6 +15,7 @@ from cv4q.study.tables.headline import (
     of_checks,
     some_series,
 )
+from cv4q.study.tables.sweeps import is_swept
 from cv4q.study.tables.tasks import by_method, label
 
 Looks = dict[str, Look]  # by their labels in the legend
@@ -31,7 +33,7 @@ def values_figure(experiment: xr.Dataset) -> Sheet:
     shown, which = some_series(experiment, _MOST_PANELS)
     with_errors = len(shown) <= _MOST_WITH_ERRORS
     count, columns, size = (2 * len(shown), 2, (3.0, 2.4)) if with_errors else (len(shown), 3, (2.3, 1.9))
-    heading = f"{experiment_name(experiment)}: values against depth{which}"
+    heading = f"{experiment_name(experiment)}: values {against(experiment)}{which}"
     figure, grid = panels(heading, count, columns, size)
     cells, values, errors = iter(grid), Looks(), Looks()
     for name, series in shown:
@@ -45,24 +47,26 @@ def values_figure(experiment: xr.Dataset) -> Sheet:
 
 
 def _draw_values(axes: Axes, series: xr.Dataset) -> Looks:
-    depths, methods = series.n_trot.values, leading(series)
-    depth_axis(axes, depths)
-    curves = {"exact": (series.exact.values, np.zeros(len(depths)), _EXACT, 0.0)}
+    x, methods = series.x.values, leading(series)
+    x_axis(axes, series)
+    # On a swept axis every place is a value, so a mark must not stray from its own.
+    exact, gap = (_EXACT | {"ms": 6}, 0.008) if is_swept(series) else (_EXACT, 0.03)
+    curves = {"exact": (series.exact.values, np.zeros(len(x)), exact, 0.0)}
     curves["raw, without PEC"] = series.noisy.values, series.noisy_stderr.values, _RAW, 0.0
     before, its_error = of_checks(series, "uncorrected"), of_checks(series, "uncorrected_stderr")
     curves["PEC, uncorrected"] = before.values, its_error.values, _UNCORRECTED, 0.0
     mitigated, errors = by_method(meaningful(series, "value")), by_method(series.stderr)
     for number, method in enumerate(methods):
         # Side by side, since their error bars would hide each other.
-        aside = 0.03 * np.ptp(axes.get_xlim()) * (number - (len(methods) - 1) / 2)
+        aside = gap * np.ptp(axes.get_xlim()) * (number - (len(methods) - 1) / 2)
         style = _mitigated(method) | {"ls": "none" if np.isfinite(series.exact).all() else "-"}
         name = f"{method}, corrected" if series.checks.all() else label(series, method)
         curves[name] = mitigated[method], errors[method], style, aside
     drawn = Looks()
     for name, (values, stderr, style, aside) in curves.items():
         if np.isfinite(values).any():
-            axes.plot(depths + aside, values, **style)
-            _bars(axes, depths + aside, values, stderr, style["color"])
+            axes.plot(x + aside, values, **style)
+            _bars(axes, x + aside, values, stderr, style["color"])
             drawn[name] = style
     axes.locator_params("y", nbins=5)
     return drawn
@@ -80,11 +84,11 @@ def _draw_errors(axes: Axes, series: xr.Dataset) -> Looks:
     # Anything smaller is rounding, which would take up most of the scale.
     sizes = {name: error.where(error > 1e-12).values for name, (error, _) in curves.items()}
     drawn = {name: style for name, (_, style) in curves.items() if np.isfinite(sizes[name]).any()}
-    depth_axis(axes, series.n_trot.values)
+    x_axis(axes, series)
     log_scale(axes.yaxis, np.concatenate(list(sizes.values())))
     axes.grid(axis="y", color="0.9")
     for name, style in drawn.items():
-        axes.plot(series.n_trot.values, sizes[name], **style)
+        axes.plot(series.x.values, sizes[name], **style)
     return drawn
 
 

@@ -10,13 +10,15 @@ import numpy as np
 
 from cv4q.files.netcdf import Variables
 from cv4q.quantum.core import Core
+from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.statistics.diagnostics import CONE_METHODS, MIN_INSTANCES, sample_weights
 from cv4q.statistics.doubts import READOUT_KINDS, Doubt, DoubtKind
 from cv4q.statistics.products import Whitened
 from cv4q.statistics.result import Departure, Estimate, terms_by_observable
 from cv4q.statistics.sample import Sample
-from cv4q.study.analysis import Analysis, Task
+from cv4q.study.analysis import Analysis, Task, TermReferences
 from cv4q.study.jobs.job import Job, log, stacked
+from cv4q.study.profiles import is_profile
 from cv4q.study.settings import Controlling, Estimating
 from cv4q.study.shots_file import ShotsFile, stored_measurements
 
@@ -61,6 +63,7 @@ class _Estimates(NamedTuple):
 
     corrected: list[Estimate]
     uncorrected: list[Estimate]
+    term_references: TermReferences | None  # if any method gives terms
 
 
 def run(job: Job[Estimating]) -> None:
@@ -97,6 +100,10 @@ def _estimate(
     estimates = [conclusion.estimate for conclusion in conclusions]
     uncorrected = [analysis.uncorrected(estimate, settings.surrogate_terms) for estimate in estimates]
     doubts = [conclusion.doubts for conclusion in conclusions]
+    terms = task.observable.varying if isinstance(task.observable, PauliSum) else {}
+    for_terms, has_terms = [], any(method in CONE_METHODS for method in methods)
+    if is_profile(terms) and not has_terms:  # only the cone methods estimate each term
+        for_terms, has_terms = [analysis.conclude("lightcone", settings.surrogate_terms)], True
     budgets = {"lightcone": None, "surrogate": settings.surrogate_terms}
     cones = {m: core.cone_sum(task.observable, budgets[m]) for m in methods if m in CONE_METHODS}
     whole = sample_weights(sample.qpd)
@@ -127,9 +134,13 @@ def _estimate(
         checks=analysis.checks,
         runs=len(task.bases) + (analysis.randomizations + analysis.checks * len(task.bases)) / len(sample.k),
         is_widened=int(any(doubt.kind in _WIDENING for doubt in doubts[0])),
-        warning=_warning(doubts),
+        warning=_warning([*(conclusion.doubts for conclusion in for_terms), *doubts]),
     )
-    return depth, _Estimates(estimates, uncorrected)
+    return depth, _Estimates(
+        estimates + [conclusion.estimate for conclusion in for_terms],
+        uncorrected + [analysis.uncorrected(c.estimate, settings.surrogate_terms) for c in for_terms],
+        task.term_references(files) if terms and has_terms else None,
+    )
 
 
 def _each(estimates: Sequence[Estimate], name: str) -> list[float]:
@@ -164,7 +175,7 @@ def _term_variables(depths: Sequence[_Estimates]) -> Variables:
 
     if not methods or not (first := terms_by_observable(depths[0].corrected[min(methods.values())])[0]):
         return {}
-    corrected, uncorrected = zip(*depths, strict=True)
+    corrected, uncorrected, references = zip(*depths, strict=True)
     return {
         "cone_method": ("cone_method", list(methods)),
         "pauli": ("pauli", [term.pauli for term in first]),
@@ -172,6 +183,7 @@ def _term_variables(depths: Sequence[_Estimates]) -> Variables:
         **{f"term_{name}": table(corrected, name) for name in _PER_TERM},
         "term_uncorrected": table(uncorrected, "value"),
         "term_uncorrected_stderr": table(uncorrected, "stderr"),
+        **{f"term_{name}": ("n_trot pauli", numbers) for name, numbers in stacked(references).items()},
     }
 
 

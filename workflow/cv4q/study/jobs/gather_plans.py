@@ -5,19 +5,20 @@ import math
 import numpy as np
 import xarray as xr
 
-from cv4q.files.datasets import write_rows
-from cv4q.study.jobs.gathering import read_datasets
+from cv4q.study.jobs.gathering import read_datasets, write_csv_table
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Summarizing
+from cv4q.study.tables.headline import short
 from cv4q.study.tables.keys import KEYS
 from cv4q.study.tables.plans import COLUMNS, COUNTS, cheapest, gather_plans
+from cv4q.study.tables.sweeps import in_words, swept_columns
 from cv4q.study.tables.tasks import AXES
 
 
 def run(job: Job[Summarizing]) -> None:
     settings, plans = job.settings, gather_plans(read_datasets(job, "plans"))
     log.info("Gathered %d tasks × %d methods.", *plans.seconds.shape)
-    write_rows(job.output("plan_csv"), plans, AXES, COLUMNS, COUNTS)
+    write_csv_table(job, "plan_csv", plans, AXES, COLUMNS, COUNTS)
     title = (
         f"Device time to reach ±{settings.precision:g}, at {settings.shot_seconds * 1e6:g} µs per shot and "
         f"{settings.instance_cost:g} shots per further instance"
@@ -28,7 +29,9 @@ def run(job: Job[Summarizing]) -> None:
 def _readable(plans: xr.Dataset, precision: float) -> str:
     """Of one plan per task. Notes are numbered, since many tasks share one."""
     notes = {note: f"({n})" for n, note in enumerate(dict.fromkeys(filter(None, plans.note.values)), 1)}
-    columns = {key: list(map(str, plans[key].values)) for key in (*KEYS, "method")} | {
+    columns = {key: list(map(str, plans[key].values)) for key in KEYS} | {
+        "point": [short(text, 60) for text in in_words(plans, swept_columns(plans))],
+        "method": list(map(str, plans["method"].values)),
         "seconds": list(map(_seconds, plans.seconds.values, plans.source.values, plans.uncertainty.values)),
         "instances": [_number(instances, ",.0f") for instances in plans.instances.values],
         "shots": [_number(shots, ",.0f") for shots in plans.shots.values],
@@ -36,6 +39,8 @@ def _readable(plans: xr.Dataset, precision: float) -> str:
         "noise shift": [_number(shift, ".2g") for shift in plans.noise_shift.values],
         "notes": [notes.get(note, "") for note in plans.note.values],
     }
+    if not any(columns["point"]):
+        del columns["point"]
     if not (plans.checks > 0).any():
         del columns["checks"]
     for row in np.flatnonzero(plans.precision > precision):

@@ -5,9 +5,8 @@ import math
 import numpy as np
 import xarray as xr
 
-from cv4q.files.datasets import write_rows
 from cv4q.files.writing import write_csv
-from cv4q.study.jobs.gathering import read_datasets, write_table
+from cv4q.study.jobs.gathering import read_datasets, write_csv_table, write_table
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Judging
 from cv4q.study.tables import summary
@@ -20,7 +19,7 @@ def run(job: Job[Judging]) -> None:
     calibration = gather_calibration(read_datasets(job, "replicates"), replicates)
     log.info("Judged %d tasks × %d methods over %d replicates.", *calibration.bias.shape, replicates)
     write_table(job, "calibration", calibration)
-    write_rows(job.output("calibration_csv"), calibration, AXES, COLUMNS)
+    write_csv_table(job, "calibration_csv", calibration, AXES, COLUMNS)
 
     write_csv(job.output("summary_csv"), summary.CSV_HEADER, summary.csv_rows(calibration))
     gains = summary.gains(calibration, {})

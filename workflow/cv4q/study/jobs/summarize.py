@@ -1,8 +1,7 @@
 """Gathers all estimates into one table, and summarises their gains."""
 
-from cv4q.files.datasets import write_rows
 from cv4q.files.writing import write_csv
-from cv4q.study.jobs.gathering import read_datasets, write_table
+from cv4q.study.jobs.gathering import read_datasets, write_csv_table, write_table
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Summarizing
 from cv4q.study.tables import summary
@@ -23,9 +22,9 @@ def run(job: Job[Summarizing]) -> None:
     estimates, terms = gather_estimates(files, job.settings), gather_terms(files)
     log.info("Gathered %d tasks × %d methods.", *estimates.value.shape)
     write_table(job, "estimates", estimates)
-    write_rows(job.output("estimates_csv"), estimates, AXES, COLUMNS, COUNTS)
-    write_rows(job.output("terms_csv"), terms, ["term"], TERM_COLUMNS)
-    write_rows(job.output("departures_csv"), gather_departures(files), ["departure"], DEPARTURE_COLUMNS)
+    write_csv_table(job, "estimates_csv", estimates, AXES, COLUMNS, COUNTS)
+    write_csv_table(job, "terms_csv", terms, ["term"], TERM_COLUMNS)
+    write_csv_table(job, "departures_csv", gather_departures(files), ["departure"], DEPARTURE_COLUMNS)
 
     write_csv(job.output("summary_csv"), summary.CSV_HEADER, summary.csv_rows(estimates))
     text = "\n".join(map(summary.markdown, summary.summaries(estimates, job.settings.published)))

@@ -9,8 +9,9 @@ import xarray as xr
 
 from cv4q.statistics.metrics import studentized
 from cv4q.study.page import cells
+from cv4q.study.points import SWEPT, value_texts
 from cv4q.study.settings import Reporting
-from cv4q.study.tables import headline
+from cv4q.study.tables import headline, sweeps
 from cv4q.study.tables.tasks import by_method, methods_of, series_tasks
 
 Columns = dict[str, list[str]]  # by header, a cell for each task
@@ -18,6 +19,7 @@ Columns = dict[str, list[str]]  # by header, a cell for each task
 _MOST_ROWS = 2000
 _MOST_FINDINGS = 4
 _MOST_TERMS = 5
+_MOST_VALUES = 12  # of a sweep, in a sentence
 
 
 class Row(NamedTuple):
@@ -70,7 +72,18 @@ class ExperimentSection:
     @property
     def has_pair(self) -> bool:
         """One observable in two bases, which is what makes a spiral."""
-        return len({observable for _, observable in self._series}) < len(self._series)
+        pairs = {key[:2] for key in self._series}
+        return len({observable for _, observable in pairs}) < len(pairs)
+
+    @property
+    def sweep(self) -> dict[str, str]:
+        """By parameter, its values in words. The one that the figures run along comes first."""
+        tasks = self.estimates
+        columns = [name for name in sweeps.swept_columns(tasks) if tasks[name].notnull().all()]
+        return {
+            name.removeprefix(SWEPT): _listed_values(tasks[name].values)
+            for name in dict.fromkeys([*sweeps.varied_columns(tasks), *columns])
+        }
 
     @property
     def doubted(self) -> int:
@@ -78,11 +91,11 @@ class ExperimentSection:
 
     @property
     def warnings(self) -> dict[str, str]:
-        return _with_depths(self.estimates.warning)
+        return _with_places(self.estimates, "warning")
 
     @property
     def notes(self) -> dict[str, str]:
-        return _with_depths(self.estimates.note)
+        return _with_places(self.estimates, "note")
 
     @property
     def off(self) -> int:
@@ -116,9 +129,9 @@ class ExperimentSection:
 
     @property
     def findings(self) -> list[Finding]:
-        """Only for a few observables, since a choice among many would be arbitrary."""
-        findings = []
-        for key, tasks in self._series.items() if len(self._series) <= _MOST_FINDINGS else ():
+        """Only for a few observables, since a choice among many, or among a sweep's points, is arbitrary."""
+        findings, are_few = [], len(self._series) <= _MOST_FINDINGS and not sweeps.is_swept(self.estimates)
+        for key, tasks in self._series.items() if are_few else ():
             last = self.estimates.isel(task=tasks[-1:])
             known = {name: cell for name, (cell,) in self._value_columns(last).items()}
             if values := {method: known.pop(method) for method in headline.leading(last) if method in known}:
@@ -208,20 +221,25 @@ class ExperimentSection:
 
     def _listing(self, columns: Columns, *marks: np.ndarray) -> Listing:
         """`marks` has the last fields of `Row`, each [task]."""
-        groups = dict[str, list[Row]]()
-        labels = self._listed[["observable", "basis", "n_trot", "warning"]].to_dataframe()
-        for number, task in enumerate(labels.itertuples()):
-            texts = [str(task.n_trot), *(column[number] for column in columns.values())]
-            row = Row(texts, task.warning, *(mark[number] for mark in marks))
-            groups.setdefault(f"{task.observable}, {task.basis}", []).append(row)
-        return Listing(["steps", *columns], groups)
+        tasks = self._listed
+        x, warnings = value_texts(tasks.x.values), tasks.warning.values
+
+        def row(number: int) -> Row:
+            texts = [x[number], *(column[number] for column in columns.values())]
+            return Row(texts, warnings[number], *(mark[number] for mark in marks))
+
+        groups = {
+            ", ".join([observable, basis, *held]): list(map(row, numbers))
+            for (basis, observable, *held), numbers in series_tasks(tasks).items()
+        }
+        return Listing([sweeps.x_name(tasks) if sweeps.is_swept(tasks) else "steps", *columns], groups)
 
     @cached_property
     def _listed(self) -> xr.Dataset:
         return self.estimates.head(task=_MOST_ROWS)
 
     @cached_property
-    def _series(self) -> dict[tuple[str, str], list[int]]:
+    def _series(self) -> dict[tuple[str, ...], list[int]]:
         return series_tasks(self.estimates)
 
 
@@ -246,12 +264,25 @@ def _is_off(estimates: xr.Dataset, variable: str = "value", stderr: str = "stder
     return abs(xr.apply_ufunc(studentized, value, quoted[stderr] ** 2, allowed, 0)) > 3
 
 
-def _with_depths(texts: xr.DataArray) -> dict[str, str]:
-    """Each distinct text, with the depths at which it was given."""
-    return {
-        text: ", ".join(map(str, np.unique(texts.n_trot.values[texts.values == text])))
-        for text in dict.fromkeys(filter(None, texts.values))
-    }
+def _with_places(estimates: xr.Dataset, variable: str) -> dict[str, str]:
+    """Each distinct text, with the depths and the swept values at which it was given."""
+    texts, varied = estimates[variable].values, sweeps.varied_columns(estimates)[:_MOST_FINDINGS]
+
+    def place(rows: np.ndarray) -> str:
+        depths = ", ".join(map(str, np.unique(estimates.n_trot.values[rows])))
+        swept = (f"{c.removeprefix(SWEPT)} = {_listed_values(estimates[c].values, rows)}" for c in varied)
+        return " and ".join([f"n_trot = {depths}", *swept])
+
+    return {text: place(texts == text) for text in dict.fromkeys(filter(None, texts))}
+
+
+def _listed_values(values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> str:
+    """The distinct ones in these rows, or of many their range."""
+    by_value = dict(zip(values[rows], np.array(value_texts(values))[rows], strict=True))
+    texts = [by_value[value] for value in sorted(by_value)]
+    if len(texts) > _MOST_VALUES:
+        return f"{len(texts):,} values from {texts[0]} to {texts[-1]}"
+    return ", ".join(texts)
 
 
 def _cost(seconds: float, instances: float, shots: float) -> str:

@@ -64,14 +64,16 @@ def with_batches(experiment: Experiment, config: Config, folder: Path) -> tuple[
         return experiment, Batches(experiment, config, folder)
     except OtherCircuit:
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            experiment = Experiment(experiment.config, config.checks, by_names_alone=True)
+            experiment = Experiment(experiment.point, config.checks, by_names_alone=True)
         return experiment, Batches(experiment, config, folder)
 
 
 def _paths(experiment: Experiment, config: Config, folder: Path) -> dict[int, Path]:
     """Release 1.1 named the folder of `010` as YAML reads it, `8`. Batches that lie there stay in use."""
-    name = experiment.config.name
+    name = experiment.name
     paths, number = {n: batch_path(folder, name, n) for n in experiment.depths}, yaml_number(name)
+    if experiment.swept:
+        return paths | _before_the_sweep(experiment, [n for n in paths if not paths[n].exists()], folder)
     if number is None or str(number) in (entry.name for entry in config.experiments):
         return paths
     earlier = {n: batch_path(folder, str(number), n) for n, path in paths.items() if not path.exists()}
@@ -82,6 +84,16 @@ def _paths(experiment: Experiment, config: Config, folder: Path) -> dict[int, Pa
             stacklevel=1,
         )
     return paths | found
+
+
+def _before_the_sweep(experiment: Experiment, depths: list[int], folder: Path) -> dict[int, Path]:
+    """The batches that the experiment got while it had no sweep serve the point that has their circuit."""
+    paths = {n: batch_path(folder, experiment.config.name, n) for n in depths}
+    return {
+        n: path
+        for n, path in paths.items()
+        if path.exists() and _same_circuit(read_batch(path).core.circuit, experiment.at(n))
+    }
 
 
 def _check_before_paying(experiment: Experiment) -> None:

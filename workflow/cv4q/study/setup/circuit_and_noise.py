@@ -1,7 +1,7 @@
 """Reads an experiment's circuit and noise, and fits them to each other."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 from cv4q.quantum.layering.fit import fit_layers
 from cv4q.quantum.noise.model import Channel, Model, checked_rate
 from cv4q.quantum.noise.public import Noise, as_model
+from cv4q.study.setup.binding import FileCircuit
 from cv4q.study.setup.config import ExperimentConfig, NoiseSource
 from cv4q.study.setup.messages import about
 from cv4q.study.setup.shipped import locate
@@ -26,11 +27,46 @@ class Target(NamedTuple):
     errors: list[Channel]  # [layer type] what the simulated device has
 
 
-def read_target(config: ExperimentConfig, by_names_alone: bool = False) -> Target:
-    prepare, step = _circuits(config)
+class SourceFiles:
+    """Reads each circuit and noise file once, however many points use it. `key` is prepare or step."""
+
+    def __init__(self) -> None:
+        self._circuits: dict[tuple[str, str], FileCircuit] = {}
+        self._models: dict[str, Model] = {}
+
+    def parameters(self, key: str, name: str) -> list[str]:
+        with about(key):
+            return self._circuit(key, name).parameters
+
+    def unfolded(self, key: str, name: str, values: Mapping[str, float]) -> Unfolded:
+        with about(key):
+            circuit = self._circuit(key, name)
+            with about(name):
+                return circuit.at(values)
+
+    def model(self, source: NoiseSource) -> Model:
+        if (entry := repr(source)) not in self._models:
+            self._models[entry] = read_model(source)
+        return self._models[entry]
+
+    def _circuit(self, key: str, name: str) -> FileCircuit:
+        if (key, name) not in self._circuits:
+            self._circuits[key, name] = FileCircuit(read_circuit(locate(name)), final=key == "step")
+        return self._circuits[key, name]
+
+
+def read_target(
+    config: ExperimentConfig,
+    by_names_alone: bool = False,
+    values: Mapping[str, float] | None = None,
+    files: SourceFiles | None = None,
+) -> Target:
+    """`values` are those of the circuit files' parameters."""
+    files = files or SourceFiles()
+    prepare, step = _circuits(config, values or {}, files)
     doubts = [*_check_resets(prepare, step, config), *_check_layouts(prepare, step, config)]
     with about("noise"):
-        model = read_model(config.noise)
+        model = files.model(config.noise)
         # The steps do not merge where they meet, so one of them shows every layer type.
         with about(config.noise.file or "uniform"):
             fitted = fit_layers([prepare, step], model, pack=config.pack, by_names_alone=by_names_alone)
@@ -38,7 +74,7 @@ def read_target(config: ExperimentConfig, by_names_alone: bool = False) -> Targe
     if source := config.simulated_noise:
         with about("simulated_noise"):
             if source.uniform or source.file is not None:
-                model = read_model(source)
+                model = files.model(source)
                 once = LayeredCircuit(step.qubits, fitted.parts[0].steps + fitted.parts[1].steps)
                 with about(source.file or "uniform"):
                     errors = model.placed(step.numbers).fit(once.types, once.qubits)
@@ -50,25 +86,20 @@ def read_target(config: ExperimentConfig, by_names_alone: bool = False) -> Targe
     return Target(fitted.parts[0], fitted.parts[1], channels, errors)
 
 
-def _circuits(config: ExperimentConfig) -> tuple[Unfolded, Unfolded]:
+def _circuits(
+    config: ExperimentConfig, values: Mapping[str, float], files: SourceFiles
+) -> tuple[Unfolded, Unfolded]:
     if config.ising:
         step = unfold(ising(n_trot=1, **config.ising.model_dump()))
     else:
-        with about("step"):
-            step = _read(config.step or "", final=True)
+        step = files.unfolded("step", config.step or "", values)
     if config.prepare is None:
         return Unfolded(step.qubits, [], step.numbers, None, False), step
+    prepare = files.unfolded("prepare", config.prepare, values)
     with about("prepare"):
-        prepare = _read(config.prepare, final=False)
         if prepare.qubits != step.qubits:
             raise ValueError(f"{config.prepare} has {prepare.qubits} qubits, but the step has {step.qubits}.")
     return prepare, step
-
-
-def _read(name: str, *, final: bool) -> Unfolded:
-    circuit = read_circuit(locate(name))
-    with about(name):
-        return unfold(circuit, final=final)
 
 
 def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> Iterator[str]:

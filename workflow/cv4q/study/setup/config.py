@@ -1,15 +1,14 @@
 """The config's keys, their defaults and their limits."""
 
+import math
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any, Literal, Self, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     TypeAdapter,
     ValidationError,
@@ -20,41 +19,14 @@ from cv4q.batch.record import default_calibration
 from cv4q.quantum.noise.model import MAX_RATE
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS
 from cv4q.study.methods import DEFAULT_METHODS, METHODS
-from cv4q.study.setup.config_file import yaml_number
-from cv4q.study.setup.messages import Unknown, explained, unknown
+from cv4q.study.setup.entries import ConfigPart, Real, Whole, distinct, listed, lowered
+from cv4q.study.setup.messages import explained
+from cv4q.study.setup.sweep_values import MAX_POINTS, swept_values
 
 MAX_N_TROT = 10_000
+MAX_CHAIN = 1000  # qubits
 MAX_RATE_SPREAD = 2
 _NAME = re.compile(r"[^\W_]([\w.-]|(?<=\d):(?=\d)){0,63}")
-_WHOLE = re.compile(r"[-+]?(\d[\d_]*|0x[\da-fA-F_]+|0b[01_]+)")
-
-Value = TypeVar("Value")
-
-
-def _number(value: object) -> object:
-    """From the text that was typed, such as 1e-3 or 0,15."""
-    if isinstance(value, bool):
-        raise ValueError(f"should be a number, not {value}")
-    if not isinstance(value, str):
-        return value
-    text = value.strip().replace("−", "-")
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
-        raise ValueError(
-            f"{value} could have a decimal comma or a thousands separator; write it without a comma"
-        )
-    try:
-        if not _WHOLE.fullmatch(text):
-            return float(text.replace(",", "."))
-        number = int(text.replace("_", ""), 0 if "x" in text or "b" in text else 10)
-    except ValueError:
-        raise ValueError(f"should be a number, not {value!r:.60}") from None
-    if text.lstrip("+-").startswith("0") and (octal := yaml_number(text)) not in (None, number):
-        warnings.warn(
-            f"The config's {text} is read as {number}, but YAML and cv4q 1.1 take it for {octal}. Write the "
-            "number that you mean without a leading zero.",
-            stacklevel=1,
-        )
-    return number
 
 
 def _name(value: object) -> str:
@@ -72,71 +44,29 @@ def _name(value: object) -> str:
     return str(value)
 
 
-def _lower(value: Value) -> Value | str:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _listed(value: object) -> Sequence[object]:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _distinct(values: list[Value]) -> list[Value]:
-    """Some file systems ignore letter case."""
-    seen = set()
-    for value in values:
-        if (key := _lower(value)) in seen:
-            raise ValueError(f"{value!r} appears twice")
-        seen.add(key)
-    return values
-
-
-_Finite = Annotated[float, Field(allow_inf_nan=False, ge=-1e100, le=1e100)]  # and so is its square
-Real = Annotated[_Finite, BeforeValidator(_number), AfterValidator(lambda x: x + 0.0)]
-Whole = Annotated[int, BeforeValidator(_number)]
 Rate = Annotated[Real, Field(ge=0, le=MAX_RATE)]
 Depth = Annotated[Whole, Field(ge=1, le=MAX_N_TROT)]
 Name = Annotated[str, BeforeValidator(_name)]
-Lower = BeforeValidator(_lower)
+Lower = BeforeValidator(lowered)
 Chance = Annotated[Real, Field(ge=0, le=1)]
 _CHANCE: TypeAdapter[float | None] = TypeAdapter(Chance | None)
 _CHANCES = TypeAdapter(list[Chance])
 _SUM = TypeAdapter(dict[str, Real])
 
 
-class _ConfigPart(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    @classmethod
-    def with_known_keys(cls, data: Mapping[Any, object]) -> dict[str, object]:
-        """Spell the keys as the model does, whatever their letter case."""
-        known = {
-            (field.alias or name).lower(): field.alias or name for name, field in cls.model_fields.items()
-        }
-        spelled = {known[_lower(key)]: data[key] for key in _distinct(list(data)) if _lower(key) in known}
-        for key, value in data.items():
-            if _lower(key) not in known:
-                spelled[str(key)] = value if isinstance(value, Unknown) else unknown(key, value, known)
-        return spelled
-
-    @model_validator(mode="before")
-    @classmethod
-    def _check_keys(cls, data: object) -> object:
-        return cls.with_known_keys(data) if isinstance(data, dict) else data
-
-
-class Ising(_ConfigPart):
-    qubits: Annotated[Whole, Field(ge=1, le=1000)]
+class Ising(ConfigPart):
+    qubits: Annotated[Whole, Field(ge=1, le=MAX_CHAIN)] | None = None  # unless it is swept
     h: Real = 1.0
     J: Real = 0.15
     dt: Real = 0.5
 
 
-class Uniform(_ConfigPart):
+class Uniform(ConfigPart):
     one_qubit: Rate = 0.0
     two_qubit: Rate = 0.0
 
 
-class NoiseSource(_ConfigPart):
+class NoiseSource(ConfigPart):
     file: str | None = None
     values: Annotated[Literal["lambda", "epsilon"], Lower] = "lambda"
     label_order: Annotated[Literal["paper", "qiskit"], Lower] = "paper"
@@ -157,14 +87,14 @@ class NoiseSource(_ConfigPart):
         return self
 
 
-class _Range(_ConfigPart):
+class _Range(ConfigPart):
     first: Depth = Field(alias="from")
     to: Depth
 
 
 def _depths(value: object) -> object:
     if not isinstance(value, dict):
-        return _listed(value)
+        return listed(value)
     span = _Range.model_validate(value)
     if span.to < span.first:
         raise ValueError(f"from {span.first} to {span.to} is empty")
@@ -176,10 +106,8 @@ def _observables(value: object) -> object:
     if value is None:
         return None
     if not isinstance(value, dict):
-        return {name: name for name in _distinct([_lower(_name(name)) for name in _listed(value)])}
-    names = sorted(
-        _distinct(list(value)), key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(9), str(name))
-    )
+        return {name: name for name in distinct([lowered(_name(name)) for name in listed(value)])}
+    names = sorted(distinct(list(value)), key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(9), str(name)))
     return {name: _terms(name, value[name]) for name in names}
 
 
@@ -216,12 +144,19 @@ def _scales(value: object) -> object:
     return value if is_file else _CHANCE.validate_python(value)
 
 
+def _sweep(value: object) -> object:
+    """Sorted, so that the order of its keys changes nothing."""
+    if not isinstance(value, dict | None):
+        raise ValueError(f"should give parameters their values, as in {{theta: [0, 0.5]}}, not {value!r:.60}")
+    return {str(name): value[name] for name in sorted(value, key=str)} if value else None
+
+
 NoiseEntry = Annotated[NoiseSource, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
-Unique = AfterValidator(_distinct)
+Unique = AfterValidator(distinct)
 Circuits = Annotated[Whole, Field(ge=0, le=10**7), AfterValidator(_not_one)]
 
 
-class ExperimentConfig(_ConfigPart):
+class ExperimentConfig(ConfigPart):
     name: Name
     ising: Ising | None = None
     prepare: str | None = None
@@ -233,6 +168,9 @@ class ExperimentConfig(_ConfigPart):
         Unique,
         AfterValidator(sorted),
     ]
+    sweep: Annotated[
+        dict[str, Annotated[Any, AfterValidator(swept_values)]] | None, BeforeValidator(_sweep)
+    ] = None
     pack: bool = False
     device: bool = False
     noise: NoiseEntry
@@ -243,17 +181,26 @@ class ExperimentConfig(_ConfigPart):
     rate_spread: Annotated[Real, Field(ge=0, le=MAX_RATE_SPREAD)] = 0.0
     checks: Circuits | None = None
     bases: (
-        Annotated[list[Annotated[str, Lower]], Field(min_length=1), BeforeValidator(_listed), Unique] | None
+        Annotated[list[Annotated[str, Lower]], Field(min_length=1), BeforeValidator(listed), Unique] | None
     ) = None
     observables: Annotated[
         Annotated[dict[Name, Any], Field(min_length=1, max_length=1000)] | None, BeforeValidator(_observables)
     ] = None
     surrogate_terms: Annotated[Whole, Field(ge=1, le=2**16)] = 256
 
+    @property
+    def point_count(self) -> int:
+        return math.prod(map(len, (self.sweep or {}).values()))
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if (self.ising is None) == (self.step is None):
             raise ValueError("give the circuit as either ising or step")
+        if self.ising and self.ising.qubits is None and "qubits" not in map(lowered, self.sweep or ()):
+            raise ValueError("ising.qubits is missing")
+        if self.point_count > MAX_POINTS:
+            sizes = " × ".join(str(len(values)) for values in (self.sweep or {}).values() if len(values) > 1)
+            raise ValueError(f"the sweep is a grid of {sizes:.60} points; the limit is {MAX_POINTS:,}")
         if self.noise.file is None and self.noise.uniform is None:
             raise ValueError("noise needs a file or uniform")
         for key in ("preparation", "rate_spread"):
@@ -268,7 +215,7 @@ def _method(name: str) -> str:
     return name
 
 
-class Config(_ConfigPart):
+class Config(ConfigPart):
     seed: Annotated[Whole, Field(ge=0)] = 2025
     instances: Annotated[Whole, Field(ge=4, le=10**7)] = 200
     shots: Annotated[Whole, Field(ge=1, le=2**53)] = 1024
@@ -284,11 +231,11 @@ class Config(_ConfigPart):
     methods: Annotated[
         list[Annotated[str, Lower, AfterValidator(_method)]],
         Field(min_length=1),
-        BeforeValidator(_listed),
+        BeforeValidator(listed),
         AfterValidator(lambda names: sorted(set(names), key=METHODS.index)),
-    ] = list(DEFAULT_METHODS)
+    ] = Field(default=list(DEFAULT_METHODS))
     experiments: Annotated[
-        list[ExperimentConfig], Field(min_length=1, max_length=1000), BeforeValidator(_listed)
+        list[ExperimentConfig], Field(min_length=1, max_length=1000), BeforeValidator(listed)
     ]
 
     @property
@@ -299,9 +246,15 @@ class Config(_ConfigPart):
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:
         try:
-            _distinct([experiment.name for experiment in self.experiments])
+            distinct([experiment.name for experiment in self.experiments])
         except ValueError as error:
             raise ValueError(f"the experiment name {error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _few_points(self) -> Self:
+        if (count := sum(experiment.point_count for experiment in self.experiments)) > MAX_POINTS:
+            raise ValueError(f"the experiments have {count:,} points in all; the limit is {MAX_POINTS:,}")
         return self
 
 

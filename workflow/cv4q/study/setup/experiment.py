@@ -1,5 +1,6 @@
-"""One experiment of the config, with its files read and everything about it checked."""
+"""One experiment of the config, or one point of its sweep, with its files read and everything checked."""
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,11 +16,12 @@ from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import default_names, measured_terms, pauli_sum
 from cv4q.quantum.rotations import lower
 from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
-from cv4q.study.setup.circuit_and_noise import read_target
+from cv4q.study.setup.circuit_and_noise import SourceFiles, read_target
 from cv4q.study.setup.config import ExperimentConfig
 from cv4q.study.setup.messages import about
 from cv4q.study.setup.observables import Observables
 from cv4q.study.setup.shipped import locate
+from cv4q.study.setup.sweep import Point, points_of
 
 
 class Series(NamedTuple):
@@ -31,11 +33,14 @@ class Series(NamedTuple):
 
 
 class Experiment:
-    def __init__(self, config: ExperimentConfig, checks: int = 0, *, by_names_alone: bool = False) -> None:
+    def __init__(self, point: Point, checks: int = 0, *, by_names_alone: bool = False) -> None:
         """`checks` holds unless the experiment has its own. `by_names_alone` is as for `fit_layers`."""
-        self.config, self.depths = config, config.n_trot
+        self.point, config = point, point.config
+        self.name, self.swept, self.config, self.depths = point.name, point.swept, config, config.n_trot
         self.checks = checks if config.checks is None else config.checks
-        self.prepare, self.step, self.channels, self.errors = read_target(config, by_names_alone)
+        self.prepare, self.step, self.channels, self.errors = read_target(
+            config, by_names_alone, point.swept, point.files
+        )
         self.qubits = self.step.qubits
         if (gates := len(self.prepare.steps) + len(self.step.steps) * self.depths[-1]) > 5 * MAX_ROTATIONS:
             raise ValueError(f"The deepest circuit has {gates:,} gates; the limit is {5 * MAX_ROTATIONS:,}.")
@@ -114,9 +119,7 @@ class Experiment:
             {_overlaid(measured, once.in_use(chosen.letters[b])) for b, measured in self.bases.items()}
         )
         self.series = [
-            Series(config.name, b, name)
-            for b, observables in self.observables.items()
-            for name in observables
+            Series(self.name, b, name) for b, observables in self.observables.items() for name in observables
         ]
 
     def _read_scales(self, n_trot: int) -> Scales | float | None:
@@ -126,6 +129,25 @@ class Experiment:
         with about(f"{name}, at n_trot = {n_trot}"):
             Core(self.at(n_trot), self.channels, scales)
         return scales
+
+
+def read_points(config: ExperimentConfig, checks: int = 0) -> list[Experiment]:
+    """An `Experiment` for each point of the sweep, or the one without."""
+    with about(f"experiment {config.name}"):
+        points = points_of(config, SourceFiles())
+    experiments = []
+    for point in points:
+        with about(point.place):
+            experiments.append(Experiment(point, checks))
+    layers = {e.point.place: (e.qubits, e.at(1).types, e.at(1).layer_types) for e in experiments}
+    first = layers[points[0].place]
+    for place in [p for p, found in layers.items() if found != first and found[0] == first[0]][:1]:
+        warnings.warn(
+            f"{place}: the circuit has other noisy layers than at the sweep's first point, and so other "
+            "noise. Transpile it to CX, CZ or ECR, or name each layer's gates in the noise.",
+            stacklevel=1,
+        )
+    return experiments
 
 
 def _check_cliffords(circuit: LayeredCircuit) -> None:

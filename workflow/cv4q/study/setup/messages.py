@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -51,6 +51,11 @@ def _explain(problem: Mapping[str, Any]) -> str:
         rule = re.sub(r"[\d.]{99,}", lambda number: f"{float(number[0]):g}", problem["msg"])
         message = f"{rule.removeprefix('Input ')} (found {problem['input']!r:.60})"
     return f"{place.lstrip('.')}: {message}" if place else message
+
+
+def some_names(names: Sequence[str], most: int = 6) -> str:
+    """A circuit may have hundreds of parameters."""
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 class Mistake(ValueError):

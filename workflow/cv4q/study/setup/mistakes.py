@@ -14,12 +14,13 @@ from pydantic import ValidationError
 
 from cv4q.study.setup.circuit_and_noise import read_model
 from cv4q.study.setup.config import Config, ExperimentConfig, NoiseSource, check_config, merged
-from cv4q.study.setup.experiment import Experiment
+from cv4q.study.setup.experiment import read_points
 from cv4q.study.setup.messages import Mistake, Unknown, about, explained
 from cv4q.study.setup.study import Study
 
 MOST_LISTED = 30
 _STAND_INS = {"n_trot": 1, "noise": {"uniform": {}}}
+_OF_THE_CIRCUIT = ("step", "sweep")  # nothing can stand in for these
 # What cannot be judged once an entry is gone.
 _DEPENDENTS = {
     "n_trot": ("scales",),
@@ -72,12 +73,11 @@ def _in_experiment(entry: dict[str, object], number: int) -> Iterator[str]:
                 entry["name"] = str(number)
             if "ising" in wrong and isinstance(chain := entry.get("ising"), dict):
                 entry["ising"] = {key: value for key, value in chain.items() if key == "qubits"}
-            for key in wrong - {"name", "ising", "step"}:
+            for key in wrong - {"name", "ising", *_OF_THE_CIRCUIT}:
                 _replace(entry, key)
         else:
             try:
-                with about(f"experiment {config.name}"):
-                    Experiment(config)
+                read_points(config)
                 return
             except Mistake as mistake:
                 yield str(mistake)
@@ -91,7 +91,7 @@ def _pass_over(entry: dict[str, object], config: ExperimentConfig, places: Seque
     key, _, name = places[0].partition(" ") if places else ("", "", "")
     if key == "observable" and config.observables:
         entry["observables"] = {n: o for n, o in config.observables.items() if n != name} or None
-    elif key in entry and key != "step":
+    elif key in entry and key not in _OF_THE_CIRCUIT and not (key == "prepare" and config.sweep):
         _replace(entry, key)
 
 
@@ -110,7 +110,7 @@ def _without_circuit(entry: dict[str, object], number: int) -> Iterator[str]:
         try:
             source = NoiseSource.model_validate({"file": given} if isinstance(given, str) else given)
             with about(f"experiment {entry.get('name', number)}"), about(key):
-                if source.file is not None:
+                if source.file is not None and not ("sweep" in entry and "{" in source.file):
                     read_model(source)
         except Mistake as mistake:
             yield str(mistake)

@@ -27,7 +27,7 @@ def _essence(experiment: Experiment) -> dict[str, object] | None:
         return None
     if experiment.has_wrong_model or config.device or config.readout or config.scales is not None:
         return None
-    if experiment.checks:
+    if experiment.checks or experiment.swept:
         return None
     rates = [
         sorted((p, f"{r:.12f}") for p, r in zip(c["paulis"], c["rates"], strict=True))

@@ -101,7 +101,7 @@ class Jobs:
         return self.study.control_sets(wildcards.experiment)
 
     def series(self, wildcards: "Wildcards") -> list[Series]:
-        return self.study.experiments[wildcards.experiment].series
+        return self.study.series_of(wildcards.experiment)
 
     def command(self, wildcards: "Wildcards", input: "InputFiles", output: "OutputFiles") -> list[str]:
         """A job's command line. Snakemake does not track a parameter that it derives from the files."""

@@ -15,7 +15,7 @@ from cv4q.study import settings as kinds
 from cv4q.study.settings import Settings, digest
 from cv4q.study.setup.batches import Batches, with_batches
 from cv4q.study.setup.config import Config
-from cv4q.study.setup.experiment import Experiment
+from cv4q.study.setup.experiment import Experiment, Series, read_points
 from cv4q.study.setup.messages import about
 from cv4q.study.setup.paper import published_percentiles
 from cv4q.study.setup.shipped import ROOT
@@ -32,6 +32,9 @@ class JobRequest(NamedTuple):
 class Study:
     """Has a method per kind of job, from a rule's wildcards to its `JobRequest`.
 
+    The jobs know each point of a sweep as an experiment of its own. Only `plot_experiment` takes a name from
+    the config, and draws all its `points`.
+
     Args:
         folder: Of the batches of experiments on a device.
         simulates: Whether to refuse at once a circuit that cannot be simulated, or only its simulation.
@@ -40,15 +43,17 @@ class Study:
     def __init__(self, config: Config, folder: Path = Path("measured"), *, simulates: bool = True) -> None:
         self.experiments: dict[str, Experiment] = {}
         self._sizes: dict[str, Sizes] = {}
+        self.points: dict[str, list[str]] = {}  # by a name in the config, its keys in `experiments`
         for entry in config.experiments:
-            with about(f"experiment {entry.name}"):
-                self.experiments[entry.name] = Experiment(entry, config.checks)
+            points = {point.name: point for point in read_points(entry, config.checks)}
+            self.experiments |= points
+            self.points[entry.name] = list(points)
         if "methods" not in config.model_fields_set and any(e.is_large for e in self.experiments.values()):
             config = config.model_copy(update={"methods": list(CONE_METHODS)})
         self.config = config
         self.measured: dict[str, Batches] = {}  # the experiments on a device
         for name, experiment in self.experiments.items():
-            with about(f"experiment {name}"):
+            with about(experiment.point.place):
                 if experiment.config.device:
                     experiment, batches = with_batches(experiment, config, folder)
                     self.experiments[name], self.measured[name] = experiment, batches
@@ -75,8 +80,12 @@ class Study:
         usable = [s for s in CONTROL_SETS if s != "cv4" or self._sizes[experiment].groups < MAX_CONTROLS]
         return [s for s in usable if s in self.config.methods or "auto" in self.config.methods]
 
+    def series_of(self, experiment: str) -> list[Series]:
+        """At all points of an experiment in the config."""
+        return [series for point in self.points[experiment] for series in self.experiments[point].series]
+
     def asks_for(self, experiment: str = "", **wildcards: str) -> bool:
-        if not experiment:
+        if not wildcards:
             return True
         setup = self.experiments[experiment]
         allowed: dict[str, Iterable[object]] = {
@@ -148,8 +157,13 @@ class Study:
         return JobRequest(settings, self._sizes[experiment].replicate())
 
     def plot_experiment(self, experiment: str) -> JobRequest:
-        settings = self._slice(kinds.Plotting, experiment, sources=self._sources[experiment])
-        return JobRequest(settings, gathering(len(self.experiments[experiment].series)))
+        """The circuit that it draws is the middle one of those with the most qubits."""
+        points = self.points[experiment]
+        qubits = max(self.experiments[point].qubits for point in points)
+        widest = [point for point in points if self.experiments[point].qubits == qubits]
+        sources = digest([self._sources[point] for point in points])
+        settings = self._slice(kinds.Plotting, widest[len(widest) // 2], sources=sources)
+        return JobRequest(settings, gathering(len(self.series_of(experiment))))
 
     def plot_rho2(self) -> JobRequest:
         return JobRequest(Settings())
@@ -167,8 +181,12 @@ class Study:
             captions={
                 path.stem: path.read_text("utf-8") for path in (ROOT / "workflow/report").glob("*.rst")
             },
-            wrong_noise=[name for name, experiment in self.experiments.items() if experiment.has_wrong_model],
-            measured=list(self.measured),
+            wrong_noise=[
+                name
+                for name, points in self.points.items()
+                if any(self.experiments[point].has_wrong_model for point in points)
+            ],
+            measured=[entry.name for entry in self.config.experiments if entry.device],
         )
         return JobRequest(settings, gathering(len(self.series)))
 

@@ -25,7 +25,7 @@ def gather_calibration(files: Iterable[xr.Dataset], replicates: int) -> xr.Datas
         xr.concat(chunks, "replicate", data_vars="minimal", coords="minimal", compat="override", join="exact")
         for _, chunks in groupby(files, lambda chunk: chunk.attrs["experiment"])
     )
-    return joined(_judged(repeated.head(replicate=replicates)) for repeated in experiments)
+    return joined(_judged(r.head(replicate=replicates)).assign_attrs(r.attrs) for r in experiments)
 
 
 def _judged(repeated: xr.Dataset) -> xr.Dataset:

@@ -1,7 +1,7 @@
 """The tables of estimates, their terms and the device's departures, from the files of the estimate jobs."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from cv4q.statistics import metrics
 from cv4q.study.settings import Costs
 from cv4q.study.tables.keys import KEYS
 from cv4q.study.tables.summary import scalable_share
+from cv4q.study.tables.sweeps import with_points
 from cv4q.study.tables.tasks import AXES, as_tasks, joined, with_keys
 
 COLUMNS = (
@@ -27,6 +28,7 @@ COUNTS = ("instances_needed", "fewest_instances", "best_shots")
 _OF_A_TERM = (
     *("value", "stderr", "gamma", "share"),
     *("correction", "correction_stderr", "uncorrected", "uncorrected_stderr", "signal"),
+    *("exact", "noisy", "noisy_stderr"),
 )
 _OF_A_QUBIT = ("modelled", "change", "stderr")
 TERM_COLUMNS = (*KEYS, "method", "pauli", "coefficient", *_OF_A_TERM)
@@ -99,7 +101,7 @@ def _cheapest(
     return float(choice.shots), choice.cost * costs.shot_seconds
 
 
-def gather_terms(files: Iterable[xr.Dataset]) -> xr.Dataset:
+def gather_terms(files: Sequence[xr.Dataset]) -> xr.Dataset:
     """Its one axis, `term`, runs over each task, cone method and Pauli."""
     tables = [
         with_keys(series[["coefficient", *_PER_TERM]])
@@ -108,10 +110,10 @@ def gather_terms(files: Iterable[xr.Dataset]) -> xr.Dataset:
         for series in files
         if "pauli" in series.dims
     ]
-    return _rows(tables, "term", TERM_COLUMNS)
+    return with_points(_rows(tables, "term", TERM_COLUMNS), "term", files)
 
 
-def gather_departures(files: Iterable[xr.Dataset]) -> xr.Dataset:
+def gather_departures(files: Sequence[xr.Dataset]) -> xr.Dataset:
     """Its one axis, `departure`, runs over each task with checks and each qubit in use."""
     tables = [
         with_keys(series[list(_PER_QUBIT)])
@@ -121,7 +123,7 @@ def gather_departures(files: Iterable[xr.Dataset]) -> xr.Dataset:
         for series in files
         if "qubit" in series.dims
     ]
-    return _rows(tables, "departure", DEPARTURE_COLUMNS)
+    return with_points(_rows(tables, "departure", DEPARTURE_COLUMNS), "departure", files)
 
 
 def _rows(tables: list[xr.Dataset], axis: str, columns: Iterable[str]) -> xr.Dataset:

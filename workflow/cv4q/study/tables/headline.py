@@ -1,6 +1,7 @@
 """Which of a study's estimates come first, and under what names."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -8,10 +9,13 @@ import xarray as xr
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.study.methods import PREFERRED
 from cv4q.study.tables.keys import KEYS
+from cv4q.study.tables.sweeps import in_words, is_swept, point_columns, steps_text, varied_columns, x_name
 from cv4q.study.tables.tasks import methods_of, series_tasks
 
 SIGNIFICANT = 3  # standard errors of a departure
 _MOST_MAPS = 3
+
+Item = TypeVar("Item")
 
 
 class Deepest(NamedTuple):
@@ -73,13 +77,21 @@ def deepest_checked(experiment: xr.Dataset, terms: xr.Dataset, departures: xr.Da
 
 
 def _deepest(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
-    """The title and the last task of each observable for which there are rows; of many, only the first."""
-    found = []
-    for key, tasks in series_tasks(experiment).items() if rows.n_trot.size else ():
-        task = experiment[list(KEYS)].isel(task=tasks[-1])
+    """The title and the deepest task of each observable for which there are rows; of many, only the first.
+
+    Of a sweep's points it takes the one with the largest error bar.
+    """
+    if not rows.n_trot.size:
+        return []
+    errors = experiment.stderr.sel({"method": leading(experiment)[0]}).fillna(0).values
+    keys = list(zip(experiment.basis.values.tolist(), experiment.observable.values.tolist(), strict=True))
+    chosen = dict.fromkeys(keys, 0) | {keys[n]: n for n in np.lexsort((errors, experiment.n_trot.values))}
+    found, points = [], in_words(experiment, varied_columns(experiment))
+    for key, number in chosen.items():
+        task = experiment[list(KEYS)].isel(task=number)
         if _of_task(rows, task).n_trot.size:
-            depth = task.n_trot.item()
-            found.append((f"{series_title(*key)}, after {depth} step{'s' * (depth != 1)}", task))
+            place = steps_text(task.n_trot.item()) + f", {short(points[number], 30)}" * bool(points[number])
+            found.append((f"{series_title(*key)}, {place}", task))
         if len(found) > _MOST_MAPS:
             return found[:1]
     return found
@@ -87,15 +99,26 @@ def _deepest(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, xr.Dat
 
 def _of_task(rows: xr.Dataset, task: xr.Dataset) -> xr.Dataset:
     (axis,) = rows.dims
-    return rows.isel({axis: np.all([rows[key].values == task[key].item() for key in KEYS], axis=0)})
+    keys = [*KEYS, *point_columns(rows)[:1]]
+    return rows.isel({axis: np.all([rows[key].values == task[key].item() for key in keys], axis=0)})
 
 
 def some_series(experiment: xr.Dataset, most: int) -> tuple[list[tuple[str, xr.Dataset]], str]:
     """The titles and tasks of an experiment's series, evenly thinned out, and what a heading says to that."""
-    series = [(series_title(*key), tasks) for key, tasks in series_tasks(experiment).items()]
-    numbers = np.linspace(0, len(series) - 1, min(most, len(series))).round().astype(int)
-    shown = [(title, experiment.isel(task=tasks)) for title, tasks in (series[n] for n in numbers)]
-    return shown, f" ({most} of {len(series)} observables)" * (most < len(series))
+    series = [(series_title(*key[:2]), tasks) for key, tasks in series_tasks(experiment).items()]
+    shown = [(title, experiment.isel(task=tasks)) for title, tasks in evenly(series, most)]
+    noun = "curves" if is_swept(experiment) else "observables"
+    return shown, f" ({most} of {len(series)} {noun})" * (most < len(series))
+
+
+def evenly(items: Sequence[Item], most: int) -> list[Item]:
+    """All of a few; of many, the first, the last and some between."""
+    return [items[n] for n in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+def against(experiment: xr.Dataset) -> str:
+    """For a heading."""
+    return f"against {short(x_name(experiment), 20) if is_swept(experiment) else 'depth'}"
 
 
 def experiment_name(experiment: xr.Dataset) -> str:

@@ -1,7 +1,7 @@
 """Joins and splits tables of tasks: the estimates, the calibration and the plans.
 
 Such a table is a dataset with the axes `task` and `method`, and `KEYS` as the coordinates of a task.
-docs/formats.md explains its variables.
+A study with a sweep has those of `sweeps.with_points` too. docs/formats.md explains its variables.
 
 Two traps of xarray: `sel` takes `method=` as its own option, so a method is selected with a dict; and
 reductions skip NaN, so those that must not say `skipna=False`.
@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from cv4q.study.tables.keys import KEYS
+from cv4q.study.tables.sweeps import as_curves, with_points
 
 AXES = ("task", "method")
 
@@ -29,25 +30,35 @@ def as_tasks(series: xr.Dataset) -> xr.Dataset:
 
 
 def joined(tables: Iterable[xr.Dataset]) -> xr.Dataset:
-    """Experiments stay as they come, each by n_trot, and otherwise as they come."""
+    """Experiments stay as they come, each by point and n_trot, and otherwise as they come."""
+    tables = list(tables)
     table = xr.concat(tables, "task", data_vars="all", coords=list(KEYS), join="exact", combine_attrs="drop")
     experiment_numbers, _ = table.experiment.to_index().factorize()
-    return table.isel(task=np.lexsort((table.n_trot.values, experiment_numbers))).transpose(*AXES, ...)
+    table = table.isel(task=np.lexsort((table.n_trot.values, experiment_numbers))).transpose(*AXES, ...)
+    return with_points(table, "task", tables)
 
 
 def by_experiment(table: xr.Dataset) -> dict[str, xr.Dataset]:
-    """In the config's order, where `groupby` alone would sort them."""
+    """In the config's order, where `groupby` alone would sort them. Each comes `as_curves`."""
     groups = table.groupby("experiment")
-    return {name: groups[name] for name in dict.fromkeys(table.experiment.values.tolist())}
+    return {name: as_curves(groups[name]) for name in dict.fromkeys(table.experiment.values.tolist())}
 
 
-def series_tasks(experiment: xr.Dataset) -> dict[tuple[str, str], list[int]]:
-    """Each (basis, observable)'s positions along `task`, by n_trot. Of hundreds, only a few get selected."""
-    positions = defaultdict[tuple[str, str], list[int]](list)
-    keys = zip(experiment.basis.values.tolist(), experiment.observable.values.tolist(), strict=True)
-    for position, key in enumerate(keys):
-        positions[key].append(position)
-    return dict(positions)
+def series_tasks(experiment: xr.Dataset) -> dict[tuple[str, ...], list[int]]:
+    """Each curve's positions along `task`, by `x`. Of hundreds, only a few get selected.
+
+    A curve's key is its basis and observable, and in a sweep what is held fixed.
+    """
+    by_observable = defaultdict[tuple[str, str], dict[str, list[int]]](dict)
+    keys = zip(*(experiment[name].values.tolist() for name in ("basis", "observable", "held")), strict=True)
+    for position, (basis, observable, held) in enumerate(keys):
+        by_observable[basis, observable].setdefault(held, []).append(position)
+    x = experiment.x.values
+    return {
+        (*key, held) if held else key: sorted(positions, key=x.__getitem__)
+        for key, curves in by_observable.items()
+        for held, positions in curves.items()
+    }
 
 
 def methods_of(table: xr.Dataset | xr.DataArray) -> list[str]:
