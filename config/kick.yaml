@@ -2,7 +2,7 @@
 # The noise file's rates are made up. The simulated device does not keep to them, and checks correct for it.
 instances: 400
 shots: 128
-checks: 100
+checks: 200
 precision: 0.002
 
 experiments:
@@ -12,7 +12,7 @@ experiments:
     sweep:
       theta: {from: 0, to: pi/2, points: 9}
     noise: resources/noise/synthetic_eagle_127q.csv
-    rate_spread: 0.35 # each gate's rates differ from the model's by a random factor
+    rate_spread: 0.2 # each gate's rates differ from the model's by a random factor
     preparation: 0.005
     observables: {mean_z: weight_1 z}
     surrogate_terms: 32

@@ -36,9 +36,9 @@ def test_the_whole_study(finished):
     estimates = table(finished)
     assert len(estimates) == 6
     assert estimates.residual.abs().max() < 4
-    assert len(list(finished.glob("results/figures/**/*.p*"))) == 22
+    assert len(list(finished.glob("results/figures/**/*.p*"))) == 24
     shown = re.findall(r'role="img" aria-label="a/(\w+)"', (finished / "results/report.html").read_text())
-    assert shown == ["values", "seconds", "map", "daf", "instances", "circuit"]
+    assert shown == ["values", "profile", "seconds", "map", "daf", "instances", "circuit"]
 
 
 def test_a_crash_then_an_edit(finished, tmp_path):

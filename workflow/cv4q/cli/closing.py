@@ -46,7 +46,8 @@ def closing_text(target: str, results: Path) -> str:
     missing, report = results / "missing.md", results / "report.html"
     if missing.exists():
         return _page(missing)  # the batches that a study on a device waits for
-    tasks = list(_read_tasks(results / "estimates.csv"))
+    experiments = groupby(_read_tasks(results / "estimates.csv"), lambda task: task.experiment)
+    tasks = [task for _, experiment in experiments for task in _with_varied_only(list(experiment))]
     figures = _tables(tasks) if len(tasks) <= _MOST_TASKS else _page(results / "summary.md")
     return "\n\n".join(filter(None, [figures, _warnings(tasks), f"Report: {report}"]))
 
@@ -80,6 +81,14 @@ def _read_tasks(path: Path) -> Iterator[_Task]:
                 exact=f"{exact:z.4f}" if math.isfinite(exact) else "",
                 warnings=list(dict.fromkeys(row["warning"] for row in rows.values() if row["warning"])),
             )
+
+
+def _with_varied_only(tasks: Sequence[_Task]) -> Iterator[_Task]:
+    """Keeps the parameters in which one experiment's tasks differ, of many the first, and rounds them."""
+    names = [name for name in tasks[0].swept if len({task.swept[name] for task in tasks}) > 1]
+    texts = {n: value_texts(np.array([float(t.swept[n]) for t in tasks])) for n in names[:_MOST_PARAMETERS]}
+    for number, task in enumerate(tasks):
+        yield task._replace(swept={name: column[number] for name, column in texts.items()})
 
 
 def _number(cell: str | None) -> float:
@@ -129,18 +138,12 @@ def _values(tasks: Sequence[_Task]) -> str:
     if len(set(columns["basis"])) == 1:
         del columns["basis"]
     # Unlike tabulate's, these columns are no wider than their words, and so fit a terminal.
-    padded = [_padded(name, cells, str.ljust) for name, cells in _varied(tasks).items()]
+    padded = [_padded(name, [task.swept[name] for task in tasks], str.ljust) for name in tasks[0].swept]
     padded += [
         _padded(n, cells, str.ljust if n in KEYS else str.rjust) for n, cells in columns.items() if any(cells)
     ]
     gap = "  " if sum(len(column[0]) + 2 for column in padded) <= _WIDTH + 2 else " "
     return "\n".join(gap.join(row).rstrip() for row in zip(*padded, strict=True))
-
-
-def _varied(tasks: Sequence[_Task]) -> dict[str, list[str]]:
-    """By parameter, the values of those in which one experiment's tasks differ; of many, the first."""
-    names = [name for name in tasks[0].swept if len({task.swept[name] for task in tasks}) > 1]
-    return {n: value_texts(np.array([float(t.swept[n]) for t in tasks])) for n in names[:_MOST_PARAMETERS]}
 
 
 def _padded(name: str, cells: Sequence[str], pad: Callable[[str, int], str]) -> list[str]:
@@ -153,7 +156,7 @@ def _warnings(tasks: Sequence[_Task]) -> str:
     names, warned = defaultdict(list), sum(bool(task.warnings) for task in tasks)
     for task in tasks:
         for message in task.warnings:
-            point = [f"{name} {float(cell):g}" for name, cell in task.swept.items()][:_MOST_PARAMETERS]
+            point = [f"{name} {text}" for name, text in task.swept.items()]
             parts = [task.experiment, *point, f"n_trot {task.n_trot}", task.basis, task.observable]
             names[message].append(", ".join(parts))
     if not names:

@@ -16,7 +16,7 @@ DIGITS = 12  # significant ones, of a swept value
 SWEPT = "sweep_"  # starts a parameter's column, since `gamma` and `value` are columns already
 _MARK = "@"  # no experiment's name has one; Snakemake's cluster jobs would trip over "," and "="
 _PLAIN = re.compile(r"\w+", re.ASCII)
-_LONGEST_SUFFIX = 80
+_LONGEST_NAME = 140  # bytes
 
 
 def value_text(value: float) -> str:
@@ -47,7 +47,7 @@ def point_name(experiment: str, values: Mapping[str, float]) -> str:
     """
     texts = {name: value_text(values[name]) for name in sorted(values)}
     suffix = "".join(f"{_MARK}{name}_{text}" for name, text in texts.items())
-    if len(suffix) > _LONGEST_SUFFIX or not all(map(_PLAIN.fullmatch, texts)):
+    if len((experiment + suffix).encode()) > _LONGEST_NAME or not all(map(_PLAIN.fullmatch, texts)):
         suffix = _MARK + digest(texts)[:16]
     return experiment + suffix
 

@@ -96,14 +96,18 @@ def _estimate(
     task, methods = Task(core, settings.terms, settings.bases), settings.methods
     measured = map(stored_measurements, files, task.bases.values())
     analysis = Analysis(core, sample, [task], dict(zip(task.bases, measured, strict=True)))
-    conclusions = [analysis.conclude(method, settings.surrogate_terms) for method in methods]
-    estimates = [conclusion.estimate for conclusion in conclusions]
-    uncorrected = [analysis.uncorrected(estimate, settings.surrogate_terms) for estimate in estimates]
-    doubts = [conclusion.doubts for conclusion in conclusions]
     terms = task.observable.varying if isinstance(task.observable, PauliSum) else {}
-    for_terms, has_terms = [], any(method in CONE_METHODS for method in methods)
-    if is_profile(terms) and not has_terms:  # only the cone methods estimate each term
-        for_terms, has_terms = [analysis.conclude("lightcone", settings.surrogate_terms)], True
+    # Only the cone methods estimate each term, so a profile gets one of them, for its terms alone.
+    has_cones = any(method in CONE_METHODS for method in methods)
+    applied = methods + ["lightcone"] * (is_profile(terms) and not has_cones)
+    conclusions = [analysis.conclude(method, settings.surrogate_terms) for method in applied]
+    found = _Estimates(
+        [conclusion.estimate for conclusion in conclusions],
+        [analysis.uncorrected(conclusion.estimate, settings.surrogate_terms) for conclusion in conclusions],
+        task.term_references(files) if terms and (has_cones or applied != methods) else None,
+    )
+    estimates, uncorrected = found.corrected[: len(methods)], found.uncorrected[: len(methods)]
+    doubts = [conclusion.doubts for conclusion in conclusions]
     budgets = {"lightcone": None, "surrogate": settings.surrogate_terms}
     cones = {m: core.cone_sum(task.observable, budgets[m]) for m in methods if m in CONE_METHODS}
     whole = sample_weights(sample.qpd)
@@ -134,13 +138,9 @@ def _estimate(
         checks=analysis.checks,
         runs=len(task.bases) + (analysis.randomizations + analysis.checks * len(task.bases)) / len(sample.k),
         is_widened=int(any(doubt.kind in _WIDENING for doubt in doubts[0])),
-        warning=_warning([*(conclusion.doubts for conclusion in for_terms), *doubts]),
+        warning=_warning(doubts),
     )
-    return depth, _Estimates(
-        estimates + [conclusion.estimate for conclusion in for_terms],
-        uncorrected + [analysis.uncorrected(c.estimate, settings.surrogate_terms) for c in for_terms],
-        task.term_references(files) if terms and has_terms else None,
-    )
+    return depth, found
 
 
 def _each(estimates: Sequence[Estimate], name: str) -> list[float]:

@@ -11,8 +11,8 @@ from cv4q.study.settings import Summarizing
 from cv4q.study.tables.headline import short
 from cv4q.study.tables.keys import KEYS
 from cv4q.study.tables.plans import COLUMNS, COUNTS, cheapest, gather_plans
-from cv4q.study.tables.sweeps import in_words, swept_columns
-from cv4q.study.tables.tasks import AXES
+from cv4q.study.tables.sweeps import in_words, varied_columns
+from cv4q.study.tables.tasks import AXES, by_experiment
 
 
 def run(job: Job[Summarizing]) -> None:
@@ -30,7 +30,9 @@ def _readable(plans: xr.Dataset, precision: float) -> str:
     """Of one plan per task. Notes are numbered, since many tasks share one."""
     notes = {note: f"({n})" for n, note in enumerate(dict.fromkeys(filter(None, plans.note.values)), 1)}
     columns = {key: list(map(str, plans[key].values)) for key in KEYS} | {
-        "point": [short(text, 60) for text in in_words(plans, swept_columns(plans))],
+        "point": [
+            short(text, 60) for e in by_experiment(plans).values() for text in in_words(e, varied_columns(e))
+        ],
         "method": list(map(str, plans["method"].values)),
         "seconds": list(map(_seconds, plans.seconds.values, plans.source.values, plans.uncertainty.values)),
         "instances": [_number(instances, ",.0f") for instances in plans.instances.values],

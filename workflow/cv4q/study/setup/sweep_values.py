@@ -86,8 +86,10 @@ def swept_values(given: object) -> list[Setting]:
     values.sort()
     for value, following in pairwise(values):
         if value == following:
-            hint = "; inside […] a comma separates two entries, so write a decimal point" * (value == 0)
-            raise ValueError(f"{value!r:.60} appears twice{hint}")
+            if isinstance(value, list):
+                raise ValueError(f"{value!r:.60} appears twice")
+            hint = "; inside […] a comma separates two entries, so write a decimal point" * (value % 1 == 0)
+            raise ValueError(f"{value_text(value)} appears twice{hint}")
     return values
 
 
