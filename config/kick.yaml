@@ -8,11 +8,11 @@ precision: 0.002
 experiments:
   - name: kick
     step: resources/circuits/kicked_ising_theta.qasm
-    n_trot: 3
+    n_trot: 2
     sweep:
-      theta: {from: 0, to: pi/2, points: 9}
+      theta: {from: 0, to: pi/2, points: 13}
     noise: resources/noise/synthetic_eagle_127q.csv
-    rate_spread: 0.2 # each gate's rates differ from the model's by a random factor
+    rate_spread: 0.35 # each gate's rates differ from the model's by a random factor
     preparation: 0.005
     observables: {mean_z: weight_1 z}
     surrogate_terms: 32

@@ -198,7 +198,7 @@ def test_on_a_device_no_point_is_paid_for_twice(tmp_path):
 def test_the_shipped_example(tmp_path):
     snakemake(write_config(tmp_path, read_yaml(ROOT / "config/kick.yaml")), NUMBERS)
     curve = table(tmp_path).query("method == 'surrogate'")
-    assert curve.sweep_theta.values == pytest.approx(np.linspace(0, np.pi / 2, 9))
+    assert curve.sweep_theta.values == pytest.approx(np.linspace(0, np.pi / 2, 13))
     assert curve.exact.values[[0, -1]] == pytest.approx([1, 0], abs=1e-12)
     assert (curve.bias.abs() < 4 * curve.stderr).all()
     assert ((curve.uncorrected - curve.exact).abs() > 4 * curve.uncorrected_stderr).any()

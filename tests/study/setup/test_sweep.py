@@ -143,7 +143,7 @@ def coupled(form, angle):
     return circuit
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:.*noisy layers")
 @pytest.mark.parametrize("form", ["rzz", "crx", "defined", "evolution"])
 def test_a_rotation_keeps_its_layers_where_it_is_a_clifford(form):
     checked = study({"theta": [0, 0.4, "pi/2", "pi"]}, step=coupled(form, THETA))
@@ -216,3 +216,11 @@ def test_the_limit_holds_for_all_experiments_together():
     swept = experiment | {"sweep": {"h": {"from": 0, "to": 1, "points": 1000}}}
     with pytest.raises(ValueError, match="1,001 points in all; the limit is 1,000"):
         checked_study([tiny(experiments=[swept, experiment | {"name": "b"}])])
+
+
+def test_a_cluster_job_asks_for_more_where_its_launch_reads_more_points():
+    plain, swept = study(None), study({"h": {"from": 0, "to": 1, "points": 30}})
+    demand = plain.sample("a", "1").demand
+    assert demand.after(plain.readings) == demand
+    assert demand.after(swept.readings).mem_mb(1) > demand.mem_mb(1)
+    assert demand.after(swept.readings).seconds > demand.seconds

@@ -16,7 +16,7 @@ from cv4q.study.tables.profiles import Profile, some_profiles
 
 _MOST_PROFILES = 4
 _MOST_ROW_LABELS = 16
-_WIDTH, _LABEL_CHARACTERS = 2.0, 26  # in inches, and those that fit below a map
+_WIDTH, _LABEL_CHARACTERS = 1.9, 26  # in inches, and those that fit below a map
 
 
 def profile_figure(experiment: xr.Dataset, terms: xr.Dataset) -> Sheet:

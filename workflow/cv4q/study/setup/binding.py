@@ -47,9 +47,7 @@ class FileCircuit:
 
     def _bound(self, values: list[float]) -> Unfolded:
         try:
-            # A delay in dt takes only an integer.
-            whole = [int(value) if value % 1 == 0 and abs(value) < 2**31 else value for value in values]
-            circuit = self._circuit.assign_parameters(whole)
+            circuit = self._circuit.assign_parameters(list(map(float, values)))
         except (QiskitError, ArithmeticError, RuntimeError, TypeError) as error:
             cause = getattr(error, "message", error)
             raise ValueError(f"The circuit cannot take these values ({cause}).") from None

@@ -117,10 +117,10 @@ class Jobs:
         return self._jobs[input.settings].demand.threads
 
     def memory(self, wildcards: "Wildcards", input: "InputFiles", attempt: int) -> int:
-        return self._jobs[input.settings].demand.mem_mb(attempt)
+        return self._jobs[input.settings].demand.after(self.study.readings).mem_mb(attempt)
 
     def minutes(self, wildcards: "Wildcards", input: "InputFiles", attempt: int, threads: int) -> int:
-        return self._jobs[input.settings].demand.minutes(attempt, threads)
+        return self._jobs[input.settings].demand.after(self.study.readings).minutes(attempt, threads)
 
     def group(self, rule: str) -> Callable[["Wildcards"], str | None]:
         """On a cluster, small jobs of a rule share a submission; the profile says how many."""

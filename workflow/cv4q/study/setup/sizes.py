@@ -4,6 +4,7 @@ The constants are upper bounds from `tests/benchmarks/run resources`, which chec
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -29,7 +30,7 @@ _MAX_THREADS = 8
 _SECONDS_PER_THREAD = 30
 _SMALL_SECONDS, _SMALL_MB = 60, 500
 # A cluster job runs under up to three Snakemake processes, each of which reads the config.
-_LAUNCH_MB, _LAUNCH_SECONDS = 700, 30
+_LAUNCH_MB, _LAUNCH_SECONDS, _LAUNCHERS = 700, 30, 3
 _SLOWER_NODE = 3
 _MODELS_SHARE, _CONE_QUBITS = 0.25, 30
 
@@ -49,6 +50,13 @@ class Demand:
 
     def mem_mb(self, attempt: int) -> int:
         return math.ceil(_LAUNCH_MB + self.megabytes) * 2 ** (attempt - 1)
+
+    def after(self, readings: Sequence["Demand"]) -> "Demand":
+        """With what the launch spends on reading more points of a sweep. No thread helps with that."""
+        seconds = self.seconds + self.threads * _LAUNCHERS * sum(each.seconds for each in readings)
+        return Demand(
+            seconds, self.megabytes + _LAUNCHERS * sum(each.megabytes for each in readings), self.threads
+        )
 
     def minutes(self, attempt: int, threads: int) -> int:
         return math.ceil((_LAUNCH_SECONDS + _SLOWER_NODE * self.seconds / threads) / 60) * 2 ** (attempt - 1)
@@ -167,6 +175,11 @@ class Sizes:
             channels = [*experiment.channels, *experiment.errors, self._start]
             width = max(len(aer_qubits(core.circuit, channels, letters)) for letters in bases)
         return Work(max(cost for _, cost in chosen), width)
+
+    def reading(self) -> Demand:
+        """Of the Snakefile, for this one experiment."""
+        size = self._sites + self._gates
+        return Demand(0.01 + 1.2e-5 * size, 0.2 + 4e-4 * size)
 
     def sample(self, n_trot: int) -> Demand:
         sites = self._sites * self._share(n_trot)

@@ -74,6 +74,9 @@ class Study:
         self.simulated = [name for name in self.experiments if name not in self.measured]
         self.is_waiting = any(batches.absent or batches.waiting for batches in self.measured.values())
         self.series = [series for experiment in self.experiments.values() for series in experiment.series]
+        self.readings = [
+            self._sizes[name].reading() for points in self.points.values() for name in points[1:]
+        ]
         self.chunks = range(math.ceil(config.replicates / config.replicates_per_job))
 
     def control_sets(self, experiment: str) -> list[str]:
