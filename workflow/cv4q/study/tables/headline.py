@@ -8,6 +8,7 @@ import xarray as xr
 
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.study.methods import PREFERRED
+from cv4q.study.points import swept_column
 from cv4q.study.tables.keys import KEYS
 from cv4q.study.tables.sweeps import in_words, is_swept, point_columns, steps_text, varied_columns, x_name
 from cv4q.study.tables.tasks import methods_of, series_tasks
@@ -79,13 +80,15 @@ def deepest_checked(experiment: xr.Dataset, terms: xr.Dataset, departures: xr.Da
 def _deepest(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     """The title and the deepest task of each observable for which there are rows; of many, only the first.
 
-    Of a sweep's points it takes the one with the largest error bar.
+    Of a sweep's points it takes the one with the largest error bar, among the longest chains.
     """
     if not rows.n_trot.size:
         return []
     errors = experiment.stderr.sel({"method": leading(experiment)[0]}).fillna(0).values
     keys = list(zip(experiment.basis.values.tolist(), experiment.observable.values.tolist(), strict=True))
-    chosen = dict.fromkeys(keys, 0) | {keys[n]: n for n in np.lexsort((errors, experiment.n_trot.values))}
+    qubits = experiment.get(swept_column("qubits"), experiment.n_trot).fillna(0).values
+    ascending = np.lexsort((errors, qubits, experiment.n_trot.values))
+    chosen = dict.fromkeys(keys, 0) | {keys[n]: n for n in ascending}
     found, points = [], in_words(experiment, varied_columns(experiment))
     for key, number in chosen.items():
         task = experiment[list(KEYS)].isel(task=number)
