@@ -27,7 +27,7 @@ from cv4q.estimator.cores import Cores, Learner
 from cv4q.estimator.folder import BatchFolder, BatchName
 from cv4q.estimator.job import EstimatorJob, kept_on_failure, warn_by_point
 from cv4q.estimator.packing import fewest_jobs, packed
-from cv4q.estimator.points import Point, at, checked_pubs, points_of
+from cv4q.estimator.points import PubPoint, at, checked_pubs, points_of
 from cv4q.opening import FilePath
 from cv4q.quantum.circuits.gate_sets import gate_set_doubts
 from cv4q.quantum.core import Core
@@ -128,7 +128,7 @@ class Estimator(BaseEstimatorV2):
         named = {point: names.get(point) for point in points}
         return EstimatorJob(coerced, named, batches, submitter, self._folder, self._terms)
 
-    def _batches(self, names: Mapping[Point, BatchName]) -> dict[BatchName, Tracked]:
+    def _batches(self, names: Mapping[PubPoint, BatchName]) -> dict[BatchName, Tracked]:
         """Those that the folder has, and new ones, if all that is still to be run fits `max_seconds`."""
         files = {name: self._folder.file(name) for name in names.values()}
         stored = {
@@ -152,7 +152,7 @@ class Estimator(BaseEstimatorV2):
             stored[names[point]] = Tracked(record, files[names[point]])
         return {name: stored[name] for name in names.values()}
 
-    def _cores_of(self, points: Sequence[Point]) -> dict[Point, Core]:
+    def _cores_of(self, points: Sequence[PubPoint]) -> dict[PubPoint, Core]:
         """Every circuit is checked before any noise is learned."""
         fitted, cores = {}, {}
         for point in points:
@@ -164,7 +164,9 @@ class Estimator(BaseEstimatorV2):
                 cores[point] = self._cores.core(fitted[point], point.bound)
         return cores
 
-    def _choices(self, cores: Mapping[Point, Core], names: Mapping[Point, BatchName]) -> dict[Point, Choice]:
+    def _choices(
+        self, cores: Mapping[PubPoint, Core], names: Mapping[PubPoint, BatchName]
+    ) -> dict[PubPoint, Choice]:
         """All have the same shots, so that they can share a job."""
         goals, doubts = [], {}
         for point, core in cores.items():
@@ -179,7 +181,7 @@ class Estimator(BaseEstimatorV2):
         warn_by_point(doubts, stacklevel=4)
         return dict(zip(cores, cheapest_with_equal_shots(goals, INSTANCE_COST), strict=True))
 
-    def _drawn(self, core: Core, point: Point, name: BatchName, choice: Choice, jobs: int) -> Record:
+    def _drawn(self, core: Core, point: PubPoint, name: BatchName, choice: Choice, jobs: int) -> Record:
         most_runs = MAX_ANGLES // angles_of_a_run(core.circuit, core.circuit.qubits)
         return Record.draw(
             core,

@@ -15,7 +15,7 @@ from cv4q.batch.batch import Batch
 from cv4q.batch.jobs_in_use import stored_evidence
 from cv4q.batch.submitting import Submitter, Tracked
 from cv4q.estimator.folder import BatchFolder, BatchName
-from cv4q.estimator.points import Point, at
+from cv4q.estimator.points import PubPoint, at
 from cv4q.public import wrapped
 from cv4q.quantum.estimation.conclusion import conclude
 from cv4q.statistics.doubts import Doubt, DoubtKind, ReliabilityWarning, messages
@@ -31,7 +31,7 @@ class EstimatorJob(BasePrimitiveJob):
     def __init__(
         self,
         pubs: Sequence[EstimatorPub],
-        points: Mapping[Point, BatchName | None],
+        points: Mapping[PubPoint, BatchName | None],
         batches: Mapping[BatchName, Tracked],
         submitter: Submitter,
         folder: BatchFolder,
@@ -49,7 +49,7 @@ class EstimatorJob(BasePrimitiveJob):
         if self._result is None:
             with kept_on_failure(self._folder, self._batches):
                 self._submitter.wait()
-                found, doubts = {}, dict[Point, list[Doubt]]()
+                found, doubts = {}, dict[PubPoint, list[Doubt]]()
                 for point, name in self._points.items():
                     with at(point):
                         found[point], doubts[point] = self._estimate(point, name)
@@ -90,7 +90,7 @@ class EstimatorJob(BasePrimitiveJob):
         """The sampler's jobs whose results have not been taken. They are Qiskit's too."""
         return self._submitter.waiting
 
-    def _estimate(self, point: Point, name: BatchName | None) -> tuple[Estimate, list[Doubt]]:
+    def _estimate(self, point: PubPoint, name: BatchName | None) -> tuple[Estimate, list[Doubt]]:
         sums = list(point.observables.values())
         if name is None:
             values, zeros = np.array([s.coefficients.get((), 0.0) for s in sums]), np.zeros(len(sums))
@@ -101,7 +101,7 @@ class EstimatorJob(BasePrimitiveJob):
         found = conclusion.for_user(list(point.observables), several=True)
         return found, [*doubts, *conclusion.doubts, *_precision_doubts(found, point)]
 
-    def _pub_result(self, number: int, found: Mapping[Point, Estimate]) -> PubResult:
+    def _pub_result(self, number: int, found: Mapping[PubPoint, Estimate]) -> PubResult:
         pub, points = self._pubs[number], [point for point in found if point.pub == number]
         data = {key: np.empty(pub.shape) for key in _DATA}
         for key, attribute in _DATA.items():
@@ -131,9 +131,9 @@ def kept_on_failure(folder: BatchFolder, batches: Mapping[BatchName, Tracked]) -
         raise
 
 
-def warn_by_point(doubts: Mapping[Point, Sequence[Doubt]], stacklevel: int) -> None:
+def warn_by_point(doubts: Mapping[PubPoint, Sequence[Doubt]], stacklevel: int) -> None:
     """Each message once, with the first point that has it."""
-    places: dict[str, list[Point]] = {}
+    places: dict[str, list[PubPoint]] = {}
     for point, listed in doubts.items():
         for message in messages(listed):
             places.setdefault(message, []).append(point)
@@ -144,7 +144,7 @@ def warn_by_point(doubts: Mapping[Point, Sequence[Doubt]], stacklevel: int) -> N
         )
 
 
-def _precision_doubts(found: Estimate, point: Point) -> list[Doubt]:
+def _precision_doubts(found: Estimate, point: PubPoint) -> list[Doubt]:
     if (widest := float(np.max(found.stderr))) <= _TOO_WIDE * point.precision:
         return []
     finding = (

@@ -23,7 +23,7 @@ _MOST_GATES = 10 * MAX_GATES  # of all its points together
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class PubPoint:
     pub: int
     place: str  # for messages
     bound: QuantumCircuit
@@ -69,7 +69,7 @@ def checked_pubs(pubs: Iterable[EstimatorPubLike], precision: float) -> list[Est
     return coerced
 
 
-def points_of(pub: EstimatorPub, number: int) -> Iterator[Point]:
+def points_of(pub: EstimatorPub, number: int) -> Iterator[PubPoint]:
     """In the C order of its parameter values, each with the observables that broadcasting pairs it with."""
     if not pub.size:
         return
@@ -86,7 +86,9 @@ def points_of(pub: EstimatorPub, number: int) -> Iterator[Point]:
         if not all(np.isfinite(table[index]).all() for table in values.data.values()):
             raise ValueError(f"{place}: A value is not a finite number.")
         observables = {str(n): sums[n] for n in asked.tolist()}
-        point = Point(number, place, values.bind(pub.circuit, index), observables, precision, cells, columns)
+        point = PubPoint(
+            number, place, values.bind(pub.circuit, index), observables, precision, cells, columns
+        )
         if not point.is_constant:
             with at(point):
                 checked_terms(list(observables.values()))
@@ -95,7 +97,7 @@ def points_of(pub: EstimatorPub, number: int) -> Iterator[Point]:
 
 
 @contextmanager
-def at(point: Point) -> Iterator[None]:
+def at(point: PubPoint) -> Iterator[None]:
     """Names the point in an error's message."""
     try:
         yield
