@@ -122,6 +122,37 @@ def test_checks_correct_a_device_with_three_times_the_noise(folder):
 
 
 @pytest.mark.slow
+def test_raising_the_instances_exports_the_difference_and_the_raw_values_cost_nothing(folder):
+    def run(instances, *targets):
+        experiment = {"noise": {"file": "noise.csv", "when": "after"}, "n_trot": 2}
+        return snakemake(write_config(folder, config(experiment, instances=instances, checks=40)), *targets)
+
+    run(100)
+    submit_as_documented(sampler())
+    run(100, NUMBERS)
+    first, earlier = table(folder), cv4q.Batch.load("measured/a/n2.nc")
+    for _ in range(2):
+        run(400)
+        assert "| measured/a/n2.nc | 1 of 2 | 66,048 |" in (folder / "results/missing.md").read_text()
+    run(100, NUMBERS)  # a round that was not sent is not waited for, once the config no longer needs it
+    np.testing.assert_array_equal(table(folder).value, first.value)
+    assert cv4q.missing_batches() == []
+
+    run(400)
+    submit_as_documented(sampler())
+    assert "keeps its own" not in run(400)
+    batch, more = cv4q.Batch.load("measured/a/n2.nc"), table(folder)
+    assert batch.estimate(jobs=[0]).value == earlier.estimate().value
+    assert (more.instances == 400).all() and (more.checks == 160).all()
+    assert (more.stderr < 0.7 * first.stderr).all() and (more.bias.abs() < 4 * more.stderr).all()
+    for row in more.itertuples():
+        direct = batch.estimate(method=row.method)
+        expected = direct.value[0], direct.stderr[0], direct.raw[0], direct.raw_stderr[0]
+        assert (row.value, row.stderr, row.noisy, row.noisy_stderr) == pytest.approx(expected)
+    assert table(folder, "terms").noisy.tolist() == pytest.approx([term.raw for term in direct.terms[0]])
+
+
+@pytest.mark.slow
 def test_only_what_is_missing_is_listed_or_drawn(folder):
     snakemake(write_config(folder, config({"n_trot": 1})))
     drawn = cv4q.Batch.load("measured/a/n1.nc")

@@ -1,5 +1,5 @@
 use rule job as export with:
-    """Write the batches under measured/ that do not exist yet, and list those that lack results."""
+    """Write or extend the batches under measured/, and list those that lack results."""
     input:
         settings=jobs.settings("export"),
     output:

@@ -18,7 +18,7 @@ from cv4q.batch.jobs_in_use import jobs_in_use
 from cv4q.batch.ledger import Ledger
 from cv4q.batch.limits import JOB_SHOTS
 from cv4q.batch.matching import judge
-from cv4q.batch.record import Record
+from cv4q.batch.record import FEWEST_INSTANCES, Record
 from cv4q.batch.rehearsal import Rehearsal, rehearse, rehearsed
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.submitting import (
@@ -103,7 +103,7 @@ class Batch(Public[Record]):
         self._inner = Record.draw(
             core,
             sums,
-            whole_number(instances, "instances", 4),
+            whole_number(instances, "instances", FEWEST_INSTANCES),
             shots,
             seed,
             calibration=calibration,
@@ -165,7 +165,7 @@ class Batch(Public[Record]):
         Args:
             job_shots, shot_seconds: Default: those with which the batch was made.
         """
-        instances = whole_number(instances, "instances", 4)
+        instances = whole_number(instances, "instances", FEWEST_INSTANCES)
         self._inner = self._inner.extended(instances, seed, job_shots, shot_seconds)
 
     @property

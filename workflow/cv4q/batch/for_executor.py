@@ -19,7 +19,7 @@ from cv4q.batch.items import Item
 from cv4q.batch.stages import Dressing, Stage, operation, stages, untwirlable
 from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.device_gates import standard_operation
-from cv4q.quantum.circuits.from_qiskit import is_clifford, unfold
+from cv4q.quantum.circuits.from_qiskit import is_clifford, typical_angles, unfold
 from cv4q.quantum.circuits.layer_names import describe
 from cv4q.quantum.circuits.layered import Gate, Layer
 from cv4q.quantum.circuits.waits import check_not_decoupled, wait_doubts
@@ -47,9 +47,7 @@ def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitIns
     """A box for each type of layer, without its dressing, and what to know before they are learned."""
     is_unbound = isinstance(circuit, QuantumCircuit) and bool(circuit.num_parameters)
     if is_unbound:  # no layer depends on them, unless a gate that is refused has one
-        circuit = circuit.assign_parameters(
-            np.random.default_rng(0).uniform(0.1, 1.4, circuit.num_parameters)
-        )
+        circuit = circuit.assign_parameters(typical_angles(circuit.num_parameters))
     unfolded = unfold(circuit)
     for gate in (item for item in unfolded.items if isinstance(item, Gate) and is_pair(item)):
         if standard_operation(gate) and not is_clifford(gate):

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from cv4q.batch.record import Record
+from cv4q.batch.record import FEWEST_INSTANCES, Record
 from cv4q.quantum.estimation.evidence import Evidence, by_round
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.observables import PauliSum
@@ -13,7 +13,7 @@ from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.sample import Sample
 
 # What an error bar needs of a round: instances, randomizations of the calibration, and checks
-_LEAST = {"instances": 4, "calibration circuits": 2, "checks in each basis": 2}
+_LEAST = {"instances": FEWEST_INSTANCES, "calibration circuits": 2, "checks in each basis": 2}
 
 
 def jobs_in_use(

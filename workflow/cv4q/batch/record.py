@@ -28,6 +28,7 @@ from cv4q.quantum.shots.measurements import CheckShots, JobNumbers, Measurements
 from cv4q.statistics.diagnostics import MIN_INSTANCES
 
 MAX_BITS = 2**32  # shots times measured qubits
+FEWEST_INSTANCES = 4  # of a round, with which every method has an error bar
 _MAX_TWIRL_BYTES = 2**32
 _FEWEST_CALIBRATIONS, _INSTANCES_PER_CALIBRATION = 64, 8
 
@@ -140,6 +141,17 @@ class Record:
             items=self.items + appended(later.items, self.rounds),
             rounds=self.rounds + later.rounds,
         )
+
+    def without_idle_rounds(self, instances: int = 0) -> Self:
+        """Without the last rounds that were neither sent nor run, as far as so many instances are left."""
+        rounds, busy = list(self.rounds), {*self.results, *self.ledger.awaited}
+        while rounds[1:] and max(busy, default=0) < sum(round.jobs for round in rounds[:-1]):
+            if sum(round.instances for round in rounds[:-1]) < instances:
+                break
+            rounds.pop()
+        jobs, rows = np.sum([(round.jobs, round.instances) for round in rounds], axis=0)
+        items = tuple(item for item in self.items if item.job < jobs)
+        return replace(self, k=self.k[:rows], items=items, rounds=tuple(rounds))
 
     @property
     def identity(self) -> str:

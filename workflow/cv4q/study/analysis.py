@@ -12,7 +12,7 @@ from cv4q.arrays import Floats
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native.exact import exact_values
 from cv4q.quantum.estimation.conclusion import Conclusion, conclude
-from cv4q.quantum.estimation.evidence import Evidence
+from cv4q.quantum.estimation.evidence import Evidence, by_round
 from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.observables import (
     Observable,
@@ -27,7 +27,7 @@ from cv4q.quantum.shots.measurements import Measurements
 from cv4q.quantum.shots.outcomes import Outcomes
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.metrics import ceiling_variance
-from cv4q.statistics.result import Estimate
+from cv4q.statistics.result import Estimate, terms_by_observable
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans
 from cv4q.study.settings import ObservableSpec
@@ -102,9 +102,9 @@ class Task:
         )
         return sum(means), np.array(spreads)
 
-    def references(self, files: Sequence[ShotsFile]) -> References:
-        """From each basis's file."""
-        noiseless = noiseless_variance = noisy = noisy_variance = math.nan
+    def references(self, files: Sequence[ShotsFile], conclusion: Conclusion) -> References:
+        """From each basis's file. A device makes no run without PEC, so its raw value is the conclusion's."""
+        noiseless = noiseless_variance = math.nan
         if "state" in files[0]:
             exact, note = self.mean([(f["state"], f["exact_probability"]) for f in files])[0], ""
             noiseless, spreads = self.mean([(f["state"], f["noiseless_count"]) for f in files])
@@ -115,10 +115,13 @@ class Task:
             moments = [shot_moments([part], o[None]) for part, o in zip(self.parts(), raw, strict=True)]
             mean, spread = np.sum(moments, axis=0)
             noisy, noisy_variance = mean.item(), spread.item() / len(raw[0])
+        else:
+            found = conclusion.with_raw_values
+            noisy, noisy_variance = np.asarray(found.raw).item(), np.square(found.raw_stderr).item()
         return References(noiseless, noiseless_variance, exact, note, noisy, noisy_variance)
 
-    def term_references(self, files: Sequence[ShotsFile]) -> TermReferences:
-        """From each basis's file. With the coefficients they add up to the `references`."""
+    def term_references(self, files: Sequence[ShotsFile], conclusion: Conclusion) -> TermReferences:
+        """Likewise, with a cone method's conclusion. With the coefficients they add up to the `references`."""
         assert isinstance(self.observable, PauliSum)
         paulis = list(self.observable.varying)
         alone = [PauliSum({pauli: 1.0}) for pauli in paulis]
@@ -131,8 +134,9 @@ class Task:
             )
         else:
             exact = self._exact_by_cones
-        if not (raw := self._raw_outcomes(files)):  # a device runs no circuit without PEC
-            return TermReferences(exact, *np.full((2, len(paulis)), math.nan))
+        if not (raw := self._raw_outcomes(files)):
+            (terms,) = terms_by_observable(conclusion.with_raw_values)
+            return TermReferences(exact, *np.transpose([(term.raw, term.raw_stderr) for term in terms]))
         means, spreads = np.concatenate([shot_moments(alone, outcomes[None]) for outcomes in raw], axis=1)
         # A single Pauli's shots often all agree. Its error is then that of one shot read the other way.
         variances = np.maximum(spreads, 4 / len(raw[0])) / len(raw[0])
@@ -166,7 +170,7 @@ class Analysis:
         joined = {(*task.bases,): Measurements.joined([by_name[b] for b in task.bases]) for task in tasks}
         self._measurements = [joined[*task.bases] for task in tasks]
         observables = [task.observable for task in tasks]
-        self._evidence = Evidence.from_shots(core, sample, observables, self._measurements)
+        self._rounds = by_round(core, sample, observables, self._measurements)
         first = next(iter(by_name.values()))
         (shots,) = first.by_basis.values()
         self.shots: int = shots.outcomes.shape[1]  # of each run
@@ -177,7 +181,7 @@ class Analysis:
         self._is_selected = first.is_selected
 
     def conclude(self, method: str, terms: int) -> Conclusion:
-        return conclude(self._evidence, method, terms)
+        return conclude(self._rounds, method, terms)
 
     def uncorrected(self, estimate: Estimate, terms: int) -> Estimate:
         """The same method's estimate without the checks."""
@@ -210,9 +214,9 @@ class Analysis:
         return plain * sampling / np.maximum(uncorrected.variance, 1e-300)
 
     @cached_property
-    def _unchecked(self) -> Evidence:
+    def _unchecked(self) -> list[Evidence]:
         """It gives what `correct=False` does, without working out the correction once more."""
-        return replace(self._evidence, measurements=())
+        return [replace(evidence, measurements=()) for evidence in self._rounds]
 
     @property
     def _unknown(self) -> Floats:
@@ -236,14 +240,15 @@ class Analysis:
         """Half of the shots differ from all of them by shot noise alone, and the models play no part."""
         if self.shots < 2 or self._is_selected:
             return self._unknown
-        half, evidence = self.shots // 2, self._evidence
-        differences = [
-            TermMeans(term_means(observable, measured.part(slice(None), slice(half))).terms - whole.terms)
-            for observable, measured, whole in zip(
-                evidence.observables, self._measurements, evidence.means, strict=True
-            )
-        ]
-        noise = conclude(
-            Evidence(evidence.core, self._sample, evidence.observables, differences), "lightcone"
-        )
+        half = self.shots // 2
+        noise = conclude([_half_less_whole(evidence, half) for evidence in self._rounds], "lightcone")
         return np.asarray(noise.estimate.variance) * half / (self.shots - half)
+
+
+def _half_less_whole(evidence: Evidence, half: int) -> Evidence:
+    halves = {measured: measured.part(slice(None), slice(half)) for measured in set(evidence.measurements)}
+    rows = zip(evidence.observables, evidence.measurements, evidence.means, strict=True)
+    differences = [
+        TermMeans(term_means(o, halves[measured]).terms - whole.terms) for o, measured, whole in rows
+    ]
+    return Evidence(evidence.core, evidence.sample, evidence.observables, differences)

@@ -47,7 +47,7 @@ def read_unchanged(path: str, digest: str) -> Record:
     record = read_batch(path)
     if file_digest(Path(path)) != digest:
         raise ValueError(f"{path} has changed since this run began. Run again.")
-    return record
+    return record.without_idle_rounds()
 
 
 def lacks(record: Record) -> str:

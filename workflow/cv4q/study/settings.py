@@ -70,7 +70,7 @@ class Sampling(Drawn):
 
 
 class Drawing(Drawn):
-    """The batches of one experiment that do not exist yet."""
+    """The batches of one experiment that do not exist yet, or have too few instances."""
 
     paths: dict[str, str]  # by n_trot
     shots: int
@@ -84,7 +84,7 @@ class Drawing(Drawn):
 class Exporting(Settings):
     absent: list[dict[str, Any]]  # the fields of a `Drawing`
     waiting: dict[str, str]  # by path, what a batch lacks
-    asked: int  # the time, if any batch is absent, so that a deleted one is written again
+    asked: int  # the time, if any batch is to be drawn, so that a deleted one is written again
 
 
 class Unpacking(Settings):

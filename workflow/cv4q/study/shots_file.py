@@ -6,13 +6,15 @@ import numpy as np
 
 from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 from cv4q.quantum.shots.bits import pack, unpack
-from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
+from cv4q.quantum.shots.measurements import CheckShots, JobNumbers, Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
 
 ShotsFile = Mapping[str, np.ndarray]  # its variables
 _Variables = dict[str, tuple[str, np.ndarray]]
 _CALIBRATION_AXES = "randomization calibration_shot"
 _CHECK_AXES = "check check_shot"
+# The variable and the axis for each field of `JobNumbers`
+_JOBS = {"instance_job": "instance", "calibration_job": "randomization", "check_job": "check", "round": "job"}
 
 
 def shot_variables(measurements: Measurements) -> _Variables:
@@ -31,6 +33,11 @@ def shot_variables(measurements: Measurements) -> _Variables:
         variables["kept"] = "instance shot", shots.kept.view(np.int8)
     if calibration is not None and calibration.kept is not None:
         variables["calibration_kept"] = _CALIBRATION_AXES, calibration.kept.view(np.int8)
+    if measurements.jobs:
+        variables |= {
+            name: (axis, numbers)
+            for (name, axis), numbers in zip(_JOBS.items(), measurements.jobs, strict=True)
+        }
     if checks := measurements.checks.get(letters):
         variables |= {
             "check_gate": ("check gap qubit", checks.gates),
@@ -57,7 +64,8 @@ def stored_measurements(file: ShotsFile, letters: str) -> Measurements:
     if of_checks := shots("check_outcome", "check_kept"):
         terms = [parse_pauli(label)[0] for label in file["check_pauli"].tolist()]
         checks["".join(file["check_letter"])] = CheckShots(file["check_gate"], terms, of_checks)
-    return Measurements({letters: of_instances}, shots("calibration", "calibration_kept"), checks)
+    jobs = JobNumbers(*(file[name] for name in _JOBS)) if "round" in file else None
+    return Measurements({letters: of_instances}, shots("calibration", "calibration_kept"), checks, jobs)
 
 
 def outcome_variable(name: str, axes: str, outcomes: Outcomes) -> _Variables:

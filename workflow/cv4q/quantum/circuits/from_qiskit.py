@@ -1,5 +1,6 @@
 """Checks a Qiskit circuit, and lists it as gates on one or two qubits."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -65,6 +66,11 @@ def unfold(circuit: QuantumCircuit, *, final: bool = True) -> Unfolded:
     return Unfolded(
         circuit.num_qubits, list(_until_measured(items)), numbers, layout, after, is_transpiled, warnings
     )
+
+
+def typical_angles(count: int) -> list[float]:
+    """Values for unbound parameters that make no gate a Clifford by chance."""
+    return [0.3 + math.sqrt(number + 0.1) % 0.4 for number in range(count)]
 
 
 def measured_at_once(items: Sequence[CircuitItem]) -> set[int]:

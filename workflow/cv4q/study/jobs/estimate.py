@@ -101,10 +101,11 @@ def _estimate(
     has_cones = any(method in CONE_METHODS for method in methods)
     applied = methods + ["lightcone"] * (is_profile(terms) and not has_cones)
     conclusions = [analysis.conclude(method, settings.surrogate_terms) for method in applied]
+    by_cones = next((c for c in conclusions if c.estimate.method in CONE_METHODS), None)
     found = _Estimates(
         [conclusion.estimate for conclusion in conclusions],
         [analysis.uncorrected(conclusion.estimate, settings.surrogate_terms) for conclusion in conclusions],
-        task.term_references(files) if terms and (has_cones or applied != methods) else None,
+        task.term_references(files, by_cones) if terms and by_cones else None,
     )
     estimates, uncorrected = found.corrected[: len(methods)], found.uncorrected[: len(methods)]
     doubts = [conclusion.doubts for conclusion in conclusions]
@@ -123,7 +124,7 @@ def _estimate(
         uncorrected=_each(uncorrected, "value"),
         uncorrected_variance=_each(uncorrected, "variance"),
         **{name: numbers.item() for name, numbers in baseline._asdict().items()},
-        **task.references(files)._asdict(),
+        **task.references(files, conclusions[0])._asdict(),
         shot_noise=[analysis.shot_noise(*pair).item() for pair in zip(estimates, uncorrected, strict=True)],
         fewest_instances=[
             max((cones[m].weights if m in cones else whole).fewest_instances, for_checks) for m in methods

@@ -1,4 +1,4 @@
-"""Writes the batches that do not exist yet, and lists those that still wait for a device.
+"""Writes the batches that do not exist yet, extends those that are too small, and lists those that wait.
 
 The batches are no outputs of the rule, since Snakemake deletes outputs.
 """
@@ -6,8 +6,8 @@ The batches are no outputs of the rule, since Snakemake deletes outputs.
 from dataclasses import replace
 from pathlib import Path
 
-from cv4q.batch.file import write_batch
-from cv4q.batch.record import Record
+from cv4q.batch.file import read_batch, write_batch
+from cv4q.batch.record import FEWEST_INSTANCES, Record
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.study.device_batches import STUDY_NOTES, lacks
 from cv4q.study.jobs.job import Job, log
@@ -24,7 +24,12 @@ def run(job: Job[Exporting]) -> None:
         for n_trot, name in settings.paths.items():
             Path(name).parent.mkdir(parents=True, exist_ok=True)
             # It refuses to replace another batch, should one have appeared meanwhile.
-            waiting[name] = lacks(write_batch(name, _draw(settings, int(n_trot))))
+            record = (
+                _extended(settings, int(n_trot))
+                if n_trot in settings.batches
+                else _draw(settings, int(n_trot))
+            )
+            waiting[name] = lacks(write_batch(name, record))
             log.info("Wrote %s.", name)
     if not waiting:
         job.write_file("missing", "No batch is missing.\n")
@@ -37,6 +42,14 @@ def run(job: Job[Exporting]) -> None:
     ]
     lines += [f"| {name} | {waiting[name]} |" for name in sorted(waiting, key=lambda n: (len(n), n))]
     job.write_file("missing", "\n".join([*lines, "", _TO_DO, ""]))
+
+
+def _extended(settings: Drawing, n_trot: int) -> Record:
+    record = read_batch(settings.paths[str(n_trot)])
+    if (more := settings.instances - len(record.k)) <= 0:  # another process was first
+        return record
+    seed = settings.stream("extend", n_trot)
+    return record.extended(max(more, FEWEST_INSTANCES), seed, shot_seconds=settings.shot_seconds)
 
 
 def _draw(settings: Drawing, n_trot: int) -> Record:

@@ -1,4 +1,4 @@
-"""The batch files of an experiment that runs on a device. Once one exists, it outranks the config."""
+"""The batch files of an experiment that runs on a device. One that exists outranks the config, but may grow."""
 
 import warnings
 from contextlib import suppress
@@ -37,13 +37,14 @@ class Batches:
         self.absent = [n for n, path in self.paths.items() if not path.exists()]
         if self.absent:
             _check_before_paying(experiment)
+        self.short: list[int] = []  # the depths whose batches have fewer instances than the config
         self.waiting: dict[int, str] = {}  # what each file lacks
         self.stored: dict[str, StoredBatch] = {}  # `Drawn.batches`
         sizes = [(config.instances, config.shots, experiment.checks)] * bool(self.absent)
         for n_trot, path in self.paths.items():
             if n_trot in self.absent:
                 continue
-            digest, record = file_digest(path), read_batch(path)
+            digest, record = file_digest(path), read_batch(path).without_idle_rounds(config.instances)
             _check(record, path, experiment, n_trot)
             if note := _differences(record, experiment, config, n_trot):
                 warnings.warn(f"{path}: {note}", stacklevel=1)
@@ -51,11 +52,18 @@ class Batches:
             self.stored[str(n_trot)] = StoredBatch(
                 digest=digest, note=note, noise=encoded["noise"], scales=encoded["scales"]
             )
+            if len(record.k) < config.instances:
+                self.short.append(n_trot)
             if record.missing:
                 self.waiting[n_trot] = lacks(record)
                 _warn_if_too_long(record, path, config.shot_seconds)
-            sizes.append((len(record.k), record.shots, record.checks))
+            sizes.append((max(len(record.k), config.instances), record.shots, record.checks))
         self.instances, self.shots, self.checks = map(max, zip(*sizes, strict=True))
+
+    @property
+    def incomplete(self) -> set[int]:
+        """The depths that wait for a device."""
+        return {*self.absent, *self.short, *self.waiting}
 
 
 def with_batches(experiment: Experiment, config: Config, folder: Path) -> tuple[Experiment, Batches]:
@@ -136,12 +144,13 @@ def _differences(record: Record, experiment: Experiment, config: Config, n_trot:
         for a, b in zip(drawn.channels, asked.channels, strict=True)
     )
     shares = [core.scales.values if core.scales else 1.0 for core in (drawn, asked)]
+    first = record.rounds[0]  # the later ones are in proportion
     differences = {
-        f"{len(record.k):,} instances": len(record.k) != config.instances,
+        f"{len(record.k):,} instances": len(record.k) > config.instances,
         f"{record.shots:,} shots": record.shots != config.shots,
         f"{record.calibration:,} calibration circuits": config.readout_calibration
-        not in (None, record.calibration),
-        f"{record.checks:,} checks": record.checks != experiment.checks,
+        not in (None, first.calibration, record.calibration),
+        f"{record.checks:,} checks": experiment.checks not in (first.checks, record.checks),
         "noise": not same_noise,
         "delays, whose noise is not cancelled": wait_doubts(drawn.circuit)
         not in ([], wait_doubts(asked.circuit)),

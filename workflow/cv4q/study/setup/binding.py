@@ -1,6 +1,5 @@
 """Gives a circuit file's parameters the values of one point, with the same layers at every point."""
 
-import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -11,7 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate as QiskitGate
 from qiskit.exceptions import QiskitError
 
-from cv4q.quantum.circuits.from_qiskit import Unfolded, decomposed, is_single, unfold
+from cv4q.quantum.circuits.from_qiskit import Unfolded, decomposed, is_single, typical_angles, unfold
 from cv4q.quantum.circuits.items import CircuitItem
 from cv4q.quantum.circuits.layered import Gate
 from cv4q.quantum.layering.by_order import is_pair
@@ -40,9 +39,9 @@ class FileCircuit:
 
     @cached_property
     def _typical(self) -> list[CircuitItem]:
-        """At values that make no gate a Clifford by chance; nothing if the circuit cannot take them."""
+        """Nothing if the circuit cannot take those values."""
         with suppress(ValueError):
-            return self._bound([0.3 + math.sqrt(n + 0.1) % 0.4 for n in range(len(self.parameters))]).items
+            return self._bound(typical_angles(len(self.parameters))).items
         return []
 
     def _bound(self, values: list[float]) -> Unfolded:

@@ -72,7 +72,7 @@ class Study:
                     if simulates:
                         self._sizes[name].simulate(experiment.depths[-1])
         self.simulated = [name for name in self.experiments if name not in self.measured]
-        self.is_waiting = any(batches.absent or batches.waiting for batches in self.measured.values())
+        self.is_waiting = any(batches.incomplete for batches in self.measured.values())
         self.series = [series for experiment in self.experiments.values() for series in experiment.series]
         self.readings = [
             self._sizes[name].reading() for points in self.points.values() for name in points[1:]
@@ -114,7 +114,7 @@ class Study:
         absent, waiting = [], dict[str, str]()
         for name, batches in self.measured.items():
             waiting |= {str(batches.paths[n]): lacks for n, lacks in batches.waiting.items()}
-            if paths := {str(n): str(batches.paths[n]) for n in batches.absent}:
+            if paths := {str(n): str(batches.paths[n]) for n in (*batches.absent, *batches.short)}:
                 setup = self.experiments[name]
                 sums = {
                     f"{basis}_{label}": setup.observables[basis][label] for _, basis, label in setup.series
@@ -214,7 +214,7 @@ class Study:
     def _complete_batch(self, experiment: str, n_trot: str) -> str:
         """Its digest."""
         batches = self.measured[experiment]
-        if int(n_trot) in (*batches.absent, *batches.waiting):
+        if int(n_trot) in batches.incomplete:
             path = batches.paths[int(n_trot)]
             raise ValueError(f"{path} lacks a device's results. The target export lists all that is missing.")
         return str(batches.stored[n_trot]["digest"])
