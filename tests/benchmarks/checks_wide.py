@@ -6,6 +6,7 @@ model is the made-up noise of the Eagle lattice, and the device departs from it 
 
 import os
 from collections import Counter
+from itertools import chain
 
 import numpy as np
 from tabulate import tabulate
@@ -28,18 +29,26 @@ def model_and_device(steps):
 
 
 def rows(steps, replicates):
-    """The terms that the first run finds lost are left out of all."""
+    """The terms that any of the first three runs finds lost are left out of all."""
     pec, device = model_and_device(steps)
     used = inner(pec).circuit.used
     values = exact_values(inner(pec).program, [((qubit, "Z"),) for qubit in used])
     exact = {f"Z{qubit}": value for qubit, value in zip(used, values, strict=True)}
-    lost, others, runs = Counter(), None, {False: [], True: []}
-    for seed in range(replicates):
+
+    def rehearsed(seed):
         batch = cv4q.Batch(pec, dict.fromkeys(exact, 1.0), 1000, 64, seed, checks=250)
         rehearsal = batch.simulate(device, seed=seed)
-        erased = [term.pauli for term in batch.estimate(rehearsal).terms if term.signal < 0.25]
+        return (
+            batch,
+            rehearsal,
+            [term.pauli for term in batch.estimate(rehearsal).terms if term.signal < 0.25],
+        )
+
+    firsts, lost, runs = list(map(rehearsed, range(3))), Counter(), {False: [], True: []}
+    kept = sorted(set(exact).difference(*(erased for _, _, erased in firsts)))
+    others = dict.fromkeys(kept, 1 / len(kept))
+    for batch, rehearsal, erased in chain(firsts, map(rehearsed, range(3, replicates))):
         lost.update(erased)
-        others = others or dict.fromkeys(sorted(set(exact) - set(erased)), 1 / (len(exact) - len(erased)))
         for correct, found in runs.items():
             found.append(batch.estimate(rehearsal, observables=others, correct=correct))
     print(f"Lost at {steps} steps, in so many of {replicates} runs: {dict(lost)}", flush=True)
@@ -48,8 +57,8 @@ def rows(steps, replicates):
         yield steps, correct, *whole, *terms[1:]
 
 
-def main(replicates=100, depths=(3, 4)):
+def main(replicates=((3, 100), (4, 40))):
     headers = ["steps", "corrected", "mean: bias", "true error", "bar", "covered"]
     headers += ["qubits: true error", "bar", "covered"]
-    table = [row for steps in depths for row in rows(steps, replicates)]
+    table = [row for steps, count in replicates for row in rows(steps, count)]
     print(tabulate(table, headers, "github", floatfmt=".4f"))

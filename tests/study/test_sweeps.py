@@ -190,7 +190,7 @@ def test_on_a_device_no_point_is_paid_for_twice(tmp_path):
     estimates, terms = table(tmp_path), table(tmp_path, "terms")
     assert estimates.exact.values == pytest.approx(np.cos(estimates.sweep_h.values), abs=1e-12)
     assert (estimates.bias.abs() < 4 * estimates.stderr).all()
-    assert terms.exact.notna().all() and terms.noisy.isna().all()
+    assert ((terms.noisy - terms.exact).abs() < 4 * terms.noisy_stderr).all()  # this device has no noise
     assert "The shots come from the batches that you ran." in (tmp_path / "results/report.html").read_text()
 
 

@@ -103,7 +103,7 @@ class Task:
         return sum(means), np.array(spreads)
 
     def references(self, files: Sequence[ShotsFile], conclusion: Conclusion) -> References:
-        """From each basis's file. A device makes no run without PEC, so its raw value is the conclusion's."""
+        """From each basis's file. A device has no run without PEC, so the conclusion gives that value."""
         noiseless = noiseless_variance = math.nan
         if "state" in files[0]:
             exact, note = self.mean([(f["state"], f["exact_probability"]) for f in files])[0], ""

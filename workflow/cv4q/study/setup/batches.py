@@ -1,4 +1,4 @@
-"""The batch files of an experiment that runs on a device. One that exists outranks the config, but may grow."""
+"""The batch files of an experiment on a device. One that exists outranks the config, but may grow."""
 
 import warnings
 from contextlib import suppress
