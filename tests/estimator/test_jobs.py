@@ -81,6 +81,8 @@ def test_a_plan_over_max_seconds_sends_and_saves_nothing(tmp_path):
         quick(service, folder=tmp_path).run([(rotation(), "IIZ", [1.0], 1e-4)])
     with pytest.raises(ValueError, match="max_seconds is 600"):
         quick(service, shot_seconds=1.0).run(sweep())
+    with pytest.raises(ValueError, match="going by the first of them"):
+        quick(service, max_seconds=1).run(sweep(np.ones(2000)))
     assert (service.paid, list(tmp_path.iterdir())) == ([], [])
 
 

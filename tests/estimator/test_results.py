@@ -1,5 +1,7 @@
 """`cv4q.Estimator` against Qiskit's exact one. Each comparison allows four error bars."""
 
+import pickle
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -105,6 +107,8 @@ def test_the_metadata_hold_each_estimate_and_its_batch_and_the_data_the_raw_valu
         np.testing.assert_array_equal(estimate.value, found.data.evs[:, column])
         np.testing.assert_allclose(batch.estimate().value, estimate.value)
         np.testing.assert_array_equal(estimate.raw, found.data.raw_evs[:, column])
+    twin = pickle.loads(pickle.dumps(found)).metadata["batches"][1]
+    np.testing.assert_allclose(twin.estimate().value, found.data.evs[:, 1])
     # Two flips with a chance of 0.6% damp ZZ by 2.4%.
     assert found.data.raw_evs[0] == pytest.approx(
         np.cos([0.1, 0.3]) * 0.976, abs=4 * found.data.raw_stds.max()

@@ -1,8 +1,9 @@
 """`cv4q.Estimator`."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
+from typing import NoReturn
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, EstimatorPubLike
@@ -34,13 +35,14 @@ from cv4q.quantum.core import Core
 from cv4q.quantum.noise.device import Device
 from cv4q.quantum.noise.public import NoiseLike
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
-from cv4q.quantum.planning.costs import Choice, cheapest_with_equal_shots
+from cv4q.quantum.planning.costs import Choice, Goal, cheapest_for_all, cheapest_with_equal_shots
 from cv4q.quantum.planning.planner import Planner
 from cv4q.quantum.shot_time import INSTANCE_COST, shot_time
 from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 
 _USUAL_READOUT = 0.01  # the chance of a wrong reading, where nothing tells it
 _EFFORT = 0.25  # of a plan, which every point of every call needs anew
+_PLANNED_ANYWAY = 16  # points, so that the refusal of a small call gives its whole time
 
 
 class Estimator(BaseEstimatorV2):
@@ -111,10 +113,8 @@ class Estimator(BaseEstimatorV2):
         except BaseException:
             self._folder.give_back(names.values())
             raise
-        submitter, templates = (
-            Submitter(list(batches.values()), self._retrieve),
-            cache(lambda b: Templates(b.record)),
-        )
+        submitter = Submitter(list(batches.values()), self._retrieve)
+        templates = cache(lambda batch: Templates(batch.record))
 
         def program(part: BatchJob) -> list[Pub]:
             found = sampler_pubs(templates(part.batch), part.job)
@@ -136,15 +136,17 @@ class Estimator(BaseEstimatorV2):
         }
         seconds = sum(batch.record.seconds(part.job for part in batch.due) for batch in stored.values())
         cores = self._cores_of([point for point, name in names.items() if name not in stored])
-        choices = self._choices(cores, names)
         times = {point: shot_time(core, self._shot_seconds).seconds for point, core in cores.items()}
+        goals, least = list[list[Goal]](), 0.0
+        for point, found in zip(cores, self._goals(cores, names), strict=True):
+            goals.append(found)
+            least += cheapest_for_all(found, INSTANCE_COST)[0].cost * times[point]
+            if _PLANNED_ANYWAY <= len(goals) < len(cores) and seconds + least > self._max_seconds:
+                self._refuse(seconds + least * len(cores) / len(goals), ", going by the first of them")
+        choices = dict(zip(cores, cheapest_with_equal_shots(goals, INSTANCE_COST), strict=True))
         seconds += sum(choice.cost * times[point] for point, choice in choices.items())
         if seconds > self._max_seconds:
-            raise ValueError(
-                f"These PUBs would take about {float(f'{seconds:.3g}'):,g} s on the device, and max_seconds "
-                f"is {self._max_seconds:g}. Nothing was submitted. Ask for a coarser precision, or raise "
-                "max_seconds."
-            )
+            self._refuse(seconds)
         jobs = fewest_jobs(_load(cores[p], choice, times[p]) for p, choice in choices.items())
         for point, choice in choices.items():
             with at(point):
@@ -164,22 +166,29 @@ class Estimator(BaseEstimatorV2):
                 cores[point] = self._cores.core(fitted[point], point.bound)
         return cores
 
-    def _choices(
+    def _refuse(self, seconds: float, qualifier: str = "") -> NoReturn:
+        raise ValueError(
+            f"These PUBs would take about {float(f'{seconds:.3g}'):,g} s on the device{qualifier}, and "
+            f"max_seconds is {self._max_seconds:g}. Nothing was submitted. Ask for a coarser precision, or "
+            "raise max_seconds."
+        )
+
+    def _goals(
         self, cores: Mapping[PubPoint, Core], names: Mapping[PubPoint, BatchName]
-    ) -> dict[PubPoint, Choice]:
-        """All have the same shots, so that they can share a job."""
-        goals, doubts = [], {}
+    ) -> Iterator[list[Goal]]:
+        """Each point's. It warns when the last has been taken."""
+        doubts = {}
         for point, core in cores.items():
             sums, readout = list(point.observables.values()), self._planned_readout(core.circuit.qubits)
             seed = int(np.random.default_rng(self._stream(names[point], 0)).integers(2**63))
             with at(point):
                 planner = Planner(core, sums, self._terms, readout, seed, checks=self._checks, effort=_EFFORT)
-                goals.append((outlook := planner.outlook("surrogate", point.precision, INSTANCE_COST)).goals)
+                outlook = planner.outlook("surrogate", point.precision, INSTANCE_COST)
             doubts[point] = core.device_doubts(sums)
             if max(goal.precision for goal in outlook.goals) > point.precision:
                 doubts[point].append(Doubt(DoubtKind.MISSED_PRECISION, outlook.notes[0]))
+            yield outlook.goals
         warn_by_point(doubts, stacklevel=4)
-        return dict(zip(cores, cheapest_with_equal_shots(goals, INSTANCE_COST), strict=True))
 
     def _drawn(self, core: Core, point: PubPoint, name: BatchName, choice: Choice, jobs: int) -> Record:
         most_runs = MAX_ANGLES // angles_of_a_run(core.circuit, core.circuit.qubits)

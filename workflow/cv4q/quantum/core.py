@@ -60,6 +60,10 @@ class Core:
                 "here. Make them again, or pass scales.values to use them without those bounds."
             )
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A copy or a pickle leaves out all that was only kept for speed."""
+        return Core, (self.circuit, self.channels, self.scales, self.device)
+
     def with_angles_of(self, circuit: LayeredCircuit) -> "Core":
         """For a circuit with the same layers on the same qubits. The two share what depends on no angle."""
         core = Core(circuit, self.channels, self.scales, self.device)

@@ -121,7 +121,7 @@ class Task:
         return References(noiseless, noiseless_variance, exact, note, noisy, noisy_variance)
 
     def term_references(self, files: Sequence[ShotsFile], conclusion: Conclusion) -> TermReferences:
-        """Likewise, with a cone method's conclusion. With the coefficients they add up to the `references`."""
+        """Likewise, with a cone method's conclusion. With the coefficients they add up to those."""
         assert isinstance(self.observable, PauliSum)
         paulis = list(self.observable.varying)
         alone = [PauliSum({pauli: 1.0}) for pauli in paulis]
