@@ -29,6 +29,9 @@ from cv4q.statistics.fits import TermFits, shared_variance
 
 # The device: the width of each gate's lognormal factor, and the chance that a qubit starts in |1⟩
 SPREAD, PREPARATION = 0.35, 0.005
+# A coherent error becomes Pauli noise only on average, so each instance's twirl moves its result. The engine
+# has no such errors. This is allowed for them, times γ·ln γ of a term's cone, in an instance's variance.
+_OF_TWIRLS = 0.03
 _FEWEST, _MOST, _MOST_SHOTS = 32, 2048, 4096  # the checks of a trial, and their shots
 # These keep a trial to seconds: the steps of paths, the bits of shots in all gaps, and the calibration.
 _PATHS, _BITS, _CALIBRATION_CELLS = 2**20, 2**28, 2**21
@@ -89,6 +92,11 @@ class CheckTrials:
         self._budget, self._seed, self._effort, self._is_simulated = budget, seed, effort, is_simulated
         self._terms = {letters: measured_terms(observables, letters) for letters in bases}
         self._count = len(set().union(*self._terms.values()))
+        self._of_twirls = [
+            _OF_TWIRLS
+            * float(np.square([*observable.varying.values()]) @ (fits.gammas * np.log(fits.gammas)))
+            for observable, fits in zip(observables, pilot, strict=True)
+        ]
         self._trials: dict[Size, list[_Trial]] = {}
 
     def with_checks(
@@ -134,13 +142,13 @@ class CheckTrials:
         return all(v.allows(goal.precision) for v, goal in zip(self._variances(size), goals, strict=True))
 
     def _near(self, size: Size, goals: Sequence[Goal]) -> list[Goal]:
-        found = []
-        for (problem, precision), trial, checks in zip(
-            goals, self._trial(size), self._variances(size), strict=True
-        ):
+        found, rows = [], zip(goals, self._trial(size), self._variances(size), self._of_twirls, strict=True)
+        for (problem, precision), trial, checks, of_twirls in rows:
             if (calibration := problem.calibration) and (whole := float(calibration.at(size.shots))):
                 calibration = calibration.times(trial.calibration / whole)
-            variance = problem.variance.times(trial.stretch)
+            variance = Variance(problem.variance.instances + of_twirls, problem.variance.shots).times(
+                trial.stretch
+            )
             found.append(
                 Goal(replace(problem, variance=variance, calibration=calibration, checks=checks), precision)
             )
