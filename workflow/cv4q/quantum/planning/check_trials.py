@@ -31,7 +31,7 @@ from cv4q.statistics.fits import TermFits, shared_variance
 SPREAD, PREPARATION = 0.35, 0.005
 # A coherent error becomes Pauli noise only on average, so each instance's twirl moves its result. The engine
 # has no such errors. This is allowed for them, times γ·ln γ of a term's cone, in an instance's variance.
-_OF_TWIRLS = 0.03
+_OF_TWIRLS = 0.02
 _FEWEST, _MOST, _MOST_SHOTS = 32, 2048, 4096  # the checks of a trial, and their shots
 # These keep a trial to seconds: the steps of paths, the bits of shots in all gaps, and the calibration.
 _PATHS, _BITS, _CALIBRATION_CELLS = 2**20, 2**28, 2**21
