@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
-from cv4q.quantum.planning import pilots
+from cv4q.quantum.planning import check_trials, pilots
 from cv4q.quantum.planning.costs import CheckVariance, Problem, Variance
 from support import ROOT
 from support.departing_devices import with_warnings
@@ -22,6 +22,12 @@ def source(request, monkeypatch):
     if request.param == "models":
         monkeypatch.setattr(pilots, "_SIMULATION", 0)
     return request.param
+
+
+@pytest.fixture
+def pauli_device(monkeypatch):
+    """A rehearsal has no coherent errors, so the plans that it judges allow for none."""
+    monkeypatch.setattr(check_trials, "_OF_TWIRLS", 0)
 
 
 def bell(angle, rate):
@@ -155,7 +161,7 @@ def test_no_choice_with_checks_is_cheaper():
     assert choice.cost == pytest.approx(cheapest, rel=0.02)
 
 
-def test_rehearsing_a_plan_with_checks_gives_its_precision(source):
+def test_rehearsing_a_plan_with_checks_gives_its_precision(source, pauli_device):
     """40 replicates give the true error an sd of 11%."""
     circuit, energy = cv4q.ising(3, 2, h=0.4, J=0.5), SparsePauliOp(["IZZ", "ZZI", "YII"], [1, 1, 0.5])
     pec, options = cv4q.PEC(circuit, NOISE), {"readout": (0.02, 0.05)}
@@ -172,7 +178,7 @@ def test_rehearsing_a_plan_with_checks_gives_its_precision(source):
 
 
 @pytest.mark.parametrize("checks", [False, True])
-def test_a_list_is_planned_for_its_worst_observable(source, checks):
+def test_a_list_is_planned_for_its_worst_observable(source, checks, pauli_device):
     """The second needs many instances and the third many shots. 20 rehearsals give a mean error bar to 4%."""
     pec = cv4q.PEC(cv4q.ising(3, 2, h=0.4, J=0.5), NOISE)
     observables = [{"": 1.0}, {"Z1": 1.5}, {"Y0": 2.0}, *({f"Z{q % 3}": 0.1 * q} for q in range(1, 9))]
@@ -195,6 +201,14 @@ def test_a_plan_has_checks_enough_to_see_every_term():
         return [w for w in with_warnings(batch.estimate, batch.simulate(seed=2))[1] if "cannot see" in w]
 
     assert (plan.checks > 40, warnings(plan.checks), len(warnings(8))) == (True, [], 1)
+
+
+def test_a_plan_with_checks_allows_for_the_spread_of_twirls():
+    """Under Pauli noise this circuit's instances have no spread, and any number of shots would do."""
+    plan, gamma = cv4q.plan(bell(0.8, 0.2), "Z0", 0.005, checks=True), math.exp(0.4)
+    # The allowance is 0.02·γ·ln γ, which the correction divides by the square of a signal near 0.85.
+    assert 1 < plan.instance_variance / (0.02 * gamma * 0.4) < 2
+    assert plan.shots < 100 < cv4q.plan(bell(0.8, 0.2), "Z0", 0.005).shots
 
 
 def test_a_precision_that_checks_cannot_reach_is_told():
