@@ -17,6 +17,11 @@ MAX_WORKERS = 1024  # threads or processes
 _CELLS_PER_BLOCK = 1 << 20
 
 
+def drawn_seed(seed: Seed) -> int:
+    """A whole number that can be stored, or joined with others, in place of any kind of seed."""
+    return int(np.random.default_rng(seed).integers(2**63))
+
+
 def place(name: str, axes: Sequence[str], index: Sequence[int] | Integers) -> str:
     """Name one cell of an array, such as `x[instance 3, observable 0]`."""
     inside = ", ".join(f"{axis} {i}" for axis, i in zip(axes, index, strict=False))

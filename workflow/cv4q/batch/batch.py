@@ -9,7 +9,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 
-from cv4q.arrays import MAX_WORKERS, Integers, Seed, whole_number
+from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch import for_sampler, stretches
 from cv4q.batch.by_job import Keep, by_job
 from cv4q.batch.file import read_batch, write_batch
@@ -317,7 +317,7 @@ class Batch(Public[Record]):
         )
         threads = whole_number(threads, "threads", 1, MAX_WORKERS)
         # A batch and its rehearsal are often given one seed, and must not share their random numbers.
-        rng = np.random.default_rng([int(np.random.default_rng(seed).integers(2**63)), 1])
+        rng = np.random.default_rng([drawn_seed(seed), 1])
         return rehearse(self._inner, device, rng, threads)
 
     def estimate(

@@ -10,7 +10,7 @@ from typing import Self, TypedDict
 
 import numpy as np
 
-from cv4q.arrays import Bytes, Integers, Seed, whole_number
+from cv4q.arrays import Bytes, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch.items import Item, ItemRole, Round, Twirls, appended, dealt_to_jobs
 from cv4q.batch.job_shots import JobShots, joined, unread
 from cv4q.batch.ledger import Ledger
@@ -91,7 +91,7 @@ class Record:
 
         # Batches that differ in anything but their observables get other twirls, even from one seed.
         # The observables count only through the checks, which are drawn for them.
-        salt = int(rng.integers(2**63))
+        salt = drawn_seed(rng)
         described = [_identifying(core), bases, len(k), shots, int(calibration), jobs, salt]
         gates = _check_gates(circuit, observables.values(), bases, checks, rng)
         content = json.dumps(described).encode() + pack(k).tobytes() + gates.tobytes()
@@ -128,7 +128,7 @@ class Record:
             self.observables,
             instances,
             self.shots,
-            [int(np.random.default_rng(seed).integers(2**63)), int(self.rounds[-1].identity, 16)],
+            [drawn_seed(seed), int(self.rounds[-1].identity, 16)],
             bases=self.bases,
             calibration=calibration,
             checks=checks,

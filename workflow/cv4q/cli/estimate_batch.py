@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"{arguments.samples}: {error}") from None
 
     instances = results[0].instances
-    checks = sum(part.measurements[0].check_count for part in rounds)
+    checks = sum(max(part.measurements[0].check_counts, default=0) for part in rounds)
     is_correctable = bool(record.checks) or relearned is not None
     numbers = NUMBERS + _OF_CORRECTION * is_correctable + _RAW * arguments.raw
     if arguments.output is not None:

@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, EstimatorPubLike
 
-from cv4q.arrays import Floats, Seed, real_number, whole_number
+from cv4q.arrays import Floats, Seed, drawn_seed, real_number, whole_number
 from cv4q.batch import limits, stretches
 from cv4q.batch.file import read_batch
 from cv4q.batch.for_sampler import Pub, sampler_pubs
@@ -97,7 +97,7 @@ class Estimator(BaseEstimatorV2):
         self._checks, self._readout, self._terms = bool(checks), readout, whole_number(terms, "terms", 1)
         self._device = _device_of(sampler)
         self._cores, self._folder = Cores(noise, self._device), BatchFolder(folder)
-        self._entropy = int(np.random.default_rng(seed).integers(2**63))
+        self._entropy = drawn_seed(seed)
 
     @property
     def default_precision(self) -> float:
@@ -180,7 +180,7 @@ class Estimator(BaseEstimatorV2):
         doubts = {}
         for point, core in cores.items():
             sums, readout = list(point.observables.values()), self._planned_readout(core.circuit.qubits)
-            seed = int(np.random.default_rng(self._stream(names[point], 0)).integers(2**63))
+            seed = drawn_seed(self._stream(names[point], 0))
             with at(point):
                 planner = Planner(core, sums, self._terms, readout, seed, checks=self._checks, effort=_EFFORT)
                 outlook = planner.outlook("surrogate", point.precision, INSTANCE_COST)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from tqdm import tqdm
 
-from cv4q.arrays import MAX_WORKERS, Integers, Seed, whole_number
+from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
 from cv4q.public import Public, inner
 from cv4q.quantum.circuits.from_qiskit import unfold
 from cv4q.quantum.circuits.gate_sets import gate_set_doubts
@@ -153,7 +153,7 @@ class PEC(Public[Core]):
         table, letters = self._checked(k), basis_letters(basis, self._inner.circuit.qubits)
         errors = self._inner.channels if noise is None else fitted_noise(noise, self._inner.circuit)
         threads = whole_number(threads, "threads", 1, MAX_WORKERS)
-        shots, stream = whole_number(shots, "shots", 1), int(np.random.default_rng(seed).integers(2**63))
+        shots, stream = whole_number(shots, "shots", 1), drawn_seed(seed)
         misreading = None if readout is None else ReadoutErrors.checked(readout, len(letters))
         simulator = Simulator(self._inner, errors, letters, engine)
         with tqdm(total=len(table) * shots, unit="shot", unit_scale=True, disable=not progress) as bar:
@@ -169,7 +169,7 @@ class PEC(Public[Core]):
 
         Returns booleans [randomization, shot, qubit], with the twirl undone.
         """
-        qubits, stream = self._inner.circuit.qubits, int(np.random.default_rng(seed).integers(2**63))
+        qubits, stream = self._inner.circuit.qubits, drawn_seed(seed)
         sizes = whole_number(randomizations, "randomizations", 2), whole_number(shots, "shots", 1)
         check_size(*sizes, max(qubits, INTEGER_QUBITS + 1))
         errors = ReadoutErrors.checked(readout, qubits)

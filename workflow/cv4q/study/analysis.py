@@ -175,9 +175,8 @@ class Analysis:
         (shots,) = first.by_basis.values()
         self.shots: int = shots.outcomes.shape[1]  # of each run
         self.randomizations = len(first.calibration.totals) if first.calibration else 0
-        self.checks: int = max(
-            (len(checks.gates) for checks in first.checks.values()), default=0
-        )  # per basis
+        # In each basis
+        self.checks: int = max((len(checks.gates) for checks in first.checks.values()), default=0)
         self._is_selected = first.is_selected
 
     def conclude(self, method: str, terms: int) -> Conclusion:

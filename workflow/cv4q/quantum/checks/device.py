@@ -27,8 +27,7 @@ class CheckedDevice:
         self._unknowns, readings = unknowns, read_checks(unknowns, measurements, asked)
         self._asked = asked
         self.fit, self.numbers = DeviceFit(unknowns, readings), readings.numbers
-        # Of each basis, those that kept a shot
-        self.checks = [int(np.count_nonzero(checks.shots.totals)) for checks in measurements.checks.values()]
+        self.checks = measurements.check_counts
         paths = (readings.taken * self.fit.dampings).tocsr()
         self.signals: Floats = paths.sum(axis=1)  # [term] what the change leaves of its paths, on average
         self.signal_slopes = -2 * paths @ readings.flips  # [term, unknown]

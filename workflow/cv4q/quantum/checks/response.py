@@ -13,6 +13,7 @@ from cv4q.quantum.checks.unknowns import Unknowns
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.rotations import RotationProgram, Sites
+from cv4q.quantum.surrogate.propagation import Propagation
 
 # Means cost far less than slopes or instances, so they also come from a model with so many times the budget.
 _FINER = 4
@@ -55,10 +56,7 @@ class Responses:
         models, count = self._models(observable, budget), self.unknowns.count
         means, entries = np.zeros_like(models.unchanged), []
         for terms, modelling in models.patches:
-            model = modelling.model(apart=True, remaining=remaining)
-            finer = (
-                model if model.is_complete else modelling.model(apart=True, remaining=remaining, times=_FINER)
-            )
+            finer, model = _finer_and_usual(modelling, remaining)
             means[:, terms] = finer.mean(), model.mean()
             numbers, slopes = self._numbers[model.cone.site_numbers], model.slopes()
             rows, sites = np.nonzero(slopes * (numbers < count))
@@ -86,9 +84,13 @@ class _Models:
         ]
         self.unchanged, self.is_complete = np.zeros((2, len(listed))), np.zeros(len(listed), dtype=bool)
         for terms, modelling in self.patches:
-            model = modelling.model(apart=True, remaining=left)
-            finer = model if model.is_complete else modelling.model(apart=True, remaining=left, times=_FINER)
-            self.unchanged[:, terms], self.is_complete[terms] = (
-                (finer.mean(), model.mean()),
-                finer.is_complete,
-            )
+            finer, model = _finer_and_usual(modelling, left)
+            self.unchanged[:, terms] = finer.mean(), model.mean()
+            self.is_complete[terms] = finer.is_complete
+
+
+def _finer_and_usual(modelling: Modelling, remaining: Floats) -> tuple[Propagation, Propagation]:
+    usual = modelling.model(apart=True, remaining=remaining)
+    if usual.is_complete:
+        return usual, usual
+    return modelling.model(apart=True, remaining=remaining, times=_FINER), usual

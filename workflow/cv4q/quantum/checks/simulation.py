@@ -82,9 +82,8 @@ def _noiseless(layers: Sequence[LayerTable], gates: Bytes, letters: str) -> Bool
     _, start, negated = follow(layers, gates, checks, as_table(singles, len(letters))[numbers])
     qubits, codes, bounds = start.indices.tolist(), start.data.tolist(), start.indptr.tolist()
     bits = np.zeros((len(gates), len(letters)), dtype=bool)
-    random: dict[
-        int, Packed
-    ] = {}  # products of results, by the highest qubit on which they start with X or Y
+    # Products of results, by the highest qubit on which they start with X or Y
+    random: dict[int, Packed] = {}
     for path, (check, number) in enumerate(zip(checks.tolist(), numbers.tolist(), strict=True)):
         if not number:
             random.clear()

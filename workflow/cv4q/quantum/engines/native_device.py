@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cv4q.arrays import Bytes, Floats, Integers
+from cv4q.arrays import Bytes, Floats, Integers, drawn_seed
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.simulator import Simulator
 from cv4q.quantum.noise.model import Channel
@@ -27,7 +27,7 @@ class NativeDevice:
         self, k: Integers, letters: str, shots: int, rng: np.random.Generator, threads: int = 1
     ) -> Shots:
         simulator = Simulator(self.core, self.errors, letters, "native", self.preparation)
-        return self._read(simulator.run(k, shots, int(rng.integers(2**63)), threads), letters, rng)
+        return self._read(simulator.run(k, shots, drawn_seed(rng), threads), letters, rng)
 
     def checks(self, gates: Bytes, letters: str, shots: int, rng: np.random.Generator) -> Shots:
         from cv4q.quantum.checks.simulation import simulate_checks

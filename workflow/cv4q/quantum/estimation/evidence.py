@@ -50,9 +50,8 @@ class Evidence:
     sample: Sample
     observables: Sequence[Observable]
     means: Sequence[TermMeans]  # [observable]
-    measurements: Sequence[
-        Measurements
-    ] = ()  # [observable] those behind the means, unless they are a model's
+    # [observable] those behind the means, unless they are a model's
+    measurements: Sequence[Measurements] = ()
     relearned: Sequence[Channel] | None = None  # [layer type] a later noise model than `core`'s
     _offsets: "dict[tuple[str, int], list[Offsets | None]]" = field(default_factory=dict, init=False)
 

@@ -36,10 +36,8 @@ _FEWEST, _MOST, _MOST_SHOTS = 32, 2048, 4096  # the checks of a trial, and their
 # These keep a trial to seconds: the steps of paths, the bits of shots in all gaps, and the calibration.
 _PATHS, _BITS, _CALIBRATION_CELLS = 2**20, 2**28, 2**21
 _MOST_REPEATS, _REPEATED_CHECKS = 6, 512  # trials with few checks and terms are rough, and are repeated
-_STEP, _ROUNDS = (
-    4,
-    4,
-)  # the factor by which a plan may differ from its trial, and the most sizes that are tried
+_STEP = 4  # the factor by which a plan may differ from its trial
+_ROUNDS = 4  # the most sizes that are tried
 # A variance that falls by at least so steep a power is followed far beyond its trial, and any other near.
 _STEEP, _FAR, _NEAR = 0.75, 1024, 16
 _READINGS, _CLARITY = 12, 8.0  # that a term should expect, so that luck leaves it what it needs to be seen

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cv4q.arrays import Seed, real_number, whole_number
+from cv4q.arrays import Seed, drawn_seed, real_number, whole_number
 from cv4q.public import inner
 from cv4q.quantum.estimation.evidence import METHODS
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
@@ -58,10 +58,7 @@ def plan(
     core = inner(pec)
     shot = shot_time(core, shot_seconds)
     errors = None if readout is None else ReadoutErrors.checked(readout, core.circuit.qubits)
-    stream, sums = (
-        int(np.random.default_rng(seed).integers(2**63)),
-        pauli_sums(observable, core.circuit.qubits)[0],
-    )
+    stream, sums = drawn_seed(seed), pauli_sums(observable, core.circuit.qubits)[0]
     warn(core.circuit_doubts(sums), stacklevel=2)
     planner = Planner(core, sums, whole_number(terms, "terms", 1), errors, stream, checks=bool(checks))
     found = planner.plan(method, precision, instance_cost, shot.seconds)

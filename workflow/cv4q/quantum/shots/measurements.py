@@ -144,9 +144,9 @@ class Measurements:
         return len(next(iter(self.by_basis.values())).totals)
 
     @property
-    def check_count(self) -> int:
-        """Those in each basis that kept a shot."""
-        return max((int(np.count_nonzero(checks.shots.totals)) for checks in self.checks.values()), default=0)
+    def check_counts(self) -> list[int]:
+        """[basis] the checks that kept a shot."""
+        return [int(np.count_nonzero(checks.shots.totals)) for checks in self.checks.values()]
 
     @property
     def is_selected(self) -> bool:

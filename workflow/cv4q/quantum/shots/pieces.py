@@ -32,9 +32,8 @@ class Piece:
     tag: object = None  # what cv4q wrote in the circuit's metadata, if that came back
     counts: Counts | None = None  # if the one run has a row for each of these, and not for each shot
     outcomes: Integers | None = None  # [run, shot] in place of registers; they have no width of their own
-    spaced: Mapping[str, int] = field(
-        default_factory=dict
-    )  # the registers in the counts' keys, and their bits
+    # The registers in the counts' keys, and their bits
+    spaced: Mapping[str, int] = field(default_factory=dict)
 
     def register(self, name: str, shape: Shape) -> Booleans:
         if name not in self.registers:
