@@ -1,4 +1,4 @@
-"""The native engine against Aer, Qulacs and qsim, on one core."""
+"""The native engine against Aer and Qulacs, on one core."""
 
 import ctypes
 
@@ -6,7 +6,6 @@ import numba
 import numpy as np
 from cases import INSTANCES, SHOTS, random_circuit, study, timed, uniform_pec
 from peers import aer_settings, qulacs_settings
-from qsim_peer import qsim_settings
 from tabulate import tabulate
 
 import cv4q
@@ -98,16 +97,6 @@ def peer(settings, runs, instances, shots, repeats=None):
     return total, fastest
 
 
-def against_qsim(sizes=((14, 256), (16, 128), (18, 64), (20, 32), (22, 16))):
-    """On random circuits, where it is the fastest peer."""
-    rows = []
-    for qubits, shots in sizes:
-        case = [(uniform_pec(random_circuit(qubits, 10)), "z")], 1, shots
-        ours, (qsim, setting) = native(*case)[0], peer(qsim_settings, *case, repeats=3)
-        rows.append((qubits, shots, f"{ours:.3g}", f"{qsim:.3g}", f"{qsim / ours:.1f}", setting))
-    return tabulate(rows, ["qubits", "shots", "native s", "qsim s", "× qsim", "qsim's fastest"], "github")
-
-
 def main():
     cases = {
         "study, 4 qubits": (study(4), INSTANCES, SHOTS),
@@ -141,4 +130,3 @@ def main():
     )
     print(f"\nPeak: {limit / 1e9:.1f} G multiply-adds per second\n")
     print(tabulate(settings, ["case", "instances × shots", "Qulacs's fastest", "Aer's fastest"], "github"))
-    print(f"\n{against_qsim()}")

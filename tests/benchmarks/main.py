@@ -8,6 +8,7 @@ from pathlib import Path
 import cv4q
 
 PARTS = (
+    "rivals",
     "engines",
     "scaling",
     "wide",

@@ -50,10 +50,16 @@ def chains(instances=INSTANCES):
     return tabulate(rows, headers, "github", floatfmt=".3g")
 
 
+def lattice_and_noise():
+    path = os.environ.get("CV4Q_LEARNED_NOISE")
+    layers = learned_layers(path) if path else eagle_layers()
+    return layers, cv4q.read_noise(path) if path else uneven_noise(layers)
+
+
 def lattice(layers, noise, steps, instances=INSTANCES):
     pec, used = cv4q.PEC(kicked_ising(layers, steps), noise), used_qubits(layers)
     k, program = pec.qpd.sample(instances, seed=1), inner(pec).program
-    letters = "".join("Z" if qubit in used else "I" for qubit in range(program.qubits))
+    letters = inner(pec).circuit.in_use("Z" * program.qubits)
     scheduling, schedule = timed(lambda: make_schedule(program, letters, measure_early=True), repeats=3)
     seconds = timed(lambda: pec.simulate(k, letters, SHOTS, seed=2), repeats=3 if steps < 4 else 1)[0]
     exact, values = timed(lambda: exact_values(program, [((qubit, "Z"),) for qubit in used]), repeats=3)
@@ -79,9 +85,7 @@ def whole_weight(layers, noise):
 
 def main():
     print(chains())
-    path = os.environ.get("CV4Q_LEARNED_NOISE")
-    layers = learned_layers(path) if path else eagle_layers()
-    noise = cv4q.read_noise(path) if path else uneven_noise(layers)
+    layers, noise = lattice_and_noise()
     rows = [lattice(layers, noise, steps) for steps in (2, 3, 4)]
     headers = ["steps", "live qubits", "planning s", "simulation s", "exact mean Z", "exact s"]
     print(f"\n{len(used_qubits(layers))} qubits, all measured, {INSTANCES:,} instances × {SHOTS} shots\n")

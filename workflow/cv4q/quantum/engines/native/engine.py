@@ -9,16 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from cv4q.arrays import Floats, Integers
-from cv4q.quantum.engines.native.blocking import blocked
+from cv4q.quantum.engines.native.passes import MOST_TURNS, in_passes
 from cv4q.quantum.engines.native.schedule import Schedule, make_schedule
-from cv4q.quantum.engines.native.steps import BLOCK_WIDTH, LANES, MAX_WIDTH
+from cv4q.quantum.engines.native.steps import BLOCK_WIDTH, HELD_WIDTH, LANES, MAX_WIDTH
 from cv4q.quantum.engines.native.trajectories import Trajectories, group_equal, outcome_flips, seen_errors
 from cv4q.quantum.jit import load
 from cv4q.quantum.rotations import RotationProgram, Sites
 from cv4q.quantum.shots.outcomes import as_outcomes
 
 _KERNEL_SIGNATURE = (
-    "int64 float32 int int64 int64 int64 int int64 int uint32 int int int int64 float32 float64 int64 "
+    "int64 int64 float32 int64 int int64 int64 int int64 int uint32 int int int int64 float32 float64 int64 "
     "float32 float32 int64 uint32 float32"
 )
 BYTES_PER_AMPLITUDE = 2 * 4 * LANES
@@ -34,9 +34,7 @@ class Runner:
     """The kernel, bound to one schedule. Several threads may run it at once."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self._width = schedule.width
-        self._schedule, self._bases = blocked(schedule)
-        self._tangents = self._schedule.tangents.astype(np.float32)
+        self._schedule, self._passes = schedule, in_passes(schedule)
         # Fresh memory for a wide state costs as much as several passes.
         self._per_thread = threading.local()
         self._kernel = load("cv4q.quantum.engines.native.kernel", "run_trajectories", _KERNEL_SIGNATURE)
@@ -51,13 +49,13 @@ class Runner:
         """XOR what trajectory t gives into `outcomes[first_shots[t] : first_shots[t + 1], word]`."""
         schedule, (trajectories, words) = self._schedule, signs.shape
         if not hasattr(self._per_thread, "state"):
-            self._per_thread.state = _vectors(2 << self._width)
+            self._per_thread.state = _vectors(2 << max(schedule.width, HELD_WIDTH))
         self._kernel(
-            *(schedule.steps, self._tangents, len(schedule.steps), self._bases),
+            *(*self._passes, len(self._passes.passes)),
             *(*schedule.feedback, schedule.measurements, schedule.readout, len(schedule.readout)),
             *(signs, trajectories, words, len(schedule.offset), first_shots, coins, picks, outcomes),
             *(self._per_thread.state, _vectors(2 << BLOCK_WIDTH), np.empty(1 << BLOCK_WIDTH, np.int64)),
-            *(_vectors(words + 1).view(np.uint32)[LANES:], _vectors(6)),
+            *(_vectors(words + 1).view(np.uint32)[LANES:], _vectors(2 * MOST_TURNS)),
         )
 
 

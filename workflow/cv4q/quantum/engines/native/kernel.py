@@ -21,33 +21,44 @@ from cv4q.quantum.engines.native.lanes import (
     less,
     negate_where,
     parity,
+    registers,
     spread,
     store,
 )
 from cv4q.quantum.engines.native.steps import (
     BIT,
     BLOCK_WIDTH,
-    COLUMNS,
+    DIAGONAL_FORM,
+    FIRST,
+    FORM,
+    HELD_WIDTH,
     KIND,
     LANES,
-    OUTER,
+    PASS_COLUMNS,
+    PATTERN,
+    SCALE_FORM,
+    STOP,
+    TURN_BIT,
+    TURN_COLUMNS,
+    TURN_Z,
+    VECTORS,
     WIDTH,
-    Z0,
-    Z1,
-    StepKind,
+    PassKind,
     X,
     Z,
 )
 
+_HELD = 1 << HELD_WIDTH
 Pointer: TypeAlias = types.CPointer
 inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def run_trajectories(
-    steps: Pointer,  # [step, column]
-    tangents: Pointer,  # [step, 3]
-    step_count: int,
+    passes: Pointer,  # [pass, column]
+    turns: Pointer,  # [turn, column]
+    tangents: Pointer,  # [turn]
     bases: Pointer,  # [block, vector]
+    pass_count: int,
     feedback_starts: Pointer,  # [measurement + 1]
     feedback: Pointer,  # [entry, word or mask]
     measurements: int,
@@ -65,7 +76,7 @@ def run_trajectories(
     block: Pointer,
     offsets: Pointer,
     lane_signs: Pointer,  # [word, lane], from word −1
-    scratch: Pointer,  # six vectors
+    table: Pointer,  # two vectors for each turn of a pass
 ) -> None:
     for batch in range((trajectories + LANES - 1) // LANES):
         for lane in range(LANES):
@@ -77,25 +88,26 @@ def run_trajectories(
         store(state, 0, spread(1))
         store(state, 1, spread(0))
 
-        step = 0
-        while step < step_count:
-            at = step * COLUMNS
-            kind, width = steps[at + KIND], steps[at + WIDTH]
-            if kind == StepKind.GROW:
+        at = 0
+        while at < pass_count * PASS_COLUMNS:
+            kind, width = passes[at + KIND], passes[at + WIDTH]
+            if kind == PassKind.GROW:
                 for index in range(1 << width, 2 << width):
                     store(state, index, spread(0))
-            elif kind == StepKind.MEASURE:
-                number = steps[at + BIT]
+            elif kind == PassKind.MEASURE:
+                number = passes[at + BIT]
                 coin = fetch(coins, batch * measurements + number)
-                result = _measure(state, width, steps[at + X], steps[at + Z], coin)
+                result = _measure(state, width, passes[at + X], passes[at + Z], coin)
                 for entry in range(feedback_starts[number], feedback_starts[number + 1]):
                     flip_where(lane_signs, feedback[2 * entry], feedback[2 * entry + 1], result)
-            elif kind == StepKind.BLOCKED:
-                _run_blocked(state, block, offsets, steps, tangents, step, bases, lane_signs, scratch)
-                step += steps[at + Z]
             else:
-                _apply(state, steps, tangents, step, 0, lane_signs, scratch)
-            step += 1
+                _tabulate(table, turns, tangents, passes[at + FIRST], passes[at + STOP], lane_signs)
+                if kind == PassKind.BLOCKED:
+                    _run_blocked(state, block, offsets, passes, at, turns, bases, table)
+                    at += passes[at + Z] * PASS_COLUMNS
+                else:
+                    _run_pass(state, passes, at, turns, table, passes[at + FIRST], 0)
+            at += PASS_COLUMNS
 
         _sum_probabilities(state, final_width)
         for lane in range(min(LANES, trajectories - batch * LANES)):
@@ -111,101 +123,89 @@ def run_trajectories(
 
 
 @inlined
-def _apply(
-    state: Pointer, steps: Pointer, tangents: Pointer, step: int, origin: int, signs: Pointer, table: Pointer
+def _tabulate(table: Pointer, turns: Pointer, tangents: Pointer, first: int, stop: int, signs: Pointer) -> None:
+    """Each turn's tangent in each lane, and its negative, so that the sign from a Z part costs only a load."""
+    for turn in range(first, stop):
+        bit = turns[turn * TURN_COLUMNS + TURN_BIT]
+        store(table, 2 * (turn - first), negate_where(spread(tangents[turn]), signs, bit))
+        store(table, 2 * (turn - first) + 1, negate_where(spread(-tangents[turn]), signs, bit))
+
+
+@inlined
+def _run_pass(
+    state: Pointer, passes: Pointer, at: int, turns: Pointer, table: Pointer, tabulated: int, place: int
 ) -> None:
-    """One pass over the state, or over the block that starts at index `origin`."""
-    at = step * COLUMNS
-    kind, size = steps[at + KIND], 1 << steps[at + WIDTH]
-    x, z, z0, z1 = steps[at + X], steps[at + Z], steps[at + Z0], steps[at + Z1]
-    if kind == StepKind.SCALE:
-        factor = spread(tangents[3 * step])
-        for index in range(2 * size):
-            store(state, index, fetch(state, index) * factor)
-        return
-
-    # table holds ±tangent for each rotation, so that the sign from its Z part costs only a load.
-    diagonals = (
-        2 if tangents[3 * step + 2] else 1 if tangents[3 * step + 1] or kind == StepKind.DIAGONAL else 0
-    )
-    for turn in range(diagonals + 1):
-        odd = parity(origin & steps[at + OUTER + turn])
-        _tabulate(table, 2 * turn, tangents[3 * step + turn], signs, steps[at + BIT + 2 * turn], odd)
-    if kind == StepKind.DIAGONAL:
-        for a in range(size):
-            re, im = _phased(fetch(state, 2 * a), fetch(state, 2 * a + 1), fetch(table, 2 + parity(a & z0)))
-            re, im = _phased(re, im, fetch(table, parity(a & z)))
-            store(state, 2 * a, re)
-            store(state, 2 * a + 1, im)
-    elif diagonals == 0:  # constants give each case a loop of its own
-        _mix(state, size, x, z, 0, 0, table, kind, 0)
-    elif diagonals == 1:
-        _mix(state, size, x, z, z0, 0, table, kind, 1)
-    else:
-        _mix(state, size, x, z, z0, z1, table, kind, 2)
-
-
-@inlined
-def _tabulate(table: Pointer, index: int, tangent: float, signs: Pointer, bit: int, odd: int) -> None:
-    store(table, index + odd, negate_where(spread(tangent), signs, bit))
-    store(table, index + 1 - odd, negate_where(spread(-tangent), signs, bit))
-
-
-@inlined
-def _phased(re: Lanes, im: Lanes, t: Lanes) -> tuple[Lanes, Lanes]:
-    """(1 − i·t)·(re + i·im)."""
-    return fma(t, im, re), fnma(t, re, im)
-
-
-@inlined
-def _mix(
-    state: Pointer, size: int, x: int, z: int, z0: int, z1: int, table: Pointer, kind: int, diagonals: int
-) -> None:
-    if kind == StepKind.REAL:
-        _mix_pairs(state, size, x, z, z0, z1, table, True, diagonals)
-    else:
-        _mix_pairs(state, size, x, z, z0, z1, table, False, diagonals)
-
-
-@inlined
-def _mix_pairs(
-    state: Pointer, size: int, x: int, z: int, z0: int, z1: int, table: Pointer, real: bool, diagonals: int
-) -> None:
-    """Take each pair of amplitudes a and a ^ x through the diagonal rotations and then the mixing one."""
-    # The outer loop counts through the index bits that the diagonals depend on, and the inner one through
-    # the others, with their signs in registers. `(n - mask) & mask` is the next number made of mask's bits.
-    bits = (size - 1) ^ (x & -x)
-    signed, free = bits & (z0 | z1), 2 * (bits & ~(z0 | z1))
-    outer = 0
+    """Over the state, or over the block at that `place`. The table starts with the turn `tabulated`."""
+    free = ((1 << passes[at + WIDTH]) - 1) & ~passes[at + X]
+    u, v, w = passes[at + VECTORS], passes[at + VECTORS + 1], passes[at + VECTORS + 2]
+    first, stop = passes[at + FIRST], passes[at + STOP]
+    held, start = registers(), 0
     while True:
-        t0_a, t0_b = fetch(table, 2 + parity(outer & z0)), fetch(table, 2 + parity((outer ^ x) & z0))
-        t1_a, t1_b = fetch(table, 4 + parity(outer & z1)), fetch(table, 4 + parity((outer ^ x) & z1))
-        inner = 0
-        while True:
-            a, b = 2 * outer ^ inner, 2 * (outer ^ x) ^ inner
-            a_re, a_im, b_re, b_im = (
-                fetch(state, a),
-                fetch(state, a + 1),
-                fetch(state, b),
-                fetch(state, b + 1),
-            )
-            if diagonals > 1:
-                a_re, a_im = _phased(a_re, a_im, t1_a)
-                b_re, b_im = _phased(b_re, b_im, t1_b)
-            if diagonals > 0:
-                a_re, a_im = _phased(a_re, a_im, t0_a)
-                b_re, b_im = _phased(b_re, b_im, t0_b)
-            t = fetch(table, parity(a & 2 * z))
-            store(state, a, fnma(t, b_re, a_re) if real else fma(t, b_im, a_re))
-            store(state, a + 1, fnma(t, b_im, a_im) if real else fnma(t, b_re, a_im))
-            store(state, b, fma(t, a_re if real else a_im, b_re))
-            store(state, b + 1, fma(t, a_im, b_im) if real else fnma(t, a_re, b_im))
-            inner = (inner - free) & free
-            if not inner:
-                break
-        outer = (outer - signed) & signed
-        if not outer:
+        for a in range(_HELD):
+            _copy(held, a, state, start ^ u * (a & 1) ^ v * (a >> 1 & 1) ^ w * (a >> 2))
+        for turn in range(first, stop):
+            row = turn * TURN_COLUMNS
+            pattern = turns[row + PATTERN] ^ -parity((start | place) & turns[row + TURN_Z])
+            _turn(held, turns[row + FORM], table, 2 * (turn - tabulated), pattern)
+        for a in range(_HELD):
+            _copy(state, start ^ u * (a & 1) ^ v * (a >> 1 & 1) ^ w * (a >> 2), held, a)
+        start = (start - free) & free  # the next number that is made of those bits
+        if not start:
             break
+
+
+@inlined
+def _turn(held: Pointer, form: int, table: Pointer, entry: int, pattern: int) -> None:
+    """The constants give each form code of its own."""
+    if form == DIAGONAL_FORM:
+        for a in range(_HELD):
+            re, im, t = fetch(held, 2 * a), fetch(held, 2 * a + 1), fetch(table, entry + (pattern >> a & 1))
+            store(held, 2 * a, fma(t, im, re))
+            store(held, 2 * a + 1, fnma(t, re, im))
+    elif form == SCALE_FORM:
+        for index in range(2 * _HELD):
+            store(held, index, fetch(held, index) * fetch(table, entry))
+    elif form == 2:
+        _mix(held, 1, False, table, entry, pattern)
+    elif form == 3:
+        _mix(held, 1, True, table, entry, pattern)
+    elif form == 4:
+        _mix(held, 2, False, table, entry, pattern)
+    elif form == 5:
+        _mix(held, 2, True, table, entry, pattern)
+    elif form == 6:
+        _mix(held, 3, False, table, entry, pattern)
+    elif form == 7:
+        _mix(held, 3, True, table, entry, pattern)
+    elif form == 8:
+        _mix(held, 4, False, table, entry, pattern)
+    elif form == 9:
+        _mix(held, 4, True, table, entry, pattern)
+    elif form == 10:
+        _mix(held, 5, False, table, entry, pattern)
+    elif form == 11:
+        _mix(held, 5, True, table, entry, pattern)
+    elif form == 12:
+        _mix(held, 6, False, table, entry, pattern)
+    elif form == 13:
+        _mix(held, 6, True, table, entry, pattern)
+    elif form == 14:
+        _mix(held, 7, False, table, entry, pattern)
+    elif form == 15:
+        _mix(held, 7, True, table, entry, pattern)
+
+
+@inlined
+def _mix(held: Pointer, x: int, is_real: bool, table: Pointer, entry: int, pattern: int) -> None:
+    """Rotate each pair of amplitudes a and a ^ x."""
+    for rest in range(_HELD // 2):
+        a = rest + (rest & -(x & -x))
+        b, t = a ^ x, fetch(table, entry + (pattern >> a & 1))
+        a_re, a_im, b_re, b_im = fetch(held, 2 * a), fetch(held, 2 * a + 1), fetch(held, 2 * b), fetch(held, 2 * b + 1)
+        store(held, 2 * a, fnma(t, b_re, a_re) if is_real else fma(t, b_im, a_re))
+        store(held, 2 * a + 1, fnma(t, b_im, a_im) if is_real else fnma(t, b_re, a_im))
+        store(held, 2 * b, fma(t, a_re if is_real else a_im, b_re))
+        store(held, 2 * b + 1, fma(t, a_im, b_im) if is_real else fnma(t, a_re, b_im))
 
 
 @inlined
@@ -213,24 +213,22 @@ def _run_blocked(
     state: Pointer,
     block: Pointer,
     offsets: Pointer,
-    steps: Pointer,
-    tangents: Pointer,
-    step: int,
+    passes: Pointer,
+    at: int,
+    turns: Pointer,
     bases: Pointer,
-    signs: Pointer,
     table: Pointer,
 ) -> None:
-    at = step * COLUMNS
     offsets[0] = 0
     for bit in range(BLOCK_WIDTH):
         for index in range(1 << bit):
-            offsets[(1 << bit) + index] = offsets[index] ^ bases[steps[at + BIT] * BLOCK_WIDTH + bit]
-    origin, pivots = 0, steps[at + X]
-    while origin < 1 << steps[at + WIDTH]:
+            offsets[(1 << bit) + index] = offsets[index] ^ bases[passes[at + BIT] * BLOCK_WIDTH + bit]
+    origin, pivots = 0, passes[at + X]
+    while origin < 1 << passes[at + WIDTH]:
         for index in range(1 << BLOCK_WIDTH):
             _copy(block, index, state, origin ^ offsets[index])
-        for inner in range(step + 1, step + 1 + steps[at + Z]):
-            _apply(block, steps, tangents, inner, origin, signs, table)
+        for inner in range(1, passes[at + Z] + 1):
+            _run_pass(block, passes, at + inner * PASS_COLUMNS, turns, table, passes[at + FIRST], origin << BLOCK_WIDTH)
         for index in range(1 << BLOCK_WIDTH):
             _copy(state, origin ^ offsets[index], block, index)
         origin = ((origin | pivots) + 1) & ~pivots

@@ -14,7 +14,7 @@ from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
 
-from cv4q.quantum.engines.native.steps import LANES
+from cv4q.quantum.engines.native.steps import HELD_WIDTH, LANES
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
@@ -75,6 +75,17 @@ def store(_: Context, pointer: types.CPointer, index: types.Integer, value: Lane
         return vector
 
     return _typed(_LANES, (pointer, types.int64, _LANES), emit)
+
+
+@intrinsic
+def registers(_: Context) -> _Intrinsic:
+    """Room for the held amplitudes. LLVM keeps them in registers, as long as every index is a constant."""
+
+    def emit(builder: ir.IRBuilder) -> ir.Value:
+        room = cgutils.alloca_once(builder, ir.ArrayType(_FLOATS, 2 << HELD_WIDTH))
+        return builder.bitcast(room, ir.FloatType().as_pointer())
+
+    return _typed(types.CPointer(types.float32), (), emit)
 
 
 @intrinsic

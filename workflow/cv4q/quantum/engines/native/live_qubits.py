@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cv4q.arrays import Floats, Integers
-from cv4q.quantum.engines.native.steps import COLUMNS, NEVER_SET, Z1, StepKind
+from cv4q.quantum.engines.native.steps import COLUMNS, NEVER_SET, StepKind
 from cv4q.quantum.paulis.bit_sets import descending
 from cv4q.quantum.paulis.packed import Packed, multiply
 
@@ -90,8 +90,7 @@ class StepWriter:
 
     def tables(self) -> tuple[Integers, Floats]:
         """The steps [step, column] and their tangents [step, second or first rotation]."""
-        steps = np.zeros((len(self._steps), COLUMNS), dtype=np.int64)
-        steps[:, :Z1] = np.reshape(self._steps, (-1, Z1))
+        steps = np.array(self._steps, dtype=np.int64).reshape(-1, COLUMNS)
         return steps, np.reshape(self._tangents, (-1, 2))
 
     def rotate(self, pauli: Packed, bit: int, tangent: float) -> None:

@@ -1,4 +1,4 @@
-"""The instructions that `StepWriter` writes and the kernel runs."""
+"""The steps that `StepWriter` writes, and the passes in which the kernel runs them."""
 
 from enum import IntEnum
 
@@ -10,6 +10,8 @@ INDEX_BITS = 63  # a schedule that is too wide to run can still be written down,
 NEVER_SET = -1
 # 2^11 amplitudes of 16 lanes fill half of a 512 KiB second-level cache.
 BLOCK_WIDTH = 11
+# 2^3 amplitudes fill half of the registers of AVX-512.
+HELD_WIDTH = 3
 
 
 class StepKind(IntEnum):
@@ -19,11 +21,26 @@ class StepKind(IntEnum):
     SCALE = 3
     GROW = 4  # one more qubit, in |0⟩, as the top bit
     MEASURE = 5  # measure Z^z, and drop the bit X
-    BLOCKED = 6  # run the next Z steps on one block of the state after another
 
 
-# The columns of a step. Z0 and BIT0 belong to the first, diagonal rotation, and Z1 and BIT1 to one that
-# `blocking.py` may put before that. Within BLOCKED steps X and the Zs refer to the index in the block, and
-# the OUTERs to the block's place in the state. The kernel counts on the order of the BITs and OUTERs.
-KIND, WIDTH, X, Z, BIT, Z0, BIT0, Z1, BIT1, OUTER, OUTER0, OUTER1 = range(12)
-COLUMNS = 12
+# The columns of a step. Z0 and BIT0 belong to the first, diagonal rotation.
+KIND, WIDTH, X, Z, BIT, Z0, BIT0 = range(7)
+COLUMNS = 7
+
+
+class PassKind(IntEnum):
+    TURN = 0  # take the turns from FIRST to STOP, on one group of amplitudes after another
+    BLOCKED = 1  # run the next Z passes, which have those turns, on one block after another
+    GROW = 2
+    MEASURE = 3
+
+
+# A pass has a step's first five columns, and then these. In the first two kinds X holds the pivots of a
+# basis, which is that from VECTORS on, or for a block the one with the number BIT.
+FIRST, STOP, VECTORS = range(5, 8)
+PASS_COLUMNS = VECTORS + HELD_WIDTH
+# The columns of a turn. Its form is one of the two below, or twice its X part in the pass's basis plus its
+# `StepKind`. PATTERN has a bit for each held amplitude, which is set where its sign is not the first one's.
+FORM, TURN_Z, PATTERN, TURN_BIT = range(4)
+TURN_COLUMNS = 4
+DIAGONAL_FORM, SCALE_FORM = range(2)
