@@ -58,7 +58,7 @@ def test_the_error_bar_holds_the_dependence_between_folds():
     for picked, probability in all_samples(np.array([0.5, 0.5]), 6):
         v = np.array([[-1.0], [1.0]])[picked]
         coefficients = split.training @ split.sums(v) / (split.training @ split.sizes)[:, None]
-        value, variance, _ = split.estimate(np.zeros(6), v, coefficients)
+        (value,), (variance,), _ = split.estimate(np.zeros((6, 1)), v, coefficients[:, None])
         square += probability * value**2
         claimed += probability * variance
         independent += probability * np.var(v[:, 0] * (v.sum() - v[:, 0]) / 5, ddof=1) / 6

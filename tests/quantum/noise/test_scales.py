@@ -37,9 +37,9 @@ def test_the_models_mean_is_exact_at_any_budget(seed, terms):
     k, chances = all_rows(core.qpd)
     for part in core.cone_sum(pauli_sum({"Z0": 1, "X1 Z2": -0.5, "Y2": 0.3}, 3), terms).parts:
         found = part.evaluate(Insertions(k))
-        weights = found.products[:, part.patch.groups, 0].T
+        weights = found.products[0, part.patch.groups]
         assert (weights * found.model) @ chances == pytest.approx(part.means, abs=1e-12)
-        assert np.tensordot(chances, found.products, 1) == pytest.approx(part.control_means)
+        assert (found.products @ chances).T == pytest.approx(part.control_means)
 
 
 @pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")

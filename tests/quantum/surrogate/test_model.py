@@ -27,7 +27,7 @@ def propagation_of(surrogate, observable=0):
 
 def model(surrogate, k, observable=0):
     propagation = propagation_of(surrogate, observable)
-    return propagation.values(len(k), *np.nonzero(k[:, propagation.cone.site_numbers]))[0]
+    return propagation.values(*Insertions(k).by_instance(propagation.cone.site_numbers))[0]
 
 
 def random_observable(rng, basis):

@@ -1,5 +1,6 @@
 """The method `auto`: each fold uses the control sets that did best on the other folds."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from cv4q.statistics.sample import Sample
 # A candidate's share goes as its risk to the power −_SHARPNESS·instances, so near ties are averaged.
 _SHARPNESS = 0.1
 _ROUNDING = 1e-14  # risks below this share of Σy² cannot be told apart
+_NUMBERS_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,12 @@ class _Candidate:
 def auto(sample: Sample, x: Floats) -> Applied:
     """From `x[instance, observable]`."""
     chooser = _Chooser(sample)
-    return Applied.stacked(
-        chooser.folds.estimate(sample.w * observed, chooser.v, chooser.coefficients(observed))
-        for observed in x.T
-    )
+    folds, v = chooser.folds, chooser.v
+    # Several observables at once save Python's time, as long as their tables stay in the cache.
+    step = max(1, _NUMBERS_AT_ONCE // (folds.training.size * v.shape[1] + len(x)))
+    parts = (x[:, start : start + step] for start in range(0, x.shape[1], step))
+    found = [folds.estimate(sample.w[:, None] * part, v, chooser.coefficients(part)) for part in parts]
+    return Applied(*(np.concatenate(column, axis=-1) for column in zip(*found, strict=True)))
 
 
 class _Chooser:
@@ -40,7 +44,7 @@ class _Chooser:
         sets = [sample.controls(name) for name in _usable_sets(sample)]
         self._w, self.v = sample.w, np.hstack([controls.values for controls in sets])
         self._c = np.concatenate([controls.weight_covariance for controls in sets])
-        self._v_sums, self._wv_sums = folds.sums(self.v), self._sums_with_v(sample.w)
+        self._v_sums, self._wv_sums = folds.sums(self.v), folds.products(self.v, sample.w[:, None])
 
         # `basic` is the candidate without controls, and `centered` is cv1 with a simpler coefficient.
         self._candidates = [_Candidate(slice(0, 0), np.zeros((folds.count, 0, 0)))]
@@ -50,57 +54,68 @@ class _Chooser:
             self._candidates.append(_Candidate(columns, folds.products(values, values)))
         self._candidates.append(replace(self._candidates[1], centred_only=True))
 
-        # [fold, training set, fold]: the set less the first fold; the whole set, if that one is not in it.
-        self._rest = folds.training * (1 - np.eye(folds.count))[:, None, :]
+        self._inside = np.ascontiguousarray(folds.training.T)  # [fold, training set]
+        # [fold, fold, training set]: the set less the first fold; the whole set, if that one is not in it.
+        self._rest = self._inside * (1 - np.eye(folds.count))[:, :, None]
 
     def coefficients(self, x: Floats) -> Floats:
-        """λ for the controls of all sets, [training set, control], from `x[instance]`."""
-        folds, y = self.folds, self._w * x
-        yv_sums, sizes = self._sums_with_v(y), self._rest @ folds.sizes[:, None]
+        """λ for the controls of all sets, [training set, observable, control]."""
+        folds, y = self.folds, self._w[:, None] * x
+        yv_sums, sizes = folds.products(self.v, y), self._over_rest(folds.sizes[:, None, None])
         # The paper's λ: the mean of X times C, plus the sample covariance of X and W·V.
-        x_mean = self._rest @ folds.sums(x[:, None]) / sizes
-        centring = x_mean * self._c
-        covariance = (self._rest @ yv_sums - x_mean * (self._rest @ self._wv_sums)) / np.maximum(sizes - 1, 1)
+        x_mean = self._over_rest(folds.sums(x)[:, None]) / sizes
+        centring = x_mean * self._c[:, None, None]
+        covariance = (self._over_rest(yv_sums) - x_mean * self._over_rest(self._wv_sums)) / np.maximum(sizes - 1, 1)
         fits = [
-            centring[..., c.columns] + (0 if c.centred_only else covariance[..., c.columns])
+            centring[:, c.columns] + (0 if c.centred_only else covariance[:, c.columns])
             for c in self._candidates
         ]
 
         # A risk is the sum of squares of y − λ·V about its mean, each fold with λ from the rest of the set.
-        inside, instances = folds.training.T, folds.training @ folds.sizes
-        square, total = folds.sums(y * y) @ inside, folds.sums(y) @ inside
-        risks = np.empty((len(fits), len(instances)))
+        instances = folds.training @ folds.sizes
+        square, total = (folds.sums(values).T @ folds.training.T for values in (y * y, y))
+        risks = np.empty((len(fits), *square.shape))
         for risk, candidate, fit in zip(risks, self._candidates, fits, strict=True):
-            change = self._dot(fit, fit @ candidate.gram - 2 * yv_sums[:, None, candidate.columns])
-            shift = self._dot(fit, self._v_sums[:, None, candidate.columns])
+            change = self._dot(fit, _mapped(candidate.gram, fit) - 2 * yv_sums[:, candidate.columns, :, None])
+            shift = self._over_set(_mapped(self._v_sums[:, None, candidate.columns], fit)[:, 0])
             risk[:] = square + change - (total - shift) ** 2 / instances + self._unseen(candidate, fit)
         risks = np.maximum(risks, _ROUNDING * square + np.finfo(float).tiny)
         shares = (risks.min(axis=0) / risks) ** (_SHARPNESS * instances)
 
-        whole = inside.argmin(axis=0), np.arange(len(instances))
-        coefficients = np.zeros((len(instances), self.v.shape[1]))
+        left_out, sets = folds.training.argmin(axis=1), np.arange(len(instances))
+        coefficients = np.zeros((len(instances), self.v.shape[1], x.shape[1]))
         for candidate, fit, share in zip(self._candidates, fits, shares / shares.sum(axis=0), strict=True):
-            coefficients[:, candidate.columns] += share[:, None] * fit[whole]
-        return coefficients
+            coefficients[:, candidate.columns] += share.T[:, None] * fit[left_out, :, :, sets]
+        return coefficients.mT
 
     def _unseen(self, candidate: _Candidate, fit: Floats) -> Floats:
-        """How far the sum of squares of λ·V falls short of its exact expectation, [training set].
+        """How far the sum of squares of λ·V falls short of its exact expectation, [observable, training set].
 
         The shortfall lies in tails that the sample has not met, where a fit is likely to be wrong. The part
         of λ·V along the weight is left out: it cancels the same part of y.
         """
         c = self._c[candidate.columns]
-        across = fit - (fit @ c)[..., None] * c / (c @ c or 1)
-        expected = self.folds.sizes[:, None, None] * across  # K is the identity
-        return np.maximum(self._dot(across, expected - across @ candidate.gram), 0)
+        across = fit - _mapped(c[None], fit) * (c / (c @ c or 1))[:, None, None]
+        shortfall = self.folds.sizes[:, None, None] * np.eye(len(c)) - candidate.gram  # K is the identity
+        return np.maximum(self._dot(across, _mapped(shortfall, across)), 0)
+
+    def _over_rest(self, sums: Floats) -> Floats:
+        """[fold, control, observable] → [fold, control, observable, training set]"""
+        return (sums.reshape(len(sums), -1).T @ self._rest).reshape(*sums.shape, -1)
+
+    def _over_set(self, values: Floats) -> Floats:
+        """Add up [fold, observable, training set] over each set's own folds."""
+        return np.einsum("fs,fos->os", self._inside, values)
 
     def _dot(self, first: Floats, second: Floats) -> Floats:
-        """Add up a product [fold, training set, control] over the controls and each set's own folds."""
-        return np.einsum("sf,fsa,fsa->s", self.folds.training, first, second)
+        """Likewise a product [fold, control, observable, training set], also over the controls."""
+        return self._over_set(np.einsum("faos,faos->fos", first, second))
 
-    def _sums_with_v(self, values: Floats) -> Floats:
-        """Σ values·V, [fold, control]."""
-        return self.folds.products(values[:, None], self.v)[:, 0]
+
+def _mapped(matrices: Floats, fit: Floats) -> Floats:
+    """Each fold's matrix times its coefficients, [fold, control, observable, training set]."""
+    folds, controls, *rest = fit.shape
+    return (matrices @ fit.reshape(folds, controls, math.prod(rest))).reshape(folds, matrices.shape[-2], *rest)
 
 
 def _usable_sets(sample: Sample) -> list[str]:

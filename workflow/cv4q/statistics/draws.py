@@ -27,7 +27,7 @@ class Draws:
 
     def product(self, factors: Floats) -> Floats:
         """Π over sites of the drawn factors, in the log domain: [control, term] → [instance, control]."""
-        return _product(factors, self.sums)
+        return log_product(factors, self.sums)
 
     def group_products(self, factors: Floats, groups: Integers) -> Floats:
         """The same over each group's sites alone: twice [term] → [instance, group]."""
@@ -40,7 +40,7 @@ class Draws:
                 np.add.at(total[rows], (row, groups[term]), addends[term] - addends[self.usual[term]])
             return total
 
-        return _product(factors, sums)
+        return log_product(factors, sums)
 
     def sums(self, addends: Floats) -> Floats:
         """Σ over sites of the drawn addends: [control, term] → [instance, control]."""
@@ -66,7 +66,8 @@ class Draws:
         return np.where(self.is_usual, self.instances - others, counts)
 
 
-def _product(factors: Floats, sums: Callable[[Floats], Floats]) -> Floats:
+def log_product(factors: Floats, sums: Callable[[Floats], Floats]) -> Floats:
+    """The products of those factors that `sums` would add up, in the log domain."""
     zero = factors == 0
     log = sums(np.log(np.abs(np.where(zero, 1.0, factors))))
     if zero.any():

@@ -11,6 +11,7 @@ from cv4q.statistics.draws import Draws
 _CONSTANT = 1e-12  # a variance this small against the mean square is a rounding error
 _COLLINEAR = 1e-9
 _RIDGE = 3.0
+REGRESSION_CONSTANTS = np.array([_CONSTANT, _COLLINEAR, _RIDGE])
 FOLDS = 10
 
 
@@ -57,9 +58,12 @@ class Folds:
         self.count = count = min(FOLDS, draws.instances)
         self.rows = np.array_split(rng.permutation(draws.instances), count)
         self.sizes = np.array([len(rows) for rows in self.rows], dtype=float)
+        self.of_rows = np.empty(draws.instances, np.int64)  # each row's fold
+        for fold, rows in enumerate(self.rows):
+            self.of_rows[rows] = fold
         first, second = np.triu_indices(count, 1)
-        self._without = np.diag(np.arange(count))  # [fold, fold] the training set that leaves out both
-        self._without[first, second] = self._without[second, first] = count + np.arange(len(first))
+        self.without = np.diag(np.arange(count))  # [fold, fold] the training set that leaves out both
+        self.without[first, second] = self.without[second, first] = count + np.arange(len(first))
         left_out = np.eye(count)
         self.training: Floats = 1 - np.vstack([left_out, left_out[first] + left_out[second]])  # [set, fold]
 
@@ -84,14 +88,17 @@ class Folds:
         values = np.empty(controls.shape[:2])
         for rows, fitted in zip(self.rows, by_fold, strict=True):
             values[rows] = np.einsum("ima,ma->im", controls[rows], fitted)
-        shifts = np.einsum("fgma,fma->fgm", by_fold[:, None] - coefficients[self._without], sums)
+        shifts = np.einsum("fgma,fma->fgm", by_fold[:, None] - coefficients[self.without], sums)
         return Correction(values, shifts, np.einsum("fma,ma->fm", by_fold, sums.sum(axis=0)) / len(controls))
 
-    def estimate(self, y: Floats, controls: Floats, coefficients: Floats) -> tuple[float, float, Floats]:
-        """The mean of `y[instance]` − λ·V, its variance and its addends, for one fit without an axis."""
-        correction = self.correction(controls[:, None], coefficients[:, None])
-        residuals = y - correction.values[:, 0]
-        return residuals.mean(), residuals.var(ddof=1) / len(y) + correction.variance[0], residuals
+    def estimate(self, y: Floats, controls: Floats, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        """The means of `y[instance, fit]` − λ·V, their variances and their addends.
+
+        All fits have the same `controls[instance, control]`.
+        """
+        correction = self.correction(controls[:, None], coefficients)
+        residuals = y - correction.values
+        return residuals.mean(axis=0), residuals.var(axis=0, ddof=1) / len(y) + correction.variance, residuals
 
 
 def regress(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Floats) -> Floats:

@@ -43,6 +43,9 @@ class Events:
         squares = sizes * sizes
         return cls(squares @ chances, (squares * squares) @ chances)
 
+    def __add__(self, other: "Events") -> "Events":
+        return Events(self.second + other.second, self.fourth + other.fourth)
+
     def floored(self, variance: ArrayLike, instances: int, usual: float | Floats) -> Floats:
         """Never past the true variance: that of these events, and `usual`, that of other instances."""
         square = self.fourth / np.where(self.second > 0, self.second, 1)  # of the typical size
@@ -52,19 +55,30 @@ class Events:
         return floored(variance, np.sqrt(square) / instances, (square * odd * (1 - odd) + usual) / instances)
 
 
-def joint_size(sizes: Floats, results: Floats) -> float:
-    """What one event does to a sum, if it changes each term that it hits by `sizes[term]`.
+class Togetherness:
+    """How far some terms' `results[term, instance]` move together."""
 
-    That is between one term's size and that of all, as far as `results[term, instance]` move together. In one
-    imaginary instance all do, which decides it where the sample shows nothing.
-    """
-    if len(sizes) < 2 or not sizes.any():
-        return float(sizes.sum())
-    whole, apart, n = sizes.sum(), sizes @ sizes, results.shape[1]
-    signs = np.where(results.sum(axis=1) < 0, -1.0, 1.0)
-    together = max(results.sum(axis=0).var(), (signs @ results).var())
-    hit = (n * together + whole**2) / (n * results.var(axis=1).sum() + apart)
-    return float(min(max(hit, 1) * apart / whole, whole))
+    def __init__(self, results: Floats) -> None:
+        n, signs = results.shape[1], np.where(results.sum(axis=1) < 0, -1.0, 1.0)
+        self._of_sum = n * max(results.sum(axis=0).var(), (signs @ results).var())
+        self._of_terms = n * results.var(axis=1).sum()
+
+    def joint_size(self, sizes: Floats) -> float:
+        """What one event does to their sum, if it changes each term that it hits by `sizes[term]`.
+
+        That is between one term's size and that of all, as far as they move together. In one imaginary
+        instance all do, which decides it where the sample shows nothing.
+        """
+        whole, apart = sizes.sum(), sizes @ sizes
+        if len(sizes) < 2 or not apart:
+            return float(whole)
+        hit = (self._of_sum + whole**2) / (self._of_terms + apart)
+        return float(min(max(hit, 1) * apart / whole, whole))
+
+
+def joint_size(sizes: Floats, results: Floats) -> float:
+    """`Togetherness.joint_size`, for results that are asked about once."""
+    return Togetherness(results).joint_size(sizes) if len(sizes) > 1 and sizes.any() else float(sizes.sum())
 
 
 def plain_floored(

@@ -1,6 +1,7 @@
 """Applies a study's methods to one sample of instances, and gives the values to compare them with."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +24,7 @@ from cv4q.quantum.paulis.observables import (
     shot_moments,
 )
 from cv4q.quantum.shots.means import readout_factors, term_means
-from cv4q.quantum.shots.measurements import Measurements
+from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.metrics import ceiling_variance
@@ -226,12 +227,16 @@ class Analysis:
         if self._is_selected:
             return self._unknown
         from_shots = np.zeros((len(self._sample.k), len(self._tasks)))
-        for column, task, measured in zip(from_shots.T, self._tasks, self._measurements, strict=True):
+        parts: dict[Shots, list[tuple[int, Observable]]] = defaultdict(list)
+        for number, (task, measured) in enumerate(zip(self._tasks, self._measurements, strict=True)):
             factors = None
             if measured.calibration and isinstance(task.observable, PauliSum):
                 factors = readout_factors(list(task.observable.varying), measured.calibration)[0]
             for part, letters in zip(task.parts(factors), task.bases.values(), strict=True):
-                column += shot_moments([part], measured.by_basis[letters].outcomes)[1][:, 0]
+                parts[measured.by_basis[letters]].append((number, part))
+        for shots, numbered in parts.items():
+            numbers, observables = zip(*numbered, strict=True)
+            from_shots[:, numbers] += shot_moments(observables, shots.outcomes)[1]
         return ceiling_variance(self._sample.w, from_shots, self.shots)
 
     @cached_property

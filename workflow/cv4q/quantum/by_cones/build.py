@@ -19,7 +19,7 @@ from cv4q.quantum.paulis.bit_sets import members
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum, WeightAverage, listed
 from cv4q.quantum.rotations import RotationProgram, Sites
-from cv4q.quantum.surrogate.backward_pass import backward_pass
+from cv4q.quantum.surrogate.backward_pass import BackwardPass, backward_pass
 from cv4q.quantum.surrogate.noise_shift import RateErrors
 from cv4q.quantum.surrogate.propagation import Propagation, propagate
 from cv4q.statistics.qpd import FlatQPD
@@ -28,7 +28,7 @@ MAX_MIXES = 2**26  # terms times rotations in a light cone; and the mixes that a
 _BYTES_PER_MIX = 28
 _LEAST_CANDIDATES = 1024
 PatchModel = tuple[Patch, Propagation | None]
-_KEPT = 4096
+_KEPT, _KEPT_PASSES = 4096, 4
 
 
 def term_by_term(
@@ -60,6 +60,12 @@ def as_a_whole(cones: LightCones, observable: Observable, terms: int | None) -> 
     return [(whole_patch(reach), model)]
 
 
+@lru_cache(_KEPT_PASSES)
+def _backward_pass(cones: LightCones, reach: Reach) -> BackwardPass:
+    """Observables that are measured in one basis often have one cone, and so do an observable's budgets."""
+    return backward_pass(cones.program, cones.cone(reach))
+
+
 class Modelling:
     """All that a model of some terms is built from."""
 
@@ -76,7 +82,7 @@ class Modelling:
         paulis, signs = cones.program.measured([pauli for pauli, _ in listed])
         self._paulis = paulis[:, cone.words]
         self._coefficients = signs * np.array([coefficient for _, coefficient in listed], dtype=float)
-        self._backward = backward_pass(cones.program, cone)
+        self._backward = _backward_pass(cones, reach)
 
     def model(self, *, apart: bool, remaining: Floats | None = None, times: int = 1) -> Propagation:
         """`remaining[site of the circuit]` is the noise that PEC leaves, if it is not the cones' own.
@@ -117,7 +123,7 @@ class ConeEstimators:
         self, name: str, observable: Observable, built: Sequence[PatchModel], qpd: FlatQPD
     ) -> ConeSum:
         factors, sizes = [observable.factors], np.ones(1)
-        if isinstance(observable, PauliSum) and sum(len(patch.terms) for patch, _ in built) > 1:
+        if isinstance(observable, PauliSum) and sum(len(p.terms) for p, _ in built) == len(observable.varying):
             factors, sizes = list(observable.varying), np.abs(list(observable.varying.values()))
         parts = [Part(patch, model, qpd, sizes[patch.terms]) for patch, model in built]
         near = [

@@ -6,55 +6,89 @@ models, S and μ are 0 and nothing is fitted.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.quantum.by_cones.leaks import LeakTest
-from cv4q.quantum.by_cones.patches import Insertions, Part
+from cv4q.quantum.by_cones.patches import KERNEL, Evaluated, Insertions, Part
 from cv4q.quantum.by_cones.single_insertions import SingleInsertions
+from cv4q.quantum.jit import load
 from cv4q.quantum.surrogate.noise_shift import RateErrors, noise_shift
 from cv4q.statistics.diagnostics import Weights
+from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.fits import Fit, TermFits
-from cv4q.statistics.folds import Correction, Folds, regress
+from cv4q.statistics.folds import REGRESSION_CONSTANTS, Correction, Folds
 from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.term_means import TermMeans
 
+_CROSS_FIT = "float64 " * 4 + "int int64 int int float64 int64" + " float64" * 6
 _IMAGINARY_INSTANCES = 6
 _CELLS_AT_ONCE = 2**16  # instances times groups
 
 
 class _Bundle:
-    """Some parts' terms, side by side, with their weights and models in each instance."""
+    """Some parts' terms, side by side. Small parts are fitted together, which saves Python's time."""
 
-    def __init__(self, parts: Sequence[Part], insertions: Insertions) -> None:
-        self.parts, evaluated = parts, [part.evaluate(insertions) for part in parts]
-        self.terms = np.concatenate([part.patch.terms for part in parts])  # [term] its number in the sum
-        self.means = np.concatenate([part.means for part in parts])  # [term] μ
-        is_first = np.concatenate([np.diff(part.patch.groups, prepend=-1) for part in parts])
+    def __init__(self, parts: Sequence[Part], numbers: range) -> None:
+        self.numbers, self.parts = numbers, parts[numbers.start : numbers.stop]
+        self.terms = np.concatenate([part.patch.terms for part in self.parts])  # [term] its number in the sum
+        self.means = np.concatenate([part.means for part in self.parts])  # [term] μ
+        self.shares = np.concatenate([part.shares for part in self.parts])  # [term]
+        is_first = np.concatenate([np.diff(part.patch.groups, prepend=-1) for part in self.parts])
         self.groups, self._firsts = is_first.cumsum() - 1, np.flatnonzero(is_first)
-        self.model = np.concatenate([values.model for values in evaluated])  # [term, instance]
-        self._products = np.concatenate([values.products for values in evaluated], axis=1)
-        self.weight = self._products[..., 0]  # [instance, group]
-        self.insertions = np.concatenate([values.insertions for values in evaluated], axis=1)
+
+    def evaluate(self, insertions: Insertions) -> Evaluated:
+        each = [part.evaluate(insertions) for part in self.parts]
+        if len(each) == 1:
+            return each[0]
+        return Evaluated(np.vstack([e.model for e in each]), np.hstack([e.products for e in each]))
 
     def by_group(self, values: Floats) -> Floats:
-        """[term, ...] → [..., group]"""
-        return np.add.reduceat(values, self._firsts).T
+        """[term, ...] → [group, ...]"""
+        sums = values[self._firsts]
+        for terms in self._later_terms:
+            sums[self.groups[terms]] += values[terms]
+        return sums
 
-    def correction(self, folds: Folds, results: Floats) -> Correction:
-        """What the controls take from each group's `results[instance, group]`."""
-        model = self.by_group(self.model)
-        simple = self._products - np.concatenate([part.control_means for part in self.parts])
-        controls = np.dstack([simple, self.weight * model - self.by_group(self.means)])
+    def correction(self, folds: Folds, found: Evaluated, left: Floats) -> Correction:
+        """What the controls take from each group, if the models leave `left[term, instance]` of the results.
+
+        The fit is of that, so that the model's coefficient is shrunk towards 1.
+        """
+        weight, (means, penalty) = found.products[0], self._moments
+        controls = np.concatenate([found.products, [weight * self.by_group(found.model)]])
+        controls -= means
+        return cross_fitted(folds, weight, self.by_group(left), controls, penalty)
+
+    @cached_property
+    def _later_terms(self) -> list[Integers]:
+        """The second terms of all groups, then the third ones, and so on."""
+        ranks = np.arange(len(self.groups)) - self._firsts[self.groups]
+        return np.split(np.argsort(ranks, kind="stable"), np.bincount(ranks).cumsum()[:-1])[1:]
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        """The controls' means [control, group, 1], and the fit's penalty."""
+        means = np.vstack([part.control_means for part in self.parts])
         # A combination of controls that is tiny in this sample may be large in a rare instance. Fitted to
         # shot noise, it would move the estimate by many error bars. So the fit also counts some imaginary
         # instances, spread as the controls truly are, in which the model is right.
         penalty = _IMAGINARY_INSTANCES * np.concatenate([part.covariance for part in self.parts])
-        # The fit is of what the model leaves, so that the model's coefficient is shrunk towards 1.
-        return folds.correction(controls, regress(folds, self.weight, results - model, controls, penalty))
+        return np.c_[means, self.by_group(self.means)].T[..., None], penalty
+
+
+def cross_fitted(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Floats) -> Correction:
+    """`regress` and `Folds.correction` for four controls, but with the axes [control, fit, instance]."""
+    (fits, n), count = w.shape, folds.count
+    values, shifts, extrapolations = np.empty((fits, n)), np.empty((fits, count, count)), np.empty((fits, count))
+    load(KERNEL, "cross_fit", _CROSS_FIT)(
+        *(controls, w, x, penalty, fits, folds.of_rows, n, count, folds.training, folds.without),
+        *(REGRESSION_CONSTANTS, values, shifts, extrapolations, np.empty(32 * count), np.empty(4 * len(folds.training))),
+    )
+    return Correction(values.T, shifts.transpose(1, 2, 0), extrapolations.T)
 
 
 class ConeSum:
@@ -70,6 +104,7 @@ class ConeSum:
     ) -> None:
         """`near[part]` are the sites in and beside its cone."""
         self.name, self.parts, self._near, self._errors = name, parts, near, errors
+        self._bundled: tuple[int, list[_Bundle]] = 0, []  # for so many instances
         self._chances = chances = qpd.p[1::2]
         self._expected_near = [chances[sites].sum() for sites in near]
         self._expected_total = chances.sum()
@@ -109,12 +144,14 @@ class ConeSum:
             means[part.patch.terms] = part.model.sampled_mean() if part.model else 0
         return means
 
-    def exposure(self, sizes: Floats) -> float:
-        """The largest sum of `sizes[term]` over the terms whose cones hold one site."""
-        by_site = np.zeros(len(self._chances))
-        for patch in (part.patch for part in self.parts):
-            by_site[patch.sites] += np.bincount(patch.groups, sizes[patch.terms]) @ patch.inside
-        return float(by_site.max(initial=0))
+    @cached_property
+    def exposures(self) -> tuple[float, float]:
+        """The largest sum of the sizes of the terms whose cones hold one site; and the same with their γ."""
+        by_site = np.zeros((2, len(self._chances)))
+        for part in self.parts:
+            by_site[:, part.patch.sites] += np.stack([part.sizes, part.gammas * part.sizes]) @ part.patch.inside
+        plain, weighted = by_site.max(axis=1, initial=0).tolist()
+        return plain, weighted
 
     def untouched(self, insertions: Insertions) -> Booleans:
         """[term, instance] whether the cone of the term's weight has no insertion."""
@@ -129,29 +166,25 @@ class ConeSum:
 
     def fit(self, folds: Folds, insertions: Insertions, measured: TermMeans) -> Fit:
         n, x, kept = insertions.instances, measured.terms, measured.kept
-        y, of_fitting, leaks = np.zeros(x.shape), np.zeros(len(x)), LeakTest(n)
-        fitted = Correction(np.zeros((n, 1)), np.zeros((folds.count,) * 2 + (1,)), np.zeros((folds.count, 1)))
+        y, of_fitting, fitted = np.empty(x.shape), np.zeros(len(x)), None
         negative = round(n * self.weights.negative)
-        for numbers in self._bundles(n):
-            bundle = _Bundle([self.parts[number] for number in numbers], insertions)
-            terms, groups = bundle.terms, bundle.groups
+        for bundle in self._bundles(n):
+            terms, groups, found = bundle.terms, bundle.groups, bundle.evaluate(insertions)
             # The model fills in for the shots that post-selection took from an instance.
-            filled = x[terms] if kept is None else x[terms] + (1 - kept[terms]) * bundle.model
-            y[terms] = bundle.means[:, None] + bundle.weight.T[groups] * (filled - bundle.model)
-
-            results = bundle.by_group(filled)
-            leaks.add(results, bundle.insertions, *self._outside(numbers, insertions, bundle.insertions))
-            if len(self.parts) == bundle.weight.shape[1] == 1:  # one weight, whose signs can be counted
-                negative = int((bundle.weight < 0).sum())
+            left = x[terms] - (found.model if kept is None else kept[terms] * found.model)
+            own = found.products[0, groups] * left
+            own += bundle.means[:, None]
+            if len(self.parts) == found.products.shape[1] == 1:  # one weight, whose signs can be counted
+                negative = np.count_nonzero(found.products[0] < 0)
             if bundle.parts[0].model:
-                correction = bundle.correction(folds, results)
-                shares = np.concatenate([part.shares for part in bundle.parts])
-                y[terms] -= shares[:, None] * correction.values.T[groups]
-                of_fitting[terms] = shares**2 * correction.variance[groups]
-                fitted += correction.total
+                correction = bundle.correction(folds, found, left)
+                own -= bundle.shares[:, None] * correction.values.T[groups]
+                of_fitting[terms] = bundle.shares**2 * correction.variance[groups]
+                fitted = fitted + correction.total if fitted else correction.total
             if kept is not None:
                 # A ratio's error is that of its numerator less the ratio times its denominator.
-                y[terms] -= (y[terms].mean(axis=1) - bundle.means)[:, None] * (kept[terms] - 1)
+                own -= (own.mean(axis=1) - bundle.means)[:, None] * (kept[terms] - 1)
+            y[terms] = own
 
         values = y.mean(axis=1)
         y -= values[:, None]
@@ -159,22 +192,33 @@ class ConeSum:
         total, variances = y.sum(axis=0), of_fitting + np.einsum("ti,ti->t", y, y)
         return Fit(
             measured.constant + float(values.sum()),
-            float(total @ total + fitted.variance[0]),
+            float(total @ total + (fitted.variance[0] if fitted else 0)),
             measured.shared_errors(values),
-            self.weights.doubts(n, negative, self.name) + leaks.doubts(),
+            self.weights.doubts(n, int(negative), self.name),
             TermFits(values, variances, y @ total, self.gammas, self.is_complete, self._means),
             self.noise_shift,
             spread=total,
         )
 
-    def _bundles(self, instances: int) -> Iterator[range]:
-        """Small parts are fitted together, which saves Python's time."""
-        start = cells = 0
-        for stop, part in enumerate(self.parts, 1):
-            cells += instances * len(part.gammas)
-            if cells >= _CELLS_AT_ONCE or stop == len(self.parts):
-                yield range(start, stop)
-                start, cells = stop, 0
+    def leak_doubts(self, insertions: Insertions, measured: TermMeans) -> list[Doubt]:
+        """One if the results depend on insertions outside their cones."""
+        test = LeakTest(insertions.instances)
+        for bundle in self._bundles(insertions.instances):
+            inside = np.vstack([part.counts(insertions) for part in bundle.parts]).T
+            results = bundle.by_group(measured.terms[bundle.terms]).T
+            test.add(results, inside, *self._outside(bundle.numbers, insertions, inside))
+        return test.doubts()
+
+    def _bundles(self, instances: int) -> list[_Bundle]:
+        if instances != self._bundled[0]:
+            bundles, start, cells = [], 0, 0
+            for stop, part in enumerate(self.parts, 1):
+                cells += instances * len(part.gammas)
+                if cells >= _CELLS_AT_ONCE or stop == len(self.parts):
+                    bundles.append(_Bundle(self.parts, range(start, stop)))
+                    start, cells = stop, 0
+            self._bundled = instances, bundles
+        return self._bundled[1]
 
     def _outside(self, numbers: range, insertions: Insertions, inside: Floats) -> tuple[Floats, Floats]:
         """The counts that `LeakTest.add` takes."""

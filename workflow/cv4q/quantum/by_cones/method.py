@@ -10,6 +10,7 @@ from cv4q.quantum.by_cones.build import ConeEstimators, as_a_whole
 from cv4q.quantum.by_cones.estimator import ConeSum
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.paulis.observables import Observable
+from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.estimators import Applied
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import Method
@@ -47,12 +48,10 @@ class Surrogate(Method):
             )
         sums = self._usual if np.array_equal(qpd.p, usual.p) else self._under(qpd)
         folds, insertions = Folds(sample.draws), Insertions(sample.k)
-        fits = [
-            cones.fit(folds, insertions, TermMeans(row[None])) for cones, row in zip(sums, x.T, strict=True)
-        ]
-        doubts = [
-            replace(doubt, observable=number) for number, fit in enumerate(fits) for doubt in fit.doubts
-        ]
+        fits, doubts = [], list[Doubt]()
+        for number, (cones, row) in enumerate(zip(sums, x.T, strict=True)):
+            fits.append(fit := cones.fit(folds, insertions, means := TermMeans(row[None])))
+            doubts += [replace(d, observable=number) for d in (*fit.doubts, *cones.leak_doubts(insertions, means))]
         gammas = np.array([cones.gammas.max() for cones in sums])
         applied = Applied.stacked(((fit.value, fit.variance, fit.spread) for fit in fits), doubts)
         return applied._replace(variances=plain_floored(applied.variances, x, gammas, is_modelled=True))

@@ -11,11 +11,14 @@ import numpy as np
 
 from cv4q.arrays import Floats, Integers, row_blocks
 from cv4q.quantum.cones import LightCones, Reach
+from cv4q.quantum.jit import load
 from cv4q.quantum.paulis.bit_sets import members
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.surrogate.propagation import Propagation
+from cv4q.statistics.draws import log_product
 from cv4q.statistics.qpd import FlatQPD
 
+KERNEL = "cv4q.quantum.by_cones.kernel"
 # Terms on so few qubits pass through the same Paulis, so one model serves them all.
 SMALL_PATCH = 12
 _MORE_ROTATIONS = 1.25  # than its own cone has, in the model that a term shares
@@ -77,6 +80,11 @@ def _patch(reaches: Sequence[Reach], terms: dict[Reach, list[int]], all_rates: F
         row[sites.searchsorted(members(reach.sites))] = True
     sizes = in_cone @ rates
 
+    # Sites that lie in the same cones count as one, of which a patch has few.
+    keys = np.ascontiguousarray(np.packbits(in_cone, axis=0).T)
+    _, firsts, kinds = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+    rates, in_cone = np.bincount(kinds, rates), in_cone[:, firsts]
+
     # The largest cones go first, so a union that suits the newcomer suits the earlier members too.
     inside = np.zeros_like(in_cone)
     groups: list[list[int]] = []
@@ -91,7 +99,7 @@ def _patch(reaches: Sequence[Reach], terms: dict[Reach, list[int]], all_rates: F
             inside[len(groups)] = in_cone[number]
             groups.append(list(terms[reaches[number]]))
     numbers = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    return Patch(union, np.concatenate(groups), numbers, sites, inside[: len(groups)].copy())
+    return Patch(union, np.concatenate(groups), numbers, sites, inside[: len(groups)].take(kinds, axis=1))
 
 
 class Insertions:
@@ -104,6 +112,7 @@ class Insertions:
         self.totals = np.bincount(rows, minlength=len(k))  # [instance]
         self._rows = rows[np.argsort(columns)]
         self._bounds = np.r_[0, np.cumsum(np.bincount(columns, minlength=sites))]
+        self._last = rows[:0], rows[:0], np.zeros(len(k) + 1, np.int64)
 
     def rows(self, sites: Integers) -> tuple[Integers, Integers]:
         """The row of each insertion at these sites, and its site's place among them."""
@@ -112,12 +121,19 @@ class Insertions:
         places = np.repeat(np.arange(len(sites)), counts)
         return self._rows[(starts + counts - counts.cumsum())[places] + np.arange(len(places))], places
 
+    def by_instance(self, sites: Integers) -> tuple[Integers, Integers]:
+        """Those places instance by instance, and where each instance's start. Many patches have one cone."""
+        if not np.array_equal(sites, self._last[0]):
+            rows, places = self.rows(sites)
+            order = np.argsort(rows, kind="stable")
+            self._last = sites, places[order], rows[order].searchsorted(np.arange(self.instances + 1))
+        return self._last[1:]
+
 
 @dataclass(frozen=True)
 class Evaluated:
     model: Floats  # [term, instance] S
-    products: Floats  # [instance, group, control] the first is the weight
-    insertions: Floats  # [instance, group] how many lie in the group's cone
+    products: Floats  # [control, group, instance] the first is the weight
 
 
 class Part:
@@ -130,7 +146,7 @@ class Part:
 
     def __init__(self, patch: Patch, model: Propagation | None, qpd: FlatQPD, sizes: Floats) -> None:
         """`sizes[term]` is the size of each of the patch's coefficients."""
-        self.patch, self.model, inside = patch, model, patch.inside
+        self.patch, self.model, inside = patch, model, patch.inside.astype(float)
         self.sizes = np.bincount(patch.groups, sizes)  # [group]
         self.shares = sizes / self.sizes[patch.groups]  # [term] of its group
         self.means = model.mean() if model else np.zeros(len(sizes))  # [term] E[W·S]
@@ -144,33 +160,43 @@ class Part:
             )
         self.gammas = 10**log_gammas  # [group] the root mean square of its weight
 
-        factors = np.ones((*inside.shape, 3 if model else 1))
+        def over_each_group(by_site: Floats) -> Floats:
+            return log_product(by_site, lambda addends: inside @ addends)
+
+        factors = np.ones((len(q), 3 if model else 1))  # [site, control]
         if model:
             # A site's influence is a share of the whole patch, but all of it falls on the groups it reaches.
             influence = model.influence * self.sizes.sum() / (self.sizes @ inside)
-            factors[..., 1], factors[..., 2] = 1 - 2 * np.minimum(influence, 1), 0
-        outside = ~inside[..., None]
-        self._usual = np.where(inside, w[:, 0], 1).prod(axis=1)
-        self._ratios = np.where(outside, 1, (w[:, 1] / w[:, 0])[:, None] * factors).swapaxes(0, 1)
-        self.control_means = np.where(outside, 1, q[:, :1] + q[:, 1:] * factors).prod(axis=1)
+            factors[:, 1], factors[:, 2] = 1 - 2 * np.minimum(influence, 1), 0
+        self._usual = over_each_group(w[:, 0])
+        self._ratios = np.ascontiguousarray((w[:, 1] / w[:, 0])[:, None] * factors[:, [0, 1 if model else 0]])
+        self.control_means = over_each_group(q[:, :1] + q[:, 1:] * factors)  # [group, control]
         self.covariance = np.zeros((len(inside), 4, 4))  # of those controls, and then of W·S
         if model:
-            squares, first = (q * w)[:, :, None, None], factors[0]
-            moments = squares[:, 0] + squares[:, 1] * first[:, :, None] * first[:, None, :]
-            products = np.array([moments[row].prod(axis=0) for row in inside])
-            self.covariance[:, :3, :3] = (
-                products - self.control_means[:, :, None] * self.control_means[:, None]
-            )
+            squares, means = (q * w)[:, :, None], self.control_means
+            pairs = (factors[:, :, None] * factors[:, None, :]).reshape(-1, 9)
+            products = over_each_group(squares[:, 0] + squares[:, 1] * pairs).reshape(-1, 3, 3)
+            self.covariance[:, :3, :3] = products - means[:, :, None] * means[:, None]
             power = np.bincount(patch.groups, (sizes / sizes.max()) ** 2)
             self.covariance[:, 3, 3] = self.gammas**2 * model.scrambled_square * power / power.sum()
 
     def evaluate(self, insertions: Insertions) -> Evaluated:
-        n, (rows, places) = insertions.instances, insertions.rows(self.patch.sites)
-        order = np.lexsort((places, rows))
-        rows, places = rows[order], places[order]
-        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
-        products, counts = np.ones((n, *self._ratios.shape[1:])), np.zeros((n, len(self._usual)))
-        products[rows[firsts]] = np.multiply.reduceat(self._ratios[places], firsts)
-        counts[rows[firsts]] = np.add.reduceat(self.patch.inside.T[places], firsts, dtype=float)
-        model = self.model.values(n, rows, places) if self.model else np.zeros((len(self.means), n))
-        return Evaluated(model, products * self._usual[:, None], counts)
+        listed = insertions.by_instance(self.patch.sites)
+        found = self._weighed(*listed)
+        if not self.model:
+            return Evaluated(np.zeros((len(self.means), insertions.instances)), found[:1])
+        found[2] = self._usual[:, None] * (found[2] == 0)
+        return Evaluated(self.model.values(*listed), found)
+
+    def counts(self, insertions: Insertions) -> Floats:
+        """[group, instance] how many lie in the group's cone."""
+        return self._weighed(*insertions.by_instance(self.patch.sites))[2]
+
+    def _weighed(self, sites: Integers, bounds: Integers) -> Floats:
+        groups, instances = len(self._usual), len(bounds) - 1
+        found = np.empty((3, groups, instances))
+        load(KERNEL, "weigh", "uint8 float64 int float64 int int64 int64 int float64")(
+            *(self.patch.inside.view(np.uint8), self._usual, groups, self._ratios, len(self._ratios)),
+            *(sites, bounds, instances, found),
+        )
+        return found

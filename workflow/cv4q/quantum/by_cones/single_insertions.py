@@ -20,8 +20,7 @@ class SingleInsertions:
         weighted, second, fourth = np.zeros(len(chances)), np.zeros(terms), np.zeros(terms)
         for part in parts:
             assert part.model
-            patch, each = part.patch, np.arange(len(part.patch.sites))
-            values = part.model.values(len(each) + 1, each, each)
+            patch, values = part.patch, part.model.single_values()
             inserted, usual = values[:, :-1], values[:, -1:]
             self.usual += float(usual.sum())
             self.changes[patch.sites] += (inserted - usual).sum(axis=0)

@@ -17,6 +17,7 @@ from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.quantum.shots.measurements import named_jobs
 from cv4q.statistics.covariance import covariance_of_fits
+from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.estimate import MethodLike, checked_method
 from cv4q.statistics.fits import Fit, averaged, summed, with_shared_errors
@@ -29,6 +30,7 @@ class _Fitted(NamedTuple):
     """One sample's fits. Each list has the axis [observable]."""
 
     method: str
+    is_by_cones: bool
     fits: list[Fit]
     basic: list[Fit]
     left_out: list[Fit]  # the corrected fits, if the correction was not wanted
@@ -47,6 +49,7 @@ class Conclusion:
     def doubts(self) -> list[Doubt]:
         by_sample = [
             [*part.doubts(fitted.method), *(doubt for fit in fitted.fits for doubt in fit.doubts)]
+            + (part.leak_doubts if fitted.is_by_cones else [])
             for part, fitted in zip(self._evidence, self._by_sample, strict=True)
         ]
         doubts = [doubt for listed in by_sample for doubt in listed]
@@ -116,9 +119,9 @@ def _concluded(
 ) -> Conclusion:
     core, observables = parts[0].core, parts[0].observables
     by_sample = [_fitted(part, method, terms, correct=correct) for part in parts]
-    names, *tables = zip(*by_sample, strict=True)
-    whole = _Fitted(names[0], *([combine(fits) for fits in zip(*table, strict=True)] for table in tables))
-    fits, basic, left_out = map(_totals, whole[1:])
+    _, _, *tables = zip(*by_sample, strict=True)
+    whole = _Fitted(*by_sample[0][:2], *([combine(fits) for fits in zip(*table, strict=True)] for table in tables))
+    fits, basic, left_out = map(_totals, whole[2:])
     is_checked = correct and any(measured.checks for measured in parts[0].measurements)
     estimate = Estimate(
         whole.method,
@@ -149,7 +152,8 @@ def _fitted(evidence: Evidence, method: MethodLike, terms: int, *, correct: bool
             fits, baseline = corrected
         else:
             left_out = corrected[0]
-    return _Fitted(method_name(checked), fits, baseline or [Fit(math.nan, math.nan)] * len(fits), left_out)
+    baseline = baseline or [Fit(math.nan, math.nan)] * len(fits)
+    return _Fitted(method_name(checked), checked in CONE_METHODS, fits, baseline, left_out)
 
 
 def _weights(samples: Sequence[Sample]) -> Floats:

@@ -168,6 +168,16 @@ class Evidence:
             of_weights = self._unless_floored(of_weights, self._weights)
         return [*self._circuit_doubts, *self._index_doubts, *of_weights, *self._readout_doubts]
 
+    @cached_property
+    def leak_doubts(self) -> list[Doubt]:
+        """Those that both cone methods have if results depend on insertions outside their cones."""
+        assert self.core
+        return [
+            replace(doubt, observable=number)
+            for number, (observable, means) in enumerate(zip(self.observables, self.means, strict=True))
+            for doubt in self.core.cone_sum(observable, None).leak_doubts(self._insertions, means)
+        ]
+
     def _unless_floored(self, doubts: Sequence[Doubt], weights: Weights) -> list[Doubt]:
         """The floors allow for a sample with too few weights of one sign, so no doubt depends on that luck.
 

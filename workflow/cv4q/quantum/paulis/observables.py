@@ -214,16 +214,20 @@ def shot_moments(observables: Sequence[Observable], outcomes: Integers) -> tuple
     mean, squares = np.zeros((2, instances, len(observables)))
     for rows in row_blocks(instances, outcomes[0].size):
         block = outcomes[rows].astype(np.int64) if outcomes.ndim == 2 else outcomes[rows]
+        # Measuring from one value keeps a constant observable's mean exact and its variance 0.
         if table is not None:
             cells = (block + states * np.arange(len(block))[:, None]).ravel()
             counts = np.bincount(cells, minlength=states * len(block)).reshape(-1, states).astype(float)
-        for column, observable in enumerate(observables):
-            values, weights = (observable.values(block), 1.0) if table is None else (table[column], counts)
-            # Measuring from one value keeps a constant observable's mean exact and its variance 0.
-            origin = values.flat[0]
-            total = (weights * (values - origin)).sum(axis=1)
-            mean[rows, column] = origin + total / shots
-            squares[rows, column] = (weights * (values - origin) ** 2).sum(axis=1) - total**2 / shots
+            origins, steps = table[:, 0], table.T - table[:, 0]
+            totals, powers = counts @ steps, counts @ steps**2
+        else:
+            origins, (totals, powers) = np.empty(len(observables)), np.empty((2, len(block), len(observables)))
+            for column, observable in enumerate(observables):
+                values = observable.values(block)
+                origins[column] = values.flat[0]
+                values -= origins[column]
+                totals[:, column], powers[:, column] = values.sum(axis=1), (values * values).sum(axis=1)
+        mean[rows], squares[rows] = origins + totals / shots, powers - totals**2 / shots
     return mean, np.maximum(squares, 0) / (shots - 1 or np.nan)
 
 

@@ -160,7 +160,7 @@ class ModelledPilot(Pilot):
         for part in self._core.cone_sum(observable, budget).parts:
             found = part.evaluate(self._insertions)
             means[part.patch.terms] = found.model
-            weights[part.patch.terms] = found.products[:, part.patch.groups, 0].T
+            weights[part.patch.terms] = found.products[0, part.patch.groups]
         return np.clip(means / np.array(list(observable.varying.values()))[:, None], -1, 1), weights
 
     def _correlation(self, budget: int, readout: ReadoutErrors | None) -> float:

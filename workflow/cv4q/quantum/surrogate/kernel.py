@@ -15,7 +15,7 @@ from numba import njit, types
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from cv4q.quantum.surrogate.backward_pass import COLUMNS, GUESS, PENDING, REMAINING, SQUARE, VALUE, Action
+from cv4q.quantum.surrogate.backward_pass import COLUMNS, GUESS, LANES, PENDING, REMAINING, SQUARE, VALUE, Action
 
 Pointer: TypeAlias = types.CPointer
 _part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -209,21 +209,51 @@ def replay(
     mixes: Pointer,  # [mix, (slot, slot, rotation)]
     dampings: Pointer,  # [mix, 2]
     count: int,
-    cosines: Pointer,  # [rotation]
-    sines: Pointer,  # [rotation, lane]
-    values: Pointer,  # [slot, lane]
+    start: Pointer,  # [slot] its value in the initial state
+    slots: int,
+    targets: Pointer,  # [the rotations and then the terms, word]
+    numbers: Pointer,  # [target, 2] a rotation's sine and cosine, or a term's coefficient and output
+    rotations: int,
+    terms: int,
+    words: int,
+    sites: Pointer,  # [site, word]
+    positions: Pointer,  # [site] how many rotations come before it
+    inserted: Pointer,  # [insertion] its site
+    bounds: Pointer,  # [instance + 1] where its insertions start
+    instances: int,
+    results: Pointer,  # out: [output, instance], all 0
     lanes: int,
+    values: Pointer,  # [slot, lane] and then [target, lane], scratch
 ) -> None:
     """Take the initial state forwards through the transposed mixes, with one instance in each lane.
 
-    That gives every term's value in one pass. The inner loop is left for LLVM to vectorise.
+    That gives every term's value in one pass. The loops over lanes are left for LLVM to vectorise.
     """
-    for mix in range(count - 1, -1, -1):
-        a, b, rotation = mixes[3 * mix] * lanes, mixes[3 * mix + 1] * lanes, mixes[3 * mix + 2]
-        keep_a, keep_b, cos = dampings[2 * mix], dampings[2 * mix + 1], cosines[rotation]
-        for lane in range(lanes):
-            u, v, sin = values[a + lane], values[b + lane], sines[rotation * lanes + lane]
-            values[a + lane], values[b + lane] = keep_a * (cos * u + sin * v), keep_b * (cos * v - sin * u)
+    signed = slots * lanes  # where the sines and coefficients start, with each lane's signs
+    for first in range(0, instances, lanes):
+        used = min(lanes, instances - first)
+        filled = min(lanes, (used + LANES - 1) // LANES * LANES)
+        for row in range(slots + rotations + terms):
+            value = start[row] if row < slots else numbers[2 * (row - slots)]
+            for lane in range(filled):
+                values[row * lanes + lane] = value
+        for lane in range(used):
+            for insertion in range(bounds[first + lane], bounds[first + lane + 1]):
+                site = inserted[insertion]
+                for target in range(positions[site], rotations + terms):
+                    odd = _anticommute(sites, site * words, targets, target * words, words)
+                    values[signed + target * lanes + lane] *= 1.0 - 2.0 * odd
+
+        for mix in range(count - 1, -1, -1):
+            a, b, rotation = mixes[3 * mix] * lanes, mixes[3 * mix + 1] * lanes, mixes[3 * mix + 2]
+            keep_a, keep_b, cos = dampings[2 * mix], dampings[2 * mix + 1], numbers[2 * rotation + 1]
+            for lane in range(filled):
+                u, v, sin = values[a + lane], values[b + lane], values[signed + rotation * lanes + lane]
+                values[a + lane], values[b + lane] = keep_a * (cos * u + sin * v), keep_b * (cos * v - sin * u)
+        for term in range(terms):
+            at, row = int(numbers[2 * (rotations + term) + 1]) * instances + first, signed + (rotations + term) * lanes
+            for lane in range(used):
+                results[at + lane] += values[row + lane] * values[term * lanes + lane]
 
 
 @_part

@@ -1,6 +1,7 @@
 """A truncated propagation of some terms: a fixed linear map that each instance runs with its own signs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,10 @@ import numpy as np
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.cones import Cone
 from cv4q.quantum.jit import load
-from cv4q.quantum.paulis.packed import anticommute
 from cv4q.quantum.surrogate.backward_pass import (
     COLUMNS,
     GUESS,
+    LANES,
     PENDING,
     REMAINING,
     SQUARE,
@@ -24,8 +25,7 @@ _CHOOSE = (
     "int64 int64 float64 int int int int64 float64 int64 int64 "
     "int32 float64 float64 int float64 float64 int64"
 )
-_REPLAY = "int32 float64 int float64 float64 float64 int"
-_LANES = 32
+_REPLAY = "int32 float64 int float64 int int64 float64 int int int int64 int64 int64 int64 int float64 int float64"
 _CACHED_NUMBERS = 2**14
 
 
@@ -66,66 +66,63 @@ class Propagation:
         """
         pairs = zip(self._after_pec, self.dampings, strict=True)
         mixes, ends = (left * np.where(whole > 0, whole, 1) ** excess for left, whole in pairs)
-        signs = np.ones((len(self.cone.angles) + len(self.terms), 1))
-        return self._run(signs, Dampings(mixes, ends))[:, 0]
+        return self._without_insertions(Dampings(mixes, ends))
 
     def sampled_mean(self) -> Floats:
         """E[S], [output]. Without their weights, the insertions act as the cancelled noise once more."""
         pairs = zip(self._after_pec, self.dampings, strict=True)
         mixes, ends = (whole * whole / np.where(left > 0, left, 1) for left, whole in pairs)
-        return self._run(np.ones((len(self.cone.angles) + len(self.terms), 1)), Dampings(mixes, ends))[:, 0]
+        return self._without_insertions(Dampings(mixes, ends))
 
     def slopes(self) -> Floats:
         """[output, site] the derivative of `mean` by the device's rate there.
 
         A little more rate is as little more chance of that site's Pauli, so this is what the Pauli changes.
         """
-        sites = np.arange(len(self.cone.sites))
-        values = self._values(len(sites) + 1, sites, sites, self._after_pec)
+        values = self._one_insertion_each(self._after_pec)
         return values[:, :-1] - values[:, -1:]
 
-    def values(self, instances: int, rows: Integers, sites: Integers) -> Floats:
-        """S, [output, instance], from the row and the site of each insertion, listed row by row."""
-        return self._values(instances, rows, sites, self.dampings)
+    def single_values(self) -> Floats:
+        """S with one insertion at each site, and lastly with none, [output, site + 1]."""
+        return self._one_insertion_each(self.dampings)
+
+    def values(self, sites: Integers, bounds: Integers) -> Floats:
+        """S, [output, instance]. Instance i has insertions at `sites[bounds[i] : bounds[i + 1]]`."""
+        return self._run(sites, bounds, self.dampings)
 
     @property
     def _after_pec(self) -> Dampings:
         return self.remaining or Dampings(*map(np.sign, self.dampings))
 
-    def _values(self, instances: int, rows: Integers, sites: Integers, dampings: Dampings) -> Floats:
-        cone = self.cone
-        targets = np.vstack([cone.rotations, self.terms])
-        times = np.minimum(np.arange(len(targets)), len(cone.rotations))
-        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
-        bounds = np.r_[0, firsts, len(rows)]  # the instances without an insertion share the first lane
-        results = np.empty((self.size, len(firsts) + 1))
-        step = _LANES * max(1, _CACHED_NUMBERS // (_LANES * (self.slots + len(targets) + 1)))
-        for start in range(0, len(firsts) + 1, step):
-            edges = bounds[start : start + step + 1]
-            block, lanes = sites[edges[0] : edges[-1], None], len(edges) - 1
-            negates = anticommute(cone.sites[block], targets) & (cone.positions[block] <= times)
-            so_far = np.zeros((len(block) + 1, len(targets)), dtype=bool)
-            np.logical_xor.accumulate(negates, out=so_far[1:])
-            signs = np.ones((len(targets), -(-lanes // _LANES) * _LANES))
-            signs[:, :lanes] -= 2.0 * np.diff(so_far[edges - edges[0]], axis=0).T
-            results[:, start : start + lanes] = self._run(signs, dampings)[:, :lanes]
-        lane = np.zeros(instances, dtype=np.intp)
-        lane[rows[firsts]] = np.arange(1, len(firsts) + 1)
-        return results[:, lane]
+    @cached_property
+    def _targets(self) -> tuple[Integers, Floats]:
+        """What an insertion may negate, as the kernel takes it."""
+        angles = self.cone.angles
+        numbers = np.vstack([np.c_[np.sin(angles), np.cos(angles)], np.c_[self.coefficients, self.outputs]])
+        return np.ascontiguousarray(np.vstack([self.cone.rotations, self.terms])), numbers
 
-    def _run(self, signs: Floats, dampings: Dampings) -> Floats:
-        """`signs[the rotations and then the terms, lane]` → [output, lane]."""
-        angles, lanes = self.cone.angles, signs.shape[1]
-        raw = np.zeros(self.slots * lanes + 8)  # with room to start on a cache line
-        values = raw[-raw.ctypes.data % 64 // 8 :][: self.slots * lanes].reshape(-1, lanes)
-        values[self.ends] = dampings.ends[:, None]
-        sines = np.sin(angles)[:, None] * signs[: len(angles)]
-        replay = load(_KERNEL, "replay", _REPLAY)
-        replay(self.mixes, dampings.mixes, len(self.mixes), np.cos(angles), sines, values, lanes)
-        contributions = self.coefficients[:, None] * signs[len(angles) :] * values[: len(self.terms)]
-        sums, firsts = np.zeros((self.size, lanes)), np.flatnonzero(np.diff(self.outputs, prepend=-1))
-        sums[self.outputs[firsts]] = np.add.reduceat(contributions, firsts)
-        return sums
+    def _without_insertions(self, dampings: Dampings) -> Floats:
+        return self._run(np.zeros(0, np.int64), np.zeros(2, np.int64), dampings)[:, 0]
+
+    def _one_insertion_each(self, dampings: Dampings) -> Floats:
+        count = len(self.cone.sites)
+        return self._run(np.arange(count), np.minimum(np.arange(count + 2), count), dampings)
+
+    def _run(self, sites: Integers, bounds: Integers, dampings: Dampings) -> Floats:
+        cone, (targets, numbers), instances = self.cone, self._targets, len(bounds) - 1
+        rows = self.slots + len(targets)
+        lanes = LANES * min(-(-instances // LANES), max(1, _CACHED_NUMBERS // (LANES * (rows + 1))))
+        lanes = lanes if instances > 1 else 1
+        start, results = np.zeros(self.slots), np.zeros((self.size, instances))
+        start[self.ends] = dampings.ends
+        raw = np.empty(rows * lanes + 8)  # with room to start on a cache line
+        load(_KERNEL, "replay", _REPLAY)(
+            *(self.mixes, dampings.mixes, len(self.mixes), start, self.slots),
+            *(targets, numbers, len(cone.angles), len(self.terms), targets.shape[1]),
+            *(cone.sites, cone.positions, sites, bounds, instances, results),
+            *(lanes, raw[-raw.ctypes.data % 64 // 8 :]),
+        )
+        return results
 
 
 def propagate(
