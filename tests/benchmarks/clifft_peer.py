@@ -60,7 +60,9 @@ def stim_text(pec, row, letters):
         channel, noise = core.channels[next(types)], []
         for pauli, chance in zip(channel.paulis, channel.probabilities.tolist(), strict=True):
             noise += [f"{letter} {qubit}" for qubit, letter in pauli] * int(next(drawn))
-            noise += [f"E({chance}) " + " ".join(f"{letter}{qubit}" for qubit, letter in pauli)] * (chance > 0)
+            noise += [f"E({chance}) " + " ".join(f"{letter}{qubit}" for qubit, letter in pauli)] * (
+                chance > 0
+            )
         gates = [line for gate in step.gates for line in _gate_lines(gate)]
         lines += gates + noise if channel.after else noise + gates
     return "\n".join(lines + [f"M{letter} {qubit}" for qubit, letter in enumerate(letters) if letter != "I"])
@@ -69,6 +71,8 @@ def stim_text(pec, row, letters):
 def clifft_at_its_best(pec, row, letters):
     """Its fastest setting, the seconds per shot there, and those shots [shot, measured qubit]."""
     worker = [_python(), Path(__file__).with_name("clifft_worker.py")]
-    answer = subprocess.run(worker, input=stim_text(pec, row, letters), stdout=subprocess.PIPE, text=True, check=True)
+    answer = subprocess.run(
+        worker, input=stim_text(pec, row, letters), stdout=subprocess.PIPE, text=True, check=True
+    )
     setting, seconds, bits = json.loads(answer.stdout)
     return setting, seconds, np.array(bits, dtype=bool)

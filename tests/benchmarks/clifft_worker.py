@@ -24,7 +24,7 @@ def programs(text):
             passes.add(added)
         try:
             yield name, clifft.compile(text, hir_passes=passes)
-        except (ValueError, RuntimeError):  # too wide without the schedule
+        except (ValueError, RuntimeError, OverflowError):  # too wide without the schedule
             continue
 
 

@@ -46,9 +46,21 @@ def clifft_cases():
     layers, noise = lattice_and_noise()
     for steps in (2, 3, 4):
         pec = cv4q.PEC(kicked_ising(layers, steps), noise)
-        yield f"kicked Ising, {steps} steps", pec, inner(pec).circuit.in_use("Z" * inner(pec).circuit.qubits), 1000, 64
+        yield (
+            f"kicked Ising, {steps} steps",
+            pec,
+            inner(pec).circuit.in_use("Z" * inner(pec).circuit.qubits),
+            1000,
+            64,
+        )
     for qubits, instances, shots in ((10, 20, SHOTS), (14, 4, 256), (18, 2, 64)):
-        yield f"random, {qubits} qubits", uniform_pec(random_circuit(qubits, 10)), "Z" * qubits, instances, shots
+        yield (
+            f"random, {qubits} qubits",
+            uniform_pec(random_circuit(qubits, 10)),
+            "Z" * qubits,
+            instances,
+            shots,
+        )
 
 
 def against_qsim(sizes=((14, 256), (16, 128), (18, 64), (20, 32), (22, 16))):

@@ -7,7 +7,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.engines.native import blocking, engine
+from cv4q.quantum.engines.native import engine, passes, steps
 from cv4q.quantum.engines.native.exact import exact_distribution
 from support.random_cases import fit, ising_case, random_case, random_noise
 
@@ -120,10 +120,9 @@ def test_cache_blocking_changes_no_outcome(monkeypatch):
     pec = cv4q.PEC(circuit, cv4q.Noise.uniform(1e-3))
     k = with_insertions(pec, 1)
     plain = pec.simulate(k, "y", 32, seed=1)
-    monkeypatch.setattr(blocking, "_MIN_WIDTH", 12)
-    assert (
-        len(blocking.blocked(engine.make_schedule(inner(pec).program, "Y" * 13, measure_early=True))[1]) > 2
-    )
+    monkeypatch.setattr(passes, "_MIN_WIDTH", 12)
+    schedule = engine.make_schedule(inner(pec).program, "Y" * 13, measure_early=True)
+    assert np.count_nonzero(passes.in_passes(schedule).passes[:, steps.INNER]) > 2
     np.testing.assert_array_equal(pec.simulate(k, "y", 32, seed=1), plain)
 
 

@@ -65,7 +65,9 @@ class _Chooser:
         # The paper's λ: the mean of X times C, plus the sample covariance of X and W·V.
         x_mean = self._over_rest(folds.sums(x)[:, None]) / sizes
         centring = x_mean * self._c[:, None, None]
-        covariance = (self._over_rest(yv_sums) - x_mean * self._over_rest(self._wv_sums)) / np.maximum(sizes - 1, 1)
+        covariance = (self._over_rest(yv_sums) - x_mean * self._over_rest(self._wv_sums)) / np.maximum(
+            sizes - 1, 1
+        )
         fits = [
             centring[:, c.columns] + (0 if c.centred_only else covariance[:, c.columns])
             for c in self._candidates
@@ -115,7 +117,9 @@ class _Chooser:
 def _mapped(matrices: Floats, fit: Floats) -> Floats:
     """Each fold's matrix times its coefficients, [fold, control, observable, training set]."""
     folds, controls, *rest = fit.shape
-    return (matrices @ fit.reshape(folds, controls, math.prod(rest))).reshape(folds, matrices.shape[-2], *rest)
+    return (matrices @ fit.reshape(folds, controls, math.prod(rest))).reshape(
+        folds, matrices.shape[-2], *rest
+    )
 
 
 def _usable_sets(sample: Sample) -> list[str]:

@@ -78,7 +78,9 @@ class _Regressed(Method):
         penalty = n * (folds.training @ folds.sizes)[:, None, None] * np.diag(stderr**2)
         for observed in x.T:
             coefficients = regress(folds, w, observed, controls, penalty)
-            (value,), (variance,), spread = folds.estimate((w * observed)[:, None], controls, coefficients[:, None])
+            (value,), (variance,), spread = folds.estimate(
+                (w * observed)[:, None], controls, coefficients[:, None]
+            )
             slopes = folds.sizes @ coefficients[: folds.count] / n  # of the value, against each mean
             columns.append((value, variance + (np.abs(slopes) @ stderr) ** 2, spread[:, 0]))
         return Applied.stacked(columns, self._wrong_means(sample, weighted))

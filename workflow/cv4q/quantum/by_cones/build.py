@@ -123,7 +123,9 @@ class ConeEstimators:
         self, name: str, observable: Observable, built: Sequence[PatchModel], qpd: FlatQPD
     ) -> ConeSum:
         factors, sizes = [observable.factors], np.ones(1)
-        if isinstance(observable, PauliSum) and sum(len(p.terms) for p, _ in built) == len(observable.varying):
+        if isinstance(observable, PauliSum) and sum(len(p.terms) for p, _ in built) == len(
+            observable.varying
+        ):
             factors, sizes = list(observable.varying), np.abs(list(observable.varying.values()))
         parts = [Part(patch, model, qpd, sizes[patch.terms]) for patch, model in built]
         near = [

@@ -83,10 +83,21 @@ class _Bundle:
 def cross_fitted(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Floats) -> Correction:
     """`regress` and `Folds.correction` for four controls, but with the axes [control, fit, instance]."""
     (fits, n), count = w.shape, folds.count
-    values, shifts, extrapolations = np.empty((fits, n)), np.empty((fits, count, count)), np.empty((fits, count))
+    values, shifts, extrapolations = (
+        np.empty((fits, n)),
+        np.empty((fits, count, count)),
+        np.empty((fits, count)),
+    )
     load(KERNEL, "cross_fit", _CROSS_FIT)(
         *(controls, w, x, penalty, fits, folds.of_rows, n, count, folds.training, folds.without),
-        *(REGRESSION_CONSTANTS, values, shifts, extrapolations, np.empty(32 * count), np.empty(4 * len(folds.training))),
+        *(
+            REGRESSION_CONSTANTS,
+            values,
+            shifts,
+            extrapolations,
+            np.empty(32 * count),
+            np.empty(4 * len(folds.training)),
+        ),
     )
     return Correction(values.T, shifts.transpose(1, 2, 0), extrapolations.T)
 
@@ -149,7 +160,9 @@ class ConeSum:
         """The largest sum of the sizes of the terms whose cones hold one site; and the same with their γ."""
         by_site = np.zeros((2, len(self._chances)))
         for part in self.parts:
-            by_site[:, part.patch.sites] += np.stack([part.sizes, part.gammas * part.sizes]) @ part.patch.inside
+            by_site[:, part.patch.sites] += (
+                np.stack([part.sizes, part.gammas * part.sizes]) @ part.patch.inside
+            )
         plain, weighted = by_site.max(axis=1, initial=0).tolist()
         return plain, weighted
 

@@ -93,7 +93,9 @@ class Floors:
         if method in (*NAMED_METHODS, *CONE_METHODS):  # a user's own controls may remove any of these events
             self._allow_insertions(variances, method, terms, weighted)
         of_sum, of_terms = weighted.stretches
-        fit = _with_variances(fit, variances.of_sum * of_sum, variances.of_terms * (of_terms if fit.terms else 1))
+        fit = _with_variances(
+            fit, variances.of_sum * of_sum, variances.of_terms * (of_terms if fit.terms else 1)
+        )
         return self._allowing_misreadings(fit) if CALIBRATION in fit.shared else fit
 
     def _allowing_misreadings(self, fit: Fit) -> Fit:
@@ -115,14 +117,24 @@ class Floors:
             with suppress(ValueError):  # too large for a model
                 modelled = self._consulted
                 self._allow_modelled(variances, method, modelled, weighted)
-        left = np.abs(self._term_means - modelled.sampled_means) * ~modelled.is_complete if modelled else self._typical
+        left = (
+            np.abs(self._term_means - modelled.sampled_means) * ~modelled.is_complete
+            if modelled
+            else self._typical
+        )
         joint, jumps = weighted.jumps(2 * left)
         if method in _UNCONTROLLED and not modelled:
             joint = 2 * self.weights.rms * self._typical_sum / n
         variances.allow(_GUESSED * joint, _GUESSED * jumps, weighted.insertions / _GUESSED**2)
 
-    def _allow_modelled(self, variances: _Variances, method: str, modelled: "ConeSum", weighted: _Weighted) -> None:
-        n, singles, (of_sum, of_terms) = len(self.sample.k), modelled.single_insertions, weighted.usual_variances
+    def _allow_modelled(
+        self, variances: _Variances, method: str, modelled: "ConeSum", weighted: _Weighted
+    ) -> None:
+        n, singles, (of_sum, of_terms) = (
+            len(self.sample.k),
+            modelled.single_insertions,
+            weighted.usual_variances,
+        )
         if method == "lightcone":
             events = singles.in_sum
             by_terms = singles.in_terms.floored(variances.shown_by_terms, n, of_terms)

@@ -40,12 +40,20 @@ def weigh(
             weight, second, count = usual[group], usual[group], 0
             for insertion in range(bounds[instance], bounds[instance + 1]):
                 site = inserted[insertion]
-                is_inside, first_ratio, second_ratio = inside[group * sites + site], ratios[2 * site], ratios[2 * site + 1]
+                is_inside, first_ratio, second_ratio = (
+                    inside[group * sites + site],
+                    ratios[2 * site],
+                    ratios[2 * site + 1],
+                )
                 weight *= first_ratio if is_inside else 1.0
                 second *= second_ratio if is_inside else 1.0
                 count += is_inside
             at = group * instances + instance
-            found[at], found[at + groups * instances], found[at + 2 * groups * instances] = weight, second, count
+            found[at], found[at + groups * instances], found[at + 2 * groups * instances] = (
+                weight,
+                second,
+                count,
+            )
 
 
 def cross_fit(
@@ -90,12 +98,16 @@ def cross_fit(
             for fold in range(folds):
                 for index in range(_MOMENTS):
                     moments[index] += training[number * folds + fold] * by_fold[fold * _MOMENTS + index]
-            _regress(moments, penalties, fit * _CONTROLS * _CONTROLS, constants, coefficients, number * _CONTROLS)
+            _regress(
+                moments, penalties, fit * _CONTROLS * _CONTROLS, constants, coefficients, number * _CONTROLS
+            )
 
         for instance in range(instances):
             total = 0.0
             for a in range(_CONTROLS):
-                total += controls[a * stride + first + instance] * coefficients[fold_of[instance] * _CONTROLS + a]
+                total += (
+                    controls[a * stride + first + instance] * coefficients[fold_of[instance] * _CONTROLS + a]
+                )
             values[first + instance] = total
         for f in range(folds):
             extrapolation = 0.0
@@ -103,14 +115,18 @@ def cross_fit(
                 shift = 0.0
                 for a in range(_CONTROLS):
                     own = coefficients[f * _CONTROLS + a]
-                    shift += (own - coefficients[without[f * folds + g] * _CONTROLS + a]) * by_fold[f * _MOMENTS + _SUMS + a]
+                    shift += (own - coefficients[without[f * folds + g] * _CONTROLS + a]) * by_fold[
+                        f * _MOMENTS + _SUMS + a
+                    ]
                     extrapolation += own * by_fold[g * _MOMENTS + _SUMS + a]
                 shifts[(fit * folds + f) * folds + g] = shift
             extrapolations[fit * folds + f] = extrapolation / instances
 
 
 @_part
-def _regress(moments: Pointer, penalties: Pointer, penalty: int, constants: Pointer, coefficients: Pointer, at: int) -> None:
+def _regress(
+    moments: Pointer, penalties: Pointer, penalty: int, constants: Pointer, coefficients: Pointer, at: int
+) -> None:
     """One training set's λ. `regress` has the reasons."""
     centred, matrix, to_unit, solution = _room(), _room(), _room(), _room()
     constant, collinear, ridge = constants[0], constants[1], constants[2]
@@ -119,7 +135,9 @@ def _regress(moments: Pointer, penalties: Pointer, penalty: int, constants: Poin
     for a in range(_COLUMNS):
         for b in range(_COLUMNS):
             if b <= a:
-                centred[a * _COLUMNS + b] = moments[a * _COLUMNS + b] - moments[_SUMS + a] / n * moments[_SUMS + b]
+                centred[a * _COLUMNS + b] = (
+                    moments[a * _COLUMNS + b] - moments[_SUMS + a] / n * moments[_SUMS + b]
+                )
     centred[last + _CONTROLS] -= x_mean * centred[last]
     for a in range(_CONTROLS):
         centred[last + a] -= x_mean * centred[a * _COLUMNS]
@@ -134,7 +152,9 @@ def _regress(moments: Pointer, penalties: Pointer, penalty: int, constants: Poin
     for a in range(_COLUMNS):
         for b in range(_COLUMNS):
             if b <= a:
-                centred[a * _COLUMNS + b] = centred[a * _COLUMNS + b] * to_unit[a] * to_unit[b] + collinear * (a == b)
+                centred[a * _COLUMNS + b] = centred[a * _COLUMNS + b] * to_unit[a] * to_unit[
+                    b
+                ] + collinear * (a == b)
                 matrix[a * _COLUMNS + b] = centred[a * _COLUMNS + b]
 
     _solve(matrix, solution)
@@ -163,7 +183,9 @@ def _solve(matrix: Pointer, solution: Pointer) -> None:
         for a in range(_COLUMNS):
             for b in range(_CONTROLS):
                 if pivot < b <= a:
-                    matrix[a * _COLUMNS + b] -= matrix[a * _COLUMNS + pivot] * inverses[pivot] * matrix[b * _COLUMNS + pivot]
+                    matrix[a * _COLUMNS + b] -= (
+                        matrix[a * _COLUMNS + pivot] * inverses[pivot] * matrix[b * _COLUMNS + pivot]
+                    )
     for step in range(_CONTROLS):
         pivot = _CONTROLS - 1 - step
         rest = matrix[_CONTROLS * _COLUMNS + pivot]

@@ -51,7 +51,9 @@ class Surrogate(Method):
         fits, doubts = [], list[Doubt]()
         for number, (cones, row) in enumerate(zip(sums, x.T, strict=True)):
             fits.append(fit := cones.fit(folds, insertions, means := TermMeans(row[None])))
-            doubts += [replace(d, observable=number) for d in (*fit.doubts, *cones.leak_doubts(insertions, means))]
+            doubts += [
+                replace(d, observable=number) for d in (*fit.doubts, *cones.leak_doubts(insertions, means))
+            ]
         gammas = np.array([cones.gammas.max() for cones in sums])
         applied = Applied.stacked(((fit.value, fit.variance, fit.spread) for fit in fits), doubts)
         return applied._replace(variances=plain_floored(applied.variances, x, gammas, is_modelled=True))

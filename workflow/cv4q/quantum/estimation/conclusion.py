@@ -120,7 +120,9 @@ def _concluded(
     core, observables = parts[0].core, parts[0].observables
     by_sample = [_fitted(part, method, terms, correct=correct) for part in parts]
     _, _, *tables = zip(*by_sample, strict=True)
-    whole = _Fitted(*by_sample[0][:2], *([combine(fits) for fits in zip(*table, strict=True)] for table in tables))
+    whole = _Fitted(
+        *by_sample[0][:2], *([combine(fits) for fits in zip(*table, strict=True)] for table in tables)
+    )
     fits, basic, left_out = map(_totals, whole[2:])
     is_checked = correct and any(measured.checks for measured in parts[0].measurements)
     estimate = Estimate(

@@ -221,7 +221,10 @@ def shot_moments(observables: Sequence[Observable], outcomes: Integers) -> tuple
             origins, steps = table[:, 0], table.T - table[:, 0]
             totals, powers = counts @ steps, counts @ steps**2
         else:
-            origins, (totals, powers) = np.empty(len(observables)), np.empty((2, len(block), len(observables)))
+            origins, (totals, powers) = (
+                np.empty(len(observables)),
+                np.empty((2, len(block), len(observables))),
+            )
             for column, observable in enumerate(observables):
                 values = observable.values(block)
                 origins[column] = values.flat[0]

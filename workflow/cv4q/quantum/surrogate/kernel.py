@@ -15,7 +15,16 @@ from numba import njit, types
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from cv4q.quantum.surrogate.backward_pass import COLUMNS, GUESS, LANES, PENDING, REMAINING, SQUARE, VALUE, Action
+from cv4q.quantum.surrogate.backward_pass import (
+    COLUMNS,
+    GUESS,
+    LANES,
+    PENDING,
+    REMAINING,
+    SQUARE,
+    VALUE,
+    Action,
+)
 
 Pointer: TypeAlias = types.CPointer
 _part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -249,9 +258,15 @@ def replay(
             keep_a, keep_b, cos = dampings[2 * mix], dampings[2 * mix + 1], numbers[2 * rotation + 1]
             for lane in range(filled):
                 u, v, sin = values[a + lane], values[b + lane], values[signed + rotation * lanes + lane]
-                values[a + lane], values[b + lane] = keep_a * (cos * u + sin * v), keep_b * (cos * v - sin * u)
+                values[a + lane], values[b + lane] = (
+                    keep_a * (cos * u + sin * v),
+                    keep_b * (cos * v - sin * u),
+                )
         for term in range(terms):
-            at, row = int(numbers[2 * (rotations + term) + 1]) * instances + first, signed + (rotations + term) * lanes
+            at, row = (
+                int(numbers[2 * (rotations + term) + 1]) * instances + first,
+                signed + (rotations + term) * lanes,
+            )
             for lane in range(used):
                 results[at + lane] += values[row + lane] * values[term * lanes + lane]
 

@@ -25,7 +25,9 @@ _CHOOSE = (
     "int64 int64 float64 int int int int64 float64 int64 int64 "
     "int32 float64 float64 int float64 float64 int64"
 )
-_REPLAY = "int32 float64 int float64 int int64 float64 int int int int64 int64 int64 int64 int float64 int float64"
+_REPLAY = (
+    "int32 float64 int float64 int int64 float64 int int int int64 int64 int64 int64 int float64 int float64"
+)
 _CACHED_NUMBERS = 2**14
 
 

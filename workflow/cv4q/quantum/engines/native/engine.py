@@ -18,8 +18,8 @@ from cv4q.quantum.rotations import RotationProgram, Sites
 from cv4q.quantum.shots.outcomes import as_outcomes
 
 _KERNEL_SIGNATURE = (
-    "int64 int64 float32 int64 int int64 int64 int int64 int uint32 int int int int64 float32 float64 int64 "
-    "float32 float32 int64 uint32 float32"
+    "int64 int64 float32 int64 int int64 int64 int int64 int uint32 int int int int64 uint32 float64 int64 "
+    "float32 float32 int64 uint32 float32 float32"
 )
 BYTES_PER_AMPLITUDE = 2 * 4 * LANES
 # In amplitudes passed over, the unit of `Schedule.cost`.
@@ -40,8 +40,11 @@ class Runner:
         self._kernel = load("cv4q.quantum.engines.native.kernel", "run_trajectories", _KERNEL_SIGNATURE)
 
     def coins(self, trajectories: int, rng: np.random.Generator) -> np.ndarray:
-        """A uniform number for each trajectory and early measurement."""
-        return rng.random((-(-trajectories // LANES), self._schedule.measurements, LANES), dtype=np.float32)
+        """A random word for each trajectory and early measurement: those of `rng.integers`, drawn faster."""
+        count = -(-trajectories // LANES) * self._schedule.measurements * LANES
+        left_over = rng.integers(2**32, size=rng.bit_generator.state["has_uint32"], dtype=np.uint32)
+        words = rng.bit_generator.random_raw(count // 2).view(np.uint32)
+        return np.concatenate([left_over, words]) if len(left_over) else words
 
     def run(
         self, signs: Integers, first_shots: Integers, coins: np.ndarray, picks: Floats, outcomes: Integers
@@ -55,7 +58,7 @@ class Runner:
             *(*schedule.feedback, schedule.measurements, schedule.readout, len(schedule.readout)),
             *(signs, trajectories, words, len(schedule.offset), first_shots, coins, picks, outcomes),
             *(self._per_thread.state, _vectors(2 << BLOCK_WIDTH), np.empty(1 << BLOCK_WIDTH, np.int64)),
-            *(_vectors(words + 1).view(np.uint32)[LANES:], _vectors(2 * MOST_TURNS)),
+            *(_vectors(words + 1).view(np.uint32)[LANES:], _vectors(2 * MOST_TURNS + 2), _vectors(2)),
         )
 
 

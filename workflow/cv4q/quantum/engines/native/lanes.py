@@ -14,13 +14,13 @@ from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
 
-from cv4q.quantum.engines.native.steps import HELD_WIDTH, LANES
+from cv4q.quantum.engines.native.steps import LANES
 
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 
 # An intrinsic is called with its arguments' types. It returns its signature, and what writes its code.
-_Intrinsic = tuple[Signature, Callable[..., ir.Value]]
+Intrinsic = tuple[Signature, Callable[..., ir.Value]]
 
 
 class Lanes(types.Type):
@@ -33,16 +33,14 @@ _LANES = Lanes("lanes")
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: DataModelManager, numba_type: Lanes) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, FLOATS)
 
 
-def _typed(
-    result: types.Type, arguments: tuple[types.Type, ...], emit: Callable[..., ir.Value]
-) -> _Intrinsic:
+def typed(result: types.Type, arguments: tuple[types.Type, ...], emit: Callable[..., ir.Value]) -> Intrinsic:
     return result(*arguments), lambda _context, builder, _signature, values: emit(builder, *values)
 
 
-def _address(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, vector: ir.VectorType) -> ir.Value:
+def address(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, vector: ir.VectorType) -> ir.Value:
     return builder.gep(builder.bitcast(pointer, vector.as_pointer()), [index], source_etype=vector)
 
 
@@ -52,121 +50,118 @@ def _spread(builder: ir.IRBuilder, value: ir.Value, vector: ir.VectorType) -> ir
 
 
 def _call(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
-    signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
+    signature = ir.FunctionType(FLOATS, [FLOATS] * len(values))
     return builder.call(
         cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{LANES}f32"), values
     )
 
 
+def multiply_add(builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
+    return _call(builder, "llvm.fmuladd", *values)
+
+
 @intrinsic
-def fetch(_: Context, pointer: types.CPointer, index: types.Integer) -> _Intrinsic:
+def fetch(_: Context, pointer: types.CPointer, index: types.Integer) -> Intrinsic:
     """The index-th vector behind a float32 pointer."""
-    return _typed(
+    return typed(
         _LANES,
         (pointer, types.int64),
-        lambda b, p, i: b.load(_address(b, p, i, _FLOATS), align=4, typ=_FLOATS),
+        lambda b, p, i: b.load(address(b, p, i, FLOATS), align=4, typ=FLOATS),
     )
 
 
 @intrinsic
-def store(_: Context, pointer: types.CPointer, index: types.Integer, value: Lanes) -> _Intrinsic:
+def store(_: Context, pointer: types.CPointer, index: types.Integer, value: Lanes) -> Intrinsic:
     def emit(builder: ir.IRBuilder, p: ir.Value, i: ir.Value, vector: ir.Value) -> ir.Value:
-        builder.store(vector, _address(builder, p, i, _FLOATS), align=4)
+        builder.store(vector, address(builder, p, i, FLOATS), align=4)
         return vector
 
-    return _typed(_LANES, (pointer, types.int64, _LANES), emit)
+    return typed(_LANES, (pointer, types.int64, _LANES), emit)
 
 
 @intrinsic
-def registers(_: Context) -> _Intrinsic:
-    """Room for the held amplitudes. LLVM keeps them in registers, as long as every index is a constant."""
+def fetch_uniform(_: Context, pointer: types.CPointer, index: types.Integer) -> Intrinsic:
+    """The index-th vector of random words behind a uint32 pointer, as multiples of 2^-24 below 1."""
 
-    def emit(builder: ir.IRBuilder) -> ir.Value:
-        room = cgutils.alloca_once(builder, ir.ArrayType(_FLOATS, 2 << HELD_WIDTH))
-        return builder.bitcast(room, ir.FloatType().as_pointer())
+    def emit(builder: ir.IRBuilder, p: ir.Value, i: ir.Value) -> ir.Value:
+        words = builder.load(address(builder, p, i, _WORDS), align=4, typ=_WORDS)
+        steps = builder.sitofp(builder.lshr(words, _WORDS([8] * LANES)), FLOATS)
+        return builder.fmul(steps, FLOATS([2.0**-24] * LANES))
 
-    return _typed(types.CPointer(types.float32), (), emit)
-
-
-@intrinsic
-def spread(_: Context, value: types.Number) -> _Intrinsic:
-    return _typed(_LANES, (types.float32,), lambda b, number: _spread(b, number, _FLOATS))
+    return typed(_LANES, (pointer, types.int64), emit)
 
 
 @intrinsic
-def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> _Intrinsic:
+def spread(_: Context, value: types.Number) -> Intrinsic:
+    return typed(_LANES, (types.float32,), lambda b, number: _spread(b, number, FLOATS))
+
+
+@intrinsic
+def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Intrinsic:
     """a·b + c."""
-    return _typed(_LANES, (_LANES,) * 3, lambda builder, *values: _call(builder, "llvm.fmuladd", *values))
+    return typed(_LANES, (_LANES,) * 3, multiply_add)
 
 
 @intrinsic
-def fnma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> _Intrinsic:
-    """c − a·b."""
-    return _typed(
-        _LANES, (_LANES,) * 3, lambda builder, a, b, c: _call(builder, "llvm.fmuladd", builder.fneg(a), b, c)
-    )
+def inverse_sqrt(_: Context, value: Lanes) -> Intrinsic:
+    return typed(_LANES, (_LANES,), lambda b, v: b.fdiv(FLOATS([1.0] * LANES), _call(b, "llvm.sqrt", v)))
 
 
 @intrinsic
-def inverse_sqrt(_: Context, value: Lanes) -> _Intrinsic:
-    return _typed(_LANES, (_LANES,), lambda b, v: b.fdiv(_FLOATS([1.0] * LANES), _call(b, "llvm.sqrt", v)))
-
-
-@intrinsic
-def less(_: Context, a: Lanes, b: Lanes) -> _Intrinsic:
+def less(_: Context, a: Lanes, b: Lanes) -> Intrinsic:
     """1 in the lanes where a < b, else 0."""
-    return _typed(
-        _LANES, (_LANES,) * 2, lambda builder, *v: builder.uitofp(builder.fcmp_ordered("<", *v), _FLOATS)
+    return typed(
+        _LANES, (_LANES,) * 2, lambda builder, *v: builder.uitofp(builder.fcmp_ordered("<", *v), FLOATS)
     )
 
 
 @intrinsic
-def negate_where(_: Context, value: Lanes, signs: types.CPointer, bit: types.Integer) -> _Intrinsic:
+def negate_where(_: Context, value: Lanes, signs: types.CPointer, bit: types.Integer) -> Intrinsic:
     """Negate the lanes whose sign bit is set. `signs` points to uint32 [word, lane]."""
 
     def emit(builder: ir.IRBuilder, vector: ir.Value, pointer: ir.Value, number: ir.Value) -> ir.Value:
         words = builder.load(
-            _address(builder, pointer, builder.ashr(number, number.type(5)), _WORDS), align=4, typ=_WORDS
+            address(builder, pointer, builder.ashr(number, number.type(5)), _WORDS), align=4, typ=_WORDS
         )
         shift = builder.trunc(builder.and_(number, number.type(31)), ir.IntType(32))
         top = builder.shl(builder.lshr(words, _spread(builder, shift, _WORDS)), _WORDS([31] * LANES))
-        return builder.bitcast(builder.xor(builder.bitcast(vector, _WORDS), top), _FLOATS)
+        return builder.bitcast(builder.xor(builder.bitcast(vector, _WORDS), top), FLOATS)
 
-    return _typed(_LANES, (_LANES, signs, types.int64), emit)
+    return typed(_LANES, (_LANES, signs, types.int64), emit)
 
 
 @intrinsic
 def flip_where(
     _: Context, signs: types.CPointer, word: types.Integer, mask: types.Integer, condition: Lanes
-) -> _Intrinsic:
+) -> Intrinsic:
     """XOR the mask into one word of `signs`, in the lanes where the condition is not 0."""
 
     def emit(
         builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, bits: ir.Value, vector: ir.Value
     ) -> ir.Value:
-        address = _address(builder, pointer, index, _WORDS)
-        chosen = builder.fcmp_ordered("!=", vector, _FLOATS(None))
+        place = address(builder, pointer, index, _WORDS)
+        chosen = builder.fcmp_ordered("!=", vector, FLOATS(None))
         flips = builder.select(chosen, _spread(builder, bits, _WORDS), _WORDS(None))
-        builder.store(builder.xor(builder.load(address, align=4, typ=_WORDS), flips), address, align=4)
+        builder.store(builder.xor(builder.load(place, align=4, typ=_WORDS), flips), place, align=4)
         return vector
 
-    return _typed(_LANES, (signs, types.int64, types.uint32, _LANES), emit)
+    return typed(_LANES, (signs, types.int64, types.uint32, _LANES), emit)
 
 
 @intrinsic
-def parity(_: Context, value: types.Integer) -> _Intrinsic:
-    return _typed(types.int64, (types.int64,), lambda b, number: b.and_(b.ctpop(number), number.type(1)))
+def parity(_: Context, value: types.Integer) -> Intrinsic:
+    return typed(types.int64, (types.int64,), lambda b, number: b.and_(b.ctpop(number), number.type(1)))
 
 
 @intrinsic
-def trailing_zeros(_: Context, value: types.Integer) -> _Intrinsic:
-    return _typed(types.int64, (types.int64,), lambda b, number: b.cttz(number, ir.IntType(1)(1)))
+def trailing_zeros(_: Context, value: types.Integer) -> Intrinsic:
+    return typed(types.int64, (types.int64,), lambda b, number: b.cttz(number, ir.IntType(1)(1)))
 
 
 def _define(python_operator: Callable[..., object], instruction: str) -> None:
     @intrinsic
-    def apply(_: Context, a: Lanes, b: Lanes) -> _Intrinsic:
-        return _typed(_LANES, (_LANES,) * 2, lambda builder, *values: getattr(builder, instruction)(*values))
+    def apply(_: Context, a: Lanes, b: Lanes) -> Intrinsic:
+        return typed(_LANES, (_LANES,) * 2, lambda builder, *values: getattr(builder, instruction)(*values))
 
     overload(python_operator)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _LANES else None)
 
@@ -174,3 +169,4 @@ def _define(python_operator: Callable[..., object], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -28,19 +28,18 @@ KIND, WIDTH, X, Z, BIT, Z0, BIT0 = range(7)
 COLUMNS = 7
 
 
-class PassKind(IntEnum):
-    TURN = 0  # take the turns from FIRST to STOP, on one group of amplitudes after another
-    BLOCKED = 1  # run the next Z passes, which have those turns, on one block after another
-    GROW = 2
-    MEASURE = 3
-
-
-# A pass has a step's first five columns, and then these. In the first two kinds X holds the pivots of a
-# basis, which is that from VECTORS on, or for a block the one with the number BIT.
-FIRST, STOP, VECTORS = range(5, 8)
+# The columns of a pass, which takes one group of amplitudes after another through the turns from FIRST to STOP.
+# - FREE has the bits of the index that tell the groups apart.
+# - An amplitude whose index has a bit of FRESH starts as 0.
+# - DROPPED is the bit of a qubit that was just measured in Z^DROPPED_Z. The pass collapses the state as it reads.
+# - MEASUREMENT is the number of the measurement that is decided after the pass, or −1.
+# - With INNER = 0, a group is held in registers, and its basis is in the columns from VECTORS on. Otherwise it is
+#   a block, which the next INNER passes run over, and VECTORS is the number of its basis.
+FIRST, STOP, FREE, FRESH, DROPPED, DROPPED_Z, MEASUREMENT, INNER, VECTORS = range(9)
 PASS_COLUMNS = VECTORS + HELD_WIDTH
-# The columns of a turn. Its form is one of the two below, or twice its X part in the pass's basis plus its
-# `StepKind`. PATTERN has a bit for each held amplitude, which is set where its sign is not the first one's.
-FORM, TURN_Z, PATTERN, TURN_BIT = range(4)
+# The columns of a turn. A rotation's form holds its X and Z parts in the pass's basis. Weighing, which sums the
+# probabilities of a measurement's two results, has a form for each Z part too.
+FORM, TURN_Z, FIRST_BIT, SECOND_BIT = range(4)
 TURN_COLUMNS = 4
-DIAGONAL_FORM, SCALE_FORM = range(2)
+WEIGH_FORM = 1 << 2 * HELD_WIDTH
+SCALE_FORM = WEIGH_FORM + (1 << HELD_WIDTH)
