@@ -85,7 +85,7 @@ class Folds:
             coefficients: λ, [training set, fit, control], each a function of that set's rows alone.
         """
         by_fold, sums = coefficients[: self.count], self.sums(controls)
-        values = np.empty(controls.shape[:2])
+        values = np.empty((len(controls), coefficients.shape[1]))
         for rows, fitted in zip(self.rows, by_fold, strict=True):
             values[rows] = np.einsum("ima,ma->im", controls[rows], fitted)
         shifts = np.einsum("fgma,fma->fgm", by_fold[:, None] - coefficients[self.without], sums)

@@ -4,7 +4,6 @@ Arguments are bare pointers, and nothing allocates or raises, so that `jit.load`
 Numba. The plain twin of `cross_fit` is `regress` with `Folds.correction`, in `statistics/folds.py`.
 """
 
-import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -147,7 +146,7 @@ def _regress(
     for a in range(_COLUMNS):
         square = centred[a * _COLUMNS + a]
         varies = square > constant * moments[a * _COLUMNS + a]
-        to_unit[a] = 1 / math.sqrt(square) if varies else 0.0
+        to_unit[a] = 1 / _sqrt(square) if varies else 0.0
         fitted += varies and a < _CONTROLS
     for a in range(_COLUMNS):
         for b in range(_COLUMNS):
@@ -200,4 +199,12 @@ def _room(_: Context) -> tuple[Signature, Callable[..., ir.Value]]:
     """For `_MOMENTS` numbers. All loops over them have fixed bounds, so that LLVM keeps them in registers."""
     return types.CPointer(types.float64)(), lambda _context, builder, _signature, _values: builder.bitcast(
         cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), _MOMENTS)), ir.DoubleType().as_pointer()
+    )
+
+
+@intrinsic
+def _sqrt(_: Context, value: types.Float) -> tuple[Signature, Callable[..., ir.Value]]:
+    """`math.sqrt` would call the C library."""
+    return types.float64(types.float64), lambda _context, builder, _signature, values: builder.call(
+        builder.module.declare_intrinsic("llvm.sqrt", [ir.DoubleType()]), values
     )

@@ -239,7 +239,8 @@ def replay(
     That gives every term's value in one pass. The loops over lanes are left for LLVM to vectorise.
     """
     signed = slots * lanes  # where the sines and coefficients start, with each lane's signs
-    for first in range(0, instances, lanes):
+    for batch in range((instances + lanes - 1) // lanes):
+        first = batch * lanes
         used = min(lanes, instances - first)
         filled = min(lanes, (used + LANES - 1) // LANES * LANES)
         for row in range(slots + rotations + terms):
