@@ -80,7 +80,7 @@ include: "workflow/rules/plan.smk"
 
 
 onstart:
-    jobs.compile()
+    jobs.begin(workflow)
 
 
 onerror:

@@ -14,6 +14,7 @@ import re
 import uuid
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 # A batch is known by its bytes, so that one is spared even if it is damaged or in a newer format. They are
@@ -89,12 +90,19 @@ def write_csv(path: str | os.PathLike[str], header: Iterable[str], rows: Iterabl
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else float.__repr__(value)
+    if isinstance(value, str):
+        return _text_cell(value)
     if value is None:
         return ""
     if isinstance(value, numbers.Integral):
         return str(value)
-    if isinstance(value, numbers.Real):
-        return "" if math.isnan(value) else repr(float(value))
+    return _cell(float(value) if isinstance(value, numbers.Real) else str(value))
+
+
+@lru_cache(1024)
+def _text_cell(text: str) -> str:
     # The csv module quotes only the line end that it writes itself.
-    text = str(value).replace("\r\n", "\n").replace("\r", "\n")
+    text = str(text).replace("\r\n", "\n").replace("\r", "\n")
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

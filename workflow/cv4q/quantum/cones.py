@@ -126,10 +126,12 @@ def _flips(paulis: Integers) -> list[int]:
     for word in np.roll(range(paulis.shape[1]), paulis.shape[1] // 2):
         column = paulis[:, word]
         rows = np.flatnonzero(column != 0)
-        for ones in np.unpackbits(column[rows].view(np.uint8), bitorder="little").reshape(-1, 64).T:
+        in_word, values = [0] * 64, column[rows]
+        for bit in descending(int(np.bitwise_or.reduce(values.view(np.uint64)))):
             chosen = np.zeros(len(column), dtype=bool)
-            chosen[rows] = ones
-            flips.append(to_integer(chosen))
+            chosen[rows] = values >> bit & 1
+            in_word[bit] = to_integer(chosen)
+        flips += in_word
     return flips
 
 

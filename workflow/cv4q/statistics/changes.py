@@ -49,9 +49,11 @@ def _scan(series: Floats) -> tuple[Change, int]:
     scales = np.sqrt(np.where(varies, variances, np.inf))
     running = np.zeros((len(bounds), len(series)))
     np.cumsum(np.add.reduceat(deviations, bounds[:-1], axis=1).T / scales, axis=0, out=running[1:])
-    sums, spreads = running[stops] - running[starts], lengths * (1 - lengths / n)
+    sums, spreads = running.take(stops, axis=0), lengths * (1 - lengths / n)
+    sums -= running.take(starts, axis=0)
     # Few sums are unusual even by the normal law, and only those are worth the logarithms.
-    stretch, row = np.nonzero(np.abs(sums) > np.sqrt(-2 * spreads * np.log(shares))[:, None])
+    unusual = np.flatnonzero(np.abs(sums) > np.sqrt(-2 * spreads * np.log(shares))[:, None])
+    stretch, row = np.divmod(unusual, len(series))
     if not len(row):
         return NO_CHANGE, int(varies.sum())
     sums, lengths = sums[stretch, row], lengths[stretch]

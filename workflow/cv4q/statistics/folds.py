@@ -56,11 +56,10 @@ class Folds:
         counts = draws.counts()
         rng = np.random.default_rng(zlib.crc32(counts[counts > 0].astype("<i8").tobytes()))
         self.count = count = min(FOLDS, draws.instances)
-        self.rows = np.array_split(rng.permutation(draws.instances), count)
+        self.order = rng.permutation(draws.instances)
+        self.rows = np.array_split(self.order, count)
         self.sizes = np.array([len(rows) for rows in self.rows], dtype=float)
-        self.of_rows = np.empty(draws.instances, np.int64)  # each row's fold
-        for fold, rows in enumerate(self.rows):
-            self.of_rows[rows] = fold
+        self.bounds = np.r_[0, self.sizes.cumsum()].astype(np.int64)  # of the folds, in that order
         first, second = np.triu_indices(count, 1)
         self.without = np.diag(np.arange(count))  # [fold, fold] the training set that leaves out both
         self.without[first, second] = self.without[second, first] = count + np.arange(len(first))

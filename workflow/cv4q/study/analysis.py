@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Floats, Integers, row_blocks
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native.exact import exact_values
 from cv4q.quantum.estimation.conclusion import Conclusion, conclude
@@ -125,22 +125,22 @@ class Task:
         """Likewise, with a cone method's conclusion. With the coefficients they add up to those."""
         assert isinstance(self.observable, PauliSum)
         paulis = list(self.observable.varying)
-        alone = [PauliSum({pauli: 1.0}) for pauli in paulis]
         table = shares(paulis, dict.fromkeys(self.bases.values(), 1.0))  # [basis, term]
         if "state" in files[0]:
-            sources = (files[basis] for basis in table.argmax(axis=0))
-            pairs = zip(alone, sources, strict=True)
-            exact = np.array(
-                [_moments(term.values(f["state"]), f["exact_probability"])[0] for term, f in pairs]
+            chosen = np.array([sum(1 << qubit for qubit, _ in pauli) for pauli in paulis], np.int64)
+            exact = (table * [_pauli_means(f["state"], f["exact_probability"], chosen) for f in files]).sum(
+                axis=0
             )
         else:
             exact = self._exact_by_cones
         if not (raw := self._raw_outcomes(files)):
             (terms,) = terms_by_observable(conclusion.with_raw_values)
             return TermReferences(exact, *np.transpose([(term.raw, term.raw_stderr) for term in terms]))
-        means, spreads = np.concatenate([shot_moments(alone, outcomes[None]) for outcomes in raw], axis=1)
+        qubits, shots = range(self._core.circuit.qubits), len(raw[0])
+        means = np.array([Shots.of(outcomes[None], qubits).means(paulis)[:, 0] for outcomes in raw])
+        spreads = (1 - means**2) * shots / (shots - 1 or math.nan)
         # A single Pauli's shots often all agree. Its error is then that of one shot read the other way.
-        variances = np.maximum(spreads, 4 / len(raw[0])) / len(raw[0])
+        variances = np.maximum(spreads, 4 / shots) / shots
         return TermReferences(exact, (table * means).sum(axis=0), np.sqrt((table**2 * variances).sum(axis=0)))
 
     @cached_property
@@ -152,6 +152,14 @@ class Task:
     def _raw_outcomes(self, files: Sequence[ShotsFile]) -> list[Outcomes]:
         stored = (stored_outcomes(file, "noisy_outcome", self._core.circuit.qubits) for file in files)
         return [outcomes for outcomes in stored if outcomes is not None]
+
+
+def _pauli_means(states: Integers, probabilities: Floats, chosen: Integers) -> Floats:
+    """Those of the products of some bits, [set of bits]."""
+    odd = np.zeros(len(chosen))
+    for rows in row_blocks(len(states), len(chosen)):
+        odd += (np.bitwise_count(chosen[:, None] & states[rows].astype(np.int64)) & 1) @ probabilities[rows]
+    return 1 - 2 * odd / probabilities.sum()
 
 
 def _moments(values: Floats, weights: np.ndarray) -> tuple[float, float]:
@@ -198,7 +206,7 @@ class Analysis:
             return Baseline(self._unknown, self._unknown, self._unknown)
         if not self.checks:
             return Baseline(*basic, self._under_whole_weight)
-        corrected = self.conclude("basic", terms).estimate
+        corrected = self.conclude("basic", terms).of_sums
         shot_noise = self.shot_noise(corrected, self.uncorrected(corrected, terms))
         return Baseline(*basic, shot_noise + np.square(corrected.correction_stderr))
 
@@ -246,7 +254,7 @@ class Analysis:
             return self._unknown
         half = self.shots // 2
         noise = conclude([_half_less_whole(evidence, half) for evidence in self._rounds], "lightcone")
-        return np.asarray(noise.estimate.variance) * half / (self.shots - half)
+        return np.asarray(noise.of_sums.variance) * half / (self.shots - half)
 
 
 def _half_less_whole(evidence: Evidence, half: int) -> Evidence:

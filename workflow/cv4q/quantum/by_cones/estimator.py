@@ -12,19 +12,18 @@ from functools import cached_property
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats, Integers
+from cv4q.quantum.by_cones.fitting import cross_fitted
 from cv4q.quantum.by_cones.leaks import LeakTest
-from cv4q.quantum.by_cones.patches import KERNEL, Evaluated, Insertions, Part
+from cv4q.quantum.by_cones.patches import Evaluated, Insertions, Part
 from cv4q.quantum.by_cones.single_insertions import SingleInsertions
-from cv4q.quantum.jit import load
 from cv4q.quantum.surrogate.noise_shift import RateErrors, noise_shift
 from cv4q.statistics.diagnostics import Weights
 from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.fits import Fit, TermFits
-from cv4q.statistics.folds import REGRESSION_CONSTANTS, Correction, Folds
+from cv4q.statistics.folds import Correction, Folds
 from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.term_means import TermMeans
 
-_CROSS_FIT = "float64 " * 4 + "int int64 int int float64 int64" + " float64" * 6
 _IMAGINARY_INSTANCES = 6
 _CELLS_AT_ONCE = 2**16  # instances times groups
 
@@ -78,28 +77,6 @@ class _Bundle:
         # instances, spread as the controls truly are, in which the model is right.
         penalty = _IMAGINARY_INSTANCES * np.concatenate([part.covariance for part in self.parts])
         return np.c_[means, self.by_group(self.means)].T[..., None], penalty
-
-
-def cross_fitted(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Floats) -> Correction:
-    """`regress` and `Folds.correction` for four controls, but with the axes [control, fit, instance]."""
-    (fits, n), count = w.shape, folds.count
-    values, shifts, extrapolations = (
-        np.empty((fits, n)),
-        np.empty((fits, count, count)),
-        np.empty((fits, count)),
-    )
-    load(KERNEL, "cross_fit", _CROSS_FIT)(
-        *(controls, w, x, penalty, fits, folds.of_rows, n, count, folds.training, folds.without),
-        *(
-            REGRESSION_CONSTANTS,
-            values,
-            shifts,
-            extrapolations,
-            np.empty(32 * count),
-            np.empty(4 * len(folds.training)),
-        ),
-    )
-    return Correction(values.T, shifts.transpose(1, 2, 0), extrapolations.T)
 
 
 class ConeSum:

@@ -13,14 +13,15 @@ from numba.core import cgutils
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
+from cv4q.quantum.by_cones.fitting import CONTROLS, MOMENTS, SETS
+
 Pointer: TypeAlias = types.CPointer
 _part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-_CONTROLS = 4
-_COLUMNS = _CONTROLS + 1  # and then W·X
+_COLUMNS = CONTROLS + 1  # and then W·X
 # The sums over some rows: [column, column] of products, in the lower half; then of each column, of X and of 1.
 _SUMS = _COLUMNS * _COLUMNS
-_OF_X, _ROWS, _MOMENTS = _SUMS + _COLUMNS, _SUMS + _COLUMNS + 1, _SUMS + _COLUMNS + 2
+_OF_X, _ROWS = MOMENTS - 2, MOMENTS - 1
 
 
 def weigh(
@@ -61,75 +62,101 @@ def cross_fit(
     x: Pointer,  # [fit, instance]
     penalties: Pointer,  # [fit, control, control]
     fits: int,
-    fold_of: Pointer,  # [instance]
+    rows: Pointer,  # [instance] fold by fold
+    bounds: Pointer,  # [fold + 1] where each starts there
     instances: int,
     folds: int,
-    training: Pointer,  # [training set, fold]
+    training: Pointer,  # [fold, training set], filled up with sets of all folds
     without: Pointer,  # [fold, fold] the training set that leaves out both
     constants: Pointer,  # `folds.REGRESSION_CONSTANTS`
     values: Pointer,  # out: [fit, instance]
     shifts: Pointer,  # out: [fit, fold, fold]
     extrapolations: Pointer,  # out: [fit, fold]
-    by_fold: Pointer,  # [fold, moment] scratch
-    coefficients: Pointer,  # [training set, control] scratch
+    scratch: Pointer,  # [fold, moment], [moment, training set] and [control, training set]
 ) -> None:
+    """The loops over training sets are left for LLVM to vectorise."""
     row, moments, stride = _room(), _room(), fits * instances
+    by_set, coefficients = folds * MOMENTS, folds * MOMENTS + MOMENTS * SETS
     for fit in range(fits):
         first = fit * instances
-        for index in range(folds * _MOMENTS):
-            by_fold[index] = 0.0
-        for instance in range(instances):
-            at = fold_of[instance] * _MOMENTS
-            for a in range(_CONTROLS):
-                row[a] = controls[a * stride + first + instance]
-            row[_CONTROLS] = w[first + instance] * x[first + instance]
-            for a in range(_COLUMNS):
-                for b in range(_COLUMNS):
-                    if b <= a:
-                        by_fold[at + a * _COLUMNS + b] += row[a] * row[b]
-                by_fold[at + _SUMS + a] += row[a]
-            by_fold[at + _OF_X] += x[first + instance]
-            by_fold[at + _ROWS] += 1.0
-
-        for number in range(folds * (folds + 1) // 2):
-            for index in range(_MOMENTS):
+        for fold in range(folds):
+            for index in range(MOMENTS):
                 moments[index] = 0.0
-            for fold in range(folds):
-                for index in range(_MOMENTS):
-                    moments[index] += training[number * folds + fold] * by_fold[fold * _MOMENTS + index]
-            _regress(
-                moments, penalties, fit * _CONTROLS * _CONTROLS, constants, coefficients, number * _CONTROLS
-            )
+            for place in range(bounds[fold], bounds[fold + 1]):
+                at = first + rows[place]
+                for a in range(CONTROLS):
+                    row[a] = controls[a * stride + at]
+                row[CONTROLS] = w[at] * x[at]
+                for a in range(_COLUMNS):
+                    for b in range(_COLUMNS):
+                        if b <= a:
+                            moments[a * _COLUMNS + b] += row[a] * row[b]
+                    moments[_SUMS + a] += row[a]
+                moments[_OF_X] += x[at]
+            moments[_ROWS] = bounds[fold + 1] - bounds[fold]
+            for index in range(MOMENTS):
+                scratch[fold * MOMENTS + index] = moments[index]
 
-        for instance in range(instances):
-            total = 0.0
-            for a in range(_CONTROLS):
-                total += (
-                    controls[a * stride + first + instance] * coefficients[fold_of[instance] * _CONTROLS + a]
-                )
-            values[first + instance] = total
+        for index in range(MOMENTS):
+            if index >= _SUMS or index % _COLUMNS <= index // _COLUMNS:
+                _sum_over_sets(scratch, index, folds, training, by_set + index * SETS)
+        _regress_each(scratch, by_set, penalties, fit * CONTROLS * CONTROLS, constants)
+
         for f in range(folds):
+            for a in range(CONTROLS):
+                row[a] = scratch[coefficients + a * SETS + f]
+            for place in range(bounds[f], bounds[f + 1]):
+                total = 0.0
+                for a in range(CONTROLS):
+                    total += controls[a * stride + first + rows[place]] * row[a]
+                values[first + rows[place]] = total
             extrapolation = 0.0
             for g in range(folds):
-                shift = 0.0
-                for a in range(_CONTROLS):
-                    own = coefficients[f * _CONTROLS + a]
-                    shift += (own - coefficients[without[f * folds + g] * _CONTROLS + a]) * by_fold[
-                        f * _MOMENTS + _SUMS + a
-                    ]
-                    extrapolation += own * by_fold[g * _MOMENTS + _SUMS + a]
+                shift = part = 0.0
+                for a in range(CONTROLS):
+                    other = scratch[coefficients + a * SETS + without[f * folds + g]]
+                    shift += (row[a] - other) * scratch[f * MOMENTS + _SUMS + a]
+                    part += row[a] * scratch[g * MOMENTS + _SUMS + a]
                 shifts[(fit * folds + f) * folds + g] = shift
+                extrapolation += part
             extrapolations[fit * folds + f] = extrapolation / instances
 
 
 @_part
+def _sum_over_sets(scratch: Pointer, index: int, folds: int, training: Pointer, target: int) -> None:
+    totals = _room()
+    for number in range(SETS):
+        totals[number] = 0.0
+    for fold in range(folds):
+        moment = scratch[fold * MOMENTS + index]
+        for number in range(SETS):
+            totals[number] += training[fold * SETS + number] * moment
+    for number in range(SETS):
+        scratch[target + number] = totals[number]
+
+
+@_part
+def _regress_each(scratch: Pointer, by_set: int, penalties: Pointer, at: int, constants: Pointer) -> None:
+    """From the moments [moment, training set] at `by_set` to the coefficients after them."""
+    moments, penalty, solution = _room(), _room(), _room()
+    constant, collinear, ridge = constants[0], constants[1], constants[2]
+    for index in range(CONTROLS * CONTROLS):
+        penalty[index] = penalties[at + index]
+    for number in range(SETS):
+        for index in range(MOMENTS):
+            moments[index] = scratch[by_set + index * SETS + number]
+        _regress(moments, penalty, constant, collinear, ridge, solution)
+        for a in range(CONTROLS):
+            scratch[by_set + (MOMENTS + a) * SETS + number] = solution[a]
+
+
+@_part
 def _regress(
-    moments: Pointer, penalties: Pointer, penalty: int, constants: Pointer, coefficients: Pointer, at: int
+    moments: Pointer, penalty: Pointer, constant: float, collinear: float, ridge: float, solution: Pointer
 ) -> None:
     """One training set's λ. `regress` has the reasons."""
-    centred, matrix, to_unit, solution = _room(), _room(), _room(), _room()
-    constant, collinear, ridge = constants[0], constants[1], constants[2]
-    n, last = moments[_ROWS], _CONTROLS * _COLUMNS
+    centred, matrix, to_unit = _room(), _room(), _room()
+    n, last = moments[_ROWS], CONTROLS * _COLUMNS
     x_mean = moments[_OF_X] / n
     for a in range(_COLUMNS):
         for b in range(_COLUMNS):
@@ -137,17 +164,17 @@ def _regress(
                 centred[a * _COLUMNS + b] = (
                     moments[a * _COLUMNS + b] - moments[_SUMS + a] / n * moments[_SUMS + b]
                 )
-    centred[last + _CONTROLS] -= x_mean * centred[last]
-    for a in range(_CONTROLS):
+    centred[last + CONTROLS] -= x_mean * centred[last]
+    for a in range(CONTROLS):
         centred[last + a] -= x_mean * centred[a * _COLUMNS]
-    centred[last + _CONTROLS] -= x_mean * centred[last]
+    centred[last + CONTROLS] -= x_mean * centred[last]
 
     fitted = 0
     for a in range(_COLUMNS):
         square = centred[a * _COLUMNS + a]
         varies = square > constant * moments[a * _COLUMNS + a]
         to_unit[a] = 1 / _sqrt(square) if varies else 0.0
-        fitted += varies and a < _CONTROLS
+        fitted += varies and a < CONTROLS
     for a in range(_COLUMNS):
         for b in range(_COLUMNS):
             if b <= a:
@@ -158,37 +185,37 @@ def _regress(
 
     _solve(matrix, solution)
     explained = 0.0
-    for a in range(_CONTROLS):
+    for a in range(CONTROLS):
         explained += solution[a] * centred[last + a]
     spare = n - 1 - fitted
     noise = min(max(1 - explained, 0.0) * (n - 1) / spare, 1.0) if spare > 0 else 1.0
-    for a in range(_CONTROLS):
-        for b in range(_CONTROLS):
+    for a in range(CONTROLS):
+        for b in range(CONTROLS):
             if b <= a:
-                centred[a * _COLUMNS + b] += penalties[penalty + a * _CONTROLS + b] * to_unit[a] * to_unit[b]
+                centred[a * _COLUMNS + b] += penalty[a * CONTROLS + b] * to_unit[a] * to_unit[b]
         centred[a * _COLUMNS + a] += ridge * noise * fitted / n
     _solve(centred, solution)
-    scale = 1 / to_unit[_CONTROLS] if to_unit[_CONTROLS] else 0.0
-    for a in range(_CONTROLS):
-        coefficients[at + a] = solution[a] * to_unit[a] * scale + x_mean * (a == 0)
+    scale = 1 / to_unit[CONTROLS] if to_unit[CONTROLS] else 0.0
+    for a in range(CONTROLS):
+        solution[a] = solution[a] * to_unit[a] * scale + x_mean * (a == 0)
 
 
 @_part
 def _solve(matrix: Pointer, solution: Pointer) -> None:
     """The lower half of a positive matrix, with the right side as its last row. It is overwritten."""
     inverses = _room()
-    for pivot in range(_CONTROLS):
+    for pivot in range(CONTROLS):
         inverses[pivot] = 1 / matrix[pivot * _COLUMNS + pivot]
         for a in range(_COLUMNS):
-            for b in range(_CONTROLS):
+            for b in range(CONTROLS):
                 if pivot < b <= a:
                     matrix[a * _COLUMNS + b] -= (
                         matrix[a * _COLUMNS + pivot] * inverses[pivot] * matrix[b * _COLUMNS + pivot]
                     )
-    for step in range(_CONTROLS):
-        pivot = _CONTROLS - 1 - step
-        rest = matrix[_CONTROLS * _COLUMNS + pivot]
-        for a in range(_CONTROLS):
+    for step in range(CONTROLS):
+        pivot = CONTROLS - 1 - step
+        rest = matrix[CONTROLS * _COLUMNS + pivot]
+        for a in range(CONTROLS):
             if a > pivot:
                 rest -= matrix[a * _COLUMNS + pivot] * solution[a]
         solution[pivot] = rest * inverses[pivot]
@@ -196,9 +223,9 @@ def _solve(matrix: Pointer, solution: Pointer) -> None:
 
 @intrinsic
 def _room(_: Context) -> tuple[Signature, Callable[..., ir.Value]]:
-    """For `_MOMENTS` numbers. All loops over them have fixed bounds, so that LLVM keeps them in registers."""
+    """For a number per training set, or per moment. All loops over them have fixed bounds, so that LLVM keeps them in registers."""
     return types.CPointer(types.float64)(), lambda _context, builder, _signature, _values: builder.bitcast(
-        cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), _MOMENTS)), ir.DoubleType().as_pointer()
+        cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), SETS)), ir.DoubleType().as_pointer()
     )
 
 

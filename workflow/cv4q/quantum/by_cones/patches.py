@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cv4q.arrays import Floats, Integers, row_blocks
+from cv4q.quantum.by_cones.fitting import KERNEL
 from cv4q.quantum.cones import LightCones, Reach
 from cv4q.quantum.jit import load
-from cv4q.quantum.paulis.bit_sets import members
+from cv4q.quantum.paulis.bit_sets import members, membership
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.surrogate.propagation import Propagation
 from cv4q.statistics.draws import log_product
 from cv4q.statistics.qpd import FlatQPD
 
-KERNEL = "cv4q.quantum.by_cones.kernel"
 # Terms on so few qubits pass through the same Paulis, so one model serves them all.
 SMALL_PATCH = 12
 _MORE_ROTATIONS = 1.25  # than its own cone has, in the model that a term shares
@@ -75,9 +75,7 @@ def _patch(reaches: Sequence[Reach], terms: dict[Reach, list[int]], all_rates: F
     for reach in reaches:
         union |= reach
     sites = members(union.sites)
-    rates, in_cone = all_rates[sites], np.zeros((len(reaches), len(sites)), dtype=bool)
-    for row, reach in zip(in_cone, reaches, strict=True):
-        row[sites.searchsorted(members(reach.sites))] = True
+    rates, in_cone = all_rates[sites], membership([reach.sites for reach in reaches], sites)
     sizes = in_cone @ rates
 
     # Sites that lie in the same cones count as one, of which a patch has few.

@@ -153,7 +153,7 @@ def _means(source: _Source, paulis: Sequence[Pauli]) -> Floats:
     if source.shots is None:
         return np.zeros((2, len(source.terms)))
     numbers, places = np.unique(source.terms, return_inverse=True)
-    means = np.reshape([source.shots.mean(paulis[n]) for n in numbers], (len(numbers), len(source.gates)))
+    means = source.shots.means([paulis[n] for n in numbers])
     return np.array([means[places, source.checks], source.shots.totals[source.checks]])
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from cv4q.quantum.by_cones.contradictions import contradiction_doubts, left_out_
 from cv4q.quantum.estimation.agreement import disagreement_doubts
 from cv4q.quantum.estimation.evidence import METHODS, Evidence
 from cv4q.quantum.estimation.raw import RawValue, raw_value
-from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.quantum.shots.measurements import named_jobs
 from cv4q.statistics.covariance import covariance_of_fits
@@ -38,12 +37,19 @@ class _Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Conclusion:
-    """Plans and replicates need only `estimate`, so all else is worked out when it is asked for."""
+    """Plans and replicates need only `of_sums`, so all else is worked out when it is asked for."""
 
-    estimate: Estimate  # with the axis [observable], and without raw values
+    of_sums: Estimate  # with the axis [observable], and without terms and raw values
     _evidence: Sequence[Evidence]
     _by_sample: Sequence[_Fitted]
     _whole: _Fitted  # of all samples together
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """With the terms."""
+        fits = _totals(self._whole.fits)
+        rows = zip(self._evidence[0].observables, fits, self._whole.left_out or fits, strict=True)
+        return replace(self.of_sums, terms=tuple(_terms(*row) for row in rows if row[1].terms))
 
     @property
     def doubts(self) -> list[Doubt]:
@@ -64,7 +70,7 @@ class Conclusion:
             doubts += disagreement_doubts(jobs, fits, _weights([part.sample for part in self._evidence]))
         totals, left_out = _totals(self._whole.fits), _totals(self._whole.left_out)
         matters = left_out_doubts(totals, left_out) if left_out else []
-        return doubts + (matters or contradiction_doubts(totals, self.estimate.instances))
+        return doubts + (matters or contradiction_doubts(totals, self.of_sums.instances))
 
     @property
     def with_raw_values(self) -> Estimate:
@@ -123,16 +129,14 @@ def _concluded(
     whole = _Fitted(
         *by_sample[0][:2], *([combine(fits) for fits in zip(*table, strict=True)] for table in tables)
     )
-    fits, basic, left_out = map(_totals, whole[2:])
+    fits, basic = _totals(whole.fits), _totals(whole.basic)
     is_checked = correct and any(measured.checks for measured in parts[0].measurements)
     estimate = Estimate(
         whole.method,
         *_values_and_variances(fits),
         *_values_and_variances(basic),
         instances=sum(len(part.sample.k) for part in parts),
-        terms=tuple(
-            _terms(*row) for row in zip(observables, fits, left_out or fits, strict=True) if row[1].terms
-        ),
+        terms=(),
         bias_bound=np.array(
             [core.bias_bound(observable) if core else math.nan for observable in observables]
         ),
@@ -198,8 +202,10 @@ def _terms(observable: Observable, fit: Fit, with_signals: Fit) -> tuple[Term, .
         column.tolist() for column in (fits.values, fits.variances, fits.gammas, shares, fits.is_complete)
     )
     terms = tuple(
-        Term(sparse_label(pauli), c, value / c, variance**0.5 / abs(c), *rest)
-        for (pauli, c), value, variance, *rest in zip(observable.varying.items(), *columns, strict=True)
+        Term(label, c, value / c, variance**0.5 / abs(c), *rest)
+        for label, c, value, variance, *rest in zip(
+            observable.labels, observable.varying.values(), *columns, strict=True
+        )
     )
     for term, signal in zip(
         terms, with_signals.corrected.signals if with_signals.corrected else (), strict=False

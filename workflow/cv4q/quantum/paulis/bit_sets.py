@@ -40,3 +40,12 @@ def members(bits: int) -> Integers:
     (used,) = (words != 0).nonzero()
     (places,) = np.unpackbits(words[used].view(np.uint8), bitorder="little").view(bool).nonzero()
     return 64 * used[places >> 6] + (places & 63)
+
+
+def membership(sets: Sequence[int], places: Integers) -> np.ndarray:
+    """[set, place] whether the set holds that place. The last place is the highest of any set."""
+    size = int(places[-1]) // 8 + 1 if len(places) else 0
+    octets = np.frombuffer(b"".join(bits.to_bytes(size, "little") for bits in sets), np.uint8)
+    return (
+        octets.reshape(len(sets), size).take(places >> 3, axis=1) & (1 << (places & 7)).astype(np.uint8) != 0
+    )

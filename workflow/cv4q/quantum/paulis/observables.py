@@ -18,6 +18,7 @@ import numpy as np
 from cv4q.arrays import Floats, Integers, real_array, row_blocks
 from cv4q.quantum.paulis.bases import measures
 from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
+from cv4q.quantum.paulis.parities import outcome_counts
 
 if TYPE_CHECKING:
     from qiskit.primitives import ObservablesArray
@@ -37,7 +38,14 @@ class PauliSum:
     coefficients: Mapping[Pauli, float]
 
     def __hash__(self) -> int:
-        return hash(tuple(self.terms()))
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Of numbers alone, which hash alike in every process."""
+        return hash(
+            tuple((*[qubit << 8 | ord(letter) for qubit, letter in pauli], c) for pauli, c in self.terms())
+        )
 
     def terms(self) -> Iterator[tuple[Pauli, float]]:
         return iter(self.coefficients.items())
@@ -47,7 +55,12 @@ class PauliSum:
         """The terms that need measuring."""
         return {pauli: coefficient for pauli, coefficient in self.terms() if pauli and coefficient}
 
-    @property
+    @cached_property
+    def labels(self) -> list[str]:
+        """Those of the varying terms."""
+        return list(map(sparse_label, self.varying))
+
+    @cached_property
     def factors(self) -> Pauli:
         return tuple(sorted({factor for pauli in self.varying for factor in pauli}))
 
@@ -213,11 +226,10 @@ def shot_moments(observables: Sequence[Observable], outcomes: Integers) -> tuple
     table = np.stack([o.values(np.arange(states)) for o in observables]) if states <= 4 * shots else None
     mean, squares = np.zeros((2, instances, len(observables)))
     for rows in row_blocks(instances, outcomes[0].size):
-        block = outcomes[rows].astype(np.int64) if outcomes.ndim == 2 else outcomes[rows]
+        block = outcomes[rows].astype(np.int64) if table is None and outcomes.ndim == 2 else outcomes[rows]
         # Measuring from one value keeps a constant observable's mean exact and its variance 0.
         if table is not None:
-            cells = (block + states * np.arange(len(block))[:, None]).ravel()
-            counts = np.bincount(cells, minlength=states * len(block)).reshape(-1, states).astype(float)
+            counts = outcome_counts(block, states)
             origins, steps = table[:, 0], table.T - table[:, 0]
             totals, powers = counts @ steps, counts @ steps**2
         else:

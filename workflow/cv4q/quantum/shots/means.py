@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Floats
+from cv4q.arrays import Booleans, Floats, row_blocks
 from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum, shot_moments
@@ -54,8 +54,10 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
     )
     terms = np.zeros((len(paulis), instances))
     for shots, row, weights in zip(by_basis.values(), table, kept, strict=True):
-        for number in np.flatnonzero(row).tolist():
-            terms[number] += row[number] * weights * shots.mean(paulis[number])
+        numbers = np.flatnonzero(row)
+        for some in (numbers[rows] for rows in row_blocks(len(numbers), instances)):
+            found = shots.means([paulis[number] for number in some.tolist()])
+            terms[some] += row[some, None] * (found if shots.kept is None else weights * found)
     factors, stretch, misread, errors = np.ones(len(paulis)), np.ones(len(paulis)), np.zeros(len(paulis)), {}
     if (calibration := measurements.calibration) is not None:
         factors, relative = readout_factors(paulis, calibration)
@@ -136,7 +138,7 @@ def calibrated_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Flo
     if np.count_nonzero(calibration.totals) < 2:
         raise ValueError("The readout calibration needs at least 2 randomizations with shots.")
     weights = calibration.totals / calibration.totals.sum()
-    means = np.reshape([calibration.mean(pauli) for pauli in paulis], (len(paulis), count))
+    means = calibration.means(paulis)
     factors = means @ weights
     return factors, (means - factors[:, None]) * weights * np.sqrt(count / (count - 1))
 

@@ -9,7 +9,10 @@ import numpy as np
 
 from cv4q.arrays import Booleans, Bytes, Floats, Integers, row_blocks
 from cv4q.quantum.paulis.labels import Pauli
+from cv4q.quantum.paulis.parities import outcome_counts, parity_sums
 from cv4q.quantum.shots.outcomes import Outcomes
+
+_STATES_PER_PAULI = 16  # up to which all parities at once cost less than some, one by one
 
 
 class Block(NamedTuple):
@@ -79,6 +82,20 @@ class Shots:
         else:
             count = np.add.reduceat(np.unpackbits(odd.view(np.uint8)) * weights, 8 * odd.itemsize * starts)
         return 1 - 2 * count / np.where(self.totals, self.totals, 1)
+
+    def means(self, paulis: Sequence[Pauli]) -> Floats:
+        """[Pauli, instance] likewise."""
+        first, states = self.blocks[0].outcomes, 1 << len(self.qubits)
+        is_cheaper = first.ndim == 2 and states <= min(_STATES_PER_PAULI * len(paulis), 4 * first.shape[1])
+        if not (is_cheaper or "_all_means" in vars(self)):
+            return np.reshape([self.mean(pauli) for pauli in paulis], (len(paulis), len(self.totals)))
+        return self._all_means[[sum([1 << self._bit_of[qubit] for qubit, _ in pauli]) for pauli in paulis]]
+
+    @cached_property
+    def _all_means(self) -> Floats:
+        """[the bits of a Pauli, instance] from the counts of integer outcomes."""
+        counts, shots = outcome_counts(self.outcomes, 1 << len(self.qubits)), self.outcomes.shape[1]
+        return 1 - (shots - parity_sums(counts.T)) / shots  # rounded as in `mean`
 
     @cached_property
     def _bit_of(self) -> dict[int, int]:

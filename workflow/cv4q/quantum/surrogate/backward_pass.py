@@ -17,7 +17,7 @@ from cv4q.quantum.surrogate.ranking import make_ranking
 # part that PEC does not cancel.
 COLUMNS = 5
 VALUE, SQUARE, GUESS, PENDING, REMAINING = range(COLUMNS)
-LANES = 32  # instances are replayed in multiples of this many, which fill whole vectors
+LANES = 16  # instances that are replayed at once
 
 
 class Action(IntEnum):

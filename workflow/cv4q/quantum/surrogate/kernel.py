@@ -8,7 +8,7 @@ without Numba. The plain twin is in tests/quantum/surrogate/test_model.py.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import njit, types
@@ -27,7 +27,13 @@ from cv4q.quantum.surrogate.backward_pass import (
 )
 
 Pointer: TypeAlias = types.CPointer
-_part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INLINED: dict[str, Any] = {
+    "error_model": "numpy",
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+_part = njit(**_INLINED)
 
 # Insertions undo cancellations, so a term is also ranked by the size that it has under random signs.
 _RANDOM_SHARE = 0.3
@@ -51,8 +57,11 @@ def choose_terms(
     influence: Pointer,  # out: [site] the share of the terms that it negates
     scores: Pointer,  # [slot] scratch
     table: Pointer,  # [4 × slot] scratch, all 0
+    size: int,  # slots
+    packed: Pointer,  # [word + 1, slot] scratch
+    factors: Pointer,  # [2, slot] scratch
 ) -> None:
-    count, recorded = sizes[0], 0
+    count, recorded, total = sizes[0], 0, 1.0
     for step in range(steps):
         kind, at, number = kinds[step], 2 * words * step, 4 * step
         if kind == Action.ROTATE:
@@ -84,17 +93,52 @@ def choose_terms(
                 _move_best_first(scores, slots, count, budget)
                 count, sizes[2] = budget, 1
         else:
-            negated, total = 0.0, 1e-300
-            for i in range(count):
-                hit = _anticommute(paulis, slots[i] * words, operands, at, words)
-                state[COLUMNS * slots[i] + PENDING] *= numbers[number] if hit else 1.0
-                if partial:
-                    state[COLUMNS * slots[i] + REMAINING] *= numbers[number + 2] if hit else 1.0
-                negated += hit * scores[i]
-                total += scores[i]
-            influence[int(numbers[number + 1])] = negated / total
+            # A layer has many sites. Its terms are laid side by side, so that each site takes vector loops.
+            if kinds[step - 1] != Action.DAMP:
+                total = 1e-300
+                for i in range(count):
+                    for word in range(words):
+                        packed[word * size + i] = paulis[slots[i] * words + word]
+                    factors[i], factors[size + i] = state[COLUMNS * slots[i] + PENDING], 1.0
+                    total += scores[i]
+            _mark_overlaps(packed, size, count, operands, at, words)
+            influence[int(numbers[number + 1])] = (
+                _damp(packed, words * size, count, factors, 0, numbers[number], scores) / total
+            )
+            if partial:
+                _damp(packed, words * size, count, factors, size, numbers[number + 2], scores)
+            if step + 1 == steps or kinds[step + 1] != Action.DAMP:
+                for i in range(count):
+                    state[COLUMNS * slots[i] + PENDING] = factors[i]
+                    state[COLUMNS * slots[i] + REMAINING] *= factors[size + i]
     _prune(mixes, dampings, recorded, slots, count, table)
     sizes[0], sizes[1] = count, recorded
+
+
+@_part
+def _mark_overlaps(packed: Pointer, size: int, count: int, operands: Pointer, at: int, words: int) -> None:
+    """The last row gets an odd number of ones for each term that anticommutes with the operand."""
+    half, last = words // 2, words * size
+    for i in range(count):
+        packed[last + i] = packed[i] & operands[at + half] ^ packed[half * size + i] & operands[at]
+    for word in range(1, half):
+        x, z = operands[at + word], operands[at + half + word]
+        if x | z:
+            for i in range(count):
+                packed[last + i] ^= packed[word * size + i] & z ^ packed[(half + word) * size + i] & x
+
+
+@njit(fastmath={"reassoc"}, **_INLINED)
+def _damp(
+    overlaps: Pointer, at: int, count: int, factors: Pointer, first: int, fidelity: float, scores: Pointer
+) -> float:
+    """Returns the sum of the damped terms' scores."""
+    negated = 0.0
+    for i in range(count):
+        hit, score = _ones(overlaps[at + i]) & 1, scores[i]
+        factors[first + i] *= fidelity if hit else 1.0
+        negated += score if hit else 0.0
+    return negated
 
 
 @_part
@@ -231,45 +275,77 @@ def replay(
     bounds: Pointer,  # [instance + 1] where its insertions start
     instances: int,
     results: Pointer,  # out: [output, instance], all 0
-    lanes: int,
     values: Pointer,  # [slot, lane] and then [target, lane], scratch
 ) -> None:
     """Take the initial state forwards through the transposed mixes, with one instance in each lane.
 
-    That gives every term's value in one pass. The loops over lanes are left for LLVM to vectorise.
+    That gives every term's value in one pass.
     """
-    signed = slots * lanes  # where the sines and coefficients start, with each lane's signs
-    for batch in range((instances + lanes - 1) // lanes):
-        first = batch * lanes
-        used = min(lanes, instances - first)
-        filled = min(lanes, (used + LANES - 1) // LANES * LANES)
+    for batch in range((instances + LANES - 1) // LANES):
+        first = batch * LANES
+        used = min(LANES, instances - first)
+        # After the slots come the sines and the coefficients, with each lane's signs.
         for row in range(slots + rotations + terms):
             value = start[row] if row < slots else numbers[2 * (row - slots)]
-            for lane in range(filled):
-                values[row * lanes + lane] = value
+            for lane in range(LANES):
+                values[row * LANES + lane] = value
         for lane in range(used):
             for insertion in range(bounds[first + lane], bounds[first + lane + 1]):
                 site = inserted[insertion]
                 for target in range(positions[site], rotations + terms):
                     odd = _anticommute(sites, site * words, targets, target * words, words)
-                    values[signed + target * lanes + lane] *= 1.0 - 2.0 * odd
+                    values[(slots + target) * LANES + lane] *= 1.0 - 2.0 * odd
 
         for mix in range(count - 1, -1, -1):
-            a, b, rotation = mixes[3 * mix] * lanes, mixes[3 * mix + 1] * lanes, mixes[3 * mix + 2]
-            keep_a, keep_b, cos = dampings[2 * mix], dampings[2 * mix + 1], numbers[2 * rotation + 1]
-            for lane in range(filled):
-                u, v, sin = values[a + lane], values[b + lane], values[signed + rotation * lanes + lane]
-                values[a + lane], values[b + lane] = (
-                    keep_a * (cos * u + sin * v),
-                    keep_b * (cos * v - sin * u),
-                )
-        for term in range(terms):
-            at, row = (
-                int(numbers[2 * (rotations + term) + 1]) * instances + first,
-                signed + (rotations + term) * lanes,
+            a, b, rotation = mixes[3 * mix], mixes[3 * mix + 1], mixes[3 * mix + 2]
+            _mix_lanes(
+                values,
+                a,
+                b,
+                slots + rotation,
+                numbers[2 * rotation + 1],
+                dampings[2 * mix],
+                dampings[2 * mix + 1],
             )
+        for term in range(terms):
+            at, row = int(numbers[2 * (rotations + term) + 1]) * instances + first, slots + rotations + term
             for lane in range(used):
-                results[at + lane] += values[row + lane] * values[term * lanes + lane]
+                results[at + lane] += values[row * LANES + lane] * values[term * LANES + lane]
+
+
+@intrinsic
+def _mix_lanes(
+    _: Context,
+    values: Pointer,
+    a: types.Integer,
+    b: types.Integer,
+    sines: types.Integer,
+    cos: types.Float,
+    keep_a: types.Float,
+    keep_b: types.Float,
+) -> tuple[Signature, Callable[..., ir.Value]]:
+    """The rows a and b become keep_a·(cos·a + sin·b) and keep_b·(cos·b − sin·a), in whole vectors."""
+
+    def emit(
+        _context: object, builder: ir.IRBuilder, _signature: Signature, given: list[ir.Value]
+    ) -> ir.Value:
+        vector, places = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+        table = builder.bitcast(given[0], vector.as_pointer())
+        rows = [builder.gep(table, [row], source_etype=vector) for row in given[1:4]]
+        u, v, sin = (builder.load(row, align=8, typ=vector) for row in rows)
+        firsts = (
+            builder.insert_element(vector(ir.Undefined), number, ir.IntType(32)(0)) for number in given[4:]
+        )
+        cosine, *kept = (builder.shuffle_vector(first, first, places(None)) for first in firsts)
+        turned = (
+            builder.fadd(builder.fmul(cosine, u), builder.fmul(sin, v)),
+            builder.fsub(builder.fmul(cosine, v), builder.fmul(sin, u)),
+        )
+        for row, keep, value in zip(rows, kept, turned, strict=False):
+            builder.store(builder.fmul(keep, value), row, align=8)
+        return given[1]
+
+    return types.int64(values, *[types.int64] * 3, *[types.float64] * 3), emit
 
 
 @_part

@@ -23,12 +23,11 @@ from cv4q.quantum.surrogate.backward_pass import (
 _KERNEL = "cv4q.quantum.surrogate.kernel"
 _CHOOSE = (
     "int64 int64 float64 int int int int64 float64 int64 int64 "
-    "int32 float64 float64 int float64 float64 int64"
+    "int32 float64 float64 int float64 float64 int64 int int64 float64"
 )
 _REPLAY = (
-    "int32 float64 int float64 int int64 float64 int int int int64 int64 int64 int64 int float64 int float64"
+    "int32 float64 int float64 int int64 float64 int int int int64 int64 int64 int64 int float64 float64"
 )
-_CACHED_NUMBERS = 2**14
 
 
 class Dampings(NamedTuple):
@@ -90,7 +89,9 @@ class Propagation:
 
     def values(self, sites: Integers, bounds: Integers) -> Floats:
         """S, [output, instance]. Instance i has insertions at `sites[bounds[i] : bounds[i + 1]]`."""
-        return self._run(sites, bounds, self.dampings)
+        has_any = bounds[1:] > bounds[:-1]  # the others share one run, which comes first
+        found = self._run(sites, np.concatenate([[0, 0], bounds[1:][has_any]]), self.dampings)
+        return found.take(has_any.cumsum() * has_any, axis=1)
 
     @property
     def _after_pec(self) -> Dampings:
@@ -112,17 +113,14 @@ class Propagation:
 
     def _run(self, sites: Integers, bounds: Integers, dampings: Dampings) -> Floats:
         cone, (targets, numbers), instances = self.cone, self._targets, len(bounds) - 1
-        rows = self.slots + len(targets)
-        lanes = LANES * min(-(-instances // LANES), max(1, _CACHED_NUMBERS // (LANES * (rows + 1))))
-        lanes = lanes if instances > 1 else 1
         start, results = np.zeros(self.slots), np.zeros((self.size, instances))
         start[self.ends] = dampings.ends
-        raw = np.empty(rows * lanes + 8)  # with room to start on a cache line
+        raw = np.empty((self.slots + len(targets)) * LANES + 8)  # with room to start on a cache line
         load(_KERNEL, "replay", _REPLAY)(
             *(self.mixes, dampings.mixes, len(self.mixes), start, self.slots),
             *(targets, numbers, len(cone.angles), len(self.terms), targets.shape[1]),
             *(cone.sites, cone.positions, sites, bounds, instances, results),
-            *(lanes, raw[-raw.ctypes.data % 64 // 8 :]),
+            raw[-raw.ctypes.data % 64 // 8 :],
         )
         return results
 
@@ -147,6 +145,7 @@ def propagate(
         *(backward.kinds, backward.paulis, backward.numbers, len(backward.kinds), words, budget),
         *(paulis, state, slots, sizes, mixes, dampings, remaining, is_partial, influence),
         *(np.empty(size), np.zeros(4 * size, dtype=np.int64)),
+        *(size, np.empty((words + 1) * size, np.int64), np.empty(2 * size)),
     )
     ends, needed = slots[: sizes[0]], np.flatnonzero(mixes[: sizes[1], 2] >= 0)
     mixes, dampings = mixes[needed], dampings[needed]

@@ -1,5 +1,6 @@
 """Runs one job: `python __main__.py NAME=PATH… threads=N log=PATH`, where one NAME is `settings`."""
 
+import ctypes
 import gc
 import importlib.util
 import json
@@ -11,6 +12,8 @@ import time
 from collections import defaultdict
 from importlib.machinery import PathFinder
 from pathlib import Path
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as malloc.h numbers them
 
 
 def main(arguments: list[str]) -> int:
@@ -61,6 +64,13 @@ def _import_package() -> None:
     spec.loader.exec_module(sys.modules["cv4q"])
 
 
+def _keep_freed_memory() -> None:
+    """Otherwise glibc hands each array of over 128 KiB back, and the next one pays for fresh pages."""
+    if sys.platform == "linux" and (configure := getattr(ctypes.CDLL(None), "mallopt", None)):
+        configure(_MMAP_THRESHOLD, 2**23)
+        configure(_TRIM_THRESHOLD, 2**25)
+
+
 def _peak_memory() -> str:
     """From Linux's own record, since getrusage would count the parent's memory too."""
     status = Path("/proc/self/status")
@@ -71,6 +81,7 @@ def _peak_memory() -> str:
 if __name__ == "__main__":
     # Imports make many objects and little garbage, so search them seldom, and not at the exit.
     gc.set_threshold(100_000)
+    _keep_freed_memory()
     status = main(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

@@ -87,8 +87,8 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[st
 
 
 def _estimates(settings: Replication, analysis: Analysis, budgets: list[int]) -> _Replicate:
-    estimates = [analysis.conclude(method, settings.surrogate_terms).estimate for method in settings.methods]
-    by_budget = [analysis.conclude("surrogate", terms).estimate for terms in budgets[:-1]]
+    estimates = [analysis.conclude(method, settings.surrogate_terms).of_sums for method in settings.methods]
+    by_budget = [analysis.conclude("surrogate", terms).of_sums for terms in budgets[:-1]]
     if budgets:
         by_budget.append(estimates[settings.methods.index("surrogate")])
     return _Replicate(

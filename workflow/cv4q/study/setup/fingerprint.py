@@ -25,13 +25,16 @@ def fingerprint(*modules: str, without: tuple[str, ...] = ()) -> str:
         if name not in found and not name.startswith(without):
             found.add(name)
             waiting += _uses(name)
-    total = hashlib.sha256()
-    for name in sorted(found):
-        content = version(_LIBRARIES[name]).encode() if name in _LIBRARIES else _path(name).read_bytes()
-        total.update(name.encode() + hashlib.sha256(content).digest())
-    return total.hexdigest()[:32]
+    return hashlib.sha256(b"".join(map(_digest, sorted(found)))).hexdigest()[:32]
 
 
+@cache
+def _digest(name: str) -> bytes:
+    content = version(_LIBRARIES[name]).encode() if name in _LIBRARIES else _path(name).read_bytes()
+    return name.encode() + hashlib.sha256(content).digest()
+
+
+@cache
 def _path(name: str) -> Path:
     """A module's source, or a data file given by its path in the package."""
     if "/" in name:

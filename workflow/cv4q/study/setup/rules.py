@@ -39,6 +39,9 @@ def one_of(names: Iterable[str]) -> str:
     return "|".join(map(re.escape, names)) or "(?!)"
 
 
+_DEFAULT_SUBMISSIONS = 100  # per second
+
+
 class Jobs:
     """Checks the config and everything that it names, then answers for each job."""
 
@@ -131,10 +134,16 @@ class Jobs:
     def caption(self, figure: str) -> str:
         return str(ROOT / f"workflow/report/{figure}.rst")
 
-    def compile(self) -> None:
-        """As pip does. In a clone where imports keep no bytecode, every job would compile the package."""
+    def begin(self, workflow: "Workflow") -> None:
+        """Just before the first job."""
+        # As pip does. In a clone where imports keep no bytecode, every job would compile the package.
         if sys.dont_write_bytecode and os.access(PACKAGE, os.W_OK):
             compileall.compile_dir(PACKAGE, quiet=2)
+        # Under any limit on submissions, each job that has ended wakes the scheduler every second until the
+        # run is over. No option lifts the limit, and local jobs never reach the default one.
+        limit = workflow.scheduling_settings.max_jobs_per_timespan
+        if workflow.local_exec and limit and limit.max_jobs >= _DEFAULT_SUBMISSIONS * limit.timespan:
+            workflow.scheduler.job_rate_limiter = None
 
     def show_failures(self) -> None:
         """End a failed run with its causes, which on a cluster are otherwise only in the jobs' logs."""

@@ -66,7 +66,7 @@ def seen_errors(schedule: Schedule, errors: Sites) -> Sites:
 
 def outcome_flips(signs: Integers, words: int) -> Integers:
     """The outcome bits [shot, word] that each shot's errors flip."""
-    return np.ascontiguousarray(signs[:, : 2 * words]).view("<i8")
+    return signs[:, : 2 * words].view("<i8")
 
 
 def group_equal(keys: Integers) -> tuple[Integers, Integers]:
