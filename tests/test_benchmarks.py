@@ -12,7 +12,7 @@ import importlib, sys, traceback
 
 tests, folder, *names = sys.argv[1:]
 sys.path[:0] = [folder, tests]
-sys.modules.update(dict.fromkeys(["cirq", "mitiq", "qsimcirq", "qulacs"]))
+sys.modules.update(dict.fromkeys(["cirq", "mitiq", "monoprop", "qsimcirq", "qulacs"]))
 for name in names:
     try:
         importlib.import_module(name)

@@ -10,6 +10,7 @@ import cv4q
 PARTS = (
     "rivals",
     "engines",
+    "propagation",
     "scaling",
     "wide",
     "terms",

@@ -188,3 +188,17 @@ def test_progress_counts_every_shot(way, capsys):
     pec = cv4q.PEC(cv4q.ising(2, 1), cv4q.Noise.uniform(0.01))
     pec.simulate(pec.qpd.sample(2, seed=1), shots=50, engine=way["engine"], progress=True)
     assert "100/100" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("angle", [0.3, 1.3, np.pi / 2 - 1e-4])
+def test_thousands_of_merged_rotations_keep_the_state_in_range(angle, way):
+    """Two rotations about one axis share a turn, whose tangent is larger than either's."""
+    circuit, rng = QuantumCircuit(2), np.random.default_rng(1)
+    for _ in range(500):
+        circuit.rx(rng.uniform(0, 3), [0, 1])
+        circuit.rz(angle, [0, 1])
+        circuit.cz(0, 1)
+        circuit.rz(angle, [0, 1])
+    pec = cv4q.PEC(circuit, cv4q.Noise.uniform(0))
+    outcomes = pec.simulate(np.zeros((1, pec.qpd.num_sites)), seed=1, **way)[0]
+    assert fit(outcomes, Statevector(circuit).probabilities()) > P_MIN

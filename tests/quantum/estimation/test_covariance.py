@@ -36,11 +36,8 @@ def test_it_is_that_of_replicates_and_covers_a_connected_correlator(checks):
     both, first, second = devices.Case(CIRCUIT, PEC, dict.fromkeys(LABELS, 1)).exact()[1].values()
     values, errors = np.transpose([devices.connected(found) for found in runs])
     assert 0.72 < np.sqrt(np.mean(((values - (both - first * second)) / errors) ** 2)) < 1.28
-    assert np.mean(errors**2) < 0.5 * claimed.diagonal() @ [
-        1,
-        second**2,
-        first**2,
-    ]  # if they were independent
+    if_independent = claimed.diagonal() @ [1, second**2, first**2]
+    assert np.mean(errors**2) < 0.5 * if_independent
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -52,9 +49,8 @@ def test_it_gives_a_sum_the_variance_that_the_sum_itself_gets(method):
     covariance, weights = found.covariance, np.array([1, -2, 0, 0, 0])
     np.testing.assert_allclose(covariance.diagonal(), found.variance)
     assert np.linalg.eigvalsh(covariance).min() > -1e-12
-    assert weights @ covariance @ weights == pytest.approx(
-        found.variance[2], rel=0.25
-    )  # its controls are others
+    # The sum's own fit has other controls.
+    assert weights @ covariance @ weights == pytest.approx(found.variance[2], rel=0.25)
     assert covariance[0, 3] == pytest.approx(-found.variance[0])
 
 

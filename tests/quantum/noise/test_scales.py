@@ -39,7 +39,7 @@ def test_the_models_mean_is_exact_at_any_budget(seed, terms):
         found = part.evaluate(Insertions(k))
         weights = found.products[0, part.patch.groups]
         assert (weights * found.model) @ chances == pytest.approx(part.means, abs=1e-12)
-        assert (found.products @ chances).T == pytest.approx(part.control_means)
+        assert pytest.approx(part.control_means) == (found.products @ chances).T
 
 
 @pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")

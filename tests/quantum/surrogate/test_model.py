@@ -11,6 +11,7 @@ from qiskit.quantum_info import Pauli
 
 import cv4q
 from cv4q.public import inner
+from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.paulis.observables import WeightAverage
 from cv4q.quantum.paulis.packed import as_integers, packed
 from cv4q.quantum.surrogate.backward_pass import Action, backward_pass

@@ -33,7 +33,8 @@ def auto(sample: Sample, x: Floats) -> Applied:
     step = max(1, _NUMBERS_AT_ONCE // (folds.training.size * v.shape[1] + len(x)))
     parts = (x[:, start : start + step] for start in range(0, x.shape[1], step))
     found = [folds.estimate(sample.w[:, None] * part, v, chooser.coefficients(part)) for part in parts]
-    return Applied(*(np.concatenate(column, axis=-1) for column in zip(*found, strict=True)))
+    values, variances, spread = (np.concatenate(column, axis=-1) for column in zip(*found, strict=True))
+    return Applied(values, variances, spread)
 
 
 class _Chooser:

@@ -7,8 +7,7 @@ field that is named like a config key gets that key's value.
 
 import hashlib
 import json
-from dataclasses import dataclass
-from typing import Any, TypedDict, dataclass_transform
+from typing import Any, ClassVar, TypedDict, dataclass_transform
 
 from cv4q.arrays import Integers
 from cv4q.quantum.core import Core
@@ -31,13 +30,26 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, kw_only_default=True)
 class Settings:
-    """Enough for a job that depends on no key. Each subclass is a frozen dataclass."""
+    """Enough for a job that depends on no key. Each subclass acts as a frozen dataclass.
+
+    Real ones would cost every job the time to write the methods of all of them.
+    """
+
+    keys: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        cls.__doc__ = cls.__doc__ or cls.__name__  # or every job spends time on making one up
-        dataclass(cls, frozen=True, eq=False, repr=False)
+        inherited = (key for base in reversed(cls.__bases__) for key in getattr(base, "keys", ()))
+        cls.keys = tuple(dict.fromkeys([*inherited, *cls.__annotations__]))
+
+    def __init__(self, **values: object) -> None:
+        if wrong := set(values) ^ set(self.keys):
+            raise TypeError(f"{type(self).__name__} lacks, or has no place for: {', '.join(sorted(wrong))}.")
+        vars(self).update(values)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"Settings cannot be changed, and so neither can {name}.")
 
 
 class Drawn(Settings):
@@ -140,9 +152,8 @@ class Estimating(Analysed):
 
 
 class Replication(Analysed):
-    series: list[
-        tuple[str, str, ObservableSpec, list[str]]
-    ]  # basis, observable, its terms and the bases that it uses
+    # Each has a basis, an observable, its terms and the bases that it uses.
+    series: list[tuple[str, str, ObservableSpec, list[str]]]
     check_terms: dict[str, list[str]]  # by basis
     replicates: list[int]
 

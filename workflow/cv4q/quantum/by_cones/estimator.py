@@ -63,7 +63,7 @@ class _Bundle:
         return cross_fitted(folds, weight, self.by_group(left), controls, penalty)
 
     @cached_property
-    def _later_terms(self) -> list[Integers]:
+    def _later_terms(self) -> Sequence[Integers]:
         """The second terms of all groups, then the third ones, and so on."""
         ranks = np.arange(len(self.groups)) - self._firsts[self.groups]
         return np.split(np.argsort(ranks, kind="stable"), np.bincount(ranks).cumsum()[:-1])[1:]

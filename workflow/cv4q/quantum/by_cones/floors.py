@@ -155,7 +155,7 @@ class Floors:
         """A fitted control removes the mean change, once the sample has shown it."""
         chances = self.sample.qpd.p[1::2]
         total = chances.sum()
-        mean = chances @ self._consulted.single_insertions.changes / (total or 1)
+        mean = float(chances @ self._consulted.single_insertions.changes / (total or 1))
         unlearned = np.array([total * math.exp(-len(self.sample.k) * total / _FITTED_BY)])
         return self._whole_events(-mean) + Events.of(unlearned, np.array([self.weights.rms * mean]))
 

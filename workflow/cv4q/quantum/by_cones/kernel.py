@@ -19,7 +19,7 @@ Pointer: TypeAlias = types.CPointer
 _part = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 _COLUMNS = CONTROLS + 1  # and then W·X
-# The sums over some rows: [column, column] of products, in the lower half; then of each column, of X and of 1.
+# Sums over some rows: [column, column] of products, in the lower half; then of each column, of X and of 1.
 _SUMS = _COLUMNS * _COLUMNS
 _OF_X, _ROWS = MOMENTS - 2, MOMENTS - 1
 
@@ -223,7 +223,7 @@ def _solve(matrix: Pointer, solution: Pointer) -> None:
 
 @intrinsic
 def _room(_: Context) -> tuple[Signature, Callable[..., ir.Value]]:
-    """For a number per training set, or per moment. All loops over them have fixed bounds, so that LLVM keeps them in registers."""
+    """For a number per set or moment. Loops over them have fixed bounds, so LLVM keeps them in registers."""
     return types.CPointer(types.float64)(), lambda _context, builder, _signature, _values: builder.bitcast(
         cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), SETS)), ir.DoubleType().as_pointer()
     )

@@ -81,7 +81,7 @@ def _patch(reaches: Sequence[Reach], terms: dict[Reach, list[int]], all_rates: F
     # Sites that lie in the same cones count as one, of which a patch has few.
     keys = np.ascontiguousarray(np.packbits(in_cone, axis=0).T)
     _, firsts, kinds = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
-    rates, in_cone = np.bincount(kinds, rates), in_cone[:, firsts]
+    rates, in_cone = np.bincount(kinds, rates).astype(float), in_cone[:, firsts]
 
     # The largest cones go first, so a union that suits the newcomer suits the earlier members too.
     inside = np.zeros_like(in_cone)

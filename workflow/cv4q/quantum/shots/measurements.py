@@ -12,7 +12,8 @@ from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.parities import outcome_counts, parity_sums
 from cv4q.quantum.shots.outcomes import Outcomes
 
-_STATES_PER_PAULI = 16  # up to which all parities at once cost less than some, one by one
+# All parities at once cost as much as so many one by one, and one more for so many possible outcomes.
+_FEW_PAULIS, _STATES_PER_PAULI = 32, 16
 
 
 class Block(NamedTuple):
@@ -86,7 +87,8 @@ class Shots:
     def means(self, paulis: Sequence[Pauli]) -> Floats:
         """[Pauli, instance] likewise."""
         first, states = self.blocks[0].outcomes, 1 << len(self.qubits)
-        is_cheaper = first.ndim == 2 and states <= min(_STATES_PER_PAULI * len(paulis), 4 * first.shape[1])
+        most = min(_STATES_PER_PAULI * (len(paulis) - _FEW_PAULIS), 4 * first.shape[1])
+        is_cheaper = first.ndim == 2 and states <= most
         if not (is_cheaper or "_all_means" in vars(self)):
             return np.reshape([self.mean(pauli) for pauli in paulis], (len(paulis), len(self.totals)))
         return self._all_means[[sum([1 << self._bit_of[qubit] for qubit, _ in pauli]) for pauli in paulis]]

@@ -1,5 +1,6 @@
 """Runs one job: `python __main__.py NAME=PATH… threads=N log=PATH`, where one NAME is `settings`."""
 
+import atexit
 import ctypes
 import gc
 import importlib.util
@@ -79,9 +80,12 @@ def _peak_memory() -> str:
 
 
 if __name__ == "__main__":
-    # Imports make many objects and little garbage, so search them seldom, and not at the exit.
+    # Imports make many objects and little garbage, so search them seldom.
     gc.set_threshold(100_000)
     _keep_freed_memory()
     status = main(sys.argv[1:])
-    gc.freeze()
-    sys.exit(status)
+    # All files are closed. Taking the modules apart would cost a small job a tenth of its time.
+    atexit._run_exitfuncs()  # noqa: SLF001 (it has no public name)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)

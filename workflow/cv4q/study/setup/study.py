@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterable
-from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -120,7 +119,9 @@ class Study:
                     f"{basis}_{label}": setup.observables[basis][label] for _, basis, label in setup.series
                 }
                 absent.append(vars(self._slice(kinds.Drawing, name, paths=paths, sums=sums)))
-        return JobRequest(kinds.Exporting(absent, waiting, time.time_ns() if absent else 0))
+        return JobRequest(
+            kinds.Exporting(absent=absent, waiting=waiting, asked=time.time_ns() if absent else 0)
+        )
 
     def unpack_instances(self, experiment: str, n_trot: str) -> JobRequest:
         self._complete_batch(experiment, n_trot)
@@ -128,7 +129,11 @@ class Study:
 
     def unpack_shots(self, experiment: str, n_trot: str, basis: str) -> JobRequest:
         letters, batch = self.experiments[experiment].bases[basis], self._complete_batch(experiment, n_trot)
-        return JobRequest(kinds.Unpacking(experiment, int(n_trot), basis, letters, batch))
+        return JobRequest(
+            kinds.Unpacking(
+                experiment=experiment, n_trot=int(n_trot), basis=basis, letters=letters, batch=batch
+            )
+        )
 
     def controls(self, experiment: str, control_set: str) -> JobRequest:
         settings = self._slice(kinds.Controlling, experiment, control_set=control_set)
@@ -243,4 +248,4 @@ class Study:
             for key in ("scales", "batches") * ("n_trot" in given):
                 known[key] = {n: value for n, value in known[key].items() if n == str(given["n_trot"])}
         known |= {"experiment": experiment, **given}
-        return kind(**{field.name: known[field.name] for field in fields(kind)})  # type: ignore[arg-type]
+        return kind(**{key: known[key] for key in kind.keys})

@@ -137,8 +137,8 @@ class _PassWriter:
         self._bases.append(vectors := [basis[pivot] for pivot in pivots])
         # The kernel puts the block's place in the state above the index within the block.
         local = [
-            _Turn(_parities(x, pivots), _parities(z, vectors) | z << BLOCK_WIDTH, *rest)
-            for x, z, *rest in turns
+            turn._replace(x=_parities(turn.x, pivots), z=_parities(turn.z, vectors) | turn.z << BLOCK_WIDTH)
+            for turn in turns
         ]
         for part, held in _runs(local, HELD_WIDTH):
             _fill(held, every, HELD_WIDTH)
@@ -217,7 +217,7 @@ def _stretches(turns: Sequence[_Turn], live: int) -> Iterator[Sequence[_Turn]]:
 
 
 def _runs(turns: Sequence[_Turn], dimensions: int) -> list[tuple[Sequence[_Turn], _Echelon]]:
-    """Cut the turns into runs that span at most so many dimensions. The last, on the widest state, are full."""
+    """Cut the turns into runs of at most so many dimensions. The last, on the widest state, are full."""
     runs, stop = [], len(turns)
     while stop:
         start = stop

@@ -28,17 +28,17 @@ KIND, WIDTH, X, Z, BIT, Z0, BIT0 = range(7)
 COLUMNS = 7
 
 
-# The columns of a pass, which takes one group of amplitudes after another through the turns from FIRST to STOP.
+# The columns of a pass, which takes one group of amplitudes after another through the turns FIRST to STOP.
 # - FREE has the bits of the index that tell the groups apart.
 # - An amplitude whose index has a bit of FRESH starts as 0.
-# - DROPPED is the bit of a qubit that was just measured in Z^DROPPED_Z. The pass collapses the state as it reads.
+# - DROPPED is the bit of a qubit that was just measured in Z^DROPPED_Z. The state collapses as it is read.
 # - MEASUREMENT is the number of the measurement that is decided after the pass, or −1.
-# - With INNER = 0, a group is held in registers, and its basis is in the columns from VECTORS on. Otherwise it is
-#   a block, which the next INNER passes run over, and VECTORS is the number of its basis.
+# - With INNER = 0, a group is held in registers, and its basis is in the columns from VECTORS on. Otherwise
+#   it is a block, which the next INNER passes run over, and VECTORS is the number of its basis.
 FIRST, STOP, FREE, FRESH, DROPPED, DROPPED_Z, MEASUREMENT, INNER, VECTORS = range(9)
 PASS_COLUMNS = VECTORS + HELD_WIDTH
-# The columns of a turn. A rotation's form holds its X and Z parts in the pass's basis. Weighing, which sums the
-# probabilities of a measurement's two results, has a form for each Z part too.
+# The columns of a turn. A rotation's form holds its X and Z parts in the pass's basis. Weighing, which sums
+# the probabilities of a measurement's two results, has a form for each Z part too.
 FORM, TURN_Z, FIRST_BIT, SECOND_BIT = range(4)
 TURN_COLUMNS = 4
 WEIGH_FORM = 1 << 2 * HELD_WIDTH
