@@ -19,7 +19,7 @@ TREES = {
 }
 # The folders and loose files on each floor. Each may import only what stands before it.
 FLOORS = {
-    0: "arrays public opening ibm_json",
+    0: "arrays public notices opening ibm_json",
     1: "statistics",
     2: "quantum",
     3: "files batch estimator adapters",

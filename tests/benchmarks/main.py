@@ -27,6 +27,7 @@ PARTS = (
     "checks_wide",
     "checks_time",
     "plans",
+    "reach",
     "estimator_precision",
     "estimator_time",
     "rounds",

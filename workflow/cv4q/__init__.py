@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.shots.public import expectation_values
     from cv4q.study.device_batches import missing_batches
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "PEC",

@@ -4,11 +4,12 @@ import codecs
 import io
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from cv4q.notices import notify
 
 FilePath = str | os.PathLike[str]
 MAX_BYTES = 2**29
@@ -96,10 +97,9 @@ def decode(content: bytes, path: FilePath) -> str:
     if "\0" in text:
         raise ValueError(f"{path} is damaged or no text file: it holds zero bytes.")
     if is_legacy:
-        warnings.warn(
+        notify(
             f"{path} is not in UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.",
-            UnicodeWarning,
-            stacklevel=2,
+            "guessed-format",
         )
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 

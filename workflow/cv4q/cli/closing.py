@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from tabulate import tabulate
 
+from cv4q.notices import PAGE, separated
 from cv4q.statistics.result import Estimate
 from cv4q.study.methods import PREFERRED
 from cv4q.study.points import SWEPT, value_texts
@@ -152,20 +153,22 @@ def _padded(name: str, cells: Sequence[str], pad: Callable[[str, int], str]) -> 
 
 
 def _warnings(tasks: Sequence[_Task]) -> str:
-    """Tasks of one circuit often share a warning."""
-    names, warned = defaultdict(list), sum(bool(task.warnings) for task in tasks)
+    """Each kind once, in the words of its first task."""
+    texts, names = dict[str, str](), defaultdict[str, dict[str, None]](dict)  # both by topic
     for task in tasks:
-        for message in task.warnings:
-            point = [f"{name} {text}" for name, text in task.swept.items()]
-            parts = [task.experiment, *point, f"n_trot {task.n_trot}", task.basis, task.observable]
-            names[message].append(", ".join(parts))
+        point = [f"{name} {text}" for name, text in task.swept.items()]
+        name = ", ".join([task.experiment, *point, f"n_trot {task.n_trot}", task.basis, task.observable])
+        for text, topic in (pair for joined in task.warnings for pair in separated(joined)):
+            texts.setdefault(topic or text, text)
+            names[topic or text][name] = None
     if not names:
         return ""
+    warned = sum(bool(task.warnings) for task in tasks)
     lines = [f"{warned:,} of {len(tasks):,} results have a warning; estimates.csv has each in full."]
-    for message, (first, *others) in list(names.items())[:_MOST_WARNINGS]:
-        text = f"- {first}{f' and {len(others):,} more' * bool(others)}: {message}"
+    for topic, (first, *others) in list(names.items())[:_MOST_WARNINGS]:
+        text = f"- {first}{f' and {len(others):,} more' * bool(others)}: {texts[topic]}"
         lines += textwrap.wrap(text, _WIDTH, subsequent_indent="  ", max_lines=4, placeholder=" …")
-    return "\n".join(lines)
+    return "\n".join([*lines, f"{PAGE} gives the cause and the remedy of each."])
 
 
 def _page(path: Path) -> str:

@@ -5,17 +5,19 @@ import os
 import re
 from pathlib import Path
 
+from cv4q import notices
 from cv4q.files.writing import write_atomically
 from cv4q.study.setup.shipped import DEFAULT_CONFIG, ROOT
 
 _STARTER_FILES = (
     "config/*.yaml",
     "config/README.md",
+    notices.PAGE,
     "resources/noise/*",
     "resources/circuits/*",
     "workflow/profiles/slurm/*",
 )
-_LINK_OUT_OF_THE_FOLDER = re.compile(rb"\[([^][]*)\]\(\.\./[^()]*\)")
+_LINK_TO_A_PAGE = re.compile(rb"\[([^][]*)\]\((?!#|https?:)[^()]*\)")
 
 
 def add_to(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -35,8 +37,8 @@ def _init(arguments: argparse.Namespace) -> int:
         except OSError as error:
             raise ValueError(f"Cannot make the folder {target.parent}: {error.strerror}.") from None
         content = source.read_bytes()
-        if source.suffix == ".md":  # the manual is not written with it
-            content = _LINK_OUT_OF_THE_FOLDER.sub(rb"\1", content)
+        if source.suffix == ".md":  # the rest of the manual is not written
+            content = _LINK_TO_A_PAGE.sub(rb"\1", content)
         write_atomically(target, content)
         print(f"wrote  {target}")
     print(f"Edit {arguments.directory / DEFAULT_CONFIG}, then `cv4q run` in {arguments.directory.resolve()}.")

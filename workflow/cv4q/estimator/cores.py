@@ -1,6 +1,5 @@
 """Gives each of an Estimator's circuits its layers and their noise, and keeps what depends on no angle."""
 
-import warnings
 from collections.abc import Callable, Hashable
 
 from qiskit import QuantumCircuit
@@ -39,8 +38,7 @@ class Cores:
         (layered,) = fitted.parts
         check_twirlable(layered)
         check_not_decoupled(layered)
-        for message in (*fitted.warnings, *model.stand_ins(layered.types)):
-            warnings.warn(message, stacklevel=2)
+        fitted.warn(model, stacklevel=2)
         return fitted
 
     def core(self, fitted: Fitted, circuit: QuantumCircuit) -> Core:

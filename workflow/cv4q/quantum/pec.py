@@ -1,6 +1,5 @@
 """`cv4q.PEC`: probabilistic error cancellation for one circuit."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -67,8 +66,7 @@ class PEC(Public[Core]):
         pack: bool = False,
     ) -> None:
         fitted = fit_layers([unfold(circuit)], model := as_model(noise), pack=pack)
-        for message in (*fitted.warnings, *model.stand_ins(fitted.parts[0].types)):
-            warnings.warn(message, stacklevel=2)
+        fitted.warn(model, stacklevel=2)
         self._inner = Core(fitted.parts[0], fitted.channels, scales, model.device)
 
     def __repr__(self) -> str:

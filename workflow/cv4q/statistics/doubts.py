@@ -5,12 +5,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from cv4q.notices import pointing
+
 
 class ReliabilityWarning(UserWarning):
     """The estimate was computed, but it or its error bar may be wrong."""
 
 
 class DoubtKind(Enum):
+    """Each has a heading of its name in docs/warnings.md."""
+
     # The sample of instances
     IMPLAUSIBLE_SAMPLE = auto()
     FEW_INSTANCES = auto()
@@ -51,6 +55,10 @@ class DoubtKind(Enum):
     UNCANCELLED_WAIT = auto()
     OTHER_GATES = auto()
 
+    @property
+    def topic(self) -> str:
+        return self.name.lower().replace("_", "-")
+
 
 # Those that concern what was read, whatever the instances and the method
 READOUT_KINDS = frozenset(
@@ -84,11 +92,11 @@ class Doubt:
 
     def __str__(self) -> str:
         """
-        >>> print(Doubt(DoubtKind.FEW_INSTANCES, "There are only 9 instances", "Use 30.", "cv2"))
-        There are only 9 instances, so the error bar of cv2 may be far too small. Use 30.
+        >>> print(Doubt(DoubtKind.FEW_INSTANCES, "There are 9", "Use 30.", "cv2"))
+        There are 9, so the error bar of cv2 may be far too small. Use 30. See docs/warnings.md#few-instances.
         """
         consequence = f", so the error bar of {self.method} may be far too small." * bool(self.method)
-        return f"{self.finding}{consequence} {self.remedy}".rstrip()
+        return pointing(f"{self.finding}{consequence} {self.remedy}".rstrip(), self.kind.topic)
 
 
 def warn(doubts: Iterable[Doubt], stacklevel: int) -> None:

@@ -1,6 +1,5 @@
 """Sorts a samples table's columns into weights, observables and the rest, and says what it leaves out."""
 
-import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from cv4q.files.samples.roles import (
 )
 from cv4q.files.tables.cells import label_key, listing, quoted, rounding_errors, with_ascii_minus
 from cv4q.files.tables.table import Table, is_index
+from cv4q.notices import notify
 
 _SAME_GAMMA = 0.05  # relative; wide enough for a γ with two digits
 
@@ -54,10 +54,10 @@ class WeightColumns:
         for row in np.flatnonzero(sizes <= 0)[:1]:
             raise ValueError(f"{self.table.place(row, self.gamma)}: γ must be above 0.")
         if np.ptp(sizes) > 1e-6 * sizes.max():
-            warnings.warn(
+            notify(
                 f"{path}: γ ranges from {sizes.min():.7g} to {sizes.max():.7g}, but one QPD has one γ. If "
                 "the rows come from different experiments, estimate each from a file of its own.",
-                stacklevel=1,
+                "mixed-experiments",
             )
         return signs * sizes
 
@@ -86,7 +86,7 @@ class WeightColumns:
                 raise ValueError(f"{finding} If 'weight' holds only the sign, name it 'sign'.")
             if self.sign is not None and np.ptp(sizes) <= _SAME_GAMMA * sizes.max():
                 raise ValueError(f"{finding} Correct one of them, or remove this column.")
-            warnings.warn(f"{finding} This column is not used.", stacklevel=1)
+            notify(f"{finding} This column is not used.", "unused-input")
 
     def _signs(self, column: int, needed: bool) -> Floats:
         """+1 and −1. Other marks are refused if the signs are needed, and else give zeros."""
@@ -96,7 +96,7 @@ class WeightColumns:
             finding = f"{self.table.place(cells.index(cell), column)}: {quoted(cell)} is not +1 or -1."
             if needed:
                 raise ValueError(f"{finding} Tools differ in which sign 0, 1, True and False stand for.")
-            warnings.warn(f"{finding} This column is not used.", stacklevel=1)
+            notify(f"{finding} This column is not used.", "unused-input")
             return np.zeros(len(cells))
         return np.fromiter(map(signs.__getitem__, cells), float, len(cells))
 
@@ -211,13 +211,13 @@ def _long(
         if not observables:
             raise ValueError(f"{table.path} has no observable.{_advice(left_out)}")
         if left_out:
-            warnings.warn(f"{table.path}: ignoring the rows of {_described(left_out)}.", stacklevel=1)
+            notify(f"{table.path}: ignoring the rows of {_described(left_out)}.", "unused-input")
     else:
         observables = [labels[position] for position in chosen(labels, wanted, table.path)]
     if unused := [table.header[column] for column in numbers if column not in values]:
-        warnings.warn(
+        notify(
             f"{table.path}: ignoring {listing(unused)} in favour of {quoted(table.header[values[0]])}.",
-            stacklevel=1,
+            "unused-input",
         )
     _report(table, roles)
     if len(kept := set(observables)) < len(labels):
@@ -238,18 +238,18 @@ def _advice(roles: dict[str, Role]) -> str:
 def _report(table: Table, roles: dict[int, Role]) -> None:
     used = (Role.WEIGHT, Role.SIGN, Role.GAMMA)
     if left_out := {table.header[column]: kind for column, kind in roles.items() if kind not in used}:
-        warnings.warn(
+        notify(
             f"{table.path}: ignoring {_described(left_out)} as observables. To choose those yourself, pass "
             "--observables.",
-            stacklevel=1,
+            "unused-input",
         )
 
 
 def _warn_of_settings(table: Table, roles: dict[int, Role]) -> None:
     for column, kind in roles.items():
         if kind is Role.SETTING and len(set(table.cells(column))) > 1:
-            warnings.warn(
+            notify(
                 f"{table.path}: the rows differ in {quoted(table.header[column])}, and the estimate averages "
                 "over them. If they are different experiments, estimate each from a file of its own.",
-                stacklevel=1,
+                "mixed-experiments",
             )

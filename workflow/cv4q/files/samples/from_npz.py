@@ -1,7 +1,6 @@
 """Reads the samples of `cv4q estimate` from NumPy's archive of named arrays (.npz)."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import IO
 
@@ -15,6 +14,7 @@ from cv4q.files.samples.roles import Role, names_results, role, words
 from cv4q.files.tables.cells import label_key, listing, one_line, quoted
 from cv4q.files.tables.header import HeaderKey
 from cv4q.files.tables.table import Table, check_cell_count, table_of_columns
+from cv4q.notices import notify
 from cv4q.opening import MAX_BYTES, FilePath, open_zip, reporting_damage
 from cv4q.statistics.qpd import QPD
 
@@ -37,7 +37,7 @@ def parse_npz_samples(
     p = _take(arrays, path, lambda name: name.lower() == "p" and k is not None)
     if k is None or (q is None and source is None):
         if k is not None:
-            warnings.warn(f"{path}: ignoring k, for lack of the array q or --qpd.", stacklevel=1)
+            notify(f"{path}: ignoring k, for lack of the array q or --qpd.", "unused-input")
         if "w" in arrays and not any(role(name) in (Role.WEIGHT, Role.SIGN) for name in arrays):
             arrays["weight"] = arrays.pop("w")
         return table_samples(_table(arrays, path, None, *needed_columns(source)), source, choices)
@@ -156,7 +156,7 @@ def _table(
         else:
             unused.append(name)
     if unused:
-        warnings.warn(f"{path}: ignoring {listing(unused)} (not one value per instance).", stacklevel=1)
+        notify(f"{path}: ignoring {listing(unused)} (not one value per instance).", "unused-input")
     check_cell_count(path, rows, len(columns))
     return table_of_columns(path, [(name, _cells(values)) for name, values in columns], names, advice, key)
 
@@ -170,7 +170,7 @@ def _observables(
             "instances and each one's mean over its shots."
         )
     if len(x) != rows:
-        warnings.warn(f"{where} is read with the axes [observable, instance].", stacklevel=1)
+        notify(f"{where} is read with the axes [observable, instance].", "guessed-format")
         x = x.T
     check_cell_count(where, *x.shape)
     names = [f"x{n}" for n in range(x.shape[1])] if labels is None else list(_cells(labels.ravel()))

@@ -1,6 +1,5 @@
 """Reads the table of `cv4q estimate`: each instance's terms or weight, and its results."""
 
-import warnings
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from cv4q.files.samples.rows import Groups, find_instances, refuse_sweeps, shots
 from cv4q.files.tables.cells import Labels, label_key, listing, quoted
 from cv4q.files.tables.header import HeaderKey
 from cv4q.files.tables.table import Table
+from cv4q.notices import notify
 from cv4q.opening import FilePath
 from cv4q.public import inner
 from cv4q.statistics.qpd import QPD
@@ -88,8 +88,9 @@ def _by_instance(columns: Columns, numbers: dict[int, Floats], draws: np.ndarray
     if Role.COUNT in roles.values():  # a histogram may list every outcome for every instance
         may_vary |= {Role.TEXT, None}
     refuse_sweeps(table, cells, [c for c in range(len(table.header)) if roles.get(c) not in may_vary])
-    warnings.warn(
-        f"{table.path}: averaging the {len(table):,} rows into {len(instances):,} instances.", stacklevel=1
+    notify(
+        f"{table.path}: averaging the {len(table):,} rows into {len(instances):,} instances.",
+        "rows-and-instances",
     )
     shots = shots_per_row(table, roles, cells)
     sums = np.column_stack([np.bincount(cells, shots * column) for column in values.T])
@@ -116,10 +117,10 @@ def _long_cells(columns: Columns, labels: list[str], instances: Groups) -> Integ
 
 def _warn_of_counts(table: Table, roles: dict[int, Role]) -> None:
     for column in (column for column in roles if roles[column] is Role.COUNT):
-        warnings.warn(
+        notify(
             f"{table.path}: if {quoted(table.header[column])} counts merged instances, the estimate is "
             "wrong: each instance needs a row, and a result, of its own.",
-            stacklevel=1,
+            "rows-and-instances",
         )
 
 
@@ -171,9 +172,9 @@ def _check_for_lost_sites(
             )
             if table.is_text(column):
                 raise ValueError(f"{finding} Add that site to the QPD, or remove the column.")
-            warnings.warn(
+            notify(
                 f"{finding} It is left out of the weights; if it is a site, the estimates are wrong.",
-                stacklevel=1,
+                "unused-input",
             )
 
 

@@ -1,6 +1,5 @@
 """Reads a QPD from a table with the columns site, term, q and, optionally, p."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from cv4q.arrays import Floats, Integers
 from cv4q.files.tables.cells import label_key, listing, quoted, rounding_errors
 from cv4q.files.tables.read import read_table
 from cv4q.files.tables.table import Table, is_index
+from cv4q.notices import notify
 from cv4q.opening import FilePath
 from cv4q.statistics.qpd import QPD
 
@@ -89,7 +89,7 @@ def _check_other_columns(table: Table) -> None:
                 "name it 'p'. If not, remove it."
             )
     if others:
-        warnings.warn(f"{table.path}: ignoring {listing(others)}.", stacklevel=1)
+        notify(f"{table.path}: ignoring {listing(others)}.", "unused-input")
 
 
 def _probabilities(table: Table, site: Integers, default: Floats, p: Floats, errors: Floats) -> Floats | None:
@@ -111,16 +111,16 @@ def _probabilities(table: Table, site: Integers, default: Floats, p: Floats, err
     # Twice the error of p, since q is usually rounded with it.
     if np.all(np.abs(p - default) <= 2 * errors) and np.array_equal(p == 0, default == 0):
         if np.abs(p - default).sum() > _NEGLIGIBLE:
-            warnings.warn(
+            notify(
                 f"{table.path}: p looks like |q| normalised and then rounded, so the unrounded values are "
                 "used. If terms were drawn with p exactly as written, add zeros to its digits.",
-                stacklevel=1,
+                "rounded-numbers",
             )
         return None
     if (worst := np.abs(sums - 1).max()) > _NEGLIGIBLE:
-        warnings.warn(
+        notify(
             f"{table.path}: p is rounded, and misses a sum of 1 by up to {worst:.1g}. It was scaled to fit, "
             "which may bias the estimate; write p with all its digits.",
-            stacklevel=1,
+            "rounded-numbers",
         )
     return p / sums

@@ -1,6 +1,5 @@
 """What a user recorded of an experiment, whichever file it came from."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.files.tables.cells import Labels, listing, quoted
+from cv4q.notices import notify
 from cv4q.opening import FilePath
 from cv4q.statistics.qpd import QPD
 
@@ -78,9 +78,9 @@ def cross_check(
         )
     for row in np.flatnonzero(excess > 0)[:1]:
         gap = (np.abs(recorded - computed)[excess > 0] / size[excess > 0]).max()
-        warnings.warn(
+        notify(
             f"{place(row)}: the weights differ from the QPD's by up to {100 * gap:.2g}%, which its "
             "rounding can explain. The estimate uses the QPD and may be off by as much; write q and p with "
             "all their digits.",
-            stacklevel=1,
+            "rounded-numbers",
         )

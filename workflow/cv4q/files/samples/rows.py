@@ -4,7 +4,6 @@ Rows of one instance share their draw, so they are not independent: counted sing
 bar too small.
 """
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +13,7 @@ from cv4q.arrays import Floats, Integers
 from cv4q.files.samples.roles import Role
 from cv4q.files.tables.cells import label_key, quoted
 from cv4q.files.tables.table import Table
+from cv4q.notices import notify
 
 _CHANCE = 1e-3  # of equal draws in independent rows, below which a mere index is taken to number instances
 _MIN_BLOCKS = 12  # independent signs give this many blocks with a common divisor once in 40,000 tables
@@ -103,11 +103,11 @@ def _are_instances(
             f"{table.lines[first]}, but their weights or terms differ. Give each draw a number of its own."
         )
     if is_certain or not (looks_independent or is_expected):
-        warnings.warn(
+        notify(
             f"{table.path}: the column {title} has repeats, but each row is read as a draw of its own. If an "
             "instance has several rows, the error bar is too small: give them, and no other row, one number "
             "in a column 'instance'.",
-            stacklevel=1,
+            "rows-and-instances",
         )
     return False
 
@@ -130,10 +130,10 @@ def _by_order(table: Table, names: Groups, draws: Integers) -> Groups:
 def _warn_of_blocks(table: Table, weights: Floats) -> None:
     edges = np.r_[np.flatnonzero(np.diff(weights)) + 1, len(weights)]
     if len(edges) >= _MIN_BLOCKS and (size := np.gcd.reduce(edges)) > 1:
-        warnings.warn(
+        notify(
             f"{table.path}: the weights come in blocks of {size} equal ones. If a block is one instance, "
             "with a row per shot, the error bar is too small: number the instances in a column 'instance'.",
-            stacklevel=1,
+            "rows-and-instances",
         )
 
 
@@ -169,9 +169,9 @@ def shots_per_row(table: Table, roles: dict[int, Role], cells: Integers) -> Floa
                 continue
             for row in np.flatnonzero((shots < 0) | (np.bincount(cells, shots)[cells] <= 0))[:1]:
                 raise ValueError(f"{table.place(row, column)}: this cannot be a number of shots.")
-            warnings.warn(
+            notify(
                 f"{table.path}: within an instance, each row counts by its {quoted(table.header[column])}.",
-                stacklevel=1,
+                "rows-and-instances",
             )
             return shots
     return np.ones(len(table))

@@ -13,6 +13,7 @@ import openpyxl
 from cv4q.files.tables.cells import Labels, listing, one_line, quoted
 from cv4q.files.tables.header import MAX_LINES_ABOVE_HEADER, HeaderKey, find_layout
 from cv4q.files.tables.table import Table, parse_table
+from cv4q.notices import notify
 from cv4q.opening import MAX_BYTES, FilePath, open_zip, reporting_damage
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def _only_fitting(
             "samples, choose with --sheet."
         )
     others = [title for title in filled if title not in fitting]
-    warnings.warn(f"{path}: reading the sheet {quoted(fitting[0])}, not {listing(others)}.", stacklevel=1)
+    notify(f"{path}: reading the sheet {quoted(fitting[0])}, not {listing(others)}.", "unused-input")
     return fitting[0]
 
 

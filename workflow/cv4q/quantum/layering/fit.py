@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
+from cv4q.notices import notify
 from cv4q.quantum.circuits.device_gates import entangler
 from cv4q.quantum.circuits.from_qiskit import Unfolded, is_clifford, is_single, is_users, measured_at_once
 from cv4q.quantum.circuits.items import Mark, flattened
@@ -33,6 +34,13 @@ class Fitted(NamedTuple):
     parts: list[LayeredCircuit]
     channels: list[Channel]  # [layer type] of the parts in a row
     warnings: list[str]
+
+    def warn(self, model: Model, stacklevel: int) -> None:
+        """Of the layers, and of the figures that the model's backend lacks for them."""
+        for message in self.warnings:
+            notify(message, "layers", stacklevel + 1)
+        for message in model.stand_ins(_types(self.parts)):
+            notify(message, "backend-figures", stacklevel + 1)
 
 
 def fit_layers(
@@ -184,7 +192,7 @@ def _change(taken: Sequence[LayeredCircuit], other: Sequence[LayeredCircuit]) ->
     old, new = list(_sequence(taken)), list(_sequence(other))
     if old == new:
         return None
-    counts = f"{len(new)} layers in place of {len(old)}"
+    counts = f"{len(new)} layers" + f" in place of {len(old)}" * (len(new) != len(old))
     for number, (before, after) in enumerate(zip(old, new, strict=False), 1):
         if before != after:
             return f"{counts}, with [{brief(after)}] as layer {number} in place of [{brief(before)}]"

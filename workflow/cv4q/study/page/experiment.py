@@ -9,6 +9,7 @@ import xarray as xr
 
 from cv4q.statistics.metrics import studentized
 from cv4q.study.page import cells
+from cv4q.study.page.places import listed_values, place
 from cv4q.study.points import SWEPT, value_texts
 from cv4q.study.settings import Reporting
 from cv4q.study.tables import headline, sweeps
@@ -19,12 +20,11 @@ Columns = dict[str, list[str]]  # by header, a cell for each task
 _MOST_ROWS = 2000
 _MOST_FINDINGS = 4
 _MOST_TERMS = 5
-_MOST_VALUES = 12  # of a sweep, in a sentence
 
 
 class Row(NamedTuple):
     cells: list[str]
-    warning: str = ""
+    is_doubted: bool = False
     is_off: bool = False  # its first number is further from the exact value than chance allows
     is_simulated: bool = False  # by the surrogate, in full
 
@@ -81,21 +81,15 @@ class ExperimentSection:
         tasks = self.estimates
         columns = [name for name in sweeps.swept_columns(tasks) if tasks[name].notnull().all()]
         return {
-            name.removeprefix(SWEPT): _listed_values(tasks[name].values)
+            name.removeprefix(SWEPT): listed_values(tasks[name].values)
             for name in dict.fromkeys([*sweeps.varied_columns(tasks), *columns])
         }
 
     @property
-    def doubted(self) -> int:
-        return int((self.estimates.warning != "").sum())
-
-    @property
-    def warnings(self) -> dict[str, str]:
-        return _with_places(self.estimates, "warning")
-
-    @property
     def notes(self) -> dict[str, str]:
-        return _with_places(self.estimates, "note")
+        """Each distinct one, with the place at which it was given."""
+        texts = self.estimates.note.values
+        return {text: place(self.estimates, texts == text) for text in dict.fromkeys(filter(None, texts))}
 
     @property
     def off(self) -> int:
@@ -226,7 +220,7 @@ class ExperimentSection:
 
         def row(number: int) -> Row:
             texts = [x[number], *(column[number] for column in columns.values())]
-            return Row(texts, warnings[number], *(mark[number] for mark in marks))
+            return Row(texts, bool(warnings[number]), *(mark[number] for mark in marks))
 
         groups = {
             ", ".join([observable, basis, *held]): list(map(row, numbers))
@@ -262,27 +256,6 @@ def _is_off(estimates: xr.Dataset, variable: str = "value", stderr: str = "stder
     value = headline.meaningful(quoted, variable)
     allowed = value.clip(quoted.exact - quoted.bias_bound, quoted.exact + quoted.bias_bound)
     return abs(xr.apply_ufunc(studentized, value, quoted[stderr] ** 2, allowed, 0)) > 3
-
-
-def _with_places(estimates: xr.Dataset, variable: str) -> dict[str, str]:
-    """Each distinct text, with the depths and the swept values at which it was given."""
-    texts, varied = estimates[variable].values, sweeps.varied_columns(estimates)[:_MOST_FINDINGS]
-
-    def place(rows: np.ndarray) -> str:
-        depths = ", ".join(map(str, np.unique(estimates.n_trot.values[rows])))
-        swept = (f"{c.removeprefix(SWEPT)} = {_listed_values(estimates[c].values, rows)}" for c in varied)
-        return " and ".join([f"n_trot = {depths}", *swept])
-
-    return {text: place(texts == text) for text in dict.fromkeys(filter(None, texts))}
-
-
-def _listed_values(values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> str:
-    """The distinct ones in these rows, or of many their range."""
-    by_value = dict(zip(values[rows], np.array(value_texts(values))[rows], strict=True))
-    texts = [by_value[value] for value in sorted(by_value)]
-    if len(texts) > _MOST_VALUES:
-        return f"{len(texts):,} values from {texts[0]} to {texts[-1]}"
-    return ", ".join(texts)
 
 
 def _cost(seconds: float, instances: float, shots: float) -> str:

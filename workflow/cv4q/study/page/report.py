@@ -11,11 +11,12 @@ import xarray as xr
 import yaml
 from jinja2 import DictLoader, Environment, StrictUndefined
 
-from cv4q import __version__
+from cv4q import __version__, notices
 from cv4q.study import tiles
 from cv4q.study.methods import OUR_METHODS
 from cv4q.study.page import cells
 from cv4q.study.page.experiment import ExperimentSection
+from cv4q.study.page.warnings import shown_warnings
 from cv4q.study.settings import Reporting
 from cv4q.study.tables import headline, summary
 from cv4q.study.tables.tasks import by_experiment, methods_of
@@ -88,6 +89,9 @@ def page(
         methods=methods,
         leading=headline.leading(estimates),
         experiments=experiments,
+        warnings=shown_warnings({section.name: section.estimates for section in experiments}),
+        warnings_page=notices.PAGE,
+        doubted=int((estimates.warning != "").sum()),
         columns={name for experiment in experiments for name in experiment.values.header},
         has_checks=any(experiment.checked for experiment in experiments),
         has_daf=any(experiment.has_daf for experiment in experiments),

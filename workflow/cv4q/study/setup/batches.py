@@ -11,6 +11,7 @@ from cv4q.batch.limits import JOB_SECONDS, run_seconds
 from cv4q.batch.record import Record, encode_core
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.stretches import stretched
+from cv4q.notices import notify
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.circuits.waits import check_not_decoupled, wait_doubts
 from cv4q.quantum.paulis.observables import pauli_sum
@@ -47,7 +48,7 @@ class Batches:
             digest, record = file_digest(path), read_batch(path).without_idle_rounds(config.instances)
             _check(record, path, experiment, n_trot)
             if note := _differences(record, experiment, config, n_trot):
-                warnings.warn(f"{path}: {note}", stacklevel=1)
+                notify(f"{path}: {note}", "older-batches")
             encoded = encode_core(record.core)
             self.stored[str(n_trot)] = StoredBatch(
                 digest=digest, note=note, noise=encoded["noise"], scales=encoded["scales"]
@@ -86,10 +87,10 @@ def _paths(experiment: Experiment, config: Config, folder: Path) -> dict[int, Pa
         return paths
     earlier = {n: batch_path(folder, str(number), n) for n, path in paths.items() if not path.exists()}
     if found := {n: path for n, path in earlier.items() if path.exists()}:
-        warnings.warn(
+        notify(
             f"experiment {name}: its batches in {folder / str(number)} are used, since YAML reads the "
             f"name as that number. You may move them to {folder / name}.",
-            stacklevel=1,
+            "numbers-in-the-config",
         )
     return paths | found
 
@@ -128,11 +129,11 @@ def _check(record: Record, path: Path, experiment: Experiment, n_trot: int) -> N
 def _warn_if_too_long(record: Record, path: Path, shot_seconds: float) -> None:
     seconds = max(map(record.runs, record.missing)) * run_seconds(record.shots, shot_seconds)
     if seconds > JOB_SECONDS:
-        warnings.warn(
+        notify(
             f"{path} keeps its split into jobs, but at this shot_seconds one takes {seconds / 3600:.3g} "
             "hours, and IBM cancels a job after three. If none of its jobs was submitted, move the file away "
             "and export again.",
-            stacklevel=1,
+            "older-batches",
         )
 
 

@@ -1,12 +1,12 @@
 """Reads an experiment's circuit and noise, and fits them to each other."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 from cv4q.files.circuits import read_circuit
 from cv4q.files.noise import read_noise
+from cv4q.notices import notify
 from cv4q.quantum.circuits.from_qiskit import Unfolded, unfold
 from cv4q.quantum.circuits.ising import ising
 from cv4q.quantum.circuits.items import Mark
@@ -64,7 +64,7 @@ def read_target(
     """`values` are those of the circuit files' parameters."""
     files = files or SourceFiles()
     prepare, step = _circuits(config, values or {}, files)
-    doubts = [*_check_resets(prepare, step, config), *_check_layouts(prepare, step, config)]
+    of_steps = [*_check_resets(prepare, step, config), *_check_layouts(prepare, step, config)]
     with about("noise"):
         model = files.model(config.noise)
         # The steps do not merge where they meet, so one of them shows every layer type.
@@ -81,8 +81,10 @@ def read_target(
             elif source.when:
                 errors = [replace(channel, after=source.when == "after") for channel in channels]
             errors = _scaled(errors, source)
-    for doubt in (*doubts, *fitted.warnings):
-        warnings.warn(f"experiment {config.name}: {doubt}", stacklevel=1)
+    for message in of_steps:
+        notify(f"experiment {config.name}: {message}", "steps")
+    for message in fitted.warnings:
+        notify(f"experiment {config.name}: {message}", "layers")
     return Target(fitted.parts[0], fitted.parts[1], channels, errors)
 
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -16,6 +15,7 @@ from pydantic import (
 )
 
 from cv4q.batch.record import default_calibration
+from cv4q.notices import notify
 from cv4q.quantum.noise.model import MAX_RATE
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS
 from cv4q.study.methods import DEFAULT_METHODS, METHODS
@@ -37,9 +37,9 @@ def _name(value: object) -> str:
             "starting with a letter or digit, and quote a name that YAML reads as something else"
         )
     if isinstance(value, int):  # from a pipe or another workflow, where the text is out of reach
-        warnings.warn(
+        notify(
             f"A name in the config came as the number {value}. If it was typed otherwise, quote it.",
-            stacklevel=1,
+            "numbers-in-the-config",
         )
     return str(value)
 

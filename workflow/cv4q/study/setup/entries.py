@@ -1,12 +1,12 @@
 """What all of a config's entries share: numbers as they are typed, lists, and keys in any letter case."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from cv4q.notices import notify
 from cv4q.study.setup.config_file import yaml_number
 from cv4q.study.setup.messages import Unknown, unknown
 
@@ -33,10 +33,10 @@ def _number(value: object) -> object:
     except ValueError:
         raise ValueError(f"should be a number, not {value!r:.60}") from None
     if text.lstrip("+-").startswith("0") and (octal := yaml_number(text)) not in (None, number):
-        warnings.warn(
+        notify(
             f"The config's {text} is read as {number}, but YAML and cv4q 1.1 take it for {octal}. Write the "
             "number that you mean without a leading zero.",
-            stacklevel=1,
+            "numbers-in-the-config",
         )
     return number
 

@@ -1,10 +1,10 @@
 """One experiment of the config, or one point of its sweep, with its files read and everything checked."""
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 from cv4q.files.scales import read_scales
+from cv4q.notices import notify
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import encode_circuit, encode_noise
@@ -142,10 +142,10 @@ def read_points(config: ExperimentConfig, checks: int = 0) -> list[Experiment]:
     layers = {e.point.place: (e.qubits, e.at(1).types, e.at(1).layer_types) for e in experiments}
     first = layers[points[0].place]
     for place in [p for p, found in layers.items() if found != first and found[0] == first[0]][:1]:
-        warnings.warn(
+        notify(
             f"{place}: the circuit has other noisy layers than at the sweep's first point, and so other "
             "noise. Transpile it to CX, CZ or ECR, or name each layer's gates in the noise.",
-            stacklevel=1,
+            "layers",
         )
     return experiments
 
