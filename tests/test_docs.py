@@ -29,7 +29,9 @@ def test_examples(page, tmp_path):
     if needs := re.match(r"<!-- needs: (\w+) -->", page.read_text()):
         pytest.importorskip(needs[1])
     for example in list(examples(page, tmp_path)):
-        assert agrees(example.shown, example.printed), f"The page shows\n{example.shown}but got\n{example.printed}"
+        assert agrees(example.shown, example.printed), (
+            f"The page shows\n{example.shown}but got\n{example.printed}"
+        )
 
 
 @pytest.mark.parametrize(

@@ -11,13 +11,13 @@ from tabulate import tabulate
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.engines.native.engine import Engine
-from cv4q.quantum.engines.native.lanes import fetch, fma, spread, store
-from cv4q.quantum.engines.native.steps import KIND, LANES, WIDTH, StepKind
+from cv4q.quantum.engines.native.lanes import LANES, fetch, fma, spread, store
+from cv4q.quantum.engines.native.steps import KIND, WIDTH, StepKind
 from cv4q.quantum.engines.native.trajectories import group_equal
 
 
-def chain_speed(chains):
-    """Of 6 or 12 independent chains of multiply-adds."""
+def peak():
+    """Single-precision multiply-adds per second, in 12 independent chains."""
 
     @numba.cfunc(numba.void(numba.types.CPointer(numba.float32), numba.int64))
     def multiply_add(pointer, rounds):
@@ -27,18 +27,12 @@ def chain_speed(chains):
         for _ in range(rounds):
             a, b, c = fma(t, t, a), fma(t, t, b), fma(t, t, c)
             d, e, f = fma(t, t, d), fma(t, t, e), fma(t, t, f)
-            if chains == 12:
-                g, h, i = fma(t, t, g), fma(t, t, h), fma(t, t, i)
-                j, k, m = fma(t, t, j), fma(t, t, k), fma(t, t, m)
+            g, h, i = fma(t, t, g), fma(t, t, h), fma(t, t, i)
+            j, k, m = fma(t, t, j), fma(t, t, k), fma(t, t, m)
         store(pointer, 1, a + b + c + d + e + f + g + h + i + j + k + m)
 
     numbers, rounds = (ctypes.c_float * (2 * LANES))(1.0), 2 * 10**7
-    return chains * LANES * rounds / timed(lambda: multiply_add.ctypes(numbers, rounds), repeats=5)[0]
-
-
-def peak():
-    """Single-precision multiply-adds per second. AVX-512 needs 12 chains; AVX2 has registers for 6."""
-    return max(chain_speed(6), chain_speed(12))
+    return 12 * LANES * rounds / timed(lambda: multiply_add.ctypes(numbers, rounds), repeats=5)[0]
 
 
 def distinct(engine, k, shots):

@@ -30,7 +30,10 @@ def deepest(circuit_of, noise, observable):
         steps = bisect_right(range(beyond), seconds, beyond // 2 + 1, key=lambda n: planned(n)[1].seconds) - 1
         pec = planned(steps)[0]
         (gamma,) = inner(pec).cone_sum(pauli_sum(observable, None), None).gammas
-        yield f"{steps} ({len(pec.layers)} layers, γ = {gamma:.2g})" + "*" * planned(steps + 1)[1].is_upper_bound
+        yield (
+            f"{steps} ({len(pec.layers)} layers, γ = {gamma:.2g})"
+            + "*" * planned(steps + 1)[1].is_upper_bound
+        )
 
 
 def main():

@@ -55,7 +55,9 @@ def examples(page, folder):
                 for session in re.finditer(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", block["body"], re.MULTILINE):
                     result = subprocess.run(session[1], shell=True, capture_output=True, text=True)
                     printed, start = result.stdout + result.stderr, block.start("body")
-                    yield Example(session[2], printed, (start + session.start(2), start + session.end(2)), printed)
+                    yield Example(
+                        session[2], printed, (start + session.start(2), start + session.end(2)), printed
+                    )
 
 
 def _printed(code, page, names):

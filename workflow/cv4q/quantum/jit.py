@@ -72,6 +72,11 @@ def _cpu() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), ""
 
 
+def has_avx512() -> bool:
+    """Whether kernels are compiled for its 32 registers of 16 floats."""
+    return "+avx512f" in _cpu()[1].split(",")
+
+
 def _target_machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()

@@ -11,7 +11,7 @@ import numpy as np
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.engines.native.passes import MOST_TURNS, in_passes
 from cv4q.quantum.engines.native.schedule import Schedule, make_schedule
-from cv4q.quantum.engines.native.steps import BLOCK_WIDTH, HELD_WIDTH, LANES, MAX_WIDTH
+from cv4q.quantum.engines.native.steps import BATCH, BLOCK_WIDTH, HELD_WIDTH, MAX_WIDTH
 from cv4q.quantum.engines.native.trajectories import Trajectories, group_equal, outcome_flips, seen_errors
 from cv4q.quantum.jit import load
 from cv4q.quantum.rotations import RotationProgram, Sites
@@ -21,7 +21,7 @@ _KERNEL_SIGNATURE = (
     "int64 int64 float32 int64 int int64 int64 int int64 int uint32 int int int int64 uint32 float64 int64 "
     "float32 float32 int64 uint32 float32 float32"
 )
-BYTES_PER_AMPLITUDE = 2 * 4 * LANES
+BYTES_PER_AMPLITUDE = 2 * 4 * BATCH
 # In amplitudes passed over, the unit of `Schedule.cost`.
 _COST_OF_SHARING = 1500  # per shot: finding equal trajectories, and drawing from their distribution
 _LEAST_TASK = 2**24  # a few milliseconds, against the Python around each task
@@ -41,7 +41,7 @@ class Runner:
 
     def coins(self, trajectories: int, rng: np.random.Generator) -> np.ndarray:
         """A random word for each trajectory and early measurement: those of `rng.integers`, drawn faster."""
-        count = -(-trajectories // LANES) * self._schedule.measurements * LANES
+        count = -(-trajectories // BATCH) * self._schedule.measurements * BATCH
         left_over = rng.integers(2**32, size=rng.bit_generator.state["has_uint32"], dtype=np.uint32)
         words = rng.bit_generator.random_raw(count // 2).view(np.uint32)
         return np.concatenate([left_over, words]) if len(left_over) else words
@@ -58,14 +58,14 @@ class Runner:
             *(*schedule.feedback, schedule.measurements, schedule.readout, len(schedule.readout)),
             *(signs, trajectories, words, len(schedule.offset), first_shots, coins, picks, outcomes),
             *(self._per_thread.state, _vectors(2 << BLOCK_WIDTH), np.empty(1 << BLOCK_WIDTH, np.int64)),
-            *(_vectors(words + 1).view(np.uint32)[LANES:], _vectors(2 * MOST_TURNS + 2), _vectors(2)),
+            *(_vectors(words + 1).view(np.uint32)[BATCH:], _vectors(2 * MOST_TURNS + 2), _vectors(2)),
         )
 
 
 def _vectors(count: int) -> np.ndarray:
     """Room for some vectors, each on a cache line of its own."""
-    raw = np.empty((count + 1) * LANES, dtype=np.float32)
-    return raw[-raw.ctypes.data % 64 // 4 :][: count * LANES]
+    raw = np.empty((count + 1) * BATCH, dtype=np.float32)
+    return raw[-raw.ctypes.data % 64 // 4 :][: count * BATCH]
 
 
 class Engine:
@@ -95,8 +95,8 @@ class Engine:
         """The cheaper schedule for a run of this size, and about what the run costs."""
         total = instances * shots
         distinct = min(total, instances - total * math.expm1(-self._trajectories.errors_per_shot))
-        early = max(total, LANES) * self._early.cost
-        late = max(distinct, LANES) * self._early.cost_if_late + total * _COST_OF_SHARING
+        early = max(total, BATCH) * self._early.cost
+        late = max(distinct, BATCH) * self._early.cost_if_late + total * _COST_OF_SHARING
         return (self._late, late) if late < early and self._late.width <= MAX_WIDTH else (self._early, early)
 
     def run(self, k: Integers, outcomes: Integers, seed: int, threads: int, advance: Advance) -> None:
@@ -148,7 +148,7 @@ def _split(total: int, least: float, most: float) -> Iterator[slice]:
     start = 0
     while start < total:
         size = min(most, max(least, (total - start) / 4))
-        stop = min(total, start + math.ceil(size / LANES) * LANES)
+        stop = min(total, start + math.ceil(size / BATCH) * BATCH)
         yield slice(start, stop)
         start = stop
 

@@ -1,4 +1,4 @@
-"""Runs a schedule on 16 trajectories at once, one in each lane of a vector.
+"""Runs a schedule on 8 or 16 trajectories at once, one in each lane of a vector.
 
 The state is [amplitude, real or imaginary, lane]. All lanes take the same steps and differ only in signs,
 so there is no shuffling and no branch on a lane. A rotation is 1 − i·tan(angle/2)·P, one multiply-add per
@@ -12,6 +12,7 @@ from numba import int64, njit, types
 
 from cv4q.quantum.engines.native.held import HELD, registers, turn
 from cv4q.quantum.engines.native.lanes import (
+    LANES,
     Lanes,
     fetch,
     fetch_uniform,
@@ -25,6 +26,7 @@ from cv4q.quantum.engines.native.lanes import (
     store,
 )
 from cv4q.quantum.engines.native.steps import (
+    BATCH,
     BLOCK_WIDTH,
     DROPPED,
     DROPPED_Z,
@@ -34,7 +36,6 @@ from cv4q.quantum.engines.native.steps import (
     FREE,
     FRESH,
     INNER,
-    LANES,
     MEASUREMENT,
     PASS_COLUMNS,
     SCALE_FORM,
@@ -46,6 +47,7 @@ from cv4q.quantum.engines.native.steps import (
     WEIGH_FORM,
 )
 
+_PARTS = BATCH // LANES
 Pointer: TypeAlias = types.CPointer
 inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
@@ -76,9 +78,10 @@ def run_trajectories(
     table: Pointer,  # two vectors for each turn of a pass, and two more
     keep: Pointer,  # two vectors: the factor on the amplitudes of each result of the last measurement
 ) -> None:
-    for batch in range((trajectories + LANES - 1) // LANES):
+    for vector in range((trajectories + LANES - 1) // LANES):
+        batch, part = vector // _PARTS, vector % _PARTS
         for lane in range(LANES):
-            trajectory = min(batch * LANES + lane, trajectories - 1)
+            trajectory = min(vector * LANES + lane, trajectories - 1)
             for word in range(2 * outcome_words, words):
                 lane_signs[word * LANES + lane] = signs[trajectory * words + word]
         for index in range(-LANES, 2 * outcome_words * LANES):
@@ -95,7 +98,8 @@ def run_trajectories(
             else:
                 _run_pass(state, passes, at, turns, table, keep, first, 0)
             if number >= 0:
-                coin, sums = fetch_uniform(coins, batch * measurements + number), 2 * (stop - 1 - first)
+                coin = fetch_uniform(coins, (batch * measurements + number) * _PARTS + part)
+                sums = 2 * (stop - 1 - first)
                 result = _decide(fetch(table, sums), fetch(table, sums + 1), coin, keep)
                 for entry in range(feedback_starts[number], feedback_starts[number + 1]):
                     flip_where(lane_signs, feedback[2 * entry], feedback[2 * entry + 1], result)
@@ -104,8 +108,8 @@ def run_trajectories(
 
         if final_width:
             _sum_probabilities(state, final_width)
-        for lane in range(min(LANES, trajectories - batch * LANES)):
-            trajectory = batch * LANES + lane
+        for lane in range(min(LANES, trajectories - vector * LANES)):
+            trajectory = vector * LANES + lane
             for word in range(outcome_words):
                 at = 2 * word * LANES + lane
                 flips = int64(lane_signs[at] | lane_signs[at + LANES] << 32)

@@ -1,7 +1,7 @@
-"""A vector of 16 float32 lanes, as a Numba type.
+"""A vector of float32 lanes, as a Numba type.
 
 Numba leaves plain loops over lanes scalar, which is five times slower. These operations name LLVM's vector
-type directly. LLVM splits it into whatever registers the CPU has, so nothing here needs AVX-512.
+type directly. It has 16 lanes with AVX-512 and else 8, which LLVM splits further if the CPU needs that.
 """
 
 import operator
@@ -14,8 +14,11 @@ from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
 
-from cv4q.quantum.engines.native.steps import LANES
+from cv4q.quantum.engines.native.steps import BATCH
+from cv4q.quantum.jit import has_avx512
 
+# One register's worth. With wider vectors, the amplitudes of `held.py` would not stay in registers.
+LANES = BATCH if has_avx512() else BATCH // 2
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
 

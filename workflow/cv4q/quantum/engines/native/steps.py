@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-LANES = 16
+BATCH = 16  # trajectories whose coins lie together, and the most lanes that a vector has
 MAX_WIDTH = 24  # live qubits
 INDEX_BITS = 63  # a schedule that is too wide to run can still be written down, up to this width
 # A trajectory is a string of sign bits, in 32-bit words. The first flip outcome bits, and fill whole
@@ -10,7 +10,7 @@ INDEX_BITS = 63  # a schedule that is too wide to run can still be written down,
 NEVER_SET = -1
 # 2^11 amplitudes of 16 lanes fill half of a 512 KiB second-level cache.
 BLOCK_WIDTH = 11
-# 2^3 amplitudes fill half of the registers of AVX-512.
+# 2^3 amplitudes fill half of the registers of AVX-512, and all those of AVX2.
 HELD_WIDTH = 3
 
 
