@@ -37,7 +37,7 @@ def coverage(qpd, instances, repeats):
         mean = 0.8 * factors[:, np.arange(qpd.num_sites), sample.k].prod(axis=2).T
         x = 2 * rng.binomial(shots, (1 + mean) / 2) / shots - 1
         for row, method in enumerate(METHODS):
-            value, variance, _ = apply_method(method, sample, x)
+            value, variance, *_ = apply_method(method, sample, x)
             covered[row] += np.abs(value - exact) <= 1.96 * np.sqrt(variance)
         warned += bool(sample_doubts(sample, "cv2"))
     return f"{covered.min() / repeats:.0%}", f"{warned / repeats:.0%}"

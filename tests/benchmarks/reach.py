@@ -1,4 +1,4 @@
-"""How deep a circuit may be until one qubit's Z, to ±0.01, takes more than a minute or an hour of a device."""
+"""The depths at which one qubit's Z, to ±0.01, takes a minute and an hour of a device."""
 
 import warnings
 from bisect import bisect_right
