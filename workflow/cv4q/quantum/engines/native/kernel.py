@@ -28,8 +28,6 @@ from cv4q.quantum.engines.native.lanes import (
 from cv4q.quantum.engines.native.steps import (
     BATCH,
     BLOCK_WIDTH,
-    DROPPED,
-    DROPPED_Z,
     FIRST,
     FIRST_BIT,
     FORM,
@@ -49,6 +47,7 @@ from cv4q.quantum.engines.native.steps import (
 
 _PARTS = BATCH // LANES
 Pointer: TypeAlias = types.CPointer
+Three: TypeAlias = tuple[int, int, int]
 inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
@@ -96,7 +95,7 @@ def run_trajectories(
             if passes[at + INNER]:
                 _run_blocked(state, block, offsets, passes, at, turns, bases, table, keep)
             else:
-                _run_pass(state, passes, at, turns, table, keep, first, 0)
+                _run_pass(state, passes, at, turns, table, keep)
             if number >= 0:
                 coin = fetch_uniform(coins, (batch * measurements + number) * _PARTS + part)
                 sums = 2 * (stop - 1 - first)
@@ -153,45 +152,18 @@ def _tabulate(
 
 @inlined
 def _run_pass(
-    state: Pointer,
-    passes: Pointer,
-    at: int,
-    turns: Pointer,
-    table: Pointer,
-    keep: Pointer,
-    tabulated: int,
-    place: int,
+    state: Pointer, passes: Pointer, at: int, turns: Pointer, table: Pointer, keep: Pointer
 ) -> None:
-    """Over the state, or over the block at that `place`. The table starts with the turn `tabulated`."""
-    free, fresh, dropped, z = (
-        passes[at + FREE],
-        passes[at + FRESH],
-        passes[at + DROPPED],
-        passes[at + DROPPED_Z],
-    )
-    u, v, w = passes[at + VECTORS], passes[at + VECTORS + 1], passes[at + VECTORS + 2]
-    first, stop = passes[at + FIRST], passes[at + STOP]
+    free, first, stop = passes[at + FREE], passes[at + FIRST], passes[at + STOP]
+    basis, pending = _three(passes, at + VECTORS), _three(passes, at + FRESH)
     held, start = registers(), 0
     while True:
-        if fresh | dropped:
-            for a in range(HELD):
-                _read(held, a, state, _member(start, a, u, v, w), fresh, dropped, z, keep)
-        else:
-            for a in range(HELD):
-                _copy(held, a, state, _member(start, a, u, v, w))
-        for number in range(first, stop):
-            sign = parity((start | place) & turns[number * TURN_COLUMNS + TURN_Z])
-            turn(held, turns[number * TURN_COLUMNS + FORM], table, 2 * (number - tabulated) + sign)
-        for a in range(HELD):
-            _copy(state, _member(start, a, u, v, w), held, a)
+        _take(held, state, start, basis, pending, keep)
+        _turn_all(held, start, turns, first, stop, table, first)
+        _put(state, start, basis, held)
         start = (start - free) & free  # the next number that is made of those bits
         if not start:
             break
-
-
-@inlined
-def _member(start: int, a: int, u: int, v: int, w: int) -> int:
-    return start ^ u * (a & 1) ^ v * (a >> 1 & 1) ^ w * (a >> 2)
 
 
 @inlined
@@ -200,41 +172,81 @@ def _run_blocked(
     block: Pointer,
     offsets: Pointer,
     passes: Pointer,
-    at: int,
+    outer: int,
     turns: Pointer,
     bases: Pointer,
     table: Pointer,
     keep: Pointer,
 ) -> None:
-    free, fresh, dropped, z = (
-        passes[at + FREE],
-        passes[at + FRESH],
-        passes[at + DROPPED],
-        passes[at + DROPPED_Z],
-    )
+    """A block takes no copying: its first pass reads the state, and its last, another one, writes it."""
+    blocks, pending = passes[outer + FREE], _three(passes, outer + FRESH)
+    tabulated, inner_passes = passes[outer + FIRST], passes[outer + INNER]
     offsets[0] = origin = 0
     for bit in range(BLOCK_WIDTH):
         for index in range(1 << bit):
-            offsets[(1 << bit) + index] = offsets[index] ^ bases[passes[at + VECTORS] * BLOCK_WIDTH + bit]
+            offsets[(1 << bit) + index] = offsets[index] ^ bases[passes[outer + VECTORS] * BLOCK_WIDTH + bit]
+    held = registers()
     while True:
-        for index in range(1 << BLOCK_WIDTH):
-            _read(block, index, state, origin ^ offsets[index], fresh, dropped, z, keep)
-        for inner in range(1, passes[at + INNER] + 1):
-            _run_pass(
-                block,
-                passes,
-                at + inner * PASS_COLUMNS,
-                turns,
-                table,
-                keep,
-                passes[at + FIRST],
-                origin << BLOCK_WIDTH,
-            )
-        for index in range(1 << BLOCK_WIDTH):
-            _copy(state, origin ^ offsets[index], block, index)
-        origin = (origin - free) & free
+        for inner in range(1, inner_passes + 1):
+            at, start = outer + inner * PASS_COLUMNS, 0
+            free, first, stop = passes[at + FREE], passes[at + FIRST], passes[at + STOP]
+            basis = u, v, w = _three(passes, at + VECTORS)
+            in_state = offsets[u], offsets[v], offsets[w]
+            while True:
+                if inner == 1:
+                    _take(held, state, origin ^ offsets[start], in_state, pending, keep)
+                else:
+                    _take(held, block, start, basis, (0, 0, 0), keep)
+                _turn_all(held, start | origin << BLOCK_WIDTH, turns, first, stop, table, tabulated)
+                if inner == inner_passes:
+                    _put(state, origin ^ offsets[start], in_state, held)
+                else:
+                    _put(block, start, basis, held)
+                start = (start - free) & free
+                if not start:
+                    break
+        origin = (origin - blocks) & blocks
         if not origin:
             break
+
+
+@inlined
+def _three(passes: Pointer, at: int) -> Three:
+    return passes[at], passes[at + 1], passes[at + 2]
+
+
+@inlined
+def _take(held: Pointer, source: Pointer, start: int, basis: Three, pending: Three, keep: Pointer) -> None:
+    """`pending` has a pass's FRESH, DROPPED and DROPPED_Z."""
+    fresh, dropped, z = pending
+    if fresh | dropped:
+        for a in range(HELD):
+            _read(held, a, source, _member(start, a, basis), fresh, dropped, z, keep)
+    else:
+        for a in range(HELD):
+            _copy(held, a, source, _member(start, a, basis))
+
+
+@inlined
+def _turn_all(
+    held: Pointer, index: int, turns: Pointer, first: int, stop: int, table: Pointer, tabulated: int
+) -> None:
+    """`index` is the first amplitude's. The table starts with the turn `tabulated`."""
+    for number in range(first, stop):
+        sign = parity(index & turns[number * TURN_COLUMNS + TURN_Z])
+        turn(held, turns[number * TURN_COLUMNS + FORM], table, 2 * (number - tabulated) + sign)
+
+
+@inlined
+def _put(target: Pointer, start: int, basis: Three, held: Pointer) -> None:
+    for a in range(HELD):
+        _copy(target, _member(start, a, basis), held, a)
+
+
+@inlined
+def _member(start: int, a: int, basis: Three) -> int:
+    u, v, w = basis
+    return start ^ u * (a & 1) ^ v * (a >> 1 & 1) ^ w * (a >> 2)
 
 
 @inlined

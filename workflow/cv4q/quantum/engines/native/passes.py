@@ -2,7 +2,7 @@
 
 Rotations whose X parts span d dimensions mix only amplitudes whose indices differ by a vector of that span.
 So 2^d amplitudes can be taken through all of them at once: in the registers, and on wide states in a block
-that is copied out to the cache and back.
+that stays in the cache.
 
 Joining and leaving the state take no pass of their own. A live qubit keeps one bit of the index, its slot,
 and a measured one leaves its slot to the next that joins.
@@ -31,7 +31,7 @@ from cv4q.quantum.engines.native.steps import (
 )
 from cv4q.quantum.paulis.bit_sets import descending
 
-# Below these, copying a block costs more than it saves.
+# Below these, a block costs more than it saves.
 _MIN_WIDTH = 14
 _MIN_TURNS = 8
 MOST_TURNS = 256  # that share a pass or a block; their tangents must stay in the cache too
@@ -108,7 +108,7 @@ class _PassWriter:
             is_wide = (self._live | _moved(stretch)).bit_count() >= _MIN_WIDTH
             for run, basis in _runs(stretch, BLOCK_WIDTH) if is_wide else [(stretch, {})]:
                 if (
-                    is_wide
+                    len(basis) > HELD_WIDTH  # so the block's first pass is not also its last
                     and len(run) >= _MIN_TURNS
                     and (self._live | _moved(run)).bit_count() > BLOCK_WIDTH
                 ):
