@@ -72,9 +72,12 @@ class Drawn(Settings):
     def instances_of(self, core: Core, n_trot: int, *replicate: int) -> Integers:
         return core.qpd.sample(self.instances, self.stream("sample", n_trot, *replicate))
 
-    def stream(self, stage: str, *identity: object) -> int:
-        """The seed of one random stream. It depends on no other experiment, job order or thread count."""
-        return int(digest([self.seed, self.experiment, stage, *identity]), 16) >> 65
+    def stream(self, stage: str, *identity: object, owner: str = "") -> int:
+        """The seed of one random stream. It depends on no other experiment, job order or thread count.
+
+        The points of a sweep share a stream whose `owner` is their experiment.
+        """
+        return int(digest([self.seed, owner or self.experiment, stage, *identity]), 16) >> 65
 
 
 class Sampling(Drawn):

@@ -1,7 +1,6 @@
 """A study's simulated device: its rates, its errors in preparation and readout, and its random streams."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -49,8 +48,8 @@ class SimulatedDevice:
         """The noise of each type of layer. It is the same at every depth, basis and point of a sweep."""
         if not (spread := self._settings.rate_spread):
             return self._noise
-        of_all_points = replace(self._settings, experiment=experiment_of(self._settings.experiment))
-        rng = np.random.default_rng(of_all_points.stream("device", *replicate))
+        experiment = experiment_of(self._settings.experiment)
+        rng = np.random.default_rng(self._settings.stream("device", *replicate, owner=experiment))
         return [
             with_random_factors(*pair, spread, rng)
             for pair in zip(self._noise, self._core.circuit.types, strict=True)
