@@ -90,7 +90,8 @@ def test_degenerate_cases_with_one_shot(tmp_path):
     summary, page = table(tmp_path, "summary"), (tmp_path / "results/report.html").read_text()
     assert summary.daf.notna().all()
     assert "ceiling" not in set(summary.method)
-    assert "<b>hopeless</b> may not be reliable" in page
+    assert "<li>hopeless: " in page
+    assert page.count("docs/warnings.md#rare-sign") == 1
     assert "&lt;b&gt;&amp;" in page
     assert "<b>&'" not in page
 
