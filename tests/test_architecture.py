@@ -102,9 +102,10 @@ def test_a_kernel_imports_only_from_the_folder_that_keys_its_cache():
     sources = "".join(path.read_text() for path in PACKAGE.glob("quantum/**/*.py"))
     kernels = set(re.findall(r'"(cv4q\.quantum\.[\w.]+)"', sources))
     parts = {module for module in TREES if any(name.startswith("numba") for name in imports(module))}
-    assert len(kernels) == 3
+    assert len(kernels) == 4
     for module in kernels | parts - {"cv4q.quantum.jit"}:
-        assert {other.rpartition(".")[0] for other in imported_modules(module)} <= {module.rpartition(".")[0]}
+        others = set(imported_modules(module)) - {"cv4q.quantum.jit"}  # its source is in every key
+        assert {other.rpartition(".")[0] for other in others} <= {module.rpartition(".")[0]}
 
 
 def test_no_two_classes_share_a_name():
@@ -133,7 +134,7 @@ def loaded_by(module):
 def test_importing_cv4q_loads_the_statistics_alone():
     modules = loaded_by("cv4q")
     parts = {name.split(".")[1] for name in modules if name.startswith("cv4q.")}
-    assert parts == {"arrays", "public", "statistics"}
+    assert parts == {"arrays", "notices", "public", "statistics"}
     assert not modules & {"qiskit", "snakemake", "numba", "pandas", "matplotlib"}
 
 

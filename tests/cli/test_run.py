@@ -172,7 +172,8 @@ def test_many_tasks_get_the_summary_and_a_few_warnings(tmp_path):
     assert lines[:5] == ["Gains", "", "method      50th", "--------  ------", "cv2          2.6"]
     assert lines[6].startswith("150 of 300 results have a warning")
     assert lines[7] == "- a, n_trot 1, z, mean: Doubt 1."
-    assert len(lines) == 12
+    assert lines[10] == "docs/warnings.md gives the cause and the remedy of each."
+    assert len(lines) == 13
 
 
 def test_missing_batches_are_shown_and_not_an_older_report(tmp_path):

@@ -85,7 +85,8 @@ class TestOneStudy:
         assert not found.correction.any() and found.uncorrected.equals(found.value)
         assert (found.warning.str.count("contradict the surrogate") == 1).all()
         assert "trust the noise model" in section(study, "trusting")
-        assert section(study, "trusting").count('class="warning"') == 1
+        assert section(study, "Warnings").count("contradict the surrogate") == 1
+        assert "<li>trusting: " in section(study, "Warnings")
         assert "departures" not in section(study, "trusting")
         assert "trust the noise model" not in section(study, "checked")
         assert "figures/checked/departures.pdf" in section(study, "checked")
@@ -93,7 +94,8 @@ class TestOneStudy:
     def test_a_lost_term_is_named_once_and_mapped(self, study):
         found = rows(study, "dead")
         assert (found.warning.str.count("lost the term Z2") == 1).all()
-        assert section(study, "dead").count('class="warning"') == 1
+        assert section(study, "Warnings").count("lost the term Z2") == 1
+        assert 'href="#warnings"' in section(study, "dead")
         assert (found.stderr > 0.5 / 3).all() and found[["seconds", "instances_needed"]].isna().all(axis=None)
         terms = rows(study, "dead", "terms")
         assert set(terms.pauli[terms.signal < 0.25]) == {"Z2"}

@@ -72,4 +72,5 @@ def jobs_run(output):
 def table(folder, name="estimates"):
     """Left to itself, pandas would read a name such as 010 as a number."""
     text = {"experiment": str, "observable": str}
-    return pd.read_csv(Path(folder) / f"results/{name}.csv", dtype=text, keep_default_na=False, na_values="")
+    path = Path(folder) / f"results/{name}.csv"
+    return pd.read_csv(path, dtype=text, keep_default_na=False, na_values="", float_precision="round_trip")

@@ -12,9 +12,9 @@ def pointing(message: str, topic: str) -> str:
     return f"{message} See {PAGE}#{topic}."
 
 
-def notify(message: str, topic: str, stacklevel: int = 1) -> None:
+def notify(message: str, topic: str, stacklevel: int = 1, category: type[Warning] = UserWarning) -> None:
     """Warn of how some input was taken. A reason to distrust an estimate is a `Doubt` instead."""
-    warnings.warn(pointing(message, topic), stacklevel=stacklevel + 1)
+    warnings.warn(pointing(message, topic), category, stacklevel=stacklevel + 1)
 
 
 def separated(text: str) -> list[tuple[str, str]]:

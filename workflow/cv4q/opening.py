@@ -100,6 +100,7 @@ def decode(content: bytes, path: FilePath) -> str:
         notify(
             f"{path} is not in UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.",
             "guessed-format",
+            category=UnicodeWarning,
         )
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 

@@ -241,3 +241,19 @@ def test_unequal_shots_give_the_same_value_or_a_warning():
     for estimate in estimators(np.where(inserted > np.median(inserted), 8, 16)):
         with pytest.warns(cv4q.ReliabilityWarning, match="depends on .* insertions"):
             estimate()
+
+
+@pytest.mark.parametrize("method", ["lightcone", "surrogate"])
+@pytest.mark.parametrize(("fewest", "quantile"), [(8, 0.5), (0, 0.8)])
+def test_a_leak_is_judged_by_the_shots_and_not_by_their_number(method, fewest, quantile, recwarn):
+    def has_leak(read):
+        recwarn.clear()
+        BATCH.estimate(read, method=method, keep=[keep])
+        return any("#leak" in str(warning.message) for warning in recwarn)
+
+    inserted = BATCH.k.sum(axis=1)
+    is_busy = np.append(inserted > np.quantile(inserted, quantile), np.zeros(40, bool))
+    keep = np.arange(16) < np.where(is_busy, fewest, 16)[:, None]
+    assert not has_leak(READ)
+    is_hit = np.append(inserted > 0, np.zeros(40, bool))
+    assert has_leak(READ ^ is_hit[:, None, None])

@@ -104,7 +104,7 @@ class _Chooser:
 
     def _over_rest(self, sums: Floats) -> Floats:
         """[fold, control, observable] → [fold, control, observable, training set]"""
-        return (sums.reshape(len(sums), -1).T @ self._rest).reshape(*sums.shape, -1)
+        return (sums.reshape(len(sums), -1).T @ self._rest).reshape(*sums.shape, len(self.folds.training))
 
     def _over_set(self, values: Floats) -> Floats:
         """Add up [fold, observable, training set] over each set's own folds."""

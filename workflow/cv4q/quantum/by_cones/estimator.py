@@ -195,8 +195,12 @@ class ConeSum:
         test = LeakTest(insertions.instances)
         for bundle in self._bundles(insertions.instances):
             inside = np.vstack([part.counts(insertions) for part in bundle.parts]).T
-            results = bundle.by_group(measured.terms[bundle.terms]).T
-            test.add(results, inside, *self._outside(bundle.numbers, insertions, inside))
+            means, clean = measured.terms[bundle.terms], inside == 0
+            if measured.kept is not None:  # how many shots an instance has is no part of its result
+                kept = measured.kept[bundle.terms]
+                means = means / np.where(kept > 0, kept, 1)
+                clean &= ~bundle.by_group(kept == 0).T
+            test.add(bundle.by_group(means).T, clean, *self._outside(bundle.numbers, insertions, inside))
         return test.doubts()
 
     def _bundles(self, instances: int) -> list[_Bundle]:

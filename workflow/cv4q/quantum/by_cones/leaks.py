@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from cv4q.arrays import Floats, Integers
+from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.statistics.diagnostics import MIN_INSTANCES
 from cv4q.statistics.doubts import Doubt, DoubtKind
 from cv4q.statistics.plausibility import ALARM
@@ -52,12 +52,13 @@ class LeakTest:
         self._evidence: list[Floats] = []
         self._sums = np.zeros((2, instances))
 
-    def add(self, results: Floats, inside: Floats, counts: Floats, expected: Floats) -> None:
-        """Some groups' results, and the insertions in their cones, [instance, group]; the insertions near and
-        anywhere outside, [2, instance, group]; and the means of those numbers, [2, group].
+    def add(self, results: Floats, clean: Booleans, counts: Floats, expected: Floats) -> None:
+        """Some groups' results, [instance, group]; the insertions near and anywhere outside their cones,
+        [2, instance, group]; and the means of those numbers, [2, group].
+
+        `clean` marks the results that have shots, and no insertion in the cone. They differ by shot noise
+        alone, so a leak shows best in those.
         """
-        # Instances with no insertion in the cone differ by shot noise alone, so a leak shows best in those.
-        clean = inside == 0
         mean = (results * clean).sum(axis=0) / np.maximum(clean.sum(axis=0), 1)
         a = (results - mean) * clean
         size = np.sqrt((a * a).sum(axis=0))
