@@ -199,7 +199,7 @@ class ConeSum:
             if measured.kept is not None:  # how many shots an instance has is no part of its result
                 kept = measured.kept[bundle.terms]
                 means = means / np.where(kept > 0, kept, 1)
-                clean &= ~bundle.by_group(kept == 0).T
+                clean &= bundle.by_group(1.0 * (kept == 0)).T == 0
             test.add(bundle.by_group(means).T, clean, *self._outside(bundle.numbers, insertions, inside))
         return test.doubts()
 
