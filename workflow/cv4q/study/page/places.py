@@ -24,5 +24,5 @@ def listed_values(values: np.ndarray, rows: np.ndarray | slice = slice(None)) ->
     by_value = dict(zip(values[rows], np.array(value_texts(values))[rows], strict=True))
     texts = [by_value[value] for value in sorted(by_value)]
     if len(texts) > _MOST_VALUES:
-        return f"{len(texts):,} values from {texts[0]} to {texts[-1]}"
+        return f"{texts[0]} to {texts[-1]} ({len(texts):,} values)"
     return ", ".join(texts)
