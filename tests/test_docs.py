@@ -2,9 +2,12 @@
 
 import ast
 import re
+import warnings
+from types import SimpleNamespace
 
 import pytest
 
+import cv4q
 from cv4q import notices
 from cv4q.statistics.doubts import DoubtKind
 from support import ROOT
@@ -32,6 +35,37 @@ def test_examples(page, tmp_path):
         assert agrees(example.shown, example.printed), (
             f"The page shows\n{example.shown}but got\n{example.printed}"
         )
+
+
+def test_the_examples_for_a_real_device_run_on_stand_ins(tmp_path, monkeypatch):
+    """They are the `py` blocks, which show no output."""
+    ibm = pytest.importorskip("qiskit_ibm_runtime")
+    from qiskit.primitives import StatevectorSampler
+    from qiskit.quantum_info import QubitSparsePauliList
+    from qiskit_ibm_runtime.results.noise_learner_v3 import NoiseLearnerV3Result, NoiseLearnerV3Results
+
+    def learn(boxes):
+        learned.append(boxes)
+        generators = ([QubitSparsePauliList.from_label("X" * len(box.qubits))] for box in boxes)
+        found = NoiseLearnerV3Results(NoiseLearnerV3Result.from_generators(own, [0.01]) for own in generators)
+        return SimpleNamespace(job_id=lambda: "job-1", result=lambda: found)
+
+    learned, circuit, sampler = [], cv4q.ising(2, 1), StatevectorSampler(seed=1)
+    monkeypatch.setattr(ibm, "NoiseLearnerV3", lambda _: SimpleNamespace(run=learn))
+    monkeypatch.chdir(tmp_path)
+    cv4q.Batch(cv4q.PEC(circuit, cv4q.Noise.uniform(0.01)), "Z0", 40, 8, seed=1).save("batch.nc")
+    names = {"cv4q": cv4q, "warnings": warnings, "circuit": circuit, "sampler": sampler, "backend": None}
+    names |= {"NoiseLearnerV3": ibm.NoiseLearnerV3, "SamplerV2": lambda _: sampler}
+    names["service"] = SimpleNamespace(job=lambda _: pytest.fail("Nothing was sent."))
+    for block in (block for page in PAGES for block in BLOCK.finditer(page.read_text())):
+        if block["language"] == "py":
+            with warnings.catch_warnings():
+                exec(block["body"], names)
+    with warnings.catch_warnings(action="ignore"):
+        names["estimator"].run([(circuit, "ZZ")], precision=0.2).result()
+    assert len(learned) == 3
+    assert cv4q.PEC(circuit, names["noise"]).qpd.gamma > 1
+    assert not cv4q.Batch.load("batch.nc").missing
 
 
 @pytest.mark.parametrize(

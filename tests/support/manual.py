@@ -1,6 +1,7 @@
 """Runs the examples of a page of the manual, in a scratch folder that holds the shipped files.
 
 - A `python` block runs as written. What it prints or warns of must be in an `output` block right after it.
+- A `py` block needs a real device, and is left to a test of its own.
 - In a `console` block each `$ command` must print the lines under it.
 - A block whose info string is `LANGUAGE title="NAME"` is saved as that file first.
 - A page that starts with `<!-- needs: PACKAGE -->` runs only where that package is installed.

@@ -21,13 +21,6 @@ def packed(codes: Integers) -> Integers:
     return octets.view("<i8").reshape(*shape, 2 * half)
 
 
-def unpacked(paulis: Integers, qubits: int) -> Integers:
-    """[..., word] → codes [..., qubit]."""
-    octets = np.ascontiguousarray(paulis).view(np.uint8).reshape(*paulis.shape[:-1], 2, 4 * paulis.shape[-1])
-    parts = np.unpackbits(octets, axis=-1, count=qubits, bitorder="little")
-    return parts[..., 0, :] | parts[..., 1, :] << 1
-
-
 def anticommute(first: Integers, second: Integers) -> np.ndarray:
     """Whether Paulis [..., word] anticommute. The other axes broadcast."""
     words = first.shape[-1]
