@@ -91,7 +91,7 @@ def test_degenerate_cases_with_one_shot(tmp_path):
     assert summary.daf.notna().all()
     assert "ceiling" not in set(summary.method)
     assert "<li>hopeless: " in page
-    assert page.count("docs/warnings.md#rare-sign") == 1
+    assert page.count("docs/warnings.md#useless-weights") == 1
     assert "&lt;b&gt;&amp;" in page
     assert "<b>&'" not in page
 
