@@ -119,6 +119,9 @@ class Counted:
         odd = np.bitwise_count(np.arange(self.counts.shape[1]) & sum(1 << qubit for qubit, _ in pauli)) % 2
         return 1 - 2 * (self.counts @ odd) / self.totals
 
+    def means(self, paulis):
+        return np.reshape([self.mean(pauli) for pauli in paulis], (len(paulis), len(self.totals)))
+
 
 def measure(distributions, shots, readout, rng):
     """Counts [instance, outcome], each instance with a twirl of its own."""
