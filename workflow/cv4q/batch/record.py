@@ -31,6 +31,7 @@ MAX_BITS = 2**32  # shots times measured qubits
 FEWEST_INSTANCES = 4  # of a round, with which every method has an error bar
 _MAX_TWIRL_BYTES = 2**32
 _FEWEST_CALIBRATIONS, _INSTANCES_PER_CALIBRATION = 64, 8
+_INSTANCES_PER_CHECK = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,6 +273,11 @@ class Record:
 
 def default_calibration(instances: int) -> int:
     return max(_FEWEST_CALIBRATIONS, instances // _INSTANCES_PER_CALIBRATION)
+
+
+def default_checks(instances: int) -> int:
+    """Return how many checks run in each basis, unless the user gives their number."""
+    return max(MIN_INSTANCES, instances // _INSTANCES_PER_CHECK)
 
 
 class EncodedCore(TypedDict):
