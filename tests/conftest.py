@@ -1,4 +1,5 @@
 import os
+import uuid
 
 import pytest
 from hypothesis import settings
@@ -20,3 +21,11 @@ def pytest_cmdline_main(config):
         if config.option.numprocesses and config.option.dist == "no":
             config.option.dist = "loadgroup"
     return (yield)
+
+
+@pytest.fixture(autouse=True)
+def state_directory(tmp_path_factory, monkeypatch):
+    """An Estimator without a folder saves its paid calls here, and a test must not take up another's."""
+    path = tmp_path_factory.getbasetemp() / f"state-{uuid.uuid4().hex}"
+    monkeypatch.setenv("XDG_STATE_HOME", str(path))
+    return path

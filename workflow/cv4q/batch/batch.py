@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -12,28 +11,24 @@ from qiskit.circuit import CircuitInstruction
 from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch import for_sampler, stretches
 from cv4q.batch.by_job import Keep, by_job
-from cv4q.batch.file import read_batch, write_batch
+from cv4q.batch.device_identity import check_same_device
+from cv4q.batch.file import merged_with_file, read_batch, write_batch
 from cv4q.batch.job_shots import JobShots
 from cv4q.batch.jobs_in_use import jobs_in_use
 from cv4q.batch.ledger import Ledger
 from cv4q.batch.limits import JOB_SHOTS
 from cv4q.batch.matching import judge
-from cv4q.batch.record import FEWEST_INSTANCES, Record
+from cv4q.batch.record import FEWEST_INSTANCES, Record, default_checks
 from cv4q.batch.rehearsal import Rehearsal, rehearse, rehearsed
+from cv4q.batch.sampler import Retrieve, Sampler, UserSampler
 from cv4q.batch.stages import check_twirlable
-from cv4q.batch.submitting import (
-    BatchJob,
-    Retrieve,
-    Sampler,
-    Submitter,
-    Tracked,
-    checked_sampler,
-    is_executor,
-)
+from cv4q.batch.submitting import Submitter
 from cv4q.batch.templates import Templates
+from cv4q.batch.tracked import Tracked
 from cv4q.opening import FilePath
 from cv4q.public import Public, inner, wrapped
 from cv4q.quantum.circuits.gate_sets import gate_set_doubts
+from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled
 from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.estimation.conclusion import conclude
@@ -73,7 +68,8 @@ class Batch(Public[Record]):
         calibration: Randomizations of the readout calibration, each of `shots` shots; 0 leaves readout
             errors uncorrected. Default: an eighth of the instances, and at least 64.
         checks: For each basis, Clifford copies of the circuit, each of `shots` shots, by which `estimate`
-            corrects for how the device differs from its noise model. A quarter of the instances serves well.
+            corrects for how the device differs from its noise model. Default: a quarter of the instances,
+            and at least 30. With 0, the error bar trusts the noise model.
         job_shots: The most shots in one job. Default: IBM's limit.
         shot_seconds: The whole time of one shot, by which the jobs are also kept under IBM's three hours.
             Default: as for `cv4q.plan`.
@@ -92,28 +88,30 @@ class Batch(Public[Record]):
         calibration: int | None = None,
         job_shots: int = JOB_SHOTS,
         shot_seconds: float | None = None,
-        checks: int = 0,
+        checks: int | None = None,
     ) -> None:
         if not isinstance(pec, PEC):
             raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
         core = inner(pec)
         sums, several = named_sums(observables, core.circuit.qubits)
+        check_observables(core.circuit, list(sums.values()))
         check_twirlable(core.circuit)
         check_not_decoupled(core.circuit)
+        instances = whole_number(instances, "instances", FEWEST_INSTANCES)
         self._inner = Record.draw(
             core,
             sums,
-            whole_number(instances, "instances", FEWEST_INSTANCES),
+            instances,
             shots,
             seed,
             calibration=calibration,
-            checks=checks,
+            checks=default_checks(instances) if checks is None else checks,
             job_shots=job_shots,
             shot_seconds=shot_seconds,
             several=several,
             attachments=stretches.attachments(core.circuit),
         )
-        warn(core.device_doubts(list(self._inner.observables.values())), stacklevel=2)
+        warn(core.device_doubts(list(sums.values()), has_checks=bool(self.checks)), stacklevel=2)
 
     def __repr__(self) -> str:
         record = self._inner
@@ -148,6 +146,15 @@ class Batch(Public[Record]):
         A file that holds anything else is not overwritten, nor are the observables of one that has been run.
         """
         self._inner = write_batch(path, self._inner)
+
+    def to_json(self) -> dict[str, object]:
+        """Return the batch's identity and sizes, which is what IBM's `RuntimeEncoder` saves of it.
+
+        Only `save` writes its shots.
+        """
+        record = self._inner
+        sizes = {"instances": len(record.k), "checks": record.checks, "calibration": record.calibration}
+        return {"identity": record.identity, **sizes, "shots": record.shots, "bases": list(record.bases)}
 
     def extend(
         self,
@@ -209,20 +216,21 @@ class Batch(Public[Record]):
         """A `QuantumProgram` for IBM's Executor, which twirls it. Name the job if there are several."""
         from cv4q.batch.for_executor import executor_program
 
-        program = executor_program(self._templates, self._job(job))
-        self._warn_of([])
-        return program
+        self._check_observables()
+        return executor_program(self._templates, self._job(job))
 
     def sampler_pubs(self, job: int | None = None) -> list[for_sampler.Pub]:
         """PUBs for any SamplerV2, already twirled: each basis with its checks, then the calibration."""
+        self._check_observables()
         pubs = for_sampler.sampler_pubs(self._templates, self._job(job))
-        self._warn_of([pub[0] for pub in pubs])
+        warn(gate_set_doubts(self._inner.core.circuit, [pub[0] for pub in pubs]), stacklevel=2)
         return pubs
 
     def circuits(self, job: int | None = None) -> list[QuantumCircuit]:
         """The PUBs' circuits one by one, without parameters, for any other way of running them."""
+        self._check_observables()
         circuits = for_sampler.bound_circuits(self._templates, self._job(job))
-        self._warn_of(circuits)
+        warn(gate_set_doubts(self._inner.core.circuit, circuits), stacklevel=2)
         return circuits
 
     def submit(self, sampler: Sampler, path: FilePath, retrieve: Retrieve | None = None) -> None:
@@ -234,17 +242,18 @@ class Batch(Public[Record]):
         Args:
             sampler: Any SamplerV2, or IBM's Executor.
             retrieve: From an id to its job, such as `service.job`, for jobs that an earlier call sent and did
-                not see come back. Without it, such a job is an error that gives its id.
+                not see come back. Default: the sampler's backend fetches them. If it cannot, such a job is an
+                error that gives its id.
         """
-        sampler, tracked = checked_sampler(sampler, retrieve), Tracked(self._inner, Path(path))
-
-        def program(part: BatchJob) -> object:
-            self._inner = tracked.record  # the file may have more rounds
-            return (self.executor_program if is_executor(sampler) else self.sampler_pubs)(part.job)
-
-        submitter = Submitter([tracked], retrieve)
+        runner = UserSampler(sampler, retrieve)
+        tracked = Tracked(merged_with_file(path, self._inner)[1], path)
+        sent = [submission for submission in tracked.record.ledger.submissions if not submission.is_withdrawn]
+        check_same_device(runner.identity, {s.device for s in sent}, path, is_complete=not tracked.due)
+        if tracked.due:
+            self._check_observables()
+        submitter = Submitter(runner, lambda submission: f"batch.set_aside({submission.job})")
         try:
-            submitter.send(sampler, program)
+            submitter.send([tracked])
             submitter.wait()
         finally:
             self._inner = tracked.record
@@ -351,6 +360,7 @@ class Batch(Public[Record]):
         sums, several = record.observables, record.several
         if observables is not None:
             sums, several = named_sums(observables, record.core.circuit.qubits)
+            check_observables(record.core.circuit, list(sums.values()))
         sample = Sample(record.core.qpd, record.k, seed)
         rounds = by_round(record.core, sample, list(sums.values()), measurements, relearned, used)
         conclusion = conclude(rounds, method, terms, correct=bool(correct))
@@ -363,11 +373,11 @@ class Batch(Public[Record]):
             self._last_templates = Templates(self._inner)
         return self._last_templates
 
-    def _warn_of(self, circuits: list[QuantumCircuit]) -> None:
-        """Of those that are about to run. A batch from a file has not had the warnings of its making."""
-        record = self._inner
-        doubts = record.core.circuit_doubts(list(record.observables.values()))
-        warn(doubts + gate_set_doubts(record.core.circuit, circuits), stacklevel=3)
+    def _check_observables(self) -> None:
+        """Check them before a job is paid for. A batch from a file has not had the checks of its making."""
+        core, sums = self._inner.core, list(self._inner.observables.values())
+        check_observables(core.circuit, sums)
+        warn(core.circuit_doubts(sums), stacklevel=3)
 
     def _job(self, job: int | None) -> int:
         count = len(self._inner.jobs)

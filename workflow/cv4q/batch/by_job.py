@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.batch.job_shots import JobShots, joined
-from cv4q.batch.record import MAX_BITS, Record
+from cv4q.batch.record import MAX_BITS, NO_CHECKS_HINT, Record
 from cv4q.quantum.shots.bits import pack
 from cv4q.quantum.shots.pieces import FLIPS, REGISTER, Piece, Registers, Selection, entry
 
@@ -102,10 +102,11 @@ def _tagged_start(record: Record, tag: object, job: int | None) -> tuple[int, in
     """The job and the first run that a piece's tag names."""
     if (other := entry(tag, "batch")) not in [round.identity for round in record.rounds]:
         whose = f"the batch {other!s:.8}" if other else "no batch"
-        raise ValueError(
+        message = (
             f"These results are of {whose}, but this is the batch {record.identity:.8}. Load the batch that "
             "was saved when the job was sent, with all the rounds that it had then."
         )
+        raise ValueError(f"{message} {NO_CHECKS_HINT}" if record.checks else message)
     assert isinstance(tag, Mapping)
     is_known = tag.get("job") in range(len(record.jobs)) and record.identity_of(int(tag["job"])) == other
     if not is_known or not isinstance(tag.get("run"), Real):
@@ -135,12 +136,15 @@ def _by_tags(
 def _in_order(record: Record, runs: JobShots, job: int | None) -> dict[int, JobShots]:
     sizes = {number: record.runs(number) for number in (range(len(record.jobs)) if job is None else [job])}
     if len(runs.bits) != sum(sizes.values()):
-        raise ValueError(
+        message = (
             f"There are results of {len(runs.bits):,} circuits, but "
             f"{'the batch' if job is None else f'job {job}'} has {sum(sizes.values()):,}."
-            + " For the results of one job, say which with job=."
-            * (len(sizes) > 1)
         )
+        if len(sizes) > 1:
+            message += " For the results of one job, say which with job=."
+        if record.checks:
+            message += f" {NO_CHECKS_HINT}"
+        raise ValueError(message)
     ends = np.cumsum(list(sizes.values())).tolist()
     return {
         number: runs.part(slice(end - sizes[number], end)) for number, end in zip(sizes, ends, strict=True)

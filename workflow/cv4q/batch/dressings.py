@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import islice
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, Operation, Parameter
 from qiskit.circuit.library import HGate, RXGate
 from qiskit.synthesis import OneQubitEulerDecomposer
+from qiskit.transpiler import Target
 
 from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.batch.stages import Dressing
@@ -28,14 +29,22 @@ class DressingForm(NamedTuple):
     shifts: float | tuple[float, ...] = 0.0  # of the angles, to make up for that
 
     @classmethod
-    def of(cls, circuit: LayeredCircuit) -> Self:
-        basis = euler_basis(circuit)
-        if basis is None and {"rz", "h"} <= single_names(circuit):
-            return cls("ZSX", HGate(), (-_QUARTER, -2 * _QUARTER, -_QUARTER))  # SX is S†·H·S†
-        quarters = np.array([gate.angles for gate in circuit.gates() if gate.name == "rx"]) / _QUARTER
-        if basis == "ZXZ" and np.allclose(quarters, quarters.round(), rtol=0, atol=1e-9):
-            return cls("ZSX", RXGate(_QUARTER))  # some devices have RX at no other angle
-        return cls(_OF_FIXED_FORM.get(basis or "", basis or "ZSX"))
+    def of(cls, circuit: LayeredCircuit, target: Target | None = None) -> "DressingForm":
+        """Return the form in the circuit's own gates, unless the backend's `target` calls for another."""
+        own = _form_shown_by(circuit)
+        if target is None:
+            return own
+        # IBM's learner and its Executor dress with SX, so on a device that has it the instances must too.
+        is_device = "sx" in target and target.qargs_for_operation_name("sx") is not None
+        forms = [_WITH_SX, own] if is_device else [own, _WITH_SX]
+        forms += [_WITH_RX, _WITH_H, *map(DressingForm, ("ZYZ", "XYX", "RR", "U", "U3", "PSX"))]
+        return next((form for form in forms if form.gate_names.issubset(target.operation_names)), own)
+
+    @property
+    def gate_names(self) -> set[str]:
+        return {
+            self.pulse.name if gate.name == "sx" and self.pulse else gate.name for gate in _form(self.basis)
+        }
 
     @property
     def parameters(self) -> int:
@@ -57,6 +66,26 @@ class DressingForm(NamedTuple):
             table = _clifford_angles(self.basis)
             angles[is_check] = table[dressing.cliffords, after[is_check], before[is_check]]
         return angles + self.shifts
+
+
+_WITH_SX = DressingForm("ZSX")
+_WITH_RX = DressingForm("ZSX", RXGate(_QUARTER))  # some devices have RX at no other angle
+_WITH_H = DressingForm("ZSX", HGate(), (-_QUARTER, -2 * _QUARTER, -_QUARTER))  # SX is S†·H·S†
+
+
+def _form_shown_by(circuit: LayeredCircuit) -> DressingForm:
+    basis = euler_basis(circuit)
+    if basis is None and {"rz", "h"} <= single_names(circuit):
+        return _WITH_H
+    if basis == "ZXZ":
+        quarters = np.array([gate.angles for gate in circuit.gates() if gate.name == "rx"]) / _QUARTER
+        if np.allclose(quarters, quarters.round(), rtol=0, atol=1e-9):
+            return _WITH_RX
+        # For one of IBM's devices with fractional gates, the transpiler may write RX and never SX.
+        entanglers = {name for layer in circuit.types for name, _, _ in layer}
+        if circuit.layout and "ry" not in single_names(circuit) and entanglers <= {"cx", "cz", "ecr"}:
+            return _WITH_SX
+    return DressingForm(_OF_FIXED_FORM.get(basis or "", basis or "ZSX"))
 
 
 @lru_cache

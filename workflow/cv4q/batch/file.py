@@ -1,5 +1,6 @@
 """A batch's NetCDF file, which holds all that its analysis needs."""
 
+import glob
 import hashlib
 import json
 import os
@@ -8,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from cv4q.batch.items import Item, ItemRole, Round, Twirls, appended, dealt_to_j
 from cv4q.batch.job_shots import JobShots, joined
 from cv4q.batch.ledger import Delivery, Ledger, Submission
 from cv4q.batch.limits import JobLimits
-from cv4q.batch.record import Record, encode_core
+from cv4q.batch.record import NO_CHECKS_HINT, Record, encode_core
 from cv4q.files.netcdf import BATCH_KIND, Variables, read_netcdf, write_netcdf
 from cv4q.opening import FilePath
 from cv4q.quantum.core import Core
@@ -30,6 +32,7 @@ from cv4q.quantum.shots.bits import pack, unpack
 _LOCK_SECONDS = 120
 _WITH_HISTORY = 2  # the format of a batch that has submissions, or shots that were set aside
 _WITH_CHECKS_OR_ROUNDS = 3
+_WITH_DEVICES = 4  # of one whose submissions name their device
 
 
 def write_batch(path: FilePath, record: Record, change: Callable[[Ledger], Ledger] | None = None) -> Record:
@@ -38,14 +41,8 @@ def write_batch(path: FilePath, record: Record, change: Callable[[Ledger], Ledge
     Any other file is left alone, even another batch without results, whose jobs may be waiting in a queue.
     `change` is applied to the merged ledger, while no other process can save.
     """
-    target, stored = Path(path), None
-    with _locked(target):
-        if target.is_file() and target.stat().st_size:
-            try:
-                stored = read_batch(path)
-                record = _merged(stored, record)
-            except ValueError as error:
-                raise ValueError(f"{path} was not overwritten. {error} Save under another name.") from None
+    with _locked(Path(path)):
+        stored, record = merged_with_file(path, record)
         if change:
             record = replace(record, ledger=change(record.ledger))
         if stored is None or not _same_purpose(stored, record) or stored.rounds != record.rounds:
@@ -53,6 +50,36 @@ def write_batch(path: FilePath, record: Record, change: Callable[[Ledger], Ledge
         elif stored.ledger != record.ledger:
             _write(path, replace(stored, ledger=record.ledger))
     return record
+
+
+def merged_with_file(path: FilePath, record: Record) -> tuple[Record | None, Record]:
+    """Return what the file holds, if there is one, and the record together with that. Nothing is written."""
+    if not (Path(path).is_file() and Path(path).stat().st_size):
+        return None, record
+    try:
+        stored = read_batch(path)
+        return stored, merged_copies(stored, record)
+    except ValueError as error:
+        raise ValueError(
+            f"{path} was not overwritten. {error} For a new experiment, save under another name."
+        ) from None
+
+
+def mark_beside_file(path: Path, sent: Submission) -> None:
+    """Keep a job's id, or that it was withdrawn, in the name of an empty file. A full disk takes that too."""
+    outcome = "withdrawn" if sent.is_withdrawn else f"id={quote(sent.job_id, safe='')}"
+    path.with_name(f".{path.name}.{sent.token}.{outcome}").touch()
+
+
+def _with_marks(sent: Submission, path: Path) -> Submission:
+    """Complete a submission from the files of `mark_beside_file`."""
+    if sent.job_id or sent.is_withdrawn:
+        return sent
+    prefix = f".{path.name}.{sent.token}."
+    for mark in path.parent.glob(f"{glob.escape(prefix)}*"):
+        outcome, _, job_id = mark.name.removeprefix(prefix).partition("=")
+        sent = replace(sent, job_id=unquote(job_id), is_withdrawn=outcome == "withdrawn")
+    return sent
 
 
 def read_batch(path: FilePath) -> Record:
@@ -65,8 +92,11 @@ def read_batch(path: FilePath) -> Record:
         raise ValueError(f"{path} is damaged or was edited ({error!r}).") from None
 
 
-def _merged(stored: Record, record: Record) -> Record:
+def merged_copies(stored: Record, record: Record) -> Record:
+    """Return the record, with the rounds, shots and submissions of another copy of its batch."""
     if stored.identity != record.identity:
+        if record.checks and not stored.checks:
+            raise ValueError(f"It holds another batch, which has no checks. {NO_CHECKS_HINT}")
         raise ValueError("It holds another batch.")
     if stored.ledger.is_paid_for and not _same_purpose(stored, record):
         raise ValueError(
@@ -95,6 +125,8 @@ def _write(path: FilePath, record: Record) -> None:
     version = (
         _WITH_CHECKS_OR_ROUNDS if record.checks or record.rounds[1:] else _WITH_HISTORY if history else 1
     )
+    if any(sent.device for sent in record.ledger.submissions):
+        version = _WITH_DEVICES
     settings["checksum"] = _checksum(settings)
     write_netcdf(path, BATCH_KIND, _variables(record), settings, version=version)
 
@@ -128,8 +160,12 @@ def _history(ledger: Ledger) -> dict[str, object]:
         return {}
     return {
         "deliveries": [{"job": delivery.job, "moves": delivery.moves} for delivery in ledger.deliveries],
-        "submissions": list(map(asdict, ledger.submissions)),
+        "submissions": list(map(_submission_fields, ledger.submissions)),
     }
+
+
+def _submission_fields(sent: Submission) -> dict[str, object]:
+    return {name: value for name, value in asdict(sent).items() if name != "device" or value}
 
 
 def _settings(record: Record) -> dict[str, object]:
@@ -293,5 +329,6 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
         else:
             of_job = results[job]
         deliveries.append(Delivery(job, of_job, entry["moves"]))
-    submissions = tuple(Submission(**entry) for entry in settings.get("submissions", ()))
+    listed_submissions = (Submission(**entry) for entry in settings.get("submissions", ()))
+    submissions = tuple(_with_marks(sent, Path(path)) for sent in listed_submissions)
     return replace(record, ledger=Ledger(tuple(deliveries), submissions))

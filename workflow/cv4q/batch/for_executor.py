@@ -8,7 +8,7 @@ from itertools import count
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Annotation, BoxOp, CircuitInstruction, Instruction, Operation, Parameter
+from qiskit.circuit import Annotation, BoxOp, CircuitInstruction, Instruction, Operation, Parameter, Qubit
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import RXGate, RZGate
 from qiskit.synthesis import OneQubitEulerDecomposer
@@ -21,7 +21,7 @@ from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.device_gates import standard_operation
 from cv4q.quantum.circuits.from_qiskit import is_clifford, typical_angles, unfold
 from cv4q.quantum.circuits.layer_names import describe
-from cv4q.quantum.circuits.layered import Gate, Layer
+from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.circuits.waits import check_not_decoupled, wait_doubts
 from cv4q.quantum.layering.by_order import is_pair
 from cv4q.quantum.layering.fit import fit_layers
@@ -44,11 +44,17 @@ _ROTATIONS = DressingForm("ZXZ")
 
 
 def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitInstruction], list[Doubt]]:
-    """A box for each type of layer, without its dressing, and what to know before they are learned."""
+    """Return the boxes of a user's circuit for a noise learner, and what to know before they are learned."""
     is_unbound = isinstance(circuit, QuantumCircuit) and bool(circuit.num_parameters)
     if is_unbound:  # no layer depends on them, unless a gate that is refused has one
         circuit = circuit.assign_parameters(typical_angles(circuit.num_parameters))
     unfolded = unfold(circuit)
+    if not circuit.qregs:
+        raise ValueError(
+            "The circuit's qubits are in no register, as after OpenQASM 3's $0, $1, …, so it does not say "
+            "how many qubits the device has. IBM's learner takes boxes only on the device's whole register. "
+            "Use QuantumCircuit(backend.num_qubits).compose(circuit) in its place, here and for cv4q.PEC."
+        )
     for gate in (item for item in unfolded.items if isinstance(item, Gate) and is_pair(item)):
         if standard_operation(gate) and not is_clifford(gate):
             raise untwirlable(replace(gate, angles=()) if is_unbound else gate)
@@ -56,15 +62,21 @@ def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitIns
     if not layered.types:
         raise ValueError("The circuit has no two-qubit gate, so no noise to learn.")
     check_not_decoupled(layered)
+    return layer_boxes(layered, stages(layered, []), circuit.qubits), wait_doubts(layered)
+
+
+def layer_boxes(
+    circuit: LayeredCircuit, circuit_stages: Sequence[Stage], qubits: Sequence[Qubit]
+) -> list[CircuitInstruction]:
+    """Return a box on these qubits for each type of layer, without its dressing."""
     first: dict[int, Stage] = {}
-    for number, stage in zip(layered.layer_types, stages(layered, []), strict=False):
+    for number, stage in zip(circuit.layer_types, circuit_stages, strict=False):
         first.setdefault(number, stage)
-    holder = QuantumCircuit(circuit.qubits)
+    holder = QuantumCircuit(list(qubits))
     # A delay only fills the time of the layer's gates, and the learner takes none.
-    boxes = (
-        _layer_box(holder, stage._replace(delays=[]), _body(holder, layered.used)) for stage in first.values()
-    )
-    return list(boxes), wait_doubts(layered)
+    return [
+        _layer_box(holder, stage._replace(delays=[]), _body(holder, circuit.used)) for stage in first.values()
+    ]
 
 
 def executor_program(templates: Templates, job: int) -> QuantumProgram:

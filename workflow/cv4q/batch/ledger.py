@@ -39,6 +39,7 @@ class Submission:
     job_id: str = ""
     is_withdrawn: bool = False  # whether the job may be sent again
     first_pub: int | None = None  # the place of the batch's own, in a job that it shares
+    device: str = ""  # as `device_identity` names it; files of formats 2 and 3 do not say
 
 
 @dataclass(frozen=True)

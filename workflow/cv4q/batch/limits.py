@@ -13,10 +13,11 @@ import numpy as np
 from cv4q.arrays import Floats
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 from cv4q.quantum.core import Core
-from cv4q.quantum.shot_time import INSTANCE_COST, shot_time
+from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS, shot_time
 
 JOB_SHOTS = 10_000_000
 JOB_SECONDS = 3 * 3600
+JOB_START_SECONDS = 2.0  # what IBM's guide estimate-job-run-time adds to each job
 JOB_INSTRUCTIONS = 26_800_000  # on each qubit
 MAX_ANGLES = 2**28  # of a sampler's job. This limit is ours, for their memory.
 # The rest of a job's time is left for its start, about 2 s for each part that the service cuts it into, and
@@ -49,9 +50,24 @@ def angles_of_a_run(circuit: LayeredCircuit, measured: int) -> int:
     return 3 * (len(circuit.layer_types) * len(circuit.used) + max(len(circuit.used), measured))
 
 
+def instance_cost(shot_seconds: float) -> float:
+    """Return what one more circuit costs, in shots. Loading it is no quicker where the shots are quick."""
+    return INSTANCE_COST * max(1.0, SHOT_SECONDS / shot_seconds)
+
+
 def run_seconds(shots: int, shot_seconds: float) -> float:
-    """Of one circuit with all its shots, as a plan counts it."""
-    return (INSTANCE_COST + shots) * shot_seconds
+    """Return the device time of one circuit with all its shots."""
+    return (instance_cost(shot_seconds) + shots) * shot_seconds
+
+
+def check_affordable(seconds: float, max_seconds: float, qualifier: str = "") -> None:
+    """Refuse a call of the Estimator that would take too long. `qualifier` says how its time was found."""
+    if seconds > max_seconds:
+        raise ValueError(
+            f"These PUBs would take about {float(f'{seconds:.3g}'):,g} s on the device{qualifier}, and "
+            f"max_seconds is {max_seconds:g}, so they were not submitted. Ask for a coarser precision, or "
+            "raise max_seconds."
+        )
 
 
 def job_load(circuit: LayeredCircuit, measured: int, runs: float, shots: int, shot_seconds: float) -> Floats:

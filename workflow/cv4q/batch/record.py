@@ -32,6 +32,9 @@ FEWEST_INSTANCES = 4  # of a round, with which every method has an error bar
 _MAX_TWIRL_BYTES = 2**32
 _FEWEST_CALIBRATIONS, _INSTANCES_PER_CALIBRATION = 64, 8
 _INSTANCES_PER_CHECK = 4
+NO_CHECKS_HINT = (
+    "To make a batch without checks again from its seed, pass checks=0, and checks=False to plan."
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,162 +1,114 @@
-"""Runs batches' missing jobs on the user's sampler, so that none is lost and none is paid for twice."""
+"""Runs batches' missing jobs on the user's sampler, so that none is lost and none is paid for twice.
 
-import io
-import signal
-import tempfile
+A job that is paid for is entered in its batches' files before it is sent, again with its id, and again with
+its shots. A local simulator's job is entered only with its shots, so an interrupted one simply runs again.
+"""
+
+import math
 import threading
+import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
-from numbers import Integral
-from pathlib import Path
-from types import FrameType
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
-import numpy as np
-from qiskit.primitives import PrimitiveJob, StatevectorSampler
-from qiskit.providers import BackendV2
+from qiskit.providers import JobTimeoutError
 
-from cv4q.batch.by_job import by_job
-from cv4q.batch.file import write_batch
+from cv4q.batch.delivery import deliver
 from cv4q.batch.ledger import Ledger, Submission
-from cv4q.batch.matching import judge
-from cv4q.batch.record import Record
-from cv4q.files.writing import write_atomically
-from cv4q.opening import FilePath
-from cv4q.quantum.shots.pieces import Piece
+from cv4q.batch.limits import JOB_START_SECONDS, check_affordable, run_seconds
+from cv4q.batch.sampler import RunningJob, UserSampler, joined_id
+from cv4q.batch.signals import signals_held
+from cv4q.batch.templates import Templates
+from cv4q.batch.tracked import BatchJob, Tracked
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
 
-
-class RunningJob(Protocol):
-    def job_id(self) -> str: ...
-    def result(self) -> ResultsLike: ...
+_Shares = list[tuple[Tracked, Submission]]  # the batches' parts of one job of the sampler
+Grouping = Callable[[list[BatchJob]], Iterable[Sequence[BatchJob]]]
 
 
-class Sampler(Protocol):
-    def run(self, program: Any, /) -> RunningJob: ...  # it takes PUBs, or the Executor's program
+class ResultTimeout(JobTimeoutError, TimeoutError):
+    """A job is not back in time. Programs catch Qiskit's error or Python's, so this is both."""
 
 
-Retrieve = Callable[[str], RunningJob]
+@dataclass(eq=False)
+class _SentJob:
+    shares: _Shares
+    parts: list[RunningJob]  # several if the backend takes only so many circuits in one
+    waiting: futures.Future[list[ResultsLike]] | None = None  # the wait that an earlier timeout left behind
 
+    def results(self, deadline: float | None) -> list[ResultsLike]:
+        """Wait for each part's result. Not every job's `result` takes a timeout, so a thread then waits."""
+        if deadline is None and self.waiting is None:
+            return [part.result() for part in self.parts]
+        if self.waiting is None:
+            self.waiting = futures.Future()
+            threading.Thread(target=self._wait_for, args=[self.waiting], daemon=True).start()
+        if futures.wait([self.waiting], deadline and max(deadline - time.monotonic(), 0)).not_done:
+            job_id = self.shares[0][1].job_id
+            raise ResultTimeout(f"The job {job_id} is not back yet. Call result() again to wait for it.")
+        finished, self.waiting = self.waiting, None
+        return finished.result()
 
-def checked_sampler(sampler: Sampler, retrieve: object) -> Sampler:
-    """The one to run. That is the user's, unless it would give all circuits the same random numbers."""
-    if not callable(getattr(sampler, "run", None)) or isinstance(sampler, BackendV2):
-        raise ValueError(f"sampler must be a SamplerV2 or IBM's Executor, not a {type(sampler).__name__}.")
-    if retrieve is not None and not callable(retrieve):
-        raise ValueError("retrieve must be a function from a job's id to the job, such as service.job.")
-    decoupling = getattr(getattr(sampler, "options", None), "dynamical_decoupling", None)
-    if getattr(decoupling, "enable", False) is True:
-        raise ValueError(
-            "The sampler would add dynamical decoupling, whose pulses the learned layers lack. Set its "
-            "options.dynamical_decoupling.enable to False."
-        )
-    seed = getattr(sampler, "seed", None)
-    is_repeating = type(sampler) is StatevectorSampler and isinstance(seed, Integral)
-    return StatevectorSampler(seed=np.random.default_rng(seed)) if is_repeating else sampler
-
-
-def is_executor(sampler: Sampler) -> bool:
-    return any(kind.__name__ == "Executor" for kind in type(sampler).__mro__)
-
-
-class Tracked:
-    """A batch while its jobs run. Whatever fails, `record` has all that is known."""
-
-    def __init__(self, record: Record, path: FilePath | None) -> None:
-        """Without a path it is kept in memory alone."""
-        self.record, self.path = record, None if path is None else Path(path).absolute()
-
-    def __str__(self) -> str:
-        return str(self.path or f"the batch {self.record.identity:.8}")
-
-    def save(self, change: Callable[[Ledger], Ledger] | None = None) -> None:
-        if self.path:
-            self.record = write_batch(self.path, self.record, change)
-        elif change:
-            self.record = replace(self.record, ledger=change(self.record.ledger))
-
-    def note(self, change: Callable[[Ledger], Ledger]) -> None:
-        """If the file cannot be written, the batch has the change all the same, for a later save."""
+    def _wait_for(self, future: futures.Future[list[ResultsLike]]) -> None:
         try:
-            self.save(change)
-        except BaseException:
-            self.record = replace(self.record, ledger=change(self.record.ledger))
-            raise
-
-    @property
-    def due(self) -> list["BatchJob"]:
-        """The jobs that have still to be sent."""
-        return [BatchJob(self, job) for job in self.record.missing if job not in self.record.ledger.awaited]
-
-
-class BatchJob(NamedTuple):
-    batch: Tracked
-    job: int
-
-
-_Shares = list[tuple[Tracked, Submission]]  # of one of the sampler's jobs
+            future.set_result([part.result() for part in self.parts])
+        except BaseException as error:
+            future.set_exception(error)
 
 
 class Submitter:
-    """Sends some batches' jobs, and waits for them. A job of the sampler may hold jobs of several batches."""
+    """Sends some batches' jobs, and waits for them. A job of the sampler may hold jobs of several batches.
 
-    def __init__(self, batches: Sequence[Tracked], retrieve: Retrieve | None) -> None:
-        self._batches, self._retrieve = batches, retrieve
-        self._queued: list[tuple[_Shares, RunningJob]] = []
-        self._unanswered: list[tuple[_Shares, RunningJob]] = []  # whose `result` raised an error
+    Errors are gathered, so that one job's failure loses no other's shots. `raise_failures` raises them.
+
+    Args:
+        set_aside_call: Gives the call by which the user lets a job run again, for messages.
+        max_seconds: The most device time that all the jobs which are sent may take together.
+    """
+
+    def __init__(
+        self,
+        sampler: UserSampler,
+        set_aside_call: Callable[[Submission], str],
+        max_seconds: float = math.inf,
+    ) -> None:
+        self._sampler, self._set_aside_call, self._max_seconds = sampler, set_aside_call, max_seconds
+        self._batches: list[Tracked] = []
+        self._queued: list[_SentJob] = []
+        self._unanswered: list[_SentJob] = []  # whose `result` raised an error
         self._handled: set[str] = set()  # the tokens of the submissions that have been tried
         self._failures: list[Exception] = []
-
-    @property
-    def has_failed(self) -> bool:
-        return bool(self._failures)
+        self._spent_seconds = 0.0
+        self._templates: dict[Tracked, Templates] = {}
+        self._shot_seconds: dict[tuple[Tracked, float | None], float] = {}  # by batch and `rep_delay`
 
     @property
     def waiting(self) -> list[RunningJob]:
         """The sampler's jobs whose results have not been taken."""
-        return [running for _, running in self._queued + self._unanswered]
+        return [part for sent in self._queued + self._unanswered for part in sent.parts]
 
-    def send(
-        self,
-        sampler: Sampler,
-        program: Callable[[BatchJob], Any],
-        grouped: Callable[[list[BatchJob]], Iterable[Sequence[BatchJob]]] = zip,
-    ) -> None:
-        """Each group of the jobs that are due becomes one job of the sampler. By default each is alone.
+    def seconds(self, parts: Iterable[BatchJob]) -> float:
+        """Return the device time of these jobs' circuits, under the sampler's present options."""
+        total = 0.0
+        for batch, job in parts:
+            record, key = batch.record, (batch, self._sampler.rep_delay)
+            if key not in self._shot_seconds:
+                on_sampler = self._sampler.shot_seconds(record.core.circuit)
+                self._shot_seconds[key] = on_sampler or record.job_limits.shot_seconds
+            total += record.runs(job) * run_seconds(record.shots, self._shot_seconds[key])
+        return total
 
-        A failure ends the sending. `wait` raises it, once every job that was sent has been waited for.
-        """
-        self._take_up()
-        for group in grouped([part for batch in self._batches for part in batch.due]):
-            if not self._failures and (due := [part for part in group if part in part.batch.due]):
-                with self._noting_failure(f"This happened as job {due[0].job} of {due[0].batch} was sent."):
-                    self._send(sampler, {part: program(part) for part in due})
-                # Such a job dies with this process and waits in no queue, so it is saved before the next.
-                if self._queued and isinstance(self._queued[-1][1], PrimitiveJob):
-                    self._collect()
-
-    def wait(self) -> None:
-        """After a failure or an interrupt it may be called again, and then asks the same jobs once more."""
-        self._collect()
-        if not self._failures and any(batch.record.missing for batch in self._batches):
-            self._take_up()  # those that another process has sent meanwhile
-            self._collect()
-        if self._failures:
-            first, *others = self._failures
-            self._queued, self._unanswered, self._failures = self._unanswered, [], []
-            for other in others:
-                first.add_note(" ".join([f"Also: {other}", *getattr(other, "__notes__", ())]))
-            raise first
-
-    def _take_up(self) -> None:
-        """Save the batches, and queue the jobs that other calls have sent."""
+    def take_up(self, batches: Sequence[Tracked]) -> None:
+        """Save these batches, and fetch the jobs that other calls have sent for them."""
+        self._batches = list(dict.fromkeys([*self._batches, *batches]))
         by_token: dict[str, _Shares] = defaultdict(list)
-        for batch in self._batches:
+        for batch in batches:
             batch.save()
             for sent in batch.record.ledger.awaited.values():
                 if sent.token not in self._handled:
@@ -164,60 +116,147 @@ class Submitter:
         # A process may have been killed when only some of a job's batches had its id.
         known = (sent for batch in self._batches for sent in batch.record.ledger.submissions)
         ids = {sent.token: sent.job_id for sent in known if sent.job_id}
-        awaited = [
-            [(batch, replace(sent, job_id=ids.get(token, ""))) for batch, sent in shares]
-            for token, shares in by_token.items()
-        ]
-        if stuck := [shares for shares in awaited if not (self._retrieve and shares[0][1].job_id)]:
-            self._failures.append(ValueError("\n".join(map(_not_back, stuck))))
-        for shares in awaited:
-            if self._retrieve and (sent := shares[0][1]).job_id:
-                self._handled.add(sent.token)
-                with self._noting_failure(_way_on(shares)):
-                    self._queued.append((shares, self._retrieve(sent.job_id)))
+        stuck = []
+        for token, listed in by_token.items():
+            shares = [(batch, replace(sent, job_id=ids.get(token, ""))) for batch, sent in listed]
+            if token in ids and self._sampler.can_fetch:
+                with self._noting_failure(self._way_on(shares)):
+                    self._queued.append(_SentJob(shares, self._sampler.fetch(ids[token])))
+                    self._handled.add(token)
+            else:
+                stuck.append(self._not_back(shares))
+        if stuck:
+            self._failures.append(ValueError("\n".join(stuck)))
 
-    def _send(self, sampler: Sampler, programs: Mapping[BatchJob, Any]) -> None:
-        token, time = uuid.uuid4().hex, datetime.now(UTC).isoformat(timespec="seconds")
-        is_shared, shares, pubs = len(programs) > 1, _Shares(), list[object]()
-        with _signals_held():
-            self._handled.add(token)
+    def send(self, batches: Sequence[Tracked], grouped: Grouping = zip) -> None:
+        """Take these batches up too, and send each group of the jobs that are due as one job of the sampler.
+
+        By default each job is a group of its own. Nothing is saved if the sampler cannot run them, and the
+        first failure ends the sending.
+        """
+
+        def groups() -> list[Sequence[BatchJob]]:
+            every = dict.fromkeys([*self._batches, *batches])
+            return list(grouped([part for batch in every for part in batch.due]))
+
+        for batch in (*self._batches, *batches):
+            if batch.due:
+                self._templates_of(batch)  # this refuses gates that the backend lacks
+        self._check(groups())
+        self.take_up(batches)
+        remaining = groups()
+        while remaining and not self._failures:
+            if due := [part for part in remaining[0] if part in part.batch.due]:
+                with self._noting_failure(f"This happened as job {due[0].job} of {due[0].batch} was sent."):
+                    self._check(remaining)
+                    self._send(
+                        {
+                            part: self._sampler.program(self._templates_of(part.batch), part.job)
+                            for part in due
+                        }
+                    )
+                if self._sampler.is_local:  # its jobs wait in no queue, so each is saved before the next
+                    self._collect(None)
+            del remaining[0]
+
+    def wait(self, timeout: float | None = None) -> None:
+        """Take the results of all jobs. After an error it may be called again, and then tries once more."""
+        deadline = None if timeout is None else time.monotonic() + timeout
+        self._collect(deadline)
+        if not self._failures and any(batch.record.missing for batch in self._batches):
+            self.take_up(self._batches)  # another process may have sent some jobs meanwhile
+            self._collect(deadline)
+        self.raise_failures()
+
+    def raise_failures(self) -> None:
+        """Try the saves again that failed, and raise the first error with the others as its notes."""
+        for batch in self._batches:
+            if not batch.is_saved:
+                with self._noting_failure(
+                    f"{batch} lacks what its jobs last brought. It is saved again later."
+                ):
+                    batch.save()
+        if self._failures:
+            first, *others = self._failures
+            self._queued, self._unanswered, self._failures = self._queued + self._unanswered, [], []
+            for other in others:
+                first.add_note(" ".join([f"Also: {other}", *getattr(other, "__notes__", ())]))
+            raise first
+
+    def _templates_of(self, batch: Tracked) -> Templates:
+        known = self._templates.get(batch)
+        if known is None or known.record.items is not batch.record.items:  # its file may have more rounds
+            self._templates[batch] = Templates(batch.record, self._sampler.target)
+        return self._templates[batch]
+
+    def _check(self, groups: Sequence[Sequence[BatchJob]]) -> None:
+        """Refuse jobs that the sampler, as its options now stand, would not run or bill as planned."""
+        if groups:
+            self._sampler.check_options()
+            durations = [JOB_START_SECONDS + self.seconds(group) for group in groups]
+            self._sampler.check_duration(max(durations))
+            check_affordable(self._spent_seconds + sum(durations), self._max_seconds)
+
+    def _send(self, programs: dict[BatchJob, list[Any]]) -> None:
+        token, now = uuid.uuid4().hex, datetime.now(UTC).isoformat(timespec="seconds")
+        blank = Submission(0, token, now, device=self._sampler.identity)
+        self._handled.add(token)
+        if self._sampler.is_local:
+            shares, joined = _Shares(), list[Any]()
+            for (batch, job), program in programs.items():
+                shares.append((batch, replace(blank, job=job, first_pub=len(joined))))
+                joined += program
+            parts = self._run(shares, joined)
+            self._queued.append(
+                _SentJob([(b, replace(s, job_id=joined_id(parts))) for b, s in shares], parts)
+            )
+            return
+        with signals_held():
+            shares, joined = _claim(programs, blank)
+            if shares:
+                self._send_claimed(shares, joined)
+
+    def _send_claimed(self, shares: _Shares, program: list[Any]) -> None:
+        try:
+            queued = _SentJob(shares, self._run(shares, program))
+        except Exception as error:
+            if self._sampler.is_known_unsent(error):
+                error.add_note("The service has taken no job, so the next call sends this one again.")
+                _withdraw(shares)
+            else:
+                error.add_note(f"The service may have taken the job all the same. {self._lacking_id(shares)}")
+            raise
+        self._queued.append(queued)
+        job_id = joined_id(queued.parts)
+        queued.shares = [(batch, replace(sent, job_id=job_id)) for batch, sent in shares]
+        for batch, sent in queued.shares:
+            with self._noting_failure(f"Job {sent.job} of {batch} was submitted with the id {job_id}."):
+                batch.note_submission(sent)
+
+    def _run(self, shares: _Shares, program: list[Any]) -> list[RunningJob]:
+        self._spent_seconds += JOB_START_SECONDS + self.seconds(BatchJob(b, sent.job) for b, sent in shares)
+        # A job that runs again, after its shots were set aside, must not repeat them.
+        names = (
+            f"{b.record.identity_of(s.job)} {s.job} {len(b.record.ledger.aside(s.job))}" for b, s in shares
+        )
+        return self._sampler.run(program, shares[0][0].record.shots, " ".join(names))
+
+    def _collect(self, deadline: float | None) -> None:
+        while self._queued:
+            sent = self._queued[0]
             try:
-                for (batch, job), program in programs.items():
-                    sent = Submission(job, token, time, first_pub=len(pubs) if is_shared else None)
-                    batch.save(partial(_claimed, sent))
-                    if batch.record.ledger.awaited.get(job) == sent:  # or another process was first
-                        shares.append((batch, sent))
-                        pubs += program if is_shared else [program]
-                if not shares:
-                    return
-                running = sampler.run(pubs if is_shared else pubs[0])
-            except TimeoutError:  # the service may have taken the job, so the claims stay
+                results = sent.results(deadline)
+                with signals_held():
+                    pieces = [piece for result in results for piece in read_results(result)]
+                    for share in sent.shares:
+                        with self._noting_failure(self._way_on([share])):
+                            deliver(*share, pieces)
+            except ResultTimeout:
                 raise
             except Exception as error:
-                error.add_note("The sampler gave no job, so the next call sends this one again.")
-                for batch, sent in shares:
-                    batch.note(partial(Ledger.with_submission, submission=replace(sent, is_withdrawn=True)))
-                raise
-            try:
-                job_id = str(running.job_id())
-                shares = [(batch, replace(sent, job_id=job_id)) for batch, sent in shares]
-            finally:
-                self._queued.append((shares, running))
-            for batch, sent in shares:
-                with self._noting_failure(f"Job {sent.job} of {batch} was submitted with the id {job_id}."):
-                    batch.note(partial(Ledger.with_submission, submission=sent))
-
-    def _collect(self) -> None:
-        while self._queued:
-            (shares, running), pieces = self._queued[0], None
-            with self._noting_failure(_way_on(shares)):
-                result = running.result()
-                with _signals_held():
-                    pieces = read_results(result)
-                    for share in shares:
-                        with self._noting_failure(_way_on([share])):
-                            _store(*share, pieces)
-            self._unanswered += self._queued[:1] if pieces is None else []
+                error.add_note(self._way_on(sent.shares))
+                self._failures.append(error)
+                self._unanswered.append(sent)
             del self._queued[0]
 
     @contextmanager
@@ -228,104 +267,70 @@ class Submitter:
             error.add_note(note)
             self._failures.append(error)
 
-
-def _claimed(sent: Submission, ledger: Ledger) -> Ledger:
-    return (
-        ledger if sent.job in ledger.results or sent.job in ledger.awaited else ledger.with_submission(sent)
-    )
-
-
-def _store(batch: Tracked, sent: Submission, pieces: list[Piece]) -> None:
-    job, own = sent.job, pieces
-    if sent.first_pub is not None and all(piece.tag is None for piece in pieces):
-        own = pieces[sent.first_pub :][: len(batch.record.jobs[job])] or pieces
-    try:
-        shots = by_job(batch.record, own, job, None)[job]
-    except ValueError as error:
-        raise ValueError(f"{error} Their bits are kept in {_rescue(batch, job, pieces)}.") from None
-    objection = judge(batch.record, job, shots).objection
-
-    def delivered(ledger: Ledger) -> Ledger:
-        is_wanted = any(s.token == sent.token and not s.is_withdrawn for s in ledger.submissions)
-        if is_wanted and not objection and job not in ledger.results:
-            return ledger.with_results({job: shots})
-        return ledger.with_unused(job, shots)
-
-    batch.note(delivered)
-    if batch.record.results.get(job) != shots:
-        cause = objection or f"While job {job} ran, it was set aside or got other results."
-        raise ValueError(
-            f"{cause} The shots are saved but set aside; batch.restore({job}) uses them all the same."
+    def _way_on(self, shares: _Shares) -> str:
+        batch, sent = shares[0]
+        if self._sampler.is_local:
+            return f"This is job {sent.job} of {batch}."
+        fetching = (
+            "The next call fetches" if self._sampler.can_fetch else "With retrieve=, the next call fetches"
         )
-
-
-def _rescue(batch: Tracked, job: int, pieces: list[Piece]) -> Path:
-    """Bits that fit no job cannot go into the batch's file."""
-    arrays: dict[str, Any] = {}
-    for number, piece in enumerate(pieces):
-        named = {**piece.registers, "counts": piece.weights, "outcomes": piece.outcomes}
-        arrays |= {f"{number}.{name}": array for name, array in named.items() if array is not None}
-    np.savez_compressed(content := io.BytesIO(), **arrays)
-    beside = batch.path or Path(tempfile.gettempdir(), "cv4q")
-    path = beside.with_name(f"{beside.stem}.job{job}-{uuid.uuid4().hex[:8]}.npz")
-    write_atomically(path, content.getvalue())
-    return path
-
-
-def _way_on(shares: _Shares) -> str:
-    batch, sent = shares[0]
-    return (
-        f"This is job {sent.job} of {batch}, with the id {sent.job_id}. With retrieve=, the next call "
-        f"fetches it again. If it failed or was refused, batch.set_aside({sent.job}) lets it run again."
-        + _others(shares)
-    )
-
-
-def _not_back(shares: _Shares) -> str:
-    batch, sent = shares[0]
-    again = f"call batch.set_aside({sent.job}), and it is run again.{_others(shares)}"
-    if not sent.job_id:
         return (
-            f"Job {sent.job} of {batch} was being sent at {sent.time}, and has no id. Another process is "
-            "sending it, or was stopped while it did. Look for it among the service's jobs, and give its "
-            f"result to batch.add. If it is not there, {again}"
+            f"This is job {sent.job} of {batch}, with the id {sent.job_id}.{_others(shares)} {fetching} it "
+            f"again. If it failed or was refused, {self._set_aside_call(sent)} lets it run again."
         )
-    return (
-        f"Job {sent.job} of {batch} was submitted at {sent.time} with the id {sent.job_id}, and has no "
-        "results. Pass retrieve=, such as service.job, or give its result to batch.add. If it failed, was "
-        f"cancelled or gave results that were refused, {again}"
-    )
+
+    def _not_back(self, shares: _Shares) -> str:
+        batch, sent = shares[0]
+        if not sent.job_id:
+            return (
+                f"Job {sent.job} of {batch} was being sent at {sent.time}, and has no id. Another process is "
+                f"sending it, or failed while it did. {self._lacking_id(shares)}"
+            )
+        return (
+            f"Job {sent.job} of {batch} was submitted at {sent.time} with the id {sent.job_id}, and has no "
+            "results. Pass retrieve=, such as service.job, or load the batch, add that job's result and save "
+            f"it.{_others(shares)} If the job failed, was cancelled or gave results that were refused, call "
+            f"{self._set_aside_call(sent)}, and it is run again."
+        )
+
+    def _lacking_id(self, shares: _Shares) -> str:
+        return (
+            "Look for it among the service's jobs. If it is there, load the batch, add the job's result and "
+            f"save it.{_others(shares)} If it is not, call {self._set_aside_call(shares[0][1])}, and it is "
+            "run again."
+        )
+
+
+def _claim(programs: dict[BatchJob, list[Any]], blank: Submission) -> tuple[_Shares, list[Any]]:
+    """Enter the jobs in their files. Return those that no other process has sent, and their program."""
+    shares, joined = _Shares(), list[Any]()
+    try:
+        for (batch, job), program in programs.items():
+            sent = replace(blank, job=job, first_pub=len(joined) if len(programs) > 1 else None)
+            shares.append((batch, sent))
+            batch.save(partial(_with_claim, sent))
+            if batch.record.ledger.awaited.get(job) == sent:
+                joined += program
+            else:
+                shares.pop()
+    except BaseException:
+        _withdraw(shares)
+        raise
+    return shares, joined
+
+
+def _with_claim(sent: Submission, ledger: Ledger) -> Ledger:
+    if sent.job in ledger.results or sent.job in ledger.awaited:
+        return ledger
+    return ledger.with_submission(sent)
+
+
+def _withdraw(shares: _Shares) -> None:
+    for batch, sent in shares:
+        batch.note_submission(replace(sent, is_withdrawn=True))
 
 
 def _others(shares: _Shares) -> str:
-    return f" {len(shares) - 1} more batches are in the same job, and need the same." * (len(shares) > 1)
-
-
-@contextmanager
-def _signals_held() -> Iterator[None]:
-    """Ctrl-C, SIGTERM and SIGHUP take effect at the end of the block, or at once if a second one comes."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    handlers = {n: handler for n in numbers if (handler := signal.getsignal(n)) not in (None, signal.SIG_IGN)}
-    held: list[int] = []
-
-    def release() -> None:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        while held:
-            signal.raise_signal(held.pop())
-
-    def hold(number: int, _: FrameType | None) -> None:
-        held.append(number)
-        if len(held) > 1:
-            del held[0]
-            release()
-
-    for number in handlers:
-        signal.signal(number, hold)
-    try:
-        yield
-    finally:
-        release()
+    if len(shares) == 1:
+        return ""
+    return f" {len(shares) - 1} more batches of that folder are in the same job."

@@ -2,24 +2,27 @@
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit.transpiler import Target
 
 from cv4q.arrays import Integers
 from cv4q.batch.check_stages import with_checks
 from cv4q.batch.dressings import DressingForm
 from cv4q.batch.items import Item, ItemRole
 from cv4q.batch.record import Record
-from cv4q.batch.stages import Stage, at_rest, check_twirlable, insertions, stages, with_basis
+from cv4q.batch.stages import Stage, at_rest, insertions, with_basis
 from cv4q.batch.stretches import restored
+from cv4q.batch.target_gates import runnable_stages
 from cv4q.quantum.instances import empty_circuit
 from cv4q.quantum.shots.pieces import REGISTER
 
 
 class Templates:
-    def __init__(self, record: Record) -> None:
+    """A batch's circuit in the gates of the backend's `target`, or else in those that it came with."""
+
+    def __init__(self, record: Record, target: Target | None = None) -> None:
         self.record, self.circuit = record, restored(record)
-        check_twirlable(self.circuit)
-        self._stages = stages(self.circuit, record.measured)
-        self.dressing_form = DressingForm.of(self.circuit)
+        self._stages = runnable_stages(self.circuit, record.measured, target)
+        self.dressing_form = DressingForm.of(self.circuit, target)
 
     def empty(self, *, stretches: bool = True) -> QuantumCircuit:
         """With the circuit's layout, and a bit for each measured qubit."""

@@ -1,63 +1,140 @@
-"""The names of an Estimator's batches, by which a later run finds them again."""
+"""Names the files of an Estimator's batches and learned noise, so that a later run finds them again.
 
-import itertools
-import tempfile
+A name holds the question that a batch answers and the device that ran it. Nothing else answers for it.
+"""
+
+import hashlib
+import json
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-from cv4q.batch.submitting import Tracked
-from cv4q.opening import FilePath
+from cv4q.batch.file import read_batch
+from cv4q.estimator.points import PubPoint, observable_texts
+from cv4q.files.writing import write_atomically
+from cv4q.quantum.encoding import decode_noise, encode_noise
+from cv4q.quantum.noise.model import Channel
 
-
-class BatchName(NamedTuple):
-    digest: str  # of its point
-    number: int  # how often the Estimator was asked for that point before
-
-    def __str__(self) -> str:
-        return f"{self.digest}-{self.number}.nc"
+# Release 1.2 named a batch by its question alone, with the observables in the order in which they came.
+_WITHOUT_DEVICE = re.compile(r"[0-9a-f]{20}-[0-9]+\.nc")
+_ADOPTED = "adopted.json"  # says for each such file whose it is
+_JSON_FORMAT = 1
 
 
 class BatchFolder:
-    """Without a path it only counts."""
+    """The part of a folder that belongs to one device, which `device_identity` names."""
 
-    def __init__(self, path: FilePath | None) -> None:
-        self.path = None if path is None else Path(path).absolute()
-        self._taken: dict[str, set[int]] = defaultdict(set)
-        if self.path:
-            try:
-                self.path.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise ValueError(f"The folder {path} cannot be made: {error.strerror}.") from None
+    def __init__(self, path: Path, device: str) -> None:
+        self.path, self._device = path, device
+        self._device_digest = short_digest(device)
 
-    def take(self, digest: str) -> BatchName:
-        taken = self._taken[digest]
-        taken.add(number := next(number for number in itertools.count() if number not in taken))
-        return BatchName(digest, number)
+    def batch_file(self, point: PubPoint, number: int, *, with_checks: bool) -> Path:
+        """Return the file that answers the point when it is asked for the time with this number, from 0.
 
-    def give_back(self, names: Iterable[BatchName]) -> None:
-        """After a call that gave no result, so that asking again finds the same batches."""
-        for digest, number in names:
-            self._taken[digest].discard(number)
+        If there is none, return the path for a new one. A batch with checks also serves who needs none.
+        """
+        adopted = self._adopted_files(point, with_checks=with_checks)
+        if number < len(adopted):
+            return adopted[number]
+        stem = f"{point.digest}-{self._device_digest}-{number}"
+        checked, unchecked = self.path / f"{stem}.nc", self.path / f"{stem}-unchecked.nc"
+        return checked if with_checks or (checked.exists() and not unchecked.exists()) else unchecked
 
-    def keep(self, names: Iterable[BatchName]) -> None:
-        for digest, number in names:
-            self._taken[digest].add(number)
+    def batch_files(self) -> list[Path]:
+        """Return all batches of this device."""
+        adopted = [
+            self.path / name for name, entry in self._adopted.items() if entry["device"] == self._device
+        ]
+        named = sorted(self.path.glob(f"*-{self._device_digest}-*.nc"))
+        return [path for path in adopted if path.exists()] + named
 
-    def file(self, name: BatchName) -> Path | None:
-        return self.path and self.path / str(name)
+    def learned_noise(self, layer: Hashable) -> Channel | None:
+        """Return the noise that was learned for a layer, or None. The layer is known by its key's repr."""
+        if not (path := self._noise_file(layer)).exists():
+            return None
+        return decode_noise([_read_json(path, "noise")])[0]
 
-    def rescue(self, batches: Mapping[BatchName, Tracked]) -> str:
-        """After a failure, save the batches of an Estimator without a folder. Returns a note on that."""
-        if self.path or not any(batch.record.ledger.is_paid_for for batch in batches.values()):
-            return ""
-        first = next(iter(batches.values())).path
-        # They get the names that a new Estimator's first call looks for.
-        rescued = BatchFolder(first.parent if first else tempfile.mkdtemp(prefix="cv4q-"))
-        for name, batch in batches.items():
-            batch.path = rescued.file(rescued.take(name.digest))
-            batch.save()
-        return (
-            f"The batches, with their ids and shots, are in {rescued.path}. To go on, give that as folder=."
-        )
+    def keep_noise(self, layer: Hashable, channel: Channel) -> None:
+        if not (path := self._noise_file(layer)).exists():
+            _write_json(path, device=self._device, layer=layer, noise=encode_noise([channel])[0])
+
+    def check_adopted(self) -> None:
+        """Refuse a folder with batches that name no device, since they may be a rehearsal's."""
+        if unknown := self._files_without_device():
+            raise ValueError(
+                f"The folder {self.path} has batches that name no device, such as {unknown[0].name}, as "
+                "those of release 1.2 do. Nothing was sent. If they all ran on this Estimator's device, call "
+                "estimator.adopt_folder() once, and they are used. Otherwise give another folder."
+            )
+
+    def adopt(self) -> None:
+        """Record that the batches which name no device are this one's. Their files stay as they are."""
+        for path in self._files_without_device():
+            record = read_batch(path)
+            texts = observable_texts(record.observables.values())
+            distinct = sorted(set(texts))
+            places = {text: place for place, text in enumerate(distinct)}
+            self._adopted[path.name] = {
+                "device": self._device,
+                "has_checks": bool(record.checks),
+                "observables": short_digest(distinct),
+                "order": [places[text] for text in texts],
+            }
+        if self._adopted:
+            _write_json(self.path / _ADOPTED, batches=self._adopted)
+
+    def _noise_file(self, layer: Hashable) -> Path:
+        return self.path / f"noise-{short_digest(layer, 20)}-{self._device_digest}.json"
+
+    def _files_without_device(self) -> list[Path]:
+        files = (path for path in self.path.glob("*.nc") if _WITHOUT_DEVICE.fullmatch(path.name))
+        return sorted(path for path in files if path.name not in self._adopted)
+
+    @cached_property
+    def _adopted(self) -> dict[str, dict[str, Any]]:
+        path = self.path / _ADOPTED
+        return _read_json(path, "batches") if path.exists() else {}
+
+    @cached_property
+    def _adopted_orders(self) -> dict[str, set[tuple[int, ...]]]:
+        """The orders in which each set of observables came."""
+        orders = defaultdict(set)
+        for entry in self._adopted.values():
+            orders[entry["observables"]].add(tuple(entry["order"]))
+        return orders
+
+    def _adopted_files(self, point: PubPoint, *, with_checks: bool) -> list[Path]:
+        """Return this device's adopted batches of the point, whatever the order of their observables."""
+        if not self._adopted:
+            return []
+        distinct, files = point.distinct_observables, []
+        for order in sorted(self._adopted_orders.get(short_digest(distinct), ())):
+            digest = point.digest_with([distinct[place] for place in order])
+            for path in sorted(
+                self.path.glob(f"{digest}-*.nc"), key=lambda path: (len(path.name), path.name)
+            ):
+                entry = self._adopted.get(path.name)
+                if entry and entry["device"] == self._device and (entry["has_checks"] or not with_checks):
+                    files.append(path)
+        return files
+
+
+def short_digest(value: object, length: int = 8) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:length]
+
+
+def _write_json(path: Path, **content: object) -> None:
+    write_atomically(path, json.dumps({"cv4q_format": _JSON_FORMAT, **content}))
+
+
+def _read_json(path: Path, key: str) -> Any:
+    try:
+        content = json.loads(path.read_bytes())
+        if content["cv4q_format"] == _JSON_FORMAT:
+            return content[key]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged or was edited ({error!r}).") from None
+    raise ValueError(f"{path} is in format {content['cv4q_format']}, from a newer cv4q. Upgrade this one.")

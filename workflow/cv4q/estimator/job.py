@@ -1,9 +1,11 @@
 """What `Estimator.run` returns: it waits for the sampler's jobs, and makes the PUBs' results."""
 
+import threading
 import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,12 @@ from qiskit.primitives import BasePrimitiveJob, DataBin, PrimitiveResult, PubRes
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers import JobStatus
 
+from cv4q.arrays import real_number
 from cv4q.batch.batch import Batch
 from cv4q.batch.jobs_in_use import stored_evidence
-from cv4q.batch.submitting import Submitter, Tracked
-from cv4q.estimator.folder import BatchFolder, BatchName
+from cv4q.batch.submitting import ResultTimeout, Submitter
+from cv4q.batch.tracked import Tracked
+from cv4q.estimator.call import Call
 from cv4q.estimator.points import PubPoint, at
 from cv4q.public import wrapped
 from cv4q.quantum.estimation.conclusion import conclude
@@ -25,39 +29,70 @@ _TOO_WIDE = 2.0  # an error bar, against its precision
 _DATA = {"evs": "value", "stds": "stderr", "raw_evs": "raw", "raw_stds": "raw_stderr"}
 
 
+class BatchPath(type(Path())):  # type: ignore[misc]
+    """A path that IBM's `RuntimeEncoder` can save with the rest of a result's metadata."""
+
+    def to_json(self) -> str:
+        return str(self)
+
+
 class EstimatorJob(BasePrimitiveJob):
-    """Its id is that of its sampler's job, or those of all of them with commas between."""
+    """The job of one call. Its id is that of its sampler's job, or those of all with commas between.
+
+    Args:
+        batches: For each point, except one whose observables are all constant.
+        computing: The Estimator's lock on all that its calls share.
+    """
 
     def __init__(
         self,
         pubs: Sequence[EstimatorPub],
-        points: Mapping[PubPoint, BatchName | None],
-        batches: Mapping[BatchName, Tracked],
+        points: Sequence[PubPoint],
+        batches: Mapping[PubPoint, Tracked],
         submitter: Submitter,
-        folder: BatchFolder,
+        call: Call,
         terms: int,
+        computing: AbstractContextManager[object],
     ) -> None:
-        """A point whose observables are all constant has no batch."""
-        ids = (s.job_id for batch in batches.values() for s in batch.record.ledger.submissions)
-        super().__init__(",".join(dict.fromkeys(filter(None, ids))) or str(uuid.uuid4()))
+        submissions = (sent for batch in batches.values() for sent in batch.record.ledger.submissions)
+        ids = dict.fromkeys(sent.job_id for sent in submissions if sent.job_id and not sent.is_withdrawn)
+        super().__init__(",".join(ids) or str(uuid.uuid4()))
         self._pubs, self._points, self._batches = pubs, points, batches
-        self._submitter, self._folder, self._terms = submitter, folder, terms
+        self._submitter, self._call, self._terms, self._computing = submitter, call, terms, computing
         self._result: PrimitiveResult | None = None
+        self._collecting = threading.Lock()
 
-    def result(self) -> PrimitiveResult:
-        """Wait for the shots, and estimate. After an interrupt or a lost connection, call it again."""
-        if self._result is None:
-            with kept_on_failure(self._folder, self._batches):
-                self._submitter.wait()
-                found, doubts = {}, dict[PubPoint, list[Doubt]]()
-                for point, name in self._points.items():
-                    with at(point):
-                        found[point], doubts[point] = self._estimate(point, name)
-                warn_by_point(doubts, stacklevel=2)
-            self._folder.keep(self._batches)
-            results = [self._pub_result(number, found) for number in range(len(self._pubs))]
-            self._result = PrimitiveResult(results, {"version": 2})
-        return self._result
+    def result(self, timeout: float | None = None) -> PrimitiveResult:
+        """Wait for the shots, and estimate. After an interrupt or a lost connection, call it again.
+
+        Args:
+            timeout: The most seconds to wait for the shots. After them it raises a `TimeoutError`.
+        """
+        timeout = None if timeout is None else real_number(timeout, "timeout", 0)
+        if not self._collecting.acquire(timeout=-1 if timeout is None else timeout):
+            raise ResultTimeout(f"The job {self.job_id()} is not back yet, and another thread waits for it.")
+        try:
+            if self._result is None:
+                self._result = self._collected(timeout)
+            return self._result
+        finally:
+            self._collecting.release()
+
+    def _collected(self, timeout: float | None) -> PrimitiveResult:
+        self._call.resume()
+        try:
+            self._submitter.wait(timeout)
+            estimates, doubts = {}, dict[PubPoint, list[Doubt]]()
+            for point in self._points:
+                with self._computing, at(point):
+                    estimates[point], doubts[point] = self._estimate(point)
+            warn_by_point(doubts, stacklevel=3)
+            results = [self._pub_result(number, estimates) for number in range(len(self._pubs))]
+            self._call.finish()
+        except BaseException:
+            self._call.interrupt()
+            raise
+        return PrimitiveResult(results, {"version": 2})
 
     def status(self) -> JobStatus:
         if self.done():
@@ -90,13 +125,13 @@ class EstimatorJob(BasePrimitiveJob):
         """The sampler's jobs whose results have not been taken. They are Qiskit's too."""
         return self._submitter.waiting
 
-    def _estimate(self, point: PubPoint, name: BatchName | None) -> tuple[Estimate, list[Doubt]]:
+    def _estimate(self, point: PubPoint) -> tuple[Estimate, list[Doubt]]:
         sums = list(point.observables.values())
-        if name is None:
+        if point not in self._batches:
             values, zeros = np.array([s.coefficients.get((), 0.0) for s in sums]), np.zeros(len(sums))
             exact = Estimate("surrogate", values, zeros, values, zeros, 0, raw=values, raw_stderr=zeros)
             return shaped(exact, several=True, covariance=np.diag(zeros), names=list(point.observables)), []
-        rounds, doubts = stored_evidence(self._batches[name].record, sums)
+        rounds, doubts = stored_evidence(self._batches[point].record, sums)
         conclusion = conclude(rounds, "surrogate", self._terms)
         found = conclusion.for_user(list(point.observables), several=True)
         return found, [*doubts, *conclusion.doubts, *_precision_doubts(found, point)]
@@ -107,28 +142,16 @@ class EstimatorJob(BasePrimitiveJob):
         for key, attribute in _DATA.items():
             for point in points:
                 data[key].flat[point.cells] = getattr(found[point], attribute)[point.columns]
-        tracked = [name and self._batches[name] for name in map(self._points.get, points)]
+        tracked = [self._batches.get(point) for point in points]
         metadata = {
             "target_precision": pub.precision,
             "circuit_metadata": pub.circuit.metadata,
             "estimates": [found[point] for point in points],
             "batches": [batch and wrapped(Batch, batch.record) for batch in tracked],
-            "files": [batch and batch.path for batch in tracked],
+            "files": [batch and batch.path and BatchPath(batch.path) for batch in tracked],
             "seconds": sum(batch.record.seconds(range(len(batch.record.jobs))) for batch in tracked if batch),
         }
         return PubResult(DataBin(**data, shape=pub.shape), metadata)
-
-
-@contextmanager
-def kept_on_failure(folder: BatchFolder, batches: Mapping[BatchName, Tracked]) -> Iterator[None]:
-    """Whatever was paid for is then on disk, and asking again finds it."""
-    try:
-        yield
-    except BaseException as error:
-        folder.give_back(batches)
-        if note := folder.rescue(batches):
-            error.add_note(note)
-        raise
 
 
 def warn_by_point(doubts: Mapping[PubPoint, Sequence[Doubt]], stacklevel: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from cv4q.arrays import Floats
 from cv4q.batch.limits import job_load
 from cv4q.batch.record import Record
-from cv4q.batch.submitting import BatchJob
+from cv4q.batch.tracked import BatchJob
 
 _ROOM = 0.999  # of a job, since a batch's runs do not divide evenly
 

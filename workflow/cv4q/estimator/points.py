@@ -1,7 +1,7 @@
 """Takes a PUB apart into points. A point is one set of parameter values, and becomes one batch."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +12,7 @@ from qiskit.primitives import EstimatorPubLike
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
 from cv4q.arrays import Integers, real_number
+from cv4q.quantum.circuits.binding import SweptCircuit
 from cv4q.quantum.circuits.definitions import MAX_GATES
 from cv4q.quantum.circuits.from_qiskit import Unfolded, unfold
 from cv4q.quantum.circuits.layered import Gate
@@ -26,6 +27,7 @@ _MOST_GATES = 10 * MAX_GATES  # of all its points together
 class PubPoint:
     pub: int
     place: str  # for messages
+    swept: SweptCircuit  # the PUB's circuit
     bound: QuantumCircuit
     observables: dict[str, PauliSum]  # by their places in the PUB's array of them, counted in C order
     precision: float
@@ -41,8 +43,20 @@ class PubPoint:
         return not any(observable.varying for observable in self.observables.values())
 
     @cached_property
+    def distinct_observables(self) -> list[str]:
+        """The observables' texts, sorted, each once."""
+        return sorted(set(observable_texts(self.observables.values())))
+
+    @cached_property
     def digest(self) -> str:
-        """Of all that it asks for. It is the same in another process, or on another machine."""
+        """A hash of the question: the circuit, the precision, and the observables in whatever order.
+
+        It is the same in another process, or on another machine.
+        """
+        return self.digest_with(self.distinct_observables)
+
+    def digest_with(self, observables: Sequence[str]) -> str:
+        """Return the hash of the circuit, the precision, and these texts of observables in their order."""
         total = hashlib.sha256(repr((self.unfolded.qubits, self.precision)).encode())
         for item in self.unfolded.items:
             if isinstance(item, Gate):
@@ -52,9 +66,12 @@ class PubPoint:
                 )
             else:
                 total.update(repr(tuple(item)).encode())
-        for observable in self.observables.values():
-            total.update(repr([(pauli, f"{c:.12g}") for pauli, c in observable.terms()]).encode())
+        total.update("".join(observables).encode())
         return total.hexdigest()[:20]
+
+
+def observable_texts(observables: Iterable[PauliSum]) -> list[str]:
+    return [repr([(pauli, f"{c:.12g}") for pauli, c in observable.terms()]) for observable in observables]
 
 
 def checked_pubs(pubs: Iterable[EstimatorPubLike], precision: float) -> list[EstimatorPub]:
@@ -79,6 +96,7 @@ def points_of(pub: EstimatorPub, number: int) -> Iterator[PubPoint]:
         np.broadcast_to(np.arange(part.size).reshape(part.shape), pub.shape).ravel()
         for part in (values, pub.observables)
     )
+    swept = SweptCircuit(pub.circuit)
     by_values = np.argsort(of_values, kind="stable").reshape(values.size, -1)
     for index, cells in zip(np.ndindex(values.shape), by_values, strict=True):
         asked, columns = np.unique(of_observables[cells], return_inverse=True)
@@ -87,7 +105,7 @@ def points_of(pub: EstimatorPub, number: int) -> Iterator[PubPoint]:
             raise ValueError(f"{place}: A value is not a finite number.")
         observables = {str(n): sums[n] for n in asked.tolist()}
         point = PubPoint(
-            number, place, values.bind(pub.circuit, index), observables, precision, cells, columns
+            number, place, swept, values.bind(pub.circuit, index), observables, precision, cells, columns
         )
         if not point.is_constant:
             with at(point):

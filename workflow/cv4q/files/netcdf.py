@@ -8,6 +8,7 @@ import json
 import os
 import platform
 import sys
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,9 +21,11 @@ from numpy.typing import ArrayLike
 from cv4q import __version__
 from cv4q.files.writing import write_atomically
 
-FORMAT_VERSION = 3  # the newest that can be read
+FORMAT_VERSION = 4  # the newest that can be read
 BATCH_KIND = "batch"
 _PACKAGES = ("numpy", "netCDF4", "llvmlite", "qiskit", "qiskit_aer")
+# netCDF4 crashes the process if two threads enter it at once, even for different files.
+_NETCDF_LOCK = threading.RLock()
 
 # For each variable, the names of its axes (separated by spaces) and its values.
 Variables = Mapping[str, tuple[str, ArrayLike]]
@@ -40,6 +43,14 @@ def write_netcdf(
 
     `version` is the oldest format that holds it, so that older releases refuse only what they would misread.
     """
+    with _NETCDF_LOCK:
+        image = _file_image(kind, variables, settings, coordinates, version)
+    write_atomically(path, image, over_batch=kind == BATCH_KIND)
+
+
+def _file_image(
+    kind: str, variables: Variables, settings: Mapping[str, object], coordinates: str, version: int
+) -> memoryview:
     dataset = netCDF4.Dataset("cv4q", "w", memory=1)
     versions = {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules}
     dataset.setncatts(
@@ -66,7 +77,7 @@ def write_netcdf(
             variable = dataset.createVariable(name, values.dtype, axes, fill_value=False, **options)
         if values.size:
             variable[...] = values
-    write_atomically(path, _without_padding(dataset.close()), over_batch=kind == BATCH_KIND)
+    return _without_padding(dataset.close())
 
 
 def _without_padding(image: memoryview) -> memoryview:
@@ -82,7 +93,7 @@ def open_netcdf(path: str | os.PathLike[str]) -> Iterator[netCDF4.Dataset]:
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
     try:
-        with netCDF4.Dataset("cv4q", memory=content or b"empty") as dataset:
+        with _NETCDF_LOCK, netCDF4.Dataset("cv4q", memory=content or b"empty") as dataset:
             version = getattr(dataset, "cv4q_format", FORMAT_VERSION)
             if not isinstance(version, int | np.integer) or version > FORMAT_VERSION:
                 raise ValueError(

@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 MAX_TERMS = 2**20
 _ROUGH = Doubt(
     DoubtKind.ROUGH_NOISE,
-    "Noise.from_backend is too rough to cancel with: on a device these circuits would give a biased value, "
-    "and the error bar would not show it.",
-    "Use it to plan, and learn the noise before you run.",
+    "Noise.from_backend is too rough to cancel with, unless there are checks: on a device these circuits "
+    "would give a biased value, and the error bar would not show it.",
+    "Run a batch with checks, or learn the noise before you run.",
 )
 
 
@@ -86,10 +86,14 @@ class Core:
     def fingerprint(self) -> str:
         return fingerprint(self.program, self.sites)
 
-    def device_doubts(self, observables: Sequence[Observable] = ()) -> list[Doubt]:
-        """What to know before a device runs the instances."""
-        rough = [_ROUGH] * any(channel.is_rough for channel in self.channels)
-        return rough + self.circuit_doubts(observables)
+    def device_doubts(
+        self, observables: Sequence[Observable] = (), *, has_checks: bool = False
+    ) -> list[Doubt]:
+        """Return what to know before a device runs the instances."""
+        doubts = self.circuit_doubts(observables)
+        if not has_checks and any(channel.is_rough for channel in self.channels):
+            return [_ROUGH, *doubts]
+        return doubts
 
     def circuit_doubts(self, observables: Sequence[Observable]) -> list[Doubt]:
         """Those that hold whatever the shots will say."""

@@ -14,7 +14,7 @@ from cv4q.public import Public, inner
 from cv4q.quantum.circuits.from_qiskit import unfold
 from cv4q.quantum.circuits.gate_sets import gate_set_doubts
 from cv4q.quantum.circuits.layer_names import Gates, brief
-from cv4q.quantum.circuits.mix_ups import observable_doubts, trimming_doubts
+from cv4q.quantum.circuits.mix_ups import check_basis, check_observables, observable_doubts
 from cv4q.quantum.core import Core
 from cv4q.quantum.engines.simulator import Simulator
 from cv4q.quantum.estimation.conclusion import conclude
@@ -107,12 +107,13 @@ class PEC(Public[Core]):
             instructions = [lindblad_error(channel, circuit.qubits) for channel in errors]
             after = [channel.after for channel in errors]
         table, letters = self._checked(k), basis_letters(basis, circuit.qubits)
+        check_basis(circuit, letters)
         circuits = list(
             instance_circuits(circuit, self._inner.channels, table, letters, instructions, noise_after=after)
         )
         for instance, tag in zip(circuits, circuit_metadata(table, letters), strict=True):
             instance.metadata = instance.metadata | tag
-        doubts = self._inner.device_doubts() + trimming_doubts(circuit, [tuple(enumerate(letters))])
+        doubts = self._inner.device_doubts()
         if noise is None:
             doubts += gate_set_doubts(circuit, circuits)
         warn(doubts, stacklevel=2)
@@ -210,6 +211,7 @@ class PEC(Public[Core]):
         relearned = None if noise is None else fitted_noise(noise, self._inner.circuit)
         named, several = named_sums(observables, self._inner.circuit.qubits)
         sums, sample = list(named.values()), Sample(self.qpd, k, seed)
+        check_observables(self._inner.circuit, sums)
         measurements, doubts = checked_measurements(
             results, calibration, sample.k, sums, self._inner.circuit.qubits
         )
@@ -235,7 +237,9 @@ class PEC(Public[Core]):
         return self._inner.surrogate(sums, terms)
 
     def _sums(self, observables: ObservablesLike) -> list[PauliSum]:
-        return pauli_sums(observables, self._inner.circuit.qubits)[0]
+        sums = pauli_sums(observables, self._inner.circuit.qubits)[0]
+        check_observables(self._inner.circuit, sums)
+        return sums
 
     def _checked(self, k: ArrayLike) -> Integers:
         """Any Pauli can be inserted, also one whose rate is 0 and that is therefore never drawn."""

@@ -20,6 +20,7 @@ class _NotGiven(float):
 SHOT_SECONDS = _NotGiven(350e-6)
 INSTANCE_COST = 14  # in shots: our own upper estimate, from the timings in one public notebook
 _USUAL_REP_DELAY = 250e-6
+_USUAL_LENGTH = SHOT_SECONDS - _USUAL_REP_DELAY
 _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
@@ -32,19 +33,25 @@ def shot_time(core: Core, given: float | None) -> ShotTime:
     """The user's `shot_seconds`, checked; or else the backend's, if the noise came from one; or IBM's."""
     if given is not None and not isinstance(given, _NotGiven):
         return ShotTime(real_number(given, "shot_seconds"))
-    if (device := core.device) is None:
-        return ShotTime(float(SHOT_SECONDS))
-    length = circuit_seconds(core.circuit, device)
-    rep_delay = _USUAL_REP_DELAY if device.rep_delay is None else device.rep_delay
+    return shot_time_on(core.device, core.circuit)
+
+
+def shot_time_on(device: Device | None, circuit: LayeredCircuit, rep_delay: float | None = None) -> ShotTime:
+    """Return the time of a shot on this backend. A sampler's `rep_delay` replaces the backend's default."""
+    if device is None:
+        return ShotTime(float(SHOT_SECONDS) if rep_delay is None else rep_delay + _USUAL_LENGTH)
+    length = circuit_seconds(circuit, device)
+    known_delay = device.rep_delay if rep_delay is None else rep_delay
+    rep_delay = _USUAL_REP_DELAY if known_delay is None else known_delay
     lacks = {
-        "rep_delay": device.rep_delay is None,
+        "rep_delay": known_delay is None,
         "durations of some instructions": not device.reports_durations,
-        "dt": not device.dt and any(gate.unit == "dt" for gate in core.circuit.delays()),
+        "dt": not device.dt and any(gate.unit == "dt" for gate in circuit.delays()),
     }
     if not any(lacks.values()):
         parts = f"the backend's rep_delay of {_micro(rep_delay)}, and {_micro(length)} for the circuit"
         return ShotTime(rep_delay + length, f"A shot takes {_micro(rep_delay + length)}: {parts}.")
-    seconds = rep_delay + max(length, SHOT_SECONDS - _USUAL_REP_DELAY)
+    seconds = rep_delay + max(length, _USUAL_LENGTH)
     missing = " and no ".join(name for name, is_missing in lacks.items() if is_missing)
     return ShotTime(
         seconds,

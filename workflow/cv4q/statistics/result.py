@@ -142,6 +142,10 @@ class Estimate:
         about = {"method": self.method, "instances": self.instances, "trusts_model": int(self.trusts_model)}
         return xarray.Dataset(variables, labels, about)
 
+    def to_json(self) -> dict[str, Any]:
+        """Return the dataset of `to_xarray` as plain lists and dicts, which IBM's `RuntimeEncoder` saves."""
+        return self.to_xarray().to_dict()
+
     @property
     def daf(self) -> Numbers:
         """Data amplification factor: how many times the instances `basic` needs for the same error."""

@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import BoxOp, ControlFlowOp, Operation, ParameterExpression
+from qiskit.circuit import Gate as QiskitGate
 from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
@@ -57,7 +58,8 @@ def unfold(circuit: QuantumCircuit, *, final: bool = True) -> Unfolded:
     numbers = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     after = any(injection(box.operation)[1] == "after" for box in circuit.data if box.name == "box")
     items, layout = list(_items(circuit, numbers, final)), _placement(circuit)
-    is_transpiled = bool(layout) or seem_transpiled([item for item in items if isinstance(item, Gate)])
+    gates = [item for item in items if isinstance(item, Gate)]
+    is_transpiled = bool(layout) or (not _has_wide_gate(circuit) and seem_transpiled(gates))
     if hasattr(circuit, "op_start_times") or (
         is_transpiled and has_padded_ancillas(items, circuit.num_qubits)
     ):
@@ -126,6 +128,11 @@ def injection(box: BoxOp) -> tuple[str | None, str | None]:
     note = next((note for note in box.annotations if note.namespace == "samplomatic.inject_noise"), None)
     site = getattr(note, "site", None)
     return getattr(note, "ref", None), getattr(site, "value", site)
+
+
+def _has_wide_gate(circuit: QuantumCircuit) -> bool:
+    """Return whether a gate acts on over two qubits. A transpiler leaves none, whatever it unfolds into."""
+    return any(len(step.qubits) > 2 and isinstance(step.operation, QiskitGate) for step in circuit.data)
 
 
 def _placement(circuit: QuantumCircuit) -> Placement | None:

@@ -1,4 +1,4 @@
-"""Signs that an observable of a circuit is not the quantity that the user means."""
+"""Finds the signs that an observable of a circuit is not the quantity that the user means."""
 
 from collections.abc import Sequence
 
@@ -8,53 +8,82 @@ from cv4q.quantum.paulis.observables import Observable
 from cv4q.statistics.doubts import Doubt, DoubtKind
 
 _MOST_LISTED = 6
+_LAY_OUT = "For a transpiled circuit, use observable.apply_layout(circuit.layout)."
+
+
+def check_observables(circuit: LayeredCircuit, observables: Sequence[Observable]) -> None:
+    """Refuse an observable on a layout's ancillas, or one that the transpiler may have changed."""
+    factors = [observable.factors for observable in observables]
+    _refuse(_on_ancillas(circuit, factors) + _on_trimmed_qubits(circuit, factors))
+
+
+def check_basis(circuit: LayeredCircuit, letters: str) -> None:
+    """Refuse to measure X or Y where the transpiler may have changed them."""
+    _refuse(_on_trimmed_qubits(circuit, [tuple(enumerate(letters))]))
 
 
 def observable_doubts(circuit: LayeredCircuit, observables: Sequence[Observable]) -> list[Doubt]:
+    """Return all signs of a mix-up.
+
+    They include those that `check_observables` refuses, since a stored batch that has them must still open.
+    """
     factors = [observable.factors for observable in observables]
-    return _idle_doubts(circuit, factors) + trimming_doubts(circuit, factors)
+    finders = _on_ancillas, _on_qubits_without_gates, _on_trimmed_qubits
+    return [doubt for find in finders for doubt in find(circuit, factors)]
 
 
-def trimming_doubts(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Doubt]:
+def _refuse(doubts: Sequence[Doubt]) -> None:
+    if doubts:
+        raise ValueError(str(doubts[0]))
+
+
+def _on_trimmed_qubits(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Doubt]:
     turned = {qubit for factors in measured for qubit, letter in factors if letter in "XY"}
     if not (qubits := turned & circuit.trimmed):
         return []
-    return [
-        Doubt(
-            DoubtKind.TRANSPILED_WITH_MEASUREMENTS,
-            f"X or Y is asked of {_listed(qubits)}, which the circuit itself measures. If it was transpiled "
-            "with its final measurements, it has lost the diagonal gates just before them, such as RZ and "
-            "CZ, and X and Y are not those of your circuit.",
-            "Remove the measurements before you transpile, or put a barrier before them.",
-        )
-    ]
+    finding = (
+        f"X or Y is asked of {_listed(qubits)}, which the circuit itself measures. If it was transpiled "
+        "with its final measurements, it has lost the diagonal gates just before them, such as RZ and "
+        "CZ, and X and Y are not those of your circuit."
+    )
+    remedy = "Remove the measurements before you transpile, or put a barrier before them."
+    return [Doubt(DoubtKind.TRANSPILED_WITH_MEASUREMENTS, finding, remedy)]
 
 
-def _idle_doubts(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Doubt]:
-    """Without a layout, a qubit without gates may be a spectator, if it is one among few."""
-    used, layout = set(circuit.used), circuit.layout
-    supports = [{qubit for qubit, _ in factors} for factors in measured]
-    if layout and layout.inputs < circuit.qubits:
-        ancillas = list(zip(layout.initial, layout.final, strict=True))[layout.inputs :]
-        idle = {end for start, end in ancillas if end not in used or end != start}
-        state = "which the layout left idle"
-    else:
-        idle = set(range(circuit.qubits)) - used if used else set()
-        if len(idle) <= len(used):
-            supports = [support for support in supports if support <= idle]
-        state = "on which no gate acts"
+def _on_ancillas(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Doubt]:
+    """An ancilla counts as idle unless it stays in its place and has gates, which the user then added."""
+    if not (layout := circuit.layout):
+        return []
+    used, ancillas = set(circuit.used), list(zip(layout.initial, layout.final, strict=True))[layout.inputs :]
+    idle = {end for start, end in ancillas if end not in used or end != start}
+    if not (qubits := idle & {qubit for factors in measured for qubit, _ in factors}):
+        return []
+    finding = (
+        f"An observable lies on {_listed(qubits)}, which the layout left idle, so it is not an observable "
+        "of the circuit that was transpiled."
+    )
+    return [Doubt(DoubtKind.IDLE_QUBITS, finding, _LAY_OUT)]
+
+
+def _on_qubits_without_gates(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Doubt]:
+    """If no layout names the ancillas, a qubit without gates may be a spectator, if it is one among few."""
+    used = set(circuit.used)
+    if not used or (circuit.layout and circuit.layout.inputs < circuit.qubits):
+        return []
+    idle, supports = set(range(circuit.qubits)) - used, [{qubit for qubit, _ in pauli} for pauli in measured]
+    if len(idle) <= len(used):
+        supports = [support for support in supports if support <= idle]
     if not (qubits := idle & set().union(*supports)):
         return []
-    return [
-        Doubt(
-            DoubtKind.IDLE_QUBITS,
-            f"An observable lies on {_listed(qubits)}, {state}, so it may not be the one that is meant.",
-            "For a transpiled circuit, use observable.apply_layout(circuit.layout). A label in a string or a "
-            "dict starts with qubit 0; give one in Qiskit's order as a SparsePauliOp.",
-        )
-    ]
+    finding = (
+        f"An observable lies on {_listed(qubits)}, on which no gate acts, so it may not be the one that is "
+        "meant."
+    )
+    return [Doubt(DoubtKind.IDLE_QUBITS, finding, f"{_LAY_OUT} A label of Qiskit's ends with qubit 0.")]
 
 
 def _listed(qubits: set[int]) -> str:
-    shown = ", ".join(map(str, sorted(qubits)[:_MOST_LISTED])) + ", …" * (len(qubits) > _MOST_LISTED)
+    shown = ", ".join(map(str, sorted(qubits)[:_MOST_LISTED]))
+    if len(qubits) > _MOST_LISTED:
+        shown += ", …"
     return f"qubit {shown}" if len(qubits) == 1 else f"the qubits {shown}"

@@ -69,8 +69,8 @@ def wait_doubts(circuit: LayeredCircuit) -> list[Doubt]:
             DoubtKind.UNCANCELLED_WAIT,
             f"The circuit has {len(waits):,} {'delay' if len(waits) == 1 else 'delays'}, such as "
             f"{longest.angles[0]:g} {longest.unit} on qubit {longest.qubits[0]}. PEC does not cancel the "
-            "noise of a wait that the learned layers lack, so on a device the value may be biased, and the "
-            "error bar would not show it.",
+            "noise of a wait that the learned layers lack, and checks correct only its Pauli part, so on a "
+            "device the value may be biased.",
             "Remove the delays, or use the circuit as it was before it was scheduled.",
         )
     ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from cv4q.arrays import Seed, drawn_seed, real_number, whole_number
 from cv4q.public import inner
+from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.estimation.evidence import METHODS
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
 from cv4q.quantum.paulis.observables import ObservablesLike, pauli_sums
@@ -27,7 +28,7 @@ def plan(
     *,
     readout: ReadoutLike | None = None,
     seed: Seed = 0,
-    checks: bool = False,
+    checks: bool = True,
 ) -> Plan:
     """The instances, the shots and the device time that bring an observable to a standard error.
 
@@ -43,7 +44,7 @@ def plan(
         method: The name of a method of `PEC.estimate`; `terms` is the surrogate's budget.
         readout: The device's readout errors, as for `PEC.simulate`. With them the plan has a calibration.
         checks: Whether to plan checks too, for a precision that includes their correction's error on a device
-            that has left its model by a typical amount. That takes a few trials more.
+            that has left its model by a typical amount. False is for a batch with checks=0.
     """
     if not isinstance(pec, PEC):
         raise ValueError(f"pec must be a cv4q.PEC, not {type(pec).__name__}.")
@@ -59,6 +60,7 @@ def plan(
     shot = shot_time(core, shot_seconds)
     errors = None if readout is None else ReadoutErrors.checked(readout, core.circuit.qubits)
     stream, sums = drawn_seed(seed), pauli_sums(observable, core.circuit.qubits)[0]
+    check_observables(core.circuit, sums)
     warn(core.circuit_doubts(sums), stacklevel=2)
     planner = Planner(core, sums, whole_number(terms, "terms", 1), errors, stream, checks=bool(checks))
     found = planner.plan(method, precision, instance_cost, shot.seconds)

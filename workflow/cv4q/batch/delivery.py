@@ -1,0 +1,67 @@
+"""Puts the results of a sampler's job into one of the batches that it ran, and loses none that it refuses."""
+
+import io
+import tempfile
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cv4q.batch.by_job import by_job
+from cv4q.batch.ledger import Ledger, Submission
+from cv4q.batch.matching import judge
+from cv4q.batch.tracked import Tracked
+from cv4q.files.writing import write_atomically
+from cv4q.quantum.shots.pieces import Piece
+
+
+def deliver(batch: Tracked, sent: Submission, pieces: list[Piece]) -> None:
+    """Save the batch's share of a job's results. Shots that are refused are saved too."""
+    job = sent.job
+    try:
+        shots = by_job(batch.record, _own_pieces(batch, sent, pieces), job, None)[job]
+    except ValueError as error:
+        raise ValueError(f"{error} Their bits are kept in {_rescue(batch, job, pieces)}.") from None
+    objection = judge(batch.record, job, shots).objection
+
+    def delivered(ledger: Ledger) -> Ledger:
+        # A simulator's job enters the ledger only now. If it is refused, it simply runs again.
+        is_new = all(known.token != sent.token for known in ledger.submissions)
+        is_withdrawn = any(known.token == sent.token and known.is_withdrawn for known in ledger.submissions)
+        if objection or is_withdrawn or job in ledger.results or (is_new and job in ledger.awaited):
+            return ledger.with_unused(job, shots)
+        return ledger.with_submission(sent).with_results({job: shots})
+
+    batch.note(delivered)
+    if batch.record.results.get(job) != shots:
+        cause = objection or f"While job {job} ran, it was set aside or got other results."
+        raise ValueError(
+            f"{cause} The shots are saved but set aside; batch.restore({job}) uses them all the same."
+        )
+
+
+def _own_pieces(batch: Tracked, sent: Submission, pieces: list[Piece]) -> list[Piece]:
+    """Results without tags are shared out by their order. They have a piece for each PUB or each circuit."""
+    if sent.first_pub is None or any(piece.tag is not None for piece in pieces):
+        return pieces
+    own, runs = [], 0
+    for piece in pieces[sent.first_pub :]:
+        if runs >= batch.record.runs(sent.job):
+            break
+        own.append(piece)
+        runs += piece.size(len(batch.record.measured))[0]
+    return own or pieces
+
+
+def _rescue(batch: Tracked, job: int, pieces: list[Piece]) -> Path:
+    """Write bits that fit no job beside the batch's file, which cannot hold them."""
+    arrays: dict[str, Any] = {}
+    for number, piece in enumerate(pieces):
+        named = {**piece.registers, "counts": piece.weights, "outcomes": piece.outcomes}
+        arrays |= {f"{number}.{name}": array for name, array in named.items() if array is not None}
+    np.savez_compressed(content := io.BytesIO(), **arrays)
+    beside = batch.path or Path(tempfile.gettempdir(), "cv4q")
+    path = beside.with_name(f"{beside.stem}.job{job}-{uuid.uuid4().hex[:8]}.npz")
+    write_atomically(path, content.getvalue())
+    return path

@@ -1,0 +1,136 @@
+"""Tells which device a sampler runs on, so that stored shots never pass for those of another."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from enum import Enum
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from cv4q.opening import FilePath
+
+SIMULATOR, BACKEND, SAMPLER = "simulator", "backend", "sampler"
+
+_SIMULATOR_MODULES = (
+    "qiskit_aer.",
+    "qiskit.providers.basic_provider.",
+    "qiskit.providers.fake_provider.",
+    "qiskit_ibm_runtime.fake_provider.",
+)
+_SIMULATING_SAMPLERS = ("qiskit_aer.primitives.sampler_v2", "qiskit.primitives.statevector_sampler")
+_BACKEND_SAMPLERS = ("qiskit.primitives.", "qiskit_ibm_runtime.")
+# These change no probability. Aer gives each error of a noise model a random id.
+_IRRELEVANT_OPTIONS = frozenset({"seed", "seed_simulator", "shots", "default_shots", "id"})
+_MOST_NESTING = 12
+
+
+def backend_of(sampler: object) -> Any:
+    """Return the sampler's backend, or None. IBM's have it as a method, and Aer's keeps it private."""
+    backend = getattr(sampler, "backend", None)
+    if backend is None and _is_simulator_itself(sampler):
+        return getattr(sampler, "_backend", None)
+    return backend() if callable(backend) else backend
+
+
+def is_local(sampler: object) -> bool:
+    """Return whether the sampler is known to simulate on this machine, and so costs nothing.
+
+    Any other is taken to be paid for. The type of its jobs proves nothing, since Qiskit's `BackendSamplerV2`
+    returns a local job for a remote backend too.
+    """
+    if _is_simulator_itself(sampler):
+        return True
+    return _runs_code_of(sampler, _BACKEND_SAMPLERS) and _runs_code_of(
+        backend_of(sampler), _SIMULATOR_MODULES
+    )
+
+
+def is_aer(backend: object) -> bool:
+    return any(kind.__module__.startswith("qiskit_aer.") for kind in type(backend).__mro__)
+
+
+def device_identity(sampler: object) -> str:
+    """Return a text such as "backend ibm_fez", which is the same in every process.
+
+    A real backend is known by its name, since its figures change every day. A simulator is known by its
+    noise too, and a sampler without a backend by its class and its options.
+    """
+    backend, options = backend_of(sampler), getattr(sampler, "options", None)
+    if backend is None:
+        kind = SIMULATOR if _is_simulator_itself(sampler) else SAMPLER
+        return f"{kind} {type(sampler).__name__} {_digest(options)}"
+    name = getattr(backend, "name", type(backend).__name__)
+    if not (_is_simulator_itself(sampler) or _runs_code_of(backend, _SIMULATOR_MODULES)):
+        return f"{BACKEND} {name}"
+    of_sampler = [getattr(options, "run_options", None), getattr(options, "simulator", None)]
+    return f"{SIMULATOR} {name} {_digest([_simulated_noise(backend), of_sampler])}"
+
+
+def check_same_device(identity: str, stored: set[str], path: FilePath, *, is_complete: bool) -> None:
+    """Refuse a batch's file whose jobs ran on other devices than the one of this identity.
+
+    A simulator may add a round to another simulator's, which is how a device that drifts is rehearsed. Two
+    samplers that show no backend may well reach the same device.
+    """
+    others = stored - {""}
+    if not others or identity in others:
+        return
+    kinds = {device.partition(" ")[0] for device in (identity, *others)}
+    if kinds == {SIMULATOR} and not is_complete:
+        return
+    if SAMPLER in kinds and SIMULATOR not in kinds:
+        return
+    raise ValueError(
+        f"The jobs in {path} ran on the {min(others)}, and this sampler is the {identity}. One device's "
+        "shots do not answer for another, so nothing was sent. Make the batch again, and give it another path."
+    )
+
+
+def _is_simulator_itself(sampler: object) -> bool:
+    return any(kind.__module__ in _SIMULATING_SAMPLERS for kind in type(sampler).__mro__)
+
+
+def _runs_code_of(runner: object, modules: tuple[str, ...]) -> bool:
+    """Return whether its `run` is a library's own. One that a subclass brings could send jobs anywhere."""
+    return str(getattr(getattr(runner, "run", None), "__module__", "")).startswith(modules)
+
+
+def _simulated_noise(backend: Any) -> object:
+    """A fake backend builds its noise model at its first run, so its reported errors stand for that."""
+    if is_aer(backend):
+        return {name: backend.options.get(name) for name in ("noise_model", "method")}
+    target = backend.target
+    return {
+        name: [getattr(figures, "error", None) for figures in target[name].values()]
+        for name in target.operation_names
+    }
+
+
+def _digest(options: object) -> str:
+    return hashlib.sha256(json.dumps(_plain(options, _MOST_NESTING), sort_keys=True).encode()).hexdigest()[:8]
+
+
+def _plain(value: Any, depth: int) -> object:
+    """Return the value as plain JSON. An object that shows no data counts by its type, not by its address."""
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, Number | Enum):
+        return str(value)
+    if not depth:
+        return type(value).__name__
+    if isinstance(value, np.ndarray):
+        return _plain(value.tolist(), depth)
+    if isinstance(value, list | tuple):
+        return [_plain(item, depth - 1) for item in value]
+    if isinstance(value, Mapping):
+        items = ((str(key), item) for key, item in value.items() if key not in _IRRELEVANT_OPTIONS)
+        return {key: _plain(item, depth - 1) for key, item in items if not key.startswith("_")}
+    if dataclasses.is_dataclass(value):
+        return _plain({field.name: getattr(value, field.name) for field in dataclasses.fields(value)}, depth)
+    for method in ("to_dict", "to_sparse_list"):  # of Aer's noise model, and of a Pauli-Lindblad map
+        if hasattr(type(value), method):
+            return _plain(getattr(value, method)(), depth)
+    return _plain(getattr(value, "__dict__", None) or type(value).__name__, depth)

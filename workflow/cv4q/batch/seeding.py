@@ -1,0 +1,68 @@
+"""Gives each job of a seeded simulator random numbers of its own.
+
+A sampler whose seed is a whole number starts every job from the same random numbers, and Qiskit's
+`StatevectorSampler` even every circuit. Results would then not be independent, and error bars too small.
+"""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import PrimitiveJob, StatevectorSampler
+
+from cv4q.batch.device_identity import backend_of, is_local
+
+# Aer starts a job's circuits 2,113 seeds apart, so jobs need seeds that are far apart. A vendor's simulator
+# may take no more than 31 bits.
+_LOCAL_SEED_BITS, _REMOTE_SEED_BITS = 52, 31
+_SEED_LOCK = threading.Lock()  # held while a sampler has the seed of one job in place of its own
+
+
+def job_seed(sampler: object, job_name: str) -> int | None:
+    """Return a seed that follows from the sampler's and from the job's name, or None if it has none."""
+    options = getattr(sampler, "options", None)
+    seeds = (
+        getattr(sampler, "seed", None),
+        getattr(options, "seed_simulator", None),
+        getattr(getattr(options, "simulator", None), "seed_simulator", None),
+        (getattr(options, "run_options", None) or {}).get("seed_simulator"),
+        getattr(getattr(backend_of(sampler), "options", None), "seed_simulator", None),
+    )
+    seed = next((seed for seed in seeds if isinstance(seed, Integral)), None)
+    if seed is None:
+        return None
+    number = int.from_bytes(hashlib.sha256(f"{seed} {job_name}".encode()).digest())
+    return number % 2 ** (_LOCAL_SEED_BITS if is_local(sampler) else _REMOTE_SEED_BITS)
+
+
+def run_with_own_seed(sampler: Any, job_name: str, run: Callable[[], Any]) -> Any:
+    """Return the job that `run` starts on the sampler. A seeded sampler has that job's own seed meanwhile."""
+    with _SEED_LOCK:
+        seed, place = job_seed(sampler, job_name), _place_of_seed(sampler)
+        if seed is not None and place is not None:
+            own_seed = getattr(*place)
+            setattr(*place, np.random.default_rng(seed) if isinstance(sampler, StatevectorSampler) else seed)
+            try:
+                job = run()
+                if isinstance(job, PrimitiveJob):  # it reads the seed in a thread of its own
+                    with suppress(Exception):  # the job raises it again for whoever wants the result
+                        job.result()
+                return job
+            finally:
+                setattr(*place, own_seed)
+    return run()
+
+
+def _place_of_seed(sampler: Any) -> tuple[object, str] | None:
+    """Return the object and the name of the attribute that overrules the sampler's other seeds."""
+    options = getattr(sampler, "options", None)
+    places = (
+        (sampler, "_seed"),
+        (options, "seed_simulator"),
+        (getattr(options, "simulator", None), "seed_simulator"),
+    )
+    return next((place for place in places if hasattr(*place)), None)

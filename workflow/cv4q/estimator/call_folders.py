@@ -1,0 +1,91 @@
+"""Gives each paid call of an Estimator that has no folder a place on disk, until the call has finished.
+
+The place is a folder in the user's state directory. It has a marker until its call has returned a result, and
+is locked while a live process works on it. So the same call in a later run takes up an unfinished one, never
+a finished one, and never that of another live process.
+"""
+
+import shutil
+import threading
+import uuid
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from platformdirs import user_state_path
+
+_MARKER, _LOCK = "unfinished", ".lock"
+
+# The calls of this process whose `result` failed. Each keeps its lock for as long as its job could ask again.
+_interrupted: weakref.WeakValueDictionary[Path, "CallFolder"] = weakref.WeakValueDictionary()
+_taking_up = threading.Lock()
+
+
+class CallFolder:
+    """The folder of one call. Its lock ends with the process, or with the last job that refers to it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock = FileLock(path / _LOCK, thread_local=False)
+
+    def create(self) -> None:
+        self.path.mkdir(parents=True)
+        self._lock.acquire()
+        (self.path / _MARKER).touch()
+
+    def take_up(self) -> bool:
+        """Lock the folder. Return False if a live process has it, or has finished it meanwhile."""
+        try:
+            if not self._lock.is_locked:
+                self._lock.acquire(blocking=False)
+        except (Timeout, FileNotFoundError):
+            return False
+        if not (self.path / _MARKER).exists():
+            self._lock.release()
+        return self._lock.is_locked
+
+    def interrupt(self) -> None:
+        """Let this process's next such call take the folder up."""
+        _interrupted[self.path] = self
+
+    def resume(self) -> None:
+        _interrupted.pop(self.path, None)
+
+    def release(self) -> None:
+        """Leave the call unfinished, for any process. A folder that holds nothing is removed."""
+        if all(path.name == _MARKER or path.name.startswith(".") for path in self.path.iterdir()):
+            shutil.rmtree(self.path, ignore_errors=True)
+        self._lock.release()
+
+    def finish(self) -> None:
+        """Have the batches answer no later call. They stay on disk, since they were paid for."""
+        (self.path / _MARKER).unlink(missing_ok=True)
+        self._lock.release()
+
+
+def claim_folder(digest: str) -> CallFolder:
+    """Return the folder of an unfinished call with this digest that nobody works on, or else a new one."""
+    try:
+        for path in unfinished_folders(digest):
+            with _taking_up:
+                folder = _interrupted.pop(path, None) or CallFolder(path)
+            if folder.take_up():
+                return folder
+        folder = CallFolder(_root() / f"{digest}-{uuid.uuid4().hex[:12]}")
+        folder.create()
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"A job is saved before it is paid for, but {_root()} cannot be written: {error.strerror}. "
+            "Nothing was sent. Give the Estimator a folder=.",
+        ) from None
+    return folder
+
+
+def unfinished_folders(digest: str = "*") -> Iterator[Path]:
+    return (marker.parent for marker in sorted(_root().glob(f"{digest}-*/{_MARKER}")))
+
+
+def _root() -> Path:
+    return user_state_path("cv4q") / "calls"

@@ -1,0 +1,137 @@
+"""Plans the batches of one call of the Estimator, and draws them if the call fits its `max_seconds`."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cv4q.arrays import Floats, drawn_seed
+from cv4q.batch import limits, stretches
+from cv4q.batch.limits import JOB_START_SECONDS, MAX_ANGLES, angles_of_a_run, check_affordable, job_load
+from cv4q.batch.record import Record
+from cv4q.batch.sampler import UserSampler
+from cv4q.estimator.job import warn_by_point
+from cv4q.estimator.packing import fewest_jobs
+from cv4q.estimator.points import PubPoint, at
+from cv4q.quantum.core import Core
+from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
+from cv4q.quantum.planning.costs import Choice, Goal, cheapest_for_all, cheapest_with_equal_shots
+from cv4q.quantum.planning.planner import Planner
+from cv4q.quantum.shot_time import shot_time
+from cv4q.statistics.doubts import Doubt, DoubtKind
+
+_USUAL_READOUT = 0.01  # the chance of a wrong reading, where nothing tells it
+_EFFORT = 0.25  # of a plan, which every point of every call needs anew
+_PLANNED_ANYWAY = 16  # points, so that the refusal of a small call gives its whole time
+_SURE_SHARE = 0.8  # of the time of a plan without noise. The rest allows for that plan's own error.
+
+
+class _PointPlan(NamedTuple):
+    choice: Choice
+    runs: float  # the number of its circuits
+    shot_seconds: float
+    doubts: list[Doubt]
+
+    @property
+    def seconds(self) -> float:
+        return self.runs * limits.run_seconds(self.choice.shots, self.shot_seconds)
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """All that decides the sizes of one call's new batches, apart from their circuits and observables."""
+
+    sampler: UserSampler
+    with_checks: bool
+    terms: int
+    readout: ReadoutLike | None
+    max_seconds: float
+    stored_seconds: float  # what the call's stored batches have still to run
+    seed_of: Callable[[PubPoint], list[int]]
+
+    def planned_readout(self, qubits: int) -> ReadoutErrors:
+        if self.readout is not None:
+            return ReadoutErrors.checked(self.readout, qubits)
+        device = self.sampler.device
+        reported = map(device.readout_error, range(qubits)) if device else [None] * qubits
+        errors = [[_USUAL_READOUT if error is None else error] * 2 for error in reported]
+        return ReadoutErrors.checked(errors, qubits)
+
+    def check_without_noise(self, cores: Mapping[PubPoint, Core]) -> None:
+        """Refuse a call that is too long even on a perfect device, so that no noise is learned in vain."""
+        if self.max_seconds < math.inf:
+            self._plans(cores, _SURE_SHARE, " even without any noise")
+
+    def draw(self, cores: Mapping[PubPoint, Core]) -> dict[PubPoint, Record]:
+        """Return a new batch for each point. All have the same shots, and as many jobs as the call needs."""
+        plans = self._plans(cores)
+        warn_by_point({point: plan.doubts for point, plan in plans.items()}, stacklevel=4)
+        jobs = fewest_jobs(_load(cores[point], plan) for point, plan in plans.items())
+        records = {}
+        for point, (choice, _, shot_seconds, _) in plans.items():
+            circuit = cores[point].circuit
+            most_runs = MAX_ANGLES // angles_of_a_run(circuit, circuit.qubits)
+            with at(point):
+                records[point] = Record.draw(
+                    cores[point],
+                    point.observables,
+                    int(choice.instances),
+                    choice.shots,
+                    [*self.seed_of(point), 1],
+                    calibration=int(choice.randomizations),
+                    checks=int(choice.checks),
+                    job_shots=min(limits.JOB_SHOTS, most_runs * choice.shots),
+                    shot_seconds=shot_seconds,
+                    fewest_jobs=min(jobs, int(choice.instances)),
+                    attachments=stretches.attachments(circuit),
+                )
+        return records
+
+    def _plans(
+        self, cores: Mapping[PubPoint, Core], share: float = 1.0, qualifier: str = ""
+    ) -> dict[PubPoint, _PointPlan]:
+        """Plan all points, or refuse as soon as this share of their time is seen to be too long."""
+        if not cores:
+            return {}
+        times = {
+            point: self.sampler.shot_seconds(core.circuit) or shot_time(core, None).seconds
+            for point, core in cores.items()
+        }
+        instance_cost = limits.instance_cost(min(times.values()))
+        fixed_seconds, least_seconds = self.stored_seconds + JOB_START_SECONDS, 0.0
+        goals, doubts = dict[PubPoint, list[Goal]](), dict[PubPoint, list[Doubt]]()
+        for point, core in cores.items():
+            with at(point):
+                goals[point], doubts[point] = self._goals(point, core, instance_cost)
+            least_seconds += share * cheapest_for_all(goals[point], instance_cost)[0].cost * times[point]
+            if (
+                _PLANNED_ANYWAY <= len(goals) < len(cores)
+                and fixed_seconds + least_seconds > self.max_seconds
+            ):
+                seconds = fixed_seconds + least_seconds * len(cores) / len(goals)
+                check_affordable(seconds, self.max_seconds, f"{qualifier}, going by the first of them")
+        choices = cheapest_with_equal_shots(list(goals.values()), instance_cost)
+        plans = {
+            point: _PointPlan(
+                choice, choice.cost / (instance_cost + choice.shots), times[point], doubts[point]
+            )
+            for point, choice in zip(cores, choices, strict=True)
+        }
+        jobs = fewest_jobs(_load(cores[point], plan) for point, plan in plans.items())
+        seconds = share * sum(plan.seconds for plan in plans.values()) + jobs * JOB_START_SECONDS
+        check_affordable(self.stored_seconds + seconds, self.max_seconds, qualifier)
+        return plans
+
+    def _goals(self, point: PubPoint, core: Core, instance_cost: float) -> tuple[list[Goal], list[Doubt]]:
+        sums, readout = list(point.observables.values()), self.planned_readout(core.circuit.qubits)
+        seed = drawn_seed([*self.seed_of(point), 0])
+        planner = Planner(core, sums, self.terms, readout, seed, checks=self.with_checks, effort=_EFFORT)
+        outlook = planner.outlook("surrogate", point.precision, instance_cost)
+        doubts = core.device_doubts(sums, has_checks=self.with_checks)
+        if max(goal.precision for goal in outlook.goals) > point.precision:
+            doubts.append(Doubt(DoubtKind.MISSED_PRECISION, outlook.notes[0]))
+        return outlook.goals, doubts
+
+
+def _load(core: Core, plan: _PointPlan) -> Floats:
+    return job_load(core.circuit, core.circuit.qubits, plan.runs, plan.choice.shots, plan.shot_seconds)
