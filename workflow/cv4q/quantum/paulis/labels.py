@@ -31,6 +31,22 @@ def parse_pauli(label: object, *, reverse: bool = False) -> tuple[Pauli, int | N
     return tuple(factor for factor in factors if factor[1] != "I"), None
 
 
+def check_one_meaning(label: object) -> None:
+    """Refuse an observable's dense label if it names other qubits when it is read from its other end.
+
+    Qiskit ends a dense label with qubit 0, while most other tools start with it. A plain string does not say
+    which order its writer meant. Sparse labels and palindromes, such as "ZIZ", mean the same in both.
+    """
+    from_left, from_right = parse_pauli(label)[0], parse_pauli(label, reverse=True)[0]
+    if from_left != from_right:
+        raise ValueError(
+            f"The label {label!r} can be read in two ways: as '{sparse_label(from_right)}' in Qiskit's "
+            f"order, where qubit 0 comes last, or as '{sparse_label(from_left)}' if qubit 0 comes first, as "
+            "cv4q read it up to release 1.2. Write the sparse form that you mean. In Python, you may also "
+            "pass a SparsePauliOp or a whole ObservablesArray, which keep Qiskit's order."
+        )
+
+
 def sparse_label(pauli: Pauli) -> str:
     return " ".join(f"{letter}{qubit}" for qubit, letter in pauli) or "I"
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from cv4q.arrays import Floats, Integers, real_array, row_blocks
 from cv4q.quantum.paulis.bases import measures
-from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
+from cv4q.quantum.paulis.labels import Pauli, check_one_meaning, parse_pauli, sparse_label
 from cv4q.quantum.paulis.parities import outcome_counts
 
 if TYPE_CHECKING:
@@ -154,7 +154,10 @@ def _ones(outcomes: np.ndarray, factors: Pauli) -> Integers:
 
 
 def pauli_sum(observable: Any, qubits: int | None) -> PauliSum:
-    """Check a label, a dict from labels to coefficients, or one of Qiskit's Paulis or sums of them."""
+    """Check a label, a dict from labels to coefficients, or one of Qiskit's Paulis or sums of them.
+
+    Qiskit's objects keep Qiskit's order. A dense label in a string or a dict must read alike from both ends.
+    """
     if _may_have_projectors(observable):
         width = observable.num_qubits
         if qubits not in (None, width):
@@ -179,9 +182,11 @@ def pauli_sum(observable: Any, qubits: int | None) -> PauliSum:
         raise ValueError("The observable has no terms.")
     sums: dict[Pauli, complex] = {}
     for label, coefficient in terms:
-        pauli, width = parse_pauli(label, reverse=not isinstance(observable, str | Mapping))
+        pauli, width = parse_pauli(label, reverse=True)
         if qubits is not None and (width not in (None, qubits) or (pauli and pauli[-1][0] >= qubits)):
             raise ValueError(f"The observable's term {label} does not fit {qubits} qubits.")
+        if isinstance(observable, str | Mapping):
+            check_one_meaning(label)
         if not isinstance(coefficient, int | float | complex | np.number):
             raise ValueError(f"The coefficient of {label} is {coefficient!r}, not a number.")
         sums[pauli] = sums.get(pauli, 0) + coefficient
