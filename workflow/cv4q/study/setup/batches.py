@@ -73,7 +73,7 @@ def with_batches(experiment: Experiment, config: Config, folder: Path) -> tuple[
         return experiment, Batches(experiment, config, folder)
     except OtherCircuit:
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            experiment = Experiment(experiment.point, config.checks, by_names_alone=True)
+            experiment = Experiment(experiment.point, experiment.checks, by_names_alone=True)
         return experiment, Batches(experiment, config, folder)
 
 
@@ -146,19 +146,25 @@ def _differences(record: Record, experiment: Experiment, config: Config, n_trot:
     )
     shares = [core.scales.values if core.scales else 1.0 for core in (drawn, asked)]
     first = record.rounds[0]  # the later ones are in proportion
+    stated_checks = config.stated_checks(experiment.config)
     differences = {
         f"{len(record.k):,} instances": len(record.k) > config.instances,
         f"{record.shots:,} shots": record.shots != config.shots,
         f"{record.calibration:,} calibration circuits": config.readout_calibration
         not in (None, first.calibration, record.calibration),
-        f"{record.checks:,} checks": experiment.checks not in (first.checks, record.checks),
+        f"{record.checks:,} checks": stated_checks not in (None, first.checks, record.checks),
         "noise": not same_noise,
         "delays, whose noise is not cancelled": wait_doubts(drawn.circuit)
         not in ([], wait_doubts(asked.circuit)),
         "scales": same_noise and not np.allclose(shares[0], shares[1]),
     }
     kept = " and ".join(name for name, differs in differences.items() if differs)
-    return kept and f"The batch keeps its own {kept}, whatever the config now says."
+    sentences = [f"The batch keeps its own {kept}, whatever the config now says."] if kept else []
+    if stated_checks is None and not record.checks:
+        sentences.append("The batch was drawn without checks, so its error bars trust the noise model.")
+        if not record.ledger.is_paid_for:
+            sentences.append("If you have run none of it, move its file away to get a batch with checks.")
+    return " ".join(sentences)
 
 
 def _same_circuit(one: LayeredCircuit, other: LayeredCircuit) -> bool:

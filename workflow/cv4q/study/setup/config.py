@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from cv4q.batch.record import default_calibration
+from cv4q.batch.record import default_calibration, default_checks
 from cv4q.notices import notify
 from cv4q.quantum.noise.model import MAX_RATE
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS
@@ -221,7 +221,7 @@ class Config(ConfigPart):
     shots: Annotated[Whole, Field(ge=1, le=2**53)] = 1024
     noiseless_shots: Annotated[Whole, Field(ge=2, le=2**53)] = 2**20
     readout_calibration: Circuits | None = None
-    checks: Circuits = 0
+    checks: Circuits = 0  # a device has another default; see `checks_for`
     precision: Annotated[Real, Field(ge=1e-100)] = 0.01
     instance_cost: Annotated[Real, Field(ge=0, le=1e30)] = float(INSTANCE_COST)
     shot_seconds: Annotated[Real, Field(ge=1e-30, le=1e30)] = float(SHOT_SECONDS)
@@ -242,6 +242,18 @@ class Config(ConfigPart):
     def calibration_circuits(self) -> int:
         given = self.readout_calibration
         return default_calibration(self.instances) if given is None else given
+
+    def stated_checks(self, experiment: ExperimentConfig) -> int | None:
+        """Return the number of checks that the config states for an experiment, or None if it states none."""
+        if experiment.checks is None and "checks" in self.model_fields_set:
+            return self.checks
+        return experiment.checks
+
+    def checks_for(self, experiment: ExperimentConfig) -> int:
+        """Return an experiment's number of checks in each basis. By default only a device has any."""
+        if (stated := self.stated_checks(experiment)) is not None:
+            return stated
+        return default_checks(self.instances) if experiment.device else 0
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:

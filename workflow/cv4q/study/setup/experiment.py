@@ -59,7 +59,7 @@ class Experiment:
             )
         self.preparation = chances.tolist() if chances.any() else None
         self.deepest = self.core(self.depths[-1])
-        if self.checks:
+        if self.checks and not config.device:  # a device's batch needs Clifford gates even without checks
             with about("checks"):
                 _check_cliffords(self.at(1))
         self._choose_observables()

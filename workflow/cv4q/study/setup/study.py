@@ -44,7 +44,7 @@ class Study:
         self._sizes: dict[str, Sizes] = {}
         self.points: dict[str, list[str]] = {}  # by a name in the config, its keys in `experiments`
         for entry in config.experiments:
-            points = {point.name: point for point in read_points(entry, config.checks)}
+            points = {point.name: point for point in read_points(entry, config.checks_for(entry))}
             self.experiments |= points
             self.points[entry.name] = list(points)
         if "methods" not in config.model_fields_set and any(e.is_large for e in self.experiments.values()):
@@ -183,9 +183,12 @@ class Study:
         return JobRequest(settings, gathering(len(self.series)))
 
     def report(self) -> JobRequest:
+        not_shown = {"replicates", "replicates_per_job"}
+        if self.measured and "checks" not in self.config.model_fields_set:
+            not_shown.add("checks")  # `checks: 0` would say that a device's checks were turned off
         settings = kinds.Reporting(
             **vars(self.summarize().settings),
-            config=self.config.model_dump(exclude_none=True, exclude={"replicates", "replicates_per_job"}),
+            config=self.config.model_dump(exclude_none=True, exclude=not_shown),
             captions={
                 path.stem: path.read_text("utf-8") for path in (ROOT / "workflow/report").glob("*.rst")
             },
