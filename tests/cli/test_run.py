@@ -13,6 +13,7 @@ import yaml
 
 from cv4q.cli.closing import closing_text
 from cv4q.cli.main import main
+from cv4q.notices import pointing
 from support.workflows import run, table, tiny
 
 pytestmark = pytest.mark.xdist_group("terminal")
@@ -172,8 +173,22 @@ def test_many_tasks_get_the_summary_and_a_few_warnings(tmp_path):
     assert lines[:5] == ["Gains", "", "method      50th", "--------  ------", "cv2          2.6"]
     assert lines[6].startswith("150 of 300 results have a warning")
     assert lines[7] == "- a, n_trot 1, z, mean: Doubt 1."
-    assert lines[10] == "docs/warnings.md gives the cause and the remedy of each."
-    assert len(lines) == 13
+    assert lines[10] == "- … and 147 more, which the report lists."
+    assert lines[11] == "docs/warnings.md gives the cause and the remedy of each."
+    assert len(lines) == 14
+
+
+def test_warnings_about_other_qubits_stand_apart_and_hide_no_other_kind(tmp_path):
+    warnings = [pointing(f"Qubit {qubit} is lost.", "lost-terms") for qubit in (0, 3, 0, 7)]
+    warnings += [pointing(f"There are {count} checks.", "few-checks") for count in (12, 20)]
+    rows = [f"a,1,z,o{n},cv2,0.5,0.1,0.5,0.3,0.1,0,{warning}\n" for n, warning in enumerate(warnings)]
+    (tmp_path / "estimates.csv").write_text(HEADER + "".join(rows))
+    assert [line for line in closing_text("all", tmp_path).splitlines() if line.startswith("- ")] == [
+        "- a, n_trot 1, z, o0 and 1 more: Qubit 0 is lost.",
+        "- a, n_trot 1, z, o4 and 1 more: There are 12 checks.",
+        "- a, n_trot 1, z, o1: Qubit 3 is lost.",
+        "- … and 1 more, which the report lists.",
+    ]
 
 
 def test_missing_batches_are_shown_and_not_an_older_report(tmp_path):

@@ -5,14 +5,14 @@ import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from tabulate import tabulate
 
-from cv4q.notices import PAGE, separated
+from cv4q.notices import PAGE, meaning, separated
 from cv4q.statistics.result import Estimate
 from cv4q.study.methods import PREFERRED
 from cv4q.study.points import SWEPT, value_texts
@@ -153,21 +153,33 @@ def _padded(name: str, cells: Sequence[str], pad: Callable[[str, int], str]) -> 
 
 
 def _warnings(tasks: Sequence[_Task]) -> str:
-    """Each kind once, in the words of its first task."""
-    texts, names = dict[str, str](), defaultdict[str, dict[str, None]](dict)  # both by topic
+    """List the first few distinct findings, each in the words of its first task, and count the others."""
+    texts: dict[tuple[str, str], str] = {}  # by meaning
+    task_names = defaultdict[tuple[str, str], dict[str, None]](dict)  # likewise
     for task in tasks:
         point = [f"{name} {text}" for name, text in task.swept.items()]
         name = ", ".join([task.experiment, *point, f"n_trot {task.n_trot}", task.basis, task.observable])
         for text, topic in (pair for joined in task.warnings for pair in separated(joined)):
-            texts.setdefault(topic or text, text)
-            names[topic or text][name] = None
-    if not names:
+            key = meaning(text, topic)
+            texts.setdefault(key, text)
+            task_names[key][name] = None
+    if not texts:
         return ""
+    # Every topic has its turn before any has a second, so that many lost qubits hide no other trouble.
+    by_topic = defaultdict[str, list[tuple[str, str]]](list)
+    for key in texts:
+        by_topic[key[0]].append(key)
+    in_turns = [key for turn in zip_longest(*by_topic.values()) for key in turn if key]
+
     warned = sum(bool(task.warnings) for task in tasks)
     lines = [f"{warned:,} of {len(tasks):,} results have a warning; estimates.csv has each in full."]
-    for topic, (first, *others) in list(names.items())[:_MOST_WARNINGS]:
-        text = f"- {first}{f' and {len(others):,} more' * bool(others)}: {texts[topic]}"
+    for key in in_turns[:_MOST_WARNINGS]:
+        first, *others = task_names[key]
+        where = f"{first} and {len(others):,} more" if others else first
+        text = f"- {where}: {texts[key]}"
         lines += textwrap.wrap(text, _WIDTH, subsequent_indent="  ", max_lines=4, placeholder=" …")
+    if left_out := in_turns[_MOST_WARNINGS:]:
+        lines.append(f"- … and {len(left_out):,} more, which the report lists.")
     return "\n".join([*lines, f"{PAGE} gives the cause and the remedy of each."])
 
 

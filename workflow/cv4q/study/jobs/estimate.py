@@ -1,7 +1,7 @@
 """Estimates one observable at every n_trot and by every method."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.files.netcdf import Variables
+from cv4q.notices import meaning
 from cv4q.quantum.core import Core
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.statistics.diagnostics import CONE_METHODS, MIN_INSTANCES, sample_weights
@@ -24,6 +25,12 @@ from cv4q.study.shots_file import ShotsFile, stored_measurements
 
 _PER_TERM = ("value", "stderr", "gamma", "share", "correction", "correction_stderr", "signal")
 _WIDENING = (DoubtKind.LOST_TERMS, DoubtKind.UNSEEN_TERMS, DoubtKind.UNEXPLAINED_CHECKS)
+_OF_WEIGHTS = (
+    DoubtKind.FEW_INSTANCES,
+    DoubtKind.UNEVEN_WEIGHTS,
+    DoubtKind.RARE_SIGN,
+    DoubtKind.USELESS_WEIGHTS,
+)
 
 
 class _Depth(NamedTuple):
@@ -149,16 +156,23 @@ def _each(estimates: Sequence[Estimate], name: str) -> list[float]:
 
 
 def _warning(by_method: Sequence[Sequence[Doubt]]) -> str:
-    """One text for all methods, with each kind of doubt once."""
-    general = {d.kind: d for doubts in by_method for d in doubts if d.observable is None}.values()
+    """Return one text with the doubts of all methods. A finding that several methods share stands once."""
+    every_doubt = [doubt for doubts in by_method for doubt in doubts]
+    general = _distinct(doubt for doubt in every_doubt if doubt.observable is None)
     of_sample = [
         replace(d, method=d.method and "each method") for d in general if d.kind not in READOUT_KINDS
     ]
-    # The whole circuit's trouble, if a method has to bear it, is its light cones' too.
-    of_cones = [] if of_sample else [doubt for doubt in by_method[-1] if doubt.observable is not None]
-    of_cones += [doubt for doubts in by_method for doubt in doubts if doubt.kind == DoubtKind.LEAK]
-    within = [f"Within the light cone of the observable: {doubt}" for doubt in dict.fromkeys(of_cones)]
+    of_cones = _distinct(doubt for doubt in every_doubt if doubt.observable is not None)
+    if any(doubt.kind in _OF_WEIGHTS for doubt in of_sample):
+        # The whole circuit's weights are in doubt already, and those of its light cones are a part of them.
+        of_cones = [doubt for doubt in of_cones if doubt.kind not in _OF_WEIGHTS]
+    within = [f"Within the light cone of the observable: {doubt}" for doubt in of_cones]
     return " ".join(map(str, [*of_sample, *within, *(d for d in general if d.kind in READOUT_KINDS)]))
+
+
+def _distinct(doubts: Iterable[Doubt]) -> list[Doubt]:
+    """Return the last of each group of doubts whose findings mean the same."""
+    return list({meaning(doubt.finding, doubt.kind.topic): doubt for doubt in doubts}.values())
 
 
 def _whitened(controls: Mapping[str, np.ndarray], row: int, instances: int) -> Whitened:
