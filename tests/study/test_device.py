@@ -66,7 +66,7 @@ def contents(folder):
 @pytest.mark.slow
 def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
     assert jobs_run(snakemake(folder)) == {"export"}
-    assert "| measured/a/n2.nc | 1 of 1 | 42,496 |" in (folder / "results/missing.md").read_text()
+    assert "| measured/a/n2.nc | 1 of 1 | 52,096 |" in (folder / "results/missing.md").read_text()
     submit_as_documented(sampler())
     before = contents(folder)
 
@@ -94,19 +94,21 @@ def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
 
 
 @pytest.mark.slow
-def test_checks_correct_a_device_with_three_times_the_noise(folder):
+def test_the_default_checks_correct_a_device_with_three_times_the_noise(folder):
     noise = {"noise": {"file": "noise.csv", "when": "after"}}
-    snakemake(write_config(folder, config(noise | {"n_trot": 1})))
-    snakemake(write_config(folder, config(noise, checks=100)))
-    assert "| measured/a/n2.nc | 1 of 1 | 55,296 |" in (folder / "results/missing.md").read_text()
+    snakemake(write_config(folder, config(noise | {"n_trot": 1}, checks=0)))
+    before = contents(folder)
+    assert "move its file away to get a batch with checks" in snakemake(write_config(folder, config(noise)))
+    assert contents(folder).items() > before.items()
+    assert "| measured/a/n2.nc | 1 of 1 | 52,096 |" in (folder / "results/missing.md").read_text()
     submit_as_documented(sampler(3 * RATE))
-    assert "n1.nc: The batch keeps its own 0 checks" in snakemake(folder)
+    assert "n1.nc: The batch was drawn without checks" in snakemake(folder)
 
     old, new = (table(folder).query(f"n_trot == {n_trot}") for n_trot in (1, 2))
     assert (old.bias.abs() > 5 * old.stderr).all() and not (old.checks.any() or old.correction.any())
     assert ((new.uncorrected - new.exact).abs() > 4 * new.uncorrected_stderr).all()
     assert (new.bias.abs() < 3 * new.stderr).all() and new.warning.isna().all()
-    assert new.runs.tolist() == pytest.approx([(2 * 400 + 64) / 300] * 2)
+    assert new.runs.tolist() == pytest.approx([(2 * 375 + 64) / 300] * 2)
     direct = cv4q.Batch.load("measured/a/n2.nc").estimate()
     assert (new.value.iloc[-1], new.stderr.iloc[-1]) == pytest.approx((direct.value[0], direct.stderr[0]))
     departures = table(folder, "departures")
@@ -115,9 +117,9 @@ def test_checks_correct_a_device_with_three_times_the_noise(folder):
     assert "1 of the 2 tasks have no checks" in (folder / "results/report.html").read_text()
 
     # The batch keeps its checks, and they serve an observable that they were not drawn for.
-    snakemake(write_config(folder, config(noise | {"observables": {"later": "Z1"}})), NUMBERS)
+    snakemake(write_config(folder, config(noise | {"observables": {"later": "Z1"}}, checks=0)), NUMBERS)
     later = table(folder).iloc[-1]
-    assert "keeps its own 100 checks" in later.note
+    assert "keeps its own 75 checks" in later.note
     assert abs(later.bias) < 3 * later.stderr < abs(later.correction)
 
 
@@ -184,7 +186,7 @@ def test_only_what_the_study_now_needs_is_submitted(folder):
     with pytest.raises(SystemExit):
         submit_as_documented(SimpleNamespace(run=lambda pubs: queued))
     snakemake(folder)
-    assert "| measured/new/n1.nc | 1 of 1 | 576 | 0: d3k9 |" in (folder / "results/missing.md").read_text()
+    assert "| measured/new/n1.nc | 1 of 1 | 816 | 0: d3k9 |" in (folder / "results/missing.md").read_text()
 
     measure("measured/new/n1.nc")
     assert cv4q.missing_batches() == []
@@ -220,6 +222,57 @@ def test_snakemake_deletes_no_batch_that_lies_among_its_outputs(tmp_path, name, 
 
 def checked(**experiment):
     return Study(load_config(config(experiment), local=False))
+
+
+@pytest.mark.parametrize(
+    ("top_level", "own", "checks"),
+    [
+        ({}, {}, 75),
+        ({"instances": 40}, {}, 30),
+        ({"checks": 0}, {}, 0),
+        ({}, {"checks": 0}, 0),
+        ({"checks": 50}, {}, 50),
+        ({"checks": 0}, {"checks": 40}, 40),
+    ],
+)
+def test_a_device_has_checks_unless_the_config_says_otherwise(folder, top_level, own, checks):
+    layer = config(own, **top_level)
+    layer["experiments"].append(layer["experiments"][0] | {"name": "simulated", "device": False})
+    study = Study(load_config(layer, local=False))
+    (drawing,) = study.export().settings.absent
+    assert drawing["checks"] == checks
+    assert study.forecast(*study.series_of("a")[0]).settings.has_checks == bool(checks)
+    assert study.experiments["simulated"].checks == (top_level | own).get("checks", 0)
+    assert study.report().settings.config.get("checks") == top_level.get("checks")
+
+
+def test_a_paid_batch_without_checks_stays_in_use_and_only_grows_by_what_is_asked(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(DATA / "release-1.1", tmp_path / "old"))
+    with pytest.warns(
+        UserWarning, match=r"drawn without checks, so its error bars trust the noise model\. See"
+    ):
+        assert not Study(load_config({})).is_waiting
+        grown = Study(load_config({"instances": 100})).measured["device"]
+    assert (grown.absent, grown.short) == ([], [2])
+    assert not Study(load_config({"checks": 0})).measured["device"].stored["2"]["note"]
+
+
+def test_a_batch_with_the_default_checks_of_fewer_instances_gets_no_note(folder):
+    pec = cv4q.PEC(qasm2.load("step.qasm"), cv4q.read_noise("noise.csv"))
+    (folder / "measured/a").mkdir(parents=True)
+    cv4q.Batch(pec, ENERGY, 100, 64, seed=1, checks=30).save("measured/a/n1.nc")
+    assert checked().measured["a"].stored["1"]["note"] == ""
+
+
+def test_a_dense_label_is_refused_and_its_sparse_form_keeps_the_batch(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(DATA / "release-1.2", tmp_path / "old"))
+    path = tmp_path / "old/config/config.yaml"
+    sparse = path.read_text()
+    path.write_text(sparse.replace("Z0 Z1", "ZZI"))
+    with pytest.raises(ValueError, match=r"observable energy: .*'Z1 Z2' in Qiskit's order.* or as 'Z0 Z1'"):
+        Study(load_config({}))
+    path.write_text(sparse.replace("energy", "another_name"))
+    assert not Study(load_config({})).is_waiting
 
 
 def test_a_batch_never_stands_for_another_circuit_or_basis(folder):

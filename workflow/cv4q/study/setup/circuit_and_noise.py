@@ -1,6 +1,6 @@
 """Reads an experiment's circuit and noise, and fits them to each other."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from cv4q.quantum.noise.public import Noise, as_model
 from cv4q.study.setup.binding import FileCircuit
 from cv4q.study.setup.config import ExperimentConfig, NoiseSource
 from cv4q.study.setup.messages import about
+from cv4q.study.setup.routing import Routing, unconfirmed_routing
 from cv4q.study.setup.shipped import locate
 
 
@@ -25,6 +26,7 @@ class Target(NamedTuple):
     step: LayeredCircuit
     channels: list[Channel]  # [layer type] what PEC inverts
     errors: list[Channel]  # [layer type] what the simulated device has
+    routing: Routing | None  # a permutation of the qubits that the config has not confirmed
 
 
 class SourceFiles:
@@ -64,7 +66,8 @@ def read_target(
     """`values` are those of the circuit files' parameters."""
     files = files or SourceFiles()
     prepare, step = _circuits(config, values or {}, files)
-    of_steps = [*_check_resets(prepare, step, config), *_check_layouts(prepare, step, config)]
+    _check_resets(prepare, step, config)
+    routing = unconfirmed_routing(prepare.layout, step.layout, config)
     with about("noise"):
         model = files.model(config.noise)
         # The steps do not merge where they meet, so one of them shows every layer type.
@@ -81,11 +84,9 @@ def read_target(
             elif source.when:
                 errors = [replace(channel, after=source.when == "after") for channel in channels]
             errors = _scaled(errors, source)
-    for message in of_steps:
-        notify(f"experiment {config.name}: {message}", "steps")
     for message in fitted.warnings:
         notify(f"experiment {config.name}: {message}", "layers")
-    return Target(fitted.parts[0], fitted.parts[1], channels, errors)
+    return Target(fitted.parts[0], fitted.parts[1], channels, errors, routing)
 
 
 def _circuits(
@@ -104,7 +105,7 @@ def _circuits(
     return prepare, step
 
 
-def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> Iterator[str]:
+def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> None:
     """A reset at the start of the step changes nothing only where the step starts the circuit."""
     reset = {item.qubits[0] for item in step.items if isinstance(item, Mark) and item.kind == "reset"}
     prepared = {q for item in prepare.items if isinstance(item, Gate) and not item.unit for q in item.qubits}
@@ -113,33 +114,11 @@ def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -
             f"step: {config.step} resets qubit {min(undone)}, on which prepare has acted. Remove the reset."
         )
     if reset and max(config.n_trot) > 1:
-        yield f"{config.step} starts with resets. They are taken to act once, and not in every step."
-
-
-def _check_layouts(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> Iterator[str]:
-    """Routing leaves a circuit's qubits on other device qubits than those on which they started."""
-    before, during = prepare.layout, step.layout
-    if before and during:
-        shared = min(before.inputs, during.inputs)
-        if before.final[:shared] != during.initial[:shared]:
-            raise ValueError(
-                f"prepare: {config.prepare} ends with its qubits on {list(before.final[:shared])}, but the "
-                f"step's layout starts with them on {list(during.initial[:shared])}. Transpile the step with "
-                "the first list as its initial_layout."
-            )
-    for name, layout, repeats in ((config.prepare, before, 1), (config.step, during, max(config.n_trot))):
-        if layout is None:
-            continue
-        start, end = list(layout.initial[: layout.inputs]), list(layout.final[: layout.inputs])
-        if start == end:
-            continue
-        moved = f"{name} was routed, and ends with its qubits permuted: from {start} to {end}."
-        if repeats > 1:
-            raise ValueError(
-                f"step: {moved} Repeating it would give another circuit. Swap them back at its end, or "
-                "transpile all the steps as one circuit and set n_trot to 1."
-            )
-        yield f"{moved} What follows it, observables included, acts on the device's qubits."
+        raise ValueError(
+            f"step: {config.step} starts with a reset of qubit {min(reset)}, and cv4q cannot reset a qubit "
+            "between steps. Qubits start in |0⟩ anyway, so if it is meant to act once, remove it, and move "
+            "any gates that prepare the state to a file named under prepare."
+        )
 
 
 def read_model(source: NoiseSource) -> Model:

@@ -20,6 +20,7 @@ from cv4q.study.setup.circuit_and_noise import SourceFiles, read_target
 from cv4q.study.setup.config import ExperimentConfig
 from cv4q.study.setup.messages import about
 from cv4q.study.setup.observables import Observables
+from cv4q.study.setup.routing import check_observables
 from cv4q.study.setup.shipped import locate
 from cv4q.study.setup.sweep import Point, points_of
 
@@ -38,7 +39,7 @@ class Experiment:
         self.point, config = point, point.config
         self.name, self.swept, self.config, self.depths = point.name, point.swept, config, config.n_trot
         self.checks = checks if config.checks is None else config.checks
-        self.prepare, self.step, self.channels, self.errors = read_target(
+        self.prepare, self.step, self.channels, self.errors, self._routing = read_target(
             config, by_names_alone, point.swept, point.files
         )
         self.qubits = self.step.qubits
@@ -101,6 +102,8 @@ class Experiment:
         names = ["weight_1", "nearest_2"] if self.is_large else default_names(used)
         given = config.observables or {name: name for name in names}
         chosen = Observables(given, config.bases, once, by_gates=self.is_wide or used < self.qubits)
+        if self._routing:
+            check_observables(self._routing, chosen.found, config)
 
         # By the label of a basis, or of several: their observables, and their names.
         self.observables = chosen.terms(

@@ -73,7 +73,7 @@ def _check_checks(checks: int, shots: int, qubits: int, gates: int) -> None:
     if (bits := checks * shots * qubits) > MAX_BITS or checks * gates > MAX_GATES:
         raise ValueError(
             f"{checks:,} checks would have {checks * gates:,} gates and read {bits:,} bits in each basis; "
-            f"the limits are {MAX_GATES:,} and {MAX_BITS:,}."
+            f"the limits are {MAX_GATES:,} and {MAX_BITS:,}. Set checks to a lower number."
         )
 
 
