@@ -152,6 +152,20 @@ def test_exact_weights_show_that_the_qpd_is_rounded(capsys):
     assert "which its rounding can explain" in capsys.readouterr().err
 
 
+def test_a_rounded_qpd_is_refused_where_its_rounding_shows_beside_the_error_bar(refusal, capsys):
+    k = QPD.sample(30_000, seed=1)
+    sites = {site: np.array(terms)[column] for (site, terms), column in zip(TERMS.items(), k.T, strict=True)}
+    save(
+        pd.DataFrame(sites).assign(
+            weight=QPD.weights(k), Z0=np.random.default_rng(1).normal(0.9, 1e-3, len(k))
+        )
+    )
+    assert main(["estimate", *BOTH]) == 0
+    capsys.readouterr()
+    save(qpd_frame().round(3), "qpd.csv")
+    assert "would move 'Z0' by" in refusal(*BOTH)
+
+
 def test_weights_alone_give_every_method_that_they_allow(check, refusal):
     expected = [cv4q.estimate(QPD, K, X, method) for method in ("basic", "centered", "cv1")]
     save(weights_frame(), index=True)
@@ -174,7 +188,6 @@ def test_an_unlabelled_row_of_totals_is_refused(refusal):
     [
         ("count", 2, "merged instances"),
         ("instance", np.arange(300) % 150, "each row is read as a draw of its own"),
-        ("s3", K[:, 0] + 1, "if it is a site"),
         ("s0", "X", "implausible"),
     ],
 )
@@ -193,6 +206,7 @@ def test_warnings_go_to_stderr(capsys, column, value, message):
         ("samples", 3, "=1+1", np.nan, "line 5, column '=1+1': the cell is empty"),
         ("samples", 3, "=1+1", 1e200, "too large"),
         ("samples", slice(None), "s3", "I", "Add that site to the QPD"),
+        ("samples", slice(None), "s3", K[:, 0] + 1, "Add that site to the QPD"),
         ("qpd", 1, "term", "I", "line 3, column 'term': site 's0' has the term 'I' on line 2"),
         ("qpd", 1, "site", "s9", "lacks the column 's9'"),
         ("qpd", 1, "q", 0, "column 's0': 'X' has p = 0"),

@@ -150,8 +150,68 @@ def test_joined_tables_are_not_averaged(name, warns):
     assert ("has repeats" in check(wide().assign(**{name: np.arange(N) % 30}))) == warns
 
 
-def test_shots_without_any_numbers_get_a_warning():
-    assert "blocks of 3" in read(wide().iloc[np.repeat(np.arange(N), 3)])[1]
+@pytest.mark.parametrize("draws", ["weight", "terms"])
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (lambda d: wide(d).iloc[np.repeat(np.arange(N), 3)], "blocks of 3"),
+        (lambda d: wide(d).iloc[np.repeat(np.arange(20), 100)], "blocks of 100"),
+        (
+            lambda d: per_shot(d).drop(columns="instance").iloc[np.repeat(np.arange(len(INSTANCE)), 3)[1:]],
+            "single",
+        ),
+        (
+            lambda d: per_shot(d).rename(columns={"instance": "run"}).sample(frac=1, random_state=1),
+            "'run' have",
+        ),
+    ],
+)
+def test_shots_that_no_column_assigns_to_their_instances_are_refused(rows, message, draws):
+    qpd, frame = "qpd.csv" if draws == "terms" else None, rows(draws)
+    with pytest.raises(ValueError, match=f"{message}.*Add a column 'instance'"):
+        read(frame, qpd)
+    assert len(read(frame.assign(instance=np.arange(len(frame))), qpd)[0].x) == len(frame)
+
+
+@pytest.mark.parametrize("order", [None, "weight", "Z0"])
+def test_independent_single_shots_are_taken_in_any_order(order):
+    rng = np.random.default_rng(1)
+    for size in (30, 100, 1000) * 10:
+        weights = QPD.weights(QPD.sample(size, rng))
+        outcomes = np.sign(weights) * rng.choice([1, -1], size, p=[0.8, 0.2])
+        frame = pd.DataFrame({"weight": weights, "Z0": outcomes, "run": rng.integers(3, size=size)})
+        assert len(read(frame.sort_values(order, kind="stable") if order else frame)[0].x) == size
+
+
+def test_the_depth_of_each_sampled_circuit_is_no_setting():
+    assert "describe each sampled circuit" in check(wide().assign(depth=10 + K.sum(axis=1)))
+
+
+def test_an_angle_named_gamma_is_left_out():
+    assert "This column is not used" in check(wide().assign(gamma=0.4))
+
+
+def test_a_site_that_the_qpd_lacks_is_refused_whatever_its_labels():
+    with pytest.raises(ValueError, match="'c' holds term labels, but is no site"):
+        read(wide("terms").assign(c=np.array(["I", "ZZ"])[K[:, 0]]), "qpd.csv")
+    QPD_TABLE.assign(term=[0, 1, 0, 1]).to_csv("qpd.csv", index=False)
+    frame = wide("terms").assign(a=K[:, 0], b=K[:, 1], c=K[::-1, 0])
+    with pytest.raises(ValueError, match=r"'c' holds term labels.*--observables"):
+        read(frame, "qpd.csv")
+    assert read(frame, "qpd.csv", observables=["z0,C"])[0].observables == ["Z0", "c"]
+
+
+def test_a_qpd_whose_signs_or_gamma_stand_apart_is_refused():
+    q, gammas = np.ravel(Q), np.repeat(np.abs(Q).sum(axis=1), 2)
+    for columns, message in [
+        ({"q": np.abs(q), "sign": np.sign(q)}, "Give q its sign"),
+        ({"q": q / gammas, "gamma": gammas}, "Multiply q by its site's γ"),
+    ]:
+        QPD_TABLE.assign(**columns).to_csv("qpd.csv", index=False)
+        with pytest.raises(ValueError, match=message):
+            read(wide("terms"), "qpd.csv")
+    QPD_TABLE.assign(sign=np.sign(q), gamma=gammas).to_csv("qpd.csv", index=False)
+    check(wide("terms"), "qpd.csv")
 
 
 @pytest.mark.parametrize(
@@ -165,6 +225,12 @@ def test_shots_without_any_numbers_get_a_warning():
         (wide().assign(weight=np.abs(W), sign=np.sign(W)), "name it 'gamma'"),
         (wide().assign(weight=np.sign(W), gamma=2.1), "name it 'sign'"),
         (wide("all three").assign(gamma=4.4), "γ is 4.4, but its weight is"),
+        (wide().assign(gamma=4.4), "γ is 4.4, but its weight is"),
+        (wide("sign and γ").assign(γ=np.repeat([2.1, 3], N // 2)), "line 32, column 'γ'.*has one γ"),
+        (pd.concat([wide().assign(weight=W * n, gamma=QPD.gamma * n) for n in (1, 2)]), "has one γ"),
+        (wide().assign(n_trot=np.arange(N) % 7), "line 3, column 'n_trot': the rows differ in this setting"),
+        (wide().assign(depth=np.arange(N) // 25), "average over 3 experiments"),
+        (wide().assign(count=SHOTS), "give each draw a row.*name it 'shots'"),
         (wide().assign(instance=np.arange(N) // 2), "their weights or terms differ"),
         (SHAPES["per shot, mixed"]("weight").drop(columns="instance"), "a row per shot, but does not say"),
         (SHAPES["long"]("weight").drop(N + 7), "line 9: this instance has no row for 'Z1'"),

@@ -15,6 +15,8 @@ from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.weights_only import allowed_methods, estimate_from_weights
 
+_MOST_FROM_ROUNDING = 1 / 3  # of an error bar; such a bias lowers the coverage of 95% to 94%
+_NEGLIGIBLE_GAP = 1e-5  # relative, as in single precision
 _HINT = (
     "cv4q: note: record the term drawn at each site, and pass --qpd, to use cv2 to cv5 as well. They "
     "see which terms were drawn, not only the weight, and often give smaller error bars."
@@ -132,9 +134,22 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _check_rounding(samples: IndexedSamples, result: Estimate) -> None:
+    """Refuse an estimate that the rounding of the QPD may have moved by a notable part of its error bar."""
+    shifts = samples.weight_gap * np.abs(result.value)
+    for name, shift, stderr in zip(samples.observables, shifts, np.ravel(result.stderr), strict=True):
+        if samples.weight_gap > _NEGLIGIBLE_GAP and shift > _MOST_FROM_ROUNDING * stderr:
+            raise ValueError(
+                f"q or p is rounded so much that the weights may be {100 * samples.weight_gap:.2g}% off. "
+                f"That would move {name!r} by {shift:.2g}, while its error bar is {stderr:.2g}. Write q and "
+                "p with all their digits, or leave out the QPD and give each instance's exact weight."
+            )
+
+
 def _estimates(samples: IndexedSamples | WeightedSamples, method: str | None, mean: float) -> list[Estimate]:
     if isinstance(samples, IndexedSamples):
         results = [estimate(samples.qpd, samples.k, samples.x, method or "cv2")]
+        _check_rounding(samples, results[0])
     else:
         *others, best = [method] if method else allowed_methods(samples.weights)
         last = estimate_from_weights(samples.weights, samples.x, best, mean_weight=mean)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from cv4q.files.tables.table import Table, is_index
 from cv4q.notices import notify
 
 _SAME_GAMMA = 0.05  # relative; wide enough for a γ with two digits
+_ROUNDED_GAMMA = 1e-6  # relative; between rows of one experiment
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class WeightColumns:
             raise ValueError(f"{path} has its own weights or γ. Leave out --gamma, which is for signs alone.")
         if self.weight is not None:
             self._compare(numbers[self.weight], numbers, "its weight")
+            self._refuse_several_gammas(numbers)
             return numbers[self.weight]
         if self.sign is None:
             raise ValueError(f"{path} has no column of weights or signs beside the observables.")
@@ -53,25 +56,45 @@ class WeightColumns:
         sizes = numbers[self.gamma]
         for row in np.flatnonzero(sizes <= 0)[:1]:
             raise ValueError(f"{self.table.place(row, self.gamma)}: γ must be above 0.")
-        if np.ptp(sizes) > 1e-6 * sizes.max():
-            notify(
-                f"{path}: γ ranges from {sizes.min():.7g} to {sizes.max():.7g}, but one QPD has one γ. If "
-                "the rows come from different experiments, estimate each from a file of its own.",
-                "mixed-experiments",
-            )
+        self._refuse_several_gammas(numbers)
         return signs * sizes
 
-    def check(self, computed: Floats, numbers: dict[int, Floats], qpd_error: float) -> None:
-        """Hold what the table records against the weights that its terms give."""
+    def check(self, computed: Floats, numbers: dict[int, Floats], qpd_error: float) -> float:
+        """Hold what the table records against the weights that its terms give.
+
+        Returns the relative gap that the rounding of the QPD has left between them.
+        """
+        gap = 0.0
         if (column := self.weight) is not None:
             rounding = rounding_errors(self.table.cells(column)[:1000], numbers[column], least_digits=2)
-            cross_check(numbers[column], computed, rounding, qpd_error, lambda r: self.table.place(r, column))
+            gap = cross_check(
+                numbers[column], computed, rounding, qpd_error, lambda row: self.table.place(row, column)
+            )
         self._compare(computed, numbers, "the weight of its terms")
+        # Under a p of the user's own, the column may hold the size of each weight.
+        if self.gamma is not None and not np.allclose(numbers[self.gamma], np.abs(computed), _SAME_GAMMA, 0):
+            self._refuse_several_gammas(numbers)
+        return gap
+
+    def _refuse_several_gammas(self, numbers: dict[int, Floats]) -> None:
+        if self.gamma is None:
+            return
+        gammas = numbers[self.gamma]
+        differing = np.flatnonzero(np.abs(gammas - gammas[0]) > _ROUNDED_GAMMA * np.abs(gammas).max())
+        if len(differing):
+            raise ValueError(
+                f"{self.table.place(differing[0], self.gamma)}: γ is {gammas[differing[0]]:.7g} here and "
+                f"{gammas[0]:.7g} in the first row, but one experiment has one γ. Estimate each experiment "
+                "from a file of its own. If all rows do estimate the same value, give their signed weights "
+                "in a column 'weight', and remove this column."
+            )
 
     def _compare(self, weights: Floats, numbers: dict[int, Floats], source: str) -> None:
         if self.sign is not None:
             for row in np.flatnonzero(self._signs(self.sign, needed=False) * weights < 0)[:1]:
-                advice = " If 'weight' holds only the size, name it 'gamma'." * bool((weights > 0).all())
+                advice = ""
+                if (weights > 0).all():
+                    advice = " If 'weight' holds only the size, name it 'gamma' or multiply it by the sign."
                 raise ValueError(
                     f"{self.table.place(row, self.sign)}: the row has this sign, but {source} is "
                     f"{weights[row]:.9g}.{advice}"
@@ -84,7 +107,9 @@ class WeightColumns:
             finding += f"{weights[row]:.9g}."
             if (sizes == 1).all():
                 raise ValueError(f"{finding} If 'weight' holds only the sign, name it 'sign'.")
-            if self.sign is not None and np.ptp(sizes) <= _SAME_GAMMA * sizes.max():
+            # A number below 1 is no QPD's γ, but may be an angle of that name, as in QAOA.
+            may_be_the_norm = self.sign is not None or gammas.min() >= 1
+            if may_be_the_norm and np.ptp(sizes) <= _SAME_GAMMA * sizes.max():
                 raise ValueError(f"{finding} Correct one of them, or remove this column.")
             notify(f"{finding} This column is not used.", "unused-input")
 
@@ -156,7 +181,7 @@ def sort_columns(table: Table, sites: Collection[int], wanted: Sequence[str] | N
         )
     if wanted is None:
         _report(table, roles)
-    _warn_of_settings(table, roles)
+    _check_settings(table, roles)
     return Columns(table, results, roles, None, [table.header[column] for column in results])
 
 
@@ -222,7 +247,7 @@ def _long(
     _report(table, roles)
     if len(kept := set(observables)) < len(labels):
         table = table.with_rows([row for row, cell in enumerate(cells) if cell in kept])
-    _warn_of_settings(table, roles)
+    _check_settings(table, roles)
     return Columns(table, values, roles, names, observables)
 
 
@@ -245,11 +270,26 @@ def _report(table: Table, roles: dict[int, Role]) -> None:
         )
 
 
-def _warn_of_settings(table: Table, roles: dict[int, Role]) -> None:
-    for column, kind in roles.items():
-        if kind is Role.SETTING and len(set(table.cells(column))) > 1:
+def _check_settings(table: Table, roles: dict[int, Role]) -> None:
+    """Refuse rows that differ in a setting, since their average is the value of no experiment."""
+    for column in (column for column, kind in roles.items() if kind is Role.SETTING):
+        name = table.header[column]
+        values = [label_key(cell) for cell in table.cells(column)]
+        counts = Counter(values)
+        if len(counts) == 1:
+            continue
+        # The depth of a sampled circuit grows with its insertions, and then changes from row to row.
+        is_planned = len(set(counts.values())) == 1 or len(list(groupby(values))) == len(counts)
+        if "depth" in words(name) and not is_planned:
             notify(
-                f"{table.path}: the rows differ in {quoted(table.header[column])}, and the estimate averages "
-                "over them. If they are different experiments, estimate each from a file of its own.",
+                f"{table.path}: the rows differ in {quoted(name)}, which is taken to describe each sampled "
+                "circuit. If they are different experiments, estimate each from a file of its own.",
                 "mixed-experiments",
             )
+            continue
+        row = next(row for row, value in enumerate(values) if value != values[0])
+        raise ValueError(
+            f"{table.place(row, column)}: the rows differ in this setting, so the estimate would average "
+            f"over {len(counts):,} experiments. Estimate each from a file of its own. If all rows do "
+            "estimate the same value, remove this column."
+        )

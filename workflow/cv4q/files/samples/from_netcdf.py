@@ -48,13 +48,16 @@ def _samples(dataset: netCDF4.Dataset) -> IndexedSamples | WeightedSamples:
     qpd = QPD(_by_site(dataset, "q"), _by_site(dataset, "p") if "p" in names else None)
     k = _complete(dataset, "k", ("instance", "site"))
     computed = qpd.weights(k)  # also checks k, while the message can still name the file
+    gap = 0.0
     if "weight" in names:
         epsilon = max(
             np.finfo(v.dtype).eps if v.dtype.kind == "f" else 0 for v in (names["q"], names["weight"])
         )
         recorded = _numbers(dataset, "weight", ("instance",))
-        cross_check(recorded, computed, 0.0, 2 * qpd.num_sites * float(epsilon), "weight[instance {}]".format)
-    return IndexedSamples(observables, x, qpd, k)
+        gap = cross_check(
+            recorded, computed, 0.0, 2 * qpd.num_sites * float(epsilon), "weight[instance {}]".format
+        )
+    return IndexedSamples(observables, x, qpd, k, gap)
 
 
 def _masked(dataset: netCDF4.Dataset, name: str, axes: tuple[str, ...]) -> np.ndarray:

@@ -57,9 +57,9 @@ def parse_npz_samples(
     if len(columns.table) != len(k):
         raise ValueError(f"{path}: beside k, give the results as x[instance, observable].")
     epsilon = np.finfo(q.dtype).eps if q is not None and q.dtype.kind == "f" else 0
-    return indexed_samples(
-        columns, qpd, k, source.weight_error if source else 2 * qpd.num_sites * float(epsilon)
-    )
+    if source:
+        return indexed_samples(columns, qpd, k, source.weight_error, source.rescaling)
+    return indexed_samples(columns, qpd, k, 2 * qpd.num_sites * float(epsilon))
 
 
 def _arrays(content: bytes, path: FilePath) -> Arrays:

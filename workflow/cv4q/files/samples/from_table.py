@@ -8,7 +8,7 @@ from cv4q.arrays import Floats, Integers
 from cv4q.files.samples.columns import Columns, sort_columns
 from cv4q.files.samples.qpd import LabelledQPD
 from cv4q.files.samples.recorded import Choices, IndexedSamples, WeightedSamples
-from cv4q.files.samples.roles import Role, role, weight_key
+from cv4q.files.samples.roles import Role, names_observables, role, weight_key
 from cv4q.files.samples.rows import Groups, find_instances, refuse_sweeps, shots_per_row
 from cv4q.files.tables.cells import Labels, label_key, listing, quoted
 from cv4q.files.tables.header import HeaderKey
@@ -40,17 +40,25 @@ def table_samples(
     for site, (column, terms) in enumerate(zip(sites, source.terms.values(), strict=True)):
         p = qpd.p[qpd.starts[site] : qpd.starts[site] + len(terms)]
         k[:, site] = _indices(columns.table, column, terms, p, source.path)
-    return indexed_samples(columns, source.qpd, k, source.weight_error)
+    return indexed_samples(columns, source.qpd, k, source.weight_error, source.rescaling)
 
 
-def indexed_samples(columns: Columns, qpd: QPD, k: np.ndarray, qpd_error: float) -> IndexedSamples:
-    """k: [row, site]."""
+def indexed_samples(
+    columns: Columns, qpd: QPD, k: np.ndarray, qpd_error: float, rescaling: float = 0.0
+) -> IndexedSamples:
+    """Return the instances of a table whose rows drew the terms k, [row, site].
+
+    `qpd_error` and `rescaling` are the `weight_error` and the `rescaling` of a `LabelledQPD`.
+    """
     numbers = _numbers(columns)
     recorded = columns.weight_columns()
+    weight_gap = rescaling
     if (recorded.weight, recorded.sign, recorded.gamma) != (None, None, None):
-        recorded.check(qpd.weights(k), numbers, qpd_error)
+        gap = recorded.check(qpd.weights(k), numbers, qpd_error)
+        if recorded.weight is not None:  # the weights themselves show what the rescaling has done
+            weight_gap = gap
     x, rows = _by_instance(columns, numbers, k)
-    return IndexedSamples(columns.observables, x, qpd, k[rows])
+    return IndexedSamples(columns.observables, x, qpd, k[rows], weight_gap)
 
 
 def _weighted_samples(columns: Columns, gamma: float | None) -> WeightedSamples:
@@ -72,11 +80,11 @@ def _by_instance(columns: Columns, numbers: dict[int, Floats], draws: np.ndarray
     table, roles = columns.table, columns.roles
     values = np.column_stack([numbers[column] for column in columns.results])
     labels = None if columns.names is None else table.cells(columns.names)
-    instances = find_instances(table, roles, draws, None if labels is None else Groups.of(labels))
+    instances = find_instances(table, roles, draws, None if labels is None else Groups.of(labels), values)
     cells = instances.number if labels is None else _long_cells(columns, labels, instances)
     size = cells.max() + 1
     if size == len(table):
-        _warn_of_counts(table, roles)
+        _check_counts(table, roles)
         return values[np.argsort(cells)].reshape(len(instances), -1), instances.first
 
     may_vary: set[Role | None] = {
@@ -115,11 +123,18 @@ def _long_cells(columns: Columns, labels: list[str], instances: Groups) -> Integ
     return cells
 
 
-def _warn_of_counts(table: Table, roles: dict[int, Role]) -> None:
+def _check_counts(table: Table, roles: dict[int, Role]) -> None:
+    """Refuse unequal counts in a table with one row per instance, where they may count merged draws."""
     for column in (column for column in roles if roles[column] is Role.COUNT):
+        if len(set(map(label_key, table.cells(column)))) > 1:
+            raise ValueError(
+                f"{table.path}: the rows differ in {quoted(table.header[column])}. If it counts equal draws "
+                "that were merged, give each draw a row, and a result, of its own. If it counts the shots of "
+                "one draw, name it 'shots'."
+            )
         notify(
-            f"{table.path}: if {quoted(table.header[column])} counts merged instances, the estimate is "
-            "wrong: each instance needs a row, and a result, of its own.",
+            f"{table.path}: each row is read as one draw, whatever its {quoted(table.header[column])}. It "
+            "must not stand for merged instances.",
             "rows-and-instances",
         )
 
@@ -157,25 +172,23 @@ def _indices(table: Table, column: int, terms: list[str], p: Floats, qpd_path: F
 def _check_for_lost_sites(
     table: Table, sites: Collection[int], source: LabelledQPD, wanted: Sequence[str]
 ) -> None:
-    """A site that the QPD table lacks would drop out of every weight."""
+    """Refuse a column that holds the terms of a site which the QPD lacks, and so every weight would."""
     terms = {term for site_terms in source.terms.values() for term in site_terms}
+    asked_for = {label_key(name) for entry in wanted for name in (entry, *entry.split(","))}
     for column, name in enumerate(table.header):
-        if (
-            column not in sites
-            and name not in wanted
-            and not role(name)
-            and terms.issuperset(table.cells(column))
-        ):
-            finding = (
-                f"{table.path}: the column {quoted(name)} holds only term labels, but is no "
-                f"site of {source.path}."
-            )
-            if table.is_text(column):
-                raise ValueError(f"{finding} Add that site to the QPD, or remove the column.")
-            notify(
-                f"{finding} It is left out of the weights; if it is a site, the estimates are wrong.",
-                "unused-input",
-            )
+        if column in sites or label_key(name) in asked_for or role(name):
+            continue
+        cells = table.cells(column)
+        finding = (
+            f"{table.path}: the column {quoted(name)} holds term labels, but is no site of {source.path}. "
+            "Add that site to the QPD, or remove the column."
+        )
+        if not table.is_text(column):
+            if terms.issuperset(cells):
+                raise ValueError(f"{finding} If it holds results, ask for it with --observables.")
+        # A site may have terms that no other has, but most of its draws are a common one, such as I.
+        elif not names_observables(name) and sum(cell in terms for cell in cells) > len(cells) / 2:
+            raise ValueError(finding)
 
 
 def _refuse_totals(table: Table, values: Floats) -> None:

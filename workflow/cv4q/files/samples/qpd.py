@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cv4q.arrays import Floats, Integers
+from cv4q.files.samples.roles import Role, role
 from cv4q.files.tables.cells import label_key, listing, quoted, rounding_errors
 from cv4q.files.tables.read import read_table
 from cv4q.files.tables.table import Table, is_index
@@ -22,6 +23,7 @@ class LabelledQPD:
     qpd: QPD
     terms: dict[str, list[str]]  # each site's term labels, in the QPD's order
     weight_error: float  # how far, relatively, the table's rounding may move a weight
+    rescaling: float  # how far, relatively, scaling each site's rounded p to a sum of 1 has moved a weight
 
 
 def read_qpd(path: FilePath) -> LabelledQPD:
@@ -29,8 +31,8 @@ def read_qpd(path: FilePath) -> LabelledQPD:
     table = read_table(path, ["site", "term", "q"], "A QPD table has the columns site, term, q and maybe p.")
     rows = _rows(table)
     columns = [column for name in ("q", "p") if (column := table.find(name)) is not None]
-    _check_other_columns(table)
     values = table.numbers(columns).T
+    _check_other_columns(table, values[0])
     errors = [
         rounding_errors(table.cells(c), v, _ROUNDED_DIGITS) for c, v in zip(columns, values, strict=True)
     ]
@@ -47,8 +49,9 @@ def read_qpd(path: FilePath) -> LabelledQPD:
     p = _probabilities(table, site, np.abs(q) / gammas, values[1], errors[1]) if len(columns) == 2 else None
 
     if p is None:
-        weight_error = (errors[0] / gammas).sum()
+        weight_error, rescaling = (errors[0] / gammas).sum(), 0.0
     else:
+        rescaling = float(np.abs(np.bincount(site, values[1]) - 1).sum())
         worst = np.zeros(len(rows))
         np.maximum.at(
             worst, site[q != 0], errors[0][q != 0] / np.abs(q[q != 0]) + errors[1][q != 0] / p[q != 0]
@@ -59,7 +62,8 @@ def read_qpd(path: FilePath) -> LabelledQPD:
         [q[site_rows] for site_rows in by_site],
         None if p is None else [p[site_rows] for site_rows in by_site],
     )
-    return LabelledQPD(path, qpd, {name: list(terms) for name, terms in rows.items()}, float(weight_error))
+    labels = {name: list(terms) for name, terms in rows.items()}
+    return LabelledQPD(path, qpd, labels, float(weight_error), rescaling)
 
 
 def _rows(table: Table) -> dict[str, dict[str, int]]:
@@ -76,17 +80,31 @@ def _rows(table: Table) -> dict[str, dict[str, int]]:
     return rows
 
 
-def _check_other_columns(table: Table) -> None:
+def _check_other_columns(table: Table, q: Floats) -> None:
+    """Refuse a column that the weights need but would not get, and name the others that are left out."""
     others = [
         name
         for column, name in enumerate(table.header)
         if label_key(name) not in ("site", "term", "q", "p") and not is_index(table, column)
     ]
+    sites = len(set(table.labels(table.column("site"))))
+    is_normalised = (q < 0).any() and np.abs(q).max() <= 1 and np.isclose(np.abs(q).sum(), sites, rtol=1e-3)
     for name in others:
         if table.find("p") is None and label_key(name).startswith(("prob", "p_", "p ", "p(")):
             raise ValueError(
                 f"{table.path}: if {quoted(name)} holds the probabilities with which terms were drawn, "
                 "name it 'p'. If not, remove it."
+            )
+        cells = table.cells(table.header.index(name))
+        if role(name) is Role.SIGN and (q >= 0).all() and len(set(cells)) > 1:
+            raise ValueError(
+                f"{table.path}: no q is negative, and the signs are in the column {quoted(name)}, which is "
+                "not read. Give q its sign, and remove that column."
+            )
+        if role(name) is Role.GAMMA and is_normalised:
+            raise ValueError(
+                f"{table.path}: |q| sums to 1 at each site, and γ is in the column {quoted(name)}, which is "
+                "not read. Multiply q by its site's γ, and remove that column."
             )
     if others:
         notify(f"{table.path}: ignoring {listing(others)}.", "unused-input")
@@ -119,8 +137,8 @@ def _probabilities(table: Table, site: Integers, default: Floats, p: Floats, err
         return None
     if (worst := np.abs(sums - 1).max()) > _NEGLIGIBLE:
         notify(
-            f"{table.path}: p is rounded, and misses a sum of 1 by up to {worst:.1g}. It was scaled to fit, "
-            "which may bias the estimate; write p with all its digits.",
+            f"{table.path}: p is rounded, and misses a sum of 1 by up to {worst:.1g}. It was scaled to fit; "
+            "write p with all its digits.",
             "rounded-numbers",
         )
     return p / sums

@@ -22,6 +22,7 @@ class IndexedSamples:
     x: Floats  # [instance, observable]
     qpd: QPD
     k: np.ndarray  # [instance, site]
+    weight_gap: float = 0.0  # how far, relatively, the rounding of q and p is seen to have moved the weights
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,10 @@ def cross_check(
     rounding: Floats | float,
     qpd_error: float,
     place: Callable[[int], str],
-) -> None:
+) -> float:
     """Refuse recorded weights that the indices and the QPD do not reproduce.
+
+    Returns the largest relative gap between them that only the rounding of the QPD explains, or 0.
 
     Args:
         rounding: The absolute error that each recorded weight may have.
@@ -76,11 +79,12 @@ def cross_check(
             f"{computed[row]:.9g}; {len(wrong):,} of {len(recorded):,} rows disagree. Check that they were "
             "drawn from this q and p, and that both are written with all their digits."
         )
-    for row in np.flatnonzero(excess > 0)[:1]:
-        gap = (np.abs(recorded - computed)[excess > 0] / size[excess > 0]).max()
-        notify(
-            f"{place(row)}: the weights differ from the QPD's by up to {100 * gap:.2g}%, which its "
-            "rounding can explain. The estimate uses the QPD and may be off by as much; write q and p with "
-            "all their digits.",
-            "rounded-numbers",
-        )
+    if not len(apart := np.flatnonzero(excess > 0)):
+        return 0.0
+    gap = float((np.abs(recorded - computed)[apart] / size[apart]).max())
+    notify(
+        f"{place(apart[0])}: the weights differ from the QPD's by up to {100 * gap:.2g}%, which its "
+        "rounding can explain. The estimate uses the QPD; write q and p with all their digits.",
+        "rounded-numbers",
+    )
+    return gap

@@ -4,6 +4,7 @@ Rows of one instance share their draw, so they are not independent: counted sing
 bar too small.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -17,7 +18,12 @@ from cv4q.notices import notify
 
 _CHANCE = 1e-3  # of equal draws in independent rows, below which a mere index is taken to number instances
 _MIN_BLOCKS = 12  # independent signs give this many blocks with a common divisor once in 40,000 tables
+_STRONG_EVIDENCE = math.log(1e5)  # −ln of the chance that independent draws show it
 _MIN_FOR_A_SWEEP = 8
+_NUMBER_THEM = (
+    "Read as independent draws, such rows make the error bar too small. Add a column 'instance' in which the "
+    "rows of one draw, and no others, have the same number."
+)
 
 
 @dataclass(frozen=True)
@@ -41,12 +47,15 @@ class Groups:
         return np.flatnonzero(values != values[self.first][self.number])
 
 
-def find_instances(table: Table, roles: dict[int, Role], draws: np.ndarray, names: Groups | None) -> Groups:
+def find_instances(
+    table: Table, roles: dict[int, Role], draws: np.ndarray, names: Groups | None, results: Floats
+) -> Groups:
     """Group the rows by instance.
 
     Args:
         draws: The weight or the terms of each row, [row] or [row, site].
         names: In the long format, the rows by observable.
+        results: [row, column]
     """
     has_shots = any(
         role is Role.SHOT and 1 < len(set(table.cells(column))) < len(table) for column, role in roles.items()
@@ -72,8 +81,7 @@ def find_instances(table: Table, roles: dict[int, Role], draws: np.ndarray, name
             "the instances in a column 'instance'."
         )
     groups = _single_rows(len(table)) if names is None else _by_order(table, names, _numbered(draws))
-    if draws.ndim == 1:  # with terms, the estimate has a guard of its own
-        _warn_of_blocks(table, draws[groups.first])
+    _refuse_unnumbered_shots(table, _numbered(draws[groups.first]), results)
     return groups
 
 
@@ -102,6 +110,13 @@ def _are_instances(
             f"{table.row_place(wrong[0])}: the column {title} gives this row the instance of {table.unit} "
             f"{table.lines[first]}, but their weights or terms differ. Give each draw a number of its own."
         )
+    # A column that only tells the distinct draws apart, such as the number of a circuit, groups nothing.
+    is_name_of_draw = not len(wrong) and len(groups) == draws.max() + 1
+    if not (is_certain or is_expected or is_name_of_draw) and _agree_beyond_chance(groups, draws):
+        raise ValueError(
+            f"{table.path}: rows with the same entry in the column {title} have the same weight or terms "
+            f"far more often than independent draws. {_NUMBER_THEM}"
+        )
     if is_certain or not (looks_independent or is_expected):
         notify(
             f"{table.path}: the column {title} has repeats, but each row is read as a draw of its own. If an "
@@ -110,6 +125,18 @@ def _are_instances(
             "rows-and-instances",
         )
     return False
+
+
+def _agree_beyond_chance(groups: Groups, draws: Integers) -> bool:
+    """Whether rows repeat the draw of their group's first row far more often than independent rows would."""
+    frequencies = np.bincount(draws) / len(draws)
+    expected = (1 - frequencies[draws[groups.first]]) @ (np.bincount(groups.number) - 1)
+    return _is_far_below(len(groups.differing(draws)), float(expected))
+
+
+def _is_far_below(count: int, expected: float) -> bool:
+    """Whether a count of chance events is under half its mean, and too low for chance by Chernoff's bound."""
+    return count < expected / 2 and (expected - count) ** 2 / (2 * expected) > _STRONG_EVIDENCE
 
 
 def _by_order(table: Table, names: Groups, draws: Integers) -> Groups:
@@ -127,13 +154,27 @@ def _by_order(table: Table, names: Groups, draws: Integers) -> Groups:
     )
 
 
-def _warn_of_blocks(table: Table, weights: Floats) -> None:
-    edges = np.r_[np.flatnonzero(np.diff(weights)) + 1, len(weights)]
-    if len(edges) >= _MIN_BLOCKS and (size := np.gcd.reduce(edges)) > 1:
-        notify(
-            f"{table.path}: the weights come in blocks of {size} equal ones. If a block is one instance, "
-            "with a row per shot, the error bar is too small: number the instances in a column 'instance'.",
-            "rows-and-instances",
+def _refuse_unnumbered_shots(table: Table, draws: Integers, results: Floats) -> None:
+    """Refuse rows whose draws repeat in blocks, as when each is one shot and no column names its instance."""
+    ends = np.r_[np.flatnonzero(np.diff(draws)) + 1, len(draws)]
+    blocks, distinct = len(ends), int(draws.max()) + 1
+    size = int(np.gcd.reduce(ends))
+    is_unlikely = blocks >= _MIN_BLOCKS or (blocks - 1) * math.log(size) > _STRONG_EVIDENCE
+    if size > 1 and is_unlikely:
+        raise ValueError(
+            f"{table.path}: the rows come in blocks of {size:,} with the same weight or terms, as the shots "
+            f"of one instance do. {_NUMBER_THEM}"
+        )
+    # Instances with unequal numbers of shots show in long blocks of single outcomes. So would sorted rows,
+    # but those have about one block for each distinct draw.
+    is_sorted = blocks < max(_MIN_BLOCKS, 2 * distinct)
+    are_outcomes = all(len(np.unique(column)) <= 2 for column in results.T)
+    chance = ((np.bincount(draws) / len(draws)) ** 2).sum()  # that two independent rows have the same draw
+    # Changes of the draw come in pairs, so only half of them count as independent events.
+    if are_outcomes and not is_sorted and _is_far_below(blocks // 2, len(draws) * (1 - chance) / 2):
+        raise ValueError(
+            f"{table.path}: the {len(draws):,} rows hold single outcomes, and come in only {blocks:,} blocks "
+            f"with the same weight or terms, as the shots of instances do. {_NUMBER_THEM}"
         )
 
 
