@@ -85,7 +85,7 @@ def check_same_device(identity: str, stored: set[str], path: FilePath, *, is_com
         return
     raise ValueError(
         f"The jobs in {path} ran on the {min(others)}, and this sampler is the {identity}. One device's "
-        "shots do not answer for another, so nothing was sent. Make the batch again, and give it another path."
+        "shots do not answer for another, so nothing was sent. Make the batch again, for another path."
     )
 
 

@@ -79,7 +79,7 @@ class UserSampler:
             retrieve or _attribute(self._backend, "service.job") or _attribute(self._backend, "retrieve_job")
         )
         # This sampler hides its backend's jobs behind one that dies with the process. So we call the backend.
-        self._calls_backend = type(sampler) is BackendSamplerV2 and not self.is_local
+        self.calls_backend = type(sampler) is BackendSamplerV2 and not self.is_local
 
     @cached_property
     def identity(self) -> str:
@@ -147,7 +147,7 @@ class UserSampler:
             from cv4q.batch.for_executor import executor_program
 
             return [executor_program(templates, job)]
-        if self._calls_backend:
+        if self.calls_backend:
             return bound_circuits(templates, job)
         pubs = sampler_pubs(templates, job)
         if self.target is None and not self.is_local:
@@ -156,7 +156,7 @@ class UserSampler:
 
     def run(self, program: list[Any], shots: int, job_name: str) -> list[RunningJob]:
         """Send a program. It becomes several jobs if the backend takes only so many circuits in one."""
-        if not self._calls_backend:
+        if not self.calls_backend:
             whole = program[0] if self.is_executor else program
             return [run_with_own_seed(self._sampler, job_name, lambda: self._sampler.run(whole))]
         jobs, size = list[RunningJob](), self._backend.max_circuits or len(program)
@@ -175,11 +175,11 @@ class UserSampler:
     def fetch(self, job_id: str) -> list[RunningJob]:
         """Return the jobs that `run` gave in an earlier call, from their `joined_id`."""
         assert self._retrieve is not None
-        return list(map(self._retrieve, job_id.split(",") if self._calls_backend else [job_id]))
+        return list(map(self._retrieve, job_id.split(",") if self.calls_backend else [job_id]))
 
     def is_known_unsent(self, error: BaseException) -> bool:
         """Return whether an error of `run` proves that the service has taken nothing."""
-        return not self._calls_backend and type(error).__name__ in _ERRORS_BEFORE_SENDING
+        return not self.calls_backend and type(error).__name__ in _ERRORS_BEFORE_SENDING
 
     def _option(self, path: str) -> Any:
         return _attribute(self._sampler, f"options.{path}")

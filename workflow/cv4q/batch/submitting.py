@@ -40,20 +40,23 @@ class ResultTimeout(JobTimeoutError, TimeoutError):
 class _SentJob:
     shares: _Shares
     parts: list[RunningJob]  # several if the backend takes only so many circuits in one
-    waiting: futures.Future[list[ResultsLike]] | None = None  # the wait that an earlier timeout left behind
+    waiting: futures.Future[list[ResultsLike]] | None = None  # a wait that goes on in another thread
 
     def results(self, deadline: float | None) -> list[ResultsLike]:
         """Wait for each part's result. Not every job's `result` takes a timeout, so a thread then waits."""
         if deadline is None and self.waiting is None:
             return [part.result() for part in self.parts]
-        if self.waiting is None:
-            self.waiting = futures.Future()
-            threading.Thread(target=self._wait_for, args=[self.waiting], daemon=True).start()
-        if futures.wait([self.waiting], deadline and max(deadline - time.monotonic(), 0)).not_done:
+        waiting = self.waiting or self.wait_in_background()
+        if futures.wait([waiting], deadline and max(deadline - time.monotonic(), 0)).not_done:
             job_id = self.shares[0][1].job_id
             raise ResultTimeout(f"The job {job_id} is not back yet. Call result() again to wait for it.")
-        finished, self.waiting = self.waiting, None
-        return finished.result()
+        self.waiting = None  # after an error, the next call asks the job again
+        return waiting.result()
+
+    def wait_in_background(self) -> futures.Future[list[ResultsLike]]:
+        self.waiting = futures.Future()
+        threading.Thread(target=self._wait_for, args=[self.waiting], daemon=True).start()
+        return self.waiting
 
     def _wait_for(self, future: futures.Future[list[ResultsLike]]) -> None:
         try:
@@ -232,6 +235,8 @@ class Submitter:
         for batch, sent in queued.shares:
             with self._noting_failure(f"Job {sent.job} of {batch} was submitted with the id {job_id}."):
                 batch.note_submission(sent)
+        if self._sampler.calls_backend:  # its own job would fetch the results as soon as they are ready
+            queued.wait_in_background()
 
     def _run(self, shares: _Shares, program: list[Any]) -> list[RunningJob]:
         self._spent_seconds += JOB_START_SECONDS + self.seconds(BatchJob(b, sent.job) for b, sent in shares)
