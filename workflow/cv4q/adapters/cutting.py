@@ -5,6 +5,7 @@ those. So the terms are drawn here, and the add-on builds the circuits.
 """
 
 import hashlib
+from collections import defaultdict, deque
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -24,6 +25,7 @@ except ImportError as error:
 
 from cv4q.arrays import Floats, Integers, Seed
 from cv4q.quantum.shots.bits import from_bit_array
+from cv4q.quantum.shots.pieces import entry
 from cv4q.statistics.qpd import QPD
 
 __all__ = ["Subexperiments"]
@@ -179,15 +181,30 @@ class _Partition:
             for g in groups
         ]
         means: list[list[Floats]] = [[] for _ in groups]
-        for number, (circuit, result) in enumerate(zip(self.circuits, results, strict=True)):
-            where = f"result {number} of {self.name}"
-            cut_bits, bits = _bits(result, circuit, where)
+        for number, (circuit, place) in enumerate(zip(self.circuits, self._order(results), strict=True)):
+            where = f"result {place} of {self.name}"
+            cut_bits, bits = _bits(results[place], circuit, where)
             _check_fresh(np.hstack([cut_bits, bits]), where, seen)
             odd = (cut_bits.sum(axis=1, dtype=int)[:, None] + bits @ masks[number % len(groups)]) % 2
             means[number % len(groups)].append(1 - 2 * odd.mean(axis=0))
         tables = [np.array(rows) for rows in means]
         places = (self._collection.lookup[observable] for observable in self.observables)
         return np.column_stack([np.mean([tables[g][:, i] for g, i in place], axis=0) for place in places])
+
+    def _order(self, results: PartitionResults) -> Sequence[int]:
+        """Return the place of each circuit's result, by the tags if those are just the circuits' own.
+
+        Circuits with the same tag are equal, so any of their results may serve any of them.
+        """
+        waiting: dict[object, deque[int]] = defaultdict(deque)
+        for place, result in enumerate(results):
+            waiting[entry(getattr(result, "metadata", None), "circuit_metadata", _TAG)].append(place)
+        order = []
+        for circuit in self.circuits:
+            if not (places := waiting[circuit.metadata[_TAG]]):
+                return range(len(results))
+            order.append(places.popleft())
+        return order
 
 
 def _partitions(circuits: object, observables: object) -> dict[Hashable, _Partition]:
@@ -235,18 +252,21 @@ def _bits(result: SamplerPubResult, circuit: QuantumCircuit, where: str) -> list
     found = (result.metadata.get("circuit_metadata") or {}).get(_TAG, expected)
     if found != expected:
         raise ValueError(
-            f"Expected the circuit for ({expected}) behind {where}, but it is for ({found}). Keep the "
-            "results in the order of the circuits, and use the seed and instances that made those."
+            f"Expected the circuit for ({expected}) behind {where}, but it is for ({found}). Give each "
+            "circuit's result once, and use the seed and instances that made the circuits."
         )
     widths = {register.name: register.size for register in circuit.cregs}
     arrays = [getattr(result.data, name) for name in _REGISTERS]
+    registers = []
     for name, array in zip(_REGISTERS, arrays, strict=True):
+        bits = from_bit_array(array, f"The register {name} of {where}")
         if array.num_bits != widths[name] or array.size != 1 or not array.num_shots:
             raise ValueError(
                 f"Expected one run of {widths[name]} bits in {name} of {where}, not {array!r}. Is it the "
                 "result of that circuit, with one set of parameter values?"
             )
-    return [from_bit_array(array).reshape(-1, array.num_bits) for array in arrays]
+        registers.append(bits.reshape(-1, array.num_bits))
+    return registers
 
 
 def _check_fresh(bits: np.ndarray, where: str, seen: dict[bytes, str]) -> None:

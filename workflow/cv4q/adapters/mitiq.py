@@ -19,6 +19,8 @@ _TOLERANCE = 1e-5
 # How many rows are searched for repeats of a circuit, and how many repeats with one value raise a warning.
 _ROWS_SEARCHED = 300
 _SUSPECT_REPEATS = 5
+# Fresh shots give a value between its extremes at most every other time, so this many have a chance of 1e-6.
+_CERTAIN_REPEATS = 21
 
 Circuit = TypeVar("Circuit")  # of any framework that Mitiq takes
 
@@ -28,8 +30,8 @@ def read(output: object, *, exact: bool = False) -> tuple[Floats, Floats]:
 
     Args:
         output: What `execute_with_pec(..., full_output=True)` returned, or the dict in it.
-        exact: Whether the executor returns values without shot noise. If not, there is a warning when
-            the repeats of a circuit all have one value, as they do after `force_run_all=False`.
+        exact: Whether the executor returns values without shot noise. If not, a run is refused when many
+            repeats of a circuit all have one value, as they do after `force_run_all=False`.
 
     >>> read({"unbiased_estimators": [1.0, -0.5, -0.0], "measured_expectation_values": [0.5, 0.25, 0.0]})
     (array([ 2., -2., -2.]), array([0.5 , 0.25, 0.  ]))
@@ -59,7 +61,7 @@ def read(output: object, *, exact: bool = False) -> tuple[Floats, Floats]:
             f"measured {x[instance]:.9g}. The two lists must come from one run, unrounded and in its order."
         )
     if not exact and "sampled_circuits" in data:
-        _warn_if_reused(data["sampled_circuits"], weighted)
+        _check_not_reused(data["sampled_circuits"], weighted, x)
     return weights, x
 
 
@@ -162,8 +164,8 @@ def _sign_at_complex_zero(weighted: complex, value: complex, instance: int) -> f
     return fitting[0]
 
 
-def _warn_if_reused(circuits: Sequence[object], weighted: Floats) -> None:
-    """Look at the repeats of the circuit that has the commonest value."""
+def _check_not_reused(circuits: Sequence[object], weighted: Floats, x: Floats) -> None:
+    """Refuse a run in which the repeats of the commonest circuit share their shots, or warn if they may."""
     values = weighted[:_ROWS_SEARCHED].tolist()
     commonest, count = Counter(values).most_common(1)[0]
     if count < _SUSPECT_REPEATS:
@@ -174,11 +176,17 @@ def _warn_if_reused(circuits: Sequence[object], weighted: Floats) -> None:
             if value != commonest:
                 return
             repeats += 1
-    if repeats >= _SUSPECT_REPEATS:
-        finding = (
-            f"{repeats} instances with the same circuit have exactly the same value. If they share one run's "
-            "shots (force_run_all=False, or a fixed simulator seed), every error bar is too small, Mitiq's "
-            "too."
+    if repeats < _SUSPECT_REPEATS:
+        return
+    finding = (
+        f"{repeats} instances with the same circuit have exactly the same value. If they share one run's "
+        "shots (force_run_all=False, or a fixed simulator seed), every error bar is too small, Mitiq's too."
+    )
+    remedy = "If the executor has no shot noise, pass exact=True."
+    may_be_certain = abs(x[values.index(commonest)]) in (0, 1)  # as when every shot reads the same
+    if repeats >= _CERTAIN_REPEATS and not may_be_certain:
+        raise ValueError(
+            f"{finding} {remedy} Otherwise run with force_run_all=True; the value from exact=True is still "
+            "unbiased, but its error bar lacks most of the shot noise."
         )
-        remedy = "If the executor has no shot noise, pass exact=True."
-        warn([Doubt(DoubtKind.SHARED_SHOTS, finding, remedy)], stacklevel=3)
+    warn([Doubt(DoubtKind.SHARED_SHOTS, finding, remedy)], stacklevel=3)

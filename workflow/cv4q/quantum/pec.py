@@ -1,7 +1,8 @@
 """`cv4q.PEC`: probabilistic error cancellation for one circuit."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,8 +10,9 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from tqdm import tqdm
 
-from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
+from cv4q.arrays import MAX_WORKERS, Booleans, Integers, Seed, drawn_seed, whole_number
 from cv4q.public import Public, inner
+from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.circuits.from_qiskit import unfold
 from cv4q.quantum.circuits.gate_sets import gate_set_doubts
 from cv4q.quantum.circuits.layer_names import Gates, brief
@@ -25,17 +27,21 @@ from cv4q.quantum.noise.public import NoiseLike, as_model
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
 from cv4q.quantum.noise.scales import ScalesLike
 from cv4q.quantum.paulis.bases import group_into_bases, short_name
-from cv4q.quantum.paulis.labels import basis_letters
-from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, named_sums, pauli_sums
+from cv4q.quantum.paulis.labels import Pauli, basis_letters
+from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, measured_terms, named_sums, pauli_sums
 from cv4q.quantum.shots.by_basis import checked_measurements
+from cv4q.quantum.shots.measurements import Measurements
 from cv4q.quantum.shots.outcomes import INTEGER_QUBITS, check_size
 from cv4q.quantum.shots.result_objects import ResultsLike
 from cv4q.quantum.shots.tags import circuit_metadata
+from cv4q.quantum.shots.twirled import check_signs_are_not_random, probes
+from cv4q.statistics.diagnostics import check_plausible
 from cv4q.statistics.doubts import warn
 from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.twirls import check_twirl_is_undone
 
 if TYPE_CHECKING:
     from cv4q.quantum.by_cones.method import Surrogate
@@ -56,6 +62,8 @@ class PEC(Public[Core]):
         pack: Whether to put each two-qubit gate in the earliest layer that its dependencies allow, unless
             the noise names other layers.
     """
+
+    _circuit_calls = 0  # by which results show the order in which chunks of k were made into circuits
 
     def __init__(
         self,
@@ -96,7 +104,7 @@ class PEC(Public[Core]):
     ) -> list[QuantumCircuit]:
         """A circuit for each row of `k[instance, site]`, which measures qubit i into bit i of `meas`.
 
-        Its metadata hold its place, its basis and a hash of its row, by which its result is checked.
+        Its metadata hold its place, its basis and a hash of its row, by which its result finds that row.
         With `noise`, the circuits also carry that noise as Aer instructions, to stand in for a device.
         """
         circuit, instructions, after = self._inner.circuit, None, None
@@ -110,7 +118,9 @@ class PEC(Public[Core]):
         circuits = list(
             instance_circuits(circuit, self._inner.channels, table, letters, instructions, noise_after=after)
         )
-        for instance, tag in zip(circuits, circuit_metadata(table, letters), strict=True):
+        tags = circuit_metadata(table, letters, self._circuit_calls)
+        self._circuit_calls += 1
+        for instance, tag in zip(circuits, tags, strict=True):
             instance.metadata = instance.metadata | tag
         doubts = self._inner.device_doubts() + trimming_doubts(circuit, [tuple(enumerate(letters))])
         if noise is None:
@@ -196,7 +206,8 @@ class PEC(Public[Core]):
 
         Args:
             results: For each basis, its results in any form that `cv4q.expectation_values` takes. Every basis
-                runs all of k. A term is averaged over the bases that measure it.
+                runs all of k, in any order if the results have their circuits' tags. A term is averaged over
+                the bases that measure it.
             observables: One or a list, as for `cv4q.expectation_values`. Each may need several bases.
             method: "surrogate" or "lightcone", which give each term the weight of its own light cone and
                 fill the estimate's `terms`; or any method of `cv4q.estimate`.
@@ -210,12 +221,12 @@ class PEC(Public[Core]):
         relearned = None if noise is None else fitted_noise(noise, self._inner.circuit)
         named, several = named_sums(observables, self._inner.circuit.qubits)
         sums, sample = list(named.values()), Sample(self.qpd, k, seed)
-        measurements, doubts = checked_measurements(
-            results, calibration, sample.k, sums, self._inner.circuit.qubits
-        )
+        check_plausible(sample)
+        measurements = checked_measurements(results, calibration, sample.k, sums, self._inner.circuit.qubits)
+        _check_not_twirled(self._inner, sample.k, sums, measurements)
         evidence = Evidence.from_shots(self._inner, sample, sums, measurements, relearned)
         conclusion = conclude(evidence, method, terms)
-        warn(doubts + conclusion.doubts, stacklevel=2)
+        warn(conclusion.doubts, stacklevel=2)
         return conclusion.for_user(list(named), several=several)
 
     def surrogate(self, observables: ObservablesLike, terms: int = 256) -> "Surrogate":
@@ -246,3 +257,19 @@ class PEC(Public[Core]):
                     f"k[instance {instance}, site {site}] is {table[instance, site]}; it must be 0 or 1."
                 )
         return table
+
+
+def _check_not_twirled(core: Core, k: Integers, sums: Sequence[PauliSum], measurements: Measurements) -> None:
+    """Refuse results without tags whose measurement twirl has not been undone, such as a batch's counts."""
+
+    def plain_runs(paulis: Sequence[Pauli]) -> Booleans:
+        return core.cone_sum(PauliSum(dict.fromkeys(paulis, 1.0)), None).untouched(Insertions(k))
+
+    for letters, shots in measurements.by_basis.items():
+        if not (paulis := probes(measured_terms(sums, letters))):
+            continue
+        check_twirl_is_undone(k.shape[1], shots.means(paulis))
+        try:
+            check_signs_are_not_random(shots, paulis, partial(plain_runs, paulis), measurements.calibration)
+        except ValueError as error:
+            raise ValueError(f"Basis {short_name(letters)}: {error}") from None

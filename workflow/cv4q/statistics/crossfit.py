@@ -71,7 +71,9 @@ class _Regressed(Method):
         if len(self.values) != n:
             raise ValueError(f"CrossFit's values has {len(self.values)} rows, but k has {n} instances.")
         weighted = w[:, None] * self.values - self.mean
-        controls, stderr = np.c_[w - sample.qpd.mean_weight, weighted], np.r_[0, self.stderr]
+        wrong_means = self._wrong_means(sample, weighted)
+        used = [control for control in range(len(self.mean)) if control not in wrong_means]
+        controls, stderr = np.c_[w - sample.qpd.mean_weight, weighted[:, used]], np.r_[0, self.stderr[used]]
         folds = Folds(sample.draws)
         columns = []
         # What an uncertain mean costs, so that the fit leans on it no more than pays.
@@ -83,27 +85,29 @@ class _Regressed(Method):
             )
             slopes = folds.sizes @ coefficients[: folds.count] / n  # of the value, against each mean
             columns.append((value, variance + (np.abs(slopes) @ stderr) ** 2, spread[:, 0]))
-        return Applied.stacked(columns, self._wrong_means(sample, weighted))
+        return Applied.stacked(columns, list(wrong_means.values()))
 
-    def _wrong_means(self, sample: Sample, weighted: Floats) -> list[Doubt]:
+    def _wrong_means(self, sample: Sample, weighted: Floats) -> dict[int, Doubt]:
+        """Return a doubt for each control whose sample contradicts its stated mean, by its number."""
         qpd, n = sample.qpd, len(weighted)
         if n < MIN_INSTANCES:
-            return []
+            return {}
         # Rare weights may be missing from the sample, so their exact variance is a floor for the spread.
         weight_variance = max(np.prod(qpd.per_site(qpd.q * qpd.w)) - qpd.mean_weight**2, 0)
         squares = (self.values**2).mean(axis=0)
         spread = np.maximum(weighted.var(axis=0, ddof=1), weight_variance * squares)
         error = np.sqrt(spread / n + self.stderr**2 + squares / n**2)
         offset = weighted.mean(axis=0)
-        for control in np.flatnonzero((np.abs(offset) > _SUSPICIOUS * error) & (error > 0))[:1]:
+        doubts = {}
+        for control in np.flatnonzero((np.abs(offset) > _SUSPICIOUS * error) & (error > 0)).tolist():
             finding = (
                 f"W·values averages {offset[control] + self.mean[control]:.4g} ± {error[control]:.2g} for "
-                f"control {control}, but its mean is given as {self.mean[control]:.4g}. A wrong mean biases "
-                "the estimate."
+                f"control {control}, but its mean is given as {self.mean[control]:.4g}. A wrong mean would "
+                "bias the estimate, so that control was left out."
             )
             remedy = "Give values without the weight, and mean as E[W·values]."
-            return [Doubt(DoubtKind.WRONG_MEAN, finding, remedy)]
-        return []
+            doubts[control] = Doubt(DoubtKind.WRONG_MEAN, finding, remedy)
+        return doubts
 
 
 def _per_control(numbers: ArrayLike, name: str, controls: int) -> Floats:

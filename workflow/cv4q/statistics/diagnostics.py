@@ -22,11 +22,23 @@ CONE_METHODS = ("lightcone", "surrogate")
 
 
 def sample_doubts(sample: Sample, method: str) -> list[Doubt]:
-    """One for each sign of trouble."""
+    """Return a doubt for each sign of trouble with the indices or the weights."""
     return index_doubts(sample) + weight_doubts(sample, sample_weights(sample.qpd), method)
 
 
+def check_plausible(sample: Sample) -> None:
+    """Refuse a user's k whose rows cannot be independent draws from its QPD."""
+    if finding := implausibility(sample):
+        raise ValueError(
+            f"The indices are implausible under p: {finding}. The estimate and its error bar would be wrong. "
+            "Give one row for each independent draw, with the sites and terms in the order of the QPD, and "
+            "the p with which they were drawn. If you are sure of them, cv4q.estimate_from_weights with the "
+            "method 'basic' takes their weights as they are."
+        )
+
+
 def index_doubts(sample: Sample) -> list[Doubt]:
+    """Return the same finding as a doubt, for a k that cv4q drew itself, where it can only be chance."""
     if not (finding := implausibility(sample)):
         return []
     return [

@@ -1,7 +1,7 @@
 """Reasons to distrust an estimate. Inner code returns them, and only a public call warns of them."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -21,14 +21,12 @@ class DoubtKind(Enum):
     UNEVEN_WEIGHTS = auto()
     RARE_SIGN = auto()
     USELESS_WEIGHTS = auto()
-    NO_SPREAD = auto()
     MISSED_PRECISION = auto()
     # A method's assumptions
     WRONG_MEAN = auto()
     LEAK = auto()
     # The readout's correction and post-selection
     FEW_RANDOMIZATIONS = auto()
-    CALIBRATION_WITHOUT_ERROR = auto()
     FEW_KEPT = auto()
     BIASED_SELECTION = auto()
     # Whether the device kept to its noise model
@@ -40,14 +38,11 @@ class DoubtKind(Enum):
     CORRECTION_LEFT_OUT = auto()
     # What was run, and how the results were handed over
     ROUGH_NOISE = auto()
-    NOISE_ADDED = auto()
-    RESULTS_OUT_OF_ORDER = auto()
     CHANGING_RESULTS = auto()
     DISAGREEING_JOBS = auto()
     MISSING_JOBS = auto()
     SHARED_SHOTS = auto()
     LABEL_ORDER = auto()
-    UNWRITTEN_REGISTER = auto()
     UNPROVEN_RESULTS = auto()
     # Whether the circuit and the observable are those that were meant
     IDLE_QUBITS = auto()
@@ -64,7 +59,6 @@ class DoubtKind(Enum):
 READOUT_KINDS = frozenset(
     {
         DoubtKind.FEW_RANDOMIZATIONS,
-        DoubtKind.CALIBRATION_WITHOUT_ERROR,
         DoubtKind.FEW_KEPT,
         DoubtKind.BIASED_SELECTION,
         DoubtKind.CHANGING_RESULTS,
@@ -76,10 +70,12 @@ READOUT_KINDS = frozenset(
         DoubtKind.UNEXPLAINED_CHECKS,
     }
 )
-# Each of these names a cause, of which a contradicted simulation is only the symptom.
-_EXPLAINING_KINDS = frozenset(
-    {DoubtKind.LEAK, DoubtKind.CHANGING_RESULTS, DoubtKind.DISAGREEING_JOBS, DoubtKind.UNWRITTEN_REGISTER}
+# The findings of these kinds count weights, and name no term.
+_WEIGHT_KINDS = frozenset(
+    {DoubtKind.FEW_INSTANCES, DoubtKind.UNEVEN_WEIGHTS, DoubtKind.RARE_SIGN, DoubtKind.USELESS_WEIGHTS}
 )
+# Each of these names a cause, of which a contradicted simulation is only the symptom.
+_EXPLAINING_KINDS = frozenset({DoubtKind.LEAK, DoubtKind.CHANGING_RESULTS, DoubtKind.DISAGREEING_JOBS})
 
 
 @dataclass(frozen=True)
@@ -105,9 +101,13 @@ def warn(doubts: Iterable[Doubt], stacklevel: int) -> None:
 
 
 def messages(doubts: Iterable[Doubt]) -> list[str]:
-    """Each doubt once. Those about light cones come last, and share one message for each kind."""
+    """Return each doubt's message once. Those about light cones come last, and name their observables.
+
+    Doubts about several observables' weights share the message of the first if only their numbers differ.
+    Doubts that name different terms never share one.
+    """
     general: list[str] = []
-    of_cones: dict[DoubtKind, list[Doubt]] = {}
+    of_cones: dict[tuple[DoubtKind, str, str], list[Doubt]] = {}
     distinct = dict.fromkeys(doubts)
     is_explained = any(doubt.kind in _EXPLAINING_KINDS for doubt in distinct)
     for doubt in distinct:
@@ -116,10 +116,26 @@ def messages(doubts: Iterable[Doubt]) -> list[str]:
         if doubt.observable is None:
             general.append(str(doubt))
         else:
-            of_cones.setdefault(doubt.kind, []).append(doubt)
-    return general + [
-        f"Within the light cone of observable {first.observable}"
-        + f" (and likewise of {len(others)} more)" * bool(others)
-        + f": {first}"
-        for first, *others in of_cones.values()
-    ]
+            finding = "" if doubt.kind in _WEIGHT_KINDS else doubt.finding
+            of_cones.setdefault((doubt.kind, finding, doubt.remedy), []).append(doubt)
+    return general + list(map(_within_cones, of_cones.values()))
+
+
+def _within_cones(alike: Sequence[Doubt]) -> str:
+    """Return one message for doubts that say the same of several observables' light cones."""
+    first = alike[0]
+    others = sorted({doubt.observable or 0 for doubt in alike} - {first.observable})
+    likewise = f" (and likewise of {_ranges(others)})" if others else ""
+    return f"Within the light cone of observable {first.observable}{likewise}: {first}"
+
+
+def _ranges(numbers: Sequence[int]) -> str:
+    """List ascending numbers in full, with each run of consecutive ones as a range.
+
+    >>> _ranges([1, 2, 3, 5, 8, 9])
+    '1 to 3, 5, 8 to 9'
+    """
+    present = set(numbers)
+    firsts = [number for number in numbers if number - 1 not in present]
+    lasts = [number for number in numbers if number + 1 not in present]
+    return ", ".join(str(a) if a == b else f"{a} to {b}" for a, b in zip(firsts, lasts, strict=True))

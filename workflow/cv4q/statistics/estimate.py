@@ -11,14 +11,15 @@ from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.covariance import covariance_of_plain
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import CONE_METHODS, sample_doubts, sample_weights
+from cv4q.statistics.diagnostics import CONE_METHODS, check_plausible, sample_weights, weight_doubts
 from cv4q.statistics.doubts import warn
 from cv4q.statistics.estimators import Applied
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, method_name, min_instances
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.rare_events import plain_floored, spread_doubts
+from cv4q.statistics.rare_events import plain_floored
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.twirls import check_twirl_is_undone
 
 MethodLike = str | Controls | CrossFit | Method
 
@@ -58,9 +59,12 @@ def estimate(
 
     method = checked_method(method, sample)
     name, table = method_name(method), results.reshape(instances, -1)
+    check_plausible(sample)
+    check_twirl_is_undone(qpd.num_sites, table.T)
     applied = apply_method(method, sample, table)
-    warn([*sample_doubts(sample, name), *spread_doubts(table, name), *applied.doubts], stacklevel=2)
-    return plain_estimate(name, applied, sample.w, results, sample_weights(sample.qpd).rms)
+    weights = sample_weights(sample.qpd)
+    warn([*weight_doubts(sample, weights, name), *applied.doubts], stacklevel=2)
+    return plain_estimate(name, applied, sample.w, results, weights.rms)
 
 
 def plain_estimate(method: str, applied: Applied, w: Floats, results: Floats, rms: float) -> Estimate:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats
 from cv4q.statistics.diagnostics import MIN_INSTANCES
-from cv4q.statistics.doubts import Doubt, DoubtKind
 
 # m events count as 5 + 0.6·m. Then 1.96 standard errors cover over 0.92 of a Poisson count with any mean.
 _IMAGINARY, _KEPT = 5.0, 0.6
@@ -88,6 +87,7 @@ def plain_floored(
 
     A Pauli's means over a few shots lie whole steps below 1. And results that are all far from 0, on both of
     its sides, are those of a Pauli that insertions negate, which is no surprise only to a model.
+    Results that are all 1, or all −1, may each be a single shot, and the next may read the other way.
     """
     if len(x) < MIN_INSTANCES:
         return variances
@@ -99,14 +99,5 @@ def plain_floored(
     if not is_modelled:
         is_negated = (2 * sizes.min(axis=0) > sizes.max(axis=0)) & (x.min(axis=0) < 0) & (x.max(axis=0) > 0)
         steps = np.where(is_negated, 2 * sizes.mean(axis=0), steps)
+    steps = np.where((sizes[0] == 1) & (np.ptp(x, axis=0) == 0), 2, steps)
     return floored(variances, gamma * steps / len(x))
-
-
-def spread_doubts(x: Floats, method: str) -> list[Doubt]:
-    """For plain results, `x[instance, observable]`, in which no shot has shown the size of an event."""
-    if len(x) < MIN_INSTANCES or not (is_stuck := (np.abs(x[0]) == 1) & (x == x[0]).all(axis=0)).any():
-        return []
-    which = f" of observable {is_stuck.argmax()}" * (len(is_stuck) > 1)
-    finding = f"All {len(x):,} results{which} are {x[0, is_stuck.argmax()]:g}"
-    remedy = "Unless the observable is a constant, take more shots, or give the shots to PEC.estimate."
-    return [Doubt(DoubtKind.NO_SPREAD, finding, remedy, method)]

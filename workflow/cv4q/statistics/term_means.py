@@ -6,11 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Booleans, Floats
 from cv4q.statistics.controls import CONTROL_SETS
 from cv4q.statistics.fits import Fit, SharedErrors
 from cv4q.statistics.methods import Method, apply_method
 from cv4q.statistics.sample import Sample
+
+# The error bar of a Pauli that was not measured, and so may be anywhere from −1 to 1: √(1/3), rounded up.
+LOST_ERROR = 0.58
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class TermMeans:
     # Shared errors, such as those of the readout's factors, as fractions of each term's value.
     relative_errors: SharedErrors = field(default_factory=dict)
     resolution: Resolution | None = None  # if these are the means of shots
+    # [term] whether the readout leaves too little of it to divide by, so that its results were set to 0.
+    # It is None if that holds for no term.
+    is_lost: Booleans | None = None
 
     @cached_property
     def x(self) -> Floats:

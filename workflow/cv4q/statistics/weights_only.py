@@ -11,7 +11,6 @@ from cv4q.statistics.estimate import plain_estimate
 from cv4q.statistics.methods import NAMED_METHODS, min_instances
 from cv4q.statistics.plausibility import ALARM, binomial_evidence
 from cv4q.statistics.products import Whitened
-from cv4q.statistics.rare_events import spread_doubts
 from cv4q.statistics.result import Estimate
 
 _SAME_SIZE = 1e-6  # relative; products in single precision differ by less
@@ -61,7 +60,7 @@ def estimate_from_weights(
             if method == "cv1"
             else estimators.centered(w, table, mean)
         )
-    warn(_doubts(w, method, mean) + spread_doubts(table, method), stacklevel=2)
+    warn(_doubts(w, method, mean), stacklevel=2)
     return plain_estimate(method, applied, w, results, size * np.sqrt(np.mean((w / size) ** 2)))
 
 
@@ -116,6 +115,7 @@ def _sign_control(w: Floats, mean: float) -> Whitened:
 
 
 def _doubts(w: Floats, method: str, mean: float) -> list[Doubt]:
+    """Return the doubts about these weights, or refuse them if they contradict a mean that is relied on."""
     n, size, negative = len(w), np.abs(w).max(), (w < 0).sum()
     second, fourth = (np.mean((w / size) ** power) for power in (2, 4))
     evenness = second**2 / fourth
@@ -129,10 +129,14 @@ def _doubts(w: Floats, method: str, mean: float) -> list[Doubt]:
         is_implausible = is_normal and abs(w.mean() - mean) > _MAX_SIGMAS * w.std() / np.sqrt(n)
     weights = Weights(float(size * np.sqrt(second)), evenness, mean, negative=float(chance))
     doubts = weights.doubts(n, int(negative), method)
-    if is_implausible:
-        finding = (
-            f"The weights average {w.mean():.4g}, which is implausible if their exact mean is {mean:.7g}. "
-            "Unless that mean weight is right and every row is an independent draw, the estimate is wrong."
+    if not is_implausible:
+        return doubts
+    finding = f"The weights average {w.mean():.4g}, which is implausible if their exact mean is {mean:.7g}."
+    if method != "basic":
+        raise ValueError(
+            f"{finding} The method {method} relies on that mean, so its estimate would be wrong. Give the "
+            "right mean weight and a row for each independent draw, or use the method basic, which needs no "
+            "mean."
         )
-        doubts.append(Doubt(DoubtKind.IMPLAUSIBLE_SAMPLE, finding))
-    return doubts
+    remedy = "The method basic does not use that mean, but it needs every row to be an independent draw."
+    return [*doubts, Doubt(DoubtKind.IMPLAUSIBLE_SAMPLE, finding, remedy)]

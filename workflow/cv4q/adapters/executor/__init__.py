@@ -30,6 +30,7 @@ from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.quantum.shots.pieces import Piece, Registers, Selection
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
+from cv4q.statistics.diagnostics import check_plausible
 from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.fits import Fit
 from cv4q.statistics.methods import NAMED_METHODS
@@ -39,17 +40,11 @@ from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
 if TYPE_CHECKING:
-    from qiskit.quantum_info import PauliLindbladMap
     from qiskit_ibm_runtime.quantum_program.quantum_program import SamplexItem
 
 __all__ = ["estimate"]
 
 _AS_RECORDED = Unstated("z")
-_MAP_HAS_NO_ERROR = Doubt(
-    DoubtKind.CALIBRATION_WITHOUT_ERROR,
-    "A readout map does not say how well it is known, so the error bar leaves out the calibration's error.",
-    "Pass the calibration item's result to include it.",
-)
 
 
 def estimate(
@@ -60,7 +55,7 @@ def estimate(
     *,
     register: str | None = None,
     method: str = "cv2",
-    calibration: "Registers | PauliLindbladMap | None" = None,
+    calibration: Registers | None = None,
     keep: Selection | None = None,
 ) -> Estimate:
     """Estimate Pauli observables from one item of a `QuantumProgram`.
@@ -77,8 +72,7 @@ def estimate(
         register: The classical register's name, if the circuit has several.
         method: A method's name, as for `cv4q.estimate`.
         calibration: To correct readout errors, the result of qiskit-mitigation's TREX item, or of an item
-            that measures |0…0⟩, twirled, from the same qubits into the same register. Or a
-            `PauliLindbladMap` on the circuit's qubits, whose own error is then not in the error bar.
+            that measures |0…0⟩, twirled, from the same qubits into the same register.
         keep: For post-selection, the shots to keep, [*item.shape, shot]. Or a function from an item's result
             to those, such as `PostSelector.compute_mask`, which then selects the calibration's shots too.
     """
@@ -105,23 +99,20 @@ def estimate(
     bases = measured_bases(item, sweep, contents, creg.name, basis)
     for observable in listed:
         _check_label_order(observable, list(bases.values()), creg.name == shots.MITIGATION_REGISTER)
-    sums, zeros, doubts = [pauli_sum(observable, creg.size) for observable in listed], None, []
+    sums = [pauli_sum(observable, creg.size) for observable in listed]
     if calibration is not None and not twirled:
         raise ValueError("A readout calibration holds for twirled measurements, and this item's are not.")
-    if hasattr(calibration, "pauli_fidelity"):
-        sums = [shots.rescaled(observable, calibration, item, creg) for observable in sums]
-        doubts.append(_MAP_HAS_NO_ERROR)
-    elif calibration is not None:
-        zeros = shots.calibration_shots(calibration, item, creg, keep)
+    zeros = None if calibration is None else shots.calibration_shots(calibration, item, creg, keep)
 
     evidence = []  # each setting has randomizations of its own
     for setting, shares in _shared_out(sums, bases).items():
         sample = Sample(_qpd(contents.boxes, sweep.arguments(setting)), sweep.rows(signs, setting))
+        check_plausible(sample)
         measured = Shots.of(sweep.rows(bits, setting), range(creg.size), sweep.rows(kept, setting))
         measurements = Measurements({bases[setting]: measured}, zeros)
         evidence.append(_WithIBMsBaseline.from_shots(None, sample, shares, measurements))
     conclusion = conclude_shares(evidence, method)
-    warn(doubts + conclusion.doubts, stacklevel=2)
+    warn(conclusion.doubts, stacklevel=2)
     return conclusion.for_user(observable_names(listed), several=several)
 
 
@@ -182,11 +173,11 @@ def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
             if name in arguments:
                 rates = rates * arguments[name]
         if rates.sum() > 0:
-            finding = (
-                f"The boxes with the noise {ref!r} added that noise instead of cancelling it, so the "
-                "estimate is not of the noiseless value."
+            raise ValueError(
+                f"The boxes with the noise {ref!r} added that noise instead of cancelling it, so these shots "
+                "hold no noiseless value. PEC needs a noise scale of -1. For the values of the noisier "
+                "circuit, give the item's result to cv4q.expectation_values."
             )
-            warn([Doubt(DoubtKind.NOISE_ADDED, finding, "PEC needs a noise scale of -1.")], stacklevel=3)
         # A generator with a positive rate is drawn with its true probability and has no sign.
         excess[box] = np.expm1(-2 * rates[rates < 0].sum()) / 2
     return QPD(np.c_[1 + excess, -excess], groups=[ref for ref, _ in boxes])

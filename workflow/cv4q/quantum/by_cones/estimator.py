@@ -13,12 +13,11 @@ import numpy as np
 
 from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.quantum.by_cones.fitting import cross_fitted
-from cv4q.quantum.by_cones.leaks import LeakTest
+from cv4q.quantum.by_cones.leaks import LeakTest, WholeWeight
 from cv4q.quantum.by_cones.patches import Evaluated, Insertions, Part
 from cv4q.quantum.by_cones.single_insertions import SingleInsertions
 from cv4q.quantum.surrogate.noise_shift import RateErrors, noise_shift
 from cv4q.statistics.diagnostics import Weights
-from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.fits import Fit, TermFits
 from cv4q.statistics.folds import Correction, Folds
 from cv4q.statistics.qpd import FlatQPD
@@ -154,7 +153,13 @@ class ConeSum:
             found[patch.terms] = by_group[patch.groups]
         return found
 
-    def fit(self, folds: Folds, insertions: Insertions, measured: TermMeans) -> Fit:
+    def fit(
+        self, folds: Folds, insertions: Insertions, measured: TermMeans, whole: WholeWeight | None = None
+    ) -> Fit:
+        """Estimate the sum and its terms. A lost term gets no value from its model, and so stays near 0.
+
+        The whole weight may replace a cone's, since the sites outside the cone leave E[W·S] as it is.
+        """
         n, x, kept = insertions.instances, measured.terms, measured.kept
         y, of_fitting, fitted = np.empty(x.shape), np.zeros(len(x)), None
         negative = round(n * self.weights.negative)
@@ -162,8 +167,16 @@ class ConeSum:
             terms, groups, found = bundle.terms, bundle.groups, bundle.evaluate(insertions)
             # The model fills in for the shots that post-selection took from an instance.
             left = x[terms] - (found.model if kept is None else kept[terms] * found.model)
+            means = bundle.means
+            if measured.is_lost is not None:
+                left[measured.is_lost[terms]] = 0
+                means = np.where(measured.is_lost[terms], 0, means)
             own = found.products[0, groups] * left
-            own += bundle.means[:, None]
+            if whole:
+                is_leaking = whole.is_used[terms]
+                own[is_leaking] = whole.weights * left[is_leaking]
+                left[is_leaking] = 0  # the cone's controls have nothing to take from them
+            own += means[:, None]
             if len(self.parts) == found.products.shape[1] == 1:  # one weight, whose signs can be counted
                 negative = np.count_nonzero(found.products[0] < 0)
             if bundle.parts[0].model:
@@ -173,26 +186,27 @@ class ConeSum:
                 fitted = fitted + correction.total if fitted else correction.total
             if kept is not None:
                 # A ratio's error is that of its numerator less the ratio times its denominator.
-                own -= (own.mean(axis=1) - bundle.means)[:, None] * (kept[terms] - 1)
+                own -= (own.mean(axis=1) - means)[:, None] * (kept[terms] - 1)
             y[terms] = own
 
         values = y.mean(axis=1)
         y -= values[:, None]
         y /= math.sqrt(n * (n - 1))
         total, variances = y.sum(axis=0), of_fitting + np.einsum("ti,ti->t", y, y)
+        gammas = np.where(whole.is_used, whole.rms, self.gammas) if whole else self.gammas
         return Fit(
             measured.constant + float(values.sum()),
             float(total @ total + (fitted.variance[0] if fitted else 0)),
             measured.shared_errors(values),
             self.weights.doubts(n, int(negative), self.name),
-            TermFits(values, variances, y @ total, self.gammas, self.is_complete, self._means),
+            TermFits(values, variances, y @ total, gammas, self.is_complete, self._means),
             self.noise_shift,
             spread=total,
         )
 
-    def leak_doubts(self, insertions: Insertions, measured: TermMeans) -> list[Doubt]:
-        """One if the results depend on insertions outside their cones."""
-        test = LeakTest(insertions.instances)
+    def leaking_terms(self, insertions: Insertions, measured: TermMeans) -> Booleans:
+        """Return whether each term's results depend on insertions outside its cone, [term]."""
+        test = LeakTest(insertions.instances, sum(len(part.gammas) for part in self.parts))
         for bundle in self._bundles(insertions.instances):
             inside = np.vstack([part.counts(insertions) for part in bundle.parts]).T
             means, clean = measured.terms[bundle.terms], inside == 0
@@ -201,7 +215,10 @@ class ConeSum:
                 means = means / np.where(kept > 0, kept, 1)
                 clean &= bundle.by_group(1.0 * (kept == 0)).T == 0
             test.add(bundle.by_group(means).T, clean, *self._outside(bundle.numbers, insertions, inside))
-        return test.doubts()
+        is_leaking = np.zeros(len(self.gammas), dtype=bool)
+        for bundle, by_group in zip(self._bundles(insertions.instances), test.leaking_groups(), strict=True):
+            is_leaking[bundle.terms] = by_group[bundle.groups]
+        return is_leaking
 
     def _bundles(self, instances: int) -> list[_Bundle]:
         if instances != self._bundled[0]:

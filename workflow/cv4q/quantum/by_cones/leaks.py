@@ -8,6 +8,7 @@ result of another qubit would.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,6 @@ from cv4q.statistics.plausibility import ALARM
 
 _SUSPICIOUS = 5.0  # standard errors
 _TILTS = np.sqrt(2 * ALARM) * np.array([-1.0, -0.4, 0.4, 1.0])
-_LEAK = Doubt(
-    DoubtKind.LEAK,
-    "The results depend on insertions outside its light cone, so the estimate is biased.",
-    "Check that bit i is qubit i, that the results are of this circuit and observable, and that the device's "
-    "noise is twirled.",
-)
 
 
 class Surroundings:
@@ -45,12 +40,39 @@ class Surroundings:
         return np.concatenate([sites[:0], *(self._sites[kind] for kind in sorted(kinds))])
 
 
+class WholeWeight(NamedTuple):
+    """The weight of all sites, which assumes no light cone, for the terms that leak."""
+
+    is_used: Booleans  # [term]
+    weights: Floats  # [instance]
+    rms: float
+
+
+def leak_doubt(terms: str = "", *, is_lost: bool = False) -> Doubt:
+    """Return the doubt about these terms, named as in a sentence, or else about a whole observable."""
+    finding = "The observable's results depend on insertions outside its light cone"
+    finding += f", in {terms}." if terms else "."
+    if is_lost:
+        finding += (
+            " The whole circuit's weight is too large to use instead, so those results count as not "
+            "measured, and the error bar says so."
+        )
+    else:
+        finding += " So those results were given the whole circuit's weight, which assumes no cone."
+    remedy = (
+        "Check that bit i is qubit i, that the results are of this circuit and observable, and that the "
+        "device's noise is twirled."
+    )
+    return Doubt(DoubtKind.LEAK, finding, remedy)
+
+
 class LeakTest:
     """Gathers the evidence of an observable's groups of terms."""
 
-    def __init__(self, instances: int) -> None:
-        self._evidence: list[Floats] = []
-        self._sums = np.zeros((2, instances))
+    def __init__(self, instances: int, groups: int) -> None:
+        self._limit = ALARM + np.log(2 * len(_TILTS) * max(groups, 1))  # for the evidence of one group
+        self._is_leaking: list[Booleans] = []
+        self._sums = np.zeros((2, instances))  # over the groups that show no leak on their own
 
     def add(self, results: Floats, clean: Booleans, counts: Floats, expected: Floats) -> None:
         """Some groups' results, [instance, group]; the insertions near and anywhere outside their cones,
@@ -66,16 +88,20 @@ class LeakTest:
         expected = np.maximum(expected, 0)[:, None]
         # A count N of mean Λ has E[exp(t·N)] ≤ exp(Λ·(exp(t) − 1)), so each ratio here has a mean up to 1.
         scaled = a / np.sqrt(np.maximum(expected, 1 / len(a)))
+        is_leaking = np.zeros(results.shape[1], dtype=bool)
         for tilt in _TILTS:
             t = np.minimum(tilt * scaled, 2)
-            self._evidence.append((t * counts - expected * np.expm1(t)).sum(axis=1).ravel())
+            is_leaking |= (t * counts - expected * np.expm1(t)).sum(axis=1).max(axis=0) > self._limit
+        self._is_leaking.append(is_leaking)
         # A leak in many terms is weak in each. Insertions scramble, so it moves all of them towards 0.
-        self._sums += (np.sign(mean) * scaled * (counts - expected)).sum(axis=2)
+        self._sums += (np.sign(mean) * ~is_leaking * scaled * (counts - expected)).sum(axis=2)
 
-    def doubts(self) -> list[Doubt]:
-        """On sound data there is one about twice in a million samples."""
-        if not self._evidence or self._sums.shape[1] < MIN_INSTANCES:
-            return []
-        evidence = np.concatenate(self._evidence)
+    def leaking_groups(self) -> list[Booleans]:
+        """Return for each call of `add` which of its groups leak. All do if the leak shows only in their sum.
+
+        On sound data any does about twice in a million samples.
+        """
+        if self._sums.shape[1] < MIN_INSTANCES:
+            return [np.zeros_like(is_leaking) for is_leaking in self._is_leaking]
         together = np.abs(self._sums.sum(axis=1)) > _SUSPICIOUS * np.sqrt((self._sums**2).sum(axis=1))
-        return [_LEAK] if evidence.max() > ALARM + np.log(len(evidence)) or together.any() else []
+        return [is_leaking | together.any() for is_leaking in self._is_leaking]

@@ -8,8 +8,10 @@ import numpy as np
 from cv4q.arrays import Floats
 from cv4q.quantum.by_cones.build import ConeEstimators, as_a_whole
 from cv4q.quantum.by_cones.estimator import ConeSum
+from cv4q.quantum.by_cones.leaks import WholeWeight, leak_doubt
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.paulis.observables import Observable
+from cv4q.statistics.diagnostics import sample_weights
 from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.estimators import Applied
 from cv4q.statistics.folds import Folds
@@ -50,11 +52,13 @@ class Surrogate(Method):
         folds, insertions = Folds(sample.draws), Insertions(sample.k)
         fits, doubts = [], list[Doubt]()
         for number, (cones, row) in enumerate(zip(sums, x.T, strict=True)):
-            fits.append(fit := cones.fit(folds, insertions, means := TermMeans(row[None])))
-            doubts += [
-                replace(d, observable=number) for d in (*fit.doubts, *cones.leak_doubts(insertions, means))
-            ]
-        gammas = np.array([cones.gammas.max() for cones in sums])
+            means, whole = TermMeans(row[None]), None
+            if (is_leaking := cones.leaking_terms(insertions, means)).any():
+                whole = WholeWeight(is_leaking, sample.w, sample_weights(qpd).rms)
+                doubts.append(replace(leak_doubt(), observable=number))
+            fits.append(fit := cones.fit(folds, insertions, means, whole))
+            doubts += [replace(doubt, observable=number) for doubt in fit.doubts]
+        gammas = np.array([fit.terms.gammas.max() for fit in fits if fit.terms])
         applied = Applied.stacked(((fit.value, fit.variance, fit.spread) for fit in fits), doubts)
         return applied._replace(variances=plain_floored(applied.variances, x, gammas, is_modelled=True))
 

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from cv4q.arrays import Floats
 from cv4q.quantum.checks.device import CheckedDevice
-from cv4q.quantum.checks.doubts import ROUGH_LATER_NOISE, few_checks
+from cv4q.quantum.checks.doubts import few_checks
 from cv4q.quantum.checks.fit import FitErrors
 from cv4q.quantum.checks.response import Responses
 from cv4q.quantum.paulis.labels import Pauli
@@ -48,8 +48,8 @@ class TermCorrections:
     def __init__(self, device: CheckedDevice, responses: Responses, observable: PauliSum) -> None:
         self.device, self.responses, self._observable = device, responses, observable
         self._numbers = numbers = [device.numbers[pauli] for pauli in observable.varying]
-        self._signals = device.signals[numbers]
-        self._is_kept = ~device.is_lost[numbers]
+        self._signals = np.where(device.is_unreadable, 0, device.signals)[numbers]
+        self._is_kept = ~(device.is_lost | device.is_unreadable)[numbers]
         self.divisors = np.where(self._is_kept, self._signals, 1)
         self._is_unseen = self._is_kept & device.is_unseen[numbers]
         self._misfits = self._is_kept * device.misfits[numbers]
@@ -72,7 +72,7 @@ class TermCorrections:
         beyond = kept * (measured - changed[0]) / divisors
         # Each of these errors may have one cause in all terms, so they add up in the sum as they are.
         unmeasured = np.sqrt(_UNMEASURED * sizes**2 + (measured / divisors + offsets) ** 2)
-        unknown = np.c_[~kept, self._misfits] * unmeasured[:, None]
+        unknown = np.c_[device.is_lost[self._numbers], self._misfits] * unmeasured[:, None]
         # What the surrogate misses may be damped otherwise than the checks' paths. Dropped ones are long.
         missed = beyond * (1 - divisors) * np.where(is_complete, 0.5, 1)
         errors = {_UNKNOWN_TERMS: unknown, _SURROGATE: np.c_[missed, ~is_complete * (offsets - coarser)]}
@@ -112,9 +112,8 @@ class TermCorrections:
         return self.device.visibility[self._numbers][self._is_kept].min(axis=0, initial=np.inf)
 
     def _doubts(self) -> list[Doubt]:
-        rough = [ROUGH_LATER_NOISE] * (self.responses.unknowns.is_rough and not self.device.checks)
         troubles = [doubt for has_it, doubt in self.device.troubles if has_it[self._numbers].any()]
-        return few_checks(self.device.checks) + rough + troubles
+        return few_checks(self.device.checks) + troubles
 
 
 def offsets_of(

@@ -55,11 +55,17 @@ class CheckedDevice:
         if not self.checks:
             return np.zeros(len(self.numbers), dtype=bool)
         readings, clarities = self.visibility.T
-        return (readings < _FEWEST_READINGS) | (clarities < _LEAST_CLARITY**2)
+        return ((readings < _FEWEST_READINGS) | (clarities < _LEAST_CLARITY**2)) & ~self.is_unreadable
 
     @cached_property
     def is_lost(self) -> Booleans:
-        return self.signals < LEAST_SIGNAL
+        """[term] whether the checks show that too little of it is left."""
+        return (self.signals < LEAST_SIGNAL) & ~self.is_unreadable
+
+    @property
+    def is_unreadable(self) -> Booleans:
+        """[term] whether the readout has lost it. It then has no readings, and its error bar already."""
+        return self.fit.readings.factors == 0
 
     @cached_property
     def troubles(self) -> list[tuple[Booleans, Doubt]]:
@@ -74,4 +80,6 @@ class CheckedDevice:
     @cached_property
     def misfits(self) -> Floats:
         """[term] the share of its readings' size that no local Pauli noise explains; mostly 0."""
-        return unexplained_shares(self.fit) if self.checks else np.zeros(len(self.numbers))
+        if not self.checks:
+            return np.zeros(len(self.numbers))
+        return unexplained_shares(self.fit) * ~self.is_unreadable

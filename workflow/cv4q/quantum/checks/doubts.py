@@ -7,11 +7,6 @@ from cv4q.statistics.diagnostics import MIN_INSTANCES
 from cv4q.statistics.doubts import Doubt, DoubtKind
 
 _MOST_NAMED = 10
-ROUGH_LATER_NOISE = Doubt(
-    DoubtKind.ROUGH_NOISE,
-    "Noise.from_backend is too rough to correct by: the value is biased, and the error bar does not show it.",
-    "Give a noise model that was learned, or run a batch with checks.",
-)
 
 
 def few_checks(counts: Sequence[int]) -> list[Doubt]:
@@ -26,17 +21,30 @@ def lost(terms: Sequence[Pauli]) -> Doubt:
     qubits = sorted({qubit for term in terms for qubit, _ in term})
     return Doubt(
         DoubtKind.LOST_TERMS,
-        f"The device has lost {_named(terms)}, on {_listed('qubit', qubits)}: it left under a quarter of the "
-        "signal that its noise model promises.",
+        f"The device has lost {named_terms(terms)}, on {_listed('qubit', qubits)}: it left under a quarter "
+        "of the signal that its noise model promises.",
         "A lost term is not corrected, and has the error bar of one that was not measured. For the sum of "
         "the others, estimate again with an observable that leaves the lost ones out.",
+    )
+
+
+def unreadable(terms: Sequence[Pauli]) -> Doubt:
+    """Return the doubt about terms of which the readout's calibration shows too little to divide by."""
+    qubits = sorted({qubit for term in terms for qubit, _ in term})
+    return Doubt(
+        DoubtKind.LOST_TERMS,
+        f"The device has lost {named_terms(terms)}, on {_listed('qubit', qubits)}: the calibration cannot "
+        "tell that the readout leaves any of the signal, as happens when a qubit is stuck.",
+        "A lost term counts as 0, and has the error bar of one that was not measured. The other terms are "
+        "not affected. To get it, run on other qubits, or with a larger calibration if the readout is only "
+        "poor.",
     )
 
 
 def unseen(terms: Sequence[Pauli]) -> Doubt:
     return Doubt(
         DoubtKind.UNSEEN_TERMS,
-        f"The checks cannot see {_named(terms)}, so the correction is a guess there.",
+        f"The checks cannot see {named_terms(terms)}, so the correction is a guess there.",
         "The error bar was widened. Use more checks or more shots, in a batch that was made for these terms.",
     )
 
@@ -44,13 +52,14 @@ def unseen(terms: Sequence[Pauli]) -> Doubt:
 def unexplained(terms: Sequence[Pauli]) -> Doubt:
     return Doubt(
         DoubtKind.UNEXPLAINED_CHECKS,
-        f"No local Pauli noise explains the checks of {_named(terms)}.",
+        f"No local Pauli noise explains the checks of {named_terms(terms)}.",
         "The error bar was widened by what the fit misses, but the correction may be wrong by more. Look for "
         "leakage, miscalibrated gates, or results that are out of order.",
     )
 
 
-def _named(terms: Sequence[Pauli]) -> str:
+def named_terms(terms: Sequence[Pauli]) -> str:
+    """Return the terms as a sentence names them, such as "the terms Z0, Z1"."""
     return "the " + _listed("term", list(map(sparse_label, terms)))
 
 

@@ -40,7 +40,6 @@ class Unknowns:
         self, circuit: LayeredCircuit, modelled: Sequence[Channel], believed: Sequence[Channel]
     ) -> None:
         self.circuit, n = circuit, circuit.qubits
-        self.is_rough = any(channel.is_rough for channel in believed)
         self._blocks: list[dict[bool, _Block]] = []  # [type][whether it is after the layer]
         paulis: list[Pauli] = []
         rows: list[tuple[float, float, int, int]] = []

@@ -19,7 +19,7 @@ from cv4q.statistics.covariance import covariance_of_fits
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.estimate import MethodLike, checked_method
-from cv4q.statistics.fits import Fit, averaged, summed, with_shared_errors
+from cv4q.statistics.fits import Fit, SharedErrors, averaged, summed, with_shared_errors
 from cv4q.statistics.methods import NAMED_METHODS, method_name
 from cv4q.statistics.result import Departure, Estimate, Term, shaped, terms_by_observable
 from cv4q.statistics.sample import Sample
@@ -89,7 +89,10 @@ class Conclusion:
 
     def for_user(self, names: Sequence[str], *, several: bool) -> Estimate:
         """With all that a public call gives. `several` says whether the observables came as a list."""
-        terms = [getattr(observable, "varying", {}) for observable in self._evidence[0].observables]
+        terms = [  # rounds all have the same, and shares each have their own
+            {pauli: c for share in shares for pauli, c in getattr(share, "varying", {}).items()}
+            for shares in zip(*(part.observables for part in self._evidence), strict=True)
+        ]
         covariance = covariance_of_fits(self._whole.fits, terms)
         return shaped(self.with_raw_values, several=several, covariance=covariance, names=names)
 
@@ -124,7 +127,7 @@ def _concluded(
     correct: bool,
 ) -> Conclusion:
     core, observables = parts[0].core, parts[0].observables
-    by_sample = [_fitted(part, method, terms, correct=correct) for part in parts]
+    by_sample = _with_unseen_errors(parts, [_fitted(part, method, terms, correct=correct) for part in parts])
     _, _, *tables = zip(*by_sample, strict=True)
     whole = _Fitted(
         *by_sample[0][:2], *([combine(fits) for fits in zip(*table, strict=True)] for table in tables)
@@ -160,6 +163,41 @@ def _fitted(evidence: Evidence, method: MethodLike, terms: int, *, correct: bool
             left_out = corrected[0]
     baseline = baseline or [Fit(math.nan, math.nan)] * len(fits)
     return _Fitted(method_name(checked), checked in CONE_METHODS, fits, baseline, left_out)
+
+
+def _with_unseen_errors(parts: Sequence[Evidence], by_sample: Sequence[_Fitted]) -> list[_Fitted]:
+    """Add each part's `Evidence.unseen_errors` to all its fits."""
+    of_method = _unseen_errors(parts, is_by_cones=by_sample[0].is_by_cones)
+    of_basic = _unseen_errors(parts, is_by_cones=False)
+
+    def widened(fits: Sequence[Fit], errors: Sequence[SharedErrors]) -> list[Fit]:
+        pairs = zip(fits, errors, strict=False)  # `left_out` may be empty
+        return [replace(fit, shared={**fit.shared, **tables}) if tables else fit for fit, tables in pairs]
+
+    return [
+        fitted._replace(
+            fits=widened(fitted.fits, errors),
+            basic=widened(fitted.basic, basic_errors),
+            left_out=widened(fitted.left_out, errors),
+        )
+        for fitted, errors, basic_errors in zip(by_sample, of_method, of_basic, strict=True)
+    ]
+
+
+def _unseen_errors(parts: Sequence[Evidence], *, is_by_cones: bool) -> list[list[SharedErrors]]:
+    """Return them as tables, [part][observable]. A source that any has, the others get as zeros."""
+    sizes = [
+        [part.unseen_errors(number, is_by_cones=is_by_cones) for number in range(len(part.means))]
+        for part in parts
+    ]
+    sources = dict.fromkeys(source for of_part in sizes for by_source in of_part for source in by_source)
+    return [
+        [
+            {source: by_source.get(source, np.zeros(len(means.terms)))[:, None] for source in sources}
+            for by_source, means in zip(of_part, part.means, strict=True)
+        ]
+        for of_part, part in zip(sizes, parts, strict=True)
+    ]
 
 
 def _weights(samples: Sequence[Sample]) -> Floats:

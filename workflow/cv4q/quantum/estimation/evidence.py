@@ -1,21 +1,25 @@
 """One sample of instances with its results, and their fit by any method."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from itertools import compress
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Integers
+from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.quantum.by_cones.floors import Floors
+from cv4q.quantum.by_cones.leaks import WholeWeight, leak_doubt
 from cv4q.quantum.by_cones.patches import Insertions
+from cv4q.quantum.checks.doubts import named_terms, unreadable
 from cv4q.quantum.core import Core
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.quantum.shots.drift import drift_doubts
-from cv4q.quantum.shots.means import readout_doubts, term_means
+from cv4q.quantum.shots.means import readout_doubts, selection_is_biased, term_means
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.diagnostics import (
     CONE_METHODS,
@@ -26,13 +30,13 @@ from cv4q.statistics.diagnostics import (
     weight_doubts,
 )
 from cv4q.statistics.doubts import Doubt, DoubtKind
-from cv4q.statistics.fits import Fit
+from cv4q.statistics.fits import ErrorSource, Fit
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.methods import NAMED_METHODS, Method, method_name
 from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
 from cv4q.statistics.result import Departure
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
+from cv4q.statistics.term_means import LOST_ERROR, TermMeans, fit_with_whole_weight
 
 if TYPE_CHECKING:
     from cv4q.quantum.checks.correction import Offsets, TermCorrections
@@ -40,6 +44,9 @@ if TYPE_CHECKING:
 METHODS = (*NAMED_METHODS, *CONE_METHODS)
 FLOORS_SUFFICE = 200  # instances
 _CORRECTING_BUDGET = 256  # of the correction's surrogate, unless one is given
+# Errors that no spread shows. They may have one cause in all terms, so they add up in a sum as they are.
+_LOST = ErrorSource("lost terms", persists=True, is_of_each_term=True)
+_SELECTION = ErrorSource("biased selection", persists=True, is_of_each_term=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +60,8 @@ class Evidence:
     # [observable] those behind the means, unless they are a model's
     measurements: Sequence[Measurements] = ()
     relearned: Sequence[Channel] | None = None  # [layer type] a later noise model than `core`'s
+    # From an observable's number to whether each of its terms leaks; None if the means are not to be tested
+    leak_test: Callable[[int], Booleans] | None = None
     _offsets: "dict[tuple[str, int], list[Offsets | None]]" = field(default_factory=dict, init=False)
 
     @classmethod
@@ -68,7 +77,14 @@ class Evidence:
         if isinstance(measurements, Measurements):
             measurements = [measurements] * len(observables)
         means = [term_means(*pair) for pair in zip(observables, measurements, strict=True)]
-        return cls(core, sample, observables, means, measurements, relearned)
+        insertions = cache(partial(Insertions, sample.k))
+
+        @cache
+        def leak_test(number: int) -> Booleans:
+            assert core
+            return core.cone_sum(observables[number], None).leaking_terms(insertions(), means[number])
+
+        return cls(core, sample, observables, means, measurements, relearned, leak_test if core else None)
 
     @cached_property
     def basic_fits(self) -> list[Fit] | None:
@@ -116,6 +132,13 @@ class Evidence:
             and observable.varying
             and (measured.checks or self.relearned is not None)
         }
+        is_rough = any(channel.is_rough for channel in self.relearned or ())
+        if is_rough and not all(measured.checks for _, measured in wanted.values()):
+            raise ValueError(
+                "The later noise model is from Noise.from_backend, which is too rough to correct by: without "
+                "checks the value would be biased, and the error bar would not show it. Give a noise model "
+                "that was learned, or estimate without one."
+            )
         found = {}
         if self.core and wanted:
             from cv4q.quantum.checks.correction import correct_each
@@ -157,9 +180,29 @@ class Evidence:
         return applied(fits, self._divided.fits(method, terms)), baseline
 
     def plain_runs(self, number: int) -> Booleans:
-        """[term, instance] of one observable: whether the term's light cone has no insertion."""
+        """Return whether no insertion can reach each term of one observable, [term, instance]."""
         assert self.core
-        return self.core.cone_sum(self.observables[number], None).untouched(self._insertions)
+        is_plain = self.core.cone_sum(self.observables[number], None).untouched(self._insertions)
+        is_plain[self._leaking(number)] = self._insertions.totals == 0
+        return is_plain
+
+    def unseen_errors(self, number: int, *, is_by_cones: bool) -> dict[ErrorSource, Floats]:
+        """Return the errors of one observable's terms that the instances' spread cannot show, each [term].
+
+        They are those of terms that were not measured, and the bias of a post-selection.
+        """
+        means, errors = self.means[number], dict[ErrorSource, Floats]()
+        is_lost = self._for_cones(number)[0].is_lost if is_by_cones else means.is_lost
+        sizes = means.resolution.sizes if means.resolution else np.ones(len(means.terms))
+        if is_lost is not None:
+            errors[_LOST] = LOST_ERROR * sizes * is_lost
+        if means.kept is not None and self.measurements and self._is_biased[self.measurements[number]]:
+            # The weights average 1, and the kept shots' weights do not. A term's results are off by as much.
+            shares = np.ones(len(sizes))
+            if self._whole_weight_serves:
+                shares = np.abs((means.kept - 1) @ self.sample.w) / len(self.sample.k)
+            errors[_SELECTION] = shares * sizes
+        return errors
 
     def doubts(self, method: str) -> list[Doubt]:
         """Those that need no fit."""
@@ -171,12 +214,38 @@ class Evidence:
     @cached_property
     def leak_doubts(self) -> list[Doubt]:
         """Those that both cone methods have if results depend on insertions outside their cones."""
-        assert self.core
-        return [
-            replace(doubt, observable=number)
-            for number, (observable, means) in enumerate(zip(self.observables, self.means, strict=True))
-            for doubt in self.core.cone_sum(observable, None).leak_doubts(self._insertions, means)
-        ]
+        doubts = []
+        for number, observable in enumerate(self.observables):
+            if (is_leaking := self._leaking(number)).any():
+                terms = list(compress(getattr(observable, "varying", ()), is_leaking))
+                doubt = leak_doubt(named_terms(terms) if terms else "", is_lost=not self._whole_weight_serves)
+                doubts.append(replace(doubt, observable=number))
+        return doubts
+
+    def _leaking(self, number: int) -> Booleans:
+        """Return whether each term of one observable depends on insertions outside its cone."""
+        return self.leak_test(number) if self.leak_test else np.zeros(len(self.means[number].terms), bool)
+
+    def _for_cones(self, number: int) -> tuple[TermMeans, WholeWeight | None]:
+        """Return what the cone methods fit. A term that leaks takes the whole weight, or else is lost."""
+        means, is_leaking = self.means[number], self._leaking(number)
+        if not is_leaking.any():
+            return means, None
+        if self._whole_weight_serves:
+            return means, WholeWeight(is_leaking, self.sample.w, self._weights.rms)
+        return replace(
+            means, is_lost=is_leaking if means.is_lost is None else is_leaking | means.is_lost
+        ), None
+
+    @property
+    def _whole_weight_serves(self) -> bool:
+        """Whether results of ±1 under the whole weight would say more than no measurement does."""
+        return self._weights.rms < LOST_ERROR * math.sqrt(len(self.sample.k))
+
+    @cached_property
+    def _is_biased(self) -> dict[Measurements, bool]:
+        """Whether post-selection kept a number of shots that depends on the insertions."""
+        return {measured: selection_is_biased(self.sample, measured) for measured in set(self.measurements)}
 
     def _unless_floored(self, doubts: Sequence[Doubt], weights: Weights) -> list[Doubt]:
         """The floors allow for a sample with too few weights of one sign, so no doubt depends on that luck.
@@ -198,7 +267,7 @@ class Evidence:
         """With each term's results divided by its signal."""
         pairs = zip(self.means, self.corrections, strict=True)
         means = [plain.divided(correction.divisors) if correction else plain for plain, correction in pairs]
-        return Evidence(self.core, self.sample, self.observables, means)
+        return Evidence(self.core, self.sample, self.observables, means, leak_test=self.leak_test)
 
     @cached_property
     def _floors(self) -> list[Floors | None]:
@@ -220,7 +289,7 @@ class Evidence:
         assert self.core
         observable = self.observables[number]
         cones = self.core.cone_sum(observable, budget)
-        fit = cones.fit(self._folds, self._insertions, self.means[number])
+        fit = cones.fit(self._folds, self._insertions, *self._for_cones(number))
         doubts = (
             _naming_the_costliest(d, observable, fit) for d in self._unless_floored(fit.doubts, cones.weights)
         )
@@ -248,6 +317,14 @@ class Evidence:
             return []
         distinct = list(dict.fromkeys(self.measurements))
         doubts = [doubt for measured in distinct for doubt in readout_doubts(self.sample, measured)]
+        lost = [
+            pauli
+            for observable, means in zip(self.observables, self.means, strict=True)
+            if isinstance(observable, PauliSum) and means.is_lost is not None
+            for pauli in compress(observable.varying, means.is_lost)
+        ]
+        if lost:
+            doubts.append(unreadable(list(dict.fromkeys(lost))))
         return doubts + drift_doubts(self.sample, self.means, distinct)
 
 

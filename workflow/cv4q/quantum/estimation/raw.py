@@ -12,7 +12,7 @@ import numpy as np
 from cv4q.arrays import Booleans, Floats
 from cv4q.quantum.shots.means import CALIBRATION
 from cv4q.statistics.rare_events import floored, joint_size
-from cv4q.statistics.term_means import TermMeans
+from cv4q.statistics.term_means import LOST_ERROR, TermMeans
 
 FEWEST_PLAIN_RUNS = 10
 
@@ -48,7 +48,10 @@ def raw_value(rounds: Sequence[tuple[TermMeans, Booleans]]) -> RawValue:
         np.square(moves.sum(axis=0)).sum(), joint_size(jumps * is_known, moves / scales[:, None])
     )
 
+    unmeasured = np.zeros(len(values))  # the error of a term that was lost, in all rounds or in some
     for (means, _), resolution, own in zip(rounds, resolutions, kept, strict=True):
+        if means.is_lost is not None:
+            unmeasured += LOST_ERROR * resolution.sizes * means.is_lost * own.sum(axis=1) / totals
         if CALIBRATION in means.relative_errors:
             shares = values * own.sum(axis=1) / totals
             shared, jumps = (
@@ -60,7 +63,7 @@ def raw_value(rounds: Sequence[tuple[TermMeans, Booleans]]) -> RawValue:
     unknown = np.where(is_known, 0, math.nan)
     return RawValue(
         rounds[0][0].constant + float((values + unknown).sum()),
-        math.sqrt(of_sum + unknown.sum()),
+        math.sqrt(of_sum + unmeasured.sum() ** 2 + unknown.sum()),
         values + unknown,
-        np.sqrt(of_terms + unknown),
+        np.sqrt(of_terms + unmeasured**2 + unknown),
     )

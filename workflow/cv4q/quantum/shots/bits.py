@@ -21,8 +21,15 @@ def unpack(octets: Bytes, count: int) -> Booleans:
     return np.unpackbits(octets, axis=-1, count=count, bitorder="little").view(bool)
 
 
-def from_bit_array(bit_array: "BitArray") -> Booleans:
-    """[..., shot, bit]"""
+def from_bit_array(bit_array: "BitArray", where: str) -> Booleans:
+    """Return a register's bits, [..., shot, bit]. Some samplers put other things in a `BitArray`'s place."""
+    octets = getattr(bit_array, "array", None)
+    is_packed = isinstance(octets, np.ndarray) and octets.dtype == np.uint8 and octets.ndim >= 2
+    if not (is_packed and hasattr(bit_array, "num_bits")):
+        raise ValueError(
+            f"{where} holds no shots, but a {type(bit_array).__name__}, such as exact probabilities. cv4q "
+            "needs the bits of each shot: use a sampler that takes shots, and give it their number."
+        )
     return unpack(bit_array.array[..., ::-1], bit_array.num_bits)
 
 

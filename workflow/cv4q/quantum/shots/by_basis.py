@@ -2,17 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from cv4q.arrays import Integers
 from cv4q.quantum.paulis.bases import measures, short_name
 from cv4q.quantum.paulis.labels import basis_letters
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.measurements import Block, Measurements, Shots
 from cv4q.quantum.shots.pieces import Piece, entry
+from cv4q.quantum.shots.registers import final_measurement
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
-from cv4q.quantum.shots.tags import InstanceTag, check_basis, check_rows, instance_tag
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.quantum.shots.tags import InstanceTag, check_basis, instance_tag, order_by_rows
 
 
 def checked_measurements(
@@ -21,29 +19,45 @@ def checked_measurements(
     k: Integers,
     observables: Sequence[PauliSum],
     qubits: int,
-) -> tuple[Measurements, list[Doubt]]:
+) -> Measurements:
+    """Read each basis's results, with the result of each row of k in that row's place."""
     if not isinstance(results, Mapping) or not results:
         raise ValueError("results must map each basis to what was measured in it, such as {'z': outcomes}.")
     by_basis: dict[str, Shots] = {}
-    doubts: list[Doubt] = []
     for basis, result in results.items():
         letters = basis_letters(basis, qubits)
+        paulis = [
+            pauli for observable in observables for pauli in observable.varying if measures(letters, pauli)
+        ]
         try:
             if letters in by_basis:
                 raise ValueError("results names it twice.")
-            by_basis[letters], tags = tagged_shots(pieces := read_results(result), qubits)
-            doubts += register_doubts(pieces, qubits, observables)
-            if len(tags) != len(k):
-                raise ValueError(f"there are results of {len(tags):,} instances, but k has {len(k):,}.")
-            check_rows(tags, k)
-            check_basis(tags, (pauli for o in observables for pauli in o.varying if measures(letters, pauli)))
+            shots, tags = tagged_shots(final_measurement(read_results(result), qubits, paulis), qubits)
+            _check_count(tags, k)
+            check_basis(tags, paulis)
+            by_basis[letters] = shots.reordered(order_by_rows(tags, k))
         except ValueError as error:
             raise ValueError(f"Basis {short_name(letters)}: {error}") from None
+    if calibration is None:
+        return Measurements(by_basis)
     try:
-        zeros = None if calibration is None else tagged_shots(read_results(calibration), qubits)[0]
+        # A good readout of |0…0⟩ leaves whole registers at 0, so no term may object to that.
+        zeros, _ = tagged_shots(final_measurement(read_results(calibration), qubits, []), qubits)
     except ValueError as error:
         raise ValueError(f"The calibration: {error}") from None
-    return Measurements(by_basis, zeros), doubts
+    return Measurements(by_basis, zeros)
+
+
+def _check_count(tags: Sequence[InstanceTag | None], k: Integers) -> None:
+    if len(tags) == len(k):
+        return
+    message = f"there are results of {len(tags):,} instances, but k has {len(k):,}."
+    if len(tags) > len(k) and not any(tags):
+        message += (
+            " If they are a batch's, they include its checks and its calibration, and are twirled: give the "
+            "results to batch.add or batch.estimate."
+        )
+    raise ValueError(message)
 
 
 def tagged_shots(pieces: Sequence[Piece], qubits: int | None) -> tuple[Shots, list[InstanceTag | None]]:
@@ -54,7 +68,7 @@ def tagged_shots(pieces: Sequence[Piece], qubits: int | None) -> tuple[Shots, li
         return Shots.of(outcomes, range(qubits)), [None] * len(outcomes)
     blocks: list[Block] = []
     tags: list[InstanceTag | None] = []
-    for piece in pieces:
+    for piece in _in_order_of_jobs(pieces):
         if entry(piece.tag, "batch") and not piece.has_flips:
             raise ValueError(
                 f"{piece.where} is of a batch's circuit, whose twirl inverted some bits before they were "
@@ -71,26 +85,10 @@ def tagged_shots(pieces: Sequence[Piece], qubits: int | None) -> tuple[Shots, li
     return Shots(blocks, range(width)), tags
 
 
-def register_doubts(
-    pieces: Sequence[Piece], qubits: int | None, observables: Sequence[PauliSum]
-) -> list[Doubt]:
-    """A register that nothing was measured into reads 0, and moves the bits of those that come after it."""
-    sizes = pieces[0].measured_registers(qubits)
-    if len(sizes) < 2:
-        return []
-    is_ever_one = np.any([piece.measured(qubits)[0].any(axis=(0, 1)) for piece in pieces], axis=0)
-    last = max((qubit for o in observables for pauli in o.varying for qubit, _ in pauli), default=-1)
-    start = 0
-    for name, size in sizes.items():
-        if start <= last and is_ever_one.any() and not is_ever_one[start : start + size].any():
-            finding = (
-                f"The register {name} reads 0 in every shot, so it may never have been written. Its bits "
-                f"count all the same, as the qubits from {start} to {start + size - 1}."
-            )
-            remedy = (
-                "If it is unused, give the measured register alone, such as pub.data.meas, or measure with "
-                "measure_all(add_bits=False)."
-            )
-            return [Doubt(DoubtKind.UNWRITTEN_REGISTER, finding, remedy)]
-        start += size
-    return []
+def _in_order_of_jobs(pieces: Sequence[Piece]) -> Sequence[Piece]:
+    """Sort a batch's results from IBM's Executor, which bring their own flips. Others keep their order."""
+    jobs = [entry(piece.tag, "job") for piece in pieces]
+    numbers = [job for job in jobs if isinstance(job, int)]
+    if len(numbers) < len(pieces):
+        return pieces
+    return [pieces[place] for place in sorted(range(len(pieces)), key=numbers.__getitem__)]

@@ -1,6 +1,7 @@
 """From the shots of all bases, and a readout calibration, to what each instance read for each term."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,8 +60,10 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
             found = shots.means([paulis[number] for number in some.tolist()])
             terms[some] += row[some, None] * (found if shots.kept is None else weights * found)
     factors, stretch, misread, errors = np.ones(len(paulis)), np.ones(len(paulis)), np.zeros(len(paulis)), {}
+    is_lost = np.zeros(len(paulis), dtype=bool)
     if (calibration := measurements.calibration) is not None:
-        factors, relative = readout_factors(paulis, calibration)
+        factors, relative, is_lost = readout_correction(paulis, calibration)
+        terms[is_lost] = 0
         # The 95% interval must reach 1/f at the lowest plausible f, which is further than the slope says.
         errors_of_factors = np.linalg.norm(relative, axis=1)
         excess = _plausible_excess(factors, errors_of_factors)
@@ -76,6 +79,7 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
         table.T @ kept if measurements.is_selected else None,
         errors,
         Resolution(sizes, 2 * sizes / (factors * per_term), misread, stretch),
+        is_lost if is_lost.any() else None,
     )
 
 
@@ -99,14 +103,23 @@ def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
             "small."
         )
         doubts.append(Doubt(DoubtKind.FEW_KEPT, finding, f"Use enough for {MIN_INSTANCES}."))
-    if any(_depend_on(kept, sample.unusual) for kept in selected):
-        finding = "How many shots are kept depends on the insertions, so the estimate is biased."
+    if selection_is_biased(sample, measurements):
+        finding = (
+            "How many shots are kept depends on the insertions, which biases the estimate. The error bar was "
+            "widened by as much as that may move it."
+        )
         remedy = (
             "Post-select on tests of the device, such as for leakage, and not on a symmetry of the "
             "circuit's state."
         )
         doubts.append(Doubt(DoubtKind.BIASED_SELECTION, finding, remedy))
     return doubts
+
+
+def selection_is_biased(sample: Sample, measurements: Measurements) -> bool:
+    """Return whether the number of shots that post-selection keeps depends on an instance's insertions."""
+    selected = (shots for shots in measurements.by_basis.values() if shots.kept is not None)
+    return any(_depend_on(shots.totals, sample.unusual) for shots in selected)
 
 
 def _depend_on(totals: Floats, insertions: Floats) -> bool:
@@ -117,20 +130,38 @@ def _depend_on(totals: Floats, insertions: Floats) -> bool:
     return bool(abs(products.sum()) > _SUSPICIOUS * np.sqrt(products @ products))
 
 
-def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats, Floats]:
-    """What twirled readout leaves of each Pauli's mean, and its relative errors [pauli, randomization]."""
+class ReadoutCorrection(NamedTuple):
+    """What a calibration says of some Paulis. One that is lost has the factor 1, without an error."""
+
+    factors: Floats  # [Pauli] what twirled readout leaves of its mean
+    relative_errors: Floats  # [Pauli, randomization]
+    is_lost: Booleans  # [Pauli] whether its true factor may be too near 0 to divide by
+
+
+def readout_correction(paulis: Sequence[Pauli], calibration: Shots) -> ReadoutCorrection:
+    """Return the factors by which to divide these Paulis' means."""
     factors, deviations = calibrated_factors(paulis, calibration)
-    for number in np.flatnonzero(~are_divisible(factors, deviations))[:1].tolist():
+    is_lost = ~are_divisible(factors, deviations)
+    factors[is_lost], deviations[is_lost] = 1, 0
+    return ReadoutCorrection(factors, deviations / factors[:, None], is_lost)
+
+
+def readout_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats, Floats]:
+    """Return the factors and their relative errors for a plan, which refuses a term that would be lost."""
+    factors, relative_errors, is_lost = readout_correction(paulis, calibration)
+    if is_lost.any():
+        pauli = paulis[int(is_lost.argmax())]
+        (factor,), deviations = calibrated_factors([pauli], calibration)
         raise ValueError(
-            f"Readout errors leave {factors[number]:.3f} ± {np.linalg.norm(deviations[number]):.3f} of the "
-            f"term {sparse_label(paulis[number])}, which is too near 0 to divide by. Leave the term out, or "
-            "calibrate with more shots."
+            f"Readout errors leave {factor:.3f} ± {np.linalg.norm(deviations):.3f} of the term "
+            f"{sparse_label(pauli)}, which is too near 0 to divide by. Leave the term out, or calibrate with "
+            "more shots."
         )
-    return factors, deviations / factors[:, None]
+    return factors, relative_errors
 
 
 def calibrated_factors(paulis: Sequence[Pauli], calibration: Shots) -> tuple[Floats, Floats]:
-    """The same factors, however small, and their absolute errors.
+    """Return the readout's factors, however small, and their absolute errors [Pauli, randomization].
 
     Shots of one randomization share their flips, and so are not independent. The randomizations are.
     """
@@ -148,7 +179,7 @@ def are_divisible(factors: Floats, deviations: Floats) -> Booleans:
 
 
 def clear_errors(factors: Floats) -> Floats:
-    """The relative errors with which these readout factors are seldom refused, or given a wider error bar."""
+    """The relative errors with which these readout factors are seldom lost, or given a wider error bar."""
     margin = _CLEAR + 2
     return np.minimum(1 / (MIN_FACTOR_ERRORS + margin), np.maximum(1 - MIN_FACTOR / factors, 0.01) / margin)
 

@@ -56,6 +56,13 @@ class Shots:
         kept = None if self.kept is None else self.kept[instances, shots]
         return self.of(self.outcomes[instances, shots], self.qubits, kept)
 
+    def reordered(self, order: Sequence[int]) -> Self:
+        """Return these shots with instance `order[i]` in place i. None may have been dropped."""
+        if list(order) == list(range(len(order))):
+            return self
+        runs = [Block(run[None], weights) for table, weights in self.blocks for run in table]
+        return replace(self, blocks=[runs[place] for place in order])
+
     def chosen(self, is_chosen: Booleans, is_read: Booleans | None = None) -> Self:
         """Some instances, without the shots that only filled them up. Any that are not read keep no shot."""
         kept = np.ones(self.outcomes.shape[:2], dtype=bool) if self.kept is None else self.kept

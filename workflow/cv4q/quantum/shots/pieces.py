@@ -1,6 +1,6 @@
 """A piece of a job's results: what every form of result is read into."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -65,7 +65,17 @@ class Piece:
 
     def measured_registers(self, width: int | None) -> Mapping[str, int]:
         """How many of `measured`'s bits each register gives, in their order."""
-        return self.spaced or {n: np.shape(self.registers[n])[-1] for n in self._measured_names(width)}
+        names = self._measured_names(width)
+        return self.spaced or {name: np.atleast_1d(self.registers[name]).shape[-1] for name in names}
+
+    def with_register_alone(self, name: str) -> "Piece":
+        """Return this piece with only one of its `measured_registers`, and that register's flips."""
+        if not self.spaced:
+            kept = {key: bits for key, bits in self.registers.items() if key in (name, FLIPS + name)}
+            return replace(self, registers=kept)
+        start = sum(list(self.spaced.values())[: list(self.spaced).index(name)])
+        bits = self.registers[REGISTER][..., start : start + self.spaced[name]]
+        return replace(self, registers={REGISTER: bits}, spaced={})
 
     def register_hint(self, width: int | None) -> str:
         """For a message on a wrong number of bits."""
@@ -135,8 +145,11 @@ class Piece:
         return replace(self, registers={REGISTER: np.repeat(rows, repeats, axis=1)}, counts=None)
 
 
-def from_counts(counts: Counts, where: str, tag: object = None) -> Piece:
-    """The rows are in the order of their bit strings, so that equal counts give equal shots."""
+def from_counts(counts: Counts, where: str, tag: object = None, names: Sequence[str] = ()) -> Piece:
+    """Read one circuit's counts. `names` are those of its registers, if they are known.
+
+    The rows are in the order of their bit strings, so that equal counts give equal shots.
+    """
     if not counts:
         raise ValueError(f"{where} holds no shots.")
     counts = dict(sorted(counts.items(), key=lambda pair: str(pair[0])))
@@ -149,7 +162,9 @@ def from_counts(counts: Counts, where: str, tag: object = None) -> Piece:
             )
     characters = np.frombuffer("".join(keys).encode(), dtype=np.uint8).reshape(1, len(keys), -1)
     groups = next(iter(counts)).split()[::-1] if " " in next(iter(counts)) else []
-    spaced = {f"number {place} from the right": len(group) for place, group in enumerate(groups, 1)}
+    if len(names) != len(groups):
+        names = [f"number {place} from the right" for place in range(1, len(groups) + 1)]
+    spaced = {name: len(group) for name, group in zip(names, groups, strict=True)}
     return Piece(where, {REGISTER: characters[..., ::-1] == ord("1")}, tag, counts, spaced=spaced)
 
 

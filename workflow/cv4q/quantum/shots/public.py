@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from cv4q.arrays import Floats
+from cv4q.notices import notify
 from cv4q.quantum.paulis.labels import basis_letters, parse_pauli, sparse_label
 from cv4q.quantum.paulis.observables import (
     ObservableLike,
@@ -13,12 +14,12 @@ from cv4q.quantum.paulis.observables import (
     observable_list,
     pauli_sum,
 )
-from cv4q.quantum.shots.by_basis import register_doubts, tagged_shots
+from cv4q.quantum.shots.by_basis import tagged_shots
 from cv4q.quantum.shots.measurements import Shots
 from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
+from cv4q.quantum.shots.registers import final_measurement
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
-from cv4q.quantum.shots.tags import check_basis, order_doubts
-from cv4q.statistics.doubts import warn
+from cv4q.quantum.shots.tags import check_basis, order_as_made
 
 __all__ = ["expectation_values"]
 
@@ -30,7 +31,8 @@ def expectation_values(results: ResultsLike, observables: ObservablesLike, basis
         results: One entry per instance, in which bit i belongs to qubit i. Integer outcomes
             [instance, shot]; booleans [instance, shot, qubit]; a list of Qiskit counts; a `BitArray` of shape
             [instance]; the result of a sampler, of `backend.run` or of IBM's Executor; the path of a JSON
-            file with counts or a job's result; or a list of any of these but integers.
+            file with counts or a job's result; or a list of any of these but integers. Results with the
+            tags of `PEC.circuits` are put in the order of the k that it was given.
         observables: A `SparsePauliOp`, a label or a dict from labels to coefficients, which gives
             x[instance]; or a list of those or a `PauliList`, which gives x[instance, observable]. A label
             that is a string starts at qubit 0, the opposite of Qiskit's order.
@@ -43,12 +45,21 @@ def expectation_values(results: ResultsLike, observables: ObservablesLike, basis
     listed, several = observable_list(observables)
     pieces = read_results(results)
     has_width = pieces[0].outcomes is None
-    stated = None if has_width else _stated_width(listed, basis)
+    stated = _stated_width(listed, basis)
+    paulis = [pauli for observable in listed for pauli in pauli_sum(observable, None).varying]
+    pieces = final_measurement(pieces, stated, paulis)
     shots, tags = tagged_shots(pieces, None if has_width else stated or INTEGER_QUBITS)
     sums = _measurable(listed, basis, len(shots.qubits) if has_width else stated)
     check_basis(tags, (pauli for observable in sums for pauli in observable.coefficients))
-    warn(order_doubts(tags) + register_doubts(pieces, None, sums), stacklevel=2)
-    x = _means(sums, shots)
+    order = order_as_made(tags)
+    if order != sorted(order):
+        notify(
+            "The results were out of order, and were sorted by their tags. Pair x with k as it was given to "
+            "PEC.circuits.",
+            "results-out-of-order",
+            stacklevel=2,
+        )
+    x = _means(sums, shots)[order]
     return x if several else x[:, 0]
 
 
@@ -78,7 +89,7 @@ def _measurable(observables: Sequence[ObservableLike], basis: str, qubits: int |
 
 
 def _stated_width(observables: Sequence[ObservableLike], basis: str) -> int | None:
-    """Integers have no width of their own, so take the one that the basis or an observable states."""
+    """Return the number of qubits that the basis or an observable states, if any does."""
     letters = str(basis).strip()
     widths = [len(letters) if len(letters) > 1 else None]
     for observable in observables:

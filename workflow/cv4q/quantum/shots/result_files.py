@@ -80,7 +80,8 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
                 raise ValueError(f"a BitArray cannot have {value['num_bits']} bits.")
             return unpack(value["array"][..., ::-1], value["num_bits"])
         case "DataBin":
-            return value["fields"]
+            # The registers' order says which bit is which, and a writer may have sorted the keys.
+            return {name: value["fields"][name] for name in value.get("field_names", value["fields"])}
         case "SamplerPubResult" | "PubResult":
             return from_pub(value["data"], value["metadata"], "a PUB's result")
         case "PrimitiveResult":

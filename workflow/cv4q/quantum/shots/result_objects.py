@@ -59,18 +59,25 @@ def _pieces(result: Any, where: str) -> Iterator[Piece]:
     elif hasattr(result, "passthrough_data"):
         yield from from_executor(result, result.passthrough_data, where)
     elif _is_pub_result(result):
-        arrays = {name: array for name, array in result.data.items() if hasattr(array, "num_bits")}
-        if not arrays:
-            raise ValueError(f"{where} holds no bits, only {list(result.data)}. Give a sampler's result.")
-        yield from_pub(
-            {name: from_bit_array(array) for name, array in arrays.items()}, result.metadata, where
-        )
+        registers = {
+            name: from_bit_array(array, f"{where}.data.{name}")
+            for name, array in result.data.items()
+            if hasattr(array, "num_bits") or name == REGISTER
+        }
+        if not registers:
+            raise ValueError(
+                f"{where} holds no bits, only {list(result.data)}. Give the result of a sampler that takes "
+                "shots."
+            )
+        yield from_pub(registers, result.metadata, where)
+    elif hasattr(result, "quasi_dists"):
+        raise ValueError(f"{where} holds no shots, but the probabilities of a SamplerV1. Use a SamplerV2.")
     elif hasattr(result, "get_counts") and hasattr(result, "results"):  # of `backend.run`
         yield from (
             _experiment(result, number, f"{where}[{number}]") for number in range(len(result.results))
         )
     elif hasattr(result, "num_bits"):
-        yield from_pub({REGISTER: from_bit_array(result)}, None, where)
+        yield from_pub({REGISTER: from_bit_array(result, where)}, None, where)
     elif isinstance(result, Mapping) and REGISTER in result:
         yield Piece(where, result)
     elif isinstance(result, np.ndarray) and result.ndim > 2:
@@ -96,13 +103,20 @@ def _experiment(result: "Result", number: int, where: str) -> Piece:
     experiment = result.results[number]
     if experiment is None or not experiment.success:  # Braket has None for a task that failed
         raise ValueError(f"{where} holds no shots, since its circuit failed or was cancelled.")
+    if getattr(experiment.data, "counts", None) is None:
+        raise ValueError(
+            f"{where} holds no shots, since it has no counts. Measure the qubits, and have the backend "
+            "return bits, not probabilities, a state or raw signals."
+        )
     header, counts = getattr(experiment, "header", None), result.get_counts(number)
     # Braket's results have no header. Their memory is always in Qiskit's order of bits, in binary or in
     # hexadecimal, while the counts of a program set are passed on in Braket's own.
     if not header and counts and (memory := getattr(experiment.data, "memory", None)):
         width = max(map(len, counts))
         counts = Counter(f"{int(shot, 16):0{width}b}" if shot[:2] == "0x" else shot for shot in memory)
-    return from_counts(counts, where, entry(header, "metadata", KEY))
+    registers = entry(header, "creg_sizes")
+    names = [name for name, _ in registers] if isinstance(registers, list) else []
+    return from_counts(counts, where, entry(header, "metadata", KEY), names)
 
 
 def _listed(result: object) -> object:
