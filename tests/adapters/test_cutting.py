@@ -118,6 +118,15 @@ def test_the_seed_rebuilds_the_subexperiments(finished):
         Subexperiments(*problem("gate")[:2], 20, seed=2).expectation_values(results)
 
 
+def test_results_out_of_order_find_their_circuits(finished):
+    experiments, results = finished
+    tags = [circuit.metadata["cv4q_subexperiment"] for circuit in experiments.circuits["A"]]
+    order = np.argsort(tags, kind="stable")
+    assert (np.diff(order) < 0).any()
+    x = experiments.expectation_values(results | {"A": [results["A"][place] for place in order]})
+    assert np.array_equal(x, experiments.expectation_values(results))
+
+
 def test_reused_results_are_refused(finished):
     experiments, results = finished
     cache = dict(zip(map(id, experiments.circuits["A"]), results["A"], strict=True))
@@ -143,7 +152,7 @@ def test_bad_results(finished):
     for bad, message in [
         ({"A": results["A"]}, r"partitions \['A', 'B'\] as keys"),
         (results | {"B": results["B"][1:]}, r"results for partition B, but it has \d+ circuits"),
-        (results | {"A": results["A"][::-1]}, "behind result 0 of partition A"),
+        (results | {"A": results["B"]}, "behind result 0 of partition A"),
         (results | {"B": [{"0": 1}, *results["B"][1:]]}, "SamplerV2's result.* as result 0 of partition B"),
         (
             results | {"B": [misfit, *results["B"][1:]]},

@@ -139,10 +139,12 @@ def test_a_term_that_is_listed_twice():
     assert set(k.flat) == {0, 1}
 
 
-def test_shared_shots_draw_a_warning():
+def test_shared_shots_are_refused_or_with_few_repeats_doubted():
     shared = execute(with_shots(100, 1), 60, force_run_all=False)
-    with pytest.warns(cv4q.ReliabilityWarning, match="force_run_all=False"):
+    with pytest.raises(ValueError, match="force_run_all=False"):
         read(shared)
+    with pytest.warns(cv4q.ReliabilityWarning, match="force_run_all=False"):
+        read(execute(with_shots(100, 1), 18, force_run_all=False))
     fresh = execute(with_shots(4, 1), 60)
     with warnings.catch_warnings(action="error"):
         read(fresh)

@@ -119,6 +119,13 @@ def test_a_perfect_control_leaves_only_the_error_of_its_mean():
     assert (result.value, result.stderr) == pytest.approx((3 * mean_of(0.5), 3e-3), rel=1e-3)
 
 
+def test_a_control_with_a_wrong_mean_is_left_out():
+    k, x, auxiliary = draw(np.random.default_rng(6), 1000)
+    with pytest.warns(cv4q.ReliabilityWarning, match="for control 0.*was left out"):
+        found = cv4q.estimate(QPD, k, x, cv4q.CrossFit(np.c_[x, auxiliary], [5, mean_of(0.5)]))
+    assert found == cv4q.estimate(QPD, k, x, cv4q.CrossFit(auxiliary, mean_of(0.5)))
+
+
 def test_warns_if_the_values_were_weighted_already():
     k, x, auxiliary = draw(np.random.default_rng(6), 1000)
     with pytest.warns(cv4q.ReliabilityWarning, match="without the weight"):

@@ -1,11 +1,10 @@
-import re
-
 import numpy as np
 import pytest
 
 import cv4q
 from cv4q.statistics import plausibility
 from cv4q.statistics.diagnostics import sample_doubts
+from cv4q.statistics.doubts import Doubt, DoubtKind, messages
 from cv4q.statistics.sample import Sample
 from support import all_rows, all_samples
 
@@ -66,10 +65,25 @@ def test_the_bound_on_false_alarms_holds_over_every_possible_sample(monkeypatch)
 )
 def test_mistakes_are_named(qpd, mistake, message):
     k = mistake(qpd.sample(200, seed=1))
-    with pytest.warns(cv4q.ReliabilityWarning) as caught:
+    with pytest.raises(ValueError, match=f"implausible under p: .*({message})"):
         cv4q.estimate(qpd, k, np.ones(len(k)), "basic")
+
+
+def test_a_sample_too_small_for_an_error_bar_is_only_warned_of():
+    with pytest.warns(cv4q.ReliabilityWarning) as caught:
+        cv4q.estimate(SMALL, 1 - SMALL.sample(20, seed=1), np.ones(20), "basic")
     assert caught[0].filename == __file__
-    assert re.search(f"implausible under p: .*({message})", str(caught[0].message))
+    assert "implausible under p" in str(caught[0].message)
+
+
+def test_messages_name_every_observable_and_merge_no_terms():
+    rare = [Doubt(DoubtKind.RARE_SIGN, f"Only {n}.", observable=n) for n in (0, 1, 2, 5)]
+    leaks = [Doubt(DoubtKind.LEAK, f"Z{n} leaks.", observable=n) for n in (0, 3)]
+    assert [message.partition(" See")[0] for message in messages(rare + leaks)] == [
+        "Within the light cone of observable 0 (and likewise of 1 to 2, 5): Only 0.",
+        "Within the light cone of observable 0: Z0 leaks.",
+        "Within the light cone of observable 3: Z3 leaks.",
+    ]
 
 
 def test_sites_that_were_not_drawn_independently():

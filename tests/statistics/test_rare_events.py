@@ -49,10 +49,13 @@ def test_plain_means_of_a_few_shots_near_one(by_weights, shots):
     assert len(covered) > 340 and np.mean(covered) > 0.93
 
 
-def test_results_that_never_differ_from_one_are_doubted():
-    k = QPD.sample(200, seed=1)
-    with pytest.warns(cv4q.ReliabilityWarning, match="All 200 results of observable 1 are -1, so the error"):
-        cv4q.estimate(QPD, k, np.c_[np.linspace(0, 1, 200), -np.ones(200)])
+@pytest.mark.filterwarnings("error")
+def test_results_that_never_differ_from_one_allow_for_unseen_shots():
+    """If 1.5% of single shots read the other way, one sample of 200 in 20 has none of them."""
+    k, x = QPD.sample(200, seed=1), np.c_[np.linspace(0, 1, 200), -np.ones(200)]
+    for found in (cv4q.estimate(QPD, k, x), cv4q.estimate_from_weights(QPD.weights(k), x)):
+        assert found.value[1] == pytest.approx(-1)
+        assert 2 * 0.015 < 1.96 * found.stderr[1] < 0.06 * QPD.gamma
 
 
 def test_smooth_results_keep_the_papers_variance():

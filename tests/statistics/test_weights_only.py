@@ -55,8 +55,12 @@ def test_a_wrong_mean_weight_is_noticed(p):
     _, w, x = data(cv4q.QPD([[0.6, -0.2]] * 2, p), 4000)
     with warnings.catch_warnings(action="error"):
         cv4q.estimate_from_weights(w, x, mean_weight=0.16)
-    with pytest.warns(cv4q.ReliabilityWarning, match="implausible if their exact mean is 0.3"):
+    with pytest.raises(ValueError, match=r"implausible if their exact mean is 0\.3"):
         cv4q.estimate_from_weights(w, x, mean_weight=0.3)
+    with pytest.warns(cv4q.ReliabilityWarning, match="does not use that mean"):
+        assert cv4q.estimate_from_weights(w, x, "basic", mean_weight=0.3).value == pytest.approx(
+            w @ x / len(w)
+        )
 
 
 @pytest.mark.parametrize(

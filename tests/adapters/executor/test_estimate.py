@@ -183,8 +183,10 @@ def test_one_register_among_several():
 
 def test_added_noise_is_not_passed_off_as_pec():
     result, item = run((40,), {f"noise_scales.box{number}": 1.0 for number in range(3)})
-    with pytest.warns(cv4q.ReliabilityWarning, match="added that noise instead of cancelling it"):
+    with pytest.raises(ValueError, match="added that noise instead of cancelling it"):
         executor.estimate(result, item, "Z0")
+    first_bits = (result["meas"] ^ result["measurement_flips.meas"])[..., 0]
+    assert cv4q.expectation_values(result, "Z0") == pytest.approx(1 - 2 * first_bits.mean(axis=1))
 
 
 @pytest.mark.parametrize(

@@ -15,18 +15,14 @@ RUNS = 120  # a true coverage of 0.94 falls below 0.875 once in 300
 def runs(
     circuit, noise, observable, method, instances, shots, basis="z", readout=None, calibration=(), count=RUNS
 ):
-    """The estimates that were neither refused nor warned of."""
+    """The estimates that were not warned of."""
     pec, rng, quiet = cv4q.PEC(circuit, noise), np.random.default_rng(1), []
     k = pec.qpd.sample(count * instances, rng)
     outcomes = pec.simulate(k, basis, shots, rng, readout=readout)
     for rows in np.split(np.arange(len(k)), count):
         zeros = readout and pec.simulate_calibration(readout, *calibration, seed=rng)
         with warnings.catch_warnings(record=True, action="always") as caught:
-            try:
-                found = pec.estimate(k[rows], {basis: outcomes[rows]}, observable, method, calibration=zeros)
-            except ValueError as error:
-                assert "too near 0" in str(error)
-                continue
+            found = pec.estimate(k[rows], {basis: outcomes[rows]}, observable, method, calibration=zeros)
         quiet += [found] * (not caught)
     return quiet
 

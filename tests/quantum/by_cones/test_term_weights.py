@@ -153,7 +153,7 @@ def test_guards_speak_once_and_name_the_costly_term():
     k = pec.qpd.sample(100, 5)
     results = {"z": pec.simulate(k, "z", 8, 6)}
     for observables, message in [
-        (singles, r"observable 0 \(and likewise of 15 more\): Only 0 of the 100 weights"),
+        (singles, r"observable 0 \(and likewise of 1 to 15\): Only 0 of the 100 weights"),
         ({f"Z{q}": 1 for q in range(20)}, "probably useless.*The costliest term is Z[012], whose cone"),
     ]:
         with pytest.warns(cv4q.ReliabilityWarning, match=message) as caught:

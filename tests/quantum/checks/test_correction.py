@@ -319,8 +319,9 @@ def test_paths_that_no_local_noise_tells_apart_widen_the_error_bar():
 def test_a_backends_reported_errors_are_too_rough_to_correct_by():
     backend = FakeManilaV2()
     pec = cv4q.PEC(transpile(cv4q.ising(2, 1), backend, initial_layout=[0, 1]), cv4q.Noise.uniform(1e-3))
-    batch = cv4q.Batch(pec, "Z0", 200, seed=1)
-    _, warnings = with_warnings(
-        batch.estimate, batch.simulate(seed=2), noise=cv4q.Noise.from_backend(backend)
-    )
-    assert any("too rough to correct by" in warning for warning in warnings)
+    rough = cv4q.Noise.from_backend(backend)
+    unchecked, checked = (cv4q.Batch(pec, "Z0", 200, seed=1, checks=checks) for checks in (0, 50))
+    with pytest.raises(ValueError, match="too rough to correct by"):
+        unchecked.estimate(unchecked.simulate(seed=2), noise=rough)
+    # Checks only start their fit from it.
+    assert not with_warnings(checked.estimate, checked.simulate(seed=2), noise=rough)[1]

@@ -84,10 +84,25 @@ def test_the_chances_of_misreading(twirled, packed):
 def test_doubts_and_refusals():
     ((sample, bits, rng),) = runs(1, 1000, 3)
     shots = {letters: Shots.of(read, range(3)) for letters, read in bits.items()}
-    with pytest.raises(ValueError, match=r"of the term Z0, which is too near 0"):
+    with pytest.warns(cv4q.ReliabilityWarning, match=r"has lost the terms Z0, Z0 Z1, Z1 Z2, Y2"):
         estimate(sample, shots, "basic", ReadoutErrors.checked(0.5, 3).calibration(50, 50, "ZZZ", rng))
     with pytest.warns(cv4q.ReliabilityWarning, match="only 8 randomizations"):
         estimate(sample, shots, "basic", ERRORS.calibration(8, 100, "ZZZ", rng))
     by_state = shots | {"ZZZ": Shots.of(bits["ZZZ"], range(3), ~bits["ZZZ"].any(axis=2))}
     with pytest.warns(cv4q.ReliabilityWarning, match="kept depends on the insertions"):
         estimate(sample, by_state, "basic", None)
+
+
+@pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
+@pytest.mark.parametrize("method", ["cv2", "surrogate"])
+def test_the_error_bar_covers_a_selection_that_depends_on_the_insertions(method):
+    """Instances of an odd number of insertions keep a quarter of their shots."""
+    ((sample, bits, _),) = runs(1, 2000, 4)
+    keep = np.arange(32) < np.where(sample.w < 0, 8, 32)[:, None]
+    calibration = ERRORS.calibration(200, 200, "ZZZ", np.random.default_rng(5))
+    plain, selected = (
+        estimate(sample, {b: Shots.of(read, range(3), mask) for b, read in bits.items()}, method, calibration)
+        for mask in (None, keep)
+    )
+    assert abs(plain.value[0] - EXACT) < 3 * plain.stderr[0]
+    assert abs(selected.value[0] - EXACT) < selected.stderr[0]

@@ -4,6 +4,7 @@ import copy
 import json
 import pickle
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -176,8 +177,8 @@ def test_the_tags_in_a_real_result_of_backend_run_are_checked():
     result = AerSimulator(seed_simulator=1).run(circuits, shots=8).result()
     found = PEC.estimate(BATCH.k, {"z": result}, OBSERVABLE)
     assert found == PEC.estimate(BATCH.k, {"z": result.get_counts()}, OBSERVABLE)
-    with pytest.raises(ValueError, match="out of order"):
-        PEC.estimate(BATCH.k[::-1], {"z": result}, OBSERVABLE)
+    backwards = PEC.estimate(BATCH.k[::-1], {"z": result}, OBSERVABLE)
+    assert backwards.basic_value == pytest.approx(found.basic_value, rel=1e-12)
 
 
 def test_results_without_bits_are_named():
@@ -202,21 +203,26 @@ def test_only_a_batch_takes_its_twirled_results():
 
 
 @pytest.mark.filterwarnings("error::cv4q.ReliabilityWarning")
-def test_a_register_that_was_never_written_is_noticed_in_every_form(tmp_path):
+def test_a_register_that_was_never_written_is_left_out_or_refused(tmp_path):
     circuit = QuantumCircuit(2, 2)
     circuit.x(0)
     circuit.measure_all()
     sampled = StatevectorSampler(seed=1).run([circuit], shots=4).result()
     by_backend = AerSimulator().run(circuit, shots=4).result()
-    for form in (sampled, by_backend, [by_backend.get_counts()], saved(sampled, tmp_path)):
-        with pytest.warns(cv4q.ReliabilityWarning, match="register .* reads 0 in every shot"):
-            cv4q.expectation_values(form, "Z0")
-    assert cv4q.expectation_values(sampled[0].data.meas, "Z0") == -1
+    for form in (sampled, by_backend, saved(sampled, tmp_path), sampled[0].data.meas):
+        assert cv4q.expectation_values(form, "Z0") == -1
+    for nameless in ([by_backend.get_counts()], saved([by_backend.get_counts()], tmp_path)):
+        assert cv4q.expectation_values(nameless, SparsePauliOp("IZ")) == -1
+        with pytest.raises(ValueError, match=r"register number 1 from the right reads 0 in every shot"):
+            cv4q.expectation_values(nameless, "Z0")
     assert cv4q.expectation_values([{"00 01": 4}], "Z0") == -1  # it comes after all that is asked for
     assert cv4q.expectation_values([{"1 0": 4}, {"1 1": 4}], "Z0").tolist() == [1, -1]
 
-    instances = counts((READ ^ FLIPS)[:INSTANCES])
-    with pytest.warns(cv4q.ReliabilityWarning, match="qubits from 0 to 0"):
+    instances, zeros = map(counts, np.split(READ ^ FLIPS, [INSTANCES]))
+    padded = [[{f"{key} 000": n for key, n in run.items()} for run in runs] for runs in (instances, zeros)]
+    expected = PEC.estimate(BATCH.k, {"z": instances}, OBSERVABLE, calibration=zeros)
+    assert PEC.estimate(BATCH.k, {"z": padded[0]}, OBSERVABLE, calibration=padded[1]) == expected
+    with pytest.raises(ValueError, match="qubits from 0 to 0"):
         PEC.estimate(BATCH.k, {"z": [Counter(f"{key[1:]} 0" for key in run) for run in instances]}, "Z0")
     with pytest.raises(ValueError, match=r"6 bits.*several registers"):
         BATCH.estimate([{f"{key} 000": n for key, n in run.items()} for run in counts(READ)])
@@ -257,3 +263,30 @@ def test_a_leak_is_judged_by_the_shots_and_not_by_their_number(method, fewest, q
     assert not has_leak(READ)
     is_hit = np.append(inserted > 0, np.zeros(40, bool))
     assert has_leak(READ ^ is_hit[:, None, None])
+
+
+def test_a_written_register_before_the_final_measurement_is_ambiguous():
+    circuit = QuantumCircuit(2, 1)
+    circuit.x(1)
+    circuit.measure(1, 0)
+    circuit.measure_all()
+    result = AerSimulator().run(circuit, shots=4).result()
+    assert cv4q.expectation_values(result, SparsePauliOp("IZ")) == 1
+    with pytest.raises(ValueError, match="meas after others that were written too"):
+        cv4q.expectation_values(result, "Z0")
+
+
+def test_probabilities_and_states_are_no_shots():
+    circuit = QuantumCircuit(1)
+    circuit.save_probabilities()
+    exact = SimpleNamespace(num_bits=3, num_shots=None, shape=())
+    for result in (
+        SamplerPubResult(DataBin(meas=exact)),
+        SamplerPubResult(DataBin(meas={"000": 1.0}, other=bit_array(READ[0]))),
+        exact,
+        SimpleNamespace(quasi_dists=[{0: 1.0}]),
+        AerSimulator().run(circuit).result(),
+    ):
+        for read in (BATCH.estimate, lambda given: cv4q.expectation_values(given, "Z0")):
+            with pytest.raises(ValueError, match="holds no shots"):
+                read(result)

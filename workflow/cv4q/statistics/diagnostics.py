@@ -27,8 +27,12 @@ def sample_doubts(sample: Sample, method: str) -> list[Doubt]:
 
 
 def check_plausible(sample: Sample) -> None:
-    """Refuse a user's k whose rows cannot be independent draws from its QPD."""
-    if finding := implausibility(sample):
+    """Refuse a user's k whose rows cannot be independent draws from its QPD.
+
+    A sample that is too small for an error bar only gets `index_doubts`. Every such sample then has an
+    estimate, as the estimators' exact unbiasedness needs.
+    """
+    if len(sample.k) >= MIN_INSTANCES and (finding := implausibility(sample)):
         raise ValueError(
             f"The indices are implausible under p: {finding}. The estimate and its error bar would be wrong. "
             "Give one row for each independent draw, with the sites and terms in the order of the QPD, and "
@@ -38,7 +42,7 @@ def check_plausible(sample: Sample) -> None:
 
 
 def index_doubts(sample: Sample) -> list[Doubt]:
-    """Return the same finding as a doubt, for a k that cv4q drew itself, where it can only be chance."""
+    """Return the same finding as a doubt. Of a k that cv4q drew itself, it can only be chance."""
     if not (finding := implausibility(sample)):
         return []
     return [

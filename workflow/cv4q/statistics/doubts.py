@@ -42,7 +42,6 @@ class DoubtKind(Enum):
     DISAGREEING_JOBS = auto()
     MISSING_JOBS = auto()
     SHARED_SHOTS = auto()
-    LABEL_ORDER = auto()
     UNPROVEN_RESULTS = auto()
     # Whether the circuit and the observable are those that were meant
     IDLE_QUBITS = auto()

@@ -11,8 +11,8 @@ from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.covariance import covariance_of_plain
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import CONE_METHODS, check_plausible, sample_weights, weight_doubts
-from cv4q.statistics.doubts import warn
+from cv4q.statistics.diagnostics import CONE_METHODS, check_plausible, sample_doubts, sample_weights
+from cv4q.statistics.doubts import DoubtKind, warn
 from cv4q.statistics.estimators import Applied
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, method_name, min_instances
 from cv4q.statistics.qpd import QPD
@@ -59,12 +59,13 @@ def estimate(
 
     method = checked_method(method, sample)
     name, table = method_name(method), results.reshape(instances, -1)
-    check_plausible(sample)
+    doubts = sample_doubts(sample, name)
+    if any(doubt.kind == DoubtKind.IMPLAUSIBLE_SAMPLE for doubt in doubts):
+        check_plausible(sample)
     check_twirl_is_undone(qpd.num_sites, table.T)
     applied = apply_method(method, sample, table)
-    weights = sample_weights(sample.qpd)
-    warn([*weight_doubts(sample, weights, name), *applied.doubts], stacklevel=2)
-    return plain_estimate(name, applied, sample.w, results, weights.rms)
+    warn([*doubts, *applied.doubts], stacklevel=2)
+    return plain_estimate(name, applied, sample.w, results, sample_weights(sample.qpd).rms)
 
 
 def plain_estimate(method: str, applied: Applied, w: Floats, results: Floats, rms: float) -> Estimate:

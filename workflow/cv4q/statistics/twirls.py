@@ -16,7 +16,7 @@ from cv4q.arrays import Booleans, Floats, row_blocks
 WAY_ON = "Only that batch can undo its twirl: give the results to batch.add or batch.estimate."
 _MOST_BATCHES = 64
 _MOST_SERIES = 256  # of results, which are enough to show a twirl
-_ALARM = np.log(1e8)  # sound results are refused less than once in so many comparisons
+_ALARM = np.log(1e6)  # sound results are refused less than once in so many estimates
 
 
 class _Twirl(NamedTuple):

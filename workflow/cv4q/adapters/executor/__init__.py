@@ -97,8 +97,6 @@ def estimate(
     kept = piece.kept(keep, bits.shape[:-1])
 
     bases = measured_bases(item, sweep, contents, creg.name, basis)
-    for observable in listed:
-        _check_label_order(observable, list(bases.values()), creg.name == shots.MITIGATION_REGISTER)
     sums = [pauli_sum(observable, creg.size) for observable in listed]
     if calibration is not None and not twirled:
         raise ValueError("A readout calibration holds for twirled measurements, and this item's are not.")
@@ -133,36 +131,6 @@ class _WithIBMsBaseline(Evidence):
             kept=np.vstack([means.kept, kept]),
             relative_errors={name: np.pad(e, [(0, 1), (0, 0)]) for name, e in means.relative_errors.items()},
         )
-
-
-def _check_label_order(observable: ObservableLike, bases: list[str], is_task: bool) -> None:
-    """An item of an `ObservablesArray` is a plain dict, whose labels end at bit 0 while ours start there."""
-    is_dict = isinstance(observable, Mapping)
-    if isinstance(observable, Mapping):
-        terms = observable
-    elif is_task and isinstance(observable, str):
-        terms = {observable: 1.0}
-    else:
-        return
-    labels = list(terms)
-    if not all(re.fullmatch(f"[IXYZ]{{{len(bases[0])}}}", str(label)) for label in labels):
-        return
-    if not all(isinstance(coefficient, float) for coefficient in terms.values()):
-        return
-    lopsided = [label for label in labels if terms.get(label[::-1]) != terms[label]]
-    reversed_terms = (parse_pauli(label, reverse=True)[0] for label in labels)
-    if not lopsided or not all(
-        any(measures(letters, pauli) for letters in bases) for pauli in reversed_terms
-    ):
-        return
-    ours, theirs = (sparse_label(parse_pauli(lopsided[0], reverse=reverse)[0]) for reverse in (False, True))
-    finding = (
-        f"The label {lopsided[0]!r} is {ours} to cv4q, but {theirs} if it comes from Qiskit or a stored job."
-    )
-    advice = "Pass the ObservablesArray itself, its slice(i) or a SparsePauliOp; or write the label sparse."
-    if is_task and is_dict:
-        raise ValueError(f"{finding} {advice}")
-    warn([Doubt(DoubtKind.LABEL_ORDER, f"{finding} It is read as {ours}.", advice)], stacklevel=3)
 
 
 def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:

@@ -50,13 +50,15 @@ def _chosen_register(
     if qubits not in (None, sum(sizes.values())):
         # If nothing ever read 1, all registers of the right size say the same.
         return next((name for name, size in sizes.items() if size == qubits and written <= {name}), None)
-    if qubits is None and REGISTER in sizes and written <= {REGISTER}:
+    if written == {REGISTER} or (qubits is None and REGISTER in sizes and not written):
         return REGISTER
     if qubits is None and starts.get(REGISTER, 0) > 0:
         raise ValueError(
             f"The results have the register {REGISTER} after others that were written too "
             f"({', '.join(sizes):.200}), so it is not clear which bit is qubit 0. {_WAY_ON}"
         )
+    if qubits is None and last_qubit >= sum(sizes[name] for name in written):
+        return None  # the terms need more bits than those, so they count all registers
     for name, start in starts.items():
         if written and name not in written and start <= last_qubit:
             raise ValueError(
