@@ -152,7 +152,7 @@ def test_bad_results(finished):
     for bad, message in [
         ({"A": results["A"]}, r"partitions \['A', 'B'\] as keys"),
         (results | {"B": results["B"][1:]}, r"results for partition B, but it has \d+ circuits"),
-        (results | {"A": results["B"]}, "behind result 0 of partition A"),
+        (results | {"A": [results["A"][1], *results["A"][1:]]}, "behind result 0 of partition A"),
         (results | {"B": [{"0": 1}, *results["B"][1:]]}, "SamplerV2's result.* as result 0 of partition B"),
         (
             results | {"B": [misfit, *results["B"][1:]]},

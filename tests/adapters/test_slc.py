@@ -26,7 +26,7 @@ def value(case, rates, label, after=False):
 @pytest.mark.parametrize("when", ["before", "after"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_bounds_hold_for_each_term_and_for_the_sum(seed, when):
-    case, observable = random_case(seed, qubits=3, depth=3, rate=0.03), {"ZII": 1, "IXY": -0.5}
+    case, observable = random_case(seed, qubits=3, depth=3, rate=0.03), {"Z0": 1, "X1 Y2": -0.5}
     circuit, noise = case.circuit(), cv4q.Noise(case.noise, when)
     cones, rates = ShadedCones(cv4q.PEC(circuit, noise), observable), case.rates
     for bias in (0, 0.02, 0.1, 10):

@@ -14,7 +14,6 @@ from qiskit_mitigation import load_tasks_from_result
 from qiskit_mitigation.pec import PEC
 from samplomatic import ChangeBasis, InjectNoise, Twirl, build
 
-import cv4q
 from cv4q.adapters import executor
 
 pytestmark = pytest.mark.filterwarnings("ignore:Only .*", "ignore:There are only .*")
@@ -148,12 +147,9 @@ def test_qiskits_observables_are_read_in_qiskits_order(laid_out):
         array.slice(0),
     ):
         assert_ones(laid_out, observables)
-    with (
-        pytest.warns(cv4q.ReliabilityWarning, match="'IZY' is Z1 Y2 to cv4q, but Y0 Z1"),
-        pytest.raises(ValueError, match="Z1 Y2"),
-    ):
+    with pytest.raises(ValueError, match="'IZY' can be read in two ways"):
         executor.estimate(*laid_out, array[0])
-    assert_ones(laid_out, {"YZI": 1.0})
+    assert_ones(laid_out, {"Y0 Z1": 1.0})
 
 
 def test_a_stored_task_of_qiskit_mitigation():
@@ -179,5 +175,5 @@ def test_a_stored_task_of_qiskit_mitigation():
     with pytest.raises(ValueError, match="Qiskit"):
         executor.estimate(*job, observables, dict(enumerate(stored.meas_bases)))
     for elements in (stored.observables[0], stored.observables.tolist()):
-        with pytest.raises(ValueError, match="if it comes from Qiskit or a stored job"):
+        with pytest.raises(ValueError, match="can be read in two ways"):
             executor.estimate(*job, elements)

@@ -46,11 +46,11 @@ def test_integer_outcomes(qubits, dtype):
         assert expectation_values(form, observables) == pytest.approx(expected)
 
 
-def test_strings_start_at_qubit_0_and_qiskits_objects_end_there():
+def test_qiskits_objects_end_at_qubit_0_and_dense_strings_are_refused():
     counts = [{"001": 1}]
-    assert expectation_values(counts, ["ZII", "Z0", SparsePauliOp("IIZ"), "IIZ"]).tolist() == [
-        [-1, -1, -1, 1]
-    ]
+    assert expectation_values(counts, ["Z0", SparsePauliOp("IIZ"), "Z2", "IZI"]).tolist() == [[-1, -1, 1, 1]]
+    with pytest.raises(ValueError, match="'Z2' in Qiskit's order"):
+        expectation_values(counts, "ZII")
     assert expectation_values(counts, PauliList(["IIZ", "-IIZ", "ZII"])).tolist() == [[-1, 1, 1]]
     assert expectation_values(counts, "Z0").shape == (1,)
 

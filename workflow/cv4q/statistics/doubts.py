@@ -123,9 +123,14 @@ def messages(doubts: Iterable[Doubt]) -> list[str]:
 def _within_cones(alike: Sequence[Doubt]) -> str:
     """Return one message for doubts that say the same of several observables' light cones."""
     first = alike[0]
-    others = sorted({doubt.observable or 0 for doubt in alike} - {first.observable})
-    likewise = f" (and likewise of {_ranges(others)})" if others else ""
-    return f"Within the light cone of observable {first.observable}{likewise}: {first}"
+    others = likewise([doubt.observable or 0 for doubt in alike], first.observable or 0)
+    return f"Within the light cone of observable {first.observable}{others}: {first}"
+
+
+def likewise(observables: Iterable[int], named: int) -> str:
+    """Return the remark by which a message about one observable names all the others that it concerns."""
+    others = sorted(set(observables) - {named})
+    return f" (and likewise of {_ranges(others)})" if others else ""
 
 
 def _ranges(numbers: Sequence[int]) -> str:

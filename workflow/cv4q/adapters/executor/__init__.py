@@ -4,7 +4,6 @@ An instance is a randomization, with x the mean over its shots. The results keep
 not the generators behind it, so a site is a box, and its terms are an even and an odd number of insertions.
 """
 
-import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -17,9 +16,8 @@ from cv4q.adapters.executor.samplex import read_contents
 from cv4q.quantum.estimation.conclusion import conclude_shares
 from cv4q.quantum.estimation.evidence import Evidence
 from cv4q.quantum.paulis.bases import measures
-from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
+from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import (
-    ObservableLike,
     ObservablesLike,
     PauliSum,
     observable_list,
@@ -31,7 +29,7 @@ from cv4q.quantum.shots.pieces import Piece, Registers, Selection
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
 from cv4q.statistics.diagnostics import check_plausible
-from cv4q.statistics.doubts import Doubt, DoubtKind, warn
+from cv4q.statistics.doubts import warn
 from cv4q.statistics.fits import Fit
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.qpd import QPD

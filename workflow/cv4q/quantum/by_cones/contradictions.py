@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Booleans, Floats
 from cv4q.statistics.diagnostics import MIN_INSTANCES
-from cv4q.statistics.doubts import Doubt, DoubtKind
-from cv4q.statistics.fits import Fit
+from cv4q.statistics.doubts import Doubt, DoubtKind, likewise
+from cv4q.statistics.fits import Corrected, Fit
 
 _CONTRADICTED, _SIGNIFICANT = 5.0, 3.0  # standard errors, if only one number is compared
 _ROUNDING = 1e-9
@@ -28,9 +29,11 @@ def contradiction_doubts(fits: Sequence[Fit], instances: int) -> list[Doubt]:
             distances.append(in_errors(gaps, variances))
             numbers += [number] * len(gaps)
     found = np.concatenate(distances)
-    if instances < MIN_INSTANCES or found.max(initial=0) <= among(len(found), _CONTRADICTED):
+    is_contradicted = found > among(len(found), _CONTRADICTED)
+    if instances < MIN_INSTANCES or not is_contradicted.any():
         return []
-    whose = f" of observable {numbers[found.argmax()]}" * (len(fits) > 1)
+    worst = numbers[found.argmax()]
+    whose = f" of observable {worst}{likewise(compress(numbers, is_contradicted), worst)}" if fits[1:] else ""
     finding = (
         f"The shots{whose} contradict the surrogate, which is a full simulation here, by {found.max():.0f} "
         "error bars. So the device did not run this circuit with the noise that is assumed."
@@ -44,33 +47,42 @@ def contradiction_doubts(fits: Sequence[Fit], instances: int) -> list[Doubt]:
 
 
 def left_out_doubts(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Doubt]:
-    """For the first observable whose correction matters."""
-    for number, (before, after) in enumerate(zip(plain, corrected, strict=True)):
-        if not (correction := after.corrected):
-            continue
-        sizes, own, bars = (np.array([v]) for v in (correction.value, correction.variance, before.variance))
-        if before.terms:
-            sizes, own = np.r_[sizes, correction.term_values], np.r_[own, correction.term_variances]
-            bars = np.r_[bars, before.terms.variances]
-        matters = (in_errors(sizes, own) > among(len(sizes), _SIGNIFICANT)) & (in_errors(sizes, bars) > 1)
-        causes = [doubt.finding for doubt in after.doubts if doubt.kind in _BEYOND_CORRECTING]
-        if causes or matters.any():
-            whose = f"observable {number}" if len(plain) > 1 else "the value"
-            finding = (
-                f"The device left its noise model, and the correction that was left out would move {whose} "
-                f"by {correction.value:.2g} ± {correction.variance**0.5:.2g}"
-                + ", and some of its terms by more than their error bars"
-                * (len(sizes) > 2 and bool(matters[1:].any()))
-                + ". The error bar does not cover that."
-            )
-            return [
-                Doubt(
-                    DoubtKind.CORRECTION_LEFT_OUT,
-                    " ".join([finding, *causes]),
-                    "Estimate with the correction.",
-                )
-            ]
-    return []
+    """Return one doubt if any observable's correction matters. It has the figures of the first of them."""
+    verdicts = {
+        number: (after.corrected, _matters(before, after.corrected))
+        for number, (before, after) in enumerate(zip(plain, corrected, strict=True))
+        if after.corrected
+    }
+    causes = [[d.finding for d in after.doubts if d.kind in _BEYOND_CORRECTING] for after in corrected]
+    numbers = [number for number, (_, matters) in verdicts.items() if causes[number] or matters.any()]
+    if not numbers:
+        return []
+    correction, matters = verdicts[numbers[0]]
+    whose = (
+        f"the value of observable {numbers[0]}{likewise(numbers, numbers[0])}"
+        if len(plain) > 1
+        else "the value"
+    )
+    finding = (
+        f"The device left its noise model, and the correction that was left out would move {whose} by "
+        f"{correction.value:.2g} ± {correction.variance**0.5:.2g}"
+    )
+    if len(matters) > 2 and matters[1:].any():
+        finding += ", and some of its terms by more than their error bars"
+    finding += ". The error bar does not cover that."
+    distinct = dict.fromkeys(cause for number in numbers for cause in causes[number])
+    return [
+        Doubt(DoubtKind.CORRECTION_LEFT_OUT, " ".join([finding, *distinct]), "Estimate with the correction.")
+    ]
+
+
+def _matters(before: Fit, correction: Corrected) -> Booleans:
+    """Return whether the correction is significant and over an error bar, for the sum and then each term."""
+    sizes, own, bars = (np.array([v]) for v in (correction.value, correction.variance, before.variance))
+    if before.terms:
+        sizes, own = np.r_[sizes, correction.term_values], np.r_[own, correction.term_variances]
+        bars = np.r_[bars, before.terms.variances]
+    return (in_errors(sizes, own) > among(len(sizes), _SIGNIFICANT)) & (in_errors(sizes, bars) > 1)
 
 
 def in_errors(gaps: Floats, variances: Floats) -> Floats:

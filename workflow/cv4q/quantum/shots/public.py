@@ -34,8 +34,8 @@ def expectation_values(results: ResultsLike, observables: ObservablesLike, basis
             file with counts or a job's result; or a list of any of these but integers. Results with the
             tags of `PEC.circuits` are put in the order of the k that it was given.
         observables: A `SparsePauliOp`, a label or a dict from labels to coefficients, which gives
-            x[instance]; or a list of those or a `PauliList`, which gives x[instance, observable]. Write a label
-            sparse, such as "Z0 X2". Qiskit's objects keep Qiskit's order.
+            x[instance]; or a list of those or a `PauliList`, which gives x[instance, observable]. Write a
+            label sparse, such as "Z0 X2". Qiskit's objects keep Qiskit's order.
         basis: The basis that was measured: x, y, z or a letter per qubit from qubit 0. An observable that
             it cannot measure is an error, and so is one that the results' own metadata rule out.
 
