@@ -111,3 +111,10 @@ def test_shot_moments_agree_with_qiskits_matrices(shots):
     np.testing.assert_allclose(
         [mean[:, 0], variance[:, 0]], [values.mean(axis=1), values.var(axis=1, ddof=1)], atol=1e-12
     )
+
+
+def test_a_k_of_other_noise_is_refused():
+    weak, strong = (cv4q.PEC(cv4q.ising(3, 2), cv4q.Noise.uniform(rate)) for rate in (0.001, 0.004))
+    k = weak.qpd.sample(400, seed=1)
+    with pytest.raises(ValueError, match="implausible under p"):
+        strong.estimate(k, {"z": weak.simulate(k, "z", 4, seed=2)}, "Z0")

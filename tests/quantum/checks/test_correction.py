@@ -325,3 +325,11 @@ def test_a_backends_reported_errors_are_too_rough_to_correct_by():
         unchecked.estimate(unchecked.simulate(seed=2), noise=rough)
     # Checks only start their fit from it.
     assert not with_warnings(checked.estimate, checked.simulate(seed=2), noise=rough)[1]
+
+
+def test_a_warning_about_several_observables_names_them_all():
+    case = chain()
+    batch = cv4q.Batch(case.pec, ["Z0", "Z1", "Z2"], 1000, 64, seed=1, checks=250)
+    result = batch.simulate(cv4q.Noise.uniform(0.01, 0.004), seed=2)
+    _, (warning,) = with_warnings(batch.estimate, result, correct=False)
+    assert "observable 0 (and likewise of 1 to 2)" in warning

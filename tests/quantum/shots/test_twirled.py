@@ -29,7 +29,7 @@ def test_results_that_follow_the_twirl_of_a_batchs_k_are_refused(shots, checks):
         with pytest.raises(ValueError, match=r"give the results to batch\.add"):
             PEC.estimate(k[rows], {"z": twirled[rows]}, "Z0 Z1 Z2", "basic")
     with pytest.raises(ValueError, match=r"give the results to batch\.add"):
-        cv4q.estimate(PEC.qpd, k, cv4q.expectation_values(twirled, "Z0"))
+        cv4q.estimate(PEC.qpd, k, cv4q.expectation_values(twirled, {"Z0": 1, "I": 3}))
     with pytest.raises(ValueError, match=r"of 250 instances.*give the results to batch\.add"):
         PEC.estimate(k, {"z": np.concatenate([twirled, twirled[:50]])}, "Z0")
     x = cv4q.expectation_values(sound, "Z0")

@@ -62,7 +62,8 @@ def estimate(
     doubts = sample_doubts(sample, name)
     if any(doubt.kind == DoubtKind.IMPLAUSIBLE_SAMPLE for doubt in doubts):
         check_plausible(sample)
-    check_twirl_is_undone(qpd.num_sites, table.T)
+    # An observable's constant would hide the signs of its other terms.
+    check_twirl_is_undone(qpd.num_sites, (table - table.mean(axis=0)).T)
     applied = apply_method(method, sample, table)
     warn([*doubts, *applied.doubts], stacklevel=2)
     return plain_estimate(name, applied, sample.w, results, sample_weights(sample.qpd).rms)
