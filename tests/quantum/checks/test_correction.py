@@ -319,8 +319,17 @@ def test_paths_that_no_local_noise_tells_apart_widen_the_error_bar():
 def test_a_backends_reported_errors_are_too_rough_to_correct_by():
     backend = FakeManilaV2()
     pec = cv4q.PEC(transpile(cv4q.ising(2, 1), backend, initial_layout=[0, 1]), cv4q.Noise.uniform(1e-3))
-    batch = cv4q.Batch(pec, "Z0", 200, seed=1)
-    _, warnings = with_warnings(
-        batch.estimate, batch.simulate(seed=2), noise=cv4q.Noise.from_backend(backend)
-    )
-    assert any("too rough to correct by" in warning for warning in warnings)
+    rough = cv4q.Noise.from_backend(backend)
+    unchecked, checked = (cv4q.Batch(pec, "Z0", 200, seed=1, checks=checks) for checks in (0, 50))
+    with pytest.raises(ValueError, match="too rough to correct by"):
+        unchecked.estimate(unchecked.simulate(seed=2), noise=rough)
+    # Checks only start their fit from it.
+    assert not with_warnings(checked.estimate, checked.simulate(seed=2), noise=rough)[1]
+
+
+def test_a_warning_about_several_observables_names_them_all():
+    case = chain()
+    batch = cv4q.Batch(case.pec, ["Z0", "Z1", "Z2"], 1000, 64, seed=1, checks=250)
+    result = batch.simulate(cv4q.Noise.uniform(0.01, 0.004), seed=2)
+    _, (warning,) = with_warnings(batch.estimate, result, correct=False)
+    assert "observable 0 (and likewise of 1 to 2)" in warning

@@ -11,14 +11,15 @@ from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.covariance import covariance_of_plain
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import CONE_METHODS, sample_doubts, sample_weights
-from cv4q.statistics.doubts import warn
+from cv4q.statistics.diagnostics import CONE_METHODS, check_plausible, sample_doubts, sample_weights
+from cv4q.statistics.doubts import DoubtKind, warn
 from cv4q.statistics.estimators import Applied
 from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, method_name, min_instances
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.rare_events import plain_floored, spread_doubts
+from cv4q.statistics.rare_events import plain_floored
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.twirls import check_twirl_is_undone
 
 MethodLike = str | Controls | CrossFit | Method
 
@@ -58,8 +59,13 @@ def estimate(
 
     method = checked_method(method, sample)
     name, table = method_name(method), results.reshape(instances, -1)
+    doubts = sample_doubts(sample, name)
+    if any(doubt.kind == DoubtKind.IMPLAUSIBLE_SAMPLE for doubt in doubts):
+        check_plausible(sample)
+    # An observable's constant would hide the signs of its other terms.
+    check_twirl_is_undone(qpd.num_sites, (table - table.mean(axis=0)).T)
     applied = apply_method(method, sample, table)
-    warn([*sample_doubts(sample, name), *spread_doubts(table, name), *applied.doubts], stacklevel=2)
+    warn([*doubts, *applied.doubts], stacklevel=2)
     return plain_estimate(name, applied, sample.w, results, sample_weights(sample.qpd).rms)
 
 

@@ -4,7 +4,6 @@ An instance is a randomization, with x the mean over its shots. The results keep
 not the generators behind it, so a site is a box, and its terms are an even and an odd number of insertions.
 """
 
-import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -17,9 +16,8 @@ from cv4q.adapters.executor.samplex import read_contents
 from cv4q.quantum.estimation.conclusion import conclude_shares
 from cv4q.quantum.estimation.evidence import Evidence
 from cv4q.quantum.paulis.bases import measures
-from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
+from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import (
-    ObservableLike,
     ObservablesLike,
     PauliSum,
     observable_list,
@@ -30,7 +28,8 @@ from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.quantum.shots.pieces import Piece, Registers, Selection
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.doubts import Doubt, DoubtKind, warn
+from cv4q.statistics.diagnostics import check_plausible
+from cv4q.statistics.doubts import warn
 from cv4q.statistics.fits import Fit
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.qpd import QPD
@@ -39,17 +38,11 @@ from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
 if TYPE_CHECKING:
-    from qiskit.quantum_info import PauliLindbladMap
     from qiskit_ibm_runtime.quantum_program.quantum_program import SamplexItem
 
 __all__ = ["estimate"]
 
 _AS_RECORDED = Unstated("z")
-_MAP_HAS_NO_ERROR = Doubt(
-    DoubtKind.CALIBRATION_WITHOUT_ERROR,
-    "A readout map does not say how well it is known, so the error bar leaves out the calibration's error.",
-    "Pass the calibration item's result to include it.",
-)
 
 
 def estimate(
@@ -60,7 +53,7 @@ def estimate(
     *,
     register: str | None = None,
     method: str = "cv2",
-    calibration: "Registers | PauliLindbladMap | None" = None,
+    calibration: Registers | None = None,
     keep: Selection | None = None,
 ) -> Estimate:
     """Estimate Pauli observables from one item of a `QuantumProgram`.
@@ -77,8 +70,7 @@ def estimate(
         register: The classical register's name, if the circuit has several.
         method: A method's name, as for `cv4q.estimate`.
         calibration: To correct readout errors, the result of qiskit-mitigation's TREX item, or of an item
-            that measures |0…0⟩, twirled, from the same qubits into the same register. Or a
-            `PauliLindbladMap` on the circuit's qubits, whose own error is then not in the error bar.
+            that measures |0…0⟩, twirled, from the same qubits into the same register.
         keep: For post-selection, the shots to keep, [*item.shape, shot]. Or a function from an item's result
             to those, such as `PostSelector.compute_mask`, which then selects the calibration's shots too.
     """
@@ -103,25 +95,20 @@ def estimate(
     kept = piece.kept(keep, bits.shape[:-1])
 
     bases = measured_bases(item, sweep, contents, creg.name, basis)
-    for observable in listed:
-        _check_label_order(observable, list(bases.values()), creg.name == shots.MITIGATION_REGISTER)
-    sums, zeros, doubts = [pauli_sum(observable, creg.size) for observable in listed], None, []
+    sums = [pauli_sum(observable, creg.size) for observable in listed]
     if calibration is not None and not twirled:
         raise ValueError("A readout calibration holds for twirled measurements, and this item's are not.")
-    if hasattr(calibration, "pauli_fidelity"):
-        sums = [shots.rescaled(observable, calibration, item, creg) for observable in sums]
-        doubts.append(_MAP_HAS_NO_ERROR)
-    elif calibration is not None:
-        zeros = shots.calibration_shots(calibration, item, creg, keep)
+    zeros = None if calibration is None else shots.calibration_shots(calibration, item, creg, keep)
 
     evidence = []  # each setting has randomizations of its own
     for setting, shares in _shared_out(sums, bases).items():
         sample = Sample(_qpd(contents.boxes, sweep.arguments(setting)), sweep.rows(signs, setting))
+        check_plausible(sample)
         measured = Shots.of(sweep.rows(bits, setting), range(creg.size), sweep.rows(kept, setting))
         measurements = Measurements({bases[setting]: measured}, zeros)
         evidence.append(_WithIBMsBaseline.from_shots(None, sample, shares, measurements))
     conclusion = conclude_shares(evidence, method)
-    warn(doubts + conclusion.doubts, stacklevel=2)
+    warn(conclusion.doubts, stacklevel=2)
     return conclusion.for_user(observable_names(listed), several=several)
 
 
@@ -144,36 +131,6 @@ class _WithIBMsBaseline(Evidence):
         )
 
 
-def _check_label_order(observable: ObservableLike, bases: list[str], is_task: bool) -> None:
-    """An item of an `ObservablesArray` is a plain dict, whose labels end at bit 0 while ours start there."""
-    is_dict = isinstance(observable, Mapping)
-    if isinstance(observable, Mapping):
-        terms = observable
-    elif is_task and isinstance(observable, str):
-        terms = {observable: 1.0}
-    else:
-        return
-    labels = list(terms)
-    if not all(re.fullmatch(f"[IXYZ]{{{len(bases[0])}}}", str(label)) for label in labels):
-        return
-    if not all(isinstance(coefficient, float) for coefficient in terms.values()):
-        return
-    lopsided = [label for label in labels if terms.get(label[::-1]) != terms[label]]
-    reversed_terms = (parse_pauli(label, reverse=True)[0] for label in labels)
-    if not lopsided or not all(
-        any(measures(letters, pauli) for letters in bases) for pauli in reversed_terms
-    ):
-        return
-    ours, theirs = (sparse_label(parse_pauli(lopsided[0], reverse=reverse)[0]) for reverse in (False, True))
-    finding = (
-        f"The label {lopsided[0]!r} is {ours} to cv4q, but {theirs} if it comes from Qiskit or a stored job."
-    )
-    advice = "Pass the ObservablesArray itself, its slice(i) or a SparsePauliOp; or write the label sparse."
-    if is_task and is_dict:
-        raise ValueError(f"{finding} {advice}")
-    warn([Doubt(DoubtKind.LABEL_ORDER, f"{finding} It is read as {ours}.", advice)], stacklevel=3)
-
-
 def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
     excess = np.zeros(len(boxes))  # (γ − 1)/2
     for box, (ref, modifier) in enumerate(boxes):
@@ -182,11 +139,11 @@ def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
             if name in arguments:
                 rates = rates * arguments[name]
         if rates.sum() > 0:
-            finding = (
-                f"The boxes with the noise {ref!r} added that noise instead of cancelling it, so the "
-                "estimate is not of the noiseless value."
+            raise ValueError(
+                f"The boxes with the noise {ref!r} added that noise instead of cancelling it, so these shots "
+                "hold no noiseless value. PEC needs a noise scale of -1. For the values of the noisier "
+                "circuit, give the item's result to cv4q.expectation_values."
             )
-            warn([Doubt(DoubtKind.NOISE_ADDED, finding, "PEC needs a noise scale of -1.")], stacklevel=3)
         # A generator with a positive rate is drawn with its true probability and has no sign.
         excess[box] = np.expm1(-2 * rates[rates < 0].sum()) / 2
     return QPD(np.c_[1 + excess, -excess], groups=[ref for ref, _ in boxes])
