@@ -24,7 +24,7 @@ def parse_pauli(label: object, *, reverse: bool = False) -> tuple[Pauli, int | N
         letters = text[::-1] if reverse else text
         return tuple((qubit, letter) for qubit, letter in enumerate(letters) if letter != "I"), len(text)
     if not _SPARSE.fullmatch(text):
-        raise ValueError(f"{label!r:.200} is not a Pauli label; write it dense (ZZII) or sparse (Z0 Z1).")
+        raise ValueError(f"{label!r:.200} is not a Pauli label; write each factor with its qubit: Z0 Z1.")
     factors = sorted((int(qubit), letter) for letter, qubit in re.findall(r"([IXYZ])_?([0-9]+)", text))
     if len(dict(factors)) < len(factors):
         raise ValueError(f"The Pauli label {label!r} names a qubit twice.")

@@ -17,7 +17,7 @@ _MOST_FINDINGS = 1000  # of one topic; enough for one on each qubit of the wides
 _SENTENCE_BREAK = re.compile(r"(?<=\.) (?=[A-Z])")
 
 
-class Finding(NamedTuple):
+class SharedFinding(NamedTuple):
     """What some tasks' warnings say alike, such as that the device has lost the term Z3."""
 
     text: str  # in the words of its first task
@@ -32,7 +32,7 @@ class Topic(NamedTuple):
 
     name: str
     tasks: int
-    findings: list[Finding]
+    findings: list[SharedFinding]
     left_out: int  # findings
     advice: str  # the last sentences, if several findings have the same
 
@@ -57,13 +57,15 @@ def shown_warnings(experiments: Mapping[str, xr.Dataset]) -> list[Topic]:
     return sorted(topics, key=lambda topic: -topic.tasks)
 
 
-def _finding(occurrences: Sequence[tuple[str, int, str]], experiments: Mapping[str, xr.Dataset]) -> Finding:
+def _finding(
+    occurrences: Sequence[tuple[str, int, str]], experiments: Mapping[str, xr.Dataset]
+) -> SharedFinding:
     tasks = defaultdict[str, set[int]](set)  # by experiment
     for experiment, task, _ in occurrences:
         tasks[experiment].add(task)
     places = [line for name, rows in tasks.items() for line in _places(name, experiments[name], rows)]
     texts = [text for _, _, text in occurrences]
-    return Finding(
+    return SharedFinding(
         text=texts[0],
         tasks=sum(map(len, tasks.values())),
         varies=len(set(texts)) > 1,
