@@ -97,7 +97,7 @@ def test_a_study_keeps_the_layers_and_the_padding_of_its_batch(tmp_path):
 def test_a_seed_draws_the_batch_that_it_drew():
     circuit = QuantumCircuit(2, 2)
     circuit.sx(0), circuit.cz(0, 1), circuit.measure([0, 1], [0, 1])
-    batch = cv4q.Batch(cv4q.PEC(circuit, cv4q.Noise.uniform(0.01)), "Z0", 40, 8, seed=1)
+    batch = cv4q.Batch(cv4q.PEC(circuit, cv4q.Noise.uniform(0.01)), "Z0", 40, 8, seed=1, checks=0)
     assert repr(batch).startswith("Batch(baa27cd6")
 
 

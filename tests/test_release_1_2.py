@@ -79,14 +79,24 @@ def test_shots_that_were_set_aside_can_be_restored():
     assert batch.estimate().value == cv4q.Batch.load(RELEASE / BATCH).estimate().value
 
 
-def test_an_estimator_finds_its_batch(tmp_path):
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_estimator_finds_its_batch_once_the_folder_is_adopted(order, tmp_path):
+    def run(sampler):
+        estimator = cv4q.Estimator(sampler, cv4q.Noise.uniform(0.005, 0.002), folder=folder, seed=1)
+        return estimator.run([(circuit, ["ZI", "XX"][::order], [1.0])], precision=0.05).result()[0].data
+
     circuit = QuantumCircuit(2)
     circuit.ry(Parameter("theta"), 0), circuit.cx(0, 1)
     folder = shutil.copytree(RELEASE / "estimator", tmp_path / "old")
-    estimator = cv4q.Estimator(no_sampler(), cv4q.Noise.uniform(0.005, 0.002), folder=folder)
-    (result,) = estimator.run([(circuit, ["ZI", "XX"], [1.0])], precision=0.05).result()
-    assert result.data.evs == pytest.approx([0.5228, 0.8982], abs=0.01)  # as 1.2.0 found them
-    assert (abs(result.data.evs - [np.cos(1), np.sin(1)]) < 3 * result.data.stds).all()
+    with pytest.raises(ValueError, match=r"name no device.*estimator\.adopt_folder\(\)"):
+        run(no_sampler())
+    cv4q.Estimator(no_sampler(), cv4q.Noise.uniform(), folder=folder).adopt_folder()
+    data = run(no_sampler())
+    assert data.evs[::order] == pytest.approx([0.5228, 0.8982], abs=0.01)  # as 1.2.0 found them
+    assert (abs(data.evs[::order] - [np.cos(1), np.sin(1)]) < 3 * data.stds[::order]).all()
+    assert (run(StatevectorSampler(seed=1)).evs != data.evs).all()  # they are not this device's
+    for path in (RELEASE / "estimator").iterdir():
+        assert (folder / path.name).read_bytes() == path.read_bytes()
 
 
 @pytest.mark.slow

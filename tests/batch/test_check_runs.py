@@ -103,7 +103,7 @@ def test_checks_have_their_answers_and_the_instances_stay_theirs(name, route, tm
     batch = cv4q.Batch.load(tmp_path / "batch.nc")
     made = list(route(batch))
     assert_checks_have_their_answers(batch, lambda _: made)
-    without = route(cv4q.Batch(pec, OBSERVABLE, 4, 8, seed=1, calibration=2))
+    without = route(cv4q.Batch(pec, OBSERVABLE, 4, 8, seed=1, calibration=2, checks=0))
     for item, runs, others in zip(inner(batch).jobs[0][:-1], made, without, strict=False):
         instances = itertools.compress(runs, ~item.is_check)
         for (twirled, flips), plain in zip(

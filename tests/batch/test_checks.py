@@ -186,5 +186,5 @@ def test_limits_count_the_checks():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
-    assert len(cv4q.Batch(PEC, "Z0", 1000, 1000, calibration=0, shot_seconds=0.009).jobs) == 1
+    assert len(cv4q.Batch(PEC, "Z0", 1000, 1000, calibration=0, shot_seconds=0.009, checks=0).jobs) == 1
     assert len(cv4q.Batch(PEC, "Z0", 1000, 1000, calibration=0, shot_seconds=0.009, checks=100).jobs) == 2

@@ -38,7 +38,7 @@ def delays(circuit):
 def test_each_run_is_its_instance(name, when, runs, tmp_path):
     circuit = CIRCUITS[name]()
     pec = cv4q.PEC(circuit, cv4q.Noise.uniform(0.05, 0.03, when))
-    cv4q.Batch(pec, OBSERVABLE, 4, 8, seed=1, calibration=2).save(tmp_path / "batch.nc")
+    cv4q.Batch(pec, OBSERVABLE, 4, 8, seed=1, calibration=2, checks=0).save(tmp_path / "batch.nc")
     batch = cv4q.Batch.load(tmp_path / "batch.nc")
     assert batch.qubits == [0, 1, 4]
     *bases, calibration = runs(batch)
@@ -61,7 +61,9 @@ def test_the_samplers_twirls_are_uniform_and_independent():
     """The Paulis before a CZ and the flips after it: 64 cells of 25 ± 5 runs, so χ² is 63 ± 11."""
     circuit = QuantumCircuit(2)
     circuit.cz(0, 1)
-    batch = cv4q.Batch(cv4q.PEC(circuit, cv4q.Noise.uniform()), "ZZ", 1600, 1, seed=2, calibration=0)
+    batch = cv4q.Batch(
+        cv4q.PEC(circuit, cv4q.Noise.uniform()), "ZZ", 1600, 1, seed=2, calibration=0, checks=0
+    )
     ((template, angles, _),) = batch.sampler_pubs()
     first = QuantumCircuit.from_instructions(template.data[:10], qubits=template.qubits)
     rows, kinds = np.unique(angles[:, :6].round(9), axis=0, return_inverse=True)
@@ -82,10 +84,10 @@ def instructions_by_ibm(circuit):
 @pytest.mark.parametrize("name", ["ecr", "delays"])
 def test_jobs_fit_both_limits(name, monkeypatch):
     pec = cv4q.PEC(CIRCUITS[name](), cv4q.Noise.uniform(0.01))
-    assert len(cv4q.Batch(pec, "Z0", 1000, 10_000, calibration=0).jobs) == 1
-    assert len(cv4q.Batch(pec, "Z0", 1000, 10_000).jobs) == 2
+    assert len(cv4q.Batch(pec, "Z0", 1000, 10_000, calibration=0, checks=0).jobs) == 1
+    assert len(cv4q.Batch(pec, "Z0", 1000, 10_000, checks=0).jobs) == 2
     monkeypatch.setattr(limits, "JOB_INSTRUCTIONS", 8000)
-    batch = cv4q.Batch(pec, OBSERVABLE, 41, 8, calibration=7)
+    batch = cv4q.Batch(pec, OBSERVABLE, 41, 8, calibration=7, checks=0)
     jobs = [batch.sampler_pubs(job) for job in batch.jobs]
     assert len(jobs) > 1
     assert sum(len(angles) for pubs in jobs for _, angles, _ in pubs) == 2 * 41 + 7
@@ -94,7 +96,7 @@ def test_jobs_fit_both_limits(name, monkeypatch):
     with pytest.raises(ValueError, match=r"split into \d jobs"):
         batch.executor_program()
     with pytest.raises(ValueError, match="holds 2 circuits"):
-        cv4q.Batch(pec, OBSERVABLE, 40, 8, job_shots=20)
+        cv4q.Batch(pec, OBSERVABLE, 40, 8, job_shots=20, checks=0)
 
 
 def test_the_learners_boxes_are_the_batchs_and_its_result_comes_back():
@@ -122,7 +124,7 @@ def test_the_learners_boxes_are_the_batchs_and_its_result_comes_back():
     assert pec.layers == [(("cz", 2, 3), ("cz", 4, 5)), (("cz", 3, 4),)] * 2
     assert [channel.paulis[0] for channel in inner(pec).channels] == [((2, "X"),), ((3, "X"),)]
 
-    template = cv4q.Batch(pec, "Z3", 4, 1).executor_program().items[0].circuit
+    template = cv4q.Batch(pec, "Z3", 4, 1, checks=0).executor_program().items[0].circuit
     assert template.layout == circuit.layout
     ends = [
         step
@@ -142,10 +144,10 @@ def test_gates_that_cannot_be_twirled_are_named():
     with pytest.raises(ValueError, match=message):
         cv4q.Batch.boxes(circuit)
     with pytest.raises(ValueError, match=message):
-        cv4q.Batch(cv4q.PEC(circuit, {"rzz 1 2": {"X1": 0.01}}), "Z1")
+        cv4q.Batch(cv4q.PEC(circuit, {"rzz 1 2": {"X1": 0.01}}), "Z1", checks=0)
     circuit = QuantumCircuit(2)
     circuit.iswap(0, 1)
-    batch = cv4q.Batch(cv4q.PEC(circuit, [{"X1": 0.01}]), "Z1", 10)
+    batch = cv4q.Batch(cv4q.PEC(circuit, [{"X1": 0.01}]), "Z1", 10, checks=0)
     assert batch.sampler_pubs()[0][0].count_ops()["iswap"] == 1
     with pytest.raises(ValueError, match="samplomatic cannot twirl iswap on the qubits 0 and 1"):
         batch.executor_program()

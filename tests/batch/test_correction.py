@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, QuantumRegister, transpile
-from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp, Statevector
+from qiskit.quantum_info import Pauli, PauliLindbladMap, SparsePauliOp, Statevector
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import Executor
@@ -75,3 +75,14 @@ def test_a_batch_from_a_file_takes_later_noise_with_its_boxes(checks, tmp_path):
     assert found.trusts_model == (not checks)
     with pytest.raises(ValueError, match="The noise has 2 layer types, but the circuit has 1"):
         loaded.estimate(loaded.simulate(), noise=[{"X1": 0.1}] * 2)
+
+
+def test_a_default_batch_covers_the_value_on_a_device_with_twice_its_models_noise():
+    """Without checks it is over five error bars off."""
+    circuit = cv4q.ising(10, 5, h=0.5, J=0.5)
+    pec = cv4q.PEC(circuit, cv4q.Noise.uniform(0.0005, 0.0003))
+    batch = cv4q.Batch(pec, "Z4", seed=1)
+    estimate = batch.estimate(batch.simulate(cv4q.Noise.uniform(0.001, 0.0006), readout=0.02, seed=2))
+    exact = Statevector(circuit).expectation_value(Pauli("Z"), [4]).real
+    assert batch.checks == 250 and abs(estimate.value - exact) < 3 * estimate.stderr < 0.04
+    assert cv4q.plan(pec, "Z4", precision=0.05).checks >= 30

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit.transpiler.passes import Optimize1qGatesDecomposition
@@ -75,3 +76,10 @@ def test_a_rotation_that_is_decomposed_into_cnots_is_told():
     circuit.rxx(0.3, 0, 1)
     with pytest.warns(cv4q.ReliabilityWarning, match="yours has not: cx"):
         assert names(checked_circuits(circuit)) == {"rx", "rz", "rxx", "cx"}
+
+
+def test_a_circuit_that_was_never_transpiled_gets_no_such_warning():
+    circuit = QuantumCircuit(3)
+    circuit.x(1)
+    circuit.append(PauliEvolutionGate(SparsePauliOp(["ZZI", "IZZ", "ZZZ"]), 0.25), [0, 1, 2])
+    assert "cx" in names(cv4q.Batch(cv4q.PEC(circuit, cv4q.Noise.uniform(), pack=True), "Z0", 4).circuits())

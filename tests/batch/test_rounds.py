@@ -110,7 +110,7 @@ def test_each_round_is_corrected_for_its_own_device_or_else_they_disagree(checks
 
 
 def test_a_job_that_differs_within_a_round_is_named():
-    batch = cv4q.Batch(NOISY, ["X1", "Z0"], 900, 64, seed=1, calibration=90, job_shots=330 * 64)
+    batch = cv4q.Batch(NOISY, ["X1", "Z0"], 900, 64, seed=1, calibration=90, job_shots=330 * 64, checks=0)
     mixed = with_jobs(batch.simulate(seed=2), batch.simulate(scaled(NOISY, 2), seed=3), [1])
     _, warnings = with_warnings(batch.estimate, mixed)
     assert any("by job 1, observable 1 is 0.1" in warning and "lower" in warning for warning in warnings)
@@ -177,7 +177,7 @@ def test_refusals(call, message):
 def test_each_batch_takes_its_own_pubs_and_masks_from_a_shared_job():
     angles = (0.2, 0.9)
     batches = [
-        cv4q.Batch(cv4q.PEC(cv4q.ising(2, 1, h=h), cv4q.Noise.uniform()), "Z0", 40, 32, seed=1)
+        cv4q.Batch(cv4q.PEC(cv4q.ising(2, 1, h=h), cv4q.Noise.uniform()), "Z0", 40, 32, seed=1, checks=0)
         for h in angles
     ]
     pubs = [pub for batch in batches for pub in batch.sampler_pubs()]

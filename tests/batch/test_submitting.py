@@ -9,14 +9,16 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from qiskit import transpile
-from qiskit.primitives import StatevectorSampler
+from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import Executor, SamplerV2
+from qiskit_ibm_runtime.exceptions import IBMInputValueError, IBMRuntimeError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import cv4q
 from cv4q.batch import file
+from cv4q.batch.for_sampler import sampler_pubs
 from support.services import Service, failing
 
 CIRCUIT = cv4q.ising(2, 1, h=0.3)
@@ -24,7 +26,7 @@ PEC = cv4q.PEC(CIRCUIT, cv4q.Noise.uniform())
 
 
 def three_jobs():
-    return cv4q.Batch(PEC, "Z0 Z1", 6, 32, seed=1, calibration=36, job_shots=14 * 32)
+    return cv4q.Batch(PEC, "Z0 Z1", 6, 32, seed=1, calibration=36, job_shots=14 * 32, checks=0)
 
 
 @pytest.fixture
@@ -45,7 +47,7 @@ def test_real_samplers_give_the_exact_value(name, path):
     pec = cv4q.PEC(
         transpile(CIRCUIT, backend, initial_layout=[0, 1], seed_transpiler=1), cv4q.Noise.uniform()
     )
-    batch = cv4q.Batch(pec, "Z0", 32, 32, seed=1, calibration=32, job_shots=32 * 32)
+    batch = cv4q.Batch(pec, "Z0", 32, 32, seed=1, calibration=32, job_shots=32 * 32, checks=0)
     batch.submit(sampler, path)
     found = cv4q.Batch.load(path).estimate(method="basic")
     assert (len(batch.jobs), batch.missing, batch.submitted) == (2, [], {})
@@ -95,8 +97,8 @@ def test_a_failed_job_spares_the_others_and_runs_again_only_when_set_aside(path)
 
 
 def test_a_job_that_the_sampler_rejects_is_sent_by_the_next_call(path):
-    service = Service(on_run=failing("id-1-0", RuntimeError("the queue is full")))
-    with pytest.raises(RuntimeError, match="queue is full"):
+    service = Service(on_run=failing("id-1-0", IBMInputValueError("not for this backend")))
+    with pytest.raises(IBMInputValueError, match="has taken no job"):
         three_jobs().submit(service, path)
     assert cv4q.Batch.load(path).missing == [1, 2]
     service.on_run = lambda job_id: None
@@ -104,7 +106,7 @@ def test_a_job_that_the_sampler_rejects_is_sent_by_the_next_call(path):
     assert service.paid == [0, 1, 2]
 
 
-@pytest.mark.parametrize("error", [TimeoutError, SystemExit])
+@pytest.mark.parametrize("error", [TimeoutError, SystemExit, IBMRuntimeError, ConnectionError, ValueError])
 def test_a_job_that_may_have_been_sent_is_not_sent_again(path, error):
     service = Service(on_run=failing("id-0-0", error()))
     with pytest.raises(error):
@@ -140,23 +142,24 @@ def test_a_process_that_is_ended_while_it_sends(path, name, job_id):
     assert cv4q.Batch.load(path).submitted == {0: job_id}
 
 
-def test_a_job_that_another_process_sends_meanwhile_is_not_sent_again(path):
+def test_a_job_that_another_process_sends_meanwhile_is_not_sent_again(path, monkeypatch):
     def other_process(job_id):
         if job_id == "id-0-0":
             stored = cv4q.Batch.load(path)
             with pytest.raises(ValueError, match="Another process is sending it"):
                 stored.submit(service, path, service.job)
 
-    def overtake(job):
+    def overtake(templates, job):
         if job == 1:
+            monkeypatch.undo()
             service.on_result = failing("id-0-0", KeyboardInterrupt())
             with pytest.raises(KeyboardInterrupt):
                 cv4q.Batch.load(path).submit(service, path, service.job)
             service.on_result = lambda job_id, result: result
-        return cv4q.Batch.sampler_pubs(batch, job)
+        return sampler_pubs(templates, job)
 
     batch, service = three_jobs(), Service(on_run=other_process)
-    batch.sampler_pubs = overtake
+    monkeypatch.setattr("cv4q.batch.sampler.sampler_pubs", overtake)
     batch.submit(service, path, service.job)
     assert (service.paid, batch.missing) == ([0, 1, 2], [])
 
@@ -224,3 +227,59 @@ def test_nothing_is_sent_unless_the_batch_can_be_saved(path):
         with pytest.raises((ValueError, OSError), match=error):
             three_jobs().submit(*arguments)
     assert not service.paid
+
+
+def test_shots_that_could_not_be_saved_reach_the_file_with_the_next_call(path, monkeypatch):
+    def fill_disk(job_id, result):
+        monkeypatch.setattr(file, "write_netcdf", lambda *_, **__: unreachable(job_id))
+        return result
+
+    service = Service(on_result=fill_disk)
+    with pytest.raises(OSError, match="saved again later"):
+        three_jobs().submit(service, path)
+    monkeypatch.undo()
+    three_jobs().submit(service, path)
+    assert (service.paid, cv4q.Batch.load(path).missing) == ([0, 1, 2], [])
+
+
+def test_an_interrupted_simulator_simply_runs_again(path):
+    class Interrupted(AerSampler):
+        calls = 0
+
+        def run(self, pubs):
+            self.calls += 1
+            if self.calls == 2:
+                raise KeyboardInterrupt
+            return super().run(pubs)
+
+    with pytest.raises(KeyboardInterrupt):
+        three_jobs().submit(sampler := Interrupted(seed=1), path)
+    (batch := three_jobs()).submit(sampler, path)
+    assert (sampler.calls, batch.missing, sampler.seed) == (4, [], 1)
+
+
+def test_a_rehearsals_file_does_not_answer_for_a_device(path):
+    three_jobs().submit(AerSampler(seed=1), path)
+    three_jobs().submit(AerSampler(seed=2), path)
+    service, fake = Service(), BackendSamplerV2(backend=FakeManilaV2())
+    for other in (service, fake):
+        with pytest.raises(ValueError, match=r"ran on the simulator aer_simulator .* nothing was sent"):
+            three_jobs().submit(other, path)
+    assert not service.paid
+
+
+def test_a_script_that_made_its_batch_without_checks_is_told_how_to_get_it_again(path):
+    def script(**options):
+        batch = cv4q.Batch(PEC, "Z0 Z1", 40, 8, seed=1, **options)
+        batch.submit(service, path)
+        return batch
+
+    service = Service()
+    first = script(checks=0)
+    with pytest.raises(ValueError, match="pass checks=0, and checks=False to plan"):
+        script()
+    with pytest.raises(ValueError, match="pass checks=0, and checks=False to plan"):
+        cv4q.Batch(PEC, "Z0 Z1", 40, 8, seed=1).add(service.results["id-0-0"])
+    assert script(checks=0).estimate().value == first.estimate().value
+    cv4q.Batch(PEC, "ZZ", 40, 8, seed=1, checks=0).submit(service, path)  # the same observable
+    assert service.paid == [0]

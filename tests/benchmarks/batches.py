@@ -32,7 +32,7 @@ def coverage(case):
     exact = Statevector(circuit).expectation_value(energy).real
     rng, found = np.random.default_rng(len(case)), {method: [] for method in METHODS}
     for _ in range(REPLICATES):
-        batch = cv4q.Batch(pec, energy, **CASES[case], seed=rng)
+        batch = cv4q.Batch(pec, energy, **CASES[case], seed=rng, checks=0)
         bits, keep = measure(pec, batch, READOUT, rng), None
         if case == "post-selection":  # a third of the runs keep nothing, and a dropped shot reads 0
             keep = [
@@ -68,7 +68,7 @@ def wide():
 
     layers, noise, mean_z, _ = wide_case()
     pec = cv4q.PEC(kicked_ising(layers, 3), noise)
-    batch = timed("Batch", lambda: cv4q.Batch(pec, mean_z, seed=1))
+    batch = timed("Batch", lambda: cv4q.Batch(pec, mean_z, seed=1, checks=0))
     item = timed("executor_program", batch.executor_program).items[0]
     angles = np.concatenate(
         [outputs["parameter_values"] for outputs in timed("samplomatic's sampling", sampled)]

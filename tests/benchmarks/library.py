@@ -16,7 +16,8 @@ def main():
     for timing in TIMINGS:
         for is_measured in (False, True):
             group = {c: o for c, o in outcomes.items() if (c.timing, c.is_measured) == (timing, is_measured)}
-            in_z, turned = np.reshape([o.deviations for o in group.values() if not o.refusal], (-1, 2)).T
+            in_z = np.array([size for outcome in group.values() for size in outcome.deviations[:1]])
+            turned = np.array([size for outcome in group.values() for size in outcome.deviations[1:]])
             rows.append(
                 {
                     "circuits": timing + ", measured" * is_measured,
@@ -26,7 +27,6 @@ def main():
                     "faults": sum(bool(faults(*pair)) for pair in group.items()),
                     "Z, most error bars off": abs(in_z).max(initial=0),
                     "X or Y": abs(turned).max(initial=0),
-                    "X or Y, over 4 off": (abs(turned) > 4).sum(),
                 }
             )
     print(tabulate(rows, "keys", "github", floatfmt=".1f"))

@@ -154,5 +154,5 @@ def main():
     print("\nWith checks:\n\n" + tabulate(rows, "keys", "github", disable_numparse=True))
     layers, noise, mean_z, _ = wide_case()
     start = time.perf_counter()
-    plan = cv4q.plan(cv4q.PEC(kicked_ising(layers, 6), noise), mean_z)
+    plan = cv4q.plan(cv4q.PEC(kicked_ising(layers, 6), noise), mean_z, checks=False)
     print(f"\nSix steps take {time.perf_counter() - start:.0f} s to plan:\n{plan}")

@@ -21,7 +21,7 @@ def deepest(circuit_of, noise, observable):
     @cache
     def planned(steps):
         pec = cv4q.PEC(circuit_of(steps), noise, pack=True)
-        return pec, cv4q.plan(pec, observable, precision=0.01, terms=64)
+        return pec, cv4q.plan(pec, observable, precision=0.01, terms=64, checks=False)
 
     for seconds in BUDGETS.values():
         beyond = 2

@@ -52,7 +52,7 @@ def ibm_task():
 def replicates(pec, task):
     rng, found = np.random.default_rng(1), {name: [] for name in ("qiskit-mitigation", *METHODS)}
     for _ in range(REPLICATES):
-        batch = cv4q.Batch(pec, MEAN_Z, INSTANCES, SHOTS, rng, calibration=CALIBRATION)
+        batch = cv4q.Batch(pec, MEAN_Z, INSTANCES, SHOTS, rng, calibration=CALIBRATION, checks=0)
         batch.add(bits := measure(pec, batch, (READOUT, READOUT), rng))
         for method in METHODS:
             estimate = batch.estimate(method=method)
@@ -95,7 +95,7 @@ def real_routes(pec, task, program):
     error = executor.estimate(result, program.items[0], MEAN_Z, method="basic", calibration=zeros).stderr
     yield "qiskit-mitigation", "Executor", f"{value:.4f} ± {error:.4f}"
     for seed, primitive in enumerate((Executor, SamplerV2), 2):
-        batch = cv4q.Batch(pec, MEAN_Z, INSTANCES, SHOTS, seed, calibration=CALIBRATION)
+        batch = cv4q.Batch(pec, MEAN_Z, INSTANCES, SHOTS, seed, calibration=CALIBRATION, checks=0)
         work = batch.executor_program() if primitive is Executor else batch.sampler_pubs()
         batch.add(run(primitive, work, seed * 10**8))
         for method in METHODS:

@@ -23,7 +23,7 @@ EXACT = {"Z0": Pauli("IIZ"), "Y1 Y2": Pauli("YYI")}
 
 
 def drawn():
-    return cv4q.Batch(PEC, list(EXACT), 400, 64, seed=1)
+    return cv4q.Batch(PEC, list(EXACT), 400, 64, seed=1, checks=0)
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +115,7 @@ def test_a_later_noise_file_corrects_a_batch_without_checks(form, tmp_path, caps
     circuit.ry(0.5, 1), circuit.cx(1, 2)
     boxes, later = cv4q.Batch.boxes(circuit), cv4q.Noise([{"X1": 0.1, "X2": 0.03}], "after")
     pec = cv4q.PEC(circuit, cv4q.Noise([{"X1": 0.02}], "after"))
-    batch = cv4q.Batch(pec, ["Z1", "Z2"], 1000, 64, seed=1)
+    batch = cv4q.Batch(pec, ["Z1", "Z2"], 1000, 64, seed=1, checks=0)
     batch.add(measure(pec, batch, (0.01, 0.02), np.random.default_rng(2), later))
     batch.save(path := tmp_path / "batch.nc")
     (noise := tmp_path / "later.csv").write_text("pauli,cx 1 2\nX1,0.1\nX2,0.03\n")

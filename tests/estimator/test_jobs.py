@@ -4,8 +4,9 @@ import re
 import signal
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,10 +14,10 @@ import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.primitives import BackendSamplerV2, SamplerPubResult
-from qiskit.providers import JobStatus
+from qiskit.providers import JobStatus, JobTimeoutError
 from qiskit.quantum_info import PauliLindbladMap
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime import Executor
+from qiskit_ibm_runtime import Executor, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import cv4q
@@ -24,29 +25,11 @@ from cv4q.batch import limits
 from cv4q.batch.file import write_batch
 from cv4q.public import inner
 from support import ROOT
-from support.services import Service, failing
+from support.estimator_cases import NOISE, is_right, quick, rotation, sweep
+from support.services import Remote, Service, failing
 
-NOISE = cv4q.Noise.uniform()
-
-
-def rotation(pair=(0, 1)):
-    circuit = QuantumCircuit(3)
-    circuit.ry(Parameter("theta"), 0)
-    circuit.x(2)
-    circuit.cx(*pair)
-    return circuit
-
-
-def sweep(values=(0.4, 1.3, 2.0)):
-    return [(rotation(), "IIZ", np.reshape(values, (-1, 1)), 0.1)]
-
-
-def quick(sampler, noise=NOISE, **options):
-    return cv4q.Estimator(sampler, noise, **{"checks": False} | options)
-
-
-def is_right(result, values=(0.4, 1.3, 2.0)):
-    return np.all(np.abs(result[0].data.evs - np.cos(values)) < 4 * result[0].data.stds)
+TRIMMED = QuantumCircuit(3, 1)
+TRIMMED.sx(0), TRIMMED.cz(0, 1), TRIMMED.measure(0, 0)
 
 
 def test_a_call_is_one_job_whose_pubs_have_equal_shots():
@@ -61,7 +44,7 @@ def test_a_call_is_one_job_whose_pubs_have_equal_shots():
 
 
 def test_a_call_past_the_limits_takes_as_few_jobs_as_its_shots_allow(monkeypatch):
-    quick(whole := Service(), seed=1).run(sweep())
+    quick(whole := Service(), seed=1).run(sweep()).result()
     total = sum(len(angles) * shots for _, angles, shots in whole.programs[0])
     monkeypatch.setattr(limits, "JOB_SHOTS", int(total / 1.8))  # each of the three batches fills 0.6 of a job
     service = Service()
@@ -97,7 +80,7 @@ def test_the_samplers_backend_gives_the_time_of_a_shot_and_the_readout():
             quick(sampler, max_seconds=0, seed=1, **options).run([(circuit, "IIZZZ", [1.0], 0.003)])
         return float(re.search(r"about (\S+) s", str(refusal.value))[1].replace(",", ""))
 
-    assert seconds() / seconds(shot_seconds=4e-4) == pytest.approx(10, rel=0.02)
+    assert (seconds() - 2) / (seconds(shot_seconds=4e-4) - 2) == pytest.approx(10, rel=0.02)  # 2 s for the job
     assert seconds() > 1.5 * seconds(readout=0.01)  # its qubit 2 is misread one time in ten
 
 
@@ -144,7 +127,7 @@ def test_a_folder_gives_its_batches_back_by_their_content_and_their_number(tmp_p
     assert values(later := Service(), sweep([0.7]), sweep(), sweep()) == [other, first, second]
     assert later.paid == []
     assert values(later, sweep([0.4, 0.9]))[0][0] == first[0]
-    assert later.paid == ["learned", 0] and len(later.programs[0]) == 2  # one basis, and the calibration
+    assert later.paid == [0] and len(later.programs[0]) == 2  # one basis, and the calibration
 
 
 def test_a_batch_that_was_extended_in_the_folder_gets_its_new_round(tmp_path):
@@ -160,7 +143,8 @@ def test_a_batch_that_was_extended_in_the_folder_gets_its_new_round(tmp_path):
 KILLED = """
 import os, pickle, signal, sys
 sys.path.insert(0, sys.argv[2])
-from estimator.test_jobs import Service, quick, sweep
+from support.estimator_cases import quick, sweep
+from support.services import Service
 
 def die(job_id, result):
     with open(os.path.join(sys.argv[1], "service.pickle"), "wb") as file:
@@ -195,20 +179,6 @@ def test_a_batch_that_lacks_its_jobs_id_takes_it_from_the_others(tmp_path):
     write_batch(path, replace(record, ledger=replace(record.ledger, submissions=(replace(sent, job_id=""),))))
     assert is_right(quick(service, folder=tmp_path, retrieve=service.job).run(sweep()).result())
     assert service.paid == [0]
-
-
-@pytest.mark.parametrize("error", [KeyboardInterrupt, ConnectionError])
-def test_without_a_folder_a_failure_leaves_the_batches_on_disk(error, tmp_path, monkeypatch):
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    service = Service(on_result=failing("id-0-0", error()))
-    job = quick(service).run(sweep())
-    with pytest.raises(error) as failure:
-        job.result()
-    folder = Path(re.search(r"are in (.*)\. To go on", failure.value.__notes__[-1])[1])
-    service.on_result = lambda job_id, result: result
-    later = quick(service, folder=folder, retrieve=service.job).run(sweep()).result()
-    np.testing.assert_array_equal(job.result()[0].data.evs, later[0].data.evs)
-    assert is_right(later) and service.paid == [0]
 
 
 def test_asking_again_after_a_failure_finds_the_same_job(tmp_path):
@@ -270,3 +240,59 @@ def test_refusals(options, pubs, message):
     with pytest.raises(ValueError, match=message):
         quick(**{"sampler": service} | options).run(pubs)
     assert not service.paid
+
+
+@pytest.mark.parametrize(
+    ("options", "pubs", "message"),
+    [
+        ({"max_seconds": 30}, [(rotation(), "IIZ", [1.0], 0.001)], "even without any noise"),
+        ({}, [*sweep(), (TRIMMED, "IIX")], "PUB 1: X or Y is asked"),
+        ({"sampler": BackendSamplerV2(backend=FakeManilaV2())}, [(rotation((0, 2)), "IIZ", [1.0])], "no cx on"),
+        ({"sampler": SamplerV2(FakeManilaV2(), {"twirling": {"enable_gates": True}})}, sweep(), "twirl"),
+    ],
+)
+def test_nothing_is_learned_before_a_refusal_that_could_be_foreseen(options, pubs, message):
+    with pytest.raises(ValueError, match=message):
+        quick(**{"sampler": Service()} | options, noise=lambda boxes: pytest.fail("learned")).run(pubs)
+
+
+def test_each_jobs_start_and_each_circuits_loading_count_however_quick_the_shots():
+    with pytest.raises(ValueError, match=r"max_seconds is 1\.9"):
+        quick(Service(), shot_seconds=1e-6, max_seconds=1.9).run(sweep())
+    (result,) = quick(service := Service(), shot_seconds=1e-6, seed=1).run(sweep()).result()
+    seconds = sum(len(angles) * (14 * 350e-6 + shots * 1e-6) for _, angles, shots in service.programs[0])
+    assert result.metadata["seconds"] == pytest.approx(seconds)
+
+
+def test_options_that_change_after_the_estimator_was_made_count():
+    sampler = SamplerV2(FakeManilaV2())
+    estimator, pubs = quick(sampler, max_seconds=10, seed=1), [(rotation(), "IIZ", [1.0], 0.01)]
+    sampler.options.execution.rep_delay = 2e-3
+    with pytest.raises(ValueError, match="max_seconds is 10"):
+        estimator.run(pubs)
+    sampler.options.execution.rep_delay = None
+    sampler.options.twirling.enable_measure = True
+    with pytest.raises(ValueError, match=r"options\.twirling\.enable_measure"):
+        estimator.run(pubs)
+
+
+def test_result_takes_a_timeout_and_can_be_called_again():
+    turn = threading.Event()
+    service = Service(on_result=lambda job_id, result: turn.wait(60) and result)
+    job = quick(service).run(sweep())
+    for error in (TimeoutError, JobTimeoutError):
+        with pytest.raises(error, match="id-0-0 is not back yet"):
+            job.result(timeout=0.01)
+    turn.set()
+    assert is_right(job.result(timeout=60)) and service.paid == [0]
+
+
+@pytest.mark.parametrize("has_folder", [False, True])
+def test_threads_may_share_an_estimator(has_folder, tmp_path):
+    """Every angle is asked for twice, and gets two independent values."""
+    angles = [0.2, 0.2, 0.9, 0.9, 1.4, 1.4, 2.1, 2.1]
+    estimator = quick(BackendSamplerV2(backend=remote := Remote()), folder=tmp_path if has_folder else None, seed=1)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda angle: estimator.run(sweep([angle])).result(), angles))
+    assert all(is_right(result, [angle]) for result, angle in zip(results, angles, strict=True))
+    assert len({result[0].metadata["files"][0] for result in results}) == len(remote.jobs) == 8

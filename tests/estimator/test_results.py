@@ -1,15 +1,17 @@
 """`cv4q.Estimator` against Qiskit's exact one. Each comparison allows four error bars."""
 
+import json
 import pickle
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
+from qiskit.circuit.library import PauliEvolutionGate, RZZGate
 from qiskit.primitives import BackendEstimatorV2, BaseEstimatorV2, StatevectorEstimator, StatevectorSampler
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
 from qiskit_aer.primitives import SamplerV2 as AerSampler
-from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import cv4q
@@ -174,3 +176,32 @@ def test_a_vqe_ends_near_the_ground_state_where_the_unmitigated_one_does_not():
     assert energy == pytest.approx(exact, abs=0.1)
     plain = BackendEstimatorV2(backend=noisy_device(ansatz, [])[0], options={"seed_simulator": 1})
     assert cases.vqe(plain, ansatz, 20, 0.03)[1] > ground + 0.2
+
+
+def test_a_result_survives_ibms_encoder(tmp_path):
+    pubs = [*cases.sweep([1.0]), (cases.rotation(), "III", [0.3])]
+    result = cv4q.Estimator(StatevectorSampler(seed=1), cases.NOISE, folder=tmp_path).run(pubs).result()
+    back = json.loads(json.dumps(result, cls=RuntimeEncoder), cls=RuntimeDecoder)
+    for old, new in zip(result, back, strict=True):
+        np.testing.assert_equal(dict(new.data), dict(old.data))
+    saved = back[0].metadata
+    assert saved["estimates"][0]["data_vars"]["value"]["data"] == result[0].data.evs.tolist()
+    assert cv4q.Batch.load(saved["files"][0]).checks == saved["batches"][0]["checks"] > 0
+
+
+@pytest.mark.parametrize("learns", [False, True])
+@pytest.mark.parametrize("gate", [RZZGate, lambda angle: PauliEvolutionGate(SparsePauliOp("ZZ"), angle / 2)])
+def test_a_sweep_through_clifford_angles_keeps_its_layers(gate, learns):
+    circuit, angles, asked = QuantumCircuit(2), np.array([0, 0.3, np.pi / 2, np.pi]), []
+    circuit.h([0, 1])
+    circuit.append(gate(Parameter("t")), [0, 1])
+    noise = cv4q.Noise({"cx 0 1": {"X0": 0.001}})
+    estimator = cases.quick(
+        StatevectorSampler(seed=1), (lambda boxes: asked.append(boxes) or noise) if learns else noise, seed=1
+    )
+    (result,) = estimator.run([(circuit, "IX", angles[:, None])], precision=0.05).result()
+    assert np.all(abs(result.data.evs - np.cos(angles)) < 4 * result.data.stds)
+    assert [batch.k.shape[1] for batch in result.metadata["batches"]] == [
+        2
+    ] * 4  # a site in each CNOT's layer
+    assert len(asked) == learns

@@ -32,7 +32,7 @@ def on(backend, wait=0, noise_from=None):
 
 
 def per_shot(pec, **options):
-    plan = cv4q.plan(pec, "Z1", 0.05, method="lightcone", **options)
+    plan = cv4q.plan(pec, "Z1", 0.05, method="lightcone", checks=False, **options)
     return plan.seconds / (plan.instances * (plan.shots + 14))
 
 
@@ -40,7 +40,7 @@ def per_shot(pec, **options):
 def test_a_shot_takes_rep_delay_and_the_circuit_that_runs(miami, wait):
     """The slowest qubit's pulses and readout count for all, which may add a few percent."""
     pec = on(miami, wait)
-    length = cv4q.Batch(pec, "Z0 Z1 Z2 Z3", 4, seed=1).circuits()[0].estimate_duration(miami.target)
+    length = cv4q.Batch(pec, "Z0 Z1 Z2 Z3", 4, seed=1, checks=0).circuits()[0].estimate_duration(miami.target)
     assert shot_time(inner(pec), None).seconds - 4e-3 == pytest.approx(length, rel=0.05)
 
 
@@ -48,7 +48,7 @@ def test_a_plan_takes_the_backends_time_unless_one_is_given(miami):
     pec = on(miami)
     assert 4e-3 < per_shot(pec) == per_shot(pec, shot_seconds=None) < 4.02e-3
     assert per_shot(pec, shot_seconds=350e-6) == pytest.approx(350e-6) == per_shot(PLAIN)
-    assert "rep_delay of 4,000.0 µs" in str(cv4q.plan(pec, "Z1", 0.05))
+    assert "rep_delay of 4,000.0 µs" in str(cv4q.plan(pec, "Z1", 0.05, checks=False))
 
 
 def test_without_a_rep_delay_only_a_long_circuit_adds_to_the_default(miami):
@@ -84,4 +84,4 @@ def test_a_wrong_time_is_refused(seconds):
 
 def test_a_job_that_cannot_fit_names_its_time():
     with pytest.raises(ValueError, match=r"takes 22\.2 hours\. IBM cancels a job after three"):
-        cv4q.Batch(PLAIN, "Z0", 4, 40_000, shot_seconds=1)
+        cv4q.Batch(PLAIN, "Z0", 4, 40_000, shot_seconds=1, checks=0)

@@ -3,7 +3,8 @@
 import time
 
 import numpy as np
-from qiskit import transpile
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Parameter
 from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import SamplerV2
@@ -13,6 +14,27 @@ import cv4q
 from support.batch_cases import noisy_device
 
 ISING = SparsePauliOp(["ZZI", "IZZ", "XII", "IXI", "IIX"], [-1, -1, -0.6, -0.6, -0.6])
+NOISE = cv4q.Noise.uniform()
+
+
+def rotation(pair=(0, 1)):
+    circuit = QuantumCircuit(3)
+    circuit.ry(Parameter("theta"), 0)
+    circuit.x(2)
+    circuit.cx(*pair)
+    return circuit
+
+
+def sweep(values=(0.4, 1.3, 2.0)):
+    return [(rotation(), "IIZ", np.reshape(values, (-1, 1)), 0.1)]
+
+
+def quick(sampler, noise=NOISE, **options):
+    return cv4q.Estimator(sampler, noise, **{"checks": False} | options)
+
+
+def is_right(result, values=(0.4, 1.3, 2.0)):
+    return np.all(np.abs(result[0].data.evs - np.cos(values)) < 4 * result[0].data.stds)
 
 
 def for_device(circuit):

@@ -6,6 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit import library
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp, Statevector, pauli_basis
@@ -118,7 +119,12 @@ def run(case, learned_share=1.0):
         pec = cv4q.PEC(
             circuit, cv4q.Noise([_learned(box, learned_share * rate) for box in boxes], boxes=boxes)
         )
-        batch = cv4q.Batch(pec, [term.apply_layout(circuit.layout) for term in observables], 300, 16, seed)
+        if case.is_measured:  # the transpiler may have changed the term with X or Y
+            with pytest.raises(ValueError, match="with its final measurements"):
+                cv4q.Batch(pec, observables.pop().apply_layout(circuit.layout))
+        batch = cv4q.Batch(
+            pec, [term.apply_layout(circuit.layout) for term in observables], 300, 16, seed, checks=0
+        )
         pubs = batch.sampler_pubs()
         found = batch.estimate(_sampler(rate, seed).run(pubs).result(), terms=64)
 
@@ -131,20 +137,17 @@ def run(case, learned_share=1.0):
             qubits = tuple(template.find_bit(qubit).index for qubit in step.qubits)
             assert step.name != "delay" and backend.target.instruction_supported(step.name, qubits)
     told = tuple(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning)))
-    return Outcome("", told, tuple((found.value - exact) / found.stderr))
+    return Outcome("", told, tuple((found.value - exact[: len(observables)]) / found.stderr))
 
 
 def faults(case, outcome):
-    """What is wrong with an outcome. Only decoupling may be refused, and only a term with X or Y excused."""
+    """What is wrong with an outcome. Only a decoupled circuit may be refused whole."""
     if outcome.refusal:
         return (
             [] if case.timing == "decoupled" and "before the decoupling" in outcome.refusal else ["refused"]
         )
-    is_excused = case.is_measured and any("with its final measurements" in text for text in outcome.warnings)
-    wrong = [
-        f"{size:+.1f} error bars off" for size in outcome.deviations[: 2 - is_excused] if not abs(size) < 4
-    ]
-    return wrong + ["warned"] * (len(outcome.warnings) > is_excused)
+    wrong = [f"{size:+.1f} error bars off" for size in outcome.deviations if not abs(size) < 4]
+    return [*wrong, "warned"] if outcome.warnings else wrong
 
 
 def _largest_terms(state):

@@ -23,7 +23,7 @@ def batch_of(width, jobs, calibration, shots, seed):
     """Each job has 40 instances and so many calibration circuits."""
     pec = cv4q.PEC(QuantumCircuit(width), cv4q.Noise.uniform())
     sizes = {"calibration": calibration * jobs, "job_shots": (40 + calibration) * shots}
-    return cv4q.Batch(pec, "Z" * width, 40 * jobs, shots, seed, **sizes)
+    return cv4q.Batch(pec, "Z" * width, 40 * jobs, shots, seed, checks=0, **sizes)
 
 
 def read(batch, job, readout, rng, *, mean=0.0, drift=0.0):

@@ -1,9 +1,11 @@
 """A stand-in for a vendor's service."""
 
+import threading
 from types import SimpleNamespace
 
 import numpy as np
 from qiskit.primitives import StatevectorSampler
+from qiskit_aer import AerSimulator
 
 
 class Service:
@@ -27,6 +29,29 @@ class Service:
         return SimpleNamespace(
             job_id=lambda: job_id, result=lambda: self.on_result(job_id, self.results[job_id])
         )
+
+
+class Remote(AerSimulator):
+    """A vendor's backend. Its jobs wait in a queue until `turn` is set, and can be fetched by their ids."""
+
+    def __init__(self, name="remote", max_circuits=None):
+        super().__init__(seed_simulator=1, max_parallel_threads=1)
+        self.name, self.jobs, self.turn = name, {}, threading.Event()
+        self._max_circuits = max_circuits
+        self.turn.set()
+
+    @property
+    def max_circuits(self):
+        return self._max_circuits
+
+    def run(self, circuits, **options):
+        result = super().run(circuits, **options).result()
+        job = SimpleNamespace(job_id=lambda: result.job_id, result=lambda: self.turn.wait(60) and result)
+        self.jobs[result.job_id] = job
+        return job
+
+    def retrieve_job(self, job_id):
+        return self.jobs[job_id]
 
 
 def failing(wanted, error):

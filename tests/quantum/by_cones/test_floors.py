@@ -97,7 +97,7 @@ def test_a_constant_has_no_error():
 @pytest.mark.parametrize("readout", [None, 0.002, 0.25])
 def test_a_plan_near_one_reaches_its_precision_without_a_warning(readout):
     pec = cv4q.PEC(pair(0.1), HARMLESS)
-    plan = cv4q.plan(pec, Z0, 0.2 if readout == 0.25 else 0.01, readout=readout)
+    plan = cv4q.plan(pec, Z0, 0.2 if readout == 0.25 else 0.01, readout=readout, checks=False)
     sizes = plan.instances, plan.shots, "z", readout, (plan.calibration, plan.shots)
     true, claimed = errors(runs(pair(0.1), HARMLESS, Z0, "surrogate", *sizes), pair(0.1), Z0)
     assert len(true) == RUNS and np.mean(true <= 1.96 * claimed) >= 0.875

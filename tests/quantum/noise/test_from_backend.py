@@ -1,5 +1,7 @@
 """`Noise.from_backend`, against Qiskit's fidelities and Aer's model of decay."""
 
+import warnings
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -127,6 +129,8 @@ def test_circuits_for_a_device_come_with_a_warning():
     circuit = QuantumCircuit(4)
     circuit.cz(0, 1)
     pec = cv4q.PEC(circuit, cv4q.Noise.from_backend(target()))
-    for make in (lambda: pec.circuits(pec.qpd.sample(4, seed=1)), lambda: cv4q.Batch(pec, "Z0", 4)):
+    for make in (lambda: pec.circuits(pec.qpd.sample(4, seed=1)), lambda: cv4q.Batch(pec, "Z0", 4, checks=0)):
         with pytest.warns(cv4q.ReliabilityWarning, match="too rough to cancel with"):
             make()
+    with warnings.catch_warnings(action="error"):  # checks measure the model's error
+        assert cv4q.Batch(pec, "Z0", 4).checks == 30

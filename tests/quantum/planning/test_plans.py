@@ -40,7 +40,7 @@ def bell(angle, rate):
 
 @pytest.mark.parametrize("method", ["basic", "lightcone", "surrogate"])
 def test_the_shots_part_counts_terms_that_share_their_shots(source, method):
-    plan = cv4q.plan(bell(0.8, 0.2), {"Z0": 1, "Z1": 2}, method=method)
+    plan = cv4q.plan(bell(0.8, 0.2), {"Z0": 1, "Z1": 2}, method=method, checks=False)
     assert plan.source == source and not plan.is_upper_bound
     assert plan.shot_variance == pytest.approx(9 * (math.exp(0.8) - math.cos(0.8) ** 2), rel=0.15)
     assert plan.instance_variance < 1e-3 * plan.shot_variance  # W·X is the same in every instance
@@ -49,7 +49,7 @@ def test_the_shots_part_counts_terms_that_share_their_shots(source, method):
 
 def test_the_instances_part(source):
     """The site is in the cone of Z0 Z1, but leaves it at 1. So W·X is ±γ, whatever the shots."""
-    plan = cv4q.plan(bell(0.8, 0.2), "Z0 Z1", method="lightcone")
+    plan = cv4q.plan(bell(0.8, 0.2), "Z0 Z1", method="lightcone", checks=False)
     assert (plan.shots, plan.shot_variance) == (1, pytest.approx(0, abs=1e-9))
     assert plan.instances == pytest.approx((math.exp(0.8) - 1) / 0.01**2, rel=0.1)
 
@@ -59,7 +59,7 @@ def test_the_instances_part(source):
 def test_following_the_plan_gives_its_precision(source, method):
     """100 replicates give their spread an sd of 7%."""
     pec, energy = cv4q.PEC(cv4q.ising(4, 3, J=0.4), NOISE), {"Z0 Z1": 1, "Z1 Z2": 1, "Y1": 0.5, "Y2": 0.5}
-    plan = cv4q.plan(pec, energy, 0.12, method=method, terms=4)
+    plan = cv4q.plan(pec, energy, 0.12, method=method, terms=4, checks=False)
     k = pec.qpd.sample(100 * plan.instances, seed=1)
     results = {b: pec.simulate(k, b, plan.shots, seed) for seed, b in enumerate(plan.bases, 2)}
     values = [
@@ -71,11 +71,15 @@ def test_following_the_plan_gives_its_precision(source, method):
 
 def test_the_guards_minimum_and_the_calibration():
     pec = bell(0.8, 0.1)
-    plan = cv4q.plan(pec, "Z0", 0.5)
+    plan = cv4q.plan(pec, "Z0", 0.5, checks=False)
     assert (plan.instances, plan.shots) == (math.ceil(15.71 / pec.qpd.p[0, 1]), 1)
-    assert cv4q.plan(bell(0.8, 0.005), "Z0", 0.5).instances == 200  # from which the floors allow for any sign
+    assert (
+        cv4q.plan(bell(0.8, 0.005), "Z0", 0.5, checks=False).instances == 200
+    )  # from which the floors allow for any sign
     assert "reliable error bar" in str(plan)
-    plain, misread = (cv4q.plan(bell(0.3, 0.01), "Z0", 0.001, readout=readout) for readout in (None, 0.1))
+    plain, misread = (
+        cv4q.plan(bell(0.3, 0.01), "Z0", 0.001, readout=readout, checks=False) for readout in (None, 0.1)
+    )
     assert plain.calibration == 0
     # A shot has the variance 1 − f²·Z², and one of the calibration Z²·(1 − f²), each divided by f².
     per_shot, per_calibration = (math.exp(0.04) / 0.64 - math.cos(0.3) ** 2), math.cos(0.3) ** 2 * 0.36 / 0.64
@@ -89,15 +93,15 @@ def test_models_that_lose_their_terms_give_only_a_bound(monkeypatch):
     monkeypatch.setattr(pilots, "_LEAST_BUDGET", 16)
     forward = cv4q.ising(8, 6, h=0.9, J=0.7)
     pec = cv4q.PEC(forward.compose(forward.inverse()), cv4q.Noise.uniform(0.0005))
-    bound = cv4q.plan(pec, "Z4", terms=1)
+    bound = cv4q.plan(pec, "Z4", terms=1, checks=False)
     assert bound.is_upper_bound and "at most" in str(bound) and "only an upper bound" in str(bound)
     monkeypatch.undo()
-    assert cv4q.plan(pec, "Z4", terms=1).seconds < bound.seconds
+    assert cv4q.plan(pec, "Z4", terms=1, checks=False).seconds < bound.seconds
 
 
 def test_the_terms_that_rule_the_cost():
     noise = [{f"X{q}": 0.2 if q == 17 else 0.004 for q in range(30)}] * 2
-    plan = cv4q.plan(cv4q.PEC(cv4q.ising(30, 1), noise), {f"Z{q}": 1 for q in range(30)}, 0.1)
+    plan = cv4q.plan(cv4q.PEC(cv4q.ising(30, 1), noise), {f"Z{q}": 1 for q in range(30)}, 0.1, checks=False)
     assert plan.ruling_terms[0][0] == "Z17" and plan.ruling_terms[0][1] > 0.3
 
 
@@ -143,7 +147,7 @@ def test_a_method_that_chooses_its_controls_pays_the_same_for_shots():
     x = [cv4q.expectation_values(pec.simulate(k, "y", 1, seed), pairs, "y") for seed in (2, 3)]
     expected = pec.qpd.gamma**2 * np.mean((x[0] - x[1]) ** 2) / 2
     for seed in range(3):
-        assert cv4q.plan(pec, pairs, method="auto", seed=seed).shot_variance == pytest.approx(
+        assert cv4q.plan(pec, pairs, method="auto", seed=seed, checks=False).shot_variance == pytest.approx(
             expected, rel=0.12
         )
 
@@ -208,7 +212,7 @@ def test_a_plan_with_checks_allows_for_the_spread_of_twirls():
     plan, gamma = cv4q.plan(bell(0.8, 0.2), "Z0", 0.005, checks=True), math.exp(0.4)
     # The allowance is 0.02·γ·ln γ, which the correction divides by the square of a signal near 0.85.
     assert 1 < plan.instance_variance / (0.02 * gamma * 0.4) < 2
-    assert plan.shots < 100 < cv4q.plan(bell(0.8, 0.2), "Z0", 0.005).shots
+    assert plan.shots < 100 < cv4q.plan(bell(0.8, 0.2), "Z0", 0.005, checks=False).shots
 
 
 def test_a_precision_that_checks_cannot_reach_is_told():

@@ -61,7 +61,10 @@ def test_it_is_shown_beside_the_error_bar_and_limits_a_plan():
         f"(noise shift {shift:.2g}, trusting the noise model)"
     )
     assert np.isnan(pec.estimate(k, results, OBSERVABLE, "lightcone").noise_shift)
-    fine, coarse = (cv4q.plan(pec, OBSERVABLE, shift * factor, method="lightcone") for factor in (0.1, 1.001))
+    fine, coarse = (
+        cv4q.plan(pec, OBSERVABLE, shift * factor, method="lightcone", checks=False)
+        for factor in (0.1, 1.001)
+    )
     assert f"which takes {coarse.seconds:.2g} s, would buy nothing" in str(fine)
     assert "buy nothing" not in str(coarse)
 

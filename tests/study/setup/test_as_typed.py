@@ -61,9 +61,9 @@ def test_numbers(tmp_path, text, number):
     assert (config.seed, config.precision, config.shot_seconds) == (number, number, 0.001)
 
 
-def test_a_number_that_may_be_octal_is_refused_and_the_command_line_wins(tmp_path):
-    with pytest.raises(ValueError, match="seed: 010 could be 10, or 8 as YAML reads it"):
-        through_snakemake(tmp_path, "seed: 010")
+def test_a_leading_zero_is_not_octal_and_the_command_line_wins(tmp_path):
+    with pytest.warns(UserWarning, match="010 is read as 10, but YAML .* 8"):
+        assert through_snakemake(tmp_path, "seed: 010").seed == 10
     assert through_snakemake(tmp_path, "seed: 010", entries=["seed=8"]).seed == 8
 
 

@@ -2,16 +2,12 @@
 
 import json
 
-import numpy as np
 import pytest
 from qiskit import QuantumCircuit, qpy, transpile
 from qiskit.transpiler import CouplingMap
 
-from cv4q.study.analysis import Task
 from cv4q.study.setup.circuit_and_noise import read_target
 from cv4q.study.setup.config import ExperimentConfig
-from cv4q.study.setup.study import Study
-from support.configs import load_config
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -39,7 +35,6 @@ def chain():
 
 def routed(layout=(0, 1, 2)):
     circuit = QuantumCircuit(3)
-    circuit.ry(0.3, 0), circuit.ry(0.7, 1), circuit.ry(1.1, 2)
     circuit.cx(0, 1), circuit.cx(1, 2), circuit.cx(0, 2)
     line = CouplingMap.from_line(3)
     return transpile(
@@ -73,45 +68,12 @@ def test_boxes(target, tmp_path):
 def test_a_routed_step_is_not_repeated(target):
     with pytest.raises(ValueError, match=r"permuted: from \[0, 1, 2\].*Repeating"):
         target(routed())
+    with pytest.warns(UserWarning, match="permuted"):
+        target(routed(), n_trot=1)
     with pytest.raises(ValueError, match="the step's layout starts with them on"):
         target(routed(), routed(), n_trot=1)
-    second = routed(routed().layout.final_index_layout())
-    end = second.layout.final_index_layout()
-    assert target(second, routed(), n_trot=1, final_layout=end).routing is None
-    assert target(second, routed(), n_trot=1).routing in (None, ("step.qpy", [0, 1, 2], end))
-
-
-def test_a_step_without_a_layout_follows_a_routed_preparation_only_if_that_is_confirmed(target):
-    step = QuantumCircuit(3)
-    step.cz(0, 1)
-    with pytest.raises(ValueError, match=r"prepare.qpy was routed.*wrong qubits.*final_layout: \["):
-        target(step, routed())
-    assert target(step, routed(), final_layout=routed().layout.final_index_layout()).routing is None
-    with pytest.raises(ValueError, match="record no layout"):
-        target(step, final_layout=[0, 1, 2])
-
-
-def test_observables_that_routing_changes_need_the_final_layout(target):
-    def exact_value(observable, **keys):
-        entry = {"name": "x", "step": "step.qpy", "n_trot": 1, "noise": {"uniform": {}}, "bases": "z"}
-        study = Study(load_config({"experiments": [entry | {"observables": {"o": observable}} | keys]}))
-        settings = study.estimate("x", "z", "o").settings
-        return Task(settings.core(1), settings.terms, settings.bases).exact()[0]
-
-    target(routed(), n_trot=1)  # writes the file
-    end = routed().layout.final_index_layout()
-    values = np.cos(0.3), np.cos(0.3) * np.cos(0.7), np.cos(0.7) * np.cos(1.1)  # of Z, before the routing
-    for qubit, value in enumerate(values):
-        assert exact_value(f"Z{end[qubit]}", final_layout=end) == pytest.approx(value)
-        if end[qubit] != qubit:
-            with pytest.raises(ValueError, match=f"Z{qubit} at the start is Z{end[qubit]} at the end"):
-                exact_value(f"Z{qubit}")
-    with pytest.raises(ValueError, match="confirm that with final_layout"):
-        exact_value("nearest_2")
-    with pytest.raises(ValueError, match=r"final_layout: The circuit's qubits end on .* not on \[0, 1, 2\]"):
-        exact_value("Z0", final_layout=[0, 1, 2])
-    with pytest.warns(UserWarning, match="changes none of the observables"):
-        assert exact_value("weight_1") == pytest.approx(np.mean(values))
+    with pytest.warns(UserWarning, match="permuted"):
+        target(routed(routed().layout.final_index_layout()), routed(), n_trot=1)
 
 
 def test_resets_at_the_start_of_a_step(target):

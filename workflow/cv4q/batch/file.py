@@ -111,9 +111,9 @@ def merged_copies(stored: Record, record: Record) -> Record:
 
 
 def _same_purpose(one: Record, other: Record) -> bool:
-    """Of two with one identity, which covers all the rest."""
+    """Compare two records with one identity, which covers all the rest. Observables may be spelled anew."""
     first, second = (
-        ([(name, dict(o.terms())) for name, o in record.observables.items()], record.several, record.notes)
+        ([dict(o.terms()) for o in record.observables.values()], record.several, record.notes)
         for record in (one, other)
     )
     return first == second

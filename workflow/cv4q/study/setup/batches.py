@@ -13,6 +13,7 @@ from cv4q.batch.stages import check_twirlable
 from cv4q.batch.stretches import stretched
 from cv4q.notices import notify
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
+from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled, wait_doubts
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.study.device_batches import batch_path, file_digest, lacks, serving_basis
@@ -36,8 +37,6 @@ class Batches:
             raise ValueError("The circuit has delays whose duration is a stretch. Give them fixed durations.")
         self.paths = _paths(experiment, config, folder)
         self.absent = [n for n, path in self.paths.items() if not path.exists()]
-        if self.absent:
-            _check_before_paying(experiment)
         self.short: list[int] = []  # the depths whose batches have fewer instances than the config
         self.waiting: dict[int, str] = {}  # what each file lacks
         self.stored: dict[str, StoredBatch] = {}  # `Drawn.batches`
@@ -59,6 +58,8 @@ class Batches:
                 self.waiting[n_trot] = lacks(record)
                 _warn_if_too_long(record, path, config.shot_seconds)
             sizes.append((max(len(record.k), config.instances), record.shots, record.checks))
+        if self.absent or self.short:
+            _check_before_paying(experiment)
         self.instances, self.shots, self.checks = map(max, zip(*sizes, strict=True))
 
     @property
@@ -112,6 +113,7 @@ def _check_before_paying(experiment: Experiment) -> None:
         for named in experiment.observables.values()
         for terms in named.values()
     ]
+    check_observables(experiment.deepest.circuit, sums)
     for doubt in experiment.deepest.circuit_doubts(sums):
         warnings.warn(f"experiment {experiment.config.name}: {doubt}", stacklevel=1)
 

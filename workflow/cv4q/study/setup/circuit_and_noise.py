@@ -1,6 +1,6 @@
 """Reads an experiment's circuit and noise, and fits them to each other."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +17,6 @@ from cv4q.quantum.noise.public import Noise, as_model
 from cv4q.study.setup.binding import FileCircuit
 from cv4q.study.setup.config import ExperimentConfig, NoiseSource
 from cv4q.study.setup.messages import about
-from cv4q.study.setup.routing import Routing, unconfirmed_routing
 from cv4q.study.setup.shipped import locate
 
 
@@ -26,7 +25,6 @@ class Target(NamedTuple):
     step: LayeredCircuit
     channels: list[Channel]  # [layer type] what PEC inverts
     errors: list[Channel]  # [layer type] what the simulated device has
-    routing: Routing | None  # a permutation of the qubits that the config has not confirmed
 
 
 class SourceFiles:
@@ -67,7 +65,7 @@ def read_target(
     files = files or SourceFiles()
     prepare, step = _circuits(config, values or {}, files)
     _check_resets(prepare, step, config)
-    routing = unconfirmed_routing(prepare.layout, step.layout, config)
+    of_steps = list(_check_layouts(prepare, step, config))
     with about("noise"):
         model = files.model(config.noise)
         # The steps do not merge where they meet, so one of them shows every layer type.
@@ -84,9 +82,11 @@ def read_target(
             elif source.when:
                 errors = [replace(channel, after=source.when == "after") for channel in channels]
             errors = _scaled(errors, source)
+    for message in of_steps:
+        notify(f"experiment {config.name}: {message}", "steps")
     for message in fitted.warnings:
         notify(f"experiment {config.name}: {message}", "layers")
-    return Target(fitted.parts[0], fitted.parts[1], channels, errors, routing)
+    return Target(fitted.parts[0], fitted.parts[1], channels, errors)
 
 
 def _circuits(
@@ -119,6 +119,32 @@ def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -
             "between steps. Qubits start in |0⟩ anyway, so if it is meant to act once, remove it, and move "
             "any gates that prepare the state to a file named under prepare."
         )
+
+
+def _check_layouts(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> Iterator[str]:
+    """Routing leaves a circuit's qubits on other device qubits than those on which they started."""
+    before, during = prepare.layout, step.layout
+    if before and during:
+        shared = min(before.inputs, during.inputs)
+        if before.final[:shared] != during.initial[:shared]:
+            raise ValueError(
+                f"prepare: {config.prepare} ends with its qubits on {list(before.final[:shared])}, but the "
+                f"step's layout starts with them on {list(during.initial[:shared])}. Transpile the step with "
+                "the first list as its initial_layout."
+            )
+    for name, layout, repeats in ((config.prepare, before, 1), (config.step, during, max(config.n_trot))):
+        if layout is None:
+            continue
+        start, end = list(layout.initial[: layout.inputs]), list(layout.final[: layout.inputs])
+        if start == end:
+            continue
+        moved = f"{name} was routed, and ends with its qubits permuted: from {start} to {end}."
+        if repeats > 1:
+            raise ValueError(
+                f"step: {moved} Repeating it would give another circuit. Swap them back at its end, or "
+                "transpile all the steps as one circuit and set n_trot to 1."
+            )
+        yield f"{moved} What follows it, observables included, acts on the device's qubits."
 
 
 def read_model(source: NoiseSource) -> Model:

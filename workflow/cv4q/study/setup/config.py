@@ -171,7 +171,6 @@ class ExperimentConfig(ConfigPart):
     sweep: Annotated[
         dict[str, Annotated[Any, AfterValidator(swept_values)]] | None, BeforeValidator(_sweep)
     ] = None
-    final_layout: list[Annotated[Whole, Field(ge=0)]] | None = None
     pack: bool = False
     device: bool = False
     noise: NoiseEntry

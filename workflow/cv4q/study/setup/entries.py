@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from cv4q.notices import notify
 from cv4q.study.setup.config_file import yaml_number
 from cv4q.study.setup.messages import Unknown, unknown
 
@@ -32,9 +33,10 @@ def _number(value: object) -> object:
     except ValueError:
         raise ValueError(f"should be a number, not {value!r:.60}") from None
     if text.lstrip("+-").startswith("0") and (octal := yaml_number(text)) not in (None, number):
-        raise ValueError(
-            f"{text} could be {number}, or {octal} as YAML reads it; write the number that you mean without "
-            "a leading zero"
+        notify(
+            f"The config's {text} is read as {number}, but YAML and cv4q 1.1 take it for {octal}. Write the "
+            "number that you mean without a leading zero.",
+            "numbers-in-the-config",
         )
     return number
 

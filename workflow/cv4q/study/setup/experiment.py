@@ -6,6 +6,7 @@ from typing import NamedTuple
 from cv4q.files.scales import read_scales
 from cv4q.notices import notify
 from cv4q.quantum.circuits.layered import LayeredCircuit
+from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import encode_circuit, encode_noise
 from cv4q.quantum.engines.native.schedule import MAX_ROTATIONS, check_rotations, make_schedule
@@ -20,7 +21,6 @@ from cv4q.study.setup.circuit_and_noise import SourceFiles, read_target
 from cv4q.study.setup.config import ExperimentConfig
 from cv4q.study.setup.messages import about
 from cv4q.study.setup.observables import Observables
-from cv4q.study.setup.routing import check_observables
 from cv4q.study.setup.shipped import locate
 from cv4q.study.setup.sweep import Point, points_of
 
@@ -39,7 +39,7 @@ class Experiment:
         self.point, config = point, point.config
         self.name, self.swept, self.config, self.depths = point.name, point.swept, config, config.n_trot
         self.checks = checks if config.checks is None else config.checks
-        self.prepare, self.step, self.channels, self.errors, self._routing = read_target(
+        self.prepare, self.step, self.channels, self.errors = read_target(
             config, by_names_alone, point.swept, point.files
         )
         self.qubits = self.step.qubits
@@ -102,8 +102,10 @@ class Experiment:
         names = ["weight_1", "nearest_2"] if self.is_large else default_names(used)
         given = config.observables or {name: name for name in names}
         chosen = Observables(given, config.bases, once, by_gates=self.is_wide or used < self.qubits)
-        if self._routing:
-            check_observables(self._routing, chosen.found, config)
+
+        if not config.device:  # a batch that is paid for must still give its values
+            observables = [observable for named in chosen.found.values() for observable in named.values()]
+            check_observables(self.deepest.circuit, observables)
 
         # By the label of a basis, or of several: their observables, and their names.
         self.observables = chosen.terms(

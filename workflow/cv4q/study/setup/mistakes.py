@@ -26,7 +26,7 @@ _DEPENDENTS = {
     "n_trot": ("scales",),
     "noise": ("scales", "simulated_noise"),
     "pack": ("noise",),
-    "prepare": ("noise", "observables", "final_layout"),
+    "prepare": ("noise", "observables"),
 }
 
 
