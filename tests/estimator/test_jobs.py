@@ -80,7 +80,9 @@ def test_the_samplers_backend_gives_the_time_of_a_shot_and_the_readout():
             quick(sampler, max_seconds=0, seed=1, **options).run([(circuit, "IIZZZ", [1.0], 0.003)])
         return float(re.search(r"about (\S+) s", str(refusal.value))[1].replace(",", ""))
 
-    assert (seconds() - 2) / (seconds(shot_seconds=4e-4) - 2) == pytest.approx(10, rel=0.02)  # 2 s for the job
+    assert (seconds() - 2) / (seconds(shot_seconds=4e-4) - 2) == pytest.approx(
+        10, rel=0.02
+    )  # 2 s for the job
     assert seconds() > 1.5 * seconds(readout=0.01)  # its qubit 2 is misread one time in ten
 
 
@@ -247,7 +249,11 @@ def test_refusals(options, pubs, message):
     [
         ({"max_seconds": 30}, [(rotation(), "IIZ", [1.0], 0.001)], "even without any noise"),
         ({}, [*sweep(), (TRIMMED, "IIX")], "PUB 1: X or Y is asked"),
-        ({"sampler": BackendSamplerV2(backend=FakeManilaV2())}, [(rotation((0, 2)), "IIZ", [1.0])], "no cx on"),
+        (
+            {"sampler": BackendSamplerV2(backend=FakeManilaV2())},
+            [(rotation((0, 2)), "IIZ", [1.0])],
+            "no cx on",
+        ),
         ({"sampler": SamplerV2(FakeManilaV2(), {"twirling": {"enable_gates": True}})}, sweep(), "twirl"),
     ],
 )
@@ -291,7 +297,9 @@ def test_result_takes_a_timeout_and_can_be_called_again():
 def test_threads_may_share_an_estimator(has_folder, tmp_path):
     """Every angle is asked for twice, and gets two independent values."""
     angles = [0.2, 0.2, 0.9, 0.9, 1.4, 1.4, 2.1, 2.1]
-    estimator = quick(BackendSamplerV2(backend=remote := Remote()), folder=tmp_path if has_folder else None, seed=1)
+    estimator = quick(
+        BackendSamplerV2(backend=(remote := Remote())), folder=tmp_path if has_folder else None, seed=1
+    )
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda angle: estimator.run(sweep([angle])).result(), angles))
     assert all(is_right(result, [angle]) for result, angle in zip(results, angles, strict=True))
