@@ -33,7 +33,7 @@ from support.batch_cases import measure
 INSTANCES = 200
 PEC = cv4q.PEC(cv4q.ising(3, 2, h=0.4, J=0.5), cv4q.Noise.uniform(0.006, 0.003))
 OBSERVABLE = SparsePauliOp(["IIZ", "ZZI", "ZII"], [1, 0.5, -2])
-BATCH = cv4q.Batch(PEC, OBSERVABLE, INSTANCES, 16, seed=1, calibration=40)
+BATCH = cv4q.Batch(PEC, OBSERVABLE, INSTANCES, 16, seed=1, calibration=40, checks=0)
 READ = np.concatenate(measure(PEC, BATCH, (0.02, 0.05), np.random.default_rng(2)))  # [run, shot, bit]
 FLIPS = unpack(np.concatenate([item.flips for item in inner(BATCH).items]), 3)[:, None]
 
