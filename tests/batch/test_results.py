@@ -30,7 +30,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:Within the light cone")
 
 
 def small(seed=1, **options):
-    return cv4q.Batch(PEC, ENERGY, 30, 8, seed, **{"calibration": 30, "job_shots": 400} | options)
+    return cv4q.Batch(
+        PEC, ENERGY, 30, 8, seed, **{"calibration": 30, "job_shots": 400, "checks": 0} | options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -161,7 +163,7 @@ def test_counts_may_lack_shots(sampled):
 def test_the_executors_jobs_with_ibms_checks(tmp_path):
     """The same checks select a sampler's shots. Here only misreading fails them."""
     batch = cv4q.Batch(
-        cv4q.PEC(CIRCUIT, cv4q.Noise.uniform()), ENERGY, 40, 40, 1, calibration=40, job_shots=2400
+        cv4q.PEC(CIRCUIT, cv4q.Noise.uniform()), ENERGY, 40, 40, 1, calibration=40, job_shots=2400, checks=0
     )
     checks, runner = (
         PassManager([AddPostCircuitNonMarkovianErrorChecks("rx")]),
@@ -289,7 +291,7 @@ def test_oversized_input_is_refused_before_it_takes_memory():
         for call, message in [
             (lambda: cv4q.Batch(PEC, "Z0", 10**7, 1024), "too many for one batch"),
             (lambda: cv4q.Batch(PEC, "Z0", calibration=np.int64(2**62)), "too many for one batch"),
-            (lambda: cv4q.Batch(PEC, "Z0", 4 * 10**8, 1), "sites would need"),
+            (lambda: cv4q.Batch(PEC, "Z0", 4 * 10**8, 1, checks=0), "sites would need"),
             (lambda: cv4q.Batch(deep, "Z0", 10**7, 1), "The twirls of 10,000,000 instances"),
             (lambda: batch.add([{"00": 10**7}] + [{"00": 8}] * 463), r"results\[0\] has 10,000,000 shots"),
             (lambda: batch.add([{"00": 8}] * 463 + [{"00": 10**6}]), r"results\[463\] has 1,000,000 shots"),

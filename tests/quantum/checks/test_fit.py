@@ -94,7 +94,7 @@ def test_the_response_is_the_mean_under_the_changed_noise_and_has_its_slopes():
     assert found.unchanged[0] * 3 == pytest.approx(list(case.exact()[1].values()))
 
     unmitigated = cv4q.PEC(case.circuit, cv4q.Noise.uniform(), pack=True)
-    batch = cv4q.Batch(unmitigated, case.observable, 100, 10_000, seed=1, calibration=0)
+    batch = cv4q.Batch(unmitigated, case.observable, 100, 10_000, seed=1, calibration=0, checks=0)
     shots = batch.estimate(batch.simulate(devices.as_noise(device), 0.03, 0.05, seed=2), "lightcone")
     assert found.changed[0] * 3 == pytest.approx([term.value for term in shots.terms], abs=0.004)
 

@@ -17,7 +17,7 @@ def test_raw_values_cover_and_correct_the_readout_alone():
     exact, sums, terms = noisy_values(CASE, DEVICE, CASE.observable), [], []
     by_label = dict(zip(CASE.observable, exact, strict=True))
     for seed in range(80):
-        batch = cv4q.Batch(CASE.pec, CASE.observable | {"": 3.0}, 200, 16, seed)
+        batch = cv4q.Batch(CASE.pec, CASE.observable | {"": 3.0}, 200, 16, seed, checks=0)
         found, _ = devices.with_warnings(
             batch.estimate, batch.simulate(DEVICE, (0.02, 0.08), seed=seed), "lightcone"
         )
@@ -59,7 +59,7 @@ def test_a_term_needs_only_its_own_cone_free_and_is_unknown_without_that():
 @pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
 def test_after_post_selection_it_is_the_mean_of_the_kept_shots():
     batch = cv4q.Batch(
-        cv4q.PEC(cv4q.ising(2, 1), cv4q.Noise.uniform(0.02)), "Z0", 100, 16, seed=1, calibration=0
+        cv4q.PEC(cv4q.ising(2, 1), cv4q.Noise.uniform(0.02)), "Z0", 100, 16, seed=1, calibration=0, checks=0
     )
     keep = np.random.default_rng(1).random((100, 16)) < np.linspace(0, 1, 100)[:, None]
     batch.add(SamplerV2(seed=1).run(batch.sampler_pubs()).result(), keep=[keep])
