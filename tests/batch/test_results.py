@@ -234,6 +234,7 @@ def test_wrong_results_are_refused(sampled):
             1,
             calibration=30,
             job_shots=400,
+            checks=0,
         ),
     ):
         with pytest.raises(ValueError, match="These results are of the batch"):
