@@ -188,7 +188,6 @@ def test_an_unlabelled_row_of_totals_is_refused(refusal):
     [
         ("count", 2, "merged instances"),
         ("instance", np.arange(300) % 150, "each row is read as a draw of its own"),
-        ("s0", "X", "implausible"),
     ],
 )
 def test_warnings_go_to_stderr(capsys, column, value, message):
@@ -301,12 +300,17 @@ def test_output_files(check, refusal):
     assert Path("qpd.csv").read_bytes() == before
 
 
+def test_indices_that_cannot_have_been_drawn_are_refused(refusal):
+    save(samples_frame().assign(s0="X"))
+    assert "implausible under p" in refusal(*BOTH)
+
+
 def test_an_infinite_daf_is_null(capsys):
-    save(samples_frame()[list(TERMS)].assign(one=1.0))
+    save(samples_frame()[list(TERMS)].assign(two=2.0))
     assert main(["estimate", *BOTH, "--json", "--method", "centered"]) == 0
     (record,) = json.loads(capsys.readouterr().out)
     assert (record["value"], record["stderr"], record["daf"], record["sorp"]) == (
-        pytest.approx(1),
+        pytest.approx(2),
         0,
         None,
         100,

@@ -97,7 +97,7 @@ def test_a_bound_travels_with_its_observable_and_stays_out_of_the_error_bar(meth
     assert result.bias_bound == pytest.approx([0.022, 0.03, 2 - 2 * ((1 + np.exp(-0.2)) / 2) ** 2])
     assert result.variance.tolist() == without.variance.tolist()
     assert "(bias bound 0.022" in str(result).splitlines()[0]
-    assert full.estimate(*arguments).bias_bound.tolist() == [0, 0, 0]
+    assert full.estimate(full.qpd.sample(100, seed=1), *arguments[1:]).bias_bound.tolist() == [0, 0, 0]
     plan = cv4q.plan(bounded, OBSERVABLE, 0.02, method=method, checks=False)
     assert plan.bias_bound == pytest.approx(0.022) and "scales leave may move" in str(plan)
 

@@ -23,7 +23,7 @@ from cv4q.quantum.paulis.observables import (
     pauli_sum,
     shot_moments,
 )
-from cv4q.quantum.shots.means import readout_factors, term_means
+from cv4q.quantum.shots.means import readout_correction, term_means
 from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
 from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
@@ -239,7 +239,7 @@ class Analysis:
         for number, (task, measured) in enumerate(zip(self._tasks, self._measurements, strict=True)):
             factors = None
             if measured.calibration and isinstance(task.observable, PauliSum):
-                factors = readout_factors(list(task.observable.varying), measured.calibration)[0]
+                factors = readout_correction(list(task.observable.varying), measured.calibration).factors
             for part, letters in zip(task.parts(factors), task.bases.values(), strict=True):
                 parts[measured.by_basis[letters]].append((number, part))
         for shots, numbered in parts.items():
