@@ -86,10 +86,19 @@ def test_the_check_of_signatures(new, works):
     assert old_calls_work("f(a, b=1, *, d=3)", new) == works
 
 
+def with_changed_default(pin):
+    """These defaults have changed on purpose, and CHANGELOG.md gives the upgrade step."""
+    changes = {"cv4q.Batch": ("checks=0", "checks=None"), "cv4q.plan": ("checks=False", "checks=True")}
+    return pin.replace(*changes.get(pin.partition("(")[0], ("", "")))
+
+
 def test_the_public_surface():
     """Every pin holds, and every public name has one."""
     lines = (line for path in DATA.glob("public_surface*.txt") for line in path.read_text().splitlines())
-    pins, now = list(lines), {line.partition("(")[0]: line for line in public_surface()}
+    pins, now = (
+        list(map(with_changed_default, lines)),
+        {line.partition("(")[0]: line for line in public_surface()},
+    )
     assert {pin.partition("(")[0] for pin in pins} == set(now)
     for pin in pins:
         assert "(" not in pin or old_calls_work(pin, now[pin.partition("(")[0]]), pin

@@ -61,7 +61,7 @@ def test_rounds_run_on_a_sampler_and_open_from_their_file(tmp_path):
         )
     assert abs(found.value - EXACT) < 4 * found.stderr
     np.testing.assert_array_equal(loaded.sampler_pubs(1)[0][1], batch.sampler_pubs(1)[0][1])
-    assert xr.load_dataset(path).cv4q_format == 3
+    assert xr.load_dataset(path).cv4q_format == 4
 
 
 def test_a_later_round_runs_on_the_executor():

@@ -11,6 +11,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Pauli, PauliLindbladMap, Statevector
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import Executor, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2
@@ -103,6 +104,22 @@ def test_a_seeded_simulators_jobs_are_independent_and_can_be_repeated(seeded, tm
     by_job = ones("first.nc")
     assert len({tuple(job) for job in by_job}) == 3 and len(set(by_job.ravel())) > 6
     np.testing.assert_array_equal(ones("second.nc"), by_job)
+
+
+def test_circuits_with_many_noisy_shots_share_no_random_numbers_on_aer(tmp_path):
+    """Aer alone gives a circuit's shots from the 2,114th on the random numbers of the next circuit."""
+    coin, errors = QuantumCircuit(1), NoiseModel()
+    coin.h(0)
+    errors.add_all_qubit_quantum_error(depolarizing_error(0.1, 1), "sx")
+    sampler = AerSampler(
+        seed=1, options={"backend_options": {"noise_model": errors, "method": "statevector"}}
+    )
+    batch = cv4q.Batch(cv4q.PEC(coin, NOISE), "Z0", 4, 2500, seed=1, calibration=0, checks=0)
+    batch.submit(sampler, tmp_path / "batch.nc")
+    bits = xarray.load_dataset(tmp_path / "batch.nc").outcome.values[..., 0]
+    assert bits.shape == (4, 2500)
+    # 387 independent pairs agree in half of the cases, to 0.025.
+    assert (bits[:-1, 2113:] == bits[1:, :387]).mean(axis=1) == pytest.approx([0.5] * 3, abs=0.1)
 
 
 def test_an_estimator_that_is_asked_again_scatters_as_its_error_bars_say():

@@ -61,6 +61,15 @@ def test_devices_are_told_apart_by_all_but_their_seeds():
     assert [name for name, make in DEVICES.items() if not is_local(make(1))] == list(DEVICES)[-5:]
 
 
+def test_a_device_is_the_same_in_another_process():
+    code = (
+        "from estimator.test_folders import AerSampler, FakeManilaV2, device_identity; "
+        "print(device_identity(AerSampler.from_backend(FakeManilaV2())))"
+    )
+    other = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT / "tests", text=True)
+    assert other.strip() == device_identity(AerSampler.from_backend(FakeManilaV2()))
+
+
 @pytest.mark.parametrize("name", ["noisy Aer", "Manila", "generic"])
 def test_a_device_stays_the_same_when_it_has_run(name, tmp_path):
     sampler = DEVICES[name](1)

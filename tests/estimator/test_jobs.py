@@ -1,5 +1,6 @@
 """What an Estimator sends, what it refuses to send, and that it pays for nothing twice."""
 
+import pickle
 import re
 import signal
 import subprocess
@@ -12,7 +13,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Parameter
 from qiskit.primitives import BackendSamplerV2, SamplerPubResult
 from qiskit.providers import JobStatus, JobTimeoutError
 from qiskit.quantum_info import PauliLindbladMap
@@ -304,3 +304,10 @@ def test_threads_may_share_an_estimator(has_folder, tmp_path):
         results = list(pool.map(lambda angle: estimator.run(sweep([angle])).result(), angles))
     assert all(is_right(result, [angle]) for result, angle in zip(results, angles, strict=True))
     assert len({result[0].metadata["files"][0] for result in results}) == len(remote.jobs) == 8
+
+
+def test_an_estimator_can_be_pickled():
+    estimator = quick(AerSampler(seed=1), seed=1)
+    estimator.run(sweep()).result()
+    copied = pickle.loads(pickle.dumps(estimator)).run(sweep()).result()
+    np.testing.assert_array_equal(copied[0].data.evs, estimator.run(sweep()).result()[0].data.evs)

@@ -10,6 +10,7 @@ from qiskit.circuit import Parameter
 from qiskit.circuit.library import PauliEvolutionGate, RZZGate
 from qiskit.primitives import BackendEstimatorV2, BaseEstimatorV2, StatevectorEstimator, StatevectorSampler
 from qiskit.quantum_info import SparseObservable, SparsePauliOp
+from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import RuntimeDecoder, RuntimeEncoder, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
@@ -205,3 +206,14 @@ def test_a_sweep_through_clifford_angles_keeps_its_layers(gate, learns):
         2
     ] * 4  # a site in each CNOT's layer
     assert len(asked) == learns
+
+
+def test_a_stuck_qubit_loses_its_own_terms_and_not_the_call():
+    errors = NoiseModel()
+    errors.add_readout_error(ReadoutError([[0, 1], [0, 1]]), [1])
+    sampler = AerSampler(seed=1, options={"backend_options": {"noise_model": errors}})
+    job = cv4q.Estimator(sampler, cases.NOISE, seed=1).run([(cases.rotation(), ["IIZ", "IZI"], [1.0], 0.03)])
+    with pytest.warns(cv4q.ReliabilityWarning) as caught:
+        data = job.result()[0].data
+    assert ["lost the term Z1" in str(warning.message) for warning in caught] == [True]
+    assert abs(data.evs[0] - np.cos(1)) < 4 * data.stds[0] < 0.2 and data.stds[1] >= 0.58

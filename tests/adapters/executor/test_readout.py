@@ -62,8 +62,9 @@ def test_basic_is_ibms_mean_with_trex():
     assert ours.value == pytest.approx(theirs, rel=1e-12)
     assert abs(ours.value - executor.estimate(*arguments, method="basic").value) > 0.05
 
-    with pytest.raises(ValueError, match="would lack the calibration's error"):
-        executor.estimate(*arguments, calibration=trex.compute_noise_model(results))
+    with pytest.warns(cv4q.ReliabilityWarning, match="leaves out the calibration's error"):
+        by_map = executor.estimate(*arguments, method="basic", calibration=trex.compute_noise_model(results))
+    assert by_map.value == pytest.approx(task.postprocess(results).data.evs.item(), rel=1e-12)
 
 
 @pytest.mark.parametrize("method", ["basic", "cv2"])
@@ -142,12 +143,13 @@ def test_bad_calibrations_and_masks():
     good = misread(rng, (50, 8), [0.1, 0.1], "c")
     assert executor.estimate(result, item, "Z0", calibration=good).value == pytest.approx(1, abs=0.15)
     for options, message in [
-        ({"calibration": good["c"]}, "calibration must be the result of an item"),
+        ({"calibration": good["c"]}, "calibration must be a PauliLindbladMap, or"),
         ({"calibration": {"c": good["c"]}}, "The calibration: .* no 'measurement_flips.c'"),
         (
             {"calibration": misread(rng, (50, 8), [0.1, 0.1], "_meas")},
             "Bit 0 is not measured from one of the 2",
         ),
+        ({"calibration": PauliLindbladMap.from_list([("XII", 3)])}, "of the term Z0, too little"),
         ({"keep": np.ones(200, bool)}, r"keep for result has shape \(200,\)"),
         ({"keep": np.zeros((200, 8), bool)}, "keeps no shot"),
     ]:

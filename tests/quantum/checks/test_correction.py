@@ -145,6 +145,8 @@ def test_the_estimate_follows_a_device_that_runs_another_angle(method):
     assert (found.value - meant) / (run - meant) == pytest.approx(1, abs=0.04)
     assert in_errors(found, run) < 3
     assert any("miscalibrated angle" in warning for warning in warnings) == (method == "surrogate")
+    # Only the surrogate is a full simulation, and so knows how far that is from the circuit that was meant.
+    assert (in_errors(found, meant) < 1) == (method == "surrogate")
 
 
 @pytest.mark.parametrize("method", ["surrogate", "lightcone"])

@@ -68,7 +68,9 @@ def test_the_users_own_wait_stays_and_is_warned_of(method, tmp_path):
     with pytest.warns(cv4q.ReliabilityWarning, match=told):
         cv4q.Batch.boxes(circuit)
     with pytest.warns(cv4q.ReliabilityWarning, match=told):
-        cv4q.Batch(cv4q.PEC(circuit, NOISE, pack=True), "Z4", 40, 2, calibration=0).save(tmp_path / "b.nc")
+        cv4q.Batch(cv4q.PEC(circuit, NOISE, pack=True), "Z4", 40, 2, calibration=0, checks=0).save(
+            tmp_path / "b.nc"
+        )
     with pytest.warns(cv4q.ReliabilityWarning) as caught:
         cv4q.Batch.load(tmp_path / "b.nc").estimate(np.zeros((40, 2, 1), bool), "basic")
     assert any("1 delay" in str(warning.message) for warning in caught)

@@ -35,7 +35,7 @@ def random_observable(rng, basis):
     """Coefficients by label, and the value on each outcome."""
     terms, values = {}, 0
     for mask in rng.choice(np.arange(1, 2 ** len(basis)), min(3, 2 ** len(basis) - 1), replace=False):
-        label = "".join(letter.upper() if mask >> q & 1 else "I" for q, letter in enumerate(basis))
+        label = " ".join(f"{letter.upper()}{q}" for q, letter in enumerate(basis) if mask >> q & 1)
         terms[label] = rng.normal()
         values = values + terms[label] * (-1.0) ** np.bitwise_count(np.arange(2 ** len(basis)) & mask)
     return terms, values

@@ -3,9 +3,10 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from enum import Enum
 from numbers import Number
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ def _digest(options: object) -> str:
 
 
 def _plain(value: Any, depth: int) -> object:
-    """Return the value as plain JSON. An object that shows no data counts by its type, not by its address."""
+    """Return the value as plain JSON. An object that holds no options counts by its type alone."""
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, Number | Enum):
@@ -125,12 +126,22 @@ def _plain(value: Any, depth: int) -> object:
         return _plain(value.tolist(), depth)
     if isinstance(value, list | tuple):
         return [_plain(item, depth - 1) for item in value]
+    if isinstance(value, Set):
+        return sorted(map(str, value))
     if isinstance(value, Mapping):
         items = ((str(key), item) for key, item in value.items() if key not in _IRRELEVANT_OPTIONS)
         return {key: _plain(item, depth - 1) for key, item in items if not key.startswith("_")}
     if dataclasses.is_dataclass(value):
         return _plain({field.name: getattr(value, field.name) for field in dataclasses.fields(value)}, depth)
-    for method in ("to_dict", "to_sparse_list"):  # of Aer's noise model, and of a Pauli-Lindblad map
-        if hasattr(type(value), method):
-            return _plain(getattr(value, method)(), depth)
-    return _plain(getattr(value, "__dict__", None) or type(value).__name__, depth)
+    if type(value).__name__ == "NoiseModel":  # Aer's, whose errors come in another order in each process
+        return sorted(json.dumps(_plain(error, depth), sort_keys=True) for error in value.to_dict()["errors"])
+    if type(value).__name__ == "PauliLindbladMap":
+        return _plain(value.to_sparse_list(), depth)
+    # Other objects, such as a connection, have attributes that change while the device stays the same.
+    if (
+        depth == _MOST_NESTING
+        or isinstance(value, SimpleNamespace)
+        or "options" in type(value).__name__.lower()
+    ):
+        return _plain(getattr(value, "__dict__", None), depth)
+    return type(value).__name__

@@ -12,7 +12,7 @@ from qiskit.transpiler import Target
 from cv4q.batch.device_identity import backend_of, device_identity, is_aer, is_local
 from cv4q.batch.for_sampler import bound_circuits, sampler_pubs
 from cv4q.batch.limits import JOB_SECONDS
-from cv4q.batch.seeding import job_seed, run_with_own_seed
+from cv4q.batch.seeding import AER_SHOTS, job_seed, run_in_slices, run_with_own_seed
 from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.gate_sets import gate_set_doubts
 from cv4q.quantum.circuits.layered import LayeredCircuit
@@ -156,6 +156,8 @@ class UserSampler:
 
     def run(self, program: list[Any], shots: int, job_name: str) -> list[RunningJob]:
         """Send a program. It becomes several jobs if the backend takes only so many circuits in one."""
+        if self.is_local and self._backend is not None and shots > AER_SHOTS and not self.is_executor:
+            return [run_in_slices(self._sampler, job_name, program, shots)]
         if not self.calls_backend:
             whole = program[0] if self.is_executor else program
             return [run_with_own_seed(self._sampler, job_name, lambda: self._sampler.run(whole))]

@@ -1,4 +1,4 @@
-"""Gives each job of a seeded simulator random numbers of its own.
+"""Gives each job and each circuit of a simulator random numbers of its own.
 
 A sampler whose seed is a whole number starts every job from the same random numbers, and Qiskit's
 `StatevectorSampler` even every circuit. Results would then not be independent, and error bars too small.
@@ -6,18 +6,23 @@ A sampler whose seed is a whole number starts every job from the same random num
 
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.primitives import PrimitiveJob, StatevectorSampler
+from qiskit.primitives import BitArray, DataBin, PrimitiveJob, SamplerPubResult, StatevectorSampler
 
 from cv4q.batch.device_identity import backend_of, is_local
+from cv4q.batch.for_sampler import Pub
+from cv4q.quantum.shots.pieces import REGISTER
 
-# Aer starts a job's circuits 2,113 seeds apart, so jobs need seeds that are far apart. A vendor's simulator
-# may take no more than 31 bits.
+# Aer starts a job's circuits so many seeds apart, and gives each noisy shot the next seed. With more shots,
+# neighbouring circuits share random numbers, whether or not the sampler has a seed.
+AER_SHOTS = 2113
+# So jobs also need seeds that are far apart. A vendor's simulator may take no more than 31 bits.
 _LOCAL_SEED_BITS, _REMOTE_SEED_BITS = 52, 31
 _SEED_LOCK = threading.Lock()  # held while a sampler has the seed of one job in place of its own
 
@@ -55,6 +60,31 @@ def run_with_own_seed(sampler: Any, job_name: str, run: Callable[[], Any]) -> An
             finally:
                 setattr(*place, own_seed)
     return run()
+
+
+class FinishedJob(NamedTuple):
+    name: str
+    results: list[SamplerPubResult]
+
+    def job_id(self) -> str:
+        return self.name
+
+    def result(self) -> list[SamplerPubResult]:
+        return self.results
+
+
+def run_in_slices(sampler: Any, job_name: str, pubs: Sequence[Pub], shots: int) -> FinishedJob:
+    """Run PUBs on a local simulator with at most `AER_SHOTS` shots at a time, and join those shots."""
+    jobs = []
+    for start in range(0, shots, AER_SHOTS):
+        sliced = [(circuit, angles, min(AER_SHOTS, shots - start)) for circuit, angles, _ in pubs]
+        jobs.append(run_with_own_seed(sampler, f"{job_name} {start}", partial(sampler.run, sliced)))
+        jobs[-1].result()
+    results = []
+    for slices in zip(*(job.result() for job in jobs), strict=True):
+        bits = BitArray.concatenate_shots([part.data[REGISTER] for part in slices])
+        results.append(SamplerPubResult(DataBin(**{REGISTER: bits}, shape=bits.shape), slices[0].metadata))
+    return FinishedJob(jobs[0].job_id(), results)
 
 
 def _place_of_seed(sampler: Any) -> tuple[object, str] | None:

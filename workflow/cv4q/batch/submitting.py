@@ -84,7 +84,7 @@ class Submitter:
         self._sampler, self._set_aside_call, self._max_seconds = sampler, set_aside_call, max_seconds
         self._batches: list[Tracked] = []
         self._queued: list[_SentJob] = []
-        self._unanswered: list[_SentJob] = []  # whose `result` raised an error
+        self._unanswered: list[_SentJob] = []  # whose results could not be had, or not be used
         self._handled: set[str] = set()  # the tokens of the submissions that have been tried
         self._failures: list[Exception] = []
         self._spent_seconds = 0.0
@@ -261,6 +261,7 @@ class Submitter:
             except Exception as error:
                 error.add_note(self._way_on(sent.shares))
                 self._failures.append(error)
+            if any(submission.job in batch.record.missing for batch, submission in sent.shares):
                 self._unanswered.append(sent)
             del self._queued[0]
 

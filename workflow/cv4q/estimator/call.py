@@ -13,23 +13,24 @@ from cv4q.estimator.call_folders import CallFolder, claim_folder
 from cv4q.estimator.folder import BatchFolder, short_digest
 from cv4q.estimator.points import PubPoint
 
+_counting = threading.Lock()
+
 
 class Repeats:
     """Counts how often an Estimator was asked for each point, since each time gets an independent batch."""
 
     def __init__(self) -> None:
         self._taken: dict[str, set[int]] = defaultdict(set)
-        self._lock = threading.Lock()
 
     def take(self, digest: str) -> int:
         """Return the lowest number that no other call has for this point."""
-        with self._lock:
+        with _counting:
             number = next(number for number in itertools.count() if number not in self._taken[digest])
             self._taken[digest].add(number)
         return number
 
     def mark(self, numbers: Iterable[tuple[str, int]], *, as_taken: bool) -> None:
-        with self._lock:
+        with _counting:
             for digest, number in numbers:
                 if as_taken:
                     self._taken[digest].add(number)

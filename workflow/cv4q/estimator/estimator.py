@@ -84,6 +84,13 @@ class Estimator(BaseEstimatorV2):
         # Calls share their cores, so threads take turns to plan and to estimate. They wait side by side.
         self._computing = threading.RLock()
 
+    def __getstate__(self) -> dict[str, object]:
+        """A lock cannot be copied or pickled, so each copy gets a new one."""
+        return {name: value for name, value in vars(self).items() if name != "_computing"}
+
+    def __setstate__(self, state: Mapping[str, object]) -> None:
+        vars(self).update(state, _computing=threading.RLock())
+
     @property
     def default_precision(self) -> float:
         return self._default_precision

@@ -26,6 +26,8 @@ from cv4q.statistics.doubts import Doubt, DoubtKind, ReliabilityWarning, message
 from cv4q.statistics.result import Estimate, shaped
 
 _TOO_WIDE = 2.0  # an error bar, against its precision
+# These say why an error bar is wide, and more shots would not help.
+_WIDENING = DoubtKind.LOST_TERMS, DoubtKind.CONTRADICTED_SIMULATION
 _DATA = {"evs": "value", "stds": "stderr", "raw_evs": "raw", "raw_stds": "raw_stderr"}
 
 
@@ -134,7 +136,10 @@ class EstimatorJob(BasePrimitiveJob):
         rounds, doubts = stored_evidence(self._batches[point].record, sums)
         conclusion = conclude(rounds, "surrogate", self._terms)
         found = conclusion.for_user(list(point.observables), several=True)
-        return found, [*doubts, *conclusion.doubts, *_precision_doubts(found, point)]
+        doubts += conclusion.doubts
+        if not any(doubt.kind in _WIDENING for doubt in doubts):
+            doubts += _precision_doubts(found, point)
+        return found, doubts
 
     def _pub_result(self, number: int, found: Mapping[PubPoint, Estimate]) -> PubResult:
         pub, points = self._pubs[number], [point for point in found if point.pub == number]

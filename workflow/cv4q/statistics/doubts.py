@@ -27,6 +27,7 @@ class DoubtKind(Enum):
     LEAK = auto()
     # The readout's correction and post-selection
     FEW_RANDOMIZATIONS = auto()
+    CALIBRATION_WITHOUT_ERROR = auto()
     FEW_KEPT = auto()
     BIASED_SELECTION = auto()
     # Whether the device kept to its noise model
@@ -58,6 +59,7 @@ class DoubtKind(Enum):
 READOUT_KINDS = frozenset(
     {
         DoubtKind.FEW_RANDOMIZATIONS,
+        DoubtKind.CALIBRATION_WITHOUT_ERROR,
         DoubtKind.FEW_KEPT,
         DoubtKind.BIASED_SELECTION,
         DoubtKind.CHANGING_RESULTS,

@@ -29,7 +29,7 @@ from cv4q.quantum.shots.pieces import Piece, Registers, Selection
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
 from cv4q.statistics.diagnostics import check_plausible
-from cv4q.statistics.doubts import warn
+from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.fits import Fit
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.qpd import QPD
@@ -38,11 +38,17 @@ from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
 if TYPE_CHECKING:
+    from qiskit.quantum_info import PauliLindbladMap
     from qiskit_ibm_runtime.quantum_program.quantum_program import SamplexItem
 
 __all__ = ["estimate"]
 
 _AS_RECORDED = Unstated("z")
+_MAP_HAS_NO_ERROR = Doubt(
+    DoubtKind.CALIBRATION_WITHOUT_ERROR,
+    "A readout map does not say how well it is known, so the error bar leaves out the calibration's error.",
+    "Pass the calibration item's result to include it.",
+)
 
 
 def estimate(
@@ -53,7 +59,7 @@ def estimate(
     *,
     register: str | None = None,
     method: str = "cv2",
-    calibration: Registers | None = None,
+    calibration: "Registers | PauliLindbladMap | None" = None,
     keep: Selection | None = None,
 ) -> Estimate:
     """Estimate Pauli observables from one item of a `QuantumProgram`.
@@ -70,7 +76,8 @@ def estimate(
         register: The classical register's name, if the circuit has several.
         method: A method's name, as for `cv4q.estimate`.
         calibration: To correct readout errors, the result of qiskit-mitigation's TREX item, or of an item
-            that measures |0…0⟩, twirled, from the same qubits into the same register.
+            that measures |0…0⟩, twirled, from the same qubits into the same register. Or a
+            `PauliLindbladMap` on the circuit's qubits, whose own error is then not in the error bar.
         keep: For post-selection, the shots to keep, [*item.shape, shot]. Or a function from an item's result
             to those, such as `PostSelector.compute_mask`, which then selects the calibration's shots too.
     """
@@ -95,10 +102,14 @@ def estimate(
     kept = piece.kept(keep, bits.shape[:-1])
 
     bases = measured_bases(item, sweep, contents, creg.name, basis)
-    sums = [pauli_sum(observable, creg.size) for observable in listed]
+    sums, zeros, doubts = [pauli_sum(observable, creg.size) for observable in listed], None, []
     if calibration is not None and not twirled:
         raise ValueError("A readout calibration holds for twirled measurements, and this item's are not.")
-    zeros = None if calibration is None else shots.calibration_shots(calibration, item, creg, keep)
+    if hasattr(calibration, "pauli_fidelity"):
+        sums = [shots.rescaled(observable, calibration, item, creg) for observable in sums]
+        doubts.append(_MAP_HAS_NO_ERROR)
+    elif calibration is not None:
+        zeros = shots.calibration_shots(calibration, item, creg, keep)
 
     evidence = []  # each setting has randomizations of its own
     for setting, shares in _shared_out(sums, bases).items():
@@ -108,7 +119,7 @@ def estimate(
         measurements = Measurements({bases[setting]: measured}, zeros)
         evidence.append(_WithIBMsBaseline.from_shots(None, sample, shares, measurements))
     conclusion = conclude_shares(evidence, method)
-    warn(conclusion.doubts, stacklevel=2)
+    warn(doubts + conclusion.doubts, stacklevel=2)
     return conclusion.for_user(observable_names(listed), several=several)
 
 

@@ -5,9 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit import ClassicalRegister
+from qiskit.quantum_info import PauliLindbladMap, QubitSparsePauli
 
 from cv4q.arrays import Booleans
+from cv4q.quantum.paulis.labels import sparse_label
+from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.bits import Shape
+from cv4q.quantum.shots.means import MIN_FACTOR
 from cv4q.quantum.shots.measurements import Shots
 from cv4q.quantum.shots.pieces import FLIPS, Piece, Registers, Selection
 
@@ -45,16 +49,10 @@ def calibration_shots(
     calibration: Registers, item: "SamplexItem", register: ClassicalRegister, keep: Selection | None
 ) -> Shots:
     """With the bits of `register`. A function `keep` selects these shots too."""
-    if hasattr(calibration, "pauli_fidelity"):
-        raise ValueError(
-            "calibration is a PauliLindbladMap, which does not say how well it is known, so the error bar "
-            "would lack the calibration's error. Pass the result from which it was computed, such as that of "
-            "the TREX item. If the map is exact, divide each term's coefficient by its pauli_fidelity."
-        )
     names = [register.name, MITIGATION_REGISTER] if isinstance(calibration, Mapping) else []
     if (name := next((name for name in names if name in calibration), None)) is None:
         raise ValueError(
-            "calibration must be the result of an item that measures |0…0⟩ into the "
+            f"calibration must be a PauliLindbladMap, or the result of an item that measures |0…0⟩ into the "
             f"register {register.name!r} or, as qiskit-mitigation's TREX does, {MITIGATION_REGISTER!r}."
         )
     try:
@@ -68,6 +66,22 @@ def calibration_shots(
         return Shots.of(runs, range(register.size), kept.reshape(runs.shape[:2]))
     except ValueError as error:
         raise ValueError(f"The calibration: {error}") from None
+
+
+def rescaled(
+    observable: PauliSum, readout_map: PauliLindbladMap, item: "SamplexItem", register: ClassicalRegister
+) -> PauliSum:
+    """Each term divided by its fidelity under a `PauliLindbladMap` just before the measurement."""
+    qubits, terms = _qubits(item, register, readout_map.num_qubits), {}
+    for pauli, coefficient in observable.terms():
+        read = QubitSparsePauli(("Z" * len(pauli), [qubits[bit] for bit, _ in pauli]), readout_map.num_qubits)
+        if (factor := readout_map.pauli_fidelity(read)) < MIN_FACTOR:
+            raise ValueError(
+                f"Readout errors leave {factor:.3f} of the term {sparse_label(pauli)}, too little to "
+                "divide by."
+            )
+        terms[pauli] = coefficient / factor
+    return PauliSum(terms)
 
 
 def _qubits(item: "SamplexItem", register: ClassicalRegister, calibrated: int) -> list[int]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import compress
 
 import numpy as np
 
@@ -16,34 +15,61 @@ _ROUNDING = 1e-9
 _BEYOND_CORRECTING = DoubtKind.LOST_TERMS, DoubtKind.UNEXPLAINED_CHECKS
 
 
-def contradiction_doubts(fits: Sequence[Fit], instances: int) -> list[Doubt]:
-    """Of the sums and the terms whose models dropped nothing. `fits` must hold all their errors."""
-    distances, numbers = [np.zeros(0)], list[int]()
-    for number, fit in enumerate(fits):
-        if fit.terms and fit.terms.is_complete.any():
-            terms = fit.terms
-            gaps = (terms.values - terms.modelled)[terms.is_complete]
-            variances = terms.variances[terms.is_complete]
-            if terms.is_complete.all():
-                gaps, variances = np.r_[gaps, gaps.sum()], np.r_[variances, fit.variance]
-            distances.append(in_errors(gaps, variances))
-            numbers += [number] * len(gaps)
-    found = np.concatenate(distances)
-    is_contradicted = found > among(len(found), _CONTRADICTED)
-    if instances < MIN_INSTANCES or not is_contradicted.any():
+def contradiction_doubts(fits: Sequence[Fit], instances: int, *, is_covered: bool) -> list[Doubt]:
+    """Return a doubt if a full simulation contradicts any fit. `fits` must hold all their errors.
+
+    `is_covered` says whether the `contradicted_gaps` are added to the error bars.
+    """
+    distances = list(map(_distances, fits))
+    limit = _limit(distances, instances)
+    largest = [own.max(initial=0) for own in distances]
+    if not (numbers := [number for number, distance in enumerate(largest) if distance > limit]):
         return []
-    worst = numbers[found.argmax()]
-    whose = f" of observable {worst}{likewise(compress(numbers, is_contradicted), worst)}" if fits[1:] else ""
+    worst = int(np.argmax(largest))
+    whose = f" of observable {worst}{likewise(numbers, worst)}" if len(fits) > 1 else ""
     finding = (
-        f"The shots{whose} contradict the surrogate, which is a full simulation here, by {found.max():.0f} "
-        "error bars. So the device did not run this circuit with the noise that is assumed."
+        f"The shots{whose} contradict the surrogate, which is a full simulation here, by "
+        f"{largest[worst]:.0f} error bars. So the device did not run this circuit with the assumed noise."
     )
     remedy = (
-        "Look for a miscalibrated angle, which checks cannot see."
-        if any(fit.corrected and math.isnan(fit.noise_shift) for fit in fits)
+        "The gap was added to the error bar. Look for a miscalibrated angle, which checks cannot see."
+        if is_covered
         else "Calibrate the readout, run a batch with checks, or learn the noise again and give it as noise=."
     )
     return [Doubt(DoubtKind.CONTRADICTED_SIMULATION, finding, remedy)]
+
+
+def contradicted_gaps(fits: Sequence[Fit], instances: int) -> list[Floats | None]:
+    """Return how far each fit's terms are from a full simulation that contradicts them, [fit][term].
+
+    A term that is not contradicted has 0, unless its sum is. A fit without any such term has None.
+    """
+    distances = list(map(_distances, fits))
+    limit, gaps = _limit(distances, instances), list[Floats | None]()
+    for fit, own in zip(fits, distances, strict=True):
+        if not (fit.terms and (own > limit).any()):
+            gaps.append(None)
+            continue
+        is_contradicted = fit.terms.is_complete.copy()
+        if not (is_contradicted.all() and own[-1] > limit):
+            is_contradicted[fit.terms.is_complete] = own[: fit.terms.is_complete.sum()] > limit
+        gaps.append(np.where(is_contradicted, np.abs(fit.terms.values - fit.terms.modelled), 0))
+    return gaps
+
+
+def _distances(fit: Fit) -> Floats:
+    """Return each fully simulated term's distance from its model in error bars, and the sum's if all are."""
+    if not (terms := fit.terms) or not terms.is_complete.any():
+        return np.zeros(0)
+    gaps, variances = (terms.values - terms.modelled)[terms.is_complete], terms.variances[terms.is_complete]
+    if terms.is_complete.all():
+        gaps, variances = np.r_[gaps, gaps.sum()], np.r_[variances, fit.variance]
+    return in_errors(gaps, variances)
+
+
+def _limit(distances: Sequence[Floats], instances: int) -> float:
+    """Return the distance past which one of so many is no chance. Too few instances have no such limit."""
+    return among(sum(map(len, distances)), _CONTRADICTED) if instances >= MIN_INSTANCES else math.inf
 
 
 def left_out_doubts(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Doubt]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Floats, Integers
-from cv4q.quantum.by_cones.contradictions import contradiction_doubts, left_out_doubts
+from cv4q.quantum.by_cones.contradictions import contradicted_gaps, contradiction_doubts, left_out_doubts
 from cv4q.quantum.estimation.agreement import disagreement_doubts
 from cv4q.quantum.estimation.evidence import METHODS, Evidence
 from cv4q.quantum.estimation.raw import RawValue, raw_value
@@ -19,10 +19,12 @@ from cv4q.statistics.covariance import covariance_of_fits
 from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.doubts import Doubt
 from cv4q.statistics.estimate import MethodLike, checked_method
-from cv4q.statistics.fits import Fit, SharedErrors, averaged, summed, with_shared_errors
+from cv4q.statistics.fits import ErrorSource, Fit, SharedErrors, averaged, summed, with_shared_errors
 from cv4q.statistics.methods import NAMED_METHODS, method_name
 from cv4q.statistics.result import Departure, Estimate, Term, shaped, terms_by_observable
 from cv4q.statistics.sample import Sample
+
+_CONTRADICTION = ErrorSource("contradicted simulation", persists=True, is_of_each_term=True)
 
 
 class _Fitted(NamedTuple):
@@ -43,6 +45,7 @@ class Conclusion:
     _evidence: Sequence[Evidence]
     _by_sample: Sequence[_Fitted]
     _whole: _Fitted  # of all samples together
+    _as_measured: Sequence[Fit]  # its fits with all their errors, except the gaps to a full simulation
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -68,9 +71,11 @@ class Conclusion:
             ]
             fits = [fitted.fits for fitted in self._by_sample]
             doubts += disagreement_doubts(jobs, fits, _weights([part.sample for part in self._evidence]))
-        totals, left_out = _totals(self._whole.fits), _totals(self._whole.left_out)
-        matters = left_out_doubts(totals, left_out) if left_out else []
-        return doubts + (matters or contradiction_doubts(totals, self.of_sums.instances))
+        left_out = _totals(self._whole.left_out)
+        if left_out and (matters := left_out_doubts(self._as_measured, left_out)):
+            return doubts + matters
+        is_covered = not self.of_sums.trusts_model
+        return doubts + contradiction_doubts(self._as_measured, self.of_sums.instances, is_covered=is_covered)
 
     @property
     def with_raw_values(self) -> Estimate:
@@ -132,13 +137,19 @@ def _concluded(
     whole = _Fitted(
         *by_sample[0][:2], *([combine(fits) for fits in zip(*table, strict=True)] for table in tables)
     )
-    fits, basic = _totals(whole.fits), _totals(whole.basic)
+    fits = as_measured = _totals(whole.fits)
+    basic, instances = _totals(whole.basic), sum(len(part.sample.k) for part in parts)
     is_checked = correct and any(measured.checks for measured in parts[0].measurements)
+    # An error bar with checks claims to hold on the real device, so it must cover an error that is known.
+    gaps = contradicted_gaps(fits, instances) if is_checked else []
+    if any(gap is not None for gap in gaps):
+        whole = whole._replace(fits=list(map(_covering, whole.fits, gaps)))
+        fits = _totals(whole.fits)
     estimate = Estimate(
         whole.method,
         *_values_and_variances(fits),
         *_values_and_variances(basic),
-        instances=sum(len(part.sample.k) for part in parts),
+        instances=instances,
         terms=(),
         bias_bound=np.array(
             [core.bias_bound(observable) if core else math.nan for observable in observables]
@@ -149,7 +160,12 @@ def _concluded(
         departures=_departures(parts),
         trusts_model=bool(core and not is_checked),
     )
-    return Conclusion(estimate, parts, by_sample, whole)
+    return Conclusion(estimate, parts, by_sample, whole, as_measured)
+
+
+def _covering(fit: Fit, gaps: Floats | None) -> Fit:
+    """Return the fit with its terms' gaps to a full simulation among its errors."""
+    return fit if gaps is None else replace(fit, shared={**fit.shared, _CONTRADICTION: gaps[:, None]})
 
 
 def _fitted(evidence: Evidence, method: MethodLike, terms: int, *, correct: bool) -> _Fitted:
