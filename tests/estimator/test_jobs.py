@@ -248,6 +248,7 @@ def test_refusals(options, pubs, message):
     ("options", "pubs", "message"),
     [
         ({"max_seconds": 30}, [(rotation(), "IIZ", [1.0], 0.001)], "even without any noise"),
+        ({"sampler": SamplerV2(FakeManilaV2(), {"max_execution_time": 1})}, sweep(), "would cancel it"),
         ({}, [*sweep(), (TRIMMED, "IIX")], "PUB 1: X or Y is asked"),
         (
             {"sampler": BackendSamplerV2(backend=FakeManilaV2())},

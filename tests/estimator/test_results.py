@@ -208,12 +208,15 @@ def test_a_sweep_through_clifford_angles_keeps_its_layers(gate, learns):
     assert len(asked) == learns
 
 
-def test_a_stuck_qubit_loses_its_own_terms_and_not_the_call():
+@pytest.mark.parametrize("reading", [[0, 1], [1, 0], [0.5, 0.5]])
+@pytest.mark.parametrize("observables", [[["IIZ", "IZI"]], ["IIZ", "IZI"]], ids=["one PUB", "two PUBs"])
+def test_a_stuck_qubit_loses_its_own_terms_and_not_the_call(observables, reading):
     errors = NoiseModel()
-    errors.add_readout_error(ReadoutError([[0, 1], [0, 1]]), [1])
+    errors.add_readout_error(ReadoutError([reading, reading]), [1])
     sampler = AerSampler(seed=1, options={"backend_options": {"noise_model": errors}})
-    job = cv4q.Estimator(sampler, cases.NOISE, seed=1).run([(cases.rotation(), ["IIZ", "IZI"], [1.0], 0.03)])
+    pubs = [(cases.rotation(), observable, [1.0], 0.03) for observable in observables]
     with pytest.warns(cv4q.ReliabilityWarning) as caught:
-        data = job.result()[0].data
+        results = cv4q.Estimator(sampler, cases.NOISE, seed=1).run(pubs).result()
     assert ["lost the term Z1" in str(warning.message) for warning in caught] == [True]
-    assert abs(data.evs[0] - np.cos(1)) < 4 * data.stds[0] < 0.2 and data.stds[1] >= 0.58
+    values, stds = (np.hstack([result.data[name] for result in results]) for name in ("evs", "stds"))
+    assert abs(values[0] - np.cos(1)) < 4 * stds[0] < 0.2 and stds[1] >= 0.58

@@ -23,7 +23,9 @@ def deliver(batch: Tracked, sent: Submission, pieces: list[Piece]) -> None:
         shots = by_job(batch.record, _own_pieces(batch, sent, pieces), job, None)[job]
     except ValueError as error:
         raise ValueError(f"{error} Their bits are kept in {_rescue(batch, job, pieces)}.") from None
-    objection = judge(batch.record, job, shots).objection
+    verdict = judge(batch.record, job, shots)
+    # These are the results of the job that we sent. If its only qubit is stuck, the estimate loses its terms.
+    objection = "" if verdict.is_unread and len(batch.record.measured) == 1 else verdict.objection
 
     def delivered(ledger: Ledger) -> Ledger:
         # A simulator's job enters the ledger only now. If it is refused, it simply runs again.

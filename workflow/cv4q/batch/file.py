@@ -95,9 +95,7 @@ def read_batch(path: FilePath) -> Record:
 def merged_copies(stored: Record, record: Record) -> Record:
     """Return the record, with the rounds, shots and submissions of another copy of its batch."""
     if stored.identity != record.identity:
-        if record.checks and not stored.checks:
-            raise ValueError(f"It holds another batch, which has no checks. {NO_CHECKS_HINT}")
-        raise ValueError("It holds another batch.")
+        raise ValueError(f"It holds another batch. {NO_CHECKS_HINT}")
     if stored.ledger.is_paid_for and not _same_purpose(stored, record):
         raise ValueError(
             "It holds these circuits with other observables, and they have been run. Batch.load(path)"

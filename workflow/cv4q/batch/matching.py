@@ -37,6 +37,7 @@ _FOREIGN = "They are of another batch or job, or out of order."
 class Verdict(NamedTuple):
     objection: str = ""  # why the shots cannot be the job's, in whole sentences
     is_proven: bool = False  # whether they follow its flips too well for chance
+    is_unread: bool = False  # whether the only objection is that no qubit follows its flips
 
 
 def judge(record: Record, job: int, shots: JobShots) -> Verdict:
@@ -68,7 +69,8 @@ def judge(record: Record, job: int, shots: JobShots) -> Verdict:
     if _ignores_flips(ones[runs], totals[runs], flips[runs]):
         return Verdict(
             f"{unread} Their bits are random, as those of a dry run are, or no qubit was read; or they are "
-            "of another batch or job, or out of order."
+            "of another batch or job, or out of order.",
+            is_unread=True,
         )
     return Verdict(is_proven=max(by_calibration, by_instances) > _LIKELY)
 

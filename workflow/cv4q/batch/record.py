@@ -33,7 +33,8 @@ _MAX_TWIRL_BYTES = 2**32
 _FEWEST_CALIBRATIONS, _INSTANCES_PER_CALIBRATION = 64, 8
 _INSTANCES_PER_CHECK = 4
 NO_CHECKS_HINT = (
-    "To make a batch without checks again from its seed, pass checks=0, and checks=False to plan."
+    "If your script made that batch from a seed before checks were the default, pass checks=0, and "
+    "checks=False to plan, wherever it gave none."
 )
 
 

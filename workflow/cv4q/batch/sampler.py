@@ -132,7 +132,7 @@ class UserSampler:
             if isinstance(limit := self._option(path), Real) and 0 < float(limit) < seconds:
                 raise ValueError(
                     f"A job takes about {seconds:,.0f} s, but the sampler's options.{path} would cancel it "
-                    f"after {limit} s. Raise that limit, or make the batch with a smaller job_shots."
+                    f"after {limit} s. Raise that limit, or ask for fewer shots in a job."
                 )
         if seconds > JOB_SECONDS:
             raise ValueError(

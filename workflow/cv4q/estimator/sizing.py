@@ -1,6 +1,5 @@
 """Plans the batches of one call of the Estimator, and draws them if the call fits its `max_seconds`."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -59,8 +58,7 @@ class Sizing:
 
     def check_without_noise(self, cores: Mapping[PubPoint, Core]) -> None:
         """Refuse a call that is too long even on a perfect device, so that no noise is learned in vain."""
-        if self.max_seconds < math.inf:
-            self._plans(cores, _SURE_SHARE, " even without any noise")
+        self._plans(cores, _SURE_SHARE, " even without any noise")
 
     def draw(self, cores: Mapping[PubPoint, Core]) -> dict[PubPoint, Record]:
         """Return a new batch for each point. All have the same shots, and as many jobs as the call needs."""
@@ -120,6 +118,7 @@ class Sizing:
         jobs = fewest_jobs(_load(cores[point], plan) for point, plan in plans.items())
         seconds = share * sum(plan.seconds for plan in plans.values()) + jobs * JOB_START_SECONDS
         check_affordable(self.stored_seconds + seconds, self.max_seconds, qualifier)
+        self.sampler.check_duration(seconds / jobs)
         return plans
 
     def _goals(self, point: PubPoint, core: Core, instance_cost: float) -> tuple[list[Goal], list[Doubt]]:
