@@ -8,6 +8,8 @@ from qiskit.transpiler import CouplingMap
 
 from cv4q.study.setup.circuit_and_noise import read_target
 from cv4q.study.setup.config import ExperimentConfig
+from cv4q.study.setup.study import Study
+from support.configs import load_config
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -84,3 +86,19 @@ def test_resets_at_the_start_of_a_step(target):
         target(step)
     with pytest.raises(ValueError, match="resets qubit 1, on which prepare has acted"):
         target(step, prepare)
+
+
+@pytest.mark.parametrize("device", [False, True])
+def test_an_observable_on_an_ancilla_is_refused(target, device):
+    def study(observable):
+        entry = {"name": "x", "step": "step.qpy", "n_trot": 1, "noise": {"uniform": {}}, "device": device}
+        return Study(load_config({"experiments": [entry | {"observables": {"o": observable}}]}, local=False))
+
+    step = QuantumCircuit(2)
+    step.x(0), step.cx(0, 1)
+    target(
+        transpile(step, coupling_map=CouplingMap.from_line(4), initial_layout=[2, 3]), n_trot=1
+    )  # saves it
+    assert list(study("Z2").experiments) == ["x"]
+    with pytest.raises(ValueError, match="qubit 0, which the layout left idle"):
+        study("Z0")

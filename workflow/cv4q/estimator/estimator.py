@@ -89,7 +89,7 @@ class Estimator(BaseEstimatorV2):
         return {name: value for name, value in vars(self).items() if name != "_computing"}
 
     def __setstate__(self, state: Mapping[str, object]) -> None:
-        vars(self).update(state, _computing=threading.RLock())
+        self.__dict__.update(state, _computing=threading.RLock())
 
     @property
     def default_precision(self) -> float:
