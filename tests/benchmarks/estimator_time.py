@@ -1,5 +1,6 @@
 """The Estimator's own time: for each call of a VQE on Aer, and for planning and building a wide sweep."""
 
+import tempfile
 import time
 from types import SimpleNamespace
 
@@ -14,22 +15,23 @@ from support.batch_cases import noisy_device
 from support.sweep_case import sweep
 
 
-class Clocked:
-    """Runs a sampler's job at once, and counts its time."""
+def clocked(sampler):
+    """Make a simulator run each job at once, and list their times as its `seconds`."""
+    start_job, sampler.seconds = sampler.run, []
 
-    def __init__(self, sampler):
-        self.sampler, self.seconds = sampler, []
-
-    def run(self, pubs):
-        start, job = time.perf_counter(), self.sampler.run(pubs)
+    def run(pubs):
+        start, job = time.perf_counter(), start_job(pubs)
         job.result()
-        self.seconds.append(time.perf_counter() - start)
+        sampler.seconds.append(time.perf_counter() - start)
         return job
+
+    sampler.run = run
+    return sampler
 
 
 def vqe(calls, precision=0.02):
     ansatz, ground = cases.vqe_ansatz(), np.linalg.eigvalsh(cases.ISING.to_matrix())[0]
-    sampler = Clocked(cases.noisy_sampler(ansatz, 1))
+    sampler = clocked(cases.noisy_sampler(ansatz, 1))
     estimators = {
         "cv4q": cv4q.Estimator(sampler, cases.learner(ansatz, 0.7), seed=1, readout=(0.02, 0.07)),
         "unmitigated": BackendEstimatorV2(backend=noisy_device(ansatz, [])[0], options={"seed_simulator": 1}),
@@ -53,8 +55,10 @@ def wide_sweep(angles, is_reported):
         return SimpleNamespace(job_id=lambda: "id")
 
     noise = cv4q.Noise.from_backend(backend) if is_reported else strong
-    estimator = cv4q.Estimator(SimpleNamespace(backend=backend, run=run), noise, max_seconds=np.inf, seed=1)
-    seconds, _ = timed(lambda: estimator.run([pub], precision=0.02))
+    with tempfile.TemporaryDirectory() as folder:
+        sampler = SimpleNamespace(backend=backend, run=run)
+        estimator = cv4q.Estimator(sampler, noise, max_seconds=np.inf, folder=folder, seed=1)
+        seconds, _ = timed(lambda: estimator.run([pub], precision=0.02))
     name = "as the backend reports it" if is_reported else "as strong as ibm_strasbourg's"
     return name, seconds, len(jobs), sum(circuits for circuits, _ in jobs), jobs[0][1]
 
@@ -62,5 +66,5 @@ def wide_sweep(angles, is_reported):
 def main(calls=40, angles=12):
     vqe(calls)
     rows = [wide_sweep(angles, is_reported) for is_reported in (True, False)]
-    headers = ["noise", "s to plan and build", "jobs", "circuits", "shots of each"]
+    headers = ["noise", "s to plan, build and save", "jobs", "circuits", "shots of each"]
     print(tabulate(rows, headers, "github", floatfmt=".1f"))
