@@ -1,6 +1,6 @@
 """`cv4q.Batch`: from a circuit to a device and back."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
@@ -8,12 +8,11 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 
-from cv4q.arrays import MAX_WORKERS, Booleans, Integers, Seed, drawn_seed, whole_number
+from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch import for_sampler, stretches
 from cv4q.batch.by_job import Keep, by_job
 from cv4q.batch.device_identity import check_same_device
 from cv4q.batch.file import merged_with_file, read_batch, write_batch
-from cv4q.batch.items import ItemRole
 from cv4q.batch.job_shots import JobShots
 from cv4q.batch.jobs_in_use import jobs_in_use
 from cv4q.batch.ledger import Ledger
@@ -39,10 +38,8 @@ from cv4q.quantum.noise.public import NoiseLike
 from cv4q.quantum.noise.readout import PreparationLike, ReadoutErrors, ReadoutLike, checked_preparation
 from cv4q.quantum.paulis.observables import ObservablesLike, named_sums
 from cv4q.quantum.pec import PEC
-from cv4q.quantum.shots.bits import unpack
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
-from cv4q.quantum.shots.twirled import negated_by, probes
 from cv4q.statistics.doubts import Doubt, DoubtKind, warn
 from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.result import Estimate
@@ -186,18 +183,7 @@ class Batch(Public[Record]):
         The batch's results are twirled, so `PEC.estimate` and `cv4q.estimate` refuse them with this k.
         """
         record = self._inner
-
-        def negated() -> Iterator[Booleans]:
-            """Yield each basis's signs for the instances alone, and with the checks that run among them."""
-            for letters in record.bases:
-                items = record.items_for(ItemRole.INSTANCES, letters)
-                flips = unpack(np.concatenate([item.flips for item in items]), len(record.measured))
-                table = negated_by(flips, record.measured, probes(record.check_terms(letters)))
-                yield table[:, ~np.concatenate([item.is_check for item in items])]
-                if record.checks:
-                    yield table
-
-        remember_twirl(record.rounds, record.k.shape[1], negated)
+        remember_twirl(record.rounds, record.k.shape[1], record.twirl_signs)
         k = record.k.view()
         k.flags.writeable = False
         return k
@@ -394,7 +380,7 @@ class Batch(Public[Record]):
         return self._last_templates
 
     def _check_observables(self) -> None:
-        """Check them before a job is paid for. A batch from a file has not had the checks of its making."""
+        """Refuse or warn of mistaken observables before a job is paid for, also in a batch from a file."""
         core, sums = self._inner.core, list(self._inner.observables.values())
         check_observables(core.circuit, sums)
         warn(core.circuit_doubts(sums), stacklevel=3)

@@ -28,6 +28,14 @@ _IRRELEVANT_OPTIONS = frozenset({"seed", "seed_simulator", "shots", "default_sho
 _MOST_NESTING = 12
 
 
+def attribute_at(start: object, path: str) -> Any:
+    """Follow a path of attributes or keys with dots between, and return None where it ends early."""
+    value = start
+    for name in path.split("."):
+        value = value.get(name) if isinstance(value, dict) else getattr(value, name, None)
+    return value
+
+
 def backend_of(sampler: object) -> Any:
     """Return the sampler's backend, or None. IBM's have it as a method, and Aer's keeps it private."""
     backend = getattr(sampler, "backend", None)
@@ -95,12 +103,15 @@ def _is_simulator_itself(sampler: object) -> bool:
 
 
 def _runs_code_of(runner: object, modules: tuple[str, ...]) -> bool:
-    """Return whether its `run` is a library's own. One that a subclass brings could send jobs anywhere."""
-    return str(getattr(getattr(runner, "run", None), "__module__", "")).startswith(modules)
+    """Return whether a sampler's or backend's `run` is from these modules. A subclass's may go anywhere."""
+    return str(attribute_at(runner, "run.__module__")).startswith(modules)
 
 
 def _simulated_noise(backend: Any) -> object:
-    """A fake backend builds its noise model at its first run, so its reported errors stand for that."""
+    """Return what decides a simulator's noise.
+
+    A fake backend builds its noise model only at its first run, so its reported errors stand for that.
+    """
     if is_aer(backend):
         return {name: backend.options.get(name) for name in ("noise_model", "method")}
     target = backend.target

@@ -3,14 +3,14 @@
 import hashlib
 import itertools
 import json
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self, TypedDict
 
 import numpy as np
 
-from cv4q.arrays import Bytes, Integers, Seed, drawn_seed, whole_number
+from cv4q.arrays import Booleans, Bytes, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch.items import Item, ItemRole, Round, Twirls, appended, dealt_to_jobs
 from cv4q.batch.job_shots import JobShots, joined, unread
 from cv4q.batch.ledger import Ledger
@@ -23,8 +23,9 @@ from cv4q.quantum.paulis.bases import group_into_bases, shares
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum, measured_terms
 from cv4q.quantum.shot_time import shot_time
-from cv4q.quantum.shots.bits import pack
+from cv4q.quantum.shots.bits import pack, unpack
 from cv4q.quantum.shots.measurements import CheckShots, JobNumbers, Measurements, Shots, named_jobs
+from cv4q.quantum.shots.twirled import negated_by, probes
 from cv4q.statistics.diagnostics import MIN_INSTANCES
 
 MAX_BITS = 2**32  # shots times measured qubits
@@ -239,6 +240,19 @@ class Record:
     def flips(self, job: int) -> Bytes:
         """Those of a sampler's circuits, [run, byte]."""
         return np.concatenate([item.flips for item in self.jobs[job]])
+
+    def twirl_signs(self) -> Iterator[Booleans]:
+        """Yield tables [Pauli, run] of whether the measurement twirl negates a Pauli in a run.
+
+        Each basis has one for its instances alone, and one with the checks that run among them.
+        """
+        for letters in self.bases:
+            items = self.items_for(ItemRole.INSTANCES, letters)
+            flips = unpack(np.concatenate([item.flips for item in items]), len(self.measured))
+            table = negated_by(flips, self.measured, probes(self.check_terms(letters)))
+            yield table[:, ~np.concatenate([item.is_check for item in items])]
+            if self.checks:
+                yield table
 
     def items_for(self, role: ItemRole, letters: str = "") -> list[Item]:
         """Those of all jobs in one basis."""

@@ -1,7 +1,7 @@
 """The user's sampler: what it can run, what it will bill, and how a job gets to it and back."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 from numbers import Real
 from typing import Any, Protocol
 
@@ -9,7 +9,7 @@ from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
-from cv4q.batch.device_identity import backend_of, device_identity, is_aer, is_local
+from cv4q.batch.device_identity import attribute_at, backend_of, device_identity, is_aer, is_local
 from cv4q.batch.for_sampler import bound_circuits, sampler_pubs
 from cv4q.batch.limits import JOB_SECONDS
 from cv4q.batch.seeding import AER_SHOTS, job_seed, run_in_slices, run_with_own_seed
@@ -76,7 +76,9 @@ class UserSampler:
         self.is_executor = any(kind.__name__ == "Executor" for kind in type(sampler).__mro__)
         # IBM's backends fetch a job through their service, and other vendors' by a method of their own.
         self._retrieve = (
-            retrieve or _attribute(self._backend, "service.job") or _attribute(self._backend, "retrieve_job")
+            retrieve
+            or attribute_at(self._backend, "service.job")
+            or attribute_at(self._backend, "retrieve_job")
         )
         # This sampler hides its backend's jobs behind one that dies with the process. So we call the backend.
         self.calls_backend = type(sampler) is BackendSamplerV2 and not self.is_local
@@ -184,21 +186,12 @@ class UserSampler:
         return not self.calls_backend and type(error).__name__ in _ERRORS_BEFORE_SENDING
 
     def _option(self, path: str) -> Any:
-        return _attribute(self._sampler, f"options.{path}")
+        return attribute_at(self._sampler, f"options.{path}")
 
 
 def joined_id(jobs: Sequence[RunningJob]) -> str:
     """Return the jobs' ids with commas between. A backend's job need not have one."""
     return ",".join(str(job.job_id()) for job in jobs if hasattr(job, "job_id"))
-
-
-def _attribute(start: object, path: str) -> Any:
-    """Follow a path of attributes or keys with dots between, and return None where it ends early."""
-
-    def step(holder: object, name: str) -> Any:
-        return holder.get(name) if isinstance(holder, dict) else getattr(holder, name, None)
-
-    return reduce(step, path.split("."), start)
 
 
 @cache

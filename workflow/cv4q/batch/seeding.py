@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.primitives import BitArray, DataBin, PrimitiveJob, SamplerPubResult, StatevectorSampler
 
-from cv4q.batch.device_identity import backend_of, is_local
+from cv4q.batch.device_identity import attribute_at, backend_of, is_local
 from cv4q.batch.for_sampler import Pub
 from cv4q.quantum.shots.pieces import REGISTER
 
@@ -24,19 +24,20 @@ from cv4q.quantum.shots.pieces import REGISTER
 AER_SHOTS = 2113
 # So jobs also need seeds that are far apart. A vendor's simulator may take no more than 31 bits.
 _LOCAL_SEED_BITS, _REMOTE_SEED_BITS = 52, 31
+# Where samplers keep their seeds. The first that is set counts.
+_SEED_PATHS = (
+    "seed",
+    "options.seed_simulator",
+    "options.simulator.seed_simulator",
+    "options.run_options.seed_simulator",
+)
 _SEED_LOCK = threading.Lock()  # held while a sampler has the seed of one job in place of its own
 
 
 def job_seed(sampler: object, job_name: str) -> int | None:
     """Return a seed that follows from the sampler's and from the job's name, or None if it has none."""
-    options = getattr(sampler, "options", None)
-    seeds = (
-        getattr(sampler, "seed", None),
-        getattr(options, "seed_simulator", None),
-        getattr(getattr(options, "simulator", None), "seed_simulator", None),
-        (getattr(options, "run_options", None) or {}).get("seed_simulator"),
-        getattr(getattr(backend_of(sampler), "options", None), "seed_simulator", None),
-    )
+    seeds = [attribute_at(sampler, path) for path in _SEED_PATHS]
+    seeds.append(attribute_at(backend_of(sampler), "options.seed_simulator"))
     seed = next((seed for seed in seeds if isinstance(seed, Integral)), None)
     if seed is None:
         return None
@@ -63,6 +64,8 @@ def run_with_own_seed(sampler: Any, job_name: str, run: Callable[[], Any]) -> An
 
 
 class FinishedJob(NamedTuple):
+    """A job whose results are already at hand."""
+
     name: str
     results: list[SamplerPubResult]
 
@@ -89,10 +92,9 @@ def run_in_slices(sampler: Any, job_name: str, pubs: Sequence[Pub], shots: int) 
 
 def _place_of_seed(sampler: Any) -> tuple[object, str] | None:
     """Return the object and the name of the attribute that overrules the sampler's other seeds."""
-    options = getattr(sampler, "options", None)
     places = (
         (sampler, "_seed"),
-        (options, "seed_simulator"),
-        (getattr(options, "simulator", None), "seed_simulator"),
+        (attribute_at(sampler, "options"), "seed_simulator"),
+        (attribute_at(sampler, "options.simulator"), "seed_simulator"),
     )
     return next((place for place in places if hasattr(*place)), None)

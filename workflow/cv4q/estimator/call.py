@@ -77,7 +77,7 @@ class Call:
         return self._own_folder is not None
 
     def stored_batches(self) -> dict[PubPoint, Tracked]:
-        """Return those that earlier calls have saved. A call's own folder keeps only what was paid for."""
+        """Return the batches that earlier calls saved. A call's own folder keeps only what was paid for."""
         batches = {}
         for point, path in self.files.items():
             if not path.exists():
@@ -108,6 +108,7 @@ class Call:
             self._own_folder.resume()
 
     def finish(self) -> None:
+        """End a call that gave its result. Only a user's folder lets its batches answer again."""
         if self._own_folder:
             self._own_folder.finish()
 

@@ -24,7 +24,7 @@ _NO_NOISE = as_model(Noise.uniform(when="after"))  # it fits any layers
 
 
 class Cores:
-    """The noise of one device's layers: the user's model, or what the user's function learns."""
+    """The noise of the circuits' layers: the user's model, or what the user's function learns."""
 
     def __init__(self, noise: NoiseLike | Learner) -> None:
         self._learner: Learner | None = noise if callable(noise) else None
@@ -48,9 +48,11 @@ class Cores:
         check_not_decoupled(layered)
         fitted.warn(model, stacklevel=2)
         if (key := (sampler.identity, _outline(layered))) not in self._known:
-            runnable_stages(layered, [], sampler.target)
+            # Both calls refuse gates that the backend lacks, and a learner's boxes take fewer gates still.
             if self._learner:
-                _boxes(layered, sampler)  # not every gate can be put in one
+                _boxes(layered, sampler)
+            else:
+                runnable_stages(layered, [], sampler.target)
             self._known[key] = Core(layered, fitted.channels, device=sampler.device or model.device)
         return self._known[key].with_angles_of(layered)
 

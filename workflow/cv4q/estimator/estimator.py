@@ -107,17 +107,17 @@ class Estimator(BaseEstimatorV2):
             sampler, lambda sent: f"estimator.set_aside({sent.job_id or sent.token!r})", self._max_seconds
         )
         try:
-            batches = call.stored_batches()
-            submitter.take_up(list(batches.values()))
+            stored = call.stored_batches()
+            submitter.take_up(list(stored.values()))
             submitter.raise_failures()
             with self._computing:
-                batches |= self._new_batches(call, batches, sampler, submitter)
-            submitter.send([batches[point] for point in measured], packed)
+                new = self._new_batches(call, stored, sampler, submitter)
+            submitter.send(list(new.values()), packed)  # with the stored batches' jobs that are still due
             submitter.raise_failures()
         except BaseException:
             call.abandon()
             raise
-        return EstimatorJob(coerced, points, batches, submitter, call, self._terms, self._computing)
+        return EstimatorJob(coerced, points, stored | new, submitter, call, self._terms, self._computing)
 
     def set_aside(self, job_id: str) -> None:
         """Give up a job that failed, was cancelled or never reached the service. The next call pays anew.

@@ -72,7 +72,7 @@ READOUT_KINDS = frozenset(
     }
 )
 # The findings of these kinds count weights, and name no term.
-_WEIGHT_KINDS = frozenset(
+WEIGHT_KINDS = frozenset(
     {DoubtKind.FEW_INSTANCES, DoubtKind.UNEVEN_WEIGHTS, DoubtKind.RARE_SIGN, DoubtKind.USELESS_WEIGHTS}
 )
 # Each of these names a cause, of which a contradicted simulation is only the symptom.
@@ -117,7 +117,7 @@ def messages(doubts: Iterable[Doubt]) -> list[str]:
         if doubt.observable is None:
             general.append(str(doubt))
         else:
-            finding = "" if doubt.kind in _WEIGHT_KINDS else doubt.finding
+            finding = "" if doubt.kind in WEIGHT_KINDS else doubt.finding
             of_cones.setdefault((doubt.kind, finding, doubt.remedy), []).append(doubt)
     return general + list(map(_within_cones, of_cones.values()))
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats, row_blocks
+from cv4q.statistics.plausibility import ALARM
 
 WAY_ON = "Only that batch can undo its twirl: give the results to batch.add or batch.estimate."
 _MOST_BATCHES = 64
 _MOST_SERIES = 256  # of results, which are enough to show a twirl
-_ALARM = np.log(1e6)  # sound results are refused less than once in so many estimates
 
 
 class _Twirl(NamedTuple):
@@ -60,7 +60,7 @@ def check_twirl_is_undone(sites: int, results: Floats) -> None:
         for rows in row_blocks(*table.shape)
     )
     comparisons = 2 * len(series) * sum(map(len, tables))
-    is_beyond_chance = following**2 / 2 > _ALARM + np.log(comparisons)
+    is_beyond_chance = following**2 / 2 > ALARM + np.log(comparisons)
     if is_beyond_chance and following > np.abs(series.sum(axis=1)).max():
         raise ValueError(
             "These results are of a batch's circuits: their signs follow the bits that its twirl inverted "

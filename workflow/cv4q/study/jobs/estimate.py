@@ -13,7 +13,7 @@ from cv4q.notices import meaning
 from cv4q.quantum.core import Core
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.statistics.diagnostics import CONE_METHODS, MIN_INSTANCES, sample_weights
-from cv4q.statistics.doubts import READOUT_KINDS, Doubt, DoubtKind
+from cv4q.statistics.doubts import READOUT_KINDS, WEIGHT_KINDS, Doubt, DoubtKind
 from cv4q.statistics.products import Whitened
 from cv4q.statistics.result import Departure, Estimate, terms_by_observable
 from cv4q.statistics.sample import Sample
@@ -25,12 +25,6 @@ from cv4q.study.shots_file import ShotsFile, stored_measurements
 
 _PER_TERM = ("value", "stderr", "gamma", "share", "correction", "correction_stderr", "signal")
 _WIDENING = (DoubtKind.LOST_TERMS, DoubtKind.UNSEEN_TERMS, DoubtKind.UNEXPLAINED_CHECKS)
-_OF_WEIGHTS = (
-    DoubtKind.FEW_INSTANCES,
-    DoubtKind.UNEVEN_WEIGHTS,
-    DoubtKind.RARE_SIGN,
-    DoubtKind.USELESS_WEIGHTS,
-)
 
 
 class _Depth(NamedTuple):
@@ -163,9 +157,9 @@ def _warning(by_method: Sequence[Sequence[Doubt]]) -> str:
         replace(d, method=d.method and "each method") for d in general if d.kind not in READOUT_KINDS
     ]
     of_cones = _distinct(doubt for doubt in every_doubt if doubt.observable is not None)
-    if any(doubt.kind in _OF_WEIGHTS for doubt in of_sample):
+    if any(doubt.kind in WEIGHT_KINDS for doubt in of_sample):
         # The whole circuit's weights are in doubt already, and those of its light cones are a part of them.
-        of_cones = [doubt for doubt in of_cones if doubt.kind not in _OF_WEIGHTS]
+        of_cones = [doubt for doubt in of_cones if doubt.kind not in WEIGHT_KINDS]
     within = [f"Within the light cone of the observable: {doubt}" for doubt in of_cones]
     return " ".join(map(str, [*of_sample, *within, *(d for d in general if d.kind in READOUT_KINDS)]))
 
