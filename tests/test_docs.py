@@ -9,7 +9,7 @@ import pytest
 
 import cv4q
 from cv4q import notices
-from cv4q.statistics.doubts import DoubtKind
+from cv4q.statistics.diagnostics import DiagnosticKind
 from support import ROOT
 from support.manual import BLOCK, agrees, examples
 
@@ -93,13 +93,13 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_warning_has_its_place_in_the_manual():
-    topics, bare = {kind.topic for kind in DoubtKind}, set()
+    topics, bare = {kind.topic for kind in DiagnosticKind}, set()
     for path in (ROOT / "workflow/cv4q").rglob("*.py"):
         for call in (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)):
             if (name := ast.unparse(call.func)) == "notify":
                 topics.add(call.args[1].value)
             elif name == "warnings.warn":
                 bare.add(path.name)
-    assert bare == {"notices.py", "doubts.py", "job.py", "batches.py"}  # the last three give `Doubt`s
-    assert len(topics) > len(DoubtKind)
+    assert bare == {"notices.py", "doubts.py", "job.py", "batches.py"}  # the last three give `Diagnostic`s
+    assert len(topics) > len(DiagnosticKind)
     assert topics <= anchors(ROOT / notices.PAGE)

@@ -74,15 +74,15 @@ def state_of(circuit):
 
 def assert_checks_have_their_answers(batch, route):
     """Those of every product of results."""
-    record, seen = inner(batch), set()
-    layered = record.core.circuit
-    for item, runs in zip(record.jobs[0][: len(record.bases)], route(batch), strict=False):
+    batch_data, seen = inner(batch), set()
+    layered = batch_data.noisy_circuit.circuit
+    for item, runs in zip(batch_data.jobs[0][: len(batch_data.bases)], route(batch), strict=False):
         bits = [bit for bit, qubit in enumerate(batch.qubits) if item.letters[qubit] != "I"]
         subsets = [list(s) for size in range(len(bits)) for s in itertools.combinations(bits, size + 1)]
         terms = [tuple((batch.qubits[bit], item.letters[batch.qubits[bit]]) for bit in s) for s in subsets]
         table = as_table(terms, layered.qubits)
         checks = itertools.compress(runs, item.is_check)
-        for gates, (circuit, flips) in zip(record.check_gates(item.letters), checks, strict=True):
+        for gates, (circuit, flips) in zip(batch_data.check_gates(item.letters), checks, strict=True):
             state, measured = state_of(circuit)
             found = [
                 state.expectation_value(Pauli("Z" * len(s)), [measured[bit] for bit in s])

@@ -7,10 +7,10 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import SamplerV2
 
 import cv4q
+from cv4q.batch.batch_data import BatchData
 from cv4q.batch.file import read_batch, write_batch
 from cv4q.batch.job_shots import JobShots
 from cv4q.batch.matching import judge
-from cv4q.batch.record import Record
 from cv4q.files import netcdf
 from cv4q.public import inner
 from cv4q.quantum.checks.paths import as_table, follow, layer_tables
@@ -125,22 +125,27 @@ def test_the_identity_covers_the_checks_and_the_instances_stay():
     ],
 )
 def test_a_stored_batch_without_checks_is_written_as_it_was(name, tmp_path):
-    record = read_batch(DATA / name)
-    assert record.checks == 0
-    write_batch(tmp_path / "batch.nc", record)
+    batch_data = read_batch(DATA / name)
+    assert batch_data.checks == 0
+    write_batch(tmp_path / "batch.nc", batch_data)
     old, new = (xr.load_dataset(path) for path in (DATA / name, tmp_path / "batch.nc"))
     xr.testing.assert_identical(new.assign_attrs(versions=old.versions), old)
 
 
 def test_without_checks_a_seed_gives_the_identity_and_the_twirls_of_release_1_1():
     stored = xr.load_dataset(DATA / "release-1.1/waiting.nc")
-    record = read_batch(DATA / "release-1.1/waiting.nc")
+    batch_data = read_batch(DATA / "release-1.1/waiting.nc")
     seed = 1846142256702953208  # that of the study which drew it
-    again = Record.draw(
-        record.core, record.observables, record.k, record.shots, seed, calibration=record.calibration
+    again = BatchData.draw(
+        batch_data.noisy_circuit,
+        batch_data.observables,
+        batch_data.k,
+        batch_data.shots,
+        seed,
+        calibration=batch_data.calibration,
     )
-    assert again.identity == record.identity
-    np.testing.assert_equal(list(map(vars, again.items)), list(map(vars, record.items)))
+    assert again.identity == batch_data.identity
+    np.testing.assert_equal(list(map(vars, again.items)), list(map(vars, batch_data.items)))
     np.testing.assert_array_equal(again.items[0].twirls, stored.twirl[0])
 
 
@@ -165,12 +170,12 @@ def test_checks_do_not_blunt_the_test_of_whose_results_they_are():
     rng = np.random.default_rng(3)
     for seed in range(5):
         sizes = {"calibration": 0, "checks": 800, "job_shots": 440 * 8}
-        record = inner(cv4q.Batch(PEC, "Z0 Z1 Z2", 80, 8, seed, **sizes))
-        (item,), (other,) = record.jobs
+        batch_data = inner(cv4q.Batch(PEC, "Z0 Z1 Z2", 80, 8, seed, **sizes))
+        (item,), (other,) = batch_data.jobs
         states = (rng.random((item.size, 1, 3)) < 0.5) & item.is_check[:, None, None]
         for source, is_true in ((item, True), (other, False)):
             bits = pack((states ^ unpack(source.flips, 3)[:, None]).repeat(8, axis=1))
-            verdict = judge(record, 0, JobShots(bits, item.flips, np.ones((item.size, 8), bool)))
+            verdict = judge(batch_data, 0, JobShots(bits, item.flips, np.ones((item.size, 8), bool)))
             assert (verdict.is_proven, "they fit job 1" in verdict.objection) == (is_true, not is_true)
 
 

@@ -13,10 +13,10 @@ from filelock import SoftFileLock
 from qiskit import QuantumCircuit
 
 import cv4q
+from cv4q.batch.batch_data import BatchData
 from cv4q.batch.file import read_batch, write_batch
 from cv4q.batch.job_shots import JobShots
 from cv4q.batch.ledger import Ledger, Submission
-from cv4q.batch.record import Record
 from cv4q.files.netcdf import FORMAT_VERSION
 from cv4q.public import inner
 from cv4q.quantum.noise.scales import Scales
@@ -32,13 +32,13 @@ def drawn(seed=1, *, layers=2, scales=None, **options):
     for _ in range(layers):
         circuit.ry(0.4, [0, 1, 3])
         circuit.cx(0, 1)
-    core = inner(cv4q.PEC(circuit, cv4q.Noise.uniform(0.01, 0.005), scales))
+    noisy_circuit = inner(cv4q.PEC(circuit, cv4q.Noise.uniform(0.01, 0.005), scales))
     sums = {name: pauli_sum(observable, 4) for name, observable in OBSERVABLES.items()}
-    return Record.draw(core, sums, core.qpd.sample(50, seed), 6, seed, **options)
+    return BatchData.draw(noisy_circuit, sums, noisy_circuit.qpd.sample(50, seed), 6, seed, **options)
 
 
-def noise_of(record, job, seed=0, shots=6):
-    rng, runs = np.random.default_rng([job, seed]), record.runs(job)
+def noise_of(batch_data, job, seed=0, shots=6):
+    rng, runs = np.random.default_rng([job, seed]), batch_data.runs(job)
     bits, flips = rng.random((runs, shots, 3)) < 0.3, rng.random((runs, 3)) < 0.5
     return {job: JobShots(pack(bits), pack(flips), rng.random((runs, shots)) < 0.9)}
 
@@ -52,53 +52,55 @@ def noise_of(record, job, seed=0, shots=6):
     ],
 )
 def test_everything_comes_back(tmp_path, options):
-    record = replace(drawn(**options), notes={"depth": 2})
-    for job in range(len(record.jobs)):
-        record = record.with_results(noise_of(record, job, shots=6 + job))
-    write_batch(tmp_path / "b.nc", record)
+    batch_data = replace(drawn(**options), notes={"depth": 2})
+    for job in range(len(batch_data.jobs)):
+        batch_data = batch_data.with_results(noise_of(batch_data, job, shots=6 + job))
+    write_batch(tmp_path / "b.nc", batch_data)
     back = read_batch(tmp_path / "b.nc")
-    np.testing.assert_array_equal(back.k, record.k)
-    np.testing.assert_equal(list(map(vars, back.items)), list(map(vars, record.items)))
+    np.testing.assert_array_equal(back.k, batch_data.k)
+    np.testing.assert_equal(list(map(vars, back.items)), list(map(vars, batch_data.items)))
     for name in ("observables", "bases", "shots", "identity", "notes", "attachments", "results"):
-        assert getattr(back, name) == getattr(record, name)
+        assert getattr(back, name) == getattr(batch_data, name)
     assert list(back.observables) == list(OBSERVABLES)
-    np.testing.assert_array_equal(back.core.qpd.q, record.core.qpd.q)
-    assert back.core.bias_bound(back.observables["a"]) == record.core.bias_bound(record.observables["a"])
+    np.testing.assert_array_equal(back.noisy_circuit.qpd.q, batch_data.noisy_circuit.qpd.q)
+    assert back.noisy_circuit.bias_bound(back.observables["a"]) == batch_data.noisy_circuit.bias_bound(
+        batch_data.observables["a"]
+    )
     with xarray.open_dataset(tmp_path / "b.nc") as dataset:
         assert dataset["qubit"].values.tolist() == [0, 1, 3]
 
 
 def test_the_shots_are_unflipped_selected_and_in_the_order_of_k():
-    record = drawn(job_shots=300)
-    assert len(record.jobs) == 3
-    results = {job: noise_of(record, job)[job] for job in (2, 0, 1)}
-    record = record.with_results(results)
-    (shots,), means = record.measurements().by_basis.values(), []
+    batch_data = drawn(job_shots=300)
+    assert len(batch_data.jobs) == 3
+    results = {job: noise_of(batch_data, job)[job] for job in (2, 0, 1)}
+    batch_data = batch_data.with_results(results)
+    (shots,), means = batch_data.measurements().by_basis.values(), []
     for job in range(3):
-        stored = results[job].part(record.jobs[job][0].runs)
+        stored = results[job].part(batch_data.jobs[job][0].runs)
         signs = 1 - 2.0 * ((stored.bits[..., 0] ^ stored.flips) >> 2 & 1)
         means += [row[kept].mean() for row, kept in zip(signs, stored.kept, strict=True)]
     np.testing.assert_allclose(shots.mean(((3, "X"),)), means)
-    assert len(record.measurements().calibration.totals) == record.calibration == 64
+    assert len(batch_data.measurements().calibration.totals) == batch_data.calibration == 64
 
 
 def test_saving_keeps_the_results_that_another_process_saved(tmp_path):
-    record, path = drawn(job_shots=300), tmp_path / "b.nc"
-    write_batch(path, record.with_results(noise_of(record, 2)))
-    write_batch(path, record.with_results(noise_of(record, 0)))
-    assert write_batch(path, record).missing == read_batch(path).missing == [1]
+    batch_data, path = drawn(job_shots=300), tmp_path / "b.nc"
+    write_batch(path, batch_data.with_results(noise_of(batch_data, 2)))
+    write_batch(path, batch_data.with_results(noise_of(batch_data, 0)))
+    assert write_batch(path, batch_data).missing == read_batch(path).missing == [1]
     with pytest.raises(ValueError, match="no results yet of job 1"):
         read_batch(path).measurements()
 
 
 def test_saving_overwrites_nothing_else(tmp_path):
-    record, path = drawn(), tmp_path / "b.nc"
-    write_batch(path, record.with_results(noise_of(record, 0)))
+    batch_data, path = drawn(), tmp_path / "b.nc"
+    write_batch(path, batch_data.with_results(noise_of(batch_data, 0)))
     whole = path.read_bytes()
     for content, other, cause in [
         (whole, drawn(2), "another batch"),
-        (whole, record.with_results(noise_of(record, 0, seed=1)), "Job 0 has other results"),
-        (whole[:-100], record, "damaged"),
+        (whole, batch_data.with_results(noise_of(batch_data, 0, seed=1)), "Job 0 has other results"),
+        (whole[:-100], batch_data, "damaged"),
     ]:
         path.write_bytes(content)
         with pytest.raises(ValueError, match=f"not overwritten.*{cause}"):
@@ -107,36 +109,36 @@ def test_saving_overwrites_nothing_else(tmp_path):
 
 
 def test_edits_are_noticed(tmp_path):
-    record = drawn()
-    write_batch(tmp_path / "b.nc", record)
+    batch_data = drawn()
+    write_batch(tmp_path / "b.nc", batch_data)
     with xarray.open_dataset(tmp_path / "b.nc") as dataset:
         dataset.assign_attrs(settings=dataset.settings.replace("0.005", "0.006")).to_netcdf(tmp_path / "c.nc")
         dataset.drop_vars("flip").to_netcdf(tmp_path / "d.nc")
         dataset.assign_attrs(cv4q_format=FORMAT_VERSION + 1).to_netcdf(tmp_path / "e.nc")
-    write_batch(tmp_path / "f.nc", replace(record, k=record.k[:, :8]))
+    write_batch(tmp_path / "f.nc", replace(batch_data, k=batch_data.k[:, :8]))
     for name, cause in zip("cdef", ["checksum", "flip", "newer cv4q", "k should be"], strict=True):
         with pytest.raises(ValueError, match=cause):
             read_batch(tmp_path / f"{name}.nc")
 
 
 def test_another_process_reads_it_without_qiskit(tmp_path):
-    record = drawn()
-    write_batch(tmp_path / "b.nc", record)
+    batch_data = drawn()
+    write_batch(tmp_path / "b.nc", batch_data)
     code = (
         "import sys; from cv4q.batch.file import read_batch; "
         "print(read_batch(sys.argv[1]).k.sum(), 'qiskit' in sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", code, tmp_path / "b.nc"], capture_output=True, text=True)
-    assert done.stdout.split() == [str(record.k.sum()), "False"], done.stderr
+    assert done.stdout.split() == [str(batch_data.k.sum()), "False"], done.stderr
 
 
 def test_processes_that_race_for_the_first_save_keep_all_jobs(tmp_path):
-    record = drawn(job_shots=300)
+    batch_data = drawn(job_shots=300)
     context = multiprocessing.get_context("spawn")
     barrier, paths = context.Barrier(3), [tmp_path / f"{trial}.nc" for trial in range(10)]
     workers = [
         context.Process(
-            target=save_at_once, args=(record.with_results(noise_of(record, job)), paths, barrier)
+            target=save_at_once, args=(batch_data.with_results(noise_of(batch_data, job)), paths, barrier)
         )
         for job in range(3)
     ]
@@ -164,18 +166,18 @@ def test_a_file_system_without_locks_still_saves(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("state", ["measured", "aside", "submitted"])
 def test_the_observables_of_a_batch_that_has_run_stay(tmp_path, state):
-    record, path = drawn(), tmp_path / "b.nc"
-    other = replace(record, observables={"a": record.observables["a"]})
+    batch_data, path = drawn(), tmp_path / "b.nc"
+    other = replace(batch_data, observables={"a": batch_data.observables["a"]})
     write_batch(path, other)
-    write_batch(path, record)
+    write_batch(path, batch_data)
     assert list(read_batch(path).observables) == ["energy", "a"]
-    measured = Ledger().with_results(noise_of(record, 0))
+    measured = Ledger().with_results(noise_of(batch_data, 0))
     ledger = {
         "measured": measured,
         "aside": measured.set_aside(0),
         "submitted": Ledger().with_submission(Submission(0, "token", "noon", "id")),
     }[state]
-    write_batch(path, replace(record, ledger=ledger))
+    write_batch(path, replace(batch_data, ledger=ledger))
     before = path.read_bytes()
     with pytest.raises(ValueError, match="other observables"):
         write_batch(path, other)

@@ -148,7 +148,7 @@ def test_a_round_of_which_too_little_is_back_waits():
         batch.estimate(jobs=[0, 1])
 
 
-def test_a_doubt_about_one_round_names_it():
+def test_a_diagnostic_about_one_round_names_it():
     batch = small()
     batch.extend(10)
     _, warnings = with_warnings(batch.estimate, batch.simulate(seed=1))

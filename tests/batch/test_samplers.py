@@ -195,7 +195,7 @@ def test_the_boxes_of_a_circuit_from_openqasm_fit_the_device_or_are_refused():
     (result,) = (
         cv4q.Estimator(on(backend), learn, checks=False).run([(circuit, "ZII")], precision=0.1).result()
     )
-    assert inner(result.metadata["batches"][0]).core.channels[0].paulis == (((2, "X"),),)
+    assert inner(result.metadata["batches"][0]).noisy_circuit.channels[0].paulis == (((2, "X"),),)
     assert len(asked) == 2
     for box in asked:
         validate_instruction(box, backend.target)

@@ -51,13 +51,13 @@ def _gate_lines(gate):
 
 def stim_text(pec, row, letters):
     """The instance with its noise, in the format that clifft reads."""
-    core, drawn, lines = inner(pec), iter(row), []
-    types = iter(core.circuit.layer_types)
-    for step in core.circuit.steps:
+    noisy_circuit, drawn, lines = inner(pec), iter(row), []
+    types = iter(noisy_circuit.circuit.layer_types)
+    for step in noisy_circuit.circuit.steps:
         if not isinstance(step, Layer):
             lines += _gate_lines(step)
             continue
-        channel, noise = core.channels[next(types)], []
+        channel, noise = noisy_circuit.channels[next(types)], []
         for pauli, chance in zip(channel.paulis, channel.probabilities.tolist(), strict=True):
             noise += [f"{letter} {qubit}" for qubit, letter in pauli] * int(next(drawn))
             noise += [f"E({chance}) " + " ".join(f"{letter}{qubit}" for qubit, letter in pauli)] * (

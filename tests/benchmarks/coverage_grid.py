@@ -8,10 +8,10 @@ from coverage_cases import CIRCUITS, FURTHER_CIRCUITS, Case, Counted, balanced, 
 from scipy.stats import binom
 from tabulate import tabulate
 
-from cv4q.batch.record import default_calibration
+from cv4q.batch.batch_data import default_calibration
 from cv4q.public import inner
-from cv4q.quantum.estimation.conclusion import conclude
-from cv4q.quantum.estimation.evidence import METHODS, Evidence
+from cv4q.quantum.estimation.combined_fit import combine_rounds
+from cv4q.quantum.estimation.round_data import METHODS, RoundData
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.controls import CONTROL_SETS, control_set
 from cv4q.statistics.sample import Sample
@@ -33,7 +33,7 @@ REPLICATES = 400
 
 def replicates(case, instances, variants, rng):
     """[variant, method, replicate, (error, stderr, warned)]. The variants share their instances."""
-    core, k = inner(case.pec), case.pec.qpd.sample(REPLICATES * instances, rng)
+    noisy_circuit, k = inner(case.pec), case.pec.qpd.sample(REPLICATES * instances, rng)
     distributions, measured = case.distributions(k), []
     for shots, readout in variants:
         counts = {b: measure(d, shots, READOUTS[readout], rng) for b, d in distributions.items()}
@@ -42,23 +42,27 @@ def replicates(case, instances, variants, rng):
             measure(zeros, shots, READOUTS[readout], rng), REPLICATES
         )
         measured.append((counts, calibration))
-    controls = {name: control_set(inner(core.qpd), name) for name in CONTROL_SETS}
+    controls = {name: control_set(inner(noisy_circuit.qpd), name) for name in CONTROL_SETS}
     found = np.full((len(variants), len(METHODS), REPLICATES, 3), [np.nan, np.nan, 1])
     for replicate in range(REPLICATES):
         rows = slice(replicate * instances, (replicate + 1) * instances)
-        sample = Sample(core.qpd, k[rows])
+        sample = Sample(noisy_circuit.qpd, k[rows])
         sample.control_sets.update({name: made.whitened(sample.draws) for name, made in controls.items()})
         for by_method, (counts, calibration) in zip(found, measured, strict=True):
             by_basis = {letters: Counted(table[rows]) for letters, table in counts.items()}
             measurements = Measurements(by_basis, calibration and Counted(calibration[replicate]))
             try:
-                evidence = Evidence.from_shots(core, sample, [case.observable], measurements)
+                evidence = RoundData.from_shots(noisy_circuit, sample, [case.observable], measurements)
             except ValueError:  # a refusal counts as a warning
                 continue
             for table, method in zip(by_method, METHODS, strict=True):
-                conclusion = conclude(evidence, method, 256)
-                estimate = conclusion.estimate
-                table[replicate] = estimate.value[0] - case.exact, estimate.stderr[0], bool(conclusion.doubts)
+                combined_fit = combine_rounds(evidence, method, 256)
+                estimate = combined_fit.estimate
+                table[replicate] = (
+                    estimate.value[0] - case.exact,
+                    estimate.stderr[0],
+                    bool(combined_fit.diagnostics),
+                )
     return found
 
 

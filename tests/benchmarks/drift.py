@@ -4,7 +4,7 @@ import numpy as np
 from tabulate import tabulate
 
 import cv4q
-from cv4q.quantum.shots.drift import drift_doubts
+from cv4q.quantum.shots.drift import drift_diagnostics
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import TermMeans
 
@@ -23,7 +23,7 @@ def is_doubted(rng, instances, shots, value, gamma, terms=1, uneven=False, chang
     if change:
         means = means * change(np.arange(instances) / instances, terms)
     x = 2 * rng.binomial(shots, (1 + means) / 2) / shots - 1
-    return bool(drift_doubts(Sample(qpd, k), [TermMeans(x)], []))
+    return bool(drift_diagnostics(Sample(qpd, k), [TermMeans(x)], []))
 
 
 SOUND = {

@@ -5,10 +5,10 @@ from cases import INSTANCES, paper_pec
 from tabulate import tabulate
 
 import cv4q
-from cv4q.statistics.diagnostics import sample_doubts
 from cv4q.statistics.methods import apply_method
 from cv4q.statistics.plausibility import implausibility
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import sample_diagnostics
 
 METHODS = ("basic", "centered", "cv1", "cv2")
 CUTS = cv4q.QPD([[0.5, 0.5, 0.5, -0.5, 0.5, -0.5]] * 3)
@@ -39,7 +39,7 @@ def coverage(qpd, instances, repeats):
         for row, method in enumerate(METHODS):
             value, variance, *_ = apply_method(method, sample, x)
             covered[row] += np.abs(value - exact) <= 1.96 * np.sqrt(variance)
-        warned += bool(sample_doubts(sample, "cv2"))
+        warned += bool(sample_diagnostics(sample, "cv2"))
     return f"{covered.min() / repeats:.0%}", f"{warned / repeats:.0%}"
 
 

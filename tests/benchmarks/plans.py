@@ -15,15 +15,15 @@ from terms import exact, wide_case
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.engines.simulator import Simulator
-from cv4q.quantum.estimation.conclusion import conclude
-from cv4q.quantum.estimation.evidence import Evidence
+from cv4q.quantum.estimation.combined_fit import combine_rounds
+from cv4q.quantum.estimation.round_data import RoundData
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.labels import basis_letters
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.planning import pilots
 from cv4q.quantum.shots.measurements import Measurements, Shots
-from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import CONE_METHODS, sample_weights
 from support import ROOT
 from support.plan_cases import rehearsed_plan
 from support.wide_cases import kicked_ising
@@ -63,11 +63,11 @@ def cases():
 
 def follow(pec, observable, plan, options, count, rng, shots=None):
     """With other `shots`, as many instances as cost the same."""
-    core, cost, qubits = inner(pec), options.get("instance_cost", 14), inner(pec).circuit.qubits
+    noisy_circuit, cost, qubits = inner(pec), options.get("instance_cost", 14), inner(pec).circuit.qubits
     scale, shots = (cost + plan.shots) / (cost + (shots or plan.shots)), shots or plan.shots
     readout = ReadoutErrors.checked(options["readout"], qubits) if "readout" in options else None
     bases = [basis_letters(basis, qubits) for basis in plan.bases]
-    simulators = [Simulator(core, core.channels, letters, "native") for letters in bases]
+    simulators = [Simulator(noisy_circuit, noisy_circuit.channels, letters, "native") for letters in bases]
     for _ in range(count):
         k, taken, calibration = pec.qpd.sample(round(plan.instances * scale), rng), {}, None
         for letters, simulator in zip(bases, simulators, strict=True):
@@ -79,8 +79,8 @@ def follow(pec, observable, plan, options, count, rng, shots=None):
             bits = readout.calibration(round(plan.calibration * scale), shots, "Z" * qubits, rng)
             calibration = Shots.of(bits, range(qubits))
         sums, measurements = [pauli_sum(observable, qubits)], Measurements(taken, calibration)
-        evidence = Evidence.from_shots(core, Sample(pec.qpd, k), sums, measurements)
-        result = conclude(evidence, plan.method, options.get("terms", 256)).estimate
+        evidence = RoundData.from_shots(noisy_circuit, Sample(pec.qpd, k), sums, measurements)
+        result = combine_rounds(evidence, plan.method, options.get("terms", 256)).estimate
         yield result.value[0], result.variance[0]
 
 

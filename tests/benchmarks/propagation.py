@@ -52,10 +52,10 @@ def z_on(qubit, circuit):
 
 def surrogate_settings(circuit):
     """Each list runs from coarse to fine. A setting is a name, and what gives Z on a qubit with it."""
-    core = inner(cv4q.PEC(circuit, cv4q.Noise.uniform(0), pack=False))
+    noisy_circuit = inner(cv4q.PEC(circuit, cv4q.Noise.uniform(0), pack=False))
 
     def value(terms, qubit):
-        cones, pauli = LightCones(core.program, core.sites), ((qubit, "Z"),)
+        cones, pauli = LightCones(noisy_circuit.program, noisy_circuit.sites), ((qubit, "Z"),)
         return Modelling(cones, cones.reach(pauli), [(pauli, 1.0)], terms).model(apart=False).mean()[0]
 
     yield [(f"terms={2**n}", partial(value, 2**n)) for n in range(3, 18)]

@@ -67,10 +67,10 @@ def variances(pec, observable, methods, terms, rng):
 
 
 def true_bias(pec, observable):
-    core = inner(pec)
-    left = replace(core.sites, rates=(1 - core.scales.values) * core.sites.rates)
-    outcomes = empty_outcomes(1, BIAS_SHOTS, core.circuit.qubits)
-    simulator = Engine(core.program, core.sites, left, "Z" * core.circuit.qubits)
+    noisy_circuit = inner(pec)
+    left = replace(noisy_circuit.sites, rates=(1 - noisy_circuit.scales.values) * noisy_circuit.sites.rates)
+    outcomes = empty_outcomes(1, BIAS_SHOTS, noisy_circuit.circuit.qubits)
+    simulator = Engine(noisy_circuit.program, noisy_circuit.sites, left, "Z" * noisy_circuit.circuit.qubits)
     simulator.run(np.zeros((1, pec.qpd.num_sites), np.int8), outcomes, 1, 1, int)
     return cv4q.expectation_values(outcomes, observable)[0] - exact(pec, observable)
 

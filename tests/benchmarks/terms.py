@@ -33,9 +33,9 @@ METHODS = ("lightcone", "surrogate")
 
 
 def scaled_simulator(pec, basis, scale):
-    core = inner(pec)
-    errors = [replace(c, rates=tuple(scale * rate for rate in c.rates)) for c in core.channels]
-    return Simulator(core, errors, basis_letters(basis, core.circuit.qubits), "native")
+    noisy_circuit = inner(pec)
+    errors = [replace(c, rates=tuple(scale * rate for rate in c.rates)) for c in noisy_circuit.channels]
+    return Simulator(noisy_circuit, errors, basis_letters(basis, noisy_circuit.circuit.qubits), "native")
 
 
 def exact(pec, observable):

@@ -27,15 +27,15 @@ def chain(qubits, instances):
     """The calls to time. A whole one starts from Qiskit's circuit."""
     circuit = cv4q.ising(qubits, 3)
     pec = uniform_pec(circuit)
-    core, k = inner(pec), pec.qpd.sample(instances, seed=1)
+    noisy_circuit, k = inner(pec), pec.qpd.sample(instances, seed=1)
     shots, mean = {"y": pec.simulate(k, "y", SHOTS, seed=2)}, {f"Y{q}": 1 / qubits for q in range(qubits)}
     return {
         "whole simulation": lambda: uniform_pec(circuit).simulate(k, "y", SHOTS, seed=2),
         "whole lightcone": lambda: uniform_pec(circuit).estimate(k, shots, mean, "lightcone"),
         "whole surrogate": lambda: uniform_pec(circuit).estimate(k, shots, mean, terms=32),
-        "lowering": lambda: lower(core.circuit),
-        "sites": lambda: core.program.sites(core.channels),
-        "planning": lambda: make_schedule(core.program, "Y" * qubits, measure_early=True),
+        "lowering": lambda: lower(noisy_circuit.circuit),
+        "sites": lambda: noisy_circuit.program.sites(noisy_circuit.channels),
+        "planning": lambda: make_schedule(noisy_circuit.program, "Y" * qubits, measure_early=True),
     }
 
 

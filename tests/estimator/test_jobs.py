@@ -111,7 +111,7 @@ def test_the_noise_is_learned_once_for_each_set_of_layers_and_only_for_sound_pub
 def test_calls_on_one_circuit_share_what_depends_on_no_angle():
     estimator = quick(service := Service(), cv4q.Noise.uniform(0.1), seed=1)
     first, second = (
-        inner(estimator.run(sweep([v])).result()[0].metadata["batches"][0]).core for v in (0.4, 1.3)
+        inner(estimator.run(sweep([v])).result()[0].metadata["batches"][0]).noisy_circuit for v in (0.4, 1.3)
     )
     assert first.qpd is second.qpd
     assert not np.allclose(first.program.angles, second.program.angles)

@@ -12,9 +12,9 @@ from qiskit.transpiler import CouplingMap
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.circuits.layered import LayeredCircuit
-from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import decode_circuit, decode_noise, encode_circuit, encode_noise
 from cv4q.quantum.instances import instance_circuits
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 
 pytestmark = pytest.mark.filterwarnings("ignore:The layers follow the order")
 
@@ -34,12 +34,15 @@ def unitary(instance):
 
 
 def stored(pec):
-    core = inner(pec)
+    noisy_circuit = inner(pec)
     text = json.dumps(
-        [encode_circuit(LayeredCircuit(core.circuit.qubits, ()), core.circuit), encode_noise(core.channels)]
+        [
+            encode_circuit(LayeredCircuit(noisy_circuit.circuit.qubits, ()), noisy_circuit.circuit),
+            encode_noise(noisy_circuit.channels),
+        ]
     )
     circuit, noise = json.loads(text)
-    return Core(decode_circuit(circuit, 1), decode_noise(noise))
+    return NoisyCircuit(decode_circuit(circuit, 1), decode_noise(noise))
 
 
 @pytest.mark.parametrize(
@@ -110,15 +113,15 @@ def test_a_named_rotation_survives_json():
         ring(),
         cv4q.Noise({name: {"X0": 0.1} for name in ("rzz 0 1", "rzz 1 2", "rzz 2 0", "cz 0 1")}, "after"),
     )
-    again, core = stored(pec), inner(pec)
+    again, noisy_circuit = stored(pec), inner(pec)
     for name in ("rotations", "angles", "layer_frames"):
-        np.testing.assert_array_equal(getattr(again.program, name), getattr(core.program, name))
-    np.testing.assert_array_equal(again.sites.positions, core.sites.positions)
+        np.testing.assert_array_equal(getattr(again.program, name), getattr(noisy_circuit.program, name))
+    np.testing.assert_array_equal(again.sites.positions, noisy_circuit.sites.positions)
 
 
 def test_a_qubit_with_the_letter_i_is_not_measured():
-    core = inner(cv4q.PEC(QuantumCircuit(3), []))
-    (instance,) = instance_circuits(core.circuit, [], np.zeros((1, 0)), "ZIZ")
+    noisy_circuit = inner(cv4q.PEC(QuantumCircuit(3), []))
+    (instance,) = instance_circuits(noisy_circuit.circuit, [], np.zeros((1, 0)), "ZIZ")
     assert [(item.qubits, item.clbits) for item in instance.data] == [
         ((instance.qubits[n],), (instance.clbits[n],)) for n in (0, 2)
     ]

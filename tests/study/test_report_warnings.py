@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from cv4q.notices import pointing
-from cv4q.quantum.checks.doubts import lost
+from cv4q.quantum.checks.diagnostics import lost
 from cv4q.study.jobs.estimate import _warning
 from cv4q.study.page.warnings import shown_warnings
 

@@ -23,9 +23,11 @@ def study(top=(), **keys):
 def device(of, n_trot=1, basis="z"):
     """And its instances."""
     settings = of.simulate("a", str(n_trot), basis).settings
-    core = settings.core(n_trot)
-    simulated = SimulatedDevice(settings, core, n_trot, basis, settings.letters, settings.check_terms)
-    return simulated, settings.instances_of(core, n_trot)
+    noisy_circuit = settings.noisy_circuit(n_trot)
+    simulated = SimulatedDevice(
+        settings, noisy_circuit, n_trot, basis, settings.letters, settings.check_terms
+    )
+    return simulated, settings.instances_of(noisy_circuit, n_trot)
 
 
 def factors(of, *replicate):

@@ -93,7 +93,7 @@ def test_a_gamma_past_the_range_of_a_float(tmp_path):
 def test_a_cone_that_is_too_wide_leaves_the_exact_value_empty():
     study = checked(chain(30, observables={"z": "Z15"}))
     settings = study.estimate("a", "z", "z").settings
-    deep = type(settings)(**vars(settings) | {"scales": {"40": None}}).core(40)
+    deep = type(settings)(**vars(settings) | {"scales": {"40": None}}).noisy_circuit(40)
     value, note = Task(deep, settings.terms, settings.bases).exact()
     assert np.isnan(value)
     assert "1 of 1 light cones are too wide" in note

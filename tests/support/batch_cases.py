@@ -41,11 +41,11 @@ def measure(pec, batch, readout, rng, noise=None):
 
     Under Pauli noise the gates' twirls change nothing. `readout` is (0 reads as 1, 1 reads as 0).
     """
-    record, found = inner(batch), []
-    for item in record.jobs[0]:
-        outcomes = np.zeros((item.size, record.shots), int)
+    batch_data, found = inner(batch), []
+    for item in batch_data.jobs[0]:
+        outcomes = np.zeros((item.size, batch_data.shots), int)
         if item.role == ItemRole.INSTANCES:
-            outcomes = pec.simulate(batch.k, item.letters, record.shots, rng, noise=noise)
+            outcomes = pec.simulate(batch.k, item.letters, batch_data.shots, rng, noise=noise)
         flips = unpack(item.flips, len(batch.qubits))[:, None]
         if outcomes.ndim == 2:
             outcomes = outcomes[..., None] >> np.arange(max(batch.qubits) + 1) & 1 == 1

@@ -79,8 +79,8 @@ def probabilities(circuit, qubits, flips=0):
 
 
 def sampler_runs(batch):
-    record = inner(batch)
-    for item, (circuit, angles, _) in zip(record.jobs[0], batch.sampler_pubs(), strict=True):
+    batch_data = inner(batch)
+    for item, (circuit, angles, _) in zip(batch_data.jobs[0], batch.sampler_pubs(), strict=True):
         flips = unpack(item.flips, len(batch.qubits))
         yield [(circuit.assign_parameters(row), flipped) for row, flipped in zip(angles, flips, strict=True)]
 

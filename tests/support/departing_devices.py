@@ -14,12 +14,12 @@ from qiskit_aer import AerSimulator
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.engines.native_device import NativeDevice
-from cv4q.quantum.estimation.conclusion import conclude
-from cv4q.quantum.estimation.evidence import Evidence
+from cv4q.quantum.estimation.combined_fit import combine_rounds
+from cv4q.quantum.estimation.round_data import RoundData
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
-from cv4q.statistics.doubts import messages
+from cv4q.statistics.diagnostics import messages
 from cv4q.statistics.result import shaped
 from cv4q.statistics.sample import Sample
 from support import ROOT
@@ -103,33 +103,39 @@ def as_noise(channels):
 
 def departed(pec, rng, spread=0.35, jump=0.02, triples=0.002):
     """Channels with a lognormal factor per gate, one rate that jumps, and generators on three qubits."""
-    core, channels = inner(pec), []
-    for channel, gates in zip(core.channels, core.circuit.types, strict=True):
-        factors = rng.lognormal(0, spread, core.circuit.qubits)
+    noisy_circuit, channels = inner(pec), []
+    for channel, gates in zip(noisy_circuit.channels, noisy_circuit.circuit.types, strict=True):
+        factors = rng.lognormal(0, spread, noisy_circuit.circuit.qubits)
         for _, a, b in gates:
             factors[b] = factors[a]
         pairs = zip(channel.paulis, channel.rates, strict=True)
         rates = {pauli: rate * factors[pauli[0][0]] for pauli, rate in pairs}
-        for first in range(core.circuit.qubits - 2):
+        for first in range(noisy_circuit.circuit.qubits - 2):
             rates[tuple(enumerate(rng.choice(list("XYZ"), 3).tolist(), first))] = rng.uniform(0, triples)
         channels.append(rates)
     jumping = channels[rng.integers(len(channels))]
     jumping[
-        [pauli for pauli in jumping if len(pauli) < 3][rng.integers(len(jumping) - core.circuit.qubits + 2)]
+        [pauli for pauli in jumping if len(pauli) < 3][
+            rng.integers(len(jumping) - noisy_circuit.circuit.qubits + 2)
+        ]
     ] += jump
-    pairs = zip(core.channels, channels, strict=True)
+    pairs = zip(noisy_circuit.channels, channels, strict=True)
     return [replace(channel, paulis=tuple(rates), rates=tuple(rates.values())) for channel, rates in pairs]
 
 
 def on_changing_device(batch, devices, rng, terms):
     """The estimate and its warnings, if each of these lists of channels serves a stretch of the job."""
-    record = inner(batch)
-    core, shots, qubits = record.core, record.shots, record.core.circuit.qubits
+    batch_data = inner(batch)
+    noisy_circuit, shots, qubits = (
+        batch_data.noisy_circuit,
+        batch_data.shots,
+        batch_data.noisy_circuit.circuit.qubits,
+    )
     readout, preparation = (
         ReadoutErrors.checked(SPAM["readout"], qubits),
         np.full(qubits, SPAM["preparation"]),
     )
-    stretches = [NativeDevice(core, channels, readout, preparation) for channels in devices]
+    stretches = [NativeDevice(noisy_circuit, channels, readout, preparation) for channels in devices]
 
     def in_turn(run, rows, letters):
         parts = zip(stretches, np.array_split(rows, len(stretches)), strict=True)
@@ -137,25 +143,28 @@ def on_changing_device(batch, devices, rng, terms):
         return Shots.of(np.concatenate(found), range(qubits))
 
     by_basis, checks = {}, {}
-    for letters in record.bases:
-        by_basis[letters] = in_turn(NativeDevice.instances, record.k, letters)
-        gates = record.check_gates(letters)
+    for letters in batch_data.bases:
+        by_basis[letters] = in_turn(NativeDevice.instances, batch_data.k, letters)
+        gates = batch_data.check_gates(letters)
         checks[letters] = CheckShots(
-            gates, record.check_terms(letters), in_turn(NativeDevice.checks, gates, letters)
+            gates, batch_data.check_terms(letters), in_turn(NativeDevice.checks, gates, letters)
         )
     measured = Measurements(
-        by_basis, stretches[-1].calibration(record.calibration, "Z" * qubits, shots, rng), checks
+        by_basis, stretches[-1].calibration(batch_data.calibration, "Z" * qubits, shots, rng), checks
     )
-    evidence = Evidence.from_shots(
-        core, Sample(core.qpd, record.k), list(record.observables.values()), measured
+    evidence = RoundData.from_shots(
+        noisy_circuit,
+        Sample(noisy_circuit.qpd, batch_data.k),
+        list(batch_data.observables.values()),
+        measured,
     )
-    conclusion = conclude(evidence, "surrogate", terms)
-    return shaped(conclusion.estimate, several=False), messages(conclusion.doubts)
+    combined_fit = combine_rounds(evidence, "surrogate", terms)
+    return shaped(combined_fit.estimate, several=False), messages(combined_fit.diagnostics)
 
 
 def with_warnings(function, *arguments, **options):
     """Its result, and the texts of its `ReliabilityWarning`s."""
-    with warnings.catch_warnings(record=True) as seen:
+    with warnings.catch_warnings(batch_data=True) as seen:
         warnings.simplefilter("always")
         result = function(*arguments, **options)
     return result, [str(one.message) for one in seen if one.category is cv4q.ReliabilityWarning]

@@ -163,7 +163,7 @@ def main(name, scratch):
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.default_int_handler)
     netcdf.write_atomically = STEPS.around(netcdf.write_atomically, "a save")
-    estimator_job.conclude = STEPS.around(estimator_job.conclude, "an estimate")
+    estimator_job.combine_rounds = STEPS.around(estimator_job.combine_rounds, "an estimate")
     # Planning touches neither the disk nor the service, and would take most of the time.
     plan_point, goals = Sizing._goals, {}
     Sizing._goals = lambda self, point, *rest: (

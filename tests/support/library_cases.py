@@ -109,7 +109,7 @@ def run(case, learned_share=1.0):
         logical.add_register(ClassicalRegister(QUBITS))
         logical.measure(range(QUBITS), range(QUBITS))
     circuit = transpiled(logical, backend, case.timing, case.level, seed)
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(batch_data=True) as caught:
         warnings.simplefilter("always")
         try:
             boxes = cv4q.Batch.boxes(circuit)

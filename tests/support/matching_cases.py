@@ -31,9 +31,9 @@ def read(batch, job, readout, rng, *, mean=0.0, drift=0.0):
 
     With `drift`, each run's error rates have a lognormal factor of that width.
     """
-    record, runs = inner(batch), []
-    for item in record.jobs[job]:
-        shape = item.size, record.shots, len(readout)
+    batch_data, runs = inner(batch), []
+    for item in batch_data.jobs[job]:
+        shape = item.size, batch_data.shots, len(readout)
         states = rng.random(shape) < (1 - mean) / 2 * (item.role == ItemRole.INSTANCES)
         states ^= unpack(item.flips, len(readout))[:, None]
         errors = np.where(states, *np.transpose(readout)[::-1])

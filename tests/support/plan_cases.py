@@ -12,11 +12,11 @@ from cv4q.quantum.planning.check_trials import PREPARATION, SPREAD
 
 def rehearsed_plan(pec, observable, plan, options, count, rng):
     """The values and their error bars. Each is of a new batch, on a new device such as plans expect."""
-    core, found = inner(pec), []
+    noisy_circuit, found = inner(pec), []
     for _ in range(count):
         sizes = {"calibration": plan.calibration, "checks": plan.checks}
         batch = cv4q.Batch(pec, observable, plan.instances, plan.shots, rng, **sizes)
-        layers = zip(core.channels, core.circuit.types, strict=True)
+        layers = zip(noisy_circuit.channels, noisy_circuit.circuit.types, strict=True)
         channels = [with_random_factors(channel, gates, SPREAD, rng) for channel, gates in layers]
         noise = cv4q.Noise(channels, "after" if channels[0].after else "before")
         rehearsal = batch.simulate(noise, options.get("readout"), PREPARATION, rng)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.doubts import ReliabilityWarning
+from cv4q.statistics.diagnostics import ReliabilityWarning
 from cv4q.statistics.estimate import estimate
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate

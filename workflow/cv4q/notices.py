@@ -28,7 +28,7 @@ def pointing(message: str, topic: str) -> str:
 
 
 def notify(message: str, topic: str, stacklevel: int = 1, category: type[Warning] = UserWarning) -> None:
-    """Warn of how some input was taken. A reason to distrust an estimate is a `Doubt` instead."""
+    """Warn of how some input was taken. A reason to distrust an estimate is a `Diagnostic` instead."""
     warnings.warn(pointing(message, topic), category, stacklevel=stacklevel + 1)
 
 

@@ -11,7 +11,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.estimation.evidence import METHODS
+from cv4q.quantum.estimation.round_data import METHODS
 from cv4q.quantum.shots.measurements import Shots
 from support import departing_devices as devices
 from support.departing_devices import as_noise, replicate, scaled, scores, with_instances, with_warnings
@@ -296,7 +296,7 @@ def test_a_circuit_without_layers_an_idle_qubit_and_a_constant_are_taken():
     assert found.correction[1] == found.stderr[1] == 0
 
 
-def test_strong_drift_is_averaged_without_a_doubt():
+def test_strong_drift_is_averaged_without_a_diagnostic():
     """For half of the job, qubit 1 keeps under half of its signal."""
     case, rng = chain(), np.random.default_rng(1)
     bad = inner(cv4q.PEC(case.circuit, with_rate(case.pec, "X1", 0.1))).channels

@@ -48,7 +48,7 @@ def test_the_banded_solver_agrees_with_a_dense_one(rows, columns):
 def test_each_reading_has_the_mean_that_its_flips_predict(when):
     """Under noise on the other side of the layers too. χ² per reading is within 15% of 1."""
     case = devices.ansatz(4)
-    core, rng = inner(case.pec), np.random.default_rng(1)
+    noisy_circuit, rng = inner(case.pec), np.random.default_rng(1)
     channels = [
         replace(c, after=when == "after") for c in devices.departed(case.pec, rng, jump=0.1, triples=0.03)
     ]
@@ -60,7 +60,7 @@ def test_each_reading_has_the_mean_that_its_flips_predict(when):
         when,
     )
     batch = cv4q.Batch(case.pec, [case.observable, "X1 Y2"], 4, 2000, seed=1, calibration=0, checks=400)
-    unknowns = Unknowns(core.circuit, core.channels, channels)
+    unknowns = Unknowns(noisy_circuit.circuit, noisy_circuit.channels, channels)
     found = readings.read_checks(unknowns, batch.simulate(noise, 0.02, 0.01, seed=2)._measurements, [])
     rates = unknowns.believed.copy()
     rates[unknowns.preparation], rates[unknowns.readout] = -np.log(0.98) / 2, -np.log(0.96) / 2
@@ -84,9 +84,9 @@ def test_where_paths_are_too_many_the_commonest_are_kept(monkeypatch, limit):
 def test_the_response_is_the_mean_under_the_changed_noise_and_has_its_slopes():
     """Against a million simulated shots, within 4 standard errors, and against finite differences."""
     case = devices.ansatz(4)
-    core, rng, observable = inner(case.pec), np.random.default_rng(1), pauli_sum(case.observable, 4)
+    noisy_circuit, rng, observable = inner(case.pec), np.random.default_rng(1), pauli_sum(case.observable, 4)
     device = devices.departed(case.pec, rng, jump=0.1, triples=0.03)
-    responses = core.responses(device)
+    responses = noisy_circuit.responses(device)
     unknowns = responses.unknowns
     change = unknowns.believed.copy()
     change[unknowns.preparation], change[unknowns.readout] = -np.log(0.9) / 2, -np.log(0.94) / 2

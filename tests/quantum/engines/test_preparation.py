@@ -17,9 +17,11 @@ CHANCES = np.array([0.3, 0.0, 0.1])
 
 
 def shots(pec, letters, engine, chances, count, k=0):
-    core = inner(pec)
+    noisy_circuit = inner(pec)
     instance = np.zeros((1, pec.qpd.num_sites), int) + k
-    return Simulator(core, core.channels, letters, engine, chances).run(instance, count, 1, 1)[0]
+    return Simulator(noisy_circuit, noisy_circuit.channels, letters, engine, chances).run(
+        instance, count, 1, 1
+    )[0]
 
 
 @pytest.mark.parametrize("engine", ["native", "aer"])

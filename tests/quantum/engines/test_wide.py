@@ -20,8 +20,10 @@ LAYERS = eagle_layers()
 
 
 def run(circuit, noise, letters, k, shots, name="native", threads=1):
-    core = inner(cv4q.PEC(circuit, noise))
-    return Simulator(core, core.channels, letters, name).run(np.atleast_2d(k), shots, 1, threads)
+    noisy_circuit = inner(cv4q.PEC(circuit, noise))
+    return Simulator(noisy_circuit, noisy_circuit.channels, letters, name).run(
+        np.atleast_2d(k), shots, 1, threads
+    )
 
 
 def only(letters, qubits):
@@ -105,10 +107,10 @@ def test_aer_refuses_many_qubits_in_use():
 def test_dead_qubits(rate):
     case = random_case(4, 3, rate=0.02)
     case.noise[0] = {"XII": 1, "IZY": 0.05}
-    core = inner(cv4q.PEC(case.circuit(), case.noise))
-    errors = [replace(core.channels[0], rates=(rate, 0.05)), *core.channels[1:]]
-    k = np.zeros((1, len(core.sites.rates)), dtype=int)
-    (outcomes,) = Simulator(core, errors, "ZZZ", "native").run(k, 100_000, 1, 1)
+    noisy_circuit = inner(cv4q.PEC(case.circuit(), case.noise))
+    errors = [replace(noisy_circuit.channels[0], rates=(rate, 0.05)), *noisy_circuit.channels[1:]]
+    k = np.zeros((1, len(noisy_circuit.sites.rates)), dtype=int)
+    (outcomes,) = Simulator(noisy_circuit, errors, "ZZZ", "native").run(k, 100_000, 1, 1)
     dead, alive = ([{"XII": first, "IZY": 0.05}, *case.noise[1:]] for first in (rate, 0.3))
     assert fit(outcomes, case.probabilities(k[0], "z", noise=dead)) > P_MIN
     assert fit(outcomes, case.probabilities(k[0], "z", noise=alive)) < 1e-8
@@ -125,10 +127,12 @@ def test_a_ghz_state_and_its_noiseless_outcomes():
     circuit = QuantumCircuit(130)
     circuit.h(0)
     circuit.cx(range(129), range(1, 130))
-    core = inner(cv4q.PEC(circuit, [{}] * 129))
-    assert set(run(circuit, core.channels, "Z" * 130, [], 100)[0].sum(axis=1)) == {0, 130}
-    assert not (run(circuit, core.channels, "X" * 130, [], 100).sum(axis=2) % 2).any()
-    states, probabilities = Simulator(core, core.channels, "I" + "Z" * 129, "native").noiseless()
+    noisy_circuit = inner(cv4q.PEC(circuit, [{}] * 129))
+    assert set(run(circuit, noisy_circuit.channels, "Z" * 130, [], 100)[0].sum(axis=1)) == {0, 130}
+    assert not (run(circuit, noisy_circuit.channels, "X" * 130, [], 100).sum(axis=2) % 2).any()
+    states, probabilities = Simulator(
+        noisy_circuit, noisy_circuit.channels, "I" + "Z" * 129, "native"
+    ).noiseless()
     assert states.sum(axis=1).tolist() == [0, 129]
     np.testing.assert_allclose(probabilities, 0.5)
 
@@ -157,11 +161,11 @@ def test_qubits_that_are_not_measured_leave_the_state():
 
 def test_work_and_memory_follow_the_length_of_a_chain():
     def needs(qubits):
-        core = inner(cv4q.PEC(cv4q.ising(qubits, 2), cv4q.Noise.uniform(1e-3, 1e-3)))
-        k = np.zeros((1, len(core.sites.rates)), dtype=bool)
-        early = make_schedule(core.program, "Y" * qubits, measure_early=True)
+        noisy_circuit = inner(cv4q.PEC(cv4q.ising(qubits, 2), cv4q.Noise.uniform(1e-3, 1e-3)))
+        k = np.zeros((1, len(noisy_circuit.sites.rates)), dtype=bool)
+        early = make_schedule(noisy_circuit.program, "Y" * qubits, measure_early=True)
         tracemalloc.start()
-        Simulator(core, core.channels, "Y" * qubits, "native").run(k, 2000, 1, 1)
+        Simulator(noisy_circuit, noisy_circuit.channels, "Y" * qubits, "native").run(k, 2000, 1, 1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return np.array([early.cost, len(early.feedback.entries), len(early.flips.entries), peak])

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import cv4q
-from cv4q.quantum.estimation.evidence import METHODS
+from cv4q.quantum.estimation.round_data import METHODS
 from support import departing_devices as devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")

@@ -9,7 +9,7 @@ from qiskit.circuit.library import CXGate, UGate
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.by_cones.patches import Insertions
-from cv4q.quantum.estimation.evidence import METHODS
+from cv4q.quantum.estimation.round_data import METHODS
 from cv4q.quantum.paulis.observables import pauli_sum
 from support import all_rows, all_samples
 from support.random_cases import Case, random_case
@@ -33,9 +33,11 @@ def small_case(rates=(0.3, 0.2)):
 def test_the_models_mean_is_exact_at_any_budget(seed, terms):
     case = random_case(seed, qubits=3, depth=3, rate=0.3)
     noise = [dict(list(layer.items())[:3]) for layer in case.noise]
-    core = inner(cv4q.PEC(case.circuit(), noise, np.random.default_rng(seed).choice([0, 0.3, 0.8, 1], 9)))
-    k, chances = all_rows(core.qpd)
-    for part in core.cone_sum(pauli_sum({"Z0": 1, "X1 Z2": -0.5, "Y2": 0.3}, 3), terms).parts:
+    noisy_circuit = inner(
+        cv4q.PEC(case.circuit(), noise, np.random.default_rng(seed).choice([0, 0.3, 0.8, 1], 9))
+    )
+    k, chances = all_rows(noisy_circuit.qpd)
+    for part in noisy_circuit.cone_sum(pauli_sum({"Z0": 1, "X1 Z2": -0.5, "Y2": 0.3}, 3), terms).parts:
         found = part.evaluate(Insertions(k))
         weights = found.products[0, part.patch.groups]
         assert (weights * found.model) @ chances == pytest.approx(part.means, abs=1e-12)

@@ -8,12 +8,12 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.estimation.conclusion import conclude
-from cv4q.quantum.estimation.evidence import Evidence
+from cv4q.quantum.estimation.combined_fit import combine_rounds
+from cv4q.quantum.estimation.round_data import RoundData
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.shots.measurements import Measurements, Shots
-from cv4q.statistics.doubts import warn
+from cv4q.statistics.diagnostics import warn
 from cv4q.statistics.sample import Sample
 
 CIRCUIT = cv4q.ising(3, 2, h=0.4, J=0.5)
@@ -35,12 +35,12 @@ def runs(count, instances, seed):
 
 def estimate(sample, shots, method, calibration):
     calibration = None if calibration is None else Shots.of(calibration, range(3))
-    evidence = Evidence.from_shots(
+    evidence = RoundData.from_shots(
         inner(PEC), sample, [pauli_sum(ENERGY, 3)], Measurements(shots, calibration)
     )
-    conclusion = conclude(evidence, method, 16)
-    warn(conclusion.doubts, stacklevel=1)
-    return conclusion.estimate
+    combined_fit = combine_rounds(evidence, method, 16)
+    warn(combined_fit.diagnostics, stacklevel=1)
+    return combined_fit.estimate
 
 
 @pytest.mark.parametrize("method", ["basic", "cv2", "lightcone", "surrogate"])
@@ -81,7 +81,7 @@ def test_the_chances_of_misreading(twirled, packed):
     assert ones == pytest.approx([0.045, 0.955, 1] if twirled else [0.02, 0.93, 1], abs=0.002)
 
 
-def test_doubts_and_refusals():
+def test_diagnostics_and_refusals():
     ((sample, bits, rng),) = runs(1, 1000, 3)
     shots = {letters: Shots.of(read, range(3)) for letters, read in bits.items()}
     with pytest.warns(cv4q.ReliabilityWarning, match=r"has lost the terms Z0, Z0 Z1, Z1 Z2, Y2"):

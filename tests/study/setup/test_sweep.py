@@ -52,7 +52,7 @@ def tilted(first, second=0.3):
 def assert_is(experiment, circuit):
     """The experiment's circuit at one step has this one's state."""
     labels, state = ["ZI", "IZ", "XX", "YZ", "IY"], Statevector(circuit)
-    found = exact_values(experiment.core(1).program, [parse_pauli(label)[0] for label in labels])
+    found = exact_values(experiment.noisy_circuit(1).program, [parse_pauli(label)[0] for label in labels])
     expected = [state.expectation_value(SparsePauliOp(label[::-1])).real for label in labels]
     assert found == pytest.approx(expected, abs=1e-12)
 
@@ -93,9 +93,9 @@ def test_points_have_their_own_instances_and_meet_one_device():
     checked = study({"h": [0.5, 1]}, rate_spread=0.5)
     unswept = study(None, rate_spread=0.5).simulate("a", "2", "z").settings
     everything = [unswept, *(checked.simulate(point, "2", "z").settings for point in checked.points["a"])]
-    assert len({s.instances_of(s.core(2), 2).tobytes() for s in everything}) == 3
-    rates = {SimulatedDevice(s, s.core(2), 2, "z", "ZZZ", []).errors()[0].rates for s in everything}
-    assert len(rates) == 1 and rates != {unswept.core(2).channels[0].rates}
+    assert len({s.instances_of(s.noisy_circuit(2), 2).tobytes() for s in everything}) == 3
+    rates = {SimulatedDevice(s, s.noisy_circuit(2), 2, "z", "ZZZ", []).errors()[0].rates for s in everything}
+    assert len(rates) == 1 and rates != {unswept.noisy_circuit(2).channels[0].rates}
 
 
 def test_a_grid_over_the_parameters_of_both_files(folder):

@@ -25,7 +25,7 @@ except ImportError as error:
 
 from cv4q.arrays import Floats, Integers, Seed
 from cv4q.quantum.shots.bits import from_bit_array
-from cv4q.quantum.shots.pieces import entry
+from cv4q.quantum.shots.result_chunks import entry
 from cv4q.statistics.qpd import QPD
 
 __all__ = ["Subexperiments"]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, Integers, real_array, whole_number
-from cv4q.statistics.doubts import Doubt, DoubtKind, warn
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, warn
 from cv4q.statistics.qpd import QPD
 
 __all__ = ["read", "sample"]
@@ -189,4 +189,4 @@ def _check_not_reused(circuits: Sequence[object], weighted: Floats, x: Floats) -
             f"{finding} {remedy} Otherwise run with force_run_all=True; the value from exact=True is still "
             "unbiased, but its error bar lacks most of the shot noise."
         )
-    warn([Doubt(DoubtKind.SHARED_SHOTS, finding, remedy)], stacklevel=3)
+    warn([Diagnostic(DiagnosticKind.SHARED_SHOTS, finding, remedy)], stacklevel=3)

@@ -27,9 +27,9 @@ from cv4q.arrays import MAX_WORKERS, Floats, Integers, real_array, whole_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.layered import Gate, Layer
 from cv4q.quantum.cones import LightCones
-from cv4q.quantum.core import Core
 from cv4q.quantum.noise.model import flip_chance
 from cv4q.quantum.noise.scales import Scales
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bit_sets import members
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import pauli_sum
@@ -60,12 +60,12 @@ class Errors(NamedTuple):
 GateOrNoise = Operation | Errors
 
 
-def gates_and_layers(core: Core) -> list[GateOrNoise]:
+def gates_and_layers(noisy_circuit: NoisyCircuit) -> list[GateOrNoise]:
     steps: list[GateOrNoise] = []
-    types, site = iter(core.circuit.layer_types), 0
-    for step in core.circuit.steps:
+    types, site = iter(noisy_circuit.circuit.layer_types), 0
+    for step in noisy_circuit.circuit.steps:
         if isinstance(step, Layer):
-            channel = core.channels[next(types)]
+            channel = noisy_circuit.channels[next(types)]
             gates = [operation for gate in step.gates for operation in _operations(gate)]
             errors = Errors(site, channel.paulis)
             steps += [*gates, errors] if channel.after else [errors, *gates]
@@ -141,8 +141,8 @@ def _sparse(error: Pauli, numbers: Mapping[int, int]) -> tuple[str, list[int]]:
 
 def _operations(gate: Gate) -> Iterator[Operation]:
     """By its matrix, since a file may define its own gate under any name."""
-    if gate.pieces:
-        for piece in gate.pieces:
+    if gate.decomposition:
+        for piece in gate.decomposition:
             yield from _operations(piece)
     elif len(gate.qubits) == 1:
         for axis, angle in euler_rotations(gate):
@@ -185,18 +185,18 @@ class ShadedCones:
         }
         if (qubits := whole_number(qubits, "qubits", 1)) > _MOST_QUBITS:
             raise ValueError(f"qubits is {qubits}, but the norm's memory limits it to {_MOST_QUBITS}.")
-        self._core = core = inner(pec)
-        self._terms = pauli_sum(observable, core.circuit.qubits).varying
-        cones = LightCones(core.program, core.sites)
+        self._noisy_circuit = noisy_circuit = inner(pec)
+        self._terms = pauli_sum(observable, noisy_circuit.circuit.qubits).varying
+        cones = LightCones(noisy_circuit.program, noisy_circuit.sites)
         self._sites = {pauli: members(cones.reach(pauli).sites) for pauli in self._terms}
         if (count := sum(map(len, self._sites.values()))) > MAX_BOUNDS:
             raise ValueError(
                 f"The terms' light cones have {count:,} noisy sites in all; the limit is {MAX_BOUNDS:,}. "
                 "Use fewer terms, or the method lightcone, which needs no scales."
             )
-        self._steps, self._chances = gates_and_layers(core), flip_chance(core.sites.rates)
+        self._steps, self._chances = gates_and_layers(noisy_circuit), flip_chance(noisy_circuit.sites.rates)
         self._noisy = np.unique(np.concatenate([np.zeros(0, int), *self._sites.values()]))
-        self._boxed = Boxed.whole(self._steps, core.circuit.qubits, self._noisy)
+        self._boxed = Boxed.whole(self._steps, noisy_circuit.circuit.qubits, self._noisy)
         backward = np.zeros(len(self._chances))
         if count:
             found = addon.compute_backward_bounds(self._boxed.circuit, self._boxed.errors, **options)
@@ -225,12 +225,15 @@ class ShadedCones:
             )
             with np.errstate(over="ignore"):  # the cost of cancelling all may pass a float's range
                 chosen, _, _ = addon.compute_local_scales(
-                    self._boxed.circuit, self._maps(total), self._maps(self._core.sites.rates), **goal
+                    self._boxed.circuit,
+                    self._maps(total),
+                    self._maps(self._noisy_circuit.sites.rates),
+                    **goal,
                 )
             values[self._noisy] = self._boxed.by_site(chosen)
         left = self._chances * (1 - values)  # the add-on's scales are 0 or 1
         bounds = {sparse_label(p): math.fsum(left[self._sites[p]] * b) for p, b in self._bounds.items()}
-        return Scales(values, bounds, self._core.fingerprint)
+        return Scales(values, bounds, self._noisy_circuit.fingerprint)
 
     def _merged(self, pauli: Pauli, sites: Integers, backward: Floats, options: dict[str, int]) -> Floats:
         """Backward bounds up to some layer and forward ones after it. A mix within a layer would not hold."""

@@ -10,6 +10,7 @@ from qiskit.circuit import CircuitInstruction
 
 from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch import for_sampler, stretches
+from cv4q.batch.batch_data import FEWEST_INSTANCES, BatchData, default_checks
 from cv4q.batch.by_job import Keep, by_job
 from cv4q.batch.device_identity import check_same_device
 from cv4q.batch.file import merged_with_file, read_batch, write_batch
@@ -18,21 +19,20 @@ from cv4q.batch.jobs_in_use import jobs_in_use
 from cv4q.batch.ledger import Ledger
 from cv4q.batch.limits import JOB_SHOTS
 from cv4q.batch.matching import judge
-from cv4q.batch.record import FEWEST_INSTANCES, Record, default_checks
 from cv4q.batch.rehearsal import Rehearsal, rehearse, rehearsed
 from cv4q.batch.sampler import Retrieve, Sampler, UserSampler
+from cv4q.batch.saved_batch import SavedBatch
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.submitting import Submitter
 from cv4q.batch.templates import Templates
-from cv4q.batch.tracked import Tracked
 from cv4q.opening import FilePath
 from cv4q.public import Public, inner, wrapped
-from cv4q.quantum.circuits.gate_sets import gate_set_doubts
+from cv4q.quantum.circuits.gate_sets import gate_set_diagnostics
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled
 from cv4q.quantum.engines.native_device import NativeDevice
-from cv4q.quantum.estimation.conclusion import conclude
-from cv4q.quantum.estimation.evidence import by_round
+from cv4q.quantum.estimation.combined_fit import combine_rounds
+from cv4q.quantum.estimation.round_data import by_round
 from cv4q.quantum.layering.fit import fitted_noise
 from cv4q.quantum.noise.public import NoiseLike
 from cv4q.quantum.noise.readout import PreparationLike, ReadoutErrors, ReadoutLike, checked_preparation
@@ -40,7 +40,7 @@ from cv4q.quantum.paulis.observables import ObservablesLike, named_sums
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
-from cv4q.statistics.doubts import Doubt, DoubtKind, warn
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, warn
 from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
@@ -49,15 +49,15 @@ from cv4q.statistics.twirls import remember_twirl
 if TYPE_CHECKING:
     from qiskit_ibm_runtime import QuantumProgram
 
-_UNPROVEN = Doubt(
-    DoubtKind.UNPROVEN_RESULTS,
+_UNPROVEN = Diagnostic(
+    DiagnosticKind.UNPROVEN_RESULTS,
     "Nothing shows that these results are of their job's circuits, in their order: they have no tags, and "
     "too little of a calibration to tell. If they are not, the estimate is wrong.",
     "Give the sampler's own result, or vouch for them with batch.add(…, check=False).",
 )
 
 
-class Batch(Public[Record]):
+class Batch(Public[BatchData]):
     """PEC instances, twirled and ready for a device, and then the shots that they gave.
 
     Its circuits are on the qubits of `pec`'s, and need no more transpiling than that.
@@ -93,14 +93,14 @@ class Batch(Public[Record]):
     ) -> None:
         if not isinstance(pec, PEC):
             raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
-        core = inner(pec)
-        sums, several = named_sums(observables, core.circuit.qubits)
-        check_observables(core.circuit, list(sums.values()))
-        check_twirlable(core.circuit)
-        check_not_decoupled(core.circuit)
+        noisy_circuit = inner(pec)
+        sums, several = named_sums(observables, noisy_circuit.circuit.qubits)
+        check_observables(noisy_circuit.circuit, list(sums.values()))
+        check_twirlable(noisy_circuit.circuit)
+        check_not_decoupled(noisy_circuit.circuit)
         instances = whole_number(instances, "instances", FEWEST_INSTANCES)
-        self._inner = Record.draw(
-            core,
+        self._inner = BatchData.draw(
+            noisy_circuit,
             sums,
             instances,
             shots,
@@ -110,18 +110,20 @@ class Batch(Public[Record]):
             job_shots=job_shots,
             shot_seconds=shot_seconds,
             several=several,
-            attachments=stretches.attachments(core.circuit),
+            attachments=stretches.attachments(noisy_circuit.circuit),
         )
-        warn(core.device_doubts(list(sums.values()), has_checks=bool(self.checks)), stacklevel=2)
+        warn(
+            noisy_circuit.device_diagnostics(list(sums.values()), has_checks=bool(self.checks)), stacklevel=2
+        )
 
     def __repr__(self) -> str:
-        record = self._inner
-        checks = f"checks={record.checks}, " * bool(record.checks)
-        checks += f"rounds={len(record.rounds)}, " * (len(record.rounds) > 1)
+        batch_data = self._inner
+        checks = f"checks={batch_data.checks}, " * bool(batch_data.checks)
+        checks += f"rounds={len(batch_data.rounds)}, " * (len(batch_data.rounds) > 1)
         return (
-            f"Batch({record.identity:.8}: instances={len(record.k)}, bases={len(record.bases)}, "
-            f"shots={record.shots}, calibration={record.calibration}, {checks}jobs={len(record.jobs)}, "
-            f"missing={len(record.missing)})"
+            f"Batch({batch_data.identity:.8}: instances={len(batch_data.k)}, bases={len(batch_data.bases)}, "
+            f"shots={batch_data.shots}, calibration={batch_data.calibration}, {checks}jobs={len(batch_data.jobs)}, "
+            f"missing={len(batch_data.missing)})"
         )
 
     @staticmethod
@@ -133,8 +135,8 @@ class Batch(Public[Record]):
         """
         from cv4q.batch.for_executor import learning_boxes
 
-        boxes, doubts = learning_boxes(circuit, pack)
-        warn(doubts, stacklevel=2)
+        boxes, diagnostics = learning_boxes(circuit, pack)
+        warn(diagnostics, stacklevel=2)
         return boxes
 
     @classmethod
@@ -153,9 +155,18 @@ class Batch(Public[Record]):
 
         Only `save` writes its shots.
         """
-        record = self._inner
-        sizes = {"instances": len(record.k), "checks": record.checks, "calibration": record.calibration}
-        return {"identity": record.identity, **sizes, "shots": record.shots, "bases": list(record.bases)}
+        batch_data = self._inner
+        sizes = {
+            "instances": len(batch_data.k),
+            "checks": batch_data.checks,
+            "calibration": batch_data.calibration,
+        }
+        return {
+            "identity": batch_data.identity,
+            **sizes,
+            "shots": batch_data.shots,
+            "bases": list(batch_data.bases),
+        }
 
     def extend(
         self,
@@ -182,9 +193,9 @@ class Batch(Public[Record]):
 
         The batch's results are twirled, so `PEC.estimate` and `cv4q.estimate` refuse them with this k.
         """
-        record = self._inner
-        remember_twirl(record.rounds, record.k.shape[1], record.twirl_signs)
-        k = record.k.view()
+        batch_data = self._inner
+        remember_twirl(batch_data.rounds, batch_data.k.shape[1], batch_data.twirl_signs)
+        k = batch_data.k.view()
         k.flags.writeable = False
         return k
 
@@ -229,14 +240,14 @@ class Batch(Public[Record]):
         """PUBs for any SamplerV2, already twirled: each basis with its checks, then the calibration."""
         self._check_observables()
         pubs = for_sampler.sampler_pubs(self._templates, self._job(job))
-        warn(gate_set_doubts(self._inner.core.circuit, [pub[0] for pub in pubs]), stacklevel=2)
+        warn(gate_set_diagnostics(self._inner.noisy_circuit.circuit, [pub[0] for pub in pubs]), stacklevel=2)
         return pubs
 
     def circuits(self, job: int | None = None) -> list[QuantumCircuit]:
         """The PUBs' circuits one by one, without parameters, for any other way of running them."""
         self._check_observables()
         circuits = for_sampler.bound_circuits(self._templates, self._job(job))
-        warn(gate_set_doubts(self._inner.core.circuit, circuits), stacklevel=2)
+        warn(gate_set_diagnostics(self._inner.noisy_circuit.circuit, circuits), stacklevel=2)
         return circuits
 
     def submit(self, sampler: Sampler, path: FilePath, retrieve: Retrieve | None = None) -> None:
@@ -252,17 +263,21 @@ class Batch(Public[Record]):
                 error that gives its id.
         """
         runner = UserSampler(sampler, retrieve)
-        tracked = Tracked(merged_with_file(path, self._inner)[1], path)
-        sent = [submission for submission in tracked.record.ledger.submissions if not submission.is_withdrawn]
-        check_same_device(runner.identity, {s.device for s in sent}, path, is_complete=not tracked.due)
-        if tracked.due:
+        saved_batch = SavedBatch(merged_with_file(path, self._inner)[1], path)
+        sent = [
+            submission
+            for submission in saved_batch.batch_data.ledger.submissions
+            if not submission.is_withdrawn
+        ]
+        check_same_device(runner.identity, {s.device for s in sent}, path, is_complete=not saved_batch.due)
+        if saved_batch.due:
             self._check_observables()
         submitter = Submitter(runner, lambda submission: f"batch.set_aside({submission.job})")
         try:
-            submitter.send([tracked])
+            submitter.send([saved_batch])
             submitter.wait()
         finally:
-            self._inner = tracked.record
+            self._inner = saved_batch.batch_data
 
     def add(
         self, result: ResultsLike, job: int | None = None, *, keep: Keep = None, check: bool = True
@@ -280,9 +295,9 @@ class Batch(Public[Record]):
                 to the shots to keep, [run, shot]. Or a list of those masks, one for each item or PUB.
             check: False takes the bits even if they do not follow the job's twirl.
         """
-        results, doubts = self._results(result, job, keep, check=check)
+        results, diagnostics = self._results(result, job, keep, check=check)
         self._inner = self._inner.with_results(results)
-        warn(doubts, stacklevel=2)
+        warn(diagnostics, stacklevel=2)
 
     def set_aside(self, job: int) -> None:
         """Make a job missing again. Its shots stay in the batch and its file, unused, until `restore`.
@@ -323,12 +338,12 @@ class Batch(Public[Record]):
             preparation: The chance that a qubit starts in |1⟩, or one for each qubit.
             threads: The result does not depend on them.
         """
-        core = self._inner.core
+        noisy_circuit = self._inner.noisy_circuit
         device = NativeDevice(
-            core,
-            core.channels if noise is None else fitted_noise(noise, core.circuit),
-            None if readout is None else ReadoutErrors.checked(readout, core.circuit.qubits),
-            None if preparation is None else checked_preparation(preparation, core.circuit.qubits),
+            noisy_circuit,
+            noisy_circuit.channels if noise is None else fitted_noise(noise, noisy_circuit.circuit),
+            None if readout is None else ReadoutErrors.checked(readout, noisy_circuit.circuit.qubits),
+            None if preparation is None else checked_preparation(preparation, noisy_circuit.circuit.qubits),
         )
         threads = whole_number(threads, "threads", 1, MAX_WORKERS)
         # A batch and its rehearsal are often given one seed, and must not share their random numbers.
@@ -361,29 +376,31 @@ class Batch(Public[Record]):
         """
         if not isinstance(correct, bool | np.bool):
             raise ValueError(f"correct must be True or False, not {correct!r:.80}.")
-        record, (measurements, used, doubts) = self._inner, self._measurements(result, keep, jobs)
-        relearned = None if noise is None else fitted_noise(noise, record.core.circuit)
-        sums, several = record.observables, record.several
+        batch_data, (measurements, used, diagnostics) = self._inner, self._measurements(result, keep, jobs)
+        relearned = None if noise is None else fitted_noise(noise, batch_data.noisy_circuit.circuit)
+        sums, several = batch_data.observables, batch_data.several
         if observables is not None:
-            sums, several = named_sums(observables, record.core.circuit.qubits)
-            check_observables(record.core.circuit, list(sums.values()))
-        sample = Sample(record.core.qpd, record.k, seed)
-        rounds = by_round(record.core, sample, list(sums.values()), measurements, relearned, used)
-        conclusion = conclude(rounds, method, terms, correct=bool(correct))
-        warn(doubts + conclusion.doubts, stacklevel=2)
-        return conclusion.for_user(list(sums), several=several)
+            sums, several = named_sums(observables, batch_data.noisy_circuit.circuit.qubits)
+            check_observables(batch_data.noisy_circuit.circuit, list(sums.values()))
+        sample = Sample(batch_data.noisy_circuit.qpd, batch_data.k, seed)
+        rounds = by_round(
+            batch_data.noisy_circuit, sample, list(sums.values()), measurements, relearned, used
+        )
+        combined_fit = combine_rounds(rounds, method, terms, correct=bool(correct))
+        warn(diagnostics + combined_fit.diagnostics, stacklevel=2)
+        return combined_fit.for_user(list(sums), several=several)
 
     @property
     def _templates(self) -> Templates:
-        if self._last_templates is None or self._last_templates.record.items is not self._inner.items:
+        if self._last_templates is None or self._last_templates.batch_data.items is not self._inner.items:
             self._last_templates = Templates(self._inner)
         return self._last_templates
 
     def _check_observables(self) -> None:
         """Refuse or warn of mistaken observables before a job is paid for, also in a batch from a file."""
-        core, sums = self._inner.core, list(self._inner.observables.values())
-        check_observables(core.circuit, sums)
-        warn(core.circuit_doubts(sums), stacklevel=3)
+        noisy_circuit, sums = self._inner.noisy_circuit, list(self._inner.observables.values())
+        check_observables(noisy_circuit.circuit, sums)
+        warn(noisy_circuit.circuit_diagnostics(sums), stacklevel=3)
 
     def _job(self, job: int | None) -> int:
         count = len(self._inner.jobs)
@@ -398,9 +415,9 @@ class Batch(Public[Record]):
 
     def _measurements(
         self, result: "ResultsLike | Rehearsal | None", keep: Keep, jobs: Iterable[int] | None
-    ) -> tuple[Measurements, list[int], list[Doubt]]:
+    ) -> tuple[Measurements, list[int], list[Diagnostic]]:
         """With the jobs whose part of them is to be used."""
-        record, doubts = self._inner, list[Doubt]()
+        batch_data, diagnostics = self._inner, list[Diagnostic]()
         chosen = [self._job(job) for job in jobs] if isinstance(jobs, Iterable) else None
         if jobs is not None and not chosen:
             raise ValueError(f"jobs must be a list of at least one job's number, not {jobs!r:.80}.")
@@ -410,18 +427,18 @@ class Batch(Public[Record]):
                 + " A rehearsal has no registers to select by." * (result is not None)
             )
         if isinstance(result, Rehearsal):
-            return rehearsed(record, result), *jobs_in_use(record, self.jobs, chosen)
+            return rehearsed(batch_data, result), *jobs_in_use(batch_data, self.jobs, chosen)
         if result is not None:
-            results, doubts = self._results(result, None, keep)
-            record = replace(record, ledger=Ledger().with_results(record.results | results))
-        used, of_jobs = jobs_in_use(record, record.results, chosen)
-        return record.measurements(jobs=used), used, doubts + of_jobs
+            results, diagnostics = self._results(result, None, keep)
+            batch_data = replace(batch_data, ledger=Ledger().with_results(batch_data.results | results))
+        used, of_jobs = jobs_in_use(batch_data, batch_data.results, chosen)
+        return batch_data.measurements(jobs=used), used, diagnostics + of_jobs
 
     def _results(
         self, result: ResultsLike, job: int | None, keep: Keep, *, check: bool = True
-    ) -> tuple[dict[int, JobShots], list[Doubt]]:
-        pieces = read_results(result)
-        results = by_job(self._inner, pieces, None if job is None else self._job(job), keep)
+    ) -> tuple[dict[int, JobShots], list[Diagnostic]]:
+        chunks = read_results(result)
+        results = by_job(self._inner, chunks, None if job is None else self._job(job), keep)
         if not check:
             return results, []
         verdicts = {number: judge(self._inner, number, shots) for number, shots in results.items()}
@@ -431,5 +448,5 @@ class Batch(Public[Record]):
                     f"{verdict.objection} If they are right, batch.add(…, check=False) takes them."
                 )
         # The Executor's results bring their own flips. Without a tag, the user has vouched for them.
-        is_known = pieces[0].tag is not None or pieces[0].has_flips
+        is_known = chunks[0].tag is not None or chunks[0].has_flips
         return results, [] if is_known or all(v.is_proven for v in verdicts.values()) else [_UNPROVEN]

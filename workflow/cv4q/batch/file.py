@@ -14,16 +14,16 @@ from urllib.parse import quote, unquote
 import numpy as np
 
 from cv4q.arrays import Bytes
+from cv4q.batch.batch_data import NO_CHECKS_HINT, BatchData, encode_noisy_circuit
 from cv4q.batch.items import Item, ItemRole, Round, Twirls, appended, dealt_to_jobs
 from cv4q.batch.job_shots import JobShots, joined
 from cv4q.batch.ledger import Delivery, Ledger, Submission
 from cv4q.batch.limits import JobLimits
-from cv4q.batch.record import NO_CHECKS_HINT, Record, encode_core
 from cv4q.files.netcdf import BATCH_KIND, Variables, read_netcdf, write_netcdf
 from cv4q.opening import FilePath
-from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import decode_circuit, decode_noise
 from cv4q.quantum.noise.scales import Scales
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.paulis.single_cliffords import CLIFFORDS
@@ -35,30 +35,32 @@ _WITH_CHECKS_OR_ROUNDS = 3
 _WITH_DEVICES = 4  # of one whose submissions name their device
 
 
-def write_batch(path: FilePath, record: Record, change: Callable[[Ledger], Ledger] | None = None) -> Record:
+def write_batch(
+    path: FilePath, batch_data: BatchData, change: Callable[[Ledger], Ledger] | None = None
+) -> BatchData:
     """Returns the record as the file then holds it, with the rounds, shots and submissions that were there.
 
     Any other file is left alone, even another batch without results, whose jobs may be waiting in a queue.
     `change` is applied to the merged ledger, while no other process can save.
     """
     with _locked(Path(path)):
-        stored, record = merged_with_file(path, record)
+        stored, batch_data = merged_with_file(path, batch_data)
         if change:
-            record = replace(record, ledger=change(record.ledger))
-        if stored is None or not _same_purpose(stored, record) or stored.rounds != record.rounds:
-            _write(path, record)
-        elif stored.ledger != record.ledger:
-            _write(path, replace(stored, ledger=record.ledger))
-    return record
+            batch_data = replace(batch_data, ledger=change(batch_data.ledger))
+        if stored is None or not _same_purpose(stored, batch_data) or stored.rounds != batch_data.rounds:
+            _write(path, batch_data)
+        elif stored.ledger != batch_data.ledger:
+            _write(path, replace(stored, ledger=batch_data.ledger))
+    return batch_data
 
 
-def merged_with_file(path: FilePath, record: Record) -> tuple[Record | None, Record]:
+def merged_with_file(path: FilePath, batch_data: BatchData) -> tuple[BatchData | None, BatchData]:
     """Return what the file holds, if there is one, and the record together with that. Nothing is written."""
     if not (Path(path).is_file() and Path(path).stat().st_size):
-        return None, record
+        return None, batch_data
     try:
         stored = read_batch(path)
-        return stored, merged_copies(stored, record)
+        return stored, merged_copies(stored, batch_data)
     except ValueError as error:
         raise ValueError(
             f"{path} was not overwritten. {error} For a new experiment, save under another name."
@@ -82,7 +84,7 @@ def _with_marks(sent: Submission, path: Path) -> Submission:
     return sent
 
 
-def read_batch(path: FilePath) -> Record:
+def read_batch(path: FilePath) -> BatchData:
     try:
         variables, settings = read_netcdf(path, BATCH_KIND)
         if settings.pop("checksum") != _checksum(settings):
@@ -92,41 +94,45 @@ def read_batch(path: FilePath) -> Record:
         raise ValueError(f"{path} is damaged or was edited ({error!r}).") from None
 
 
-def merged_copies(stored: Record, record: Record) -> Record:
+def merged_copies(stored: BatchData, batch_data: BatchData) -> BatchData:
     """Return the record, with the rounds, shots and submissions of another copy of its batch."""
-    if stored.identity != record.identity:
+    if stored.identity != batch_data.identity:
         raise ValueError(f"It holds another batch. {NO_CHECKS_HINT}")
-    if stored.ledger.is_paid_for and not _same_purpose(stored, record):
+    if stored.ledger.is_paid_for and not _same_purpose(stored, batch_data):
         raise ValueError(
             "It holds these circuits with other observables, and they have been run. Batch.load(path)"
             ".estimate(observables=…) estimates others from its shots."
         )
-    if any(old != new for old, new in zip(stored.rounds, record.rounds, strict=False)):
+    if any(old != new for old, new in zip(stored.rounds, batch_data.rounds, strict=False)):
         raise ValueError("It holds this batch, but was extended by another round than this copy.")
-    if len(stored.rounds) > len(record.rounds):
-        record = replace(record, k=stored.k, items=stored.items, rounds=stored.rounds)
-    return replace(record, ledger=stored.ledger.merged(record.ledger))
+    if len(stored.rounds) > len(batch_data.rounds):
+        batch_data = replace(batch_data, k=stored.k, items=stored.items, rounds=stored.rounds)
+    return replace(batch_data, ledger=stored.ledger.merged(batch_data.ledger))
 
 
-def _same_purpose(one: Record, other: Record) -> bool:
+def _same_purpose(one: BatchData, other: BatchData) -> bool:
     """Compare two records with one identity, which covers all the rest. Observables may be spelled anew."""
     first, second = (
-        ([dict(o.terms()) for o in record.observables.values()], record.several, record.notes)
-        for record in (one, other)
+        ([dict(o.terms()) for o in batch_data.observables.values()], batch_data.several, batch_data.notes)
+        for batch_data in (one, other)
     )
     return first == second
 
 
-def _write(path: FilePath, record: Record) -> None:
-    history = _history(record.ledger)
-    settings = _settings(record) | history
+def _write(path: FilePath, batch_data: BatchData) -> None:
+    history = _history(batch_data.ledger)
+    settings = _settings(batch_data) | history
     version = (
-        _WITH_CHECKS_OR_ROUNDS if record.checks or record.rounds[1:] else _WITH_HISTORY if history else 1
+        _WITH_CHECKS_OR_ROUNDS
+        if batch_data.checks or batch_data.rounds[1:]
+        else _WITH_HISTORY
+        if history
+        else 1
     )
-    if any(sent.device for sent in record.ledger.submissions):
+    if any(sent.device for sent in batch_data.ledger.submissions):
         version = _WITH_DEVICES
     settings["checksum"] = _checksum(settings)
-    write_netcdf(path, BATCH_KIND, _variables(record), settings, version=version)
+    write_netcdf(path, BATCH_KIND, _variables(batch_data), settings, version=version)
 
 
 @contextmanager
@@ -166,22 +172,22 @@ def _submission_fields(sent: Submission) -> dict[str, object]:
     return {name: value for name, value in asdict(sent).items() if name != "device" or value}
 
 
-def _settings(record: Record) -> dict[str, object]:
+def _settings(batch_data: BatchData) -> dict[str, object]:
     return {
-        **encode_core(record.core),
-        "identity": record.identity,
+        **encode_noisy_circuit(batch_data.noisy_circuit),
+        "identity": batch_data.identity,
         "observables": [
             [name, [[sparse_label(pauli), c] for pauli, c in observable.terms()]]
-            for name, observable in record.observables.items()
+            for name, observable in batch_data.observables.items()
         ],
-        "several": record.several,
-        "bases": list(record.bases),
-        "shots": record.shots,
-        "notes": record.notes,
-        "attachments": list(record.attachments),
-        **({"checks": record.checks} if record.checks else {}),
-        **({"rounds": [round._asdict() for round in record.rounds]} if record.rounds[1:] else {}),
-        **({"limits": record.limits._asdict()} if record.limits else {}),
+        "several": batch_data.several,
+        "bases": list(batch_data.bases),
+        "shots": batch_data.shots,
+        "notes": batch_data.notes,
+        "attachments": list(batch_data.attachments),
+        **({"checks": batch_data.checks} if batch_data.checks else {}),
+        **({"rounds": [round._asdict() for round in batch_data.rounds]} if batch_data.rounds[1:] else {}),
+        **({"limits": batch_data.limits._asdict()} if batch_data.limits else {}),
     }
 
 
@@ -190,29 +196,29 @@ def _checksum(settings: Mapping[str, object]) -> str:
     return hashlib.sha256(json.dumps(json.loads(json.dumps(settings)), sort_keys=True).encode()).hexdigest()
 
 
-def _variables(record: Record) -> Variables:
-    results = [record.results.get(job) for job in range(len(record.jobs))]
-    calibration = [item.flips for item in record.items_for(ItemRole.CALIBRATION)]
+def _variables(batch_data: BatchData) -> Variables:
+    results = [batch_data.results.get(job) for job in range(len(batch_data.jobs))]
+    calibration = [item.flips for item in batch_data.items_for(ItemRole.CALIBRATION)]
     variables: dict[str, tuple[str, np.ndarray]] = {
-        "qubit": ("bit", np.array(record.measured, np.int32)),
-        "k": ("instance site_byte", pack(record.k)),
-        **_twirl_variables(record, of_checks=False),
+        "qubit": ("bit", np.array(batch_data.measured, np.int32)),
+        "k": ("instance site_byte", pack(batch_data.k)),
+        **_twirl_variables(batch_data, of_checks=False),
         "calibration_flip": (
             "randomization byte",
-            np.concatenate(calibration or [record.items[0].flips[:0]]),
+            np.concatenate(calibration or [batch_data.items[0].flips[:0]]),
         ),
         "job_shots": ("job", np.array([shots.kept.shape[1] if shots else 0 for shots in results], np.int64)),
     }
-    if record.checks:
-        gates = np.stack([record.check_gates(letters) for letters in record.bases])
+    if batch_data.checks:
+        gates = np.stack([batch_data.check_gates(letters) for letters in batch_data.bases])
         variables["check_gate"] = "basis check gap circuit_qubit", gates
-        variables |= _twirl_variables(record, of_checks=True)
-    if record.results:
+        variables |= _twirl_variables(batch_data, of_checks=True)
+    if batch_data.results:
         variables |= _shot_variables("", joined([shots for shots in results if shots]))
-    for number, delivery in enumerate(record.ledger.deliveries):
+    for number, delivery in enumerate(batch_data.ledger.deliveries):
         if delivery.is_aside:
             variables |= _shot_variables(f"aside{number}_", delivery.shots)
-    for number, content in enumerate(record.attachments.values()):
+    for number, content in enumerate(batch_data.attachments.values()):
         variables[f"attachment{number}"] = f"attachment{number}_byte", np.frombuffer(content, np.uint8)
     return variables
 
@@ -225,11 +231,11 @@ def _shot_variables(prefix: str, runs: JobShots) -> dict[str, tuple[str, np.ndar
     }
 
 
-def _twirl_variables(record: Record, *, of_checks: bool) -> dict[str, tuple[str, np.ndarray]]:
+def _twirl_variables(batch_data: BatchData, *, of_checks: bool) -> dict[str, tuple[str, np.ndarray]]:
     prefix, axis = ("check_", "check") if of_checks else ("", "instance")
     twirls, flips = [], []
-    for letters in record.bases:
-        items = record.items_for(ItemRole.INSTANCES, letters)
+    for letters in batch_data.bases:
+        items = batch_data.items_for(ItemRole.INSTANCES, letters)
         twirls.append(np.concatenate([item.twirls[item.is_check == of_checks] for item in items]))
         flips.append(np.concatenate([item.flips[item.is_check == of_checks] for item in items]))
     return {
@@ -262,7 +268,7 @@ def _items(
     return tuple(items)
 
 
-def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], path: FilePath) -> Record:
+def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], path: FilePath) -> BatchData:
     def octets(name: str, *shape: int) -> np.ndarray:
         """The last number counts bits."""
         wanted = (*shape[:-1], -(-shape[-1] // 8))
@@ -274,8 +280,10 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
         return array
 
     scales = settings["scales"] and Scales(**settings["scales"])
-    core = Core(decode_circuit(settings["circuit"], 1), decode_noise(settings["noise"]), scales)
-    circuit, sites, width = core.circuit, core.qpd.num_sites, len(variables["qubit"])
+    noisy_circuit = NoisyCircuit(
+        decode_circuit(settings["circuit"], 1), decode_noise(settings["noise"]), scales
+    )
+    circuit, sites, width = noisy_circuit.circuit, noisy_circuit.qpd.num_sites, len(variables["qubit"])
     bases, instances, checks = len(settings["bases"]), len(variables["k"]), settings.get("checks", 0)
     layers = len(circuit.layer_types)
 
@@ -293,8 +301,8 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
         raise ValueError(f"{path} was edited: its variables do not have the sizes of its rounds.")
     flips = octets("calibration_flip", sizes[2], width)
     items = _items(rounds, settings["bases"], twirls("", instances), flips, twirls("check_", checks), gates)
-    record = Record(
-        core,
+    batch_data = BatchData(
+        noisy_circuit,
         {name: pauli_sum(dict(terms), circuit.qubits) for name, terms in settings["observables"]},
         settings["several"],
         unpack(octets("k", instances, sites), sites).view(np.int8),
@@ -314,7 +322,7 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
         )
 
     shots, start, results = variables["job_shots"].tolist(), 0, {}
-    if runs := {job: record.runs(job) for job in range(len(record.jobs)) if shots[job]}:
+    if runs := {job: batch_data.runs(job) for job in range(len(batch_data.jobs)) if shots[job]}:
         measured = stored_shots("", sum(runs.values()), max(shots))
         for job, size in runs.items():
             results[job] = measured.part(slice(start, start + size), shots[job])
@@ -323,10 +331,10 @@ def _record(variables: Mapping[str, np.ndarray], settings: Mapping[str, Any], pa
     for number, entry in enumerate(settings.get("deliveries", [{"job": job, "moves": 0} for job in results])):
         job, prefix = entry["job"], f"aside{number}_"
         if entry["moves"] % 2:
-            of_job = stored_shots(prefix, record.runs(job), variables[f"{prefix}kept"].shape[-1])
+            of_job = stored_shots(prefix, batch_data.runs(job), variables[f"{prefix}kept"].shape[-1])
         else:
             of_job = results[job]
         deliveries.append(Delivery(job, of_job, entry["moves"]))
     listed_submissions = (Submission(**entry) for entry in settings.get("submissions", ()))
     submissions = tuple(_with_marks(sent, Path(path)) for sent in listed_submissions)
-    return replace(record, ledger=Ledger(tuple(deliveries), submissions))
+    return replace(batch_data, ledger=Ledger(tuple(deliveries), submissions))

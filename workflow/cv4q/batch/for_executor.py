@@ -22,12 +22,12 @@ from cv4q.quantum.circuits.device_gates import standard_operation
 from cv4q.quantum.circuits.from_qiskit import is_clifford, typical_angles, unfold
 from cv4q.quantum.circuits.layer_names import describe
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
-from cv4q.quantum.circuits.waits import check_not_decoupled, wait_doubts
+from cv4q.quantum.circuits.waits import check_not_decoupled, wait_diagnostics
 from cv4q.quantum.layering.by_order import is_pair
 from cv4q.quantum.layering.fit import fit_layers
 from cv4q.quantum.noise.public import Noise, as_model
 from cv4q.quantum.shots.tags import KEY
-from cv4q.statistics.doubts import Doubt
+from cv4q.statistics.diagnostics import Diagnostic
 
 try:
     from qiskit_ibm_runtime import QuantumProgram
@@ -43,7 +43,7 @@ _TWIRLED_BY_SAMPLOMATIC = ("cx", "cz", "ecr", "rzz")
 _ROTATIONS = DressingForm("ZXZ")
 
 
-def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitInstruction], list[Doubt]]:
+def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitInstruction], list[Diagnostic]]:
     """Return the boxes of a user's circuit for a noise learner, and what to know before they are learned."""
     is_unbound = isinstance(circuit, QuantumCircuit) and bool(circuit.num_parameters)
     if is_unbound:  # no layer depends on them, unless a gate that is refused has one
@@ -62,7 +62,7 @@ def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitIns
     if not layered.types:
         raise ValueError("The circuit has no two-qubit gate, so no noise to learn.")
     check_not_decoupled(layered)
-    return layer_boxes(layered, stages(layered, []), circuit.qubits), wait_doubts(layered)
+    return layer_boxes(layered, stages(layered, []), circuit.qubits), wait_diagnostics(layered)
 
 
 def layer_boxes(
@@ -80,9 +80,9 @@ def layer_boxes(
 
 
 def executor_program(templates: Templates, job: int) -> QuantumProgram:
-    record = templates.record
-    tag = {KEY: {"batch": record.identity_of(job), "job": job}}
-    program, items = QuantumProgram(record.shots, passthrough_data=tag), record.jobs[job]
+    batch_data = templates.batch_data
+    tag = {KEY: {"batch": batch_data.identity_of(job), "job": job}}
+    program, items = QuantumProgram(batch_data.shots, passthrough_data=tag), batch_data.jobs[job]
     for item in items:
         boxed, angles = _boxed(templates, item)
         template, samplex = build(boxed)
@@ -94,7 +94,7 @@ def executor_program(templates: Templates, job: int) -> QuantumProgram:
 
 def _boxed(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
     """With the values of its parameters, [run, parameter]."""
-    circuit, measured = templates.empty(), templates.record.measured
+    circuit, measured = templates.empty(), templates.batch_data.measured
     *layers, last = templates.stages(item)
     inserted, dresser = templates.insertions(item), _Dresser(circuit, item)
     for stage, codes in zip(layers, inserted, strict=False):

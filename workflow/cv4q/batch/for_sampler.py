@@ -20,19 +20,19 @@ Pub = tuple[QuantumCircuit, Floats, int]
 
 
 def sampler_pubs(templates: Templates, job: int) -> list[Pub]:
-    record, pubs = templates.record, []
-    if (runs := record.runs(job)) * (
-        each := angles_of_a_run(record.core.circuit, len(record.measured))
+    batch_data, pubs = templates.batch_data, []
+    if (runs := batch_data.runs(job)) * (
+        each := angles_of_a_run(batch_data.noisy_circuit.circuit, len(batch_data.measured))
     ) > MAX_ANGLES:
         raise ValueError(
             f"Job {job} would need {8 * runs * each / 2**30:,.0f} GiB of angles. Make the batch with "
-            f"job_shots={MAX_ANGLES // each * record.shots:_} or fewer."
+            f"job_shots={MAX_ANGLES // each * batch_data.shots:_} or fewer."
         )
-    for item in record.jobs[job]:
+    for item in batch_data.jobs[job]:
         stages = templates.stages(item)
         circuit, angles = sampler_template(templates, stages), _angles(templates, item, stages)
-        circuit.metadata = _tag(record.identity_of(job), job, item.runs.start)
-        pubs.append((circuit, angles, record.shots))
+        circuit.metadata = _tag(batch_data.identity_of(job), job, item.runs.start)
+        pubs.append((circuit, angles, batch_data.shots))
     return pubs
 
 
@@ -40,7 +40,7 @@ def bound_circuits(templates: Templates, job: int) -> list[QuantumCircuit]:
     pubs = sampler_pubs(templates, job)
     circuits = [template.assign_parameters(row) for template, angles, _ in pubs for row in angles]
     for run, circuit in enumerate(circuits):
-        circuit.metadata = _tag(templates.record.identity_of(job), job, run)
+        circuit.metadata = _tag(templates.batch_data.identity_of(job), job, run)
     return circuits
 
 
@@ -50,7 +50,7 @@ def _tag(identity: str, job: int, run: int) -> dict[str, dict[str, int | str]]:
 
 def _angles(templates: Templates, item: Item, stages: Sequence[Stage]) -> Floats:
     """[run, parameter] of the template."""
-    record, used = templates.record, templates.circuit.used
+    batch_data, used = templates.batch_data, templates.circuit.used
     twirler, inserted = _Twirler(templates, item), templates.insertions(item)
     none = np.zeros_like(twirler.pending)
     for number, stage in enumerate(stages[:-1]):
@@ -63,7 +63,7 @@ def _angles(templates: Templates, item: Item, stages: Sequence[Stage]) -> Floats
         twirler.pending = after
 
     flips, last = none.copy(), stages[-1]
-    flips[record.measured] = unpack(item.flips, len(record.measured)).T
+    flips[batch_data.measured] = unpack(item.flips, len(batch_data.measured)).T
     twirler.wait(last.waits)
     twirler.pending ^= inserted[-1]
     twirler.dress(map(last.dressing, last.dressings), flips)

@@ -4,12 +4,12 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from cv4q.batch.record import FEWEST_INSTANCES, Record
-from cv4q.quantum.estimation.evidence import Evidence, by_round
+from cv4q.batch.batch_data import FEWEST_INSTANCES, BatchData
+from cv4q.quantum.estimation.round_data import RoundData, by_round
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.measurements import JobNumbers, named_jobs
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.sample import Sample
 
 # What an error bar needs of a round: instances, randomizations of the calibration, and checks
@@ -17,14 +17,14 @@ _LEAST = {"instances": FEWEST_INSTANCES, "calibration circuits": 2, "checks in e
 
 
 def jobs_in_use(
-    record: Record, back: Collection[int], chosen: Sequence[int] | None = None
-) -> tuple[list[int], list[Doubt]]:
+    batch_data: BatchData, back: Collection[int], chosen: Sequence[int] | None = None
+) -> tuple[list[int], list[Diagnostic]]:
     """`back` are those that have results. Unless it was chosen, a round waits until enough of it is back."""
     if not back:
         raise ValueError("The batch has no results yet. Run it, and put them in with Batch.add.")
     if chosen is not None and (missing := sorted(set(chosen).difference(back))):
         raise ValueError(f"There are no results yet of {named_jobs(missing)}.")
-    numbers, wanted = record.job_numbers, np.unique([*back] if chosen is None else chosen)
+    numbers, wanted = batch_data.job_numbers, np.unique([*back] if chosen is None else chosen)
     jobs, shortages = list[int](), list[str]()
     for number in np.unique(numbers.rounds[wanted]):
         of_round = wanted[numbers.rounds[wanted] == number].tolist()
@@ -34,23 +34,28 @@ def jobs_in_use(
             jobs += of_round
     if shortages and (chosen is not None or not jobs):
         raise ValueError(f"{shortages[0]} More of that round's jobs are needed.")
-    if chosen is not None or len(jobs) == len(record.jobs):
+    if chosen is not None or len(jobs) == len(batch_data.jobs):
         return jobs, []
-    waiting = [job for job in range(len(record.jobs)) if job not in back]
+    waiting = [job for job in range(len(batch_data.jobs)) if job not in back]
     finding = (
         f"There are no results yet of {named_jobs(waiting)}, so this estimate has "
-        f"{np.isin(numbers.of_instances, jobs).sum():,} of the batch's {len(record.k):,} instances."
+        f"{np.isin(numbers.of_instances, jobs).sum():,} of the batch's {len(batch_data.k):,} instances."
     )
     remedy = "Its error bar allows for that. Estimate again when the others are back."
-    return jobs, [Doubt(DoubtKind.MISSING_JOBS, " ".join([finding, *shortages]), remedy)]
+    return jobs, [Diagnostic(DiagnosticKind.MISSING_JOBS, " ".join([finding, *shortages]), remedy)]
 
 
 def stored_evidence(
-    record: Record, observables: Sequence[PauliSum], relearned: Sequence[Channel] | None = None
-) -> tuple[list[Evidence], list[Doubt]]:
+    batch_data: BatchData, observables: Sequence[PauliSum], relearned: Sequence[Channel] | None = None
+) -> tuple[list[RoundData], list[Diagnostic]]:
     """Of each round, from all jobs that are back."""
-    (jobs, doubts), sample = jobs_in_use(record, record.results), Sample(record.core.qpd, record.k)
-    return by_round(record.core, sample, observables, record.measurements(jobs=jobs), relearned, jobs), doubts
+    (jobs, diagnostics), sample = (
+        jobs_in_use(batch_data, batch_data.results),
+        Sample(batch_data.noisy_circuit.qpd, batch_data.k),
+    )
+    return by_round(
+        batch_data.noisy_circuit, sample, observables, batch_data.measurements(jobs=jobs), relearned, jobs
+    ), diagnostics
 
 
 def _shortage(numbers: JobNumbers, jobs: list[int]) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
-from cv4q.quantum.core import Core
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS, shot_time
 
 JOB_SHOTS = 10_000_000
@@ -77,7 +77,7 @@ def job_load(circuit: LayeredCircuit, measured: int, runs: float, shots: int, sh
 
 
 def job_count(
-    core: Core,
+    noisy_circuit: NoisyCircuit,
     instances: int,
     bases: int,
     calibration: int,
@@ -90,11 +90,11 @@ def job_count(
 
     `shot_seconds` is as the user gave it, or None for the default of `cv4q.plan`.
     """
-    each = shot_time(core, shot_seconds).seconds
+    each = shot_time(noisy_circuit, shot_seconds).seconds
     least, seconds = bases * (1 + bool(checks)) + bool(calibration), run_seconds(shots, each)
     needs = f"A job must hold one instance{' and one check' * bool(checks)} in {bases} bases"
     needs += " and one calibration circuit" * bool(calibration)
-    most = min(job_shots // shots, JOB_INSTRUCTIONS // instructions(core.circuit))
+    most = min(job_shots // shots, JOB_INSTRUCTIONS // instructions(noisy_circuit.circuit))
     if most < least:
         raise ValueError(
             f"{needs}, but at {shots:,} shots each it holds {most} circuits. Its limits are {job_shots:,} "

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats, Integers, row_blocks
+from cv4q.batch.batch_data import BatchData
 from cv4q.batch.items import ItemRole
 from cv4q.batch.job_shots import JobShots
-from cv4q.batch.record import Record
 from cv4q.quantum.shots.bits import unpack
 
 _LIKELY, _CERTAIN = np.log(100), np.log(1e6)  # ratios of likelihoods
@@ -40,9 +40,9 @@ class Verdict(NamedTuple):
     is_unread: bool = False  # whether the only objection is that no qubit follows its flips
 
 
-def judge(record: Record, job: int, shots: JobShots) -> Verdict:
+def judge(batch_data: BatchData, job: int, shots: JobShots) -> Verdict:
     """Compare the bits with `shots.flips`."""
-    width, items = len(record.measured), record.jobs[job]
+    width, items = len(batch_data.measured), batch_data.jobs[job]
     flips, totals = unpack(shots.flips, width), shots.kept.sum(axis=1)
     ones = np.zeros(flips.shape)
     for rows in row_blocks(len(ones), shots.kept.shape[1] * width):
@@ -55,8 +55,8 @@ def judge(record: Record, job: int, shots: JobShots) -> Verdict:
 
     by_calibration, by_instances = calibration.evidence(flips[runs]), _following(means, flips, bases)
     causes, of_calibration, of_instances = [_FOREIGN], [0.0], [0.0]
-    is_decided = max(by_calibration, by_instances) > _CERTAIN + np.log(len(record.jobs))
-    for cause, rival, log_prior in _rivals(record, job, flips, with_jobs=not is_decided):
+    is_decided = max(by_calibration, by_instances) > _CERTAIN + np.log(len(batch_data.jobs))
+    for cause, rival, log_prior in _rivals(batch_data, job, flips, with_jobs=not is_decided):
         causes.append(cause)
         of_calibration.append(calibration.evidence(rival[runs]) + log_prior)
         of_instances.append(_following(means, rival, bases) + log_prior)
@@ -76,15 +76,17 @@ def judge(record: Record, job: int, shots: JobShots) -> Verdict:
 
 
 def _rivals(
-    record: Record, job: int, flips: Booleans, *, with_jobs: bool
+    batch_data: BatchData, job: int, flips: Booleans, *, with_jobs: bool
 ) -> Iterator[tuple[str, Booleans, float]]:
     """Other flips that the bits may follow, [run, bit], each after its cause and before its log prior."""
     yield "Their bits are reversed: a bit string must end with bit 0, as in Qiskit.", flips[:, ::-1], 0
     yield "Their bits are inverted: a qubit in |0⟩ must read 0.", ~flips, -_LIKELY
-    others = [n for n in range(len(record.jobs) * with_jobs) if n != job and record.runs(n) == len(flips)]
+    others = [
+        n for n in range(len(batch_data.jobs) * with_jobs) if n != job and batch_data.runs(n) == len(flips)
+    ]
     for other in others:
         cause = f"They are of another batch or job: they fit job {other}."
-        yield cause, unpack(record.flips(other), flips.shape[1]), -np.log(len(others))
+        yield cause, unpack(batch_data.flips(other), flips.shape[1]), -np.log(len(others))
 
 
 class _CalibrationFit:

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from cv4q.batch.record import Record
+from cv4q.batch.batch_data import BatchData
 from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.shots.measurements import CheckShots, Measurements
 
@@ -28,29 +28,35 @@ class Rehearsal:
         )
 
 
-def rehearse(record: Record, device: NativeDevice, rng: np.random.Generator, threads: int = 1) -> Rehearsal:
+def rehearse(
+    batch_data: BatchData, device: NativeDevice, rng: np.random.Generator, threads: int = 1
+) -> Rehearsal:
     """All jobs at once. The instances' shots do not depend on whether there are checks or a calibration."""
-    shots, calibration = record.shots, None
-    by_basis = {letters: device.instances(record.k, letters, shots, rng, threads) for letters in record.bases}
-    if record.calibration:
-        read = "".join("IZ"[qubit in record.measured] for qubit in range(record.core.circuit.qubits))
-        calibration = device.calibration(record.calibration, read, shots, rng)
+    shots, calibration = batch_data.shots, None
+    by_basis = {
+        letters: device.instances(batch_data.k, letters, shots, rng, threads) for letters in batch_data.bases
+    }
+    if batch_data.calibration:
+        read = "".join(
+            "IZ"[qubit in batch_data.measured] for qubit in range(batch_data.noisy_circuit.circuit.qubits)
+        )
+        calibration = device.calibration(batch_data.calibration, read, shots, rng)
     checks = {}
-    for letters in record.bases if record.checks else ():
-        gates, terms = record.check_gates(letters), record.check_terms(letters)
+    for letters in batch_data.bases if batch_data.checks else ():
+        gates, terms = batch_data.check_gates(letters), batch_data.check_terms(letters)
         checks[letters] = CheckShots(gates, terms, device.checks(gates, letters, shots, rng))
     return Rehearsal(
-        record.rounds[-1].identity, Measurements(by_basis, calibration, checks, record.job_numbers)
+        batch_data.rounds[-1].identity, Measurements(by_basis, calibration, checks, batch_data.job_numbers)
     )
 
 
-def rehearsed(record: Record, rehearsal: Rehearsal) -> Measurements:
+def rehearsed(batch_data: BatchData, rehearsal: Rehearsal) -> Measurements:
     """Its measurements, if it is one of this batch."""
     identity, measurements = rehearsal._identity, rehearsal._measurements  # noqa: SLF001
-    if identity in (round.identity for round in record.rounds[:-1]):
+    if identity in (round.identity for round in batch_data.rounds[:-1]):
         raise ValueError("The batch was extended after this rehearsal. Call simulate again.")
-    if identity != record.rounds[-1].identity:
+    if identity != batch_data.rounds[-1].identity:
         raise ValueError(
-            f"This is a rehearsal of the batch {identity:.8}, but this is the batch {record.identity:.8}."
+            f"This is a rehearsal of the batch {identity:.8}, but this is the batch {batch_data.identity:.8}."
         )
     return measurements

@@ -14,12 +14,12 @@ from cv4q.batch.for_sampler import bound_circuits, sampler_pubs
 from cv4q.batch.limits import JOB_SECONDS
 from cv4q.batch.seeding import AER_SHOTS, job_seed, run_in_slices, run_with_own_seed
 from cv4q.batch.templates import Templates
-from cv4q.quantum.circuits.gate_sets import gate_set_doubts
+from cv4q.quantum.circuits.gate_sets import gate_set_diagnostics
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.noise.device import Device
 from cv4q.quantum.shot_time import shot_time_on
 from cv4q.quantum.shots.result_objects import ResultsLike
-from cv4q.statistics.doubts import warn
+from cv4q.statistics.diagnostics import warn
 
 
 class RunningJob(Protocol):
@@ -153,7 +153,7 @@ class UserSampler:
             return bound_circuits(templates, job)
         pubs = sampler_pubs(templates, job)
         if self.target is None and not self.is_local:
-            warn(gate_set_doubts(templates.circuit, [pub[0] for pub in pubs]), stacklevel=1)
+            warn(gate_set_diagnostics(templates.circuit, [pub[0] for pub in pubs]), stacklevel=1)
         return pubs
 
     def run(self, program: list[Any], shots: int, job_name: str) -> list[RunningJob]:

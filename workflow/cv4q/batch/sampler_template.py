@@ -27,7 +27,7 @@ class _Outline:
 
 def sampler_template(templates: Templates, stages: Sequence[Stage]) -> QuantumCircuit:
     """A new circuit, with the layout of the batch's. Its parameters are in the order of the dressings."""
-    form, measured = templates.dressing_form, templates.record.measured
+    form, measured = templates.dressing_form, templates.batch_data.measured
     steps = tuple(
         (*map(_named, stage.waits), tuple(stage.dressings), *map(_named, (*stage.pairs, *stage.delays)))
         for stage in stages

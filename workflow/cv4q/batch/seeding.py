@@ -17,7 +17,7 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveJob, SamplerPubResult,
 
 from cv4q.batch.device_identity import attribute_at, backend_of, is_local
 from cv4q.batch.for_sampler import Pub
-from cv4q.quantum.shots.pieces import REGISTER
+from cv4q.quantum.shots.result_chunks import REGISTER
 
 # Aer starts a job's circuits so many seeds apart, and gives each noisy shot the next seed. With more shots,
 # neighbouring circuits share random numbers, whether or not the sampler has a seed.

@@ -89,7 +89,7 @@ def at_rest(measured: Sequence[int]) -> Stage:
 
 def check_twirlable(circuit: LayeredCircuit) -> None:
     for gate in circuit.gates():
-        if gate.pieces:
+        if gate.decomposition:
             raise untwirlable(gate)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from qiskit import QuantumCircuit, qpy
 from qiskit.circuit.classical import expr
 
-from cv4q.batch.record import Record
+from cv4q.batch.batch_data import BatchData
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 
 _NAME = "stretches.qpy"
@@ -27,17 +27,17 @@ def attachments(circuit: LayeredCircuit) -> dict[str, bytes]:
     return {_NAME: content.getvalue()} if delays else {}
 
 
-def restored(record: Record) -> LayeredCircuit:
+def restored(batch_data: BatchData) -> LayeredCircuit:
     """The record's circuit, with an operation for each such delay."""
-    circuit = record.core.circuit
+    circuit = batch_data.noisy_circuit.circuit
     if all(gate.operation for gate in stretched(circuit)):
         return circuit
-    if _NAME not in record.attachments:
+    if _NAME not in batch_data.attachments:
         raise ValueError(
             "The circuit has delays whose duration is a stretch, and this batch does not hold them. Give "
             "them fixed durations, or make the batch with cv4q.Batch."
         )
-    delays = iter(qpy.load(io.BytesIO(record.attachments[_NAME]))[0].data)
+    delays = iter(qpy.load(io.BytesIO(batch_data.attachments[_NAME]))[0].data)
 
     def filled(gate: Gate) -> Gate:
         return replace(gate, operation=next(delays).operation) if gate.unit == "expr" else gate

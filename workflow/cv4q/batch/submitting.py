@@ -23,12 +23,12 @@ from cv4q.batch.delivery import deliver
 from cv4q.batch.ledger import Ledger, Submission
 from cv4q.batch.limits import JOB_START_SECONDS, check_affordable, run_seconds
 from cv4q.batch.sampler import RunningJob, UserSampler, joined_id
+from cv4q.batch.saved_batch import BatchJob, SavedBatch
 from cv4q.batch.signals import signals_held
 from cv4q.batch.templates import Templates
-from cv4q.batch.tracked import BatchJob, Tracked
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
 
-_Shares = list[tuple[Tracked, Submission]]  # the batches' parts of one job of the sampler
+_Shares = list[tuple[SavedBatch, Submission]]  # the batches' parts of one job of the sampler
 Grouping = Callable[[list[BatchJob]], Iterable[Sequence[BatchJob]]]
 
 
@@ -82,14 +82,14 @@ class Submitter:
         max_seconds: float = math.inf,
     ) -> None:
         self._sampler, self._set_aside_call, self._max_seconds = sampler, set_aside_call, max_seconds
-        self._batches: list[Tracked] = []
+        self._batches: list[SavedBatch] = []
         self._queued: list[_SentJob] = []
         self._unanswered: list[_SentJob] = []  # whose results could not be had, or not be used
         self._handled: set[str] = set()  # the tokens of the submissions that have been tried
         self._failures: list[Exception] = []
         self._spent_seconds = 0.0
-        self._templates: dict[Tracked, Templates] = {}
-        self._shot_seconds: dict[tuple[Tracked, float | None], float] = {}  # by batch and `rep_delay`
+        self._templates: dict[SavedBatch, Templates] = {}
+        self._shot_seconds: dict[tuple[SavedBatch, float | None], float] = {}  # by batch and `rep_delay`
 
     @property
     def waiting(self) -> list[RunningJob]:
@@ -100,24 +100,24 @@ class Submitter:
         """Return the device time of these jobs' circuits, under the sampler's present options."""
         total = 0.0
         for batch, job in parts:
-            record, key = batch.record, (batch, self._sampler.rep_delay)
+            batch_data, key = batch.batch_data, (batch, self._sampler.rep_delay)
             if key not in self._shot_seconds:
-                on_sampler = self._sampler.shot_seconds(record.core.circuit)
-                self._shot_seconds[key] = on_sampler or record.job_limits.shot_seconds
-            total += record.runs(job) * run_seconds(record.shots, self._shot_seconds[key])
+                on_sampler = self._sampler.shot_seconds(batch_data.noisy_circuit.circuit)
+                self._shot_seconds[key] = on_sampler or batch_data.job_limits.shot_seconds
+            total += batch_data.runs(job) * run_seconds(batch_data.shots, self._shot_seconds[key])
         return total
 
-    def take_up(self, batches: Sequence[Tracked]) -> None:
+    def take_up(self, batches: Sequence[SavedBatch]) -> None:
         """Save these batches, and fetch the jobs that other calls have sent for them."""
         self._batches = list(dict.fromkeys([*self._batches, *batches]))
         by_token: dict[str, _Shares] = defaultdict(list)
         for batch in batches:
             batch.save()
-            for sent in batch.record.ledger.awaited.values():
+            for sent in batch.batch_data.ledger.awaited.values():
                 if sent.token not in self._handled:
                     by_token[sent.token].append((batch, sent))
         # A process may have been killed when only some of a job's batches had its id.
-        known = (sent for batch in self._batches for sent in batch.record.ledger.submissions)
+        known = (sent for batch in self._batches for sent in batch.batch_data.ledger.submissions)
         ids = {sent.token: sent.job_id for sent in known if sent.job_id}
         stuck = []
         for token, listed in by_token.items():
@@ -131,7 +131,7 @@ class Submitter:
         if stuck:
             self._failures.append(ValueError("\n".join(stuck)))
 
-    def send(self, batches: Sequence[Tracked], grouped: Grouping = zip) -> None:
+    def send(self, batches: Sequence[SavedBatch], grouped: Grouping = zip) -> None:
         """Take these batches up too, and send each group of the jobs that are due as one job of the sampler.
 
         By default each job is a group of its own. Nothing is saved if the sampler cannot run them, and the
@@ -166,7 +166,7 @@ class Submitter:
         """Take the results of all jobs. After an error it may be called again, and then tries once more."""
         deadline = None if timeout is None else time.monotonic() + timeout
         self._collect(deadline)
-        if not self._failures and any(batch.record.missing for batch in self._batches):
+        if not self._failures and any(batch.batch_data.missing for batch in self._batches):
             self.take_up(self._batches)  # another process may have sent some jobs meanwhile
             self._collect(deadline)
         self.raise_failures()
@@ -186,10 +186,12 @@ class Submitter:
                 first.add_note(" ".join([f"Also: {other}", *getattr(other, "__notes__", ())]))
             raise first
 
-    def _templates_of(self, batch: Tracked) -> Templates:
+    def _templates_of(self, batch: SavedBatch) -> Templates:
         known = self._templates.get(batch)
-        if known is None or known.record.items is not batch.record.items:  # its file may have more rounds
-            self._templates[batch] = Templates(batch.record, self._sampler.target)
+        if (
+            known is None or known.batch_data.items is not batch.batch_data.items
+        ):  # its file may have more rounds
+            self._templates[batch] = Templates(batch.batch_data, self._sampler.target)
         return self._templates[batch]
 
     def _check(self, groups: Sequence[Sequence[BatchJob]]) -> None:
@@ -242,9 +244,10 @@ class Submitter:
         self._spent_seconds += JOB_START_SECONDS + self.seconds(BatchJob(b, sent.job) for b, sent in shares)
         # A job that runs again, after its shots were set aside, must not repeat them.
         names = (
-            f"{b.record.identity_of(s.job)} {s.job} {len(b.record.ledger.aside(s.job))}" for b, s in shares
+            f"{b.batch_data.identity_of(s.job)} {s.job} {len(b.batch_data.ledger.aside(s.job))}"
+            for b, s in shares
         )
-        return self._sampler.run(program, shares[0][0].record.shots, " ".join(names))
+        return self._sampler.run(program, shares[0][0].batch_data.shots, " ".join(names))
 
     def _collect(self, deadline: float | None) -> None:
         while self._queued:
@@ -252,16 +255,16 @@ class Submitter:
             try:
                 results = sent.results(deadline)
                 with signals_held():
-                    pieces = [piece for result in results for piece in read_results(result)]
+                    chunks = [chunk for result in results for chunk in read_results(result)]
                     for share in sent.shares:
                         with self._noting_failure(self._way_on([share])):
-                            deliver(*share, pieces)
+                            deliver(*share, chunks)
             except ResultTimeout:
                 raise
             except Exception as error:
                 error.add_note(self._way_on(sent.shares))
                 self._failures.append(error)
-            if any(submission.job in batch.record.missing for batch, submission in sent.shares):
+            if any(submission.job in batch.batch_data.missing for batch, submission in sent.shares):
                 self._unanswered.append(sent)
             del self._queued[0]
 
@@ -315,7 +318,7 @@ def _claim(programs: dict[BatchJob, list[Any]], blank: Submission) -> tuple[_Sha
             sent = replace(blank, job=job, first_pub=len(joined) if len(programs) > 1 else None)
             shares.append((batch, sent))
             batch.save(partial(_with_claim, sent))
-            if batch.record.ledger.awaited.get(job) == sent:
+            if batch.batch_data.ledger.awaited.get(job) == sent:
                 joined += program
             else:
                 shares.pop()

@@ -9,10 +9,10 @@ import numpy as np
 from cv4q.cli import estimate_batch, estimate_output
 from cv4q.files.samples.read import read_samples
 from cv4q.files.samples.recorded import Choices, IndexedSamples, WeightedSamples
-from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.estimate import estimate
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.result import Estimate
+from cv4q.statistics.sample_diagnostics import CONE_METHODS
 from cv4q.statistics.weights_only import allowed_methods, estimate_from_weights
 
 _MOST_FROM_ROUNDING = 1 / 3  # of an error bar; such a bias lowers the coverage of 95% to 94%

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cv4q.cli import estimate_output
-from cv4q.statistics.doubts import warn
+from cv4q.statistics.diagnostics import warn
 from cv4q.statistics.result import Estimate, terms_by_observable
 
 if TYPE_CHECKING:
-    from cv4q.batch.record import Record
+    from cv4q.batch.batch_data import BatchData
     from cv4q.quantum.noise.model import Channel
 
 # No DAF: the basic estimate of a wide circuit means nothing.
@@ -41,37 +41,39 @@ def is_batch(path: str) -> bool:
 def run(arguments: argparse.Namespace) -> None:
     from cv4q.batch.file import read_batch
     from cv4q.batch.jobs_in_use import stored_evidence
-    from cv4q.quantum.estimation.conclusion import conclude
+    from cv4q.quantum.estimation.combined_fit import combine_rounds
 
     for option in ("qpd", "sheet", "gamma", "mean_weight"):
         if getattr(arguments, option) is not None:
             raise ValueError(f"--{option.replace('_', '-')} is not for a batch, which holds its own QPD.")
-    record = read_batch(arguments.samples)
-    relearned, correct = _relearned(record, arguments.noise, arguments.boxes), not arguments.no_correct
-    names = list(dict.fromkeys(arguments.observables or record.observables))
+    batch_data = read_batch(arguments.samples)
+    relearned, correct = _relearned(batch_data, arguments.noise, arguments.boxes), not arguments.no_correct
+    names = list(dict.fromkeys(arguments.observables or batch_data.observables))
     terms = TERMS if arguments.terms is None else arguments.terms
     try:
-        for name in (name for name in names if name not in record.observables):
-            raise ValueError(f"there is no observable {name!r}, only {list(record.observables)!r:.300}.")
-        rounds, doubts = stored_evidence(record, [record.observables[name] for name in names], relearned)
+        for name in (name for name in names if name not in batch_data.observables):
+            raise ValueError(f"there is no observable {name!r}, only {list(batch_data.observables)!r:.300}.")
+        rounds, diagnostics = stored_evidence(
+            batch_data, [batch_data.observables[name] for name in names], relearned
+        )
         results = []
         for method in [arguments.method] if arguments.method else ["lightcone", "surrogate"]:
-            conclusion = conclude(rounds, method, terms, correct=correct)
-            warn(doubts + conclusion.doubts, stacklevel=1)
-            results.append(conclusion.with_raw_values)
+            combined_fit = combine_rounds(rounds, method, terms, correct=correct)
+            warn(diagnostics + combined_fit.diagnostics, stacklevel=1)
+            results.append(combined_fit.with_raw_values)
     except ValueError as error:
         raise ValueError(f"{arguments.samples}: {error}") from None
 
     instances = results[0].instances
     checks = sum(max(part.measurements[0].check_counts, default=0) for part in rounds)
-    is_correctable = bool(record.checks) or relearned is not None
+    is_correctable = bool(batch_data.checks) or relearned is not None
     numbers = NUMBERS + _OF_CORRECTION * is_correctable + _RAW * arguments.raw
     if arguments.output is not None:
-        settings = {"samples": arguments.samples, "batch": record.identity, "instances": instances}
+        settings = {"samples": arguments.samples, "batch": batch_data.identity, "instances": instances}
         if is_correctable:
             settings |= {"checks": checks, "noise": arguments.noise, "correct": correct}
         estimate_output.write(arguments.output, names, results, settings | {"terms": terms}, numbers)
-    readout = "corrected" if record.calibration else "not corrected"
+    readout = "corrected" if batch_data.calibration else "not corrected"
     summary = f"{instances:,} instances; readout errors are {readout}; ± is one standard error."
     notes = [summary, _on_the_correction(checks, arguments.noise, correct=correct)]
     text = (
@@ -82,7 +84,7 @@ def run(arguments: argparse.Namespace) -> None:
     estimate_output.print_anywhere(text)
 
 
-def _relearned(record: "Record", path: str | None, boxes: str | None) -> "list[Channel] | None":
+def _relearned(batch_data: "BatchData", path: str | None, boxes: str | None) -> "list[Channel] | None":
     """Most files do not say on which side of its layer the noise acts, so it is the batch's side."""
     if path is None:
         if boxes is not None:
@@ -91,13 +93,13 @@ def _relearned(record: "Record", path: str | None, boxes: str | None) -> "list[C
     from cv4q.files.noise import read_noise
     from cv4q.quantum.layering.fit import fitted_noise
 
-    is_after = boxes is None and any(channel.after for channel in record.core.channels)
+    is_after = boxes is None and any(channel.after for channel in batch_data.noisy_circuit.channels)
     try:
         noise = read_noise(path, when="after" if is_after else None, boxes=boxes)
     except ValueError as error:
         raise ValueError(str(error).replace("with boxes=", "with --boxes")) from None
     try:
-        return fitted_noise(noise, record.core.circuit)
+        return fitted_noise(noise, batch_data.noisy_circuit.circuit)
     except ValueError as error:
         raise ValueError(f"{path} does not fit the batch's layers. {error}") from None
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cv4q.batch.file import read_batch
 from cv4q.batch.sampler import UserSampler
-from cv4q.batch.tracked import Tracked
+from cv4q.batch.saved_batch import SavedBatch
 from cv4q.estimator.call_folders import CallFolder, claim_folder
 from cv4q.estimator.folder import BatchFolder, short_digest
 from cv4q.estimator.points import PubPoint
@@ -76,17 +76,17 @@ class Call:
     def has_own_folder(self) -> bool:
         return self._own_folder is not None
 
-    def stored_batches(self) -> dict[PubPoint, Tracked]:
+    def stored_batches(self) -> dict[PubPoint, SavedBatch]:
         """Return the batches that earlier calls saved. A call's own folder keeps only what was paid for."""
         batches = {}
         for point, path in self.files.items():
             if not path.exists():
                 continue
-            record = read_batch(path)
-            if self._own_folder and not record.ledger.is_paid_for:
+            batch_data = read_batch(path)
+            if self._own_folder and not batch_data.ledger.is_paid_for:
                 path.unlink()  # it is drawn again, since the noise model may have changed
             else:
-                batches[point] = Tracked(record, path)
+                batches[point] = SavedBatch(batch_data, path)
         return batches
 
     def abandon(self) -> None:

@@ -11,13 +11,13 @@ from qiskit.primitives import BaseEstimatorV2, EstimatorPubLike
 from cv4q.arrays import Seed, drawn_seed, real_number, whole_number
 from cv4q.batch.file import read_batch
 from cv4q.batch.sampler import Retrieve, Sampler, UserSampler
+from cv4q.batch.saved_batch import SavedBatch
 from cv4q.batch.submitting import Submitter
-from cv4q.batch.tracked import Tracked
 from cv4q.estimator.call import Call, Repeats
 from cv4q.estimator.call_folders import unfinished_folders
-from cv4q.estimator.cores import Cores, Learner
 from cv4q.estimator.folder import BatchFolder
 from cv4q.estimator.job import EstimatorJob
+from cv4q.estimator.noisy_circuits import Learner, NoisyCircuits
 from cv4q.estimator.packing import packed
 from cv4q.estimator.points import PubPoint, at, checked_pubs, points_of
 from cv4q.estimator.sizing import Sizing
@@ -79,7 +79,7 @@ class Estimator(BaseEstimatorV2):
         self._default_precision = real_number(default_precision, "default_precision")
         self._max_seconds = np.inf if max_seconds == np.inf else real_number(max_seconds, "max_seconds", 0)
         self._checks, self._readout, self._terms = bool(checks), readout, whole_number(terms, "terms", 1)
-        self._cores, self._repeats, self._entropy = Cores(noise), Repeats(), drawn_seed(seed)
+        self._noisy_circuits, self._repeats, self._entropy = NoisyCircuits(noise), Repeats(), drawn_seed(seed)
         self._folder = None if folder is None else _made_folder(folder)
         # Calls share their cores, so threads take turns to plan and to estimate. They wait side by side.
         self._computing = threading.RLock()
@@ -128,8 +128,10 @@ class Estimator(BaseEstimatorV2):
         identity, wanted = self._sampler().identity, set(str(job_id).split(",")) - {""}
         folders = [self._folder] if self._folder else unfinished_folders()
         files = (path for folder in folders for path in BatchFolder(folder, identity).batch_files())
-        batches = [Tracked(record, path) for path in files if (record := read_batch(path)).ledger.awaited]
-        awaited = [(batch, sent) for batch in batches for sent in batch.record.ledger.awaited.values()]
+        batches = [
+            SavedBatch(batch_data, path) for path in files if (batch_data := read_batch(path)).ledger.awaited
+        ]
+        awaited = [(batch, sent) for batch in batches for sent in batch.batch_data.ledger.awaited.values()]
         tokens = {
             sent.token for _, sent in awaited if wanted.intersection([sent.token, *sent.job_id.split(",")])
         }
@@ -150,8 +152,8 @@ class Estimator(BaseEstimatorV2):
         return UserSampler(self._users_sampler, self._retrieve, self._shot_seconds)
 
     def _new_batches(
-        self, call: Call, stored: Mapping[PubPoint, Tracked], sampler: UserSampler, submitter: Submitter
-    ) -> dict[PubPoint, Tracked]:
+        self, call: Call, stored: Mapping[PubPoint, SavedBatch], sampler: UserSampler, submitter: Submitter
+    ) -> dict[PubPoint, SavedBatch]:
         """Return a batch for each point that has none. Noise is learned only after every other check."""
         points = [point for point in call.numbers if point not in stored]
         due = [part for batch in stored.values() for part in batch.due]
@@ -160,10 +162,12 @@ class Estimator(BaseEstimatorV2):
         for point, batch in stored.items():
             if batch.due:
                 with at(point):
-                    check_observables(batch.record.core.circuit, list(point.observables.values()))
+                    check_observables(
+                        batch.batch_data.noisy_circuit.circuit, list(point.observables.values())
+                    )
             if call.has_own_folder:
                 # The run that drew this batch may have had our seed. No later call must draw it again.
-                self._entropy = drawn_seed([self._entropy, int(batch.record.identity, 16)])
+                self._entropy = drawn_seed([self._entropy, int(batch.batch_data.identity, 16)])
         sizing = Sizing(
             sampler,
             self._checks,
@@ -173,17 +177,25 @@ class Estimator(BaseEstimatorV2):
             submitter.seconds(due),
             lambda point: [self._entropy, int(point.digest, 16), call.numbers[point]],
         )
-        cores = {}
+        noisy_circuits = {}
         for point in points:
             with at(point):
-                cores[point] = self._cores.checked(point, sampler)
+                noisy_circuits[point] = self._noisy_circuits.checked(point, sampler)
                 sizing.planned_readout(point.unfolded.qubits)
-        if any(self._cores.needs_learning(core, sampler, call.folder) for core in cores.values()):
-            sizing.check_without_noise(cores)
+        if any(
+            self._noisy_circuits.needs_learning(noisy_circuit, sampler, call.folder)
+            for noisy_circuit in noisy_circuits.values()
+        ):
+            sizing.check_without_noise(noisy_circuits)
         for point in points:
             with at(point):
-                cores[point] = self._cores.with_noise(cores[point], sampler, call.folder)
-        return {point: Tracked(record, call.files.get(point)) for point, record in sizing.draw(cores).items()}
+                noisy_circuits[point] = self._noisy_circuits.with_noise(
+                    noisy_circuits[point], sampler, call.folder
+                )
+        return {
+            point: SavedBatch(batch_data, call.files.get(point))
+            for point, batch_data in sizing.draw(noisy_circuits).items()
+        }
 
 
 def _made_folder(folder: FilePath) -> Path:

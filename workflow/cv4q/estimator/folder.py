@@ -73,13 +73,13 @@ class BatchFolder:
     def adopt(self) -> None:
         """Record that the batches which name no device are this one's. Their files stay as they are."""
         for path in self._files_without_device():
-            record = read_batch(path)
-            texts = observable_texts(record.observables.values())
+            batch_data = read_batch(path)
+            texts = observable_texts(batch_data.observables.values())
             distinct = sorted(set(texts))
             places = {text: place for place, text in enumerate(distinct)}
             self._adopted[path.name] = {
                 "device": self._device,
-                "has_checks": bool(record.checks),
+                "has_checks": bool(batch_data.checks),
                 "observables": short_digest(distinct),
                 "order": [places[text] for text in texts],
             }

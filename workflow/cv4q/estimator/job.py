@@ -16,18 +16,18 @@ from qiskit.providers import JobStatus
 from cv4q.arrays import real_number
 from cv4q.batch.batch import Batch
 from cv4q.batch.jobs_in_use import stored_evidence
+from cv4q.batch.saved_batch import SavedBatch
 from cv4q.batch.submitting import ResultTimeout, Submitter
-from cv4q.batch.tracked import Tracked
 from cv4q.estimator.call import Call
 from cv4q.estimator.points import PubPoint, at
 from cv4q.public import wrapped
-from cv4q.quantum.estimation.conclusion import conclude
-from cv4q.statistics.doubts import Doubt, DoubtKind, ReliabilityWarning, messages
+from cv4q.quantum.estimation.combined_fit import combine_rounds
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, ReliabilityWarning, messages
 from cv4q.statistics.result import Estimate, shaped
 
 _TOO_WIDE = 2.0  # an error bar, against its precision
 # These say why an error bar is wide, and more shots would not help.
-_WIDENING = DoubtKind.LOST_TERMS, DoubtKind.CONTRADICTED_SIMULATION
+_WIDENING = DiagnosticKind.LOST_TERMS, DiagnosticKind.CONTRADICTED_SIMULATION
 _DATA = {"evs": "value", "stds": "stderr", "raw_evs": "raw", "raw_stds": "raw_stderr"}
 
 
@@ -50,13 +50,13 @@ class EstimatorJob(BasePrimitiveJob):
         self,
         pubs: Sequence[EstimatorPub],
         points: Sequence[PubPoint],
-        batches: Mapping[PubPoint, Tracked],
+        batches: Mapping[PubPoint, SavedBatch],
         submitter: Submitter,
         call: Call,
         terms: int,
         computing: AbstractContextManager[object],
     ) -> None:
-        submissions = (sent for batch in batches.values() for sent in batch.record.ledger.submissions)
+        submissions = (sent for batch in batches.values() for sent in batch.batch_data.ledger.submissions)
         ids = dict.fromkeys(sent.job_id for sent in submissions if sent.job_id and not sent.is_withdrawn)
         super().__init__(",".join(ids) or str(uuid.uuid4()))
         self._pubs, self._points, self._batches = pubs, points, batches
@@ -84,11 +84,11 @@ class EstimatorJob(BasePrimitiveJob):
         self._call.resume()
         try:
             self._submitter.wait(timeout)
-            estimates, doubts = {}, dict[PubPoint, list[Doubt]]()
+            estimates, diagnostics = {}, dict[PubPoint, list[Diagnostic]]()
             for point in self._points:
                 with self._computing, at(point):
-                    estimates[point], doubts[point] = self._estimate(point)
-            warn_by_point(doubts, stacklevel=3)
+                    estimates[point], diagnostics[point] = self._estimate(point)
+            warn_by_point(diagnostics, stacklevel=3)
             results = [self._pub_result(number, estimates) for number in range(len(self._pubs))]
             self._call.finish()
         except BaseException:
@@ -127,19 +127,19 @@ class EstimatorJob(BasePrimitiveJob):
         """The sampler's jobs whose results have not been taken. They are Qiskit's too."""
         return self._submitter.waiting
 
-    def _estimate(self, point: PubPoint) -> tuple[Estimate, list[Doubt]]:
+    def _estimate(self, point: PubPoint) -> tuple[Estimate, list[Diagnostic]]:
         sums = list(point.observables.values())
         if point not in self._batches:
             values, zeros = np.array([s.coefficients.get((), 0.0) for s in sums]), np.zeros(len(sums))
             exact = Estimate("surrogate", values, zeros, values, zeros, 0, raw=values, raw_stderr=zeros)
             return shaped(exact, several=True, covariance=np.diag(zeros), names=list(point.observables)), []
-        rounds, doubts = stored_evidence(self._batches[point].record, sums)
-        conclusion = conclude(rounds, "surrogate", self._terms)
-        found = conclusion.for_user(list(point.observables), several=True)
-        doubts += conclusion.doubts
-        if not any(doubt.kind in _WIDENING for doubt in doubts):
-            doubts += _precision_doubts(found, point)
-        return found, doubts
+        rounds, diagnostics = stored_evidence(self._batches[point].batch_data, sums)
+        combined_fit = combine_rounds(rounds, "surrogate", self._terms)
+        found = combined_fit.for_user(list(point.observables), several=True)
+        diagnostics += combined_fit.diagnostics
+        if not any(diagnostic.kind in _WIDENING for diagnostic in diagnostics):
+            diagnostics += _precision_diagnostics(found, point)
+        return found, diagnostics
 
     def _pub_result(self, number: int, found: Mapping[PubPoint, Estimate]) -> PubResult:
         pub, points = self._pubs[number], [point for point in found if point.pub == number]
@@ -147,32 +147,34 @@ class EstimatorJob(BasePrimitiveJob):
         for key, attribute in _DATA.items():
             for point in points:
                 data[key].flat[point.cells] = getattr(found[point], attribute)[point.columns]
-        tracked = [self._batches.get(point) for point in points]
+        saved_batch = [self._batches.get(point) for point in points]
         metadata = {
             "target_precision": pub.precision,
             "circuit_metadata": pub.circuit.metadata,
             "estimates": [found[point] for point in points],
-            "batches": [batch and wrapped(Batch, batch.record) for batch in tracked],
-            "files": [batch and batch.path and BatchPath(batch.path) for batch in tracked],
-            "seconds": sum(batch.record.seconds(range(len(batch.record.jobs))) for batch in tracked if batch),
+            "batches": [batch and wrapped(Batch, batch.batch_data) for batch in saved_batch],
+            "files": [batch and batch.path and BatchPath(batch.path) for batch in saved_batch],
+            "seconds": sum(
+                batch.batch_data.seconds(range(len(batch.batch_data.jobs))) for batch in saved_batch if batch
+            ),
         }
         return PubResult(DataBin(**data, shape=pub.shape), metadata)
 
 
-def warn_by_point(doubts: Mapping[PubPoint, Sequence[Doubt]], stacklevel: int) -> None:
+def warn_by_point(diagnostics: Mapping[PubPoint, Sequence[Diagnostic]], stacklevel: int) -> None:
     """Each message once, with the first point that has it."""
     places: dict[str, list[PubPoint]] = {}
-    for point, listed in doubts.items():
+    for point, listed in diagnostics.items():
         for message in messages(listed):
             places.setdefault(message, []).append(point)
     for message, (first, *others) in places.items():
         where = first.place + f" and {len(others)} more" * bool(others)
         warnings.warn(
-            f"{where}: {message}" if len(doubts) > 1 else message, ReliabilityWarning, stacklevel + 1
+            f"{where}: {message}" if len(diagnostics) > 1 else message, ReliabilityWarning, stacklevel + 1
         )
 
 
-def _precision_doubts(found: Estimate, point: PubPoint) -> list[Doubt]:
+def _precision_diagnostics(found: Estimate, point: PubPoint) -> list[Diagnostic]:
     if (widest := float(np.max(found.stderr))) <= _TOO_WIDE * point.precision:
         return []
     finding = (
@@ -180,4 +182,4 @@ def _precision_doubts(found: Estimate, point: PubPoint) -> list[Doubt]:
         f"{point.precision:g}. The device is noisier than the plan assumed."
     )
     remedy = "Give the Estimator the device's readout=, or extend the batch, which is in the metadata."
-    return [Doubt(DoubtKind.MISSED_PRECISION, finding, remedy)]
+    return [Diagnostic(DiagnosticKind.MISSED_PRECISION, finding, remedy)]

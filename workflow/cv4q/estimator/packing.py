@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from cv4q.arrays import Floats
+from cv4q.batch.batch_data import BatchData
 from cv4q.batch.limits import job_load
-from cv4q.batch.record import Record
-from cv4q.batch.tracked import BatchJob
+from cv4q.batch.saved_batch import BatchJob
 
 _ROOM = 0.999  # of a job, since a batch's runs do not divide evenly
 
@@ -21,14 +21,14 @@ def fewest_jobs(loads: Iterable[Floats]) -> int:
 
 def packed(parts: list[BatchJob]) -> list[list[BatchJob]]:
     """Each goes to the emptiest group that has room. IBM wants the same shots for all PUBs of a job."""
-    loads = {part: _load(part.batch.record, part.job) for part in parts}
+    loads = {part: _load(part.batch.batch_data, part.job) for part in parts}
     groups: list[list[BatchJob]] = []
     totals: list[Floats] = []
     for part in parts:
         able = [
             number
             for number, group in enumerate(groups)
-            if group[0].batch.record.shots == part.batch.record.shots
+            if group[0].batch.batch_data.shots == part.batch.batch_data.shots
             and group[-1].batch is not part.batch
             and (totals[number] + loads[part]).max() <= 1
         ]
@@ -40,6 +40,11 @@ def packed(parts: list[BatchJob]) -> list[list[BatchJob]]:
     return groups
 
 
-def _load(record: Record, job: int) -> Floats:
-    sizes = len(record.measured), record.runs(job), record.shots, record.job_limits.shot_seconds
-    return job_load(record.core.circuit, *sizes)
+def _load(batch_data: BatchData, job: int) -> Floats:
+    sizes = (
+        len(batch_data.measured),
+        batch_data.runs(job),
+        batch_data.shots,
+        batch_data.job_limits.shot_seconds,
+    )
+    return job_load(batch_data.noisy_circuit.circuit, *sizes)

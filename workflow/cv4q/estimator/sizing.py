@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 from cv4q.arrays import Floats, drawn_seed
 from cv4q.batch import limits, stretches
+from cv4q.batch.batch_data import BatchData
 from cv4q.batch.limits import JOB_START_SECONDS, MAX_ANGLES, angles_of_a_run, check_affordable, job_load
-from cv4q.batch.record import Record
 from cv4q.batch.sampler import UserSampler
 from cv4q.estimator.job import warn_by_point
 from cv4q.estimator.packing import fewest_jobs
 from cv4q.estimator.points import PubPoint, at
-from cv4q.quantum.core import Core
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.planning.costs import Choice, Goal, cheapest_for_all, cheapest_with_equal_shots
 from cv4q.quantum.planning.planner import Planner
 from cv4q.quantum.shot_time import shot_time
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 
 _USUAL_READOUT = 0.01  # the chance of a wrong reading, where nothing tells it
 _EFFORT = 0.25  # of a plan, which every point of every call needs anew
@@ -29,7 +29,7 @@ class _PointPlan(NamedTuple):
     choice: Choice
     runs: float  # the number of its circuits
     shot_seconds: float
-    doubts: list[Doubt]
+    diagnostics: list[Diagnostic]
 
     @property
     def seconds(self) -> float:
@@ -56,22 +56,22 @@ class Sizing:
         errors = [[_USUAL_READOUT if error is None else error] * 2 for error in reported]
         return ReadoutErrors.checked(errors, qubits)
 
-    def check_without_noise(self, cores: Mapping[PubPoint, Core]) -> None:
+    def check_without_noise(self, noisy_circuits: Mapping[PubPoint, NoisyCircuit]) -> None:
         """Refuse a call that is too long even on a perfect device, so that no noise is learned in vain."""
-        self._plans(cores, _SURE_SHARE, " even without any noise")
+        self._plans(noisy_circuits, _SURE_SHARE, " even without any noise")
 
-    def draw(self, cores: Mapping[PubPoint, Core]) -> dict[PubPoint, Record]:
+    def draw(self, noisy_circuits: Mapping[PubPoint, NoisyCircuit]) -> dict[PubPoint, BatchData]:
         """Return a new batch for each point. All have the same shots, and as many jobs as the call needs."""
-        plans = self._plans(cores)
-        warn_by_point({point: plan.doubts for point, plan in plans.items()}, stacklevel=4)
-        jobs = fewest_jobs(_load(cores[point], plan) for point, plan in plans.items())
+        plans = self._plans(noisy_circuits)
+        warn_by_point({point: plan.diagnostics for point, plan in plans.items()}, stacklevel=4)
+        jobs = fewest_jobs(_load(noisy_circuits[point], plan) for point, plan in plans.items())
         records = {}
         for point, (choice, _, shot_seconds, _) in plans.items():
-            circuit = cores[point].circuit
+            circuit = noisy_circuits[point].circuit
             most_runs = MAX_ANGLES // angles_of_a_run(circuit, circuit.qubits)
             with at(point):
-                records[point] = Record.draw(
-                    cores[point],
+                records[point] = BatchData.draw(
+                    noisy_circuits[point],
                     point.observables,
                     int(choice.instances),
                     choice.shots,
@@ -86,51 +86,57 @@ class Sizing:
         return records
 
     def _plans(
-        self, cores: Mapping[PubPoint, Core], share: float = 1.0, qualifier: str = ""
+        self, noisy_circuits: Mapping[PubPoint, NoisyCircuit], share: float = 1.0, qualifier: str = ""
     ) -> dict[PubPoint, _PointPlan]:
         """Plan all points, or refuse as soon as this share of their time is seen to be too long."""
-        if not cores:
+        if not noisy_circuits:
             return {}
         times = {
-            point: self.sampler.shot_seconds(core.circuit) or shot_time(core, None).seconds
-            for point, core in cores.items()
+            point: self.sampler.shot_seconds(noisy_circuit.circuit) or shot_time(noisy_circuit, None).seconds
+            for point, noisy_circuit in noisy_circuits.items()
         }
         instance_cost = limits.instance_cost(min(times.values()))
         fixed_seconds, least_seconds = self.stored_seconds + JOB_START_SECONDS, 0.0
-        goals, doubts = dict[PubPoint, list[Goal]](), dict[PubPoint, list[Doubt]]()
-        for point, core in cores.items():
+        goals, diagnostics = dict[PubPoint, list[Goal]](), dict[PubPoint, list[Diagnostic]]()
+        for point, noisy_circuit in noisy_circuits.items():
             with at(point):
-                goals[point], doubts[point] = self._goals(point, core, instance_cost)
+                goals[point], diagnostics[point] = self._goals(point, noisy_circuit, instance_cost)
             least_seconds += share * cheapest_for_all(goals[point], instance_cost)[0].cost * times[point]
             if (
-                _PLANNED_ANYWAY <= len(goals) < len(cores)
+                _PLANNED_ANYWAY <= len(goals) < len(noisy_circuits)
                 and fixed_seconds + least_seconds > self.max_seconds
             ):
-                seconds = fixed_seconds + least_seconds * len(cores) / len(goals)
+                seconds = fixed_seconds + least_seconds * len(noisy_circuits) / len(goals)
                 check_affordable(seconds, self.max_seconds, f"{qualifier}, going by the first of them")
         choices = cheapest_with_equal_shots(list(goals.values()), instance_cost)
         plans = {
             point: _PointPlan(
-                choice, choice.cost / (instance_cost + choice.shots), times[point], doubts[point]
+                choice, choice.cost / (instance_cost + choice.shots), times[point], diagnostics[point]
             )
-            for point, choice in zip(cores, choices, strict=True)
+            for point, choice in zip(noisy_circuits, choices, strict=True)
         }
-        jobs = fewest_jobs(_load(cores[point], plan) for point, plan in plans.items())
+        jobs = fewest_jobs(_load(noisy_circuits[point], plan) for point, plan in plans.items())
         seconds = share * sum(plan.seconds for plan in plans.values()) + jobs * JOB_START_SECONDS
         check_affordable(self.stored_seconds + seconds, self.max_seconds, qualifier)
         self.sampler.check_duration(seconds / jobs)
         return plans
 
-    def _goals(self, point: PubPoint, core: Core, instance_cost: float) -> tuple[list[Goal], list[Doubt]]:
-        sums, readout = list(point.observables.values()), self.planned_readout(core.circuit.qubits)
+    def _goals(
+        self, point: PubPoint, noisy_circuit: NoisyCircuit, instance_cost: float
+    ) -> tuple[list[Goal], list[Diagnostic]]:
+        sums, readout = list(point.observables.values()), self.planned_readout(noisy_circuit.circuit.qubits)
         seed = drawn_seed([*self.seed_of(point), 0])
-        planner = Planner(core, sums, self.terms, readout, seed, checks=self.with_checks, effort=_EFFORT)
+        planner = Planner(
+            noisy_circuit, sums, self.terms, readout, seed, checks=self.with_checks, effort=_EFFORT
+        )
         outlook = planner.outlook("surrogate", point.precision, instance_cost)
-        doubts = core.device_doubts(sums, has_checks=self.with_checks)
+        diagnostics = noisy_circuit.device_diagnostics(sums, has_checks=self.with_checks)
         if max(goal.precision for goal in outlook.goals) > point.precision:
-            doubts.append(Doubt(DoubtKind.MISSED_PRECISION, outlook.notes[0]))
-        return outlook.goals, doubts
+            diagnostics.append(Diagnostic(DiagnosticKind.MISSED_PRECISION, outlook.notes[0]))
+        return outlook.goals, diagnostics
 
 
-def _load(core: Core, plan: _PointPlan) -> Floats:
-    return job_load(core.circuit, core.circuit.qubits, plan.runs, plan.choice.shots, plan.shot_seconds)
+def _load(noisy_circuit: NoisyCircuit, plan: _PointPlan) -> Floats:
+    return job_load(
+        noisy_circuit.circuit, noisy_circuit.circuit.qubits, plan.runs, plan.choice.shots, plan.shot_seconds
+    )

@@ -61,8 +61,10 @@ def encode_circuit(prepare: LayeredCircuit, step: LayeredCircuit) -> EncodedCirc
         gate: EncodedGate = {"name": item.name, "angles": list(item.angles), "matrix": matrix}
         if item.unit:
             gate["unit"] = item.unit
-        if item.pieces:
-            gate["pieces"] = [[n, *map(item.qubits.index, qubits)] for n, *qubits in map(entry, item.pieces)]
+        if item.decomposition:
+            gate["pieces"] = [
+                [n, *map(item.qubits.index, qubits)] for n, *qubits in map(entry, item.decomposition)
+            ]
         return [gates.setdefault(repr(gate), (len(gates), gate))[0], *item.qubits]
 
     prepare_entries, step_entries = entries(prepare), entries(step)
@@ -91,9 +93,11 @@ def decode_circuit(circuit: EncodedCircuit, n_trot: int) -> LayeredCircuit:
     def gate(number: int, *qubits: int) -> Gate:
         fields = circuit["gates"][number]
         matrix = np.array(fields["matrix"]).view(complex).reshape(2 ** len(qubits), -1)
-        pieces = tuple(gate(n, *(qubits[q] for q in places)) for n, *places in fields.get("pieces", ()))
+        decomposition = tuple(
+            gate(n, *(qubits[q] for q in places)) for n, *places in fields.get("pieces", ())
+        )
         angles, unit = tuple(fields["angles"]), fields.get("unit", "")
-        return Gate(fields["name"], angles, matrix, qubits, pieces=pieces, unit=unit)
+        return Gate(fields["name"], angles, matrix, qubits, decomposition=decomposition, unit=unit)
 
     def item(entry: list[Any]) -> Gate | Layer:
         if not isinstance(entry[0], list):

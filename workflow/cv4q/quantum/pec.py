@@ -14,18 +14,18 @@ from cv4q.arrays import MAX_WORKERS, Booleans, Integers, Seed, drawn_seed, whole
 from cv4q.public import Public, inner
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.circuits.from_qiskit import unfold
-from cv4q.quantum.circuits.gate_sets import gate_set_doubts
+from cv4q.quantum.circuits.gate_sets import gate_set_diagnostics
 from cv4q.quantum.circuits.layer_names import Gates, brief
-from cv4q.quantum.circuits.mix_ups import check_basis, check_observables, observable_doubts
-from cv4q.quantum.core import Core
+from cv4q.quantum.circuits.mix_ups import check_basis, check_observables, observable_diagnostics
 from cv4q.quantum.engines.simulator import Simulator
-from cv4q.quantum.estimation.conclusion import conclude
-from cv4q.quantum.estimation.evidence import Evidence
+from cv4q.quantum.estimation.combined_fit import combine_rounds
+from cv4q.quantum.estimation.round_data import RoundData
 from cv4q.quantum.instances import instance_circuits
 from cv4q.quantum.layering.fit import fit_layers, fitted_noise
 from cv4q.quantum.noise.public import NoiseLike, as_model
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
 from cv4q.quantum.noise.scales import ScalesLike
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bases import group_into_bases, short_name
 from cv4q.quantum.paulis.labels import Pauli, basis_letters
 from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, measured_terms, named_sums, pauli_sums
@@ -35,12 +35,12 @@ from cv4q.quantum.shots.outcomes import INTEGER_QUBITS, check_size
 from cv4q.quantum.shots.result_objects import ResultsLike
 from cv4q.quantum.shots.tags import circuit_metadata
 from cv4q.quantum.shots.twirled import check_signs_are_not_random, probes
-from cv4q.statistics.diagnostics import check_plausible
-from cv4q.statistics.doubts import warn
+from cv4q.statistics.diagnostics import warn
 from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import check_plausible
 from cv4q.statistics.twirls import check_twirl_is_undone
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ if TYPE_CHECKING:
 _MOST_TYPES_SHOWN = 12
 
 
-class PEC(Public[Core]):
+class PEC(Public[NoisyCircuit]):
     """The decomposition that cancels `noise` in `circuit`, and the means to run its instances.
 
     Noise that names its layers' gates decides what the layers are. Otherwise a layer is a box, disjoint
@@ -75,7 +75,7 @@ class PEC(Public[Core]):
     ) -> None:
         fitted = fit_layers([unfold(circuit)], model := as_model(noise), pack=pack)
         fitted.warn(model, stacklevel=2)
-        self._inner = Core(fitted.parts[0], fitted.channels, scales, model.device)
+        self._inner = NoisyCircuit(fitted.parts[0], fitted.channels, scales, model.device)
 
     def __repr__(self) -> str:
         circuit, counts = self._inner.circuit, Counter(self.layers)
@@ -123,10 +123,10 @@ class PEC(Public[Core]):
         self._circuit_calls += 1
         for instance, tag in zip(circuits, tags, strict=True):
             instance.metadata = instance.metadata | tag
-        doubts = self._inner.device_doubts()
+        diagnostics = self._inner.device_diagnostics()
         if noise is None:
-            doubts += gate_set_doubts(circuit, circuits)
-        warn(doubts, stacklevel=2)
+            diagnostics += gate_set_diagnostics(circuit, circuits)
+        warn(diagnostics, stacklevel=2)
         return circuits
 
     def simulate(
@@ -187,7 +187,7 @@ class PEC(Public[Core]):
     def bases(self, observables: ObservablesLike) -> list[str]:
         """A few bases that between them measure every term. The letter i marks a qubit that is not needed."""
         sums = self._sums(observables)
-        warn(observable_doubts(self._inner.circuit, sums), stacklevel=2)
+        warn(observable_diagnostics(self._inner.circuit, sums), stacklevel=2)
         paulis = (pauli for observable in sums for pauli in observable.varying)
         return list(map(short_name, group_into_bases(paulis, self._inner.circuit.qubits)))
 
@@ -226,10 +226,10 @@ class PEC(Public[Core]):
         check_plausible(sample)
         measurements = checked_measurements(results, calibration, sample.k, sums, self._inner.circuit.qubits)
         _check_not_twirled(self._inner, sample.k, sums, measurements)
-        evidence = Evidence.from_shots(self._inner, sample, sums, measurements, relearned)
-        conclusion = conclude(evidence, method, terms)
-        warn(conclusion.doubts, stacklevel=2)
-        return conclusion.for_user(list(named), several=several)
+        evidence = RoundData.from_shots(self._inner, sample, sums, measurements, relearned)
+        combined_fit = combine_rounds(evidence, method, terms)
+        warn(combined_fit.diagnostics, stacklevel=2)
+        return combined_fit.for_user(list(named), several=several)
 
     def surrogate(self, observables: ObservablesLike, terms: int = 256) -> "Surrogate":
         """A classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.
@@ -244,7 +244,7 @@ class PEC(Public[Core]):
             terms: How many Paulis of each observable are kept after each rotation.
         """
         sums = self._sums(observables)
-        warn(self._inner.circuit_doubts(sums), stacklevel=2)
+        warn(self._inner.circuit_diagnostics(sums), stacklevel=2)
         return self._inner.surrogate(sums, terms)
 
     def _sums(self, observables: ObservablesLike) -> list[PauliSum]:
@@ -263,11 +263,13 @@ class PEC(Public[Core]):
         return table
 
 
-def _check_not_twirled(core: Core, k: Integers, sums: Sequence[PauliSum], measurements: Measurements) -> None:
+def _check_not_twirled(
+    noisy_circuit: NoisyCircuit, k: Integers, sums: Sequence[PauliSum], measurements: Measurements
+) -> None:
     """Refuse results without tags whose measurement twirl has not been undone, such as a batch's counts."""
 
     def plain_runs(paulis: Sequence[Pauli]) -> Booleans:
-        return core.cone_sum(PauliSum(dict.fromkeys(paulis, 1.0)), None).untouched(Insertions(k))
+        return noisy_circuit.cone_sum(PauliSum(dict.fromkeys(paulis, 1.0)), None).untouched(Insertions(k))
 
     for letters, shots in measurements.by_basis.items():
         if not (paulis := probes(measured_terms(sums, letters))):

@@ -129,8 +129,8 @@ def lower(circuit: LayeredCircuit) -> RotationProgram:
     euler: dict[bytes, list[tuple[str, float]]] = {}
 
     def apply(gate: Gate) -> None:
-        if gate.pieces:
-            for piece in gate.pieces:
+        if gate.decomposition:
+            for piece in gate.decomposition:
                 apply(piece)
             return
         if len(gate.qubits) == 2:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from cv4q.arrays import real_number
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, key_of
-from cv4q.quantum.core import Core
 from cv4q.quantum.noise.device import PULSES_PER_DRESSING, Device
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 
 
 class _NotGiven(float):
@@ -29,11 +29,11 @@ class ShotTime(NamedTuple):
     note: str = ""  # what it is made of, if it comes from a backend
 
 
-def shot_time(core: Core, given: float | None) -> ShotTime:
+def shot_time(noisy_circuit: NoisyCircuit, given: float | None) -> ShotTime:
     """The user's `shot_seconds`, checked; or else the backend's, if the noise came from one; or IBM's."""
     if given is not None and not isinstance(given, _NotGiven):
         return ShotTime(real_number(given, "shot_seconds"))
-    return shot_time_on(core.device, core.circuit)
+    return shot_time_on(noisy_circuit.device, noisy_circuit.circuit)
 
 
 def shot_time_on(device: Device | None, circuit: LayeredCircuit, rep_delay: float | None = None) -> ShotTime:

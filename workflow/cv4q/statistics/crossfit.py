@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, real_array
 from cv4q.public import Public
-from cv4q.statistics.diagnostics import MIN_INSTANCES
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.estimators import Applied
 from cv4q.statistics.folds import Folds, regress
-from cv4q.statistics.methods import Method
+from cv4q.statistics.methods import CustomMethod
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 
 MAX_CONTROLS = 200
 _SUSPICIOUS = 6.0  # standard errors between a control's sample mean and its stated one
@@ -60,7 +60,7 @@ class CrossFit(Public["_Regressed"]):
 
 
 @dataclass(frozen=True)
-class _Regressed(Method):
+class _Regressed(CustomMethod):
     values: Floats  # [instance, control]
     mean: Floats  # [control]
     stderr: Floats  # [control]
@@ -87,7 +87,7 @@ class _Regressed(Method):
             columns.append((value, variance + (np.abs(slopes) @ stderr) ** 2, spread[:, 0]))
         return Applied.stacked(columns, list(wrong_means.values()))
 
-    def _wrong_means(self, sample: Sample, weighted: Floats) -> dict[int, Doubt]:
+    def _wrong_means(self, sample: Sample, weighted: Floats) -> dict[int, Diagnostic]:
         """Return a doubt for each control whose sample contradicts its stated mean, by its number."""
         qpd, n = sample.qpd, len(weighted)
         if n < MIN_INSTANCES:
@@ -98,7 +98,7 @@ class _Regressed(Method):
         spread = np.maximum(weighted.var(axis=0, ddof=1), weight_variance * squares)
         error = np.sqrt(spread / n + self.stderr**2 + squares / n**2)
         offset = weighted.mean(axis=0)
-        doubts = {}
+        diagnostics = {}
         for control in np.flatnonzero((np.abs(offset) > _SUSPICIOUS * error) & (error > 0)).tolist():
             finding = (
                 f"W·values averages {offset[control] + self.mean[control]:.4g} ± {error[control]:.2g} for "
@@ -106,8 +106,8 @@ class _Regressed(Method):
                 "bias the estimate, so that control was left out."
             )
             remedy = "Give values without the weight, and mean as E[W·values]."
-            doubts[control] = Doubt(DoubtKind.WRONG_MEAN, finding, remedy)
-        return doubts
+            diagnostics[control] = Diagnostic(DiagnosticKind.WRONG_MEAN, finding, remedy)
+        return diagnostics
 
 
 def _per_control(numbers: ArrayLike, name: str, controls: int) -> Floats:

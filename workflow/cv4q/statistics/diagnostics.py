@@ -1,141 +1,154 @@
-"""Finds samples that can be estimated from, but probably should not be."""
+"""Reasons to distrust an estimate. Inner code returns them, and only a public call warns of them."""
 
-import math
+import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 
-import numpy as np
-
-from cv4q.statistics.doubts import Doubt, DoubtKind
-from cv4q.statistics.plausibility import implausibility, negative_probability
-from cv4q.statistics.qpd import FlatQPD
-from cv4q.statistics.sample import Sample
-
-# Below these, 95% intervals can cover less than 90% of the time. tests/benchmarks/guards.py measures that.
-MIN_INSTANCES = 30
-MIN_OF_EACH_SIGN = 10
-# The basic estimator's error for results of size 1, beyond which even strongly damped results say nothing.
-MAX_ERROR = 3
-# A Poisson count with this mean reaches MIN_OF_EACH_SIGN 19 times in 20.
-_EXPECTED_OF_EACH_SIGN = 15.71
-_MORE_OF_EACH_SIGN = f"Use enough instances for {MIN_OF_EACH_SIGN} of each sign."
-CONE_METHODS = ("lightcone", "surrogate")
+from cv4q.notices import pointing
 
 
-def sample_doubts(sample: Sample, method: str) -> list[Doubt]:
-    """Return a doubt for each sign of trouble with the indices or the weights."""
-    return index_doubts(sample) + weight_doubts(sample, sample_weights(sample.qpd), method)
+class ReliabilityWarning(UserWarning):
+    """The estimate was computed, but it or its error bar may be wrong."""
 
 
-def check_plausible(sample: Sample) -> None:
-    """Refuse a user's k whose rows cannot be independent draws from its QPD.
+class DiagnosticKind(Enum):
+    """Each has a heading of its name in docs/warnings.md."""
 
-    A sample that is too small for an error bar only gets `index_doubts`. Every such sample then has an
-    estimate, as the estimators' exact unbiasedness needs.
-    """
-    if len(sample.k) >= MIN_INSTANCES and (finding := implausibility(sample)):
-        raise ValueError(
-            f"The indices are implausible under p: {finding}. The estimate and its error bar would be wrong. "
-            "Give one row for each independent draw, with the sites and terms in the order of the QPD, and "
-            "the p with which they were drawn. If you are sure of them, cv4q.estimate_from_weights with the "
-            "method 'basic' takes their weights as they are."
-        )
+    # The sample of instances
+    IMPLAUSIBLE_SAMPLE = auto()
+    FEW_INSTANCES = auto()
+    UNEVEN_WEIGHTS = auto()
+    RARE_SIGN = auto()
+    USELESS_WEIGHTS = auto()
+    MISSED_PRECISION = auto()
+    # A method's assumptions
+    WRONG_MEAN = auto()
+    LEAK = auto()
+    # The readout's correction and post-selection
+    FEW_RANDOMIZATIONS = auto()
+    CALIBRATION_WITHOUT_ERROR = auto()
+    FEW_KEPT = auto()
+    BIASED_SELECTION = auto()
+    # Whether the device kept to its noise model
+    CONTRADICTED_SIMULATION = auto()
+    FEW_CHECKS = auto()
+    LOST_TERMS = auto()
+    UNSEEN_TERMS = auto()
+    UNEXPLAINED_CHECKS = auto()
+    CORRECTION_LEFT_OUT = auto()
+    # What was run, and how the results were handed over
+    ROUGH_NOISE = auto()
+    CHANGING_RESULTS = auto()
+    DISAGREEING_JOBS = auto()
+    MISSING_JOBS = auto()
+    SHARED_SHOTS = auto()
+    UNPROVEN_RESULTS = auto()
+    # Whether the circuit and the observable are those that were meant
+    IDLE_QUBITS = auto()
+    TRANSPILED_WITH_MEASUREMENTS = auto()
+    UNCANCELLED_WAIT = auto()
+    OTHER_GATES = auto()
+
+    @property
+    def topic(self) -> str:
+        return self.name.lower().replace("_", "-")
 
 
-def index_doubts(sample: Sample) -> list[Doubt]:
-    """Return the same finding as a doubt. Of a k that cv4q drew itself, it can only be chance."""
-    if not (finding := implausibility(sample)):
-        return []
-    return [
-        Doubt(
-            DoubtKind.IMPLAUSIBLE_SAMPLE,
-            f"The indices are implausible under p: {finding}. Unless every row is an independent draw from "
-            "this QPD, the estimate and its error bar are wrong.",
-        )
-    ]
-
-
-def weight_doubts(sample: Sample, weights: "Weights", method: str) -> list[Doubt]:
-    if method in CONE_METHODS:  # they use only the weights of light cones, and check those
-        return []
-    return weights.doubts(len(sample.w), int((sample.w < 0).sum()), method)
+# Those that concern what was read, whatever the instances and the method
+READOUT_KINDS = frozenset(
+    {
+        DiagnosticKind.FEW_RANDOMIZATIONS,
+        DiagnosticKind.CALIBRATION_WITHOUT_ERROR,
+        DiagnosticKind.FEW_KEPT,
+        DiagnosticKind.BIASED_SELECTION,
+        DiagnosticKind.CHANGING_RESULTS,
+        DiagnosticKind.DISAGREEING_JOBS,
+        DiagnosticKind.CONTRADICTED_SIMULATION,
+        DiagnosticKind.FEW_CHECKS,
+        DiagnosticKind.LOST_TERMS,
+        DiagnosticKind.UNSEEN_TERMS,
+        DiagnosticKind.UNEXPLAINED_CHECKS,
+    }
+)
+# The findings of these kinds count weights, and name no term.
+WEIGHT_KINDS = frozenset(
+    {
+        DiagnosticKind.FEW_INSTANCES,
+        DiagnosticKind.UNEVEN_WEIGHTS,
+        DiagnosticKind.RARE_SIGN,
+        DiagnosticKind.USELESS_WEIGHTS,
+    }
+)
+# Each of these names a cause, of which a contradicted simulation is only the symptom.
+_EXPLAINING_KINDS = frozenset(
+    {DiagnosticKind.LEAK, DiagnosticKind.CHANGING_RESULTS, DiagnosticKind.DISAGREEING_JOBS}
+)
 
 
 @dataclass(frozen=True)
-class Weights:
-    """The distribution of the weights that a method uses."""
+class Diagnostic:
+    kind: DiagnosticKind
+    finding: str  # whole sentences; or, with `method`, the first half of one
+    remedy: str = ""
+    method: str = ""  # whose error bar may be far too small
+    observable: int | None = None  # the number of the one whose light cones it concerns
 
-    rms: float
-    evenness: float  # E[W²]²/E[W⁴], which is 1 if all have the same size
-    mean: float
-    negative: float  # the probability of a negative one
-
-    @property
-    def rarer(self) -> float:
-        """The probability of the rarer sign."""
-        return min(self.negative, 1 - self.negative)
-
-    @property
-    def fewest_instances(self) -> float:
-        """With so many instances, 19 of 20 samples have no `doubts`."""
-        return self.fewest_instances_with(math.inf)
-
-    def fewest_instances_with(self, floored: float) -> float:
-        """The same if the floors allow for a rare sign from so many instances on."""
-        needs = (
-            MIN_INSTANCES / max(round(self.evenness, 9), 1e-300),
-            min(_EXPECTED_OF_EACH_SIGN / self.rarer, floored) if self.rarer > 0 else 0,
-            min(self._size / MAX_ERROR, 1e150) ** 2,
-        )
-        return float(np.ceil(max(needs)))
-
-    def doubts(self, n: int, negative: int, method: str) -> list[Doubt]:
-        """What is wrong with a sample of n weights, of which so many are negative."""
-        doubts = []
-        if n < MIN_INSTANCES:
-            finding, remedy = f"There are only {n} instances", f"Use at least {MIN_INSTANCES}."
-            doubts.append(Doubt(DoubtKind.FEW_INSTANCES, finding, remedy, method))
-        elif round(n * self.evenness, 6) < MIN_INSTANCES:
-            finding = (
-                f"The weights differ so much in size that the {n:,} instances count as fewer than "
-                f"{MIN_INSTANCES}"
-            )
-            remedy = "Use more instances, or draw terms with p proportional to |q|."
-            doubts.append(Doubt(DoubtKind.UNEVEN_WEIGHTS, finding, remedy, method))
-        elif 0 < self.negative < 1 and (fewer := min(negative, n - negative)) < MIN_OF_EACH_SIGN:
-            finding = (
-                f"Only {fewer} of the {n:,} weights {'is' if fewer == 1 else 'are'} "
-                f"{'negative' if fewer == negative else 'positive'}"
-            )
-            doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, _MORE_OF_EACH_SIGN, method))
-        elif 0 < (expected := n * self.rarer) < MIN_OF_EACH_SIGN:
-            # A sample that has enough of them only by luck is off by just that luck.
-            finding = (
-                f"Only {math.floor(expected)} of the {n:,} weights can be expected to be "
-                f"{'negative' if self.negative < 0.5 else 'positive'}"
-            )
-            doubts.append(Doubt(DoubtKind.RARE_SIGN, finding, _MORE_OF_EACH_SIGN, method))
-        if self.are_useless(n):
-            finding = (
-                f"The weights (γ) are about {self.rms:.3g}, so large that an estimate from {n:,} instances "
-                f"is probably useless. For results of ±1, an error as small as ±1 takes "
-                f"{self._size * self._size:.2g} instances."
-            )
-            doubts.append(Doubt(DoubtKind.USELESS_WEIGHTS, finding))
-        return doubts
-
-    def are_useless(self, instances: int) -> bool:
-        return self._size > MAX_ERROR * math.sqrt(instances)
-
-    @property
-    def _size(self) -> float:
-        return self.rms / max(abs(self.mean), 1)
+    def __str__(self) -> str:
+        """
+        >>> print(Diagnostic(DiagnosticKind.FEW_INSTANCES, "There are 9", "Use 30.", "cv2"))
+        There are 9, so the error bar of cv2 may be far too small. Use 30. See docs/warnings.md#few-instances.
+        """
+        consequence = f", so the error bar of {self.method} may be far too small." * bool(self.method)
+        return pointing(f"{self.finding}{consequence} {self.remedy}".rstrip(), self.kind.topic)
 
 
-def sample_weights(qpd: FlatQPD) -> Weights:
-    """Those of the whole QPD."""
-    # Each site is scaled to 1-norm 1, so that the fourth powers stay in range.
-    u = qpd.w / qpd.gammas[qpd.site]
-    with np.errstate(over="ignore", invalid="ignore"):
-        second, fourth = (np.log(qpd.per_site(qpd.p * u**power)).sum() for power in (2, 4))
-        rms, evenness = np.exp([second / 2 + np.log(qpd.gammas).sum(), 2 * second - fourth]).tolist()
-    return Weights(rms, evenness, qpd.mean_weight, negative_probability(qpd))
+def warn(diagnostics: Iterable[Diagnostic], stacklevel: int) -> None:
+    for message in messages(diagnostics):
+        warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel + 1)
+
+
+def messages(diagnostics: Iterable[Diagnostic]) -> list[str]:
+    """Return each doubt's message once. Those about light cones come last, and name their observables.
+
+    Doubts about several observables' weights share the message of the first if only their numbers differ.
+    Doubts that name different terms never share one.
+    """
+    general: list[str] = []
+    of_cones: dict[tuple[DiagnosticKind, str, str], list[Diagnostic]] = {}
+    distinct = dict.fromkeys(diagnostics)
+    is_explained = any(diagnostic.kind in _EXPLAINING_KINDS for diagnostic in distinct)
+    for diagnostic in distinct:
+        if is_explained and diagnostic.kind == DiagnosticKind.CONTRADICTED_SIMULATION:
+            continue
+        if diagnostic.observable is None:
+            general.append(str(diagnostic))
+        else:
+            finding = "" if diagnostic.kind in WEIGHT_KINDS else diagnostic.finding
+            of_cones.setdefault((diagnostic.kind, finding, diagnostic.remedy), []).append(diagnostic)
+    return general + list(map(_within_cones, of_cones.values()))
+
+
+def _within_cones(alike: Sequence[Diagnostic]) -> str:
+    """Return one message for doubts that say the same of several observables' light cones."""
+    first = alike[0]
+    others = likewise([diagnostic.observable or 0 for diagnostic in alike], first.observable or 0)
+    return f"Within the light cone of observable {first.observable}{others}: {first}"
+
+
+def likewise(observables: Iterable[int], named: int) -> str:
+    """Return the remark by which a message about one observable names all the others that it concerns."""
+    others = sorted(set(observables) - {named})
+    return f" (and likewise of {_ranges(others)})" if others else ""
+
+
+def _ranges(numbers: Sequence[int]) -> str:
+    """List ascending numbers in full, with each run of consecutive ones as a range.
+
+    >>> _ranges([1, 2, 3, 5, 8, 9])
+    '1 to 3, 5, 8 to 9'
+    """
+    present = set(numbers)
+    firsts = [number for number in numbers if number - 1 not in present]
+    lasts = [number for number in numbers if number + 1 not in present]
+    return ", ".join(str(a) if a == b else f"{a} to {b}" for a, b in zip(firsts, lasts, strict=True))

@@ -11,17 +11,22 @@ from cv4q.statistics import estimators
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.covariance import covariance_of_plain
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import CONE_METHODS, check_plausible, sample_doubts, sample_weights
-from cv4q.statistics.doubts import DoubtKind, warn
+from cv4q.statistics.diagnostics import DiagnosticKind, warn
 from cv4q.statistics.estimators import Applied
-from cv4q.statistics.methods import NAMED_METHODS, Method, apply_method, method_name, min_instances
+from cv4q.statistics.methods import NAMED_METHODS, CustomMethod, apply_method, method_name, min_instances
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.rare_events import plain_floored
 from cv4q.statistics.result import Estimate, shaped
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import (
+    CONE_METHODS,
+    check_plausible,
+    sample_diagnostics,
+    sample_weights,
+)
 from cv4q.statistics.twirls import check_twirl_is_undone
 
-MethodLike = str | Controls | CrossFit | Method
+MethodLike = str | Controls | CrossFit | CustomMethod
 
 
 def estimate(
@@ -59,13 +64,13 @@ def estimate(
 
     method = checked_method(method, sample)
     name, table = method_name(method), results.reshape(instances, -1)
-    doubts = sample_doubts(sample, name)
-    if any(doubt.kind == DoubtKind.IMPLAUSIBLE_SAMPLE for doubt in doubts):
+    diagnostics = sample_diagnostics(sample, name)
+    if any(diagnostic.kind == DiagnosticKind.IMPLAUSIBLE_SAMPLE for diagnostic in diagnostics):
         check_plausible(sample)
     # An observable's constant would hide the signs of its other terms.
     check_twirl_is_undone(qpd.num_sites, (table - table.mean(axis=0)).T)
     applied = apply_method(method, sample, table)
-    warn([*doubts, *applied.doubts], stacklevel=2)
+    warn([*diagnostics, *applied.diagnostics], stacklevel=2)
     return plain_estimate(name, applied, sample.w, results, sample_weights(sample.qpd).rms)
 
 
@@ -80,7 +85,9 @@ def plain_estimate(method: str, applied: Applied, w: Floats, results: Floats, rm
     return shaped(Estimate(method, *numbers, len(w)), several=results.ndim == 2, covariance=covariance)
 
 
-def checked_method(method: MethodLike, sample: Sample, names: Sequence[str] = NAMED_METHODS) -> str | Method:
+def checked_method(
+    method: MethodLike, sample: Sample, names: Sequence[str] = NAMED_METHODS
+) -> str | CustomMethod:
     """A user's method as `apply_method` takes it, or one of `names`."""
     if isinstance(method, Controls):
         products, qpd = inner(method), sample.qpd
@@ -90,7 +97,7 @@ def checked_method(method: MethodLike, sample: Sample, names: Sequence[str] = NA
         method = "controls"
     elif isinstance(method, CrossFit):
         method = inner(method)
-    elif not isinstance(method, Method) and not (isinstance(method, str) and method in names):
+    elif not isinstance(method, CustomMethod) and not (isinstance(method, str) and method in names):
         hint = " The methods surrogate and lightcone by name need PEC.estimate."
         is_cone = str(method) in CONE_METHODS
         raise ValueError(

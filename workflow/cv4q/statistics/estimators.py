@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cv4q.arrays import Floats
-from cv4q.statistics.doubts import Doubt
+from cv4q.statistics.diagnostics import Diagnostic
 from cv4q.statistics.products import Whitened
 
 
@@ -19,13 +19,15 @@ class Applied(NamedTuple):
     values: Floats  # [observable]
     variances: Floats  # [observable]
     spread: Floats  # [instance, observable] whose mean is the value, up to a constant and a factor
-    doubts: Sequence[Doubt] = ()
+    diagnostics: Sequence[Diagnostic] = ()
 
     @classmethod
-    def stacked(cls, columns: Iterable[tuple[float, float, Floats]], doubts: Sequence[Doubt] = ()) -> Self:
+    def stacked(
+        cls, columns: Iterable[tuple[float, float, Floats]], diagnostics: Sequence[Diagnostic] = ()
+    ) -> Self:
         """From the first three fields of each observable."""
         values, variances, spreads = map(np.array, zip(*columns, strict=True))
-        return cls(values, variances, spreads.T, doubts)
+        return cls(values, variances, spreads.T, diagnostics)
 
 
 def basic(w: Floats, x: Floats) -> Applied:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats
-from cv4q.statistics.doubts import Doubt
+from cv4q.statistics.diagnostics import Diagnostic
 
 
 class ErrorSource(NamedTuple):
@@ -55,7 +55,7 @@ class Fit:
     value: float
     variance: float  # `shared` is not in it yet, nor in that of the terms
     shared: SharedErrors = field(default_factory=dict)
-    doubts: Sequence[Doubt] = ()
+    diagnostics: Sequence[Diagnostic] = ()
     terms: TermFits | None = None  # only the cone methods estimate each term
     noise_shift: float = math.nan
     corrected: Corrected | None = None
@@ -105,7 +105,7 @@ def summed(fits: Sequence[Fit]) -> Fit:
         sum(fit.value for fit in fits),
         sum(fit.variance for fit in fits),
         {source: np.vstack([fit.shared[source] for fit in fits]) for source in fits[0].shared},
-        [doubt for fit in fits for doubt in fit.doubts],
+        [diagnostic for fit in fits for diagnostic in fit.diagnostics],
         spread=np.concatenate([fit.scaled_spread for fit in fits]),
     )
 
@@ -133,5 +133,5 @@ def averaged(fits: Sequence[Fit], weights: Floats) -> Fit:
         corrected = Corrected(*(mean(corrections, name) for name in ("value", "term_values", "signals")))
     spread = np.concatenate([weight * fit.scaled_spread for fit, weight in zip(fits, weights, strict=True)])
     value, variance = float(mean(fits, "value")), float(mean(fits, "variance", 2))
-    doubts = [doubt for fit in fits for doubt in fit.doubts]
-    return Fit(value, variance, shared, doubts, terms, fits[0].noise_shift, corrected, spread)
+    diagnostics = [diagnostic for fit in fits for diagnostic in fit.diagnostics]
+    return Fit(value, variance, shared, diagnostics, terms, fits[0].noise_shift, corrected, spread)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats
-from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 
 # m events count as 5 + 0.6·m. Then 1.96 standard errors cover over 0.92 of a Poisson count with any mean.
 _IMAGINARY, _KEPT = 5.0, 0.6

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from decimal import ROUND_UP, Context
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from cv4q.arrays import Floats
+from cv4q.formatting import beside_the_error_bar, number_format, value_with_error
 from cv4q.statistics import metrics
 from cv4q.statistics.covariance import MAX_OBSERVABLES
 
@@ -178,19 +178,9 @@ def terms_by_observable(estimate: Estimate) -> tuple[tuple[Term, ...], ...]:
 def _line(
     value: float, stderr: float, bound: float, shift: float, correction: float, *, trusts_model: bool
 ) -> str:
-    """The error has two digits, and the value as many decimals."""
-    of_value, of_error = ".12g", ".2g"
-    if 1e-12 < stderr < 1e6:
-        of_value = of_error = f".{max(0, 1 - math.floor(math.log10(stderr)))}f"
-    notes = [f"{value - correction:{of_value}} before the correction"] * (abs(correction) > 0)
-    notes += ["trusting the noise model"] * trusts_model
-    return f"{value:{of_value}} ± {stderr:{of_error}}{beside_the_error_bar(bound, shift, *notes)}"
-
-
-def beside_the_error_bar(bound: float, shift: float, *others: str) -> str:
-    """The bias bound, never rounded down, the noise shift and other notes, in brackets if there are any."""
-    bound = float(Context(2, ROUND_UP).create_decimal(f"{bound:.12g}"))
-    notes = (
-        [f"bias bound {bound:g}"] * (bound > 0) + [f"noise shift {shift:.2g}"] * (shift >= 0) + list(others)
-    )
-    return f" ({', '.join(notes)})" if notes else ""
+    notes = []
+    if abs(correction) > 0:
+        notes.append(f"{value - correction:{number_format(stderr) or '.12g'}} before the correction")
+    if trusts_model:
+        notes.append("trusting the noise model")
+    return value_with_error(value, stderr) + beside_the_error_bar(bound, shift, *notes)

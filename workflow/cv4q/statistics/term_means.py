@@ -9,7 +9,7 @@ import numpy as np
 from cv4q.arrays import Booleans, Floats
 from cv4q.statistics.controls import CONTROL_SETS
 from cv4q.statistics.fits import Fit, SharedErrors
-from cv4q.statistics.methods import Method, apply_method
+from cv4q.statistics.methods import CustomMethod, apply_method
 from cv4q.statistics.sample import Sample
 
 # The error bar of a Pauli that was not measured, and so may be anywhere from −1 to 1: √(1/3), rounded up.
@@ -57,7 +57,7 @@ class TermMeans:
 
 
 def fit_with_whole_weight(
-    method: str | Method, sample: Sample, observables: Sequence[TermMeans]
+    method: str | CustomMethod, sample: Sample, observables: Sequence[TermMeans]
 ) -> list[Fit]:
     """One for each observable. The first holds the method's doubts."""
     # Both corrections need each term's value, but only for the error bar, so a quick method will do.
@@ -69,6 +69,6 @@ def fit_with_whole_weight(
         # A ratio's error is that of its numerator less the ratio times its denominator.
         columns.append(means.x if means.kept is None else means.x - term_values @ (means.kept - 1) / sample.w)
         shared.append(means.shared_errors(term_values))
-    values, variances, spread, doubts = apply_method(method, sample, np.stack(columns, axis=1))
+    values, variances, spread, diagnostics = apply_method(method, sample, np.stack(columns, axis=1))
     rows = zip(values.tolist(), variances.tolist(), shared, strict=True)
-    return [Fit(*row, () if n else doubts, spread=spread[:, n]) for n, row in enumerate(rows)]
+    return [Fit(*row, () if n else diagnostics, spread=spread[:, n]) for n, row in enumerate(rows)]

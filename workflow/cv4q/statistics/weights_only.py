@@ -5,13 +5,13 @@ from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, real_array
 from cv4q.statistics import estimators
-from cv4q.statistics.diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, Weights
-from cv4q.statistics.doubts import Doubt, DoubtKind, warn
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, warn
 from cv4q.statistics.estimate import plain_estimate
 from cv4q.statistics.methods import NAMED_METHODS, min_instances
 from cv4q.statistics.plausibility import ALARM, binomial_evidence
 from cv4q.statistics.products import Whitened
 from cv4q.statistics.result import Estimate
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES, MIN_OF_EACH_SIGN, Weights
 
 _SAME_SIZE = 1e-6  # relative; products in single precision differ by less
 _MAX_WEIGHT = 1e140  # variances hold the weight's square
@@ -60,7 +60,7 @@ def estimate_from_weights(
             if method == "cv1"
             else estimators.centered(w, table, mean)
         )
-    warn(_doubts(w, method, mean), stacklevel=2)
+    warn(_diagnostics(w, method, mean), stacklevel=2)
     return plain_estimate(method, applied, w, results, size * np.sqrt(np.mean((w / size) ** 2)))
 
 
@@ -114,7 +114,7 @@ def _sign_control(w: Floats, mean: float) -> Whitened:
     return Whitened(((w - mean) / deviation)[:, None], np.array([deviation]))
 
 
-def _doubts(w: Floats, method: str, mean: float) -> list[Doubt]:
+def _diagnostics(w: Floats, method: str, mean: float) -> list[Diagnostic]:
     """Return the doubts about these weights, or refuse them if they contradict a mean that is relied on."""
     n, size, negative = len(w), np.abs(w).max(), (w < 0).sum()
     second, fourth = (np.mean((w / size) ** power) for power in (2, 4))
@@ -128,9 +128,9 @@ def _doubts(w: Floats, method: str, mean: float) -> list[Doubt]:
         is_normal = n * evenness >= MIN_INSTANCES and not 0 < min(negative, n - negative) < MIN_OF_EACH_SIGN
         is_implausible = is_normal and abs(w.mean() - mean) > _MAX_SIGMAS * w.std() / np.sqrt(n)
     weights = Weights(float(size * np.sqrt(second)), evenness, mean, negative=float(chance))
-    doubts = weights.doubts(n, int(negative), method)
+    diagnostics = weights.diagnostics(n, int(negative), method)
     if not is_implausible:
-        return doubts
+        return diagnostics
     finding = f"The weights average {w.mean():.4g}, which is implausible if their exact mean is {mean:.7g}."
     if method != "basic":
         raise ValueError(
@@ -139,4 +139,4 @@ def _doubts(w: Floats, method: str, mean: float) -> list[Doubt]:
             "mean."
         )
     remedy = "The method basic does not use that mean, but it needs every row to be an independent draw."
-    return [*doubts, Doubt(DoubtKind.IMPLAUSIBLE_SAMPLE, finding, remedy)]
+    return [*diagnostics, Diagnostic(DiagnosticKind.IMPLAUSIBLE_SAMPLE, finding, remedy)]

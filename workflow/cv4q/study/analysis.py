@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Floats, Integers, row_blocks
-from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native.exact import exact_values
-from cv4q.quantum.estimation.conclusion import Conclusion, conclude
-from cv4q.quantum.estimation.evidence import Evidence, by_round
+from cv4q.quantum.estimation.combined_fit import CombinedFit, combine_rounds
+from cv4q.quantum.estimation.round_data import RoundData, by_round
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.observables import (
     Observable,
@@ -26,10 +26,10 @@ from cv4q.quantum.paulis.observables import (
 from cv4q.quantum.shots.means import readout_correction, term_means
 from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
-from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.metrics import ceiling_variance
 from cv4q.statistics.result import Estimate, terms_by_observable
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.term_means import TermMeans
 from cv4q.study.settings import ObservableSpec
 from cv4q.study.shots_file import ShotsFile, stored_outcomes
@@ -65,13 +65,13 @@ class Baseline(NamedTuple):
 class Task:
     """`bases` has the letters of each basis whose shots it uses, by name."""
 
-    def __init__(self, core: Core, terms: ObservableSpec, bases: Mapping[str, str]) -> None:
-        self._core, self.bases = core, bases
+    def __init__(self, noisy_circuit: NoisyCircuit, terms: ObservableSpec, bases: Mapping[str, str]) -> None:
+        self._noisy_circuit, self.bases = noisy_circuit, bases
         if isinstance(terms, str):
             (letters,) = bases.values()
-            self._whole = named_observable(terms, core.circuit.in_use(letters))
+            self._whole = named_observable(terms, noisy_circuit.circuit.in_use(letters))
         else:
-            self._whole = pauli_sum(terms, core.circuit.qubits)
+            self._whole = pauli_sum(terms, noisy_circuit.circuit.qubits)
         self.observable = listed(self._whole)
 
     def parts(self, factors: Floats | None = None) -> list[Observable]:
@@ -103,7 +103,7 @@ class Task:
         )
         return sum(means), np.array(spreads)
 
-    def references(self, files: Sequence[ShotsFile], conclusion: Conclusion) -> References:
+    def references(self, files: Sequence[ShotsFile], combined_fit: CombinedFit) -> References:
         """From each basis's file. A device has no run without PEC, so the conclusion gives that value."""
         noiseless = noiseless_variance = math.nan
         if "state" in files[0]:
@@ -117,11 +117,11 @@ class Task:
             mean, spread = np.sum(moments, axis=0)
             noisy, noisy_variance = mean.item(), spread.item() / len(raw[0])
         else:
-            found = conclusion.with_raw_values
+            found = combined_fit.with_raw_values
             noisy, noisy_variance = np.asarray(found.raw).item(), np.square(found.raw_stderr).item()
         return References(noiseless, noiseless_variance, exact, note, noisy, noisy_variance)
 
-    def term_references(self, files: Sequence[ShotsFile], conclusion: Conclusion) -> TermReferences:
+    def term_references(self, files: Sequence[ShotsFile], combined_fit: CombinedFit) -> TermReferences:
         """Likewise, with a cone method's conclusion. With the coefficients they add up to those."""
         assert isinstance(self.observable, PauliSum)
         paulis = list(self.observable.varying)
@@ -134,9 +134,9 @@ class Task:
         else:
             exact = self._exact_by_cones
         if not (raw := self._raw_outcomes(files)):
-            (terms,) = terms_by_observable(conclusion.with_raw_values)
+            (terms,) = terms_by_observable(combined_fit.with_raw_values)
             return TermReferences(exact, *np.transpose([(term.raw, term.raw_stderr) for term in terms]))
-        qubits, shots = range(self._core.circuit.qubits), len(raw[0])
+        qubits, shots = range(self._noisy_circuit.circuit.qubits), len(raw[0])
         means = np.array([Shots.of(outcomes[None], qubits).means(paulis)[:, 0] for outcomes in raw])
         spreads = (1 - means**2) * shots / (shots - 1 or math.nan)
         # A single Pauli's shots often all agree. Its error is then that of one shot read the other way.
@@ -147,10 +147,12 @@ class Task:
     def _exact_by_cones(self) -> Floats:
         """[term]"""
         assert isinstance(self.observable, PauliSum)
-        return exact_values(self._core.program, list(self.observable.varying))
+        return exact_values(self._noisy_circuit.program, list(self.observable.varying))
 
     def _raw_outcomes(self, files: Sequence[ShotsFile]) -> list[Outcomes]:
-        stored = (stored_outcomes(file, "noisy_outcome", self._core.circuit.qubits) for file in files)
+        stored = (
+            stored_outcomes(file, "noisy_outcome", self._noisy_circuit.circuit.qubits) for file in files
+        )
         return [outcomes for outcomes in stored if outcomes is not None]
 
 
@@ -172,14 +174,18 @@ class Analysis:
     """Every result has the axis [task]. `by_name` has the measurements in each basis of the tasks."""
 
     def __init__(
-        self, core: Core, sample: Sample, tasks: Sequence[Task], by_name: Mapping[str, Measurements]
+        self,
+        noisy_circuit: NoisyCircuit,
+        sample: Sample,
+        tasks: Sequence[Task],
+        by_name: Mapping[str, Measurements],
     ) -> None:
         self._sample, self._tasks = sample, tasks
         # Tasks with the same bases share one object, and so one fit of its checks.
         joined = {(*task.bases,): Measurements.joined([by_name[b] for b in task.bases]) for task in tasks}
         self._measurements = [joined[*task.bases] for task in tasks]
         observables = [task.observable for task in tasks]
-        self._rounds = by_round(core, sample, observables, self._measurements)
+        self._rounds = by_round(noisy_circuit, sample, observables, self._measurements)
         first = next(iter(by_name.values()))
         (shots,) = first.by_basis.values()
         self.shots: int = shots.outcomes.shape[1]  # of each run
@@ -188,12 +194,12 @@ class Analysis:
         self.checks: int = max((len(checks.gates) for checks in first.checks.values()), default=0)
         self._is_selected = first.is_selected
 
-    def conclude(self, method: str, terms: int) -> Conclusion:
-        return conclude(self._rounds, method, terms)
+    def combine_rounds(self, method: str, terms: int) -> CombinedFit:
+        return combine_rounds(self._rounds, method, terms)
 
     def uncorrected(self, estimate: Estimate, terms: int) -> Estimate:
         """The same method's estimate without the checks."""
-        return conclude(self._unchecked, estimate.method, terms).estimate if self.checks else estimate
+        return combine_rounds(self._unchecked, estimate.method, terms).estimate if self.checks else estimate
 
     def baseline(self, estimate: Estimate, terms: int, *, is_wide: bool) -> Baseline:
         """NaN if the whole weight is too large for it to mean anything.
@@ -206,7 +212,7 @@ class Analysis:
             return Baseline(self._unknown, self._unknown, self._unknown)
         if not self.checks:
             return Baseline(*basic, self._under_whole_weight)
-        corrected = self.conclude("basic", terms).of_sums
+        corrected = self.combine_rounds("basic", terms).of_sums
         shot_noise = self.shot_noise(corrected, self.uncorrected(corrected, terms))
         return Baseline(*basic, shot_noise + np.square(corrected.correction_stderr))
 
@@ -222,7 +228,7 @@ class Analysis:
         return plain * sampling / np.maximum(uncorrected.variance, 1e-300)
 
     @cached_property
-    def _unchecked(self) -> list[Evidence]:
+    def _unchecked(self) -> list[RoundData]:
         """It gives what `correct=False` does, without working out the correction once more."""
         return [replace(evidence, measurements=()) for evidence in self._rounds]
 
@@ -253,14 +259,14 @@ class Analysis:
         if self.shots < 2 or self._is_selected:
             return self._unknown
         half = self.shots // 2
-        noise = conclude([_half_less_whole(evidence, half) for evidence in self._rounds], "lightcone")
+        noise = combine_rounds([_half_less_whole(evidence, half) for evidence in self._rounds], "lightcone")
         return np.asarray(noise.of_sums.variance) * half / (self.shots - half)
 
 
-def _half_less_whole(evidence: Evidence, half: int) -> Evidence:
+def _half_less_whole(evidence: RoundData, half: int) -> RoundData:
     halves = {measured: measured.part(slice(None), slice(half)) for measured in set(evidence.measurements)}
     rows = zip(evidence.observables, evidence.measurements, evidence.means, strict=True)
     differences = [
         TermMeans(term_means(o, halves[measured]).terms - whole.terms) for o, measured, whole in rows
     ]
-    return Evidence(evidence.core, evidence.sample, evidence.observables, differences)
+    return RoundData(evidence.noisy_circuit, evidence.sample, evidence.observables, differences)

@@ -4,8 +4,8 @@ import hashlib
 import re
 from pathlib import Path
 
+from cv4q.batch.batch_data import BatchData
 from cv4q.batch.file import read_batch
-from cv4q.batch.record import Record
 from cv4q.opening import FilePath, read_text
 
 STUDY_NOTES: dict[str, object] = {"drawn_by": "study"}
@@ -29,7 +29,7 @@ def missing_batches(folder: FilePath = ".") -> list[Path]:
     records = {path: read_batch(path) for path in sorted(measured.glob("*/*.nc"))}
     if Path(folder, ".snakemake").exists() or any(r.notes == STUDY_NOTES for r in records.values()):
         raise ValueError(f"There is no {page}, which says what the study needs. Run the study first.")
-    return [path for path, record in records.items() if record.missing]
+    return [path for path, batch_data in records.items() if batch_data.missing]
 
 
 def batch_path(folder: Path, experiment: str, n_trot: int) -> Path:
@@ -43,23 +43,27 @@ def file_digest(path: Path) -> str:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def read_unchanged(path: str, digest: str) -> Record:
-    record = read_batch(path)
+def read_unchanged(path: str, digest: str) -> BatchData:
+    batch_data = read_batch(path)
     if file_digest(Path(path)) != digest:
         raise ValueError(f"{path} has changed since this run began. Run again.")
-    return record.without_idle_rounds()
+    return batch_data.without_idle_rounds()
 
 
-def lacks(record: Record) -> str:
+def lacks(batch_data: BatchData) -> str:
     """For the list of missing batches: the jobs that have no results, their shots, and those submitted."""
-    shots = sum(map(record.runs, record.missing)) * record.shots
-    ids = ", ".join(f"{job}: {sent.job_id or 'no id'}" for job, sent in sorted(record.ledger.awaited.items()))
-    return f"{len(record.missing)} of {len(record.jobs)} | {shots:,} | {ids.replace('|', '/') or 'none'}"
+    shots = sum(map(batch_data.runs, batch_data.missing)) * batch_data.shots
+    ids = ", ".join(
+        f"{job}: {sent.job_id or 'no id'}" for job, sent in sorted(batch_data.ledger.awaited.items())
+    )
+    return (
+        f"{len(batch_data.missing)} of {len(batch_data.jobs)} | {shots:,} | {ids.replace('|', '/') or 'none'}"
+    )
 
 
-def serving_basis(record: Record, letters: str) -> str | None:
+def serving_basis(batch_data: BatchData, letters: str) -> str | None:
     """The first of the batch's bases that has these letters. I stands for any."""
     fitting = (
-        basis for basis in record.bases if all(a in ("I", b) for a, b in zip(letters, basis, strict=True))
+        basis for basis in batch_data.bases if all(a in ("I", b) for a, b in zip(letters, basis, strict=True))
     )
     return next(fitting, None)

@@ -10,9 +10,9 @@ import json
 from typing import Any, ClassVar, TypedDict, dataclass_transform
 
 from cv4q.arrays import Integers
-from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, decode_circuit, decode_noise
 from cv4q.quantum.noise.scales import Scales, ScalesFields
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 
 ObservableSpec = str | dict[str, float]  # a built-in observable's name, or a Pauli sum
 
@@ -63,14 +63,14 @@ class Drawn(Settings):
     scales: dict[str, ScalesFields | float | None]  # by n_trot
     batches: dict[str, StoredBatch]  # by n_trot, on a device
 
-    def core(self, n_trot: int) -> Core:
+    def noisy_circuit(self, n_trot: int) -> NoisyCircuit:
         batch = self.batches.get(str(n_trot))
         noise, given = (batch["noise"], batch["scales"]) if batch else (self.noise, self.scales[str(n_trot)])
         scales = Scales(**given) if isinstance(given, dict) else given
-        return Core(decode_circuit(self.circuit, n_trot), decode_noise(noise), scales)
+        return NoisyCircuit(decode_circuit(self.circuit, n_trot), decode_noise(noise), scales)
 
-    def instances_of(self, core: Core, n_trot: int, *replicate: int) -> Integers:
-        return core.qpd.sample(self.instances, self.stream("sample", n_trot, *replicate))
+    def instances_of(self, noisy_circuit: NoisyCircuit, n_trot: int, *replicate: int) -> Integers:
+        return noisy_circuit.qpd.sample(self.instances, self.stream("sample", n_trot, *replicate))
 
     def stream(self, stage: str, *identity: object, owner: str = "") -> int:
         """The seed of one random stream. It depends on no other experiment, job order or thread count.

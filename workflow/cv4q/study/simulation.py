@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from cv4q.arrays import Integers
-from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import decode_noise
 from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.engines.simulator import Simulator
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noise.spread import with_random_factors
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
@@ -26,13 +26,13 @@ class SimulatedDevice:
     def __init__(
         self,
         settings: Executed,
-        core: Core,
+        noisy_circuit: NoisyCircuit,
         n_trot: int,
         basis: str,
         letters: str,
         check_terms: Sequence[str],
     ) -> None:
-        self._settings, self._core, self._n_trot = settings, core, n_trot
+        self._settings, self._noisy_circuit, self._n_trot = settings, noisy_circuit, n_trot
         self._basis, self._letters = basis, letters
         self._check_terms = [parse_pauli(label)[0] for label in check_terms]
         self._noise = decode_noise(settings.simulated_noise)
@@ -52,7 +52,7 @@ class SimulatedDevice:
         rng = np.random.default_rng(self._settings.stream("device", *replicate, owner=experiment))
         return [
             with_random_factors(*pair, spread, rng)
-            for pair in zip(self._noise, self._core.circuit.types, strict=True)
+            for pair in zip(self._noise, self._noisy_circuit.circuit.types, strict=True)
         ]
 
     def run(self, k: Integers, threads: int, *replicate: int) -> Measurements:
@@ -69,7 +69,7 @@ class SimulatedDevice:
 
     def _new_simulator(self, *replicate: int) -> Simulator:
         errors = self.errors(*replicate)
-        return Simulator(self._core, errors, self._letters, self._settings.engine, self._preparation)
+        return Simulator(self._noisy_circuit, errors, self._letters, self._settings.engine, self._preparation)
 
     def _outcomes(self, k: Integers, threads: int, stage: str, *replicate: int) -> Outcomes:
         settings, identity = self._settings, (self._n_trot, self._basis, *replicate)
@@ -90,7 +90,7 @@ class SimulatedDevice:
     def _checks(self, *replicate: int) -> CheckShots:
         from cv4q.quantum.checks.drawing import draw_checks
 
-        settings, circuit, letters = self._settings, self._core.circuit, self._letters
+        settings, circuit, letters = self._settings, self._noisy_circuit.circuit, self._letters
         rng = np.random.default_rng(settings.stream("checks", self._n_trot, self._basis, *replicate))
         gates = draw_checks(circuit, self._check_terms, letters, settings.checks, rng)
         shots = self._native(*replicate).checks(gates, letters, settings.shots, rng)
@@ -98,4 +98,4 @@ class SimulatedDevice:
 
     def _native(self, *replicate: int) -> NativeDevice:
         """For the calibration and the checks. They are Clifford circuits, which need neither engine."""
-        return NativeDevice(self._core, self.errors(*replicate), self._readout, self._preparation)
+        return NativeDevice(self._noisy_circuit, self.errors(*replicate), self._readout, self._preparation)

@@ -13,8 +13,8 @@ import numpy as np
 from cv4q.adapters.executor import shots
 from cv4q.adapters.executor.bases import ArgumentSweep, Setting, Unstated, measured_bases
 from cv4q.adapters.executor.samplex import read_contents
-from cv4q.quantum.estimation.conclusion import conclude_shares
-from cv4q.quantum.estimation.evidence import Evidence
+from cv4q.quantum.estimation.combined_fit import combine_shares
+from cv4q.quantum.estimation.round_data import RoundData
 from cv4q.quantum.paulis.bases import measures
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import (
@@ -25,16 +25,16 @@ from cv4q.quantum.paulis.observables import (
     pauli_sum,
 )
 from cv4q.quantum.shots.measurements import Measurements, Shots
-from cv4q.quantum.shots.pieces import Piece, Registers, Selection
+from cv4q.quantum.shots.result_chunks import Registers, ResultChunk, Selection
 from cv4q.statistics.controls import Controls
 from cv4q.statistics.crossfit import CrossFit
-from cv4q.statistics.diagnostics import check_plausible
-from cv4q.statistics.doubts import Doubt, DoubtKind, warn
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, warn
 from cv4q.statistics.fits import Fit
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import check_plausible
 from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
 
 if TYPE_CHECKING:
@@ -44,8 +44,8 @@ if TYPE_CHECKING:
 __all__ = ["estimate"]
 
 _AS_RECORDED = Unstated("z")
-_MAP_HAS_NO_ERROR = Doubt(
-    DoubtKind.CALIBRATION_WITHOUT_ERROR,
+_MAP_HAS_NO_ERROR = Diagnostic(
+    DiagnosticKind.CALIBRATION_WITHOUT_ERROR,
     "A readout map does not say how well it is known, so the error bar leaves out the calibration's error.",
     "Pass the calibration item's result to include it.",
 )
@@ -92,22 +92,22 @@ def estimate(
         )
     listed, several = observable_list(observables)
     contents, sweep = read_contents(item.samplex), ArgumentSweep(item)
-    piece, creg = Piece("result", result), shots.chosen_register(item, register)
-    twirled = shots.is_twirled(piece, item, creg)
+    chunk, creg = ResultChunk("result", result), shots.chosen_register(item, register)
+    twirled = shots.is_twirled(chunk, item, creg)
     try:
-        signs = piece.register("pauli_signs", (*item.shape, len(contents.boxes)))
-        bits = shots.untwirled(piece, creg.name, (*item.shape, "shots", creg.size), twirled=twirled)
+        signs = chunk.register("pauli_signs", (*item.shape, len(contents.boxes)))
+        bits = shots.untwirled(chunk, creg.name, (*item.shape, "shots", creg.size), twirled=twirled)
     except ValueError as error:
         raise ValueError(f"{error} Is it this item's result?") from None
-    kept = piece.kept(keep, bits.shape[:-1])
+    kept = chunk.kept(keep, bits.shape[:-1])
 
     bases = measured_bases(item, sweep, contents, creg.name, basis)
-    sums, zeros, doubts = [pauli_sum(observable, creg.size) for observable in listed], None, []
+    sums, zeros, diagnostics = [pauli_sum(observable, creg.size) for observable in listed], None, []
     if calibration is not None and not twirled:
         raise ValueError("A readout calibration holds for twirled measurements, and this item's are not.")
     if hasattr(calibration, "pauli_fidelity"):
         sums = [shots.rescaled(observable, calibration, item, creg) for observable in sums]
-        doubts.append(_MAP_HAS_NO_ERROR)
+        diagnostics.append(_MAP_HAS_NO_ERROR)
     elif calibration is not None:
         zeros = shots.calibration_shots(calibration, item, creg, keep)
 
@@ -118,12 +118,12 @@ def estimate(
         measured = Shots.of(sweep.rows(bits, setting), range(creg.size), sweep.rows(kept, setting))
         measurements = Measurements({bases[setting]: measured}, zeros)
         evidence.append(_WithIBMsBaseline.from_shots(None, sample, shares, measurements))
-    conclusion = conclude_shares(evidence, method)
-    warn(doubts + conclusion.doubts, stacklevel=2)
-    return conclusion.for_user(observable_names(listed), several=several)
+    combined_fit = combine_shares(evidence, method)
+    warn(diagnostics + combined_fit.diagnostics, stacklevel=2)
+    return combined_fit.for_user(observable_names(listed), several=several)
 
 
-class _WithIBMsBaseline(Evidence):
+class _WithIBMsBaseline(RoundData):
     """IBM's mean is over the kept shots for the constant term too, though that adds to the error."""
 
     @cached_property

@@ -13,7 +13,7 @@ from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.bits import Shape
 from cv4q.quantum.shots.means import MIN_FACTOR
 from cv4q.quantum.shots.measurements import Shots
-from cv4q.quantum.shots.pieces import FLIPS, Piece, Registers, Selection
+from cv4q.quantum.shots.result_chunks import FLIPS, Registers, ResultChunk, Selection
 
 if TYPE_CHECKING:
     from qiskit_ibm_runtime.quantum_program.quantum_program import SamplexItem
@@ -34,15 +34,15 @@ def chosen_register(item: "SamplexItem", name: str | None) -> ClassicalRegister:
     return registers[name]
 
 
-def is_twirled(piece: Piece, item: "SamplexItem", register: ClassicalRegister) -> bool:
+def is_twirled(chunk: ResultChunk, item: "SamplexItem", register: ClassicalRegister) -> bool:
     flips = FLIPS + register.name
-    return flips in piece.registers or any(output.name == flips for output in item.samplex.outputs().specs)
+    return flips in chunk.registers or any(output.name == flips for output in item.samplex.outputs().specs)
 
 
-def untwirled(piece: Piece, name: str, shape: Shape, *, twirled: bool) -> Booleans:
+def untwirled(chunk: ResultChunk, name: str, shape: Shape, *, twirled: bool) -> Booleans:
     """A register's bits [..., shot, bit] of this shape, with the measurement twirl undone."""
-    bits = piece.register(name, shape)
-    return bits ^ piece.flips(name, bits) if twirled else bits
+    bits = chunk.register(name, shape)
+    return bits ^ chunk.flips(name, bits) if twirled else bits
 
 
 def calibration_shots(
@@ -56,10 +56,10 @@ def calibration_shots(
             f"register {register.name!r} or, as qiskit-mitigation's TREX does, {MITIGATION_REGISTER!r}."
         )
     try:
-        piece, axes = Piece("result", calibration), ("runs",) * max(np.ndim(calibration[name]) - 2, 1)
+        chunk, axes = ResultChunk("result", calibration), ("runs",) * max(np.ndim(calibration[name]) - 2, 1)
         width = "bits" if name == MITIGATION_REGISTER else register.size
-        bits = untwirled(piece, name, (*axes, "shots", width), twirled=True)
-        kept = piece.kept(keep if callable(keep) else None, bits.shape[:-1])
+        bits = untwirled(chunk, name, (*axes, "shots", width), twirled=True)
+        kept = chunk.kept(keep if callable(keep) else None, bits.shape[:-1])
         if name == MITIGATION_REGISTER:  # it measures qubit i into bit i
             bits = bits[..., _qubits(item, register, bits.shape[-1])]
         runs = bits.reshape(-1, *bits.shape[-2:])

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats
-from cv4q.statistics.diagnostics import MIN_INSTANCES
-from cv4q.statistics.doubts import Doubt, DoubtKind, likewise
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, likewise
 from cv4q.statistics.fits import Corrected, Fit
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 
 _CONTRADICTED, _SIGNIFICANT = 5.0, 3.0  # standard errors, if only one number is compared
 _ROUNDING = 1e-9
-_BEYOND_CORRECTING = DoubtKind.LOST_TERMS, DoubtKind.UNEXPLAINED_CHECKS
+_BEYOND_CORRECTING = DiagnosticKind.LOST_TERMS, DiagnosticKind.UNEXPLAINED_CHECKS
 
 
-def contradiction_doubts(fits: Sequence[Fit], instances: int, *, is_covered: bool) -> list[Doubt]:
+def contradiction_diagnostics(fits: Sequence[Fit], instances: int, *, is_covered: bool) -> list[Diagnostic]:
     """Return a doubt if a full simulation contradicts any fit. `fits` must hold all their errors.
 
     `is_covered` says whether the `contradicted_gaps` are added to the error bars.
@@ -36,7 +36,7 @@ def contradiction_doubts(fits: Sequence[Fit], instances: int, *, is_covered: boo
         if is_covered
         else "Calibrate the readout, run a batch with checks, or learn the noise again and give it as noise=."
     )
-    return [Doubt(DoubtKind.CONTRADICTED_SIMULATION, finding, remedy)]
+    return [Diagnostic(DiagnosticKind.CONTRADICTED_SIMULATION, finding, remedy)]
 
 
 def contradicted_gaps(fits: Sequence[Fit], instances: int) -> list[Floats | None]:
@@ -72,14 +72,14 @@ def _limit(distances: Sequence[Floats], instances: int) -> float:
     return among(sum(map(len, distances)), _CONTRADICTED) if instances >= MIN_INSTANCES else math.inf
 
 
-def left_out_doubts(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Doubt]:
+def left_out_diagnostics(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Diagnostic]:
     """Return one doubt if any observable's correction matters. It has the figures of the first of them."""
     verdicts = {
         number: (after.corrected, _matters(before, after.corrected))
         for number, (before, after) in enumerate(zip(plain, corrected, strict=True))
         if after.corrected
     }
-    causes = [[d.finding for d in after.doubts if d.kind in _BEYOND_CORRECTING] for after in corrected]
+    causes = [[d.finding for d in after.diagnostics if d.kind in _BEYOND_CORRECTING] for after in corrected]
     numbers = [number for number, (_, matters) in verdicts.items() if causes[number] or matters.any()]
     if not numbers:
         return []
@@ -98,7 +98,11 @@ def left_out_doubts(plain: Sequence[Fit], corrected: Sequence[Fit]) -> list[Doub
     finding += ". The error bar does not cover that."
     distinct = dict.fromkeys(cause for number in numbers for cause in causes[number])
     return [
-        Doubt(DoubtKind.CORRECTION_LEFT_OUT, " ".join([finding, *distinct]), "Estimate with the correction.")
+        Diagnostic(
+            DiagnosticKind.CORRECTION_LEFT_OUT,
+            " ".join([finding, *distinct]),
+            "Estimate with the correction.",
+        )
     ]
 
 

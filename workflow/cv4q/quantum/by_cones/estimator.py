@@ -17,10 +17,10 @@ from cv4q.quantum.by_cones.leaks import LeakTest, WholeWeight
 from cv4q.quantum.by_cones.patches import Evaluated, Insertions, Part
 from cv4q.quantum.by_cones.single_insertions import SingleInsertions
 from cv4q.quantum.surrogate.noise_shift import RateErrors, noise_shift
-from cv4q.statistics.diagnostics import Weights
 from cv4q.statistics.fits import Fit, TermFits
 from cv4q.statistics.folds import Correction, Folds
 from cv4q.statistics.qpd import FlatQPD
+from cv4q.statistics.sample_diagnostics import Weights
 from cv4q.statistics.term_means import TermMeans
 
 _IMAGINARY_INSTANCES = 6
@@ -198,7 +198,7 @@ class ConeSum:
             measured.constant + float(values.sum()),
             float(total @ total + (fitted.variance[0] if fitted else 0)),
             measured.shared_errors(values),
-            self.weights.doubts(n, int(negative), self.name),
+            self.weights.diagnostics(n, int(negative), self.name),
             TermFits(values, variances, y @ total, gammas, self.is_complete, self._means),
             self.noise_shift,
             spread=total,

@@ -14,11 +14,11 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.quantum.shots.means import CALIBRATION
-from cv4q.statistics.diagnostics import CONE_METHODS, MIN_INSTANCES, Weights
 from cv4q.statistics.fits import Fit, with_shared_errors
 from cv4q.statistics.methods import NAMED_METHODS
 from cv4q.statistics.rare_events import Events, Togetherness, floored, joint_size
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import CONE_METHODS, MIN_INSTANCES, Weights
 from cv4q.statistics.term_means import Resolution, TermMeans
 
 if TYPE_CHECKING:

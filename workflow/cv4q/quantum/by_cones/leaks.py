@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats, Integers
-from cv4q.statistics.diagnostics import MIN_INSTANCES
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.plausibility import ALARM
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 
 _SUSPICIOUS = 5.0  # standard errors
 _TILTS = np.sqrt(2 * ALARM) * np.array([-1.0, -0.4, 0.4, 1.0])
@@ -48,7 +48,7 @@ class WholeWeight(NamedTuple):
     rms: float
 
 
-def leak_doubt(terms: str = "", *, is_lost: bool = False) -> Doubt:
+def leak_diagnostic(terms: str = "", *, is_lost: bool = False) -> Diagnostic:
     """Return the doubt about these terms, named as in a sentence, or else about a whole observable."""
     finding = "The observable's results depend on insertions outside its light cone"
     finding += f", in {terms}." if terms else "."
@@ -63,7 +63,7 @@ def leak_doubt(terms: str = "", *, is_lost: bool = False) -> Doubt:
         "Check that bit i is qubit i, that the results are of this circuit and observable, and that the "
         "device's noise is twirled."
     )
-    return Doubt(DoubtKind.LEAK, finding, remedy)
+    return Diagnostic(DiagnosticKind.LEAK, finding, remedy)
 
 
 class LeakTest:

@@ -8,21 +8,21 @@ import numpy as np
 from cv4q.arrays import Floats
 from cv4q.quantum.by_cones.build import ConeEstimators, as_a_whole
 from cv4q.quantum.by_cones.estimator import ConeSum
-from cv4q.quantum.by_cones.leaks import WholeWeight, leak_doubt
+from cv4q.quantum.by_cones.leaks import WholeWeight, leak_diagnostic
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.paulis.observables import Observable
-from cv4q.statistics.diagnostics import sample_weights
-from cv4q.statistics.doubts import Doubt
+from cv4q.statistics.diagnostics import Diagnostic
 from cv4q.statistics.estimators import Applied
 from cv4q.statistics.folds import Folds
-from cv4q.statistics.methods import Method
+from cv4q.statistics.methods import CustomMethod
 from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.rare_events import plain_floored
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import sample_weights
 from cv4q.statistics.term_means import TermMeans
 
 
-class Surrogate(Method):
+class Surrogate(CustomMethod):
     """A model of each observable's result as a function of k. `PEC.surrogate` builds it."""
 
     name = "surrogate"
@@ -50,16 +50,16 @@ class Surrogate(Method):
             )
         sums = self._usual if np.array_equal(qpd.p, usual.p) else self._under(qpd)
         folds, insertions = Folds(sample.draws), Insertions(sample.k)
-        fits, doubts = [], list[Doubt]()
+        fits, diagnostics = [], list[Diagnostic]()
         for number, (cones, row) in enumerate(zip(sums, x.T, strict=True)):
             means, whole = TermMeans(row[None]), None
             if (is_leaking := cones.leaking_terms(insertions, means)).any():
                 whole = WholeWeight(is_leaking, sample.w, sample_weights(qpd).rms)
-                doubts.append(replace(leak_doubt(), observable=number))
+                diagnostics.append(replace(leak_diagnostic(), observable=number))
             fits.append(fit := cones.fit(folds, insertions, means, whole))
-            doubts += [replace(doubt, observable=number) for doubt in fit.doubts]
+            diagnostics += [replace(diagnostic, observable=number) for diagnostic in fit.diagnostics]
         gammas = np.array([fit.terms.gammas.max() for fit in fits if fit.terms])
-        applied = Applied.stacked(((fit.value, fit.variance, fit.spread) for fit in fits), doubts)
+        applied = Applied.stacked(((fit.value, fit.variance, fit.spread) for fit in fits), diagnostics)
         return applied._replace(variances=plain_floored(applied.variances, x, gammas, is_modelled=True))
 
     def _under(self, qpd: FlatQPD) -> list[ConeSum]:

@@ -16,14 +16,14 @@ from scipy import sparse
 
 from cv4q.arrays import Floats
 from cv4q.quantum.checks.device import CheckedDevice
-from cv4q.quantum.checks.doubts import few_checks
+from cv4q.quantum.checks.diagnostics import few_checks
 from cv4q.quantum.checks.fit import FitErrors
 from cv4q.quantum.checks.response import Responses
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.means import CALIBRATION
 from cv4q.quantum.shots.measurements import Measurements
-from cv4q.statistics.doubts import Doubt
+from cv4q.statistics.diagnostics import Diagnostic
 from cv4q.statistics.fits import Corrected, ErrorSource, Fit, SharedErrors
 
 _UNMEASURED = 1 / 3  # the variance of a value that may be anywhere from −1 to 1
@@ -94,7 +94,7 @@ class TermCorrections:
             value=value,
             shared=shared,
             terms=terms,
-            doubts=[*divided.doubts, *self._doubts()],
+            diagnostics=[*divided.diagnostics, *self._diagnostics()],
             noise_shift=math.nan if self.device.checks else divided.noise_shift,
             corrected=Corrected(value - before.value, by_term, self._signals),
         )
@@ -111,8 +111,8 @@ class TermCorrections:
         """The least `CheckedDevice.visibility` of its terms that are not lost."""
         return self.device.visibility[self._numbers][self._is_kept].min(axis=0, initial=np.inf)
 
-    def _doubts(self) -> list[Doubt]:
-        troubles = [doubt for has_it, doubt in self.device.troubles if has_it[self._numbers].any()]
+    def _diagnostics(self) -> list[Diagnostic]:
+        troubles = [diagnostic for has_it, diagnostic in self.device.troubles if has_it[self._numbers].any()]
         return few_checks(self.device.checks) + troubles
 
 

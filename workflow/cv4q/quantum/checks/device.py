@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats, sums_by
-from cv4q.quantum.checks.doubts import lost, unexplained, unseen
+from cv4q.quantum.checks.diagnostics import lost, unexplained, unseen
 from cv4q.quantum.checks.fit import DeviceFit
 from cv4q.quantum.checks.misfit import unexplained_shares
 from cv4q.quantum.checks.readings import read_checks
 from cv4q.quantum.checks.unknowns import Unknowns
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.shots.measurements import Measurements
-from cv4q.statistics.doubts import Doubt
+from cv4q.statistics.diagnostics import Diagnostic
 from cv4q.statistics.result import Departure
 
 LEAST_SIGNAL = 0.25  # under which a term is lost
@@ -68,13 +68,13 @@ class CheckedDevice:
         return self.fit.readings.factors == 0
 
     @cached_property
-    def troubles(self) -> list[tuple[Booleans, Doubt]]:
+    def troubles(self) -> list[tuple[Booleans, Diagnostic]]:
         """For each kind, the terms that have it, and one doubt that names all that were asked for."""
         kinds = {lost: self.is_lost, unseen: self.is_unseen, unexplained: self.misfits > 0}
         found = []
-        for doubt, has_it in kinds.items():
-            has_it = has_it if doubt is lost else has_it & ~self.is_lost
-            found.append((has_it, doubt([term for term in self._asked if has_it[self.numbers[term]]])))
+        for diagnostic, has_it in kinds.items():
+            has_it = has_it if diagnostic is lost else has_it & ~self.is_lost
+            found.append((has_it, diagnostic([term for term in self._asked if has_it[self.numbers[term]]])))
         return found
 
     @cached_property

@@ -94,7 +94,9 @@ def decomposed(gate: Gate, whole: Callable[[Gate], bool]) -> list[Gate]:
     if len(gate.qubits) == 1:
         return [gate]
     if whole(gate):
-        return [gate if is_clifford(gate) else replace(gate, pieces=tuple(decomposed(gate, is_clifford)))]
+        return [
+            gate if is_clifford(gate) else replace(gate, decomposition=tuple(decomposed(gate, is_clifford)))
+        ]
     return [piece for part in _parts(gate) for piece in decomposed(part, whole)]
 
 

@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 
 from cv4q.quantum.circuits.definitions import is_library
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 
 _ENTANGLERS = {"cx", "cz", "ecr", "iswap", "rxx", "rzz"}
 _NO_GATES = {"barrier", "delay", "measure"}
@@ -58,7 +58,7 @@ def seem_transpiled(gates: Collection[Gate]) -> bool:
     return _names(gates, 2) <= _ENTANGLERS and bool(_device(_names(gates, 1))[0]) and not is_textbook(gates)
 
 
-def gate_set_doubts(circuit: LayeredCircuit, made: Iterable[QuantumCircuit]) -> list[Doubt]:
+def gate_set_diagnostics(circuit: LayeredCircuit, made: Iterable[QuantumCircuit]) -> list[Diagnostic]:
     """Of the circuits that were made from this one."""
     if not circuit.gate_set:
         return []
@@ -67,8 +67,8 @@ def gate_set_doubts(circuit: LayeredCircuit, made: Iterable[QuantumCircuit]) -> 
     if not (foreign := sorted(written - native)):
         return []
     return [
-        Doubt(
-            DoubtKind.OTHER_GATES,
+        Diagnostic(
+            DiagnosticKind.OTHER_GATES,
             f"These circuits have gates that yours has not: {', '.join(foreign)}.",
             "If the device lacks them, transpile the circuits to its gates with optimization_level=0, on the "
             "same qubits, and see that their barriers stay.",

@@ -29,7 +29,7 @@ class Gate:
     qubits: tuple[int, ...]
     operation: Any = None  # the Qiskit operation, where the gate came from one
     # If it is on two qubits and no Clifford: Cliffords and single-qubit gates.
-    pieces: tuple["Gate", ...] = ()
+    decomposition: tuple["Gate", ...] = ()
     unit: str = ""  # of a delay's duration
 
     @property

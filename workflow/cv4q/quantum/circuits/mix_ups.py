@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import Observable
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 
 _MOST_LISTED = 6
 _LAY_OUT = "For a transpiled circuit, use observable.apply_layout(circuit.layout)."
@@ -22,22 +22,22 @@ def check_basis(circuit: LayeredCircuit, letters: str) -> None:
     _refuse(_on_trimmed_qubits(circuit, [tuple(enumerate(letters))]))
 
 
-def observable_doubts(circuit: LayeredCircuit, observables: Sequence[Observable]) -> list[Doubt]:
+def observable_diagnostics(circuit: LayeredCircuit, observables: Sequence[Observable]) -> list[Diagnostic]:
     """Return all signs of a mix-up.
 
     They include those that `check_observables` refuses, since a stored batch that has them must still open.
     """
     factors = [observable.factors for observable in observables]
     finders = _on_ancillas, _on_qubits_without_gates, _on_trimmed_qubits
-    return [doubt for find in finders for doubt in find(circuit, factors)]
+    return [diagnostic for find in finders for diagnostic in find(circuit, factors)]
 
 
-def _refuse(doubts: Sequence[Doubt]) -> None:
-    if doubts:
-        raise ValueError(str(doubts[0]))
+def _refuse(diagnostics: Sequence[Diagnostic]) -> None:
+    if diagnostics:
+        raise ValueError(str(diagnostics[0]))
 
 
-def _on_trimmed_qubits(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Doubt]:
+def _on_trimmed_qubits(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Diagnostic]:
     turned = {qubit for factors in measured for qubit, letter in factors if letter in "XY"}
     if not (qubits := turned & circuit.trimmed):
         return []
@@ -47,10 +47,10 @@ def _on_trimmed_qubits(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> li
         "CZ, and X and Y are not those of your circuit."
     )
     remedy = "Remove the measurements before you transpile, or put a barrier before them."
-    return [Doubt(DoubtKind.TRANSPILED_WITH_MEASUREMENTS, finding, remedy)]
+    return [Diagnostic(DiagnosticKind.TRANSPILED_WITH_MEASUREMENTS, finding, remedy)]
 
 
-def _on_ancillas(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Doubt]:
+def _on_ancillas(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Diagnostic]:
     """An ancilla counts as idle unless it stays in its place and has gates, which the user then added."""
     if not (layout := circuit.layout):
         return []
@@ -62,10 +62,10 @@ def _on_ancillas(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Dou
         f"An observable lies on {_listed(qubits)}, which the layout left idle, so it is not an observable "
         "of the circuit that was transpiled."
     )
-    return [Doubt(DoubtKind.IDLE_QUBITS, finding, _LAY_OUT)]
+    return [Diagnostic(DiagnosticKind.IDLE_QUBITS, finding, _LAY_OUT)]
 
 
-def _on_qubits_without_gates(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Doubt]:
+def _on_qubits_without_gates(circuit: LayeredCircuit, measured: Sequence[Pauli]) -> list[Diagnostic]:
     """If no layout names the ancillas, a qubit without gates may be a spectator, if it is one among few."""
     used = set(circuit.used)
     if not used or (circuit.layout and circuit.layout.inputs < circuit.qubits):
@@ -79,7 +79,9 @@ def _on_qubits_without_gates(circuit: LayeredCircuit, measured: Sequence[Pauli])
         f"An observable lies on {_listed(qubits)}, on which no gate acts, so it may not be the one that is "
         "meant."
     )
-    return [Doubt(DoubtKind.IDLE_QUBITS, finding, f"{_LAY_OUT} A label of Qiskit's ends with qubit 0.")]
+    return [
+        Diagnostic(DiagnosticKind.IDLE_QUBITS, finding, f"{_LAY_OUT} A label of Qiskit's ends with qubit 0.")
+    ]
 
 
 def _listed(qubits: set[int]) -> str:

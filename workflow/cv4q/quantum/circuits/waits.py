@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from cv4q.quantum.circuits.items import CircuitItem, Mark, flattened
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 
 _ALIGNMENT = 16  # in dt. A scheduler may hold a gate back by less, to start it on a tick of the clock.
 
@@ -54,7 +54,7 @@ def check_not_decoupled(circuit: LayeredCircuit) -> None:
         )
 
 
-def wait_doubts(circuit: LayeredCircuit) -> list[Doubt]:
+def wait_diagnostics(circuit: LayeredCircuit) -> list[Diagnostic]:
     """A stretch only fills time, and a wait does no harm before the first gate."""
     used, started, waits = set(circuit.used), False, []
     for gate in (item for item in flattened(circuit.steps) if isinstance(item, Gate)):
@@ -65,8 +65,8 @@ def wait_doubts(circuit: LayeredCircuit) -> list[Doubt]:
         return []
     longest = max(waits, key=lambda gate: gate.angles[0])
     return [
-        Doubt(
-            DoubtKind.UNCANCELLED_WAIT,
+        Diagnostic(
+            DiagnosticKind.UNCANCELLED_WAIT,
             f"The circuit has {len(waits):,} {'delay' if len(waits) == 1 else 'delays'}, such as "
             f"{longest.angles[0]:g} {longest.unit} on qubit {longest.qubits[0]}. PEC does not cancel the "
             "noise of a wait that the learned layers lack, and checks correct only its Pauli part, so on a "

@@ -146,7 +146,9 @@ def run_narrowed(
 
     def moved(gate: Gate) -> Gate:
         return replace(
-            gate, qubits=tuple(places[q] for q in gate.qubits), pieces=tuple(map(moved, gate.pieces))
+            gate,
+            qubits=tuple(places[q] for q in gate.qubits),
+            decomposition=tuple(map(moved, gate.decomposition)),
         )
 
     def traced(channel: Channel) -> Channel:

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from cv4q.arrays import Floats, Integers
-from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native.exact import exact_distribution
 from cv4q.quantum.noise.model import MAX_RATE, Channel
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.shots.outcomes import empty_outcomes
 
 
 class Simulator:
-    """`errors[type]` is its noise, which need not be the noise that `core` inverts.
+    """`errors[type]` is its noise, which need not be the noise that `noisy_circuit` inverts.
 
     `letters` has X, Y or Z for each qubit, or I where it is not measured and reads 0.
     `preparation[qubit]` is the chance that it starts in |1⟩.
@@ -21,25 +21,31 @@ class Simulator:
 
     def __init__(
         self,
-        core: Core,
+        noisy_circuit: NoisyCircuit,
         errors: Sequence[Channel],
         letters: str,
         engine: str,
         preparation: Floats | None = None,
     ) -> None:
-        self._core, self._letters = core, letters
+        self._noisy_circuit, self._letters = noisy_circuit, letters
         start = preparation_channel(preparation)
         if engine == "aer":
             from cv4q.quantum.engines.aer import run_narrowed
 
-            self._run = partial(run_narrowed, core.circuit, core.channels, errors, start, letters)
+            self._run = partial(
+                run_narrowed, noisy_circuit.circuit, noisy_circuit.channels, errors, start, letters
+            )
         else:
             from cv4q.quantum.engines.native.engine import Engine
 
-            sites = core.sites if errors == core.channels else core.program.sites(errors)
+            sites = (
+                noisy_circuit.sites
+                if errors == noisy_circuit.channels
+                else noisy_circuit.program.sites(errors)
+            )
             if start.rates:
-                sites = core.program.after_preparation(np.array(start.rates), sites)
-            self._run = partial(Engine(core.program, core.sites, sites, letters).run)
+                sites = noisy_circuit.program.after_preparation(np.array(start.rates), sites)
+            self._run = partial(Engine(noisy_circuit.program, noisy_circuit.sites, sites, letters).run)
 
     def run(
         self, k: Integers, shots: int, seed: int, threads: int, advance: Callable[[int], object] = int
@@ -54,7 +60,7 @@ class Simulator:
 
     def noiseless(self) -> tuple[Integers, Floats]:
         """The outcomes that can occur without noise, in order, and their exact probabilities."""
-        outcomes, probabilities = exact_distribution(self._core.program, self._letters)
+        outcomes, probabilities = exact_distribution(self._noisy_circuit.program, self._letters)
         order = outcomes.argsort() if outcomes.ndim == 1 else np.lexsort(outcomes.T)
         return outcomes[order], probabilities[order]
 

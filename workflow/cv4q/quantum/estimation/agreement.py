@@ -8,7 +8,7 @@ import numpy as np
 from cv4q.arrays import Floats, Integers, sums_by
 from cv4q.quantum.by_cones.contradictions import among, in_errors
 from cv4q.quantum.shots.measurements import named_jobs
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.fits import Fit, with_shared_errors
 
 _APART = 4.0  # standard errors, if only one number is compared
@@ -22,9 +22,9 @@ class _Gap(NamedTuple):
     observable: int
 
 
-def disagreement_doubts(
+def disagreement_diagnostics(
     jobs: Sequence[Integers], fits: Sequence[Sequence[Fit]], weights: Floats
-) -> list[Doubt]:
+) -> list[Diagnostic]:
     """From `jobs[round][instance]` and `fits[round][observable]`, whose shared errors are still apart."""
     gaps = list(_between_rounds(jobs, fits, weights))
     for numbers, of_round in zip(jobs, fits, strict=True):
@@ -41,7 +41,7 @@ def disagreement_doubts(
         "The device changed, or results went to the wrong job. Compare them with batch.estimate(jobs=[…]), "
         "and leave a job out only for a cause other than its value."
     )
-    return [Doubt(DoubtKind.DISAGREEING_JOBS, finding, remedy)]
+    return [Diagnostic(DiagnosticKind.DISAGREEING_JOBS, finding, remedy)]
 
 
 def _between_rounds(

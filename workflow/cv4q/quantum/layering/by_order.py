@@ -150,18 +150,18 @@ def opened(steps: Iterable[Element], whole: Callable[[Gate], bool]) -> Iterator[
             continue
         delays = step.delays
         for rounds in zip_longest(*(_rounds(decomposed(gate, whole)) for gate in step.gates), fillvalue=[]):
-            pieces = [piece for pieces in rounds for piece in pieces]
-            yield from (piece for piece in pieces if not is_pair(piece))
-            if pairs := tuple(filter(is_pair, pieces)):
+            decomposition = [piece for decomposition in rounds for piece in decomposition]
+            yield from (piece for piece in decomposition if not is_pair(piece))
+            if pairs := tuple(filter(is_pair, decomposition)):
                 yield Layer(pairs, delays)
                 delays = ()
         yield from delays
 
 
-def _rounds(pieces: Iterable[Gate]) -> list[list[Gate]]:
+def _rounds(decomposition: Iterable[Gate]) -> list[list[Gate]]:
     """Each round has some single-qubit gates, and then one two-qubit gate."""
     rounds: list[list[Gate]] = [[]]
-    for piece in pieces:
+    for piece in decomposition:
         rounds[-1].append(piece)
         if is_pair(piece):
             rounds.append([])

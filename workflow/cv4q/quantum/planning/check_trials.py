@@ -17,10 +17,10 @@ from cv4q.quantum.checks.correction import (
     offsets_of,
 )
 from cv4q.quantum.checks.drawing import draw_checks
-from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noise.spread import with_random_factors
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.observables import PauliSum, measured_terms
 from cv4q.quantum.planning.costs import CheckVariance, Goal, Problem, Variance, cheapest_for_all
 from cv4q.quantum.shots.means import CALIBRATION, readout_factors
@@ -64,10 +64,13 @@ class _Trial(NamedTuple):
     squared_clarity: float
 
 
-def departed_device(core: Core, readout: ReadoutErrors | None, seed: int) -> NativeDevice:
-    rng, layers = np.random.default_rng([seed, 2]), zip(core.channels, core.circuit.types, strict=True)
+def departed_device(noisy_circuit: NoisyCircuit, readout: ReadoutErrors | None, seed: int) -> NativeDevice:
+    rng, layers = (
+        np.random.default_rng([seed, 2]),
+        zip(noisy_circuit.channels, noisy_circuit.circuit.types, strict=True),
+    )
     errors = [with_random_factors(*pair, SPREAD, rng) for pair in layers]
-    return NativeDevice(core, errors, readout, np.full(core.circuit.qubits, PREPARATION))
+    return NativeDevice(noisy_circuit, errors, readout, np.full(noisy_circuit.circuit.qubits, PREPARATION))
 
 
 class CheckTrials:
@@ -174,7 +177,7 @@ class CheckTrials:
 
     def _nearest(self, checks: float, shots: float, randomizations: float, effort: float) -> Size:
         """Among the sizes that are quick to try."""
-        circuit, bases = self._device.core.circuit, len(self._terms)
+        circuit, bases = self._device.noisy_circuit.circuit, len(self._terms)
         gaps, width = bases * (len(circuit.layer_types) + 1), max(len(circuit.used), 1)
         paths = min(self._count / bases, 3 * width) + width / 4  # of the fit, and of the simulation
         most = np.clip(effort * _PATHS / (gaps * paths), _STEP * _FEWEST, effort * _MOST)
@@ -197,7 +200,7 @@ class CheckTrials:
     def _run(self, size: Size, repeat: int) -> list[_Trial]:
         measurements, readout = self._measurements(size, repeat), self._device.readout
         pairs = [(observable, measurements) for observable in self._observables]
-        corrections = correct_each(pairs, self._device.core.responses(None))
+        corrections = correct_each(pairs, self._device.noisy_circuit.responses(None))
         values, of_calibration, stretches = [], [], []
         for observable, correction, fits in zip(self._observables, corrections, self._pilot, strict=True):
             paulis, divisors, errors = list(observable.varying), correction.divisors, np.zeros((1, 0))
@@ -217,7 +220,11 @@ class CheckTrials:
 
     def _measurements(self, size: Size, repeat: int) -> Measurements:
         """Of checks and a calibration alone."""
-        rng, circuit, checks = np.random.default_rng([self._seed, 3, repeat]), self._device.core.circuit, {}
+        rng, circuit, checks = (
+            np.random.default_rng([self._seed, 3, repeat]),
+            self._device.noisy_circuit.circuit,
+            {},
+        )
         for letters, terms in self._terms.items():
             gates = draw_checks(circuit, terms, letters, size.checks, rng)
             checks[letters] = CheckShots(gates, terms, self._device.checks(gates, letters, size.shots, rng))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Floats
-from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 
 MAX_SHOTS = 100_000
 _SHOTS = np.unique(np.geomspace(1, MAX_SHOTS, 400).round())

@@ -7,7 +7,7 @@ import numpy as np
 from cv4q.arrays import Floats, Integers
 from cv4q.public import inner
 from cv4q.quantum.cones import LightCones
-from cv4q.quantum.core import Core
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bit_sets import members
 from cv4q.quantum.paulis.observables import PauliSum
 
@@ -28,22 +28,29 @@ class Overlaps:
         return np.bincount(self.pairs[0], self.bounds).astype(float)
 
 
-def overlaps(core: Core, observable: PauliSum) -> Overlaps:
+def overlaps(noisy_circuit: NoisyCircuit, observable: PauliSum) -> Overlaps:
     from scipy.sparse import csr_array
 
     def incidence(rows: list[Integers], width: int) -> csr_array:
         starts = np.r_[0, np.cumsum(list(map(len, rows)))]
         return csr_array((np.ones(starts[-1]), np.concatenate(rows), starts), (len(rows), width + 1))
 
-    paulis, qubits, gammas = list(observable.varying), core.circuit.qubits, inner(core.qpd).gammas
-    cones = LightCones(core.program, core.sites)
+    paulis, qubits, gammas = (
+        list(observable.varying),
+        noisy_circuit.circuit.qubits,
+        inner(noisy_circuit.qpd).gammas,
+    )
+    cones = LightCones(noisy_circuit.program, noisy_circuit.sites)
     sites, spans = ([np.zeros(0, dtype=int)] * len(paulis) for _ in range(2))
-    for patch in (part.patch for part in core.cone_sum(observable, None).parts):
+    for patch in (part.patch for part in noisy_circuit.cone_sum(observable, None).parts):
         for term, group in zip(patch.terms.tolist(), patch.groups, strict=True):
             sites[term] = patch.sites[patch.inside[group]]
             rotations = members(cones.reach(paulis[term]).rotations)
             spans[term] = np.r_[[qubit for qubit, _ in paulis[term]], qubits + rotations]
-    weights, span = incidence(sites, len(gammas)), incidence(spans, qubits + len(core.program.angles))
+    weights, span = (
+        incidence(sites, len(gammas)),
+        incidence(spans, qubits + len(noisy_circuit.program.angles)),
+    )
     log_squares, common = (weights * np.r_[2 * np.log(gammas), 0]) @ weights.T, span @ span.T
     first, second = pairs = np.array((common + log_squares).nonzero())
     sizes, lengths = np.abs(list(observable.varying.values())), common.diagonal()

@@ -10,10 +10,10 @@ import numpy as np
 
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.by_cones.patches import Insertions
-from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native.engine import Engine
 from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
@@ -57,29 +57,36 @@ def run_pilot(
     effort: float,
 ) -> list[Pilot]:
     """Each observable's view of one run. An `effort` under 1 makes it smaller."""
-    core, rng, qubits = device.core, np.random.default_rng(seed), device.core.circuit.qubits
+    noisy_circuit, rng, qubits = (
+        device.noisy_circuit,
+        np.random.default_rng(seed),
+        device.noisy_circuit.circuit.qubits,
+    )
     # Where insertions are rare, it takes many instances to meet them.
-    rarest = min(core.cone_sum(observable, None).weights.negative or 1 for observable in observables)
+    rarest = min(noisy_circuit.cone_sum(observable, None).weights.negative or 1 for observable in observables)
     wanted = max(_USUAL_INSTANCES, _NEGATIVE_WEIGHTS / rarest)
     listed = sum(len(observable.varying) for observable in observables)
-    room = min(_INDICES / max(core.qpd.num_sites, 1), _BITS / _LEAST_SHOTS / listed)
+    room = min(_INDICES / max(noisy_circuit.qpd.num_sites, 1), _BITS / _LEAST_SHOTS / listed)
     instances = int(max(_LEAST_INSTANCES, effort * min(wanted, room, _MOST_INSTANCES)))
     try:
-        engines = [Engine(core.program, core.sites, core.sites, letters) for letters in bases]
+        engines = [
+            Engine(noisy_circuit.program, noisy_circuit.sites, noisy_circuit.sites, letters)
+            for letters in bases
+        ]
         per_shot = sum(engine.choose(instances, 64)[1] for engine in engines) / (64 * instances)
     except ValueError:  # too many live qubits
         per_shot = math.inf
     if (affordable := _SIMULATION / max(per_shot, 1)) < _LEAST_INSTANCES * _LEAST_SHOTS:
         k, work = (
-            core.qpd.sample(min(instances, _USUAL_INSTANCES), rng),
+            noisy_circuit.qpd.sample(min(instances, _USUAL_INSTANCES), rng),
             effort * _MODELLING / len(observables),
         )
         shared = bases, terms, device.readout, k, Insertions(k), rng, work
-        return [ModelledPilot(core, observable, *shared) for observable in observables]
+        return [ModelledPilot(noisy_circuit, observable, *shared) for observable in observables]
     total = effort * min(affordable, _BITS / len(bases) / max(qubits, 16))
     instances = int(max(_LEAST_INSTANCES, min(instances, total / (2 * _LEAST_SHOTS))))
     shots = 2 * int(np.clip(total / instances, _LEAST_SHOTS, _MOST_SHOTS) / 2)
-    k = core.qpd.sample(instances, rng)
+    k = noisy_circuit.qpd.sample(instances, rng)
     measurements = Measurements({letters: device.instances(k, letters, shots, rng) for letters in bases})
     part = lru_cache(1)(lambda rows, shots: measurements.part(slice(*rows), slice(*shots)))
     return [SimulatedPilot(observable, device.readout, k, shots, part) for observable in observables]
@@ -110,7 +117,7 @@ class ModelledPilot(Pilot):
 
     def __init__(
         self,
-        core: Core,
+        noisy_circuit: NoisyCircuit,
         observable: PauliSum,
         bases: list[str],
         terms: int,
@@ -121,27 +128,29 @@ class ModelledPilot(Pilot):
         work: float,
     ) -> None:
         """`work` is about how many multiply-adds its models may take."""
-        self.k, self._rng, self._core, self._insertions = k, rng, core, insertions
+        self.k, self._rng, self._noisy_circuit, self._insertions = k, rng, noisy_circuit, insertions
         self._observable, paulis = observable, list(observable.varying)
         self._coefficients = np.array(list(observable.varying.values()))[:, None]
         self._shares = shares(paulis, dict.fromkeys(bases, 1.0))
         self._factors = _factors(paulis, readout)
 
         rotations = sum(
-            part.patch.reach.rotations.bit_count() for part in core.cone_sum(observable, None).parts
+            part.patch.reach.rotations.bit_count() for part in noisy_circuit.cone_sum(observable, None).parts
         )
         affordable = work / (4 * len(k) * max(rotations, 1))
         budget = int(max(4 * terms, min(max(_FINER * terms, _LEAST_BUDGET), _MOST_BUDGET, affordable)))
         self._means, self._weights = self._evaluate(observable, budget)
         # A lopsided readout shifts each instance by its twirl.
-        lopsided = np.zeros(core.circuit.qubits) if readout is None else np.diff(readout.chances)[:, 0] ** 2
+        lopsided = (
+            np.zeros(noisy_circuit.circuit.qubits) if readout is None else np.diff(readout.chances)[:, 0] ** 2
+        )
         spread = np.sqrt([lopsided[[qubit for qubit, _ in pauli]].sum() for pauli in paulis])[:, None]
         self._shifts = spread * rng.standard_normal(self._means.shape) / self._factors
 
         # What the last refinement changed is taken for what is still missing. Models that have lost nearly
         # all their terms agree too, so the change must also be small against the models themselves.
         scales = (self._coefficients[:, 0] * self._weights[:, 0]) ** 2
-        scales *= ~core.cone_sum(observable, budget).is_complete
+        scales *= ~noisy_circuit.cone_sum(observable, budget).is_complete
         change = np.mean((self._means - self._evaluate(observable, budget // 4)[0]) ** 2, axis=1)
         self.unmodelled = float(scales @ change)
         size = scales @ np.mean(self._means**2, axis=1)
@@ -157,7 +166,7 @@ class ModelledPilot(Pilot):
     def _evaluate(self, observable: PauliSum, budget: int) -> tuple[Floats, Floats]:
         """Each term's model, without its coefficient, and its weight: twice [term, instance]."""
         means, weights = np.empty((2, len(observable.varying), len(self.k)))
-        for part in self._core.cone_sum(observable, budget).parts:
+        for part in self._noisy_circuit.cone_sum(observable, budget).parts:
             found = part.evaluate(self._insertions)
             means[part.patch.terms] = found.model
             weights[part.patch.terms] = found.products[0, part.patch.groups]
@@ -167,7 +176,7 @@ class ModelledPilot(Pilot):
         """From models of the products of the closest pairs of terms that are read in the same shots."""
         if len(self._observable.varying) == 1:
             return 1.0
-        found, paulis = overlaps(self._core, self._observable), list(self._observable.varying)
+        found, paulis = overlaps(self._noisy_circuit, self._observable), list(self._observable.varying)
         first, second = found.pairs
         together = np.einsum("bp,bp->p", self._shares[:, first], self._shares[:, second])
         scores = found.bounds * found.closeness**2 * together * (first < second)

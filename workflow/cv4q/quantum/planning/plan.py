@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cv4q.statistics.result import beside_the_error_bar
+from cv4q.formatting import beside_the_error_bar
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.public import inner
-from cv4q.quantum.core import Core
 from cv4q.quantum.engines.native_device import NativeDevice
-from cv4q.quantum.estimation.evidence import FLOORS_SUFFICE, Evidence
+from cv4q.quantum.estimation.round_data import FLOORS_SUFFICE, RoundData
 from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bases import group_into_bases, shares, short_name
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import PauliSum
@@ -23,10 +23,10 @@ from cv4q.quantum.planning.pilots import ModelledPilot, Pilot, run_pilot
 from cv4q.quantum.planning.plan import Plan
 from cv4q.quantum.shots.means import CALIBRATION, clear_errors, readout_factors
 from cv4q.quantum.shots.measurements import Shots
-from cv4q.statistics.diagnostics import CONE_METHODS, sample_weights
 from cv4q.statistics.fits import Fit, shared_variance
 from cv4q.statistics.rare_events import ENOUGH_EVENTS, joint_size
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import CONE_METHODS, sample_weights
 
 if TYPE_CHECKING:
     from cv4q.quantum.planning.check_trials import CheckTrials
@@ -65,7 +65,7 @@ class Planner:
 
     def __init__(
         self,
-        core: Core,
+        noisy_circuit: NoisyCircuit,
         observables: Sequence[PauliSum],
         terms: int,
         readout: ReadoutErrors | None,
@@ -74,19 +74,21 @@ class Planner:
         checks: bool = False,
         effort: float = 1.0,
     ) -> None:
-        self._core, self._terms, self._readout, self._seed = core, terms, readout, seed
+        self._noisy_circuit, self._terms, self._readout, self._seed = noisy_circuit, terms, readout, seed
         self._has_checks, self._effort = checks, effort
         self._places = [place for place, observable in enumerate(observables) if observable.varying]
         self._observables, self._is_one = (
             [observables[place] for place in self._places],
             len(observables) == 1,
         )
-        self._bases = group_into_bases(checked_terms(observables), core.circuit.qubits)
+        self._bases = group_into_bases(checked_terms(observables), noisy_circuit.circuit.qubits)
         self._problems: dict[str, list[Problem]] = {}
         self._fits_of_all = lru_cache(None)(
             lambda method, start, stop: self._fits(method, 0, None, start, stop)
         )
-        self._sample = lru_cache(1)(lambda start, stop: Sample(core.qpd, self._pilots[0].k[start:stop]))
+        self._sample = lru_cache(1)(
+            lambda start, stop: Sample(noisy_circuit.qpd, self._pilots[0].k[start:stop])
+        )
 
     def outlook(self, method: str, precision: float, instance_cost: float) -> Outlook:
         notes, problem_for = list[str](), partial(self._with_floors, method)
@@ -125,7 +127,11 @@ class Planner:
             notes.append("Fewer instances would not give a reliable error bar.")
         elif (choice.instances - 1) * choice.shots < problem.fewest_shots:
             notes.append("Fewer shots would not show the rare outcomes that this precision depends on.")
-        shift = math.nan if self._has_checks else self._core.cone_sum(observable, self._terms).noise_shift
+        shift = (
+            math.nan
+            if self._has_checks
+            else self._noisy_circuit.cone_sum(observable, self._terms).noise_shift
+        )
         if shift > reached:
             enough = (
                 self._with_floors(method, worst, shift).cheapest(shift, instance_cost).cost * shot_seconds
@@ -134,7 +140,7 @@ class Planner:
                 f"Errors in the noise model would move the value by about {shift:.2g}, so more shots than "
                 f"for ±{shift:.2g}, which takes {enough:.2g} s, would buy nothing."
             )
-        if max(map(self._core.bias_bound, self._observables)) > reached:
+        if max(map(self._noisy_circuit.bias_bound, self._observables)) > reached:
             notes.append("The noise that the scales leave may move the value by more than the precision.")
         return Plan(
             method=method,
@@ -150,7 +156,7 @@ class Planner:
             uncertainty=math.nan if bounds else math.hypot(self._pilots_error(method, worst), *errors),
             ruling_terms=self._ruling_terms(method, worst, bounds.get(worst)),
             noise_shift=shift,
-            bias_bound=self._core.bias_bound(observable),
+            bias_bound=self._noisy_circuit.bias_bound(observable),
             notes=tuple(notes),
             checks=int(choice.checks),
         )
@@ -158,10 +164,10 @@ class Planner:
     @cached_property
     def _device(self) -> NativeDevice:
         if not self._has_checks:
-            return NativeDevice(self._core, self._core.channels, self._readout)
+            return NativeDevice(self._noisy_circuit, self._noisy_circuit.channels, self._readout)
         from cv4q.quantum.planning.check_trials import departed_device
 
-        return departed_device(self._core, self._readout, self._seed)
+        return departed_device(self._noisy_circuit, self._readout, self._seed)
 
     @cached_property
     def _pilots(self) -> list[Pilot]:
@@ -174,7 +180,7 @@ class Planner:
 
         fits = [fit.terms for fit in self._fits_of_all("surrogate", 0, self._pilots[0].shots) if fit.terms]
         is_simulated = not isinstance(self._pilots[0], ModelledPilot)
-        sizes = self._core.budget(self._terms), self._seed, self._effort
+        sizes = self._noisy_circuit.budget(self._terms), self._seed, self._effort
         return CheckTrials(
             self._device, self._observables, fits, self._bases, *sizes, is_simulated=is_simulated
         )
@@ -184,7 +190,7 @@ class Planner:
     ) -> list[Fit]:
         """Of the chosen observables, from the pilot's instances `first:last` and its shots `start:stop`."""
         means = [pilot.term_means(slice(first, last), slice(start, stop)) for pilot in self._pilots[chosen]]
-        evidence = Evidence(self._core, self._sample(first, last), self._observables[chosen], means)
+        evidence = RoundData(self._noisy_circuit, self._sample(first, last), self._observables[chosen], means)
         return evidence.fits(method, self._terms)
 
     def _variances(self, method: str, start: int, stop: int) -> Floats:
@@ -203,8 +209,12 @@ class Planner:
         if method in self._problems:
             return self._problems[method]
         if method in CONE_METHODS:
-            weights = [self._core.cone_sum(observable, None).weights for observable in self._observables]
-        elif (weights := [sample_weights(inner(self._core.qpd))] * len(self._observables))[0].rms > MAX_GAMMA:
+            weights = [
+                self._noisy_circuit.cone_sum(observable, None).weights for observable in self._observables
+            ]
+        elif (weights := [sample_weights(inner(self._noisy_circuit.qpd))] * len(self._observables))[
+            0
+        ].rms > MAX_GAMMA:
             raise ValueError(
                 f"The whole circuit's γ is over {MAX_GAMMA:g}, which no device time pays for with {method}. "
                 "Use the method lightcone or surrogate."
@@ -240,9 +250,9 @@ class Planner:
             list(observable.varying),
             _sizes(observable),
         )
-        gammas = np.full(len(sizes), self._core.qpd.gamma)
+        gammas = np.full(len(sizes), self._noisy_circuit.qpd.gamma)
         if method in CONE_METHODS:
-            gammas = self._core.cone_sum(observable, None).gammas
+            gammas = self._noisy_circuit.cone_sum(observable, None).gammas
         bases = np.count_nonzero(shares(paulis, dict.fromkeys(self._bases, 1)), axis=0)
         results = self._pilots[number].term_means(slice(None), slice(0, 1)).terms * gammas[:, None]
         shot = joint_size(2 * sizes * gammas / (self._factors(observable) * bases), results)
@@ -285,8 +295,8 @@ class Planner:
         unmodelled, observable = self._pilots[number].unmodelled, self._observables[number]
         if method in CONE_METHODS or not unmodelled:
             return unmodelled
-        whole = self._core.qpd.gamma * _sizes(observable)
-        by_cones = self._core.cone_sum(observable, None).gammas * _sizes(observable)
+        whole = self._noisy_circuit.qpd.gamma * _sizes(observable)
+        by_cones = self._noisy_circuit.cone_sum(observable, None).gammas * _sizes(observable)
         return unmodelled * float(whole @ whole / (by_cones @ by_cones))
 
     def _unmodelled_share(self, method: str, number: int, problem: Problem, shots: int) -> float:
@@ -297,9 +307,11 @@ class Planner:
         observable = self._observables[number]
         scale = 1 / float(self._factors(observable).min())
         if method in CONE_METHODS:
-            return scale**2 * overlaps(self._core, observable).by_term
+            return scale**2 * overlaps(self._noisy_circuit, observable).by_term
         constant = abs(observable.coefficients.get((), 0.0)) * (method == "basic")
-        return np.array([(self._core.qpd.gamma * (scale * _sizes(observable).sum() + constant)) ** 2])
+        return np.array(
+            [(self._noisy_circuit.qpd.gamma * (scale * _sizes(observable).sum() + constant)) ** 2]
+        )
 
     def _factors(self, observable: PauliSum) -> Floats:
         """[term] of the readout."""
@@ -311,7 +323,7 @@ class Planner:
     def _calibrations(self) -> Sequence[_Calibration | None]:
         if self._readout is None:
             return [None] * len(self._observables)
-        rng, qubits = np.random.default_rng([self._seed, 1]), self._core.circuit.qubits
+        rng, qubits = np.random.default_rng([self._seed, 1]), self._noisy_circuit.circuit.qubits
         trials = [
             Shots.of(
                 self._readout.calibration(int(self._effort * count), shots, "Z" * qubits, rng), range(qubits)

@@ -7,14 +7,14 @@ import numpy as np
 from cv4q.arrays import Seed, drawn_seed, real_number, whole_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.mix_ups import check_observables
-from cv4q.quantum.estimation.evidence import METHODS
+from cv4q.quantum.estimation.round_data import METHODS
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
 from cv4q.quantum.paulis.observables import ObservablesLike, pauli_sums
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.planning.plan import Plan
 from cv4q.quantum.planning.planner import Planner
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS, shot_time
-from cv4q.statistics.doubts import warn
+from cv4q.statistics.diagnostics import warn
 
 
 def plan(
@@ -56,12 +56,14 @@ def plan(
         )
     precision = real_number(precision, "precision")
     instance_cost = real_number(instance_cost, "instance_cost", 0)
-    core = inner(pec)
-    shot = shot_time(core, shot_seconds)
-    errors = None if readout is None else ReadoutErrors.checked(readout, core.circuit.qubits)
-    stream, sums = drawn_seed(seed), pauli_sums(observable, core.circuit.qubits)[0]
-    check_observables(core.circuit, sums)
-    warn(core.circuit_doubts(sums), stacklevel=2)
-    planner = Planner(core, sums, whole_number(terms, "terms", 1), errors, stream, checks=bool(checks))
+    noisy_circuit = inner(pec)
+    shot = shot_time(noisy_circuit, shot_seconds)
+    errors = None if readout is None else ReadoutErrors.checked(readout, noisy_circuit.circuit.qubits)
+    stream, sums = drawn_seed(seed), pauli_sums(observable, noisy_circuit.circuit.qubits)[0]
+    check_observables(noisy_circuit.circuit, sums)
+    warn(noisy_circuit.circuit_diagnostics(sums), stacklevel=2)
+    planner = Planner(
+        noisy_circuit, sums, whole_number(terms, "terms", 1), errors, stream, checks=bool(checks)
+    )
     found = planner.plan(method, precision, instance_cost, shot.seconds)
     return replace(found, notes=(*found.notes, shot.note)) if shot.note else found

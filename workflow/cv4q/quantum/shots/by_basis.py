@@ -7,8 +7,8 @@ from cv4q.quantum.paulis.bases import measures, short_name
 from cv4q.quantum.paulis.labels import basis_letters
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.measurements import Block, Measurements, Shots
-from cv4q.quantum.shots.pieces import Piece, entry
 from cv4q.quantum.shots.registers import final_measurement
+from cv4q.quantum.shots.result_chunks import ResultChunk, entry
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
 from cv4q.quantum.shots.tags import InstanceTag, check_basis, instance_tag, order_by_rows
 
@@ -60,35 +60,35 @@ def _check_count(tags: Sequence[InstanceTag | None], k: Integers) -> None:
     raise ValueError(message)
 
 
-def tagged_shots(pieces: Sequence[Piece], qubits: int | None) -> tuple[Shots, list[InstanceTag | None]]:
+def tagged_shots(chunks: Sequence[ResultChunk], qubits: int | None) -> tuple[Shots, list[InstanceTag | None]]:
     """With an instance for each run, in which bit i is qubit i. Only integer outcomes need `qubits`."""
-    if pieces[0].outcomes is not None:
+    if chunks[0].outcomes is not None:
         assert qubits is not None
-        outcomes = pieces[0].fitting_outcomes(qubits)
+        outcomes = chunks[0].fitting_outcomes(qubits)
         return Shots.of(outcomes, range(qubits)), [None] * len(outcomes)
     blocks: list[Block] = []
     tags: list[InstanceTag | None] = []
-    for piece in _in_order_of_jobs(pieces):
-        if entry(piece.tag, "batch") and not piece.has_flips:
+    for chunk in _in_order_of_jobs(chunks):
+        if entry(chunk.tag, "batch") and not chunk.has_flips:
             raise ValueError(
-                f"{piece.where} is of a batch's circuit, whose twirl inverted some bits before they were "
+                f"{chunk.where} is of a batch's circuit, whose twirl inverted some bits before they were "
                 "read. Only that batch can undo it: give the results to batch.add or batch.estimate."
             )
-        bits, flips = piece.measured(qubits)
-        blocks.append(Block(bits ^ flips if piece.has_flips else bits, piece.weights))
+        bits, flips = chunk.measured(qubits)
+        blocks.append(Block(bits ^ flips if chunk.has_flips else bits, chunk.weights))
         if bits.shape[2] != (width := blocks[0].outcomes.shape[2]):
-            raise ValueError(f"{piece.where} has {bits.shape[2]} bits, but {pieces[0].where} has {width}.")
-        tags += [instance_tag(piece.tag)] * len(bits)
+            raise ValueError(f"{chunk.where} has {bits.shape[2]} bits, but {chunks[0].where} has {width}.")
+        tags += [instance_tag(chunk.tag)] * len(bits)
     if qubits not in (None, width):
-        hint = pieces[0].register_hint(qubits)
+        hint = chunks[0].register_hint(qubits)
         raise ValueError(f"The results have {width} bits, but there are {qubits} qubits.{hint}")
     return Shots(blocks, range(width)), tags
 
 
-def _in_order_of_jobs(pieces: Sequence[Piece]) -> Sequence[Piece]:
+def _in_order_of_jobs(chunks: Sequence[ResultChunk]) -> Sequence[ResultChunk]:
     """Sort a batch's results from IBM's Executor, which bring their own flips. Others keep their order."""
-    jobs = [entry(piece.tag, "job") for piece in pieces]
+    jobs = [entry(chunk.tag, "job") for chunk in chunks]
     numbers = [job for job in jobs if isinstance(job, int)]
-    if len(numbers) < len(pieces):
-        return pieces
-    return [pieces[place] for place in sorted(range(len(pieces)), key=numbers.__getitem__)]
+    if len(numbers) < len(chunks):
+        return chunks
+    return [chunks[place] for place in sorted(range(len(chunks)), key=numbers.__getitem__)]

@@ -9,9 +9,9 @@ from cv4q.arrays import Booleans, Floats, row_blocks
 from cv4q.quantum.shots.means import CALIBRATION
 from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.statistics.changes import NO_CHANGE, Change, strongest_change
-from cv4q.statistics.diagnostics import MIN_INSTANCES
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 from cv4q.statistics.term_means import TermMeans
 
 # The bounds are loose: tests/benchmarks/drift.py finds false alarms several times rarer than these say.
@@ -24,9 +24,9 @@ _REMEDY = (
 )
 
 
-def drift_doubts(
+def drift_diagnostics(
     sample: Sample, means: Sequence[TermMeans], measurements: Sequence[Measurements]
-) -> list[Doubt]:
+) -> list[Diagnostic]:
     """At most one for the instances, and one for the calibration. `means` are those of all observables."""
     shots = [shots for measured in measurements for shots in measured.by_basis.values()]
     changes = {
@@ -38,8 +38,8 @@ def drift_doubts(
         comparable = _comparable(calibrations, len(calibrations[0].totals))
         changes["the readout calibration's randomizations"] = _among(comparable, tables)
     return [
-        Doubt(
-            DoubtKind.CHANGING_RESULTS,
+        Diagnostic(
+            DiagnosticKind.CHANGING_RESULTS,
             f"The results of {runs} {change.first:,} to {change.last:,} or so (counted from 0) differ from "
             "the others by more than chance, so the estimate may be wrong by more than its error bar.",
             _REMEDY,

@@ -10,10 +10,10 @@ from cv4q.quantum.paulis.bases import shares
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum, shot_moments
 from cv4q.quantum.shots.measurements import Measurements, Shots
-from cv4q.statistics.diagnostics import MIN_INSTANCES
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.fits import ErrorSource
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 from cv4q.statistics.term_means import Resolution, TermMeans
 
 MAX_MEANS = 2**28  # terms times instances
@@ -25,8 +25,8 @@ _SUSPICIOUS = 5.0  # standard errors
 # the second number of them above the limit.
 _LUCK, _CLEAR = 4.0, 7.0
 _ROUNDING = 1e-3  # weighted counts sum to their total only so well
-_UNEVEN_SHOTS = Doubt(
-    DoubtKind.BIASED_SELECTION,
+_UNEVEN_SHOTS = Diagnostic(
+    DiagnosticKind.BIASED_SELECTION,
     "How many shots an instance has depends on its insertions. That is harmless if you planned it, but if "
     "shots were dropped for what they read, the estimate is biased.",
     "Post-select on tests of the device, and not on a symmetry of the circuit's state.",
@@ -83,26 +83,28 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
     )
 
 
-def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
+def readout_diagnostics(sample: Sample, measurements: Measurements) -> list[Diagnostic]:
     """One for each sign of trouble with the calibration or the post-selection."""
-    doubts, calibration = [], measurements.calibration
+    diagnostics, calibration = [], measurements.calibration
     if calibration is not None and (count := np.count_nonzero(calibration.totals)) < MIN_INSTANCES:
         finding = (
             f"The readout calibration has only {count} randomizations, so its part of the error bar may be "
             "far too small."
         )
-        doubts.append(Doubt(DoubtKind.FEW_RANDOMIZATIONS, finding, f"Use at least {MIN_INSTANCES}."))
+        diagnostics.append(
+            Diagnostic(DiagnosticKind.FEW_RANDOMIZATIONS, finding, f"Use at least {MIN_INSTANCES}.")
+        )
     if any(_depend_on(s.totals, sample.unusual) for s in measurements.by_basis.values() if s.kept is None):
-        doubts.append(_UNEVEN_SHOTS)
+        diagnostics.append(_UNEVEN_SHOTS)
     selected = [shots.totals for shots in measurements.by_basis.values() if shots.kept is not None]
     if not selected:
-        return doubts
+        return diagnostics
     if (fewest := min(kept.sum() ** 2 / (kept @ kept) for kept in selected)) < MIN_INSTANCES <= len(sample.k):
         finding = (
             f"After post-selection the instances count as only {fewest:.0f}, so the error bar may be far too "
             "small."
         )
-        doubts.append(Doubt(DoubtKind.FEW_KEPT, finding, f"Use enough for {MIN_INSTANCES}."))
+        diagnostics.append(Diagnostic(DiagnosticKind.FEW_KEPT, finding, f"Use enough for {MIN_INSTANCES}."))
     if selection_is_biased(sample, measurements):
         finding = (
             "How many shots are kept depends on the insertions, which biases the estimate. The error bar was "
@@ -112,8 +114,8 @@ def readout_doubts(sample: Sample, measurements: Measurements) -> list[Doubt]:
             "Post-select on tests of the device, such as for leakage, and not on a symmetry of the "
             "circuit's state."
         )
-        doubts.append(Doubt(DoubtKind.BIASED_SELECTION, finding, remedy))
-    return doubts
+        diagnostics.append(Diagnostic(DiagnosticKind.BIASED_SELECTION, finding, remedy))
+    return diagnostics
 
 
 def selection_is_biased(sample: Sample, measurements: Measurements) -> bool:

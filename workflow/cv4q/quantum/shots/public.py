@@ -43,13 +43,13 @@ def expectation_values(results: ResultsLike, observables: ObservablesLike, basis
     array([2.5, 3. ])
     """
     listed, several = observable_list(observables)
-    pieces = read_results(results)
-    has_width = pieces[0].outcomes is None
+    chunks = read_results(results)
+    has_width = chunks[0].outcomes is None
     stated = _stated_width(listed, basis)
     # A caller who states the number of qubits has said whether a register of zeros is among them.
     paulis = [] if stated else [pauli for given in listed for pauli in pauli_sum(given, None).varying]
-    pieces = final_measurement(pieces, stated, paulis)
-    shots, tags = tagged_shots(pieces, None if has_width else stated or INTEGER_QUBITS)
+    chunks = final_measurement(chunks, stated, paulis)
+    shots, tags = tagged_shots(chunks, None if has_width else stated or INTEGER_QUBITS)
     sums = _measurable(listed, basis, len(shots.qubits) if has_width else stated)
     check_basis(tags, (pauli for observable in sums for pauli in observable.coefficients))
     order = order_as_made(tags)

@@ -10,7 +10,7 @@ from itertools import accumulate
 import numpy as np
 
 from cv4q.quantum.paulis.labels import Pauli
-from cv4q.quantum.shots.pieces import REGISTER, Piece
+from cv4q.quantum.shots.result_chunks import REGISTER, ResultChunk
 
 _WAY_ON = (
     "Give the final measurement's register alone, such as pub.data.meas. If all registers together are the "
@@ -18,7 +18,9 @@ _WAY_ON = (
 )
 
 
-def final_measurement(pieces: Sequence[Piece], qubits: int | None, paulis: Iterable[Pauli]) -> list[Piece]:
+def final_measurement(
+    chunks: Sequence[ResultChunk], qubits: int | None, paulis: Iterable[Pauli]
+) -> list[ResultChunk]:
     """Return the pieces with only the registers whose bits are the qubits, or refuse if that is ambiguous.
 
     Args:
@@ -27,25 +29,25 @@ def final_measurement(pieces: Sequence[Piece], qubits: int | None, paulis: Itera
     """
     last_qubit = max((qubit for pauli in paulis for qubit, _ in pauli), default=-1)
     places_by_layout: dict[tuple[tuple[str, int], ...], list[int]] = {}
-    for place, piece in enumerate(pieces):
-        if len(sizes := piece.measured_registers(None)) > 1:
+    for place, chunk in enumerate(chunks):
+        if len(sizes := chunk.measured_registers(None)) > 1:
             places_by_layout.setdefault(tuple(sizes.items()), []).append(place)
-    narrowed = list(pieces)
+    narrowed = list(chunks)
     for layout, places in places_by_layout.items():
-        if name := _chosen_register([pieces[place] for place in places], dict(layout), qubits, last_qubit):
+        if name := _chosen_register([chunks[place] for place in places], dict(layout), qubits, last_qubit):
             for place in places:
-                narrowed[place] = pieces[place].with_register_alone(name)
+                narrowed[place] = chunks[place].with_register_alone(name)
     return narrowed
 
 
 def _chosen_register(
-    pieces: Sequence[Piece], sizes: Mapping[str, int], qubits: int | None, last_qubit: int
+    chunks: Sequence[ResultChunk], sizes: Mapping[str, int], qubits: int | None, last_qubit: int
 ) -> str | None:
     """Return the register to read of pieces that all have these, or None if all are to be joined."""
     if qubits is not None and sizes.get(REGISTER) == qubits:
         return REGISTER
     starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
-    is_ever_one = np.any([piece.measured(None)[0].any(axis=(0, 1)) for piece in pieces], axis=0)
+    is_ever_one = np.any([chunk.measured(None)[0].any(axis=(0, 1)) for chunk in chunks], axis=0)
     written = {name for name, start in starts.items() if is_ever_one[start : start + sizes[name]].any()}
     if qubits not in (None, sum(sizes.values())):
         # If nothing ever read 1, all registers of the right size say the same.

@@ -19,14 +19,21 @@ from cv4q.arrays import Booleans
 from cv4q.ibm_json import inflated, npy_array
 from cv4q.opening import FilePath, read_text
 from cv4q.quantum.shots.bits import unpack
-from cv4q.quantum.shots.pieces import FLIPS, REGISTER, Piece, from_counts, from_executor, from_pub
+from cv4q.quantum.shots.result_chunks import (
+    FLIPS,
+    REGISTER,
+    ResultChunk,
+    from_counts,
+    from_executor,
+    from_pub,
+)
 
 _MAX_ARRAY_BYTES = 2**28
 _CONTENT = re.compile(r"\S")
 _IS_COMPRESSED = {"v0.2": False, "v1.0": False, "v1.1": False, "v2.0": True}  # by schema
 
 
-def read_result_file(path: FilePath) -> list[Piece]:
+def read_result_file(path: FilePath) -> list[ResultChunk]:
     """A piece for each circuit's counts, PUB or item. The file has one document, or one on each line."""
     text = read_text(path)
     decoder, documents, position = json.JSONDecoder(object_pairs_hook=_object), [], 0
@@ -46,11 +53,11 @@ def read_result_file(path: FilePath) -> list[Piece]:
     return [_placed(entry, f"entry {number} of {path}") for number, entry in enumerate(entries)]
 
 
-def _flattened(document: object) -> Iterator[dict[str, Any] | Piece]:
+def _flattened(document: object) -> Iterator[dict[str, Any] | ResultChunk]:
     if isinstance(document, list):
         for part in document:
             yield from _flattened(part)
-    elif isinstance(document, dict | Piece):
+    elif isinstance(document, dict | ResultChunk):
         yield document
     else:
         raise ValueError(
@@ -58,10 +65,10 @@ def _flattened(document: object) -> Iterator[dict[str, Any] | Piece]:
         )
 
 
-def _placed(entry: dict[str, Any] | Piece, where: str) -> Piece:
-    if isinstance(entry, Piece):
+def _placed(entry: dict[str, Any] | ResultChunk, where: str) -> ResultChunk:
+    if isinstance(entry, ResultChunk):
         return replace(entry, where=where)
-    return Piece(where, entry) if REGISTER in entry else from_counts(entry, where)
+    return ResultChunk(where, entry) if REGISTER in entry else from_counts(entry, where)
 
 
 def _object(pairs: list[tuple[str, Any]]) -> Any:
@@ -89,7 +96,7 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
     return fields
 
 
-def _from_service(fields: dict[str, Any]) -> list[Piece]:
+def _from_service(fields: dict[str, Any]) -> list[ResultChunk]:
     """What IBM's service returns for the Executor, and for its Sampler, which runs on the Executor."""
     version, passed = fields["schema_version"], fields.get("passthrough_data")
     if version not in _IS_COMPRESSED:

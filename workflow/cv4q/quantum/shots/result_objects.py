@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from cv4q.arrays import Integers
 from cv4q.opening import FilePath
 from cv4q.quantum.shots.bits import checked_bits, from_bit_array
-from cv4q.quantum.shots.pieces import (
+from cv4q.quantum.shots.result_chunks import (
     REGISTER,
     Counts,
-    Piece,
     Registers,
+    ResultChunk,
     entry,
     from_counts,
     from_executor,
@@ -43,17 +43,17 @@ _FORMS = (
 )
 
 
-def read_results(results: ResultsLike) -> list[Piece]:
+def read_results(results: ResultsLike) -> list[ResultChunk]:
     """At least one piece. `cv4q.expectation_values` lists the forms."""
     listed = _listed(results)
     if isinstance(listed, list | np.ndarray) and 0 < _depth(listed) <= 2:
-        return [Piece("results", {}, outcomes=_integer_outcomes(listed))]
-    if not (pieces := list(_pieces(listed, "results"))):
+        return [ResultChunk("results", {}, outcomes=_integer_outcomes(listed))]
+    if not (chunks := list(_pieces(listed, "results"))):
         raise ValueError(f"The results are empty, and hold no instances. {_FORMS}")
-    return pieces
+    return chunks
 
 
-def _pieces(result: Any, where: str) -> Iterator[Piece]:
+def _pieces(result: Any, where: str) -> Iterator[ResultChunk]:
     if isinstance(result, str | os.PathLike):
         yield from read_result_file(result)
     elif hasattr(result, "passthrough_data"):
@@ -79,11 +79,11 @@ def _pieces(result: Any, where: str) -> Iterator[Piece]:
     elif hasattr(result, "num_bits"):
         yield from_pub({REGISTER: from_bit_array(result, where)}, None, where)
     elif isinstance(result, Mapping) and REGISTER in result:
-        yield Piece(where, result)
+        yield ResultChunk(where, result)
     elif isinstance(result, np.ndarray) and result.ndim > 2:
-        yield Piece(where, {REGISTER: result})
+        yield ResultChunk(where, {REGISTER: result})
     elif isinstance(result, list | np.ndarray) and 0 < _depth(result) <= 2:  # one run
-        yield Piece(where, {REGISTER: checked_bits(result, where, ("shots", "bits"))[None]})
+        yield ResultChunk(where, {REGISTER: checked_bits(result, where, ("shots", "bits"))[None]})
     elif isinstance(result, list):
         for number, part in enumerate(result):
             if isinstance(part, Mapping) and REGISTER not in part:
@@ -99,7 +99,7 @@ def _is_pub_result(result: object) -> bool:
     return hasattr(result, "metadata") and hasattr(getattr(result, "data", None), "items")
 
 
-def _experiment(result: "Result", number: int, where: str) -> Piece:
+def _experiment(result: "Result", number: int, where: str) -> ResultChunk:
     experiment = result.results[number]
     if experiment is None or not experiment.success:  # Braket has None for a task that failed
         raise ValueError(f"{where} holds no shots, since its circuit failed or was cancelled.")

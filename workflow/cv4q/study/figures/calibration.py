@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from cv4q.statistics.diagnostics import CONE_METHODS
+from cv4q.statistics.sample_diagnostics import CONE_METHODS
 from cv4q.study.figures.style import GREY, Look, Sheet, log_scale, look, method_legend, notice, panels
 from cv4q.study.methods import CEILING, OUR_METHODS
 from cv4q.study.tables.summary import NO_DAF, has_daf, median, percentiles

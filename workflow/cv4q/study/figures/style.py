@@ -15,7 +15,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from matplotlib.typing import LineStyleType
 
 from cv4q.arrays import Integers
-from cv4q.study import tiles
+from cv4q.study import panels as panel_layout
 from cv4q.study.methods import CEILING, OUR_METHODS, PAPER_METHODS
 from cv4q.study.tables.headline import short
 from cv4q.study.tables.sweeps import is_swept, x_name
@@ -67,13 +67,13 @@ class Sheet(Figure):
 
     def __init__(self, width: float, height: float, heading: str = "") -> None:
         super().__init__((width, height))
-        self.tiles: list[tiles.Tile] = []
+        self.panels: list[panel_layout.Tile] = []
         if heading:
             self.suptitle(heading, y=1 - 0.1 / height, fontsize=10, fontweight="bold")
 
     def tile(self, left: float, top: float, width: float, height: float) -> None:
         """Like `axes_at`, in inches from the top left."""
-        self.tiles.append(tiles.Tile(*(round(DPI * inches) for inches in (left, top, width, height))))
+        self.panels.append(panel_layout.Tile(*(round(DPI * inches) for inches in (left, top, width, height))))
 
     def axes_at(self, left: float, top: float, width: float, height: float) -> Axes:
         across, down = self.get_size_inches()

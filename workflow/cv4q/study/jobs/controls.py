@@ -11,7 +11,7 @@ def run(job: Job[Controlling]) -> None:
     settings = job.settings
     sets = []
     for n_trot, instances in zip(settings.depths, job.read("instances", "k"), strict=True):
-        qpd = settings.core(n_trot).qpd
+        qpd = settings.noisy_circuit(n_trot).qpd
         sample = Sample(qpd, instances["k"], settings.stream("controls", n_trot))
         sets.append(sample.controls(settings.control_set))
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from cv4q.files.netcdf import Variables
 from cv4q.notices import meaning
-from cv4q.quantum.core import Core
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.observables import PauliSum
-from cv4q.statistics.diagnostics import CONE_METHODS, MIN_INSTANCES, sample_weights
-from cv4q.statistics.doubts import READOUT_KINDS, WEIGHT_KINDS, Doubt, DoubtKind
+from cv4q.statistics.diagnostics import READOUT_KINDS, WEIGHT_KINDS, Diagnostic, DiagnosticKind
 from cv4q.statistics.products import Whitened
 from cv4q.statistics.result import Departure, Estimate, terms_by_observable
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import CONE_METHODS, MIN_INSTANCES, sample_weights
 from cv4q.study.analysis import Analysis, Task, TermReferences
 from cv4q.study.jobs.job import Job, log, stacked
 from cv4q.study.profiles import is_profile
@@ -24,7 +24,7 @@ from cv4q.study.settings import Controlling, Estimating
 from cv4q.study.shots_file import ShotsFile, stored_measurements
 
 _PER_TERM = ("value", "stderr", "gamma", "share", "correction", "correction_stderr", "signal")
-_WIDENING = (DoubtKind.LOST_TERMS, DoubtKind.UNSEEN_TERMS, DoubtKind.UNEXPLAINED_CHECKS)
+_WIDENING = (DiagnosticKind.LOST_TERMS, DiagnosticKind.UNSEEN_TERMS, DiagnosticKind.UNEXPLAINED_CHECKS)
 
 
 class _Depth(NamedTuple):
@@ -72,10 +72,12 @@ def run(job: Job[Estimating]) -> None:
     controls = {Controlling(**made).control_set: data for data, made in job.read_each("controls")}
     all_shots, depths, found = job.read("shots"), [], []
     for row, (n_trot, instances) in enumerate(zip(settings.depths, job.read("instances", "k"), strict=True)):
-        core, k = settings.core(n_trot), instances["k"]
+        noisy_circuit, k = settings.noisy_circuit(n_trot), instances["k"]
         sets = {name: _whitened(data, row, len(k)) for name, data in controls.items()}
-        sample = Sample(core.qpd, k, settings.stream("controls", n_trot), sets)
-        depth, estimates = _estimate(settings, core, sample, list(islice(all_shots, len(settings.bases))))
+        sample = Sample(noisy_circuit.qpd, k, settings.stream("controls", n_trot), sets)
+        depth, estimates = _estimate(
+            settings, noisy_circuit, sample, list(islice(all_shots, len(settings.bases)))
+        )
         if batch := settings.batches.get(str(n_trot)):
             depth = depth._replace(note=f"{depth.note} {batch['note']}".strip())
         if depth.warning:
@@ -92,26 +94,29 @@ def run(job: Job[Estimating]) -> None:
 
 
 def _estimate(
-    settings: Estimating, core: Core, sample: Sample, files: Sequence[ShotsFile]
+    settings: Estimating, noisy_circuit: NoisyCircuit, sample: Sample, files: Sequence[ShotsFile]
 ) -> tuple[_Depth, _Estimates]:
-    task, methods = Task(core, settings.terms, settings.bases), settings.methods
+    task, methods = Task(noisy_circuit, settings.terms, settings.bases), settings.methods
     measured = map(stored_measurements, files, task.bases.values())
-    analysis = Analysis(core, sample, [task], dict(zip(task.bases, measured, strict=True)))
+    analysis = Analysis(noisy_circuit, sample, [task], dict(zip(task.bases, measured, strict=True)))
     terms = task.observable.varying if isinstance(task.observable, PauliSum) else {}
     # Only the cone methods estimate each term, so a profile gets one of them, for its terms alone.
     has_cones = any(method in CONE_METHODS for method in methods)
     applied = methods + ["lightcone"] * (is_profile(terms) and not has_cones)
-    conclusions = [analysis.conclude(method, settings.surrogate_terms) for method in applied]
-    by_cones = next((c for c in conclusions if c.estimate.method in CONE_METHODS), None)
+    combined_fits = [analysis.combine_rounds(method, settings.surrogate_terms) for method in applied]
+    by_cones = next((c for c in combined_fits if c.estimate.method in CONE_METHODS), None)
     found = _Estimates(
-        [conclusion.estimate for conclusion in conclusions],
-        [analysis.uncorrected(conclusion.estimate, settings.surrogate_terms) for conclusion in conclusions],
+        [combined_fit.estimate for combined_fit in combined_fits],
+        [
+            analysis.uncorrected(combined_fit.estimate, settings.surrogate_terms)
+            for combined_fit in combined_fits
+        ],
         task.term_references(files, by_cones) if terms and by_cones else None,
     )
     estimates, uncorrected = found.corrected[: len(methods)], found.uncorrected[: len(methods)]
-    doubts = [conclusion.doubts for conclusion in conclusions]
+    diagnostics = [combined_fit.diagnostics for combined_fit in combined_fits]
     budgets = {"lightcone": None, "surrogate": settings.surrogate_terms}
-    cones = {m: core.cone_sum(task.observable, budgets[m]) for m in methods if m in CONE_METHODS}
+    cones = {m: noisy_circuit.cone_sum(task.observable, budgets[m]) for m in methods if m in CONE_METHODS}
     whole = sample_weights(sample.qpd)
     baseline = analysis.baseline(estimates[0], settings.surrogate_terms, is_wide=settings.is_wide)
     # The costs scale the checks with the instances, and their guard asks for as many as that of instances.
@@ -125,7 +130,7 @@ def _estimate(
         uncorrected=_each(uncorrected, "value"),
         uncorrected_variance=_each(uncorrected, "variance"),
         **{name: numbers.item() for name, numbers in baseline._asdict().items()},
-        **task.references(files, conclusions[0])._asdict(),
+        **task.references(files, combined_fits[0])._asdict(),
         shot_noise=[analysis.shot_noise(*pair).item() for pair in zip(estimates, uncorrected, strict=True)],
         fewest_instances=[
             max((cones[m].weights if m in cones else whole).fewest_instances, for_checks) for m in methods
@@ -133,14 +138,14 @@ def _estimate(
         fully_simulated=[
             float(np.mean(cones[m].is_complete.tolist() or 0)) if m in cones else 0 for m in methods
         ],
-        bias_bound=core.bias_bound(task.observable),
-        gamma=core.qpd.gamma,
+        bias_bound=noisy_circuit.bias_bound(task.observable),
+        gamma=noisy_circuit.qpd.gamma,
         instances=len(sample.k),
         shots=analysis.shots,
         checks=analysis.checks,
         runs=len(task.bases) + (analysis.randomizations + analysis.checks * len(task.bases)) / len(sample.k),
-        is_widened=int(any(doubt.kind in _WIDENING for doubt in doubts[0])),
-        warning=_warning(doubts),
+        is_widened=int(any(diagnostic.kind in _WIDENING for diagnostic in diagnostics[0])),
+        warning=_warning(diagnostics),
     )
     return depth, found
 
@@ -149,24 +154,28 @@ def _each(estimates: Sequence[Estimate], name: str) -> list[float]:
     return [np.asarray(getattr(estimate, name)).item() for estimate in estimates]
 
 
-def _warning(by_method: Sequence[Sequence[Doubt]]) -> str:
+def _warning(by_method: Sequence[Sequence[Diagnostic]]) -> str:
     """Return one text with the doubts of all methods. A finding that several methods share stands once."""
-    every_doubt = [doubt for doubts in by_method for doubt in doubts]
-    general = _distinct(doubt for doubt in every_doubt if doubt.observable is None)
+    every_diagnostic = [diagnostic for diagnostics in by_method for diagnostic in diagnostics]
+    general = _distinct(diagnostic for diagnostic in every_diagnostic if diagnostic.observable is None)
     of_sample = [
         replace(d, method=d.method and "each method") for d in general if d.kind not in READOUT_KINDS
     ]
-    of_cones = _distinct(doubt for doubt in every_doubt if doubt.observable is not None)
-    if any(doubt.kind in WEIGHT_KINDS for doubt in of_sample):
+    of_cones = _distinct(diagnostic for diagnostic in every_diagnostic if diagnostic.observable is not None)
+    if any(diagnostic.kind in WEIGHT_KINDS for diagnostic in of_sample):
         # The whole circuit's weights are in doubt already, and those of its light cones are a part of them.
-        of_cones = [doubt for doubt in of_cones if doubt.kind not in WEIGHT_KINDS]
-    within = [f"Within the light cone of the observable: {doubt}" for doubt in of_cones]
+        of_cones = [diagnostic for diagnostic in of_cones if diagnostic.kind not in WEIGHT_KINDS]
+    within = [f"Within the light cone of the observable: {diagnostic}" for diagnostic in of_cones]
     return " ".join(map(str, [*of_sample, *within, *(d for d in general if d.kind in READOUT_KINDS)]))
 
 
-def _distinct(doubts: Iterable[Doubt]) -> list[Doubt]:
+def _distinct(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
     """Return the last of each group of doubts whose findings mean the same."""
-    return list({meaning(doubt.finding, doubt.kind.topic): doubt for doubt in doubts}.values())
+    return list(
+        {
+            meaning(diagnostic.finding, diagnostic.kind.topic): diagnostic for diagnostic in diagnostics
+        }.values()
+    )
 
 
 def _whitened(controls: Mapping[str, np.ndarray], row: int, instances: int) -> Whitened:

@@ -47,9 +47,11 @@ def run(job: Job[Forecasting]) -> None:
 
 def _forecasts(settings: Forecasting, n_trot: int) -> list[_Forecast]:
     """What cannot be planned gets the reason, so that the other depths still show."""
-    core = settings.core(n_trot)
-    observable = Task(core, settings.terms, settings.bases).observable
-    readout = ReadoutErrors.checked(settings.readout, core.circuit.qubits) if settings.readout else None
+    noisy_circuit = settings.noisy_circuit(n_trot)
+    observable = Task(noisy_circuit, settings.terms, settings.bases).observable
+    readout = (
+        ReadoutErrors.checked(settings.readout, noisy_circuit.circuit.qubits) if settings.readout else None
+    )
     planner, forecasts = None, []
     for method in settings.methods:
         try:
@@ -57,7 +59,12 @@ def _forecasts(settings: Forecasting, n_trot: int) -> list[_Forecast]:
                 raise ValueError("The observable has too many terms to plan.")
             seed = settings.stream("plan", n_trot)
             planner = planner or Planner(
-                core, [observable], settings.surrogate_terms, readout, seed, checks=settings.has_checks
+                noisy_circuit,
+                [observable],
+                settings.surrogate_terms,
+                readout,
+                seed,
+                checks=settings.has_checks,
             )
             plan = planner.plan(method, settings.precision, settings.instance_cost, settings.shot_seconds)
         except ValueError as error:

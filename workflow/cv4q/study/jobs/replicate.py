@@ -43,28 +43,33 @@ def run(job: Job[Replication]) -> None:
 
 
 def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[str, tuple[str, np.ndarray]]:
-    core = settings.core(n_trot)
+    noisy_circuit = settings.noisy_circuit(n_trot)
     devices = {
-        b: SimulatedDevice(settings, core, n_trot, b, letters, settings.check_terms[b])
+        b: SimulatedDevice(settings, noisy_circuit, n_trot, b, letters, settings.check_terms[b])
         for b, letters in settings.bases.items()
     }
-    tasks = [Task(core, terms, {b: settings.bases[b] for b in bases}) for *_, terms, bases in settings.series]
+    tasks = [
+        Task(noisy_circuit, terms, {b: settings.bases[b] for b in bases})
+        for *_, terms, bases in settings.series
+    ]
     budgets = [
         max(1, settings.surrogate_terms // n) for n in BUDGET_DIVISORS if "surrogate" in settings.methods
     ]
     # These controls' moments are the same in every replicate.
     fixed = {
-        n: control_set(inner(core.qpd), n) for n in ("cv1", "cv2", "cv3", "cv4") if n in settings.methods
+        n: control_set(inner(noisy_circuit.qpd), n)
+        for n in ("cv1", "cv2", "cv3", "cv4")
+        if n in settings.methods
     }
     results = []
     for replicate in settings.replicates:
-        k = settings.instances_of(core, n_trot, replicate)
-        sample = Sample(core.qpd, k, settings.stream("controls", n_trot, replicate))
+        k = settings.instances_of(noisy_circuit, n_trot, replicate)
+        sample = Sample(noisy_circuit.qpd, k, settings.stream("controls", n_trot, replicate))
         sample.control_sets.update(
             {name: controls.whitened(sample.draws) for name, controls in fixed.items()}
         )
         measured = {basis: device.run(k, threads, replicate) for basis, device in devices.items()}
-        results.append(_estimates(settings, Analysis(core, sample, tasks, measured), budgets))
+        results.append(_estimates(settings, Analysis(noisy_circuit, sample, tasks, measured), budgets))
 
     if settings.is_wide:
         exact = [task.exact()[0] for task in tasks]
@@ -80,15 +85,17 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[st
         if column.size:  # there are no budgets without the surrogate
             variables[name] = f"task replicate{_AXES.get(name, '')}", column.swapaxes(0, 1)
     if budgets:
-        costs = [[core.cone_sum(task.observable, terms).cost for terms in budgets] for task in tasks]
+        costs = [[noisy_circuit.cone_sum(task.observable, terms).cost for terms in budgets] for task in tasks]
         variables["budget_terms"] = "task budget", np.tile(budgets, (len(tasks), 1))
         variables["budget_cost"] = "task budget", np.array(costs)
     return variables
 
 
 def _estimates(settings: Replication, analysis: Analysis, budgets: list[int]) -> _Replicate:
-    estimates = [analysis.conclude(method, settings.surrogate_terms).of_sums for method in settings.methods]
-    by_budget = [analysis.conclude("surrogate", terms).of_sums for terms in budgets[:-1]]
+    estimates = [
+        analysis.combine_rounds(method, settings.surrogate_terms).of_sums for method in settings.methods
+    ]
+    by_budget = [analysis.combine_rounds("surrogate", terms).of_sums for terms in budgets[:-1]]
     if budgets:
         by_budget.append(estimates[settings.methods.index("surrogate")])
     return _Replicate(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cv4q.arrays import Integers
-from cv4q.quantum.core import Core
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
 from cv4q.study.jobs.job import Job, log
@@ -11,14 +11,14 @@ from cv4q.study.settings import Sampling
 
 
 def run(job: Job[Sampling]) -> None:
-    core = job.settings.core(job.settings.n_trot)
-    k = job.settings.instances_of(core, job.settings.n_trot)
-    log.info("Drew %d instances of %d sites, with γ = %.6g.", *k.shape, core.qpd.gamma)
-    write_instances(job, core, k)
+    noisy_circuit = job.settings.noisy_circuit(job.settings.n_trot)
+    k = job.settings.instances_of(noisy_circuit, job.settings.n_trot)
+    log.info("Drew %d instances of %d sites, with γ = %.6g.", *k.shape, noisy_circuit.qpd.gamma)
+    write_instances(job, noisy_circuit, k)
 
 
-def write_instances(job: Job[Sampling], core: Core, k: Integers) -> None:
-    circuit, channels, qpd = core.circuit, core.channels, core.qpd
+def write_instances(job: Job[Sampling], noisy_circuit: NoisyCircuit, k: Integers) -> None:
+    circuit, channels, qpd = noisy_circuit.circuit, noisy_circuit.channels, noisy_circuit.qpd
     layers = [channels[number].paulis for number in circuit.layer_types]
     labels = [sparse_label(pauli) for paulis in layers for pauli in paulis]
     q, p = (table.reshape(-1, 2) for table in (qpd.q, qpd.p))

@@ -2,7 +2,7 @@
 
 import io
 
-from cv4q.study import tiles
+from cv4q.study import panels
 from cv4q.study.figures.style import DPI, Sheet
 from cv4q.study.jobs.job import Job
 from cv4q.study.settings import Settings
@@ -10,7 +10,7 @@ from cv4q.study.settings import Settings
 
 def save(job: Job[Settings], name: str, figure: Sheet) -> None:
     """Write the outputs `{name}_png` and `{name}_pdf`. With no date, equal results give equal files."""
-    for suffix, metadata in (("png", tiles.metadata(figure.tiles)), ("pdf", {"CreationDate": None})):
+    for suffix, metadata in (("png", panels.metadata(figure.panels)), ("pdf", {"CreationDate": None})):
         image = io.BytesIO()
         figure.savefig(image, format=suffix, dpi=DPI, metadata=metadata)
         job.write_file(f"{name}_{suffix}", image.getvalue())

@@ -12,7 +12,7 @@ def run(job: Job[Simulation]) -> None:
     settings = job.settings
     n_trot, basis = settings.n_trot, settings.basis
     simulated = SimulatedDevice(
-        settings, settings.core(n_trot), n_trot, basis, settings.letters, settings.check_terms
+        settings, settings.noisy_circuit(n_trot), n_trot, basis, settings.letters, settings.check_terms
     )
     k = next(job.read("instances", "k"))["k"]
 

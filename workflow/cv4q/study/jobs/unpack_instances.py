@@ -8,5 +8,5 @@ from cv4q.study.settings import Sampling
 
 def run(job: Job[Sampling]) -> None:
     settings = job.settings
-    record = read_unchanged(job.files["batch"][0], settings.batches[str(settings.n_trot)]["digest"])
-    write_instances(job, record.core, record.k)
+    batch_data = read_unchanged(job.files["batch"][0], settings.batches[str(settings.n_trot)]["digest"])
+    write_instances(job, batch_data.noisy_circuit, batch_data.k)

@@ -7,7 +7,7 @@ from cv4q.study.shots_file import shot_variables
 
 
 def run(job: Job[Unpacking]) -> None:
-    record = read_unchanged(job.files["batch"][0], job.settings.batch)
-    basis = serving_basis(record, job.settings.letters)
+    batch_data = read_unchanged(job.files["batch"][0], job.settings.batch)
+    basis = serving_basis(batch_data, job.settings.letters)
     assert basis
-    job.write("shots", shot_variables(record.measurements([basis])))
+    job.write("shots", shot_variables(batch_data.measurements([basis])))

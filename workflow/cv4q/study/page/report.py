@@ -12,7 +12,7 @@ import yaml
 from jinja2 import DictLoader, Environment, StrictUndefined
 
 from cv4q import __version__, notices
-from cv4q.study import tiles
+from cv4q.study import panels
 from cv4q.study.methods import OUR_METHODS
 from cv4q.study.page import cells
 from cv4q.study.page.experiment import ExperimentSection
@@ -37,8 +37,8 @@ _FEWEST_TASKS = 20  # for percentiles, or a distribution of residuals
 class Image(NamedTuple):
     number: int
     data: str
-    whole: tiles.Tile
-    tiles: list[tiles.Tile]
+    whole: panels.Tile
+    panels: list[panels.Tile]
     caption: str
 
 
@@ -60,7 +60,7 @@ def page(
     """`pngs` has the figures by their paths under figures/, with no suffix."""
     images = {
         name: Image(
-            number, base64.b64encode(png).decode(), *tiles.read(png), settings.captions[Path(name).name]
+            number, base64.b64encode(png).decode(), *panels.read(png), settings.captions[Path(name).name]
         )
         for number, (name, png) in enumerate(pngs.items())
     }

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from cv4q.batch.batch_data import BatchData, encode_noisy_circuit
 from cv4q.batch.file import read_batch
 from cv4q.batch.limits import JOB_SECONDS, run_seconds
-from cv4q.batch.record import Record, encode_core
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.stretches import stretched
 from cv4q.notices import notify
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.circuits.mix_ups import check_observables
-from cv4q.quantum.circuits.waits import check_not_decoupled, wait_doubts
+from cv4q.quantum.circuits.waits import check_not_decoupled, wait_diagnostics
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.study.device_batches import batch_path, file_digest, lacks, serving_basis
 from cv4q.study.settings import StoredBatch
@@ -44,20 +44,20 @@ class Batches:
         for n_trot, path in self.paths.items():
             if n_trot in self.absent:
                 continue
-            digest, record = file_digest(path), read_batch(path).without_idle_rounds(config.instances)
-            _check(record, path, experiment, n_trot)
-            if note := _differences(record, experiment, config, n_trot):
+            digest, batch_data = file_digest(path), read_batch(path).without_idle_rounds(config.instances)
+            _check(batch_data, path, experiment, n_trot)
+            if note := _differences(batch_data, experiment, config, n_trot):
                 notify(f"{path}: {note}", "older-batches")
-            encoded = encode_core(record.core)
+            encoded = encode_noisy_circuit(batch_data.noisy_circuit)
             self.stored[str(n_trot)] = StoredBatch(
                 digest=digest, note=note, noise=encoded["noise"], scales=encoded["scales"]
             )
-            if len(record.k) < config.instances:
+            if len(batch_data.k) < config.instances:
                 self.short.append(n_trot)
-            if record.missing:
-                self.waiting[n_trot] = lacks(record)
-                _warn_if_too_long(record, path, config.shot_seconds)
-            sizes.append((max(len(record.k), config.instances), record.shots, record.checks))
+            if batch_data.missing:
+                self.waiting[n_trot] = lacks(batch_data)
+                _warn_if_too_long(batch_data, path, config.shot_seconds)
+            sizes.append((max(len(batch_data.k), config.instances), batch_data.shots, batch_data.checks))
         if self.absent or self.short:
             _check_before_paying(experiment)
         self.instances, self.shots, self.checks = map(max, zip(*sizes, strict=True))
@@ -102,7 +102,7 @@ def _before_the_sweep(experiment: Experiment, depths: list[int], folder: Path) -
     return {
         n: path
         for n, path in paths.items()
-        if path.exists() and _same_circuit(read_batch(path).core.circuit, experiment.at(n))
+        if path.exists() and _same_circuit(read_batch(path).noisy_circuit.circuit, experiment.at(n))
     }
 
 
@@ -114,22 +114,22 @@ def _check_before_paying(experiment: Experiment) -> None:
         for terms in named.values()
     ]
     check_observables(experiment.deepest.circuit, sums)
-    for doubt in experiment.deepest.circuit_doubts(sums):
-        warnings.warn(f"experiment {experiment.config.name}: {doubt}", stacklevel=1)
+    for diagnostic in experiment.deepest.circuit_diagnostics(sums):
+        warnings.warn(f"experiment {experiment.config.name}: {diagnostic}", stacklevel=1)
 
 
-def _check(record: Record, path: Path, experiment: Experiment, n_trot: int) -> None:
-    if not _same_circuit(record.core.circuit, experiment.at(n_trot)):
+def _check(batch_data: BatchData, path: Path, experiment: Experiment, n_trot: int) -> None:
+    if not _same_circuit(batch_data.noisy_circuit.circuit, experiment.at(n_trot)):
         raise OtherCircuit(f"{path} was drawn for another circuit, or for other layers. {_WAY_OUT}")
     for basis, letters in experiment.bases.items():
-        if serving_basis(record, letters) is None:
+        if serving_basis(batch_data, letters) is None:
             raise ValueError(
                 f"{path} does not measure what the observables need of basis {basis}. {_WAY_OUT}"
             )
 
 
-def _warn_if_too_long(record: Record, path: Path, shot_seconds: float) -> None:
-    seconds = max(map(record.runs, record.missing)) * run_seconds(record.shots, shot_seconds)
+def _warn_if_too_long(batch_data: BatchData, path: Path, shot_seconds: float) -> None:
+    seconds = max(map(batch_data.runs, batch_data.missing)) * run_seconds(batch_data.shots, shot_seconds)
     if seconds > JOB_SECONDS:
         notify(
             f"{path} keeps its split into jobs, but at this shot_seconds one takes {seconds / 3600:.3g} "
@@ -139,32 +139,34 @@ def _warn_if_too_long(record: Record, path: Path, shot_seconds: float) -> None:
         )
 
 
-def _differences(record: Record, experiment: Experiment, config: Config, n_trot: int) -> str:
+def _differences(batch_data: BatchData, experiment: Experiment, config: Config, n_trot: int) -> str:
     """What the config says otherwise. Numbers may differ by rounding, as after an upgrade."""
-    drawn, asked = record.core, experiment.core(n_trot)
+    drawn, asked = batch_data.noisy_circuit, experiment.noisy_circuit(n_trot)
     same_noise = all(
         (a.paulis, a.after) == (b.paulis, b.after) and np.allclose(a.rates, b.rates, rtol=1e-9, atol=0)
         for a, b in zip(drawn.channels, asked.channels, strict=True)
     )
-    shares = [core.scales.values if core.scales else 1.0 for core in (drawn, asked)]
-    first = record.rounds[0]  # the later ones are in proportion
+    shares = [
+        noisy_circuit.scales.values if noisy_circuit.scales else 1.0 for noisy_circuit in (drawn, asked)
+    ]
+    first = batch_data.rounds[0]  # the later ones are in proportion
     stated_checks = config.stated_checks(experiment.config)
     differences = {
-        f"{len(record.k):,} instances": len(record.k) > config.instances,
-        f"{record.shots:,} shots": record.shots != config.shots,
-        f"{record.calibration:,} calibration circuits": config.readout_calibration
-        not in (None, first.calibration, record.calibration),
-        f"{record.checks:,} checks": stated_checks not in (None, first.checks, record.checks),
+        f"{len(batch_data.k):,} instances": len(batch_data.k) > config.instances,
+        f"{batch_data.shots:,} shots": batch_data.shots != config.shots,
+        f"{batch_data.calibration:,} calibration circuits": config.readout_calibration
+        not in (None, first.calibration, batch_data.calibration),
+        f"{batch_data.checks:,} checks": stated_checks not in (None, first.checks, batch_data.checks),
         "noise": not same_noise,
-        "delays, whose noise is not cancelled": wait_doubts(drawn.circuit)
-        not in ([], wait_doubts(asked.circuit)),
+        "delays, whose noise is not cancelled": wait_diagnostics(drawn.circuit)
+        not in ([], wait_diagnostics(asked.circuit)),
         "scales": same_noise and not np.allclose(shares[0], shares[1]),
     }
     kept = " and ".join(name for name, differs in differences.items() if differs)
     sentences = [f"The batch keeps its own {kept}, whatever the config now says."] if kept else []
-    if stated_checks is None and not record.checks:
+    if stated_checks is None and not batch_data.checks:
         sentences.append("The batch was drawn without checks, so its error bars trust the noise model.")
-        if not record.ledger.is_paid_for:
+        if not batch_data.ledger.is_paid_for:
             sentences.append("If you have run none of it, move its file away to get a batch with checks.")
     return " ".join(sentences)
 

@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from cv4q.batch.record import default_calibration, default_checks
+from cv4q.batch.batch_data import default_calibration, default_checks
 from cv4q.notices import notify
 from cv4q.quantum.noise.model import MAX_RATE
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS

@@ -7,12 +7,12 @@ from cv4q.files.scales import read_scales
 from cv4q.notices import notify
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.circuits.mix_ups import check_observables
-from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import encode_circuit, encode_noise
 from cv4q.quantum.engines.native.schedule import MAX_ROTATIONS, check_rotations, make_schedule
 from cv4q.quantum.engines.native.steps import MAX_WIDTH
 from cv4q.quantum.noise.readout import ReadoutErrors, checked_preparation
 from cv4q.quantum.noise.scales import Scales
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import default_names, measured_terms, pauli_sum
 from cv4q.quantum.rotations import lower
@@ -59,7 +59,7 @@ class Experiment:
                 0 if config.preparation is None else config.preparation, self.qubits
             )
         self.preparation = chances.tolist() if chances.any() else None
-        self.deepest = self.core(self.depths[-1])
+        self.deepest = self.noisy_circuit(self.depths[-1])
         if self.checks and not config.device:  # a device's batch needs Clifford gates even without checks
             with about("checks"):
                 _check_cliffords(self.at(1))
@@ -73,8 +73,8 @@ class Experiment:
     def at(self, n_trot: int) -> LayeredCircuit:
         return replace(self.step, steps=self.prepare.steps + self.step.steps * n_trot)
 
-    def core(self, n_trot: int) -> Core:
-        return Core(self.at(n_trot), self.channels, self._scales[n_trot])
+    def noisy_circuit(self, n_trot: int) -> NoisyCircuit:
+        return NoisyCircuit(self.at(n_trot), self.channels, self._scales[n_trot])
 
     def check_terms(self, basis: str) -> list[str]:
         """The terms for which the basis's checks are drawn: all that it measures for any observable."""
@@ -132,7 +132,7 @@ class Experiment:
             return given
         scales = read_scales(locate(name := given.replace("{n_trot}", str(n_trot))))
         with about(f"{name}, at n_trot = {n_trot}"):
-            Core(self.at(n_trot), self.channels, scales)
+            NoisyCircuit(self.at(n_trot), self.channels, scales)
         return scales
 
 
@@ -157,7 +157,7 @@ def read_points(config: ExperimentConfig, checks: int = 0) -> list[Experiment]:
 
 def _check_cliffords(circuit: LayeredCircuit) -> None:
     for gate in circuit.gates():
-        if gate.pieces:
+        if gate.decomposition:
             raise ValueError(
                 f"{gate.label} on the qubits {gate.qubits[0]} and {gate.qubits[1]} is no Clifford gate, and "
                 "a check keeps the circuit's two-qubit gates. Transpile the circuit to CX, CZ or ECR, or "

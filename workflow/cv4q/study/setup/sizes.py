@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.batch.record import MAX_BITS
+from cv4q.batch.batch_data import MAX_BITS
 from cv4q.public import inner
 from cv4q.quantum.engines.native.engine import BYTES_PER_AMPLITUDE, Engine
 from cv4q.quantum.engines.native.exact import exact_schedule, exact_size
@@ -19,8 +19,8 @@ from cv4q.quantum.engines.simulator import preparation_channel
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.quantum.paulis.observables import MAX_LISTED
 from cv4q.quantum.shots.outcomes import check_size, outcome_type
-from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.products import MAX_CONTROLS
+from cv4q.statistics.sample_diagnostics import CONE_METHODS
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
 from cv4q.study.setup.messages import about
@@ -90,8 +90,8 @@ class Sizes:
     def __init__(self, experiment: Experiment, config: Config) -> None:
         self._experiment, self._config = experiment, config
         self._depths = experiment.depths
-        core = experiment.deepest
-        deepest = core.circuit
+        noisy_circuit = experiment.deepest
+        deepest = noisy_circuit.circuit
         self._gates = len(deepest.steps)
         check_size(config.instances, config.shots, experiment.qubits)
         if experiment.readout and not experiment.config.device:
@@ -109,14 +109,14 @@ class Sizes:
             )
         if whole := [method for method in config.methods if method not in CONE_METHODS]:
             with about(f"{whole[0]} uses the whole circuit's weight, unlike {' and '.join(CONE_METHODS)}"):
-                core.qpd.weights(core.qpd.sample(1, seed=0))  # refuses a γ that overflows
-        self.groups = int(inner(core.qpd).groups.max(initial=-1)) + 1
+                noisy_circuit.qpd.weights(noisy_circuit.qpd.sample(1, seed=0))  # refuses a γ that overflows
+        self.groups = int(inner(noisy_circuit.qpd).groups.max(initial=-1)) + 1
         if "cv4" in config.methods and self.groups >= MAX_CONTROLS:
             raise ValueError(
                 f"cv4 would need {self.groups:,} controls; the limit is {MAX_CONTROLS}. Leave it out."
             )
 
-        program = core.program
+        program = noisy_circuit.program
         self._start = preparation_channel(
             np.array(experiment.preparation) if experiment.preparation else None
         )
@@ -124,7 +124,7 @@ class Sizes:
         if self._start.rates:
             self._errors = program.after_preparation(np.array(self._start.rates), self._errors)
         mean_factor = math.exp(experiment.config.rate_spread**2 / 2)
-        self._hits = float(core.sites.rates.sum() + mean_factor * self._errors.rates.sum())
+        self._hits = float(noisy_circuit.sites.rates.sum() + mean_factor * self._errors.rates.sum())
         sums = [terms for by_name in experiment.observables.values() for terms in by_name.values()]
         used = len(deepest.used) or 1
         self._terms = max(len(t) if isinstance(t, dict) else min(2**used, MAX_LISTED) for t in sums)
@@ -163,9 +163,11 @@ class Sizes:
     def noisy(self) -> Work:
         """The simulation. It is refused if it is out of reach, which a plan or a device need not mind."""
         experiment, config = self._experiment, self._config
-        core, bases = experiment.deepest, experiment.bases.values()
+        noisy_circuit, bases = experiment.deepest, experiment.bases.values()
         chosen = [
-            Engine(core.program, core.sites, self._errors, b).choose(config.instances, config.shots)
+            Engine(noisy_circuit.program, noisy_circuit.sites, self._errors, b).choose(
+                config.instances, config.shots
+            )
             for b in bases
         ]
         width = max(schedule.width for schedule, _ in chosen)
@@ -173,7 +175,7 @@ class Sizes:
             from cv4q.quantum.engines.aer import aer_qubits
 
             channels = [*experiment.channels, *experiment.errors, self._start]
-            width = max(len(aer_qubits(core.circuit, channels, letters)) for letters in bases)
+            width = max(len(aer_qubits(noisy_circuit.circuit, channels, letters)) for letters in bases)
         return Work(max(cost for _, cost in chosen), width)
 
     def reading(self) -> Demand:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from cv4q.statistics.controls import CONTROL_SETS
-from cv4q.statistics.diagnostics import CONE_METHODS
 from cv4q.statistics.products import MAX_CONTROLS
+from cv4q.statistics.sample_diagnostics import CONE_METHODS
 from cv4q.study import settings as kinds
 from cv4q.study.settings import Settings, digest
 from cv4q.study.setup.batches import Batches, with_batches

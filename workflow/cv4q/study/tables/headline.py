@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from cv4q.statistics.diagnostics import CONE_METHODS
+from cv4q.statistics.sample_diagnostics import CONE_METHODS
 from cv4q.study.methods import PREFERRED
 from cv4q.study.points import swept_column
 from cv4q.study.tables.keys import KEYS

@@ -10,7 +10,6 @@ from typing import TypeAlias
 
 from numba import int64, njit, types
 
-from cv4q.quantum.engines.native.held import HELD, registers, turn
 from cv4q.quantum.engines.native.lanes import (
     LANES,
     Lanes,
@@ -25,6 +24,7 @@ from cv4q.quantum.engines.native.lanes import (
     spread,
     store,
 )
+from cv4q.quantum.engines.native.registers import HELD, registers, turn
 from cv4q.quantum.engines.native.steps import (
     BATCH,
     BLOCK_WIDTH,

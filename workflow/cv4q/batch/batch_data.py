@@ -16,9 +16,9 @@ from cv4q.batch.job_shots import JobShots, joined, unread
 from cv4q.batch.ledger import Ledger
 from cv4q.batch.limits import JOB_SHOTS, JobLimits, job_count, run_seconds
 from cv4q.quantum.circuits.layered import LayeredCircuit
-from cv4q.quantum.core import Core
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, encode_circuit, encode_noise
 from cv4q.quantum.noise.scales import ScalesFields
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bases import group_into_bases, shares
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum, measured_terms
@@ -26,7 +26,7 @@ from cv4q.quantum.shot_time import shot_time
 from cv4q.quantum.shots.bits import pack, unpack
 from cv4q.quantum.shots.measurements import CheckShots, JobNumbers, Measurements, Shots, named_jobs
 from cv4q.quantum.shots.twirled import negated_by, probes
-from cv4q.statistics.diagnostics import MIN_INSTANCES
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 
 MAX_BITS = 2**32  # shots times measured qubits
 FEWEST_INSTANCES = 4  # of a round, with which every method has an error bar
@@ -40,10 +40,10 @@ NO_CHECKS_HINT = (
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class BatchData:
     """Every circuit measures the same qubits, so that one calibration holds for all."""
 
-    core: Core
+    noisy_circuit: NoisyCircuit
     observables: dict[str, PauliSum]
     several: bool  # whether they were given as a list
     k: Integers  # [instance, site]
@@ -58,7 +58,7 @@ class Record:
     @classmethod
     def draw(
         cls,
-        core: Core,
+        noisy_circuit: NoisyCircuit,
         observables: Mapping[str, PauliSum],
         k: Integers | int,
         shots: int,
@@ -78,7 +78,7 @@ class Record:
         `calibration` counts randomizations, and `checks` those of each basis. Either may be 0.
         """
         instances = k if isinstance(k, int) else len(k)
-        circuit, shots = core.circuit, whole_number(shots, "shots", 1)
+        circuit, shots = noisy_circuit.circuit, whole_number(shots, "shots", 1)
         paulis = [pauli for observable in observables.values() for pauli in observable.varying]
         bases = tuple(bases or group_into_bases(paulis, circuit.qubits))
         shares(paulis, dict.fromkeys(bases, 1))
@@ -90,15 +90,17 @@ class Record:
             raise ValueError("checks is 1, but an error bar needs 2 in each basis. Use 0 for none.")
         width, job_shots = len(_measured(bases)), whole_number(job_shots, "job_shots", 1)
         _check_size(circuit, bases, shots, instances, calibration, checks)
-        limits = JobLimits(job_shots, shot_time(core, shot_seconds).seconds)
-        jobs = max(job_count(core, instances, len(bases), calibration, shots, *limits, checks), fewest_jobs)
+        limits = JobLimits(job_shots, shot_time(noisy_circuit, shot_seconds).seconds)
+        jobs = max(
+            job_count(noisy_circuit, instances, len(bases), calibration, shots, *limits, checks), fewest_jobs
+        )
         rng = np.random.default_rng(seed)
-        k = core.qpd.sample(k, rng) if isinstance(k, int) else k
+        k = noisy_circuit.qpd.sample(k, rng) if isinstance(k, int) else k
 
         # Batches that differ in anything but their observables get other twirls, even from one seed.
         # The observables count only through the checks, which are drawn for them.
         salt = drawn_seed(rng)
-        described = [_identifying(core), bases, len(k), shots, int(calibration), jobs, salt]
+        described = [_identifying(noisy_circuit), bases, len(k), shots, int(calibration), jobs, salt]
         gates = _check_gates(circuit, observables.values(), bases, checks, rng)
         content = json.dumps(described).encode() + pack(k).tobytes() + gates.tobytes()
         digest = hashlib.sha256(content).hexdigest()[:32]
@@ -112,7 +114,16 @@ class Record:
         items = dealt_to_jobs(jobs, bases, of_instances, calibration_flips, twirls(checks), gates)
         rounds = (Round(digest, jobs, len(k), int(calibration), checks),)
         return cls(
-            core, dict(observables), several, k, shots, items, rounds, limits, {}, dict(attachments or {})
+            noisy_circuit,
+            dict(observables),
+            several,
+            k,
+            shots,
+            items,
+            rounds,
+            limits,
+            {},
+            dict(attachments or {}),
         )
 
     def extended(
@@ -128,9 +139,9 @@ class Record:
             for count in (first.calibration, first.checks)
         )
         totals = len(self.k) + instances, self.calibration + calibration, self.checks + checks
-        _check_size(self.core.circuit, self.bases, self.shots, *totals)
+        _check_size(self.noisy_circuit.circuit, self.bases, self.shots, *totals)
         later = self.draw(
-            self.core,
+            self.noisy_circuit,
             self.observables,
             instances,
             self.shots,
@@ -167,7 +178,7 @@ class Record:
     def job_limits(self) -> JobLimits:
         """If they were not stored and the first round was split, no job is to be larger than its first."""
         split = self.runs(0) * self.shots if self.rounds[0].jobs > 1 else JOB_SHOTS
-        return self.limits or JobLimits(split, shot_time(self.core, None).seconds)
+        return self.limits or JobLimits(split, shot_time(self.noisy_circuit, None).seconds)
 
     def identity_of(self, job: int) -> str:
         """That of its round. Two copies of a batch that were extended differently never mix their results."""
@@ -298,25 +309,25 @@ def default_checks(instances: int) -> int:
     return max(MIN_INSTANCES, instances // _INSTANCES_PER_CHECK)
 
 
-class EncodedCore(TypedDict):
+class EncodedNoisyCircuit(TypedDict):
     circuit: EncodedCircuit
     noise: list[EncodedChannel]
     scales: ScalesFields | None
 
 
-def encode_core(core: Core) -> EncodedCore:
+def encode_noisy_circuit(noisy_circuit: NoisyCircuit) -> EncodedNoisyCircuit:
     """The scales were checked against their fingerprint, which a later version may compute otherwise."""
     return {
-        "circuit": encode_circuit(LayeredCircuit(core.circuit.qubits, ()), core.circuit),
-        "noise": encode_noise(core.channels),
-        "scales": {**core.scales.to_dict(), "fingerprint": ""} if core.scales else None,
+        "circuit": encode_circuit(LayeredCircuit(noisy_circuit.circuit.qubits, ()), noisy_circuit.circuit),
+        "noise": encode_noise(noisy_circuit.channels),
+        "scales": {**noisy_circuit.scales.to_dict(), "fingerprint": ""} if noisy_circuit.scales else None,
     }
 
 
-def _identifying(core: Core) -> EncodedCore:
+def _identifying(noisy_circuit: NoisyCircuit) -> EncodedNoisyCircuit:
     """Without the signs of transpiling, so that a script of release 1.1 draws the same batch again."""
-    circuit = replace(core.circuit, gate_set=frozenset(), trimmed=frozenset())
-    return encode_core(Core(circuit, core.channels, core.scales))
+    circuit = replace(noisy_circuit.circuit, gate_set=frozenset(), trimmed=frozenset())
+    return encode_noisy_circuit(NoisyCircuit(circuit, noisy_circuit.channels, noisy_circuit.scales))
 
 
 def _check_size(

@@ -18,8 +18,8 @@ class Tile(NamedTuple):
     height: int
 
 
-def metadata(tiles: Sequence[Tile]) -> dict[str, str]:
-    return {_KEY: f"{json.dumps(tiles)};"}
+def metadata(panels: Sequence[Tile]) -> dict[str, str]:
+    return {_KEY: f"{json.dumps(panels)};"}
 
 
 def read(png: bytes) -> tuple[Tile, list[Tile]]:

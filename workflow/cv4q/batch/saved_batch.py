@@ -8,25 +8,25 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from cv4q.batch.batch_data import BatchData
 from cv4q.batch.file import mark_beside_file, merged_copies, write_batch
 from cv4q.batch.ledger import Ledger, Submission
-from cv4q.batch.record import Record
 from cv4q.opening import FilePath
 
 # The records that hold more than their files, since a save failed. The next save to that file takes them up,
 # from whichever call it comes.
-_unsaved: dict[Path, Record] = {}
+_unsaved: dict[Path, BatchData] = {}
 
 
-class Tracked:
-    """A batch while its jobs run. Whatever fails, `record` has all that is known."""
+class SavedBatch:
+    """A batch while its jobs run. Whatever fails, `batch_data` has all that is known."""
 
-    def __init__(self, record: Record, path: FilePath | None) -> None:
+    def __init__(self, batch_data: BatchData, path: FilePath | None) -> None:
         """Without a path, the batch is kept in memory alone."""
-        self.record, self.path = record, None if path is None else Path(path).absolute()
+        self.batch_data, self.path = batch_data, None if path is None else Path(path).absolute()
 
     def __str__(self) -> str:
-        return str(self.path or f"the batch {self.record.identity:.8}")
+        return str(self.path or f"the batch {self.batch_data.identity:.8}")
 
     @property
     def is_saved(self) -> bool:
@@ -35,7 +35,11 @@ class Tracked:
     @property
     def due(self) -> list["BatchJob"]:
         """The jobs that have still to be sent."""
-        return [BatchJob(self, job) for job in self.record.missing if job not in self.record.ledger.awaited]
+        return [
+            BatchJob(self, job)
+            for job in self.batch_data.missing
+            if job not in self.batch_data.ledger.awaited
+        ]
 
     def save(self, change: Callable[[Ledger], Ledger] | None = None) -> None:
         """Merge the batch with its file. `change` is applied while no other process can save."""
@@ -43,9 +47,9 @@ class Tracked:
             self._apply(change)
             return
         unsaved = _unsaved.get(self.path)
-        if unsaved and unsaved.identity == self.record.identity and self.path.exists():
-            self.record = merged_copies(unsaved, self.record)
-        self.record = write_batch(self.path, self.record, change)
+        if unsaved and unsaved.identity == self.batch_data.identity and self.path.exists():
+            self.batch_data = merged_copies(unsaved, self.batch_data)
+        self.batch_data = write_batch(self.path, self.batch_data, change)
         _unsaved.pop(self.path, None)
 
     def note(self, change: Callable[[Ledger], Ledger]) -> None:
@@ -55,7 +59,7 @@ class Tracked:
         except BaseException:
             self._apply(change)
             if self.path:
-                _unsaved[self.path] = self.record
+                _unsaved[self.path] = self.batch_data
             raise
 
     def note_submission(self, sent: Submission) -> None:
@@ -70,16 +74,16 @@ class Tracked:
 
     def _apply(self, change: Callable[[Ledger], Ledger] | None) -> None:
         if change:
-            self.record = replace(self.record, ledger=change(self.record.ledger))
+            self.batch_data = replace(self.batch_data, ledger=change(self.batch_data.ledger))
 
 
 class BatchJob(NamedTuple):
-    batch: Tracked
+    batch: SavedBatch
     job: int
 
 
 @atexit.register
 def _save_at_exit() -> None:
-    for path, record in list(_unsaved.items()):
+    for path, batch_data in list(_unsaved.items()):
         with suppress(OSError, ValueError):  # the first failure was raised
-            write_batch(path, record)
+            write_batch(path, batch_data)

@@ -3,24 +3,24 @@
 from collections.abc import Sequence
 
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
-from cv4q.statistics.diagnostics import MIN_INSTANCES
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 
 _MOST_NAMED = 10
 
 
-def few_checks(counts: Sequence[int]) -> list[Doubt]:
+def few_checks(counts: Sequence[int]) -> list[Diagnostic]:
     """From their number in each basis."""
     if min(counts, default=MIN_INSTANCES) >= MIN_INSTANCES:
         return []
     finding = f"A basis has only {min(counts)} checks, so the correction's error may be far too small."
-    return [Doubt(DoubtKind.FEW_CHECKS, finding, f"Use at least {MIN_INSTANCES}.")]
+    return [Diagnostic(DiagnosticKind.FEW_CHECKS, finding, f"Use at least {MIN_INSTANCES}.")]
 
 
-def lost(terms: Sequence[Pauli]) -> Doubt:
+def lost(terms: Sequence[Pauli]) -> Diagnostic:
     qubits = sorted({qubit for term in terms for qubit, _ in term})
-    return Doubt(
-        DoubtKind.LOST_TERMS,
+    return Diagnostic(
+        DiagnosticKind.LOST_TERMS,
         f"The device has lost {named_terms(terms)}, on {_listed('qubit', qubits)}: it left under a quarter "
         "of the signal that its noise model promises.",
         "A lost term is not corrected, and has the error bar of one that was not measured. For the sum of "
@@ -28,11 +28,11 @@ def lost(terms: Sequence[Pauli]) -> Doubt:
     )
 
 
-def unreadable(terms: Sequence[Pauli]) -> Doubt:
+def unreadable(terms: Sequence[Pauli]) -> Diagnostic:
     """Return the doubt about terms of which the readout's calibration shows too little to divide by."""
     qubits = sorted({qubit for term in terms for qubit, _ in term})
-    return Doubt(
-        DoubtKind.LOST_TERMS,
+    return Diagnostic(
+        DiagnosticKind.LOST_TERMS,
         f"The device has lost {named_terms(terms)}, on {_listed('qubit', qubits)}: the calibration cannot "
         "tell that the readout leaves any of the signal, as happens when a qubit is stuck.",
         "A lost term counts as 0, and has the error bar of one that was not measured. The other terms are "
@@ -41,17 +41,17 @@ def unreadable(terms: Sequence[Pauli]) -> Doubt:
     )
 
 
-def unseen(terms: Sequence[Pauli]) -> Doubt:
-    return Doubt(
-        DoubtKind.UNSEEN_TERMS,
+def unseen(terms: Sequence[Pauli]) -> Diagnostic:
+    return Diagnostic(
+        DiagnosticKind.UNSEEN_TERMS,
         f"The checks cannot see {named_terms(terms)}, so the correction is a guess there.",
         "The error bar was widened. Use more checks or more shots, in a batch that was made for these terms.",
     )
 
 
-def unexplained(terms: Sequence[Pauli]) -> Doubt:
-    return Doubt(
-        DoubtKind.UNEXPLAINED_CHECKS,
+def unexplained(terms: Sequence[Pauli]) -> Diagnostic:
+    return Diagnostic(
+        DiagnosticKind.UNEXPLAINED_CHECKS,
         f"No local Pauli noise explains the checks of {named_terms(terms)}.",
         "The error bar was widened by what the fit misses, but the correction may be wrong by more. Look for "
         "leakage, miscalibrated gates, or results that are out of order.",

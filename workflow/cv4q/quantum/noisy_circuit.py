@@ -11,14 +11,14 @@ import numpy as np
 from cv4q.arrays import whole_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.layered import LayeredCircuit
-from cv4q.quantum.circuits.mix_ups import observable_doubts
-from cv4q.quantum.circuits.waits import wait_doubts
+from cv4q.quantum.circuits.mix_ups import observable_diagnostics
+from cv4q.quantum.circuits.waits import wait_diagnostics
 from cv4q.quantum.noise.device import Device
 from cv4q.quantum.noise.model import Channel, inverse_qpd
 from cv4q.quantum.noise.scales import Scales, ScalesLike, for_sites
 from cv4q.quantum.paulis.observables import Observable
 from cv4q.quantum.rotations import RotationProgram, Sites, lower
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.qpd import QPD
 
 if TYPE_CHECKING:
@@ -28,15 +28,15 @@ if TYPE_CHECKING:
     from cv4q.quantum.checks.response import Responses
     from cv4q.quantum.checks.unknowns import Unknowns
 MAX_TERMS = 2**20
-_ROUGH = Doubt(
-    DoubtKind.ROUGH_NOISE,
+_ROUGH = Diagnostic(
+    DiagnosticKind.ROUGH_NOISE,
     "Noise.from_backend is too rough to cancel with, unless there are checks: on a device these circuits "
     "would give a biased value, and the error bar would not show it.",
     "Run a batch with checks, or learn the noise before you run.",
 )
 
 
-class Core:
+class NoisyCircuit:
     """A circuit, and for each of its layer types the channel that PEC inverts.
 
     Only `qpd` is scaled: `channels` and `sites` keep the whole rates. `device` is the backend that the
@@ -62,13 +62,13 @@ class Core:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A copy or a pickle leaves out all that was only kept for speed."""
-        return Core, (self.circuit, self.channels, self.scales, self.device)
+        return NoisyCircuit, (self.circuit, self.channels, self.scales, self.device)
 
-    def with_angles_of(self, circuit: LayeredCircuit) -> "Core":
+    def with_angles_of(self, circuit: LayeredCircuit) -> "NoisyCircuit":
         """For a circuit with the same layers on the same qubits. The two share what depends on no angle."""
-        core = Core(circuit, self.channels, self.scales, self.device)
-        core._of_layers = self._of_layers
-        return core
+        noisy_circuit = NoisyCircuit(circuit, self.channels, self.scales, self.device)
+        noisy_circuit._of_layers = self._of_layers
+        return noisy_circuit
 
     @property
     def qpd(self) -> QPD:
@@ -86,18 +86,18 @@ class Core:
     def fingerprint(self) -> str:
         return fingerprint(self.program, self.sites)
 
-    def device_doubts(
+    def device_diagnostics(
         self, observables: Sequence[Observable] = (), *, has_checks: bool = False
-    ) -> list[Doubt]:
+    ) -> list[Diagnostic]:
         """Return what to know before a device runs the instances."""
-        doubts = self.circuit_doubts(observables)
+        diagnostics = self.circuit_diagnostics(observables)
         if not has_checks and any(channel.is_rough for channel in self.channels):
-            return [_ROUGH, *doubts]
-        return doubts
+            return [_ROUGH, *diagnostics]
+        return diagnostics
 
-    def circuit_doubts(self, observables: Sequence[Observable]) -> list[Doubt]:
+    def circuit_diagnostics(self, observables: Sequence[Observable]) -> list[Diagnostic]:
         """Those that hold whatever the shots will say."""
-        return self._wait_doubts + observable_doubts(self.circuit, observables)
+        return self._wait_diagnostics + observable_diagnostics(self.circuit, observables)
 
     def bias_bound(self, observable: Observable) -> float:
         """The most that the noise which `scales` leave can move the observable's value."""
@@ -129,8 +129,8 @@ class Core:
         return terms
 
     @cached_property
-    def _wait_doubts(self) -> list[Doubt]:
-        return wait_doubts(self.circuit)
+    def _wait_diagnostics(self) -> list[Diagnostic]:
+        return wait_diagnostics(self.circuit)
 
     @cached_property
     def _cone_estimators(self) -> "ConeEstimators":

@@ -11,31 +11,31 @@ import numpy as np
 
 from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.quantum.by_cones.floors import Floors
-from cv4q.quantum.by_cones.leaks import WholeWeight, leak_doubt
+from cv4q.quantum.by_cones.leaks import WholeWeight, leak_diagnostic
 from cv4q.quantum.by_cones.patches import Insertions
-from cv4q.quantum.checks.doubts import named_terms, unreadable
-from cv4q.quantum.core import Core
+from cv4q.quantum.checks.diagnostics import named_terms, unreadable
 from cv4q.quantum.noise.model import Channel
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum
-from cv4q.quantum.shots.drift import drift_doubts
-from cv4q.quantum.shots.means import readout_doubts, selection_is_biased, term_means
+from cv4q.quantum.shots.drift import drift_diagnostics
+from cv4q.quantum.shots.means import readout_diagnostics, selection_is_biased, term_means
 from cv4q.quantum.shots.measurements import Measurements
-from cv4q.statistics.diagnostics import (
-    CONE_METHODS,
-    MIN_OF_EACH_SIGN,
-    Weights,
-    index_doubts,
-    sample_weights,
-    weight_doubts,
-)
-from cv4q.statistics.doubts import Doubt, DoubtKind
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.fits import ErrorSource, Fit
 from cv4q.statistics.folds import Folds
-from cv4q.statistics.methods import NAMED_METHODS, Method, method_name
+from cv4q.statistics.methods import NAMED_METHODS, CustomMethod, method_name
 from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
 from cv4q.statistics.result import Departure
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import (
+    CONE_METHODS,
+    MIN_OF_EACH_SIGN,
+    Weights,
+    index_diagnostics,
+    sample_weights,
+    weight_diagnostics,
+)
 from cv4q.statistics.term_means import LOST_ERROR, TermMeans, fit_with_whole_weight
 
 if TYPE_CHECKING:
@@ -50,16 +50,16 @@ _SELECTION = ErrorSource("biased selection", persists=True, is_of_each_term=True
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class RoundData:
     """One sample of instances and what they read. It keeps what all methods have in common."""
 
-    core: Core | None  # only the cone methods and the bias bound need the circuit
+    noisy_circuit: NoisyCircuit | None  # only the cone methods and the bias bound need the circuit
     sample: Sample
     observables: Sequence[Observable]
     means: Sequence[TermMeans]  # [observable]
     # [observable] those behind the means, unless they are a model's
     measurements: Sequence[Measurements] = ()
-    relearned: Sequence[Channel] | None = None  # [layer type] a later noise model than `core`'s
+    relearned: Sequence[Channel] | None = None  # [layer type] a later noise model than `noisy_circuit`'s
     # From an observable's number to whether each of its terms leaks; None if the means are not to be tested
     leak_test: Callable[[int], Booleans] | None = None
     _offsets: "dict[tuple[str, int], list[Offsets | None]]" = field(default_factory=dict, init=False)
@@ -67,7 +67,7 @@ class Evidence:
     @classmethod
     def from_shots(
         cls,
-        core: Core | None,
+        noisy_circuit: NoisyCircuit | None,
         sample: Sample,
         observables: Sequence[Observable],
         measurements: Measurements | Sequence[Measurements],
@@ -81,10 +81,20 @@ class Evidence:
 
         @cache
         def leak_test(number: int) -> Booleans:
-            assert core
-            return core.cone_sum(observables[number], None).leaking_terms(insertions(), means[number])
+            assert noisy_circuit
+            return noisy_circuit.cone_sum(observables[number], None).leaking_terms(
+                insertions(), means[number]
+            )
 
-        return cls(core, sample, observables, means, measurements, relearned, leak_test if core else None)
+        return cls(
+            noisy_circuit,
+            sample,
+            observables,
+            means,
+            measurements,
+            relearned,
+            leak_test if noisy_circuit else None,
+        )
 
     @cached_property
     def basic_fits(self) -> list[Fit] | None:
@@ -93,7 +103,7 @@ class Evidence:
             return fit_with_whole_weight("basic", self.sample, self.means)
         return None
 
-    def fits(self, method: str | Method, terms: int) -> list[Fit]:
+    def fits(self, method: str | CustomMethod, terms: int) -> list[Fit]:
         """One for each observable, with its floors. `terms` is the surrogate's budget."""
         if method in CONE_METHODS:
             budget = terms if method == "surrogate" else None
@@ -102,7 +112,7 @@ class Evidence:
             return self.baseline
         else:
             fits = fit_with_whole_weight(method, self.sample, self.means)
-        if isinstance(method, Method) and method.name in CONE_METHODS:  # it has seen to its floors
+        if isinstance(method, CustomMethod) and method.name in CONE_METHODS:  # it has seen to its floors
             return fits
         return self._raised(fits, method_name(method), terms)
 
@@ -140,27 +150,27 @@ class Evidence:
                 "that was learned, or estimate without one."
             )
         found = {}
-        if self.core and wanted:
+        if self.noisy_circuit and wanted:
             from cv4q.quantum.checks.correction import correct_each
 
             found = dict(
                 zip(
                     wanted,
-                    correct_each(list(wanted.values()), self.core.responses(self.relearned)),
+                    correct_each(list(wanted.values()), self.noisy_circuit.responses(self.relearned)),
                     strict=True,
                 )
             )
         return [found.get(number) for number in range(len(self.observables))]
 
     def corrected(
-        self, method: str | Method, terms: int, fits: Sequence[Fit]
+        self, method: str | CustomMethod, terms: int, fits: Sequence[Fit]
     ) -> tuple[list[Fit], list[Fit] | None]:
         """The method's `fits` with the `corrections`, and likewise the baseline."""
-        assert self.core
+        assert self.noisy_circuit
         # The errors need each term's value, but roughly, and only the cone methods have those.
         key = source, budget = (
             "surrogate" if method == "surrogate" else "lightcone",
-            self.core.budget(terms or _CORRECTING_BUDGET),
+            self.noisy_circuit.budget(terms or _CORRECTING_BUDGET),
         )
         if key not in self._offsets:
             from cv4q.quantum.checks.correction import offsets_of
@@ -181,8 +191,8 @@ class Evidence:
 
     def plain_runs(self, number: int) -> Booleans:
         """Return whether no insertion can reach each term of one observable, [term, instance]."""
-        assert self.core
-        is_plain = self.core.cone_sum(self.observables[number], None).untouched(self._insertions)
+        assert self.noisy_circuit
+        is_plain = self.noisy_circuit.cone_sum(self.observables[number], None).untouched(self._insertions)
         is_plain[self._leaking(number)] = self._insertions.totals == 0
         return is_plain
 
@@ -204,23 +214,25 @@ class Evidence:
             errors[_SELECTION] = shares * sizes
         return errors
 
-    def doubts(self, method: str) -> list[Doubt]:
+    def diagnostics(self, method: str) -> list[Diagnostic]:
         """Those that need no fit."""
-        of_weights = weight_doubts(self.sample, self._weights, method)
+        of_weights = weight_diagnostics(self.sample, self._weights, method)
         if method in NAMED_METHODS:
             of_weights = self._unless_floored(of_weights, self._weights)
-        return [*self._circuit_doubts, *self._index_doubts, *of_weights, *self._readout_doubts]
+        return [*self._circuit_diagnostics, *self._index_diagnostics, *of_weights, *self._readout_diagnostics]
 
     @cached_property
-    def leak_doubts(self) -> list[Doubt]:
+    def leak_diagnostics(self) -> list[Diagnostic]:
         """Those that both cone methods have if results depend on insertions outside their cones."""
-        doubts = []
+        diagnostics = []
         for number, observable in enumerate(self.observables):
             if (is_leaking := self._leaking(number)).any():
                 terms = list(compress(getattr(observable, "varying", ()), is_leaking))
-                doubt = leak_doubt(named_terms(terms) if terms else "", is_lost=not self._whole_weight_serves)
-                doubts.append(replace(doubt, observable=number))
-        return doubts
+                diagnostic = leak_diagnostic(
+                    named_terms(terms) if terms else "", is_lost=not self._whole_weight_serves
+                )
+                diagnostics.append(replace(diagnostic, observable=number))
+        return diagnostics
 
     def _leaking(self, number: int) -> Booleans:
         """Return whether each term of one observable depends on insertions outside its cone."""
@@ -247,34 +259,34 @@ class Evidence:
         """Whether post-selection kept a number of shots that depends on the insertions."""
         return {measured: selection_is_biased(self.sample, measured) for measured in set(self.measurements)}
 
-    def _unless_floored(self, doubts: Sequence[Doubt], weights: Weights) -> list[Doubt]:
+    def _unless_floored(self, diagnostics: Sequence[Diagnostic], weights: Weights) -> list[Diagnostic]:
         """The floors allow for a sample with too few weights of one sign, so no doubt depends on that luck.
 
         With the circuit and many instances they do even where few are expected, as under weak noise.
         """
         n = len(self.sample.k)
-        is_enough = n * weights.rarer >= MIN_OF_EACH_SIGN or (self.core and n >= FLOORS_SUFFICE)
+        is_enough = n * weights.rarer >= MIN_OF_EACH_SIGN or (self.noisy_circuit and n >= FLOORS_SUFFICE)
         if not (is_enough and all(self._floors)):
-            return list(doubts)
-        return [doubt for doubt in doubts if doubt.kind != DoubtKind.RARE_SIGN]
+            return list(diagnostics)
+        return [diagnostic for diagnostic in diagnostics if diagnostic.kind != DiagnosticKind.RARE_SIGN]
 
     def _raised(self, fits: Sequence[Fit], method: str, terms: int) -> list[Fit]:
         pairs = zip(fits, self._floors, strict=True)
         return [floors.raised(fit, method, terms) if floors else fit for fit, floors in pairs]
 
     @cached_property
-    def _divided(self) -> "Evidence":
+    def _divided(self) -> "RoundData":
         """With each term's results divided by its signal."""
         pairs = zip(self.means, self.corrections, strict=True)
         means = [plain.divided(correction.divisors) if correction else plain for plain, correction in pairs]
-        return Evidence(self.core, self.sample, self.observables, means, leak_test=self.leak_test)
+        return RoundData(self.noisy_circuit, self.sample, self.observables, means, leak_test=self.leak_test)
 
     @cached_property
     def _floors(self) -> list[Floors | None]:
         """None for means that are a model's, or those of an observable with too many terms to list."""
         floors: list[Floors | None] = []
         for observable, means in zip(self.observables, self.means, strict=True):
-            cone_sum = partial(self.core.cone_sum, observable) if self.core else None
+            cone_sum = partial(self.noisy_circuit.cone_sum, observable) if self.noisy_circuit else None
             resolution = means.resolution
             floors.append(
                 Floors(self.sample, self._weights, means, resolution, cone_sum) if resolution else None
@@ -286,14 +298,17 @@ class Evidence:
         return sample_weights(self.sample.qpd)
 
     def _by_cones(self, number: int, budget: int | None) -> Fit:
-        assert self.core
+        assert self.noisy_circuit
         observable = self.observables[number]
-        cones = self.core.cone_sum(observable, budget)
+        cones = self.noisy_circuit.cone_sum(observable, budget)
         fit = cones.fit(self._folds, self._insertions, *self._for_cones(number))
-        doubts = (
-            _naming_the_costliest(d, observable, fit) for d in self._unless_floored(fit.doubts, cones.weights)
+        diagnostics = (
+            _naming_the_costliest(d, observable, fit)
+            for d in self._unless_floored(fit.diagnostics, cones.weights)
         )
-        return replace(fit, doubts=[replace(doubt, observable=number) for doubt in doubts])
+        return replace(
+            fit, diagnostics=[replace(diagnostic, observable=number) for diagnostic in diagnostics]
+        )
 
     @cached_property
     def _folds(self) -> Folds:
@@ -304,19 +319,21 @@ class Evidence:
         return Insertions(self.sample.k)
 
     @cached_property
-    def _circuit_doubts(self) -> list[Doubt]:
-        return self.core.circuit_doubts(self.observables) if self.core else []
+    def _circuit_diagnostics(self) -> list[Diagnostic]:
+        return self.noisy_circuit.circuit_diagnostics(self.observables) if self.noisy_circuit else []
 
     @cached_property
-    def _index_doubts(self) -> list[Doubt]:
-        return index_doubts(self.sample)
+    def _index_diagnostics(self) -> list[Diagnostic]:
+        return index_diagnostics(self.sample)
 
     @cached_property
-    def _readout_doubts(self) -> list[Doubt]:
+    def _readout_diagnostics(self) -> list[Diagnostic]:
         if not self.measurements:
             return []
         distinct = list(dict.fromkeys(self.measurements))
-        doubts = [doubt for measured in distinct for doubt in readout_doubts(self.sample, measured)]
+        diagnostics = [
+            diagnostic for measured in distinct for diagnostic in readout_diagnostics(self.sample, measured)
+        ]
         lost = [
             pauli
             for observable, means in zip(self.observables, self.means, strict=True)
@@ -324,32 +341,34 @@ class Evidence:
             for pauli in compress(observable.varying, means.is_lost)
         ]
         if lost:
-            doubts.append(unreadable(list(dict.fromkeys(lost))))
-        return doubts + drift_doubts(self.sample, self.means, distinct)
+            diagnostics.append(unreadable(list(dict.fromkeys(lost))))
+        return diagnostics + drift_diagnostics(self.sample, self.means, distinct)
 
 
 def by_round(
-    core: Core,
+    noisy_circuit: NoisyCircuit,
     sample: Sample,
     observables: Sequence[Observable],
     measurements: Measurements | Sequence[Measurements],
     relearned: Sequence[Channel] | None = None,
     jobs: Collection[int] | None = None,
-) -> list[Evidence]:
-    """As `Evidence.from_shots` for each round of a batch, from all its jobs or from some."""
+) -> list[RoundData]:
+    """As `RoundData.from_shots` for each round of a batch, from all its jobs or from some."""
     listed = [measurements] * len(observables) if isinstance(measurements, Measurements) else measurements
     split = {measured: measured.rounds(jobs) for measured in dict.fromkeys(listed)}
     return [
-        Evidence.from_shots(core, sample.part(rows), observables, [split[m][n][1] for m in listed], relearned)
+        RoundData.from_shots(
+            noisy_circuit, sample.part(rows), observables, [split[m][n][1] for m in listed], relearned
+        )
         for n, (rows, _) in enumerate(split[listed[0]])
     ]
 
 
-def _naming_the_costliest(doubt: Doubt, observable: Observable, fit: Fit) -> Doubt:
-    if doubt.kind != DoubtKind.USELESS_WEIGHTS or not isinstance(observable, PauliSum):
-        return doubt
+def _naming_the_costliest(diagnostic: Diagnostic, observable: Observable, fit: Fit) -> Diagnostic:
+    if diagnostic.kind != DiagnosticKind.USELESS_WEIGHTS or not isinstance(observable, PauliSum):
+        return diagnostic
     if not fit.terms or len(observable.varying) < 2:
-        return doubt
+        return diagnostic
     worst = int((np.abs(list(observable.varying.values())) * fit.terms.gammas).argmax())
     label, gamma = sparse_label(list(observable.varying)[worst]), fit.terms.gammas[worst]
-    return replace(doubt, remedy=f"The costliest term is {label}, whose cone has γ = {gamma:.3g}.")
+    return replace(diagnostic, remedy=f"The costliest term is {label}, whose cone has γ = {gamma:.3g}.")

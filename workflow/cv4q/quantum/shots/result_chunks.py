@@ -24,7 +24,7 @@ Selection = Callable[[Registers], ArrayLike] | ArrayLike
 
 
 @dataclass(frozen=True)
-class Piece:
+class ResultChunk:
     """Consecutive runs, as the device read them. A run is one circuit with its shots."""
 
     where: str  # for messages, such as results[3]
@@ -68,7 +68,7 @@ class Piece:
         names = self._measured_names(width)
         return self.spaced or {name: np.atleast_1d(self.registers[name]).shape[-1] for name in names}
 
-    def with_register_alone(self, name: str) -> "Piece":
+    def with_register_alone(self, name: str) -> "ResultChunk":
         """Return this piece with only one of its `measured_registers`, and that register's flips."""
         if not self.spaced:
             kept = {key: bits for key, bits in self.registers.items() if key in (name, FLIPS + name)}
@@ -133,7 +133,7 @@ class Piece:
                 )
         return 1, sum(map(int, self.counts.values()))
 
-    def as_single_shots(self, width: int) -> "Piece":
+    def as_single_shots(self, width: int) -> "ResultChunk":
         """With a row of bits for each shot. Check its `size` first."""
         if self.outcomes is not None:
             outcomes = self.fitting_outcomes(width)
@@ -145,7 +145,7 @@ class Piece:
         return replace(self, registers={REGISTER: np.repeat(rows, repeats, axis=1)}, counts=None)
 
 
-def from_counts(counts: Counts, where: str, tag: object = None, names: Sequence[str] = ()) -> Piece:
+def from_counts(counts: Counts, where: str, tag: object = None, names: Sequence[str] = ()) -> ResultChunk:
     """Read one circuit's counts. `names` are those of its registers, if they are known.
 
     The rows are in the order of their bit strings, so that equal counts give equal shots.
@@ -165,24 +165,24 @@ def from_counts(counts: Counts, where: str, tag: object = None, names: Sequence[
     if len(names) != len(groups):
         names = [f"number {place} from the right" for place in range(1, len(groups) + 1)]
     spaced = {name: len(group) for name, group in zip(names, groups, strict=True)}
-    return Piece(where, {REGISTER: characters[..., ::-1] == ord("1")}, tag, counts, spaced=spaced)
+    return ResultChunk(where, {REGISTER: characters[..., ::-1] == ord("1")}, tag, counts, spaced=spaced)
 
 
-def from_pub(registers: Registers, metadata: object, where: str) -> Piece:
+def from_pub(registers: Registers, metadata: object, where: str) -> ResultChunk:
     """A sampler's result for one PUB. A circuit without parameters has no axis [run]."""
     for bits in (bits for bits in registers.values() if bits.ndim > 3):
         raise ValueError(
             f"{where} is a BitArray of shape {bits.shape[:-2]}. Select the one axis of instances."
         )
     shaped = {name: bits[None] if bits.ndim == 2 else bits for name, bits in registers.items()}
-    return Piece(where, shaped, entry(metadata, "circuit_metadata", KEY))
+    return ResultChunk(where, shaped, entry(metadata, "circuit_metadata", KEY))
 
 
-def from_executor(items: Iterable[Registers], passthrough_data: object, where: str) -> Iterator[Piece]:
+def from_executor(items: Iterable[Registers], passthrough_data: object, where: str) -> Iterator[ResultChunk]:
     """Its tag is the whole job's, so each piece's first run is added to it."""
     tag, run = entry(passthrough_data, KEY), 0
     for number, registers in enumerate(items):
-        yield Piece(
+        yield ResultChunk(
             f"{where}[{number}]", registers, {**tag, "run": run} if isinstance(tag, Mapping) else None
         )
         run += len(np.atleast_1d(registers.get(REGISTER, ())))

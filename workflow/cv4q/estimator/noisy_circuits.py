@@ -13,26 +13,26 @@ from cv4q.estimator.points import PubPoint
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled
-from cv4q.quantum.core import Core
 from cv4q.quantum.layering.by_order import is_pair
 from cv4q.quantum.layering.fit import fit_layers, fitted_noise
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noise.public import Noise, NoiseLike, as_model
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 
 Learner = Callable[[list[CircuitInstruction]], NoiseLike]
 _NO_NOISE = as_model(Noise.uniform(when="after"))  # it fits any layers
 
 
-class Cores:
+class NoisyCircuits:
     """The noise of the circuits' layers: the user's model, or what the user's function learns."""
 
     def __init__(self, noise: NoiseLike | Learner) -> None:
         self._learner: Learner | None = noise if callable(noise) else None
         self._model = _NO_NOISE if callable(noise) else as_model(noise)
         self._learned: dict[Hashable, Channel] = {}  # by the device and the layer
-        self._known: dict[Hashable, Core] = {}  # by all that is no angle
+        self._known: dict[Hashable, NoisyCircuit] = {}  # by all that is no angle
 
-    def checked(self, point: PubPoint, sampler: UserSampler) -> Core:
+    def checked(self, point: PubPoint, sampler: UserSampler) -> NoisyCircuit:
         """Refuse all that can be foreseen of a point, and learn nothing.
 
         Returns its circuit with the user's model, or without noise if that has still to be learned. The
@@ -53,28 +53,34 @@ class Cores:
                 _boxes(layered, sampler)
             else:
                 runnable_stages(layered, [], sampler.target)
-            self._known[key] = Core(layered, fitted.channels, device=sampler.device or model.device)
+            self._known[key] = NoisyCircuit(layered, fitted.channels, device=sampler.device or model.device)
         return self._known[key].with_angles_of(layered)
 
-    def needs_learning(self, core: Core, sampler: UserSampler, folder: BatchFolder | None) -> bool:
+    def needs_learning(
+        self, noisy_circuit: NoisyCircuit, sampler: UserSampler, folder: BatchFolder | None
+    ) -> bool:
         """Return whether `with_noise` would call the user's function. This takes up the folder's noise."""
         if not self._learner:
             return False
-        for layer in _layer_keys(core.circuit):
+        for layer in _layer_keys(noisy_circuit.circuit):
             if (
                 folder
                 and (sampler.identity, layer) not in self._learned
                 and (kept := folder.learned_noise(layer))
             ):
                 self._learned[sampler.identity, layer] = kept
-        return any((sampler.identity, layer) not in self._learned for layer in _layer_keys(core.circuit))
+        return any(
+            (sampler.identity, layer) not in self._learned for layer in _layer_keys(noisy_circuit.circuit)
+        )
 
-    def with_noise(self, core: Core, sampler: UserSampler, folder: BatchFolder | None) -> Core:
+    def with_noise(
+        self, noisy_circuit: NoisyCircuit, sampler: UserSampler, folder: BatchFolder | None
+    ) -> NoisyCircuit:
         """Return a core from `checked` with its noise. What is learned goes into the folder at once."""
         if not self._learner:
-            return core
-        circuit, layers = core.circuit, _layer_keys(core.circuit)
-        if self.needs_learning(core, sampler, folder):
+            return noisy_circuit
+        circuit, layers = noisy_circuit.circuit, _layer_keys(noisy_circuit.circuit)
+        if self.needs_learning(noisy_circuit, sampler, folder):
             for layer, channel in zip(layers, _learn(self._learner, circuit, sampler), strict=True):
                 self._learned.setdefault((sampler.identity, layer), channel)
         channels = [self._learned[sampler.identity, layer] for layer in layers]
@@ -82,7 +88,7 @@ class Cores:
             for layer, channel in zip(layers, channels, strict=True):
                 folder.keep_noise(layer, channel)
         if (key := (sampler.identity, _outline(circuit), "learned")) not in self._known:
-            self._known[key] = Core(circuit, channels, device=core.device)
+            self._known[key] = NoisyCircuit(circuit, channels, device=noisy_circuit.device)
         return self._known[key].with_angles_of(circuit)
 
 

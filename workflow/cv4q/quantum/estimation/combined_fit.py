@@ -9,20 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Floats, Integers
-from cv4q.quantum.by_cones.contradictions import contradicted_gaps, contradiction_doubts, left_out_doubts
-from cv4q.quantum.estimation.agreement import disagreement_doubts
-from cv4q.quantum.estimation.evidence import METHODS, Evidence
+from cv4q.quantum.by_cones.contradictions import (
+    contradicted_gaps,
+    contradiction_diagnostics,
+    left_out_diagnostics,
+)
+from cv4q.quantum.estimation.agreement import disagreement_diagnostics
 from cv4q.quantum.estimation.raw import RawValue, raw_value
+from cv4q.quantum.estimation.round_data import METHODS, RoundData
 from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.quantum.shots.measurements import named_jobs
 from cv4q.statistics.covariance import covariance_of_fits
-from cv4q.statistics.diagnostics import CONE_METHODS
-from cv4q.statistics.doubts import Doubt
+from cv4q.statistics.diagnostics import Diagnostic
 from cv4q.statistics.estimate import MethodLike, checked_method
 from cv4q.statistics.fits import ErrorSource, Fit, SharedErrors, averaged, summed, with_shared_errors
 from cv4q.statistics.methods import NAMED_METHODS, method_name
 from cv4q.statistics.result import Departure, Estimate, Term, shaped, terms_by_observable
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import CONE_METHODS
 
 _CONTRADICTION = ErrorSource("contradicted simulation", persists=True, is_of_each_term=True)
 
@@ -38,11 +42,11 @@ class _Fitted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Conclusion:
+class CombinedFit:
     """Plans and replicates need only `of_sums`, so all else is worked out when it is asked for."""
 
     of_sums: Estimate  # with the axis [observable], and without terms and raw values
-    _evidence: Sequence[Evidence]
+    _evidence: Sequence[RoundData]
     _by_sample: Sequence[_Fitted]
     _whole: _Fitted  # of all samples together
     _as_measured: Sequence[Fit]  # its fits with all their errors, except the gaps to a full simulation
@@ -55,33 +59,42 @@ class Conclusion:
         return replace(self.of_sums, terms=tuple(_terms(*row) for row in rows if row[1].terms))
 
     @property
-    def doubts(self) -> list[Doubt]:
+    def diagnostics(self) -> list[Diagnostic]:
         by_sample = [
-            [*part.doubts(fitted.method), *(doubt for fit in fitted.fits for doubt in fit.doubts)]
-            + (part.leak_doubts if fitted.is_by_cones else [])
+            [
+                *part.diagnostics(fitted.method),
+                *(diagnostic for fit in fitted.fits for diagnostic in fit.diagnostics),
+            ]
+            + (part.leak_diagnostics if fitted.is_by_cones else [])
             for part, fitted in zip(self._evidence, self._by_sample, strict=True)
         ]
-        doubts = [doubt for listed in by_sample for doubt in listed]
+        diagnostics = [diagnostic for listed in by_sample for diagnostic in listed]
         if all(part.jobs is not None for part in self._evidence):
             jobs = [part.jobs for part in self._evidence if part.jobs is not None]
-            doubts = [
-                doubt if all(doubt in others for others in by_sample) else _in_round(doubt, numbers)
+            diagnostics = [
+                diagnostic
+                if all(diagnostic in others for others in by_sample)
+                else _in_round(diagnostic, numbers)
                 for listed, numbers in zip(by_sample, jobs, strict=True)
-                for doubt in listed
+                for diagnostic in listed
             ]
             fits = [fitted.fits for fitted in self._by_sample]
-            doubts += disagreement_doubts(jobs, fits, _weights([part.sample for part in self._evidence]))
+            diagnostics += disagreement_diagnostics(
+                jobs, fits, _weights([part.sample for part in self._evidence])
+            )
         left_out = _totals(self._whole.left_out)
-        if left_out and (matters := left_out_doubts(self._as_measured, left_out)):
-            return doubts + matters
+        if left_out and (matters := left_out_diagnostics(self._as_measured, left_out)):
+            return diagnostics + matters
         is_covered = not self.of_sums.trusts_model
-        return doubts + contradiction_doubts(self._as_measured, self.of_sums.instances, is_covered=is_covered)
+        return diagnostics + contradiction_diagnostics(
+            self._as_measured, self.of_sums.instances, is_covered=is_covered
+        )
 
     @property
     def with_raw_values(self) -> Estimate:
         """They need the circuit and the shots."""
         first, estimate = self._evidence[0], self.estimate
-        if not (first.core and all(means.resolution for means in first.means)):
+        if not (first.noisy_circuit and all(means.resolution for means in first.means)):
             return estimate
         raws = [
             raw_value([(part.means[number], part.plain_runs(number)) for part in self._evidence])
@@ -102,9 +115,9 @@ class Conclusion:
         return shaped(self.with_raw_values, several=several, covariance=covariance, names=names)
 
 
-def conclude(
-    evidence: Evidence | Sequence[Evidence], method: MethodLike, terms: int = 0, *, correct: bool = True
-) -> Conclusion:
+def combine_rounds(
+    evidence: RoundData | Sequence[RoundData], method: MethodLike, terms: int = 0, *, correct: bool = True
+) -> CombinedFit:
     """Estimate each observable. The basic estimate is NaN if the whole weight is past its limit.
 
     Args:
@@ -113,25 +126,25 @@ def conclude(
         terms: The surrogate's budget.
         correct: False leaves out the correction by checks or by a later noise model.
     """
-    rounds = [evidence] if isinstance(evidence, Evidence) else evidence
+    rounds = [evidence] if isinstance(evidence, RoundData) else evidence
     mean = partial(averaged, weights=_weights([part.sample for part in rounds]))
     return _concluded(rounds, mean, method, terms, correct=correct)
 
 
-def conclude_shares(parts: Sequence[Evidence], method: MethodLike) -> Conclusion:
+def combine_shares(parts: Sequence[RoundData], method: MethodLike) -> CombinedFit:
     """The same for independent samples that each have their share of every observable's terms."""
     return _concluded(parts, summed, method, 0, correct=True)
 
 
 def _concluded(
-    parts: Sequence[Evidence],
+    parts: Sequence[RoundData],
     combine: Callable[[Sequence[Fit]], Fit],
     method: MethodLike,
     terms: int,
     *,
     correct: bool,
-) -> Conclusion:
-    core, observables = parts[0].core, parts[0].observables
+) -> CombinedFit:
+    noisy_circuit, observables = parts[0].noisy_circuit, parts[0].observables
     by_sample = _with_unseen_errors(parts, [_fitted(part, method, terms, correct=correct) for part in parts])
     _, _, *tables = zip(*by_sample, strict=True)
     whole = _Fitted(
@@ -152,15 +165,18 @@ def _concluded(
         instances=instances,
         terms=(),
         bias_bound=np.array(
-            [core.bias_bound(observable) if core else math.nan for observable in observables]
+            [
+                noisy_circuit.bias_bound(observable) if noisy_circuit else math.nan
+                for observable in observables
+            ]
         ),
         noise_shift=np.array([fit.noise_shift for fit in fits]),
         correction=np.array([fit.corrected.value if fit.corrected else 0.0 for fit in fits]),
         correction_stderr=np.sqrt([fit.corrected.variance if fit.corrected else 0.0 for fit in fits]),
         departures=_departures(parts),
-        trusts_model=bool(core and not is_checked),
+        trusts_model=bool(noisy_circuit and not is_checked),
     )
-    return Conclusion(estimate, parts, by_sample, whole, as_measured)
+    return CombinedFit(estimate, parts, by_sample, whole, as_measured)
 
 
 def _covering(fit: Fit, gaps: Floats | None) -> Fit:
@@ -168,8 +184,8 @@ def _covering(fit: Fit, gaps: Floats | None) -> Fit:
     return fit if gaps is None else replace(fit, shared={**fit.shared, _CONTRADICTION: gaps[:, None]})
 
 
-def _fitted(evidence: Evidence, method: MethodLike, terms: int, *, correct: bool) -> _Fitted:
-    checked = checked_method(method, evidence.sample, METHODS if evidence.core else NAMED_METHODS)
+def _fitted(evidence: RoundData, method: MethodLike, terms: int, *, correct: bool) -> _Fitted:
+    checked = checked_method(method, evidence.sample, METHODS if evidence.noisy_circuit else NAMED_METHODS)
     fits, baseline, left_out = evidence.fits(checked, terms), evidence.baseline, list[Fit]()
     if any(evidence.corrections):
         corrected = evidence.corrected(checked, terms, fits)
@@ -181,8 +197,8 @@ def _fitted(evidence: Evidence, method: MethodLike, terms: int, *, correct: bool
     return _Fitted(method_name(checked), checked in CONE_METHODS, fits, baseline, left_out)
 
 
-def _with_unseen_errors(parts: Sequence[Evidence], by_sample: Sequence[_Fitted]) -> list[_Fitted]:
-    """Add each part's `Evidence.unseen_errors` to all its fits."""
+def _with_unseen_errors(parts: Sequence[RoundData], by_sample: Sequence[_Fitted]) -> list[_Fitted]:
+    """Add each part's `RoundData.unseen_errors` to all its fits."""
     of_method = _unseen_errors(parts, is_by_cones=by_sample[0].is_by_cones)
     of_basic = _unseen_errors(parts, is_by_cones=False)
 
@@ -200,7 +216,7 @@ def _with_unseen_errors(parts: Sequence[Evidence], by_sample: Sequence[_Fitted])
     ]
 
 
-def _unseen_errors(parts: Sequence[Evidence], *, is_by_cones: bool) -> list[list[SharedErrors]]:
+def _unseen_errors(parts: Sequence[RoundData], *, is_by_cones: bool) -> list[list[SharedErrors]]:
     """Return them as tables, [part][observable]. A source that any has, the others get as zeros."""
     sizes = [
         [part.unseen_errors(number, is_by_cones=is_by_cones) for number in range(len(part.means))]
@@ -225,11 +241,13 @@ def _totals(fits: Sequence[Fit]) -> list[Fit]:
     return list(map(with_shared_errors, fits))
 
 
-def _in_round(doubt: Doubt, jobs: Integers) -> Doubt:
-    return replace(doubt, finding=f"In the round of {named_jobs(np.unique(jobs).tolist())}: {doubt.finding}")
+def _in_round(diagnostic: Diagnostic, jobs: Integers) -> Diagnostic:
+    return replace(
+        diagnostic, finding=f"In the round of {named_jobs(np.unique(jobs).tolist())}: {diagnostic.finding}"
+    )
 
 
-def _departures(rounds: Sequence[Evidence]) -> tuple[Departure, ...]:
+def _departures(rounds: Sequence[RoundData]) -> tuple[Departure, ...]:
     """Their mean. What no check can see is unknown in every round alike, so the errors are averaged too."""
     first = rounds[0].departures
     if len(rounds) == 1 or not first:

@@ -3,9 +3,9 @@ import pytest
 
 import cv4q
 from cv4q.statistics import plausibility
-from cv4q.statistics.diagnostics import sample_doubts
-from cv4q.statistics.doubts import Doubt, DoubtKind, messages
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, messages
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sample_diagnostics import sample_diagnostics
 from support import all_rows, all_samples
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -24,7 +24,7 @@ RAGGED = cv4q.QPD([[1.2, -0.1, -0.1, -0.01], [1, 0, -0.2], [0.3, 0.7, -0.1]])
 
 
 def said(qpd, k):
-    return " ".join(map(str, sample_doubts(Sample(qpd, k), "cv2")))
+    return " ".join(map(str, sample_diagnostics(Sample(qpd, k), "cv2")))
 
 
 @pytest.mark.parametrize("qpd", [PEC, SMALL, CUTS, RAGGED, cv4q.QPD([[1.0]]), cv4q.QPD([])])
@@ -77,8 +77,8 @@ def test_a_sample_too_small_for_an_error_bar_is_only_warned_of():
 
 
 def test_messages_name_every_observable_and_merge_no_terms():
-    rare = [Doubt(DoubtKind.RARE_SIGN, f"Only {n}.", observable=n) for n in (0, 1, 2, 5)]
-    leaks = [Doubt(DoubtKind.LEAK, f"Z{n} leaks.", observable=n) for n in (0, 3)]
+    rare = [Diagnostic(DiagnosticKind.RARE_SIGN, f"Only {n}.", observable=n) for n in (0, 1, 2, 5)]
+    leaks = [Diagnostic(DiagnosticKind.LEAK, f"Z{n} leaks.", observable=n) for n in (0, 3)]
     assert [message.partition(" See")[0] for message in messages(rare + leaks)] == [
         "Within the light cone of observable 0 (and likewise of 1 to 2, 5): Only 0.",
         "Within the light cone of observable 0: Z0 leaks.",
