@@ -6,6 +6,7 @@ dependencies:
   - python=3.11
   - pip
   - pip:
+      - chardet==7.8.0
       - filelock==4.7.0
       - jinja2==3.1.6
       - llvmlite==0.50.0

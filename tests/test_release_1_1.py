@@ -12,7 +12,6 @@ from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSa
 
 import cv4q
 from cv4q.cli.main import main
-from cv4q.files.netcdf import read_netcdf
 from support import DATA
 from support.workflows import NUMBERS, snakemake, table
 
@@ -20,17 +19,6 @@ RELEASE = DATA / "release-1.1"
 SCHEDULED = DATA / "release-1.1-scheduled"
 BATCH = "measured/device/n2.nc"
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
-
-
-@pytest.mark.parametrize(
-    "path", sorted(RELEASE.glob("results/**/*.nc")), ids=lambda path: f"{path.parent.parent.name}-{path.stem}"
-)
-def test_result_files_open_whole(path):
-    dataset = xr.load_dataset(path)
-    data, _ = read_netcdf(path, dataset.cv4q_kind)
-    assert set(data) == set(dataset.variables)
-    for name, values in data.items():
-        np.testing.assert_array_equal(values, dataset[name])
 
 
 def test_the_batch_still_gives_its_estimate(capsys):

@@ -14,7 +14,6 @@ from qiskit.primitives import StatevectorSampler
 
 import cv4q
 from cv4q.cli.main import main
-from cv4q.files.netcdf import read_netcdf
 from support import DATA
 from support.workflows import NUMBERS, snakemake, table
 
@@ -29,17 +28,6 @@ def device_row(folder=RELEASE):
 
 def no_sampler():
     return SimpleNamespace(run=lambda *_, **__: pytest.fail("Stored shots were paid for again."))
-
-
-@pytest.mark.parametrize(
-    "path", sorted(RELEASE.glob("results/**/*.nc")), ids=lambda path: f"{path.parent.parent.name}-{path.stem}"
-)
-def test_result_files_open_whole(path):
-    dataset = xr.load_dataset(path)
-    data, _ = read_netcdf(path, dataset.cv4q_kind)
-    assert set(data) == set(dataset.variables)
-    for name, values in data.items():
-        np.testing.assert_array_equal(values, dataset[name])
 
 
 @pytest.mark.parametrize("name", [BATCH, "waiting.nc", "aside.nc"])
