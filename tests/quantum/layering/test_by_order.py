@@ -12,14 +12,14 @@ from qiskit.quantum_info import Clifford, Operator, SparsePauliOp, Statevector, 
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.circuits.layer_names import describe
+from cv4q.quantum.circuits.layer_names import full_layer_name
 from cv4q.quantum.engines.native.exact import exact_distribution
 
 pytestmark = pytest.mark.filterwarnings("ignore:The layers follow the order")
 
 
 def layers(circuit):
-    return [describe(gates) for gates in cv4q.PEC(circuit, cv4q.Noise.uniform()).layers]
+    return [full_layer_name(gates) for gates in cv4q.PEC(circuit, cv4q.Noise.uniform()).layers]
 
 
 def assert_same_distribution(circuit, reference=None):

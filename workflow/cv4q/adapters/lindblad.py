@@ -1,4 +1,8 @@
-"""PEC instances that were drawn with Qiskit's `PauliLindbladMap.parity_sample_with_history`."""
+"""Reads PEC instances that were drawn with Qiskit's `PauliLindbladMap.parity_sample_with_history`.
+
+A layer's history says which of its generators were applied in each instance. The histories of all layers side
+by side are the `k` of `cv4q.estimate`, in which each generator of each layer is a site.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,7 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = ["read"]
 
-_FALSE_ALARM = 1e-9
+_FALSE_ALARM = 1e-9  # the probability with which a statistical check refuses sound samples
 
 # What `parity_sample_with_history` returns (the history is its third output), or the history alone.
 Sampled = tuple[ArrayLike, "QubitSparsePauliList", ArrayLike, ArrayLike] | ArrayLike
@@ -25,7 +29,7 @@ Sampled = tuple[ArrayLike, "QubitSparsePauliList", ArrayLike, ArrayLike] | Array
 def read(
     maps: Sequence["PauliLindbladMap"], samples: Sequence[Sampled], *, scale: float = 1.0
 ) -> tuple[QPD, Integers]:
-    """The QPD and k[instance, site]. Sites run through the layers, and within one in its map's order.
+    """Return the QPD and k[instance, site]. Sites run through the layers, and within one in its map's order.
 
     Args:
         maps: The `PauliLindbladMap` that each noisy layer was sampled from; a layer that occurs twice is
@@ -48,10 +52,10 @@ def read(
         raise ValueError(
             f"There are {len(maps)} maps but {len(samples)} samples. Each occurrence of a layer needs both."
         )
-    factor = float(real_array(scale, "scale", ()))
-    rates = [_rates(layer, factor, number) for number, layer in enumerate(maps)]
+    scale = float(real_array(scale, "scale", ()))
+    rates = [_scaled_rates(layer, scale, number) for number, layer in enumerate(maps)]
     histories = [
-        _history(*layer, number) for number, layer in enumerate(zip(maps, rates, samples, strict=True))
+        _checked_history(layer, rates[number], samples[number], number) for number, layer in enumerate(maps)
     ]
     for number, history in enumerate(histories):
         if len(history) != len(histories[0]):
@@ -60,12 +64,13 @@ def read(
             )
     _check_independent(histories, rates)
 
-    applied = flip_chance(np.concatenate(rates))
+    coefficients = flip_chance(np.concatenate(rates))  # negative where the rate is, as in an inverse
     supports = [tuple(sorted(qubits)) for layer in maps for _, qubits, _ in layer.to_sparse_list()]
-    return QPD(np.c_[1 - applied, applied], groups=supports), np.hstack(histories).view(np.int8)
+    return QPD(np.c_[1 - coefficients, coefficients], groups=supports), np.hstack(histories).view(np.int8)
 
 
-def _rates(layer: "PauliLindbladMap", scale: float, number: int) -> Floats:
+def _scaled_rates(layer: "PauliLindbladMap", scale: float, number: int) -> Floats:
+    """Return the rates from which layer `number` was sampled, and refuse them unless they invert noise."""
     if not hasattr(layer, "get_qubit_sparse_pauli_list_copy"):
         raise ValueError(f"maps[layer {number}] must be a PauliLindbladMap, not {type(layer).__name__}.")
     rates = scale * real_array(layer.rates, f"maps[layer {number}].rates", ("generator",))
@@ -79,31 +84,28 @@ def _rates(layer: "PauliLindbladMap", scale: float, number: int) -> Floats:
     return rates
 
 
-def _history(layer: "PauliLindbladMap", rates: Floats, sample: Any, number: int) -> np.ndarray:
-    """One layer's checked history, [instance, generator]."""
+def _checked_history(layer: "PauliLindbladMap", rates: Floats, sample: Any, number: int) -> np.ndarray:
+    """Return the history of layer `number`, as booleans [instance, generator]."""
     where = f"samples[layer {number}]"
-    whole = isinstance(sample, list | tuple) and len(sample) > 1 and hasattr(sample[1], "to_dense_array")
-    if whole and len(sample) != 4:
+    has_paulis = isinstance(sample, list | tuple) and len(sample) > 1 and hasattr(sample[1], "to_dense_array")
+    if has_paulis and len(sample) != 4:
         raise ValueError(
             f"{where} has signs and Paulis but no history. Sample with parity_sample_with_history, or "
             "pass the weights to cv4q.estimate_from_weights."
         )
-    table = real_array(sample[2] if whole else sample, where, ("instance", "generator"))
+    table = real_array(sample[2] if has_paulis else sample, where, ("instance", "generator"))
     if table.shape[1:] != rates.shape:
         raise ValueError(
             f"{where} has shape {table.shape}, but it must be [instance, generator] with the "
             f"{len(rates)} generators of maps[layer {number}]."
         )
-    for wrong, reason in (
-        ((table != 0) & (table != 1), "is neither true nor false"),
-        ((table != 0) & (rates == 0), "is true, but that generator's rate is 0"),
-    ):
-        for instance, generator in np.argwhere(wrong)[:1]:
-            raise ValueError(f"{where}[instance {instance}, generator {generator}] {reason}.")
     history = table.astype(bool)
-    if whole:
-        _check_outputs(layer, rates, history, sample[0], sample[1], number)
-    elif not history.any() and len(history) * _chances(rates).sum() > -np.log(_FALSE_ALARM):
+    _refuse_entries(history & (table != 1), where, "is neither true nor false")
+    _refuse_entries(history & (rates == 0), where, "is true, but that generator's rate is 0")
+    expected_draws = len(history) * _draw_probabilities(rates).sum()
+    if has_paulis:
+        _check_signs_and_paulis(layer, rates, history, sample[0], sample[1], number)
+    elif not history.any() and expected_draws > -np.log(_FALSE_ALARM):
         raise ValueError(
             f"{where} is all false, which its rates rule out. The history is the third output of "
             "parity_sample_with_history, not the fourth."
@@ -111,7 +113,14 @@ def _history(layer: "PauliLindbladMap", rates: Floats, sample: Any, number: int)
     return history
 
 
-def _check_outputs(
+def _refuse_entries(is_wrong: np.ndarray, where: str, reason: str) -> None:
+    """Refuse a history if `is_wrong[instance, generator]` holds anywhere, and name the first such entry."""
+    if is_wrong.any():
+        instance, generator = np.argwhere(is_wrong)[0]
+        raise ValueError(f"{where}[instance {instance}, generator {generator}] {reason}.")
+
+
+def _check_signs_and_paulis(
     layer: "PauliLindbladMap",
     rates: Floats,
     history: np.ndarray,
@@ -121,50 +130,59 @@ def _check_outputs(
 ) -> None:
     """Check that the map and the history give the signs and Paulis that went into the circuits."""
     generators = layer.get_qubit_sparse_pauli_list_copy().to_dense_array()
-    drawn = paulis.to_dense_array()
+    drawn_paulis = paulis.to_dense_array()
     products = np.zeros((len(history), layer.num_qubits), dtype=generators.dtype)
-    if drawn.shape != products.shape or np.shape(signs) != (len(history),):
+    if drawn_paulis.shape != products.shape or np.shape(signs) != (len(history),):
         raise ValueError(
             f"samples[layer {number}] needs {len(history)} signs and as many Paulis on "
             f"{layer.num_qubits} qubits, to match its history and its map."
         )
-    rows, columns = np.nonzero(history)
-    np.bitwise_xor.at(products, rows, generators[columns])  # in Qiskit's encoding, XOR multiplies Paulis
-    for instance in np.flatnonzero((products != drawn).any(axis=1))[:1]:
+    instances, applied = np.nonzero(history)
+    np.bitwise_xor.at(products, instances, generators[applied])  # in Qiskit's encoding, XOR multiplies Paulis
+    wrong_paulis = np.flatnonzero((products != drawn_paulis).any(axis=1))
+    if len(wrong_paulis):
         raise ValueError(
-            f"The Pauli of samples[layer {number}], instance {instance}, is not the product of the "
+            f"The Pauli of samples[layer {number}], instance {wrong_paulis[0]}, is not the product of the "
             f"generators that its history names in maps[layer {number}]. Is that another layer's map, or a "
             "simplified one?"
         )
-    for instance in np.flatnonzero(np.logical_xor.reduce(history[:, rates < 0], axis=1) != signs)[:1]:
+    wrong_signs = np.flatnonzero(np.logical_xor.reduce(history[:, rates < 0], axis=1) != signs)
+    if len(wrong_signs):
         raise ValueError(
-            f"The sign of samples[layer {number}], instance {instance}, does not follow from its history and "
-            f"the rates of maps[layer {number}]. Was it sampled from the noise instead of its inverse?"
+            f"The sign of samples[layer {number}], instance {wrong_signs[0]}, does not follow from its "
+            f"history and the rates of maps[layer {number}]. Was it sampled from the noise instead of its "
+            "inverse?"
         )
 
 
 def _check_independent(histories: list[np.ndarray], rates: list[Floats]) -> None:
-    """Refuse layers that share a seed: they apply generators at the same places of the random stream."""
-    # Qiskit spends no random number on a generator whose rate is 0.
+    """Refuse layers that share a seed: they apply generators at the same positions of the random stream."""
+    # Qiskit spends no random number on a generator whose rate is 0. Without those generators, an entry's
+    # index in the flattened history is its position in the stream.
     histories = [history[:, layer_rates != 0] for history, layer_rates in zip(histories, rates, strict=True)]
-    chances = [_chances(layer_rates[layer_rates != 0]) for layer_rates in rates]
-    hits = [np.flatnonzero(history) for history in histories]
-    places, owner = np.concatenate(hits), np.repeat(np.arange(len(hits)), [len(h) for h in hits])
+    probabilities = [_draw_probabilities(layer_rates[layer_rates != 0]) for layer_rates in rates]
+    hits_by_layer = [np.flatnonzero(history) for history in histories]
+    hit_positions = np.concatenate(hits_by_layer)
+    hit_layers = np.repeat(np.arange(len(histories)), [len(hits) for hits in hits_by_layer])
     for later, history in enumerate(histories):
-        earlier = (owner < later) & (places < history.size)
-        if not earlier.any():
+        is_comparable = (hit_layers < later) & (hit_positions < history.size)
+        if not is_comparable.any():
             continue
-        shared = np.bincount(owner[earlier], history.ravel()[places[earlier]])
-        expected = np.bincount(owner[earlier], chances[later][places[earlier] % history.shape[1]])
-        chance = np.where(shared > 0, pdtrc(shared - 1, expected), 1.0)
-        for first in np.flatnonzero(chance < _FALSE_ALARM / len(hits) ** 2)[:1]:
+        layers, positions = hit_layers[is_comparable], hit_positions[is_comparable]
+        # For each earlier layer: how many of its hits this layer has too, and how many it would by chance.
+        shared = np.bincount(layers, history.ravel()[positions])
+        expected = np.bincount(layers, probabilities[later][positions % history.shape[1]])
+        p_values = np.where(shared > 0, pdtrc(shared - 1, expected), 1.0)  # the Poisson tail
+        suspects = np.flatnonzero(p_values < _FALSE_ALARM / len(histories) ** 2)
+        if len(suspects):
+            earlier = suspects[0]
             raise ValueError(
-                f"Layers {first} and {later} were not sampled independently: {shared[first]:.0f} of their "
-                f"draws coincide, where {expected[first]:.2g} would by chance. That biases every estimator. "
-                "Give each occurrence of a layer its own seed."
+                f"Layers {earlier} and {later} were not sampled independently: {shared[earlier]:.0f} of "
+                f"their draws coincide, where {expected[earlier]:.2g} would by chance. That biases every "
+                "estimator. Give each occurrence of a layer its own seed."
             )
 
 
-def _chances(rates: Floats) -> Floats:
-    """The probability that each generator is applied."""
+def _draw_probabilities(rates: Floats) -> Floats:
+    """Return the probability that each generator is applied."""
     return flip_chance(np.abs(rates))

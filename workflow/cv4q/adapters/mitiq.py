@@ -1,4 +1,8 @@
-"""Mitiq's PEC. This module never imports Mitiq: it works on the objects that its user passes in."""
+"""Turns a run of Mitiq's PEC into the arguments of cv4q's estimators.
+
+An instance is one sampled circuit. It has the weight W, which is its sign times Mitiq's norm, and the
+measured value x. This module never imports Mitiq: it works on the objects that its user passes in.
+"""
 
 import copy
 from collections import Counter
@@ -14,6 +18,9 @@ from cv4q.statistics.qpd import QPD
 
 __all__ = ["read", "sample"]
 
+# The keys of W·x and of x in Mitiq's output.
+_WEIGHTED = "unbiased_estimators"
+_MEASURED = "measured_expectation_values"
 # Executors often compute in single precision.
 _TOLERANCE = 1e-5
 # How many rows are searched for repeats of a circuit, and how many repeats with one value raise a warning.
@@ -22,11 +29,12 @@ _SUSPECT_REPEATS = 5
 # Fresh shots give a value between its extremes at most every other time, so this many have a chance of 1e-6.
 _CERTAIN_REPEATS = 21
 
-Circuit = TypeVar("Circuit")  # of any framework that Mitiq takes
+_Draw = tuple[int, int]  # the index of a representation, and of the term that was drawn from it
+Circuit = TypeVar("Circuit")  # a circuit of any framework that Mitiq takes
 
 
 def read(output: object, *, exact: bool = False) -> tuple[Floats, Floats]:
-    """The weights and x, each [instance], of a finished run, for `cv4q.estimate_from_weights`.
+    """Return the weights and x, each [instance], of a finished run, for `cv4q.estimate_from_weights`.
 
     Args:
         output: What `execute_with_pec(..., full_output=True)` returned, or the dict in it.
@@ -37,31 +45,34 @@ def read(output: object, *, exact: bool = False) -> tuple[Floats, Floats]:
     (array([ 2., -2., -2.]), array([0.5 , 0.25, 0.  ]))
     """
     data = output[1] if isinstance(output, list | tuple) and len(output) == 2 else output
-    names = ("unbiased_estimators", "measured_expectation_values")
-    if not isinstance(data, Mapping) or any(name not in data for name in names):
+    if not isinstance(data, Mapping) or _WEIGHTED not in data or _MEASURED not in data:
         raise ValueError(
-            f"output must come from execute_with_pec(..., full_output=True), and hold {' and '.join(names)}."
+            f"output must come from execute_with_pec(..., full_output=True), and hold {_WEIGHTED} and "
+            f"{_MEASURED}."
         )
-    weighted, x = (_real_parts(data[name], name) for name in names)
+    weighted, x = _real_parts(data[_WEIGHTED], _WEIGHTED), _real_parts(data[_MEASURED], _MEASURED)
     if len(weighted) != len(x):
-        raise ValueError(f"There are {len(weighted)} {names[0]} but {len(x)} {names[1]}.")
+        raise ValueError(f"There are {len(weighted)} {_WEIGHTED} but {len(x)} {_MEASURED}.")
     if not x.any():
-        raise ValueError(f"All {names[1]} are 0, so the weights cannot be recovered from them.")
+        raise ValueError(f"All {_MEASURED} are 0, so the weights cannot be recovered from them.")
 
     # Mitiq returns W·x and x but not W. Where x is 0, the sign of W survives as the sign of a zero.
     largest = np.abs(x).argmax()
     norm = abs(weighted[largest] / x[largest])
     weights = norm * np.copysign(1, weighted) * np.copysign(1, x)
     for instance in np.flatnonzero(x == 0).tolist():
-        if np.iscomplexobj(value := data[names[1]][instance]):
-            weights[instance] = norm * _sign_at_complex_zero(data[names[0]][instance], value, instance)
-    for instance in np.flatnonzero(~np.isclose(weights * x, weighted, rtol=_TOLERANCE, atol=1e-30))[:1]:
+        value = data[_MEASURED][instance]
+        if np.iscomplexobj(value):
+            weights[instance] = norm * _sign_at_complex_zero(data[_WEIGHTED][instance], value, instance)
+    mismatches = np.flatnonzero(~np.isclose(weights * x, weighted, rtol=_TOLERANCE, atol=1e-30))
+    if len(mismatches):
+        first = mismatches[0]
         raise ValueError(
-            f"{names[0]}[instance {instance}] is {weighted[instance]:.9g}, not ±{norm:.9g} times the "
-            f"measured {x[instance]:.9g}. The two lists must come from one run, unrounded and in its order."
+            f"{_WEIGHTED}[instance {first}] is {weighted[first]:.9g}, not ±{norm:.9g} times the measured "
+            f"{x[first]:.9g}. The two lists must come from one run, unrounded and in its order."
         )
     if not exact and "sampled_circuits" in data:
-        _check_not_reused(data["sampled_circuits"], weighted, x)
+        _check_shots_not_shared(data["sampled_circuits"], weighted, x)
     return weights, x
 
 
@@ -72,7 +83,7 @@ def sample(
     instances: int,
     seed: int | None = None,
 ) -> tuple[list[Circuit], QPD, Integers]:
-    """Have Mitiq sample circuits, and record its draws: the circuits, the QPD and k[instance, site].
+    """Have Mitiq sample circuits while its draws are recorded. Return them, the QPD and k[instance, site].
 
     The circuits are those of `execute_with_pec(..., num_samples=instances, random_state=seed)`, so this
     also recovers k for a finished run that had a seed. A site is an operation that has a representation.
@@ -86,36 +97,42 @@ def sample(
     if not isinstance(representations, Sequence):
         raise ValueError("representations must be a list of Mitiq's OperationRepresentations.")
     instances = whole_number(instances, "instances", 1)
-    state = None if seed is None else whole_number(seed, "seed", 0)
-    draws: list[tuple[int, int]] = []
+    random_state = None if seed is None else whole_number(seed, "seed", 0)
+    draws: list[_Draw] = []
     recorders = [_Recorder(original, number, draws) for number, original in enumerate(representations)]
     circuits, signs, norm = sample_circuit(
         circuit,
         [recorder.representation for recorder in recorders],
-        random_state=state,
+        random_state=random_state,
         num_samples=instances,
     )
     if not draws:
         raise ValueError("No operation of the circuit has a representation, so there is nothing to sample.")
 
     # Mitiq draws all instances of one operation before it turns to the next.
-    if len(draws) % instances == 0:
-        numbers, k = np.array(draws).reshape(-1, instances, 2).T
-        sites = [recorders[number] for number in numbers[0]]
-        if (numbers == numbers[0]).all():
-            qpd = QPD([site.q for site in sites], groups=[site.qubits for site in sites])
-            if np.allclose(qpd.weights(k), norm * np.array(signs), rtol=1e-9, atol=0):
-                return circuits, qpd, np.ascontiguousarray(k)
-    raise ValueError(
+    if len(draws) % instances:
+        raise _unknown_sampling_error()
+    representation_numbers, k = np.array(draws).reshape(-1, instances, 2).T  # each [instance, site]
+    if (representation_numbers != representation_numbers[0]).any():
+        raise _unknown_sampling_error()
+    sites = [recorders[number] for number in representation_numbers[0]]
+    qpd = QPD([site.q for site in sites], groups=[site.qubits for site in sites])
+    if not np.allclose(qpd.weights(k), norm * np.array(signs), rtol=1e-9, atol=0):
+        raise _unknown_sampling_error()
+    return circuits, qpd, np.ascontiguousarray(k)
+
+
+def _unknown_sampling_error() -> ValueError:
+    return ValueError(
         "The recorded draws do not give the signs and the norm that Mitiq returned. The first argument must "
         "be mitiq.pec.sample_circuit; if it is, cv4q cannot follow how this version of Mitiq samples."
     )
 
 
 class _Recorder:
-    """Holds a copy of a representation that adds (its number, the term drawn) to `draws` at each draw."""
+    """Holds a copy of a representation that adds each of its draws to `draws`, and its coefficients `q`."""
 
-    def __init__(self, original: Any, number: int, draws: list[tuple[int, int]]) -> None:
+    def __init__(self, original: Any, number: int, draws: list[_Draw]) -> None:
         if not hasattr(original, "basis_expansion"):
             raise ValueError(
                 f"representations[{number}] is a {type(original).__name__}, not an OperationRepresentation."
@@ -123,25 +140,28 @@ class _Recorder:
         self.qubits = frozenset(original.ideal.all_qubits())
         self.q = np.zeros(len(original.basis_expansion))
         # A term that is listed twice cannot be told from its twin, so the first takes both coefficients.
-        terms: dict[tuple[int, float], int] = {}
+        first_terms: dict[tuple[int, float], int] = {}  # by the operation's identity and its coefficient
         for term, (coefficient, operation) in enumerate(original.basis_expansion):
-            self.q[terms.setdefault((id(operation), coefficient), term)] += coefficient
+            first_term = first_terms.setdefault((id(operation), coefficient), term)
+            self.q[first_term] += coefficient
 
-        def record(*args: object, **kwargs: object) -> tuple[object, int, float]:
-            operation, _, coefficient = drawn = original.sample(*args, **kwargs)
-            draws.append((number, terms[id(operation), coefficient]))
-            return drawn
+        def sample_and_record(*args: object, **kwargs: object) -> tuple[object, int, float]:
+            operation, sign, coefficient = original.sample(*args, **kwargs)
+            draws.append((number, first_terms[id(operation), coefficient]))
+            return operation, sign, coefficient
 
         self.representation = copy.copy(original)
-        self.representation.sample = record
+        self.representation.sample = sample_and_record
 
 
 def _real_parts(values: ArrayLike, name: str) -> Floats:
-    """An `Observable` gives complex values, whose imaginary parts are rounding errors."""
+    """Return real values [instance]. Mitiq's `Observable` gives complex ones, real but for rounding."""
     if np.iscomplexobj(values):
         values = np.asarray(values)
-        for instance in np.flatnonzero(np.abs(values.imag) > _TOLERANCE * max(1, np.abs(values).max()))[:1]:
-            raise ValueError(f"{name}[instance {instance}] is {values.flat[instance]}, which is not real.")
+        not_real = np.flatnonzero(np.abs(values.imag) > _TOLERANCE * max(1, np.abs(values).max()))
+        if len(not_real):
+            first = not_real[0]
+            raise ValueError(f"{name}[instance {first}] is {values.flat[first]}, which is not real.")
         values = values.real
     array = real_array(values, name, ("instance",))
     if array.ndim != 1:
@@ -150,30 +170,34 @@ def _real_parts(values: ArrayLike, name: str) -> Floats:
 
 
 def _sign_at_complex_zero(weighted: complex, value: complex, instance: int) -> float:
-    """A complex product mixes the signs of zeros, so try both signs of W and compare both parts."""
+    """Return the sign of W from W·x and a complex x of 0.
 
-    def signs(number: complex) -> list[bool]:
+    A complex product mixes the signs of zeros, so both signs are tried, and both parts compared.
+    """
+
+    def sign_bits(number: complex) -> list[bool]:
         return np.signbit([number.real, number.imag]).tolist()
 
-    fitting = [sign for sign in (1.0, -1.0) if signs(sign * value) == signs(weighted)]
-    if len(fitting) != 1:
+    fitting_signs = [sign for sign in (1.0, -1.0) if sign_bits(sign * value) == sign_bits(weighted)]
+    if len(fitting_signs) != 1:
         raise ValueError(
             f"The value of instance {instance} is {value}, which has lost the sign of its weight. "
             "Recover the draws from the run's seed with cv4q.adapters.mitiq.sample."
         )
-    return fitting[0]
+    return fitting_signs[0]
 
 
-def _check_not_reused(circuits: Sequence[object], weighted: Floats, x: Floats) -> None:
+def _check_shots_not_shared(circuits: Sequence[object], weighted: Floats, x: Floats) -> None:
     """Refuse a run in which the repeats of the commonest circuit share their shots, or warn if they may."""
     values = weighted[:_ROWS_SEARCHED].tolist()
-    commonest, count = Counter(values).most_common(1)[0]
+    commonest_value, count = Counter(values).most_common(1)[0]
     if count < _SUSPECT_REPEATS:
         return
-    model, repeats = circuits[values.index(commonest)], 0
+    first = values.index(commonest_value)
+    repeats = 0
     for circuit, value in zip(circuits, values, strict=False):
-        if circuit == model:
-            if value != commonest:
+        if circuit == circuits[first]:
+            if value != commonest_value:
                 return
             repeats += 1
     if repeats < _SUSPECT_REPEATS:
@@ -183,8 +207,8 @@ def _check_not_reused(circuits: Sequence[object], weighted: Floats, x: Floats) -
         "shots (force_run_all=False, or a fixed simulator seed), every error bar is too small, Mitiq's too."
     )
     remedy = "If the executor has no shot noise, pass exact=True."
-    may_be_certain = abs(x[values.index(commonest)]) in (0, 1)  # as when every shot reads the same
-    if repeats >= _CERTAIN_REPEATS and not may_be_certain:
+    may_be_deterministic = abs(x[first]) in (0, 1)  # fresh shots agree too if every one reads the same
+    if repeats >= _CERTAIN_REPEATS and not may_be_deterministic:
         raise ValueError(
             f"{finding} {remedy} Otherwise run with force_run_all=True; the value from exact=True is still "
             "unbiased, but its error bar lacks most of the shot noise."

@@ -1,4 +1,8 @@
-"""Light cones: which rotations and noise sites can matter to the results of some measured qubits."""
+"""Light cones: which rotations and noise sites can matter to the results of some measured qubits.
+
+The circuit is a `RotationProgram`: Pauli rotations alone, with its Cliffords moved to the end. A site is one
+generator of the noise at one layer. Sets of rotations and of sites are integers with a bit for each member.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Floats, Integers
-from cv4q.quantum.paulis.bit_sets import descending, members, to_integer
+from cv4q.quantum.paulis.bit_sets import members, members_descending, to_integer
 from cv4q.quantum.paulis.packed import as_integers, from_integers
 from cv4q.quantum.rotations import RotationProgram, Sites
 
@@ -15,11 +19,11 @@ Factor = tuple[int, str]  # a measured qubit, and its letter
 
 
 class Reach(NamedTuple):
-    """A light cone as sets, each an integer with a bit per member. Several results reach their union."""
+    """A light cone as three sets, which are cheap to join: the cone of several results is their union."""
 
     rotations: int = 0
-    sites: int = 0  # less those whose rate, and its error, is 0
-    support: int = 0  # the bits that any of its Paulis has, as in `packed.as_integers`
+    sites: int = 0  # without the sites whose rate and its standard error are both 0
+    support: int = 0  # the bits that any of the cone's Paulis has, in the form of `packed.as_integers`
 
     def __or__(self, other: "Reach") -> "Reach":
         return Reach(self.rotations | other.rotations, self.sites | other.sites, self.support | other.support)
@@ -27,17 +31,17 @@ class Reach(NamedTuple):
 
 @dataclass(frozen=True)
 class Cone:
-    """The part of a circuit that can change what some measurements give.
+    """The part of a circuit that can change what some measurements give, as arrays to compute with.
 
-    Its Paulis keep only the words in which it has a qubit, so its cost does not grow with the width.
+    Its Paulis keep only the 64-bit words in which it has a qubit, so its cost does not grow with the width.
     """
 
-    words: Integers  # [word] in the whole circuit's Paulis
-    support: Integers  # [word] X and Z of each of its qubits
-    rotation_numbers: Integers  # [rotation] in the whole circuit
+    words: Integers  # [word] the index of each among the words of the whole circuit's Paulis
+    support: Integers  # [word] the X and Z bits of each of the cone's qubits
+    rotation_numbers: Integers  # [rotation] the index of each in the whole circuit
     rotations: Integers  # [rotation, word]
     angles: Floats  # [rotation]
-    site_numbers: Integers  # [site] in the whole circuit
+    site_numbers: Integers  # [site] the index of each in the whole circuit
     sites: Integers  # [site, word]
     positions: Integers  # [site] how many of the cone's rotations come before it
     rates: Floats  # [site]
@@ -45,10 +49,14 @@ class Cone:
 
 
 class LightCones:
-    """Finds the cone of each single qubit's result once.
+    """Finds the light cones of one circuit. That of each single qubit's result is searched for only once.
 
     A product's cone is the union of its factors'. That may be more than the product itself needs, but it
     holds the results' whole joint distribution, and so covers lopsided readout errors too.
+
+    Args:
+        scales: The share of each rate that PEC cancels, [site].
+        errors: The standard error of each rate, [site].
     """
 
     def __init__(
@@ -59,84 +67,111 @@ class LightCones:
         errors: Floats | float = 0.0,
     ) -> None:
         self.program, self.sites = program, sites
-        self.cancelled, self.remaining = scales * sites.rates, (1 - scales) * sites.rates  # [site]
+        self.cancelled = scales * sites.rates  # [site]
+        self.remaining = (1 - scales) * sites.rates  # [site]
         self._rotations = as_integers(program.rotations)
-        self._rotation_flips, self._site_flips = _flips(program.rotations), _flips(sites.paulis)
-        self._noisy = to_integer(sites.rates + errors > 0)
-        self._singles: dict[Factor, Reach] = {}
+        self._rotation_table = _anticommutation_table(program.rotations)
+        self._site_table = _anticommutation_table(sites.paulis)
+        self._noisy_sites = to_integer(sites.rates + errors > 0)
+        self._reach_by_factor: dict[Factor, Reach] = {}
 
     def reach(self, factors: Iterable[Factor]) -> Reach:
+        """Return the joint light cone of these qubits' results."""
         total = Reach()
         for factor in factors:
-            if factor not in self._singles:
-                self._singles[factor] = self._search(*as_integers(self.program.measured([(factor,)])[0]))
-            total |= self._singles[factor]
+            if factor not in self._reach_by_factor:
+                paulis, _ = self.program.measured([(factor,)])
+                self._reach_by_factor[factor] = self._search(as_integers(paulis)[0])
+            total |= self._reach_by_factor[factor]
         return total
 
     def width(self, reach: Reach) -> int:
-        """The number of qubits that it acts on."""
-        return int(np.bitwise_count(self._qubits(reach).view(np.uint64)).sum())
+        """Return the number of qubits on which a light cone acts."""
+        return int(np.bitwise_count(self._qubit_mask(reach).view(np.uint64)).sum())
 
     def cone(self, reach: Reach) -> Cone:
-        qubits = np.tile(self._qubits(reach), 2)
-        words = np.flatnonzero(qubits) if qubits.any() else np.array([0, len(qubits) // 2])
-        kept, noisy = members(reach.rotations), members(reach.sites)
+        """Cut a light cone's rotations and sites out of the whole circuit."""
+        support = np.tile(self._qubit_mask(reach), 2)
+        # A cone without qubits still keeps one word for X and one for Z.
+        words = np.flatnonzero(support) if support.any() else np.array([0, len(support) // 2])
+        rotations, sites = members(reach.rotations), members(reach.sites)
         return Cone(
-            *(words, qubits[words], kept, self.program.rotations[np.ix_(kept, words)]),
-            *(self.program.angles[kept], noisy, self.sites.paulis[np.ix_(noisy, words)]),
-            *(np.searchsorted(kept, self.sites.positions[noisy]), self.sites.rates[noisy]),
-            self.remaining[noisy],
+            words=words,
+            support=support[words],
+            rotation_numbers=rotations,
+            rotations=self.program.rotations[np.ix_(rotations, words)],
+            angles=self.program.angles[rotations],
+            site_numbers=sites,
+            sites=self.sites.paulis[np.ix_(sites, words)],
+            positions=np.searchsorted(rotations, self.sites.positions[sites]),
+            rates=self.sites.rates[sites],
+            remaining=self.remaining[sites],
         )
 
-    def _qubits(self, reach: Reach) -> Integers:
+    def _qubit_mask(self, reach: Reach) -> Integers:
+        """Return words with a bit for each of a light cone's qubits."""
         x, z = from_integers([reach.support], self.program.final_frame.shape[-1]).reshape(2, -1)
         return x | z
 
     def _search(self, measured: int) -> Reach:
-        """Going backwards, any function of the result is a sum of products of it and of the cone's later
-        rotations. What commutes with all of those is outside the cone. Nothing is truncated here.
+        """Find the light cone of one measured Pauli, going backwards in time. Nothing is truncated here.
+
+        At any time, a function of the result is a sum of products of the measured Pauli and the cone's later
+        rotations. Whatever commutes with all of those is outside the cone. A rotation that is a product of
+        later ones adds nothing, so only the independent ones are followed.
         """
-        basis: dict[int, int] = {}  # by highest bit; generates the same products as all in the cone so far
-
-        def new_generator(candidates: Iterable[tuple[int, int]]) -> tuple[int, int] | None:
-            for time, pauli in candidates:
-                rest = pauli
-                while (top := rest.bit_length()) in basis:
-                    rest ^= basis[top]
-                if rest:
-                    basis[top] = rest
-                    return time, pauli
-            return None
-
+        basis: dict[int, int] = {}
         rotations = sites = support = 0
-        candidates: Iterable[tuple[int, int]] = [(len(self._rotations), measured)]
-        while found := new_generator(candidates):
-            time, pauli = found
-            earlier, end = (1 << time) - 1, int(self.sites.positions.searchsorted(time, side="right"))
-            rotations |= _anticommuting(pauli, self._rotation_flips) & earlier
-            sites |= _anticommuting(pauli, self._site_flips) & (1 << end) - 1
+        generator = _first_independent([(len(self._rotations), measured)], basis)
+        while generator is not None:
+            time, pauli = generator
+            earlier_rotations = (1 << time) - 1
+            earlier_sites = (1 << int(self.sites.positions.searchsorted(time, side="right"))) - 1
+            rotations |= _anticommuting(pauli, self._rotation_table) & earlier_rotations
+            sites |= _anticommuting(pauli, self._site_table) & earlier_sites
             support |= pauli
-            candidates = ((t, self._rotations[t]) for t in members(rotations & earlier)[::-1].tolist())
-        return Reach(rotations, sites & self._noisy, support)
+            latest_first = members(rotations & earlier_rotations)[::-1].tolist()
+            generator = _first_independent(((index, self._rotations[index]) for index in latest_first), basis)
+        return Reach(rotations, sites & self._noisy_sites, support)
 
 
-def _flips(paulis: Integers) -> list[int]:
-    """For each bit of a Pauli, the set of these rows that anticommute with that bit alone."""
-    flips = []
-    for word in np.roll(range(paulis.shape[1]), paulis.shape[1] // 2):
+def _first_independent(
+    candidates: Iterable[tuple[int, int]], basis: dict[int, int]
+) -> tuple[int, int] | None:
+    """Return the first (time, Pauli) whose Pauli is no product of those in `basis`, and add it to them.
+
+    `basis` is in echelon form, with each Pauli keyed by its highest bit.
+    """
+    for time, pauli in candidates:
+        remainder = pauli
+        while (highest := remainder.bit_length()) in basis:
+            remainder ^= basis[highest]
+        if remainder:
+            basis[highest] = remainder
+            return time, pauli
+    return None
+
+
+def _anticommutation_table(paulis: Integers) -> list[int]:
+    """Return, for each bit of a Pauli, the set of `paulis[row, word]` that anticommute with it alone."""
+    table = []
+    words = paulis.shape[1]
+    for word in np.roll(range(words), words // 2):  # an X bit meets the Z bits, and a Z bit the X bits
         column = paulis[:, word]
         rows = np.flatnonzero(column != 0)
-        in_word, values = [0] * 64, column[rows]
-        for bit in descending(int(np.bitwise_or.reduce(values.view(np.uint64)))):
-            chosen = np.zeros(len(column), dtype=bool)
-            chosen[rows] = values >> bit & 1
-            in_word[bit] = to_integer(chosen)
-        flips += in_word
-    return flips
+        values = column[rows]
+        sets_by_bit = [0] * 64
+        for bit in members_descending(int(np.bitwise_or.reduce(values.view(np.uint64)))):
+            has_bit = np.zeros(len(column), dtype=bool)
+            has_bit[rows] = (values >> bit) & 1
+            sets_by_bit[bit] = to_integer(has_bit)
+        table += sets_by_bit
+    return table
 
 
-def _anticommuting(pauli: int, flips: list[int]) -> int:
+def _anticommuting(pauli: int, table: list[int]) -> int:
+    """Return the set of the table's Paulis that anticommute with this one."""
     rows = 0
-    for bit in descending(pauli):
-        rows ^= flips[bit]
+    for bit in members_descending(pauli):
+        rows ^= table[bit]
     return rows

@@ -1,1 +1,1 @@
-"""The layered circuit, and how one is read from Qiskit."""
+"""Circuits as layers of gates: their types, reading them from Qiskit, and checks of what they hold."""

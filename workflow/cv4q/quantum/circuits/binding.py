@@ -8,18 +8,23 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate as QiskitGate
 from qiskit.exceptions import QiskitError
 
-from cv4q.quantum.circuits.from_qiskit import Unfolded, decomposed, is_single, typical_angles, unfold
-from cv4q.quantum.circuits.items import CircuitItem
-from cv4q.quantum.circuits.layered import Gate
+from cv4q.quantum.circuits.from_qiskit import (
+    UnfoldedCircuit,
+    decompose_gate,
+    is_one_clifford,
+    typical_angles,
+    unfold,
+)
+from cv4q.quantum.circuits.layered import CircuitItem, Gate, is_two_qubit_gate
 
 
 class SweptCircuit:
-    """A circuit with parameters. Measurements may only end one that is `final`."""
+    """A circuit with parameters. It may end in measurements only if it is `final`: no circuit follows it."""
 
     def __init__(self, circuit: QuantumCircuit, *, final: bool = True) -> None:
         self._circuit, self._final = circuit, final
 
-    def bound(self, values: list[float]) -> Unfolded:
+    def bound(self, values: list[float]) -> UnfoldedCircuit:
         """Return the circuit's gates at these values, which are in the order of its parameters."""
         try:
             circuit = self._circuit.assign_parameters(list(map(float, values)))
@@ -28,14 +33,18 @@ class SweptCircuit:
             raise ValueError(f"The circuit cannot take these values ({cause}).") from None
         return unfold(circuit, final=self._final)
 
-    def with_typical_layers(self, bound: Unfolded) -> Unfolded:
-        """Make each gate of the bound circuit decompose as it does at a typical angle."""
-        if not self._circuit.num_parameters or len(self._typical) != len(bound.items):
+    def with_typical_layers(self, bound: UnfoldedCircuit) -> UnfoldedCircuit:
+        """Make each gate of the bound circuit decompose as it does at a typical angle.
+
+        RZZ(θ) is two layers of CNOTs, but at θ = 0 or π/2 it is a Clifford and would count as one layer. The
+        noise would then jump along the swept curve.
+        """
+        if not self._circuit.num_parameters or len(self._typical_items) != len(bound.items):
             return bound
-        return replace(bound, items=list(map(_decomposing_like, bound.items, self._typical)))
+        return replace(bound, items=list(map(_with_typical_definition, bound.items, self._typical_items)))
 
     @cached_property
-    def _typical(self) -> list[CircuitItem]:
+    def _typical_items(self) -> list[CircuitItem]:
         """The circuit's items at typical angles, or none if it cannot take those values."""
         try:
             return self.bound(typical_angles(self._circuit.num_parameters)).items
@@ -43,21 +52,22 @@ class SweptCircuit:
             return []
 
 
-def _decomposing_like(item: CircuitItem, typical: CircuitItem) -> CircuitItem:
-    """RZZ(θ) is two layers of CNOTs, but at θ = 0 or π/2 it is a Clifford, and would count as one layer.
-
-    The noise would then jump along the curve. So such a gate becomes one that is defined by its pieces.
-    """
-    if not (isinstance(item, Gate) and isinstance(typical, Gate) and len(item.qubits) == 2):
+def _with_typical_definition(item: CircuitItem, typical: CircuitItem) -> CircuitItem:
+    """Return the item, redefined in the two-qubit gates of `typical` if it would decompose into others."""
+    if not is_two_qubit_gate(item) or not isinstance(typical, Gate):
         return item
-    if np.array_equal(item.matrix, typical.matrix) or (pairs := _pairs(typical)) == _pairs(item):
+    if np.array_equal(item.matrix, typical.matrix):
+        return item
+    typical_labels = _two_qubit_labels(typical)
+    if _two_qubit_labels(item) == typical_labels:
         return item
     operation = QiskitGate(item.name, 2, [])
     operation.definition = QuantumCircuit(2)
-    for piece in decomposed(item, lambda gate: gate.label in (*pairs, "cx")):
-        operation.definition.append(piece.operation, list(map(item.qubits.index, piece.qubits)))
+    for part in decompose_gate(item, lambda gate: gate.label in (*typical_labels, "cx")):
+        operation.definition.append(part.operation, [item.qubits.index(qubit) for qubit in part.qubits])
     return replace(item, angles=(), operation=operation)
 
 
-def _pairs(gate: Gate) -> list[str]:
-    return [piece.label for piece in decomposed(gate, is_single) if len(piece.qubits) == 2]
+def _two_qubit_labels(gate: Gate) -> list[str]:
+    """Return the labels of the two-qubit Cliffords into which a gate decomposes."""
+    return [part.label for part in decompose_gate(gate, is_one_clifford) if len(part.qubits) == 2]

@@ -1,202 +1,266 @@
 """Shares out a circuit's two-qubit gates among the layers that its noise names, by their dependencies.
 
-A layer can come next if each of its gates is the next on both its qubits. Mostly that leaves no choice.
-Where named layers have gates in common, a depth-first search tries each choice, and goes on after the
-first success to learn whether there is another.
+Each qubit has a queue of its two-qubit gates and barriers. A layer can come next if each of its gates is at
+the front of both its queues. Mostly that leaves no choice. Where named layers have gates in common, a
+depth-first search tries each choice, and goes on after the first success to learn whether there is another.
+
+Gates and barriers are referred to by their indices among the circuit's items.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cv4q.quantum.circuits.items import CircuitItem
 from cv4q.quantum.circuits.layer_names import (
-    Names,
-    brief,
-    covers,
-    describe,
+    NamedLayers,
+    brief_layer_name,
+    full_layer_name,
+    stands_for,
     without_angles,
 )
-from cv4q.quantum.circuits.layered import Gate, key_of
-from cv4q.quantum.layering.by_order import is_barrier, is_pair
+from cv4q.quantum.circuits.layered import CircuitItem, is_two_qubit_gate, key_of_gate
+from cv4q.quantum.layering.by_order import is_barrier, qubits_with_two_qubit_gates
 
-Frontier = tuple[int, ...]  # [qubit] how many of its gates and barriers are done
-Group = tuple[int, ...]  # where a layer's gates are among the items
-# Sums of hashes that tell ways apart: by which gates share a layer, and by how often each layer occurs.
-Signature = tuple[int, int]
+Frontier = tuple[int, ...]  # [queue] how many of its gates and barriers are done
+Group = tuple[int, ...]  # the gates of one layer
 
-_SPARE_WORK, _WORK_PER_GATE = 500_000, 50
+# The search gives up after this many steps, plus so many for each gate and named layer.
+_BASE_WORK = 500_000
+_WORK_PER_GATE = 50
+_END = -1  # closes each queue, so that a finished one still has a front
 
 
-class Match(NamedTuple):
-    groups: list[Group] | None  # one way to share out the gates, in time order
-    # Why there is none, or how else it could be done.
-    remark: str | None = None
-    counts_differ: bool = False  # whether another way has other numbers of the layers
+class LayerMatch(NamedTuple):
+    """The result of the search."""
+
+    groups: list[Group] | None  # one way to share out the gates, in time order, or None if none was found
+    remark: str | None = None  # why there is no way, or how else it could be done
+    counts_differ: bool = False  # whether some layer occurs more or less often in another way
+
+
+class _Signature(NamedTuple):
+    """Sums of hashes over some layers, which tell two ways of sharing out the same gates apart."""
+
+    grouping: int = 0  # changes with which gates share a layer
+    counts: int = 0  # changes only with how often each named layer occurs
+
+    def plus(self, other: "_Signature") -> "_Signature":
+        return _Signature(self.grouping + other.grouping, self.counts + other.counts)
+
+    def minus(self, other: "_Signature") -> "_Signature":
+        return _Signature(self.grouping - other.grouping, self.counts - other.counts)
 
 
 @dataclass
 class _Node:
-    state: Frontier
-    group: Group  # the layer that led here
-    before: Signature  # of the layers up to here
-    choices: Iterator[Group]
+    """A frontier on the search's current path."""
+
+    frontier: Frontier
+    last_group: Group  # the layer that led here
+    signature: _Signature  # covers all the layers that led here
+    untried_groups: Iterator[Group]
 
 
-class Matcher:
-    def __init__(self, items: Sequence[CircuitItem], names: Names) -> None:
-        self._names = names
-        self._keys = {
-            at: key_of(item) for at, item in enumerate(items) if isinstance(item, Gate) and is_pair(item)
+class LayerMatcher:
+    """One search for the named layers among a list of items. Every two-qubit gate must be in some layer."""
+
+    def __init__(self, items: Sequence[CircuitItem], named_layers: NamedLayers) -> None:
+        self._named_layers = named_layers
+        self._gates = {
+            index: key_of_gate(item) for index, item in enumerate(items) if is_two_qubit_gate(item)
         }
-        paired = sorted({qubit for key in self._keys.values() for qubit in key[1:]})
-        fenced = sorted({qubit for item in items if is_barrier(item) for qubit in item.qubits})
-        self._lane = {qubit: lane for lane, qubit in enumerate(dict.fromkeys(paired + fenced))}
-        # For each qubit its gates and barriers, and then None. For each of those, its place in its queues.
-        self._queues: list[list[int | None]] = [[] for _ in self._lane]
-        self._places: dict[int, list[tuple[int, int]]] = {}
-        for at, item in enumerate(items):
-            if at in self._keys or (is_barrier(item) and item.qubits):
-                lanes = [self._lane[qubit] for qubit in item.qubits]
-                self._places[at] = [(lane, len(self._queues[lane])) for lane in lanes]
-                for lane in lanes:
-                    self._queues[lane].append(at)
+        barrier_qubits = {qubit for item in items if is_barrier(item) for qubit in item.qubits}
+        qubits = dict.fromkeys(sorted(qubits_with_two_qubit_gates(items)) + sorted(barrier_qubits))
+        self._queue_by_qubit = {qubit: queue for queue, qubit in enumerate(qubits)}
+        self._queues: list[list[int]] = [[] for _ in qubits]
+        # For each gate and barrier: each queue that it is in, with its position there.
+        self._positions: dict[int, list[tuple[int, int]]] = {}
+        for index, item in enumerate(items):
+            if index in self._gates or is_barrier(item):
+                queues = [self._queue_by_qubit[qubit] for qubit in item.qubits]
+                self._positions[index] = [(queue, len(self._queues[queue])) for queue in queues]
+                for queue in queues:
+                    self._queues[queue].append(index)
         self._goal = tuple(map(len, self._queues))
-        for queue in self._queues:
-            queue.append(None)
+        for entries in self._queues:
+            entries.append(_END)
         self._work = 0
+        self._work_limit = _BASE_WORK + _WORK_PER_GATE * len(self._gates) * max(1, len(named_layers.layers))
 
-    def search(self) -> Match:
-        start = self._advanced([0] * len(self._queues), list(range(len(self._queues))))
-        path = [_Node(start, (), (0, 0), iter(self._choices(start)))]
-        # For each state that was reached: the signature of a way from there to the end, if one is known.
-        onward: dict[Frontier, Signature | None] = {start: None, self._goal: (0, 0)}
-        best, first, furthest = Match([] if start == self._goal else None), (0, 0), (0, start)
+    def search(self) -> LayerMatch:
+        """Find a way to share out the gates, and whether there is another."""
+        start = self._pass_barriers([0] * len(self._queues), list(range(len(self._queues))))
+        path = [_Node(start, (), _Signature(), iter(self._next_groups(start)))]
+        # For each frontier that was reached: the signature of a way from there to the end, if one is known.
+        ways_to_end: dict[Frontier, _Signature | None] = {start: None, self._goal: _Signature()}
+        match = LayerMatch([] if start == self._goal else None)
+        match_signature = _Signature()
+        furthest = (0, start)  # the frontier with the most done, after that count
         while path:
-            if self._work > _SPARE_WORK + _WORK_PER_GATE * len(self._keys) * max(1, len(self._names.layers)):
-                remark = best.remark or "The named layers have too many gates in common to try every way."
-                return best._replace(remark=remark)
+            if self._work > self._work_limit:
+                remark = match.remark or "The named layers have too many gates in common to try every way."
+                return match._replace(remark=remark)
             node = path[-1]
-            if (group := next(node.choices, None)) is None:
+            group = next(node.untried_groups, None)
+            if group is None:
                 path.pop()
                 continue
-            state, total = self._after(node.state, group), _sum(node.before, self._signature(group))
-            if state not in onward:
-                onward[state], furthest = None, max(furthest, (sum(state), state))
-                path.append(_Node(state, group, total, iter(self._choices(state))))
-            elif (rest := onward[state]) is not None:
-                total = _sum(total, rest)
-                for earlier in reversed(path):
-                    if onward[earlier.state] is not None:
-                        break
-                    onward[earlier.state] = _sum(total, earlier.before, -1)
-                if best.groups is None:
-                    best, first = Match([*(earlier.group for earlier in path[1:]), group]), total
-                elif total[1] != first[1] or (total != first and best.remark is None):
-                    remark = self._rivals(best.groups, [*(earlier.group for earlier in path[1:]), group])
-                    best = Match(best.groups, remark, total[1] != first[1])
-                    if best.counts_differ:
-                        break
-        return best if best.groups is not None else Match(None, self._obstacle(furthest[1]))
+            frontier = self._advance(node.frontier, group)
+            signature = node.signature.plus(self._signature_of(group))
+            if frontier not in ways_to_end:
+                ways_to_end[frontier] = None
+                furthest = max(furthest, (sum(frontier), frontier))
+                path.append(_Node(frontier, group, signature, iter(self._next_groups(frontier))))
+                continue
+            rest = ways_to_end[frontier]
+            if rest is None:  # a dead end that was explored before
+                continue
 
-    def _choices(self, state: Frontier) -> list[Group]:
-        """The layers that can come next, without those that could as well come after any of these.
+            signature = signature.plus(rest)
+            _record_way_to_end(path, signature, ways_to_end)
+            if match.groups is None:
+                match, match_signature = LayerMatch(_groups_along(path, group)), signature
+                continue
+            counts_differ = signature.counts != match_signature.counts
+            if counts_differ or (signature != match_signature and match.remark is None):
+                remark = self._explain_ambiguity(match.groups, _groups_along(path, group))
+                match = LayerMatch(match.groups, remark, counts_differ)
+            if counts_differ:
+                break
+        if match.groups is None:
+            return LayerMatch(None, self._explain_dead_end(furthest[1]))
+        return match
 
-        That leaves the layers which can take the first open gate, those which stand in their way, and
-        those which compete with them for a gate.
+    def _next_groups(self, frontier: Frontier) -> list[Group]:
+        """Return the layers that can come next, without those that could as well come after any of these.
+
+        That leaves the layers which can take the first open gate, those which stand in their way, and those
+        which compete with them for a gate.
         """
-        first = self._first(state)
-        pending = [] if first is None else list(self._names.holders(self._keys[first]))
-        seen, groups = set(pending), set()
-        while pending:
-            group, blocker = self._attempt(state, pending.pop())
-            if group:
-                groups.add(group)
-            for at in group or ([] if blocker is None else [blocker]):
-                holders = self._names.holders(self._keys[at])
-                self._work += len(holders)
-                pending.extend(number for number in holders if number not in seen)
-                seen.update(holders)
+        first_gate = self._first_open_gate(frontier)
+        if first_gate is None:
+            return []
+        pending_layers = self._named_layers.layers_with(self._gates[first_gate])
+        seen_layers = set(pending_layers)
+        groups = set()
+        while pending_layers:
+            can_come_next, gates = self._try_layer(frontier, pending_layers.pop())
+            if can_come_next:
+                groups.add(gates)
+            for gate in gates:
+                layers = self._named_layers.layers_with(self._gates[gate])
+                self._work += len(layers)
+                pending_layers.extend(layer for layer in layers if layer not in seen_layers)
+                seen_layers.update(layers)
         return sorted(groups, key=lambda group: (min(group), -len(group), group))
 
-    def _first(self, state: Frontier) -> int | None:
-        self._work += 1 + len(state) // 64
-        return min(self._fronts(state), default=None)
+    def _first_open_gate(self, frontier: Frontier) -> int | None:
+        self._work += 1 + len(frontier) // 64
+        return min(self._front_gates(frontier), default=None)
 
-    def _fronts(self, state: Frontier) -> set[int]:
-        """The gates that are next on one of their qubits."""
-        return self._keys.keys() & map(list.__getitem__, self._queues, state)
+    def _front_gates(self, frontier: Frontier) -> set[int]:
+        """Return the gates that are at the front of at least one of their queues."""
+        # Written with `map`, since this runs over all qubits at each step of the search.
+        return self._gates.keys() & map(list.__getitem__, self._queues, frontier)
 
-    def _attempt(self, state: Frontier, number: int) -> tuple[Group, int | None]:
-        """The layer's gates if it can come next. Else a gate that must precede it, if it can come at all."""
+    def _try_layer(self, frontier: Frontier, layer: int) -> tuple[bool, Group]:
+        """Return whether a named layer can come next, and the gates that decide it.
+
+        If it can, those are its own gates. If not, they are one gate that must precede it, or none if it can
+        never come again.
+        """
         group = []
-        for name in self._names.layers[number]:
-            lane = self._lane.get(name[1])
-            at = None if lane is None else self._queues[lane][state[lane]]
-            if at is None:
-                return (), None
-            ready = self._ready(state, at)
-            if ready != at or not covers(name, self._keys[at]):
-                return (), ready
-            group.append(at)
-        return tuple(group), None
+        for named_gate in self._named_layers.layers[layer]:
+            queue = self._queue_by_qubit.get(named_gate[1])
+            front = _END if queue is None else self._queues[queue][frontier[queue]]
+            if front == _END:
+                return False, ()
+            ready_gate = self._ready_gate_for(frontier, front)
+            if ready_gate != front or not stands_for(named_gate, self._gates[front]):
+                return False, (ready_gate,)
+            group.append(front)
+        return True, tuple(group)
 
-    def _ready(self, state: Frontier, at: int) -> int:
-        """This gate if it waits for no other, or else such a gate for which it waits."""
+    def _ready_gate_for(self, frontier: Frontier, index: int) -> int:
+        """Return this gate if it waits for no other, or else a gate that it waits for and that is ready."""
         while True:
             self._work += 1
-            lane = next((lane for lane, place in self._places[at] if state[lane] != place), None)
-            if lane is None:
-                return at
-            at = self._queues[lane][state[lane]] or 0
+            for queue, position in self._positions[index]:
+                if frontier[queue] != position:
+                    index = self._queues[queue][frontier[queue]]
+                    break
+            else:
+                return index
 
-    def _after(self, state: Frontier, group: Group) -> Frontier:
-        done, lanes = list(state), [lane for at in group for lane, _ in self._places[at]]
-        for lane in lanes:
-            done[lane] += 1
-        return self._advanced(done, lanes)
+    def _advance(self, frontier: Frontier, group: Group) -> Frontier:
+        """Return the frontier after a layer."""
+        done = list(frontier)
+        queues = [queue for gate in group for queue, _ in self._positions[gate]]
+        for queue in queues:
+            done[queue] += 1
+        return self._pass_barriers(done, queues)
 
-    def _advanced(self, done: list[int], changed: list[int]) -> Frontier:
-        """Pass the barriers that all their qubits have reached."""
-        while changed:
-            lane = changed.pop()
-            at = self._queues[lane][done[lane]]
-            if at is not None and at not in self._keys and all(done[q] == n for q, n in self._places[at]):
-                for lane, _ in self._places[at]:
-                    done[lane] += 1
-                    changed.append(lane)
+    def _pass_barriers(self, done: list[int], changed_queues: list[int]) -> Frontier:
+        """Move on past each barrier that all its queues have reached. Both lists are used up."""
+        while changed_queues:
+            changed = changed_queues.pop()
+            front = self._queues[changed][done[changed]]
+            if front == _END or front in self._gates:
+                continue
+            if all(done[queue] == position for queue, position in self._positions[front]):
+                for queue, _ in self._positions[front]:
+                    done[queue] += 1
+                    changed_queues.append(queue)
         return tuple(done)
 
-    def _signature(self, group: Group) -> Signature:
+    def _signature_of(self, group: Group) -> _Signature:
         # The hash of a tuple of integers is too nearly linear for sums of them to tell sets apart.
-        return hash(repr(group)), hash(repr([without_angles(self._keys[at]) for at in group]))
+        layer_type = [without_angles(self._gates[gate]) for gate in group]
+        return _Signature(hash(repr(group)), hash(repr(layer_type)))
 
-    def _gates(self, group: Group) -> str:
-        return brief(tuple(self._keys[at] for at in group))
+    def _name_of(self, group: Group) -> str:
+        return brief_layer_name([self._gates[gate] for gate in group])
 
-    def _rivals(self, one: Sequence[Group], other: Sequence[Group]) -> str:
-        home = {at: group for group in one for at in group}
-        at, group = next(((at, g) for g in other for at in g if home[at] != g), (other[-1][0], other[-1]))
+    def _explain_ambiguity(self, way: Sequence[Group], other_way: Sequence[Group]) -> str:
+        """Return a message that names a gate which the two ways put into different layers."""
+        group_by_gate = {gate: group for group in way for gate in group}
+        disputed = ((gate, group) for group in other_way for gate in group if group_by_gate[gate] != group)
+        gate, other_group = next(disputed, (other_way[-1][0], other_way[-1]))
         return (
-            f"The noise's layers fit the circuit in more than one way: a gate {describe((self._keys[at],))} "
-            f"can belong to [{self._gates(home[at])}] or to another layer, [{self._gates(group)}]."
+            f"The noise's layers fit the circuit in more than one way: a gate {self._name_of((gate,))} can "
+            f"belong to [{self._name_of(group_by_gate[gate])}] or to another layer, "
+            f"[{self._name_of(other_group)}]."
         )
 
-    def _obstacle(self, state: Frontier) -> str:
-        first = self._first(state) or 0
-        key = self._keys[first]
-        count = sum(self._keys[at] == key for at in self._keys if at <= first)
-        ready = [self._keys[at] for at in self._fronts(state) if self._ready(state, at) == at]
-        present = {*ready, *map(without_angles, ready)}
-        layers = [self._names.layers[number] for number in self._names.holders(key)]
-        layer = min(layers, key=lambda gates: len(set(gates) - present))
+    def _explain_dead_end(self, frontier: Frontier) -> str:
+        """Return a message that names the first open gate, and what the nearest layer for it lacks."""
+        first_gate = self._first_open_gate(frontier) or 0
+        key = self._gates[first_gate]
+        occurrence = sum(other == key for gate, other in self._gates.items() if gate <= first_gate)
+        ready_keys = set()
+        for gate in self._front_gates(frontier):
+            if self._ready_gate_for(frontier, gate) == gate:
+                ready_keys |= {self._gates[gate], without_angles(self._gates[gate])}
+        layers = [self._named_layers.layers[layer] for layer in self._named_layers.layers_with(key)]
+        nearest_layer = min(layers, key=lambda layer: len(set(layer) - ready_keys))
+        lacking = [named_gate for named_gate in nearest_layer if named_gate not in ready_keys]
         return (
-            f"The circuit's gates do not form the noise's layers. Occurrence {count} of {describe((key,))} "
-            f"would belong to [{brief(layer)}], but [{brief(tuple(g for g in layer if g not in present))}] "
-            "cannot act with it: a gate or barrier is in the way, or a gate is missing. A transpiler may "
-            "have cancelled one; barriers around the layers prevent that."
+            f"The circuit's gates do not form the noise's layers. Occurrence {occurrence} of "
+            f"{full_layer_name([key])} would belong to [{brief_layer_name(nearest_layer)}], but "
+            f"[{brief_layer_name(lacking)}] cannot act with it: a gate or barrier is in the way, or a gate "
+            "is missing. A transpiler may have cancelled one; barriers around the layers prevent that."
         )
 
 
-def _sum(one: Signature, other: Signature, sign: int = 1) -> Signature:
-    return one[0] + sign * other[0], one[1] + sign * other[1]
+def _record_way_to_end(
+    path: Sequence[_Node], whole_way: _Signature, ways_to_end: dict[Frontier, _Signature | None]
+) -> None:
+    """Note the rest of a complete way for each frontier on the path that knew none so far."""
+    for node in reversed(path):
+        if ways_to_end[node.frontier] is not None:
+            break
+        ways_to_end[node.frontier] = whole_way.minus(node.signature)
+
+
+def _groups_along(path: Sequence[_Node], next_group: Group) -> list[Group]:
+    return [*(node.last_group for node in path[1:]), next_group]

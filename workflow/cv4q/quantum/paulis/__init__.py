@@ -1,1 +1,1 @@
-"""Paulis in their several forms, and the observables and bases made of them."""
+"""Pauli operators as labels and as bits, and the observables and measurement bases made of them."""

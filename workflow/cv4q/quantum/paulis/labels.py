@@ -1,16 +1,19 @@
-"""Pauli labels and measurement bases, as users write them."""
+"""The type `Pauli`, and the labels by which users write one.
+
+A dense label has a letter for every qubit, as in "ZIX". A sparse label names each factor's qubit: "Z0 X2".
+"""
 
 import itertools
 import re
 
 # The qubits on which an operator is not the identity, in order, each with its letter.
 Pauli = tuple[tuple[int, str], ...]
-_DENSE = re.compile(r"[IXYZ]+")
-_SPARSE = re.compile(r"([IXYZ]_?[0-9]{1,9}[\s*]*)+")
+_DENSE_LABEL = re.compile(r"[IXYZ]+")
+_SPARSE_LABEL = re.compile(r"([IXYZ]_?[0-9]{1,9}[\s*]*)+")
 
 
 def parse_pauli(label: object, *, reverse: bool = False) -> tuple[Pauli, int | None]:
-    """Read a dense or sparse label, and the width that a dense one states.
+    """Return a label's Pauli, and the number of qubits if the label is dense and so states it.
 
     A dense label starts at qubit 0, or ends there (as in Qiskit) if `reverse` is set.
 
@@ -20,10 +23,10 @@ def parse_pauli(label: object, *, reverse: bool = False) -> tuple[Pauli, int | N
     text = str(label).strip().upper()
     if text in ("", "I"):
         return (), None
-    if _DENSE.fullmatch(text):
+    if _DENSE_LABEL.fullmatch(text):
         letters = text[::-1] if reverse else text
         return tuple((qubit, letter) for qubit, letter in enumerate(letters) if letter != "I"), len(text)
-    if not _SPARSE.fullmatch(text):
+    if not _SPARSE_LABEL.fullmatch(text):
         raise ValueError(f"{label!r:.200} is not a Pauli label; write each factor with its qubit: Z0 Z1.")
     factors = sorted((int(qubit), letter) for letter, qubit in re.findall(r"([IXYZ])_?([0-9]+)", text))
     if len(dict(factors)) < len(factors):
@@ -51,17 +54,12 @@ def sparse_label(pauli: Pauli) -> str:
     return " ".join(f"{letter}{qubit}" for qubit, letter in pauli) or "I"
 
 
-def basis_letters(basis: object, qubits: int) -> str:
-    """One capital letter per qubit, from qubit 0. I stands for a qubit that is not measured."""
-    letters = str(basis).strip().upper()
-    if not re.fullmatch("[IXYZ]+", letters) or len(letters) not in (1, qubits):
-        raise ValueError(
-            f"A basis is x, y, z or one such letter for each of the {qubits} qubits, not {basis!r:.200}."
-        )
-    return letters * qubits if len(letters) == 1 else letters
+def reaches_beyond(pauli: Pauli, qubits: int) -> bool:
+    """Return whether the Pauli acts on a qubit that a circuit of this width does not have."""
+    return bool(pauli) and pauli[-1][0] >= qubits
 
 
 def paulis_on(*qubits: int) -> list[Pauli]:
-    """Those that act on every one of these qubits."""
-    letters = itertools.product("XYZ", repeat=len(qubits))
-    return [tuple(zip(sorted(qubits), word, strict=True)) for word in letters]
+    """Return all Paulis that act on every one of these qubits, and on no other."""
+    words = itertools.product("XYZ", repeat=len(qubits))
+    return [tuple(zip(sorted(qubits), letters, strict=True)) for letters in words]
