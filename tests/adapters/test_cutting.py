@@ -36,7 +36,7 @@ def uncut(gate="rzz", wire=False):
 
 
 def problem(kind):
-    """The arguments of `Subexperiments`, and the circuit that they cut."""
+    """Return the arguments of `Subexperiments`, and the circuit that they cut."""
     if kind == "unpartitioned":
         return cut_gates(uncut("cx"), [5])[0], OBSERVABLES, uncut("cx")
     if kind == "wire":
@@ -78,8 +78,8 @@ def test_basic_is_the_addons_reconstruction(kind):
 @pytest.mark.parametrize("kind", ["gates", "wire", "unpartitioned"])
 def test_repeated_runs_are_unbiased_and_cover(kind):
     circuits, observables, circuit = problem(kind)
-    experiments = Subexperiments(circuits, observables, 60 * 80, seed=2)
-    x = experiments.expectation_values(run(experiments, shots=8))
+    experiments = Subexperiments(circuits, observables, 60 * 40, seed=2)
+    x = experiments.expectation_values(run(experiments, shots=32))
     coefficients = np.array([1.0, -2.0, 0.5, 1.0, 2.0])
     x, truth = np.c_[x, x @ coefficients], np.r_[exact(circuit), exact(circuit) @ coefficients]
     runs = zip(np.split(experiments.k, 60), np.split(x, 60), strict=True)

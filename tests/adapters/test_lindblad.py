@@ -20,7 +20,7 @@ def draw(instances, maps=INVERSE, seeds=(11, 12, 13), **options):
 
 
 def instance(labels=None):
-    """The noisy circuit with these Paulis inserted; without them, the ideal circuit."""
+    """Return the noisy circuit with these Paulis inserted, or without labels the ideal circuit."""
     circuit = QuantumCircuit(2)
     for number, noise in enumerate(NOISE):
         circuit.ry(0.3 + 0.1 * number, 0)
@@ -42,6 +42,7 @@ def run():
     return samples, cv4q.expectation_values([result.data.meas for result in results], OBSERVABLES)
 
 
+@pytest.mark.xdist_group("lindblad")
 def test_basic_is_gamma_times_the_mean_signed_result(run):
     samples, x = run
     signs = np.prod([1 - 2 * parity for parity, *_ in samples], axis=0)
@@ -50,6 +51,7 @@ def test_basic_is_gamma_times_the_mean_signed_result(run):
     assert result.value == pytest.approx(gamma * signs @ x / len(x), rel=1e-12)
 
 
+@pytest.mark.xdist_group("lindblad")
 @pytest.mark.parametrize("method", ["basic", "cv2", "cv4"])
 def test_repeated_runs_are_unbiased_and_cover(run, method):
     samples, x = run

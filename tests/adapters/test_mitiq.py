@@ -139,7 +139,7 @@ def test_a_term_that_is_listed_twice():
     assert set(k.flat) == {0, 1}
 
 
-def test_shared_shots_are_refused_or_with_few_repeats_doubted():
+def test_shared_shots_are_refused_or_with_few_repeats_warned_of():
     shared = execute(with_shots(100, 1), 60, force_run_all=False)
     with pytest.raises(ValueError, match="force_run_all=False"):
         read(shared)

@@ -1,6 +1,6 @@
 """The scales and bounds from qiskit-addon-slc, against the add-on's own route and density matrices."""
 
-import subprocess
+import importlib
 import sys
 
 import numpy as np
@@ -18,7 +18,7 @@ from cv4q.adapters.slc import ShadedCones  # noqa: E402
 
 
 def value(case, rates, label, after=False):
-    """By Aer, with a rate for each site."""
+    """Return a Pauli's exact value from Aer, given a rate for each site."""
     signs = np.prod([1 - 2 * (np.arange(8) >> q & 1) for q, a in enumerate(label) if a != "I"], axis=0)
     return case.under(rates, label.replace("I", "Z").lower(), after=after) @ signs
 
@@ -117,9 +117,9 @@ def test_refusals(make, message):
 
 
 @pytest.mark.parametrize("absent", [["qiskit_addon_slc"], ["qiskit_addon_slc", "samplomatic"]])
-def test_without_the_addon(absent):
-    code = f"import sys; sys.modules.update(dict.fromkeys({absent})); import cv4q.adapters.slc"
-    assert (
-        "install cv4q[slc]"
-        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    )
+def test_without_the_addon(absent, monkeypatch):
+    monkeypatch.delitem(sys.modules, "cv4q.adapters.slc")
+    for name in absent:
+        monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ImportError, match=r"install cv4q\[slc\]"):
+        importlib.import_module("cv4q.adapters.slc")

@@ -60,9 +60,12 @@ def test_sparse_labels_palindromes_and_qiskits_objects_are_taken(observable, val
 
 def test_a_stored_observable_keeps_its_meaning_under_a_dense_name(tmp_path, capsys):
     """Up to release 1.2, a batch named an observable by the dense label that it was given."""
-    path, record = tmp_path / "named.nc", read_batch(original := DATA / "release-1.2/measured/device/n2.nc")
-    (observable,) = record.observables.values()
-    write_batch(path, replace(record, observables={"ZZI": observable}))
+    path, batch_data = (
+        tmp_path / "named.nc",
+        read_batch(original := DATA / "release-1.2/measured/device/n2.nc"),
+    )
+    (observable,) = batch_data.observables.values()
+    write_batch(path, replace(batch_data, observables={"ZZI": observable}))
     expected = cv4q.Batch.load(original).estimate(method="lightcone").value
     assert cv4q.Batch.load(path).estimate(method="lightcone").value == expected
     assert main(["estimate", str(path), "--observables", "ZZI", "--method", "lightcone", "--json"]) == 0

@@ -5,17 +5,16 @@ from qiskit import QuantumCircuit
 
 
 def random_layers(rng, qubits, types):
-    """Layer types as lists of pairs. No two have a pair in common."""
+    """Return layer types as lists of pairs of qubits. No two have a pair in common."""
     pairs = [(a, b) for a in range(qubits) for b in range(a)]
     pairs = [pairs[n][:: rng.choice([1, -1])] for n in rng.permutation(len(pairs))]
     layers = []
     for _ in range(types):
-        layer = []
+        layer, busy_qubits = [], set()
         for pair in list(pairs):
-            if not {*pair} & {qubit for other in layer for qubit in other} and (
-                not layer or rng.random() < 0.8
-            ):
+            if busy_qubits.isdisjoint(pair) and (not layer or rng.random() < 0.8):
                 layer.append(pair)
+                busy_qubits.update(pair)
                 pairs.remove(pair)
         layers.append(layer)
     return layers
@@ -36,7 +35,7 @@ def layered_circuit(rng, qubits, layers, gate="cx", barriers=False):
 
 
 def reordered(rng, circuit):
-    """The same circuit, in a random one of the orders that its dependencies allow."""
+    """Return the same circuit, in a random one of the orders that its dependencies allow."""
     result, left = circuit.copy_empty_like(), list(circuit.data)
     while left:
         free, blocked = [], set()

@@ -94,7 +94,7 @@ def evolution(labels, kind=SparsePauliOp, **options):
     ],
     ids=["pair", "second order", "random", "projector", "list", "in a gate", "in a circuit"],
 )
-def test_a_trotter_formula_is_told(gate):
+def test_a_trotter_formula_is_warned_of(gate):
     with pytest.warns(UserWarning, match=r"instruction \d .* is replaced by its Trotter formula"):
         cv4q.PEC(holding(gate), cv4q.Noise.uniform(), pack=True)
 
@@ -110,5 +110,5 @@ def test_a_trotter_formula_is_told(gate):
     ],
     ids=["commuting", "diagonal", "projectors", "one qubit", "matrix"],
 )
-def test_an_exact_evolution_is_not(gate):
+def test_an_exact_evolution_gets_no_warning(gate):
     assert as_run(holding(gate)).equiv(Operator(holding(gate)))

@@ -22,8 +22,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("level", [0, 1])
 @pytest.mark.parametrize("barriers", [False, True])
 def test_transpiled_and_reordered_circuits_fit(gate, level, barriers):
-    for seed in range(8):
-        rng = np.random.default_rng(seed)
+    for seed in range(3):
+        rng = np.random.default_rng([seed, len(gate), level, barriers])  # other circuits in each case
         qubits = int(rng.integers(4, 9))
         types, rates = random_layers(rng, qubits, 3), rng.uniform(0, 0.05, 3)
         order = rng.integers(3, size=6)
@@ -120,7 +120,7 @@ def test_layers_that_have_gates_in_common(gates, layers, expected):
     assert pairs_of(cv4q.PEC(czs(*gates), named(*layers))) == [sorted(layer) for layer in expected]
 
 
-def test_other_ways_are_told():
+def test_an_ambiguous_match_is_warned_of_or_refused():
     with pytest.warns(UserWarning, match="more than one way.*cz 0 1.*The first was taken"):
         assert len(cv4q.PEC(czs(A, B, A), named([A, B], [A])).layers) == 2
     with pytest.warns(UserWarning, match="more than one way.*order of typing decided"):

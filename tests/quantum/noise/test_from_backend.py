@@ -24,7 +24,7 @@ def target(sx=0.0, errors=(0.02, 0.05)):
 
 
 def first_layer(device, qubits):
-    """Its noise on these qubits, as a channel."""
+    """Return the first layer's noise on these qubits, as a channel."""
     circuit = QuantumCircuit(4)
     circuit.cx(1, 0)
     circuit.cz(1, 2)
@@ -73,7 +73,7 @@ def test_refusals(device, message):
 
 
 def chain(cz, sx=(1e-4, 2e-4, 6e-4, 3e-4), t1=(1e-4, 2e-4, 6e-4, 3e-4)):
-    """Entries are (duration, error) or None."""
+    """Return a target of four qubits, where `cz` gives each pair's (duration, error) or None."""
     lives = [QubitProperties() if t is None else QubitProperties(t1=t, t2=6e-5) for t in t1]
     found = Target(num_qubits=4, qubit_properties=lives or None)
     pairs = {pair: entry and InstructionProperties(*entry) for pair, entry in cz.items()}

@@ -1,6 +1,7 @@
 """Partial cancellation and its bias bounds, against enumeration and density matrices."""
 
 import json
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -9,12 +10,11 @@ from qiskit.circuit.library import CXGate, UGate
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.by_cones.patches import Insertions
-from cv4q.quantum.estimation.round_data import METHODS
 from cv4q.quantum.paulis.observables import pauli_sum
+from cv4q.statistics.methods import METHODS
 from support import all_rows, all_samples
 from support.random_cases import Case, random_case
 
-QUICK = ("cv2", "lightcone", "surrogate")
 OBSERVABLE = {"Z0": 1.0, "Z1 Z2": -0.6, "I": 0.5}
 VALUES = sum(
     c * (-1.0) ** np.bitwise_count(np.arange(8) & mask) for mask, c in {1: 1, 6: -0.6, 0: 0.5}.items()
@@ -22,7 +22,7 @@ VALUES = sum(
 
 
 def small_case(rates=(0.3, 0.2)):
-    """Both of its layers are of one type."""
+    """Return a case whose two layers are of one type."""
     singles = [(UGate(0.5 + 0.2 * qubit, 0.4, 0.7), [qubit]) for qubit in range(3)]
     noise = dict(zip(("XII", "IYX"), rates, strict=True))
     return Case(3, [(singles, 0), (singles, 0), (singles, None)], [[(CXGate(), [0, 1])]], [noise])
@@ -45,20 +45,21 @@ def test_the_models_mean_is_exact_at_any_budget(seed, terms):
 
 
 @pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
-@pytest.mark.parametrize(
-    "method",
-    [pytest.param(m, marks=[pytest.mark.slow] * (m not in QUICK)) for m in (*METHODS, "whole surrogate")],
-)
+@pytest.mark.parametrize("method", [*METHODS, "whole surrogate"])
 def test_every_method_is_unbiased_for_the_partly_mitigated_value(method):
-    """Over all samples of four instances. Exact probabilities stand in for counts."""
+    """The mean is over all samples of four instances. Exact probabilities stand in for counts."""
     case, scales = small_case(), np.array([0.6, 0, 0, 1])
     pec = cv4q.PEC(case.circuit(), case.noise, scales)
     rows, chances = all_rows(pec.qpd)
     counts = [{f"{i:03b}": p for i, p in enumerate(case.probabilities(row, "z"))} for row in rows]
     chosen = pec.surrogate(OBSERVABLE, 2) if method == "whole surrogate" else method
+    samples = Counter()
+    for drawn, p in all_samples(chances, 4):
+        # Only auto, which splits the instances into parts, depends on their order.
+        samples[tuple(drawn if method == "auto" else sorted(drawn))] += p
     mean = sum(
-        p * pec.estimate(rows[drawn], {"z": [counts[i] for i in drawn]}, OBSERVABLE, chosen, 2).value
-        for drawn, p in all_samples(chances, 4)
+        p * pec.estimate(rows[list(drawn)], {"z": [counts[i] for i in drawn]}, OBSERVABLE, chosen, 2).value
+        for drawn, p in samples.items()
     )
     partly, noiseless = (case.under(case.rates * left, "z") @ VALUES for left in (1 - scales, 0))
     assert mean == pytest.approx(partly, abs=1e-9) and abs(partly - noiseless) > 0.02
