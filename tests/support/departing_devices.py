@@ -114,11 +114,8 @@ def departed(pec, rng, spread=0.35, jump=0.02, triples=0.002):
             rates[tuple(enumerate(rng.choice(list("XYZ"), 3).tolist(), first))] = rng.uniform(0, triples)
         channels.append(rates)
     jumping = channels[rng.integers(len(channels))]
-    jumping[
-        [pauli for pauli in jumping if len(pauli) < 3][
-            rng.integers(len(jumping) - noisy_circuit.circuit.qubits + 2)
-        ]
-    ] += jump
+    local = [pauli for pauli in jumping if len(pauli) < 3]
+    jumping[local[rng.integers(len(jumping) - noisy_circuit.circuit.qubits + 2)]] += jump
     pairs = zip(noisy_circuit.channels, channels, strict=True)
     return [replace(channel, paulis=tuple(rates), rates=tuple(rates.values())) for channel, rates in pairs]
 
@@ -126,15 +123,10 @@ def departed(pec, rng, spread=0.35, jump=0.02, triples=0.002):
 def on_changing_device(batch, devices, rng, terms):
     """The estimate and its warnings, if each of these lists of channels serves a stretch of the job."""
     batch_data = inner(batch)
-    noisy_circuit, shots, qubits = (
-        batch_data.noisy_circuit,
-        batch_data.shots,
-        batch_data.noisy_circuit.circuit.qubits,
-    )
-    readout, preparation = (
-        ReadoutErrors.checked(SPAM["readout"], qubits),
-        np.full(qubits, SPAM["preparation"]),
-    )
+    noisy_circuit, shots = batch_data.noisy_circuit, batch_data.shots
+    qubits = noisy_circuit.circuit.qubits
+    readout = ReadoutErrors.checked(SPAM["readout"], qubits)
+    preparation = np.full(qubits, SPAM["preparation"])
     stretches = [NativeDevice(noisy_circuit, channels, readout, preparation) for channels in devices]
 
     def in_turn(run, rows, letters):
@@ -152,19 +144,19 @@ def on_changing_device(batch, devices, rng, terms):
     measured = Measurements(
         by_basis, stretches[-1].calibration(batch_data.calibration, "Z" * qubits, shots, rng), checks
     )
-    evidence = RoundData.from_shots(
+    round_data = RoundData.from_shots(
         noisy_circuit,
         Sample(noisy_circuit.qpd, batch_data.k),
         list(batch_data.observables.values()),
         measured,
     )
-    combined_fit = combine_rounds(evidence, "surrogate", terms)
+    combined_fit = combine_rounds(round_data, "surrogate", terms)
     return shaped(combined_fit.estimate, several=False), messages(combined_fit.diagnostics)
 
 
 def with_warnings(function, *arguments, **options):
-    """Its result, and the texts of its `ReliabilityWarning`s."""
-    with warnings.catch_warnings(batch_data=True) as seen:
+    """Return the function's result, and the texts of its `ReliabilityWarning`s."""
+    with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         result = function(*arguments, **options)
     return result, [str(one.message) for one in seen if one.category is cv4q.ReliabilityWarning]
@@ -178,7 +170,7 @@ class Score(NamedTuple):
 
 
 def scores(estimates, exact, exact_terms):
-    """Those of the sum, and those of all its terms together."""
+    """Return the `Score` of the sum, and that of all its terms together."""
 
     def score(values, errors, truth):
         misses, errors = np.array(values) - truth, np.array(errors)
@@ -237,7 +229,7 @@ def with_jobs(rehearsal, other, jobs):
 
 
 def noisy_values(case, noise, labels):
-    """Of the circuit without PEC, by Aer's density matrix."""
+    """Return the labels' values in the circuit without PEC, by Aer's density matrix."""
     (circuit,) = case.pec.circuits(np.zeros((1, case.pec.qpd.num_sites), int), "z", noise=noise)
     circuit.remove_final_measurements()
     circuit.save_density_matrix()

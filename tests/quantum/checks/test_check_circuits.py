@@ -1,6 +1,8 @@
 """Checks' answers and their simulation, against Qiskit's StabilizerState and density matrices."""
 
 import itertools
+import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.checks.drawing import draw_checks, rounded_gates
-from cv4q.quantum.checks.paths import as_table, follow, followed_terms, layer_tables
+from cv4q.quantum.checks.paths import assign_terms, follow_paths, layer_tables, pauli_table
 from cv4q.quantum.checks.simulation import simulate_checks
 from cv4q.quantum.circuits.layered import Layer
 from cv4q.quantum.noise.model import Channel
@@ -40,12 +42,19 @@ def steps_of(circuit, gates):
         yield singles, [(gate.matrix, list(gate.qubits)) for gate in layer]
 
 
+@cache
+def clifford_of(entries):
+    size = math.isqrt(len(entries))
+    return Clifford.from_matrix(np.reshape(entries, (size, size)))
+
+
 def stabilizer_state(circuit, gates):
-    check = QuantumCircuit(circuit.qubits)
+    """The state of the qubits in use, in their order. A gate on any other qubit is an error."""
+    state = Clifford(QuantumCircuit(len(circuit.used)))
     for singles, pairs in steps_of(circuit, gates):
         for matrix, qubits in singles + pairs:
-            check.append(Clifford.from_matrix(matrix), qubits)
-    return StabilizerState(check)
+            state = state.compose(clifford_of(tuple(matrix.ravel())), [circuit.used.index(q) for q in qubits])
+    return StabilizerState(state)
 
 
 @pytest.mark.parametrize(
@@ -63,14 +72,15 @@ def test_each_check_has_the_answers_of_qiskits_stabilizer_state(source):
     subsets = (subset for size in (1, 2, 3) for subset in itertools.combinations(circuit.used, size))
     terms = [tuple((qubit, letters[qubit]) for qubit in subset) for subset in subsets]
     gates = draw_checks(circuit, terms, letters, 8, rng)
-    checks, numbers = followed_terms(8, len(terms), len(circuit.used))
-    answers = follow(layer_tables(circuit), gates, checks, as_table(terms, circuit.qubits)[numbers]).answers
+    checks, numbers = assign_terms(8, len(terms), len(circuit.used))
+    answers = follow_paths(
+        layer_tables(circuit), gates, checks, pauli_table(terms, circuit.qubits)[numbers]
+    ).answers
 
     states = [stabilizer_state(circuit, row) for row in gates]
+    paulis = [Pauli("".join(dict(term).get(qubit, "I") for qubit in circuit.used[::-1])) for term in terms]
     pairs = zip(checks, numbers, strict=True)
-    assert answers.tolist() == [
-        states[c].expectation_value(in_qiskit(terms[n], circuit.qubits)) for c, n in pairs
-    ]
+    assert answers.tolist() == [states[check].expectation_value(paulis[number]) for check, number in pairs]
     assert set(answers.tolist()) == {-1, 0, 1}
     assert np.abs(answers).reshape(8, -1).sum(axis=1).min() >= 1
 
@@ -121,6 +131,6 @@ def test_a_rotation_is_rounded_the_other_way_with_half_its_squared_sine():
 
 
 def test_many_terms_are_taken_in_turns_and_none_is_left_out():
-    checks, terms = followed_terms(10, 1023, 10)
+    checks, terms = assign_terms(10, 1023, 10)
     assert set(terms) == set(range(1023))
     assert len(set(zip(checks, terms, strict=True))) == len(checks) < 1100

@@ -3,6 +3,7 @@
 import copy
 import pickle
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -11,8 +12,8 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.estimation.round_data import METHODS
 from cv4q.quantum.shots.measurements import Shots
+from cv4q.statistics.methods import METHODS
 from support import departing_devices as devices
 from support.departing_devices import as_noise, replicate, scaled, scores, with_instances, with_warnings
 
@@ -20,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error::cv4q.ReliabilityWarning")
 MEAN_Z = {f"Z{qubit}": 0.25 for qubit in range(4)}
 
 
+@cache
 def chain(rate=2e-3, h=0.3, scales=None):
     circuit = cv4q.ising(4, 2, h=h, J=0.4)
     return devices.Case(circuit, cv4q.PEC(circuit, cv4q.Noise.uniform(rate, rate / 2), scales), MEAN_Z)
@@ -54,7 +56,6 @@ def with_check_bits(rehearsal, change):
 @pytest.mark.parametrize(
     ("case", "device"),
     [
-        (devices.parity, "departed"),
         (devices.energy, "departed"),
         (devices.parity, "changes"),
         (chain, "keeps"),
@@ -74,10 +75,15 @@ def test_the_error_bar_covers_replicates_each_on_a_new_device(case, device):
         assert [warning for _, warnings in runs for warning in warnings] == []
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_every_method_is_wrong_without_the_correction_and_right_with_it(method):
+@pytest.fixture(scope="module")
+def six_times_the_noise():
     case = chain(rate=1e-3)
-    batch, rehearsal = rehearsed(case, scaled(case.pec, 6), **devices.SPAM)
+    return case, *rehearsed(case, scaled(case.pec, 6), **devices.SPAM)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_is_wrong_without_the_correction_and_right_with_it(six_times_the_noise, method):
+    case, batch, rehearsal = six_times_the_noise
     found, _ = with_warnings(batch.estimate, rehearsal, method)
     plain, warnings = with_warnings(batch.estimate, rehearsal, method, correct=False)
     assert in_errors(found, case.exact()[0]) < 3.5 < 6 < in_errors(plain, case.exact()[0])

@@ -15,8 +15,8 @@ from cv4q.quantum.paulis.observables import pauli_sum
 from support import departing_devices as devices
 
 
-def under(responses, change, observable, budget):
-    return responses.under(change, responses.remaining(change), observable, budget)
+def respond(responses, change, observable, budget):
+    return responses.respond(change, responses.remaining_rates(change), observable, budget)
 
 
 def local_matrix(rows, columns, rng):
@@ -37,9 +37,10 @@ def test_the_banded_solver_agrees_with_a_dense_one(rows, columns):
         np.linalg.inv(np.eye(columns) + (matrix.T @ matrix).toarray()),
         rng.normal(size=(columns, 3)),
     )
-    assert Ridge(matrix, ordering).solve(sides) == pytest.approx(inverse @ sides)
+    ridge = Ridge(matrix, ordering)
+    assert ridge.solve(sides) == pytest.approx(inverse @ sides)
     local = sparse.csr_array(np.eye(columns)[::3] * (np.arange(columns) > 0))
-    found = Ridge(matrix, ordering).solve_local(local)
+    found = ridge.solve_sparse(local)
     assert found.toarray() == pytest.approx(local @ inverse, abs=0.01)
     assert found.nnz < 0.5 * np.prod(found.shape)
 
@@ -69,7 +70,7 @@ def test_each_reading_has_the_mean_that_its_flips_predict(when):
     assert np.mean((found.values - expected) ** 2 / (1 - expected**2)) * 2000 == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("limit", [(readings, "_MOST_FLIPS", 2000), (fit, "_LARGEST_FACTOR", 200)])
+@pytest.mark.parametrize("limit", [(readings, "_MAX_FLIPS", 2000), (fit, "_MAX_FACTOR_SIZE", 200)])
 def test_where_paths_are_too_many_the_commonest_are_kept(monkeypatch, limit):
     case = devices.paper()
     batch = cv4q.Batch(case.pec, case.observable, seed=1, checks=250)
@@ -90,7 +91,7 @@ def test_the_response_is_the_mean_under_the_changed_noise_and_has_its_slopes():
     unknowns = responses.unknowns
     change = unknowns.believed.copy()
     change[unknowns.preparation], change[unknowns.readout] = -np.log(0.9) / 2, -np.log(0.94) / 2
-    found = under(responses, change, observable, 256)
+    found = respond(responses, change, observable, 256)
     assert found.unchanged[0] * 3 == pytest.approx(list(case.exact()[1].values()))
 
     unmitigated = cv4q.PEC(case.circuit, cv4q.Noise.uniform(), pack=True)
@@ -99,7 +100,7 @@ def test_the_response_is_the_mean_under_the_changed_noise_and_has_its_slopes():
     assert found.changed[0] * 3 == pytest.approx([term.value for term in shots.terms], abs=0.004)
 
     step = 1e-7 * rng.normal(size=unknowns.count)
-    moved = under(responses, change + step, observable, 256).changed[0] - found.changed[0]
+    moved = respond(responses, change + step, observable, 256).changed[0] - found.changed[0]
     assert moved == pytest.approx(found.slopes @ step, rel=1e-4)
 
 
@@ -114,7 +115,7 @@ def test_readings_that_are_high_by_chance_weigh_no_more_than_low_ones():
     responses, biases = inner(pec).responses(None), []
     unknowns = responses.unknowns
     slopes = sparse.csr_array(
-        under(responses, np.zeros(unknowns.count), pauli_sum(labels, 60), 256).slopes.sum(axis=0)[None]
+        respond(responses, np.zeros(unknowns.count), pauli_sum(labels, 60), 256).slopes.sum(axis=0)[None]
     )
     for seed in range(4):
         measured = cv4q.Batch(pec, labels, 4, seed=seed, checks=250).simulate(seed=seed)._measurements

@@ -1,4 +1,4 @@
-"""The doubt about results that change along their order. tests/benchmarks/drift.py measures its rates."""
+"""The warning about results that change along their order. `benchmarks/run drift` measures its rates."""
 
 import re
 from collections import Counter
@@ -25,8 +25,8 @@ def misread(outcomes, rows, chance, bits):
     return changed
 
 
-def doubted(call, *arguments, what="instances", **options):
-    """The stretch that the only warning names."""
+def warned_stretch(call, *arguments, what="instances", **options):
+    """Return the stretch that the call's only warning names."""
     with pytest.warns(cv4q.ReliabilityWarning) as caught:
         call(*arguments, **options)
     (warning,) = caught
@@ -36,21 +36,23 @@ def doubted(call, *arguments, what="instances", **options):
 @pytest.mark.parametrize("method", ["basic", "surrogate"])
 @pytest.mark.parametrize(("first", "stop"), [(0, 40), (170, 230), (380, 400), (200, 400)])
 def test_a_stretch_is_found_where_it_is(method, first, stop):
-    found = doubted(PEC.estimate, K, {"z": misread(Z, slice(first, stop), 0.15, 1)}, "Z0", method)
+    found = warned_stretch(PEC.estimate, K, {"z": misread(Z, slice(first, stop), 0.15, 1)}, "Z0", method)
     assert found == pytest.approx([first, stop], abs=16) or (first == 200 and found == [0, 199])
 
 
 def test_a_slow_drift():
-    doubted(PEC.estimate, K, {"z": misread(Z, slice(None), np.linspace(0, 0.05, 400)[:, None], 1)}, "Z0")
+    warned_stretch(
+        PEC.estimate, K, {"z": misread(Z, slice(None), np.linspace(0, 0.05, 400)[:, None], 1)}, "Z0"
+    )
 
 
 def test_terms_that_cancel_in_their_sum():
-    doubted(PEC.estimate, K, {"z": misread(Z, slice(100, 200), 0.2, 0b101)}, {"Z0": 1, "Z2": -1})
+    warned_stretch(PEC.estimate, K, {"z": misread(Z, slice(100, 200), 0.2, 0b101)}, {"Z0": 1, "Z2": -1})
 
 
 def test_one_of_two_bases():
     other = misread(PEC.simulate(K, "zyy", 64, seed=4), slice(300, 400), 0.2, 1)
-    doubted(PEC.estimate, K, {"z": Z, "zyy": other}, {"Z0": 1, "Z1": 1, "Y1": 1})
+    warned_stretch(PEC.estimate, K, {"z": Z, "zyy": other}, {"Z0": 1, "Z1": 1, "Y1": 1})
 
 
 def test_results_of_other_rows_of_k():
@@ -58,12 +60,12 @@ def test_results_of_other_rows_of_k():
     pec = cv4q.PEC(cv4q.ising(2, 1, h=0.1), [{"X0": 0.3}])
     k = pec.qpd.sample(400, seed=1)
     outcomes = pec.simulate(k, "z", 32, seed=2)
-    doubted(pec.estimate, k, {"z": outcomes[np.r_[50:100, :50, 100:400]]}, "Z0")
+    warned_stretch(pec.estimate, k, {"z": outcomes[np.r_[50:100, :50, 100:400]]}, "Z0")
 
 
 def test_the_calibration():
     zeros = np.concatenate([PEC.simulate_calibration(chance, 40, 64, seed=5) for chance in (0.01, 0.06)])
-    doubted(PEC.estimate, K, {"z": Z}, "Z0", calibration=zeros, what="calibration's randomizations")
+    warned_stretch(PEC.estimate, K, {"z": Z}, "Z0", calibration=zeros, what="calibration's randomizations")
 
 
 def test_two_chunks_of_a_batchs_plain_counts_changed_places():
@@ -71,7 +73,7 @@ def test_two_chunks_of_a_batchs_plain_counts_changed_places():
     result = StatevectorSampler(seed=np.random.default_rng(1)).run(batch.sampler_pubs()).result()
     counts = [pub.data.meas.get_counts(run) for pub in result for run in range(pub.data.meas.shape[0])]
     assert batch.estimate(counts).value == pytest.approx(np.cos(0.3), abs=0.03)
-    found = doubted(batch.estimate, counts[20:40] + counts[:20] + counts[40:])
+    found = warned_stretch(batch.estimate, counts[20:40] + counts[:20] + counts[40:])
     assert found == pytest.approx([0, 40], abs=10)
 
 
@@ -87,7 +89,7 @@ ORDERS = {
 @pytest.mark.parametrize("order", ORDERS.values(), ids=ORDERS)
 def test_ordered_rows_of_k_are_no_drift_and_hide_none(order):
     PEC.estimate(K[order], {"z": Z[order]}, ["Z0", "Z1"])
-    doubted(PEC.estimate, K[order], {"z": misread(Z[order], slice(200, 400), 0.2, 1)}, "Z0", "cv1")
+    warned_stretch(PEC.estimate, K[order], {"z": misread(Z[order], slice(200, 400), 0.2, 1)}, "Z0", "cv1")
 
 
 def test_more_shots_for_some_instances_are_no_drift():

@@ -33,23 +33,27 @@ def runs(count, instances, seed):
         yield Sample(PEC.qpd, k[rows]), {letters: read[rows] for letters, read in bits.items()}, rng
 
 
-def estimate(sample, shots, method, calibration):
+def round_data(sample, shots, calibration):
     calibration = None if calibration is None else Shots.of(calibration, range(3))
-    evidence = RoundData.from_shots(
-        inner(PEC), sample, [pauli_sum(ENERGY, 3)], Measurements(shots, calibration)
-    )
-    combined_fit = combine_rounds(evidence, method, 16)
+    return RoundData.from_shots(inner(PEC), sample, [pauli_sum(ENERGY, 3)], Measurements(shots, calibration))
+
+
+def estimate_round(data, method):
+    combined_fit = combine_rounds(data, method, 16)
     warn(combined_fit.diagnostics, stacklevel=1)
     return combined_fit.estimate
 
 
-@pytest.mark.parametrize("method", ["basic", "cv2", "lightcone", "surrogate"])
-@pytest.mark.parametrize("ruling", ["calibration", "post-selection"])
-def test_error_bars_are_honest(method, ruling):
-    """With 150 replicates a ratio of spreads has an sd of 6%."""
-    found = []
+def estimate(sample, shots, method, calibration):
+    return estimate_round(round_data(sample, shots, calibration), method)
+
+
+@pytest.fixture(scope="module", params=["calibration", "post-selection"])
+def replicates(request):
+    """150 rounds that all methods share. The parameter names the source of error that rules in them."""
+    rounds = []
     for sample, bits, rng in runs(150, 200, 1):
-        if ruling == "calibration":
+        if request.param == "calibration":
             calibration = ERRORS.calibration(40, 4, "ZZZ", rng)
             shots = {letters: Shots.of(read, range(3)) for letters, read in bits.items()}
         else:  # a third of the instances keep nothing
@@ -58,12 +62,19 @@ def test_error_bars_are_honest(method, ruling):
             shots = {
                 b: Shots.of(read, range(3), rng.random((200, 32)) < chances[b]) for b, read in bits.items()
             }
+        rounds.append(round_data(sample, shots, calibration))
+    return rounds
+
+
+def test_error_bars_are_honest(replicates):
+    """With 150 replicates a ratio of spreads has an sd of 6%."""
+    for method in ("basic", "cv2", "lightcone", "surrogate"):
         with warnings.catch_warnings(action="error"):
-            result = estimate(sample, shots, method, calibration)
-        found.append((result.value[0] - EXACT, result.stderr[0]))
-    errors, stderrs = np.array(found).T
-    assert errors.std() / np.sqrt(np.mean(stderrs**2)) == pytest.approx(1, abs=0.18)
-    assert abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(150)
+            results = [estimate_round(data, method) for data in replicates]
+        errors = np.array([result.value[0] - EXACT for result in results])
+        stderrs = np.array([result.stderr[0] for result in results])
+        assert errors.std() / np.sqrt(np.mean(stderrs**2)) == pytest.approx(1, abs=0.18), method
+        assert abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(150), method
 
 
 def test_without_a_calibration_the_estimate_is_far_off():

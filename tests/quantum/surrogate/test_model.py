@@ -182,10 +182,11 @@ def test_a_job_imports_neither_qiskit_nor_scipy_nor_numba():
         import sys, numpy as np
         from cv4q.quantum.paulis.observables import WeightAverage
         from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
-        from cv4q.quantum.noisy_circuit import Core
+        from cv4q.quantum.noisy_circuit import NoisyCircuit
         c, s = np.cos(0.15), np.sin(0.15)
-        core = Core(LayeredCircuit(1, (Gate("ry", (0.3,), np.array([[c, -s], [s, c]]), (0,)),)), [])
-        (mean,) = core.surrogate([WeightAverage("Z", 1)], 4).models[0][0][1].mean()
+        gate = Gate("ry", (0.3,), np.array([[c, -s], [s, c]]), (0,))
+        circuit = NoisyCircuit(LayeredCircuit(1, (gate,)), [])
+        (mean,) = circuit.surrogate([WeightAverage("Z", 1)], 4).models[0][0][1].mean()
         assert abs(mean - np.cos(0.3)) < 1e-15
         assert not {"qiskit", "scipy", "numba"} & set(sys.modules)
     """

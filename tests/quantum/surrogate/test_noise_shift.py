@@ -44,8 +44,9 @@ def test_the_learners_own_errors(seed, scale):
         off = [1e-3 * errors[n] * (fits[n] == fit) * (n == layer) for n in range(len(fits))]
         return case.under(with_rates(rates).rates * (1 - scale) + with_rates(off).rates, "z") @ VALUES
 
+    unchanged = value(-1, 0)
     changes = [
-        value(layer, fit) - value(-1, 0) for layer, layer_fits in enumerate(fits) for fit in set(layer_fits)
+        value(layer, fit) - unchanged for layer, layer_fits in enumerate(fits) for fit in set(layer_fits)
     ]
     noise = cv4q.Noise(with_rates(rates).noise, errors=errors)
     assert stated(cv4q.PEC(case.circuit(), noise, scale)) == pytest.approx(

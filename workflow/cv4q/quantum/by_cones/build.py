@@ -1,4 +1,9 @@
-"""Builds the cones and models of a circuit's observables on first use, and keeps them for later samples."""
+"""Builds the cones and models of a circuit's observables on first use, and keeps them for later samples.
+
+A term's *light cone* is the rotations and noise sites that can change its result. A *patch* is some terms
+with similar cones, which share one *model*: the surrogate's Pauli propagation, which keeps at most a *budget*
+of Paulis. Users give that budget as `terms`. The method `lightcone` has no budget, and builds no models.
+"""
 
 import itertools
 import math
@@ -22,82 +27,101 @@ from cv4q.quantum.rotations import RotationProgram, Sites
 from cv4q.quantum.surrogate.backward_pass import BackwardPass, backward_pass
 from cv4q.quantum.surrogate.noise_shift import RateErrors
 from cv4q.quantum.surrogate.propagation import Propagation, propagate
+from cv4q.statistics.methods import LIGHTCONE, SURROGATE, Method
 from cv4q.statistics.qpd import FlatQPD
 
-MAX_MIXES = 2**26  # terms times rotations in a light cone; and the mixes that an observable's models keep
+# A model stores a *mix* for each pair of Paulis that a rotation turns into each other. This limits both the
+# budget times a cone's rotations, and the mixes that all models of an observable keep.
+MAX_MIXES = 2**26
 _BYTES_PER_MIX = 28
-_LEAST_CANDIDATES = 1024
+# An observable with too many terms to list offers its model at least this many to choose from.
+_MIN_CANDIDATES = 1024
+_CACHED_OBSERVABLES = 4096
+_CACHED_PASSES = 4
+
 PatchModel = tuple[Patch, Propagation | None]
-_KEPT, _KEPT_PASSES = 4096, 4
 
 
-def term_by_term(
-    cones: LightCones, observable: PauliSum, patches: Sequence[Patch], terms: int | None
+def model_each_term(
+    cones: LightCones, observable: PauliSum, patches: Sequence[Patch], budget: int | None
 ) -> list[PatchModel]:
-    """Each of `observable.varying` has a weight of its own. Without `terms` nothing is modelled."""
-    listed, built, mixes = list(observable.varying.items()), [], 0
+    """Give each patch a model with an output for each of its terms, or None if there is no budget."""
+    if budget is None:
+        return [(patch, None) for patch in patches]
+    terms = list(observable.varying.items())
+    models: list[PatchModel] = []
+    mixes = 0
     for patch in patches:
-        modelled = [listed[number] for number in patch.terms]
-        model = None if terms is None else Modelling(cones, patch.reach, modelled, terms).model(apart=True)
-        built.append((patch, model))
-        if (mixes := mixes + (len(model.mixes) if model else 0)) > MAX_MIXES:
+        patch_terms = [terms[number] for number in patch.terms]
+        model = ModelBuilder(cones, patch.reach, patch_terms, budget).model(per_term=True)
+        models.append((patch, model))
+        mixes += len(model.mixes)
+        if mixes > MAX_MIXES:
             raise ValueError(
-                f"With terms={terms:,} this observable's models would need over "
+                f"With terms={budget:,} this observable's models would need over "
                 f"{mixes * _BYTES_PER_MIX / 2**30:.1f} GiB. Use fewer terms, or the method lightcone."
             )
-    return built
+    return models
 
 
-def as_a_whole(cones: LightCones, observable: Observable, terms: int | None) -> list[PatchModel]:
-    """The observable is one term, with the weight of all its cones."""
+def model_as_one_term(cones: LightCones, observable: Observable, budget: int | None) -> list[PatchModel]:
+    """Treat the whole observable as one term, in one patch that has the union of its terms' cones."""
     if isinstance(observable, WeightAverage):  # all its terms are equally large, and there may be 1e37
-        listed = list(itertools.islice(observable.terms(), max(terms or 0, _LEAST_CANDIDATES)))
+        terms = list(itertools.islice(observable.terms(), max(budget or 0, _MIN_CANDIDATES)))
         reach = cones.reach(observable.factors)
-    else:  # a constant needs no model: the weight is a control anyway
-        listed = list(observable.varying.items())
-        reach = cones.reach({factor for pauli, _ in listed for factor in pauli})
-    model = None if terms is None else Modelling(cones, reach, listed, terms).model(apart=False)
+    else:
+        terms = list(observable.varying.items())  # a constant needs no model: the weight is a control anyway
+        reach = cones.reach({factor for pauli, _ in terms for factor in pauli})
+    model = None if budget is None else ModelBuilder(cones, reach, terms, budget).model(per_term=False)
     return [(whole_patch(reach), model)]
 
 
-@lru_cache(_KEPT_PASSES)
-def _backward_pass(cones: LightCones, reach: Reach) -> BackwardPass:
-    """Observables that are measured in one basis often have one cone, and so do an observable's budgets."""
+# Observables that are measured in one basis often have one cone, and so do all budgets of one observable.
+@lru_cache(_CACHED_PASSES)
+def _cached_backward_pass(cones: LightCones, reach: Reach) -> BackwardPass:
     return backward_pass(cones.program, cones.cone(reach))
 
 
-class Modelling:
-    """All that a model of some terms is built from."""
+class ModelBuilder:
+    """Builds models of some terms, given as Paulis with their coefficients, within the cone `reach`."""
 
     def __init__(
-        self, cones: LightCones, reach: Reach, listed: Sequence[tuple[Pauli, float]], budget: int
+        self, cones: LightCones, reach: Reach, terms: Sequence[tuple[Pauli, float]], budget: int
     ) -> None:
-        self._cone, self._budget = cone, budget = cones.cone(reach), min(budget, 4 ** cones.width(reach))
-        if (mixes := budget * len(cone.angles)) > MAX_MIXES:
+        self._cone = cone = cones.cone(reach)
+        self._budget = min(budget, 4 ** cones.width(reach))  # the cone has no more Paulis than that
+        mixes = self._budget * len(cone.angles)
+        if mixes > MAX_MIXES:
             raise ValueError(
-                f"{budget:,} terms through {len(cone.angles):,} rotations could need "
+                f"{self._budget:,} terms through {len(cone.angles):,} rotations could need "
                 f"{mixes * _BYTES_PER_MIX / 2**30:.1f} GiB; the limit for this circuit and observable is "
                 f"terms={MAX_MIXES // len(cone.angles)}."
             )
-        paulis, signs = cones.program.measured([pauli for pauli, _ in listed])
+        paulis, signs = cones.program.measured([pauli for pauli, _ in terms])
         self._paulis = paulis[:, cone.words]
-        self._coefficients = signs * np.array([coefficient for _, coefficient in listed], dtype=float)
-        self._backward = _backward_pass(cones, reach)
+        self._coefficients = signs * np.array([coefficient for _, coefficient in terms], dtype=float)
+        self._backward = _cached_backward_pass(cones, reach)
 
-    def model(self, *, apart: bool, remaining: Floats | None = None, times: int = 1) -> Propagation:
-        """`remaining[site of the circuit]` is the noise that PEC leaves, if it is not the cones' own.
+    def model(
+        self, *, per_term: bool, remaining: Floats | None = None, budget_factor: int = 1
+    ) -> Propagation:
+        """Return a model with an output for each term if `per_term`, and otherwise one for their sum.
 
-        The budget is taken so many `times`, as far as the limit allows.
+        Args:
+            remaining: [site of the circuit] the rate that PEC leaves, if it differs from the cones' own.
+            budget_factor: Multiplies the budget, as far as the limit on memory allows.
         """
         cone, backward = self._cone, self._backward
-        budget = min(times * self._budget, MAX_MIXES // max(len(cone.angles), 1))
+        budget = min(budget_factor * self._budget, MAX_MIXES // max(len(cone.angles), 1))
         if remaining is not None:
             cone = replace(cone, remaining=remaining[cone.site_numbers])
-            backward = backward.leaving(cone.remaining)
-        return propagate(cone, backward, self._paulis, self._coefficients, budget, apart=apart)
+            backward = backward.with_remaining(cone.remaining)
+        return propagate(cone, backward, self._paulis, self._coefficients, budget, per_term=per_term)
 
 
 class ConeEstimators:
+    """The estimators of one noisy circuit. `cone_sum` and `bias_bound` cache their results by observable."""
+
     def __init__(
         self,
         program: RotationProgram,
@@ -110,49 +134,60 @@ class ConeEstimators:
         self.cones = LightCones(
             program, sites, scales.values if scales else 1.0, errors.sizes if errors else 0.0
         )
-        self.qpd, self._errors = qpd, errors
-        self._bounds = scales.bounds if scales else {}
+        self.qpd = qpd
+        self._errors = errors
+        self._stated_bounds = scales.bounds if scales else {}
         self._surroundings = Surroundings(qpd.group_labels, qpd.groups)
-        self._patches = lru_cache(_KEPT)(
-            lambda observable: find_patches(self.cones, list(observable.varying))
-        )
-        self.cone_sum = lru_cache(_KEPT)(self._cone_sum)
-        self.bias_bound = lru_cache(_KEPT)(self._bias_bound)
+        self._patches = lru_cache(_CACHED_OBSERVABLES)(self._find_patches)
+        self.cone_sum = lru_cache(_CACHED_OBSERVABLES)(self._cone_sum)
+        self.bias_bound = lru_cache(_CACHED_OBSERVABLES)(self._bias_bound)
 
     def assemble(
-        self, name: str, observable: Observable, built: Sequence[PatchModel], qpd: FlatQPD
+        self, method: Method, observable: Observable, models: Sequence[PatchModel], qpd: FlatQPD
     ) -> ConeSum:
-        factors, sizes = [observable.factors], np.ones(1)
-        if isinstance(observable, PauliSum) and sum(len(p.terms) for p, _ in built) == len(
-            observable.varying
-        ):
-            factors, sizes = list(observable.varying), np.abs(list(observable.varying.values()))
-        parts = [Part(patch, model, qpd, sizes[patch.terms]) for patch, model in built]
-        near = [
-            self._surroundings.around(patch.sites, {qubit for t in patch.terms for qubit, _ in factors[t]})
-            for patch, _ in built
-        ]
-        return ConeSum(name, parts, near, qpd, self._errors)
+        """Return the estimator with these models, for instances that were drawn from `qpd`."""
+        term_count = sum(len(patch.terms) for patch, _ in models)
+        if isinstance(observable, PauliSum) and term_count == len(observable.varying):
+            paulis = list(observable.varying)
+            sizes = np.abs(list(observable.varying.values()))
+        else:  # the whole observable is one term
+            paulis = [observable.factors]
+            sizes = np.ones(1)
+        parts, nearby_sites = [], []
+        for patch, model in models:
+            parts.append(Part(patch, model, qpd, sizes[patch.terms]))
+            qubits = {qubit for term in patch.terms for qubit, _ in paulis[term]}
+            nearby_sites.append(self._surroundings.around(patch.sites, qubits))
+        return ConeSum(method, parts, nearby_sites, qpd, self._errors)
 
-    def _cone_sum(self, observable: Observable, terms: int | None) -> ConeSum:
-        """The surrogate with this budget, or `lightcone` without one. Only a `PauliSum` is taken apart."""
+    def _find_patches(self, observable: PauliSum) -> list[Patch]:
+        return find_patches(self.cones, list(observable.varying))
+
+    def _cone_sum(self, observable: Observable, budget: int | None) -> ConeSum:
+        """Return the estimator of the method `surrogate` with this budget, or of `lightcone` without one."""
         if isinstance(observable, PauliSum):
-            built = term_by_term(self.cones, observable, self._patches(observable), terms)
+            models = model_each_term(self.cones, observable, self._patches(observable), budget)
         else:
-            built = as_a_whole(self.cones, observable, terms)
-        return self.assemble("lightcone" if terms is None else "surrogate", observable, built, self.qpd)
+            models = model_as_one_term(self.cones, observable, budget)
+        return self.assemble(LIGHTCONE if budget is None else SURROGATE, observable, models, self.qpd)
 
     def _bias_bound(self, observable: Observable) -> float:
-        """Σ |c|·bound, with each Pauli's bound from the scales or from its cone, whichever is less."""
+        """Return a bound on the bias from the noise that PEC leaves on purpose.
+
+        It is Σ |c|·bound over the terms, with each Pauli's bound from the scales or from its cone, whichever
+        is less.
+        """
         observable = listed(observable)
         if not isinstance(observable, PauliSum):
             return self._cone_bound(observable.factors)
-        return math.fsum(
-            abs(c) * min(self._cone_bound(pauli), self._bounds.get(sparse_label(pauli), math.inf))
-            for pauli, c in observable.varying.items()
-        )
+        bounds = []
+        for pauli, coefficient in observable.varying.items():
+            stated = self._stated_bounds.get(sparse_label(pauli), math.inf)
+            bounds.append(abs(coefficient) * min(self._cone_bound(pauli), stated))
+        return math.fsum(bounds)
 
     def _cone_bound(self, factors: Pauli) -> float:
-        """Twice the chance that any uncancelled error occurs in the cone, for a result from −1 to 1."""
+        """Return twice the chance of any uncancelled error in the cone, which bounds the bias of a Pauli."""
         rates = self.cones.remaining[members(self.cones.reach(factors).sites)]
-        return -2 * math.expm1(np.log1p(-flip_chance(rates)).sum()) + 0.0
+        log_chance_of_none = np.log1p(-flip_chance(rates)).sum()
+        return -2 * math.expm1(log_chance_of_none) + 0.0  # adding 0 turns −0 into 0

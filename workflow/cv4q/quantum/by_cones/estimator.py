@@ -1,8 +1,13 @@
 """The estimator in which each term of a sum has the weight of its own light cone.
 
-With S a term's model and μ = E[W·S], an instance gives Y = Σ (μ + W·(X − S)) over the terms, less
-cross-fitted controls. The spread of Y holds every correlation between terms and between bases. Without
-models, S and μ are 0 and nothing is fitted.
+Let X be a term's measured result in an instance, W the part of PEC's weight that comes from the term's cone,
+S its classical *model*, and μ = E[W·S]. An instance gives Y = Σ (μ + W·(X − S)) over the terms, less
+cross-fitted controls. The spread of Y holds every correlation between terms and between bases. The method
+`lightcone` has no models: S and μ are 0, and nothing is fitted.
+
+The terms come in *parts*, which share a model, and those in *groups*, which share a weight; `patches.py`
+makes both. An *insertion* is a Pauli that an instance has at one noise *site*. A term *leaks* if its results
+depend on insertions outside its cone.
 """
 
 import math
@@ -14,248 +19,343 @@ import numpy as np
 from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.quantum.by_cones.fitting import cross_fitted
 from cv4q.quantum.by_cones.leaks import LeakTest, WholeWeight
-from cv4q.quantum.by_cones.patches import Evaluated, Insertions, Part
-from cv4q.quantum.by_cones.single_insertions import SingleInsertions
+from cv4q.quantum.by_cones.patches import Insertions, Part, PartValues
 from cv4q.quantum.surrogate.noise_shift import RateErrors, noise_shift
 from cv4q.statistics.fits import Fit, TermFits
 from cv4q.statistics.folds import Correction, Folds
+from cv4q.statistics.methods import Method
 from cv4q.statistics.qpd import FlatQPD
+from cv4q.statistics.rare_events import Events
 from cv4q.statistics.sample_diagnostics import Weights
 from cv4q.statistics.term_means import TermMeans
 
+# A combination of controls that is tiny in one sample may be large in a rare instance. Fitted to shot noise,
+# it would move the estimate by many error bars. So the fit also counts this many imaginary instances, spread
+# as the controls truly are, in which the model is right.
 _IMAGINARY_INSTANCES = 6
-_CELLS_AT_ONCE = 2**16  # instances times groups
-
-
-class _Bundle:
-    """Some parts' terms, side by side. Small parts are fitted together, which saves Python's time."""
-
-    def __init__(self, parts: Sequence[Part], numbers: range) -> None:
-        self.numbers, self.parts = numbers, parts[numbers.start : numbers.stop]
-        self.terms = np.concatenate([part.patch.terms for part in self.parts])  # [term] its number in the sum
-        self.means = np.concatenate([part.means for part in self.parts])  # [term] μ
-        self.shares = np.concatenate([part.shares for part in self.parts])  # [term]
-        is_first = np.concatenate([np.diff(part.patch.groups, prepend=-1) for part in self.parts])
-        self.groups, self._firsts = is_first.cumsum() - 1, np.flatnonzero(is_first)
-
-    def evaluate(self, insertions: Insertions) -> Evaluated:
-        each = [part.evaluate(insertions) for part in self.parts]
-        if len(each) == 1:
-            return each[0]
-        return Evaluated(np.vstack([e.model for e in each]), np.hstack([e.products for e in each]))
-
-    def by_group(self, values: Floats) -> Floats:
-        """[term, ...] → [group, ...]"""
-        sums = values[self._firsts]
-        for terms in self._later_terms:
-            sums[self.groups[terms]] += values[terms]
-        return sums
-
-    def correction(self, folds: Folds, found: Evaluated, left: Floats) -> Correction:
-        """What the controls take from each group, if the models leave `left[term, instance]` of the results.
-
-        The fit is of that, so that the model's coefficient is shrunk towards 1.
-        """
-        weight, (means, penalty) = found.products[0], self._moments
-        controls = np.concatenate([found.products, [weight * self.by_group(found.model)]])
-        controls -= means
-        return cross_fitted(folds, weight, self.by_group(left), controls, penalty)
-
-    @cached_property
-    def _later_terms(self) -> Sequence[Integers]:
-        """The second terms of all groups, then the third ones, and so on."""
-        ranks = np.arange(len(self.groups)) - self._firsts[self.groups]
-        return np.split(np.argsort(ranks, kind="stable"), np.bincount(ranks).cumsum()[:-1])[1:]
-
-    @cached_property
-    def _moments(self) -> tuple[Floats, Floats]:
-        """The controls' means [control, group, 1], and the fit's penalty."""
-        means = np.vstack([part.control_means for part in self.parts])
-        # A combination of controls that is tiny in this sample may be large in a rare instance. Fitted to
-        # shot noise, it would move the estimate by many error bars. So the fit also counts some imaginary
-        # instances, spread as the controls truly are, in which the model is right.
-        penalty = _IMAGINARY_INSTANCES * np.concatenate([part.covariance for part in self.parts])
-        return np.c_[means, self.by_group(self.means)].T[..., None], penalty
+_CELLS_PER_BUNDLE = 2**16  # instances times groups
 
 
 class ConeSum:
-    """One observable's parts. It serves any number of samples."""
+    """The estimator of one observable. It serves any number of samples.
+
+    Attributes:
+        gammas: [term] the root mean square of its weight.
+        is_complete: [term] whether its model dropped nothing.
+        weights: The distribution of all groups' weights together, for the diagnostics.
+    """
 
     def __init__(
         self,
-        name: str,
+        method: Method,
         parts: Sequence[Part],
-        near: Sequence[Integers],
+        nearby_sites: Sequence[Integers],
         qpd: FlatQPD,
         errors: RateErrors | None,
     ) -> None:
-        """`near[part]` are the sites in and beside its cone."""
-        self.name, self.parts, self._near, self._errors = name, parts, near, errors
-        self._bundled: tuple[int, list[_Bundle]] = 0, []  # for so many instances
-        self._chances = chances = qpd.p[1::2]
-        self._expected_near = [chances[sites].sum() for sites in near]
-        self._expected_total = chances.sum()
-        self.gammas = np.ones(sum(len(part.means) for part in parts))  # [term]
-        self.is_complete = np.zeros(len(self.gammas), dtype=bool)  # [term] whether its model dropped nothing
-        self._means = np.zeros(len(self.gammas))  # [term] μ
-        covered = np.zeros(qpd.num_sites, dtype=bool)
+        """`nearby_sites[part]` are the sites in and beside the part's cone."""
+        self.method = method
+        self.parts = parts
+        self._nearby_sites = nearby_sites
+        self._errors = errors
+        self._chances = qpd.p[1::2]  # [site] of an insertion
+        self._expected_nearby = [self._chances[sites].sum() for sites in nearby_sites]
+        self._expected_total = self._chances.sum()
+        self._last_bundles: tuple[int, list[_Bundle]] = 0, []  # with the number of instances that they suit
+
+        term_count = sum(len(part.means) for part in parts)
+        self.gammas = np.ones(term_count)
+        self.is_complete = np.zeros(term_count, dtype=bool)
+        self._means = np.zeros(term_count)  # μ
+        is_in_any_cone = np.zeros(qpd.num_sites, dtype=bool)
         for part in parts:
             self.gammas[part.patch.terms] = part.gammas[part.patch.groups]
-            self.is_complete[part.patch.terms] = bool(part.model and part.model.is_complete)
+            self.is_complete[part.patch.terms] = part.model is not None and part.model.is_complete
             self._means[part.patch.terms] = part.means
-            covered[part.patch.sites] = True
-        self.weights = _joint_weights(parts, float(np.log(qpd.gammas[covered]).sum()))
+            is_in_any_cone[part.patch.sites] = True
+        self.weights = _joint_weights(parts, float(np.log(qpd.gammas[is_in_any_cone]).sum()))
 
     @property
     def cost(self) -> int:
-        """Multiply-adds per instance."""
+        """The models' multiply-adds per instance."""
         return sum(part.model.cost for part in self.parts if part.model)
 
     @cached_property
     def noise_shift(self) -> float:
-        """NaN without models."""
-        if self.name != "surrogate":
+        """How far an error in the noise model would move the value; NaN for a method without models."""
+        if not self.method.uses_surrogate:
             return math.nan
         return noise_shift([part.model for part in self.parts if part.model], self._errors)
 
     @cached_property
-    def single_insertions(self) -> SingleInsertions:
-        """It needs models."""
+    def single_insertions(self) -> "SingleInsertions":
+        """What one insertion does to the observable, for a method that has models."""
         return SingleInsertions(self.parts, self._chances)
 
     @cached_property
     def sampled_means(self) -> Floats:
-        """E[S] without the weight, [term]."""
+        """Each term's E[S], without the weight."""
         means = np.zeros(len(self.gammas))
         for part in self.parts:
-            means[part.patch.terms] = part.model.sampled_mean() if part.model else 0
+            if part.model:
+                means[part.patch.terms] = part.model.sampled_mean()
         return means
 
     @cached_property
     def exposures(self) -> tuple[float, float]:
-        """The largest sum of the sizes of the terms whose cones hold one site; and the same with their γ."""
+        """The largest sum of |coefficient|, and of γ·|coefficient|, over the terms that one site reaches."""
         by_site = np.zeros((2, len(self._chances)))
         for part in self.parts:
-            by_site[:, part.patch.sites] += (
-                np.stack([part.sizes, part.gammas * part.sizes]) @ part.patch.inside
-            )
+            sizes = np.stack([part.sizes, part.gammas * part.sizes])  # [plain or weighted, group]
+            by_site[:, part.patch.sites] += sizes @ part.patch.inside
         plain, weighted = by_site.max(axis=1, initial=0).tolist()
         return plain, weighted
 
-    def untouched(self, insertions: Insertions) -> Booleans:
-        """[term, instance] whether the cone of the term's weight has no insertion."""
-        found = np.empty((len(self.gammas), insertions.instances), dtype=bool)
-        for patch in (part.patch for part in self.parts):
+    def has_no_insertion(self, insertions: Insertions) -> Booleans:
+        """Return whether the sites of each term's weight are free of insertions, [term, instance]."""
+        by_term = np.empty((len(self.gammas), insertions.instances), dtype=bool)
+        for part in self.parts:
+            patch = part.patch
             rows, places = insertions.rows(patch.sites)
             groups, hits = np.nonzero(patch.inside[:, places])
             by_group = np.ones((len(patch.inside), insertions.instances), dtype=bool)
             by_group[groups, rows[hits]] = False
-            found[patch.terms] = by_group[patch.groups]
-        return found
+            by_term[patch.terms] = by_group[patch.groups]
+        return by_term
 
     def fit(
         self, folds: Folds, insertions: Insertions, measured: TermMeans, whole: WholeWeight | None = None
     ) -> Fit:
-        """Estimate the sum and its terms. A lost term gets no value from its model, and so stays near 0.
+        """Estimate the sum and its terms.
 
-        The whole weight may replace a cone's, since the sites outside the cone leave E[W·S] as it is.
+        A term that the readout has lost gets no value from its model, and so stays near 0. The terms that
+        leak get the `whole` weight. It may replace a cone's, since the other sites leave E[W·S] as it is.
         """
-        n, x, kept = insertions.instances, measured.terms, measured.kept
-        y, of_fitting, fitted = np.empty(x.shape), np.zeros(len(x)), None
-        negative = round(n * self.weights.negative)
+        n = insertions.instances
+        y = np.empty(measured.terms.shape)  # [term, instance]
+        fitting_variances = np.zeros(len(y))
+        total_correction: Correction | None = None
+        negative_weights = round(n * self.weights.negative)
         for bundle in self._bundles(n):
-            terms, groups, found = bundle.terms, bundle.groups, bundle.evaluate(insertions)
+            terms, groups = bundle.terms, bundle.groups
+            values = bundle.evaluate(insertions)
+            weights = values.products[0]  # [group, instance]
+            if len(self.parts) == 1 and len(weights) == 1:  # there is one weight, whose signs can be counted
+                negative_weights = int(np.count_nonzero(weights < 0))
+
             # The model fills in for the shots that post-selection took from an instance.
-            left = x[terms] - (found.model if kept is None else kept[terms] * found.model)
+            kept = None if measured.kept is None else measured.kept[terms]
+            residuals = measured.terms[terms] - (values.model if kept is None else kept * values.model)
             means = bundle.means
             if measured.is_lost is not None:
-                left[measured.is_lost[terms]] = 0
+                residuals[measured.is_lost[terms]] = 0
                 means = np.where(measured.is_lost[terms], 0, means)
-            own = found.products[0, groups] * left
+
+            bundle_y = weights[groups] * residuals
             if whole:
                 is_leaking = whole.is_used[terms]
-                own[is_leaking] = whole.weights * left[is_leaking]
-                left[is_leaking] = 0  # the cone's controls have nothing to take from them
-            own += means[:, None]
-            if len(self.parts) == found.products.shape[1] == 1:  # one weight, whose signs can be counted
-                negative = np.count_nonzero(found.products[0] < 0)
-            if bundle.parts[0].model:
-                correction = bundle.correction(folds, found, left)
-                own -= bundle.shares[:, None] * correction.values.T[groups]
-                of_fitting[terms] = bundle.shares**2 * correction.variance[groups]
-                fitted = fitted + correction.total if fitted else correction.total
+                bundle_y[is_leaking] = whole.weights * residuals[is_leaking]
+                residuals[is_leaking] = 0  # the cone's controls have nothing to take from these terms
+            bundle_y += means[:, None]
+            if self.method.uses_controls:
+                correction = bundle.fit_controls(folds, values, residuals)
+                bundle_y -= bundle.shares[:, None] * correction.values.T[groups]
+                fitting_variances[terms] = bundle.shares**2 * correction.variance[groups]
+                total = correction.total
+                total_correction = total if total_correction is None else total_correction + total
             if kept is not None:
                 # A ratio's error is that of its numerator less the ratio times its denominator.
-                own -= (own.mean(axis=1) - means)[:, None] * (kept[terms] - 1)
-            y[terms] = own
+                bundle_y -= (bundle_y.mean(axis=1) - means)[:, None] * (kept - 1)
+            y[terms] = bundle_y
 
-        values = y.mean(axis=1)
-        y -= values[:, None]
+        term_values = y.mean(axis=1)
+        # From here on y holds each instance's part of the error, whose squares add up to the variance.
+        y -= term_values[:, None]
         y /= math.sqrt(n * (n - 1))
-        total, variances = y.sum(axis=0), of_fitting + np.einsum("ti,ti->t", y, y)
+        spread = y.sum(axis=0)
+        variance = spread @ spread
+        if total_correction is not None:
+            variance += total_correction.variance[0]
+        term_variances = fitting_variances + np.einsum("ti,ti->t", y, y)
         gammas = np.where(whole.is_used, whole.rms, self.gammas) if whole else self.gammas
         return Fit(
-            measured.constant + float(values.sum()),
-            float(total @ total + (fitted.variance[0] if fitted else 0)),
-            measured.shared_errors(values),
-            self.weights.diagnostics(n, int(negative), self.name),
-            TermFits(values, variances, y @ total, gammas, self.is_complete, self._means),
+            measured.constant + float(term_values.sum()),
+            float(variance),
+            measured.shared_errors(term_values),
+            self.weights.diagnostics(n, negative_weights, self.method.name),
+            TermFits(term_values, term_variances, y @ spread, gammas, self.is_complete, self._means),
             self.noise_shift,
-            spread=total,
+            spread=spread,
         )
 
     def leaking_terms(self, insertions: Insertions, measured: TermMeans) -> Booleans:
         """Return whether each term's results depend on insertions outside its cone, [term]."""
+        bundles = self._bundles(insertions.instances)
         test = LeakTest(insertions.instances, sum(len(part.gammas) for part in self.parts))
-        for bundle in self._bundles(insertions.instances):
-            inside = np.vstack([part.counts(insertions) for part in bundle.parts]).T
-            means, clean = measured.terms[bundle.terms], inside == 0
+        for bundle in bundles:
+            inside = np.vstack([part.count_insertions(insertions) for part in bundle.parts]).T
+            is_clean = inside == 0  # [instance, group]
+            means = measured.terms[bundle.terms]
             if measured.kept is not None:  # how many shots an instance has is no part of its result
                 kept = measured.kept[bundle.terms]
                 means = means / np.where(kept > 0, kept, 1)
-                clean &= bundle.by_group(1.0 * (kept == 0)).T == 0
-            test.add(bundle.by_group(means).T, clean, *self._outside(bundle.numbers, insertions, inside))
+                terms_without_shots = bundle.sum_by_group((kept == 0).astype(float))
+                is_clean &= terms_without_shots.T == 0
+            outside, expected = self._count_outside(bundle.part_numbers, insertions, inside)
+            test.add(bundle.sum_by_group(means).T, is_clean, outside, expected)
         is_leaking = np.zeros(len(self.gammas), dtype=bool)
-        for bundle, by_group in zip(self._bundles(insertions.instances), test.leaking_groups(), strict=True):
+        for bundle, by_group in zip(bundles, test.leaking_groups(), strict=True):
             is_leaking[bundle.terms] = by_group[bundle.groups]
         return is_leaking
 
-    def _bundles(self, instances: int) -> list[_Bundle]:
-        if instances != self._bundled[0]:
-            bundles, start, cells = [], 0, 0
+    def _bundles(self, instances: int) -> list["_Bundle"]:
+        """Return the parts in bundles of a size that suits this many instances."""
+        last_instances, bundles = self._last_bundles
+        if instances != last_instances:
+            bundles = []
+            start = cells = 0
             for stop, part in enumerate(self.parts, 1):
                 cells += instances * len(part.gammas)
-                if cells >= _CELLS_AT_ONCE or stop == len(self.parts):
+                if cells >= _CELLS_PER_BUNDLE or stop == len(self.parts):
                     bundles.append(_Bundle(self.parts, range(start, stop)))
                     start, cells = stop, 0
-            self._bundled = instances, bundles
-        return self._bundled[1]
+            self._last_bundles = instances, bundles
+        return bundles
 
-    def _outside(self, numbers: range, insertions: Insertions, inside: Floats) -> tuple[Floats, Floats]:
-        """The counts that `LeakTest.add` takes."""
-        sizes = [len(self.parts[number].gammas) for number in numbers]
-        near = [np.bincount(insertions.rows(self._near[n])[0], minlength=len(inside)) for n in numbers]
-        counts = np.stack([np.repeat(near, sizes, axis=0).T - inside, insertions.totals[:, None] - inside])
-        expected_inside = np.concatenate([self.parts[number].expected_insertions for number in numbers])
-        expected_near = np.repeat([self._expected_near[number] for number in numbers], sizes)
-        return counts, np.stack([expected_near - expected_inside, self._expected_total - expected_inside])
+    def _count_outside(
+        self, part_numbers: range, insertions: Insertions, inside: Floats
+    ) -> tuple[Floats, Floats]:
+        """Count the insertions outside each group's cone: those nearby, and those anywhere.
+
+        `inside[instance, group]` counts those within it. Return the counts [2, instance, group] and their
+        means [2, group].
+        """
+        parts = [self.parts[number] for number in part_numbers]
+        group_counts = [len(part.gammas) for part in parts]
+        nearby_by_part = [
+            np.bincount(insertions.rows(self._nearby_sites[number])[0], minlength=len(inside))
+            for number in part_numbers
+        ]
+        nearby = np.repeat(nearby_by_part, group_counts, axis=0).T
+        expected_nearby = np.repeat([self._expected_nearby[number] for number in part_numbers], group_counts)
+        expected_inside = np.concatenate([part.expected_insertions for part in parts])
+        return (
+            np.stack([nearby - inside, insertions.totals[:, None] - inside]),
+            np.stack([expected_nearby - expected_inside, self._expected_total - expected_inside]),
+        )
+
+
+class _Bundle:
+    """The terms of consecutive parts, side by side. Fitting small parts together saves Python's time."""
+
+    def __init__(self, parts: Sequence[Part], part_numbers: range) -> None:
+        self.part_numbers = part_numbers
+        self.parts = parts[part_numbers.start : part_numbers.stop]
+        self.terms = np.concatenate([part.patch.terms for part in self.parts])  # [term] its number in the sum
+        self.means = np.concatenate([part.means for part in self.parts])  # [term] μ
+        self.shares = np.concatenate([part.shares for part in self.parts])  # [term] of its group
+        starts_group = np.concatenate([np.diff(part.patch.groups, prepend=-1) for part in self.parts])
+        self.groups = starts_group.cumsum() - 1  # [term] numbered through the whole bundle
+        self._first_terms = np.flatnonzero(starts_group)  # [group]
+
+    def evaluate(self, insertions: Insertions) -> PartValues:
+        by_part = [part.evaluate(insertions) for part in self.parts]
+        if len(by_part) == 1:
+            return by_part[0]
+        return PartValues(
+            np.vstack([values.model for values in by_part]),
+            np.hstack([values.products for values in by_part]),
+        )
+
+    def sum_by_group(self, values: Floats) -> Floats:
+        """Add up `values[term, ...]` into [group, ...]."""
+        sums = values[self._first_terms]
+        for terms in self._later_terms:
+            sums[self.groups[terms]] += values[terms]
+        return sums
+
+    def fit_controls(self, folds: Folds, values: PartValues, residuals: Floats) -> Correction:
+        """Return what the controls take from each group. They are the simple ones, and W·S.
+
+        They are fitted to `residuals[term, instance]`, the results less the models. So shrinking the fit
+        draws the model's coefficient towards 1.
+        """
+        weights = values.products[0]
+        controls = np.concatenate([values.products, [weights * self.sum_by_group(values.model)]])
+        controls -= self._control_means
+        return cross_fitted(folds, weights, self.sum_by_group(residuals), controls, self._penalty)
+
+    @cached_property
+    def _later_terms(self) -> Sequence[Integers]:
+        """The second terms of all groups, then the third ones, and so on."""
+        ranks = np.arange(len(self.groups)) - self._first_terms[self.groups]
+        return np.split(np.argsort(ranks, kind="stable"), np.bincount(ranks).cumsum()[:-1])[1:]
+
+    @cached_property
+    def _control_means(self) -> Floats:
+        """The controls' exact means, [control, group, 1]."""
+        simple_means = np.vstack([part.control_means for part in self.parts])
+        return np.c_[simple_means, self.sum_by_group(self.means)].T[..., None]
+
+    @cached_property
+    def _penalty(self) -> Floats:
+        """What the imaginary instances add to the controls' sums of products, [group, control, control]."""
+        return _IMAGINARY_INSTANCES * np.concatenate([part.covariance for part in self.parts])
+
+
+class SingleInsertions:
+    """What one insertion at each site does to an observable, by its models, against an instance with none.
+
+    Attributes:
+        usual: The observable's result without an insertion.
+        changes: [site] what an insertion there adds to that result.
+        sum_events: The insertions as rare events in the weighted sum, as the method `lightcone` meets them.
+        term_events: The insertions as such events in each weighted term.
+    """
+
+    def __init__(self, parts: Sequence[Part], chances: Floats) -> None:
+        """All parts must have models. `chances[site]` is the chance of an insertion."""
+        term_count = sum(len(part.means) for part in parts)
+        self.usual = 0.0
+        self.changes = np.zeros(len(chances))
+        sum_sizes = np.zeros(len(chances))
+        second_moments, fourth_moments = np.zeros(term_count), np.zeros(term_count)
+        for part in parts:
+            if part.model is None:
+                raise ValueError("The effect of single insertions is known only to a method with models.")
+            patch = part.patch
+            values = part.model.single_values()
+            inserted, usual = values[:, :-1], values[:, -1:]
+            self.usual += float(usual.sum())
+            self.changes[patch.sites] += (inserted - usual).sum(axis=0)
+            # An insertion also negates each weight that it is part of, so γ·usual becomes −γ·inserted.
+            gammas = np.where(patch.inside, part.gammas[:, None], 0)[patch.groups]  # [term, site]
+            sizes = gammas * (inserted + usual)
+            sum_sizes[patch.sites] += sizes.sum(axis=0)
+            events = Events.of(chances[patch.sites], sizes)
+            second_moments[patch.terms] = events.second
+            fourth_moments[patch.terms] = events.fourth
+        self.sum_events = Events.of(chances, sum_sizes)
+        self.term_events = Events(second_moments, fourth_moments)
 
 
 def _joint_weights(parts: Sequence[Part], log_gamma: float) -> Weights:
-    """The groups' weights as the guards should see them. `log_gamma` is that of all their sites together.
+    """Return one distribution that stands for all groups' weights. `log_gamma` is that of all their sites.
 
     The variance that a group's negative weights cause is known as well as their number allows.
     Satterthwaite's rule turns those numbers into one for the sum, so a minor term raises no alarm.
     """
-    gammas, sizes = (
-        np.concatenate([[1.0], *(getattr(p, name) for p in parts)]) for name in ("gammas", "sizes")
-    )
-    sizes[0] = 0
+    # A first group of the size 0 lets a constant observable, which has no parts, pass too.
+    gammas = np.concatenate([[1.0], *(part.gammas for part in parts)])
+    sizes = np.concatenate([[0.0], *(part.sizes for part in parts)])
     sizes /= sizes.sum() or 1
-    variances, chances = sizes**2 * (gammas**2 - 1), (1 - 1 / gammas) / 2
-    noisy = variances > 0
-    if not noisy.any():
-        return Weights(1, 1, 1, 0)
-    shares = variances[noisy] / variances.sum()
-    negative = min(1 / (shares**2 / chances[noisy]).sum(), -math.expm1(-log_gamma) / 2)
-    return Weights(math.sqrt(1 + variances.sum()), 1, 1, float(negative))
+    variances = sizes**2 * (gammas**2 - 1)
+    negative_chances = (1 - 1 / gammas) / 2
+    varies = variances > 0
+    if not varies.any():
+        return Weights(rms=1, evenness=1, mean=1, negative=0)
+    shares = variances[varies] / variances.sum()
+    effective_chance = 1 / (shares**2 / negative_chances[varies]).sum()
+    chance_in_all_sites = -math.expm1(-log_gamma) / 2
+    negative = float(min(effective_chance, chance_in_all_sites))
+    return Weights(rms=math.sqrt(1 + variances.sum()), evenness=1, mean=1, negative=negative)

@@ -1,4 +1,9 @@
-"""Cross-fits many groups of terms at once, each on its own four controls."""
+"""Cross-fits many groups of terms at once, each on its own four control variates.
+
+A *group* is some terms of an observable that share one weight. Cross-fitting gives each *fold* of the
+instances the coefficients of a regression on the other folds. The work is done in `kernel.py`, which takes
+its sizes from here, so that this module can be imported without Numba.
+"""
 
 import numpy as np
 
@@ -8,24 +13,32 @@ from cv4q.statistics.folds import REGRESSION_CONSTANTS, Correction, Folds
 
 KERNEL = "cv4q.quantum.by_cones.kernel"
 CONTROLS = 4
-MOMENTS = (CONTROLS + 1) * (CONTROLS + 2) + 2  # the sums that a regression needs
-SETS = 56  # at least the training sets, and whole vectors
+# The sums that a regression needs: of the products of its controls and W·X, of each of those, of X and of 1.
+MOMENTS = (CONTROLS + 1) * (CONTROLS + 2) + 2
+# Ten folds have 55 training sets, which leave out one fold or two. One more fills up the last vector.
+SETS = 56
 _SIGNATURE = "float64 " * 4 + "int int64 int64 int int float64 int64" + " float64" * 5
 
 
 def cross_fitted(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Floats) -> Correction:
-    """`regress` and `Folds.correction`, but with the axes [control, fit, instance]."""
-    (fits, n), count = w.shape, folds.count
-    values, shifts, extrapolations = (
-        np.empty((fits, n)),
-        np.empty((fits, count, count)),
-        np.empty((fits, count)),
-    )
-    training = np.ones((count, SETS))
+    """Return what `regress` and `Folds.correction` would, for many separate fits.
+
+    Args:
+        w: [fit, instance] the weights.
+        x: [fit, instance] the results.
+        controls: [control, fit, instance], each with the mean 0. The first is the weight less its mean.
+        penalty: [fit, control, control] is added to the controls' sums of products.
+    """
+    fits, instances = w.shape
+    training = np.ones((folds.count, SETS))
     training[:, : len(folds.training)] = folds.training.T
+    values = np.empty((fits, instances))
+    shifts = np.empty((fits, folds.count, folds.count))
+    extrapolations = np.empty((fits, folds.count))
+    scratch = np.empty(folds.count * MOMENTS + (MOMENTS + CONTROLS) * SETS)
     load(KERNEL, "cross_fit", _SIGNATURE)(
-        *(controls, w, x, penalty, fits, folds.order, folds.bounds, n, count, training, folds.without),
-        *(REGRESSION_CONSTANTS, values, shifts, extrapolations),
-        np.empty(count * MOMENTS + (MOMENTS + CONTROLS) * SETS),
+        *(controls, w, x, penalty, fits),
+        *(folds.order, folds.bounds, instances, folds.count, training, folds.without),
+        *(REGRESSION_CONSTANTS, values, shifts, extrapolations, scratch),
     )
     return Correction(values.T, shifts.transpose(1, 2, 0), extrapolations.T)

@@ -1,16 +1,22 @@
-"""Sorts an observable's terms into patches, which share a model, and those into groups with one weight.
+"""Sorts an observable's terms by their light cones, and computes their weights and controls.
 
-A patch's `Part` gives its weights, model values and controls in each instance.
+A *site* is one noise generator in one layer, where an instance of PEC may have an *insertion*. A term needs
+only the part of PEC's weight W that comes from the sites in its light cone, which varies far less.
+
+- A *patch* is some terms with similar cones. They share one *model* S, the surrogate's Pauli propagation.
+- A *group* is some terms of a patch whose cones hold nearly the same noise. They share one weight.
+- A *part* is a patch with its model, under one QPD. It gives the weights, the model's values and the control
+  variates of any instances.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cv4q.arrays import Floats, Integers, row_blocks
-from cv4q.quantum.by_cones.fitting import KERNEL
+from cv4q.arrays import Booleans, Floats, Integers, row_blocks
+from cv4q.quantum.by_cones.fitting import CONTROLS, KERNEL
 from cv4q.quantum.cones import LightCones, Reach
 from cv4q.quantum.jit import load
 from cv4q.quantum.paulis.bit_sets import members, membership
@@ -19,182 +25,235 @@ from cv4q.quantum.surrogate.propagation import Propagation
 from cv4q.statistics.draws import log_product
 from cv4q.statistics.qpd import FlatQPD
 
-# Terms on so few qubits pass through the same Paulis, so one model serves them all.
+# Terms whose cones together have at most this many qubits pass through the same Paulis, and form one patch.
 SMALL_PATCH = 12
-_MORE_ROTATIONS = 1.25  # than its own cone has, in the model that a term shares
-_MORE_RATE = 0.01  # in the weight that a term shares, which raises its γ² by 4%
-_CANDIDATES = 16
-MAX_LOG10_GAMMA = 70  # the fit holds the weight's fourth power
+# A term joins a patch if the patch then has at most this many times the rotations of the term's own cone.
+_MAX_ROTATION_RATIO = 1.25
+# A term joins a group if that adds at most this rate to its weight, which raises its γ² by 4%.
+_MAX_EXTRA_RATE = 0.01
+# A term tries only this many patches, and this many of the latest groups, which keeps the time linear.
+_CANDIDATE_PATCHES = 16
+_CANDIDATE_GROUPS = 64
+MAX_LOG10_GAMMA = 70  # the fit holds the weight's fourth power, which must not overflow
+_WEIGH_SIGNATURE = "uint8 float64 int float64 int int64 int64 int float64"
 
 
 @dataclass(frozen=True)
 class Patch:
-    """Some terms, in groups that each have one weight."""
+    """Some terms that share a model, in groups that each share a weight."""
 
-    reach: Reach
-    terms: Integers  # [term] its number in the observable; a group's terms are together
-    groups: Integers  # [term]
-    sites: Integers  # [site] the patch's cone, numbered in the whole circuit
-    inside: np.ndarray  # [group, site] whether that site is part of the group's weight
+    reach: Reach  # the union of the terms' cones
+    terms: Integers  # [term] its number in the observable; a group's terms are consecutive
+    groups: Integers  # [term] its group
+    sites: Integers  # [site] the sites of the patch's cone, numbered in the whole circuit
+    inside: Booleans  # [group, site] whether that site is part of the group's weight
 
 
 def whole_patch(reach: Reach) -> Patch:
-    """One term, with one weight."""
-    sites, zero = members(reach.sites), np.zeros(1, dtype=int)
-    return Patch(reach, zero, zero, sites, np.ones((1, len(sites)), dtype=bool))
+    """Return a patch of one term, whose weight has all the sites of this cone."""
+    sites = members(reach.sites)
+    zero = np.zeros(1, dtype=int)
+    return Patch(reach, terms=zero, groups=zero, sites=sites, inside=np.ones((1, len(sites)), dtype=bool))
 
 
 def find_patches(cones: LightCones, paulis: Sequence[Pauli]) -> list[Patch]:
-    alike: dict[Reach, list[int]] = defaultdict(list)
+    """Sort the Paulis into patches. From the largest cone down, each joins the first patch that suits it."""
+    if not paulis:
+        return []
+    terms_by_reach: dict[Reach, list[int]] = defaultdict(list)
     for number, pauli in enumerate(paulis):
-        alike[cones.reach(pauli)].append(number)
-    if alike and cones.width(cones.reach({factor for pauli in paulis for factor in pauli})) <= SMALL_PATCH:
-        return [_patch(list(alike), alike, cones.cancelled)]
+        terms_by_reach[cones.reach(pauli)].append(number)
+    whole_reach = cones.reach({factor for pauli in paulis for factor in pauli})
+    if cones.width(whole_reach) <= SMALL_PATCH:
+        return [_make_patch(list(terms_by_reach), terms_by_reach, cones.cancelled)]
 
-    clusters: list[list[Reach]] = []
-    unions: list[int] = []
-    touching: dict[int, list[int]] = defaultdict(list)  # for each qubit, the clusters that measure it
-    for reach in sorted(alike, key=lambda reach: -reach.rotations.bit_count()):
-        qubits = [qubit for qubit, _ in paulis[alike[reach][0]]]
-        most = _MORE_ROTATIONS * reach.rotations.bit_count()
-        near = sorted({number for qubit in qubits for number in touching[qubit]})[:_CANDIDATES]
-        number = next((n for n in near if (unions[n] | reach.rotations).bit_count() <= most), len(unions))
-        if number == len(unions):
-            clusters.append([])
-            unions.append(0)
-        clusters[number].append(reach)
-        unions[number] |= reach.rotations
+    patch_reaches: list[list[Reach]] = []
+    patch_rotations: list[int] = []  # each patch's rotations, as bits
+    patches_by_qubit: dict[int, list[int]] = defaultdict(list)  # the first patches that measure the qubit
+    for reach in sorted(terms_by_reach, key=lambda reach: -reach.rotations.bit_count()):
+        qubits = [qubit for qubit, _ in paulis[terms_by_reach[reach][0]]]
+        max_rotations = _MAX_ROTATION_RATIO * reach.rotations.bit_count()
+        candidates = sorted({number for qubit in qubits for number in patches_by_qubit[qubit]})
+        for number in candidates[:_CANDIDATE_PATCHES]:
+            if (patch_rotations[number] | reach.rotations).bit_count() <= max_rotations:
+                break
+        else:
+            number = len(patch_reaches)
+            patch_reaches.append([])
+            patch_rotations.append(0)
+        patch_reaches[number].append(reach)
+        patch_rotations[number] |= reach.rotations
         for qubit in qubits:
-            if len(touching[qubit]) < _CANDIDATES and number not in touching[qubit]:
-                touching[qubit].append(number)
-    return [_patch(cluster, alike, cones.cancelled) for cluster in clusters]
+            if len(patches_by_qubit[qubit]) < _CANDIDATE_PATCHES and number not in patches_by_qubit[qubit]:
+                patches_by_qubit[qubit].append(number)
+    return [_make_patch(reaches, terms_by_reach, cones.cancelled) for reaches in patch_reaches]
 
 
-def _patch(reaches: Sequence[Reach], terms: dict[Reach, list[int]], all_rates: Floats) -> Patch:
+def _make_patch(
+    reaches: Sequence[Reach], terms_by_reach: Mapping[Reach, list[int]], cancelled_rates: Floats
+) -> Patch:
+    """Return the patch of the terms with these cones, sorted into groups by `cancelled_rates[site]`."""
     union = Reach()
     for reach in reaches:
         union |= reach
     sites = members(union.sites)
-    rates, in_cone = all_rates[sites], membership([reach.sites for reach in reaches], sites)
-    sizes = in_cone @ rates
+    site_rates = cancelled_rates[sites]
+    has_site = membership([reach.sites for reach in reaches], sites)  # [cone, site]
+    cone_rates = has_site @ site_rates
 
-    # Sites that lie in the same cones count as one, of which a patch has few.
-    keys = np.ascontiguousarray(np.packbits(in_cone, axis=0).T)
-    _, firsts, kinds = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
-    rates, in_cone = np.bincount(kinds, rates).astype(float), in_cone[:, firsts]
+    # Sites that lie in the same cones form a region. A patch has few regions, so they are quick to compare.
+    keys = np.ascontiguousarray(np.packbits(has_site, axis=0).T)
+    _, first_sites, regions = np.unique(
+        keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
+    )
+    region_rates = np.bincount(regions, site_rates).astype(float)
+    has_region = has_site[:, first_sites]  # [cone, region]
 
     # The largest cones go first, so a union that suits the newcomer suits the earlier members too.
-    inside = np.zeros_like(in_cone)
-    groups: list[list[int]] = []
-    for number in np.argsort(-sizes, kind="stable").tolist():
-        first = max(0, len(groups) - 4 * _CANDIDATES)
-        extra = (inside[first : len(groups)] > in_cone[number]) @ rates
-        if extra.min(initial=np.inf) <= _MORE_RATE:
-            best = first + int(extra.argmin())
-            inside[best] |= in_cone[number]
-            groups[best] += terms[reaches[number]]
+    group_regions = np.zeros_like(has_region)  # [group, region], with room for a group per cone
+    group_terms: list[list[int]] = []
+    for cone in np.argsort(-cone_rates, kind="stable").tolist():
+        first = max(0, len(group_terms) - _CANDIDATE_GROUPS)
+        extra_rates = (group_regions[first : len(group_terms)] & ~has_region[cone]) @ region_rates
+        if extra_rates.min(initial=np.inf) <= _MAX_EXTRA_RATE:
+            group = first + int(extra_rates.argmin())
         else:
-            inside[len(groups)] = in_cone[number]
-            groups.append(list(terms[reaches[number]]))
-    numbers = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    return Patch(union, np.concatenate(groups), numbers, sites, inside[: len(groups)].take(kinds, axis=1))
+            group = len(group_terms)
+            group_terms.append([])
+        group_regions[group] |= has_region[cone]
+        group_terms[group] += terms_by_reach[reaches[cone]]
+    groups = np.repeat(np.arange(len(group_terms)), [len(terms) for terms in group_terms])
+    inside = group_regions[: len(group_terms)].take(regions, axis=1)
+    return Patch(union, np.concatenate(group_terms), groups, sites, inside)
 
 
 class Insertions:
-    """The ones of k, by site, so that a patch finds its own without a look at the others."""
+    """The ones of `k[instance, site]`, indexed by site so that a patch finds its own without a search."""
 
     def __init__(self, k: Integers) -> None:
-        self.instances, sites = k.shape
-        found = [np.flatnonzero(k[rows] != 0) + rows.start * sites for rows in row_blocks(*k.shape)]
-        rows, columns = np.divmod(np.concatenate(found), max(sites, 1))
-        self.totals = np.bincount(rows, minlength=len(k))  # [instance]
-        self._rows = rows[np.argsort(columns)]
-        self._bounds = np.r_[0, np.cumsum(np.bincount(columns, minlength=sites))]
+        self.instances, site_count = k.shape
+        flat = [np.flatnonzero(k[block] != 0) + block.start * site_count for block in row_blocks(*k.shape)]
+        rows, sites = np.divmod(np.concatenate(flat), max(site_count, 1))
+        self.totals = np.bincount(rows, minlength=len(k))  # [instance] its number of insertions
+        # The insertions at site s are in the instances `_rows[_bounds[s] : _bounds[s + 1]]`.
+        self._rows = rows[np.argsort(sites)]
+        self._bounds = np.r_[0, np.cumsum(np.bincount(sites, minlength=site_count))]
+        # Many patches have the same cone, so `by_instance` keeps its last sites and its answer for them.
         self._last = rows[:0], rows[:0], np.zeros(len(k) + 1, np.int64)
 
     def rows(self, sites: Integers) -> tuple[Integers, Integers]:
-        """The row of each insertion at these sites, and its site's place among them."""
+        """Return the instance of each insertion at these sites, and its site's place in `sites`."""
         starts = self._bounds[sites]
         counts = self._bounds[sites + 1] - starts
         places = np.repeat(np.arange(len(sites)), counts)
-        return self._rows[(starts + counts - counts.cumsum())[places] + np.arange(len(places))], places
+        earlier = counts.cumsum() - counts  # [site] the insertions at the sites before it
+        return self._rows[(starts - earlier)[places] + np.arange(len(places))], places
 
     def by_instance(self, sites: Integers) -> tuple[Integers, Integers]:
-        """Those places instance by instance, and where each instance's start. Many patches have one cone."""
-        if not np.array_equal(sites, self._last[0]):
+        """Return the places in `sites` of their insertions, by instance, and where each instance's start.
+
+        Instance i has insertions at `sites[places[bounds[i] : bounds[i + 1]]]`.
+        """
+        last_sites, places, bounds = self._last
+        if not np.array_equal(sites, last_sites):
             rows, places = self.rows(sites)
             order = np.argsort(rows, kind="stable")
-            self._last = sites, places[order], rows[order].searchsorted(np.arange(self.instances + 1))
-        return self._last[1:]
+            places = places[order]
+            bounds = rows[order].searchsorted(np.arange(self.instances + 1))
+            self._last = sites, places, bounds
+        return places, bounds
 
 
 @dataclass(frozen=True)
-class Evaluated:
-    model: Floats  # [term, instance] S
-    products: Floats  # [control, group, instance] the first is the weight
+class PartValues:
+    """What one or more parts give for some instances."""
+
+    model: Floats  # [term, instance] S, which is 0 without a model
+    products: Floats  # [control, group, instance] the simple controls, of which the first is the weight
 
 
 class Part:
-    """A patch under a QPD. With a model each group has three simple controls, and without one the first.
+    """A patch and its model under a QPD.
 
-    Each is the group's weight times a factor per insertion: 1; what the insertion leaves of the group's
-    terms; and 0. They stand in where the model is poor. Unlike cv2's, no factor exceeds 1, so their tails
-    are light.
+    With a model each group has three simple controls, and without one only the first. Each is the group's
+    weight times a factor per insertion: 1; what the insertion leaves of the group's terms; and 0. They stand
+    in where the model is poor. Unlike cv2's, no factor exceeds 1, so their tails are light.
+
+    Attributes:
+        sizes: [group] the sum of the sizes of its coefficients.
+        shares: [term] its share of its group's size.
+        means: [term] E[W·S].
+        gammas: [group] the root mean square of its weight.
+        expected_insertions: [group] the mean number of insertions among the sites of its weight.
+        control_means: [group, control] the means of the simple controls.
+        covariance: [group, control, control] of the simple controls, and last a rough variance of W·S.
     """
 
     def __init__(self, patch: Patch, model: Propagation | None, qpd: FlatQPD, sizes: Floats) -> None:
         """`sizes[term]` is the size of each of the patch's coefficients."""
-        self.patch, self.model, inside = patch, model, patch.inside.astype(float)
-        self.sizes = np.bincount(patch.groups, sizes)  # [group]
-        self.shares = sizes / self.sizes[patch.groups]  # [term] of its group
-        self.means = model.mean() if model else np.zeros(len(sizes))  # [term] E[W·S]
+        self.patch = patch
+        self.model = model
+        self.sizes = np.bincount(patch.groups, sizes)
+        self.shares = sizes / self.sizes[patch.groups]
+        self.means = model.mean() if model else np.zeros(len(sizes))
+
+        inside = patch.inside.astype(float)
+        # The QPD's coefficients, chances and weights, each [site, without or with an insertion]
         q, p, w = (values.reshape(-1, 2)[patch.sites] for values in (qpd.q, qpd.p, qpd.w))
         self.expected_insertions = inside @ p[:, 1]
-        log_gammas = inside @ np.log10((q * w).sum(axis=1)) / 2
+        squares = q * w  # each choice's part of E[W²]
+        log_gammas = inside @ np.log10(squares.sum(axis=1)) / 2
         if log_gammas.max() > MAX_LOG10_GAMMA:
             raise ValueError(
                 f"A light cone has γ = 1e{log_gammas.max():.0f}, too large for any usable estimate; the "
                 f"limit is 1e{MAX_LOG10_GAMMA}. Use a shallower circuit, or no terms near dead qubits."
             )
-        self.gammas = 10**log_gammas  # [group] the root mean square of its weight
+        self.gammas = 10**log_gammas
 
-        def over_each_group(by_site: Floats) -> Floats:
+        def product_by_group(by_site: Floats) -> Floats:
             return log_product(by_site, lambda addends: inside @ addends)
 
-        factors = np.ones((len(q), 3 if model else 1))  # [site, control]
+        factors = np.ones((len(q), 3 if model else 1))  # [site, control] for an insertion
         if model:
             # A site's influence is a share of the whole patch, but all of it falls on the groups it reaches.
             influence = model.influence * self.sizes.sum() / (self.sizes @ inside)
-            factors[:, 1], factors[:, 2] = 1 - 2 * np.minimum(influence, 1), 0
-        self._usual = over_each_group(w[:, 0])
-        self._ratios = np.ascontiguousarray((w[:, 1] / w[:, 0])[:, None] * factors[:, [0, 1 if model else 0]])
-        self.control_means = over_each_group(q[:, :1] + q[:, 1:] * factors)  # [group, control]
-        self.covariance = np.zeros((len(inside), 4, 4))  # of those controls, and then of W·S
+            factors[:, 1] = 1 - 2 * np.minimum(influence, 1)
+            factors[:, 2] = 0
+        self._usual_weights = product_by_group(w[:, 0])  # [group] without any insertion
+        # The kernel always computes two controls. Without a model both are the weight.
+        kernel_factors = factors[:, [0, 1] if model else [0, 0]]
+        self._ratios = np.ascontiguousarray((w[:, 1] / w[:, 0])[:, None] * kernel_factors)
+        self.control_means = means = product_by_group(q[:, :1] + q[:, 1:] * factors)
+
+        self.covariance = np.zeros((len(inside), CONTROLS, CONTROLS))
         if model:
-            squares, means = (q * w)[:, :, None], self.control_means
-            pairs = (factors[:, :, None] * factors[:, None, :]).reshape(-1, 9)
-            products = over_each_group(squares[:, 0] + squares[:, 1] * pairs).reshape(-1, 3, 3)
-            self.covariance[:, :3, :3] = products - means[:, :, None] * means[:, None]
-            power = np.bincount(patch.groups, (sizes / sizes.max()) ** 2)
-            self.covariance[:, 3, 3] = self.gammas**2 * model.scrambled_square * power / power.sum()
+            factor_pairs = (factors[:, :, None] * factors[:, None, :]).reshape(-1, 9)
+            moments = product_by_group(squares[:, :1] + squares[:, 1:] * factor_pairs).reshape(-1, 3, 3)
+            self.covariance[:, :3, :3] = moments - means[:, :, None] * means[:, None]
+            # The patch's mean S² is shared out among the groups by their squared coefficients.
+            powers = np.bincount(patch.groups, (sizes / sizes.max()) ** 2)
+            self.covariance[:, 3, 3] = self.gammas**2 * model.scrambled_square * powers / powers.sum()
 
-    def evaluate(self, insertions: Insertions) -> Evaluated:
-        listed = insertions.by_instance(self.patch.sites)
-        found = self._weighed(*listed)
+    def evaluate(self, insertions: Insertions) -> PartValues:
+        """Return the model's values and the simple controls in each instance."""
+        places, bounds = insertions.by_instance(self.patch.sites)
+        table = self._weigh(places, bounds)
         if not self.model:
-            return Evaluated(np.zeros((len(self.means), insertions.instances)), found[:1])
-        found[2] = self._usual[:, None] * (found[2] == 0)
-        return Evaluated(self.model.values(*listed), found)
+            return PartValues(np.zeros((len(self.means), insertions.instances)), table[:1])
+        # The third control, which is 0 after any insertion, takes the place of their counts.
+        table[2] = np.where(table[2] == 0, self._usual_weights[:, None], 0)
+        return PartValues(self.model.values(places, bounds), table)
 
-    def counts(self, insertions: Insertions) -> Floats:
-        """[group, instance] how many lie in the group's cone."""
-        return self._weighed(*insertions.by_instance(self.patch.sites))[2]
+    def count_insertions(self, insertions: Insertions) -> Floats:
+        """Return the number of insertions among the sites of each group's weight, [group, instance]."""
+        return self._weigh(*insertions.by_instance(self.patch.sites))[2]
 
-    def _weighed(self, sites: Integers, bounds: Integers) -> Floats:
-        groups, instances = len(self._usual), len(bounds) - 1
-        found = np.empty((3, groups, instances))
-        load(KERNEL, "weigh", "uint8 float64 int float64 int int64 int64 int float64")(
-            *(self.patch.inside.view(np.uint8), self._usual, groups, self._ratios, len(self._ratios)),
-            *(sites, bounds, instances, found),
+    def _weigh(self, places: Integers, bounds: Integers) -> Floats:
+        """Return the weight, the second control and the number of insertions, [3, group, instance]."""
+        groups, instances = len(self._usual_weights), len(bounds) - 1
+        table = np.empty((3, groups, instances))
+        load(KERNEL, "weigh", _WEIGH_SIGNATURE)(
+            *(self.patch.inside.view(np.uint8), self._usual_weights, groups, self._ratios, len(self._ratios)),
+            *(places, bounds, instances, table),
         )
-        return found
+        return table

@@ -1,14 +1,19 @@
 """Corrects an observable's terms for a device that left its noise model.
 
-With S₀ a term's surrogate under no change, S₁ under the fitted one, and `signal` the share that the change
-leaves of the term's paths, the value is S₀ + (measured − S₁) / signal. The division keeps it a measurement:
-whatever the shots say beyond the surrogate counts in full, and its error grows as the signal shrinks.
+The *change* is the device's rates less the model's, as fitted to the checks, which are Clifford copies of the
+circuit. The *surrogate* is a classical model of the circuit. Let S₀ be a term's surrogate under no change,
+and S₁ under the fitted one. The term's *signal* is the share that the change leaves of its Pauli paths. Then
+
+    value = S₀ + (measured − S₁) / signal.
+
+The division keeps the value a measurement: whatever the shots say beyond the surrogate counts in full, and
+its error grows as the signal shrinks. The code divides the results by a *divisor*, the signal, lets any
+method fit them, and then adds the *offset* S₀ − S₁ / signal. `device.py` says when a term is lost or unseen.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +21,7 @@ from scipy import sparse
 
 from cv4q.arrays import Floats
 from cv4q.quantum.checks.device import CheckedDevice
-from cv4q.quantum.checks.diagnostics import few_checks
+from cv4q.quantum.checks.diagnostics import few_checks_diagnostics
 from cv4q.quantum.checks.fit import FitErrors
 from cv4q.quantum.checks.response import Responses
 from cv4q.quantum.paulis.labels import Pauli
@@ -26,8 +31,11 @@ from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.diagnostics import Diagnostic
 from cv4q.statistics.fits import Corrected, ErrorSource, Fit, SharedErrors
 
-_UNMEASURED = 1 / 3  # the variance of a value that may be anywhere from −1 to 1
-_FEW_TERMS = 16  # whose tables are quicker dense than sparse
+# The variance of a value that is uniform from −1 to 1, which a term has if nothing is known of it.
+_UNMEASURED_VARIANCE = 1 / 3
+# Up to this many terms, tables of errors are quicker dense than sparse. It affects speed alone.
+_MAX_DENSE_TERMS = 16
+
 CHECKS = ErrorSource("checks", is_of_correction=True)
 CHECK_FLOORS = ErrorSource("floors of the checks", is_of_correction=True, is_of_each_term=True)
 _PRIOR = ErrorSource("prior", is_of_correction=True, persists=True)
@@ -37,126 +45,164 @@ UNSEEN_TERMS = _UNKNOWN_TERMS._replace(name="unseen terms")
 
 
 class Offsets(NamedTuple):
-    values: Floats  # [term] to add, once its results have been divided by its signal
+    """What to add to each term of an observable once its results have been divided, and how sure that is."""
+
+    values: Floats  # [term]
     errors: SharedErrors
-    shot_share: float = 0.0  # how much of the checks' spread more shots would remove
+    shot_share: float = 0.0  # the share of the checks' variance that more shots would remove
 
 
 class TermCorrections:
-    """Those of one observable. Each array has the axis [term], and counts the coefficients in."""
+    """The corrections of one observable's terms. Arrays have the axis [term], and include coefficients."""
 
     def __init__(self, device: CheckedDevice, responses: Responses, observable: PauliSum) -> None:
-        self.device, self.responses, self._observable = device, responses, observable
-        self._numbers = numbers = [device.numbers[pauli] for pauli in observable.varying]
-        self._signals = np.where(device.is_unreadable, 0, device.signals)[numbers]
-        self._is_kept = ~(device.is_lost | device.is_unreadable)[numbers]
-        self.divisors = np.where(self._is_kept, self._signals, 1)
-        self._is_unseen = self._is_kept & device.is_unseen[numbers]
-        self._misfits = self._is_kept * device.misfits[numbers]
+        self.device = device
+        self.responses = responses
+        self._observable = observable
+        rows = [device.term_numbers[pauli] for pauli in observable.varying]
+        self._rows = rows  # of these terms in the device's arrays
+        self._signals = np.where(device.is_unreadable, 0, device.signals)[rows]
+        self._is_corrected = ~(device.is_lost | device.is_unreadable)[rows]
+        self._is_unseen = self._is_corrected & device.is_unseen[rows]
+        self._misfits = np.where(self._is_corrected, device.misfits[rows], 0)
+        self.divisors = np.where(self._is_corrected, self._signals, 1)
 
-    def first_order(
+    def offsets_and_slopes(
         self, measured: Floats, budget: int, remaining: Floats
     ) -> tuple[Offsets, sparse.csr_array]:
-        """The offsets without the errors of the device's fit, and their slopes by its unknowns.
+        """Return the offsets without the errors of the device's fit, and the slopes that carry those errors.
 
-        `remaining` is `Responses.remaining` of the fitted change.
+        The slopes [term, unknown] are the derivatives of the corrected values by the fitted rates.
+
+        Args:
+            measured: [term] about what it read before the correction.
+            budget: The number of Pauli terms that the surrogate keeps.
+            remaining: [site] `Responses.remaining_rates` of the fitted change.
         """
-        device, kept, divisors = self.device, self._is_kept, self.divisors
-        unchanged, changed, slopes, is_complete = self.responses.under(
-            device.fit.change, remaining, self._observable, budget
-        )
-        offsets, coarser = kept * (unchanged - changed / divisors)
-        sizes = np.abs(list(self._observable.varying.values()))
-        most = sizes * np.maximum(divisors, 1)
-        measured = np.clip(measured, -most, most)
-        beyond = kept * (measured - changed[0]) / divisors
-        # Each of these errors may have one cause in all terms, so they add up in the sum as they are.
-        unmeasured = np.sqrt(_UNMEASURED * sizes**2 + (measured / divisors + offsets) ** 2)
-        unknown = np.c_[device.is_lost[self._numbers], self._misfits] * unmeasured[:, None]
-        # What the surrogate misses may be damped otherwise than the checks' paths. Dropped ones are long.
-        missed = beyond * (1 - divisors) * np.where(is_complete, 0.5, 1)
-        errors = {_UNKNOWN_TERMS: unknown, _SURROGATE: np.c_[missed, ~is_complete * (offsets - coarser)]}
-        errors[UNSEEN_TERMS] = (self._unseen_shares() * unmeasured)[:, None]
-        slopes = slopes + device.signal_slopes[self._numbers] * beyond[:, None]
-        return Offsets(offsets, errors), (slopes * (kept / -divisors)[:, None]).tocsr()
+        device, is_corrected, divisors = self.device, self._is_corrected, self.divisors
+        response = self.responses.respond(device.fit.change, remaining, self._observable, budget)
+        # The offsets come from the finer model. The usual one shows how much they depend on the budget.
+        offsets, usual_offsets = np.where(is_corrected, response.unchanged - response.changed / divisors, 0)
 
-    def applied(self, before: Fit, divided: Fit, offsets: Offsets) -> Fit:
-        """From a method's fits of the results as they were, and of those that were divided by `divisors`."""
+        sizes = np.abs(list(self._observable.varying.values()))
+        largest = sizes * np.maximum(divisors, 1)
+        measured = np.clip(measured, -largest, largest)
+        beyond_surrogate = np.where(is_corrected, (measured - response.changed[0]) / divisors, 0)
+        # The error of a term's value if its true one may be anywhere in its range.
+        unmeasured_errors = np.sqrt(_UNMEASURED_VARIANCE * sizes**2 + (measured / divisors + offsets) ** 2)
+        unknown_shares = np.c_[device.is_lost[self._rows], self._misfits]
+        # What the surrogate misses may be damped otherwise than the checks' paths. So half of what the
+        # division adds to it is an error, or all of that if the surrogate dropped paths, which are long ones.
+        damping_errors = beyond_surrogate * (1 - divisors) * np.where(response.is_complete, 0.5, 1)
+        budget_errors = np.where(response.is_complete, 0, offsets - usual_offsets)
+        # Each column may have one cause in all terms, so its entries add up in the sum as they are.
+        errors = {
+            _UNKNOWN_TERMS: unknown_shares * unmeasured_errors[:, None],
+            _SURROGATE: np.c_[damping_errors, budget_errors],
+            UNSEEN_TERMS: (self._unseen_shares() * unmeasured_errors)[:, None],
+        }
+        slopes = response.slopes + device.signal_slopes[self._rows] * beyond_surrogate[:, None]
+        factors = np.where(is_corrected, -1 / divisors, 0)
+        return Offsets(offsets, errors), (slopes * factors[:, None]).tocsr()
+
+    def apply(self, before: Fit, divided: Fit, offsets: Offsets) -> Fit:
+        """Return the corrected fit, from a method's fits of the results before and after their division."""
         shared = {**divided.shared, **offsets.errors}
-        if CALIBRATION in offsets.errors:  # the checks share it, which cancels most of it
+        if CALIBRATION in offsets.errors:
+            # The checks share the instances' calibration, so most of its error cancels.
             shared[CALIBRATION] = divided.shared[CALIBRATION] + offsets.errors[CALIBRATION]
-        value, terms, by_term = divided.value + float(offsets.values.sum()), divided.terms, 0 * offsets.values
+        value = divided.value + float(offsets.values.sum())
+        terms = divided.terms
+        term_corrections = np.zeros_like(offsets.values)
         if terms and before.terms:
             terms = replace(terms, values=terms.values + offsets.values)
-            by_term = terms.values - before.terms.values
+            term_corrections = terms.values - before.terms.values
         return replace(
             divided,
             value=value,
             shared=shared,
             terms=terms,
             diagnostics=[*divided.diagnostics, *self._diagnostics()],
-            noise_shift=math.nan if self.device.checks else divided.noise_shift,
-            corrected=Corrected(value - before.value, by_term, self._signals),
+            noise_shift=math.nan if self.device.check_counts else divided.noise_shift,
+            corrected=Corrected(value - before.value, term_corrections, self._signals),
         )
-
-    def _unseen_shares(self) -> Floats:
-        """How much of each term stays unknown, since the checks cannot see it."""
-        if not self._is_unseen.any():
-            return np.zeros(len(self.divisors))
-        spread = np.sqrt(self.device.fit.errors(self.device.signal_slopes[self._numbers]).variances)
-        return self._is_unseen * np.minimum(np.hypot(spread, 1 - self.divisors) / self.divisors, 1)
 
     @property
     def visibility(self) -> Floats:
-        """The least `CheckedDevice.visibility` of its terms that are not lost."""
-        return self.device.visibility[self._numbers][self._is_kept].min(axis=0, initial=np.inf)
+        """The least of each column of `CheckedDevice.visibility`, among the terms that are corrected."""
+        return self.device.visibility[self._rows][self._is_corrected].min(axis=0, initial=np.inf)
+
+    def _unseen_shares(self) -> Floats:
+        """Return the share of each term that stays unknown because the checks cannot see it."""
+        if not self._is_unseen.any():
+            return np.zeros(len(self.divisors))
+        signal_errors = np.sqrt(self.device.fit.errors(self.device.signal_slopes[self._rows]).variances)
+        shares = np.minimum(np.hypot(signal_errors, 1 - self.divisors) / self.divisors, 1)
+        return np.where(self._is_unseen, shares, 0)
 
     def _diagnostics(self) -> list[Diagnostic]:
-        troubles = [diagnostic for has_it, diagnostic in self.device.troubles if has_it[self._numbers].any()]
-        return few_checks(self.device.checks) + troubles
+        diagnostics = few_checks_diagnostics(self.device.check_counts)
+        for is_affected, diagnostic in self.device.term_diagnostics:
+            if is_affected[self._rows].any():
+                diagnostics.append(diagnostic)
+        return diagnostics
 
 
-def offsets_of(
-    corrections: Sequence[TermCorrections], measured: Sequence[Floats], budget: int
-) -> list[Offsets]:
-    """`measured[observable][term]` is about what it read before the correction. Only errors depend on it."""
-    found: dict[int, Offsets] = {}
-    for device in dict.fromkeys(correction.device for correction in corrections):
-        numbers = [number for number, correction in enumerate(corrections) if correction.device is device]
-        remaining = corrections[0].responses.remaining(device.fit.change)
-        offsets, slopes = zip(
-            *(corrections[n].first_order(measured[n], budget, remaining) for n in numbers), strict=True
-        )
-        if device.checks:
-            errors, bounds = device.fit.errors(sparse.vstack(slopes, format="csr")), [0]
-            bounds += accumulate(len(one.values) for one in offsets)
-            offsets = tuple(map(_with_errors, offsets, repeat(errors), map(slice, bounds, bounds[1:])))
-        found.update(zip(numbers, offsets, strict=True))
-    return [found[number] for number in range(len(corrections))]
-
-
-def _with_errors(offsets: Offsets, errors: FitErrors, rows: slice) -> Offsets:
-    prior, floors = errors.of_prior[rows], errors.floors[rows]
-    if len(floors) <= _FEW_TERMS:
-        tables = {_PRIOR: prior.toarray(), CHECK_FLOORS: np.diag(floors)}
-    else:
-        tables = {_PRIOR: prior, CHECK_FLOORS: sparse.diags_array(floors, format="csr")}
-    if errors.of_calibration is not None:
-        tables[CALIBRATION] = errors.of_calibration[rows]
-    of_shots, expected = errors.expected[rows].sum(axis=0)
-    tables = {**offsets.errors, CHECKS: errors.of_checks[rows], **tables}
-    return Offsets(offsets.values, tables, float(of_shots / (expected or 1)))
-
-
-def correct_each(
+def build_corrections(
     pairs: Sequence[tuple[PauliSum, Measurements]], responses: Responses
 ) -> list[TermCorrections]:
-    """Observables that have the same measurements share one fit."""
-    asked: dict[Measurements, set[Pauli]] = {}
-    for observable, measured in pairs:
-        asked.setdefault(measured, set()).update(observable.varying)
+    """Return each observable's corrections. Observables that have the same measurements share one fit."""
+    wanted_terms: dict[Measurements, set[Pauli]] = {}
+    for observable, measurements in pairs:
+        wanted_terms.setdefault(measurements, set()).update(observable.varying)
     devices = {
-        measured: CheckedDevice(responses.unknowns, measured, sorted(terms))
-        for measured, terms in asked.items()
+        measurements: CheckedDevice(responses.unknowns, measurements, sorted(terms))
+        for measurements, terms in wanted_terms.items()
     }
-    return [TermCorrections(devices[measured], responses, observable) for observable, measured in pairs]
+    return [
+        TermCorrections(devices[measurements], responses, observable) for observable, measurements in pairs
+    ]
+
+
+def compute_offsets(
+    corrections: Sequence[TermCorrections], measured: Sequence[Floats], budget: int
+) -> list[Offsets]:
+    """Return each observable's offsets, with all their errors.
+
+    `measured[observable][term]` is about what the term read before the correction. Only errors depend on it.
+    """
+    offsets: dict[int, Offsets] = {}  # by the observable's number
+    for device in dict.fromkeys(correction.device for correction in corrections):
+        numbers = [number for number, correction in enumerate(corrections) if correction.device is device]
+        remaining = corrections[0].responses.remaining_rates(device.fit.change)
+        all_slopes = []
+        for number in numbers:
+            correction = corrections[number]
+            offsets[number], slopes = correction.offsets_and_slopes(measured[number], budget, remaining)
+            all_slopes.append(slopes)
+        if not device.check_counts:
+            continue
+        # One solve gives the errors of the terms of all observables that share this fit.
+        errors = device.fit.errors(sparse.vstack(all_slopes, format="csr"))
+        start = 0
+        for number in numbers:
+            stop = start + len(offsets[number].values)
+            offsets[number] = _add_fit_errors(offsets[number], errors, slice(start, stop))
+            start = stop
+    return [offsets[number] for number in range(len(corrections))]
+
+
+def _add_fit_errors(offsets: Offsets, errors: FitErrors, rows: slice) -> Offsets:
+    """Return the offsets with the errors of the device's fit, which stand in these rows of `errors`."""
+    tables = {**offsets.errors, CHECKS: errors.from_checks[rows]}
+    floors = errors.floors[rows]
+    if len(floors) <= _MAX_DENSE_TERMS:
+        tables[_PRIOR] = errors.from_prior[rows].toarray()
+        tables[CHECK_FLOORS] = np.diag(floors)
+    else:
+        tables[_PRIOR] = errors.from_prior[rows]
+        tables[CHECK_FLOORS] = sparse.diags_array(floors, format="csr")
+    if errors.from_calibration is not None:
+        tables[CALIBRATION] = errors.from_calibration[rows]
+    shot_variance, whole_variance = errors.expected_variances[rows].sum(axis=0)
+    return Offsets(offsets.values, tables, float(shot_variance / (whole_variance or 1)))

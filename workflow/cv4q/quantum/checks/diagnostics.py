@@ -1,4 +1,8 @@
-"""The doubts that checks can raise about a correction."""
+"""The texts of the diagnostics about checks, and about terms that a device has lost.
+
+Checks are Clifford copies of the circuit, by which an estimate is corrected. `device.py` decides which terms
+are lost, unseen or unexplained. The texts stand apart from it so that they can be used without SciPy.
+"""
 
 from collections.abc import Sequence
 
@@ -6,34 +10,33 @@ from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 
-_MOST_NAMED = 10
+_MAX_NAMED = 10  # a message names this many terms or qubits, and counts the rest
 
 
-def few_checks(counts: Sequence[int]) -> list[Diagnostic]:
-    """From their number in each basis."""
+def few_checks_diagnostics(counts: Sequence[int]) -> list[Diagnostic]:
+    """Return a diagnostic if any basis has too few checks, from their `counts[basis]`."""
     if min(counts, default=MIN_INSTANCES) >= MIN_INSTANCES:
         return []
     finding = f"A basis has only {min(counts)} checks, so the correction's error may be far too small."
     return [Diagnostic(DiagnosticKind.FEW_CHECKS, finding, f"Use at least {MIN_INSTANCES}.")]
 
 
-def lost(terms: Sequence[Pauli]) -> Diagnostic:
-    qubits = sorted({qubit for term in terms for qubit, _ in term})
+def lost_diagnostic(terms: Sequence[Pauli]) -> Diagnostic:
+    """Return the diagnostic about terms of which the gates' noise leaves too little to divide by."""
     return Diagnostic(
         DiagnosticKind.LOST_TERMS,
-        f"The device has lost {named_terms(terms)}, on {_listed('qubit', qubits)}: it left under a quarter "
+        f"The device has lost {named_terms(terms)}, on {_named_qubits(terms)}: it left under a quarter "
         "of the signal that its noise model promises.",
         "A lost term is not corrected, and has the error bar of one that was not measured. For the sum of "
         "the others, estimate again with an observable that leaves the lost ones out.",
     )
 
 
-def unreadable(terms: Sequence[Pauli]) -> Diagnostic:
-    """Return the doubt about terms of which the readout's calibration shows too little to divide by."""
-    qubits = sorted({qubit for term in terms for qubit, _ in term})
+def unreadable_diagnostic(terms: Sequence[Pauli]) -> Diagnostic:
+    """Return the diagnostic about terms of which the readout leaves too little to divide by."""
     return Diagnostic(
         DiagnosticKind.LOST_TERMS,
-        f"The device has lost {named_terms(terms)}, on {_listed('qubit', qubits)}: the calibration cannot "
+        f"The device has lost {named_terms(terms)}, on {_named_qubits(terms)}: the calibration cannot "
         "tell that the readout leaves any of the signal, as happens when a qubit is stuck.",
         "A lost term counts as 0, and has the error bar of one that was not measured. The other terms are "
         "not affected. To get it, run on other qubits, or with a larger calibration if the readout is only "
@@ -41,7 +44,7 @@ def unreadable(terms: Sequence[Pauli]) -> Diagnostic:
     )
 
 
-def unseen(terms: Sequence[Pauli]) -> Diagnostic:
+def unseen_diagnostic(terms: Sequence[Pauli]) -> Diagnostic:
     return Diagnostic(
         DiagnosticKind.UNSEEN_TERMS,
         f"The checks cannot see {named_terms(terms)}, so the correction is a guess there.",
@@ -49,7 +52,7 @@ def unseen(terms: Sequence[Pauli]) -> Diagnostic:
     )
 
 
-def unexplained(terms: Sequence[Pauli]) -> Diagnostic:
+def unexplained_diagnostic(terms: Sequence[Pauli]) -> Diagnostic:
     return Diagnostic(
         DiagnosticKind.UNEXPLAINED_CHECKS,
         f"No local Pauli noise explains the checks of {named_terms(terms)}.",
@@ -60,9 +63,17 @@ def unexplained(terms: Sequence[Pauli]) -> Diagnostic:
 
 def named_terms(terms: Sequence[Pauli]) -> str:
     """Return the terms as a sentence names them, such as "the terms Z0, Z1"."""
-    return "the " + _listed("term", list(map(sparse_label, terms)))
+    return "the " + _noun_and_names("term", [sparse_label(term) for term in terms])
 
 
-def _listed(noun: str, names: Sequence[object]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-    return f"{noun}{'s' * (len(names) > 1)} {', '.join(map(str, names[:_MOST_NAMED]))}{more}"
+def _named_qubits(terms: Sequence[Pauli]) -> str:
+    return _noun_and_names("qubit", sorted({qubit for term in terms for qubit, _ in term}))
+
+
+def _noun_and_names(noun: str, names: Sequence[object]) -> str:
+    if len(names) > 1:
+        noun += "s"
+    text = f"{noun} {', '.join(map(str, names[:_MAX_NAMED]))}"
+    if len(names) > _MAX_NAMED:
+        text += f" and {len(names) - _MAX_NAMED} more"
+    return text

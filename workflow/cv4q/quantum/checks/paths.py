@@ -1,10 +1,14 @@
-"""Takes measured Paulis back through checks. Each follows one path, since all gates are Cliffords.
+"""Takes measured Paulis back through checks, which are Clifford copies of the circuit.
 
-The checks of one basis are `gates[check, gap, qubit]`, numbers of single-qubit Cliffords. Gap g is the time
-just before layer g, and the last gap follows the last layer. A check has one such gate in place of all that
-the circuit does to a qubit in a gap; its layers and its turn into the basis are the circuit's.
+A Clifford gate turns a Pauli into one other Pauli, so a measured Pauli follows a single *path* back to the
+start. If it starts as a product of Z, it is *certain*: its *answer* without noise is ±1.
 
-Paulis are sparse tables [path, qubit] of codes here, so a local one costs little however wide the circuit is.
+The checks of one basis are `gates[check, gap, qubit]`, the numbers of single-qubit Cliffords. *Gap* g is the
+time just before layer g, and the last gap follows the last layer. A check has one such gate in place of all
+that the circuit does to a qubit in a gap; its layers and its turn into the basis are the circuit's.
+
+Paulis are sparse tables [path, qubit] of the *codes* 1, 2 and 3 for X, Z and Y. So a local Pauli costs little
+however wide the circuit is.
 """
 
 from collections.abc import Sequence
@@ -20,89 +24,119 @@ from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.packed import CODES
 from cv4q.quantum.paulis.single_cliffords import BEFORE, NEGATES
 
-_TERMS_PER_QUBIT, _SPARE_TERMS = 3, 32
+# A check follows this many terms for each measured qubit, and some spare ones, since its shots hold only so
+# much information. No benchmark sets these. Saved batches depend on them, so they must not change.
+_TERMS_PER_QUBIT = 3
+_SPARE_TERMS = 32
 
 
 class LayerTable(NamedTuple):
-    """A layer as pairs of qubits. One without a gate is paired with itself."""
+    """What a layer does to Paulis, pair by pair. A qubit without a gate is paired with itself.
 
-    pairs: Integers  # [pair, first or second]
-    before: Bytes  # [pair, 4·second code + first code just after it] the same just before it
-    negates: Booleans  # likewise
-    to_pairs: csr_array  # [qubit, pair] 1 for its first qubit and 4 for its second
+    A pair's *joint code* is 4 × its second qubit's code + its first qubit's code.
+    """
+
+    pairs: Integers  # [pair, first or second] its qubits
+    before: Bytes  # [pair, joint code just after the layer] the joint code just before it
+    negates: Booleans  # [pair, joint code just after the layer] whether the layer changes its sign
+    to_pairs: csr_array  # [qubit, pair] 1 for its first qubit and 4 for its second, which makes joint codes
 
 
 class Paths(NamedTuple):
-    layers: list[tuple[csr_array, csr_array]]  # each path's Pauli just before and just after each layer
-    start: csr_array  # and before all gates
-    negated: Booleans  # [path] whether the measured Pauli equals minus that at the start
+    """The Paulis along some paths, as tables [path, qubit]."""
+
+    layers: list[tuple[csr_array, csr_array]]  # just before and just after each layer, in time order
+    start: csr_array  # before all gates
+    is_negated: Booleans  # [path] whether the measured Pauli equals minus the one at the start
 
     @property
     def answers(self) -> Integers:
         """Each path's mean without noise: ±1 if it is certain, and otherwise 0."""
-        is_random = by_row(np.logical_or, self.start, self.start.data != CODES["Z"])
-        return np.where(is_random, 0, 1 - 2 * self.negated)
+        is_random = reduce_rows(np.logical_or, self.start, self.start.data != CODES["Z"])
+        return np.where(is_random, 0, np.where(self.is_negated, -1, 1))
 
 
-def as_table(paulis: Sequence[Pauli], qubits: int) -> csr_array:
-    factors = np.array([(q, CODES[letter]) for pauli in paulis for q, letter in pauli], int).reshape(-1, 2)
+def pauli_table(paulis: Sequence[Pauli], qubits: int) -> csr_array:
+    """Return the Paulis as a sparse table of codes, [Pauli, qubit]."""
+    factors = [(qubit, CODES[letter]) for pauli in paulis for qubit, letter in pauli]
+    columns, codes = np.array(factors, int).reshape(-1, 2).T
     bounds = np.cumsum([0, *map(len, paulis)])
-    return csr_array((factors[:, 1].astype(np.uint8), factors[:, 0], bounds), shape=(len(paulis), qubits))
+    return csr_array((codes.astype(np.uint8), columns, bounds), shape=(len(paulis), qubits))
 
 
-def by_row(operation: np.ufunc, table: csr_array, values: np.ndarray) -> np.ndarray:
-    """Reduce a value for each of the table's entries. No row may be empty."""
+def reduce_rows(operation: np.ufunc, table: csr_array, values: np.ndarray) -> np.ndarray:
+    """Reduce `values`, one for each stored entry of the table, to one for each row. No row may be empty."""
     return operation.reduceat(values, table.indptr[:-1])
 
 
 def layer_tables(circuit: LayeredCircuit) -> list[LayerTable]:
-    """One for each layer, in time order."""
+    """Return a table for each of the circuit's layers, in time order."""
     layers = {step.type: step for step in circuit.steps if isinstance(step, Layer)}
     tables = [_layer_table(layers[gates], circuit.qubits) for gates in circuit.types]
     return [tables[number] for number in circuit.layer_types]
 
 
-def followed_terms(checks: int, terms: int, width: int) -> tuple[Integers, Integers]:
-    """The check and the term of each path, check by check.
+def assign_terms(checks: int, terms: int, width: int) -> tuple[Integers, Integers]:
+    """Say which terms each check follows, on `width` measured qubits. Return each path's check and its term.
 
-    Shots of so many qubits hold only so much, so where terms are many the checks take them in turns.
+    The paths are sorted by check. Where terms are many, the checks take them in turns, and every term gets
+    at least one check.
     """
-    each = min(terms, max(_TERMS_PER_QUBIT * width + _SPARE_TERMS, -(-terms // checks)))
+    to_cover_all = -(-terms // checks)
+    per_check = min(terms, max(_TERMS_PER_QUBIT * width + _SPARE_TERMS, to_cover_all))
     # Multiples of the golden ratio shuffle the terms, in the same way in every version of NumPy.
     order = np.argsort(np.arange(terms) * (5**0.5 - 1) / 2 % 1)
-    return np.repeat(np.arange(checks), each), np.resize(order, checks * each)
+    return np.repeat(np.arange(checks), per_check), np.resize(order, checks * per_check)
 
 
-def follow(layers: Sequence[LayerTable], gates: Bytes, checks: Integers, measured: csr_array) -> Paths:
-    """Row r of `measured` is taken through the check `checks[r]`."""
-    negated, codes, sides = np.zeros(len(checks), dtype=bool), measured, []
-
-    def through_gap(after: csr_array, gap: int) -> csr_array:
-        met = gates[np.repeat(checks, np.diff(after.indptr)), gap, after.indices]
-        negated[:] ^= by_row(np.logical_xor, after, NEGATES[met, after.data])
-        # SciPy sorts a table's indices in place when it likes, so no two tables may share them.
-        return csr_array((BEFORE[met, after.data], after.indices, after.indptr), after.shape, copy=True)
-
-    for number, layer in reversed(list(enumerate(layers))):
-        after = through_gap(codes, number + 1)
-        joint = after @ layer.to_pairs
-        negated ^= by_row(np.logical_xor, joint, layer.negates[joint.indices, joint.data])
-        moved = layer.before[joint.indices, joint.data]
-        entries = np.c_[moved & 3, moved >> 2].ravel(), layer.pairs[joint.indices].ravel(), 2 * joint.indptr
-        codes = csr_array(entries, shape=after.shape)
-        codes.eliminate_zeros()
+def follow_paths(layers: Sequence[LayerTable], gates: Bytes, checks: Integers, measured: csr_array) -> Paths:
+    """Take each Pauli `measured[path]` back through the check whose gates are `gates[checks[path]]`."""
+    is_negated = np.zeros(len(checks), dtype=bool)
+    codes = measured
+    sides = []
+    for number in reversed(range(len(layers))):
+        after, gap_negates = _back_through_gap(gates[:, number + 1], checks, codes)
+        codes, layer_negates = _back_through_layer(layers[number], after)
+        is_negated ^= gap_negates ^ layer_negates
         sides.append((codes, after))
-    start = through_gap(codes, 0)
-    return Paths(sides[::-1], start, negated)
+    start, gap_negates = _back_through_gap(gates[:, 0], checks, codes)
+    return Paths(sides[::-1], start, is_negated ^ gap_negates)
+
+
+def _back_through_gap(gates: Bytes, checks: Integers, after: csr_array) -> tuple[csr_array, Booleans]:
+    """Return the Paulis before one gap's `gates[check, qubit]`, and whether each changed its sign."""
+    entry_gates = gates[np.repeat(checks, np.diff(after.indptr)), after.indices]
+    negates = reduce_rows(np.logical_xor, after, NEGATES[entry_gates, after.data])
+    # SciPy sorts a table's indices in place when it likes, so no two tables may share them.
+    before = csr_array((BEFORE[entry_gates, after.data], after.indices, after.indptr), after.shape, copy=True)
+    return before, negates
+
+
+def _back_through_layer(layer: LayerTable, after: csr_array) -> tuple[csr_array, Booleans]:
+    """Return the Paulis before a layer, and whether each changed its sign."""
+    joint = after @ layer.to_pairs  # [path, pair]
+    negates = reduce_rows(np.logical_xor, joint, layer.negates[joint.indices, joint.data])
+    joint_before = layer.before[joint.indices, joint.data]
+    codes = np.c_[joint_before & 3, joint_before >> 2].ravel()
+    before = csr_array((codes, layer.pairs[joint.indices].ravel(), 2 * joint.indptr), shape=after.shape)
+    before.eliminate_zeros()
+    return before, negates
 
 
 def _layer_table(layer: Layer, qubits: int) -> LayerTable:
-    idle = sorted(set(range(qubits)).difference(*(gate.qubits for gate in layer.gates)))
-    pairs = np.array([*(gate.qubits for gate in layer.gates), *zip(idle, idle, strict=True)], np.int32)
+    gate_pairs = [gate.qubits for gate in layer.gates]
+    idle = sorted(set(range(qubits)).difference(*gate_pairs))
+    pairs = np.array(gate_pairs + [(qubit, qubit) for qubit in idle], np.int32)
     origins = [pair_origins(gate.matrix) for gate in layer.gates] + [pair_origins(np.eye(4))] * len(idle)
-    of_qubit, places = np.zeros(qubits, np.int32), np.zeros(qubits, np.uint8)
-    for side in (1, 0):
-        of_qubit[pairs[:, side]], places[pairs[:, side]] = np.arange(len(pairs)), 4**side
-    to_pairs = csr_array((places, of_qubit, np.arange(qubits + 1)), shape=(qubits, len(pairs)))
-    before, negates = map(np.array, zip(*origins, strict=True))
-    return LayerTable(pairs, before, negates, to_pairs)
+
+    pair_of_qubit = np.zeros(qubits, np.int32)
+    multipliers = np.zeros(qubits, np.uint8)
+    for side in (1, 0):  # the first side comes last, so that an idle qubit counts as its pair's first
+        pair_of_qubit[pairs[:, side]] = np.arange(len(pairs))
+        multipliers[pairs[:, side]] = 4**side
+    return LayerTable(
+        pairs,
+        before=np.array([before for before, _ in origins]),
+        negates=np.array([negates for _, negates in origins]),
+        to_pairs=csr_array((multipliers, pair_of_qubit, np.arange(qubits + 1)), shape=(qubits, len(pairs))),
+    )

@@ -1,11 +1,18 @@
-"""The rates in which a device may differ from its noise model.
+"""The *unknowns* of the fit to the checks: the rates in which a device may differ from its noise model.
 
-They are those of the model's generators and of the local ones that it lacks, for each type of layer; then
-for each qubit the rate of a flip at the start, and then that of a flip as it is read.
+They come in this order:
+
+1. For each type of layer, the rates of the model's Pauli generators, and of the local ones that it lacks.
+2. For each qubit, the rate of a flip at the start.
+3. For each qubit, the rate of a flip as it is read.
+
+A *path* is the sequence of Paulis through which a measured term goes back in a check, a Clifford copy of the
+circuit. An error *flips* a path if it anticommutes with the path's Pauli at that time.
 """
 
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -14,15 +21,25 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cv4q.arrays import Floats, Integers
-from cv4q.quantum.checks.paths import Paths, as_table, by_row
+from cv4q.quantum.checks.paths import Paths, pauli_table, reduce_rows
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.labels import Pauli, paulis_on
 from cv4q.quantum.rotations import RotationProgram, Sites
 
-# Pairs that have no gate in a layer get generators there, unless the layers' types have more pairs than so
-# many for each qubit. A square lattice has 8.
-_MOST_PAIRS = 12
+NO_GATE = -1
+# Every coupled pair gets generators in every type of layer, unless that makes more than this many pairs per
+# qubit. The limit admits a square lattice, which has 8, and keeps the fit small for dense couplings.
+_MAX_PAIRS_PER_QUBIT = 12
+_LETTER_PRIMES = np.array([1.0, 2, 3, 5])  # by the codes of I, X, Z and Y
+
+
+@dataclass
+class _Rates:
+    """One generator's rate in the two noise models."""
+
+    modelled: float = 0.0
+    believed: float = 0.0
 
 
 class _Block(NamedTuple):
@@ -30,115 +47,171 @@ class _Block(NamedTuple):
 
     first: int  # the number of its first unknown
     paulis: tuple[Pauli, ...]
-    flips: sparse.csr_array  # [4·qubit + code, generator] 1 if they anticommute on that qubit
+    anticommutes: sparse.csr_array  # [4·qubit + code, generator] 1 if they anticommute on that qubit
+
+
+_EMPTY_BLOCK = _Block(0, (), sparse.csr_array((1, 0)))
 
 
 class Unknowns:
-    """`believed[type]` is the noise that the device is expected to have, and `modelled` what PEC cancels."""
+    """The unknowns of one circuit. Every array has the axis [unknown].
+
+    Attributes:
+        generators, preparation, readout: The slices of the three kinds of unknown.
+        modelled: The rate that PEC cancels.
+        believed: The rate that the device is expected to have, where the fit starts.
+        uses: How often it acts in the circuit.
+        gates: A number for the gate, or the waiting qubit, that it lies on in its type of layer. It is
+            `NO_GATE` if it spans several, and for preparation and readout.
+        weights: Its number of qubits.
+        letter_codes: A number that says which letters its Pauli has, whatever their order.
+        qubit_shares: [unknown, qubit] equal shares for its qubits, which add up to 1.
+    """
 
     def __init__(
         self, circuit: LayeredCircuit, modelled: Sequence[Channel], believed: Sequence[Channel]
     ) -> None:
-        self.circuit, n = circuit, circuit.qubits
-        self._blocks: list[dict[bool, _Block]] = []  # [type][whether it is after the layer]
+        """`modelled` and `believed` have a channel for each type of layer."""
+        self.circuit = circuit
+        qubits = circuit.qubits
+        self._blocks: list[dict[bool, _Block]] = []  # [type of layer][whether it is after the layer]
         paulis: list[Pauli] = []
-        rows: list[tuple[float, float, int, int]] = []
-        uses, gate_numbers = np.bincount(circuit.layer_types), dict[tuple[int, int], int]()
-        for number, local in enumerate(_local_generators(circuit, believed)):
-            rates = {after: dict[Pauli, list[float]]() for after in (False, True)}
-            rates[believed[number].after] = {pauli: [0.0, 0.0] for pauli in local}
-            for column, channel in enumerate((modelled[number], believed[number])):
-                for pauli, rate in zip(channel.paulis, channel.rates, strict=True):
-                    if pauli:
-                        rates[channel.after].setdefault(pauli, [0.0, 0.0])[column] += rate
-            lowest = {q: min(pair) for _, *pair in circuit.types[number] for q in pair}
-            self._blocks.append({})
-            for after, listed in ((after, listed) for after, listed in rates.items() if listed):
-                self._blocks[-1][after] = _Block(len(paulis), tuple(listed), _flips(list(listed), n))
-                paulis += listed
-                for pauli, (in_model, in_belief) in listed.items():
-                    owner, *others = {lowest.get(qubit, qubit) for qubit, _ in pauli}
-                    gate = -1 if others else gate_numbers.setdefault((number, owner), len(gate_numbers))
-                    rows.append((in_model, in_belief, uses[number], gate))
+        rates: list[_Rates] = []
+        uses: list[int] = []
+        gates: list[int] = []
+        layer_counts = np.bincount(circuit.layer_types)
+        gate_numbers: dict[tuple[int, int], int] = {}  # by the type of layer and the gate's lowest qubit
+        for layer_type, local in enumerate(_local_generators(circuit, believed)):
+            lowest_qubit = {qubit: min(pair) for _, *pair in circuit.types[layer_type] for qubit in pair}
+            blocks = {}
+            for after, by_pauli in _rates_by_side(local, modelled[layer_type], believed[layer_type]).items():
+                blocks[after] = _Block(len(paulis), tuple(by_pauli), _anticommutation(list(by_pauli), qubits))
+                paulis += by_pauli.keys()
+                rates += by_pauli.values()
+                uses += [layer_counts[layer_type]] * len(by_pauli)
+                for pauli in by_pauli:
+                    owners = {lowest_qubit.get(qubit, qubit) for qubit, _ in pauli}
+                    if len(owners) == 1:
+                        gates.append(gate_numbers.setdefault((layer_type, owners.pop()), len(gate_numbers)))
+                    else:
+                        gates.append(NO_GATE)
+            self._blocks.append(blocks)
+
         self.generators = slice(0, len(paulis))
-        self.preparation = slice(len(paulis), len(paulis) + n)
-        self.readout = slice(len(paulis) + n, len(paulis) + 2 * n)
+        self.preparation = slice(len(paulis), len(paulis) + qubits)
+        self.readout = slice(len(paulis) + qubits, len(paulis) + 2 * qubits)
         self.count = self.readout.stop
-        table = np.array(rows + [(0, 0, 1, -1)] * (2 * n), dtype=float)
-        self.modelled: Floats = table[:, 0]
-        self.believed: Floats = table[:, 1]
-        self.uses: Floats = table[:, 2]  # how often it acts in the circuit
-        # The gate, or the waiting qubit, of its type of layer to which it belongs; −1 if it spans several.
-        self.gates: Integers = table[:, 3].astype(int)
-        support = as_table(paulis + [((qubit, "X"),) for qubit in range(n)] * 2, n)
-        self.weights: Integers = np.diff(support.indptr)  # its number of qubits
-        # Its letters, whatever their order: the product of 2 for each X, 3 for each Z and 5 for each Y
-        self.letters: Floats = by_row(np.multiply, support, np.array([1.0, 2, 3, 5])[support.data])
-        support.data = np.repeat(1 / self.weights, self.weights)
-        self.shares = support  # [unknown, qubit]; each row adds up to 1
+
+        bit_flips = [((qubit, "X"),) for qubit in range(qubits)] * 2  # preparation and readout
+        rates += [_Rates() for _ in bit_flips]
+        self.modelled: Floats = np.array([rate.modelled for rate in rates], dtype=float)
+        self.believed: Floats = np.array([rate.believed for rate in rates], dtype=float)
+        self.uses: Floats = np.array(uses + [1] * len(bit_flips), dtype=float)
+        self.gates: Integers = np.array(gates + [NO_GATE] * len(bit_flips), dtype=int)
+
+        table = pauli_table([*paulis, *bit_flips], qubits)
+        self.weights: Integers = np.diff(table.indptr)
+        self.letter_codes: Floats = reduce_rows(np.multiply, table, _LETTER_PRIMES[table.data])
+        shares = np.repeat(1 / self.weights, self.weights)
+        self.qubit_shares = sparse.csr_array((shares, table.indices, table.indptr), table.shape)
 
     def for_angles_of(self, circuit: LayeredCircuit) -> Self:
-        """For a circuit with the same layers on the same qubits."""
+        """Return these unknowns for a circuit that has the same layers on the same qubits."""
         twin = copy(self)
         twin.circuit = circuit
         return twin
 
     @cached_property
     def places(self) -> Floats:
-        """Where each one lies along a line on which neighbouring qubits are close."""
-        order = reverse_cuthill_mckee(sparse.csr_matrix(self.shares.T @ self.shares), symmetric_mode=True)
-        return self.shares @ np.argsort(order)
+        """Each unknown's position along a line on which coupled qubits are close."""
+        couplings = sparse.csr_matrix(self.qubit_shares.T @ self.qubit_shares)
+        order = reverse_cuthill_mckee(couplings, symmetric_mode=True)
+        return self.qubit_shares @ np.argsort(order)
 
-    def flipping(self, paths: Paths, measured: sparse.csr_array, rows: Integers) -> sparse.csr_array:
-        """How often each unknown's Pauli flips each of these paths, [row, unknown]."""
-        parts = []
-        for number, blocks in enumerate(self._blocks):
+    def count_flips(self, paths: Paths, measured: sparse.csr_array, rows: Integers) -> sparse.csr_array:
+        """Return how often each unknown's Pauli flips the paths with the numbers `rows`, [row, unknown].
+
+        `measured[path, qubit]` has the Paulis on which the paths end.
+        """
+        columns = []
+        for layer_type, blocks in enumerate(self._blocks):
             layers = [
-                sides for sides, n in zip(paths.layers, self.circuit.layer_types, strict=True) if n == number
+                sides
+                for sides, number in zip(paths.layers, self.circuit.layer_types, strict=True)
+                if number == layer_type
             ]
-            for after, block in blocks.items():
+            for is_after, block in blocks.items():
                 counts = sparse.csr_array((len(rows), len(block.paulis)), dtype=np.float32)
-                for sides in layers:
-                    flipped = one_hot(sides[after][rows]) @ block.flips
-                    flipped.data %= 2
-                    counts += flipped
-                parts.append(counts)
-        ends = [(codes[rows] != 0).astype(np.float32) for codes in (paths.start, measured)]
-        return sparse.hstack(parts + ends, format="csr", dtype=float)
+                for before, after in layers:
+                    codes = after if is_after else before
+                    is_flipped = one_hot(codes[rows]) @ block.anticommutes
+                    is_flipped.data %= 2
+                    counts += is_flipped
+                columns.append(counts)
+        # A flip at the start, or in the readout, hits every path that has that qubit then.
+        for codes in (paths.start, measured):
+            columns.append((codes[rows] != 0).astype(np.float32))
+        return sparse.hstack(columns, format="csr", dtype=float)
 
     def sites(self, program: RotationProgram) -> tuple[Sites, Integers]:
-        """Where they act, in no order of time and with the rate 0; and each site's unknown. No readout's."""
-        found, numbers = [], [np.arange(self.count)[self.preparation]]
+        """Return the sites at which the unknowns act in the circuit, and each site's unknown.
+
+        The sites have the rate 0, and are not in the order of time. The readout's unknowns have none.
+        """
+        layer_sites = []
+        site_unknowns = [np.arange(self.count)[self.preparation]]
         for after in (False, True):
-            blocks = [by_side.get(after, _Block(0, (), sparse.csr_array((1, 0)))) for by_side in self._blocks]
-            found.append(
-                program.sites([Channel(b.paulis, (0.0,) * len(b.paulis), after=after) for b in blocks])
-            )
-            numbers += [blocks[n].first + np.arange(len(blocks[n].paulis)) for n in self.circuit.layer_types]
-        return program.after_preparation(np.zeros(program.qubits), Sites.joined(found)), np.concatenate(
-            numbers
-        )
+            blocks = [by_side.get(after, _EMPTY_BLOCK) for by_side in self._blocks]
+            channels = [Channel(block.paulis, (0.0,) * len(block.paulis), after=after) for block in blocks]
+            layer_sites.append(program.sites(channels))
+            for layer_type in self.circuit.layer_types:
+                block = blocks[layer_type]
+                site_unknowns.append(block.first + np.arange(len(block.paulis)))
+        sites = program.after_preparation(np.zeros(program.qubits), Sites.joined(layer_sites))
+        return sites, np.concatenate(site_unknowns)
 
 
 def one_hot(codes: sparse.csr_array) -> sparse.csr_array:
-    """[path, qubit] → [path, 4·qubit + code]"""
+    """Expand a table of Pauli codes [path, qubit] into a table of ones [path, 4·qubit + code]."""
     entries = np.ones(codes.nnz, np.float32), 4 * codes.indices + codes.data, codes.indptr
     return sparse.csr_array(entries, shape=(codes.shape[0], 4 * codes.shape[1]))
 
 
 def _local_generators(circuit: LayeredCircuit, channels: Sequence[Channel]) -> Iterator[list[Pauli]]:
-    """For each type of layer, all on one qubit in use, and on the pairs that have a gate or a generator."""
-    own = [{(min(a, b), max(a, b)) for _, a, b in gates} for gates in circuit.types]
-    learned = {(p[0][0], p[1][0]) for channel in channels for p in channel.paulis if len(p) == 2}
-    everywhere = learned.union(*own)
-    is_sparse = len(own) * len(everywhere) <= _MOST_PAIRS * len(circuit.used)
-    for pairs in own:
-        supports = [(qubit,) for qubit in circuit.used] + sorted(everywhere if is_sparse else pairs)
+    """Yield for each type of layer all Paulis on one used qubit, and on pairs with a gate or a generator."""
+    gate_pairs = [{(min(a, b), max(a, b)) for _, a, b in gates} for gates in circuit.types]
+    all_pairs = {
+        (pauli[0][0], pauli[1][0]) for channel in channels for pauli in channel.paulis if len(pauli) == 2
+    }
+    all_pairs.update(*gate_pairs)
+    is_sparse = len(gate_pairs) * len(all_pairs) <= _MAX_PAIRS_PER_QUBIT * len(circuit.used)
+    for pairs in gate_pairs:
+        supports = [(qubit,) for qubit in circuit.used] + sorted(all_pairs if is_sparse else pairs)
         yield [pauli for support in supports for pauli in paulis_on(*support)]
 
 
-def _flips(generators: Sequence[Pauli], qubits: int) -> sparse.csr_array:
-    factors = as_table(generators, qubits).tocoo()
-    others = [4 * factors.col + (factors.data + step) % 3 + 1 for step in (0, 1)]
-    entries = np.ones(2 * factors.nnz, np.float32), (np.concatenate(others), np.tile(factors.row, 2))
+def _rates_by_side(
+    local: Sequence[Pauli], modelled: Channel, believed: Channel
+) -> dict[bool, dict[Pauli, _Rates]]:
+    """Return one type of layer's generators and rates, by whether they act after it. No side is empty.
+
+    The `local` generators join the side of the believed noise.
+    """
+    sides: dict[bool, dict[Pauli, _Rates]] = {False: {}, True: {}}
+    sides[believed.after] = {pauli: _Rates() for pauli in local}
+    for pauli, rate in zip(modelled.paulis, modelled.rates, strict=True):
+        if pauli:
+            sides[modelled.after].setdefault(pauli, _Rates()).modelled += rate
+    for pauli, rate in zip(believed.paulis, believed.rates, strict=True):
+        if pauli:
+            sides[believed.after].setdefault(pauli, _Rates()).believed += rate
+    return {after: by_pauli for after, by_pauli in sides.items() if by_pauli}
+
+
+def _anticommutation(generators: Sequence[Pauli], qubits: int) -> sparse.csr_array:
+    """Return the table `_Block.anticommutes` of these generators."""
+    factors = pauli_table(generators, qubits).tocoo()
+    # A letter anticommutes with the two others, which follow it in the cycle of the codes 1, 2, 3.
+    rows = [4 * factors.col + (factors.data + step) % 3 + 1 for step in (0, 1)]
+    entries = np.ones(2 * factors.nnz, np.float32), (np.concatenate(rows), np.tile(factors.row, 2))
     return sparse.csr_array(entries, shape=(4 * qubits, len(generators)))

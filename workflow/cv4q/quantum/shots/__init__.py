@@ -1,1 +1,1 @@
-"""From what a device returns, through bits, to each term's mean in each instance."""
+"""Reading results: from the objects that a device returns, through bits, to each term's mean per instance."""

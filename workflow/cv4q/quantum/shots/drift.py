@@ -1,4 +1,10 @@
-"""Doubts results that change along their order, as they do if some changed places or the device drifted."""
+"""Warns of results that change along their order, as they do if the device drifted or some changed places.
+
+Instances are drawn independently, so no stretch of them should differ from the rest. The same holds for the
+randomizations of the readout calibration. A *run* here is either of the two. The results become *series*,
+each with a number per run, in which `strongest_change` finds the stretch that differs most. Its *evidence*
+is the logarithm of the odds against chance.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,10 +20,12 @@ from cv4q.statistics.sample import Sample
 from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 from cv4q.statistics.term_means import TermMeans
 
-# The bounds are loose: tests/benchmarks/drift.py finds false alarms several times rarer than these say.
-_ALARM = math.log(600)
-_HINT = math.log(4)  # that the runs differ for a harmless reason
-_MOST_SITES = 256
+# The evidence at which to warn. Its bound is loose: `benchmarks/run drift` finds false alarms several times
+# rarer than 1 in 600.
+_ALARM_EVIDENCE = math.log(600)
+# The evidence at which to believe that the runs differ for a harmless reason.
+_HARMLESS_EVIDENCE = math.log(4)
+_MAX_SITES = 256  # the columns of k that are searched for signs of sorting
 _REMEDY = (
     "Check that each result is in the place of its circuit. If so, the device changed during the run, and "
     "neither its noise model nor its calibration holds throughout."
@@ -27,16 +35,22 @@ _REMEDY = (
 def drift_diagnostics(
     sample: Sample, means: Sequence[TermMeans], measurements: Sequence[Measurements]
 ) -> list[Diagnostic]:
-    """At most one for the instances, and one for the calibration. `means` are those of all observables."""
-    shots = [shots for measured in measurements for shots in measured.by_basis.values()]
-    changes = {
-        "instances": _of_instances(sample, [m.terms for m in means], _comparable(shots, len(sample.k)))
-    }
+    """Return at most one diagnostic for the instances and one for the calibration.
+
+    `means` has an entry for each observable.
+    """
+    shots_by_basis = [shots for measured in measurements for shots in measured.by_basis.values()]
+    is_comparable = _comparable_runs(shots_by_basis, len(sample.k))
+    tables = [observable.terms for observable in means]
+    changes = {"instances": _change_among_instances(sample, tables, is_comparable)}
+
     calibrations = [measured.calibration for measured in measurements if measured.calibration]
-    if calibrations and len({len(calibration.totals) for calibration in calibrations}) == 1:
-        tables = [m.relative_errors[CALIBRATION] for m in means if CALIBRATION in m.relative_errors]
-        comparable = _comparable(calibrations, len(calibrations[0].totals))
-        changes["the readout calibration's randomizations"] = _among(comparable, tables)
+    calibration_sizes = {len(calibration.totals) for calibration in calibrations}
+    if len(calibration_sizes) == 1:
+        errors = [observable.relative_errors for observable in means]
+        tables = [by_source[CALIBRATION] for by_source in errors if CALIBRATION in by_source]
+        is_comparable = _comparable_runs(calibrations, calibration_sizes.pop())
+        changes["the readout calibration's randomizations"] = _change_among(is_comparable, tables)
     return [
         Diagnostic(
             DiagnosticKind.CHANGING_RESULTS,
@@ -45,76 +59,93 @@ def drift_diagnostics(
             _REMEDY,
         )
         for runs, change in changes.items()
-        if change.evidence > _ALARM
+        if change.evidence > _ALARM_EVIDENCE
     ]
 
 
-def _of_instances(sample: Sample, tables: Sequence[Floats], comparable: Booleans) -> Change:
-    """Instances without an insertion are all one circuit, so they can be compared even if k was sorted."""
-    unusual = sample.unusual
-    change = _among(comparable, tables, sample.draws.signs(sample.qpd.q))
-    if change.evidence > _ALARM and _is_ordered(sample):
+def _change_among_instances(sample: Sample, tables: Sequence[Floats], is_comparable: Booleans) -> Change:
+    """Return the strongest change along the instances that the order of k does not explain."""
+    insertions = sample.unusual
+    change = _change_among(is_comparable, tables, sample.draws.signs(sample.qpd.q))
+    if change.evidence > _ALARM_EVIDENCE and _was_sorted(sample):
         change = NO_CHANGE
-    return max(change, _among(comparable & (unusual == 0), tables)) if unusual.any() else change
+    if not insertions.any():
+        return change
+    # Instances without an insertion are all one circuit, so they can be compared even if k was sorted.
+    return max(change, _change_among(is_comparable & (insertions == 0), tables))
 
 
-def _among(chosen: Booleans, tables: Sequence[Floats], signs: Floats | None = None) -> Change:
-    """Among some of the runs, from `tables[observable][term, run]`."""
-    if len(runs := np.flatnonzero(chosen)) < MIN_INSTANCES:
+def _change_among(is_chosen: Booleans, tables: Sequence[Floats], signs: Floats | None = None) -> Change:
+    """Return the strongest change along the chosen runs of `tables[observable][term, run]`.
+
+    `signs[run]` are the signs of the instances' weights.
+    """
+    runs = np.flatnonzero(is_chosen)
+    if len(runs) < MIN_INSTANCES:
         return NO_CHANGE
-    change = strongest_change(_series(tables, chosen, None if signs is None else signs[runs]))
+    change = strongest_change(_series(tables, is_chosen, None if signs is None else signs[runs]))
     return Change(change.evidence, int(runs[change.first]), int(runs[change.last]))
 
 
-def _series(tables: Sequence[Floats], chosen: Booleans, signs: Floats | None) -> Iterator[Floats]:
-    """Each term and each sum, and then all together, in which a change shows that is slight in each."""
-    pooled, count = np.zeros((3, np.count_nonzero(chosen))), 0
+def _series(tables: Sequence[Floats], is_chosen: Booleans, signs: Floats | None) -> Iterator[Floats]:
+    """Yield blocks [series, chosen run] for each term and each observable's sum, and last their totals.
+
+    The totals show a change that is slight in each single series.
+    """
+    totals = np.zeros((3, np.count_nonzero(is_chosen)))
     sums = [table.sum(axis=0, keepdims=True) for table in tables if len(table) > 1]
-    for block in _blocks([*tables, *sums], len(chosen)):
-        x = block[:, chosen]
+    rows = [row for table in [*tables, *sums] for row in table]
+    for block in row_blocks(len(rows), len(is_chosen)):
+        x = np.array(rows[block])[:, is_chosen]
         x = x / np.maximum(np.abs(x).max(axis=1, keepdims=True), 1e-300)
-        # Noise draws every term towards 0. The size shows that even where insertions flip the sign.
         x *= np.where(x.sum(axis=1, keepdims=True) < 0, -1, 1)
-        # Results that are paired with the wrong rows of k lose their tie to the weight's sign.
-        kinds = [x, x * x] if signs is None else [x, x * x, x * signs]
-        pooled[: len(kinds)] += [kind.sum(axis=0) for kind in kinds]
-        count += len(x)
+        # Noise draws every term towards 0. The square shows that even where insertions flip the sign.
+        kinds = [x, x * x]
+        if signs is not None:
+            # Results that are paired with the wrong rows of k lose their tie to the weight's sign.
+            kinds.append(x * signs)
+        totals[: len(kinds)] += [kind.sum(axis=0) for kind in kinds]
         yield np.vstack(kinds)
-    if count > 1:
-        yield pooled
+    if len(rows) > 1:
+        yield totals
 
 
-def _blocks(tables: Sequence[Floats], runs: int) -> Iterator[Floats]:
-    """All their rows, a cache's worth at a time."""
-    rows = [row for table in tables for row in table]
-    return (np.array(rows[some]) for some in row_blocks(len(rows), runs))
+def _comparable_runs(shots_by_basis: Sequence[Shots], runs: int) -> Booleans:
+    """Return which runs should all have the same spread, [run].
 
-
-def _comparable(by_basis: Sequence[Shots], runs: int) -> Booleans:
-    """All runs; but if some stretch was given more shots, which narrows its spread, those of one number."""
-    chosen = np.ones(runs, dtype=bool)
-    for totals in (shots.totals for shots in by_basis if shots.kept is None):
-        if np.ptp(totals) and strongest_change([totals[None]]).evidence > _HINT:
+    A stretch that was given more shots has a narrower spread. Then only the runs with the commonest number
+    of shots are compared.
+    """
+    is_comparable = np.ones(runs, dtype=bool)
+    for shots in shots_by_basis:
+        totals = shots.totals
+        if shots.kept is not None or not np.ptp(totals):
+            continue
+        if strongest_change([totals[None]]).evidence > _HARMLESS_EVIDENCE:
             numbers, counts = np.unique(totals, return_counts=True)
-            chosen &= totals == numbers[counts.argmax()]
-    return chosen
+            is_comparable &= totals == numbers[counts.argmax()]
+    return is_comparable
 
 
-def _is_ordered(sample: Sample) -> bool:
-    """Whether the rows of k were sorted or grouped, as their draws or their likeness to the next show."""
-    qpd, draws, unusual = sample.qpd, sample.draws, sample.unusual
-    is_usual = draws.is_usual
-    fingerprints, places = draws.sums(
-        np.array([np.random.default_rng(0).random(qpd.q.size), qpd.site * ~is_usual])
-    ).T
-    repeats = np.isclose(fingerprints[1:], fingerprints[:-1], rtol=1e-12, atol=0).sum()
-    n, copies = len(unusual), np.unique(fingerprints.round(9), return_counts=True)[1]
-    expected = copies @ (copies - 1) / n
-    # Grouping leaves no row apart from its equals.
-    if repeats >= n - len(copies) > expected + 3:
+def _was_sorted(sample: Sample) -> bool:
+    """Return whether the user seems to have sorted the rows of k, or put equal rows together."""
+    qpd, draws, insertions = sample.qpd, sample.draws, sample.unusual
+    is_insertion = ~draws.is_usual
+    # A row's fingerprint is a sum of random numbers, one for each of its draws.
+    addends = np.array([np.random.default_rng(0).random(qpd.q.size), qpd.site * is_insertion])
+    fingerprints, site_sums = draws.sums(addends).T
+
+    rows = len(insertions)
+    equal_neighbours = np.isclose(fingerprints[1:], fingerprints[:-1], rtol=1e-12, atol=0).sum()
+    _, copies = np.unique(fingerprints.round(9), return_counts=True)  # [distinct row]
+    by_chance = copies @ (copies - 1) / rows
+    if_grouped = rows - len(copies)  # grouping leaves no row apart from its equals
+    if equal_neighbours >= if_grouped > by_chance + 3:
         return True
-    busiest = np.argsort(-np.bincount(qpd.site, draws.counts() * ~is_usual))[:_MOST_SITES]
-    overall = np.array([unusual, unusual == 0, places / np.maximum(unusual, 1), draws.signs(qpd.q)])
-    return any(
-        strongest_change([table]).evidence > _HINT for table in (overall, 1.0 * sample.k[:, busiest].T)
+
+    summaries = np.array(
+        [insertions, insertions == 0, site_sums / np.maximum(insertions, 1), draws.signs(qpd.q)]
     )
+    busiest_sites = np.argsort(-np.bincount(qpd.site, draws.counts() * is_insertion))[:_MAX_SITES]
+    columns = sample.k[:, busiest_sites].T.astype(float)
+    return any(strongest_change([table]).evidence > _HARMLESS_EVIDENCE for table in (summaries, columns))

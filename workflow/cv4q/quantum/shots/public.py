@@ -14,10 +14,9 @@ from cv4q.quantum.paulis.observables import (
     observable_list,
     pauli_sum,
 )
-from cv4q.quantum.shots.by_basis import tagged_shots
+from cv4q.quantum.shots.bits import INTEGER_QUBITS
+from cv4q.quantum.shots.instance_results import final_measurement, shots_and_tags
 from cv4q.quantum.shots.measurements import Shots
-from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
-from cv4q.quantum.shots.registers import final_measurement
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
 from cv4q.quantum.shots.tags import check_basis, order_as_made
 
@@ -25,7 +24,7 @@ __all__ = ["expectation_values"]
 
 
 def expectation_values(results: ResultsLike, observables: ObservablesLike, basis: str = "z") -> Floats:
-    """Each instance's mean over its shots: the x of `cv4q.estimate`.
+    """Return each instance's mean over its shots: the x of `cv4q.estimate`.
 
     Args:
         results: One entry per instance, in which bit i belongs to qubit i. Integer outcomes
@@ -42,15 +41,18 @@ def expectation_values(results: ResultsLike, observables: ObservablesLike, basis
     >>> expectation_values([{"00": 3, "01": 1}, {"10": 4}], {"Z0": 1.0, "I": 2.0})
     array([2.5, 3. ])
     """
-    listed, several = observable_list(observables)
+    given, is_list = observable_list(observables)
     chunks = read_results(results)
-    has_width = chunks[0].outcomes is None
-    stated = _stated_width(listed, basis)
-    # A caller who states the number of qubits has said whether a register of zeros is among them.
-    paulis = [] if stated else [pauli for given in listed for pauli in pauli_sum(given, None).varying]
-    chunks = final_measurement(chunks, stated, paulis)
-    shots, tags = tagged_shots(chunks, None if has_width else stated or INTEGER_QUBITS)
-    sums = _measurable(listed, basis, len(shots.qubits) if has_width else stated)
+    has_own_width = chunks[0].outcomes is None  # bits and counts have one, and integer outcomes have not
+    stated_width = _stated_width(given, basis)
+    if stated_width:
+        # A caller who states the number of qubits has said whether a register of zeros is among them.
+        paulis = []
+    else:
+        paulis = [pauli for observable in given for pauli in pauli_sum(observable, None).varying]
+    chunks = final_measurement(chunks, stated_width, paulis)
+    shots, tags = shots_and_tags(chunks, None if has_own_width else stated_width)
+    sums = _checked_sums(given, basis, len(shots.qubits) if has_own_width else stated_width)
     check_basis(tags, (pauli for observable in sums for pauli in observable.coefficients))
     order = order_as_made(tags)
     if order != sorted(order):
@@ -60,11 +62,12 @@ def expectation_values(results: ResultsLike, observables: ObservablesLike, basis
             "results-out-of-order",
             stacklevel=2,
         )
-    x = _means(sums, shots)[order]
-    return x if several else x[:, 0]
+    x = _observable_means(sums, shots)[order]
+    return x if is_list else x[:, 0]
 
 
-def _means(sums: Sequence[PauliSum], shots: Shots) -> Floats:
+def _observable_means(sums: Sequence[PauliSum], shots: Shots) -> Floats:
+    """Return each observable's mean over the shots, [instance, observable]."""
     x = np.zeros((len(sums), len(shots.totals)))
     for total, observable in zip(x, sums, strict=True):
         for pauli, coefficient in observable.terms():
@@ -72,8 +75,8 @@ def _means(sums: Sequence[PauliSum], shots: Shots) -> Floats:
     return x.T
 
 
-def _measurable(observables: Sequence[ObservableLike], basis: str, qubits: int | None) -> list[PauliSum]:
-    """Check the observables against the basis, and against the width where that is known."""
+def _checked_sums(observables: Sequence[ObservableLike], basis: str, qubits: int | None) -> list[PauliSum]:
+    """Return the observables as Pauli sums, checked against the basis, and against the width if known."""
     letters = basis_letters(basis, qubits or INTEGER_QUBITS)
     sums = [pauli_sum(observable, qubits) for observable in observables]
     for number, observable in enumerate(sums):
@@ -81,7 +84,8 @@ def _measurable(observables: Sequence[ObservableLike], basis: str, qubits: int |
             raise ValueError(
                 f"Integer outcomes hold {INTEGER_QUBITS} qubits; observable {number} needs more."
             )
-        if term := observable.unmeasured(letters):
+        term = observable.unmeasured(letters)
+        if term:
             raise ValueError(
                 f"Basis {basis} cannot measure the term {sparse_label(term)} of observable {number}. "
                 "Pass the basis in which the circuits were measured."
@@ -99,4 +103,4 @@ def _stated_width(observables: Sequence[ObservableLike], basis: str) -> int | No
             widths += [parse_pauli(label)[1] for label in labels]
         else:
             widths.append(getattr(observable, "num_qubits", None))
-    return next(filter(None, widths), None)
+    return next((width for width in widths if width), None)
