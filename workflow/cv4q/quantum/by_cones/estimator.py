@@ -157,7 +157,7 @@ class ConeSum:
                 bundle_y[is_leaking] = whole.weights * residuals[is_leaking]
                 residuals[is_leaking] = 0  # the cone's controls have nothing to take from these terms
             bundle_y += means[:, None]
-            if self.method.uses_controls:
+            if self.method.uses_surrogate:
                 correction = bundle.fit_controls(folds, values, residuals)
                 bundle_y -= bundle.shares[:, None] * correction.values.T[groups]
                 fitting_variances[terms] = bundle.shares**2 * correction.variance[groups]
