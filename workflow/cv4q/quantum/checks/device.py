@@ -117,7 +117,10 @@ class CheckedDevice:
 
     @cached_property
     def term_diagnostics(self) -> list[tuple[Booleans, Diagnostic]]:
-        """For lost, unseen and unexplained terms: a mask [term], and a diagnostic naming the wanted ones."""
+        """A mask [term] each of the lost, unseen and unexplained terms, with a diagnostic that names them.
+
+        The diagnostic names only the wanted terms.
+        """
         kinds = [
             (self.is_lost, lost_diagnostic),
             (self.is_unseen & ~self.is_lost, unseen_diagnostic),
