@@ -8,7 +8,7 @@ from scipy.stats import poisson
 
 import cv4q
 from cv4q.statistics import estimators
-from cv4q.statistics.rare_events import floored, joint_size
+from cv4q.statistics.rare_events import floor_variance, joint_size
 
 QPD = cv4q.QPD([[1.1, -0.1]] * 2)
 
@@ -20,7 +20,7 @@ def test_a_poisson_count_is_covered_whatever_its_mean():
         return (poisson.pmf(counts, means) * (abs(counts - means) <= 1.96 * variances**0.5)).sum(axis=0).min()
 
     assert lowest(counts) < 0.1
-    assert lowest(floored(counts, 1)) > 0.92
+    assert lowest(floor_variance(counts, 1)) > 0.92
 
 
 def test_terms_count_together_as_far_as_they_move_together():
@@ -45,7 +45,8 @@ def test_plain_means_of_a_few_shots_near_one(by_weights, shots):
                 if by_weights
                 else cv4q.estimate(QPD, k, x, "cv1")
             )
-        covered += [abs(found.value - exact) <= 1.96 * found.stderr] * (not caught)
+        if not caught:
+            covered.append(abs(found.value - exact) <= 1.96 * found.stderr)
     assert len(covered) > 340 and np.mean(covered) > 0.93
 
 

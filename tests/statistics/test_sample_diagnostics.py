@@ -4,6 +4,7 @@ import pytest
 import cv4q
 from cv4q.statistics import plausibility
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, messages
+from cv4q.statistics.methods import CV2
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.sample_diagnostics import sample_diagnostics
 from support import all_rows, all_samples
@@ -24,7 +25,7 @@ RAGGED = cv4q.QPD([[1.2, -0.1, -0.1, -0.01], [1, 0, -0.2], [0.3, 0.7, -0.1]])
 
 
 def said(qpd, k):
-    return " ".join(map(str, sample_diagnostics(Sample(qpd, k), "cv2")))
+    return " ".join(map(str, sample_diagnostics(Sample(qpd, k), CV2)))
 
 
 @pytest.mark.parametrize("qpd", [PEC, SMALL, CUTS, RAGGED, cv4q.QPD([[1.0]]), cv4q.QPD([])])

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import cv4q
-from cv4q.quantum.estimation.round_data import METHODS
+from cv4q.statistics.methods import METHODS
 from support import departing_devices as devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
@@ -78,8 +78,17 @@ def test_an_estimate_is_still_plain_data():
     for twin in (pickle.loads(pickle.dumps(found)), copy.deepcopy(found)):
         np.testing.assert_array_equal(twin.covariance, found.covariance)
     assert json.dumps(dataclasses.asdict(batch.estimate(rehearsal, observables="Z0")))
-    with pytest.raises(ValueError, match="not kept by"):
-        dataclasses.replace(found, value=2 * found.value).covariance  # noqa: B018
+    np.testing.assert_array_equal(dataclasses.replace(found, value=-found.value).covariance, found.covariance)
+    (term,) = found.terms[1]
+    pauli, coefficient, value, stderr, gamma, share, fully_simulated = term
+    assert (pauli, coefficient, value, stderr) == ("Z0", 1, term.value, term.stderr)
+    assert (gamma, share, fully_simulated) == (term.gamma, 1, True)
+
+
+def test_too_many_observables_have_no_covariance():
+    many = cv4q.estimate_from_weights(np.ones(30), np.random.default_rng(1).random((30, 4097)))
+    with pytest.raises(ValueError, match="4,097 observables has no covariance"):
+        many.covariance  # noqa: B018
 
 
 def test_to_xarray_holds_every_number_and_can_be_saved(tmp_path):

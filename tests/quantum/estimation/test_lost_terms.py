@@ -10,7 +10,7 @@ import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
-from cv4q.statistics.methods import NAMED_METHODS
+from cv4q.statistics.methods import METHODS
 
 CIRCUIT = cv4q.ising(3, 2, h=0.3)
 PEC = cv4q.PEC(CIRCUIT, cv4q.Noise.uniform(0.002, 0.001))
@@ -45,7 +45,7 @@ def test_a_batch_with_every_method(checks, readout):
     batch = cv4q.Batch(PEC, OBSERVABLES, 600, 32, seed=1, checks=checks)
     noise = cv4q.Noise.uniform(0.004, 0.002) if checks else None
     result = batch.simulate(noise, readout, seed=2)
-    for method in (*NAMED_METHODS, "lightcone", "surrogate"):
+    for method in METHODS:  # the last is the surrogate, which has terms
         assert_only_qubit_1_is_lost(found := with_one_warning(batch.estimate, result, method))
     good, lost = found.terms[-1]
     assert abs(good.value - EXACT[0]) < 4 * good.stderr < 0.1 and lost.stderr >= 0.58

@@ -1,1 +1,1 @@
-"""Floor 1: QPDs, controls and estimators, on NumPy and SciPy alone."""
+"""The statistics of quasiprobability sampling: QPDs, controls and estimators. Nothing here sees a circuit."""

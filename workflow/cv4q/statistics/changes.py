@@ -15,60 +15,87 @@ import numpy as np
 from cv4q.arrays import Floats, Integers, row_blocks
 from cv4q.statistics.plausibility import divergence
 
-_BLOCKS = 128  # a stretch is made of whole ones
-_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)  # in blocks
+_BLOCKS = 128  # the runs are cut into so many, and a stretch is made of whole blocks
+_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)  # of the stretches, in blocks
 _ROUNDING = 1e-9
 
 
 class Change(NamedTuple):
+    """A stretch of runs that differs from the others."""
+
     evidence: float  # about −log of its chance among exchangeable runs, with all that was tried counted in
-    first: int  # run of the stretch
+    first: int  # the stretch's first run
     last: int
 
 
 NO_CHANGE = Change(-math.inf, 0, 0)
 
 
+class _Stretches(NamedTuple):
+    """The stretches that are tried. Each has at most half of the runs, since the rest is as good a test."""
+
+    bounds: Integers  # the first run of each block, and then the number of runs
+    starts: Integers  # [stretch] its first block
+    stops: Integers  # [stretch] the block after its last
+    lengths: Integers  # [stretch] in runs
+    # [stretch] its share of the false alarms. Each size has the same share, so a long stretch has more.
+    shares: Floats
+
+
 def strongest_change(tables: Iterable[Floats]) -> Change:
-    """In the mean of any row of these tables, each [series, run]. Evidence below 0 may be left out."""
-    best, tried = NO_CHANGE, 0
+    """Find the clearest change in the mean of any row of these tables, each [series, run].
+
+    A change whose evidence is below 0 may be missed.
+    """
+    strongest, series_tried = NO_CHANGE, 0
     for table in tables:
         for rows in row_blocks(len(table), max(table.shape[1], 8 * _BLOCKS)):
-            found, count = _scan(table[rows])
-            best, tried = max(best, found), tried + count
-    return best._replace(evidence=best.evidence - math.log(tried or 1))
+            change, varying_series = _scan(table[rows])
+            strongest = max(strongest, change)
+            series_tried += varying_series
+    return strongest._replace(evidence=strongest.evidence - math.log(series_tried or 1))
 
 
 def _scan(series: Floats) -> tuple[Change, int]:
-    """With the number of series that vary, which is not counted in yet."""
+    """Return the clearest change in `series[series, run]`, and how many of the series vary.
+
+    The change's evidence does not yet allow for that number.
+    """
     n = series.shape[1]
     bounds, starts, stops, lengths, shares = _stretches(n)
     deviations = series - series.mean(axis=1, keepdims=True)
     variances = np.einsum("si,si->s", deviations, deviations) / n
     varies = variances > (_ROUNDING * series[:, 0]) ** 2 + 1e-280
     scales = np.sqrt(np.where(varies, variances, np.inf))
-    running = np.zeros((len(bounds), len(series)))
-    np.cumsum(np.add.reduceat(deviations, bounds[:-1], axis=1).T / scales, axis=0, out=running[1:])
-    sums, spreads = running.take(stops, axis=0), lengths * (1 - lengths / n)
-    sums -= running.take(starts, axis=0)
-    # Few sums are unusual even by the normal law, and only those are worth the logarithms.
-    unusual = np.flatnonzero(np.abs(sums) > np.sqrt(-2 * spreads * np.log(shares))[:, None])
-    stretch, row = np.divmod(unusual, len(series))
+
+    running_sums = np.zeros((len(bounds), len(series)))
+    np.cumsum(np.add.reduceat(deviations, bounds[:-1], axis=1).T / scales, axis=0, out=running_sums[1:])
+    sums = running_sums.take(stops, axis=0)  # [stretch, series] in standard deviations of one run
+    sums -= running_sums.take(starts, axis=0)
+
+    # Few sums are large even by the normal law, and only those are worth the logarithms.
+    sum_variances = lengths * (1 - lengths / n)
+    is_large = np.abs(sums) > np.sqrt(-2 * sum_variances * np.log(shares))[:, None]
+    stretch, row = np.divmod(np.flatnonzero(is_large), len(series))
     if not len(row):
         return NO_CHANGE, int(varies.sum())
     sums, lengths = sums[stretch, row], lengths[stretch]
-    above, below = (deviations.max(axis=1) / scales)[row], -(deviations.min(axis=1) / scales)[row]
-    inside, outside = np.where(sums > 0, [above, below], [below, above])
+
+    # A reach is how far a single result lies from the mean at most, on the side to which a sum points.
+    reach_above = (deviations.max(axis=1) / scales)[row]
+    reach_below = -(deviations.min(axis=1) / scales)[row]
+    reach_inside = np.where(sums > 0, reach_above, reach_below)
+    reach_outside = np.where(sums > 0, reach_below, reach_above)
     evidence = np.log(shares[stretch])
-    for count, reach in ((lengths, inside), (n - lengths, outside)):
-        evidence += count * _rate(np.abs(sums) / count, reach)
+    for count, reach in ((lengths, reach_inside), (n - lengths, reach_outside)):
+        evidence += count * _hoeffding_exponent(np.abs(sums) / count, reach)
     best = stretch[evidence.argmax()]
     change = Change(float(evidence.max()), int(bounds[starts[best]]), int(bounds[stops[best]]) - 1)
     return change, int(varies.sum())
 
 
-def _rate(mean: Floats, reach: Floats) -> Floats:
-    """Hoeffding's exponent for a mean of numbers up to `reach`, whose true mean is 0 and variance 1.
+def _hoeffding_exponent(mean: Floats, reach: Floats) -> Floats:
+    """Return the exponent, per number, for this mean of numbers up to `reach` with mean 0 and variance 1.
 
     It is that of the worst such numbers, which take only two values.
     """
@@ -76,24 +103,15 @@ def _rate(mean: Floats, reach: Floats) -> Floats:
     return divergence(np.minimum(chance * (1 + mean * reach), 1), chance)
 
 
-class _Stretches(NamedTuple):
-    """None is over half of the runs, since the rest would be as good a test."""
-
-    bounds: Integers  # of the blocks
-    starts: Integers  # [stretch] among the bounds
-    stops: Integers
-    lengths: Integers  # in runs
-    shares: Floats  # of the false alarms: each number of blocks has the same, so long stretches have more
-
-
 @lru_cache(64)
 def _stretches(runs: int) -> _Stretches:
     blocks = min(_BLOCKS, runs)
     sizes = np.array([*(size for size in _SIZES if size < blocks // 2), blocks // 2])
-    by_size = [np.r_[0 : blocks - size : max(1, size // 4), blocks - size] for size in sizes]
-    counts = np.array([len(starts) for starts in by_size])
-    bounds, starts = np.arange(blocks + 1) * runs // blocks, np.concatenate(by_size)
+    # Stretches of one size start a quarter of that size apart, and the last one ends with the runs.
+    starts_by_size = [np.r_[0 : blocks - size : max(1, size // 4), blocks - size] for size in sizes]
+    counts = np.array([len(starts) for starts in starts_by_size])
+    bounds = np.arange(blocks + 1) * runs // blocks
+    starts = np.concatenate(starts_by_size)
     stops = starts + sizes.repeat(counts)
-    return _Stretches(
-        bounds, starts, stops, bounds[stops] - bounds[starts], 1 / (len(sizes) * counts.repeat(counts))
-    )
+    shares = 1 / (len(sizes) * counts.repeat(counts))
+    return _Stretches(bounds, starts, stops, bounds[stops] - bounds[starts], shares)

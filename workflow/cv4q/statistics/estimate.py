@@ -1,32 +1,23 @@
-"""`cv4q.estimate`: where users' data enter the statistics."""
+"""`cv4q.estimate`, which takes a QPD, its draws and their results; and the check of a user's method."""
 
-from collections.abc import Sequence
-
-import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, Seed, real_array
 from cv4q.public import inner
 from cv4q.statistics import estimators
-from cv4q.statistics.controls import Controls
-from cv4q.statistics.covariance import covariance_of_plain
-from cv4q.statistics.crossfit import CrossFit
+from cv4q.statistics.covariance import covariance_of_spreads
 from cv4q.statistics.diagnostics import DiagnosticKind, warn
-from cv4q.statistics.estimators import Applied
-from cv4q.statistics.methods import NAMED_METHODS, CustomMethod, apply_method, method_name, min_instances
+from cv4q.statistics.estimators import MethodResult
+from cv4q.statistics.methods import BASIC, METHODS, METHODS_WITHOUT_CIRCUIT, Method
 from cv4q.statistics.qpd import QPD
-from cv4q.statistics.rare_events import plain_floored
-from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.rare_events import floor_by_results
+from cv4q.statistics.result import Estimate, shape_for_user
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.sample_diagnostics import (
-    CONE_METHODS,
-    check_plausible,
-    sample_diagnostics,
-    sample_weights,
-)
+from cv4q.statistics.sample_diagnostics import check_plausible, sample_diagnostics, sample_weights
 from cv4q.statistics.twirls import check_twirl_is_undone
+from cv4q.statistics.user_controls import Controls, CrossFit
 
-MethodLike = str | Controls | CrossFit | CustomMethod
+MethodLike = str | Controls | CrossFit | Method
 
 
 def estimate(
@@ -63,48 +54,57 @@ def estimate(
         )
 
     method = checked_method(method, sample)
-    name, table = method_name(method), results.reshape(instances, -1)
-    diagnostics = sample_diagnostics(sample, name)
+    table = results.reshape(instances, -1)
+    diagnostics = sample_diagnostics(sample, method)
     if any(diagnostic.kind == DiagnosticKind.IMPLAUSIBLE_SAMPLE for diagnostic in diagnostics):
         check_plausible(sample)
-    # An observable's constant would hide the signs of its other terms.
+    # The means are taken out, since an observable's constant would hide the signs of its other terms.
     check_twirl_is_undone(qpd.num_sites, (table - table.mean(axis=0)).T)
-    applied = apply_method(method, sample, table)
-    warn([*diagnostics, *applied.diagnostics], stacklevel=2)
-    return plain_estimate(name, applied, sample.w, results, sample_weights(sample.qpd).rms)
+    method_result = method.apply(sample, table)
+    warn([*diagnostics, *method_result.diagnostics], stacklevel=2)
+    return finish_estimate(method, method_result, sample.w, results, sample_weights(sample.qpd).rms)
 
 
-def plain_estimate(method: str, applied: Applied, w: Floats, results: Floats, rms: float) -> Estimate:
-    """With its floors and the basic estimate, in the shape of the user's `results`. `rms` is the weights'."""
-    table, variances = results.reshape(len(w), -1), applied.variances
-    if method not in CONE_METHODS:  # which have other weights, and see to their floors
-        variances = plain_floored(variances, table, rms)
-    covariance = covariance_of_plain(variances, applied.spread)
-    basic, basic_variances, *_ = applied if method == "basic" else estimators.basic(w, table)
-    numbers = (applied.values, variances, basic, plain_floored(basic_variances, table, rms))
-    return shaped(Estimate(method, *numbers, len(w)), several=results.ndim == 2, covariance=covariance)
+def finish_estimate(
+    method: Method, method_result: MethodResult, w: Floats, results: Floats, rms_weight: float
+) -> Estimate:
+    """Add the floors, the covariance and the basic estimate to what a method made of a user's `results`.
+
+    The estimate has the axis [observable] if `results[instance, ...]` has it.
+    """
+    table = results.reshape(len(w), -1)
+    variances = method_result.variances
+    if not method.uses_cones:  # a method with cones has other weights, and has applied its own floors
+        variances = floor_by_results(variances, table, rms_weight)
+    basic = method_result if method is BASIC else estimators.basic(w, table)
+    basic_variances = floor_by_results(basic.variances, table, rms_weight)
+    return shape_for_user(
+        Estimate(method.name, method_result.values, variances, basic.values, basic_variances, len(w)),
+        several=results.ndim == 2,
+        covariance=covariance_of_spreads(variances, method_result.spread),
+    )
 
 
-def checked_method(
-    method: MethodLike, sample: Sample, names: Sequence[str] = NAMED_METHODS
-) -> str | CustomMethod:
-    """A user's method as `apply_method` takes it, or one of `names`."""
-    if isinstance(method, Controls):
-        products, qpd = inner(method), sample.qpd
-        if not (np.array_equal(products.qpd.q, qpd.q) and np.array_equal(products.qpd.p, qpd.p)):
-            raise ValueError("These Controls were built for another QPD, so their means do not apply.")
-        sample.control_sets["controls"] = products.whitened(sample.draws)
-        method = "controls"
-    elif isinstance(method, CrossFit):
+def checked_method(method: MethodLike, sample: Sample, *, has_circuit: bool = False) -> Method:
+    """Return the `Method` that a user's name or object stands for, if it can be applied to this sample."""
+    if isinstance(method, Controls | CrossFit):
         method = inner(method)
-    elif not isinstance(method, CustomMethod) and not (isinstance(method, str) and method in names):
-        hint = " The methods surrogate and lightcone by name need PEC.estimate."
-        is_cone = str(method) in CONE_METHODS
-        raise ValueError(
-            f"Unknown method {method!r}. Use {', '.join(names)}, or an object: "
-            f"cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...).{hint * is_cone}"
-        )
-    name = method_name(method)
-    if (instances := len(sample.k)) < min_instances(name):
-        raise ValueError(f"Method {name} needs at least {min_instances(name)} instances, not {instances}.")
+    elif not isinstance(method, Method):
+        method = _named_method(method, has_circuit)
+    elif method.needs_circuit:
+        method = _named_method(method.name, has_circuit)
+    method.check(sample)
     return method
+
+
+def _named_method(name: object, has_circuit: bool) -> Method:
+    available = METHODS if has_circuit else METHODS_WITHOUT_CIRCUIT
+    if isinstance(name, str) and name in available:
+        return available[name]
+    message = (
+        f"Unknown method {name!r}. Use {', '.join(available)}, or an object: "
+        "cv4q.Controls(...), cv4q.CrossFit(...) or pec.surrogate(...)."
+    )
+    if str(name) in METHODS:
+        message += " The methods surrogate and lightcone by name need PEC.estimate."
+    raise ValueError(message)

@@ -1,6 +1,12 @@
-"""A quasiprobability decomposition that factorizes over sites: `cv4q.QPD`, and the flat form behind it."""
+"""A quasiprobability decomposition (QPD) that factorizes over sites, and the draws from it.
 
-from collections.abc import Hashable, Iterable
+Each *site* has a few terms with coefficients q. An *instance* draws one term at every site, with the
+probabilities p, and has the weight W = Π q/p. Its row of `k[instance, site]` says which terms it drew.
+`QPD` is the public class, `FlatQPD` does its work, and `Draws` is k in a form that is quick to multiply out.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import (
+    Booleans,
     Floats,
     Integers,
     Ragged,
@@ -19,17 +26,86 @@ from cv4q.arrays import (
     whole_number,
 )
 from cv4q.public import Public
-from cv4q.statistics.draws import Draws
 
 _P_TOLERANCE = 1e-6
 MAX_LOG10_WEIGHT = 140  # variances hold the weight's square
 _MAX_CELLS = 2**33
 
 
-class FlatQPD:
-    """The arrays q, p, w = q/p and `site` list the terms site after site, and the others are [site].
+@dataclass(frozen=True)
+class Draws:
+    """Checked indices k in sparse form. Terms are numbered through all sites, as in `FlatQPD`.
 
-    So one long site among many short ones costs no padding.
+    In PEC nearly every site draws its likeliest term, the *usual* one. Listing only the exceptions makes a
+    product over thousands of sites cost a handful of additions, after one pass over k.
+    """
+
+    instances: int
+    usual: Integers  # [term] the likeliest term of that term's site
+    # For each block of k: its rows, and then each exception's row within the block and its term.
+    blocks: list[tuple[slice, Integers, Integers]]
+
+    @property
+    def is_usual(self) -> Booleans:
+        """Whether each term is its site's likeliest, [term]."""
+        return self.usual == np.arange(self.usual.size)
+
+    def sums(self, addends: Floats) -> Floats:
+        """Add up the drawn `addends[control, term]` over the sites, as [instance, control]."""
+        total = np.tile(addends[:, self.is_usual].sum(axis=1), (self.instances, 1))
+        changes = addends - addends[:, self.usual]
+        for rows, row, term in self.blocks:
+            for control, change in enumerate(changes):
+                total[rows, control] += np.bincount(row, change[term], minlength=rows.stop - rows.start)
+        return total
+
+    def product(self, factors: Floats) -> Floats:
+        """Multiply the drawn `factors[control, term]` over the sites, as [instance, control]."""
+        return log_product(factors, self.sums)
+
+    def group_products(self, factors: Floats, groups: Integers) -> Floats:
+        """Multiply the drawn `factors[term]` within each of the `groups[term]`, as [instance, group]."""
+        count, is_usual = groups.max(initial=-1) + 1, self.is_usual
+
+        def group_sums(addends: Floats) -> Floats:
+            total = np.empty((self.instances, count))
+            total[:] = np.bincount(groups[is_usual], addends[is_usual], count)
+            for rows, row, term in self.blocks:
+                np.add.at(total[rows], (row, groups[term]), addends[term] - addends[self.usual[term]])
+            return total
+
+        return log_product(factors, group_sums)
+
+    def signs(self, factors: Floats) -> Floats:
+        """Return the sign of each instance's product of `factors[term]`, even if that would overflow."""
+        negative_factors = self.sums((factors < 0)[None].astype(float))[:, 0]
+        return 1 - 2 * (negative_factors % 2)
+
+    def counts(self) -> Integers:
+        """Return how many instances drew each term, [term]."""
+        size = self.usual.size
+        counts = np.zeros(size, dtype=np.int64)
+        for _, _, term in self.blocks:
+            counts += np.bincount(term, minlength=size)
+        exceptions_at_site = np.bincount(self.usual, counts, minlength=size).astype(np.int64)
+        return np.where(self.is_usual, self.instances - exceptions_at_site, counts)
+
+
+def log_product(factors: Floats, sums: Callable[[Floats], Floats]) -> Floats:
+    """Multiply those factors that the function `sums` would add up, by way of their logarithms."""
+    is_zero = factors == 0
+    log_size = sums(np.log(np.abs(np.where(is_zero, 1.0, factors))))
+    if is_zero.any():
+        log_size = np.where(sums(is_zero.astype(float)) > 0, -np.inf, log_size)
+    is_negative = sums((factors < 0).astype(float)).astype(np.int64) & 1
+    return np.exp(log_size) * (1 - 2 * is_negative)
+
+
+class FlatQPD:
+    """A QPD whose terms are listed site after site, so that one long site among short ones costs no padding.
+
+    The arrays q, p, w = q/p and `site` have the axis [term]. `lengths`, `starts` (the first term), `gammas`
+    (the 1-norm) and `groups` have the axis [site].
     """
 
     def __init__(self, q: Ragged, p: Ragged | None, groups: Iterable[Hashable] | None) -> None:
@@ -54,6 +130,10 @@ class FlatQPD:
         return len(self.lengths)
 
     @property
+    def num_groups(self) -> int:
+        return len(self.group_labels)
+
+    @property
     def gamma(self) -> float:
         return _product(self.gammas)
 
@@ -62,6 +142,7 @@ class FlatQPD:
         return _product(self.per_site(self.q))
 
     def weights(self, draws: Draws) -> Floats:
+        """Return each instance's weight, [instance]. Refuse a QPD whose weights would overflow."""
         log10_rms = np.log10(self.per_site(self.q * self.w)).sum() / 2
         if log10_rms > MAX_LOG10_WEIGHT:
             raise ValueError(
@@ -72,35 +153,36 @@ class FlatQPD:
 
     @cached_property
     def likeliest(self) -> Integers:
-        """Each site's term with the largest p."""
-        return self.largest(self.p)
+        """The term with the largest p at each site, [site]."""
+        return self.largest_terms(self.p)
 
     def draws(self, k: ArrayLike) -> Draws:
         """Check k and list the draws that differ from their site's likeliest term."""
         table = self.index_table(k)
-        usual = self.likeliest
-        likeliest = usual - self.starts
-        if likeliest.max(initial=0) < 128:
-            likeliest = likeliest.astype(np.int8 if table.dtype == np.int8 else np.uint8)
+        usual_indices = self.likeliest - self.starts
+        if usual_indices.max(initial=0) < 128:  # a small k is then compared without being converted
+            usual_indices = usual_indices.astype(np.int8 if table.dtype == np.int8 else np.uint8)
         blocks: list[tuple[slice, Integers, Integers]] = []
         for rows in row_blocks(*table.shape):
-            row, site = np.divmod(np.flatnonzero(table[rows] != likeliest), max(self.num_sites, 1))
+            row, site = np.divmod(np.flatnonzero(table[rows] != usual_indices), max(self.num_sites, 1))
             drawn = table[rows][row, site]
-            unknown = ~((drawn >= 0) & (drawn < self.lengths[site]) & (drawn == np.floor(drawn)))
-            term = self.starts[site] + np.where(unknown, 0, drawn).astype(np.int64)
-            for i in np.flatnonzero(unknown | (self.p[term] == 0))[:1]:
-                reason = (
-                    f"that site's terms are 0 to {self.lengths[site[i]] - 1} (indices start at 0)"
-                    if unknown[i]
-                    else "that term has p = 0 and cannot have been drawn from this QPD"
-                )
+            is_unknown = ~((drawn >= 0) & (drawn < self.lengths[site]) & (drawn == np.floor(drawn)))
+            term = self.starts[site] + np.where(is_unknown, 0, drawn).astype(np.int64)
+            is_impossible = is_unknown | (self.p[term] == 0)
+            if is_impossible.any():
+                i = is_impossible.argmax()
+                if is_unknown[i]:
+                    reason = f"that site's terms are 0 to {self.lengths[site[i]] - 1} (indices start at 0)"
+                else:
+                    reason = "that term has p = 0 and cannot have been drawn from this QPD"
                 raise ValueError(
                     f"k[instance {rows.start + row[i]}, site {site[i]}] is {drawn[i]}, but {reason}."
                 )
             blocks.append((rows, row.astype(np.int32), term.astype(np.min_scalar_type(self.q.size))))
-        return Draws(len(table), usual[self.site], blocks)
+        return Draws(len(table), self.likeliest[self.site], blocks)
 
     def index_table(self, k: ArrayLike) -> np.ndarray:
+        """Return a user's k as an array of numbers, [instance, site]. `draws` checks its entries."""
         try:
             table = np.asarray(k)
         except ValueError:
@@ -114,20 +196,26 @@ class FlatQPD:
         return table.view(np.int8) if table.dtype == bool else table
 
     def _checked_p(self, p: Ragged) -> Floats:
-        flat = self.like_q(p, "p")
-        for wrong, reason in (
-            (flat < 0, "is negative"),
-            ((flat == 0) & (self.q != 0), "is 0 where q is not, which would bias every estimate"),
-        ):
-            for term in np.flatnonzero(wrong)[:1]:
-                site = self.site[term]
-                raise ValueError(f"p[site {site}, term {term - self.starts[site]}] {reason}.")
+        flat = self.flatten_like_q(p, "p")
+        self._refuse_probabilities(flat < 0, "is negative")
+        self._refuse_probabilities(
+            (flat == 0) & (self.q != 0), "is 0 where q is not, which would bias every estimate"
+        )
         sums = self.per_site(flat)
-        for site in np.flatnonzero(np.abs(sums - 1) > _P_TOLERANCE)[:1]:
+        is_off = np.abs(sums - 1) > _P_TOLERANCE
+        if is_off.any():
+            site = is_off.argmax()
             raise ValueError(f"p[site {site}] sums to {sums[site]:.9g}, not to 1.")
         return flat / sums[self.site]
 
-    def like_q(self, rows: Ragged, name: str) -> Floats:
+    def _refuse_probabilities(self, is_wrong: Booleans, reason: str) -> None:
+        """Raise an error that names the first term with `is_wrong[term]`, if there is one."""
+        if is_wrong.any():
+            term = is_wrong.argmax()
+            site = self.site[term]
+            raise ValueError(f"p[site {site}, term {term - self.starts[site]}] {reason}.")
+
+    def flatten_like_q(self, rows: Ragged, name: str) -> Floats:
         """Flatten a table with one number per term, given either with q's own lengths or padded like `q`."""
         flat, lengths = ragged_array(rows, name)
         if len(lengths) != self.num_sites:
@@ -135,32 +223,35 @@ class FlatQPD:
         if np.array_equal(lengths, self.lengths):
             return flat
         if np.all(lengths == self.lengths.max()):
-            return flat.reshape(self.num_sites, -1)[self.site, self.term()]
+            return flat.reshape(self.num_sites, -1)[self.site, self.term_in_site()]
         site = np.flatnonzero(lengths != self.lengths)[0]
         raise ValueError(
             f"{name}[site {site}] has {lengths[site]} terms, but q has {self.lengths[site]} there."
         )
 
     def per_site(self, values: Floats) -> Floats:
-        """Sum over each site's terms: [..., term] → [..., site]."""
+        """Add up `values[..., term]` over each site's terms, as [..., site]."""
         return np.add.reduceat(values, self.starts, axis=-1)
 
-    def largest(self, values: Floats) -> Integers:
-        """Each site's first term with the largest value."""
+    def largest_terms(self, values: Floats) -> Integers:
+        """Return each site's first term with the largest of `values[term]`, [site]."""
         best = np.flatnonzero(values == np.maximum.reduceat(values, self.starts)[self.site])
         return best[np.searchsorted(best, self.starts)]
 
-    def term(self) -> Integers:
+    def term_in_site(self) -> Integers:
+        """Return each term's index within its site, which is how k names it, [term]."""
         return np.arange(self.q.size) - self.starts[self.site]
 
     def padded(self, values: Floats) -> Floats:
+        """Return `values[term]` as a read-only table [site, term], with zeros after a short site."""
         table = np.zeros((self.num_sites, self.lengths.max(initial=1)))
-        table[self.site, self.term()] = values
+        table[self.site, self.term_in_site()] = values
         table.flags.writeable = False
         return table
 
 
 def _product(factors: Floats) -> float:
+    """Multiply by way of logarithms, so that no partial product overflows."""
     if not factors.all():
         return 0.0
     with np.errstate(over="ignore"):
@@ -196,12 +287,12 @@ class QPD(Public[FlatQPD]):
 
     @cached_property
     def q(self) -> Floats:
-        """Coefficients, [site, term]. Short sites are padded with zeros."""
+        """The coefficients, [site, term]. Short sites are padded with zeros."""
         return self._inner.padded(self._inner.q)
 
     @cached_property
     def p(self) -> Floats:
-        """Probabilities, [site, term]. Short sites are padded with zeros."""
+        """The probabilities, [site, term]. Short sites are padded with zeros."""
         return self._inner.padded(self._inner.p)
 
     @property
@@ -211,18 +302,21 @@ class QPD(Public[FlatQPD]):
 
     @property
     def mean_weight(self) -> float:
+        """The exact E[W]. It is 1 for a trace-preserving decomposition, as in PEC."""
         return self._inner.mean_weight
 
     def sample(self, instances: int, seed: Seed = None) -> Integers:
         """Draw k, [instance, site], in the smallest signed integer type that holds it."""
         flat, instances = self._inner, whole_number(instances, "instances", 1)
         dtype = np.min_scalar_type(-int(flat.lengths.max(initial=1)) - 1)
-        if (cells := instances * max(self.num_sites, 1)) > _MAX_CELLS:
+        cells = instances * max(self.num_sites, 1)
+        if cells > _MAX_CELLS:
             raise ValueError(
                 f"{instances:,} instances of {self.num_sites:,} sites would need "
                 f"{cells * dtype.itemsize / 2**30:,.0f} GiB; the limit is {_MAX_CELLS:,} indices at once."
             )
-        # Sites of one length share a table. Its last entries are exactly 1, which no uniform reaches.
+        # Sites of one length share a table of thresholds, [term, site]. The last threshold is left out,
+        # since it is exactly 1, which no uniform number reaches.
         tables = []
         for length in np.unique(flat.lengths):
             sites = np.flatnonzero(flat.lengths == length)
@@ -241,5 +335,5 @@ class QPD(Public[FlatQPD]):
         return k
 
     def weights(self, k: ArrayLike) -> Floats:
-        """W = Π q/p for each row of k: [instance, site] → [instance]."""
+        """Return W = Π q/p for each row of `k[instance, site]`, as [instance]."""
         return self._inner.weights(self._inner.draws(k))

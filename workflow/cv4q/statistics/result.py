@@ -1,9 +1,9 @@
-"""What an estimator returns."""
+"""`cv4q.Estimate`, which every public way of estimating returns, and its parts `Term` and `Departure`."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,31 +16,43 @@ if TYPE_CHECKING:
     import xarray
 
 Numbers = float | Floats
-# The fields that have the axis [observable]
-_NUMBERS = (
-    *("value", "variance", "basic_value", "basic_variance", "bias_bound", "noise_shift"),
-    *("correction", "correction_stderr", "raw", "raw_stderr"),
+# These fields of an `Estimate` have the axis [observable], as `value` and `variance` do.
+_FURTHER_NUMBERS = (
+    "basic_value",
+    "basic_variance",
+    "bias_bound",
+    "noise_shift",
+    "correction",
+    "correction_stderr",
+    "raw",
+    "raw_stderr",
 )
 
 
-class _TermFields(NamedTuple):
+@dataclass(frozen=True)
+class Term:
+    """One Pauli of a sum, as `lightcone` or `surrogate` estimated it. Its first seven fields unpack."""
+
     pauli: str
     coefficient: float
-    value: float  # of the Pauli alone
+    value: float  # the Pauli's own, without the coefficient
     stderr: float
-    gamma: float  # of the weight that it was given
-    share: float  # of the sum's variance: its covariance with the sum, so the shares add up to 1
+    gamma: float  # the γ of the weight that it was given
+    share: float  # its covariance with the sum, over the sum's variance; so the shares add up to 1
     fully_simulated: bool  # whether its model dropped nothing, and so was a full classical simulation
 
+    # What was added to `value` for the device's departure from the noise model, and its part of `stderr`.
+    correction: float = field(default=0.0, compare=False, repr=False)
+    correction_stderr: float = field(default=0.0, compare=False, repr=False)
+    # The share of the value that the device left, against its model.
+    signal: float = field(default=math.nan, compare=False, repr=False)
+    # The Pauli's value without PEC, as in `Estimate`.
+    raw: float = field(default=math.nan, compare=False, repr=False)
+    raw_stderr: float = field(default=math.nan, compare=False, repr=False)
 
-class Term(_TermFields):
-    """One Pauli of a sum, as a cone method estimated it. It unpacks into seven fields, without these."""
-
-    correction: float = 0.0  # what was added to `value`, for the device's departure from the noise model
-    correction_stderr: float = 0.0  # its part of `stderr`
-    signal: float = math.nan  # the share of the value that the device left, against its model
-    raw: float = math.nan  # as in `Estimate`
-    raw_stderr: float = math.nan
+    def __iter__(self) -> Iterator[Any]:
+        yield from (self.pauli, self.coefficient, self.value, self.stderr)
+        yield from (self.gamma, self.share, self.fully_simulated)
 
 
 class Departure(NamedTuple):
@@ -52,7 +64,7 @@ class Departure(NamedTuple):
     qubit: int
     modelled: float  # the rate in the model
     change: float  # what the device added to that, with its errors in preparation and readout
-    stderr: float  # of the change
+    stderr: float  # the change's
 
 
 @dataclass(frozen=True)
@@ -65,9 +77,9 @@ class Estimate:
     basic_value: Numbers
     basic_variance: Numbers
     instances: int
-    # From the cone methods of `PEC.estimate`; with a tuple for each observable if there were several.
+    # Only `lightcone` and `surrogate` estimate the terms. Several observables have a tuple each.
     terms: tuple[Term, ...] | tuple[tuple[Term, ...], ...] = field(default=(), repr=False)
-    # Neither of these is part of the error bar. Each is NaN where it is not known.
+    # The next two numbers are not part of the error bar. Each is NaN where it is not known.
     # The most that the noise which `PEC`'s scales leave uncancelled can move the value.
     bias_bound: Numbers = field(default=math.nan, compare=False)
     # How far the surrogate expects an error in the noise model to move the value.
@@ -82,13 +94,13 @@ class Estimate:
     # errors are corrected. It is NaN where too few such instances are left, or the circuit is not known.
     raw: Numbers = field(default=math.nan, compare=False, repr=False)
     raw_stderr: Numbers = field(default=math.nan, compare=False, repr=False)
-
-    # `shaped` sets these. They are no fields, so that `dataclasses.asdict` still gives plain numbers.
-    _covariance: ClassVar[Floats | None] = None
-    _names: ClassVar[Sequence[str]] = ()
+    # [observable, observable], or None for a single observable or too many. `covariance` serves all cases.
+    covariance_matrix: Floats | None = field(default=None, compare=False, repr=False)
+    # The observables' labels in `to_xarray`. Without any, they are numbered.
+    observable_names: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     def __str__(self) -> str:
-        """A line for each observable.
+        """Return a line for each observable.
 
         >>> print(Estimate("surrogate", 0.51234, 1.5e-4, 0.4, 0.01, 200, bias_bound=0.0991, noise_shift=0.02))
         0.512 ± 0.012 (bias bound 0.1, noise shift 0.02)
@@ -98,49 +110,64 @@ class Estimate:
         columns = np.broadcast_arrays(
             self.value, self.stderr, self.bias_bound, self.noise_shift, self.correction
         )
-        rows = zip(*(column.ravel().tolist() for column in columns), strict=True)
-        return "\n".join(_line(*row, trusts_model=self.trusts_model) for row in rows)
+        rows = np.column_stack([column.ravel() for column in columns]).tolist()
+        return "\n".join(_format_line(*row, trusts_model=self.trusts_model) for row in rows)
 
     @property
     def stderr(self) -> Numbers:
+        """The standard error of `value`."""
         return np.sqrt(self.variance)
 
     @property
     def covariance(self) -> Numbers:
-        """[observable, observable], with all that is in `stderr`. For one observable it is the variance."""
-        if self._covariance is not None:
-            return self._covariance
+        """The covariance [observable, observable], with all that is in `stderr`; of one, its variance."""
+        if self.covariance_matrix is not None:
+            return self.covariance_matrix
         if np.size(self.variance) > 1:
             raise ValueError(
                 f"This estimate of {np.size(self.variance):,} observables has no covariance. It is worked "
-                f"out for up to {MAX_OBSERVABLES:,}, and is not kept by dataclasses.replace."
+                f"out for up to {MAX_OBSERVABLES:,}."
             )
         return np.reshape(self.variance, (1, 1)) if np.ndim(self.variance) else self.variance
 
     def to_xarray(self) -> "xarray.Dataset":
-        """All its numbers, on the axes `observable`, `term` and `qubit`. `to_netcdf` can save it."""
+        """Return all the numbers, on the axes `observable`, `term` and `qubit`. `to_netcdf` can save them."""
         import xarray
 
-        names = list(self._names or map(str, range(np.size(self.value))))
-        axes = ("observable",) * np.ndim(self.value)
-        shape, shown = np.shape(self.value), ("value", "stderr", *_NUMBERS[2:], "daf")
-        variables: dict[str, Any] = {name: (axes, np.full(shape, getattr(self, name))) for name in shown}
-        labels: dict[str, Any] = {"observable": names if axes else names[0]}
-        if axes and (self._covariance is not None or len(names) == 1):
+        names = list(self.observable_names) or [str(number) for number in range(np.size(self.value))]
+        has_axis = np.ndim(self.value) > 0
+        axes = ("observable",) if has_axis else ()
+        labels: dict[str, Any] = {"observable": names if has_axis else names[0]}
+        variables: dict[str, Any] = {}
+        for name in ("value", "stderr", *_FURTHER_NUMBERS, "daf"):
+            variables[name] = axes, np.full(np.shape(self.value), getattr(self, name))
+        if has_axis and (self.covariance_matrix is not None or len(names) == 1):
             variables["covariance"] = ("observable", "other"), self.covariance
             labels["other"] = names
-        by_observable = terms_by_observable(self) if axes else (self.terms,)
-        if rows := [(n, term) for n, terms in zip(names, by_observable, strict=False) for term in terms]:
-            labels["term_observable"] = "term", [name for name, _ in rows]
-            for name in (*Term._fields, *Term.__annotations__):
-                variables[f"term_{name}"] = "term", [getattr(term, name) for _, term in rows]
+
+        terms: list[Term] = []
+        term_observables: list[str] = []
+        term_lists = terms_by_observable(self) if has_axis else (cast(tuple[Term, ...], self.terms),)
+        for name, observable_terms in zip(names, term_lists, strict=False):  # most methods have no terms
+            terms += observable_terms
+            term_observables += [name] * len(observable_terms)
+        if terms:
+            labels["term_observable"] = "term", term_observables
+            for column in fields(Term):
+                variables[f"term_{column.name}"] = "term", [getattr(term, column.name) for term in terms]
             labels["pauli"] = variables.pop("term_pauli")
+
         if self.departures:
-            labels["qubit"], *columns = map(list, zip(*self.departures, strict=True))
-            for name, column in zip(Departure._fields[1:], columns, strict=True):
-                variables[f"departure_{name}"] = "qubit", column
-        about = {"method": self.method, "instances": self.instances, "trusts_model": int(self.trusts_model)}
-        return xarray.Dataset(variables, labels, about)
+            labels["qubit"] = [departure.qubit for departure in self.departures]
+            for name in ("modelled", "change", "stderr"):
+                numbers = [getattr(departure, name) for departure in self.departures]
+                variables[f"departure_{name}"] = "qubit", numbers
+        attributes = {
+            "method": self.method,
+            "instances": self.instances,
+            "trusts_model": int(self.trusts_model),
+        }
+        return xarray.Dataset(variables, labels, attributes)
 
     def to_json(self) -> dict[str, Any]:
         """Return the dataset of `to_xarray` as plain lists and dicts, which IBM's `RuntimeEncoder` saves."""
@@ -148,34 +175,37 @@ class Estimate:
 
     @property
     def daf(self) -> Numbers:
-        """Data amplification factor: how many times the instances `basic` needs for the same error."""
+        """The data amplification factor: how many times the instances `basic` needs for the same error."""
         return metrics.daf(self.basic_variance, self.variance)[()]
 
     @property
     def sorp(self) -> Numbers:
-        """Sampling overhead reduction: the percentage of instances saved."""
+        """The sampling overhead reduction: the percentage of instances saved."""
         return metrics.sorp(self.daf)
 
 
-def shaped(
+def shape_for_user(
     estimate: Estimate, *, several: bool, covariance: Floats | None = None, names: Sequence[str] = ()
 ) -> Estimate:
-    """As users get it: without the axis [observable], unless they gave one."""
-    fields: dict[str, Any] = {n: np.full(np.shape(estimate.value), getattr(estimate, n)) for n in _NUMBERS}
-    if not several:
-        fields = {name: array.item() for name, array in fields.items()}
-        fields["terms"] = next(iter(estimate.terms), ())
-    found = replace(estimate, **fields)
-    vars(found).update(_covariance=covariance, _names=tuple(names))
-    return found
+    """Return an estimate as users get it, from one that has the axis [observable].
+
+    If they asked for `several` observables, every number is an array. Otherwise each is a float.
+    """
+    changes: dict[str, Any] = {}
+    for name in ("value", "variance", *_FURTHER_NUMBERS):
+        numbers = np.full(np.shape(estimate.value), getattr(estimate, name))
+        changes[name] = numbers if several else numbers.item()
+    if estimate.terms and not several:
+        changes["terms"] = estimate.terms[0]
+    return replace(estimate, covariance_matrix=covariance, observable_names=tuple(names), **changes)
 
 
 def terms_by_observable(estimate: Estimate) -> tuple[tuple[Term, ...], ...]:
-    """Of an estimate that still has the axis [observable]."""
+    """Return the terms of an estimate that has the axis [observable], as [observable][term]."""
     return cast(tuple[tuple[Term, ...], ...], estimate.terms)
 
 
-def _line(
+def _format_line(
     value: float, stderr: float, bound: float, shift: float, correction: float, *, trusts_model: bool
 ) -> str:
     notes = []

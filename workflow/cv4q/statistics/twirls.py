@@ -14,17 +14,18 @@ import numpy as np
 from cv4q.arrays import Booleans, Floats, row_blocks
 from cv4q.statistics.plausibility import ALARM
 
-WAY_ON = "Only that batch can undo its twirl: give the results to batch.add or batch.estimate."
-_MOST_BATCHES = 64
-_MOST_SERIES = 256  # of results, which are enough to show a twirl
+TWIRL_REMEDY = "Only that batch can undo its twirl: give the results to batch.add or batch.estimate."
+_MOST_BATCHES = 64  # whose twirls are remembered
+_MOST_SERIES = 256  # so many rows of results are enough to show a twirl
 
 
 class _Twirl(NamedTuple):
-    batch: Hashable
-    sites: int  # of its k
+    batch: Hashable  # the batch's identity
+    sites: int  # the columns of the batch's k
     negated: list[Booleans]  # tables [Pauli, run] of whether the twirl negates that Pauli in that run
 
 
+# Readers go through a copy, since another thread may add a twirl meanwhile.
 _recent: deque[_Twirl] = deque(maxlen=_MOST_BATCHES)
 
 
@@ -42,27 +43,27 @@ def check_twirl_is_undone(sites: int, results: Floats) -> None:
     constant sign does.
     """
     instances = results.shape[1]
-    tables = [
-        table[:, :instances]
-        for twirl in list(_recent)
-        for table in twirl.negated
-        if twirl.sites == sites and table.shape[1] >= instances
-    ]
-    tables = [table for table in tables if table.size]
+    tables = []
+    for twirl in list(_recent):
+        if twirl.sites == sites:
+            tables += [
+                table[:, :instances] for table in twirl.negated if table.size and table.shape[1] >= instances
+            ]
     if not tables or not results.size:
         return
+    # Each series is scaled to a norm of 1, in two steps so that its squares stay in range.
     series = results[:_MOST_SERIES]
     series = series / np.maximum(np.abs(series).max(axis=1, keepdims=True), 1e-300)
     series /= np.maximum(np.linalg.norm(series, axis=1, keepdims=True), 1)
-    following = max(
-        np.abs((1.0 - 2 * table[rows]) @ series.T).max()
-        for table in tables
-        for rows in row_blocks(*table.shape)
-    )
+    largest_overlap = 0.0
+    for table in tables:
+        for rows in row_blocks(*table.shape):
+            signs = 1.0 - 2 * table[rows]
+            largest_overlap = max(largest_overlap, np.abs(signs @ series.T).max())
     comparisons = 2 * len(series) * sum(map(len, tables))
-    is_beyond_chance = following**2 / 2 > ALARM + np.log(comparisons)
-    if is_beyond_chance and following > np.abs(series.sum(axis=1)).max():
+    is_beyond_chance = largest_overlap**2 / 2 > ALARM + np.log(comparisons)
+    if is_beyond_chance and largest_overlap > np.abs(series.sum(axis=1)).max():
         raise ValueError(
             "These results are of a batch's circuits: their signs follow the bits that its twirl inverted "
-            f"before they were read. {WAY_ON}"
+            f"before they were read. {TWIRL_REMEDY}"
         )

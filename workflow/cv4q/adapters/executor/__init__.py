@@ -1,17 +1,18 @@
-"""PEC results of IBM's `Executor`, or of any other runner of samplomatic's randomizations.
+"""Estimates from the PEC results of IBM's `Executor`, or of any runner of samplomatic's randomizations.
 
 An instance is a randomization, with x the mean over its shots. The results keep one sign per noisy box and
 not the generators behind it, so a site is a box, and its terms are an even and an odd number of insertions.
+A *setting* is one point of the sweep over an item's arguments, and has randomizations of its own.
 """
 
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cv4q.adapters.executor import shots
-from cv4q.adapters.executor.bases import ArgumentSweep, Setting, Unstated, measured_bases
+from cv4q.adapters.executor.bases import ArgumentSweep, Setting, measured_bases
 from cv4q.adapters.executor.samplex import read_contents
 from cv4q.quantum.estimation.combined_fit import combine_shares
 from cv4q.quantum.estimation.round_data import RoundData
@@ -26,16 +27,14 @@ from cv4q.quantum.paulis.observables import (
 )
 from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.quantum.shots.result_chunks import Registers, ResultChunk, Selection
-from cv4q.statistics.controls import Controls
-from cv4q.statistics.crossfit import CrossFit
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, warn
-from cv4q.statistics.fits import Fit
-from cv4q.statistics.methods import NAMED_METHODS
+from cv4q.statistics.methods import METHODS_WITHOUT_CIRCUIT
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.sample_diagnostics import check_plausible
-from cv4q.statistics.term_means import TermMeans, fit_with_whole_weight
+from cv4q.statistics.term_means import TermMeans
+from cv4q.statistics.user_controls import Controls, CrossFit
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import PauliLindbladMap
@@ -43,7 +42,6 @@ if TYPE_CHECKING:
 
 __all__ = ["estimate"]
 
-_AS_RECORDED = Unstated("z")
 _MAP_HAS_NO_ERROR = Diagnostic(
     DiagnosticKind.CALIBRATION_WITHOUT_ERROR,
     "A readout map does not say how well it is known, so the error bar leaves out the calibration's error.",
@@ -55,7 +53,7 @@ def estimate(
     result: Registers,
     item: "SamplexItem",
     observables: ObservablesLike,
-    basis: Any = _AS_RECORDED,
+    basis: Any = None,
     *,
     register: str | None = None,
     method: str = "cv2",
@@ -85,64 +83,67 @@ def estimate(
         raise ValueError(f"item must be a SamplexItem, such as program.items[0], not {type(item).__name__}.")
     if not isinstance(result, Mapping):
         raise ValueError(f"result must be one item's, such as job.result()[0], not {type(result).__name__}.")
-    if not isinstance(method, Controls | CrossFit) and method not in NAMED_METHODS:
+    is_known_name = isinstance(method, str) and method in METHODS_WITHOUT_CIRCUIT
+    if not (is_known_name or isinstance(method, Controls | CrossFit)):
         raise ValueError(
-            f"method must be one of {', '.join(NAMED_METHODS)}, or a cv4q.CrossFit. The Executor keeps a "
-            "sign per box, not the Paulis that were inserted, so no method that needs those can work."
+            f"method must be one of {', '.join(METHODS_WITHOUT_CIRCUIT)}, or a cv4q.CrossFit. The Executor "
+            "keeps a sign per box, not the Paulis that were inserted, so no method that needs those can work."
         )
-    listed, several = observable_list(observables)
+    given_observables, several = observable_list(observables)
     contents, sweep = read_contents(item.samplex), ArgumentSweep(item)
     chunk, creg = ResultChunk("result", result), shots.chosen_register(item, register)
     twirled = shots.is_twirled(chunk, item, creg)
     try:
         signs = chunk.register("pauli_signs", (*item.shape, len(contents.boxes)))
-        bits = shots.untwirled(chunk, creg.name, (*item.shape, "shots", creg.size), twirled=twirled)
+        bits = shots.read_bits(chunk, creg.name, (*item.shape, "shots", creg.size), twirled=twirled)
     except ValueError as error:
         raise ValueError(f"{error} Is it this item's result?") from None
     kept = chunk.kept(keep, bits.shape[:-1])
 
     bases = measured_bases(item, sweep, contents, creg.name, basis)
-    sums, zeros, diagnostics = [pauli_sum(observable, creg.size) for observable in listed], None, []
+    sums = [pauli_sum(observable, creg.size) for observable in given_observables]
+    calibration_shots, diagnostics = None, []
     if calibration is not None and not twirled:
         raise ValueError("A readout calibration holds for twirled measurements, and this item's are not.")
     if hasattr(calibration, "pauli_fidelity"):
-        sums = [shots.rescaled(observable, calibration, item, creg) for observable in sums]
+        sums = [shots.divide_by_fidelities(observable, calibration, item, creg) for observable in sums]
         diagnostics.append(_MAP_HAS_NO_ERROR)
     elif calibration is not None:
-        zeros = shots.calibration_shots(calibration, item, creg, keep)
+        calibration_shots = shots.calibration_shots(calibration, item, creg, keep)
 
-    evidence = []  # each setting has randomizations of its own
-    for setting, shares in _shared_out(sums, bases).items():
-        sample = Sample(_qpd(contents.boxes, sweep.arguments(setting)), sweep.rows(signs, setting))
+    samples = []
+    for setting, shares in _shares_by_setting(sums, bases).items():
+        sample = Sample(_box_qpd(contents.boxes, sweep.arguments(setting)), sweep.rows(signs, setting))
         check_plausible(sample)
         measured = Shots.of(sweep.rows(bits, setting), range(creg.size), sweep.rows(kept, setting))
-        measurements = Measurements({bases[setting]: measured}, zeros)
-        evidence.append(_WithIBMsBaseline.from_shots(None, sample, shares, measurements))
-    combined_fit = combine_shares(evidence, method)
+        measurements = Measurements({bases[setting]: measured}, calibration_shots)
+        setting_data = RoundData.from_shots(None, sample, shares, measurements)
+        basic_means = [_means_as_ibm_takes_them(means, measured) for means in setting_data.means]
+        samples.append(replace(setting_data, basic_means=basic_means))
+    combined_fit = combine_shares(samples, method)
     warn(diagnostics + combined_fit.diagnostics, stacklevel=2)
-    return combined_fit.for_user(observable_names(listed), several=several)
+    return combined_fit.for_user(observable_names(given_observables), several=several)
 
 
-class _WithIBMsBaseline(RoundData):
-    """IBM's mean is over the kept shots for the constant term too, though that adds to the error."""
+def _means_as_ibm_takes_them(means: TermMeans, measured: Shots) -> TermMeans:
+    """Return the means with which the basic estimate equals IBM's own.
 
-    @cached_property
-    def basic_fits(self) -> list[Fit]:
-        return fit_with_whole_weight("basic", self.sample, list(map(self._constant_as_term, self.means)))
-
-    def _constant_as_term(self, means: TermMeans) -> TermMeans:
-        if means.kept is None:
-            return means
-        (measured,) = self.measurements[0].by_basis.values()
-        kept = measured.totals / measured.totals.mean()
-        return TermMeans(
-            np.vstack([means.terms, means.constant * kept]),
-            kept=np.vstack([means.kept, kept]),
-            relative_errors={name: np.pad(e, [(0, 1), (0, 0)]) for name, e in means.relative_errors.items()},
-        )
+    After post-selection, IBM averages the constant over the kept shots too, though that adds to the error. So
+    the constant becomes one more term.
+    """
+    if means.kept is None:
+        return means
+    kept = measured.totals / measured.totals.mean()
+    errors = {source: np.pad(table, [(0, 1), (0, 0)]) for source, table in means.relative_errors.items()}
+    return TermMeans(
+        np.vstack([means.terms, means.constant * kept]),
+        kept=np.vstack([means.kept, kept]),
+        relative_errors=errors,
+    )
 
 
-def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
+def _box_qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
+    """Return the QPD with a site for each noisy box, from one setting's noise maps and their scales."""
     excess = np.zeros(len(boxes))  # (γ − 1)/2
     for box, (ref, modifier) in enumerate(boxes):
         rates = np.array(arguments[f"pauli_lindblad_maps.{ref}"].rates)
@@ -160,17 +161,21 @@ def _qpd(boxes: list[tuple[str, str]], arguments: Mapping[str, Any]) -> QPD:
     return QPD(np.c_[1 + excess, -excess], groups=[ref for ref, _ in boxes])
 
 
-def _shared_out(sums: list[PauliSum], bases: dict[Setting, str]) -> dict[Setting, list[PauliSum]]:
-    """Each setting's share of each observable. Settings with no share are left out."""
+def _shares_by_setting(sums: list[PauliSum], bases: dict[Setting, str]) -> dict[Setting, list[PauliSum]]:
+    """Give each term to the first setting that measures it, and return each setting's share of each sum.
+
+    Settings with no share are left out.
+    """
     shares: dict[Setting, list[dict[Pauli, float]]] = {}
     for number, observable in enumerate(sums):
         for pauli, coefficient in observable.terms():
-            able = [s for s, letters in bases.items() if measures(letters, pauli)]
-            if not able:
+            settings = [setting for setting, letters in bases.items() if measures(letters, pauli)]
+            if not settings:
                 raise ValueError(
                     f"The term {sparse_label(pauli)} of observable {number} cannot be measured in "
                     f"{' or '.join(dict.fromkeys(bases.values()))}, the bases from bit 0. If "
                     "gates of your own changed a basis, and no ChangeBasis did, pass it as basis."
                 )
-            shares.setdefault(able[0], [{} for _ in sums])[number][pauli] = coefficient
+            share = shares.setdefault(settings[0], [{} for _ in sums])
+            share[number][pauli] = coefficient
     return {setting: [PauliSum(terms) for terms in share] for setting, share in shares.items()}

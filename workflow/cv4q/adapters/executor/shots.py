@@ -1,4 +1,4 @@
-"""The shots in an Executor's result, and the readout calibration that goes with them."""
+"""Reads the shots in an Executor's result, and the readout calibration that goes with them."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -22,12 +22,14 @@ MITIGATION_REGISTER = "_meas"  # the name that qiskit-mitigation reserves for it
 
 
 def chosen_register(item: "SamplexItem", name: str | None) -> ClassicalRegister:
+    """Return the item's classical register of this name, or without a name its only one."""
     registers = {register.name: register for register in item.circuit.cregs}
     if name is None and len(registers) == 1:
         (name,) = registers
     if name not in registers:
         raise ValueError(f"register must be one of the circuit's, {list(registers)}, not {name!r}.")
-    if {bit for step in item.circuit.data for bit in step.clbits}.isdisjoint(registers[name]):
+    written_bits = {bit for instruction in item.circuit.data for bit in instruction.clbits}
+    if written_bits.isdisjoint(registers[name]):
         raise ValueError(
             f"Nothing is measured into the register {name!r}. The circuit has {list(registers)}."
         )
@@ -35,12 +37,13 @@ def chosen_register(item: "SamplexItem", name: str | None) -> ClassicalRegister:
 
 
 def is_twirled(chunk: ResultChunk, item: "SamplexItem", register: ClassicalRegister) -> bool:
+    """Return whether the register's measurement is twirled, as the result or the item shows."""
     flips = FLIPS + register.name
     return flips in chunk.registers or any(output.name == flips for output in item.samplex.outputs().specs)
 
 
-def untwirled(chunk: ResultChunk, name: str, shape: Shape, *, twirled: bool) -> Booleans:
-    """A register's bits [..., shot, bit] of this shape, with the measurement twirl undone."""
+def read_bits(chunk: ResultChunk, name: str, shape: Shape, *, twirled: bool) -> Booleans:
+    """Return a register's bits [..., shot, bit], which must have this shape, with any twirl undone."""
     bits = chunk.register(name, shape)
     return bits ^ chunk.flips(name, bits) if twirled else bits
 
@@ -48,34 +51,41 @@ def untwirled(chunk: ResultChunk, name: str, shape: Shape, *, twirled: bool) -> 
 def calibration_shots(
     calibration: Registers, item: "SamplexItem", register: ClassicalRegister, keep: Selection | None
 ) -> Shots:
-    """With the bits of `register`. A function `keep` selects these shots too."""
-    names = [register.name, MITIGATION_REGISTER] if isinstance(calibration, Mapping) else []
-    if (name := next((name for name in names if name in calibration), None)) is None:
+    """Return a calibration's shots, with the bits of `register`. A function `keep` selects among them too."""
+    names = []
+    if isinstance(calibration, Mapping):
+        names = [name for name in (register.name, MITIGATION_REGISTER) if name in calibration]
+    if not names:
         raise ValueError(
             f"calibration must be a PauliLindbladMap, or the result of an item that measures |0…0⟩ into the "
             f"register {register.name!r} or, as qiskit-mitigation's TREX does, {MITIGATION_REGISTER!r}."
         )
+    name = names[0]
     try:
-        chunk, axes = ResultChunk("result", calibration), ("runs",) * max(np.ndim(calibration[name]) - 2, 1)
+        chunk = ResultChunk("result", calibration)
+        run_axes = ("runs",) * max(np.ndim(calibration[name]) - 2, 1)
         width = "bits" if name == MITIGATION_REGISTER else register.size
-        bits = untwirled(chunk, name, (*axes, "shots", width), twirled=True)
+        bits = read_bits(chunk, name, (*run_axes, "shots", width), twirled=True)
         kept = chunk.kept(keep if callable(keep) else None, bits.shape[:-1])
         if name == MITIGATION_REGISTER:  # it measures qubit i into bit i
-            bits = bits[..., _qubits(item, register, bits.shape[-1])]
+            bits = bits[..., _measured_qubits(item, register, bits.shape[-1])]
         runs = bits.reshape(-1, *bits.shape[-2:])
         return Shots.of(runs, range(register.size), kept.reshape(runs.shape[:2]))
     except ValueError as error:
         raise ValueError(f"The calibration: {error}") from None
 
 
-def rescaled(
+def divide_by_fidelities(
     observable: PauliSum, readout_map: PauliLindbladMap, item: "SamplexItem", register: ClassicalRegister
 ) -> PauliSum:
-    """Each term divided by its fidelity under a `PauliLindbladMap` just before the measurement."""
-    qubits, terms = _qubits(item, register, readout_map.num_qubits), {}
+    """Divide each term's coefficient by its fidelity under a map that acts just before the measurement."""
+    qubits = _measured_qubits(item, register, readout_map.num_qubits)
+    terms = {}
     for pauli, coefficient in observable.terms():
+        # Whatever its letters, a term is read as a product of Z.
         read = QubitSparsePauli(("Z" * len(pauli), [qubits[bit] for bit, _ in pauli]), readout_map.num_qubits)
-        if (factor := readout_map.pauli_fidelity(read)) < MIN_FACTOR:
+        factor = readout_map.pauli_fidelity(read)
+        if factor < MIN_FACTOR:
             raise ValueError(
                 f"Readout errors leave {factor:.3f} of the term {sparse_label(pauli)}, too little to "
                 "divide by."
@@ -84,15 +94,15 @@ def rescaled(
     return PauliSum(terms)
 
 
-def _qubits(item: "SamplexItem", register: ClassicalRegister, calibrated: int) -> list[int]:
-    """The qubit that is measured into each bit."""
+def _measured_qubits(item: "SamplexItem", register: ClassicalRegister, calibrated: int) -> list[int]:
+    """Return the qubit that is measured into each bit. Each must be among the first `calibrated` qubits."""
     circuit = item.circuit
-    sources = {
-        step.clbits[0]: circuit.find_bit(step.qubits[0]).index
-        for step in circuit.data
-        if step.name.startswith("meas")
+    qubit_by_bit = {
+        instruction.clbits[0]: circuit.find_bit(instruction.qubits[0]).index
+        for instruction in circuit.data
+        if instruction.name.startswith("meas")
     }
     for number, bit in enumerate(register):
-        if sources.get(bit, calibrated) >= calibrated:
+        if bit not in qubit_by_bit or qubit_by_bit[bit] >= calibrated:
             raise ValueError(f"Bit {number} is not measured from one of the {calibrated} calibrated qubits.")
-    return [sources[bit] for bit in register]
+    return [qubit_by_bit[bit] for bit in register]

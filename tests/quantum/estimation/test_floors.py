@@ -1,4 +1,4 @@
-"""Error bars that rest on rare events: a sample of tests/benchmarks/coverage_grid.py, by the public calls."""
+"""Error bars that rest on rare events: a sample of benchmarks/coverage_grid.py, by the public calls."""
 
 import warnings
 
@@ -15,7 +15,7 @@ RUNS = 120  # a true coverage of 0.94 falls below 0.875 once in 300
 def runs(
     circuit, noise, observable, method, instances, shots, basis="z", readout=None, calibration=(), count=RUNS
 ):
-    """The estimates that were not warned of."""
+    """Return the estimates of repeated runs that were not warned of."""
     pec, rng, quiet = cv4q.PEC(circuit, noise), np.random.default_rng(1), []
     k = pec.qpd.sample(count * instances, rng)
     outcomes = pec.simulate(k, basis, shots, rng, readout=readout)
@@ -23,12 +23,13 @@ def runs(
         zeros = readout and pec.simulate_calibration(readout, *calibration, seed=rng)
         with warnings.catch_warnings(record=True, action="always") as caught:
             found = pec.estimate(k[rows], {basis: outcomes[rows]}, observable, method, calibration=zeros)
-        quiet += [found] * (not caught)
+        if not caught:
+            quiet.append(found)
     return quiet
 
 
 def errors(estimates, circuit, observable):
-    """True and claimed."""
+    """Return the true errors and the claimed ones."""
     exact = Statevector(circuit).expectation_value(observable).real
     return np.array([(abs(found.value - exact), found.stderr) for found in estimates]).T
 
