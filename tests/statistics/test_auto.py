@@ -4,11 +4,14 @@ import pytest
 import cv4q
 from cv4q.public import inner
 from cv4q.statistics.folds import Folds
-from support import all_rows, all_samples
+from cv4q.statistics.methods import BASIC, CV1, CV2
+from cv4q.statistics.sample import Sample
+from support import all_rows
+from support.repeated_runs import all_multisets
 
 
 def pec_like(rng, qpd, instances, decay=0.4):
-    """Results that each insertion damps. Their true value is `truth(qpd, decay)`."""
+    """Return k, and results that each insertion damps. Their true value is `truth(qpd, decay)`."""
     k = qpd.sample(instances, rng)
     return k, 0.8 * decay ** k.sum(axis=1) + 0.05 * rng.standard_normal(instances)
 
@@ -28,7 +31,7 @@ def test_unbiased_by_enumeration(q, p, instances):
     x = np.random.default_rng(1).normal(0.5, 1, len(rows))
     results = [
         (cv4q.estimate(qpd, rows[picked], x[picked], "auto"), probability)
-        for picked, probability in all_samples(probabilities, instances)
+        for picked, probability in all_multisets(probabilities, instances)
     ]
     exact = probabilities @ (qpd.weights(rows) * x)
     assert sum(p * result.value for result, p in results) == pytest.approx(exact, abs=1e-12)
@@ -40,17 +43,18 @@ def test_unbiased_by_enumeration(q, p, instances):
 @pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
 def test_rivals_the_best_set_with_honest_error_bars_even_on_sorted_rows():
     qpd, rng, replicates = cv4q.QPD([[1.03, -0.03]] * 20), np.random.default_rng(2), 400
-    results = {"basic": [], "cv1": [], "cv2": [], "auto": []}
+    rivals, results = {BASIC: [], CV1: [], CV2: []}, []
     for _ in range(replicates):
         k, x = pec_like(rng, qpd, 200)
         order = np.argsort(x)
-        for method, pairs in results.items():
-            result = cv4q.estimate(qpd, k[order], x[order], method)
-            pairs.append((result.value - truth(qpd), result.stderr))
+        results.append(cv4q.estimate(qpd, k[order], x[order], "auto"))
+        sample = Sample(qpd, k)
+        for method, values in rivals.items():
+            values.append(method.apply(sample, x[:, None]).values[0])
+    errors, stderrs = np.array([(result.value - truth(qpd), result.stderr) for result in results]).T
     # Mean absolute errors, because a few replicates in the tails of cv2 and auto rule their mean squares.
-    typical = {method: np.mean(abs(np.array(pairs)[:, 0])) for method, pairs in results.items()}
-    assert typical["auto"] < min(1.1 * typical["cv2"], 0.7 * typical["cv1"], 0.3 * typical["basic"])
-    errors, stderrs = np.array(results["auto"]).T
+    typical = {method: np.mean(abs(np.array(values) - truth(qpd))) for method, values in rivals.items()}
+    assert np.mean(abs(errors)) < min(1.1 * typical[CV2], 0.7 * typical[CV1], 0.3 * typical[BASIC])
     assert abs(errors.mean()) < 3 * errors.std() / np.sqrt(replicates)
     assert np.mean(abs(errors) < 1.96 * stderrs) == pytest.approx(0.95, abs=0.033)  # 3 standard errors
 

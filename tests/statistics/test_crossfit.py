@@ -8,6 +8,7 @@ from cv4q.public import inner
 from cv4q.statistics import folds
 from cv4q.statistics.folds import regress
 from support import all_rows, all_samples
+from support.repeated_runs import all_multisets
 
 QPD = cv4q.QPD([[1.05, -0.05]] * 6)
 
@@ -33,15 +34,15 @@ def errors_and_stderrs(results):
 
 
 @pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
-@pytest.mark.parametrize("count", [3, 10])
-def test_unbiased_by_enumeration_also_with_an_uncertain_mean(count, monkeypatch):
+@pytest.mark.parametrize(("count", "samples"), [(3, all_samples), (10, all_multisets)])
+def test_unbiased_by_enumeration_also_with_an_uncertain_mean(count, samples, monkeypatch):
     monkeypatch.setattr(folds, "FOLDS", count)  # three folds of five rows differ in size
     qpd = cv4q.QPD([[1.2, -0.5, 0.4]], [[0.5, 0.2, 0.3]])
     rows, probabilities = all_rows(qpd)
     x, values = np.array([0.9, -0.3, 0.2]), np.array([1.0, 0.1, -0.4])
     exact, mean = probabilities * qpd.weights(rows) @ np.c_[x, values]
     total = square = claimed = 0
-    for picked, probability in all_samples(probabilities, 5):
+    for picked, probability in samples(probabilities, 5):
         for error in (-0.1, 0.1):
             method = cv4q.CrossFit(values[picked], mean + error, stderr=0.1)
             result = cv4q.estimate(qpd, rows[picked], x[picked], method)

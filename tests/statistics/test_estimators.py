@@ -1,9 +1,6 @@
 """The paper's Algorithms 1 to 3 and its table of their properties."""
 
-import itertools
 import json
-import math
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -13,6 +10,7 @@ from hypothesis import strategies as st
 from cv4q import QPD, Controls, estimate
 from cv4q.statistics import metrics
 from support import DATA, all_rows
+from support.repeated_runs import all_multisets
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning", "error::RuntimeWarning")
 
@@ -49,10 +47,7 @@ def test_unbiased_and_never_overconfident_by_enumeration(qpd, method):
     target = probabilities @ (qpd.weights(rows) * x)
 
     mean = error = claimed = 0
-    # The order of instances does not matter (tested below), so each multiset stands for all its orders.
-    for chosen in map(list, itertools.combinations_with_replacement(range(5), 5)):
-        orders = math.factorial(5) / math.prod(map(math.factorial, Counter(chosen).values()))
-        probability = orders * probabilities[chosen].prod()
+    for chosen, probability in all_multisets(probabilities, 5):
         result = estimate(qpd, rows[chosen], x[chosen], method)
         mean += probability * result.value
         error += probability * (result.value - target) ** 2

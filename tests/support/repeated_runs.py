@@ -1,12 +1,14 @@
-"""What the adapters' tests share: many instances on Aer, and the checks of repeated runs."""
+"""What tests of repeated runs share: many instances on Aer, every small sample, and checks of coverage."""
 
+import itertools
+import math
 from collections import Counter
 
 import numpy as np
 
 
 def run_on_aer(circuits, shots, seed):
-    """A sampler's result for each circuit. Repeats of one object run together, each with its own shots."""
+    """Return a sampler's result for each circuit. Repeats of one object run together, with own shots."""
     from qiskit.primitives import BitArray, DataBin, SamplerPubResult
     from qiskit_aer.primitives import SamplerV2
 
@@ -23,8 +25,19 @@ def run_on_aer(circuits, shots, seed):
     return [next(streams[id(circuit)]) for circuit in circuits]
 
 
+def all_multisets(probabilities, size):
+    """Yield every sample of so many draws in one order only, with the probability of all its orders.
+
+    That enumerates all samples for an estimator that ignores the order, as every method does up to ten
+    instances. One that did not would show a bias here.
+    """
+    for drawn in itertools.combinations_with_replacement(range(len(probabilities)), size):
+        orders = math.factorial(size) / math.prod(map(math.factorial, Counter(drawn).values()))
+        yield list(drawn), orders * probabilities[list(drawn)].prod()
+
+
 def assert_calibrated(estimates, exact):
-    """Independent estimates centre on `exact`, and their error bars have the right size.
+    """Assert that independent estimates centre on `exact`, and that their error bars have the right size.
 
     Each check allows 4 standard errors, and coverage another 0.02 for the skew of small samples.
     """

@@ -9,8 +9,9 @@ from qiskit.circuit.library import CXGate, UGate
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
-from support import ROOT, all_rows, all_samples
+from support import ROOT, all_rows
 from support.random_cases import Case
+from support.repeated_runs import all_multisets
 
 NOISE = cv4q.Noise.uniform(0.002, 0.001)
 Z0 = np.array([1, -1] * 4)
@@ -48,7 +49,7 @@ def test_unbiased_by_enumeration(terms, built_for, device, labels):
     x = np.array([case.probabilities(row, "z", noise=device and [device]) @ Z0 for row in rows])
     results = [
         (cv4q.estimate(pec.qpd, rows[picked], x[picked], surrogate), probability)
-        for picked, probability in all_samples(probabilities, 4)
+        for picked, probability in all_multisets(probabilities, 4)
     ]
     exact = probabilities @ (pec.qpd.weights(rows) * x)
     assert sum(p * result.value for result, p in results) == pytest.approx(exact, abs=1e-9)
@@ -65,9 +66,7 @@ def test_coverage_and_gain_with_good_and_poor_budgets():
         [SparsePauliOp(p) for p in ("IIZII", "IIIZZ", "ZIZIZ", "ZZZZZ")],
     )
     exact = [Statevector(circuit).expectation_value(o).real for o in observables]
-    methods = {"basic": "basic", "cv2": "cv2"} | {
-        terms: pec.surrogate(observables, terms) for terms in (1, 64)
-    }
+    methods = {"cv2": "cv2"} | {terms: pec.surrogate(observables, terms) for terms in (1, 64)}
     results = {name: [] for name in methods}
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*light cone")

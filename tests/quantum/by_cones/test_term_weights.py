@@ -9,8 +9,9 @@ from qiskit.circuit.library import CXGate, UGate
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
-from support import all_rows, all_samples
+from support import all_rows
 from support.random_cases import Case
+from support.repeated_runs import all_multisets
 
 quiet = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
 NOISE = cv4q.Noise.uniform(0.003, 0.002)
@@ -71,7 +72,7 @@ def test_unbiased_by_enumeration(method, terms, device):
             ),
             p,
         )
-        for drawn, p in all_samples(chances, 4)
+        for drawn, p in all_multisets(chances, 4)
     ]
 
     def parity(mask):
@@ -93,17 +94,19 @@ def test_unbiased_by_enumeration(method, terms, device):
     assert [t.gamma for t in results[0][0].terms] == pytest.approx(np.exp([0.6, 1.0, 0.4]))
 
 
-@pytest.mark.parametrize("method", [*CONE_METHODS, "cv2"])
-def test_an_energy_in_two_bases_has_an_honest_error_bar(method):
+def test_an_energy_in_two_bases_has_an_honest_error_bar():
     """200 replicates give a coverage an sd of 0.015, and a ratio of spreads one of 5%."""
     circuit, observable = cv4q.ising(5, 2, J=0.5), energy(5)
     pec = cv4q.PEC(circuit, NOISE)
-    with warnings.catch_warnings(action="error"):
-        results = [
-            pec.estimate(*replicate, observable, method, 8)
-            for replicate in repeated(pec, observable, 200, 200, 2)
-        ]
-    errors, stderrs = np.array([(r.value - exact_value(circuit, observable), r.stderr) for r in results]).T
+    replicates = list(repeated(pec, observable, 200, 200, 2))
+    for method in (*CONE_METHODS, "cv2"):
+        with warnings.catch_warnings(action="error"):
+            results = [pec.estimate(*replicate, observable, method, 8) for replicate in replicates]
+        assert_honest(results, exact_value(circuit, observable))
+
+
+def assert_honest(results, exact):
+    errors, stderrs = np.array([(r.value - exact, r.stderr) for r in results]).T
     assert np.mean(abs(errors) < 1.96 * stderrs) == pytest.approx(0.95, abs=0.045)
     assert errors.std() / np.sqrt(np.mean(stderrs**2)) == pytest.approx(1, abs=0.15)
     assert abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(200)

@@ -59,14 +59,14 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_runs_cover_and_do_not_warn(case):
-    true, claimed = errors(runs(*case), case[0], case[2])
+    circuit, _, observable, *_ = case
+    estimates = runs(*case)
+    true, claimed = errors(estimates, circuit, observable)
     assert len(true) == RUNS and np.mean(true <= 1.96 * claimed) >= 0.875
     assert np.mean(claimed**2) < 3**2 * np.mean(true**2)
-
-
-def test_each_term_of_a_sum_covers():
-    found = runs(tilted_ghz(0.15), [{"Z0": 0.1}] * 2, MEAN_Z, "surrogate", 200, 1)
-    assert np.mean([abs(e.terms[1].value - np.cos(0.15)) <= 1.96 * e.terms[1].stderr for e in found]) >= 0.875
+    if observable is MEAN_Z:  # each term of the sum covers too
+        terms = [estimate.terms[1] for estimate in estimates]
+        assert np.mean([abs(term.value - np.cos(0.15)) <= 1.96 * term.stderr for term in terms]) >= 0.875
 
 
 @pytest.mark.parametrize(("noise", "method"), [(HARMLESS, "cv1"), ([{"X0": 0.1}], "lightcone")])

@@ -1,9 +1,11 @@
 """`cv4q.estimate`, which takes a QPD, its draws and their results; and the check of a user's method."""
 
+from typing import cast
+
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats, Seed, real_array
-from cv4q.public import inner
+from cv4q.public import Public, inner
 from cv4q.statistics import estimators
 from cv4q.statistics.covariance import covariance_of_spreads
 from cv4q.statistics.diagnostics import DiagnosticKind, warn
@@ -88,7 +90,7 @@ def finish_estimate(
 def checked_method(method: MethodLike, sample: Sample, *, has_circuit: bool = False) -> Method:
     """Return the `Method` that a user's name or object stands for, if it can be applied to this sample."""
     if isinstance(method, Controls | CrossFit):
-        method = inner(method)
+        method = inner(cast(Public[Method], method))
     elif not isinstance(method, Method):
         method = _named_method(method, has_circuit)
     elif method.needs_circuit:
