@@ -1,4 +1,4 @@
-"""Error bars that rest on rare events: a sample of tests/benchmarks/coverage_grid.py, by the public calls."""
+"""Error bars that rest on rare events: a sample of benchmarks/coverage_grid.py, by the public calls."""
 
 import warnings
 
@@ -15,7 +15,7 @@ RUNS = 120  # a true coverage of 0.94 falls below 0.875 once in 300
 def runs(
     circuit, noise, observable, method, instances, shots, basis="z", readout=None, calibration=(), count=RUNS
 ):
-    """The estimates that were not warned of."""
+    """Return the estimates of repeated runs that were not warned of."""
     pec, rng, quiet = cv4q.PEC(circuit, noise), np.random.default_rng(1), []
     k = pec.qpd.sample(count * instances, rng)
     outcomes = pec.simulate(k, basis, shots, rng, readout=readout)
@@ -23,12 +23,13 @@ def runs(
         zeros = readout and pec.simulate_calibration(readout, *calibration, seed=rng)
         with warnings.catch_warnings(record=True, action="always") as caught:
             found = pec.estimate(k[rows], {basis: outcomes[rows]}, observable, method, calibration=zeros)
-        quiet += [found] * (not caught)
+        if not caught:
+            quiet.append(found)
     return quiet
 
 
 def errors(estimates, circuit, observable):
-    """True and claimed."""
+    """Return the true errors and the claimed ones."""
     exact = Statevector(circuit).expectation_value(observable).real
     return np.array([(abs(found.value - exact), found.stderr) for found in estimates]).T
 
@@ -58,14 +59,14 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_runs_cover_and_do_not_warn(case):
-    true, claimed = errors(runs(*case), case[0], case[2])
+    circuit, _, observable, *_ = case
+    estimates = runs(*case)
+    true, claimed = errors(estimates, circuit, observable)
     assert len(true) == RUNS and np.mean(true <= 1.96 * claimed) >= 0.875
     assert np.mean(claimed**2) < 3**2 * np.mean(true**2)
-
-
-def test_each_term_of_a_sum_covers():
-    found = runs(tilted_ghz(0.15), [{"Z0": 0.1}] * 2, MEAN_Z, "surrogate", 200, 1)
-    assert np.mean([abs(e.terms[1].value - np.cos(0.15)) <= 1.96 * e.terms[1].stderr for e in found]) >= 0.875
+    if observable is MEAN_Z:  # each term of the sum covers too
+        terms = [estimate.terms[1] for estimate in estimates]
+        assert np.mean([abs(term.value - np.cos(0.15)) <= 1.96 * term.stderr for term in terms]) >= 0.875
 
 
 @pytest.mark.parametrize(("noise", "method"), [(HARMLESS, "cv1"), ([{"X0": 0.1}], "lightcone")])
