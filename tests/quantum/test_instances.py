@@ -72,9 +72,9 @@ def test_a_rotation_is_decomposed_into_ecr_where_the_device_has_that():
 
 
 def delays(circuit):
-    found = (item for item in circuit.data if item.name == "delay")
+    items = (item for item in circuit.data if item.name == "delay")
     return sorted(
-        (circuit.find_bit(i.qubits[0]).index, i.operation.duration, i.operation.unit) for i in found
+        (circuit.find_bit(i.qubits[0]).index, i.operation.duration, i.operation.unit) for i in items
     )
 
 

@@ -1,4 +1,4 @@
-"""The kernels are compiled once, wherever the cache has to go, and for any CPU."""
+"""The kernels are compiled once, and for any CPU. They also run where their cache cannot be written."""
 
 import errno
 import os
@@ -11,13 +11,6 @@ import pytest
 
 from cv4q.quantum import jit
 
-LOAD = """
-import sys
-from cv4q.quantum.jit import load
-from cv4q.quantum.engines.native.trajectories import _SIGNATURE
-load("cv4q.quantum.engines.native.small_kernels", "flip_signs", _SIGNATURE)
-print("compiled" if "numba" in sys.modules else "loaded")
-"""
 FILL = """
 import sys, numpy
 from cv4q.quantum.jit import load
@@ -40,24 +33,29 @@ def words(*processes):
     return [word for process in processes for word in process.communicate()[0].split()]
 
 
-def test_jobs_that_start_together_compile_once_even_without_a_writable_cache(tmp_path):
-    (tmp_path / "file").touch()
-    variables = {"CV4Q_CACHE_DIR": tmp_path / "file/cache", "TMPDIR": tmp_path}
-    assert sorted(words(*[start(LOAD, **variables) for _ in range(3)])) == ["compiled", "loaded", "loaded"]
-
-    (cached,) = tmp_path.glob("cv4q-*/*.o")
-    cached.write_bytes(cached.read_bytes()[:-1])
-    assert words(start(LOAD, NUMBA_DISABLE_JIT=1, **variables)) == ["compiled"]
-
-
-def test_an_edit_anywhere_in_a_kernels_folder_compiles_it_again(tmp_path):
-    """However deep the folder lies."""
+def test_a_kernel_is_compiled_once_and_again_after_an_edit_or_a_torn_write(tmp_path, monkeypatch):
+    """The edit may be to any file of the kernel's folder, however deep that lies."""
     folder = tmp_path / "outer/inner"
     folder.mkdir(parents=True)
     (folder / "kernel.py").write_text("from outer.inner.constants import N\ndef fill(out):\n    out[0] = N\n")
-    for number, expected in ((1, "compiled"), (1, "loaded"), (22, "compiled")):
-        (folder / "constants.py").write_text(f"N = {number}\n")
-        assert words(start(FILL, PYTHONPATH=tmp_path, CV4Q_CACHE_DIR=tmp_path)) == [str(number), expected]
+    (folder / "constants.py").write_text("N = 1\n")
+    monkeypatch.setenv("CV4Q_CACHE_DIR", str(tmp_path / "cache"))
+    together = words(start(FILL, PYTHONPATH=tmp_path), start(FILL, PYTHONPATH=tmp_path))
+    assert sorted(together) == ["1", "1", "compiled", "loaded"]
+
+    (cached,) = tmp_path.glob("cache/*.o")
+    cached.write_bytes(cached.read_bytes()[:-1])
+    assert jit._load_or_build(cached.stem, lambda: b"new") == b"new"
+
+    (folder / "constants.py").write_text("N = 22\n")
+    assert words(start(FILL, NUMBA_DISABLE_JIT=1, PYTHONPATH=tmp_path)) == ["22", "compiled"]
+
+
+def test_an_unwritable_cache_folder_costs_a_warning_that_names_its_variable(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("CV4Q_CACHE_DIR", str(tmp_path / "file/cache"))
+    with pytest.warns(UserWarning, match="cannot be kept in .*file/cache, .* Set CV4Q_CACHE_DIR"):
+        assert jit._load_or_build("kernel", lambda: b"code") == b"code"
 
 
 def test_a_kernel_without_its_source_is_refused(tmp_path, monkeypatch):
@@ -77,17 +75,15 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch, code):
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr("fcntl.flock", flock)
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setenv("CV4Q_CACHE_DIR", str(tmp_path))
-    assert jit._cached("kernel", lambda: b"code") == b"code"
+    assert jit._load_or_build("kernel", lambda: b"code") == b"code"
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 CPU")
-def test_a_cpu_without_avx_gives_the_same_outcomes():
+def test_a_cpu_without_avx_gives_the_same_outcomes(capsys):
     """It has no fused multiply-add either, so a rounding may tip a rare shot."""
-    plain, native = (
-        words(start(SIMULATE, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")),
-        words(start(SIMULATE)),
-    )
+    plain = words(start(SIMULATE, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES=""))
+    exec(SIMULATE, {})
+    native = capsys.readouterr().out.split()
     assert len(native) == 1000
     assert sum(a != b for a, b in zip(plain, native, strict=True)) <= 1

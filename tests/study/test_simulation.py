@@ -9,7 +9,7 @@ from cv4q.files.netcdf import read_netcdf, write_netcdf
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.study.setup.study import Study
 from cv4q.study.shots_file import shot_variables, stored_measurements
-from cv4q.study.simulation import SimulatedDevice
+from cv4q.study.simulation import StudyDevice
 from support.configs import load_config
 from support.workflows import tiny
 
@@ -20,21 +20,21 @@ def study(top=(), **keys):
     return Study(load_config(config, local=False))
 
 
-def device(of, n_trot=1, basis="z"):
-    """And its instances."""
-    settings = of.simulate("a", str(n_trot), basis).settings
+def device(checked_study, n_trot=1, basis="z"):
+    """Return the study's device and its instances."""
+    settings = checked_study.simulate("a", str(n_trot), basis).settings
     noisy_circuit = settings.noisy_circuit(n_trot)
-    simulated = SimulatedDevice(
-        settings, noisy_circuit, n_trot, basis, settings.letters, settings.check_terms
-    )
+    simulated = StudyDevice(settings, noisy_circuit, n_trot, basis, settings.letters, settings.check_terms)
     return simulated, settings.instances_of(noisy_circuit, n_trot)
 
 
-def factors(of, *replicate):
+def factors(checked_study, *replicate):
     """Each generator's rate over the model's, by its label, for each type of layer."""
     return [
         dict(zip(map(sparse_label, real.paulis), np.divide(real.rates, model.rates).round(12), strict=True))
-        for real, model in zip(device(of)[0].errors(*replicate), of.experiments["a"].channels, strict=True)
+        for real, model in zip(
+            device(checked_study)[0].errors(*replicate), checked_study.experiments["a"].channels, strict=True
+        )
     ]
 
 
@@ -88,9 +88,9 @@ def test_preparation_errors_reach_the_raw_run_the_calibration_and_the_checks(eng
     top = {"shots": 10_000, "checks": 2, "readout_calibration": 2, "engine": engine}
     simulated, k = device(study(top, preparation=[0.1, 0], readout=0.05, **keys))
     measured, z = simulated.run(k[:1], 1), ((0, "Z"),)
-    found = [abs(s.mean(z)).mean() for s in (measured.calibration, measured.checks["ZZ"].shots)]
-    found.append(1 - 2 * (simulated.raw(k, 1) & 1).mean())
-    assert found == pytest.approx([0.8 * 0.9] * 3, abs=0.03)  # 4 standard errors
+    means = [abs(s.mean(z)).mean() for s in (measured.calibration, measured.checks["ZZ"].shots)]
+    means.append(1 - 2 * (simulated.raw(k, 1) & 1).mean())
+    assert means == pytest.approx([0.8 * 0.9] * 3, abs=0.03)  # 4 standard errors
 
 
 def test_checks_change_no_other_shot_and_survive_their_file(tmp_path):

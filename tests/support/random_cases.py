@@ -42,7 +42,7 @@ class Case:
         return circuit
 
     def probabilities(self, k, basis, *, misplaced=False, noise=None):
-        """The distribution of outcomes when the sites with k = 1 insert their Paulis."""
+        """Return the distribution of outcomes when the sites with k = 1 insert their Paulis."""
         inserts = iter(k)
 
         def add_noise(circuit, layer):
@@ -57,8 +57,10 @@ class Case:
 
         circuit = self.circuit(**{"after_layer" if misplaced else "before_layer": add_noise})
         for qubit, letter in enumerate(basis * self.qubits if len(basis) == 1 else basis):
-            if letter != "z":
-                circuit.ry(-np.pi / 2, qubit) if letter == "x" else circuit.rx(np.pi / 2, qubit)
+            if letter == "x":
+                circuit.ry(-np.pi / 2, qubit)
+            elif letter != "z":
+                circuit.rx(np.pi / 2, qubit)
         circuit = circuit.decompose(["iswap", "dcx", "cy"])
         circuit.save_probabilities()
         backend = AerSimulator(method="density_matrix", max_parallel_threads=1, enable_truncation=False)
@@ -66,13 +68,13 @@ class Case:
 
     @property
     def rates(self):
-        """[site]."""
+        """The rate of each site."""
         return np.array(
             [r for _, layer in self.steps if layer is not None for r in self.noise[layer].values()]
         )
 
     def under(self, rates, basis, *, after=False):
-        """The distribution of outcomes with no insertion, and a rate of its own at each site."""
+        """Return the distribution of outcomes with no insertion, and a rate of its own at each site."""
         site_rates, types = iter(rates), [layer for _, layer in self.steps if layer is not None]
         noise = [{label: next(site_rates) for label in self.noise[layer]} for layer in types]
         numbers = iter(range(len(types)))
@@ -130,7 +132,7 @@ def ising_case(qubits, n_trot, noise, J):
 
 
 def fit(outcomes, probabilities):
-    """The p-value of a χ² test, with the rare outcomes pooled. An impossible outcome gives 0."""
+    """Return the p-value of a χ² test, with the rare outcomes pooled. An impossible outcome gives 0."""
     counts, expected = np.bincount(outcomes, minlength=len(probabilities)), probabilities * len(outcomes)
     if counts[probabilities < 1e-12].any():
         return 0.0

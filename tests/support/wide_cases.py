@@ -19,7 +19,7 @@ _SPREADS = {"qubit": (0.3, 1.6, 4.7e-3), "gate": (0.32, 1.25, 1.3e-3), "idle": (
 
 
 def eagle_layers():
-    """The lattice's 144 edges, as three lists of pairs that share no qubit."""
+    """Return the lattice's 144 edges, as three lists of pairs that share no qubit."""
     edges = [(qubit, qubit + 1) for first, last in _ROWS for qubit in range(first, last)]
     for (link, above, below), n in itertools.product(_LINKS, range(4)):
         edges += [(above + 4 * n, link + n), (link + n, below + 4 * n)]
@@ -87,7 +87,7 @@ def _learned(path):
 
 
 def learned_layers(path):
-    """The edges of each ECR layer in a NoiseLearner file, as IBM's own decoder reads them."""
+    """Return the edges of each ECR layer in a NoiseLearner file, as IBM's own decoder reads them."""
     return [
         [
             tuple(layer.qubits[layer.circuit.find_bit(qubit).index] for qubit in gate.qubits)
@@ -99,7 +99,7 @@ def learned_layers(path):
 
 
 def learned_noise(path):
-    """That file's noise, in the form of `uneven_noise`."""
+    """Return a NoiseLearner file's noise, in the form of `uneven_noise`."""
     return {
         ", ".join(f"ecr {a} {b}" for a, b in edges): {
             " ".join(f"{p}{q}" for p, q in zip(label[::-1], layer.qubits, strict=True) if p != "I"): rate
@@ -115,7 +115,7 @@ def _flip(label, chance):
 
 
 def region_probabilities(layers, steps, noise, k, region):
-    """The distribution of Z on some qubits of the lattice, from all that are under `steps` edges away."""
+    """Return the distribution of Z on some qubits, from all that are under `steps` edges away."""
     near, edges = set(region), [edge for layer in layers for edge in layer]
     for _ in range(steps - 1):
         near |= {qubit for edge in edges if near & set(edge) for qubit in edge}

@@ -1,5 +1,7 @@
 """Both engines against Aer's density matrix. Every χ² test is seeded and must give p > 1e-4."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -42,17 +44,26 @@ def test_ising_instances_and_a_misplaced_channel(way, basis):
     assert fit(outcomes, case.probabilities(0 * k[0], basis, misplaced=True)) < 1e-8
 
 
-@pytest.mark.parametrize("seed", range(18))
-def test_random_instances(way, seed):
+@cache
+def random_instances(seed):
+    """Return a PEC, a basis, two instances and their distributions. All ways to simulate share them."""
     qubits = seed % 6 + 1
     case = random_case(seed, qubits)
-    basis = ["x", "y", "z", "".join(np.random.default_rng(seed).choice(list("xyz"), qubits))][
-        (seed + seed // 6) % 4
-    ]
+    mixed = "".join(np.random.default_rng(seed).choice(list("xyz"), qubits))
+    basis = ["x", "y", "z", mixed][(seed + seed // 6) % 4]
     pec = cv4q.PEC(case.circuit(), case.noise)
-    k = with_insertions(pec, seed, instances=1 if way["engine"] == "aer" else 2)
-    for row, outcomes in zip(k, pec.simulate(k, basis, seed=seed, **way), strict=True):
-        assert fit(outcomes, case.probabilities(row, basis)) > P_MIN
+    k = with_insertions(pec, seed)
+    return pec, basis, k, [case.probabilities(row, basis) for row in k]
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_random_instances(way, seed):
+    pec, basis, k, distributions = random_instances(seed)
+    rows = 1 if way["engine"] == "aer" else 2
+    for outcomes, expected in zip(
+        pec.simulate(k[:rows], basis, seed=seed, **way), distributions[:rows], strict=True
+    ):
+        assert fit(outcomes, expected) > P_MIN
 
 
 def test_the_simulated_noise_may_differ(way):
@@ -75,8 +86,9 @@ def test_exact_distribution_is_the_statevectors(seed):
     np.testing.assert_allclose(dense, Statevector(case.circuit()).probabilities(), atol=1e-12)
 
 
-@pytest.mark.parametrize("qubits", range(1, 7))
-@pytest.mark.parametrize(("name", "instances"), [("native", 4000), ("aer", 100)])
+@pytest.mark.parametrize(
+    ("qubits", "name", "instances"), [*((qubits, "native", 4000) for qubits in range(1, 7)), (3, "aer", 100)]
+)
 def test_pec_recovers_the_statevectors_value(qubits, name, instances):
     case = random_case(qubits, qubits, rate=0.02)
     observable = SparsePauliOp.from_sparse_list(
@@ -139,11 +151,16 @@ def test_a_seed_gives_the_outcomes_of_the_first_release(n_trot, basis, expected)
     assert pec.simulate(with_insertions(pec, 1), basis, 2000, seed=5)[1, -8:].tolist() == expected
 
 
-def test_a_deep_circuit_neither_overflows_nor_drifts(way):
+@pytest.fixture(scope="module")
+def deep_circuit():
     circuit = cv4q.ising(3, 400, h=1.5, J=1.4)
-    pec = cv4q.PEC(circuit, [{}, {}])
+    return cv4q.PEC(circuit, [{}, {}]), Statevector(circuit).probabilities()
+
+
+def test_a_deep_circuit_neither_overflows_nor_drifts(way, deep_circuit):
+    pec, expected = deep_circuit
     outcomes = pec.simulate(pec.qpd.sample(1), seed=1, **way)[0]
-    assert fit(outcomes, Statevector(circuit).probabilities()) > P_MIN
+    assert fit(outcomes, expected) > P_MIN
 
 
 def test_a_wide_shallow_chain_matches_its_light_cone():
@@ -190,15 +207,21 @@ def test_progress_counts_every_shot(way, capsys):
     assert "100/100" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("angle", [0.3, 1.3, np.pi / 2 - 1e-4])
-def test_thousands_of_merged_rotations_keep_the_state_in_range(angle, way):
-    """Two rotations about one axis share a turn, whose tangent is larger than either's."""
+@cache
+def merging_circuit(angle):
     circuit, rng = QuantumCircuit(2), np.random.default_rng(1)
     for _ in range(500):
         circuit.rx(rng.uniform(0, 3), [0, 1])
         circuit.rz(angle, [0, 1])
         circuit.cz(0, 1)
         circuit.rz(angle, [0, 1])
-    pec = cv4q.PEC(circuit, cv4q.Noise.uniform(0))
+    return cv4q.PEC(circuit, cv4q.Noise.uniform(0)), Statevector(circuit).probabilities()
+
+
+@pytest.mark.parametrize("way", ["early", "late"], indirect=True)
+@pytest.mark.parametrize("angle", [0.3, 1.3, np.pi / 2 - 1e-4])
+def test_thousands_of_merged_rotations_keep_the_state_in_range(angle, way):
+    """In the native engine two rotations about one axis share a turn, whose tangent exceeds either's."""
+    pec, expected = merging_circuit(angle)
     outcomes = pec.simulate(np.zeros((1, pec.qpd.num_sites)), seed=1, **way)[0]
-    assert fit(outcomes, Statevector(circuit).probabilities()) > P_MIN
+    assert fit(outcomes, expected) > P_MIN

@@ -10,7 +10,7 @@ from scipy.stats import chi2_contingency
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.engines.simulator import Simulator
+from cv4q.quantum.engines.device import SimulatedDevice
 from support.random_cases import fit, random_case
 
 CHANCES = np.array([0.3, 0.0, 0.1])
@@ -19,9 +19,8 @@ CHANCES = np.array([0.3, 0.0, 0.1])
 def shots(pec, letters, engine, chances, count, k=0):
     noisy_circuit = inner(pec)
     instance = np.zeros((1, pec.qpd.num_sites), int) + k
-    return Simulator(noisy_circuit, noisy_circuit.channels, letters, engine, chances).run(
-        instance, count, 1, 1
-    )[0]
+    device = SimulatedDevice(noisy_circuit, noisy_circuit.channels, preparation=chances, engine=engine)
+    return device.simulator(letters).run(instance, count, 1, 1)[0]
 
 
 @pytest.mark.parametrize("engine", ["native", "aer"])

@@ -2,6 +2,7 @@
 
 import tracemalloc
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,9 +10,9 @@ from qiskit import QuantumCircuit
 
 import cv4q
 from cv4q.public import inner
+from cv4q.quantum.engines.device import BasisSimulator
 from cv4q.quantum.engines.native import engine, schedule
 from cv4q.quantum.engines.native.schedule import make_schedule
-from cv4q.quantum.engines.simulator import Simulator
 from support.random_cases import fit, random_case
 from support.wide_cases import eagle_layers, kicked_ising, region_probabilities, uneven_noise
 
@@ -21,7 +22,7 @@ LAYERS = eagle_layers()
 
 def run(circuit, noise, letters, k, shots, name="native", threads=1):
     noisy_circuit = inner(cv4q.PEC(circuit, noise))
-    return Simulator(noisy_circuit, noisy_circuit.channels, letters, name).run(
+    return BasisSimulator(noisy_circuit, noisy_circuit.channels, letters, name).run(
         np.atleast_2d(k), shots, 1, threads
     )
 
@@ -75,6 +76,16 @@ def scattered(case, places, qubits):
     return QuantumCircuit(qubits).compose(case.circuit(), places), noise
 
 
+@cache
+def partly_measured_case(seed, qubits):
+    """Return a case of five qubits, their places and bases, those that are read, k, and the distribution."""
+    case, rng = random_case(seed, 5), np.random.default_rng(seed)
+    places = rng.permutation([*rng.choice(qubits - 1, 4, replace=False), qubits - 1]).tolist()
+    basis, read = rng.choice(list("XYZ"), 5), sorted(rng.choice(5, seed % 5 + 1, replace=False))
+    k = rng.random(sum(len(case.noise[layer]) for _, layer in case.steps[:-1])) < 0.15
+    return case, places, basis, read, k, case.probabilities(k, "".join(basis).lower())
+
+
 @pytest.mark.parametrize("way", ["early", "searched", "late", "aer"])
 @pytest.mark.parametrize(("seed", "qubits"), [*enumerate([5, 6, 40, 63, 64, 65, 128, 129, 200, 1000])])
 def test_random_circuits_scattered_and_partly_measured(seed, qubits, way, monkeypatch):
@@ -82,15 +93,11 @@ def test_random_circuits_scattered_and_partly_measured(seed, qubits, way, monkey
     if way == "searched":
         monkeypatch.setattr(schedule, "_WORTH_A_SEARCH", 0)
         monkeypatch.setattr(schedule, "_WORTH_A_CHANGE", np.inf)
-    case, rng = random_case(seed, 5), np.random.default_rng(seed)
-    places = rng.permutation([*rng.choice(qubits - 1, 4, replace=False), qubits - 1]).tolist()
-    basis, read = rng.choice(list("XYZ"), 5), sorted(rng.choice(5, seed % 5 + 1, replace=False))
-    k = rng.random(sum(len(case.noise[layer]) for _, layer in case.steps[:-1])) < 0.15
+    case, places, basis, read, k, joint = partly_measured_case(seed, qubits)
     letters = only({places[index]: basis[index] for index in read}, qubits)
     name, shots = ("aer", 3000) if way == "aer" else ("native", 20_000)
     (outcomes,) = run(*scattered(case, places, qubits), letters, k, shots, name)
 
-    joint = case.probabilities(k, "".join(basis).lower())
     marginal = np.bincount(as_integers(np.arange(32), read), joint)
     drawn = as_integers(outcomes, [places[index] for index in read])
     assert fit(drawn, marginal) > P_MIN
@@ -110,7 +117,7 @@ def test_dead_qubits(rate):
     noisy_circuit = inner(cv4q.PEC(case.circuit(), case.noise))
     errors = [replace(noisy_circuit.channels[0], rates=(rate, 0.05)), *noisy_circuit.channels[1:]]
     k = np.zeros((1, len(noisy_circuit.sites.rates)), dtype=int)
-    (outcomes,) = Simulator(noisy_circuit, errors, "ZZZ", "native").run(k, 100_000, 1, 1)
+    (outcomes,) = BasisSimulator(noisy_circuit, errors, "ZZZ", "native").run(k, 100_000, 1, 1)
     dead, alive = ([{"XII": first, "IZY": 0.05}, *case.noise[1:]] for first in (rate, 0.3))
     assert fit(outcomes, case.probabilities(k[0], "z", noise=dead)) > P_MIN
     assert fit(outcomes, case.probabilities(k[0], "z", noise=alive)) < 1e-8
@@ -130,7 +137,7 @@ def test_a_ghz_state_and_its_noiseless_outcomes():
     noisy_circuit = inner(cv4q.PEC(circuit, [{}] * 129))
     assert set(run(circuit, noisy_circuit.channels, "Z" * 130, [], 100)[0].sum(axis=1)) == {0, 130}
     assert not (run(circuit, noisy_circuit.channels, "X" * 130, [], 100).sum(axis=2) % 2).any()
-    states, probabilities = Simulator(
+    states, probabilities = BasisSimulator(
         noisy_circuit, noisy_circuit.channels, "I" + "Z" * 129, "native"
     ).noiseless()
     assert states.sum(axis=1).tolist() == [0, 129]
@@ -165,9 +172,9 @@ def test_work_and_memory_follow_the_length_of_a_chain():
         k = np.zeros((1, len(noisy_circuit.sites.rates)), dtype=bool)
         early = make_schedule(noisy_circuit.program, "Y" * qubits, measure_early=True)
         tracemalloc.start()
-        Simulator(noisy_circuit, noisy_circuit.channels, "Y" * qubits, "native").run(k, 2000, 1, 1)
+        BasisSimulator(noisy_circuit, noisy_circuit.channels, "Y" * qubits, "native").run(k, 2000, 1, 1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return np.array([early.cost, len(early.feedback.entries), len(early.flips.entries), peak])
 
-    assert (needs(1000) < 15 * needs(100)).all()
+    assert (needs(640) < 15 * needs(64)).all()

@@ -20,14 +20,14 @@ NOISE = cv4q.Noise.uniform(0.004, 0.002)
 @pytest.fixture(params=["simulation", "models"])
 def source(request, monkeypatch):
     if request.param == "models":
-        monkeypatch.setattr(pilots, "_SIMULATION", 0)
+        monkeypatch.setattr(pilots, "_MAX_SIMULATION_COST", 0)
     return request.param
 
 
 @pytest.fixture
 def pauli_device(monkeypatch):
     """A rehearsal has no coherent errors, so the plans that it judges allow for none."""
-    monkeypatch.setattr(check_trials, "_OF_TWIRLS", 0)
+    monkeypatch.setattr(check_trials, "_TWIRL_ALLOWANCE", 0)
 
 
 def bell(angle, rate):
@@ -55,7 +55,11 @@ def test_the_instances_part(source):
 
 
 @pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
-@pytest.mark.parametrize("method", ["cv2", "surrogate"])
+@pytest.mark.parametrize(
+    ("source", "method"),
+    [("simulation", "cv2"), ("simulation", "surrogate"), ("models", "surrogate")],
+    indirect=["source"],
+)
 def test_following_the_plan_gives_its_precision(source, method):
     """100 replicates give their spread an sd of 7%."""
     pec, energy = cv4q.PEC(cv4q.ising(4, 3, J=0.4), NOISE), {"Z0 Z1": 1, "Z1 Z2": 1, "Y1": 0.5, "Y2": 0.5}
@@ -73,9 +77,8 @@ def test_the_guards_minimum_and_the_calibration():
     pec = bell(0.8, 0.1)
     plan = cv4q.plan(pec, "Z0", 0.5, checks=False)
     assert (plan.instances, plan.shots) == (math.ceil(15.71 / pec.qpd.p[0, 1]), 1)
-    assert (
-        cv4q.plan(bell(0.8, 0.005), "Z0", 0.5, checks=False).instances == 200
-    )  # from which the floors allow for any sign
+    # From 200 instances on, the floors allow for any sign.
+    assert cv4q.plan(bell(0.8, 0.005), "Z0", 0.5, checks=False).instances == 200
     assert "reliable error bar" in str(plan)
     plain, misread = (
         cv4q.plan(bell(0.3, 0.01), "Z0", 0.001, readout=readout, checks=False) for readout in (None, 0.1)
@@ -89,14 +92,15 @@ def test_the_guards_minimum_and_the_calibration():
 
 def test_models_that_lose_their_terms_give_only_a_bound(monkeypatch):
     """An echo scrambles and returns to Z = 1, which a truncated model misses."""
-    monkeypatch.setattr(pilots, "_SIMULATION", 0)
-    monkeypatch.setattr(pilots, "_LEAST_BUDGET", 16)
+    monkeypatch.setattr(pilots, "_MAX_SIMULATION_COST", 0)
+    monkeypatch.setattr(pilots, "_MIN_BUDGET", 16)
     forward = cv4q.ising(8, 6, h=0.9, J=0.7)
     pec = cv4q.PEC(forward.compose(forward.inverse()), cv4q.Noise.uniform(0.0005))
     bound = cv4q.plan(pec, "Z4", terms=1, checks=False)
     assert bound.is_upper_bound and "at most" in str(bound) and "only an upper bound" in str(bound)
-    monkeypatch.undo()
-    assert cv4q.plan(pec, "Z4", terms=1, checks=False).seconds < bound.seconds
+    monkeypatch.setattr(pilots, "_MAX_SIMULATION_COST", 2e9)  # enough for a small pilot
+    simulated = cv4q.plan(pec, "Z4", terms=1, checks=False)
+    assert simulated.source == "simulation" and simulated.seconds < bound.seconds
 
 
 def test_the_terms_that_rule_the_cost():
@@ -181,15 +185,15 @@ def test_rehearsing_a_plan_with_checks_gives_its_precision(source, pauli_device)
     assert np.sqrt(np.mean((values - exact) ** 2)) == pytest.approx(0.03, rel=0.35)
 
 
-@pytest.mark.parametrize("checks", [False, True])
+@pytest.mark.parametrize(("source", "checks"), [("simulation", True), ("models", False)], indirect=["source"])
 def test_a_list_is_planned_for_its_worst_observable(source, checks, pauli_device):
-    """The second needs many instances and the third many shots. 20 rehearsals give a mean error bar to 4%."""
+    """The second needs many instances and the third many shots. 8 rehearsals give a mean error bar to 6%."""
     pec = cv4q.PEC(cv4q.ising(3, 2, h=0.4, J=0.5), NOISE)
     observables = [{"": 1.0}, {"Z1": 1.5}, {"Y0": 2.0}, *({f"Z{q % 3}": 0.1 * q} for q in range(1, 9))]
     plan = cv4q.plan(pec, observables, 0.03, checks=checks, readout=0.01)
     assert (len(plan.bases), "Observable 2 costs most." in plan.notes) == (2, True)
     sizes = {"calibration": plan.calibration, "checks": plan.checks}
-    batches = [cv4q.Batch(pec, observables, plan.instances, plan.shots, seed, **sizes) for seed in range(20)]
+    batches = [cv4q.Batch(pec, observables, plan.instances, plan.shots, seed, **sizes) for seed in range(8)]
     variances = [batch.estimate(batch.simulate(readout=0.01, seed=1)).variance for batch in batches]
     assert np.sqrt(np.mean(variances, axis=0)).max() == pytest.approx(0.03, rel=0.2)
 

@@ -1,4 +1,8 @@
-"""Layered circuits and their noise as plain JSON, which can be read back without Qiskit."""
+"""Writes layered circuits and their noise as plain JSON, which can be read back without Qiskit.
+
+Stored results are tied to a digest of this JSON. So an optional key appears only if the circuit needs it, and
+0.0 is added to floats, which turns −0 into 0.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NotRequired, TypedDict
@@ -9,13 +13,16 @@ from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, Placement
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 
+# A step of a circuit is a gate, `[gate's number, *qubits]`, or a layer: a list of its gates, then its delays.
+EncodedStep = list[int] | list[list[int]]
+
 
 class EncodedGate(TypedDict):
     name: str
     angles: list[float]
     matrix: list[float]  # the real and the imaginary part of each element
-    unit: NotRequired[str]
-    pieces: NotRequired[list[list[int]]]  # entries on the gate's own qubits 0 and 1
+    unit: NotRequired[str]  # of a delay's duration
+    pieces: NotRequired[list[list[int]]]  # the gate's decomposition, as steps on its own qubits 0 and 1
 
 
 class EncodedLayout(TypedDict):
@@ -26,9 +33,9 @@ class EncodedLayout(TypedDict):
 
 class EncodedCircuit(TypedDict):
     qubits: int
-    gates: list[EncodedGate]
-    prepare: list[list[int] | list[list[int]]]
-    step: list[list[int] | list[list[int]]]
+    gates: list[EncodedGate]  # each distinct gate once
+    prepare: list[EncodedStep]
+    step: list[EncodedStep]
     layout: NotRequired[EncodedLayout]
     entangler: NotRequired[str]
     gate_set: NotRequired[list[str]]
@@ -43,36 +50,34 @@ class EncodedChannel(TypedDict):
 
 
 def encode_circuit(prepare: LayeredCircuit, step: LayeredCircuit) -> EncodedCircuit:
-    """Each distinct gate once. An entry is `[gate, qubit]`, or a layer: a list of `[gate, qubit, qubit]`.
+    """Encode a circuit that runs `prepare` once, and then any number of Trotter steps `step`."""
+    distinct_gates: dict[str, tuple[int, EncodedGate]] = {}  # each with its number, by its text
 
-    A layer's delays follow its gates. Results are tied to a digest of this, so no key appears unless the
-    circuit needs it.
-    """
-    gates: dict[str, tuple[int, EncodedGate]] = {}
+    def encode_step(item: Gate | Layer) -> EncodedStep:
+        if isinstance(item, Layer):
+            return [encode_gate(gate) for gate in (*item.gates, *item.delays)]
+        return encode_gate(item)
 
-    def entries(circuit: LayeredCircuit) -> list[list[int] | list[list[int]]]:
-        return [
-            list(map(entry, (*item.gates, *item.delays))) if isinstance(item, Layer) else entry(item)
-            for item in circuit.steps
-        ]
+    def encode_gate(gate: Gate) -> list[int]:
+        matrix = (np.stack([gate.matrix.real, gate.matrix.imag], axis=-1) + 0.0).ravel().tolist()
+        fields: EncodedGate = {"name": gate.name, "angles": list(gate.angles), "matrix": matrix}
+        if gate.unit:
+            fields["unit"] = gate.unit
+        if gate.decomposition:
+            fields["pieces"] = []
+            for part in gate.decomposition:
+                number, *qubits = encode_gate(part)
+                fields["pieces"].append([number, *map(gate.qubits.index, qubits)])
+        number, _ = distinct_gates.setdefault(repr(fields), (len(distinct_gates), fields))
+        return [number, *gate.qubits]
 
-    def entry(item: Gate) -> list[int]:
-        matrix = (np.stack([item.matrix.real, item.matrix.imag], axis=-1) + 0.0).ravel().tolist()
-        gate: EncodedGate = {"name": item.name, "angles": list(item.angles), "matrix": matrix}
-        if item.unit:
-            gate["unit"] = item.unit
-        if item.decomposition:
-            gate["pieces"] = [
-                [n, *map(item.qubits.index, qubits)] for n, *qubits in map(entry, item.decomposition)
-            ]
-        return [gates.setdefault(repr(gate), (len(gates), gate))[0], *item.qubits]
-
-    prepare_entries, step_entries = entries(prepare), entries(step)
+    encoded_prepare = [encode_step(item) for item in prepare.steps]
+    encoded_step = [encode_step(item) for item in step.steps]
     encoded: EncodedCircuit = {
         "qubits": step.qubits,
-        "gates": [gate for _, gate in gates.values()],
-        "prepare": prepare_entries,
-        "step": step_entries,
+        "gates": [fields for _, fields in distinct_gates.values()],
+        "prepare": encoded_prepare,
+        "step": encoded_step,
     }
     if layout := step.layout:
         encoded["layout"] = {
@@ -90,26 +95,30 @@ def encode_circuit(prepare: LayeredCircuit, step: LayeredCircuit) -> EncodedCirc
 
 
 def decode_circuit(circuit: EncodedCircuit, n_trot: int) -> LayeredCircuit:
-    def gate(number: int, *qubits: int) -> Gate:
+    """Return the circuit that runs `prepare` once, and then `step` n_trot times."""
+
+    def decode_gate(number: int, *qubits: int) -> Gate:
         fields = circuit["gates"][number]
         matrix = np.array(fields["matrix"]).view(complex).reshape(2 ** len(qubits), -1)
-        decomposition = tuple(
-            gate(n, *(qubits[q] for q in places)) for n, *places in fields.get("pieces", ())
-        )
+        decomposition = []
+        for part, *positions in fields.get("pieces", ()):
+            decomposition.append(decode_gate(part, *(qubits[position] for position in positions)))
         angles, unit = tuple(fields["angles"]), fields.get("unit", "")
-        return Gate(fields["name"], angles, matrix, qubits, decomposition=decomposition, unit=unit)
+        return Gate(fields["name"], angles, matrix, qubits, decomposition=tuple(decomposition), unit=unit)
 
-    def item(entry: list[Any]) -> Gate | Layer:
-        if not isinstance(entry[0], list):
-            return gate(*entry)
-        gates = [gate(*placed) for placed in entry]
-        return Layer(tuple(g for g in gates if not g.unit), tuple(g for g in gates if g.unit))
+    def decode_step(encoded: list[Any]) -> Gate | Layer:
+        if not isinstance(encoded[0], list):
+            return decode_gate(*encoded)
+        members = [decode_gate(*member) for member in encoded]
+        gates = tuple(gate for gate in members if not gate.unit)
+        delays = tuple(gate for gate in members if gate.unit)
+        return Layer(gates, delays)
 
-    prepare, step = tuple(map(item, circuit["prepare"])), tuple(map(item, circuit["step"]))
-    layout = circuit.get("layout")
-    placement = (
-        Placement(tuple(layout["initial"]), tuple(layout["final"]), layout["inputs"]) if layout else None
-    )
+    prepare = tuple(map(decode_step, circuit["prepare"]))
+    step = tuple(map(decode_step, circuit["step"]))
+    placement = None
+    if layout := circuit.get("layout"):
+        placement = Placement(tuple(layout["initial"]), tuple(layout["final"]), layout["inputs"])
     return LayeredCircuit(
         circuit["qubits"],
         prepare + step * n_trot,
@@ -135,12 +144,13 @@ def _encode_channel(channel: Channel) -> EncodedChannel:
 
 
 def decode_noise(noise: list[EncodedChannel]) -> list[Channel]:
-    return [
-        Channel(
-            tuple(parse_pauli(p)[0] for p in c["paulis"]),
-            tuple(c["rates"]),
-            after=c.get("after", False),
-            errors=tuple(c["errors"]) if "errors" in c else None,
-        )
-        for c in noise
-    ]
+    return list(map(_decode_channel, noise))
+
+
+def _decode_channel(encoded: EncodedChannel) -> Channel:
+    return Channel(
+        tuple(parse_pauli(label)[0] for label in encoded["paulis"]),
+        tuple(encoded["rates"]),
+        after=encoded.get("after", False),
+        errors=tuple(encoded["errors"]) if "errors" in encoded else None,
+    )

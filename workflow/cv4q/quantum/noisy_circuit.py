@@ -1,4 +1,8 @@
-"""PEC of one circuit, without Qiskit. `cv4q.PEC` and the study's jobs both work through it."""
+"""A circuit together with the noise that PEC inverts, and all that is derived from the two.
+
+`cv4q.PEC` and the study's jobs both work through this class, which needs no Qiskit. Layers with the same
+gates are of one layer type, and share a channel. A site is one noise generator in one layer of the circuit.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -27,8 +31,9 @@ if TYPE_CHECKING:
     from cv4q.quantum.by_cones.method import Surrogate
     from cv4q.quantum.checks.response import Responses
     from cv4q.quantum.checks.unknowns import Unknowns
-MAX_TERMS = 2**20
-_ROUGH = Diagnostic(
+
+MAX_TERMS = 2**20  # that a surrogate may keep
+_ROUGH_NOISE = Diagnostic(
     DiagnosticKind.ROUGH_NOISE,
     "Noise.from_backend is too rough to cancel with, unless there are checks: on a device these circuits "
     "would give a biased value, and the error bar would not show it.",
@@ -39,8 +44,8 @@ _ROUGH = Diagnostic(
 class NoisyCircuit:
     """A circuit, and for each of its layer types the channel that PEC inverts.
 
-    Only `qpd` is scaled: `channels` and `sites` keep the whole rates. `device` is the backend that the
-    channels came from, if any.
+    `scales` are the shares of the rates that PEC cancels. They apply only to `qpd`: `channels` and `sites`
+    keep the whole rates. `device` is the backend that the channels came from, if any.
     """
 
     def __init__(
@@ -51,9 +56,9 @@ class NoisyCircuit:
         device: Device | None = None,
     ) -> None:
         self.circuit, self.channels, self.device = circuit, channels, device
-        sites = sum(len(channels[number].rates) for number in circuit.layer_types)
-        self.scales = None if scales is None else for_sites(scales, sites)
-        self._of_layers = _OfLayers(circuit, channels, self.scales)
+        site_count = sum(len(channels[number].rates) for number in circuit.layer_types)
+        self.scales = None if scales is None else for_sites(scales, site_count)
+        self._angle_free = _AngleFreeParts(circuit, channels, self.scales)
         if self.scales and self.scales.fingerprint and self.scales.fingerprint != self.fingerprint:
             raise ValueError(
                 "These scales were made for another circuit or other noise, so their bias bounds do not hold "
@@ -61,21 +66,25 @@ class NoisyCircuit:
             )
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """A copy or a pickle leaves out all that was only kept for speed."""
+        """Leave the cached properties out of a copy or a pickle."""
         return NoisyCircuit, (self.circuit, self.channels, self.scales, self.device)
 
     def with_angles_of(self, circuit: LayeredCircuit) -> "NoisyCircuit":
-        """For a circuit with the same layers on the same qubits. The two share what depends on no angle."""
+        """Return this noise on a circuit that differs only in its angles.
+
+        The two objects share the work that depends on no angle.
+        """
         noisy_circuit = NoisyCircuit(circuit, self.channels, self.scales, self.device)
-        noisy_circuit._of_layers = self._of_layers
+        noisy_circuit._angle_free = self._angle_free
         return noisy_circuit
 
     @property
     def qpd(self) -> QPD:
-        return self._of_layers.qpd
+        return self._angle_free.qpd
 
     @cached_property
     def program(self) -> RotationProgram:
+        """The circuit as Pauli rotations, which the native engine and the surrogate work on."""
         return lower(self.circuit)
 
     @cached_property
@@ -84,45 +93,52 @@ class NoisyCircuit:
 
     @cached_property
     def fingerprint(self) -> str:
+        """A digest that ties `Scales` to the circuit and noise for which they were made."""
         return fingerprint(self.program, self.sites)
 
     def device_diagnostics(
         self, observables: Sequence[Observable] = (), *, has_checks: bool = False
     ) -> list[Diagnostic]:
-        """Return what to know before a device runs the instances."""
+        """Return the diagnostics that a user should see before a device runs the instances."""
         diagnostics = self.circuit_diagnostics(observables)
         if not has_checks and any(channel.is_rough for channel in self.channels):
-            return [_ROUGH, *diagnostics]
+            return [_ROUGH_NOISE, *diagnostics]
         return diagnostics
 
     def circuit_diagnostics(self, observables: Sequence[Observable]) -> list[Diagnostic]:
-        """Those that hold whatever the shots will say."""
+        """Return the diagnostics that depend on the circuit and the observables alone, and on no shots."""
         return self._wait_diagnostics + observable_diagnostics(self.circuit, observables)
 
     def bias_bound(self, observable: Observable) -> float:
-        """The most that the noise which `scales` leave can move the observable's value."""
+        """Return the most that the noise which `scales` leave uncancelled can move the observable's value."""
         return self._cone_estimators.bias_bound(observable) if self.scales else 0.0
 
     def cone_sum(self, observable: Observable, terms: int | None) -> "ConeSum":
-        """The surrogate with this budget, or `lightcone` with none. It is built once."""
+        """Return the estimator that weights each of the observable's terms by its own light cone.
+
+        It has a surrogate of so many `terms`, or none if that is None. Each is built once.
+        """
         return self._cone_estimators.cone_sum(observable, None if terms is None else self.budget(terms))
 
     def surrogate(self, observables: Sequence[Observable], terms: int) -> "Surrogate":
-        """For `cv4q.estimate`, which gives each observable one weight."""
+        """Return the surrogate as a method for `cv4q.estimate`, which gives each observable one weight."""
         from cv4q.quantum.by_cones.method import Surrogate
 
         return Surrogate(self._cone_estimators, observables, self.budget(terms))
 
     def responses(self, relearned: Sequence[Channel] | None) -> "Responses":
-        """To changes of the noise, on a device believed to have these channels or else the model's."""
+        """Return how the terms' values respond to changes of the noise, for the correction by checks.
+
+        The device is believed to have the channels `relearned[layer type]`, or else those that PEC inverts.
+        """
         from cv4q.quantum.checks.unknowns import Unknowns
 
         if relearned is None:
-            return self._own_responses
+            return self._model_responses
         return self._responses(Unknowns(self.circuit, self.channels, relearned))
 
     def budget(self, terms: int) -> int:
-        """The surrogate's, from the user's number."""
+        """Check the user's `terms`, and return how many Paulis the surrogate keeps."""
         terms = min(whole_number(terms, "terms", 1), 4**self.circuit.qubits)
         if terms > MAX_TERMS:
             raise ValueError(f"terms is {terms:,}; the limit is {MAX_TERMS:,}.")
@@ -141,21 +157,23 @@ class NoisyCircuit:
         return ConeEstimators(self.program, self.sites, inner(self.qpd), self.scales, errors)
 
     @cached_property
-    def _own_responses(self) -> "Responses":
-        return self._responses(self._of_layers.unknowns.for_angles_of(self.circuit))
+    def _model_responses(self) -> "Responses":
+        return self._responses(self._angle_free.unknowns.for_angles_of(self.circuit))
 
     def _responses(self, unknowns: "Unknowns") -> "Responses":
         from cv4q.quantum.checks.response import Responses
 
         sites = self.sites
-        rates = (1 - (self.scales.values if self.scales else 1)) * sites.rates
-        left = Sites(sites.paulis[rates > 0], sites.positions[rates > 0], rates[rates > 0])
-        return Responses(self.program, unknowns, left)
+        cancelled_shares = self.scales.values if self.scales else 1
+        rates = (1 - cancelled_shares) * sites.rates
+        is_left = rates > 0
+        uncancelled = Sites(sites.paulis[is_left], sites.positions[is_left], rates[is_left])
+        return Responses(self.program, unknowns, uncancelled)
 
 
 @dataclass(frozen=True)
-class _OfLayers:
-    """All of a core that depends on its layers and their noise alone."""
+class _AngleFreeParts:
+    """The parts of a `NoisyCircuit` that depend on its layers and their noise, and on no angle."""
 
     circuit: LayeredCircuit
     channels: Sequence[Channel]
@@ -165,8 +183,12 @@ class _OfLayers:
     def qpd(self) -> QPD:
         layers = [self.channels[number] for number in self.circuit.layer_types]
         if self.scales and layers:
-            shares = np.split(self.scales.values, np.cumsum([len(layer.rates) for layer in layers[:-1]]))
-            layers = [replace(c, rates=tuple(s * c.rates)) for c, s in zip(layers, shares, strict=True)]
+            layer_starts = np.cumsum([len(layer.rates) for layer in layers[:-1]])
+            scales_by_layer = np.split(self.scales.values, layer_starts)
+            layers = [
+                replace(layer, rates=tuple(scales * layer.rates))
+                for layer, scales in zip(layers, scales_by_layer, strict=True)
+            ]
         return inverse_qpd(layers)
 
     @cached_property
@@ -177,7 +199,9 @@ class _OfLayers:
 
 
 def fingerprint(program: RotationProgram, sites: Sites) -> str:
-    """Of all that a bias bound depends on. Single precision hides how machines differ in rounding."""
-    exact = program.rotations, program.final_frame, sites.paulis, sites.positions
-    arrays = [a.astype("<i8") for a in exact] + [a.astype("<f4") for a in (program.angles, sites.rates + 0.0)]
+    """Return a digest of all that a bias bound depends on."""
+    integers = program.rotations, program.final_frame, sites.paulis, sites.positions
+    floats = program.angles, sites.rates + 0.0  # adding 0 turns −0 into 0
+    # Single precision hides how machines differ in rounding.
+    arrays = [array.astype("<i8") for array in integers] + [array.astype("<f4") for array in floats]
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]

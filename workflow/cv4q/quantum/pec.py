@@ -1,4 +1,7 @@
-"""`cv4q.PEC`: probabilistic error cancellation for one circuit."""
+"""`cv4q.PEC`, the public class for probabilistic error cancellation of one circuit.
+
+It checks the user's arguments and issues the warnings. The work is done by the `NoisyCircuit` that it wraps.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -17,7 +20,7 @@ from cv4q.quantum.circuits.from_qiskit import unfold
 from cv4q.quantum.circuits.gate_sets import gate_set_diagnostics
 from cv4q.quantum.circuits.layer_names import Gates, brief
 from cv4q.quantum.circuits.mix_ups import check_basis, check_observables, observable_diagnostics
-from cv4q.quantum.engines.simulator import Simulator
+from cv4q.quantum.engines.device import SimulatedDevice
 from cv4q.quantum.estimation.combined_fit import combine_rounds
 from cv4q.quantum.estimation.round_data import RoundData
 from cv4q.quantum.instances import instance_circuits
@@ -46,7 +49,7 @@ from cv4q.statistics.twirls import check_twirl_is_undone
 if TYPE_CHECKING:
     from cv4q.quantum.by_cones.method import Surrogate
 
-_MOST_TYPES_SHOWN = 12
+_MAX_TYPES_SHOWN = 12
 
 
 class PEC(Public[NoisyCircuit]):
@@ -63,7 +66,8 @@ class PEC(Public[NoisyCircuit]):
             the noise names other layers.
     """
 
-    _circuit_calls = 0  # by which results show the order in which chunks of k were made into circuits
+    # Each call of `circuits` tags them with this count, so results show the order of the chunks of k.
+    _circuit_calls = 0
 
     def __init__(
         self,
@@ -73,7 +77,9 @@ class PEC(Public[NoisyCircuit]):
         *,
         pack: bool = False,
     ) -> None:
-        fitted = fit_layers([unfold(circuit)], model := as_model(noise), pack=pack)
+        unfolded = unfold(circuit)
+        model = as_model(noise)
+        fitted = fit_layers([unfolded], model, pack=pack)
         fitted.warn(model, stacklevel=2)
         self._inner = NoisyCircuit(fitted.parts[0], fitted.channels, scales, model.device)
 
@@ -82,10 +88,10 @@ class PEC(Public[NoisyCircuit]):
         lines = [
             f"PEC(qubits={circuit.qubits}, layers={len(circuit.layer_types)}, sites={self.qpd.num_sites}, "
             f"gamma={self.qpd.gamma:.6g})",
-            *(f"  {counts[gates]} × [{brief(gates)}]" for gates in circuit.types[:_MOST_TYPES_SHOWN]),
+            *(f"  {counts[gates]} × [{brief(gates)}]" for gates in circuit.types[:_MAX_TYPES_SHOWN]),
         ]
-        if len(counts) > _MOST_TYPES_SHOWN:
-            lines.append(f"  and {len(counts) - _MOST_TYPES_SHOWN} more types of layer")
+        if len(counts) > _MAX_TYPES_SHOWN:
+            lines.append(f"  and {len(counts) - _MAX_TYPES_SHOWN} more types of layer")
         return "\n".join(lines)
 
     @property
@@ -96,25 +102,29 @@ class PEC(Public[NoisyCircuit]):
 
     @property
     def qpd(self) -> QPD:
-        """A site per noise generator and layer, in time order. k = 1 inserts the generator's Pauli."""
+        """The decomposition, with a site per noise generator and layer, in time order.
+
+        At each site, k = 1 inserts the generator's Pauli.
+        """
         return self._inner.qpd
 
     def circuits(
         self, k: ArrayLike, basis: str = "z", *, noise: NoiseLike | None = None
     ) -> list[QuantumCircuit]:
-        """A circuit for each row of `k[instance, site]`, which measures qubit i into bit i of `meas`.
+        """Return a circuit for each row of `k[instance, site]`, which measures qubit i into bit i of `meas`.
 
         Its metadata hold its place, its basis and a hash of its row, by which its result finds that row.
         With `noise`, the circuits also carry that noise as Aer instructions, to stand in for a device.
         """
-        circuit, instructions, after = self._inner.circuit, None, None
+        circuit = self._inner.circuit
+        instructions, after = None, None
         if noise is not None:
             from cv4q.quantum.engines.aer import lindblad_error
 
             errors = fitted_noise(noise, circuit)
             instructions = [lindblad_error(channel, circuit.qubits) for channel in errors]
             after = [channel.after for channel in errors]
-        table, letters = self._checked(k), basis_letters(basis, circuit.qubits)
+        table, letters = self._checked_k(k), basis_letters(basis, circuit.qubits)
         check_basis(circuit, letters)
         circuits = list(
             instance_circuits(circuit, self._inner.channels, table, letters, instructions, noise_after=after)
@@ -159,34 +169,36 @@ class PEC(Public[NoisyCircuit]):
         """
         if engine not in ("native", "aer"):
             raise ValueError(f"The engine is 'native' or 'aer', not {engine!r}.")
-        table, letters = self._checked(k), basis_letters(basis, self._inner.circuit.qubits)
+        table, letters = self._checked_k(k), basis_letters(basis, self._inner.circuit.qubits)
         errors = self._inner.channels if noise is None else fitted_noise(noise, self._inner.circuit)
         threads = whole_number(threads, "threads", 1, MAX_WORKERS)
         shots, stream = whole_number(shots, "shots", 1), drawn_seed(seed)
-        misreading = None if readout is None else ReadoutErrors.checked(readout, len(letters))
-        simulator = Simulator(self._inner, errors, letters, engine)
+        readout_errors = None if readout is None else ReadoutErrors.checked(readout, len(letters))
+        device = SimulatedDevice(self._inner, errors, readout_errors, engine=engine)
+        readout_rng = np.random.default_rng([stream, 1])
         with tqdm(total=len(table) * shots, unit="shot", unit_scale=True, disable=not progress) as bar:
-            outcomes = simulator.run(table, shots, stream, threads, bar.update)
-        if misreading:
-            misreading.misread(outcomes, letters, np.random.default_rng([stream, 1]), twirled=twirl)
-        return outcomes
+            return device.outcomes(
+                table, letters, shots, stream, readout_rng, twirl=twirl, threads=threads, advance=bar.update
+            )
 
     def simulate_calibration(
         self, readout: ReadoutLike, randomizations: int = 128, shots: int = 64, seed: Seed = None
     ) -> np.ndarray:
-        """Twirled measurements of |0…0⟩ under these readout errors, for `estimate`'s `calibration`.
+        """Simulate twirled measurements of |0…0⟩ under these readout errors, for `estimate`'s `calibration`.
 
         Returns booleans [randomization, shot, qubit], with the twirl undone.
         """
         qubits, stream = self._inner.circuit.qubits, drawn_seed(seed)
-        sizes = whole_number(randomizations, "randomizations", 2), whole_number(shots, "shots", 1)
-        check_size(*sizes, max(qubits, INTEGER_QUBITS + 1))
-        errors = ReadoutErrors.checked(readout, qubits)
-        return errors.calibration(*sizes, "Z" * qubits, np.random.default_rng([stream, 2]))
+        randomizations = whole_number(randomizations, "randomizations", 2)
+        shots = whole_number(shots, "shots", 1)
+        check_size(randomizations, shots, max(qubits, INTEGER_QUBITS + 1))  # booleans at any width
+        device = SimulatedDevice(self._inner, self._inner.channels, ReadoutErrors.checked(readout, qubits))
+        rng = np.random.default_rng([stream, 2])
+        return device.calibration(randomizations, "Z" * qubits, shots, rng).outcomes
 
     def bases(self, observables: ObservablesLike) -> list[str]:
-        """A few bases that between them measure every term. The letter i marks a qubit that is not needed."""
-        sums = self._sums(observables)
+        """Return a few bases that between them measure every term. The letter i marks an unneeded qubit."""
+        sums = self._checked_observables(observables)
         warn(observable_diagnostics(self._inner.circuit, sums), stacklevel=2)
         paulis = (pauli for observable in sums for pauli in observable.varying)
         return list(map(short_name, group_into_bases(paulis, self._inner.circuit.qubits)))
@@ -203,7 +215,7 @@ class PEC(Public[NoisyCircuit]):
         calibration: "ResultsLike | None" = None,
         noise: NoiseLike | None = None,
     ) -> Estimate:
-        """The observables' noiseless values, each with one error bar, from the shots of the instances k.
+        """Estimate the observables' noiseless values, each with one error bar, from the instances' shots.
 
         Args:
             results: For each basis, its results in any form that `cv4q.expectation_values` takes. Every basis
@@ -226,13 +238,13 @@ class PEC(Public[NoisyCircuit]):
         check_plausible(sample)
         measurements = checked_measurements(results, calibration, sample.k, sums, self._inner.circuit.qubits)
         _check_not_twirled(self._inner, sample.k, sums, measurements)
-        evidence = RoundData.from_shots(self._inner, sample, sums, measurements, relearned)
-        combined_fit = combine_rounds(evidence, method, terms)
+        round_data = RoundData.from_shots(self._inner, sample, sums, measurements, relearned)
+        combined_fit = combine_rounds(round_data, method, terms)
         warn(combined_fit.diagnostics, stacklevel=2)
         return combined_fit.for_user(list(named), several=several)
 
     def surrogate(self, observables: ObservablesLike, terms: int = 256) -> "Surrogate":
-        """A classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.
+        """Return a classical model of each instance's result, to pass to `cv4q.estimate` as its `method`.
 
         There each observable is one number and gets one weight; `PEC.estimate` gives each term its own.
         It needs no statevector, and serves any number of samples from `qpd`. A poor model costs variance,
@@ -243,20 +255,25 @@ class PEC(Public[NoisyCircuit]):
             observables: What each column of x holds, as `cv4q.expectation_values` takes them.
             terms: How many Paulis of each observable are kept after each rotation.
         """
-        sums = self._sums(observables)
+        sums = self._checked_observables(observables)
         warn(self._inner.circuit_diagnostics(sums), stacklevel=2)
         return self._inner.surrogate(sums, terms)
 
-    def _sums(self, observables: ObservablesLike) -> list[PauliSum]:
+    def _checked_observables(self, observables: ObservablesLike) -> list[PauliSum]:
         sums = pauli_sums(observables, self._inner.circuit.qubits)[0]
         check_observables(self._inner.circuit, sums)
         return sums
 
-    def _checked(self, k: ArrayLike) -> Integers:
-        """Any Pauli can be inserted, also one whose rate is 0 and that is therefore never drawn."""
+    def _checked_k(self, k: ArrayLike) -> Integers:
+        """Return k[instance, site] as a table of 0s and 1s.
+
+        Any Pauli can be inserted, also one whose rate is 0 and that is therefore never drawn.
+        """
         table = inner(self.qpd).index_table(k)
         if table.size and (table.min() < 0 or table.max() > 1 or table.dtype.kind == "f"):
-            for instance, site in np.argwhere((table != 0) & (table != 1))[:1]:
+            wrong_cells = np.argwhere((table != 0) & (table != 1))
+            if len(wrong_cells):
+                instance, site = wrong_cells[0]
                 raise ValueError(
                     f"k[instance {instance}, site {site}] is {table[instance, site]}; it must be 0 or 1."
                 )
@@ -268,14 +285,18 @@ def _check_not_twirled(
 ) -> None:
     """Refuse results without tags whose measurement twirl has not been undone, such as a batch's counts."""
 
-    def plain_runs(paulis: Sequence[Pauli]) -> Booleans:
+    def has_no_insertion(paulis: Sequence[Pauli]) -> Booleans:
+        """Return where an instance inserts nothing in a Pauli's light cone."""
         return noisy_circuit.cone_sum(PauliSum(dict.fromkeys(paulis, 1.0)), None).untouched(Insertions(k))
 
     for letters, shots in measurements.by_basis.items():
-        if not (paulis := probes(measured_terms(sums, letters))):
+        paulis = probes(measured_terms(sums, letters))
+        if not paulis:
             continue
         check_twirl_is_undone(k.shape[1], shots.means(paulis))
         try:
-            check_signs_are_not_random(shots, paulis, partial(plain_runs, paulis), measurements.calibration)
+            check_signs_are_not_random(
+                shots, paulis, partial(has_no_insertion, paulis), measurements.calibration
+            )
         except ValueError as error:
             raise ValueError(f"Basis {short_name(letters)}: {error}") from None

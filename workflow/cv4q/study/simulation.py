@@ -1,4 +1,8 @@
-"""A study's simulated device: its rates, its errors in preparation and readout, and its random streams."""
+"""Gives the simulated device the noise and the random streams that a study's settings ask for.
+
+A study has one run of its own. `calibrate` repeats that run from scratch, and each repeat is a replicate.
+Here `*replicate` is a replicate's number, or nothing for the study's own run.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,21 +11,31 @@ import numpy as np
 
 from cv4q.arrays import Integers
 from cv4q.quantum.encoding import decode_noise
-from cv4q.quantum.engines.native_device import NativeDevice
-from cv4q.quantum.engines.simulator import Simulator
+from cv4q.quantum.engines.device import (
+    BasisSimulator,
+    CalibrationCircuits,
+    CheckCircuits,
+    InstanceCircuits,
+    Request,
+    SimulatedDevice,
+    with_rate_spread,
+)
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noise.readout import ReadoutErrors
-from cv4q.quantum.noise.spread import with_random_factors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import parse_pauli
-from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
+from cv4q.quantum.shots.measurements import Measurements
 from cv4q.quantum.shots.outcomes import Outcomes
 from cv4q.study.points import experiment_of
 from cv4q.study.settings import Executed
 
 
-class SimulatedDevice:
-    """One circuit in one basis. With a `rate_spread`, each replicate meets other rates."""
+class StudyDevice:
+    """A study's simulation of one circuit in one basis. With a `rate_spread`, each replicate has other rates.
+
+    `basis` is the basis's name in the study, and `letters` has its letter for each qubit. `check_terms` are
+    the labels of the Paulis that checks are drawn for.
+    """
 
     def __init__(
         self,
@@ -32,70 +46,68 @@ class SimulatedDevice:
         letters: str,
         check_terms: Sequence[str],
     ) -> None:
-        self._settings, self._noisy_circuit, self._n_trot = settings, noisy_circuit, n_trot
-        self._basis, self._letters = basis, letters
+        self._settings = settings
+        self._noisy_circuit = noisy_circuit
+        self._n_trot = n_trot
+        self._basis = basis
+        self._letters = letters
         self._check_terms = [parse_pauli(label)[0] for label in check_terms]
         self._noise = decode_noise(settings.simulated_noise)
-        self._readout = ReadoutErrors.checked(settings.readout, len(letters)) if settings.readout else None
-        self._preparation = np.array(settings.preparation) if settings.preparation else None
 
-    @cached_property
-    def simulator(self) -> Simulator:
-        """That of the study's own run."""
-        return self._new_simulator()
+    @property
+    def simulator(self) -> BasisSimulator:
+        """The simulator of the study's own run."""
+        return self._main_device.simulator(self._letters)
 
     def errors(self, *replicate: int) -> list[Channel]:
-        """The noise of each type of layer. It is the same at every depth, basis and point of a sweep."""
-        if not (spread := self._settings.rate_spread):
+        """Return the noise of each layer type. It is the same at every depth, basis and point of a sweep."""
+        settings = self._settings
+        if not settings.rate_spread:
             return self._noise
-        experiment = experiment_of(self._settings.experiment)
-        rng = np.random.default_rng(self._settings.stream("device", *replicate, owner=experiment))
-        return [
-            with_random_factors(*pair, spread, rng)
-            for pair in zip(self._noise, self._noisy_circuit.circuit.types, strict=True)
-        ]
+        experiment = experiment_of(settings.experiment)
+        rng = np.random.default_rng(settings.stream("device", *replicate, owner=experiment))
+        return with_rate_spread(self._noise, self._noisy_circuit.circuit.types, settings.rate_spread, rng)
 
     def run(self, k: Integers, threads: int, *replicate: int) -> Measurements:
-        """Measurements are twirled. All bases get the same calibration."""
-        letters, outcomes = self._letters, self._outcomes(k, threads, "simulate", *replicate)
-        checks = {letters: self._checks(*replicate)} if self._settings.checks else {}
-        return Measurements(
-            {letters: Shots.of(outcomes, range(len(letters)))}, self._calibration(*replicate), checks
-        )
+        """Run the instances `k[instance, site]`, and any checks and calibration. All are read twirled."""
+        settings, letters = self._settings, self._letters
+        engine_seed, readout_rng = self._streams("simulate", *replicate)
+        requests: list[Request] = [InstanceCircuits(k, letters, readout_rng, engine_seed)]
+        if settings.checks:
+            rng = np.random.default_rng(settings.stream("checks", self._n_trot, self._basis, *replicate))
+            requests.append(CheckCircuits(letters, self._check_terms, settings.checks, rng))
+        if settings.readout and settings.readout_calibration:
+            # This stream does not name the basis, so all bases get the same calibration.
+            rng = np.random.default_rng(settings.stream("calibration", self._n_trot, *replicate))
+            requests.append(CalibrationCircuits(settings.readout_calibration, "Z" * len(letters), rng))
+        device = self._new_device(*replicate) if replicate and settings.rate_spread else self._main_device
+        return device.run(requests, settings.shots, threads)
 
     def raw(self, k: Integers, threads: int) -> Outcomes:
-        """The shots of the circuit with no insertion and no twirl."""
-        return self._outcomes(0 * k[:1], threads, "noisy")[0]
+        """Return the shots of the circuit with no insertion and no twirl. Only the shape of `k` counts."""
+        engine_seed, readout_rng = self._streams("noisy")
+        no_insertions, shots = np.zeros_like(k[:1]), self._settings.shots
+        return self._main_device.outcomes(
+            no_insertions, self._letters, shots, engine_seed, readout_rng, twirl=False, threads=threads
+        )[0]
 
-    def _new_simulator(self, *replicate: int) -> Simulator:
-        errors = self.errors(*replicate)
-        return Simulator(self._noisy_circuit, errors, self._letters, self._settings.engine, self._preparation)
+    @cached_property
+    def _main_device(self) -> SimulatedDevice:
+        """The device of the study's own run. Without a `rate_spread` it serves the replicates too."""
+        return self._new_device()
 
-    def _outcomes(self, k: Integers, threads: int, stage: str, *replicate: int) -> Outcomes:
-        settings, identity = self._settings, (self._n_trot, self._basis, *replicate)
-        simulator = self._new_simulator(*replicate) if replicate and settings.rate_spread else self.simulator
-        outcomes = simulator.run(k, settings.shots, settings.stream(stage, *identity), threads)
-        if self._readout:
-            rng = np.random.default_rng(settings.stream("readout", stage, *identity))
-            self._readout.misread(outcomes, self._letters, rng, twirled=stage != "noisy")
-        return outcomes
-
-    def _calibration(self, *replicate: int) -> Shots | None:
+    def _new_device(self, *replicate: int) -> SimulatedDevice:
         settings = self._settings
-        if not self._readout or not (count := settings.readout_calibration):
-            return None
-        rng = np.random.default_rng(settings.stream("calibration", self._n_trot, *replicate))
-        return self._native(*replicate).calibration(count, "Z" * len(self._letters), settings.shots, rng)
+        return SimulatedDevice(
+            self._noisy_circuit,
+            self.errors(*replicate),
+            ReadoutErrors.checked(settings.readout, len(self._letters)) if settings.readout else None,
+            np.array(settings.preparation) if settings.preparation else None,
+            settings.engine,
+        )
 
-    def _checks(self, *replicate: int) -> CheckShots:
-        from cv4q.quantum.checks.drawing import draw_checks
-
-        settings, circuit, letters = self._settings, self._noisy_circuit.circuit, self._letters
-        rng = np.random.default_rng(settings.stream("checks", self._n_trot, self._basis, *replicate))
-        gates = draw_checks(circuit, self._check_terms, letters, settings.checks, rng)
-        shots = self._native(*replicate).checks(gates, letters, settings.shots, rng)
-        return CheckShots(gates, self._check_terms, shots)
-
-    def _native(self, *replicate: int) -> NativeDevice:
-        """For the calibration and the checks. They are Clifford circuits, which need neither engine."""
-        return NativeDevice(self._noisy_circuit, self.errors(*replicate), self._readout, self._preparation)
+    def _streams(self, stage: str, *replicate: int) -> tuple[int, np.random.Generator]:
+        """Return the engine's seed and the generator of readout errors, for "simulate" or "noisy"."""
+        settings, identity = self._settings, (self._n_trot, self._basis, *replicate)
+        readout_rng = np.random.default_rng(settings.stream("readout", stage, *identity))
+        return settings.stream(stage, *identity), readout_rng

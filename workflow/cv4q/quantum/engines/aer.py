@@ -1,4 +1,9 @@
-"""The reference engine: each instance as a real circuit on Qiskit Aer, on just the qubits that matter."""
+"""The reference engine, which runs each PEC instance as a real circuit on Qiskit Aer.
+
+Three lists of noise appear here. `inserted[layer type]` is the noise that PEC inverts, whose Paulis
+`k[instance, site]` inserts. `errors[layer type]` is the simulated device's noise. `initial_noise` acts before
+the first gate. `letters` has X, Y or Z for each qubit, or I for one that is not measured and so reads 0.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,7 +14,7 @@ from qiskit.quantum_info import PauliList
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import PauliLindbladError, pauli_error
 
-from cv4q.arrays import Integers
+from cv4q.arrays import Floats, Integers
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.instances import NoiseInstructions, instance_circuits
 from cv4q.quantum.noise.model import Channel
@@ -21,11 +26,96 @@ MAX_QUBITS = 28
 _MAX_DENSITY_QUBITS = 7
 
 
-def _run_on_aer(
+def run_on_aer(
     circuit: LayeredCircuit,
     inserted: Sequence[Channel],
     errors: Sequence[Channel],
-    start: Channel,
+    initial_noise: Channel,
+    letters: str,
+    k: Integers,
+    outcomes: Integers,
+    seed: int,
+    threads: int,
+    advance: Callable[[int], object],
+) -> None:
+    """Fill `outcomes`, which is laid out as in `shots/outcomes.py`. Aer holds only the qubits that matter."""
+    qubits = aer_qubits(circuit, [*inserted, *errors, initial_noise], letters)
+    positions = {qubit: position for position, qubit in enumerate(qubits)}
+    narrow_outcomes = _simulate_all_qubits(
+        _narrow_circuit(circuit, positions),
+        [_narrow_channel(channel, positions) for channel in inserted],
+        [_narrow_channel(channel, positions) for channel in errors],
+        _narrow_channel(initial_noise, positions),
+        "".join(letters[qubit] for qubit in qubits).replace("I", "Z"),
+        k,
+        outcomes.shape[1],
+        seed,
+        threads,
+        advance,
+    )
+    outcomes[:] = 0
+    for qubit, position in positions.items():
+        if letters[qubit] == "I":
+            continue
+        bits = narrow_outcomes >> position & 1
+        if outcomes.ndim == 3:
+            outcomes[:, :, qubit] = bits
+        else:
+            outcomes |= bits.astype(outcomes.dtype) << qubit
+
+
+def aer_qubits(circuit: LayeredCircuit, channels: Sequence[Channel], letters: str) -> list[int]:
+    """Return the qubits that Aer has to hold. A wide circuit sheds the idle ones that are sure to read 0."""
+    if circuit.qubits <= MAX_QUBITS:
+        return list(range(circuit.qubits))
+    noisy = {qubit for channel in channels for pauli in channel.paulis for qubit, _ in pauli}
+    needed = set(circuit.used)
+    for qubit, letter in enumerate(letters):
+        if letter in "XY" or (letter == "Z" and qubit in noisy):
+            needed.add(qubit)
+    qubits = sorted(needed) or [0]
+    if len(qubits) > MAX_QUBITS:
+        raise ValueError(
+            f"Aer would hold {len(qubits)} qubits, those with a gate and those whose measurement is not "
+            f"sure to read 0. Their state would take {2 ** (len(qubits) - 26):,.0f} GiB; the limit is "
+            f"{MAX_QUBITS} qubits. Use the native engine, or measure fewer idle qubits."
+        )
+    return qubits
+
+
+def _narrow_circuit(circuit: LayeredCircuit, positions: dict[int, int]) -> LayeredCircuit:
+    """Move each qubit to `positions[qubit]`, and leave out the others.
+
+    Delays and the layout are left out too, since they mean nothing to a simulator.
+    """
+
+    def renumber(gate: Gate) -> Gate:
+        qubits = tuple(positions[qubit] for qubit in gate.qubits)
+        return replace(gate, qubits=qubits, decomposition=tuple(map(renumber, gate.decomposition)))
+
+    steps: list[Gate | Layer] = []
+    for step in circuit.steps:
+        if isinstance(step, Layer):
+            steps.append(Layer(tuple(map(renumber, step.gates))))
+        elif step.qubits[0] in positions and not step.unit:  # only a delay has a unit
+            steps.append(renumber(step))
+    return LayeredCircuit(len(positions), tuple(steps))
+
+
+def _narrow_channel(channel: Channel, positions: dict[int, int]) -> Channel:
+    """Move each qubit to `positions[qubit]`, and trace out the others."""
+    paulis = tuple(
+        tuple((positions[qubit], letter) for qubit, letter in pauli if qubit in positions)
+        for pauli in channel.paulis
+    )
+    return replace(channel, paulis=paulis, width=None)
+
+
+def _simulate_all_qubits(
+    circuit: LayeredCircuit,
+    inserted: Sequence[Channel],
+    errors: Sequence[Channel],
+    initial_noise: Channel,
     letters: str,
     k: Integers,
     shots: int,
@@ -33,33 +123,29 @@ def _run_on_aer(
     threads: int,
     advance: Callable[[int], object],
 ) -> Integers:
-    """The outcomes [instance, shot].
+    """Return the outcomes [instance, shot].
 
     Shots drawn from a density matrix are distributed exactly like shots with a trajectory each, and come
     faster while it is small. Shot branching stays off: with `PauliLindbladError` it samples wrongly.
     """
     outcomes = empty_outcomes(len(k), shots, circuit.qubits)
-    local = all(len(pauli) <= 2 for channel in errors for pauli in channel.paulis)
-    density = local and circuit.qubits <= _MAX_DENSITY_QUBITS and 2**circuit.qubits <= shots
-    noise = [
-        local_channels(channel) if density else lindblad_error(channel, circuit.qubits) for channel in errors
-    ]
-    backend = AerSimulator(
-        method="density_matrix" if density else "statevector", max_parallel_threads=threads
-    )
+    is_local = all(len(pauli) <= 2 for channel in errors for pauli in channel.paulis)
+    if is_local and circuit.qubits <= _MAX_DENSITY_QUBITS and 2**circuit.qubits <= shots:
+        method, noise = "density_matrix", [local_channels(channel) for channel in errors]
+    else:
+        method, noise = "statevector", [lindblad_error(channel, circuit.qubits) for channel in errors]
+    backend = AerSimulator(method=method, max_parallel_threads=threads)
     # Aer seeds shot s with seed + s, so neighbouring seeds would repeat each other's trajectories.
     seeds = np.random.default_rng(seed).integers(2**62, size=len(k)).tolist()
-    known, after = set(backend.operation_names), [channel.after for channel in errors]
-    # Delays and the layout mean nothing to a simulator.
-    steps = (Layer(step.gates) if isinstance(step, Layer) else step for step in circuit.steps)
-    plain = LayeredCircuit(circuit.qubits, tuple(s for s in steps if isinstance(s, Layer) or not s.unit))
-    instances = instance_circuits(plain, inserted, k, letters, noise, known, noise_after=after)
-    preparing = QuantumCircuit(circuit.qubits)
-    for instruction, qubits in local_channels(start):
-        preparing.append(instruction, qubits)
+    known_gates = set(backend.operation_names)
+    noise_after = [channel.after for channel in errors]
+    instances = instance_circuits(circuit, inserted, k, letters, noise, known_gates, noise_after=noise_after)
+    preparation = QuantumCircuit(circuit.qubits)
+    for instruction, qubits in local_channels(initial_noise):
+        preparation.append(instruction, qubits)
     for row, instance in enumerate(instances):
-        if preparing.data:
-            instance.compose(preparing, front=True, inplace=True, copy=False)
+        if preparation.data:
+            instance.compose(preparation, front=True, inplace=True, copy=False)
         result = backend.run(instance, shots=shots, memory=True, seed_simulator=seeds[row]).result()
         outcomes[row] = [int(outcome, 16) for outcome in result.data()["memory"]]
         advance(shots)
@@ -67,7 +153,7 @@ def _run_on_aer(
 
 
 def lindblad_error(channel: Channel, qubits: int) -> NoiseInstructions:
-    """A layer's noise as one instruction."""
+    """Write a layer's noise as one Aer instruction on all qubits."""
     terms = [
         (pauli, rate) for pauli, rate in zip(channel.paulis, channel.rates, strict=True) if pauli and rate
     ]
@@ -78,26 +164,24 @@ def lindblad_error(channel: Channel, qubits: int) -> NoiseInstructions:
 
 
 def local_channels(channel: Channel) -> NoiseInstructions:
-    """A layer's noise as one Pauli channel per edge, which takes in the terms on its qubits too."""
-    groups: dict[tuple[int, ...], np.ndarray] = {}
-    terms = sorted(zip(channel.paulis, channel.probabilities, strict=True), key=lambda term: -len(term[0]))
-    for pauli, probability in terms:
+    """Write a layer's noise as one Aer Pauli channel per edge, which takes in the terms on its qubits too."""
+    # For each group of qubits, the probability of each Pauli on it. A Pauli's code has two bits per qubit.
+    distributions: dict[tuple[int, ...], Floats] = {}
+    terms = zip(channel.paulis, channel.probabilities, strict=True)
+    for pauli, probability in sorted(terms, key=lambda term: -len(term[0])):
         support = tuple(qubit for qubit, _ in pauli)
         if not (support and probability):
             continue
-        qubits = next((group for group in groups if set(support) <= set(group)), support)
-        before = groups.get(qubits, np.eye(4 ** len(qubits))[0])
+        qubits = next((group for group in distributions if set(support) <= set(group)), support)
+        before = distributions.get(qubits, np.eye(4 ** len(qubits))[0])
         code = sum(CODES[letter] << 2 * qubits.index(qubit) for qubit, letter in pauli)
-        groups[qubits] = (1 - probability) * before + probability * before[np.arange(len(before)) ^ code]
-    return [
-        (
-            pauli_error(
-                [(_code_label(code, len(qubits)), p) for code, p in enumerate(table)]
-            ).to_instruction(),
-            qubits,
-        )
-        for qubits, table in groups.items()
-    ]
+        after_error = before[np.arange(len(before)) ^ code]
+        distributions[qubits] = (1 - probability) * before + probability * after_error
+    instructions = []
+    for qubits, distribution in distributions.items():
+        chances = [(_code_label(code, len(qubits)), chance) for code, chance in enumerate(distribution)]
+        instructions.append((pauli_error(chances).to_instruction(), qubits))
+    return instructions
 
 
 def _qiskit_label(pauli: Pauli, qubits: Sequence[int]) -> str:
@@ -107,71 +191,3 @@ def _qiskit_label(pauli: Pauli, qubits: Sequence[int]) -> str:
 
 def _code_label(code: int, qubits: int) -> str:
     return "".join("IXZY"[code >> 2 * qubit & 3] for qubit in reversed(range(qubits)))
-
-
-def aer_qubits(circuit: LayeredCircuit, channels: Sequence[Channel], letters: str) -> list[int]:
-    """The qubits that Aer has to hold. A wide circuit sheds the idle ones that are sure to read 0."""
-    if circuit.qubits <= MAX_QUBITS:
-        return list(range(circuit.qubits))
-    noisy = {qubit for channel in channels for pauli in channel.paulis for qubit, _ in pauli}
-    read = {q for q, letter in enumerate(letters) if letter in "XY" or (letter == "Z" and q in noisy)}
-    qubits = sorted(read.union(circuit.used)) or [0]
-    if len(qubits) > MAX_QUBITS:
-        raise ValueError(
-            f"Aer would hold {len(qubits)} qubits, those with a gate and those whose measurement is not "
-            f"sure to read 0. Their state would take {2 ** (len(qubits) - 26):,.0f} GiB; the limit is "
-            f"{MAX_QUBITS} qubits. Use the native engine, or measure fewer idle qubits."
-        )
-    return qubits
-
-
-def run_narrowed(
-    circuit: LayeredCircuit,
-    inserted: Sequence[Channel],
-    errors: Sequence[Channel],
-    start: Channel,
-    letters: str,
-    k: Integers,
-    outcomes: Integers,
-    seed: int,
-    threads: int,
-    advance: Callable[[int], object],
-) -> None:
-    """Fill `outcomes` (`shots/outcomes.py`). A qubit with the letter I reads 0.
-
-    `start` is the noise before the first gate.
-    """
-    qubits = aer_qubits(circuit, [*inserted, *errors, start], letters)
-    places = {qubit: place for place, qubit in enumerate(qubits)}
-
-    def moved(gate: Gate) -> Gate:
-        return replace(
-            gate,
-            qubits=tuple(places[q] for q in gate.qubits),
-            decomposition=tuple(map(moved, gate.decomposition)),
-        )
-
-    def traced(channel: Channel) -> Channel:
-        paulis = tuple(tuple((places[q], a) for q, a in pauli if q in places) for pauli in channel.paulis)
-        return replace(channel, paulis=paulis, width=None)
-
-    steps = tuple(
-        replace(step, gates=tuple(map(moved, step.gates))) if isinstance(step, Layer) else moved(step)
-        for step in circuit.steps
-        if isinstance(step, Layer) or step.qubits[0] in places
-    )
-    narrow = replace(circuit, qubits=len(qubits), steps=steps)
-    narrow_letters = "".join(letters[qubit] for qubit in qubits).replace("I", "Z")
-    inserted, errors = [*map(traced, inserted)], [*map(traced, errors)]
-    shots = outcomes.shape[1]
-    drawn = _run_on_aer(
-        narrow, inserted, errors, traced(start), narrow_letters, k, shots, seed, threads, advance
-    )
-    outcomes[:] = 0
-    for qubit, place in places.items():
-        if letters[qubit] != "I":
-            bits = drawn >> place & 1
-            if outcomes.ndim == 3:
-                outcomes[:, :, qubit] = bits
-            else:
-                outcomes |= bits.astype(outcomes.dtype) << qubit

@@ -1,4 +1,10 @@
-"""What the correction by checks adds to the variance, from trials on a device that has left its model."""
+"""Finds what the correction by checks adds to an estimate's variance, for a plan with checks.
+
+Checks are Clifford circuits whose results show how a device's noise differs from its model, and the estimate
+is corrected for that difference. A trial simulates some checks and a readout calibration on a device that has
+left its model by a typical amount, and runs the real correction on them. The variance is then extrapolated
+from the trial whose size is nearest to the plan's.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,71 +22,94 @@ from cv4q.quantum.checks.correction import (
     correct_each,
     offsets_of,
 )
-from cv4q.quantum.checks.drawing import draw_checks
-from cv4q.quantum.engines.native_device import NativeDevice
+from cv4q.quantum.engines.device import (
+    CalibrationCircuits,
+    CheckCircuits,
+    Request,
+    SimulatedDevice,
+    with_rate_spread,
+)
 from cv4q.quantum.noise.readout import ReadoutErrors
-from cv4q.quantum.noise.spread import with_random_factors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.observables import PauliSum, measured_terms
 from cv4q.quantum.planning.costs import CheckVariance, Goal, Problem, Variance, cheapest_for_all
 from cv4q.quantum.shots.means import CALIBRATION, readout_factors
-from cv4q.quantum.shots.measurements import CheckShots, Measurements
+from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.fits import TermFits, shared_variance
 
-# The device: the width of each gate's lognormal factor, and the chance that a qubit starts in |1⟩
-SPREAD, PREPARATION = 0.35, 0.005
+# What a typical device is assumed to be. `benchmarks/run plans` rehearses plans on such devices, so it tests
+# the plans and not the assumption.
+SPREAD = 0.35  # the σ of each gate's lognormal factor
+PREPARATION = 0.005  # the chance that a qubit starts in |1⟩
 # A coherent error becomes Pauli noise only on average, so each instance's twirl moves its result. The engine
-# has no such errors. This is allowed for them, times γ·ln γ of a term's cone, in an instance's variance.
-_OF_TWIRLS = 0.02
-_FEWEST, _MOST, _MOST_SHOTS = 32, 2048, 4096  # the checks of a trial, and their shots
-# These keep a trial to seconds: the steps of paths, the bits of shots in all gaps, and the calibration.
-_PATHS, _BITS, _CALIBRATION_CELLS = 2**20, 2**28, 2**21
-_MOST_REPEATS, _REPEATED_CHECKS = 6, 512  # trials with few checks and terms are rough, and are repeated
-_STEP = 4  # the factor by which a plan may differ from its trial
-_ROUNDS = 4  # the most sizes that are tried
-# A variance that falls by at least so steep a power is followed far beyond its trial, and any other near.
-_STEEP, _FAR, _NEAR = 0.75, 1024, 16
-_READINGS, _CLARITY = 12, 8.0  # that a term should expect, so that luck leaves it what it needs to be seen
-_CHANCE = 2.0  # standard errors
-_LEAST_POWER, _TINY = 0.02, 1e-100
+# has no such errors, so each term's variance in one instance gets this allowance, times γ·ln γ of its cone.
+# `benchmarks/run estimator_precision` follows plans on a device with coherent errors.
+_TWIRL_ALLOWANCE = 0.02
+
+# A trial's size. Smaller ones would be too rough to extrapolate from, and larger ones too slow.
+_MIN_CIRCUITS, _MAX_CHECKS, _MAX_SHOTS = 32, 2048, 4096
+# These limits keep a trial to seconds. `benchmarks/run plans` prints the time to plan.
+_MAX_PATH_STEPS = 2**20  # of Paulis that are followed through the checks' layers
+_MAX_BITS = 2**28  # of all shots, in all gaps between layers
+_MAX_CALIBRATION_CELLS = 2**21
+# A trial with few checks and terms is rough. It is repeated until checks × √terms adds up to this number.
+_REPEAT_UNTIL, _MAX_REPEATS = 512, 6
+
+# The variance is no exact power law, so a plan should lie within this factor of its trial's size.
+_NEAR_FACTOR = 4
+_MAX_SIZES_TRIED = 4  # in the search for a trial so near, which need not converge
+# A variance that falls by at least this power of the checks shows no sign of a floor, and is followed to a
+# far multiple of its trial's checks. Any other is followed only to a short one.
+_STEEP_POWER, _FAR_REACH, _SHORT_REACH = 0.75, 1024, 16
+_MIN_POWER = 0.02  # the number of checks is found by dividing by the power
+# Each term should expect to be certain in so many checks, and to stand so many standard errors clear of 0 in
+# them. Both exceed what the correction needs to see a term, so that bad luck still leaves enough.
+_WANTED_READINGS, _WANTED_CLARITY = 12, 8.0
+_CHANCE_ERRORS = 2.0  # a deviation of up to so many standard errors is put down to chance
+_TINY = 1e-100  # keeps divisors above 0
 
 
-class Size(NamedTuple):
+class _TrialSize(NamedTuple):
     checks: int
     shots: int
     randomizations: int
 
 
-class _Trial(NamedTuple):
-    """One observable's."""
+class _TrialResult(NamedTuple):
+    """What a trial shows of one observable."""
 
     variance: float  # of the correction
-    of_spread: float  # the part of it that is due to the checks' spread
-    of_shots: float  # and the part of that which is due to their shots
-    calibration: float  # what one randomization adds, less what the checks cancel of it
-    stretch: float  # of the instances' variance, by the division by the signals
-    # Of its least visible term, as in `CheckedDevice.visibility`
+    spread_variance: float  # the part of `variance` that is due to the spread between checks
+    shot_variance: float  # the part of `spread_variance` that is due to their shots
+    calibration_variance: float  # what one randomization adds, less what the checks cancel of it
+    inflation: float  # the factor on the instances' variance, from dividing each term by its signal
+    # The next two are those of the least visible term, as in `CheckedDevice.visibility`.
     readings: float
     squared_clarity: float
 
 
-def departed_device(noisy_circuit: NoisyCircuit, readout: ReadoutErrors | None, seed: int) -> NativeDevice:
-    rng, layers = (
-        np.random.default_rng([seed, 2]),
-        zip(noisy_circuit.channels, noisy_circuit.circuit.types, strict=True),
-    )
-    errors = [with_random_factors(*pair, SPREAD, rng) for pair in layers]
-    return NativeDevice(noisy_circuit, errors, readout, np.full(noisy_circuit.circuit.qubits, PREPARATION))
+def departed_device(noisy_circuit: NoisyCircuit, readout: ReadoutErrors | None, seed: int) -> SimulatedDevice:
+    """Return a device that has left its noise model by a typical amount."""
+    circuit = noisy_circuit.circuit
+    errors = with_rate_spread(noisy_circuit.channels, circuit.types, SPREAD, np.random.default_rng([seed, 2]))
+    return SimulatedDevice(noisy_circuit, errors, readout, np.full(circuit.qubits, PREPARATION))
 
 
 class CheckTrials:
-    """Trials have sizes in powers of two, so that several plans share them."""
+    """The trials of one batch's observables. Their sizes are powers of two, so that several plans share them.
+
+    Args:
+        pilot_fits: [observable] the surrogate's fit of the plan's pilot run.
+        budget: How many Paulis the surrogate keeps.
+        effort: Under 1 it makes the trials smaller.
+        is_simulated: Whether the pilot ran on `device`. A pilot made from models has not met its errors.
+    """
 
     def __init__(
         self,
-        device: NativeDevice,
+        device: SimulatedDevice,
         observables: Sequence[PauliSum],
-        pilot: Sequence[TermFits],
+        pilot_fits: Sequence[TermFits],
         bases: Sequence[str],
         budget: int,
         seed: int,
@@ -88,173 +117,229 @@ class CheckTrials:
         *,
         is_simulated: bool,
     ) -> None:
-        """`pilot[observable]` is the surrogate's fit of a pilot. Only a simulated one met the device."""
-        self._device, self._observables, self._pilot = device, observables, pilot
-        self._budget, self._seed, self._effort, self._is_simulated = budget, seed, effort, is_simulated
-        self._terms = {letters: measured_terms(observables, letters) for letters in bases}
-        self._count = len(set().union(*self._terms.values()))
-        self._of_twirls = [
-            _OF_TWIRLS
-            * float(np.square([*observable.varying.values()]) @ (fits.gammas * np.log(fits.gammas)))
-            for observable, fits in zip(observables, pilot, strict=True)
-        ]
-        self._trials: dict[Size, list[_Trial]] = {}
+        self._device = device
+        self._observables = observables
+        self._pilot_fits = pilot_fits
+        self._budget = budget
+        self._seed = seed
+        self._effort = effort
+        self._is_simulated = is_simulated
+        self._terms_by_basis = {letters: measured_terms(observables, letters) for letters in bases}
+        self._term_count = len(set().union(*self._terms_by_basis.values()))
+        self._twirl_variances = list(map(_twirl_variance, observables, pilot_fits))
+        self._results: dict[_TrialSize, list[_TrialResult]] = {}
 
-    def with_checks(
+    def goals_with_checks(
         self, problem_for: Callable[[int, float], Problem], precision: float, instance_cost: float
     ) -> tuple[list[Goal], list[str]]:
-        """The problems with the correction's variance, as trials near their solution find it; and notes.
+        """Return each observable's goal with the correction's variance in it, and notes for the user.
 
-        `problem_for` gives an observable's without checks, from its number and its precision.
+        `problem_for(index, precision)` gives an observable's problem without checks. A goal gets a coarser
+        precision if the trials show that checks cannot reach this one.
         """
-        goals = [Goal(problem_for(number, precision), precision) for number in range(len(self._observables))]
-        choice, notes = cheapest_for_all(goals, instance_cost)[0], []
-        size = self._nearest(choice.instances / 2, choice.shots, choice.randomizations, self._effort)
+        goals = [Goal(problem_for(index, precision), precision) for index in range(len(self._observables))]
+        choice, _ = cheapest_for_all(goals, instance_cost)
+        size = self._nearest_size(choice.instances / 2, choice.shots, choice.randomizations, self._effort)
         if not self._allows(size, goals):
-            size = self._nearest(_MOST, _MOST_SHOTS, choice.randomizations, 1)
-        for number, variance in enumerate(self._variances(size)):
+            size = self._nearest_size(_MAX_CHECKS, _MAX_SHOTS, choice.randomizations, effort=1)
+        for index, variance in enumerate(self._check_variances(size)):
             if not variance.allows(precision):
                 coarser = float(f"{math.sqrt(2 * variance.variance):.2g}")
-                goals[number] = Goal(problem_for(number, coarser), coarser)
-        if (coarsest := max(goal.precision for goal in goals)) > precision:
-            missed = [number for number, goal in enumerate(goals) if goal.precision > precision]
-            whose = f" for observable {missed[0]}" + f" and {len(missed) - 1} more" * (len(missed) > 1)
-            notes.append(
-                f"±{precision:g} cannot be reached{whose * (len(goals) > 1)}, as far as trials show, so this "
-                f"plan is for a larger error. With {size.checks:,} checks of {size.shots:,} shots the "
-                f"correction's error is still {coarsest / math.sqrt(2):.2g}. If a poor surrogate holds it "
-                "up, more terms lower it."
-            )
-        for tried in range(1, _ROUNDS + 1):
-            choice = cheapest_for_all(checked := self._near(size, goals), instance_cost)[0]
-            closer = self._nearest(choice.checks, choice.shots, choice.randomizations, self._effort)
-            is_near = np.abs(np.log(np.divide(closer[:2], size[:2]))).max() < math.log(_STEP)
-            if is_near or tried == _ROUNDS or not self._allows(closer, goals):
+                goals[index] = Goal(problem_for(index, coarser), coarser)
+        notes = []
+        if max(goal.precision for goal in goals) > precision:
+            notes.append(_unreachable_note(goals, precision, size))
+
+        # Plan from a trial, and move the trial to that plan's size, until the two are near each other.
+        for attempt in range(1, _MAX_SIZES_TRIED + 1):
+            checked_goals = self._add_correction(size, goals)
+            choice, _ = cheapest_for_all(checked_goals, instance_cost)
+            closer = self._nearest_size(choice.checks, choice.shots, choice.randomizations, self._effort)
+            if _are_near(closer, size) or attempt == _MAX_SIZES_TRIED or not self._allows(closer, goals):
                 break
             size = closer
-        if choice.checks > _STEP * size.checks:
+        if choice.checks > _NEAR_FACTOR * size.checks:
             notes.append(
                 f"The correction's error is extrapolated from {size.checks:,} checks. It may level off "
                 "before it is as small as this plan needs."
             )
-        return checked, notes
+        return checked_goals, notes
 
-    def _allows(self, size: Size, goals: Sequence[Goal]) -> bool:
-        return all(v.allows(goal.precision) for v, goal in zip(self._variances(size), goals, strict=True))
+    def _allows(self, size: _TrialSize, goals: Sequence[Goal]) -> bool:
+        """Return whether checks can reach every goal, going by the trial of this size."""
+        variances = self._check_variances(size)
+        return all(variance.allows(goal.precision) for variance, goal in zip(variances, goals, strict=True))
 
-    def _near(self, size: Size, goals: Sequence[Goal]) -> list[Goal]:
-        found, rows = [], zip(goals, self._trial(size), self._variances(size), self._of_twirls, strict=True)
-        for (problem, precision), trial, checks, of_twirls in rows:
-            if (calibration := problem.calibration) and (whole := float(calibration.at(size.shots))):
-                calibration = calibration.times(trial.calibration / whole)
-            variance = Variance(problem.variance.instances + of_twirls, problem.variance.shots).times(
-                trial.stretch
+    def _add_correction(self, size: _TrialSize, goals: Sequence[Goal]) -> list[Goal]:
+        """Return the goals with the variances that the trial of this size shows."""
+        results, check_variances = self._trial_results(size), self._check_variances(size)
+        checked_goals = []
+        for index, (problem, precision) in enumerate(goals):
+            result, calibration = results[index], problem.calibration
+            if calibration and calibration.at(size.shots):
+                calibration = calibration.times(
+                    result.calibration_variance / float(calibration.at(size.shots))
+                )
+            variance = Variance(
+                problem.variance.instances + self._twirl_variances[index], problem.variance.shots
             )
-            found.append(
-                Goal(replace(problem, variance=variance, calibration=calibration, checks=checks), precision)
+            checked = replace(
+                problem,
+                variance=variance.times(result.inflation),
+                calibration=calibration,
+                checks=check_variances[index],
             )
-        return found
+            checked_goals.append(Goal(checked, precision))
+        return checked_goals
 
-    def _variances(self, size: Size) -> list[CheckVariance]:
-        """In a linear fit with a prior, 1% more checks remove 1% of the part that is due to their spread."""
-        found = []
-        for trial in self._trial(size):
-            power = max(trial.of_spread / trial.variance, _LEAST_POWER)
-            share = trial.of_shots / trial.of_spread
-            found.append(
+    def _check_variances(self, size: _TrialSize) -> list[CheckVariance]:
+        """Return, for each observable, the power law through the trial of this size."""
+        variances = []
+        for result in self._trial_results(size):
+            # In a linear fit with a prior, 1% more checks remove 1% of the part that is due to their spread.
+            power = max(result.spread_variance / result.variance, _MIN_POWER)
+            shot_share = result.shot_variance / result.spread_variance
+            variances.append(
                 CheckVariance(
-                    trial.variance,
+                    result.variance,
                     size.checks,
                     power,
-                    each=Variance(1 - share, share * size.shots),
-                    most_checks=size.checks * (_FAR if power >= _STEEP else _NEAR),
-                    most_shots=_STEP * size.shots,
-                    fewest_checks=size.checks * _READINGS / max(trial.readings, 1),
-                    fewest_shots=size.checks * size.shots * _CLARITY**2 / max(trial.squared_clarity, 4),
+                    per_check=Variance(1 - shot_share, shot_share * size.shots),
+                    most_checks=size.checks * (_FAR_REACH if power >= _STEEP_POWER else _SHORT_REACH),
+                    most_shots=_NEAR_FACTOR * size.shots,
+                    fewest_checks=size.checks * _WANTED_READINGS / max(result.readings, 1),
+                    fewest_shots=size.checks
+                    * size.shots
+                    * _WANTED_CLARITY**2
+                    / max(result.squared_clarity, 4),
                 )
             )
-        return found
+        return variances
 
-    def _nearest(self, checks: float, shots: float, randomizations: float, effort: float) -> Size:
-        """Among the sizes that are quick to try."""
-        circuit, bases = self._device.noisy_circuit.circuit, len(self._terms)
-        gaps, width = bases * (len(circuit.layer_types) + 1), max(len(circuit.used), 1)
-        paths = min(self._count / bases, 3 * width) + width / 4  # of the fit, and of the simulation
-        most = np.clip(effort * _PATHS / (gaps * paths), _STEP * _FEWEST, effort * _MOST)
-        checks = _power_of_two(checks, _FEWEST, most)
-        most = np.clip(effort * _BITS / (checks * gaps * circuit.qubits), 64, _MOST_SHOTS)
-        shots = _power_of_two(shots, 1, most)
-        most = max(_CALIBRATION_CELLS / max(self._count, circuit.qubits * shots / 16), _STEP * _FEWEST)
-        # Rounded up, since a plan often has the fewest with which the readout can be corrected.
-        count = _power_of_two(math.sqrt(2) * randomizations, _FEWEST, most)
-        return Size(checks, shots, count * bool(self._device.readout))
+    def _nearest_size(self, checks: float, shots: float, randomizations: float, effort: float) -> _TrialSize:
+        """Return the size that is nearest to these numbers, among those that are quick to try."""
+        circuit, bases = self._device.noisy_circuit.circuit, len(self._terms_by_basis)
+        gaps = bases * (len(circuit.layer_types) + 1)
+        width = max(len(circuit.used), 1)
+        paths = min(self._term_count / bases, 3 * width) + width / 4  # of the fit, and of the simulation
+        most_checks = np.clip(
+            effort * _MAX_PATH_STEPS / (gaps * paths), _NEAR_FACTOR * _MIN_CIRCUITS, effort * _MAX_CHECKS
+        )
+        checks = _nearest_power_of_two(checks, _MIN_CIRCUITS, most_checks)
+        most_shots = np.clip(effort * _MAX_BITS / (checks * gaps * circuit.qubits), 64, _MAX_SHOTS)
+        shots = _nearest_power_of_two(shots, 1, most_shots)
+        if not self._device.readout:
+            return _TrialSize(checks, shots, 0)
+        cells_each = max(self._term_count, circuit.qubits * shots / 16)
+        most_randomizations = max(_MAX_CALIBRATION_CELLS / cells_each, _NEAR_FACTOR * _MIN_CIRCUITS)
+        # The √2 rounds up, since a plan often has the fewest with which the readout can be corrected.
+        randomizations = _nearest_power_of_two(
+            math.sqrt(2) * randomizations, _MIN_CIRCUITS, most_randomizations
+        )
+        return _TrialSize(checks, shots, randomizations)
 
-    def _trial(self, size: Size) -> list[_Trial]:
-        if size not in self._trials:
-            readings = size.checks * math.sqrt(self._count)
-            repeats = int(np.clip(self._effort * _REPEATED_CHECKS / readings, 1, _MOST_REPEATS))
-            found = np.mean([self._run(size, repeat) for repeat in range(repeats)], axis=0)
-            self._trials[size] = [_Trial(*row) for row in np.maximum(found, _TINY).tolist()]
-        return self._trials[size]
+    def _trial_results(self, size: _TrialSize) -> list[_TrialResult]:
+        """Return each observable's result at this size, averaged over the repeats. Each size runs once."""
+        if size not in self._results:
+            information = size.checks * math.sqrt(self._term_count)
+            repeats = int(np.clip(self._effort * _REPEAT_UNTIL / information, 1, _MAX_REPEATS))
+            means = np.mean([self._run_trial(size, repeat) for repeat in range(repeats)], axis=0)
+            self._results[size] = [_TrialResult(*row) for row in np.maximum(means, _TINY).tolist()]
+        return self._results[size]
 
-    def _run(self, size: Size, repeat: int) -> list[_Trial]:
-        measurements, readout = self._measurements(size, repeat), self._device.readout
+    def _run_trial(self, size: _TrialSize, repeat: int) -> list[_TrialResult]:
+        measurements, readout = self._simulate_checks(size, repeat), self._device.readout
         pairs = [(observable, measurements) for observable in self._observables]
         corrections = correct_each(pairs, self._device.noisy_circuit.responses(None))
-        values, of_calibration, stretches = [], [], []
-        for observable, correction, fits in zip(self._observables, corrections, self._pilot, strict=True):
-            paulis, divisors, errors = list(observable.varying), correction.divisors, np.zeros((1, 0))
-            # The calibration also takes the preparation's errors for the readout's.
+
+        measured_values, calibration_errors, inflations = [], [], []
+        for observable, correction, fits in zip(
+            self._observables, corrections, self._pilot_fits, strict=True
+        ):
+            divisors, relative_errors = correction.divisors, np.zeros((1, 0))
             if readout and measurements.calibration:
-                factors, errors = readout_factors(paulis, measurements.calibration)
+                # The calibration also takes the preparation's errors for the readout's.
+                paulis = list(observable.varying)
+                factors, relative_errors = readout_factors(paulis, measurements.calibration)
                 divisors = divisors * factors / readout.factors(paulis)
-            values.append(_without_chance(fits, divisors if self._is_simulated else 1.0))
-            of_calibration.append(values[-1][:, None] * errors)
-            stretches.append(float(np.average(divisors**-2.0, weights=fits.variances + _TINY)))
-        measured = [divided * c.divisors for divided, c in zip(values, corrections, strict=True)]
-        rows = zip(offsets_of(corrections, measured, self._budget), of_calibration, strict=True)
-        return [
-            _Trial(*_variances_of(*row, size.randomizations), stretch, *correction.visibility)
-            for row, stretch, correction in zip(rows, stretches, corrections, strict=True)
+            values = _denoised_values(fits, divisors if self._is_simulated else 1.0)
+            measured_values.append(values * correction.divisors)
+            calibration_errors.append(values[:, None] * relative_errors)
+            inflations.append(float(np.average(divisors**-2.0, weights=fits.variances + _TINY)))
+
+        results = []
+        for index, offsets in enumerate(offsets_of(corrections, measured_values, self._budget)):
+            variances = _correction_variances(offsets, calibration_errors[index], size.randomizations)
+            results.append(_TrialResult(*variances, inflations[index], *corrections[index].visibility))
+        return results
+
+    def _simulate_checks(self, size: _TrialSize, repeat: int) -> Measurements:
+        """Run new checks and a calibration on the device, but no instances."""
+        rng = np.random.default_rng([self._seed, 3, repeat])
+        requests: list[Request] = [
+            CheckCircuits(letters, terms, size.checks, rng) for letters, terms in self._terms_by_basis.items()
         ]
-
-    def _measurements(self, size: Size, repeat: int) -> Measurements:
-        """Of checks and a calibration alone."""
-        rng, circuit, checks = (
-            np.random.default_rng([self._seed, 3, repeat]),
-            self._device.noisy_circuit.circuit,
-            {},
-        )
-        for letters, terms in self._terms.items():
-            gates = draw_checks(circuit, terms, letters, size.checks, rng)
-            checks[letters] = CheckShots(gates, terms, self._device.checks(gates, letters, size.shots, rng))
-        if not size.randomizations:
-            return Measurements({}, None, checks)
-        calibration = self._device.calibration(size.randomizations, "Z" * circuit.qubits, size.shots, rng)
-        return Measurements({}, calibration, checks)
+        if size.randomizations:
+            qubits = self._device.noisy_circuit.circuit.qubits
+            requests.append(CalibrationCircuits(size.randomizations, "Z" * qubits, rng))
+        return self._device.run(requests, size.shots)
 
 
-def _without_chance(fits: TermFits, divisors: Floats | float) -> Floats:
-    """The pilot's values of the terms, divided.
+def _twirl_variance(observable: PauliSum, fits: TermFits) -> float:
+    """Return the allowance for coherent errors in one instance's variance."""
+    squared_coefficients = np.square(list(observable.varying.values()))
+    return _TWIRL_ALLOWANCE * float(squared_coefficients @ (fits.gammas * np.log(fits.gammas)))
+
+
+def _unreachable_note(goals: Sequence[Goal], precision: float, size: _TrialSize) -> str:
+    """Say that some goals are for a larger error than the `precision` that was asked for."""
+    missed = [index for index, goal in enumerate(goals) if goal.precision > precision]
+    whose = f" for observable {missed[0]}" if len(goals) > 1 else ""
+    if len(missed) > 1:
+        whose += f" and {len(missed) - 1} more"
+    coarsest = max(goal.precision for goal in goals)
+    return (
+        f"±{precision:g} cannot be reached{whose}, as far as trials show, so this plan is for a larger "
+        f"error. With {size.checks:,} checks of {size.shots:,} shots the correction's error is still "
+        f"{coarsest / math.sqrt(2):.2g}. If a poor surrogate holds it up, more terms lower it."
+    )
+
+
+def _are_near(one: _TrialSize, other: _TrialSize) -> bool:
+    ratios = np.divide([one.checks, one.shots], [other.checks, other.shots])
+    return bool(np.abs(np.log(ratios)).max() < math.log(_NEAR_FACTOR))
+
+
+def _denoised_values(fits: TermFits, divisors: Floats | float) -> Floats:
+    """Return the pilot's value of each term over `divisors[term]`, drawn towards the surrogate's value.
 
     The correction's error grows with what a term reads beyond its surrogate. A plan may be far finer than
-    the pilot, so the part of that which the pilot's own error explains is taken out.
+    the pilot, so the part of that residual which the pilot's own error explains is taken out.
     """
-    beyond = fits.values / divisors - fits.modelled
-    explained = np.minimum(_CHANCE**2 * fits.variances / divisors**2 / np.maximum(beyond**2, _TINY), 1)
-    return fits.modelled + (1 - explained) * beyond
+    residuals = fits.values / divisors - fits.modelled
+    chance_variances = _CHANCE_ERRORS**2 * fits.variances / divisors**2
+    explained = np.minimum(chance_variances / np.maximum(residuals**2, _TINY), 1)
+    return fits.modelled + (1 - explained) * residuals
 
 
-def _variances_of(
-    offsets: Offsets, of_calibration: Floats, randomizations: int
+def _correction_variances(
+    offsets: Offsets, calibration_errors: Floats, randomizations: int
 ) -> tuple[float, float, float, float]:
-    """The first fields of a trial. `of_calibration[term, randomization]` is its error in the instances."""
+    """Return the four variances with which a `_TrialResult` starts.
+
+    `calibration_errors[term, randomization]` are the errors that the calibration causes in the instances.
+    """
     errors = dict(offsets.errors)
-    del errors[UNSEEN_TERMS]  # a plan has enough checks to see them all
-    left = shared_variance({CALIBRATION: of_calibration + errors.pop(CALIBRATION, 0)})
-    of_spread = shared_variance({source: errors[source] for source in (CHECKS, CHECK_FLOORS)})
-    return shared_variance(errors), of_spread, offsets.shot_share * of_spread, left * randomizations
+    del errors[UNSEEN_TERMS]  # a plan has enough checks to see every term
+    calibration_variance = shared_variance({CALIBRATION: calibration_errors + errors.pop(CALIBRATION, 0)})
+    spread_variance = shared_variance({source: errors[source] for source in (CHECKS, CHECK_FLOORS)})
+    return (
+        shared_variance(errors),
+        spread_variance,
+        offsets.shot_share * spread_variance,
+        calibration_variance * randomizations,
+    )
 
 
-def _power_of_two(wanted: float, least: int, most: float) -> int:
+def _nearest_power_of_two(wanted: float, least: int, most: float) -> int:
     return 2 ** min(round(math.log2(max(wanted, least))), int(math.log2(most)))

@@ -1,4 +1,8 @@
-"""Trial runs that cost no device time: simulated where that is quick, and otherwise made from models."""
+"""A pilot is a run of PEC instances that costs no device time, from which a plan learns its variances.
+
+It is simulated where that is quick. Otherwise the surrogate's classical models, with a larger budget of Pauli
+terms, stand in for the device.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,8 +14,8 @@ import numpy as np
 
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.by_cones.patches import Insertions
+from cv4q.quantum.engines.device import InstanceCircuits, SimulatedDevice
 from cv4q.quantum.engines.native.engine import Engine
-from cv4q.quantum.engines.native_device import NativeDevice
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bases import shares
@@ -22,88 +26,127 @@ from cv4q.quantum.shots.means import term_means
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.term_means import TermMeans
 
-_LEAST_INSTANCES, _USUAL_INSTANCES, _MOST_INSTANCES = 500, 2000, 20_000
-_LEAST_SHOTS, _MOST_SHOTS = 16, 1024
-# Each of these stands for some seconds of work: indices of k, bits or terms read, the engine's cost, and
-# multiply-adds of the models.
-_INDICES, _BITS, _SIMULATION, _MODELLING = 2**27, 2**25, 2e10, 2e10
-_FINER, _LEAST_BUDGET, _MOST_BUDGET = 16, 256, 2**14
-_MOST_PAIRS = 400
-_NEGATIVE_WEIGHTS = 60  # that a pilot should meet
-_SETTLED = 0.05  # the most that refining a model may change, against its mean square
-_Bounds = tuple[int | None, int | None]  # of a slice
+# A pilot's size. With fewer instances its variances would be too rough, and more only take longer.
+_MIN_INSTANCES, _USUAL_INSTANCES, _MAX_INSTANCES = 500, 2000, 20_000
+# Comparing two halves of the shots tells their variance from the instances', so each half needs several.
+_MIN_SHOTS, _MAX_SHOTS = 16, 1024
+# Where insertions are rare, a pilot grows until it should meet so many instances with a negative weight.
+_NEGATIVE_WEIGHTS = 60
+
+# Each of these limits stands for some seconds of work. `benchmarks/run plans` prints the time to plan.
+_MAX_INDICES = 2**27  # entries of k
+_MAX_BITS = 2**25  # bits or terms that are read
+_MAX_SIMULATION_COST = 2e10  # in the native engine's unit, amplitudes passed over
+_MAX_MODEL_WORK = 2e10  # multiply-adds
+
+# The models that stand in for the device must be clearly finer than the surrogate, whose error they are to
+# show. They keep this many times its terms, within two limits. The cases "from the models" of
+# `benchmarks/run plans` test that.
+_BUDGET_FACTOR, _MIN_BUDGET, _MAX_BUDGET = 16, 256, 2**14
+_MAX_PAIRS = 400  # of terms whose correlation is modelled, since each pair takes a model of its own
+# A model is trusted if its last refinement changed it by less than this share of its mean square.
+_SETTLED_CHANGE = 0.05
+
+_SliceBounds = tuple[int | None, int | None]
 
 
 class Pilot(ABC):
-    """The instances k, with `shots` shots in each basis."""
+    """One observable's results in a pilot run of the instances `k`, with `shots` shots in each basis."""
 
-    k: Integers
+    k: Integers  # [instance, site]
     shots: int
-    correlation = 1.0  # a factor on the shots' part of the variance, since terms share their shots
-    unmodelled = 0.0  # about what the instances' part lacks
-    is_settled = True  # whether it can be trusted
+    correlation = 1.0  # a factor on the shots' part of the variance, for terms that share their shots
+    unmodelled_variance = 0.0  # roughly what the instances' part of the variance lacks
+    is_settled = True  # False if finer models still change, so that the pilot cannot be trusted
 
     @abstractmethod
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
-        """With the readout's factors divided out, and no resolution, so that they get no floors."""
+        """Return the terms' means in some instances and shots, with the readout's factors divided out.
+
+        The means carry no `resolution`, so that their error bars get no floors.
+        """
 
 
 def run_pilot(
-    device: NativeDevice,
+    device: SimulatedDevice,
     observables: Sequence[PauliSum],
     bases: list[str],
     terms: int,
     seed: int,
     effort: float,
 ) -> list[Pilot]:
-    """Each observable's view of one run. An `effort` under 1 makes it smaller."""
-    noisy_circuit, rng, qubits = (
-        device.noisy_circuit,
-        np.random.default_rng(seed),
-        device.noisy_circuit.circuit.qubits,
-    )
-    # Where insertions are rare, it takes many instances to meet them.
-    rarest = min(noisy_circuit.cone_sum(observable, None).weights.negative or 1 for observable in observables)
-    wanted = max(_USUAL_INSTANCES, _NEGATIVE_WEIGHTS / rarest)
-    listed = sum(len(observable.varying) for observable in observables)
-    room = min(_INDICES / max(noisy_circuit.qpd.num_sites, 1), _BITS / _LEAST_SHOTS / listed)
-    instances = int(max(_LEAST_INSTANCES, effort * min(wanted, room, _MOST_INSTANCES)))
-    try:
-        engines = [
-            Engine(noisy_circuit.program, noisy_circuit.sites, noisy_circuit.sites, letters)
-            for letters in bases
+    """Make one pilot run, and return each observable's results. An `effort` under 1 makes the run smaller."""
+    noisy_circuit = device.noisy_circuit
+    rng = np.random.default_rng(seed)
+    instances = _wanted_instances(noisy_circuit, observables, effort)
+    affordable_shots = _MAX_SIMULATION_COST / max(_cost_per_shot(noisy_circuit, bases, instances), 1)
+
+    if affordable_shots < _MIN_INSTANCES * _MIN_SHOTS:
+        k = noisy_circuit.qpd.sample(min(instances, _USUAL_INSTANCES), rng)
+        insertions = Insertions(k)
+        work = effort * _MAX_MODEL_WORK / len(observables)
+        return [
+            ModelledPilot(noisy_circuit, observable, bases, terms, device.readout, k, insertions, rng, work)
+            for observable in observables
         ]
-        per_shot = sum(engine.choose(instances, 64)[1] for engine in engines) / (64 * instances)
-    except ValueError:  # too many live qubits
-        per_shot = math.inf
-    if (affordable := _SIMULATION / max(per_shot, 1)) < _LEAST_INSTANCES * _LEAST_SHOTS:
-        k, work = (
-            noisy_circuit.qpd.sample(min(instances, _USUAL_INSTANCES), rng),
-            effort * _MODELLING / len(observables),
-        )
-        shared = bases, terms, device.readout, k, Insertions(k), rng, work
-        return [ModelledPilot(noisy_circuit, observable, *shared) for observable in observables]
-    total = effort * min(affordable, _BITS / len(bases) / max(qubits, 16))
-    instances = int(max(_LEAST_INSTANCES, min(instances, total / (2 * _LEAST_SHOTS))))
-    shots = 2 * int(np.clip(total / instances, _LEAST_SHOTS, _MOST_SHOTS) / 2)
+
+    total_shots = effort * min(
+        affordable_shots, _MAX_BITS / len(bases) / max(noisy_circuit.circuit.qubits, 16)
+    )
+    instances = int(max(_MIN_INSTANCES, min(instances, total_shots / (2 * _MIN_SHOTS))))
+    shots = 2 * int(np.clip(total_shots / instances, _MIN_SHOTS, _MAX_SHOTS) / 2)  # even, for the two halves
     k = noisy_circuit.qpd.sample(instances, rng)
-    measurements = Measurements({letters: device.instances(k, letters, shots, rng) for letters in bases})
-    part = lru_cache(1)(lambda rows, shots: measurements.part(slice(*rows), slice(*shots)))
+    measurements = device.run([InstanceCircuits(k, letters, rng) for letters in bases], shots)
+
+    @lru_cache(1)
+    def part(row_bounds: _SliceBounds, shot_bounds: _SliceBounds) -> Measurements:
+        return measurements.part(slice(*row_bounds), slice(*shot_bounds))
+
     return [SimulatedPilot(observable, device.readout, k, shots, part) for observable in observables]
 
 
+def _wanted_instances(noisy_circuit: NoisyCircuit, observables: Sequence[PauliSum], effort: float) -> int:
+    """Return the size of a pilot, before the cost of simulating it is counted."""
+    negative_chance = min(
+        noisy_circuit.cone_sum(observable, None).weights.negative or 1 for observable in observables
+    )
+    wanted = max(_USUAL_INSTANCES, _NEGATIVE_WEIGHTS / negative_chance)
+    term_count = sum(len(observable.varying) for observable in observables)
+    room = min(_MAX_INDICES / max(noisy_circuit.qpd.num_sites, 1), _MAX_BITS / _MIN_SHOTS / term_count)
+    return int(max(_MIN_INSTANCES, effort * min(wanted, room, _MAX_INSTANCES)))
+
+
+def _cost_per_shot(noisy_circuit: NoisyCircuit, bases: list[str], instances: int) -> float:
+    """Return the native engine's cost of one shot in every basis, or infinity if the circuit is too wide."""
+    program, sites, typical_shots = noisy_circuit.program, noisy_circuit.sites, 64
+    try:
+        engines = [Engine(program, sites, sites, letters) for letters in bases]
+        cost = sum(engine.choose(instances, typical_shots)[1] for engine in engines)
+    except ValueError:  # too many live qubits
+        return math.inf
+    return cost / (typical_shots * instances)
+
+
 class SimulatedPilot(Pilot):
+    """A pilot whose shots come from the simulated device.
+
+    `part` takes the bounds of some instances and of some shots, and returns their measurements. All
+    observables share it, and so its cache.
+    """
+
     def __init__(
         self,
         observable: PauliSum,
         readout: ReadoutErrors | None,
         k: Integers,
         shots: int,
-        part: Callable[[_Bounds, _Bounds], Measurements],
+        part: Callable[[_SliceBounds, _SliceBounds], Measurements],
     ) -> None:
-        """`part` gives some instances' measurements in some shots, which all observables share."""
-        self.k, self.shots, self._observable, self._part = k, shots, observable, part
-        self._factors = _factors(list(observable.varying), readout)
+        self.k = k
+        self.shots = shots
+        self._observable = observable
+        self._part = part
+        self._factors = _readout_factors(list(observable.varying), readout)
 
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
         means = term_means(self._observable, self._part((rows.start, rows.stop), (shots.start, shots.stop)))
@@ -111,7 +154,11 @@ class SimulatedPilot(Pilot):
 
 
 class ModelledPilot(Pilot):
-    """A finer model than the surrogate's stands in for the device, and each term gets shots of its own."""
+    """A pilot in which a finer model than the surrogate's stands in for the device.
+
+    Each term gets shots of its own, which are drawn anew in every call of `term_means`. `terms` is the
+    surrogate's budget, and `work` is about how many multiply-adds the finer models may take.
+    """
 
     shots = 2**14
 
@@ -127,79 +174,107 @@ class ModelledPilot(Pilot):
         rng: np.random.Generator,
         work: float,
     ) -> None:
-        """`work` is about how many multiply-adds its models may take."""
-        self.k, self._rng, self._noisy_circuit, self._insertions = k, rng, noisy_circuit, insertions
-        self._observable, paulis = observable, list(observable.varying)
-        self._coefficients = np.array(list(observable.varying.values()))[:, None]
-        self._shares = shares(paulis, dict.fromkeys(bases, 1.0))
-        self._factors = _factors(paulis, readout)
+        self.k = k
+        self._noisy_circuit = noisy_circuit
+        self._observable = observable
+        self._insertions = insertions
+        self._rng = rng
+        paulis = list(observable.varying)
+        self._coefficients = np.array(list(observable.varying.values()))[:, None]  # [term, 1]
+        self._shares = shares(paulis, dict.fromkeys(bases, 1.0))  # [basis, term]
+        self._factors = _readout_factors(paulis, readout)
 
-        rotations = sum(
-            part.patch.reach.rotations.bit_count() for part in noisy_circuit.cone_sum(observable, None).parts
-        )
-        affordable = work / (4 * len(k) * max(rotations, 1))
-        budget = int(max(4 * terms, min(max(_FINER * terms, _LEAST_BUDGET), _MOST_BUDGET, affordable)))
-        self._means, self._weights = self._evaluate(observable, budget)
-        # A lopsided readout shifts each instance by its twirl.
-        lopsided = (
-            np.zeros(noisy_circuit.circuit.qubits) if readout is None else np.diff(readout.chances)[:, 0] ** 2
-        )
-        spread = np.sqrt([lopsided[[qubit for qubit, _ in pauli]].sum() for pauli in paulis])[:, None]
-        self._shifts = spread * rng.standard_normal(self._means.shape) / self._factors
+        budget = self._affordable_budget(terms, work)
+        self._means, self._weights = self._evaluate_models(observable, budget)
+        self._twirl_shifts = self._draw_twirl_shifts(readout)
 
         # What the last refinement changed is taken for what is still missing. Models that have lost nearly
         # all their terms agree too, so the change must also be small against the models themselves.
-        scales = (self._coefficients[:, 0] * self._weights[:, 0]) ** 2
-        scales *= ~noisy_circuit.cone_sum(observable, budget).is_complete
-        change = np.mean((self._means - self._evaluate(observable, budget // 4)[0]) ** 2, axis=1)
-        self.unmodelled = float(scales @ change)
-        size = scales @ np.mean(self._means**2, axis=1)
-        self.is_settled = not scales.any() or self.unmodelled < _SETTLED * size
-        self.correlation = self._correlation(min(budget, _LEAST_BUDGET), readout)
+        is_complete = noisy_circuit.cone_sum(observable, budget).is_complete
+        importance = np.where(is_complete, 0.0, (self._coefficients[:, 0] * self._weights[:, 0]) ** 2)
+        coarser_means, _ = self._evaluate_models(observable, budget // 4)
+        self.unmodelled_variance = float(importance @ np.mean((self._means - coarser_means) ** 2, axis=1))
+        mean_square = importance @ np.mean(self._means**2, axis=1)
+        self.is_settled = not importance.any() or self.unmodelled_variance < _SETTLED_CHANGE * mean_square
+        self.correlation = self._shot_correlation(min(budget, _MIN_BUDGET), readout)
 
     def term_means(self, rows: slice, shots: slice) -> TermMeans:
-        count = (shots.stop - shots.start) * np.count_nonzero(self._shares, axis=0)[:, None]
-        ones = self._rng.binomial(count, (1 - np.clip(self._factors * self._means[:, rows], -1, 1)) / 2)
-        means = (1 - 2 * ones / count) / self._factors + self._shifts[:, rows]
+        shot_counts = (shots.stop - shots.start) * np.count_nonzero(self._shares, axis=0)[:, None]
+        chance_of_minus = (1 - np.clip(self._factors * self._means[:, rows], -1, 1)) / 2
+        minus_counts = self._rng.binomial(shot_counts, chance_of_minus)
+        means = (1 - 2 * minus_counts / shot_counts) / self._factors + self._twirl_shifts[:, rows]
         return TermMeans(self._coefficients * means, self._observable.coefficients.get((), 0.0))
 
-    def _evaluate(self, observable: PauliSum, budget: int) -> tuple[Floats, Floats]:
-        """Each term's model, without its coefficient, and its weight: twice [term, instance]."""
+    def _affordable_budget(self, terms: int, work: float) -> int:
+        """Return how many Paulis the finer models keep. It is at least four times the surrogate's `terms`."""
+        parts = self._noisy_circuit.cone_sum(self._observable, None).parts
+        rotations = sum(part.patch.reach.rotations.bit_count() for part in parts)
+        affordable = work / (4 * len(self.k) * max(rotations, 1))
+        wanted = max(_BUDGET_FACTOR * terms, _MIN_BUDGET)
+        return int(max(4 * terms, min(wanted, _MAX_BUDGET, affordable)))
+
+    def _evaluate_models(self, observable: PauliSum, budget: int) -> tuple[Floats, Floats]:
+        """Return the modelled means, without the coefficients, and the weights: both [term, instance]."""
         means, weights = np.empty((2, len(observable.varying), len(self.k)))
         for part in self._noisy_circuit.cone_sum(observable, budget).parts:
-            found = part.evaluate(self._insertions)
-            means[part.patch.terms] = found.model
-            weights[part.patch.terms] = found.products[0, part.patch.groups]
-        return np.clip(means / np.array(list(observable.varying.values()))[:, None], -1, 1), weights
+            evaluation = part.evaluate(self._insertions)
+            means[part.patch.terms] = evaluation.model
+            weights[part.patch.terms] = evaluation.products[0, part.patch.groups]
+        coefficients = np.array(list(observable.varying.values()))[:, None]
+        return np.clip(means / coefficients, -1, 1), weights
 
-    def _correlation(self, budget: int, readout: ReadoutErrors | None) -> float:
-        """From models of the products of the closest pairs of terms that are read in the same shots."""
-        if len(self._observable.varying) == 1:
+    def _draw_twirl_shifts(self, readout: ReadoutErrors | None) -> Floats:
+        """Draw how measurement twirls move the means [term, instance], if 0 and 1 are misread unequally."""
+        if readout is None:
+            squared_asymmetry = np.zeros(self._noisy_circuit.circuit.qubits)
+        else:
+            squared_asymmetry = np.diff(readout.chances)[:, 0] ** 2
+        variances = [
+            squared_asymmetry[[qubit for qubit, _ in pauli]].sum() for pauli in self._observable.varying
+        ]
+        return np.sqrt(variances)[:, None] * self._rng.standard_normal(self._means.shape) / self._factors
+
+    def _shot_correlation(self, budget: int, readout: ReadoutErrors | None) -> float:
+        """Return the factor by which the terms' sharing of shots changes the shots' variance.
+
+        It comes from models of the products of the closest pairs of terms that are read in the same shots.
+        """
+        paulis = list(self._observable.varying)
+        if len(paulis) == 1:
             return 1.0
-        found, paulis = overlaps(self._noisy_circuit, self._observable), list(self._observable.varying)
-        first, second = found.pairs
-        together = np.einsum("bp,bp->p", self._shares[:, first], self._shares[:, second])
-        scores = found.bounds * found.closeness**2 * together * (first < second)
-        best = np.argsort(-scores)[: min(_MOST_PAIRS, np.count_nonzero(scores))]
-        if not len(best):
+        overlap = overlaps(self._noisy_circuit, self._observable)
+        first, second = overlap.pairs
+        shared_shots = np.einsum("bp,bp->p", self._shares[:, first], self._shares[:, second])
+        scores = np.where(first < second, overlap.bounds * overlap.closeness**2 * shared_shots, 0.0)
+        closest = np.argsort(-scores)[: min(_MAX_PAIRS, np.count_nonzero(scores))]
+        if not len(closest):
             return 1.0
-        first, second = first[best], second[best]
+        first, second = first[closest], second[closest]
+
+        # Terms of one basis agree on the qubits that they share, so those drop out of their product.
         products = [
             tuple(sorted(set(paulis[a]) ^ set(paulis[b]))) for a, b in zip(first, second, strict=True)
         ]
-        numbers = {pauli: number for number, pauli in enumerate(dict.fromkeys(products))}
-        distinct, _ = self._evaluate(PauliSum(dict.fromkeys(numbers, 1.0)), budget)
-        joint = distinct[[numbers[pauli] for pauli in products]]
-        means = _factors(paulis, readout) * self._means
-        scaled = self._coefficients * self._weights / self._factors
-        covariance = _factors(products, readout) * joint - means[first] * means[second]
-        between = 2 * together[best] @ np.mean(scaled[first] * scaled[second] * covariance, axis=1)
-        within = (self._shares**2).sum(axis=0) @ np.mean(scaled**2 * (1 - means**2), axis=1)
+        row_of_product = {pauli: row for row, pauli in enumerate(dict.fromkeys(products))}
+        distinct_means, _ = self._evaluate_models(PauliSum(dict.fromkeys(row_of_product, 1.0)), budget)
+        product_means = distinct_means[[row_of_product[pauli] for pauli in products]]
+
+        read_means = self._factors * self._means
+        scales = self._coefficients * self._weights / self._factors
+        covariances = (
+            _readout_factors(products, readout) * product_means - read_means[first] * read_means[second]
+        )
+        between_terms = (
+            2 * shared_shots[closest] @ np.mean(scales[first] * scales[second] * covariances, axis=1)
+        )
+        within_terms = (self._shares**2).sum(axis=0) @ np.mean(scales**2 * (1 - read_means**2), axis=1)
+        if not within_terms:
+            return 1.0
         # The other pairs are taken to act like these, in proportion to their scores.
-        counted = scores[best].sum() / scores.sum()
-        return max(1 + float(between / counted / within), 0.25) if within else 1.0
+        modelled_share = scores[closest].sum() / scores.sum()
+        return max(1 + float(between_terms / modelled_share / within_terms), 0.25)
 
 
-def _factors(paulis: list[Pauli], readout: ReadoutErrors | None) -> Floats:
-    """[pauli, 1]."""
+def _readout_factors(paulis: list[Pauli], readout: ReadoutErrors | None) -> Floats:
+    """Return what the twirled readout leaves of each Pauli's mean, as a column [pauli, 1]."""
     return np.ones((len(paulis), 1)) if readout is None else readout.factors(paulis)[:, None]

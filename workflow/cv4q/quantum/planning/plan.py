@@ -1,4 +1,4 @@
-"""What `cv4q.plan` returns."""
+"""The result of `cv4q.plan`, and how it prints."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,12 @@ from cv4q.formatting import beside_the_error_bar
 class Plan:
     """How to reach a standard error in the least device time.
 
-    One instance has the variance `instance_variance + shot_variance / shots`. Of several observables, that
-    and the other figures are those of the one that costs most.
+    One instance has the variance `instance_variance + shot_variance / shots`. For several observables, this
+    and the other figures describe the one that costs most.
     """
 
     method: str
-    precision: float  # the one that was asked for, unless a note says that checks cannot reach it
+    precision: float  # as it was asked for, unless a note says that checks cannot reach it
     instances: int
     shots: int  # per instance and basis
     seconds: float
@@ -25,8 +25,8 @@ class Plan:
     source: str  # "simulation", "models" or, for an upper bound, "cones"
     uncertainty: float  # the relative error of `seconds`, if the noise model is right; NaN for a bound
     ruling_terms: tuple[tuple[str, float], ...]  # the largest shares of the variance, for the cone methods
-    noise_shift: float  # as in `Estimate`
-    bias_bound: float  # likewise
+    noise_shift: float  # how far errors in the noise model would move the value; NaN with checks
+    bias_bound: float  # the most that the noise which the scales leave can move the value
     notes: tuple[str, ...]
     checks: int = 0  # in each basis, each of `shots` shots
 
@@ -35,22 +35,20 @@ class Plan:
         return self.source == "cones"
 
     def __str__(self) -> str:
-        cost = (
-            f"at most {self.seconds:.3g} s"
-            if self.is_upper_bound
-            else f"{self.seconds:.3g} s ± {self.uncertainty:.0%}"
-        )
-        instances = f"{self.instances:,}" if self.instances < 1e9 else f"{self.instances:.2g}"
-        runs = (
-            f"({instances} instances + {self.checks:,} checks)" if self.checks else f"{instances} instances"
-        )
-        lines = [
-            f"{self.method} to ±{self.precision:g}{beside_the_error_bar(self.bias_bound, self.noise_shift)}: "
-            f"{cost}, from the {self.source}",
-            f"{runs} × {self.shots:,} {'shot' if self.shots == 1 else 'shots'}"
-            + f" × {len(self.bases)} bases" * (len(self.bases) > 1)
-            + f", and {self.calibration:,} randomizations to calibrate the readout" * bool(self.calibration),
-        ]
+        if self.is_upper_bound:
+            cost = f"at most {self.seconds:.3g} s"
+        else:
+            cost = f"{self.seconds:.3g} s ± {self.uncertainty:.0%}"
+        sizes = f"{self.instances:,} instances" if self.instances < 1e9 else f"{self.instances:.2g} instances"
+        if self.checks:
+            sizes = f"({sizes} + {self.checks:,} checks)"
+        sizes += f" × {self.shots:,} {'shot' if self.shots == 1 else 'shots'}"
+        if len(self.bases) > 1:
+            sizes += f" × {len(self.bases)} bases"
+        if self.calibration:
+            sizes += f", and {self.calibration:,} randomizations to calibrate the readout"
+        other_errors = beside_the_error_bar(self.bias_bound, self.noise_shift)
+        lines = [f"{self.method} to ±{self.precision:g}{other_errors}: {cost}, from the {self.source}", sizes]
         if len(self.ruling_terms) > 1:
             ruling = ", ".join(f"{pauli} {share:.0%}" for pauli, share in self.ruling_terms)
             lines.append(f"Largest shares of the variance: {ruling}")

@@ -1,4 +1,10 @@
-"""From a pilot run's variances to the plan that `cv4q.plan` returns."""
+"""Turns the variances of a pilot run into the plan that `cv4q.plan` returns.
+
+The pilot (`pilots.py`) is a run of PEC instances that costs no device time. The planner applies the real
+estimators to it, and splits each observable's variance into the instances' part and the shots' part. That
+gives a `Problem`, for which `costs.py` finds the cheapest sizes. Observables that are constants need no shots
+and are dropped, so an `index` counts only the others.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +16,7 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.public import inner
-from cv4q.quantum.engines.native_device import NativeDevice
+from cv4q.quantum.engines.device import SimulatedDevice
 from cv4q.quantum.estimation.round_data import FLOORS_SUFFICE, RoundData
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
@@ -23,27 +29,41 @@ from cv4q.quantum.planning.pilots import ModelledPilot, Pilot, run_pilot
 from cv4q.quantum.planning.plan import Plan
 from cv4q.quantum.shots.means import CALIBRATION, clear_errors, readout_factors
 from cv4q.quantum.shots.measurements import Shots
-from cv4q.statistics.fits import Fit, shared_variance
+from cv4q.statistics.fits import Fit, TermFits, shared_variance
+from cv4q.statistics.methods import BASIC, LIGHTCONE, METHODS, SURROGATE, Method
 from cv4q.statistics.rare_events import ENOUGH_EVENTS, joint_size
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.sample_diagnostics import CONE_METHODS, sample_weights
+from cv4q.statistics.sample_diagnostics import sample_weights
 
 if TYPE_CHECKING:
     from cv4q.quantum.planning.check_trials import CheckTrials
 
-MAX_GAMMA = 1e60
-MAX_TERMS = 5000  # of all observables together
-_PARTS, _MOST_PARTS = 8, 24
-_RULING = 5
-_MODELS_ERROR = 0.2  # relative, allowed for the approximate correlation of the terms' shots
-_DEVICES_ERROR = 0.25  # relative, allowed for how devices differ and for the trials of checks
-_MOST_UNMODELLED = 0.3  # of the planned variance
+MAX_GAMMA = 1e60  # no device time pays for more, and the variances must stay within a float's range
+MAX_TERMS = 5000  # of all observables together, since the pilot's work grows with them
+_RULING_TERMS = 5  # how many of the costliest terms a plan names
+
+# The pilot is cut into parts for two purposes. Each part takes a fit, so more parts cost more time.
+_PARTS_FOR_ERROR = 8  # whose spread gives the pilot's own error
+_MAX_PARTS_FOR_FITTING = 24  # which show what it costs to fit a method's coefficients on few instances
+
+# These relative errors enter only a plan's `uncertainty`, and not its sizes. `benchmarks/run plans` shows how
+# far plans of both kinds are off.
+_MODELS_ERROR = 0.2  # of a pilot made from models, whose correlation between the terms' shots is approximate
+_CHECKS_ERROR = 0.25  # of a plan with checks, since devices differ and the trials of checks are rough
+# If the models may lack more than this share of the planned variance, the plan gives an upper bound instead.
+_MAX_UNMODELLED_SHARE = 0.3
+
+# The readout calibration is tried at one shot and at many, which tells its two variances apart.
+_MANY_SHOTS = 256
+_CALIBRATION_TRIALS = ((20_000, 1), (500, _MANY_SHOTS))  # randomizations and shots
 
 
-class _Calibration(NamedTuple):
-    variance: Variance  # that one randomization adds to the estimate
-    randomizations: Variance  # that keep every factor clear of its limit
-    shot: float  # what one misread shot would do to the estimate, if it were the only shot
+class _CalibrationNeeds(NamedTuple):
+    """How the readout calibration bears on one observable."""
+
+    variance: Variance  # what one randomization adds to the estimate
+    randomizations: Variance  # how many keep every readout factor clear of its limit, by their shots
+    shot_effect: float  # what one misread shot would do to the estimate, if it were the only shot
 
 
 class Outlook(NamedTuple):
@@ -51,14 +71,16 @@ class Outlook(NamedTuple):
 
     goals: list[Goal]  # for each observable that is no constant
     notes: list[str]
-    guess: Choice  # if the models that are not settled were right
-    bounds: dict[int, Floats]  # for the goals that have such models, each term's part of their upper bound
+    guess: Choice  # the sizes if even the models that cannot be trusted were right
+    # A goal with such models has an upper bound as its variance. This has each term's part of it, by index.
+    bounds: dict[int, Floats]
 
 
 class Planner:
-    """The observables of one batch. Its one pilot serves every method, precision and cost.
+    """Plans one batch of observables. Its one pilot serves every method, precision and cost.
 
     Args:
+        terms: The surrogate's budget.
         checks: Whether to plan checks too. The pilot then runs on a device that has left its model.
         effort: Under 1 it makes the pilot and the trials smaller, and so the plan quicker and rougher.
     """
@@ -74,76 +96,84 @@ class Planner:
         checks: bool = False,
         effort: float = 1.0,
     ) -> None:
-        self._noisy_circuit, self._terms, self._readout, self._seed = noisy_circuit, terms, readout, seed
-        self._has_checks, self._effort = checks, effort
-        self._places = [place for place, observable in enumerate(observables) if observable.varying]
-        self._observables, self._is_one = (
-            [observables[place] for place in self._places],
-            len(observables) == 1,
-        )
+        self._noisy_circuit = noisy_circuit
+        self._terms = terms
+        self._readout = readout
+        self._seed = seed
+        self._has_checks = checks
+        self._effort = effort
+        self._is_list = len(observables) > 1
+        self._user_indices = [index for index, observable in enumerate(observables) if observable.varying]
+        self._observables = [observables[index] for index in self._user_indices]
         self._bases = group_into_bases(checked_terms(observables), noisy_circuit.circuit.qubits)
-        self._problems: dict[str, list[Problem]] = {}
-        self._fits_of_all = lru_cache(None)(
-            lambda method, start, stop: self._fits(method, 0, None, start, stop)
-        )
-        self._sample = lru_cache(1)(
-            lambda start, stop: Sample(noisy_circuit.qpd, self._pilots[0].k[start:stop])
-        )
+        self._problems_by_method: dict[Method, list[Problem]] = {}
+        self._fits_by_shots: dict[tuple[Method, int, int], list[Fit]] = {}
+        self._sample = lru_cache(1)(self._new_sample)
 
-    def outlook(self, method: str, precision: float, instance_cost: float) -> Outlook:
-        notes, problem_for = list[str](), partial(self._with_floors, method)
+    def outlook(self, method_name: str, precision: float, instance_cost: float) -> Outlook:
+        """Return each observable's goal, from which `costs.py` can choose the sizes."""
+        method = METHODS[method_name]
+        problem_for = partial(self._problem, method)
         if self._has_checks:
-            goals, notes = self._trials.with_checks(problem_for, precision, instance_cost)
+            goals, notes = self._check_trials.goals_with_checks(problem_for, precision, instance_cost)
         else:
-            goals = [Goal(problem_for(number, precision), precision) for number in range(len(self._pilots))]
-        choice, worst = cheapest_for_all(goals, instance_cost)
-        fitting = self._fitting(method, worst, choice.instances, choice.shots)
-        goals = [goal._replace(problem=replace(goal.problem, fitting=fitting)) for goal in goals]
-        guess, bounds = cheapest_for_all(goals, instance_cost)[0], {}
-        for number, (problem, reached) in enumerate(goals):
-            unmodelled = self._unmodelled_share(method, number, problem, guess.shots)
-            if not self._pilots[number].is_settled or unmodelled > _MOST_UNMODELLED:
-                bounds[number] = by_term = self._bound(method, number)
-                goals[number] = Goal(
-                    replace(problem, variance=Variance(float(by_term.sum()), 0), fitting=0), reached
-                )
+            goals = [Goal(problem_for(index, precision), precision) for index in range(len(self._pilots))]
+            notes = []
+        choice, costliest = cheapest_for_all(goals, instance_cost)
+        fitting = self._fitting_price(method, costliest, choice.instances, choice.shots)
+        goals = [Goal(replace(goal.problem, fitting=fitting), goal.precision) for goal in goals]
+
+        guess, _ = cheapest_for_all(goals, instance_cost)
+        bounds = {}
+        for index, goal in enumerate(goals):
+            unmodelled_share = self._unmodelled_share(method, index, goal.problem, guess.shots)
+            if not self._pilots[index].is_settled or unmodelled_share > _MAX_UNMODELLED_SHARE:
+                bounds[index] = self._variance_bound(method, index)
+                variance = Variance(float(bounds[index].sum()), 0)
+                goals[index] = Goal(replace(goal.problem, variance=variance, fitting=0), goal.precision)
         return Outlook(goals, notes, guess, bounds)
 
-    def plan(self, method: str, precision: float, instance_cost: float, shot_seconds: float) -> Plan:
-        goals, notes, guess, bounds = self.outlook(method, precision, instance_cost)
-        choice, worst = cheapest_for_all(goals, instance_cost)
-        source = "models" if isinstance(self._pilots[0], ModelledPilot) else "simulation"
-        unmodelled = self._unmodelled_share(method, worst, goals[worst].problem, choice.shots)
-        errors = _DEVICES_ERROR * self._has_checks, unmodelled, _MODELS_ERROR * (source == "models")
+    def plan(self, method_name: str, precision: float, instance_cost: float, shot_seconds: float) -> Plan:
+        method = METHODS[method_name]
+        goals, notes, guess, bounds = self.outlook(method_name, precision, instance_cost)
+        choice, costliest = cheapest_for_all(goals, instance_cost)
+        problem, planned_precision = goals[costliest]
+        observable = self._observables[costliest]
+
         if bounds:
             notes.append(
                 "This is only an upper bound: the circuit is too wide to simulate, and finer models still "
                 f"change. As they stand they suggest {guess.cost * shot_seconds:.2g} s, with "
                 f"{guess.shots:,} shots per instance."
             )
-        (problem, reached), observable = goals[worst], self._observables[worst]
-        notes += [f"Observable {self._places[worst]} costs most."] * (not self._is_one)
+        if self._is_list:
+            notes.append(f"Observable {self._user_indices[costliest]} costs most.")
         if choice.instances == max(goal.problem.fewest for goal in goals):
             notes.append("Fewer instances would not give a reliable error bar.")
         elif (choice.instances - 1) * choice.shots < problem.fewest_shots:
             notes.append("Fewer shots would not show the rare outcomes that this precision depends on.")
-        shift = (
-            math.nan
-            if self._has_checks
-            else self._noisy_circuit.cone_sum(observable, self._terms).noise_shift
-        )
-        if shift > reached:
-            enough = (
-                self._with_floors(method, worst, shift).cheapest(shift, instance_cost).cost * shot_seconds
+        if self._has_checks:  # they correct for errors in the noise model
+            shift = math.nan
+        else:
+            shift = self._noisy_circuit.cone_sum(observable, self._terms).noise_shift
+        if shift > planned_precision:
+            seconds = (
+                self._problem(method, costliest, shift).cheapest(shift, instance_cost).cost * shot_seconds
             )
             notes.append(
                 f"Errors in the noise model would move the value by about {shift:.2g}, so more shots than "
-                f"for ±{shift:.2g}, which takes {enough:.2g} s, would buy nothing."
+                f"for ±{shift:.2g}, which takes {seconds:.2g} s, would buy nothing."
             )
-        if max(map(self._noisy_circuit.bias_bound, self._observables)) > reached:
+        if max(map(self._noisy_circuit.bias_bound, self._observables)) > planned_precision:
             notes.append("The noise that the scales leave may move the value by more than the precision.")
+
+        if bounds:
+            source, uncertainty = "cones", math.nan
+        else:
+            source = "simulation" if self._is_simulated else "models"
+            uncertainty = self._uncertainty(method, costliest, problem, choice.shots)
         return Plan(
-            method=method,
+            method=method.name,
             precision=max(goal.precision for goal in goals),
             instances=int(choice.instances),
             shots=choice.shots,
@@ -152,9 +182,9 @@ class Planner:
             calibration=int(choice.randomizations),
             instance_variance=problem.variance.instances,
             shot_variance=problem.variance.shots,
-            source="cones" if bounds else source,
-            uncertainty=math.nan if bounds else math.hypot(self._pilots_error(method, worst), *errors),
-            ruling_terms=self._ruling_terms(method, worst, bounds.get(worst)),
+            source=source,
+            uncertainty=uncertainty,
+            ruling_terms=self._ruling_terms(method, costliest, bounds.get(costliest)),
             noise_shift=shift,
             bias_bound=self._noisy_circuit.bias_bound(observable),
             notes=tuple(notes),
@@ -162,180 +192,239 @@ class Planner:
         )
 
     @cached_property
-    def _device(self) -> NativeDevice:
+    def _device(self) -> SimulatedDevice:
         if not self._has_checks:
-            return NativeDevice(self._noisy_circuit, self._noisy_circuit.channels, self._readout)
+            return SimulatedDevice(self._noisy_circuit, self._noisy_circuit.channels, self._readout)
         from cv4q.quantum.planning.check_trials import departed_device
 
         return departed_device(self._noisy_circuit, self._readout, self._seed)
 
     @cached_property
     def _pilots(self) -> list[Pilot]:
-        """[observable]"""
+        """Each observable's results in the pilot run. All have the same instances and shots."""
         return run_pilot(self._device, self._observables, self._bases, self._terms, self._seed, self._effort)
 
+    @property
+    def _is_simulated(self) -> bool:
+        return not isinstance(self._pilots[0], ModelledPilot)
+
     @cached_property
-    def _trials(self) -> "CheckTrials":
+    def _check_trials(self) -> "CheckTrials":
         from cv4q.quantum.planning.check_trials import CheckTrials
 
-        fits = [fit.terms for fit in self._fits_of_all("surrogate", 0, self._pilots[0].shots) if fit.terms]
-        is_simulated = not isinstance(self._pilots[0], ModelledPilot)
-        sizes = self._noisy_circuit.budget(self._terms), self._seed, self._effort
+        pilot_fits = self._term_fits(SURROGATE)
         return CheckTrials(
-            self._device, self._observables, fits, self._bases, *sizes, is_simulated=is_simulated
+            self._device,
+            self._observables,
+            pilot_fits,
+            self._bases,
+            self._noisy_circuit.budget(self._terms),
+            self._seed,
+            self._effort,
+            is_simulated=self._is_simulated,
         )
 
-    def _fits(
-        self, method: str, first: int, last: int | None, start: int, stop: int, chosen: slice = slice(None)
-    ) -> list[Fit]:
-        """Of the chosen observables, from the pilot's instances `first:last` and its shots `start:stop`."""
-        means = [pilot.term_means(slice(first, last), slice(start, stop)) for pilot in self._pilots[chosen]]
-        evidence = RoundData(self._noisy_circuit, self._sample(first, last), self._observables[chosen], means)
-        return evidence.fits(method, self._terms)
+    def _new_sample(self, start: int | None, stop: int | None) -> Sample:
+        return Sample(self._noisy_circuit.qpd, self._pilots[0].k[start:stop])
 
-    def _variances(self, method: str, start: int, stop: int) -> Floats:
-        """[observable] of one of the pilot's instances, in these of its shots."""
-        return len(self._pilots[0].k) * np.array(
-            [fit.variance for fit in self._fits_of_all(method, start, stop)]
-        )
+    def _fit_part(self, method: Method, observables: slice, instances: slice, shots: slice) -> list[Fit]:
+        """Apply the method to some observables, in some of the pilot's instances and shots."""
+        means = [pilot.term_means(instances, shots) for pilot in self._pilots[observables]]
+        sample = self._sample(instances.start, instances.stop)
+        round_data = RoundData(self._noisy_circuit, sample, self._observables[observables], means)
+        return round_data.fits(method.name, self._terms)
 
-    def _claimed_variances(self, method: str, number: int, size: int, shots: int, parts: int) -> Floats:
-        """Those that up to so many samples of this size claim for one observable."""
-        starts, chosen = range(0, len(self._pilots[0].k) - size + 1, size)[:parts], slice(number, number + 1)
-        return np.array([self._fits(method, a, a + size, 0, shots, chosen)[0].variance for a in starts])
+    def _fit_all(self, method: Method, first_shot: int, stop_shot: int) -> list[Fit]:
+        """Apply the method to every observable, in all the pilot's instances. The fits are kept."""
+        key = method, first_shot, stop_shot
+        if key not in self._fits_by_shots:
+            shots = slice(first_shot, stop_shot)
+            self._fits_by_shots[key] = self._fit_part(method, slice(None), slice(0, None), shots)
+        return self._fits_by_shots[key]
 
-    def _measure(self, method: str) -> list[Problem]:
-        """Each observable's, with known coefficients."""
-        if method in self._problems:
-            return self._problems[method]
-        if method in CONE_METHODS:
-            weights = [
-                self._noisy_circuit.cone_sum(observable, None).weights for observable in self._observables
-            ]
-        elif (weights := [sample_weights(inner(self._noisy_circuit.qpd))] * len(self._observables))[
-            0
-        ].rms > MAX_GAMMA:
-            raise ValueError(
-                f"The whole circuit's γ is over {MAX_GAMMA:g}, which no device time pays for with {method}. "
-                "Use the method lightcone or surrogate."
+    def _term_fits(self, method: Method) -> list[TermFits]:
+        """Return each observable's fit of its terms in the whole pilot. Only the cone methods make those."""
+        return [fit.terms for fit in self._fit_all(method, 0, self._pilots[0].shots) if fit.terms]
+
+    def _instance_variances(self, method: Method, first_shot: int, stop_shot: int) -> Floats:
+        """Return each observable's variance in one instance, with this range of the pilot's shots."""
+        fits = self._fit_all(method, first_shot, stop_shot)
+        return len(self._pilots[0].k) * np.array([fit.variance for fit in fits])
+
+    def _variances_of_parts(self, method: Method, index: int, size: int, shots: int, parts: int) -> Floats:
+        """Cut up to `parts` samples of `size` instances from the pilot. Return each one's variance."""
+        variances = []
+        for start in range(0, len(self._pilots[0].k) - size + 1, size)[:parts]:
+            (fit,) = self._fit_part(
+                method, slice(index, index + 1), slice(start, start + size), slice(0, shots)
             )
-        n, shots, problems = len(self._pilots[0].k), self._pilots[0].shots, []
-        at_all, of_shots = self._variances(method, 0, shots), self._shots_parts(method)
+            variances.append(fit.variance)
+        return np.array(variances)
+
+    def _measured_problems(self, method: Method) -> list[Problem]:
+        """Return each observable's problem as the pilot shows it, without floors or a price of fitting."""
+        if method in self._problems_by_method:
+            return self._problems_by_method[method]
+        fewest_instances = self._fewest_instances(method)
+        instances, shots = len(self._pilots[0].k), self._pilots[0].shots
+        total_variances = self._instance_variances(method, 0, shots)
+        shot_parts = self._shot_variances(method)
         # Too small a part for the instances would ask for many shots that then buy less than was thought.
-        of_instances = np.maximum(at_all - of_shots / shots, 0) + of_shots / shots / math.sqrt(n)
-        for number, (pilot, calibration) in enumerate(zip(self._pilots, self._calibrations, strict=True)):
+        margins = shot_parts / shots / math.sqrt(instances)
+        instance_parts = np.maximum(total_variances - shot_parts / shots, 0) + margins
+
+        problems = []
+        for index, (pilot, needs) in enumerate(zip(self._pilots, self._calibration_needs, strict=True)):
             variance = Variance(
-                float(of_instances[number]) + self._unmodelled(method, number),
-                float(of_shots[number]) * pilot.correlation,
+                float(instance_parts[index]) + self._unmodelled_variance(method, index),
+                float(shot_parts[index]) * pilot.correlation,
             )
-            fewest = weights[number].fewest_instances_with(FLOORS_SUFFICE)
-            problems.append(Problem(variance, calibration and calibration.variance, len(self._bases), fewest))
-        return self._problems.setdefault(method, problems)
+            calibration = needs.variance if needs else None
+            problems.append(Problem(variance, calibration, len(self._bases), fewest_instances[index]))
+        self._problems_by_method[method] = problems
+        return problems
 
-    def _shots_parts(self, method: str) -> Floats:
-        """No control of k removes shot noise, so the weights alone decide it. A fit would only blur it."""
-        at, shots = (
-            partial(self._variances, "lightcone" if method in CONE_METHODS else "basic"),
-            self._pilots[0].shots,
-        )
-        if isinstance(self._pilots[0], ModelledPilot):  # its halves are drawn anew, so one shot shows more
-            return np.maximum(at(0, 1) - at(0, shots), 0)
-        return np.maximum(shots * ((at(0, shots // 2) + at(shots // 2, shots)) / 2 - at(0, shots)), 0)
+    def _fewest_instances(self, method: Method) -> list[float]:
+        """Return how many instances each observable's weights need for a reliable error bar."""
+        if method.uses_cones:
+            cone_sums = [self._noisy_circuit.cone_sum(observable, None) for observable in self._observables]
+            return [cone_sum.weights.fewest_instances_with(FLOORS_SUFFICE) for cone_sum in cone_sums]
+        weights = sample_weights(inner(self._noisy_circuit.qpd))
+        if weights.rms > MAX_GAMMA:
+            raise ValueError(
+                f"The whole circuit's γ is over {MAX_GAMMA:g}, which no device time pays for with "
+                f"{method.name}. Use the method lightcone or surrogate."
+            )
+        return [weights.fewest_instances_with(FLOORS_SUFFICE)] * len(self._observables)
 
-    def _with_floors(self, method: str, number: int, precision: float) -> Problem:
-        """Asks for so many shots that a single one moves the estimate by a small part of the precision."""
-        problem, observable = self._measure(method)[number], self._observables[number]
-        jumps, paulis, sizes = (
-            math.sqrt(ENOUGH_EVENTS) / precision,
-            list(observable.varying),
-            _sizes(observable),
-        )
-        gammas = np.full(len(sizes), self._noisy_circuit.qpd.gamma)
-        if method in CONE_METHODS:
+    def _shot_variances(self, method: Method) -> Floats:
+        """Return the variance that a single shot adds to one instance, for each observable.
+
+        No control variate of k removes shot noise, so the weights alone decide it. It is therefore measured
+        with the plain mean that has the method's weights, since a fit would only blur it.
+        """
+        variances = partial(self._instance_variances, LIGHTCONE if method.uses_cones else BASIC)
+        shots = self._pilots[0].shots
+        if not self._is_simulated:  # the halves would be drawn anew, so one shot against all shows more
+            return np.maximum(variances(0, 1) - variances(0, shots), 0)
+        mean_of_halves = (variances(0, shots // 2) + variances(shots // 2, shots)) / 2
+        return np.maximum(shots * (mean_of_halves - variances(0, shots)), 0)
+
+    def _problem(self, method: Method, index: int, precision: float) -> Problem:
+        """Return an observable's problem, with the least sizes that this precision needs.
+
+        An error bar has floors, which allow for rare outcomes that no shot has shown. They do not matter
+        if there are so many shots that a single one moves the estimate by a small part of the precision.
+        """
+        problem, observable = self._measured_problems(method)[index], self._observables[index]
+        magnitudes = _magnitudes(observable)
+        if method.uses_cones:
             gammas = self._noisy_circuit.cone_sum(observable, None).gammas
-        bases = np.count_nonzero(shares(paulis, dict.fromkeys(self._bases, 1)), axis=0)
-        results = self._pilots[number].term_means(slice(None), slice(0, 1)).terms * gammas[:, None]
-        shot = joint_size(2 * sizes * gammas / (self._factors(observable) * bases), results)
-        problem = replace(problem, fewest_shots=jumps * shot)
-        if not (calibration := self._calibrations[number]):
+        else:
+            gammas = np.full(len(magnitudes), self._noisy_circuit.qpd.gamma)
+        basis_shares = shares(list(observable.varying), dict.fromkeys(self._bases, 1))
+        bases_per_term = np.count_nonzero(basis_shares, axis=0)
+        term_jumps = 2 * magnitudes * gammas / (self._readout_factors(observable) * bases_per_term)
+        single_shots = self._pilots[index].term_means(slice(None), slice(0, 1)).terms * gammas[:, None]
+        shots_per_effect = math.sqrt(ENOUGH_EVENTS) / precision
+        problem = replace(problem, fewest_shots=shots_per_effect * joint_size(term_jumps, single_shots))
+
+        needs = self._calibration_needs[index]
+        if needs is None:
             return problem
-        clear = calibration.randomizations
-        fewest = Variance(clear.instances, max(clear.shots, jumps * calibration.shot))
-        return replace(problem, fewest_randomizations=fewest)
-
-    def _fitting(self, method: str, number: int, instances: float, shots: int) -> float:
-        """As in `Problem`. It tries the method on parts of the pilot that are as small as the plan."""
-        pilot = self._pilots[number]
-        size, shots = int(min(instances, len(pilot.k))), min(shots, pilot.shots)
-        if method in ("basic", "lightcone") or 3 * size > len(pilot.k):
-            return 0.0
-        parts = self._claimed_variances(method, number, size, shots, math.ceil(self._effort * _MOST_PARTS))
-        (together,) = self._claimed_variances(method, number, size * len(parts), shots, 1)
-        excess = parts.mean() / len(parts) / together - 1 if together else 0
-        return max(float(excess), 0) * size / (1 - 1 / len(parts))
-
-    def _pilots_error(self, method: str, number: int) -> float:
-        """The relative error of the variance that it gives."""
-        pilot = self._pilots[number]
-        claimed = self._claimed_variances(
-            method, number, len(pilot.k) // _PARTS, min(pilot.shots, 64), _PARTS
+        calibration_shots = max(needs.randomizations.shots, shots_per_effect * needs.shot_effect)
+        return replace(
+            problem, fewest_randomizations=Variance(needs.randomizations.instances, calibration_shots)
         )
-        return float(claimed.std(ddof=1) / (claimed.mean() or 1)) / math.sqrt(len(claimed))
 
-    def _ruling_terms(self, method: str, number: int, bound: Floats | None) -> tuple[tuple[str, float], ...]:
-        """Only the cone methods have any."""
-        if not (fits := self._fits_of_all(method, 0, self._pilots[0].shots)[number].terms):
+    def _fitting_price(self, method: Method, index: int, instances: float, shots: int) -> float:
+        """Return `Problem.fitting`, by trying the method on parts of the pilot as small as the plan."""
+        pilot = self._pilots[index]
+        size, shots = int(min(instances, len(pilot.k))), min(shots, pilot.shots)
+        if not method.uses_controls or 3 * size > len(pilot.k):
+            return 0.0
+        most_parts = math.ceil(self._effort * _MAX_PARTS_FOR_FITTING)
+        apart = self._variances_of_parts(method, index, size, shots, most_parts)
+        (together,) = self._variances_of_parts(method, index, size * len(apart), shots, 1)
+        excess = apart.mean() / len(apart) / together - 1 if together else 0
+        return max(float(excess), 0) * size / (1 - 1 / len(apart))
+
+    def _uncertainty(self, method: Method, index: int, problem: Problem, shots: int) -> float:
+        """Return the relative error of an observable's planned variance, and so of the planned time."""
+        pilot = self._pilots[index]
+        size = len(pilot.k) // _PARTS_FOR_ERROR
+        variances = self._variances_of_parts(method, index, size, min(pilot.shots, 64), _PARTS_FOR_ERROR)
+        pilot_error = float(variances.std(ddof=1) / (variances.mean() or 1)) / math.sqrt(len(variances))
+        return math.hypot(
+            pilot_error,
+            _CHECKS_ERROR if self._has_checks else 0.0,
+            self._unmodelled_share(method, index, problem, shots),
+            0.0 if self._is_simulated else _MODELS_ERROR,
+        )
+
+    def _ruling_terms(
+        self, method: Method, index: int, bound: Floats | None
+    ) -> tuple[tuple[str, float], ...]:
+        """Return the terms with the largest shares of the variance, or of its upper bound `bound[term]`."""
+        fits = self._fit_all(method, 0, self._pilots[0].shots)[index].terms
+        if not fits:  # only the cone methods treat the terms one by one
             return ()
         parts = fits.covariances if bound is None else bound
-        labels = map(sparse_label, self._observables[number].varying)
-        by_share = zip(labels, (parts / (parts.sum() or 1)).tolist(), strict=True)
-        return tuple(sorted(by_share, key=lambda term: -term[1])[:_RULING])
+        labels = map(sparse_label, self._observables[index].varying)
+        term_shares = zip(labels, (parts / (parts.sum() or 1)).tolist(), strict=True)
+        return tuple(sorted(term_shares, key=lambda term: -term[1])[:_RULING_TERMS])
 
-    def _unmodelled(self, method: str, number: int) -> float:
-        unmodelled, observable = self._pilots[number].unmodelled, self._observables[number]
-        if method in CONE_METHODS or not unmodelled:
-            return unmodelled
-        whole = self._noisy_circuit.qpd.gamma * _sizes(observable)
-        by_cones = self._noisy_circuit.cone_sum(observable, None).gammas * _sizes(observable)
-        return unmodelled * float(whole @ whole / (by_cones @ by_cones))
+    def _unmodelled_variance(self, method: Method, index: int) -> float:
+        """Return roughly what one instance's variance lacks, because a pilot's models have dropped terms."""
+        variance, observable = self._pilots[index].unmodelled_variance, self._observables[index]
+        if method.uses_cones or not variance:
+            return variance
+        # The pilot's figure is for the weights of the cones, and this method has the whole circuit's.
+        whole = self._noisy_circuit.qpd.gamma * _magnitudes(observable)
+        by_cones = self._noisy_circuit.cone_sum(observable, None).gammas * _magnitudes(observable)
+        return variance * float(whole @ whole / (by_cones @ by_cones))
 
-    def _unmodelled_share(self, method: str, number: int, problem: Problem, shots: int) -> float:
-        return self._unmodelled(method, number) / (float(problem.variance.at(shots)) or 1)
+    def _unmodelled_share(self, method: Method, index: int, problem: Problem, shots: int) -> float:
+        return self._unmodelled_variance(method, index) / (float(problem.variance.at(shots)) or 1)
 
-    def _bound(self, method: str, number: int) -> Floats:
-        """They add up to the most variance that an instance can have."""
-        observable = self._observables[number]
-        scale = 1 / float(self._factors(observable).min())
-        if method in CONE_METHODS:
-            return scale**2 * overlaps(self._noisy_circuit, observable).by_term
-        constant = abs(observable.coefficients.get((), 0.0)) * (method == "basic")
-        return np.array(
-            [(self._noisy_circuit.qpd.gamma * (scale * _sizes(observable).sum() + constant)) ** 2]
-        )
+    def _variance_bound(self, method: Method, index: int) -> Floats:
+        """Return the most variance that an instance can have. A cone method has a part for each term."""
+        observable = self._observables[index]
+        readout_gain = 1 / float(self._readout_factors(observable).min())
+        if method.uses_cones:
+            return readout_gain**2 * overlaps(self._noisy_circuit, observable).by_term
+        largest_result = readout_gain * _magnitudes(observable).sum()
+        if not method.uses_controls:  # a plain weighted mean also weights the observable's constant
+            largest_result += abs(observable.coefficients.get((), 0.0))
+        return np.array([(self._noisy_circuit.qpd.gamma * largest_result) ** 2])
 
-    def _factors(self, observable: PauliSum) -> Floats:
-        """[term] of the readout."""
-        return (
-            self._readout.factors(observable.varying) if self._readout else np.ones(len(observable.varying))
-        )
+    def _readout_factors(self, observable: PauliSum) -> Floats:
+        """Return what the twirled readout leaves of each term's mean."""
+        if self._readout is None:
+            return np.ones(len(observable.varying))
+        return self._readout.factors(observable.varying)
 
     @cached_property
-    def _calibrations(self) -> Sequence[_Calibration | None]:
+    def _calibration_needs(self) -> Sequence[_CalibrationNeeds | None]:
+        """Each observable's needs, or None for each if the readout is perfect."""
         if self._readout is None:
             return [None] * len(self._observables)
-        rng, qubits = np.random.default_rng([self._seed, 1]), self._noisy_circuit.circuit.qubits
+        # This device has no errors in preparation, whose effect the trials of checks add.
+        device = SimulatedDevice(self._noisy_circuit, self._noisy_circuit.channels, self._readout)
+        rng = np.random.default_rng([self._seed, 1])
+        letters = "Z" * self._noisy_circuit.circuit.qubits
         trials = [
-            Shots.of(
-                self._readout.calibration(int(self._effort * count), shots, "Z" * qubits, rng), range(qubits)
-            )
-            for count, shots in ((20_000, 1), (500, 256))
+            device.calibration(int(self._effort * randomizations), letters, shots, rng)
+            for randomizations, shots in _CALIBRATION_TRIALS
         ]
-        fits = self._fits_of_all("lightcone", 0, self._pilots[0].shots)
-        return [_calibration(*pair, trials) for pair in zip(self._observables, fits, strict=True)]
+        return [
+            _needs_from_trials(observable, fits, trials)
+            for observable, fits in zip(self._observables, self._term_fits(LIGHTCONE), strict=True)
+        ]
 
 
 def checked_terms(observables: Sequence[PauliSum]) -> list[Pauli]:
-    """Those of all the observables, if a plan can take them."""
+    """Return the terms to measure of all observables, or refuse them if they are none or too many to plan."""
     paulis = [pauli for observable in observables for pauli in observable.varying]
     if not 0 < len(paulis) <= MAX_TERMS:
         whose = "observable has" if len(observables) == 1 else "observables have"
@@ -343,24 +432,27 @@ def checked_terms(observables: Sequence[PauliSum]) -> list[Pauli]:
     return paulis
 
 
-def _calibration(observable: PauliSum, fit: Fit, trials: Sequence[Shots]) -> _Calibration:
-    """From trials with one shot and with 256."""
-    assert fit.terms
-    values = np.clip(fit.terms.values, -_sizes(observable), _sizes(observable))
-    variances, randomizations, misread = [], [], []
+def _needs_from_trials(observable: PauliSum, fits: TermFits, trials: Sequence[Shots]) -> _CalibrationNeeds:
+    """Return an observable's needs, from the pilot's fit and from calibrations of one shot and of many."""
+    values = np.clip(fits.values, -_magnitudes(observable), _magnitudes(observable))
+    variances, randomizations, shot_effects = [], [], []
     for trial in trials:
-        (factors, errors), count = readout_factors(list(observable.varying), trial), len(trial.totals)
-        shared = values[:, None] * errors
-        variances.append(count * shared_variance({CALIBRATION: shared}))
-        randomizations.append(count * np.max(np.linalg.norm(errors, axis=1) / clear_errors(factors)) ** 2)
-        misread.append(joint_size(2 * np.abs(values) / factors, shared * count))
-    return _Calibration(_by_shots(*variances), _by_shots(*randomizations), misread[0])
+        count = len(trial.totals)
+        factors, relative_errors = readout_factors(list(observable.varying), trial)
+        errors = values[:, None] * relative_errors  # [term, randomization]
+        variances.append(count * shared_variance({CALIBRATION: errors}))
+        worst_excess = np.max(np.linalg.norm(relative_errors, axis=1) / clear_errors(factors))
+        randomizations.append(count * worst_excess**2)
+        shot_effects.append(joint_size(2 * np.abs(values) / factors, errors * count))
+    return _CalibrationNeeds(_split_by_shots(*variances), _split_by_shots(*randomizations), shot_effects[0])
 
 
-def _by_shots(at_one: float, at_256: float) -> Variance:
-    of_shots = max(at_one - at_256, 0) / (1 - 1 / 256)
-    return Variance(max(at_256 - of_shots / 256, 0), of_shots)
+def _split_by_shots(at_one_shot: float, at_many_shots: float) -> Variance:
+    """Find a and b of a quantity that follows a + b/shots."""
+    shot_part = max(at_one_shot - at_many_shots, 0) / (1 - 1 / _MANY_SHOTS)
+    return Variance(max(at_many_shots - shot_part / _MANY_SHOTS, 0), shot_part)
 
 
-def _sizes(observable: PauliSum) -> Floats:
+def _magnitudes(observable: PauliSum) -> Floats:
+    """Return the absolute coefficient of each term that is measured."""
     return np.abs(list(observable.varying.values()))

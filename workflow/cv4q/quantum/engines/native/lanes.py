@@ -1,4 +1,4 @@
-"""A vector of float32 lanes, as a Numba type.
+"""A vector of float32 lanes as a Numba type, and its operations. The kernel runs one shot in each lane.
 
 Numba leaves plain loops over lanes scalar, which is five times slower. These operations name LLVM's vector
 type directly. It has 16 lanes with AVX-512 and else 8, which LLVM splits further if the CPU needs that.
@@ -17,7 +17,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from cv4q.quantum.engines.native.steps import BATCH
 from cv4q.quantum.jit import has_avx512
 
-# One register's worth. With wider vectors, the amplitudes of `held.py` would not stay in registers.
+# A vector fills one register. With wider ones, the amplitudes of `registers.py` would not stay in registers.
 LANES = BATCH if has_avx512() else BATCH // 2
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
@@ -27,7 +27,7 @@ Intrinsic = tuple[Signature, Callable[..., ir.Value]]
 
 
 class Lanes(types.Type):
-    """Numba's type for such a vector."""
+    """Numba's type for a vector of lanes."""
 
 
 _LANES = Lanes("lanes")
@@ -40,10 +40,12 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def typed(result: types.Type, arguments: tuple[types.Type, ...], emit: Callable[..., ir.Value]) -> Intrinsic:
+    """Make an intrinsic from its types and from `emit(builder, *values)`, which writes its LLVM code."""
     return result(*arguments), lambda _context, builder, _signature, values: emit(builder, *values)
 
 
 def address(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, vector: ir.VectorType) -> ir.Value:
+    """Write the code for the address of the index-th vector behind a pointer."""
     return builder.gep(builder.bitcast(pointer, vector.as_pointer()), [index], source_etype=vector)
 
 
@@ -52,7 +54,7 @@ def _spread(builder: ir.IRBuilder, value: ir.Value, vector: ir.VectorType) -> ir
     return builder.shuffle_vector(one, one, _WORDS(None))
 
 
-def _call(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
+def _call_llvm(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
     signature = ir.FunctionType(FLOATS, [FLOATS] * len(values))
     return builder.call(
         cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{LANES}f32"), values
@@ -60,12 +62,12 @@ def _call(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
 
 
 def multiply_add(builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
-    return _call(builder, "llvm.fmuladd", *values)
+    return _call_llvm(builder, "llvm.fmuladd", *values)
 
 
 @intrinsic
 def fetch(_: Context, pointer: types.CPointer, index: types.Integer) -> Intrinsic:
-    """The index-th vector behind a float32 pointer."""
+    """Load the index-th vector behind a float32 pointer."""
     return typed(
         _LANES,
         (pointer, types.int64),
@@ -84,7 +86,7 @@ def store(_: Context, pointer: types.CPointer, index: types.Integer, value: Lane
 
 @intrinsic
 def fetch_uniform(_: Context, pointer: types.CPointer, index: types.Integer) -> Intrinsic:
-    """The index-th vector of random words behind a uint32 pointer, as multiples of 2^-24 below 1."""
+    """Load the index-th vector of random words behind a uint32 pointer, as multiples of 2^-24 below 1."""
 
     def emit(builder: ir.IRBuilder, p: ir.Value, i: ir.Value) -> ir.Value:
         words = builder.load(address(builder, p, i, _WORDS), align=4, typ=_WORDS)
@@ -96,23 +98,24 @@ def fetch_uniform(_: Context, pointer: types.CPointer, index: types.Integer) -> 
 
 @intrinsic
 def spread(_: Context, value: types.Number) -> Intrinsic:
+    """Return a vector with this number in every lane."""
     return typed(_LANES, (types.float32,), lambda b, number: _spread(b, number, FLOATS))
 
 
 @intrinsic
 def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Intrinsic:
-    """a·b + c."""
+    """Return a·b + c."""
     return typed(_LANES, (_LANES,) * 3, multiply_add)
 
 
 @intrinsic
 def inverse_sqrt(_: Context, value: Lanes) -> Intrinsic:
-    return typed(_LANES, (_LANES,), lambda b, v: b.fdiv(FLOATS([1.0] * LANES), _call(b, "llvm.sqrt", v)))
+    return typed(_LANES, (_LANES,), lambda b, v: b.fdiv(FLOATS([1.0] * LANES), _call_llvm(b, "llvm.sqrt", v)))
 
 
 @intrinsic
 def less(_: Context, a: Lanes, b: Lanes) -> Intrinsic:
-    """1 in the lanes where a < b, else 0."""
+    """Return 1 in the lanes where a < b, else 0."""
     return typed(
         _LANES, (_LANES,) * 2, lambda builder, *v: builder.uitofp(builder.fcmp_ordered("<", *v), FLOATS)
     )
@@ -123,12 +126,11 @@ def negate_where(_: Context, value: Lanes, signs: types.CPointer, bit: types.Int
     """Negate the lanes whose sign bit is set. `signs` points to uint32 [word, lane]."""
 
     def emit(builder: ir.IRBuilder, vector: ir.Value, pointer: ir.Value, number: ir.Value) -> ir.Value:
-        words = builder.load(
-            address(builder, pointer, builder.ashr(number, number.type(5)), _WORDS), align=4, typ=_WORDS
-        )
+        word = builder.ashr(number, number.type(5))
+        words = builder.load(address(builder, pointer, word, _WORDS), align=4, typ=_WORDS)
         shift = builder.trunc(builder.and_(number, number.type(31)), ir.IntType(32))
-        top = builder.shl(builder.lshr(words, _spread(builder, shift, _WORDS)), _WORDS([31] * LANES))
-        return builder.bitcast(builder.xor(builder.bitcast(vector, _WORDS), top), FLOATS)
+        float_signs = builder.shl(builder.lshr(words, _spread(builder, shift, _WORDS)), _WORDS([31] * LANES))
+        return builder.bitcast(builder.xor(builder.bitcast(vector, _WORDS), float_signs), FLOATS)
 
     return typed(_LANES, (_LANES, signs, types.int64), emit)
 
@@ -161,15 +163,18 @@ def trailing_zeros(_: Context, value: types.Integer) -> Intrinsic:
     return typed(types.int64, (types.int64,), lambda b, number: b.cttz(number, ir.IntType(1)(1)))
 
 
-def _define(python_operator: Callable[..., object], instruction: str) -> None:
+def _define_operator(python_operator: Callable[..., object], instruction: str) -> None:
+    """Make a Python operator on two vectors compile to this LLVM instruction."""
+
     @intrinsic
     def apply(_: Context, a: Lanes, b: Lanes) -> Intrinsic:
         return typed(_LANES, (_LANES,) * 2, lambda builder, *values: getattr(builder, instruction)(*values))
 
+    # Numba calls an overload with the arguments' types, and compiles the function that it returns.
     overload(python_operator)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _LANES else None)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

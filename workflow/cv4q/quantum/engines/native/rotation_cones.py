@@ -1,7 +1,11 @@
-"""Light cones among a program's rotations. A set of rotations, or of qubits, is the bits of an integer.
+"""Finds light cones among a program's rotations.
 
-A rotation matters to a later operator only through a chain of operators that anticommute. Those that
-matter to it are its light cone; all others can wait until after it.
+A rotation matters to a later operator only through a chain of operators that anticommute. The rotations that
+matter to it are its light cone, and all others can wait until after it.
+
+A set of rotations, or of qubits, is held as the bits of an integer, so that a local Pauli costs little
+however wide the circuit is. A generator is X or Z on one qubit, and its number is its bit in a packed Pauli
+(`paulis/packed.py`). An operator is given as the list of the generators that are its factors.
 """
 
 import itertools
@@ -11,44 +15,56 @@ from functools import lru_cache
 import numpy as np
 
 from cv4q.arrays import Integers
-from cv4q.quantum.engines.native.sparse import columns, generators
 from cv4q.quantum.paulis.bit_sets import descending
 from cv4q.quantum.paulis.packed import as_integers
 
 
 class RotationCones:
+    """The light cones among the packed Paulis `rotations[row, word]`, which are in time order."""
+
     def __init__(self, rotations: Integers) -> None:
+        # A generator anticommutes only with its partner, the other one on its qubit. In a list by generator,
+        # the partner of g has the index g − half, which wraps around where that is negative.
         self._half = 32 * rotations.shape[1]
-        self._columns = columns(rotations, np.arange(len(rotations)))
+        self._rows_with = rows_by_generator(rotations, np.arange(len(rotations)))
         self._factors = factor_lists(rotations)
         self.moved = x_parts(rotations)  # [rotation] the qubits that it can take out of |0⟩
 
     def anticommuting(self, factors: Iterable[int]) -> int:
-        """The rotations that anticommute with a product of generators."""
+        """Return the rotations that anticommute with a product of generators."""
         rows = 0
         for factor in factors:
-            rows ^= self._columns[factor - self._half]
+            rows ^= self._rows_with[factor - self._half]
         return rows
 
-    def of_each(self, operators: Sequence[list[int]], among: Iterable[int]) -> tuple[list[int], list[int]]:
-        """Each operator's cone among some rotations, given last first, and each rotation's operators."""
+    def separate_cones(
+        self, operators: Sequence[list[int]], among: Iterable[int]
+    ) -> tuple[list[int], list[int]]:
+        """Return each operator's cone, and for each rotation the set of operators whose cone holds it.
+
+        Only the rotations `among` count, which must be given last first.
+        """
         # Above the rotations, a cone has one more bit, which stands for its own operator.
         count = len(self.moved)
-        cones, owners = [1 << count + index for index in range(len(operators))], [0] * count
-        flipped = list(self._columns)
-        near = [0] * len(flipped)  # [generator] the cones that hold a Pauli with its partner as a factor
+        cones = [1 << count + index for index in range(len(operators))]
+        owners = [0] * count
+        paulis_with = list(
+            self._rows_with
+        )  # [generator] the rotations and operators that have it as a factor
+        near = [0] * len(paulis_with)  # [generator] the cones that hold a Pauli with its partner as a factor
         for index, factors in enumerate(operators):
             for factor in factors:
-                flipped[factor] |= cones[index]
+                paulis_with[factor] |= cones[index]
                 near[factor - self._half] |= 1 << index
-        listed = lru_cache(1024)(lambda indices: list(descending(indices)))
+        members = lru_cache(1024)(lambda indices: list(descending(indices)))
         for row in among:
-            factors, bit, others, candidates = self._factors[row], 1 << row, 0, 0
+            factors, bit = self._factors[row], 1 << row
+            anticommuting = candidates = 0
             for factor in factors:
-                others ^= flipped[factor - self._half]
+                anticommuting ^= paulis_with[factor - self._half]
                 candidates |= near[factor]
-            for index in listed(candidates):
-                if cones[index] & others:
+            for index in members(candidates):
+                if cones[index] & anticommuting:
                     cones[index] |= bit
                 else:
                     candidates ^= 1 << index
@@ -57,17 +73,24 @@ class RotationCones:
                 near[factor - self._half] |= candidates
         return [cone & (1 << count) - 1 for cone in cones], owners
 
-    def joint(
+    def joint_cone(
         self, operators: Iterable[list[int]], limit: float = np.inf, among: int = -1
     ) -> list[int] | None:
-        """The rotations in any of these cones, last first; None once they need over `limit` live qubits."""
+        """Return the rotations in any of the operators' cones, last first. Only the set `among` counts.
+
+        Return None as soon as they need more than `limit` live qubits.
+        """
         rows, due = [], 0
+        # Each live qubit adds a dimension to the span of the X parts. This is its basis, by leading bit.
         span: dict[int, int] = {}
         for factors in operators:
             due |= self.anticommuting(factors)
-        while due := due & among:
-            rows.append(row := due.bit_length() - 1)
-            due = (due | self.anticommuting(self._factors[row])) & (1 << row) - 1
+        due &= among
+        while due:
+            row = due.bit_length() - 1
+            rows.append(row)
+            earlier = (1 << row) - 1
+            due = (due | self.anticommuting(self._factors[row])) & earlier & among
             moved = self.moved[row] if limit < np.inf else 0
             while moved.bit_length() in span:
                 moved ^= span[moved.bit_length()]
@@ -77,8 +100,11 @@ class RotationCones:
                     return None
         return rows
 
-    def in_order(self, pending: list[int], awake: int) -> tuple[list[int], int]:
-        """Rotations in time order → an order that wakes qubits late, and the qubits awake after it."""
+    def waking_late(self, pending: list[int], awake: int) -> tuple[list[int], int]:
+        """Reorder some rotations, given in time order, so that they take qubits out of |0⟩ late.
+
+        `awake` is the set of qubits that have left |0⟩. Return the order, and that set after it.
+        """
         order = []
         # Each round wakes the qubits of the first pending rotation, then does all it can without others.
         while pending:
@@ -95,11 +121,35 @@ class RotationCones:
 
 
 def factor_lists(paulis: Integers) -> list[list[int]]:
-    """The generators of each of some Paulis [row, word]."""
-    rows, found = generators(paulis)
-    factors, bounds = found.tolist(), np.searchsorted(rows, np.arange(len(paulis) + 1)).tolist()
+    """Return the generators that are factors of each of the packed Paulis [row, word]."""
+    rows, generators = _factors(paulis)
+    factors = generators.tolist()
+    bounds = np.searchsorted(rows, np.arange(len(paulis) + 1)).tolist()
     return [factors[start:stop] for start, stop in itertools.pairwise(bounds)]
 
 
 def x_parts(paulis: Integers) -> list[int]:
+    """Return the set of qubits on which each of the packed Paulis [row, word] has an X or a Y."""
     return as_integers(paulis[:, : paulis.shape[1] // 2])
+
+
+def rows_by_generator(paulis: Integers, row_bits: Integers) -> list[int]:
+    """Return for each generator the set of Paulis [row, word] that have it as a factor.
+
+    Row r is the bit `row_bits[r]` of a set.
+    """
+    rows, generators = _factors(paulis)
+    table = np.zeros((64 * paulis.shape[1], row_bits.max(initial=0) // 8 + 1), dtype=np.uint8)
+    np.bitwise_or.at(table, (generators, row_bits[rows] // 8), (1 << row_bits[rows] % 8).astype(np.uint8))
+    sets = [0] * len(table)
+    for generator in np.flatnonzero(np.bincount(generators)).tolist():
+        sets[generator] = int.from_bytes(table[generator], "little")
+    return sets
+
+
+def _factors(paulis: Integers) -> tuple[Integers, Integers]:
+    """Return the row and the generator of every factor of the packed Paulis [row, word], in order of rows."""
+    rows, words = np.nonzero(paulis)
+    octets = paulis[rows, words].astype("<i8").view(np.uint8)
+    entries, bits = np.divmod(np.flatnonzero(np.unpackbits(octets, bitorder="little").view(bool)), 64)
+    return rows[entries], 64 * words[entries] + bits
