@@ -319,8 +319,9 @@ def _sum_probabilities(state: Pointer, width: int) -> None:
         re, im = fetch(state, 2 * index), fetch(state, 2 * index + 1)
         store(state, 2 * index, fma(re, re, im * im))
     for node in range(size - 1, 0, -1):
+        slot = _tree_slot(node, size)
         total = fetch(state, _tree_slot(2 * node, size)) + fetch(state, _tree_slot(2 * node + 1, size))
-        store(state, _tree_slot(node, size), total)
+        store(state, slot, total)
 
 
 @inlined
