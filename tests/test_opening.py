@@ -1,3 +1,5 @@
+import gzip
+
 import pytest
 
 from cv4q import opening
@@ -14,6 +16,14 @@ def test_unicode_and_line_ends(tmp_path, encoding, mark, end):
     assert read_text(tmp_path / "a") == CONTENT
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("symbol", ["Ü", "π", "±", "−", "\xa0", "⟨Z₀⟩"])
+def test_utf_8_is_never_taken_for_a_code_page(tmp_path, symbol):
+    text = "weight,x\n" + f"{symbol}0.5,{symbol}0.25\n" * 20
+    (tmp_path / "a").write_bytes(text.encode())
+    assert read_text(tmp_path / "a") == text
+
+
 def test_a_legacy_code_page_is_read_but_not_silently(tmp_path):
     (tmp_path / "a").write_bytes("Größe in €".encode("cp1252"))
     with pytest.warns(UnicodeWarning, match="Windows-1252"):
@@ -23,9 +33,9 @@ def test_a_legacy_code_page_is_read_but_not_silently(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"PK\x03\x04\x14\x00", "zip archive"),
-        (b"\x1f\x8b\x08", "gzip"),
-        (CONTENT.encode("utf-16")[:-1], "line 2: the file is cut short"),
+        (b"PK\x03\x04\x14\x00", "compressed or no text file"),
+        (gzip.compress(b"a,b", mtime=0), "compressed or no text file"),
+        (CONTENT.encode("utf-16")[:-1], "cut short"),
         (b"a,b\n1,2\n" * 9 + b"\0\0", "zero bytes"),
         (b"a" * 101, "larger than"),
     ],

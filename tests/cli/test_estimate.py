@@ -10,7 +10,7 @@ import xarray as xr
 
 import cv4q
 from cv4q.cli.main import main
-from cv4q.statistics.methods import NAMED_METHODS
+from cv4q.statistics.methods import METHODS
 
 Q = [[1.1234567, -0.1234567], [0.6, 0.7345678, -0.3345678], [1.2, -0.2]]
 P = [[0.8, 0.2], [1 / 3] * 3, [0.75, 0.25]]
@@ -90,7 +90,7 @@ def refusal(capsys):
     return refusal
 
 
-@pytest.mark.parametrize("method", NAMED_METHODS)
+@pytest.mark.parametrize("method", [name for name, method in METHODS.items() if not method.uses_cones])
 def test_every_method_equals_the_library(check, method):
     assert not check(*BOTH, "--method", method, expected=[cv4q.estimate(QPD, K, X, method)])
 
@@ -226,8 +226,8 @@ def test_a_bad_cell_is_named(refusal, name, row, column, value, message):
 def test_observables_are_chosen_from_netcdf_too(capsys):
     dataset().to_netcdf("a.nc")
     assert main(["estimate", "a.nc", "--json", "--observables", "=1+1"]) == 0
-    (record,) = json.loads(capsys.readouterr().out)
-    assert (record["observable"], record["value"]) == (
+    (row,) = json.loads(capsys.readouterr().out)
+    assert (row["observable"], row["value"]) == (
         "=1+1",
         pytest.approx(cv4q.estimate(QPD, K, X[:, 1]).value),
     )
@@ -308,8 +308,8 @@ def test_indices_that_cannot_have_been_drawn_are_refused(refusal):
 def test_an_infinite_daf_is_null(capsys):
     save(samples_frame()[list(TERMS)].assign(two=2.0))
     assert main(["estimate", *BOTH, "--json", "--method", "centered"]) == 0
-    (record,) = json.loads(capsys.readouterr().out)
-    assert (record["value"], record["stderr"], record["daf"], record["sorp"]) == (
+    (row,) = json.loads(capsys.readouterr().out)
+    assert (row["value"], row["stderr"], row["daf"], row["sorp"]) == (
         pytest.approx(2),
         0,
         None,

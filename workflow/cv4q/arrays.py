@@ -18,18 +18,18 @@ _CELLS_PER_BLOCK = 1 << 20
 
 
 def drawn_seed(seed: Seed) -> int:
-    """A whole number that can be stored, or joined with others, in place of any kind of seed."""
+    """Draw a whole number that can be stored, or joined with others, in place of any kind of seed."""
     return int(np.random.default_rng(seed).integers(2**63))
 
 
-def place(name: str, axes: Sequence[str], index: Sequence[int] | Integers) -> str:
+def cell_name(name: str, axes: Sequence[str], index: Sequence[int] | Integers) -> str:
     """Name one cell of an array, such as `x[instance 3, observable 0]`."""
     inside = ", ".join(f"{axis} {i}" for axis, i in zip(axes, index, strict=False))
     return f"{name}[{inside}]" if inside else name
 
 
 def real_array(values: Any, name: str, axes: Sequence[str]) -> Floats:
-    """Convert to finite floats. `axes` names the dimensions, of which there may be fewer."""
+    """Convert a user's array to finite floats. `axes` names the dimensions, of which there may be fewer."""
     try:
         array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
         if np.iscomplexobj(array):
@@ -43,12 +43,14 @@ def real_array(values: Any, name: str, axes: Sequence[str]) -> Floats:
         raise ValueError(f"{name} has shape {array.shape}, but its axes should be [{', '.join(axes)}].")
     if not np.isfinite(array).all():
         index = np.argwhere(~np.isfinite(array))[0]
-        raise ValueError(f"{place(name, axes, index)} is {array[tuple(index)]}; it must be a finite number.")
+        raise ValueError(
+            f"{cell_name(name, axes, index)} is {array[tuple(index)]}; it must be a finite number."
+        )
     return array
 
 
 def whole_number(value: object, name: str, least: int, most: float = 1e100) -> int:
-    """By default `most` only keeps products of sizes within the range of a float."""
+    """Check a user's integer. The default `most` only keeps products of sizes within the range of a float."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     if value > most:
@@ -57,7 +59,7 @@ def whole_number(value: object, name: str, least: int, most: float = 1e100) -> i
 
 
 def allocated(shape: tuple[int, ...], dtype: DTypeLike, what: str) -> np.ndarray:
-    """Zeros, for an array whose size the user chose. `what` names that choice."""
+    """Return zeros in a shape that the user chose. `what` names that choice, in case memory runs out."""
     try:
         return np.zeros(shape, dtype)
     except MemoryError:
@@ -81,12 +83,12 @@ def ragged_array(rows: Ragged, name: str) -> tuple[Floats, Integers]:
         raise ValueError(f"{name}[site {lengths.argmin()}] has no terms.")
     if lengths.min() == lengths.max():
         return real_array(rows, name, ("site", "term")).flatten(), lengths
-    sites = [real_array(row, f"{name}[site {m}]", ("term",)) for m, row in enumerate(rows)]
+    sites = [real_array(row, f"{name}[site {site}]", ("term",)) for site, row in enumerate(rows)]
     return np.concatenate(sites), lengths
 
 
 def sums_by(groups: Integers, values: Floats, count: int) -> Floats:
-    """The sum of the values in each of so many groups."""
+    """Return the sum of the values in each of `count` groups. `groups` has each value's group."""
     return np.bincount(groups, values, count).astype(float, copy=False)
 
 
@@ -97,7 +99,7 @@ def row_blocks(rows: int, columns: int) -> Iterator[slice]:
 
 
 def real_number(number: object, name: str, least: float = 1e-30) -> float:
-    """A precision, a cost or a time."""
+    """Check a user's positive number, such as a precision, a cost or a time."""
     checked = float(real_array(number, name, ()))
     if isinstance(number, bool) or not least <= checked <= 1e30:
         raise ValueError(f"{name} must be from {least:g} to 1e30, not {number}.")

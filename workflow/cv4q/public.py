@@ -1,13 +1,17 @@
-"""Keeps a public class's surface small, while the package works with plain names."""
+"""Keeps a public class's surface small, while the package works with plain names.
+
+A public class, such as `cv4q.QPD`, checks a user's input and shows only the documented names. An inner object
+does the work, and the rest of the package reaches that object through `inner`.
+"""
 
 from typing import Any, Generic, TypeVar
 
 Inner = TypeVar("Inner")
-Kind = TypeVar("Kind", bound="Public[Any]")
+PublicType = TypeVar("PublicType", bound="Public[Any]")
 
 
 class Public(Generic[Inner]):
-    """Checks a user's input and shows the promised names. The work is done by an object inside it."""
+    """The base of a public class, whose constructor sets `_inner`."""
 
     _inner: Inner
 
@@ -16,8 +20,8 @@ def inner(public: Public[Inner]) -> Inner:
     return public._inner
 
 
-def wrapped(kind: type[Kind], work: object) -> Kind:
-    """The public object around one that was made inside the package."""
-    public = kind.__new__(kind)
-    public._inner = work
+def wrapped(public_class: type[PublicType], inner_object: object) -> PublicType:
+    """Return a public object around an inner one that the package made, without running its constructor."""
+    public = public_class.__new__(public_class)
+    public._inner = inner_object
     return public

@@ -14,7 +14,7 @@ import scipy.io
 import cv4q
 from cv4q.files.samples.read import read_samples
 from cv4q.files.samples.recorded import Choices
-from cv4q.files.tables import from_xlsx
+from cv4q.files.tables import read as table_reader
 
 Q = [[1.2, -0.2], [1.25, -0.25]]
 QPD = cv4q.QPD(Q)
@@ -26,6 +26,7 @@ INSTANCE = np.repeat(np.arange(N), SHOTS)
 OUTCOMES = np.random.default_rng(4).choice([1, -1], (len(INSTANCE), 2), p=[0.7, 0.3])
 X = np.array([OUTCOMES[instance == INSTANCE].mean(axis=0) for instance in range(N)])
 NAMES = ["Z0", "Z1"]
+NO_TEXT = "compressed or no text file.*CSV"
 QPD_TABLE = pd.DataFrame({"site": list("aabb"), "term": list("IXIX"), "q": np.ravel(Q)})
 
 DRAWS = {
@@ -270,9 +271,9 @@ def test_json_of_pandas(orient, shape):
     [
         ("[[1.5, 0.5], [1.5, 0.25]]", "orient='values'"),
         ('{"weight": [1, 2], "x": [1]}', "'x' has 1 values, but the first has 2"),
-        ('{"weight": [1], "x": [1], "x": [2]}', "the key 'x' twice"),
+        ('{"weight": [1], "x": [1], "x": [2]}', "the key 'x' appears twice"),
         ('{"weight": 1, "x": 1}\n{"weight": 1}', "row 2, column 'x': the cell is empty"),
-        ('{"weight": 1, "x": 1}\n{"weight": 1,', "line 2: this is not valid JSON"),
+        ('{"weight": 1, "x": 1}\n{"weight": 1,', "line 2, column 14: this is not valid JSON"),
         ("[" * 100_000, "nested too deeply"),
         ("".join(f'{{"c{n}": 1}}\n' for n in range(6000)), "the limit is"),
     ],
@@ -301,7 +302,7 @@ def test_a_workbook_names_a_bad_cell_and_has_a_limit(monkeypatch):
     wide().assign(Z1=np.r_[1, 1, np.nan, np.ones(N - 3)]).to_excel("s.xlsx", index=False)
     with pytest.raises(ValueError, match="sheet 'Sheet1', row 4, column 'Z1': the cell is empty"):
         read("s.xlsx")
-    monkeypatch.setattr(from_xlsx, "MAX_CELLS", 100)
+    monkeypatch.setattr(table_reader, "MAX_SHEET_CELLS", 100)
     with pytest.raises(ValueError, match="limit of 100 cells"):
         read("s.xlsx")
 
@@ -311,8 +312,7 @@ def test_a_workbook_names_a_bad_cell_and_has_a_limit(monkeypatch):
     [
         ({"weight": W, "Z0": X[:, 0], "Z1": X[:, 1], "shots": 8}, None),
         ({"weights": W, "x": X, "observables": NAMES, "stderr": X}, None),
-        ({"signs": np.sign(W), "gamma": QPD.gamma, "values": X.T + 0j, "names": np.array(NAMES, "S")}, None),
-        ({"table": wide().to_records(index=False)}, None),
+        ({"signs": np.sign(W), "gamma": QPD.gamma, "x": X.T + 0j, "observables": np.array(NAMES, "S")}, None),
         ({"k": K, "q": Q, "p": QPD.p, "x": X, "observable": NAMES, "weight": W}, None),
         ({"K": K, "X": X, "observable": NAMES}, "qpd.csv"),
     ],
@@ -325,11 +325,12 @@ def test_numpy_archives(arrays, qpd):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"arr_0": W, "arr_1": X}, "no names for its arrays"),
+        ({"arr_0": W, "arr_1": X}, "lacks the array 'weight'; it has 'arr_0', 'arr_1'"),
+        ({"table": wide().to_records(index=False)}, "lacks the array 'weight'; it has 'table'"),
         ({"weight": W, "x": X.astype(object)}, "pickled Python objects"),
         ({"weight": W, "x": X[1:]}, r"x has the shape \(59, 2\)"),
         ({"weight": W, "x": X[1:, 0]}, r"x has the shape \(59,\)"),
-        ({"weight": W, "a": X, "b": X}, "any of 'a', 'b' could hold the results"),
+        ({"weight": W, "a": X, "b": X}, "if a holds the results, name it x"),
         ({"k": K + 1, "q": Q, "x": X}, "indices start at 0"),
         ({"k": K, "q": Q, "x": X, "weight": -W}, "row 1, column 'weight'"),
         ({"k": K, "q": Q, "x": X, "probs": QPD.p}, "name it p"),
@@ -357,28 +358,28 @@ def saved(save, value):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (lambda: pickle.dumps(wide()), "pickle"),
-        (lambda: saved(np.save, X), r"\(\.npy\)"),
-        (lambda: saved(scipy.io.savemat, {"x": X}), "MATLAB"),
-        (lambda: b"PAR1\x15\x04 data PAR1", "Parquet"),
-        (lambda: b"ARROW1\0\0", "Feather"),
-        (lambda: b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", r"\(\.xls\)"),
-        (lambda: zipped({"mimetype": "", "content.xml": ""}), r"\(\.ods\)"),
-        (lambda: zipped({"s.csv": ""}), "a zip archive. Unpack"),
-        (lambda: wide().to_html().encode(), "HTML"),
-        (lambda: wide().to_markdown().encode(), "Markdown"),
-        (lambda: wide().to_latex().encode(), "LaTeX"),
-        (lambda: saved(lambda file, frame: frame.to_stata(file), wide()), "Stata"),
+        (lambda: pickle.dumps(wide()), NO_TEXT),
+        (lambda: saved(np.save, X), NO_TEXT),
+        (lambda: saved(scipy.io.savemat, {"x": X}), NO_TEXT),
+        (lambda: b"PAR1\x15\x04 data\x06\0\0\0PAR1", NO_TEXT),
+        (lambda: b"ARROW1\0\0", NO_TEXT),
+        (lambda: b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(16), NO_TEXT),
+        (lambda: zipped({"mimetype": "", "content.xml": ""}), NO_TEXT),
+        (lambda: zipped({"s.csv": ""}), NO_TEXT),
+        (lambda: saved(lambda file, frame: frame.to_stata(file), wide()), NO_TEXT),
+        (lambda: wide().to_html().encode(), "header"),
+        (lambda: wide().to_markdown().encode(), "line 2, column 'weight'"),
+        (lambda: wide().to_latex().encode(), "the row has"),
         (lambda: zipped({"xl/workbook.xml": "<"}), "damaged"),
         (lambda: zipped({"xl/workbook.xml": '<!DOCTYPE a [<!ENTITY b "c">]>'}), "XML entities"),
         (lambda: zipped({"xl/workbook.xml": bytes(2**26 + 1)}), "unpacks to more than 64 MiB"),
         (
             lambda: zipped({"x.npy": saved(np.save, X).replace(b"2), }" + b" " * 9, b"2000000000), }")}),
-            "shorter",
+            "damaged",
         ),
     ],
 )
-def test_other_formats_are_refused_by_their_names(content, message):
+def test_other_formats_are_refused(content, message):
     Path("s.csv").write_bytes(content())
     with pytest.raises(ValueError, match=f"s.csv.*{message}"):
         read("s.csv")

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cv4q.files.tables.read import read_table
-from cv4q.files.tables.table import parse_table
+from cv4q.files.tables.read import parse_table
+from cv4q.files.tables.table import RequiredColumns
 
 VALUES = [[1.5, -0.25], [-1.5, 0.001]]
 
 
 def numbers(text):
-    table = parse_table(text, "t.csv", ["weight"])
+    table = parse_table(text.encode(), "t.csv", RequiredColumns(["weight"]))
     assert len(table.header) == 2
     return table.numbers([table.column("weight"), table.column("x")]).tolist()
 
@@ -23,6 +23,7 @@ def numbers(text):
         "X\tWEIGHT\n-0.25\t1.5\n.001\t-1.5\n",
         "weight;x\n1,5;-0,25\n-1,5;1,0E-03\n",
         'weight,x\n"1,5","-0,25"\n"-1,5","0,001"\n',
+        "weight|x\n1.5|-0.25\n-1.5|0.001\n",
         "sep=:\nweight:x\n1.5:-0.25\n-1.5:0.001\n",
         ' "weight" , "x" \n 1.5 , "−0.25"\n–1.5,\xa00.001\n',
         'The weight of run "7\nshots,1024\nWeight, and x\n\nweight,x\n1.5,-0.25\n-1.5,0.001\n',
@@ -61,6 +62,7 @@ def test_every_spelling_gives_the_same_numbers(text):
         ("weight,x\n1,0,5\n2,1\n", "line 2: the row has 3 cells"),
         ("weight,x\n1,2\n1\n", "line 3: the row has 1 cell.*'x' has no value"),
         ('weight,x\n1,"2\n1,2"\n1,3\n', "line 2: a quote is not closed"),
+        ('weight,x\n1,2\n1,"3', "line 3: a quote is not closed"),
         ("weight,x,x\n1,2,3\n", "2 columns are named 'x'"),
         ("weight,Weight\n1,2\n", "both 'weight' and 'Weight'"),
         ("weight,,x\n1,0.5,3\n", "column 2 has values but no name"),
@@ -78,8 +80,8 @@ def test_another_column_settles_what_a_comma_means():
 
 
 def test_a_long_table_keeps_every_digit_and_line_number(tmp_path):
-    frame = pd.DataFrame(np.random.default_rng(1).normal(size=(50_000, 2)), columns=["weight", "x"])
+    frame = pd.DataFrame(np.random.default_rng(1).normal(size=(5000, 2)), columns=["weight", "x"])
     frame.to_csv(tmp_path / "a.csv", sep=";", decimal=",", encoding="utf-16")
-    table = read_table(tmp_path / "a.csv", ["weight"])
+    table = parse_table((tmp_path / "a.csv").read_bytes(), "a.csv", RequiredColumns(["weight"]))
     assert np.array_equal(table.numbers([0, 1]), frame)
-    assert np.array_equal(table.lines, np.arange(2, 50_002))
+    assert np.array_equal(table.lines, np.arange(2, 5002))

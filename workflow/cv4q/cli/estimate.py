@@ -1,29 +1,34 @@
-"""`cv4q estimate`: from recorded samples to estimates with error bars."""
+"""The command `cv4q estimate`, which turns recorded samples into estimates with error bars.
+
+Samples have each instance's results, and its weight or the terms that it drew from a QPD. The file of a
+`cv4q.Batch` is left to `estimate_batch.py`.
+"""
 
 import argparse
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 
 from cv4q.cli import estimate_batch, estimate_output
 from cv4q.files.samples.read import read_samples
-from cv4q.files.samples.recorded import Choices, IndexedSamples, WeightedSamples
+from cv4q.files.samples.recorded import Choices, IndexedSamples, Samples, WeightedSamples
 from cv4q.statistics.estimate import estimate
-from cv4q.statistics.methods import NAMED_METHODS
+from cv4q.statistics.methods import CV2, METHODS
 from cv4q.statistics.result import Estimate
-from cv4q.statistics.sample_diagnostics import CONE_METHODS
 from cv4q.statistics.weights_only import allowed_methods, estimate_from_weights
 
-_MOST_FROM_ROUNDING = 1 / 3  # of an error bar; such a bias lowers the coverage of 95% to 94%
+_MAX_SHIFT_BY_ROUNDING = 1 / 3  # in error bars; such a bias lowers the coverage of 95% to 94%
 _NEGLIGIBLE_GAP = 1e-5  # relative, as in single precision
-_HINT = (
+_ADVICE_TO_RECORD_TERMS = (
     "cv4q: note: record the term drawn at each site, and pass --qpd, to use cv2 to cv5 as well. They "
     "see which terms were drawn, not only the weight, and often give smaller error bars."
 )
 
 
 def add_to(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    plain_methods = ", ".join(name for name, method in METHODS.items() if not method.uses_cones)
     parser = subparsers.add_parser(
         "estimate",
         help="estimate observables from samples that you already have",
@@ -50,16 +55,16 @@ def add_to(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
     parser.add_argument(
         "--method",
         type=str.lower,
-        choices=(*NAMED_METHODS, *CONE_METHODS),
+        choices=tuple(METHODS),
         metavar="NAME",
-        help=f"{', '.join(NAMED_METHODS)} (default: cv2; with weights alone, every method that they allow). "
-        "A batch also has lightcone and surrogate, which are its default",
+        help=f"{plain_methods} (default: {CV2.name}; with weights alone, every method that they allow). "
+        f"A batch also has {' and '.join(estimate_batch.DEFAULT_METHODS)}, which are its default",
     )
     parser.add_argument(
         "--terms",
         type=int,
         metavar="N",
-        help=f"the size of a batch's surrogate (default: {estimate_batch.TERMS})",
+        help=f"the size of a batch's surrogate (default: {estimate_batch.DEFAULT_TERMS})",
     )
     parser.add_argument(
         "--noise",
@@ -92,53 +97,58 @@ def run(arguments: argparse.Namespace) -> int:
         warnings.showwarning = lambda message, *_, **__: print(f"cv4q: warning: {message}", file=sys.stderr)
         if estimate_batch.is_batch(arguments.samples):
             estimate_batch.run(arguments)
-            return 0
-        if arguments.method in CONE_METHODS or arguments.terms is not None:
-            raise ValueError(
-                f"lightcone, surrogate and --terms need a batch's file, and {arguments.samples} is none."
-            )
-        if (
-            arguments.no_correct
-            or arguments.raw
-            or arguments.noise is not None
-            or arguments.boxes is not None
-        ):
-            raise ValueError(
-                "--raw, --noise, --boxes and --no-correct need a batch's file, and "
-                f"{arguments.samples} is none."
-            )
-        choices = Choices(arguments.observables, arguments.sheet, arguments.gamma)
-        samples = read_samples(arguments.samples, arguments.qpd, choices)
-        if isinstance(samples, IndexedSamples) and arguments.mean_weight is not None:
+        else:
+            _run_on_samples(arguments)
+    return 0
+
+
+def _run_on_samples(arguments: argparse.Namespace) -> None:
+    _refuse_batch_options(arguments)
+    choices = Choices(arguments.observables, arguments.sheet, arguments.gamma)
+    samples = read_samples(arguments.samples, arguments.qpd, choices)
+    if isinstance(samples, IndexedSamples):
+        if arguments.mean_weight is not None:
             raise ValueError("--mean-weight is for weights alone. A QPD fixes its own mean weight.")
+        mean_weight = samples.qpd.mean_weight
+    else:
         mean_weight = 1.0 if arguments.mean_weight is None else arguments.mean_weight
-        try:
-            results = _estimates(samples, arguments.method, mean_weight)
-        except ValueError as error:
-            raise ValueError(f"{arguments.samples}: {error}") from None
+    try:
+        results = _estimate_by_method(samples, arguments.method, mean_weight)
+    except ValueError as error:
+        raise ValueError(f"{arguments.samples}: {error}") from None
 
     if arguments.output is not None:
         settings = {
             "samples": arguments.samples,
             "qpd": arguments.qpd,
-            **({} if arguments.gamma is None else {"gamma": arguments.gamma}),
-            **({} if arguments.sheet is None else {"sheet": arguments.sheet}),
             "instances": len(samples.x),
-            "mean_weight": samples.qpd.mean_weight if isinstance(samples, IndexedSamples) else mean_weight,
+            "mean_weight": mean_weight,
         }
+        if arguments.gamma is not None:
+            settings["gamma"] = arguments.gamma
+        if arguments.sheet is not None:
+            settings["sheet"] = arguments.sheet
         estimate_output.write(arguments.output, samples.observables, results, settings)
-    show = estimate_output.as_json if arguments.json else estimate_output.as_table
-    estimate_output.print_anywhere(show(samples.observables, results))
+    as_text = estimate_output.as_json if arguments.json else estimate_output.as_table
+    estimate_output.print_anywhere(as_text(samples.observables, results))
     if isinstance(samples, WeightedSamples):
-        print(_HINT, file=sys.stderr)
-    return 0
+        print(_ADVICE_TO_RECORD_TERMS, file=sys.stderr)
+
+
+def _refuse_batch_options(arguments: argparse.Namespace) -> None:
+    need_a_batch = f"need a batch's file, and {arguments.samples} is none."
+    cone_methods = [name for name, method in METHODS.items() if method.uses_cones]
+    if arguments.method in cone_methods or arguments.terms is not None:
+        raise ValueError(f"{', '.join(cone_methods)} and --terms {need_a_batch}")
+    if arguments.no_correct or arguments.raw or arguments.noise is not None or arguments.boxes is not None:
+        raise ValueError(f"--raw, --noise, --boxes and --no-correct {need_a_batch}")
 
 
 def _check_rounding(samples: IndexedSamples, result: Estimate) -> None:
     """Refuse an estimate that the rounding of the QPD may have moved by a notable part of its error bar."""
     shifts = samples.weight_gap * np.abs(result.value)
     for name, shift, stderr in zip(samples.observables, shifts, np.ravel(result.stderr), strict=True):
-        if samples.weight_gap > _NEGLIGIBLE_GAP and shift > _MOST_FROM_ROUNDING * stderr:
+        if samples.weight_gap > _NEGLIGIBLE_GAP and shift > _MAX_SHIFT_BY_ROUNDING * stderr:
             raise ValueError(
                 f"q or p is rounded so much that the weights may be {100 * samples.weight_gap:.2g}% off. "
                 f"That would move {name!r} by {shift:.2g}, while its error bar is {stderr:.2g}. Write q and "
@@ -146,19 +156,20 @@ def _check_rounding(samples: IndexedSamples, result: Estimate) -> None:
             )
 
 
-def _estimates(samples: IndexedSamples | WeightedSamples, method: str | None, mean: float) -> list[Estimate]:
+def _estimate_by_method(samples: Samples, method: str | None, mean_weight: float) -> list[Estimate]:
+    """Return one estimate. Weights alone give by default one for each method that fits, the best last."""
     if isinstance(samples, IndexedSamples):
-        results = [estimate(samples.qpd, samples.k, samples.x, method or "cv2")]
+        results = [estimate(samples.qpd, samples.k, samples.x, method or CV2.name)]
         _check_rounding(samples, results[0])
     else:
-        *others, best = [method] if method else allowed_methods(samples.weights)
-        last = estimate_from_weights(samples.weights, samples.x, best, mean_weight=mean)
-        with warnings.catch_warnings(action="ignore"):  # they would repeat those of the best method
-            results = [estimate_from_weights(samples.weights, samples.x, m, mean_weight=mean) for m in others]
-        results.append(last)
+        *other_methods, best_method = [method] if method else allowed_methods(samples.weights)
+        apply = partial(estimate_from_weights, samples.weights, samples.x, mean_weight=mean_weight)
+        best_result = apply(best_method)
+        with warnings.catch_warnings(action="ignore"):  # the other methods would repeat the same warnings
+            results = [*map(apply, other_methods), best_result]
     for result in results:
-        for column in np.flatnonzero(~np.isfinite(result.value + result.variance + result.basic_variance))[
-            :1
-        ]:
-            raise ValueError(f"the results of {samples.observables[column]!r} are too large to square.")
+        has_overflowed = ~np.isfinite(result.value + result.variance + result.basic_variance)
+        if has_overflowed.any():
+            name = samples.observables[has_overflowed.argmax()]
+            raise ValueError(f"the results of {name!r} are too large to square.")
     return results

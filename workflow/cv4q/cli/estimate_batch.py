@@ -1,36 +1,36 @@
-"""`cv4q estimate` for a batch's file, which holds its circuit, its noise and its observables."""
+"""Runs `cv4q estimate` on the file of a `cv4q.Batch`, which holds its circuit, noise, observables and shots.
+
+An estimate is corrected if the device's noise is known to differ from the batch's model: from the batch's
+checks, which are Clifford circuits with known results, or from a model that was learned later (--noise).
+"""
 
 import argparse
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cv4q.cli import estimate_output
+from cv4q.formatting import value_with_error
+from cv4q.opening import is_netcdf
 from cv4q.statistics.diagnostics import warn
+from cv4q.statistics.methods import LIGHTCONE, METHODS, SURROGATE
 from cv4q.statistics.result import Estimate, terms_by_observable
 
 if TYPE_CHECKING:
     from cv4q.batch.batch_data import BatchData
     from cv4q.quantum.noise.model import Channel
 
-# No DAF: the basic estimate of a wide circuit means nothing.
-NUMBERS = ("value", "stderr", "bias_bound", "noise_shift")
-_OF_CORRECTION = ("correction", "correction_stderr")
-_RAW = ("raw", "raw_stderr")
-TERMS = 256
+DEFAULT_METHODS = (LIGHTCONE.name, SURROGATE.name)
+DEFAULT_TERMS = 256
+# The output has these fields of an `Estimate`, and no DAF: a wide circuit's basic estimate means nothing.
+_FIELDS = ("value", "stderr", "bias_bound", "noise_shift")
+_CORRECTION_FIELDS = ("correction", "correction_stderr")
+_RAW_FIELDS = ("raw", "raw_stderr")
 
 
 def is_batch(path: str) -> bool:
-    """A pipe is left unread."""
-    try:
-        if not Path(path).is_file():
-            return False
-        with Path(path).open("rb") as file:
-            if file.read(4) != b"\x89HDF":
-                return False
-    except OSError:  # the reader of samples reports it
+    if not is_netcdf(path):
         return False
     from cv4q.files.netcdf import BATCH_KIND, open_netcdf
 
@@ -47,17 +47,20 @@ def run(arguments: argparse.Namespace) -> None:
         if getattr(arguments, option) is not None:
             raise ValueError(f"--{option.replace('_', '-')} is not for a batch, which holds its own QPD.")
     batch_data = read_batch(arguments.samples)
-    relearned, correct = _relearned(batch_data, arguments.noise, arguments.boxes), not arguments.no_correct
+    relearned = _read_relearned_noise(batch_data, arguments.noise, arguments.boxes)
+    correct = not arguments.no_correct
     names = list(dict.fromkeys(arguments.observables or batch_data.observables))
-    terms = TERMS if arguments.terms is None else arguments.terms
+    terms = DEFAULT_TERMS if arguments.terms is None else arguments.terms
+    methods = [arguments.method] if arguments.method else DEFAULT_METHODS
     try:
-        for name in (name for name in names if name not in batch_data.observables):
-            raise ValueError(f"there is no observable {name!r}, only {list(batch_data.observables)!r:.300}.")
-        rounds, diagnostics = stored_evidence(
-            batch_data, [batch_data.observables[name] for name in names], relearned
-        )
+        for name in names:
+            if name not in batch_data.observables:
+                stored_names = list(batch_data.observables)
+                raise ValueError(f"there is no observable {name!r}, only {stored_names!r:.300}.")
+        observables = [batch_data.observables[name] for name in names]
+        rounds, diagnostics = stored_evidence(batch_data, observables, relearned)
         results = []
-        for method in [arguments.method] if arguments.method else ["lightcone", "surrogate"]:
+        for method in methods:
             combined_fit = combine_rounds(rounds, method, terms, correct=correct)
             warn(diagnostics + combined_fit.diagnostics, stacklevel=1)
             results.append(combined_fit.with_raw_values)
@@ -65,27 +68,34 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"{arguments.samples}: {error}") from None
 
     instances = results[0].instances
-    checks = sum(max(part.measurements[0].check_counts, default=0) for part in rounds)
+    checks = sum(max(round_data.measurements[0].check_counts, default=0) for round_data in rounds)
     is_correctable = bool(batch_data.checks) or relearned is not None
-    numbers = NUMBERS + _OF_CORRECTION * is_correctable + _RAW * arguments.raw
+    fields = list(_FIELDS)
+    if is_correctable:
+        fields += _CORRECTION_FIELDS
+    if arguments.raw:
+        fields += _RAW_FIELDS
     if arguments.output is not None:
         settings = {"samples": arguments.samples, "batch": batch_data.identity, "instances": instances}
         if is_correctable:
             settings |= {"checks": checks, "noise": arguments.noise, "correct": correct}
-        estimate_output.write(arguments.output, names, results, settings | {"terms": terms}, numbers)
+        estimate_output.write(arguments.output, names, results, settings | {"terms": terms}, fields)
+    if arguments.json:
+        estimate_output.print_anywhere(estimate_output.as_json(names, results, fields))
+        return
     readout = "corrected" if batch_data.calibration else "not corrected"
     summary = f"{instances:,} instances; readout errors are {readout}; ± is one standard error."
-    notes = [summary, _on_the_correction(checks, arguments.noise, correct=correct)]
-    text = (
-        estimate_output.as_json(names, results, numbers)
-        if arguments.json
-        else _table(names, results, notes, arguments.raw)
-    )
-    estimate_output.print_anywhere(text)
+    notes = [summary, _describe_correction(checks, arguments.noise, correct=correct)]
+    estimate_output.print_anywhere(_as_table(names, results, notes, with_raw=arguments.raw))
 
 
-def _relearned(batch_data: "BatchData", path: str | None, boxes: str | None) -> "list[Channel] | None":
-    """Most files do not say on which side of its layer the noise acts, so it is the batch's side."""
+def _read_relearned_noise(
+    batch_data: "BatchData", path: str | None, boxes: str | None
+) -> "list[Channel] | None":
+    """Return the channel of each of the batch's layers in the file of --noise, if that was given.
+
+    Most files do not say on which side of its layer the noise acts, so it is taken to be the batch's side.
+    """
     if path is None:
         if boxes is not None:
             raise ValueError("--boxes goes with --noise, whose maps were learned for them.")
@@ -104,33 +114,36 @@ def _relearned(batch_data: "BatchData", path: str | None, boxes: str | None) -> 
         raise ValueError(f"{path} does not fit the batch's layers. {error}") from None
 
 
-def _on_the_correction(checks: int, noise: str | None, *, correct: bool) -> str:
-    trust = "The error bars hold only if the device kept to"
+def _describe_correction(checks: int, noise: str | None, *, correct: bool) -> str:
+    caveat = "The error bars hold only if the device kept to"
     if not (correct and (checks or noise)):
         cause = "The correction was left out." if checks or noise else "The batch has no checks."
-        return f"{cause} {trust} its noise model."
+        return f"{cause} {caveat} its noise model."
     if not checks:
-        return f"The values are corrected for the noise in {noise}. {trust} that."
-    start = f", starting from the noise in {noise}" * bool(noise)
+        return f"The values are corrected for the noise in {noise}. {caveat} that."
+    start = f", starting from the noise in {noise}" if noise else ""
     return f"The values are corrected by {checks:,} checks in each basis{start}; ± allows for that."
 
 
-def _table(names: Sequence[str], results: Sequence[Estimate], summary: Sequence[str], with_raw: bool) -> str:
+def _as_table(
+    names: Sequence[str], results: Sequence[Estimate], notes: Sequence[str], *, with_raw: bool
+) -> str:
     from tabulate import tabulate
 
-    lines, rows = [str(result).splitlines() for result in results], []
-    for column, name in enumerate(names):
-        rows += [(name, result.method, texts[column]) for result, texts in zip(results, lines, strict=True)]
+    texts = [str(result).splitlines() for result in results]  # [method][observable]
+    rows = []
+    for position, name in enumerate(names):
+        for result, lines in zip(results, texts, strict=True):
+            rows.append((name, result.method, lines[position]))
         if with_raw:
-            raw = (np.ravel(getattr(results[0], field))[column] for field in _RAW)
-            rows.append((name, "raw", estimate_output.with_error(*raw)))
-    notes = list(summary)
-    for result in (result for result in results if result.method == "surrogate"):
-        whole = np.array([term.fully_simulated for terms in terms_by_observable(result) for term in terms])
-        if whole.any():
-            notes.append(
-                f"For {whole.sum()} of {whole.size} terms the surrogate is a full classical simulation."
-            )
-    return "\n".join(
-        [tabulate(rows, ("observable", "method", "estimate"), disable_numparse=True), "", *notes]
-    )
+            raw, raw_stderr = (np.ravel(getattr(results[0], field))[position] for field in _RAW_FIELDS)
+            rows.append((name, "raw", value_with_error(raw, raw_stderr)))
+    lines = [tabulate(rows, ("observable", "method", "estimate"), disable_numparse=True), "", *notes]
+    for result in results:
+        if METHODS[result.method].uses_surrogate:
+            terms = [term for observable in terms_by_observable(result) for term in observable]
+            if simulated := sum(term.fully_simulated for term in terms):
+                lines.append(
+                    f"For {simulated} of {len(terms)} terms the surrogate is a full classical simulation."
+                )
+    return "\n".join(lines)

@@ -1,4 +1,8 @@
-"""The forms in which `cv4q estimate` gives its results: a table for people, JSON, CSV and NetCDF."""
+"""Gives the results of `cv4q estimate` as a table for people, JSON, CSV or NetCDF.
+
+Results are an `Estimate` of all observables for each method. The DAF is the factor by which the basic
+estimate would need more instances for the same error bar, and `sorp` is the percentage of samples saved.
+"""
 
 import json
 import math
@@ -10,13 +14,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.files.writing import check_no_batch, write_csv
+from cv4q.formatting import value_with_error
+from cv4q.statistics.methods import BASIC
 from cv4q.statistics.result import Estimate
 
-_NUMBERS = ("value", "stderr", "daf", "sorp")
-_KEYS = ("observable", "method")
+_DEFAULT_FIELDS = ("value", "stderr", "daf", "sorp")
+_LABELS = ("observable", "method")
 
 
 def check_destination(output: str, inputs: Iterable[str | None]) -> None:
+    """Refuse an --output of an unknown format, or one that would overwrite an input or a batch."""
     target = Path(output)
     if target.suffix.lower() not in (".csv", ".nc"):
         raise ValueError(f"--output must end in .csv or .nc, but it is {output!r}.")
@@ -31,11 +38,12 @@ def write(
     observables: Sequence[str],
     results: Sequence[Estimate],
     settings: Mapping[str, object],
-    numbers: Sequence[str] = _NUMBERS,
+    fields: Sequence[str] = _DEFAULT_FIELDS,
 ) -> None:
+    """Write these fields of each `Estimate` to CSV or NetCDF. Only NetCDF keeps the settings."""
     if Path(output).suffix.lower() == ".csv":
-        rows = ((name, method, *figures) for name, method, figures in _rows(observables, results, numbers))
-        write_csv(output, (*_KEYS, *numbers), rows)
+        rows = ((name, method, *numbers) for name, method, numbers in _rows(observables, results, fields))
+        write_csv(output, (*_LABELS, *fields), rows)
         return
     from cv4q.files.netcdf import write_netcdf
 
@@ -43,25 +51,19 @@ def write(
         "observable": ("observable", observables),
         "method": ("method", [result.method for result in results]),
     }
-    for name in numbers:
+    for name in fields:
         variables[name] = ("observable method", np.transpose([getattr(result, name) for result in results]))
     write_netcdf(output, "sample estimates", variables, settings)
 
 
 def as_json(
-    observables: Sequence[str], results: Sequence[Estimate], numbers: Sequence[str] = _NUMBERS
+    observables: Sequence[str], results: Sequence[Estimate], fields: Sequence[str] = _DEFAULT_FIELDS
 ) -> str:
-    """JSON has no infinity, so an infinite DAF is null."""
-    records = [
-        dict(
-            zip(
-                (*_KEYS, *numbers),
-                (name, method, *(n if math.isfinite(n) else None for n in figures)),
-                strict=True,
-            )
-        )
-        for name, method, figures in _rows(observables, results, numbers)
-    ]
+    """Return a JSON object for each observable and method. A number that is not finite becomes null."""
+    records = []
+    for name, method, numbers in _rows(observables, results, fields):
+        values = [number if math.isfinite(number) else None for number in numbers]
+        records.append(dict(zip((*_LABELS, *fields), (name, method, *values), strict=True)))
     return json.dumps(records, indent=2, allow_nan=False)
 
 
@@ -69,11 +71,18 @@ def as_table(observables: Sequence[str], results: Sequence[Estimate]) -> str:
     from tabulate import tabulate
 
     basic_values, basic_errors = np.ravel(results[0].basic_value), np.sqrt(results[0].basic_variance)
-    basic = dict(zip(observables, map(with_error, basic_values, basic_errors), strict=True))
-    shown = [result for result in results if result.method != "basic"] or results
+    basic = dict(zip(observables, map(value_with_error, basic_values, basic_errors), strict=True))
+    shown = [result for result in results if result.method != BASIC.name] or results
     rows = [
-        (name, method, with_error(value, stderr), basic[name], _gain(daf), _saved(sorp))
-        for name, method, (value, stderr, daf, sorp) in _rows(observables, shown, _NUMBERS)
+        (
+            name,
+            method,
+            value_with_error(value, stderr),
+            basic[name],
+            _format_daf(daf),
+            _format_percentage(sorp),
+        )
+        for name, method, (value, stderr, daf, sorp) in _rows(observables, shown, _DEFAULT_FIELDS)
     ]
     header = ("observable", "method", "estimate", "basic estimate", "DAF", "samples saved")
     table = tabulate(rows, header, disable_numparse=True, colalign=("left", "left", *["right"] * 4))
@@ -89,29 +98,18 @@ def print_anywhere(text: str) -> None:
 
 
 def _rows(
-    observables: Sequence[str], results: Sequence[Estimate], names: Sequence[str]
+    observables: Sequence[str], results: Sequence[Estimate], fields: Sequence[str]
 ) -> Iterator[tuple[str, str, list[float]]]:
-    numbers = [np.transpose([getattr(result, name) for name in names]).tolist() for result in results]
-    for column, name in enumerate(observables):
-        for result, table in zip(results, numbers, strict=True):
-            yield name, result.method, table[column]
+    """Yield each observable and method, with the values of these fields."""
+    by_method = [np.transpose([getattr(result, field) for field in fields]).tolist() for result in results]
+    for position, name in enumerate(observables):
+        for result, numbers in zip(results, by_method, strict=True):
+            yield name, result.method, numbers[position]
 
 
-def with_error(value: float, error: float) -> str:
-    """Two digits of the error, and the value to the same place.
-
-    >>> with_error(0.51234, 0.0149), with_error(-1234.6, 250), with_error(1.0, 0)
-    ('0.512 ± 0.015', '-1235 ± 250', '1 ± 0')
-    """
-    if error == 0 or not 1e-9 < error < 1e6:
-        return f"{value:.10g} ± {error:.2g}"
-    places = max(0, 1 - math.floor(math.log10(error)))
-    return f"{value:.{places}f} ± {error:.{places}f}"
-
-
-def _gain(daf: float) -> str:
+def _format_daf(daf: float) -> str:
     return f"{daf:.2f}" if daf < 1000 else f"{daf:.3g}"
 
 
-def _saved(sorp: float) -> str:
+def _format_percentage(sorp: float) -> str:
     return f"{sorp:z.1f}%" if math.isfinite(sorp) else "-"

@@ -1,1 +1,1 @@
-"""Floor 3: reading and writing files."""
+"""Reads and writes files: users' tables, noise models and circuits, and cv4q's own NetCDF."""

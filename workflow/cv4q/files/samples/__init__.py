@@ -1,1 +1,1 @@
-"""The samples and the QPD of `cv4q estimate`, from any of their formats."""
+"""Reads the samples and the QPD of `cv4q estimate`, from any of their formats."""

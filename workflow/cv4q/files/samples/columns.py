@@ -1,288 +1,290 @@
-"""Sorts a samples table's columns into weights, observables and the rest, and says what it leaves out."""
+"""Sorts the columns of a samples table into results and the rest, and warns of those that it leaves out.
 
+A table is wide if each observable has a column. It is long if one column names each row's observable, and
+another holds its result. Any other column has a `Role`, which mostly follows from its name.
+"""
+
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from itertools import groupby
 
-import numpy as np
-
-from cv4q.arrays import Floats
-from cv4q.files.samples.recorded import chosen, cross_check
-from cv4q.files.samples.roles import (
-    Role,
-    may_name_observables,
-    names_observables,
-    names_results,
-    role,
-    words,
-)
-from cv4q.files.tables.cells import label_key, listing, quoted, rounding_errors, with_ascii_minus
-from cv4q.files.tables.table import Table, is_index
+from cv4q.files.samples.recorded import find_observables
+from cv4q.files.tables.cells import label_key, quote, quote_all
+from cv4q.files.tables.table import Table
 from cv4q.notices import notify
 
-_SAME_GAMMA = 0.05  # relative; wide enough for a γ with two digits
-_ROUNDED_GAMMA = 1e-6  # relative; between rows of one experiment
+
+class Role(StrEnum):
+    """What a column holds, if not results or drawn terms. The values appear in messages."""
+
+    WEIGHT = "weights"
+    SIGN = "signs"
+    GAMMA = "γ"
+    INSTANCE = "instance numbers"
+    ROW_NUMBER = "row numbers"
+    SHOT_NUMBER = "shot numbers"
+    SHOTS = "numbers of shots"
+    COUNT = "counts"
+    TIME = "times"
+    ERROR = "error bars"
+    SETTING = "settings"
+    RUN_RECORD = "records of the run"
+    TEXT = "text"
+
+
+# All of these patterns apply to a name as `_as_words` spells it.
+_ID = r"( ?(id|idx|index|no|nr|num|number))?"
+_QUALIFIER = r"((total|overall|pec|qpd|pauli|instance|sample|circuit) )?"
+_UNIT = re.compile(r"( in)? ([mnuμ]?s|secs?|min|h|utc|unix)$")
+_ROLES_BY_WHOLE_NAME = {
+    Role.WEIGHT: r"weights?",
+    Role.SIGN: _QUALIFIER + r"(signs?|sgn)( total)?",
+    Role.GAMMA: _QUALIFIER + r"(gammas?|γ|(one|1|l1) ?norm)( (total|tot|factor))?|((pec|qpd) )?norm",
+    Role.INSTANCE: rf"(instances?|inst|randomi[sz]ations?){_ID}",
+    Role.SHOT_NUMBER: rf"(shot|rep|repetition){_ID}",
+    Role.SHOTS: r"((n|no|nr|num|number|total)( of)? ?)?shots( per \w+| used| taken)?|shots? counts?|n ?shot",
+    Role.COUNT: r"counts?|multiplicity|frequency|occurrences|repeats",
+    Role.ROW_NUMBER: rf"(circuit|circ|draw|trial|twirl){_ID}|(sample|row|run) (id|idx|index|no|nr|number)",
+    Role.TIME: r"t|t (start|end)|(created|started|finished|submitted|completed)( at| on)?",
+    Role.ERROR: r"se|sd|sigma|σ|±|\+ ?/? ?-|ci( ?\d+)?( \w+)?|lower|upper|[xy]err",
+    Role.SETTING: r"((n|num|trotter) ?)?(steps?|depth|qubits|layers)|n ?trot|noise (scale|factor)",
+    Role.RUN_RECORD: rf"(job|batch|session){_ID}|bit ?strings?|bits|usage"
+    r"|(n|num|number of) ?(samples|instances|circuits|insertions|randomi[sz]ations)",
+}
+_ROLES_BY_FIRST_OR_LAST_WORD = {
+    Role.ERROR: r"(std|st|standard)?(errs?|errors?|dev|deviation)|error ?bars?|stds?|sem|var|variance|unc"
+    r"|uncertainty",
+    Role.TIME: r"(run|wall|cpu|date)?times?|timestamps?|date|duration|elapsed|seconds",
+    Role.RUN_RECORD: r"seeds?|shots|signs?|overhead",
+}
+# These affixes mark an error bar only around another column's name: `dZ0` is one, and `dimer` is not.
+_ERROR_OF_ANOTHER_COLUMN = re.compile(
+    r"(?:d|δ|delta|sigma|σ|se|sd|±) ?(.+)|(.+?) ?(?:err|std)"
+    r"|(.+) (?:sigma|σ|se|sd|±|ci.*|lo|hi|low|high|lower|upper)"
+)
+_OBSERVABLE_NAMES = re.compile(r"(observables?|obs|operator|op|variable|quantity)( (name|label|id|index))?")
+_OBSERVABLE_NAMES_OR_REMARKS = re.compile(r"(pauli|term|name|label|key|metric)( (string|label))?")
+_RESULTS = re.compile(r"(x|val|value|result|outcome|mean|ev|exp ?val|expectation( value)?)s?")
+_MAX_NAME_LENGTH = 200
 
 
 @dataclass(frozen=True)
-class WeightColumns:
-    """Each of the three columns may be missing."""
-
-    table: Table
-    weight: int | None
-    sign: int | None
-    gamma: int | None
-
-    def weights(self, numbers: dict[int, Floats], gamma: float | None) -> Floats:
-        """Each row's weight, from the parsed columns and a γ that was given apart."""
-        path = self.table.path
-        if gamma is not None and (self.weight is not None or self.gamma is not None):
-            raise ValueError(f"{path} has its own weights or γ. Leave out --gamma, which is for signs alone.")
-        if self.weight is not None:
-            self._compare(numbers[self.weight], numbers, "its weight")
-            self._refuse_several_gammas(numbers)
-            return numbers[self.weight]
-        if self.sign is None:
-            raise ValueError(f"{path} has no column of weights or signs beside the observables.")
-        signs = self._signs(self.sign, needed=True)
-        if gamma is not None:
-            return signs * gamma
-        if self.gamma is None:
-            raise ValueError(
-                f"{path} has signs but no γ, and a weight is their product. Add a column 'gamma', or pass "
-                "--gamma."
-            )
-        sizes = numbers[self.gamma]
-        for row in np.flatnonzero(sizes <= 0)[:1]:
-            raise ValueError(f"{self.table.place(row, self.gamma)}: γ must be above 0.")
-        self._refuse_several_gammas(numbers)
-        return signs * sizes
-
-    def check(self, computed: Floats, numbers: dict[int, Floats], qpd_error: float) -> float:
-        """Hold what the table records against the weights that its terms give.
-
-        Returns the relative gap that the rounding of the QPD has left between them.
-        """
-        gap = 0.0
-        if (column := self.weight) is not None:
-            rounding = rounding_errors(self.table.cells(column)[:1000], numbers[column], least_digits=2)
-            gap = cross_check(
-                numbers[column], computed, rounding, qpd_error, lambda row: self.table.place(row, column)
-            )
-        self._compare(computed, numbers, "the weight of its terms")
-        # Under a p of the user's own, the column may hold the size of each weight.
-        if self.gamma is not None and not np.allclose(numbers[self.gamma], np.abs(computed), _SAME_GAMMA, 0):
-            self._refuse_several_gammas(numbers)
-        return gap
-
-    def _refuse_several_gammas(self, numbers: dict[int, Floats]) -> None:
-        if self.gamma is None:
-            return
-        gammas = numbers[self.gamma]
-        differing = np.flatnonzero(np.abs(gammas - gammas[0]) > _ROUNDED_GAMMA * np.abs(gammas).max())
-        if len(differing):
-            raise ValueError(
-                f"{self.table.place(differing[0], self.gamma)}: γ is {gammas[differing[0]]:.7g} here and "
-                f"{gammas[0]:.7g} in the first row, but one experiment has one γ. Estimate each experiment "
-                "from a file of its own. If all rows do estimate the same value, give their signed weights "
-                "in a column 'weight', and remove this column."
-            )
-
-    def _compare(self, weights: Floats, numbers: dict[int, Floats], source: str) -> None:
-        if self.sign is not None:
-            for row in np.flatnonzero(self._signs(self.sign, needed=False) * weights < 0)[:1]:
-                advice = ""
-                if (weights > 0).all():
-                    advice = " If 'weight' holds only the size, name it 'gamma' or multiply it by the sign."
-                raise ValueError(
-                    f"{self.table.place(row, self.sign)}: the row has this sign, but {source} is "
-                    f"{weights[row]:.9g}.{advice}"
-                )
-        if self.gamma is None:
-            return
-        sizes, gammas = np.abs(weights), numbers[self.gamma]
-        for row in np.flatnonzero(np.abs(sizes - gammas) > _SAME_GAMMA * sizes)[:1]:
-            finding = f"{self.table.place(row, self.gamma)}: γ is {gammas[row]:.9g}, but {source} is "
-            finding += f"{weights[row]:.9g}."
-            if (sizes == 1).all():
-                raise ValueError(f"{finding} If 'weight' holds only the sign, name it 'sign'.")
-            # A number below 1 is no QPD's γ, but may be an angle of that name, as in QAOA.
-            may_be_the_norm = self.sign is not None or gammas.min() >= 1
-            if may_be_the_norm and np.ptp(sizes) <= _SAME_GAMMA * sizes.max():
-                raise ValueError(f"{finding} Correct one of them, or remove this column.")
-            notify(f"{finding} This column is not used.", "unused-input")
-
-    def _signs(self, column: int, needed: bool) -> Floats:
-        """+1 and −1. Other marks are refused if the signs are needed, and else give zeros."""
-        cells = self.table.labels(column)
-        signs = {cell: _sign(cell) for cell in dict.fromkeys(cells)}
-        for cell in (cell for cell, sign in signs.items() if not sign):
-            finding = f"{self.table.place(cells.index(cell), column)}: {quoted(cell)} is not +1 or -1."
-            if needed:
-                raise ValueError(f"{finding} Tools differ in which sign 0, 1, True and False stand for.")
-            notify(f"{finding} This column is not used.", "unused-input")
-            return np.zeros(len(cells))
-        return np.fromiter(map(signs.__getitem__, cells), float, len(cells))
-
-
-def _sign(cell: str) -> int:
-    text = with_ascii_minus(cell).replace(",", ".")
-    try:
-        value = complex(text + "1" * (text in "+-"))
-    except ValueError:
-        return 0
-    return int(value.real) if value in (1, -1) else 0
-
-
-@dataclass(frozen=True)
-class Columns:
-    table: Table  # in the long format, only the rows of the observables
+class SortedColumns:
+    table: Table  # a long table keeps only the rows of `observables`
     results: list[int]
-    roles: dict[int, Role]  # of the columns that hold no results, terms or observables' names
-    names: int | None  # in the long format, the column of observables' names
+    roles: dict[int, Role]  # by column
+    names_column: int | None  # the column that names each row's observable, if the table is long
     observables: list[str]
 
-    def weight_columns(self) -> WeightColumns:
-        return WeightColumns(self.table, *map(self._only, (Role.WEIGHT, Role.SIGN, Role.GAMMA)))
-
-    def _only(self, wanted: Role) -> int | None:
-        found = [column for column, kind in self.roles.items() if kind is wanted]
-        if len(found) > 1:
-            first, second = (quoted(self.table.header[column]) for column in found[:2])
-            raise ValueError(f"{self.table.path}: both {first} and {second} could hold the {wanted}.")
-        return found[0] if found else None
+    def with_role(self, role: Role) -> list[int]:
+        return [column for column in self.roles if self.roles[column] is role]
 
 
-def sort_columns(table: Table, sites: Collection[int], wanted: Sequence[str] | None) -> Columns:
-    """`wanted` names the observables. By default they are the numbers that no name marks otherwise."""
-    others = [column for column in range(len(table.header)) if column not in sites]
-    known = set(map(words, table.header))
-    roles = {column: found for column in others if (found := _role(table, column, known))}
-    results = [column for column in others if column not in roles]
-    if not results:  # x holds the results after all, even if they look like row numbers
-        results = [
-            column
-            for column in others
-            if label_key(table.header[column]) == "x" and not table.is_text(column)
-        ]
-        roles = {column: kind for column, kind in roles.items() if column not in results}
-    if (names := _column_of_names(table, roles, results)) is not None:
-        return _long(table, roles, results, names, wanted)
+def _as_words(name: str) -> str:
+    """Spell a name as lower-case words.
+
+    >>> _as_words("numShots"), _as_words("Z0_err"), _as_words("Time (s)")
+    ('num shots', 'z0 err', 'time s')
+    """
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name[:_MAX_NAME_LENGTH]))
+    return " ".join(re.findall(r"[^\W_]+|±|\+/?-", spaced.casefold()))
+
+
+def role_of_name(name: str, other_names: Collection[str] = ()) -> Role | None:
+    """Return the role that a name gives its column, or None if the name may be an observable's.
+
+    `other_names` are those of the columns beside it, as lower-case words.
+
+    >>> [role_of_name(name, {"z0"}) for name in ("n_shots", "dZ0", "sigma_z", "weight_2")]
+    [<Role.SHOTS: 'numbers of shots'>, <Role.ERROR: 'error bars'>, None, None]
+    """
+    words = _as_words(name)
+    without_unit = _UNIT.sub("", words)
+    for role, pattern in _ROLES_BY_WHOLE_NAME.items():
+        if re.fullmatch(pattern, without_unit if role is Role.TIME else words):
+            return role
+    for role, pattern in _ROLES_BY_FIRST_OR_LAST_WORD.items():
+        if re.search(rf"^({pattern})( |$)| ({pattern})$", without_unit):
+            return role
+    if match := _ERROR_OF_ANOTHER_COLUMN.fullmatch(words):
+        stem = match[1] or match[2] or match[3]
+        is_pauli_matrix = stem in ("x", "y", "z") and words.startswith(("sigma", "σ"))
+        if stem in other_names and not is_pauli_matrix:
+            return Role.ERROR
+    return None
+
+
+def is_name_of_observables(name: str) -> bool:
+    """Return whether long tables use this name for the column that names each row's observable."""
+    return bool(_OBSERVABLE_NAMES.fullmatch(_as_words(name)))
+
+
+def is_name_of_results(name: str) -> bool:
+    """Return whether this is a usual name for the results of any observable, such as `value`."""
+    return bool(_RESULTS.fullmatch(_as_words(name)))
+
+
+def sort_columns(table: Table, sites: Collection[int], wanted: Sequence[str] | None) -> SortedColumns:
+    """Sort all columns but `sites`. The observables are the `wanted` ones, or else all without a role."""
+    columns = [column for column in range(len(table.header)) if column not in sites]
+    all_names = set(map(_as_words, table.header))
+    roles = {column: role for column in columns if (role := _role_of_column(table, column, all_names))}
+    results = [column for column in columns if column not in roles]
+    if not results:  # a column x holds the results after all, even if they look like row numbers
+        named_x = [column for column in columns if label_key(table.header[column]) == "x"]
+        results = [column for column in named_x if not table.is_text(column)]
+        roles = {column: role for column, role in roles.items() if column not in results}
+
+    names_column = _find_names_column(table, roles, results)
+    if names_column is not None:
+        return _sort_long_table(table, roles, results, names_column, wanted)
+
     if wanted is not None:
-        options = [column for column in others if roles.get(column) is not Role.WEIGHT]
-        picked = [options[n] for n in chosen([table.header[c] for c in options], wanted, table.path)]
-        roles = {column: kind for column, kind in roles.items() if column not in picked}
-        results = picked
+        options = [column for column in columns if roles.get(column) is not Role.WEIGHT]
+        positions = find_observables([table.header[column] for column in options], wanted, table.path)
+        results = [options[position] for position in positions]
+        roles = {column: role for column, role in roles.items() if column not in results}
     if not results:
-        raise ValueError(
-            f"{table.path} has no observable: it needs a column of numbers with each instance's result."
-            + _advice({table.header[column]: kind for column, kind in roles.items()})
-        )
+        message = f"{table.path} has no observable: it needs a column of numbers with each instance's result."
+        if roles:
+            roles_by_name = {table.header[column]: role for column, role in roles.items()}
+            message += f" It has {_describe_roles(roles_by_name)}; --observables overrules a name."
+        raise ValueError(message)
     if wanted is None:
-        _report(table, roles)
-    _check_settings(table, roles)
-    return Columns(table, results, roles, None, [table.header[column] for column in results])
+        _warn_of_unused_columns(table, roles)
+    _refuse_mixed_settings(table, roles)
+    return SortedColumns(table, results, roles, None, [table.header[column] for column in results])
 
 
-def _role(table: Table, column: int, known: Collection[str]) -> Role | None:
+def _role_of_column(table: Table, column: int, all_names: Collection[str]) -> Role | None:
     name = table.header[column]
-    if found := role(name, known):
-        return Role.TEXT if found is Role.GAMMA and table.is_text(column) else found
+    role = role_of_name(name, all_names)
+    if role is Role.GAMMA and table.is_text(column):
+        return Role.TEXT
+    if role is not None:
+        return role
     if table.is_text(column):
-        return Role.NUMBERING if label_key(name) in ("id", "sample", "index") else Role.TEXT
-    return Role.NUMBERING if is_index(table, column) else None
+        return Role.ROW_NUMBER if label_key(name) in ("id", "sample", "index") else Role.TEXT
+    return Role.ROW_NUMBER if table.is_index(column) else None
 
 
-def _column_of_names(table: Table, roles: dict[int, Role], results: list[int]) -> int | None:
-    """The column that makes this the long format, if there is one."""
-    found = []
-    for column, name in enumerate(table.header):
-        is_text = roles.get(column) is Role.TEXT
-        if names_observables(name) and is_text:
-            if len(results) == 1 or len(set(table.cells(column))) > 1:
-                found.append(column)
-        elif (names_observables(name) and column in results) or (may_name_observables(name) and is_text):
-            # Results or remarks, unless a few labels come equally often, beside one column of results.
-            counts = Counter(table.cells(column))
-            is_even = len(set(counts.values())) == 1 and 1 < len(counts) < len(table)
-            rest = [table.header[other] for other in results if other != column]
-            if is_even and len(rest) == 1 and (is_text or names_results(rest[0])):
-                found.append(column)
-    if len(found) > 1:
-        first, second = (quoted(table.header[column]) for column in found[:2])
+def _find_names_column(table: Table, roles: dict[int, Role], results: list[int]) -> int | None:
+    """Return the column that names each row's observable, or None if the table is wide."""
+    matches = [
+        column for column in range(len(table.header)) if _names_observables(table, column, roles, results)
+    ]
+    if len(matches) > 1:
+        first, second = (quote(table.header[column]) for column in matches[:2])
         raise ValueError(f"{table.path}: both {first} and {second} could name the observables. Keep one.")
-    return found[0] if found else None
+    return matches[0] if matches else None
 
 
-def _long(
-    table: Table, roles: dict[int, Role], results: list[int], names: int, wanted: Sequence[str] | None
-) -> Columns:
-    roles = {column: kind for column, kind in roles.items() if column != names}
-    numbers = [column for column in results if column != names]
-    values = numbers if len(numbers) == 1 else [c for c in numbers if names_results(table.header[c])]
-    if len(values) != 1:
-        candidates = listing([table.header[column] for column in numbers]) or "none"
-        raise ValueError(
-            f"{table.path}: {quoted(table.header[names])} names each row's observable, so one column must "
-            f"hold its result. Name that column 'value'; the candidates are {candidates}."
+def _names_observables(table: Table, column: int, roles: dict[int, Role], results: list[int]) -> bool:
+    name, cells = table.header[column], table.columns[column]
+    is_text = roles.get(column) is Role.TEXT
+    if is_text and is_name_of_observables(name):
+        return len(results) == 1 or len(set(cells)) > 1
+
+    # Numbers under `observable` may be results, and text under `pauli` may be remarks. They name observables
+    # only if a few labels come equally often, beside a single column of results.
+    other_results = [table.header[other] for other in results if other != column]
+    if len(other_results) != 1:
+        return False
+    if is_text:
+        has_fitting_name = bool(_OBSERVABLE_NAMES_OR_REMARKS.fullmatch(_as_words(name)))
+    else:
+        has_fitting_name = (
+            column in results and is_name_of_observables(name) and is_name_of_results(other_results[0])
         )
-    cells = table.labels(names)
+    if not has_fitting_name:
+        return False
+    counts = Counter(cells)
+    return len(set(counts.values())) == 1 and 1 < len(counts) < len(table)
+
+
+def _sort_long_table(
+    table: Table, roles: dict[int, Role], results: list[int], names_column: int, wanted: Sequence[str] | None
+) -> SortedColumns:
+    roles = {column: role for column, role in roles.items() if column != names_column}
+    candidates = {table.header[column]: column for column in results if column != names_column}
+    value_names = [name for name in candidates if len(candidates) == 1 or is_name_of_results(name)]
+    if len(value_names) != 1:
+        raise ValueError(
+            f"{table.path}: {quote(table.header[names_column])} names each row's observable, so one column "
+            "must hold its result. Name that column 'value'; the candidates are "
+            f"{quote_all(list(candidates)) or 'none'}."
+        )
+    value_name = value_names[0]
+    if unused := [name for name in candidates if name != value_name]:
+        notify(
+            f"{table.path}: ignoring {quote_all(unused)} in favour of {quote(value_name)}.", "unused-input"
+        )
+    _warn_of_unused_columns(table, roles)
+
+    cells = table.labels(names_column)
     labels = list(dict.fromkeys(cells))
     if wanted is None:
-        known = set(map(words, labels))
-        left_out = {label: found for label in labels if (found := role(label, known))}
-        observables = [label for label in labels if label not in left_out]
-        if not observables:
-            raise ValueError(f"{table.path} has no observable.{_advice(left_out)}")
-        if left_out:
-            notify(f"{table.path}: ignoring the rows of {_described(left_out)}.", "unused-input")
+        observables = _labels_without_role(labels, table)
     else:
-        observables = [labels[position] for position in chosen(labels, wanted, table.path)]
-    if unused := [table.header[column] for column in numbers if column not in values]:
-        notify(
-            f"{table.path}: ignoring {listing(unused)} in favour of {quoted(table.header[values[0]])}.",
-            "unused-input",
-        )
-    _report(table, roles)
-    if len(kept := set(observables)) < len(labels):
+        observables = [labels[position] for position in find_observables(labels, wanted, table.path)]
+    if len(observables) < len(labels):
+        kept = set(observables)
         table = table.with_rows([row for row, cell in enumerate(cells) if cell in kept])
-    _check_settings(table, roles)
-    return Columns(table, values, roles, names, observables)
+    _refuse_mixed_settings(table, roles)
+    return SortedColumns(table, [candidates[value_name]], roles, names_column, observables)
 
 
-def _described(roles: dict[str, Role]) -> str:
-    kinds = dict.fromkeys(roles.values())
-    return ", ".join(f"{listing([name for name in roles if roles[name] is kind])} ({kind})" for kind in kinds)
+def _labels_without_role(labels: list[str], table: Table) -> list[str]:
+    """Return a long table's observables, without any shots, error bars and such among its labels."""
+    all_names = set(map(_as_words, labels))
+    roles = {label: role for label in labels if (role := role_of_name(label, all_names))}
+    if len(roles) == len(labels):
+        raise ValueError(
+            f"{table.path} has no observable. It has {_describe_roles(roles)}; --observables overrules a "
+            "name."
+        )
+    if roles:
+        notify(f"{table.path}: ignoring the rows of {_describe_roles(roles)}.", "unused-input")
+    return [label for label in labels if label not in roles]
 
 
-def _advice(roles: dict[str, Role]) -> str:
-    return f" It has {_described(roles)}; --observables overrules a name." if roles else ""
+def _describe_roles(roles: dict[str, Role]) -> str:
+    names_by_role: dict[Role, list[str]] = {}
+    for name, role in roles.items():
+        names_by_role.setdefault(role, []).append(name)
+    return ", ".join(f"{quote_all(names)} ({role})" for role, names in names_by_role.items())
 
 
-def _report(table: Table, roles: dict[int, Role]) -> None:
-    used = (Role.WEIGHT, Role.SIGN, Role.GAMMA)
-    if left_out := {table.header[column]: kind for column, kind in roles.items() if kind not in used}:
+def _warn_of_unused_columns(table: Table, roles: dict[int, Role]) -> None:
+    in_use = (Role.WEIGHT, Role.SIGN, Role.GAMMA)
+    if unused := {table.header[column]: role for column, role in roles.items() if role not in in_use}:
         notify(
-            f"{table.path}: ignoring {_described(left_out)} as observables. To choose those yourself, pass "
-            "--observables.",
+            f"{table.path}: ignoring {_describe_roles(unused)} as observables. To choose those yourself, "
+            "pass --observables.",
             "unused-input",
         )
 
 
-def _check_settings(table: Table, roles: dict[int, Role]) -> None:
+def _refuse_mixed_settings(table: Table, roles: dict[int, Role]) -> None:
     """Refuse rows that differ in a setting, since their average is the value of no experiment."""
-    for column in (column for column, kind in roles.items() if kind is Role.SETTING):
+    for column, role in roles.items():
+        if role is not Role.SETTING:
+            continue
         name = table.header[column]
-        values = [label_key(cell) for cell in table.cells(column)]
+        values = [label_key(cell) for cell in table.columns[column]]
         counts = Counter(values)
         if len(counts) == 1:
             continue
-        # The depth of a sampled circuit grows with its insertions, and then changes from row to row.
-        is_planned = len(set(counts.values())) == 1 or len(list(groupby(values))) == len(counts)
-        if "depth" in words(name) and not is_planned:
+        # The depth of a sampled circuit grows with its insertions, and so changes irregularly between rows.
+        # The values of a sweep come equally often, or in one block each.
+        is_sweep = len(set(counts.values())) == 1 or len(list(groupby(values))) == len(counts)
+        if "depth" in _as_words(name) and not is_sweep:
             notify(
-                f"{table.path}: the rows differ in {quoted(name)}, which is taken to describe each sampled "
+                f"{table.path}: the rows differ in {quote(name)}, which is taken to describe each sampled "
                 "circuit. If they are different experiments, estimate each from a file of its own.",
                 "mixed-experiments",
             )

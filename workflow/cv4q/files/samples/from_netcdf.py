@@ -1,4 +1,7 @@
-"""Reads the samples of `cv4q estimate` from one NetCDF file."""
+"""Reads the samples of `cv4q estimate` from one NetCDF file.
+
+The file has the results x, and either each instance's weight or the QPD (q and p) with the drawn indices k.
+"""
 
 import math
 from collections import Counter
@@ -6,62 +9,66 @@ from collections import Counter
 import netCDF4
 import numpy as np
 
-from cv4q.arrays import Floats, place, real_array
+from cv4q.arrays import Floats, cell_name, real_array
 from cv4q.files.netcdf import open_netcdf
-from cv4q.files.samples.recorded import IndexedSamples, WeightedSamples, cross_check
+from cv4q.files.samples.recorded import (
+    IndexedSamples,
+    Samples,
+    WeightedSamples,
+    cross_check_weights,
+    precision_of_weights,
+    zero_padding,
+)
 from cv4q.opening import FilePath
 from cv4q.statistics.qpd import QPD
 
 MAX_VARIABLE_BYTES = 2**31
 
-_LAYOUT = (
+_REQUIRED_VARIABLES = (
     "It needs x(instance, observable), and either k(instance, site) and q(site, term) or weight(instance)."
 )
 
 
-def read_netcdf_samples(path: FilePath) -> IndexedSamples | WeightedSamples:
+def read_netcdf_samples(path: FilePath) -> Samples:
     with open_netcdf(path) as dataset:
         try:
-            return _samples(dataset)
+            return _read_samples(dataset)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
 
-def _samples(dataset: netCDF4.Dataset) -> IndexedSamples | WeightedSamples:
-    names = dataset.variables
-    is_indexed = "k" in names or "q" in names or "weight" not in names
-    for name in ("x", "k", "q") if is_indexed else ("x",):
-        if name not in names:
-            raise ValueError(f"there is no variable {name}. {_LAYOUT}")
-    if "P" in names and "p" not in names:
+def _read_samples(dataset: netCDF4.Dataset) -> Samples:
+    variables = dataset.variables
+    is_indexed = "k" in variables or "q" in variables or "weight" not in variables
+    required = ("x", "k", "q") if is_indexed else ("x",)
+    for name in required:
+        if name not in variables:
+            raise ValueError(f"there is no variable {name}. {_REQUIRED_VARIABLES}")
+    if "P" in variables and "p" not in variables:
         raise ValueError("if P holds the probabilities with which terms were drawn, name it p.")
 
-    axes = ("instance",) if names["x"].ndim == 1 else ("instance", "observable")
-    x = _numbers(dataset, "x", axes)
+    axes = ("instance",) if variables["x"].ndim == 1 else ("instance", "observable")
+    x = _read_floats(dataset, "x", axes)
     if not x.size:
         raise ValueError("x is empty.")
     x = x.reshape(len(x), -1)
-    observables = _observables(dataset, x.shape[1]) if len(axes) == 2 else ["x"]
+    observables = _read_observable_names(dataset, x.shape[1]) if len(axes) == 2 else ["x"]
     if not is_indexed:
-        return WeightedSamples(observables, x, _numbers(dataset, "weight", ("instance",)))
+        return WeightedSamples(observables, x, _read_floats(dataset, "weight", ("instance",)))
 
-    qpd = QPD(_by_site(dataset, "q"), _by_site(dataset, "p") if "p" in names else None)
-    k = _complete(dataset, "k", ("instance", "site"))
+    qpd = QPD(_read_terms(dataset, "q"), _read_terms(dataset, "p") if "p" in variables else None)
+    k = _read_without_gaps(dataset, "k", ("instance", "site"))
     computed = qpd.weights(k)  # also checks k, while the message can still name the file
-    gap = 0.0
-    if "weight" in names:
-        epsilon = max(
-            np.finfo(v.dtype).eps if v.dtype.kind == "f" else 0 for v in (names["q"], names["weight"])
-        )
-        recorded = _numbers(dataset, "weight", ("instance",))
-        gap = cross_check(
-            recorded, computed, 0.0, 2 * qpd.num_sites * float(epsilon), "weight[instance {}]".format
-        )
+    if "weight" not in variables:
+        return IndexedSamples(observables, x, qpd, k)
+    recorded = _read_floats(dataset, "weight", ("instance",))
+    precision = precision_of_weights(qpd, variables["q"].dtype, variables["weight"].dtype)
+    gap = cross_check_weights(recorded, computed, 0.0, precision, "weight[instance {}]".format)
     return IndexedSamples(observables, x, qpd, k, gap)
 
 
-def _masked(dataset: netCDF4.Dataset, name: str, axes: tuple[str, ...]) -> np.ndarray:
-    """A numeric variable with its axes in this order, masked where it has fill values."""
+def _read_masked(dataset: netCDF4.Dataset, name: str, axes: tuple[str, ...]) -> np.ndarray:
+    """Return a numeric variable with its axes in this order, masked where it has fill values."""
     variable = dataset[name]
     if sorted(variable.dimensions) != sorted(axes):
         raise ValueError(
@@ -74,29 +81,30 @@ def _masked(dataset: netCDF4.Dataset, name: str, axes: tuple[str, ...]) -> np.nd
     return variable[...].transpose([variable.dimensions.index(axis) for axis in axes])
 
 
-def _complete(dataset: netCDF4.Dataset, name: str, axes: tuple[str, ...]) -> np.ndarray:
-    values = _masked(dataset, name, axes)
+def _read_without_gaps(dataset: netCDF4.Dataset, name: str, axes: tuple[str, ...]) -> np.ndarray:
+    values = _read_masked(dataset, name, axes)
     if np.ma.is_masked(values):
         index = np.unravel_index(np.ma.getmaskarray(values).argmax(), values.shape)
         stored = np.ma.getdata(values)[index]
         advice = " If 0 is a real value, save the file without _FillValue=0." if stored == 0 else ""
-        raise ValueError(f"{place(name, axes, np.array(index))} is missing: it holds the fill value.{advice}")
+        raise ValueError(
+            f"{cell_name(name, axes, np.array(index))} is missing: it holds the fill value.{advice}"
+        )
     return np.ascontiguousarray(np.ma.getdata(values))
 
 
-def _numbers(dataset: netCDF4.Dataset, name: str, axes: tuple[str, ...]) -> Floats:
-    return real_array(_complete(dataset, name, axes), name, axes)
+def _read_floats(dataset: netCDF4.Dataset, name: str, axes: tuple[str, ...]) -> Floats:
+    return real_array(_read_without_gaps(dataset, name, axes), name, axes)
 
 
-def _by_site(dataset: netCDF4.Dataset, name: str) -> Floats:
-    """Fill values after a site's last term are padding, which is the same as terms with q = p = 0."""
+def _read_terms(dataset: netCDF4.Dataset, name: str) -> Floats:
+    """Return q or p, [site, term]. Fill values after a site's last term stand for terms with q = p = 0."""
     axes = ("site", "term")
-    values = np.ma.filled(_masked(dataset, name, axes).astype(float), np.nan)
-    is_padding = np.logical_and.accumulate(np.isnan(values)[:, ::-1], axis=1)[:, ::-1]
-    return real_array(np.where(is_padding, 0, values), name, axes)
+    values = np.ma.filled(_read_masked(dataset, name, axes).astype(float), np.nan)
+    return real_array(zero_padding(values), name, axes)
 
 
-def _observables(dataset: netCDF4.Dataset, count: int) -> list[str]:
+def _read_observable_names(dataset: netCDF4.Dataset, count: int) -> list[str]:
     if "observable" not in dataset.variables:
         return [str(number) for number in range(count)]
     labels = np.ma.getdata(dataset["observable"][...])

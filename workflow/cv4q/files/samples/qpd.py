@@ -1,24 +1,30 @@
-"""Reads a QPD from a table with the columns site, term, q and, optionally, p."""
+"""Reads a QPD from a table that has a row for each term of each site.
+
+Its columns are site, term, the coefficient q and, optionally, the probability p with which the term is drawn.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cv4q.arrays import Floats, Integers
-from cv4q.files.samples.roles import Role, role
-from cv4q.files.tables.cells import label_key, listing, quoted, rounding_errors
-from cv4q.files.tables.read import read_table
-from cv4q.files.tables.table import Table, is_index
+from cv4q.arrays import Booleans, Floats, Integers
+from cv4q.files.samples.columns import Role, role_of_name
+from cv4q.files.tables.cells import label_key, quote, quote_all, rounding_errors
+from cv4q.files.tables.read import parse_table
+from cv4q.files.tables.table import RequiredColumns, Table
 from cv4q.notices import notify
-from cv4q.opening import FilePath
+from cv4q.opening import FilePath, read_bytes
 from cv4q.statistics.qpd import QPD
 
-_NEGLIGIBLE = 1e-6
-_ROUNDED_DIGITS = 3  # shorter numbers, such as 0.9 and 0.25, are meant as they stand
+_REQUIRED = RequiredColumns(["site", "term", "q"], "A QPD table has the columns site, term, q and maybe p.")
+_NEGLIGIBLE_PROBABILITY = 1e-6
+_LEAST_ROUNDED_DIGITS = 3  # shorter numbers, such as 0.9 and 0.25, are meant as they stand
 
 
 @dataclass(frozen=True)
-class LabelledQPD:
+class QPDTable:
+    """A QPD with the labels that its table gave it, and with what is known of the table's rounding."""
+
     path: FilePath
     qpd: QPD
     terms: dict[str, list[str]]  # each site's term labels, in the QPD's order
@@ -26,119 +32,124 @@ class LabelledQPD:
     rescaling: float  # how far, relatively, scaling each site's rounded p to a sum of 1 has moved a weight
 
 
-def read_qpd(path: FilePath) -> LabelledQPD:
-    """Sites and terms are numbered in the order in which they first appear."""
-    table = read_table(path, ["site", "term", "q"], "A QPD table has the columns site, term, q and maybe p.")
-    rows = _rows(table)
-    columns = [column for name in ("q", "p") if (column := table.find(name)) is not None]
-    values = table.numbers(columns).T
-    _check_other_columns(table, values[0])
-    errors = [
-        rounding_errors(table.cells(c), v, _ROUNDED_DIGITS) for c, v in zip(columns, values, strict=True)
-    ]
+def read_qpd(path: FilePath) -> QPDTable:
+    """Read a QPD, and number its sites and terms in the order in which they first appear."""
+    table = parse_table(read_bytes(path), path, _REQUIRED)
+    rows_by_label = _rows_by_site_and_term(table)
+    rows_of_sites = [list(rows.values()) for rows in rows_by_label.values()]
+    site = np.empty(len(table), dtype=int)  # [row]
+    for number, rows in enumerate(rows_of_sites):
+        site[rows] = number
 
-    site = np.empty(len(table), dtype=int)
-    for number, terms in enumerate(rows.values()):
-        site[list(terms.values())] = number
-    q = values[0]
+    q_column, p_column = table.column("q"), table.find("p")
+    numbers = table.numbers([q_column] if p_column is None else [q_column, p_column])
+    q = numbers[:, 0]
+    _check_other_columns(table, q, len(rows_of_sites))
+    q_errors = rounding_errors(table.columns[q_column], q, _LEAST_ROUNDED_DIGITS)
     gammas = np.bincount(site, np.abs(q))[site]
-    for row in np.flatnonzero(gammas == 0)[:1]:
-        raise ValueError(
-            f"{table.place(row, columns[0])}: every q of this site is 0, so every weight would be."
-        )
-    p = _probabilities(table, site, np.abs(q) / gammas, values[1], errors[1]) if len(columns) == 2 else None
+    _refuse_rows(table, gammas == 0, q_column, "every q of this site is 0, so every weight would be.")
 
-    if p is None:
-        weight_error, rescaling = (errors[0] / gammas).sum(), 0.0
-    else:
-        rescaling = float(np.abs(np.bincount(site, values[1]) - 1).sum())
-        worst = np.zeros(len(rows))
-        np.maximum.at(
-            worst, site[q != 0], errors[0][q != 0] / np.abs(q[q != 0]) + errors[1][q != 0] / p[q != 0]
-        )
-        weight_error = worst.sum()
-    by_site = [list(terms.values()) for terms in rows.values()]
-    qpd = QPD(
-        [q[site_rows] for site_rows in by_site],
-        None if p is None else [p[site_rows] for site_rows in by_site],
-    )
-    labels = {name: list(terms) for name, terms in rows.items()}
-    return LabelledQPD(path, qpd, labels, float(weight_error), rescaling)
+    p_of_sites = None
+    weight_error, rescaling = (q_errors / gammas).sum(), 0.0
+    if p_column is not None:
+        written_p = numbers[:, 1]
+        p_errors = rounding_errors(table.columns[p_column], written_p, _LEAST_ROUNDED_DIGITS)
+        p = _checked_probabilities(table, site, np.abs(q) / gammas, written_p, p_errors)
+        if p is not None:
+            p_of_sites = [p[rows] for rows in rows_of_sites]
+            rescaling = float(np.abs(np.bincount(site, written_p) - 1).sum())
+            nonzero = q != 0
+            term_errors = q_errors[nonzero] / np.abs(q[nonzero]) + p_errors[nonzero] / p[nonzero]
+            site_errors = np.zeros(len(rows_of_sites))
+            np.maximum.at(site_errors, site[nonzero], term_errors)
+            weight_error = site_errors.sum()
+    qpd = QPD([q[rows] for rows in rows_of_sites], p_of_sites)
+    terms = {site_label: list(rows) for site_label, rows in rows_by_label.items()}
+    return QPDTable(path, qpd, terms, float(weight_error), rescaling)
 
 
-def _rows(table: Table) -> dict[str, dict[str, int]]:
-    """The row of each site's each term."""
+def _refuse_rows(table: Table, is_wrong: Booleans, column: int, reason: str) -> None:
+    if is_wrong.any():
+        raise ValueError(f"{table.place(int(is_wrong.argmax()), column)}: {reason}")
+
+
+def _rows_by_site_and_term(table: Table) -> dict[str, dict[str, int]]:
     rows: dict[str, dict[str, int]] = {}
     term_column = table.column("term")
-    labels = zip(table.labels(table.column("site")), table.labels(term_column), strict=True)
-    for row, (site, term) in enumerate(labels):
-        if (first := rows.setdefault(site, {}).setdefault(term, row)) != row:
+    sites, terms = table.labels(table.column("site")), table.labels(term_column)
+    for row, (site, term) in enumerate(zip(sites, terms, strict=True)):
+        site_rows = rows.setdefault(site, {})
+        if term in site_rows:
             raise ValueError(
-                f"{table.place(row, term_column)}: site {quoted(site)} has the term {quoted(term)} on "
-                f"{table.unit} {table.lines[first]} already."
+                f"{table.place(row, term_column)}: site {quote(site)} has the term {quote(term)} on "
+                f"{table.unit} {table.lines[site_rows[term]]} already."
             )
+        site_rows[term] = row
     return rows
 
 
-def _check_other_columns(table: Table, q: Floats) -> None:
+def _check_other_columns(table: Table, q: Floats, sites: int) -> None:
     """Refuse a column that the weights need but would not get, and name the others that are left out."""
-    others = [
-        name
-        for column, name in enumerate(table.header)
-        if label_key(name) not in ("site", "term", "q", "p") and not is_index(table, column)
-    ]
-    sites = len(set(table.labels(table.column("site"))))
     is_normalised = (q < 0).any() and np.abs(q).max() <= 1 and np.isclose(np.abs(q).sum(), sites, rtol=1e-3)
-    for name in others:
+    unused = []
+    for column, name in enumerate(table.header):
+        if label_key(name) in ("site", "term", "q", "p") or table.is_index(column):
+            continue
         if table.find("p") is None and label_key(name).startswith(("prob", "p_", "p ", "p(")):
             raise ValueError(
-                f"{table.path}: if {quoted(name)} holds the probabilities with which terms were drawn, "
+                f"{table.path}: if {quote(name)} holds the probabilities with which terms were drawn, "
                 "name it 'p'. If not, remove it."
             )
-        cells = table.cells(table.header.index(name))
-        if role(name) is Role.SIGN and (q >= 0).all() and len(set(cells)) > 1:
+        role = role_of_name(name)
+        if role is Role.SIGN and (q >= 0).all() and len(set(table.columns[column])) > 1:
             raise ValueError(
-                f"{table.path}: no q is negative, and the signs are in the column {quoted(name)}, which is "
+                f"{table.path}: no q is negative, and the signs are in the column {quote(name)}, which is "
                 "not read. Give q its sign, and remove that column."
             )
-        if role(name) is Role.GAMMA and is_normalised:
+        if role is Role.GAMMA and is_normalised:
             raise ValueError(
-                f"{table.path}: |q| sums to 1 at each site, and γ is in the column {quoted(name)}, which is "
+                f"{table.path}: |q| sums to 1 at each site, and γ is in the column {quote(name)}, which is "
                 "not read. Multiply q by its site's γ, and remove that column."
             )
-    if others:
-        notify(f"{table.path}: ignoring {listing(others)}.", "unused-input")
+        unused.append(name)
+    if unused:
+        notify(f"{table.path}: ignoring {quote_all(unused)}.", "unused-input")
 
 
-def _probabilities(table: Table, site: Integers, default: Floats, p: Floats, errors: Floats) -> Floats | None:
-    """The checked p, or None if it is the default, |q| normalised, apart from rounding."""
+def _checked_probabilities(
+    table: Table, site: Integers, default_p: Floats, p: Floats, p_errors: Floats
+) -> Floats | None:
+    """Return p scaled to a sum of 1 at each site, or None if it is `default_p` apart from rounding.
+
+    All arrays are [row]. `default_p` is |q| normalised, and `p_errors` bounds the rounding of p.
+    """
     column = table.column("p")
-    for wrong, reason in (
-        (p < 0, "a probability cannot be negative."),
-        ((p == 0) & (default > 0), "p is 0 where q is not, which would bias every estimate."),
-    ):
-        for row in np.flatnonzero(wrong)[:1]:
-            raise ValueError(f"{table.place(row, column)}: {reason}")
+    _refuse_rows(table, p < 0, column, "a probability cannot be negative.")
+    is_never_drawn = (p == 0) & (default_p > 0)
+    _refuse_rows(table, is_never_drawn, column, "p is 0 where q is not, which would bias every estimate.")
     sums = np.bincount(site, p)[site]
-    for row in np.flatnonzero(np.abs(sums - 1) > np.bincount(site, errors)[site] + _NEGLIGIBLE)[:1]:
-        name = table.cells(table.column("site"))[row]
+    has_wrong_sum = np.abs(sums - 1) > np.bincount(site, p_errors)[site] + _NEGLIGIBLE_PROBABILITY
+    if has_wrong_sum.any():
+        row = int(has_wrong_sum.argmax())
+        name = table.columns[table.column("site")][row]
         raise ValueError(
-            f"{table.place(row, column)}: p of site {quoted(name)} sums to {sums[row]:.9g}, not 1."
+            f"{table.place(row, column)}: p of site {quote(name)} sums to {sums[row]:.9g}, not 1."
         )
 
-    # Twice the error of p, since q is usually rounded with it.
-    if np.all(np.abs(p - default) <= 2 * errors) and np.array_equal(p == 0, default == 0):
-        if np.abs(p - default).sum() > _NEGLIGIBLE:
+    # The tolerance is twice the error of p, since q is usually rounded with it.
+    if np.all(np.abs(p - default_p) <= 2 * p_errors) and np.array_equal(p == 0, default_p == 0):
+        if np.abs(p - default_p).sum() > _NEGLIGIBLE_PROBABILITY:
             notify(
                 f"{table.path}: p looks like |q| normalised and then rounded, so the unrounded values are "
                 "used. If terms were drawn with p exactly as written, add zeros to its digits.",
                 "rounded-numbers",
             )
         return None
-    if (worst := np.abs(sums - 1).max()) > _NEGLIGIBLE:
+    largest_miss = np.abs(sums - 1).max()
+    if largest_miss > _NEGLIGIBLE_PROBABILITY:
         notify(
-            f"{table.path}: p is rounded, and misses a sum of 1 by up to {worst:.1g}. It was scaled to fit; "
-            "write p with all its digits.",
+            f"{table.path}: p is rounded, and misses a sum of 1 by up to {largest_miss:.1g}. It was scaled "
+            "to fit; write p with all its digits.",
             "rounded-numbers",
         )
     return p / sums

@@ -1,1 +1,1 @@
-"""Users' tables, from CSV, JSON or Excel."""
+"""Reads users' tables from CSV, JSON or Excel."""
