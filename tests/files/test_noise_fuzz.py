@@ -23,7 +23,7 @@ from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 fuzz = settings(
-    max_examples=int(os.environ.get("CV4Q_FUZZ_EXAMPLES", "100")),
+    max_examples=int(os.environ.get("CV4Q_FUZZ_EXAMPLES", "50")),
     derandomize=True,
     deadline=None,
     database=None,

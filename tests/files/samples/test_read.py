@@ -312,7 +312,15 @@ def test_a_workbook_names_a_bad_cell_and_has_a_limit(monkeypatch):
     [
         ({"weight": W, "Z0": X[:, 0], "Z1": X[:, 1], "shots": 8}, None),
         ({"weights": W, "x": X, "observables": NAMES, "stderr": X}, None),
-        ({"signs": np.sign(W), "gamma": QPD.gamma, "x": X.T + 0j, "observables": np.array(NAMES, "S")}, None),
+        (
+            {
+                "signs": np.sign(W),
+                "gamma": QPD.gamma,
+                "values": X.T + 0j,
+                "observables": np.array(NAMES, "S"),
+            },
+            None,
+        ),
         ({"k": K, "q": Q, "p": QPD.p, "x": X, "observable": NAMES, "weight": W}, None),
         ({"K": K, "X": X, "observable": NAMES}, "qpd.csv"),
     ],

@@ -121,7 +121,8 @@ def _columns_beside_k(
 def _as_table(arrays: Arrays, path: FilePath, rows: int, required: RequiredColumns) -> Table:
     """Make a column of each observable in x, of each array with a value per row, and of a single γ."""
     columns: list[tuple[str, np.ndarray]] = []
-    x = _pop_array(arrays, path, "x", ndim=2)
+    names_of_results = [name.lower() for name in arrays if is_name_of_results(name)]
+    x = _pop_array(arrays, path, *names_of_results, ndim=2)
     if x is not None:
         columns = _observable_columns(x, _pop_array(arrays, path, "observables", "observable"), path, rows)
     unused = []

@@ -8,8 +8,10 @@ could not say which line a cell came from, and would add its import to every sta
 import csv
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -63,10 +65,14 @@ def parse_text_table(text: str, path: FilePath, required: RequiredColumns) -> Ta
 
     cells: list[str] = []  # row after row
     width = len(names)
+    rows = _split_lines((lines[number - 1] for number in line_numbers), header.separator)
     for number in line_numbers:
-        row = _split(lines[number - 1], header.separator)
-        if row[-1].endswith("\n"):
-            raise ValueError(f"{path}, line {number}: a quote is not closed. A cell cannot span lines.")
+        row = next(rows, None)
+        if row is None:
+            raise ValueError(
+                f"{path}, line {number}: a quote is not closed, or a cell is far too long. "
+                "A cell cannot span lines."
+            )
         if len(row) < width or "".join(row[width:]).strip():
             raise wrong_length(line_numbers[0] if has_row_names else number)
         # Most cells repeat a few labels, and interning stores each of those once.
@@ -112,14 +118,22 @@ def find_header(lines: Sequence[str], path: FilePath, required: RequiredColumns)
     return best
 
 
-def _split(line: str, separator: str) -> list[str]:
-    """Return a line's cells. If a quote is left open, the last cell ends with a line end."""
+def _split_lines(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    """Yield each line's cells, and stop at a line with an open quote or a cell of more than 128 KiB."""
     if separator == " ":
-        line = line.strip().replace("\t", " ")
-    try:
-        return next(csv.reader([line + "\n"], delimiter=separator, skipinitialspace=True))
-    except csv.Error:  # a cell has more than 128 KiB, as when a wide table is split at the wrong separator
-        return [line]
+        lines = (line.strip().replace("\t", " ") for line in lines)
+    # An open quote swallows the next line. The extra line shows that for the last one too.
+    reader = csv.reader(chain(lines, [""]), delimiter=separator, skipinitialspace=True)
+    with suppress(csv.Error):
+        for number, row in enumerate(reader, 1):
+            if reader.line_num != number:
+                return
+            yield row
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """Return one line's cells, or none if it cannot be split."""
+    return next(_split_lines([line], separator), [])
 
 
 def _is_comment(line: str, separator: str) -> bool:
@@ -131,7 +145,8 @@ def _is_comment(line: str, separator: str) -> bool:
 
 
 def _holds_cells(line: str, separator: str) -> bool:
-    return bool(line.lstrip(f'{separator} \t\xa0"')) and not _is_comment(line, separator)
+    is_empty = not line.lstrip(f'{separator} \t\xa0"')
+    return not is_empty and not _is_comment(line, separator)
 
 
 def _is_data(cells: Sequence[str]) -> bool:
