@@ -124,7 +124,9 @@ def _as_table(arrays: Arrays, path: FilePath, rows: int, required: RequiredColum
     names_of_results = [name.lower() for name in arrays if is_name_of_results(name)]
     x = _pop_array(arrays, path, *names_of_results, ndim=2)
     if x is not None:
-        columns = _observable_columns(x, _pop_array(arrays, path, "observables", "observable"), path, rows)
+        text_arrays = {name.lower() for name, array in arrays.items() if array.dtype.kind in "SU"}
+        labels = _pop_array(arrays, path, *(text_arrays & {"observables", "observable"}))
+        columns = _observable_columns(x, labels, path, rows)
     unused = []
     for name, array in arrays.items():
         role = role_of_name(name)
