@@ -1,12 +1,13 @@
 """Each check that a batch runs, on any route, has the answers of Qiskit's StabilizerState."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import efficient_su2, qaoa_ansatz
-from qiskit.quantum_info import Clifford, Operator, Pauli, SparsePauliOp, StabilizerState
+from qiskit.quantum_info import Clifford, Pauli, SparsePauliOp, StabilizerState
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke, FakeTorino
 
 import cv4q
@@ -45,6 +46,14 @@ SMALL = CIRCUITS | {
 }
 
 
+@cache
+def clifford_of(matrix):
+    """`matrix` holds the bytes of a complex one, whose rows may have any one length."""
+    entries = np.frombuffer(matrix, complex)
+    square = entries.reshape(int(np.sqrt(len(entries))), -1)
+    return Clifford.from_matrix(square / np.linalg.norm(square[0]))
+
+
 def state_of(circuit):
     """On the qubits that have gates or are measured, with the place of each measured one among them."""
     steps = [step for step in circuit.data if step.name not in ("delay", "barrier")]
@@ -54,21 +63,21 @@ def state_of(circuit):
     def finish(qubit):
         """A dressing is a Clifford as a whole. The Executor's angles have single precision."""
         run = runs[qubit] / runs[qubit].flat[np.abs(runs[qubit]).round(3).argmax()]
-        np.testing.assert_allclose(run, run.round(), atol=1e-5)
-        bare.append(Clifford.from_matrix(run.round() / np.linalg.norm(run.round()[0])), [places[qubit]])
+        assert np.abs(run - run.round()).max() <= 1e-5
+        bare.append(clifford_of(run.round().astype(complex).tobytes()), [places[qubit]])
         runs[qubit] = np.eye(2)
 
     measured = {}
     for step in steps:
         if step.name != "measure" and len(step.qubits) == 1:
-            runs[step.qubits[0]] = Operator(step.operation).data @ runs[step.qubits[0]]
+            runs[step.qubits[0]] = step.matrix @ runs[step.qubits[0]]
             continue
         for qubit in step.qubits:
             finish(qubit)
         if step.name == "measure":
             measured[circuit.find_bit(step.clbits[0]).index] = places[step.qubits[0]]
         else:
-            bare.append(Clifford.from_matrix(step.operation.to_matrix()), [places[q] for q in step.qubits])
+            bare.append(clifford_of(step.operation.to_matrix().tobytes()), [places[q] for q in step.qubits])
     return StabilizerState(bare), measured
 
 
@@ -84,14 +93,14 @@ def assert_checks_have_their_answers(batch, route):
         checks = itertools.compress(runs, item.is_check)
         for gates, (circuit, flips) in zip(batch_data.check_gates(item.letters), checks, strict=True):
             state, measured = state_of(circuit)
-            found = [
+            values = [
                 state.expectation_value(Pauli("Z" * len(s)), [measured[bit] for bit in s])
                 * (-1) ** int(flips[s].sum())
                 for s in subsets
             ]
             answers = follow(layer_tables(layered), gates[None], np.zeros(len(terms), int), table).answers
-            assert found == answers.tolist()
-            seen.update(found)
+            assert values == answers.tolist()
+            seen.update(values)
     assert seen >= {-1, 1} or seen >= {0, 1}
 
 
@@ -109,8 +118,8 @@ def test_checks_have_their_answers_and_the_instances_stay_theirs(name, route, tm
         for (twirled, flips), plain in zip(
             instances, pec.circuits(batch.k, item.letters.replace("I", "Z")), strict=True
         ):
-            found = probabilities(twirled, batch.qubits, flips)
-            np.testing.assert_allclose(found, probabilities(plain, batch.qubits), atol=1e-5)
+            chances = probabilities(twirled, batch.qubits, flips)
+            np.testing.assert_allclose(chances, probabilities(plain, batch.qubits), atol=1e-5)
         assert {skeleton(circuit) for circuit, _ in runs} == {skeleton(others[0][0])}
 
 

@@ -8,13 +8,13 @@ from qiskit_aer.primitives import SamplerV2
 
 import cv4q
 from cv4q.batch.batch_data import BatchData
-from cv4q.batch.file import read_batch, write_batch
-from cv4q.batch.job_shots import JobShots
+from cv4q.batch.file import read_batch
 from cv4q.batch.matching import judge
 from cv4q.files import netcdf
 from cv4q.public import inner
 from cv4q.quantum.checks.paths import as_table, follow, layer_tables
 from cv4q.quantum.shots.bits import pack, unpack
+from cv4q.store.job_shots import JobShots
 from support import DATA
 
 pytestmark = pytest.mark.filterwarnings("ignore::cv4q.ReliabilityWarning")
@@ -116,22 +116,6 @@ def test_the_identity_covers_the_checks_and_the_instances_stay():
     assert all(np.array_equal(batch.k, batches[0].k) for batch in batches)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "release-1.1/waiting.nc",
-        "release-1.1/measured/device/n2.nc",
-        "release-1.1-scheduled/measured/ansatz/n1.nc",
-    ],
-)
-def test_a_stored_batch_without_checks_is_written_as_it_was(name, tmp_path):
-    batch_data = read_batch(DATA / name)
-    assert batch_data.checks == 0
-    write_batch(tmp_path / "batch.nc", batch_data)
-    old, new = (xr.load_dataset(path) for path in (DATA / name, tmp_path / "batch.nc"))
-    xr.testing.assert_identical(new.assign_attrs(versions=old.versions), old)
-
-
 def test_without_checks_a_seed_gives_the_identity_and_the_twirls_of_release_1_1():
     stored = xr.load_dataset(DATA / "release-1.1/waiting.nc")
     batch_data = read_batch(DATA / "release-1.1/waiting.nc")
@@ -160,7 +144,7 @@ def test_older_readers_refuse_a_file_with_checks_and_edits_are_noticed(tmp_path,
         edited.to_netcdf(tmp_path / "edited.nc")
         with pytest.raises(ValueError, match=message):
             cv4q.Batch.load(tmp_path / "edited.nc")
-    monkeypatch.setattr(netcdf, "FORMAT_VERSION", 2)
+    monkeypatch.setattr(netcdf, "FORMAT_VERSION", 4)
     with pytest.raises(ValueError, match="from a newer cv4q"):
         cv4q.Batch.load(path)
 

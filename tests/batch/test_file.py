@@ -9,19 +9,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray
-from filelock import SoftFileLock
+from filelock import FileLock
 from qiskit import QuantumCircuit
 
 import cv4q
 from cv4q.batch.batch_data import BatchData
 from cv4q.batch.file import read_batch, write_batch
-from cv4q.batch.job_shots import JobShots
-from cv4q.batch.ledger import Ledger, Submission
 from cv4q.files.netcdf import FORMAT_VERSION
 from cv4q.public import inner
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.shots.bits import pack
+from cv4q.store.job_shots import JobShots
+from cv4q.store.ledger import Ledger, Submission
 from support.saving import save_at_once
 
 OBSERVABLES = {"energy": {"Z0 Z1": -1.0, "X3": 0.5, "I": 2.0}, "a": "Z1"}
@@ -150,17 +150,19 @@ def test_processes_that_race_for_the_first_save_keep_all_jobs(tmp_path):
     assert [read_batch(path).missing for path in paths] == [[]] * 10
 
 
+@pytest.mark.filterwarnings("ignore:flock")
 def test_a_file_system_without_locks_still_saves(tmp_path, monkeypatch):
-    def refuse(*arguments, **options):
-        raise OSError(errno.ENOLCK, "No locks available")
+    def refuse(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr("filelock.FileLock", refuse)
+    monkeypatch.setattr("fcntl.flock", refuse)
     write_batch(tmp_path / "b.nc", drawn())
-    monkeypatch.setattr("cv4q.batch.file._LOCK_SECONDS", 0)
-    with (
-        SoftFileLock(tmp_path / ".b.nc.softlock"),
-        pytest.raises(ValueError, match="another process has held"),
-    ):
+    assert read_batch(tmp_path / "b.nc").identity == drawn().identity
+
+
+def test_a_lock_that_is_never_released_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("cv4q.store.file._LOCK_SECONDS", 0)
+    with FileLock(tmp_path / ".b.nc.lock"), pytest.raises(ValueError, match="another process has held"):
         write_batch(tmp_path / "b.nc", drawn())
 
 

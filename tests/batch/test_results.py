@@ -66,7 +66,7 @@ def test_a_circuit_on_156_qubits_runs_as_it_is_and_gives_the_exact_energy(route)
     circuit = transpile(logical, backend, initial_layout=[143, 142, 141, 140], seed_transpiler=1)
     device, noise = noisy_device(circuit, cv4q.Batch.boxes(circuit))
     pec, laid_out = cv4q.PEC(circuit, noise), energy.apply_layout(circuit.layout)
-    batch = cv4q.Batch(pec, laid_out, 250, 32, seed=1)
+    batch = cv4q.Batch(pec, laid_out, 120, 64, seed=1, calibration=40)
     if route == "executor":
         program, runner = batch.executor_program(), Executor(device)
         circuits = [item.circuit for item in program.items]

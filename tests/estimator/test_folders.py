@@ -15,8 +15,8 @@ from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeLimaV2, FakeManilaV2
 
 import cv4q
-from cv4q.batch import file
-from cv4q.batch.device_identity import device_identity, is_local
+from cv4q.store import file
+from cv4q.store.device_identity import device_identity, is_local
 from support import ROOT
 from support.estimator_cases import NOISE, is_right, quick, rotation, sweep
 from support.services import Remote, Service, failing
@@ -63,7 +63,9 @@ def test_devices_are_told_apart_by_all_but_their_seeds():
 
 def test_a_device_is_the_same_in_another_process():
     code = (
-        "from estimator.test_folders import AerSampler, FakeManilaV2, device_identity; "
+        "from qiskit_aer.primitives import SamplerV2 as AerSampler; "
+        "from qiskit_ibm_runtime.fake_provider import FakeManilaV2; "
+        "from cv4q.store.device_identity import device_identity; "
         "print(device_identity(AerSampler.from_backend(FakeManilaV2())))"
     )
     other = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT / "tests", text=True)

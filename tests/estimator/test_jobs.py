@@ -24,6 +24,7 @@ import cv4q
 from cv4q.batch import limits
 from cv4q.batch.file import write_batch
 from cv4q.public import inner
+from cv4q.store.ledger import Ledger
 from support import ROOT
 from support.estimator_cases import NOISE, is_right, quick, rotation, sweep
 from support.services import Remote, Service, failing
@@ -175,10 +176,10 @@ def test_a_run_that_is_killed_while_its_job_waits_is_carried_on(tmp_path):
 def test_a_batch_that_lacks_its_jobs_id_takes_it_from_the_others(tmp_path):
     """As after a kill between the writes of their files."""
     quick(service := Service(), folder=tmp_path).run(sweep())
-    record = inner(cv4q.Batch.load(path := min(tmp_path.glob("*.nc"))))
+    batch_data = inner(cv4q.Batch.load(path := min(tmp_path.glob("*.nc"))))
     path.unlink()
-    (sent,) = record.ledger.submissions
-    write_batch(path, replace(record, ledger=replace(record.ledger, submissions=(replace(sent, job_id=""),))))
+    (submission,) = batch_data.ledger.submissions
+    write_batch(path, batch_data.with_ledger(Ledger(submissions=(replace(submission, job_id=""),))))
     assert is_right(quick(service, folder=tmp_path, retrieve=service.job).run(sweep()).result())
     assert service.paid == [0]
 

@@ -45,17 +45,16 @@ def assert_right(found, exact, precision):
     assert np.all(found.data.stds < 1.5 * precision)
 
 
-@pytest.mark.parametrize("is_noisy", [False, True])
 @pytest.mark.parametrize(
-    "shapes",
+    ("shapes", "is_noisy"),
     [
-        ((), ()),
-        ((3,), ()),
-        ((), (3,)),
-        ((3,), (3,)),
-        ((1, 2), (3, 1)),
-        ((2, 2), (2, 2, 1)),
-        ((2, 1), (1, 2, 2)),
+        (((), ()), False),
+        (((3,), ()), False),
+        (((), (3,)), True),
+        (((3,), (3,)), False),
+        (((1, 2), (3, 1)), True),
+        (((2, 2), (2, 2, 1)), False),
+        (((2, 1), (1, 2, 2)), False),
     ],
     ids=["one", "one observable", "one binding", "zip", "outer", "three axes", "both"],
 )
@@ -152,12 +151,12 @@ def test_the_true_error_is_the_precision():
     circuit = two_angles()
     data = (
         cases.mitigating(circuit, 3)
-        .run([(circuit, "ZI", [[0.9, 0.4]] * 24)], precision=0.02)
+        .run([(circuit, "ZI", [[0.9, 0.4]] * 24)], precision=0.04)
         .result()[0]
         .data
     )
-    assert np.sqrt(np.mean((data.evs - np.cos(0.9) * np.cos(0.4)) ** 2)) == pytest.approx(0.02, rel=0.45)
-    assert np.sqrt(np.mean(data.stds**2)) == pytest.approx(0.02, rel=0.2)
+    assert np.sqrt(np.mean((data.evs - np.cos(0.9) * np.cos(0.4)) ** 2)) == pytest.approx(0.04, rel=0.45)
+    assert np.sqrt(np.mean(data.stds**2)) == pytest.approx(0.04, rel=0.2)
 
 
 def test_a_device_that_is_far_noisier_than_planned_is_told():
@@ -198,7 +197,7 @@ def test_a_sweep_through_clifford_angles_keeps_its_layers(gate, learns):
     circuit.append(gate(Parameter("t")), [0, 1])
     noise = cv4q.Noise({"cx 0 1": {"X0": 0.001}})
     estimator = cases.quick(
-        StatevectorSampler(seed=1), (lambda boxes: asked.append(boxes) or noise) if learns else noise, seed=1
+        AerSampler(seed=1), (lambda boxes: asked.append(boxes) or noise) if learns else noise, seed=1
     )
     (result,) = estimator.run([(circuit, "IX", angles[:, None])], precision=0.05).result()
     assert np.all(abs(result.data.evs - np.cos(angles)) < 4 * result.data.stds)

@@ -48,11 +48,10 @@ def test_foreign_files_are_named(path, tmp_path):
         read_netcdf(tmp_path / "b.nc", "shots")
 
 
-def test_a_newer_format_is_named(path):
-    write_netcdf(path, "shots", VARIABLES, {}, version=netcdf.FORMAT_VERSION + 1)
-    with pytest.raises(
-        ValueError, match=rf"a\.nc is in format {netcdf.FORMAT_VERSION + 1}, from a newer cv4q"
-    ):
+def test_a_newer_format_is_named(path, monkeypatch):
+    written = netcdf.FORMAT_VERSION
+    monkeypatch.setattr(netcdf, "FORMAT_VERSION", written - 1)
+    with pytest.raises(ValueError, match=rf"a\.nc is in format {written}, from a newer cv4q"):
         read_netcdf(path, "shots")
 
 

@@ -70,11 +70,17 @@ CIRCUITS = {
 
 
 def probabilities(circuit, qubits, flips=0):
-    bare = QuantumCircuit(circuit.num_qubits)
+    """The chances of the outcomes on these qubits, after the flips. It is quicker than Qiskit's own way."""
+    width = circuit.num_qubits
+    state = np.eye(1, 2**width, dtype=complex).reshape((2,) * width)  # axis q is qubit q
     for step in circuit.data:
         if step.name not in ("measure", "delay", "barrier"):
-            bare.append(step.operation, [circuit.find_bit(qubit).index for qubit in step.qubits])
-    table = Statevector(bare).probabilities(qubits)
+            axes = [circuit.find_bit(qubit).index for qubit in reversed(step.qubits)]
+            order = axes + [axis for axis in range(width) if axis not in axes]
+            matrix = step.operation.to_matrix()
+            turned = matrix @ state.transpose(order).reshape(len(matrix), -1)
+            state = turned.reshape(state.shape).transpose(np.argsort(order))
+    table = Statevector(state.T.ravel()).probabilities(qubits)
     return table[np.arange(len(table)) ^ int(np.sum(flips * 2 ** np.arange(len(qubits))))]
 
 

@@ -23,6 +23,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 import cv4q
+from cv4q.batch import running
 from cv4q.estimator import job as estimator_job
 from cv4q.estimator.sizing import Sizing
 from cv4q.files import netcdf
@@ -71,6 +72,27 @@ class Steps:
 
 
 STEPS = Steps()
+SIMULATED = {}  # by the seed and the circuits' tags, since the runs send the same few jobs again and again
+
+
+def simulate(pubs, seed):
+    key = seed, repr([circuit.metadata for circuit, _, _ in pubs])
+    if key not in SIMULATED:
+        sampler = StatevectorSampler(seed=np.random.default_rng(seed))
+        SIMULATED[key] = list(sampler._run([SamplerPub.coerce(pub) for pub in pubs]))
+    return SIMULATED[key]
+
+
+def remembering(function, key):
+    """Return a function that works out its answer only once for each `key(*arguments)`."""
+    answers = {}
+
+    def remembered(*arguments, **options):
+        if key(*arguments) not in answers:
+            answers[key(*arguments)] = function(*arguments, **options)
+        return answers[key(*arguments)]
+
+    return remembered
 
 
 class Vendor:
@@ -83,8 +105,7 @@ class Vendor:
     def run(self, pubs):
         STEPS("before the service takes the job")
         job_id = f"job-{len(self.results)}"
-        sampler = StatevectorSampler(seed=np.random.default_rng(len(self.results)))
-        self.results[job_id] = list(sampler._run([SamplerPub.coerce(pub) for pub in pubs]))
+        self.results[job_id] = simulate(pubs, seed=len(self.results))
         self.tell((job_id, self.results[job_id]))
         STEPS("after the service takes the job")
         return self.job(job_id)
@@ -163,12 +184,14 @@ def main(name, scratch):
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.default_int_handler)
     netcdf.write_atomically = STEPS.around(netcdf.write_atomically, "a save")
-    estimator_job.combine_rounds = STEPS.around(estimator_job.combine_rounds, "an estimate")
-    # Planning touches neither the disk nor the service, and would take most of the time.
-    plan_point, goals = Sizing._goals, {}
-    Sizing._goals = lambda self, point, *rest: (
-        goals.get(point.digest) or goals.setdefault(point.digest, plan_point(self, point, *rest))
+    # Plans, estimates and PUBs touch neither the disk nor the service, and would take most of the time.
+    Sizing._goals = remembering(Sizing._goals, key=lambda sizing, point, *_: point.digest)
+    running.sampler_pubs = remembering(
+        running.sampler_pubs, key=lambda templates, job: (templates.batch_data.identity, job)
     )
+    any_estimate = remembering(estimator_job.combine_rounds, key=lambda *_: None)  # no value is looked at
+    estimator_job.combine_rounds = STEPS.around(any_estimate, "an estimate")
+    os.fsync = lambda descriptor: None  # it guards only against a power cut
     program = {"estimator": estimator_program, "batch": batch_program}[name]
     enter(scratch / "sound")
     program(Vendor(), seed=1)

@@ -109,7 +109,7 @@ def run(case, learned_share=1.0):
         logical.add_register(ClassicalRegister(QUBITS))
         logical.measure(range(QUBITS), range(QUBITS))
     circuit = transpiled(logical, backend, case.timing, case.level, seed)
-    with warnings.catch_warnings(batch_data=True) as caught:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             boxes = cv4q.Batch.boxes(circuit)
@@ -126,7 +126,7 @@ def run(case, learned_share=1.0):
             pec, [term.apply_layout(circuit.layout) for term in observables], 300, 16, seed, checks=0
         )
         pubs = batch.sampler_pubs()
-        found = batch.estimate(_sampler(rate, seed).run(pubs).result(), terms=64)
+        estimate = batch.estimate(_sampler(rate, seed).run(pubs).result(), terms=64)
 
     packed = cv4q.PEC(circuit, cv4q.Noise.uniform(), pack=True).layers
     for template, _, _ in pubs[:-1]:
@@ -137,7 +137,7 @@ def run(case, learned_share=1.0):
             qubits = tuple(template.find_bit(qubit).index for qubit in step.qubits)
             assert step.name != "delay" and backend.target.instruction_supported(step.name, qubits)
     told = tuple(dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning)))
-    return Outcome("", told, tuple((found.value - exact[: len(observables)]) / found.stderr))
+    return Outcome("", told, tuple((estimate.value - exact[: len(observables)]) / estimate.stderr))
 
 
 def faults(case, outcome):

@@ -3,7 +3,7 @@
 from cv4q.batch.file import write_batch
 
 
-def save_at_once(record, paths, barrier):
+def save_at_once(batch_data, paths, barrier):
     for path in paths:
         barrier.wait(timeout=120)
-        write_batch(path, record)
+        write_batch(path, batch_data)

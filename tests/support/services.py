@@ -3,9 +3,8 @@
 import threading
 from types import SimpleNamespace
 
-import numpy as np
-from qiskit.primitives import StatevectorSampler
 from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import SamplerV2
 
 
 class Service:
@@ -21,8 +20,11 @@ class Service:
         self.on_run(job_id)
         self.paid.append(job)
         self.programs.append(pubs)
-        rng = np.random.default_rng(len(self.paid))
-        self.results[job_id] = StatevectorSampler(seed=rng).run(pubs).result()
+        # Aer gives each circuit and shot the next seeds, so the jobs' seeds are far apart.
+        sampler = SamplerV2(
+            seed=len(self.paid) << 32, options={"backend_options": {"max_parallel_threads": 1}}
+        )
+        self.results[job_id] = sampler.run(pubs).result()
         return self.job(job_id)
 
     def job(self, job_id):

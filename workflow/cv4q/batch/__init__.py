@@ -1,1 +1,4 @@
-"""Floor 3: all of `cv4q.Batch`, which takes instances to a device and brings their shots back."""
+"""Floor 3: `cv4q.Batch`, which turns PEC instances into twirled circuits and their shots into measurements.
+
+Sending its jobs and keeping their shots is left to `cv4q.store`.
+"""

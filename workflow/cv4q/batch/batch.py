@@ -1,7 +1,10 @@
-"""`cv4q.Batch`: from a circuit to a device and back."""
+"""`cv4q.Batch`, which takes a PEC experiment to a device and back.
+
+This class checks the user's input, and leaves the work to others: `BatchData` holds the circuits and the
+shots, `Templates` leads to the circuits that run, and `cv4q.store` sends the jobs and keeps the file.
+"""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -9,22 +12,16 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 
 from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
-from cv4q.batch import for_sampler, stretches
+from cv4q.batch import for_sampler
 from cv4q.batch.batch_data import FEWEST_INSTANCES, BatchData, default_checks
-from cv4q.batch.by_job import Keep, by_job
-from cv4q.batch.device_identity import check_same_device
-from cv4q.batch.file import merged_with_file, read_batch, write_batch
-from cv4q.batch.job_shots import JobShots
+from cv4q.batch.file import PEC_FORMAT, read_batch, write_batch
 from cv4q.batch.jobs_in_use import jobs_in_use
-from cv4q.batch.ledger import Ledger
 from cv4q.batch.limits import JOB_SHOTS
 from cv4q.batch.matching import judge
 from cv4q.batch.rehearsal import Rehearsal, rehearse, rehearsed
-from cv4q.batch.sampler import Retrieve, Sampler, UserSampler
-from cv4q.batch.saved_batch import SavedBatch
+from cv4q.batch.running import SavedPECBatch
 from cv4q.batch.stages import check_twirlable
-from cv4q.batch.submitting import Submitter
-from cv4q.batch.templates import Templates
+from cv4q.batch.templates import Templates, stretch_attachments
 from cv4q.opening import FilePath
 from cv4q.public import Public, inner, wrapped
 from cv4q.quantum.circuits.gate_sets import gate_set_diagnostics
@@ -45,6 +42,13 @@ from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.twirls import remember_twirl
+from cv4q.store.device_identity import check_same_device
+from cv4q.store.file import merged_with_file
+from cv4q.store.job_shots import JobShots
+from cv4q.store.ledger import Ledger
+from cv4q.store.sampler import Retrieve, Sampler, UserSampler
+from cv4q.store.submitting import Submitter
+from cv4q.store.tagging import Keep, Pub, bound_circuits, shots_by_job
 
 if TYPE_CHECKING:
     from qiskit_ibm_runtime import QuantumProgram
@@ -60,12 +64,12 @@ _UNPROVEN = Diagnostic(
 class Batch(Public[BatchData]):
     """PEC instances, twirled and ready for a device, and then the shots that they gave.
 
-    Its circuits are on the qubits of `pec`'s, and need no more transpiling than that.
+    The batch's circuits use the qubits of `pec`'s circuit, and need no further transpiling.
 
     Args:
-        observables: One or a list, as for `PEC.estimate`. They decide the bases.
-        instances: Each runs in every basis.
-        shots: For each instance and basis.
+        observables: One observable or a list of them, as for `PEC.estimate`. They decide the bases.
+        instances: The number of PEC instances, each of which runs in every basis.
+        shots: The number of shots for each instance and basis.
         calibration: Randomizations of the readout calibration, each of `shots` shots; 0 leaves readout
             errors uncorrected. Default: an eighth of the instances, and at least 64.
         checks: For each basis, Clifford copies of the circuit, each of `shots` shots, by which `estimate`
@@ -110,25 +114,30 @@ class Batch(Public[BatchData]):
             job_shots=job_shots,
             shot_seconds=shot_seconds,
             several=several,
-            attachments=stretches.attachments(noisy_circuit.circuit),
+            attachments=stretch_attachments(noisy_circuit.circuit),
         )
-        warn(
-            noisy_circuit.device_diagnostics(list(sums.values()), has_checks=bool(self.checks)), stacklevel=2
-        )
+        diagnostics = noisy_circuit.device_diagnostics(list(sums.values()), has_checks=bool(self.checks))
+        warn(diagnostics, stacklevel=2)
 
     def __repr__(self) -> str:
         batch_data = self._inner
-        checks = f"checks={batch_data.checks}, " * bool(batch_data.checks)
-        checks += f"rounds={len(batch_data.rounds)}, " * (len(batch_data.rounds) > 1)
-        return (
-            f"Batch({batch_data.identity:.8}: instances={len(batch_data.k)}, bases={len(batch_data.bases)}, "
-            f"shots={batch_data.shots}, calibration={batch_data.calibration}, {checks}jobs={len(batch_data.jobs)}, "
-            f"missing={len(batch_data.missing)})"
-        )
+        sizes = {
+            "instances": len(batch_data.k),
+            "bases": len(batch_data.bases),
+            "shots": batch_data.shots,
+            "calibration": batch_data.calibration,
+        }
+        if batch_data.checks:
+            sizes["checks"] = batch_data.checks
+        if len(batch_data.rounds) > 1:
+            sizes["rounds"] = len(batch_data.rounds)
+        sizes |= {"jobs": batch_data.job_count, "missing": len(batch_data.missing)}
+        listing = ", ".join(f"{name}={size}" for name, size in sizes.items())
+        return f"Batch({batch_data.identity:.8}: {listing})"
 
     @staticmethod
     def boxes(circuit: QuantumCircuit, *, pack: bool = True) -> list[CircuitInstruction]:
-        """The twirled box of each type of layer that a batch of this circuit runs, for `NoiseLearnerV3`.
+        """Return the twirled box of each type of layer in a batch of this circuit, for `NoiseLearnerV3`.
 
         The angles of single-qubit gates may be unbound. `cv4q.Noise(result, boxes=boxes)` takes the learner's
         result back. `pack` is as for `PEC`.
@@ -141,6 +150,7 @@ class Batch(Public[BatchData]):
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
+        """Read a batch that `save` or `submit` wrote, in this release or an earlier one."""
         return wrapped(cls, read_batch(path))
 
     def save(self, path: FilePath) -> None:
@@ -156,14 +166,11 @@ class Batch(Public[BatchData]):
         Only `save` writes its shots.
         """
         batch_data = self._inner
-        sizes = {
+        return {
+            "identity": batch_data.identity,
             "instances": len(batch_data.k),
             "checks": batch_data.checks,
             "calibration": batch_data.calibration,
-        }
-        return {
-            "identity": batch_data.identity,
-            **sizes,
             "shots": batch_data.shots,
             "bases": list(batch_data.bases),
         }
@@ -178,11 +185,11 @@ class Batch(Public[BatchData]):
     ) -> None:
         """Add a round of so many more instances, as new jobs that are then missing.
 
-        They are independent of the earlier ones whatever the seed. A round has its own checks and its own
-        calibration, in the first round's proportion, since it may meet a device that has changed.
+        The new instances are independent of the earlier ones whatever the seed. A round has its own checks
+        and calibration, in the first round's proportion, since it may meet a device that has changed.
 
         Args:
-            job_shots, shot_seconds: Default: those with which the batch was made.
+            job_shots, shot_seconds: The limits of a job. Default: those with which the batch was made.
         """
         instances = whole_number(instances, "instances", FEWEST_INSTANCES)
         self._inner = self._inner.extended(instances, seed, job_shots, shot_seconds)
@@ -201,7 +208,7 @@ class Batch(Public[BatchData]):
 
     @property
     def checks(self) -> int:
-        """How many run in each basis, in all rounds together."""
+        """The number of checks that run in each basis, in all rounds together."""
         return self._inner.checks
 
     @property
@@ -211,8 +218,11 @@ class Batch(Public[BatchData]):
 
     @property
     def jobs(self) -> range:
-        """Each has its share of a round's instances and checks, in every basis, and of its calibration."""
-        return range(len(self._inner.jobs))
+        """The numbers of the jobs.
+
+        Each job has its share of a round's instances and checks, in every basis, and of its calibration.
+        """
+        return range(self._inner.job_count)
 
     @property
     def missing(self) -> list[int]:
@@ -221,32 +231,33 @@ class Batch(Public[BatchData]):
 
     @property
     def submitted(self) -> dict[int, str]:
-        """The id of each missing job that `submit` has sent. It is empty if the sampler gave none in time."""
+        """The id of each missing job that `submit` has sent, or "" if the sampler gave none in time."""
         return {job: sent.job_id for job, sent in sorted(self._inner.ledger.awaited.items())}
 
     @property
     def aside(self) -> dict[int, int]:
-        """For each job that has any, how many results are set aside."""
-        return {job: count for job in self.jobs if (count := len(self._inner.ledger.aside(job)))}
+        """The number of results that are set aside, for each job that has any."""
+        counts = {job: len(self._inner.ledger.aside(job)) for job in self.jobs}
+        return {job: count for job, count in counts.items() if count}
 
     def executor_program(self, job: int | None = None) -> "QuantumProgram":
-        """A `QuantumProgram` for IBM's Executor, which twirls it. Name the job if there are several."""
+        """Return a `QuantumProgram` for IBM's Executor, which twirls it. Among several jobs, name one."""
         from cv4q.batch.for_executor import executor_program
 
         self._check_observables()
-        return executor_program(self._templates, self._job(job))
+        return executor_program(self._templates, self._checked_job(job))
 
-    def sampler_pubs(self, job: int | None = None) -> list[for_sampler.Pub]:
-        """PUBs for any SamplerV2, already twirled: each basis with its checks, then the calibration."""
+    def sampler_pubs(self, job: int | None = None) -> list[Pub]:
+        """Return twirled PUBs for any SamplerV2: each basis with its checks, then the calibration."""
         self._check_observables()
-        pubs = for_sampler.sampler_pubs(self._templates, self._job(job))
+        pubs = for_sampler.sampler_pubs(self._templates, self._checked_job(job))
         warn(gate_set_diagnostics(self._inner.noisy_circuit.circuit, [pub[0] for pub in pubs]), stacklevel=2)
         return pubs
 
     def circuits(self, job: int | None = None) -> list[QuantumCircuit]:
-        """The PUBs' circuits one by one, without parameters, for any other way of running them."""
+        """Return the PUBs' circuits one by one, without parameters, for any other way of running them."""
         self._check_observables()
-        circuits = for_sampler.bound_circuits(self._templates, self._job(job))
+        circuits = bound_circuits(for_sampler.sampler_pubs(self._templates, self._checked_job(job)))
         warn(gate_set_diagnostics(self._inner.noisy_circuit.circuit, circuits), stacklevel=2)
         return circuits
 
@@ -258,21 +269,18 @@ class Batch(Public[BatchData]):
 
         Args:
             sampler: Any SamplerV2, or IBM's Executor.
-            retrieve: From an id to its job, such as `service.job`, for jobs that an earlier call sent and did
-                not see come back. Default: the sampler's backend fetches them. If it cannot, such a job is an
-                error that gives its id.
+            retrieve: A function from an id to its job, such as `service.job`, for jobs that an earlier call
+                sent and did not see come back. Default: the sampler's backend fetches them. If it cannot,
+                such a job is an error that gives its id.
         """
-        runner = UserSampler(sampler, retrieve)
-        saved_batch = SavedBatch(merged_with_file(path, self._inner)[1], path)
-        sent = [
-            submission
-            for submission in saved_batch.batch_data.ledger.submissions
-            if not submission.is_withdrawn
-        ]
-        check_same_device(runner.identity, {s.device for s in sent}, path, is_complete=not saved_batch.due)
+        user_sampler = UserSampler(sampler, retrieve)
+        _, batch_data = merged_with_file(path, PEC_FORMAT, self._inner)
+        saved_batch = SavedPECBatch(batch_data, path)
+        devices = {submission.device for submission in batch_data.ledger.standing}
+        check_same_device(user_sampler.identity, devices, path, is_complete=not saved_batch.due)
         if saved_batch.due:
             self._check_observables()
-        submitter = Submitter(runner, lambda submission: f"batch.set_aside({submission.job})")
+        submitter = Submitter(user_sampler, lambda submission: f"batch.set_aside({submission.job})")
         try:
             submitter.send([saved_batch])
             submitter.wait()
@@ -282,7 +290,7 @@ class Batch(Public[BatchData]):
     def add(
         self, result: ResultsLike, job: int | None = None, *, keep: Keep = None, check: bool = True
     ) -> None:
-        """Put in the results of whole jobs. None are replaced.
+        """Put in the results of whole jobs. Results that the batch already has are never replaced.
 
         The batch takes its own PUBs from a job that also ran other batches', and refuses one that has none.
 
@@ -290,12 +298,12 @@ class Batch(Public[BatchData]):
             result: What `job.result()` gave, or any other form that `cv4q.expectation_values` takes, with
                 the bits as they were read. Forms that name no job must be in the order of `circuits`.
                 Counts must be whole numbers of shots, and their keys end with bit 0.
-            job: Whose results they are, if they are of one job among several and do not say so themselves.
+            job: The job whose results they are, if it is one of several and they do not name it themselves.
             keep: For post-selection, a function from one item's registers, each booleans [run, shot, bit],
                 to the shots to keep, [run, shot]. Or a list of those masks, one for each item or PUB.
             check: False takes the bits even if they do not follow the job's twirl.
         """
-        results, diagnostics = self._results(result, job, keep, check=check)
+        results, diagnostics = self._checked_results(result, job, keep, check=check)
         self._inner = self._inner.with_results(results)
         warn(diagnostics, stacklevel=2)
 
@@ -304,7 +312,7 @@ class Batch(Public[BatchData]):
 
         A job that was submitted and has no results, such as one that failed, may then be submitted again.
         """
-        self._inner = replace(self._inner, ledger=self._inner.ledger.set_aside(self._job(job)))
+        self._inner = self._inner.with_ledger(self._inner.ledger.set_aside(self._checked_job(job)))
 
     def restore(self, job: int, number: int = -1) -> None:
         """Use shots that were set aside, without a check. The job must be missing.
@@ -312,8 +320,9 @@ class Batch(Public[BatchData]):
         Args:
             number: Which of the job's `aside[job]` results, from 0 in the order in which they first came.
         """
-        job = self._job(job)
-        if not (aside := self._inner.ledger.aside(job)):
+        job = self._checked_job(job)
+        aside = self._inner.ledger.aside(job)
+        if not aside:
             raise ValueError(f"Job {job} has no results that were set aside.")
         if whole_number(number, "number", -len(aside)) >= len(aside):
             raise ValueError(
@@ -330,13 +339,13 @@ class Batch(Public[BatchData]):
         *,
         threads: int = 1,
     ) -> Rehearsal:
-        """A rehearsal of all jobs on the native engine, for `estimate`. It cannot be added or saved.
+        """Rehearse all jobs on the native engine, for `estimate`. A rehearsal cannot be added or saved.
 
         Args:
-            noise: The simulated device's, for the same layers. Default: the noise that PEC inverts.
-            readout: Its readout errors, as for `PEC.simulate`.
+            noise: The simulated device's noise, for the same layers. Default: the noise that PEC inverts.
+            readout: The device's readout errors, as for `PEC.simulate`.
             preparation: The chance that a qubit starts in |1⟩, or one for each qubit.
-            threads: The result does not depend on them.
+            threads: How many to use. The result does not depend on their number.
         """
         noisy_circuit = self._inner.noisy_circuit
         device = NativeDevice(
@@ -363,20 +372,23 @@ class Batch(Public[BatchData]):
         noise: NoiseLike | None = None,
         jobs: Iterable[int] | None = None,
     ) -> Estimate:
-        """As `PEC.estimate`, with readout errors corrected and the calibration's error in the error bar.
+        """Estimate as `PEC.estimate` does, and correct for readout errors.
+
+        The error bar includes the error of the readout calibration.
 
         Args:
-            result: As for `add`, but used for this call only; or a rehearsal from `simulate`, which is used
-                alone. Default: the results that were added.
-            observables: Others than the batch's own, if its bases measure them.
+            result: Results as for `add`, but used for this call only; or a rehearsal from `simulate`, which
+                is used alone. Default: the results that were added.
+            observables: Other observables than the batch's own, if its bases measure them.
             correct: False leaves out the correction that checks or `noise` give, and warns if it matters.
             noise: A model of the same layers that was learned later, for which the value is corrected. The
                 error bar trusts it, unless there are checks, whose fit then starts from it.
-            jobs: Those to use. Default: all that have results, with a warning if some have none.
+            jobs: The jobs to use. Default: all that have results, with a warning if some have none.
         """
         if not isinstance(correct, bool | np.bool):
             raise ValueError(f"correct must be True or False, not {correct!r:.80}.")
-        batch_data, (measurements, used, diagnostics) = self._inner, self._measurements(result, keep, jobs)
+        batch_data = self._inner
+        measurements, used, diagnostics = self._measurements(result, keep, jobs)
         relearned = None if noise is None else fitted_noise(noise, batch_data.noisy_circuit.circuit)
         sums, several = batch_data.observables, batch_data.several
         if observables is not None:
@@ -392,61 +404,77 @@ class Batch(Public[BatchData]):
 
     @property
     def _templates(self) -> Templates:
-        if self._last_templates is None or self._last_templates.batch_data.items is not self._inner.items:
+        if self._last_templates is None or not self._last_templates.are_for(self._inner):
             self._last_templates = Templates(self._inner)
         return self._last_templates
 
     def _check_observables(self) -> None:
         """Refuse or warn of mistaken observables before a job is paid for, also in a batch from a file."""
-        noisy_circuit, sums = self._inner.noisy_circuit, list(self._inner.observables.values())
+        noisy_circuit = self._inner.noisy_circuit
+        sums = list(self._inner.observables.values())
         check_observables(noisy_circuit.circuit, sums)
         warn(noisy_circuit.circuit_diagnostics(sums), stacklevel=3)
 
-    def _job(self, job: int | None) -> int:
-        count = len(self._inner.jobs)
-        if job is None and count > 1:
-            raise ValueError(
-                f"The batch is split into {count} jobs, to fit the limits of one. Name the job, in a loop "
-                "such as `for job in batch.missing`."
-            )
-        if job is not None and whole_number(job, "job", 0) >= count:
+    def _checked_job(self, job: int | None) -> int:
+        """Return the number of the job that the user means. None stands for the only one."""
+        count = self._inner.job_count
+        if job is None:
+            if count > 1:
+                raise ValueError(
+                    f"The batch is split into {count} jobs, to fit the limits of one. Name the job, in a "
+                    "loop such as `for job in batch.missing`."
+                )
+            return 0
+        if whole_number(job, "job", 0) >= count:
             raise ValueError(f"There is no job {job}; the last is {count - 1}.")
-        return int(job or 0)
+        return int(job)
 
     def _measurements(
         self, result: "ResultsLike | Rehearsal | None", keep: Keep, jobs: Iterable[int] | None
     ) -> tuple[Measurements, list[int], list[Diagnostic]]:
-        """With the jobs whose part of them is to be used."""
-        batch_data, diagnostics = self._inner, list[Diagnostic]()
-        chosen = [self._job(job) for job in jobs] if isinstance(jobs, Iterable) else None
+        """Return the measurements for an estimate, the jobs among them to use, and their diagnostics."""
+        batch_data = self._inner
+        chosen = [self._checked_job(job) for job in jobs] if isinstance(jobs, Iterable) else None
         if jobs is not None and not chosen:
             raise ValueError(f"jobs must be a list of at least one job's number, not {jobs!r:.80}.")
-        if keep is not None and (result is None or isinstance(result, Rehearsal)):
-            raise ValueError(
-                "keep needs the result to which it applies."
-                + " A rehearsal has no registers to select by." * (result is not None)
-            )
-        if isinstance(result, Rehearsal):
-            return rehearsed(batch_data, result), *jobs_in_use(batch_data, self.jobs, chosen)
-        if result is not None:
-            results, diagnostics = self._results(result, None, keep)
-            batch_data = replace(batch_data, ledger=Ledger().with_results(batch_data.results | results))
-        used, of_jobs = jobs_in_use(batch_data, batch_data.results, chosen)
-        return batch_data.measurements(jobs=used), used, diagnostics + of_jobs
+        if keep is not None and result is None:
+            raise ValueError("keep needs the result to which it applies.")
 
-    def _results(
+        if isinstance(result, Rehearsal):
+            if keep is not None:
+                raise ValueError(
+                    "keep needs the result to which it applies. A rehearsal has no registers to select by."
+                )
+            measurements = rehearsed(batch_data, result)
+            used, job_diagnostics = jobs_in_use(batch_data, self.jobs, chosen)
+            return measurements, used, job_diagnostics
+
+        result_diagnostics: list[Diagnostic] = []
+        if result is not None:
+            results, result_diagnostics = self._checked_results(result, None, keep)
+            # For this estimate alone, the given results take the place of any that were added.
+            batch_data = batch_data.with_ledger(Ledger().with_results(batch_data.results | results))
+        used, job_diagnostics = jobs_in_use(batch_data, batch_data.results, chosen)
+        return batch_data.measurements(jobs=used), used, result_diagnostics + job_diagnostics
+
+    def _checked_results(
         self, result: ResultsLike, job: int | None, keep: Keep, *, check: bool = True
     ) -> tuple[dict[int, JobShots], list[Diagnostic]]:
+        """Return a result's shots by job, and a diagnostic if nothing shows that they are those jobs'."""
         chunks = read_results(result)
-        results = by_job(self._inner, chunks, None if job is None else self._job(job), keep)
+        if job is not None:
+            job = self._checked_job(job)
+        results = shots_by_job(self._inner, chunks, job, keep)
         if not check:
             return results, []
-        verdicts = {number: judge(self._inner, number, shots) for number, shots in results.items()}
-        for verdict in verdicts.values():
+        verdicts = [judge(self._inner, number, shots) for number, shots in results.items()]
+        for verdict in verdicts:
             if verdict.objection:
                 raise ValueError(
                     f"{verdict.objection} If they are right, batch.add(…, check=False) takes them."
                 )
         # The Executor's results bring their own flips. Without a tag, the user has vouched for them.
-        is_known = chunks[0].tag is not None or chunks[0].has_flips
-        return results, [] if is_known or all(v.is_proven for v in verdicts.values()) else [_UNPROVEN]
+        is_identified = chunks[0].tag is not None or chunks[0].has_flips
+        if is_identified or all(verdict.is_proven for verdict in verdicts):
+            return results, []
+        return results, [_UNPROVEN]

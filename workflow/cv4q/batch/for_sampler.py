@@ -1,92 +1,152 @@
-"""A batch's jobs for any sampler. cv4q twirls them itself, by the angles of a template's dressings."""
+"""Writes a batch's jobs as PUBs for any sampler. cv4q twirls them itself.
 
-from collections.abc import Iterable, Sequence
+A PUB's circuit is a *template*, in which each *dressing* (the single-qubit gate before a layer) has free
+angles. Those angles take up the circuit's own gates, the basis, the twirls and PEC's insertions. A *run* is
+one row of them. Paulis are held as codes, as in `stages.py`.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
 
 from cv4q.arrays import Floats, Integers
 from cv4q.batch.items import Item
 from cv4q.batch.limits import MAX_ANGLES, angles_of_a_run
-from cv4q.batch.sampler_template import sampler_template
-from cv4q.batch.stages import Dressing, Stage, move_before
+from cv4q.batch.stages import Dressing, Stage, move_before, runnable_operation
+from cv4q.batch.target_gates import DressingForm
 from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.layered import Gate
 from cv4q.quantum.paulis.cliffords import images
 from cv4q.quantum.shots.bits import unpack
-from cv4q.quantum.shots.tags import KEY
-
-Pub = tuple[QuantumCircuit, Floats, int]
+from cv4q.store.tagging import Pub, tag_pubs
 
 
 def sampler_pubs(templates: Templates, job: int) -> list[Pub]:
-    batch_data, pubs = templates.batch_data, []
-    if (runs := batch_data.runs(job)) * (
-        each := angles_of_a_run(batch_data.noisy_circuit.circuit, len(batch_data.measured))
-    ) > MAX_ANGLES:
+    """Return a job's tagged PUBs: one for each basis, and then one for the readout calibration."""
+    batch_data = templates.batch_data
+    angles_per_run = angles_of_a_run(batch_data.noisy_circuit.circuit, len(batch_data.measured))
+    all_angles = batch_data.runs(job) * angles_per_run
+    if all_angles > MAX_ANGLES:
         raise ValueError(
-            f"Job {job} would need {8 * runs * each / 2**30:,.0f} GiB of angles. Make the batch with "
-            f"job_shots={MAX_ANGLES // each * batch_data.shots:_} or fewer."
+            f"Job {job} would need {8 * all_angles / 2**30:,.0f} GiB of angles. Make the batch with "
+            f"job_shots={MAX_ANGLES // angles_per_run * batch_data.shots:_} or fewer."
         )
+    pubs = []
     for item in batch_data.jobs[job]:
         stages = templates.stages(item)
-        circuit, angles = sampler_template(templates, stages), _angles(templates, item, stages)
-        circuit.metadata = _tag(batch_data.identity_of(job), job, item.runs.start)
-        pubs.append((circuit, angles, batch_data.shots))
+        pubs.append((_template(templates, stages), _angles(templates, item, stages), batch_data.shots))
+    tag_pubs(pubs, batch_data, job)
     return pubs
 
 
-def bound_circuits(templates: Templates, job: int) -> list[QuantumCircuit]:
-    pubs = sampler_pubs(templates, job)
-    circuits = [template.assign_parameters(row) for template, angles, _ in pubs for row in angles]
-    for run, circuit in enumerate(circuits):
-        circuit.metadata = _tag(templates.batch_data.identity_of(job), job, run)
-    return circuits
+@dataclass(frozen=True)
+class _Outline:
+    """What a template is written from. Outlines with equal keys give the same circuit."""
+
+    key: Hashable
+    empty: QuantumCircuit = field(compare=False)
+    stages: Sequence[Stage] = field(compare=False)
+    form: DressingForm = field(compare=False)
+    measured: Sequence[int] = field(compare=False)
 
 
-def _tag(identity: str, job: int, run: int) -> dict[str, dict[str, int | str]]:
-    return {KEY: {"batch": identity, "job": job, "run": run}}
+def _template(templates: Templates, stages: Sequence[Stage]) -> QuantumCircuit:
+    """Return a new circuit with the batch's layout. Its parameters are in the order of the dressings."""
+    form, measured = templates.dressing_form, templates.batch_data.measured
+    pulse_name = form.pulse.name if form.pulse else None
+    key = templates.circuit.qubits, form.basis, pulse_name, tuple(measured), tuple(map(_stage_key, stages))
+    shared_circuit = _write_template(_Outline(key, templates.empty(), stages, form, measured))
+    return templates.empty(stretches=False).compose(shared_circuit, copy=False)
+
+
+def _stage_key(stage: Stage) -> Hashable:
+    """Return all of a stage that shows in a template. Of a dressing, that is only its qubit."""
+    waits = tuple(step.qubit if isinstance(step, Dressing) else _gate_key(step) for step in stage.waits)
+    layer = tuple(_gate_key(gate) for gate in (*stage.pairs, *stage.delays))
+    return waits, tuple(stage.dressings), layer
+
+
+def _gate_key(gate: Gate) -> Hashable:
+    stretch = repr(gate.operation.duration) if gate.unit == "expr" else ""
+    return gate.name, gate.angles, gate.qubits, gate.unit, stretch, gate.matrix.tobytes()
+
+
+@lru_cache(maxsize=8)
+def _write_template(outline: _Outline) -> QuantumCircuit:
+    """Write a template. It depends on no angle, basis or twirl, so a cached one serves a whole sweep."""
+    circuit, stages, form = outline.empty, outline.stages, outline.form
+    steps_before_layers = [[*stage.waits, *stage.all_dressings()] for stage in stages]
+    dressings = sum(isinstance(step, Dressing) for steps in steps_before_layers for step in steps)
+    parameters = iter(ParameterVector("angle", dressings * form.parameters))
+
+    def append(step: Gate | Dressing) -> None:
+        if isinstance(step, Gate):
+            circuit.append(runnable_operation(step), step.qubits, copy=False)
+        else:
+            for gate in form.gates(parameters):
+                circuit.append(gate, [step.qubit], copy=False)
+
+    for stage, steps in zip(stages, steps_before_layers, strict=True):
+        for step in steps:
+            append(step)
+        circuit.barrier(list(stage.dressings))
+        if stage is not stages[-1]:
+            for gate in (*stage.pairs, *stage.delays):
+                append(gate)
+            circuit.barrier(list(stage.dressings))
+    circuit.measure(outline.measured, circuit.clbits)
+    return circuit
 
 
 def _angles(templates: Templates, item: Item, stages: Sequence[Stage]) -> Floats:
-    """[run, parameter] of the template."""
-    batch_data, used = templates.batch_data, templates.circuit.used
-    twirler, inserted = _Twirler(templates, item), templates.insertions(item)
-    none = np.zeros_like(twirler.pending)
-    for number, stage in enumerate(stages[:-1]):
-        parts = unpack(item.twirls[:, number], len(used)).view(np.uint8)
-        after = none.copy()
-        after[used] = (parts[:, 0] | parts[:, 1] << 1).T
-        move_before(stage.pairs, before := after.copy())
+    """Return the values of the template's parameters, [run, parameter]."""
+    used, measured = templates.circuit.used, templates.batch_data.measured
+    insertions = templates.insertions(item)
+    twirler = _Twirler(templates, item)
+    *layer_stages, last = stages
+    for number, stage in enumerate(layer_stages):
+        bits = unpack(item.twirls[:, number], len(used)).view(np.uint8)  # [run, X or Z part, qubit]
+        after_layer = np.zeros_like(twirler.pending)
+        after_layer[used] = (bits[:, 0] | bits[:, 1] << 1).T
+        before_layer = after_layer.copy()
+        move_before(stage.pairs, before_layer)
         twirler.wait(stage.waits)
-        twirler.dress(map(stage.dressing, stage.dressings), before ^ inserted[number])
-        twirler.pending = after
+        twirler.dress(stage.all_dressings(), then=before_layer ^ insertions[number])
+        twirler.pending = after_layer
 
-    flips, last = none.copy(), stages[-1]
-    flips[batch_data.measured] = unpack(item.flips, len(batch_data.measured)).T
+    flips = np.zeros_like(twirler.pending)
+    flips[measured] = unpack(item.flips, len(measured)).T  # 1 is the code of X
     twirler.wait(last.waits)
-    twirler.pending ^= inserted[-1]
-    twirler.dress(map(last.dressing, last.dressings), flips)
+    twirler.pending ^= insertions[-1]
+    twirler.dress(last.all_dressings(), then=flips)
     return np.concatenate(twirler.angles, axis=1)
 
 
 class _Twirler:
-    """Works out each run's angles, dressing by dressing."""
+    """Works out the angles of an item's runs, dressing by dressing."""
 
     def __init__(self, templates: Templates, item: Item) -> None:
-        self.pending = np.zeros((templates.circuit.qubits, item.size), np.uint8)  # twirls not yet undone
-        self.angles: list[Floats] = []  # each [run, parameter]
-        self._form, self._is_check = templates.dressing_form, item.is_check
+        # [qubit, run] the Paulis that the next dressing on each qubit has to undo
+        self.pending = np.zeros((templates.circuit.qubits, item.size), np.uint8)
+        self.angles: list[Floats] = []  # for each dressing so far, [run, parameter]
+        self._form = templates.dressing_form
+        self._is_check = item.is_check
 
     def wait(self, waits: list[Gate | Dressing]) -> None:
+        """Carry the pending Paulis through a stage's waits. A dressing among those undoes them."""
         for step in waits:
             if isinstance(step, Dressing):
-                self.dress([step], np.zeros_like(self.pending))
-            elif not step.unit:
-                self.pending[step.qubits[0]] = images(step.matrix)[self.pending[step.qubits[0]]]
+                self.dress([step], then=np.zeros_like(self.pending))
+            elif not step.unit:  # a Clifford gate; a delay changes nothing
+                qubit = step.qubits[0]
+                self.pending[qubit] = images(step.matrix)[self.pending[qubit]]
 
     def dress(self, dressings: Iterable[Dressing], then: Integers) -> None:
-        """On each qubit: undo the twirl, apply the dressing, then the Pauli `then[qubit, run]`."""
+        """Add the angles that undo the pending Pauli, apply a dressing, and then apply `then[qubit, run]`."""
         for dressing in dressings:
             qubit = dressing.qubit
             self.angles.append(self._form.angles(dressing, then[qubit], self.pending[qubit], self._is_check))

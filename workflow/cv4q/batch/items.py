@@ -1,4 +1,10 @@
-"""The items of a batch. An item is one PUB of a sampler's job, or one item of the Executor's."""
+"""Deals a batch's circuits to its jobs, as items.
+
+A *run* is one circuit with its shots. It is a PEC instance, a *check* (a Clifford copy of the circuit, whose
+result is known), or a randomization of the readout calibration. An *item* holds the runs of one job that
+share a template circuit: it becomes one PUB for a sampler, or one item for IBM's Executor. A batch grows by
+*rounds*, each of which has jobs of its own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,42 +18,46 @@ from cv4q.arrays import Booleans, Bytes, Integers
 
 class ItemRole(Enum):
     INSTANCES = auto()  # rows of k, measured in one basis, and among them that basis's checks
-    CALIBRATION = auto()  # of the readout: |0…0⟩, measured at once
+    CALIBRATION = auto()  # the readout's: |0…0⟩, measured at once
 
 
 @dataclass(frozen=True, eq=False)
 class Item:
-    """The runs of one job that share a template circuit. A run is one circuit with its shots."""
+    """The runs of one job that share a template circuit."""
 
     role: ItemRole
     job: int
-    runs: slice  # of the job's
+    runs: slice  # the item's place among the job's runs
     letters: str  # its basis; empty for the calibration
-    rows: slice  # of k, or of the calibration's randomizations, for the runs that are no checks
-    # What cv4q twirls a sampler's circuits with. The Executor draws its own.
+    rows: slice  # the rows of k, or the calibration's randomizations, behind the runs that are no checks
+    # The next two twirl a sampler's circuits. The Executor draws its own twirls.
     twirls: Bytes  # [run, layer, X or Z part, byte] on the qubits in use, after each layer
     flips: Bytes  # [run, byte] X before the measurement
     is_check: Booleans  # [run]
-    check_gates: Bytes  # [check, gap, qubit], as in `quantum/checks/paths.py`
+    check_gates: Bytes  # [check, gap, qubit] the number of the Clifford before each layer and after the last
 
     @property
     def size(self) -> int:
+        """The number of runs."""
         return len(self.flips)
 
     def places(self, *, of_checks: bool = False) -> Integers:
-        """Where among the job's runs its checks are, or its other runs."""
+        """Return the places among the job's runs of the item's checks, or else of its other runs."""
         return self.runs.start + np.flatnonzero(self.is_check == of_checks)
 
 
 class Twirls(NamedTuple):
-    """Those of all instances, or of all checks. They have [basis, instance] in place of an item's [run]."""
+    """The twirls of all instances, or of all checks, before they are dealt to jobs."""
 
-    of_layers: Bytes
-    flips: Bytes
+    layers: Bytes  # [basis, run, layer, X or Z part, byte]
+    flips: Bytes  # [basis, run, byte]
+
+    def part(self, runs: slice) -> "Twirls":
+        return Twirls(self.layers[:, runs], self.flips[:, runs])
 
 
 class Round(NamedTuple):
-    """Independent instances with checks and a calibration of their own, and the number of their jobs."""
+    """The sizes of one round: independent instances, with checks and a calibration of their own."""
 
     identity: str  # travels with each of its jobs, and comes back with the results
     jobs: int
@@ -56,67 +66,98 @@ class Round(NamedTuple):
     checks: int  # in each basis
 
 
-def appended(items: Sequence[Item], earlier: Sequence[Round]) -> tuple[Item, ...]:
-    """A round's items, with their jobs and rows counted on from those of the earlier rounds."""
-    jobs = sum(round.jobs for round in earlier)
-    firsts = {
+def renumbered_after(earlier: Sequence[Round], items: Sequence[Item]) -> tuple[Item, ...]:
+    """Return a round's items with their jobs and rows counted on from those of the earlier rounds."""
+    earlier_jobs = sum(round.jobs for round in earlier)
+    earlier_rows = {
         ItemRole.INSTANCES: sum(round.instances for round in earlier),
         ItemRole.CALIBRATION: sum(round.calibration for round in earlier),
     }
-    return tuple(
-        replace(item, job=jobs + item.job, rows=slice(first + item.rows.start, first + item.rows.stop))
-        for item in items
-        for first in [firsts[item.role]]
-    )
+    renumbered = []
+    for item in items:
+        offset = earlier_rows[item.role]
+        rows = slice(offset + item.rows.start, offset + item.rows.stop)
+        renumbered.append(replace(item, job=earlier_jobs + item.job, rows=rows))
+    return tuple(renumbered)
 
 
-def dealt_to_jobs(
+def deal_to_jobs(
     jobs: int,
     bases: Sequence[str],
-    of_instances: Twirls,
+    instance_twirls: Twirls,
     calibration_flips: Bytes,
-    of_checks: Twirls,
+    check_twirls: Twirls,
     check_gates: Bytes,
 ) -> tuple[Item, ...]:
-    """A round's. Each job has its share of the instances and checks in every basis, then of the calibration.
+    """Return one round's items, job by job.
 
-    `check_gates` is [basis, check, gap, qubit].
+    Each job has its share of the instances and checks in every basis, and then of the calibration.
+
+    Args:
+        calibration_flips: [randomization, byte]
+        check_gates: [basis, check, gap, qubit]
     """
-    items, no_checks = [], check_gates[0, :0]
+    items = []
     for job in range(jobs):
-        rows, checks = _share(of_instances.flips.shape[1], job, jobs), _share(check_gates.shape[1], job, jobs)
-        is_check, start = _spread(checks.stop - checks.start, rows.stop - rows.start), 0
-        for basis, letters in enumerate(bases if len(is_check) else ()):
-            twirls, flips = (
-                _interleaved(usual[basis, rows], checking[basis, checks], is_check)
-                for usual, checking in zip(of_instances, of_checks, strict=True)
+        rows = _share(instance_twirls.flips.shape[1], job, jobs)
+        checks = _share(check_gates.shape[1], job, jobs)
+        is_check = _spread_checks(checks.stop - checks.start, rows.stop - rows.start)
+        size = len(is_check)  # of each basis's item
+        if size:
+            for basis, letters in enumerate(bases):
+                item = Item(
+                    ItemRole.INSTANCES,
+                    job,
+                    runs=slice(basis * size, (basis + 1) * size),
+                    letters=letters,
+                    rows=rows,
+                    twirls=_interleaved(
+                        instance_twirls.layers[basis, rows], check_twirls.layers[basis, checks], is_check
+                    ),
+                    flips=_interleaved(
+                        instance_twirls.flips[basis, rows], check_twirls.flips[basis, checks], is_check
+                    ),
+                    is_check=is_check,
+                    check_gates=check_gates[basis, checks],
+                )
+                items.append(item)
+
+        randomizations = _share(len(calibration_flips), job, jobs)
+        flips = calibration_flips[randomizations]
+        if len(flips):
+            start = len(bases) * size
+            item = Item(
+                ItemRole.CALIBRATION,
+                job,
+                runs=slice(start, start + len(flips)),
+                letters="",
+                rows=randomizations,
+                twirls=flips[:, :0, None, None],  # the calibration has no layers
+                flips=flips,
+                is_check=np.zeros(len(flips), bool),
+                check_gates=check_gates[0, :0],
             )
-            runs, gates = slice(start, start + len(flips)), check_gates[basis, checks]
-            items.append(Item(ItemRole.INSTANCES, job, runs, letters, rows, twirls, flips, is_check, gates))
-            start = runs.stop
-        rows = _share(len(calibration_flips), job, jobs)
-        if size := len(flips := calibration_flips[rows]):
-            runs, twirls = slice(start, start + size), flips[:, :0, None, None]  # it has no layers
-            items.append(
-                Item(ItemRole.CALIBRATION, job, runs, "", rows, twirls, flips, _spread(0, size), no_checks)
-            )
+            items.append(item)
     return tuple(items)
 
 
 def _share(count: int, job: int, jobs: int) -> slice:
-    return slice(*(-(-count * bound // jobs) for bound in (job, job + 1)))
+    """Return one job's part of `count` things, which are shared as evenly as can be."""
+    return slice(-(-count * job // jobs), -(-count * (job + 1) // jobs))
 
 
-def _spread(checks: int, others: int) -> Booleans:
-    """Which runs are checks: the middle ones of equal stretches. Files rely on this order."""
-    is_check = np.zeros(checks + others, dtype=bool)
+def _spread_checks(checks: int, instances: int) -> Booleans:
+    """Return which runs are checks: the middle ones of equal stretches. Files rely on this order."""
+    is_check = np.zeros(checks + instances, dtype=bool)
     is_check[(2 * np.arange(checks) + 1) * len(is_check) // max(2 * checks, 1)] = True
     return is_check
 
 
-def _interleaved(usual: Bytes, checking: Bytes, is_check: Booleans) -> Bytes:
-    if not len(checking):
-        return usual
-    runs = np.empty((len(is_check), *usual.shape[1:]), usual.dtype)
-    runs[~is_check], runs[is_check] = usual, checking
-    return runs
+def _interleaved(instance_rows: Bytes, check_rows: Bytes, is_check: Booleans) -> Bytes:
+    """Return one table [run, …] with the instances' rows and the checks' rows in their places."""
+    if not len(check_rows):
+        return instance_rows
+    table = np.empty((len(is_check), *instance_rows.shape[1:]), instance_rows.dtype)
+    table[~is_check] = instance_rows
+    table[is_check] = check_rows
+    return table

@@ -1,4 +1,8 @@
-"""Which of a batch's jobs an estimate uses: the chosen ones, or else all that are back."""
+"""Decides which of a batch's jobs an estimate uses: the chosen ones, or else all that are back.
+
+A batch's jobs come in rounds, each with its own checks and calibration. A round is estimated on its own, so
+enough of it must be there for an error bar.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -12,54 +16,67 @@ from cv4q.quantum.shots.measurements import JobNumbers, named_jobs
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.sample import Sample
 
-# What an error bar needs of a round: instances, randomizations of the calibration, and checks
-_LEAST = {"instances": FEWEST_INSTANCES, "calibration circuits": 2, "checks in each basis": 2}
-
 
 def jobs_in_use(
     batch_data: BatchData, back: Collection[int], chosen: Sequence[int] | None = None
 ) -> tuple[list[int], list[Diagnostic]]:
-    """`back` are those that have results. Unless it was chosen, a round waits until enough of it is back."""
+    """Return the jobs to use, and a diagnostic if some are left out that the user did not leave out.
+
+    Args:
+        back: The jobs that have results.
+        chosen: The user's choice, which must suffice. Without one, a round of which too little is back waits.
+    """
     if not back:
         raise ValueError("The batch has no results yet. Run it, and put them in with Batch.add.")
-    if chosen is not None and (missing := sorted(set(chosen).difference(back))):
+    wanted = sorted(set(back if chosen is None else chosen))
+    missing = [job for job in wanted if job not in back]
+    if missing:
         raise ValueError(f"There are no results yet of {named_jobs(missing)}.")
-    numbers, wanted = batch_data.job_numbers, np.unique([*back] if chosen is None else chosen)
-    jobs, shortages = list[int](), list[str]()
-    for number in np.unique(numbers.rounds[wanted]):
-        of_round = wanted[numbers.rounds[wanted] == number].tolist()
-        if shortage := _shortage(numbers, of_round):
+
+    job_numbers = batch_data.job_numbers
+    jobs_by_round: dict[int, list[int]] = {}
+    for job in wanted:
+        jobs_by_round.setdefault(job_numbers.rounds[job], []).append(job)
+    jobs, shortages = [], []
+    for round_jobs in jobs_by_round.values():
+        shortage = _shortage(job_numbers, round_jobs)
+        if shortage:
             shortages.append(shortage)
         else:
-            jobs += of_round
+            jobs += round_jobs
     if shortages and (chosen is not None or not jobs):
         raise ValueError(f"{shortages[0]} More of that round's jobs are needed.")
-    if chosen is not None or len(jobs) == len(batch_data.jobs):
+    if chosen is not None or len(jobs) == batch_data.job_count:
         return jobs, []
-    waiting = [job for job in range(len(batch_data.jobs)) if job not in back]
+
+    waiting = [job for job in range(batch_data.job_count) if job not in back]
     finding = (
         f"There are no results yet of {named_jobs(waiting)}, so this estimate has "
-        f"{np.isin(numbers.of_instances, jobs).sum():,} of the batch's {len(batch_data.k):,} instances."
+        f"{np.isin(job_numbers.of_instances, jobs).sum():,} of the batch's {len(batch_data.k):,} instances."
     )
     remedy = "Its error bar allows for that. Estimate again when the others are back."
     return jobs, [Diagnostic(DiagnosticKind.MISSING_JOBS, " ".join([finding, *shortages]), remedy)]
 
 
-def stored_evidence(
+def stored_rounds(
     batch_data: BatchData, observables: Sequence[PauliSum], relearned: Sequence[Channel] | None = None
 ) -> tuple[list[RoundData], list[Diagnostic]]:
-    """Of each round, from all jobs that are back."""
-    (jobs, diagnostics), sample = (
-        jobs_in_use(batch_data, batch_data.results),
-        Sample(batch_data.noisy_circuit.qpd, batch_data.k),
-    )
-    return by_round(
-        batch_data.noisy_circuit, sample, observables, batch_data.measurements(jobs=jobs), relearned, jobs
-    ), diagnostics
+    """Return each round's data from all jobs that are back, and a diagnostic if some are not."""
+    jobs, diagnostics = jobs_in_use(batch_data, batch_data.results)
+    sample = Sample(batch_data.noisy_circuit.qpd, batch_data.k)
+    measurements = batch_data.measurements(jobs=jobs)
+    return by_round(batch_data.noisy_circuit, sample, observables, measurements, relearned, jobs), diagnostics
 
 
-def _shortage(numbers: JobNumbers, jobs: list[int]) -> str:
-    for (name, least), of_runs in zip(_LEAST.items(), numbers, strict=False):
-        if len(of_runs) and (count := np.isin(of_runs, jobs).sum()) < least:
+def _shortage(job_numbers: JobNumbers, jobs: list[int]) -> str:
+    """Return a sentence on what these jobs of one round lack for an error bar, or nothing if they suffice."""
+    needs = [
+        ("instances", FEWEST_INSTANCES, job_numbers.of_instances),
+        ("calibration circuits", 2, job_numbers.of_calibration),
+        ("checks in each basis", 2, job_numbers.of_checks),
+    ]
+    for name, fewest, job_of_each in needs:
+        count = np.isin(job_of_each, jobs).sum()
+        if len(job_of_each) and count < fewest:  # a batch may do without a calibration or checks
             return f"With {named_jobs(jobs)} alone, a round has too few {name} for an error bar: {count}."
     return ""

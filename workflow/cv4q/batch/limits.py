@@ -1,8 +1,8 @@
-"""How many jobs a batch needs.
+"""Finds how many jobs a PEC batch needs, to stay within the limits of one job.
 
 The limits are those of https://quantum.cloud.ibm.com/docs/guides/job-limits, and so are the numbers of
-control instructions for each gate. A job is cancelled after three hours, by
-https://quantum.cloud.ibm.com/docs/guides/max-execution-time.
+control instructions for each gate. A *run* is one circuit with its shots. A *dressing* is the single-qubit
+gate that each qubit gets before each layer, which takes up the twirls.
 """
 
 from collections import Counter
@@ -13,67 +13,59 @@ import numpy as np
 from cv4q.arrays import Floats
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
 from cv4q.quantum.noisy_circuit import NoisyCircuit
-from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS, shot_time
+from cv4q.quantum.shot_time import shot_time
+from cv4q.store.device_time import JOB_SECONDS, run_seconds
 
 JOB_SHOTS = 10_000_000
-JOB_SECONDS = 3 * 3600
-JOB_START_SECONDS = 2.0  # what IBM's guide estimate-job-run-time adds to each job
 JOB_INSTRUCTIONS = 26_800_000  # on each qubit
-MAX_ANGLES = 2**28  # of a sampler's job. This limit is ours, for their memory.
+MAX_ANGLES = 2**28  # in a sampler's job. This limit is ours, for the sake of memory.
 # The rest of a job's time is left for its start, about 2 s for each part that the service cuts it into, and
 # for the error of our estimate.
 _PLANNED_SECONDS = 0.9 * JOB_SECONDS
 
-_DRESSING, _PAIR, _SINGLE, _DELAY = 7, 5, 2, 1  # a dressing is three RZ and two SX
+# The control instructions that each step takes on a qubit
+_DRESSING = 7  # three RZ and two SX
+_TWO_QUBIT_GATE = 5
+_SINGLE_QUBIT_GATE = 2
+_DELAY = 1
 _EACH_CIRCUIT = 50 + 17 + 10  # initialisation, reset and measurement
 
 
 class JobLimits(NamedTuple):
-    """By which a batch's rounds are split into jobs."""
+    """The figures by which a batch's rounds are split into jobs."""
 
-    shots: int  # of one job
+    shots: int  # the most in one job
     shot_seconds: float
 
 
 def instructions(circuit: LayeredCircuit) -> int:
-    """At least as many as any qubit has in one twirled instance."""
+    """Return an upper bound on the control instructions of any qubit in one twirled instance."""
     # The gates of a qubit that waits may stay as they are, and each delay may need a dressing before it.
     delays = Counter(gate.qubits for gate in circuit.delays())
-    singles = Counter(step.qubits for step in circuit.steps if isinstance(step, Gate) and not step.unit)
-    extra = (count * (_DELAY + _DRESSING) + singles[qubits] * _SINGLE for qubits, count in delays.items())
-    layers = len(circuit.layer_types)
-    return _EACH_CIRCUIT + _DRESSING + layers * (_DRESSING + _PAIR) + max(extra, default=0)
+    single_gates = Counter(step.qubits for step in circuit.steps if isinstance(step, Gate) and not step.unit)
+    waiting_costs = [
+        count * (_DELAY + _DRESSING) + single_gates[qubits] * _SINGLE_QUBIT_GATE
+        for qubits, count in delays.items()
+    ]
+    layers_cost = len(circuit.layer_types) * (_DRESSING + _TWO_QUBIT_GATE)
+    return _EACH_CIRCUIT + _DRESSING + layers_cost + max(waiting_costs, default=0)
 
 
 def angles_of_a_run(circuit: LayeredCircuit, measured: int) -> int:
-    """About as many as a sampler's template has parameters, if so many qubits are measured."""
-    return 3 * (len(circuit.layer_types) * len(circuit.used) + max(len(circuit.used), measured))
-
-
-def instance_cost(shot_seconds: float) -> float:
-    """Return what one more circuit costs, in shots. Loading it is no quicker where the shots are quick."""
-    return INSTANCE_COST * max(1.0, SHOT_SECONDS / shot_seconds)
-
-
-def run_seconds(shots: int, shot_seconds: float) -> float:
-    """Return the device time of one circuit with all its shots."""
-    return (instance_cost(shot_seconds) + shots) * shot_seconds
-
-
-def check_affordable(seconds: float, max_seconds: float, qualifier: str = "") -> None:
-    """Refuse a call of the Estimator that would take too long. `qualifier` says how its time was found."""
-    if seconds > max_seconds:
-        raise ValueError(
-            f"These PUBs would take about {float(f'{seconds:.3g}'):,g} s on the device{qualifier}, and "
-            f"max_seconds is {max_seconds:g}, so they were not submitted. Ask for a coarser precision, or "
-            "raise max_seconds."
-        )
+    """Return about how many parameters a sampler's template has, if so many qubits are measured."""
+    dressings = len(circuit.layer_types) * len(circuit.used) + max(len(circuit.used), measured)
+    return 3 * dressings
 
 
 def job_load(circuit: LayeredCircuit, measured: int, runs: float, shots: int, shot_seconds: float) -> Floats:
-    """The share that so many runs take of each limit of a sampler's job."""
-    each = shots, instructions(circuit), run_seconds(shots, shot_seconds), angles_of_a_run(circuit, measured)
-    return runs * np.divide(each, (JOB_SHOTS, JOB_INSTRUCTIONS, _PLANNED_SECONDS, MAX_ANGLES))
+    """Return the share of each limit of a sampler's job that so many runs take, [limit]."""
+    shares_of_one_run = [
+        shots / JOB_SHOTS,
+        instructions(circuit) / JOB_INSTRUCTIONS,
+        run_seconds(shots, shot_seconds) / _PLANNED_SECONDS,
+        angles_of_a_run(circuit, measured) / MAX_ANGLES,
+    ]
+    return runs * np.array(shares_of_one_run)
 
 
 def job_count(
@@ -86,27 +78,43 @@ def job_count(
     shot_seconds: float | None = None,
     checks: int = 0,
 ) -> int:
-    """The fewest jobs that fit, if each has an equal share of the instances, checks and calibration.
+    """Return the fewest jobs that fit, if each has an equal share of the instances, checks and calibration.
 
     `shot_seconds` is as the user gave it, or None for the default of `cv4q.plan`.
     """
-    each = shot_time(noisy_circuit, shot_seconds).seconds
-    least, seconds = bases * (1 + bool(checks)) + bool(calibration), run_seconds(shots, each)
-    needs = f"A job must hold one instance{' and one check' * bool(checks)} in {bases} bases"
-    needs += " and one calibration circuit" * bool(calibration)
-    most = min(job_shots // shots, JOB_INSTRUCTIONS // instructions(noisy_circuit.circuit))
-    if most < least:
+    shot_seconds = shot_time(noisy_circuit, shot_seconds).seconds
+    if checks:
+        fewest_runs, need = 2 * bases, f"A job must hold one instance and one check in {bases} bases"
+    else:
+        fewest_runs, need = bases, f"A job must hold one instance in {bases} bases"
+    if calibration:
+        fewest_runs += 1
+        need += " and one calibration circuit"
+
+    most_runs = min(job_shots // shots, JOB_INSTRUCTIONS // instructions(noisy_circuit.circuit))
+    if most_runs < fewest_runs:
         raise ValueError(
-            f"{needs}, but at {shots:,} shots each it holds {most} circuits. Its limits are {job_shots:,} "
-            f"shots and {JOB_INSTRUCTIONS:,} instructions on a qubit."
+            f"{need}, but at {shots:,} shots each it holds {most_runs} circuits. Its limits are "
+            f"{job_shots:,} shots and {JOB_INSTRUCTIONS:,} instructions on a qubit."
         )
-    if (most := min(most, int(_PLANNED_SECONDS / seconds))) < least:
+    seconds_per_run = run_seconds(shots, shot_seconds)
+    most_runs = min(most_runs, int(_PLANNED_SECONDS / seconds_per_run))
+    if most_runs < fewest_runs:
         raise ValueError(
-            f"{needs}, but at {shots:,} shots each and shot_seconds = {each:.3g} that takes "
-            f"{least * seconds / 3600:.3g} hours. IBM cancels a job after three hours, so one may be planned "
-            f"for {_PLANNED_SECONDS / 3600:g}. Use fewer shots, and more instances."
+            f"{need}, but at {shots:,} shots each and shot_seconds = {shot_seconds:.3g} that takes "
+            f"{fewest_runs * seconds_per_run / 3600:.3g} hours. IBM cancels a job after three hours, so one "
+            f"may be planned for {_PLANNED_SECONDS / 3600:g}. Use fewer shots, and more instances."
         )
-    jobs = -(-((instances + checks) * bases + calibration) // most)
-    while (-(-instances // jobs) + -(-checks // jobs)) * bases + -(-calibration // jobs) > most:
+
+    def runs_of_largest_job(jobs: int) -> int:
+        per_basis = _divide_up(instances, jobs) + _divide_up(checks, jobs)
+        return per_basis * bases + _divide_up(calibration, jobs)
+
+    jobs = _divide_up((instances + checks) * bases + calibration, most_runs)
+    while runs_of_largest_job(jobs) > most_runs:
         jobs += 1
     return jobs
+
+
+def _divide_up(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)

@@ -1,6 +1,9 @@
 """Names the files of an Estimator's batches and learned noise, so that a later run finds them again.
 
-A name holds the question that a batch answers and the device that ran it. Nothing else answers for it.
+A batch answers one *point*, which is a circuit at one set of parameter values with its observables and its
+precision. The file's name holds a digest of that question, and one of the device that ran it.
+
+Release 1.2 named no device. Its batches answer only once the user has *adopted* them for one.
 """
 
 import hashlib
@@ -20,7 +23,7 @@ from cv4q.quantum.noise.model import Channel
 
 # Release 1.2 named a batch by its question alone, with the observables in the order in which they came.
 _WITHOUT_DEVICE = re.compile(r"[0-9a-f]{20}-[0-9]+\.nc")
-_ADOPTED = "adopted.json"  # says for each such file whose it is
+_ADOPTED = "adopted.json"  # gives each such file's device, and the order of its observables
 _JSON_FORMAT = 1
 
 
@@ -28,23 +31,27 @@ class BatchFolder:
     """The part of a folder that belongs to one device, which `device_identity` names."""
 
     def __init__(self, path: Path, device: str) -> None:
-        self.path, self._device = path, device
+        self.path = path
+        self._device = device
         self._device_digest = short_digest(device)
 
     def batch_file(self, point: PubPoint, number: int, *, with_checks: bool) -> Path:
-        """Return the file that answers the point when it is asked for the time with this number, from 0.
+        """Return the file that answers a point which has been asked for `number` times before.
 
-        If there is none, return the path for a new one. A batch with checks also serves who needs none.
+        If there is none, return the path for a new one. A batch with checks also serves a call without.
         """
         adopted = self._adopted_files(point, with_checks=with_checks)
         if number < len(adopted):
             return adopted[number]
         stem = f"{point.digest}-{self._device_digest}-{number}"
-        checked, unchecked = self.path / f"{stem}.nc", self.path / f"{stem}-unchecked.nc"
-        return checked if with_checks or (checked.exists() and not unchecked.exists()) else unchecked
+        checked = self.path / f"{stem}.nc"
+        unchecked = self.path / f"{stem}-unchecked.nc"
+        if with_checks or (checked.exists() and not unchecked.exists()):
+            return checked
+        return unchecked
 
     def batch_files(self) -> list[Path]:
-        """Return all batches of this device."""
+        """Return the files of all batches of this device."""
         adopted = [
             self.path / name for name, entry in self._adopted.items() if entry["device"] == self._device
         ]
@@ -52,18 +59,22 @@ class BatchFolder:
         return [path for path in adopted if path.exists()] + named
 
     def learned_noise(self, layer: Hashable) -> Channel | None:
-        """Return the noise that was learned for a layer, or None. The layer is known by its key's repr."""
-        if not (path := self._noise_file(layer)).exists():
+        """Return the noise that was learned for a layer, or None. The repr of `layer` names the file."""
+        path = self._noise_file(layer)
+        if not path.exists():
             return None
         return decode_noise([_read_json(path, "noise")])[0]
 
     def keep_noise(self, layer: Hashable, channel: Channel) -> None:
-        if not (path := self._noise_file(layer)).exists():
+        """Save the noise that was learned for a layer, unless the folder has some for it already."""
+        path = self._noise_file(layer)
+        if not path.exists():
             _write_json(path, device=self._device, layer=layer, noise=encode_noise([channel])[0])
 
     def check_adopted(self) -> None:
         """Refuse a folder with batches that name no device, since they may be a rehearsal's."""
-        if unknown := self._files_without_device():
+        unknown = self._files_without_device()
+        if unknown:
             raise ValueError(
                 f"The folder {self.path} has batches that name no device, such as {unknown[0].name}, as "
                 "those of release 1.2 do. Nothing was sent. If they all ran on this Estimator's device, call "
@@ -71,7 +82,7 @@ class BatchFolder:
             )
 
     def adopt(self) -> None:
-        """Record that the batches which name no device are this one's. Their files stay as they are."""
+        """Record that the batches which name no device ran on this one. Their files stay as they are."""
         for path in self._files_without_device():
             batch_data = read_batch(path)
             texts = observable_texts(batch_data.observables.values())
@@ -95,12 +106,13 @@ class BatchFolder:
 
     @cached_property
     def _adopted(self) -> dict[str, dict[str, Any]]:
+        """The entry that `adopt` made for each file, by the file's name."""
         path = self.path / _ADOPTED
         return _read_json(path, "batches") if path.exists() else {}
 
     @cached_property
     def _adopted_orders(self) -> dict[str, set[tuple[int, ...]]]:
-        """The orders in which each set of observables came."""
+        """For the digest of each set of observables, the orders in which the adopted batches have them."""
         orders = defaultdict(set)
         for entry in self._adopted.values():
             orders[entry["observables"]].add(tuple(entry["order"]))
@@ -110,12 +122,12 @@ class BatchFolder:
         """Return this device's adopted batches of the point, whatever the order of their observables."""
         if not self._adopted:
             return []
-        distinct, files = point.distinct_observables, []
+        distinct = point.distinct_observables
+        files = []
         for order in sorted(self._adopted_orders.get(short_digest(distinct), ())):
             digest = point.digest_with([distinct[place] for place in order])
-            for path in sorted(
-                self.path.glob(f"{digest}-*.nc"), key=lambda path: (len(path.name), path.name)
-            ):
+            candidates = self.path.glob(f"{digest}-*.nc")
+            for path in sorted(candidates, key=lambda path: (len(path.name), path.name)):  # by their numbers
                 entry = self._adopted.get(path.name)
                 if entry and entry["device"] == self._device and (entry["has_checks"] or not with_checks):
                     files.append(path)
@@ -123,6 +135,7 @@ class BatchFolder:
 
 
 def short_digest(value: object, length: int = 8) -> str:
+    """Return a hash of the value's repr, for the name of a file."""
     return hashlib.sha256(repr(value).encode()).hexdigest()[:length]
 
 
@@ -131,6 +144,7 @@ def _write_json(path: Path, **content: object) -> None:
 
 
 def _read_json(path: Path, key: str) -> Any:
+    """Return one entry of a file that `_write_json` wrote."""
     try:
         content = json.loads(path.read_bytes())
         if content["cv4q_format"] == _JSON_FORMAT:

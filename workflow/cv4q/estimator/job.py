@@ -1,8 +1,10 @@
-"""What `Estimator.run` returns: it waits for the sampler's jobs, and makes the PUBs' results."""
+"""The job that `Estimator.run` returns, which waits for the sampler's jobs and makes the PUBs' results.
+
+A *point* is a PUB's circuit at one set of parameter values, and has one batch.
+"""
 
 import threading
 import uuid
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -15,20 +17,22 @@ from qiskit.providers import JobStatus
 
 from cv4q.arrays import real_number
 from cv4q.batch.batch import Batch
-from cv4q.batch.jobs_in_use import stored_evidence
-from cv4q.batch.saved_batch import SavedBatch
-from cv4q.batch.submitting import ResultTimeout, Submitter
+from cv4q.batch.jobs_in_use import stored_rounds
+from cv4q.batch.running import SavedPECBatch
 from cv4q.estimator.call import Call
-from cv4q.estimator.points import PubPoint, at
+from cv4q.estimator.points import PubPoint, naming_point, warn_by_point
 from cv4q.public import wrapped
 from cv4q.quantum.estimation.combined_fit import combine_rounds
-from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, ReliabilityWarning, messages
+from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
+from cv4q.statistics.methods import SURROGATE
 from cv4q.statistics.result import Estimate, shaped
+from cv4q.store.submitting import ResultTimeout, Submitter
 
-_TOO_WIDE = 2.0  # an error bar, against its precision
-# These say why an error bar is wide, and more shots would not help.
+_TOO_WIDE = 2.0  # an error bar of over so many times the precision gets a warning
+# These diagnostics already say why an error bar is wide, and more shots would not help.
 _WIDENING = DiagnosticKind.LOST_TERMS, DiagnosticKind.CONTRADICTED_SIMULATION
-_DATA = {"evs": "value", "stds": "stderr", "raw_evs": "raw", "raw_stds": "raw_stderr"}
+# The fields of a PUB's result, each with the attribute of `Estimate` that fills it
+_FIELDS = {"evs": "value", "stds": "stderr", "raw_evs": "raw", "raw_stds": "raw_stderr"}
 
 
 class BatchPath(type(Path())):  # type: ignore[misc]
@@ -42,7 +46,7 @@ class EstimatorJob(BasePrimitiveJob):
     """The job of one call. Its id is that of its sampler's job, or those of all with commas between.
 
     Args:
-        batches: For each point, except one whose observables are all constant.
+        batches: The batch of each point, except one whose observables are all constant.
         computing: The Estimator's lock on all that its calls share.
     """
 
@@ -50,17 +54,22 @@ class EstimatorJob(BasePrimitiveJob):
         self,
         pubs: Sequence[EstimatorPub],
         points: Sequence[PubPoint],
-        batches: Mapping[PubPoint, SavedBatch],
+        batches: Mapping[PubPoint, SavedPECBatch],
         submitter: Submitter,
         call: Call,
         terms: int,
         computing: AbstractContextManager[object],
     ) -> None:
-        submissions = (sent for batch in batches.values() for sent in batch.batch_data.ledger.submissions)
-        ids = dict.fromkeys(sent.job_id for sent in submissions if sent.job_id and not sent.is_withdrawn)
-        super().__init__(",".join(ids) or str(uuid.uuid4()))
-        self._pubs, self._points, self._batches = pubs, points, batches
-        self._submitter, self._call, self._terms, self._computing = submitter, call, terms, computing
+        submissions = [sent for batch in batches.values() for sent in batch.batch_data.ledger.standing]
+        job_ids = dict.fromkeys(submission.job_id for submission in submissions if submission.job_id)
+        super().__init__(",".join(job_ids) or str(uuid.uuid4()))
+        self._pubs = pubs
+        self._points = points
+        self._batches = batches
+        self._submitter = submitter
+        self._call = call
+        self._terms = terms
+        self._computing = computing
         self._result: PrimitiveResult | None = None
         self._collecting = threading.Lock()
 
@@ -75,18 +84,19 @@ class EstimatorJob(BasePrimitiveJob):
             raise ResultTimeout(f"The job {self.job_id()} is not back yet, and another thread waits for it.")
         try:
             if self._result is None:
-                self._result = self._collected(timeout)
+                self._result = self._wait_and_estimate(timeout)
             return self._result
         finally:
             self._collecting.release()
 
-    def _collected(self, timeout: float | None) -> PrimitiveResult:
+    def _wait_and_estimate(self, timeout: float | None) -> PrimitiveResult:
         self._call.resume()
         try:
             self._submitter.wait(timeout)
-            estimates, diagnostics = {}, dict[PubPoint, list[Diagnostic]]()
+            estimates: dict[PubPoint, Estimate] = {}
+            diagnostics: dict[PubPoint, list[Diagnostic]] = {}
             for point in self._points:
-                with self._computing, at(point):
+                with self._computing, naming_point(point):
                     estimates[point], diagnostics[point] = self._estimate(point)
             warn_by_point(diagnostics, stacklevel=3)
             results = [self._pub_result(number, estimates) for number in range(len(self._pubs))]
@@ -124,61 +134,54 @@ class EstimatorJob(BasePrimitiveJob):
 
     @property
     def _waiting(self) -> list[Any]:
-        """The sampler's jobs whose results have not been taken. They are Qiskit's too."""
+        """The sampler's jobs whose results have not been taken. They have the methods of Qiskit's jobs."""
         return self._submitter.waiting
 
     def _estimate(self, point: PubPoint) -> tuple[Estimate, list[Diagnostic]]:
-        sums = list(point.observables.values())
-        if point not in self._batches:
-            values, zeros = np.array([s.coefficients.get((), 0.0) for s in sums]), np.zeros(len(sums))
-            exact = Estimate("surrogate", values, zeros, values, zeros, 0, raw=values, raw_stderr=zeros)
-            return shaped(exact, several=True, covariance=np.diag(zeros), names=list(point.observables)), []
-        rounds, diagnostics = stored_evidence(self._batches[point].batch_data, sums)
-        combined_fit = combine_rounds(rounds, "surrogate", self._terms)
-        found = combined_fit.for_user(list(point.observables), several=True)
+        if point.is_constant:
+            return _constant_estimate(point), []
+        rounds, diagnostics = stored_rounds(self._batches[point].batch_data, list(point.observables.values()))
+        combined_fit = combine_rounds(rounds, SURROGATE.name, self._terms)
+        estimate = combined_fit.for_user(list(point.observables), several=True)
         diagnostics += combined_fit.diagnostics
         if not any(diagnostic.kind in _WIDENING for diagnostic in diagnostics):
-            diagnostics += _precision_diagnostics(found, point)
-        return found, diagnostics
+            diagnostics += _precision_diagnostics(estimate, point)
+        return estimate, diagnostics
 
-    def _pub_result(self, number: int, found: Mapping[PubPoint, Estimate]) -> PubResult:
-        pub, points = self._pubs[number], [point for point in found if point.pub == number]
-        data = {key: np.empty(pub.shape) for key in _DATA}
-        for key, attribute in _DATA.items():
+    def _pub_result(self, number: int, estimates: Mapping[PubPoint, Estimate]) -> PubResult:
+        pub = self._pubs[number]
+        points = [point for point in estimates if point.pub == number]
+        data = {field: np.empty(pub.shape) for field in _FIELDS}
+        for field, attribute in _FIELDS.items():
             for point in points:
-                data[key].flat[point.cells] = getattr(found[point], attribute)[point.columns]
-        saved_batch = [self._batches.get(point) for point in points]
+                data[field].flat[point.cells] = getattr(estimates[point], attribute)[point.columns]
+        batches = [self._batches.get(point) for point in points]  # None for a constant point
         metadata = {
             "target_precision": pub.precision,
             "circuit_metadata": pub.circuit.metadata,
-            "estimates": [found[point] for point in points],
-            "batches": [batch and wrapped(Batch, batch.batch_data) for batch in saved_batch],
-            "files": [batch and batch.path and BatchPath(batch.path) for batch in saved_batch],
-            "seconds": sum(
-                batch.batch_data.seconds(range(len(batch.batch_data.jobs))) for batch in saved_batch if batch
-            ),
+            "estimates": [estimates[point] for point in points],
+            "batches": [wrapped(Batch, batch.batch_data) if batch else None for batch in batches],
+            "files": [BatchPath(batch.path) if batch and batch.path else None for batch in batches],
+            "seconds": sum(batch.batch_data.seconds for batch in batches if batch),
         }
         return PubResult(DataBin(**data, shape=pub.shape), metadata)
 
 
-def warn_by_point(diagnostics: Mapping[PubPoint, Sequence[Diagnostic]], stacklevel: int) -> None:
-    """Each message once, with the first point that has it."""
-    places: dict[str, list[PubPoint]] = {}
-    for point, listed in diagnostics.items():
-        for message in messages(listed):
-            places.setdefault(message, []).append(point)
-    for message, (first, *others) in places.items():
-        where = first.place + f" and {len(others)} more" * bool(others)
-        warnings.warn(
-            f"{where}: {message}" if len(diagnostics) > 1 else message, ReliabilityWarning, stacklevel + 1
-        )
+def _constant_estimate(point: PubPoint) -> Estimate:
+    """Return the exact values of a point whose observables are all multiples of the identity."""
+    values = np.array([observable.coefficients.get((), 0.0) for observable in point.observables.values()])
+    zeros = np.zeros(len(values))
+    exact = Estimate(SURROGATE.name, values, zeros, values, zeros, 0, raw=values, raw_stderr=zeros)
+    return shaped(exact, several=True, covariance=np.diag(zeros), names=list(point.observables))
 
 
-def _precision_diagnostics(found: Estimate, point: PubPoint) -> list[Diagnostic]:
-    if (widest := float(np.max(found.stderr))) <= _TOO_WIDE * point.precision:
+def _precision_diagnostics(estimate: Estimate, point: PubPoint) -> list[Diagnostic]:
+    """Return a diagnostic if an error bar is far wider than the precision that was asked for."""
+    widest = float(np.max(estimate.stderr))
+    if widest <= _TOO_WIDE * point.precision:
         return []
     finding = (
-        f"The error bar of observable {np.argmax(found.stderr)} is {widest:.2g}, where the precision is "
+        f"The error bar of observable {np.argmax(estimate.stderr)} is {widest:.2g}, where the precision is "
         f"{point.precision:g}. The device is noisier than the plan assumed."
     )
     remedy = "Give the Estimator the device's readout=, or extend the batch, which is in the metadata."

@@ -1,4 +1,8 @@
-"""Gives each of an Estimator's circuits its layers and their noise, and keeps what depends on no angle."""
+"""Gives each of an Estimator's circuits its layers and their noise.
+
+A *point* is a PUB's circuit at one set of parameter values. Points that differ only in their angles have the
+same layers and noise, so they share what has been worked out for those.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -6,7 +10,6 @@ from dataclasses import replace
 from qiskit import QuantumRegister
 from qiskit.circuit import CircuitInstruction
 
-from cv4q.batch.sampler import UserSampler
 from cv4q.batch.target_gates import runnable_stages
 from cv4q.estimator.folder import BatchFolder
 from cv4q.estimator.points import PubPoint
@@ -18,8 +21,9 @@ from cv4q.quantum.layering.fit import fit_layers, fitted_noise
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noise.public import Noise, NoiseLike, as_model
 from cv4q.quantum.noisy_circuit import NoisyCircuit
+from cv4q.store.sampler import UserSampler
 
-Learner = Callable[[list[CircuitInstruction]], NoiseLike]
+Learner = Callable[[list[CircuitInstruction]], NoiseLike]  # from the boxes of layers to their noise
 _NO_NOISE = as_model(Noise.uniform(when="after"))  # it fits any layers
 
 
@@ -30,31 +34,34 @@ class NoisyCircuits:
         self._learner: Learner | None = noise if callable(noise) else None
         self._model = _NO_NOISE if callable(noise) else as_model(noise)
         self._learned: dict[Hashable, Channel] = {}  # by the device and the layer
-        self._known: dict[Hashable, NoisyCircuit] = {}  # by all that is no angle
+        # One circuit for each device and outline, before and after learning
+        self._checked: dict[Hashable, NoisyCircuit] = {}
+        self._with_learned_noise: dict[Hashable, NoisyCircuit] = {}
 
     def checked(self, point: PubPoint, sampler: UserSampler) -> NoisyCircuit:
-        """Refuse all that can be foreseen of a point, and learn nothing.
+        """Return a point's layered circuit, and refuse all faults that can be foreseen. Nothing is learned.
 
-        Returns its circuit with the user's model, or without noise if that has still to be learned. The
-        layers are packed, unless the noise is a list for the typed ones.
+        The circuit has the user's noise model, or no noise if that has still to be learned. Its gates are
+        packed into few layers, unless the model is a plain list, which goes by the layers as they were typed.
         """
         circuit = point.swept.with_typical_layers(point.unfolded)
         has_pairs = any(isinstance(item, Gate) and is_pair(item) for item in circuit.items)
         model = self._model if has_pairs else _NO_NOISE
-        is_list = model.channels and model.gates is None and not model.on_qubits
+        is_list = bool(model.channels) and model.gates is None and not model.on_qubits
         fitted = fit_layers([circuit], model, pack=not is_list)
         (layered,) = fitted.parts
         check_observables(layered, list(point.observables.values()))
         check_not_decoupled(layered)
         fitted.warn(model, stacklevel=2)
-        if (key := (sampler.identity, _outline(layered))) not in self._known:
+        key = sampler.identity, _outline(layered)
+        if key not in self._checked:
             # Both calls refuse gates that the backend lacks, and a learner's boxes take fewer gates still.
             if self._learner:
                 _boxes(layered, sampler)
             else:
                 runnable_stages(layered, [], sampler.target)
-            self._known[key] = NoisyCircuit(layered, fitted.channels, device=sampler.device or model.device)
-        return self._known[key].with_angles_of(layered)
+            self._checked[key] = NoisyCircuit(layered, fitted.channels, device=sampler.device or model.device)
+        return self._checked[key].with_angles_of(layered)
 
     def needs_learning(
         self, noisy_circuit: NoisyCircuit, sampler: UserSampler, folder: BatchFolder | None
@@ -62,24 +69,22 @@ class NoisyCircuits:
         """Return whether `with_noise` would call the user's function. This takes up the folder's noise."""
         if not self._learner:
             return False
-        for layer in _layer_keys(noisy_circuit.circuit):
-            if (
-                folder
-                and (sampler.identity, layer) not in self._learned
-                and (kept := folder.learned_noise(layer))
-            ):
-                self._learned[sampler.identity, layer] = kept
-        return any(
-            (sampler.identity, layer) not in self._learned for layer in _layer_keys(noisy_circuit.circuit)
-        )
+        layers = _layer_keys(noisy_circuit.circuit)
+        for layer in layers:
+            if folder and (sampler.identity, layer) not in self._learned:
+                stored = folder.learned_noise(layer)
+                if stored:
+                    self._learned[sampler.identity, layer] = stored
+        return any((sampler.identity, layer) not in self._learned for layer in layers)
 
     def with_noise(
         self, noisy_circuit: NoisyCircuit, sampler: UserSampler, folder: BatchFolder | None
     ) -> NoisyCircuit:
-        """Return a core from `checked` with its noise. What is learned goes into the folder at once."""
+        """Return a circuit from `checked` with its noise. What is learned goes into the folder at once."""
         if not self._learner:
             return noisy_circuit
-        circuit, layers = noisy_circuit.circuit, _layer_keys(noisy_circuit.circuit)
+        circuit = noisy_circuit.circuit
+        layers = _layer_keys(circuit)
         if self.needs_learning(noisy_circuit, sampler, folder):
             for layer, channel in zip(layers, _learn(self._learner, circuit, sampler), strict=True):
                 self._learned.setdefault((sampler.identity, layer), channel)
@@ -87,39 +92,48 @@ class NoisyCircuits:
         if folder:
             for layer, channel in zip(layers, channels, strict=True):
                 folder.keep_noise(layer, channel)
-        if (key := (sampler.identity, _outline(circuit), "learned")) not in self._known:
-            self._known[key] = NoisyCircuit(circuit, channels, device=noisy_circuit.device)
-        return self._known[key].with_angles_of(circuit)
+        key = sampler.identity, _outline(circuit)
+        if key not in self._with_learned_noise:
+            self._with_learned_noise[key] = NoisyCircuit(circuit, channels, device=noisy_circuit.device)
+        return self._with_learned_noise[key].with_angles_of(circuit)
 
 
 def _outline(circuit: LayeredCircuit) -> Hashable:
+    """Return what circuits have in common if they differ only in their single-qubit gates."""
     return circuit.qubits, tuple(circuit.used), tuple(circuit.types), tuple(circuit.layer_types)
 
 
 def _layer_keys(circuit: LayeredCircuit) -> list[Hashable]:
-    """A layer's noise depends on its gates, and on the qubits in use, since those are all twirled."""
+    """Return a key for the noise of each type of layer: its gates, and the qubits in use, all being twirled.
+
+    The keys name a folder's files of learned noise, so their reprs must not change.
+    """
     return [(circuit.qubits, tuple(circuit.used), gates) for gates in circuit.types]
 
 
 def _device_register(circuit: LayeredCircuit, sampler: UserSampler) -> QuantumRegister:
     """Return the register on which IBM's learner wants its boxes. The circuit may have fewer qubits."""
-    width = sampler.target.num_qubits if sampler.device and sampler.target else None
-    return QuantumRegister(max(width or 0, circuit.qubits), "q")
+    width = circuit.qubits
+    if sampler.device and sampler.target:
+        width = max(width, sampler.target.num_qubits or 0)
+    return QuantumRegister(width, "q")
 
 
 def _boxes(circuit: LayeredCircuit, sampler: UserSampler) -> list[CircuitInstruction]:
+    """Return the twirled box of each type of layer, in the gates and on the qubits of the device."""
     from cv4q.batch.for_executor import layer_boxes
 
-    return layer_boxes(
-        circuit, runnable_stages(circuit, [], sampler.target), _device_register(circuit, sampler)
-    )
+    stages = runnable_stages(circuit, [], sampler.target)
+    return layer_boxes(circuit, stages, _device_register(circuit, sampler))
 
 
 def _learn(learner: Learner, circuit: LayeredCircuit, sampler: UserSampler) -> list[Channel]:
-    answer = learner(boxes := _boxes(circuit, sampler))
-    numbers = {qubit: number for number, qubit in enumerate(_device_register(circuit, sampler))}
+    """Call the user's function, and return the noise that it gives for each type of layer."""
+    boxes = _boxes(circuit, sampler)
+    answer = learner(boxes)
+    qubit_numbers = {qubit: number for number, qubit in enumerate(_device_register(circuit, sampler))}
     try:
         noise = answer if isinstance(answer, Noise) else Noise(answer, boxes=boxes)
-        return fitted_noise(noise, replace(circuit, numbers={**circuit.numbers, **numbers}))
+        return fitted_noise(noise, replace(circuit, numbers={**circuit.numbers, **qubit_numbers}))
     except ValueError as error:
         raise ValueError(f"What the noise function returned does not fit its boxes. {error}") from None

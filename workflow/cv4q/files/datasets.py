@@ -14,15 +14,19 @@ _LARGEST_COUNT = 1e15  # a float holds every integer up to it
 
 
 def read_dataset(path: str | os.PathLike[str], kind: str) -> tuple[xr.Dataset, dict[str, Any]]:
-    """As `read_netcdf`, but with the file's axes and coordinates."""
+    """Return a cv4q file of this kind as a dataset with its axes and coordinates, and its settings."""
     with open_kind(path, kind) as file:
         dataset = xr.Dataset({name: (array.dimensions, array[...]) for name, array in file.variables.items()})
-        return dataset.set_coords(getattr(file, "coordinates", "").split()), json.loads(file.settings)
+        coordinates = getattr(file, "coordinates", "").split()
+        return dataset.set_coords(coordinates), json.loads(file.settings)
 
 
 def as_variables(dataset: xr.Dataset) -> Variables:
-    """For `write_netcdf`."""
-    return {str(name): (" ".join(map(str, v.dims)), v.values) for name, v in dataset.variables.items()}
+    """Return a dataset's variables in the form that `write_netcdf` takes."""
+    return {
+        str(name): (" ".join(map(str, variable.dims)), variable.values)
+        for name, variable in dataset.variables.items()
+    }
 
 
 def write_rows(
@@ -32,8 +36,13 @@ def write_rows(
     columns: Sequence[str],
     counts: Collection[str] = (),
 ) -> None:
-    """A CSV file with a row for each place on the axes. `counts` names floats to be written as integers."""
+    """Write a CSV file with a row for each place on the axes.
+
+    `counts` names the columns of floats that are to be written as integers.
+    """
     frame = dataset[list(columns)].to_dataframe(axes).reset_index()
-    cells = {name: frame[name].tolist() for name in columns}
-    cells |= {name: [int(n) if n < _LARGEST_COUNT else n for n in cells[name]] for name in counts}
-    write_csv(path, columns, zip(*cells.values(), strict=True))
+    by_column = {name: frame[name].tolist() for name in columns}
+    for name in counts:
+        by_column[name] = [int(count) if count < _LARGEST_COUNT else count for count in by_column[name]]
+    rows = zip(*by_column.values(), strict=True)
+    write_csv(path, columns, rows)

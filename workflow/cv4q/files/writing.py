@@ -1,6 +1,7 @@
 """Writes files whole or not at all, and never over a batch. All that cv4q writes for its user passes here.
 
-Its CSV reads back exactly, and spreadsheets do not execute it.
+A batch's file is spared since it may hold shots that were paid for. CSV files read back exactly, and
+spreadsheets do not execute their cells.
 """
 
 import csv
@@ -17,8 +18,8 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
-# A batch is known by its bytes, so that one is spared even if it is damaged or in a newer format. They are
-# the attribute that gives a file's kind, and two of a batch's names as HDF5 stores them, after their lengths.
+# A batch is known by its bytes, so that one is spared even if it is damaged or in a newer format. The pattern
+# matches a kind that ends with "batch", and two of a PEC batch's names, each after its length in HDF5.
 _BATCH = re.compile(rb"cv4q_kind\0.{0,32}batch|\x10calibration_flip|\x09site_byte", re.DOTALL)
 _HEAD_BYTES = 2**14
 
@@ -27,25 +28,33 @@ def check_no_batch(path: str | os.PathLike[str]) -> None:
     """Refuse the path of a batch. Even one without results may have jobs that wait in a queue."""
     if not Path(path).is_file() or not Path(path).stat().st_size:
         return
-    with Path(path).open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-        is_batch = bool(_BATCH.search(head))
-        if not is_batch and b"\0" in head and b"cv4q_kind" not in head:
-            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-                is_batch = bool(_BATCH.search(content))
-    if is_batch:
+    if _is_batch(Path(path)):
         raise ValueError(
             f"{path} was not overwritten, since it is a batch and may hold measured shots. Move it away, or "
             "write to another name."
         )
 
 
+def _is_batch(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+        if _BATCH.search(head):
+            return True
+        is_text = b"\0" not in head
+        names_another_kind = b"cv4q_kind" in head
+        if is_text or names_another_kind:
+            return False
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            return bool(_BATCH.search(content))
+
+
 def write_atomically(
     path: str | os.PathLike[str], content: bytes | memoryview | str, *, over_batch: bool = False
 ) -> None:
-    """After a crash or a full disk, `path` holds its old content or the new, never a part. Text is UTF-8.
+    """Write a file so that after a crash or a full disk it holds its old content or the new, never a part.
 
-    Only a batch's own save, which has taken up all that the file holds, may set `over_batch`.
+    Text is written as UTF-8. Only a batch's own save, which has taken up all that the file holds, may set
+    `over_batch`.
     """
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
@@ -68,7 +77,7 @@ def write_atomically(
 
 
 def _sync_folder(folder: Path) -> None:
-    """Otherwise a power cut may bring the old file back. Not every system can open a folder."""
+    """Flush a folder's entries, lest a power cut bring an old file back. Not every system allows this."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -98,11 +107,14 @@ def _cell(value: object) -> str:
         return ""
     if isinstance(value, numbers.Integral):
         return str(value)
-    return _cell(float(value) if isinstance(value, numbers.Real) else str(value))
+    if isinstance(value, numbers.Real):
+        return _cell(float(value))
+    return _text_cell(str(value))
 
 
 @lru_cache(1024)
 def _text_cell(text: str) -> str:
     # The csv module quotes only the line end that it writes itself.
     text = str(text).replace("\r\n", "\n").replace("\r", "\n")
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    looks_like_formula = text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if looks_like_formula else text

@@ -17,8 +17,8 @@ from qiskit_ibm_runtime.exceptions import IBMInputValueError, IBMRuntimeError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import cv4q
-from cv4q.batch import file
 from cv4q.batch.for_sampler import sampler_pubs
+from cv4q.store import file
 from support.services import Service, failing
 
 CIRCUIT = cv4q.ising(2, 1, h=0.3)
@@ -159,7 +159,7 @@ def test_a_job_that_another_process_sends_meanwhile_is_not_sent_again(path, monk
         return sampler_pubs(templates, job)
 
     batch, service = three_jobs(), Service(on_run=other_process)
-    monkeypatch.setattr("cv4q.batch.sampler.sampler_pubs", overtake)
+    monkeypatch.setattr("cv4q.batch.running.sampler_pubs", overtake)
     batch.submit(service, path, service.job)
     assert (service.paid, batch.missing) == ([0, 1, 2], [])
 

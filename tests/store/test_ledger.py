@@ -30,7 +30,6 @@ def value(batch):
 def test_shots_are_set_aside_several_times_and_each_comes_back(tmp_path):
     path, batch = tmp_path / "batch.nc", having(FIRST)
     batch.save(path)
-    assert xarray.load_dataset(path).cv4q_format == 1
     for bits in (SECOND[:, :5], THIRD):
         with pytest.raises(ValueError, match=r"other results already.*set_aside\(0\)"):
             batch.add(bits, 0)
@@ -41,7 +40,7 @@ def test_shots_are_set_aside_several_times_and_each_comes_back(tmp_path):
         batch.add(bits, 0)
     batch.save(path)
     stored = xarray.load_dataset(path)
-    assert stored.cv4q_format == 2  # release 1.1.0 would drop what is aside, and so must refuse it
+    assert stored.cv4q_format > 1  # release 1.1.0 would drop what is aside, and so must refuse it
     np.testing.assert_array_equal(stored.aside0_outcome[..., 0], FIRST @ [1, 2, 4])
     assert (batch.aside, value(cv4q.Batch.load(path))) == ({0: 2}, value(having(THIRD)))
     with pytest.raises(ValueError, match="other results already"):

@@ -1,4 +1,8 @@
-"""Tells which device a sampler runs on, so that stored shots never pass for those of another."""
+"""Tells which device a sampler runs on, so that stored shots never pass for those of another.
+
+A device's *identity* is a text that is saved with each job, and that names an Estimator's files. If the same
+device ever got another identity, its stored batches would be paid for again.
+"""
 
 import dataclasses
 import hashlib
@@ -13,7 +17,10 @@ import numpy as np
 
 from cv4q.opening import FilePath
 
-SIMULATOR, BACKEND, SAMPLER = "simulator", "backend", "sampler"
+# The first word of an identity
+SIMULATOR = "simulator"
+BACKEND = "backend"  # a real device
+SAMPLER = "sampler"  # one that shows no backend
 
 _SIMULATOR_MODULES = (
     "qiskit_aer.",
@@ -22,14 +29,15 @@ _SIMULATOR_MODULES = (
     "qiskit_ibm_runtime.fake_provider.",
 )
 _SIMULATING_SAMPLERS = ("qiskit_aer.primitives.sampler_v2", "qiskit.primitives.statevector_sampler")
+# Samplers from these modules only pass their circuits on to their backend.
 _BACKEND_SAMPLERS = ("qiskit.primitives.", "qiskit_ibm_runtime.")
-# These change no probability. Aer gives each error of a noise model a random id.
+# Options that change no probability. Aer gives each error of a noise model a random id.
 _IRRELEVANT_OPTIONS = frozenset({"seed", "seed_simulator", "shots", "default_shots", "id"})
 _MOST_NESTING = 12
 
 
 def attribute_at(start: object, path: str) -> Any:
-    """Follow a path of attributes or keys with dots between, and return None where it ends early."""
+    """Follow a dotted path of attributes or keys, such as "options.seed". Return None if it ends early."""
     value = start
     for name in path.split("."):
         value = value.get(name) if isinstance(value, dict) else getattr(value, name, None)
@@ -52,9 +60,8 @@ def is_local(sampler: object) -> bool:
     """
     if _is_simulator_itself(sampler):
         return True
-    return _runs_code_of(sampler, _BACKEND_SAMPLERS) and _runs_code_of(
-        backend_of(sampler), _SIMULATOR_MODULES
-    )
+    passes_circuits_on = _runs_code_of(sampler, _BACKEND_SAMPLERS)
+    return passes_circuits_on and _runs_code_of(backend_of(sampler), _SIMULATOR_MODULES)
 
 
 def is_aer(backend: object) -> bool:
@@ -74,17 +81,21 @@ def device_identity(sampler: object) -> str:
     name = getattr(backend, "name", type(backend).__name__)
     if not (_is_simulator_itself(sampler) or _runs_code_of(backend, _SIMULATOR_MODULES)):
         return f"{BACKEND} {name}"
-    of_sampler = [getattr(options, "run_options", None), getattr(options, "simulator", None)]
-    return f"{SIMULATOR} {name} {_digest([_simulated_noise(backend), of_sampler])}"
+    sampler_options = [getattr(options, "run_options", None), getattr(options, "simulator", None)]
+    return f"{SIMULATOR} {name} {_digest([_simulated_noise(backend), sampler_options])}"
 
 
-def check_same_device(identity: str, stored: set[str], path: FilePath, *, is_complete: bool) -> None:
+def check_same_device(identity: str, stored_devices: set[str], path: FilePath, *, is_complete: bool) -> None:
     """Refuse a batch's file whose jobs ran on other devices than the one of this identity.
 
-    A simulator may add a round to another simulator's, which is how a device that drifts is rehearsed. Two
+    A simulator may add jobs to another simulator's, which is how a device that drifts is rehearsed. Two
     samplers that show no backend may well reach the same device.
+
+    Args:
+        stored_devices: The identities in the file. An empty one names no device, and is ignored.
+        is_complete: Whether the file has no job left to send.
     """
-    others = stored - {""}
+    others = stored_devices - {""}
     if not others or identity in others:
         return
     kinds = {device.partition(" ")[0] for device in (identity, *others)}
@@ -99,6 +110,7 @@ def check_same_device(identity: str, stored: set[str], path: FilePath, *, is_com
 
 
 def _is_simulator_itself(sampler: object) -> bool:
+    """Return whether the sampler does its own simulating, as Aer's and the `StatevectorSampler` do."""
     return any(kind.__module__ in _SIMULATING_SAMPLERS for kind in type(sampler).__mro__)
 
 
@@ -122,11 +134,12 @@ def _simulated_noise(backend: Any) -> object:
 
 
 def _digest(options: object) -> str:
-    return hashlib.sha256(json.dumps(_plain(options, _MOST_NESTING), sort_keys=True).encode()).hexdigest()[:8]
+    text = json.dumps(_as_json(options, _MOST_NESTING), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:8]
 
 
-def _plain(value: Any, depth: int) -> object:
-    """Return the value as plain JSON. An object that holds no options counts by its type alone."""
+def _as_json(value: Any, depth: int) -> object:
+    """Return the value as plain JSON, `depth` levels deep. An object without options gives only its type."""
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, Number | Enum):
@@ -134,25 +147,29 @@ def _plain(value: Any, depth: int) -> object:
     if not depth:
         return type(value).__name__
     if isinstance(value, np.ndarray):
-        return _plain(value.tolist(), depth)
+        return _as_json(value.tolist(), depth)
     if isinstance(value, list | tuple):
-        return [_plain(item, depth - 1) for item in value]
+        return [_as_json(item, depth - 1) for item in value]
     if isinstance(value, Set):
         return sorted(map(str, value))
     if isinstance(value, Mapping):
-        items = ((str(key), item) for key, item in value.items() if key not in _IRRELEVANT_OPTIONS)
-        return {key: _plain(item, depth - 1) for key, item in items if not key.startswith("_")}
+        return {
+            str(key): _as_json(item, depth - 1)
+            for key, item in value.items()
+            if key not in _IRRELEVANT_OPTIONS and not str(key).startswith("_")
+        }
     if dataclasses.is_dataclass(value):
-        return _plain({field.name: getattr(value, field.name) for field in dataclasses.fields(value)}, depth)
+        return _as_json(
+            {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}, depth
+        )
     if type(value).__name__ == "NoiseModel":  # Aer's, whose errors come in another order in each process
-        return sorted(json.dumps(_plain(error, depth), sort_keys=True) for error in value.to_dict()["errors"])
+        return sorted(
+            json.dumps(_as_json(error, depth), sort_keys=True) for error in value.to_dict()["errors"]
+        )
     if type(value).__name__ == "PauliLindbladMap":
-        return _plain(value.to_sparse_list(), depth)
+        return _as_json(value.to_sparse_list(), depth)
+    is_outermost = depth == _MOST_NESTING
+    if is_outermost or isinstance(value, SimpleNamespace) or "options" in type(value).__name__.lower():
+        return _as_json(getattr(value, "__dict__", None), depth)
     # Other objects, such as a connection, have attributes that change while the device stays the same.
-    if (
-        depth == _MOST_NESTING
-        or isinstance(value, SimpleNamespace)
-        or "options" in type(value).__name__.lower()
-    ):
-        return _plain(getattr(value, "__dict__", None), depth)
     return type(value).__name__
