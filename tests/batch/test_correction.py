@@ -24,7 +24,7 @@ def test_twice_the_models_noise_is_wrong_without_the_correction_and_right_with_i
     device, noise = noisy_device(CIRCUIT, cv4q.Batch.boxes(CIRCUIT), share=0.5)
     device.set_options(method="density_matrix")
     pec = cv4q.PEC(CIRCUIT, noise)
-    batch = cv4q.Batch(pec, ENERGY, 200, 320, seed=1, calibration=30, checks=60, job_shots=200 * 320)
+    batch = cv4q.Batch(pec, ENERGY, 500, 128, seed=1, calibration=40, checks=125, job_shots=400 * 128)
     runner = Executor(device) if route == "executor" else IBMSampler(device)
     runner.options.simulator.seed_simulator = 5
     batch.submit(runner, tmp_path / "batch.nc")
