@@ -112,7 +112,7 @@ class BatchFolder:
 
     @cached_property
     def _adopted_orders(self) -> dict[str, set[tuple[int, ...]]]:
-        """For the digest of each set of observables, the orders in which the adopted batches have them."""
+        """The orders in which adopted batches have their observables, by the digest of the set."""
         orders = defaultdict(set)
         for entry in self._adopted.values():
             orders[entry["observables"]].add(tuple(entry["order"]))
