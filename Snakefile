@@ -14,6 +14,7 @@ if SOURCES.joinpath("cv4q").is_dir():
 
 from cv4q.study.setup.rules import Jobs, one_of
 
+# This reads and checks the config, and every file that it names.
 jobs = Jobs(workflow, config, rules)
 study = jobs.study
 FIGURES = ["percentiles", "residuals", "rho2"]
@@ -31,11 +32,12 @@ EXPERIMENT_FIGURES = [
 
 
 rule all:
+    """The estimates, figures and report, or else the list of batches that a device must run."""
     default_target: True
     input:
         branch(
-            study.is_waiting,  # for a device
-            then="results/missing.md",
+            study.is_waiting,  # whether a batch lacks a device's results
+            then=multiext("results/missing", ".md", ".json"),
             otherwise=[
                 "results/report.html",
                 *multiext("results/estimates", ".csv", ".nc"),
@@ -54,6 +56,7 @@ rule all:
 
 
 rule calibrate:
+    """The true errors of each method, from many repeats of the study."""
     input:
         multiext("results/calibration", ".csv", ".nc"),
         multiext("results/calibration_summary", ".csv", ".md"),
@@ -65,6 +68,7 @@ rule calibrate:
 
 
 rule plan:
+    """The instances, shots and time that a device would need."""
     input:
         multiext("results/plan", ".csv", ".md"),
         multiext("results/figures/plan", ".png", ".pdf"),

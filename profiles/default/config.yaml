@@ -1,2 +1,2 @@
-# Snakemake reads this with the Snakefile beside it. Its default scheduler starts a solver for each job.
+# Snakemake finds this profile beside the Snakefile. Its default scheduler would start a solver for each job.
 scheduler: greedy

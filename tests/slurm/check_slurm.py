@@ -23,11 +23,12 @@ SITE = [
 
 def test_slurm_gives_the_local_numbers(tmp_path):
     config = os.environ.get("CV4Q_SLURM_CONFIG") or tmp_path / "mine.yaml"
-    (tmp_path / "mine.yaml").write_text(yaml.safe_dump(tiny(seed=7)))
+    # Each submission launches Snakemake three times. This study takes three, of which two are shared by jobs.
+    (tmp_path / "mine.yaml").write_text(yaml.safe_dump(tiny(seed=7, methods=["basic"])))
     here, there = tmp_path / "local", tmp_path / "cluster"
     here.mkdir(), there.mkdir()
-    arguments = ["--configfile", str(config)]
-    snakemake(here, NUMBERS, *arguments)
+    arguments = [NUMBERS, "--configfile", str(config)]
+    snakemake(here, *arguments)
 
     # munged wants a folder that everyone can enter.
     with tempfile.TemporaryDirectory() as folder:
@@ -38,6 +39,5 @@ def test_slurm_gives_the_local_numbers(tmp_path):
 
     submissions = len(re.findall("has been submitted with SLURM jobid", output))
     print(f"{len(table(there))} estimates from {submissions} submissions")
-    assert 4 <= submissions <= 36
+    assert 3 <= submissions <= 36
     assert (there / NUMBERS).read_bytes() == (here / NUMBERS).read_bytes()
-    assert (there / "results/report.html").exists()

@@ -14,8 +14,17 @@ from qiskit_aer.primitives import SamplerV2
 import cv4q
 from cv4q.study.setup.study import Study
 from support import DATA, ROOT
-from support.configs import load_config
-from support.workflows import NUMBERS, jobs_run, snakemake, table, tiny, write_config
+from support.configs import export_batches, load_config
+from support.workflows import (
+    NUMBERS,
+    jobs_due,
+    jobs_run,
+    snakemake,
+    snakemake_without_jobs,
+    table,
+    tiny,
+    write_config,
+)
 
 RATE = 0.03
 ENERGY = {"Z0 Z1": -1, "Z1 Z2": -1, "X0": 0.5, "X2": 0.5}
@@ -39,7 +48,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def sampler(rate=RATE):
-    """After each CZ, X on qubit 1; and lopsided readout errors."""
+    """Return a sampler with X errors on qubit 1 after each CZ, and with lopsided readout errors."""
     model, chance = NoiseModel(), (1 - np.exp(-2 * rate)) / 2
     for label, pair in (("XI", [0, 1]), ("IX", [1, 2])):
         model.add_quantum_error(pauli_error([(label, chance), ("II", 1 - chance)]), "cz", pair)
@@ -67,11 +76,17 @@ def contents(folder):
 def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
     assert jobs_run(snakemake(folder)) == {"export"}
     assert "| measured/a/n2.nc | 1 of 1 | 52,096 |" in (folder / "results/missing.md").read_text()
+    drawn = cv4q.Batch.load("measured/a/n1.nc")
+    shutil.rmtree(folder / "measured")
+    assert jobs_due(folder) == {"export"}
+    export_batches(folder)
+    assert repr(cv4q.Batch.load("measured/a/n1.nc")) == repr(drawn)  # which shows its identity
     submit_as_documented(sampler())
     before = contents(folder)
 
-    assert not any(job.startswith(("sample", "simulate")) for job in jobs_run(snakemake(folder)))
-    assert not (folder / "results/missing.md").exists()
+    assert not any(job.startswith(("sample", "simulate")) for job in jobs_run(snakemake(folder, NUMBERS)))
+    assert not list(folder.glob("results/missing.*"))
+    assert cv4q.missing_batches() == []
     first = table(folder)
     assert (first.bias.abs() < 4 * first.stderr).all()
     assert (0.09 * first.exact.abs() > 4 * first.stderr).any()  # so the readout's correction shows
@@ -80,7 +95,7 @@ def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
 
     observables = {"energy": ENERGY, "later": "X1"}
     edited = config({"noise": {"file": "noise.csv", "scale": 2}, "observables": observables}, seed=1, shots=8)
-    snakemake(write_config(folder, edited), "--delete-all-output")
+    snakemake_without_jobs(write_config(folder, edited), "--delete-all-output")
     for name in ("results", ".snakemake"):
         shutil.rmtree(folder / name)
     assert "keeps its own 64 shots and noise" in snakemake(folder)
@@ -96,11 +111,12 @@ def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
 @pytest.mark.slow
 def test_the_default_checks_correct_a_device_with_three_times_the_noise(folder):
     noise = {"noise": {"file": "noise.csv", "when": "after"}}
-    snakemake(write_config(folder, config(noise | {"n_trot": 1}, checks=0)))
+    export_batches(write_config(folder, config(noise | {"n_trot": 1}, checks=0)))
     before = contents(folder)
-    assert "move its file away to get a batch with checks" in snakemake(write_config(folder, config(noise)))
+    with pytest.warns(UserWarning, match="move its file away to get a batch with checks"):
+        page = export_batches(write_config(folder, config(noise)))
     assert contents(folder).items() > before.items()
-    assert "| measured/a/n2.nc | 1 of 1 | 52,096 |" in (folder / "results/missing.md").read_text()
+    assert "| measured/a/n2.nc | 1 of 1 | 52,096 |" in page
     submit_as_documented(sampler(3 * RATE))
     assert "n1.nc: The batch was drawn without checks" in snakemake(folder)
 
@@ -113,7 +129,7 @@ def test_the_default_checks_correct_a_device_with_three_times_the_noise(folder):
     assert (new.value.iloc[-1], new.stderr.iloc[-1]) == pytest.approx((direct.value[0], direct.stderr[0]))
     departures = table(folder, "departures")
     assert set(departures.n_trot) == {2}
-    assert departures.change.tolist() == pytest.approx([found.change for found in direct.departures])
+    assert departures.change.tolist() == pytest.approx([entry.change for entry in direct.departures])
     assert "1 of the 2 tasks have no checks" in (folder / "results/report.html").read_text()
 
     # The batch keeps its checks, and they serve an observable that they were not drawn for.
@@ -125,24 +141,25 @@ def test_the_default_checks_correct_a_device_with_three_times_the_noise(folder):
 
 @pytest.mark.slow
 def test_raising_the_instances_exports_the_difference_and_the_raw_values_cost_nothing(folder):
-    def run(instances, *targets):
+    def configure(instances):
         experiment = {"noise": {"file": "noise.csv", "when": "after"}, "n_trot": 2}
-        return snakemake(write_config(folder, config(experiment, instances=instances, checks=40)), *targets)
+        return write_config(folder, config(experiment, instances=instances, checks=40))
 
-    run(100)
+    export_batches(configure(100))
     submit_as_documented(sampler())
-    run(100, NUMBERS)
-    first, earlier = table(folder), cv4q.Batch.load("measured/a/n2.nc")
+    earlier = cv4q.Batch.load("measured/a/n2.nc")
     for _ in range(2):
-        run(400)
-        assert "| measured/a/n2.nc | 1 of 2 | 66,048 |" in (folder / "results/missing.md").read_text()
-    run(100, NUMBERS)  # a round that was not sent is not waited for, once the config no longer needs it
-    np.testing.assert_array_equal(table(folder).value, first.value)
+        assert "| measured/a/n2.nc | 1 of 2 | 66,048 |" in export_batches(configure(400))
+    # A round that was not sent is not waited for, once the config no longer needs it.
+    snakemake(configure(100), NUMBERS)
+    first = table(folder)
+    expected = [earlier.estimate(method=method).value[0] for method in first.method]
+    assert first.value.tolist() == pytest.approx(expected)
     assert cv4q.missing_batches() == []
 
-    run(400)
+    export_batches(configure(400))
     submit_as_documented(sampler())
-    assert "keeps its own" not in run(400)
+    assert "keeps its own" not in snakemake(folder, NUMBERS)
     batch, more = cv4q.Batch.load("measured/a/n2.nc"), table(folder)
     assert batch.estimate(jobs=[0]).value == earlier.estimate().value
     assert (more.instances == 400).all() and (more.checks == 160).all()
@@ -156,47 +173,53 @@ def test_raising_the_instances_exports_the_difference_and_the_raw_values_cost_no
 
 @pytest.mark.slow
 def test_only_what_is_missing_is_listed_or_drawn(folder):
-    snakemake(write_config(folder, config({"n_trot": 1})))
-    drawn = cv4q.Batch.load("measured/a/n1.nc")
-    shutil.rmtree(folder / "measured")
-    snakemake(folder)
-    assert repr(cv4q.Batch.load("measured/a/n1.nc")) == repr(drawn)  # which shows its identity
-    assert "n1.nc lacks a device's results" in snakemake(folder, NUMBERS, fails=True)
+    export_batches(write_config(folder, config({"n_trot": 1})))
+    assert "n1.nc lacks a device's results" in snakemake_without_jobs(folder, NUMBERS, fails=True)
 
     kept = np.random.default_rng(0)
     batch = measure("measured/a/n1.nc", keep=lambda registers: kept.random(registers["meas"].shape[:2]) < 0.8)
     before = contents(folder)
-    snakemake(write_config(folder, config(instances=100)), "--forceall")
+    page = export_batches(write_config(folder, config(instances=100)))
     assert contents(folder).items() > before.items()
-    assert re.findall(r"n\d.nc", (folder / "results/missing.md").read_text()) == ["n2.nc"]
+    assert re.findall(r"n\d.nc", page) == ["n2.nc"]
 
     measure("measured/a/n2.nc")
-    snakemake(folder, "all", "plan")
+    before = contents(folder)
+    snakemake(folder, "export", NUMBERS, "results/plan.csv", "--forceall")
+    assert contents(folder) == before
     estimates, direct = table(folder), batch.estimate(method="cv2")
     assert estimates.instances.tolist() == [300, 300, 100, 100]
     assert (estimates.value[0], estimates.stderr[0]) == pytest.approx((direct.value[0], direct.stderr[0]))
 
 
-@pytest.mark.slow
 def test_only_what_the_study_now_needs_is_submitted(folder):
     for name in ("old", "new"):
-        snakemake(write_config(folder, config({"name": name, "n_trot": 1}, instances=40, shots=4)))
+        export_batches(write_config(folder, config({"name": name, "n_trot": 1}, instances=40, shots=4)))
     assert cv4q.missing_batches(folder) == [folder / "measured/new/n1.nc"]
     queued = SimpleNamespace(job_id=lambda: "d3k9", result=sys.exit)
     with pytest.raises(SystemExit):
         submit_as_documented(SimpleNamespace(run=lambda pubs: queued))
-    snakemake(folder)
-    assert "| measured/new/n1.nc | 1 of 1 | 816 | 0: d3k9 |" in (folder / "results/missing.md").read_text()
+    assert "| measured/new/n1.nc | 1 of 1 | 816 | 0: d3k9 |" in export_batches(folder)
 
     measure("measured/new/n1.nc")
     assert cv4q.missing_batches() == []
-    snakemake(folder, "results/instances/new/n1.nc")
-    assert not (folder / "results/missing.md").exists()
-    assert cv4q.missing_batches() == []
+    (folder / ".snakemake").mkdir()
     for name in ("results", ".snakemake"):
         shutil.rmtree(folder / name)
         with pytest.raises(ValueError, match="Run the study first"):
             cv4q.missing_batches()
+
+
+def test_a_folder_that_release_1_2_left_waiting_must_be_exported_again(folder):
+    export_batches(write_config(folder, config({"n_trot": 1}, instances=40, shots=4)))
+    (folder / "results/missing.json").unlink()  # release 1.2 wrote only the page
+    before = contents(folder)
+    with pytest.raises(ValueError, match="Run the study's export again"):
+        cv4q.missing_batches()
+    assert jobs_due(folder) == jobs_due(folder, "export") == {"export"}
+    export_batches(folder)
+    assert cv4q.missing_batches(folder) == [folder / "measured/a/n1.nc"]
+    assert contents(folder) == before
 
 
 def test_without_a_study_ones_own_batches_are_missing(folder):
@@ -208,7 +231,6 @@ def test_without_a_study_ones_own_batches_are_missing(folder):
     assert cv4q.missing_batches(folder) == [folder / "measured/a/waiting.nc"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flag"), [("instances/a/n1.nc", "--forceall"), ("estimates.nc", "--delete-all-output")]
 )
@@ -216,7 +238,7 @@ def test_snakemake_deletes_no_batch_that_lies_among_its_outputs(tmp_path, name, 
     batch, path = DATA / "release-1.1/measured/device/n2.nc", tmp_path / "results" / name
     path.parent.mkdir(parents=True)
     shutil.copy(batch, path)
-    assert "since it is a batch" in snakemake(write_config(tmp_path, tiny()), flag, fails=True)
+    assert "since it is a batch" in snakemake_without_jobs(write_config(tmp_path, tiny()), flag, fails=True)
     assert path.read_bytes() == batch.read_bytes()
 
 
@@ -288,7 +310,7 @@ def test_a_batch_never_stands_for_another_circuit_or_basis(folder):
 
 
 def exported(folder, experiment=(), **keys):
-    snakemake(write_config(folder, config({"n_trot": 1} | dict(experiment), **keys)), "export")
+    export_batches(write_config(folder, config({"n_trot": 1} | dict(experiment), **keys)))
 
 
 def test_batches_are_split_by_time_and_outlive_a_change_of_it(folder):
@@ -303,19 +325,20 @@ def test_batches_are_split_by_time_and_outlive_a_change_of_it(folder):
     assert not study.measured["a"].absent and not study.measured["a"].stored["1"]["note"]
 
 
-@pytest.mark.slow
-def test_shots_under_a_misread_name_stay_in_use(folder):
+@pytest.mark.parametrize(("old", "new"), [("8", "010"), ("010", "8")])
+def test_shots_under_another_spelling_of_a_number_are_not_paid_for_again(folder, old, new):
     """Release 1.1.0 gave the experiment 010 the folder 8."""
-    exported(folder, {"name": "8"})
-    measured, before = measure("measured/8/n1.nc"), contents(folder)
-    output = snakemake(write_config(folder, config({"name": "010", "n_trot": 1})), NUMBERS)
-    assert "its batches in measured/8 are used" in output and contents(folder) == before
-    last = table(folder).iloc[-1]
-    assert (last.experiment, last.value) == ("010", pytest.approx(measured.estimate().value[0]))
+    exported(folder, {"name": old}, instances=40, shots=4)
+    with pytest.raises(ValueError, match=f"move the files in measured/{old} to measured/{new}"):
+        checked(name=new, n_trot=1)
 
-    both = config()
-    both["experiments"] = [both["experiments"][0] | {"name": name, "n_trot": 1} for name in ("8", "010")]
-    assert Study(load_config(both)).measured["010"].absent == [1]
+    both = config(instances=40, shots=4)
+    both["experiments"] = [both["experiments"][0] | {"name": name, "n_trot": 1} for name in (old, new)]
+    assert Study(load_config(both)).measured[new].absent == [1]
+
+    (folder / "measured" / old).rename(folder / "measured" / new)
+    del both["experiments"][0]
+    assert Study(load_config(both)).measured[new].absent == []
 
 
 def test_a_circuit_past_simulation_can_be_planned_and_exported(folder):

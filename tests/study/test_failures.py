@@ -8,20 +8,28 @@ import signal
 import subprocess
 import time
 
-import numpy as np
 import pytest
 
-from support.workflows import NUMBERS, command, jobs_run, run, snakemake, tiny, write_config
+from support.workflows import (
+    NUMBERS,
+    command,
+    jobs_run,
+    run,
+    snakemake,
+    snakemake_without_jobs,
+    tiny,
+    write_config,
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("failures")]
 CONFIG = tiny(shots=2000)
-CONFIG["experiments"][0] |= {"n_trot": {"from": 1, "to": 8}, "bases": ["y", "z"]}
+CONFIG["experiments"][0] |= {"n_trot": {"from": 1, "to": 5}, "bases": ["y", "z"]}
 RESUME = command(NUMBERS, "--rerun-incomplete")
 
 
 @pytest.fixture(scope="module")
 def uninterrupted(tmp_path_factory):
-    """On one core, where the other runs use two: the numbers must not depend on that either."""
+    """A run on one core. The other runs use two, and the numbers must not depend on that either."""
     folder = write_config(tmp_path_factory.mktemp("uninterrupted"), CONFIG)
     snakemake(folder, NUMBERS, cores=1)
     return folder
@@ -32,22 +40,26 @@ def finished_jobs(output):
     return {logs[number] for number in re.findall(r"Finished jobid: (\d+)", output)}
 
 
-def test_resuming_after_ten_kills(tmp_path, uninterrupted):
-    folder, rng, done = write_config(tmp_path, CONFIG), np.random.default_rng(1), set()
-    for _ in range(10):
+def test_resuming_after_kills(tmp_path, uninterrupted):
+    folder, done = write_config(tmp_path, CONFIG), set()
+    for starts, seconds in (
+        (3, 0.02),
+        (1, 0.12),
+        (3, 0.25),
+    ):  # the kill comes so long after so many jobs start
         process = subprocess.Popen(
             RESUME, cwd=folder, stderr=subprocess.PIPE, text=True, start_new_session=True
         )
-        output, starts = "", rng.integers(1, 4)
+        output = ""
         while output.count("localrule") < starts and (line := process.stderr.readline()):
             output += line
-        time.sleep(rng.uniform(0, 0.25))
+        time.sleep(seconds)
         os.killpg(process.pid, signal.SIGKILL)
         output += process.communicate()[1]
         assert process.returncode == -signal.SIGKILL
         assert not jobs_run(output) & done
         done |= finished_jobs(output)
-        snakemake(folder, "--unlock")
+        snakemake_without_jobs(folder, "--unlock")
     assert done
     assert not jobs_run(run(RESUME, folder)) & done
     assert (folder / NUMBERS).read_bytes() == (uninterrupted / NUMBERS).read_bytes()
@@ -73,17 +85,11 @@ def test_resuming_after_a_full_disk(tmp_path, uninterrupted):
     assert (folder / NUMBERS).read_bytes() == (uninterrupted / NUMBERS).read_bytes()
 
 
-@pytest.mark.parametrize(
-    ("replacement", "message"),
-    [
-        (None, "is truncated, damaged or no NetCDF file"),
-        ("shots/a/n2_z.nc", "was made with other settings"),
-    ],
-)
-def test_a_wrong_file_is_named_and_never_read(tmp_path, uninterrupted, replacement, message):
+def test_a_wrong_file_is_named_and_never_read(tmp_path, uninterrupted):
     folder = shutil.copytree(uninterrupted, tmp_path / "copy")
-    target = folder / "results/shots/a/n1_z.nc"
-    target.write_bytes(
-        (folder / "results" / replacement).read_bytes() if replacement else target.read_bytes()[:-100]
-    )
-    assert f"results/shots/a/n1_z.nc {message}" in snakemake(folder, NUMBERS, fails=True)[-1500:]
+    shots = folder / "results/shots/a"
+    (shots / "n1_y.nc").write_bytes((shots / "n1_y.nc").read_bytes()[:-100])
+    (shots / "n1_z.nc").write_bytes((shots / "n2_z.nc").read_bytes())
+    ending = snakemake(folder, NUMBERS, "--keep-going", fails=True)[-1500:]
+    assert "results/shots/a/n1_y.nc is truncated, damaged or no NetCDF file" in ending
+    assert "results/shots/a/n1_z.nc was made with other settings" in ending

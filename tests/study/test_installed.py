@@ -7,14 +7,14 @@ import pytest
 import yaml
 
 from support import ROOT
-from support.workflows import NUMBERS, run, snakemake, table, tiny, write_config
+from support.workflows import NUMBERS, run, table, tiny, write_config
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("installed")]
 
 
 @pytest.fixture(scope="module")
 def install(tmp_path_factory):
-    """Installs the wheel in a new environment, which borrows only the dependencies from this one."""
+    """A function that installs the wheel in a new environment, which borrows this one's dependencies."""
     folder = tmp_path_factory.mktemp("an env")
     run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", str(folder)], ROOT)
     run([sys.executable, "-m", "venv", "--without-pip", "env"], folder)
@@ -23,46 +23,45 @@ def install(tmp_path_factory):
 
     def install():
         (wheel,) = folder.glob("*.whl")
-        run(
-            [
-                folder / "env/bin/python",
-                "-m",
-                "pip",
-                "install",
-                "--no-deps",
-                "--no-index",
-                "--ignore-installed",
-                wheel,
-            ],
-            folder,
-        )
+        options = ["--no-deps", "--no-index", "--ignore-installed"]
+        run([folder / "env/bin/python", "-m", "pip", "install", *options, wheel], folder)
         return folder / "env/bin/cv4q"
 
     return install
 
 
-def test_init_run_reinstall_and_report(install, tmp_path):
-    cv4q, folder = install(), tmp_path / "my study"
-    assert "wrote" in run([cv4q, "init", "my study"], tmp_path)
-    assert (folder / "resources/noise/ibm_hanoi_4q.csv").exists()
-    write_config(folder, tiny())
-    assert "wrote" not in run([cv4q, "init"], folder)
-    assert yaml.safe_load((folder / "config/config.yaml").read_text()) == tiny()
+@pytest.fixture(scope="module")
+def cv4q(install):
+    return install()
 
+
+@pytest.fixture(scope="module")
+def finished(cv4q, tmp_path_factory):
+    """A folder that `cv4q init` wrote, with a finished run of a config that is saved as Notepad saves it."""
+    parent = tmp_path_factory.mktemp("installed")
+    assert "wrote" in run([cv4q, "init", "my study"], parent)
+    folder = write_config(parent / "my study", tiny())
     (folder / "notepad.yaml").write_text("Instances: 50\n", "utf-16")
+    run([cv4q, "run", "--configfile", "notepad.yaml"], folder)
+    return folder
+
+
+def test_init_run_reinstall_and_report(cv4q, install, finished):
+    assert (finished / "resources/noise/ibm_hanoi_4q.csv").exists()
+    assert "wrote" not in run([cv4q, "init"], finished)
+    assert yaml.safe_load((finished / "config/config.yaml").read_text()) == tiny()
+
+    assert len(table(finished)) == 4
+    assert "Drew 50 instances" in (finished / "results/logs/sample/a/n1.log").read_text()
     arguments = ["--configfile", "notepad.yaml"]
-    run([cv4q, "run", *arguments], folder)
-    assert len(table(folder)) == 4
-    assert "Drew 50 instances" in (folder / "results/logs/sample/a/n1.log").read_text()
-    assert "Nothing to be done" in run([install(), "run", *arguments], folder)
+    assert "Nothing to be done" in run([install(), "run", *arguments], finished)
 
-    run([cv4q, "run", "--report", "snakemake.html", *arguments], folder)
-    assert "spirals" in (folder / "snakemake.html").read_text()
+    run([cv4q, "run", "--report", "snakemake.html", *arguments], finished)
+    assert "spirals" in (finished / "snakemake.html").read_text()
 
 
-def test_another_snakefile_can_use_ours_as_a_module(install, tmp_path):
-    python = install().with_name("python")
-    write_config(tmp_path, {"theirs": 1, "cv4q": tiny()})
+def test_another_snakefile_can_use_ours_as_a_module(cv4q, finished, tmp_path):
+    write_config(tmp_path, {"theirs": 1, "cv4q": tiny(instances=50)})
     (tmp_path / "Snakefile").write_text(
         """
 from importlib.resources import files
@@ -83,7 +82,5 @@ rule mine:
     shell: "cp {input} {output}"
 """
     )
-    run([python, "-m", "snakemake", "--cores=2"], tmp_path)
-    alone = write_config(tmp_path / "alone", tiny())
-    snakemake(alone, NUMBERS)
-    assert (tmp_path / "copy.csv").read_bytes() == (alone / NUMBERS).read_bytes()
+    run([cv4q.with_name("python"), "-m", "snakemake", "--cores=2"], tmp_path)
+    assert (tmp_path / "copy.csv").read_bytes() == (finished / NUMBERS).read_bytes()

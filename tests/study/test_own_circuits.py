@@ -2,16 +2,18 @@
 
 import numpy as np
 import pytest
-import xarray as xr
 from qiskit import QuantumCircuit, qasm2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
 from cv4q.files.circuits import read_circuit
+from cv4q.study.setup.config_file import read_yaml
+from cv4q.study.setup.study import Study
 from support import ROOT
+from support.configs import load_config
 from support.workflows import NUMBERS, UNIFORM, snakemake, table, tiny, write_config
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("own circuits")]
 
 
 def experiment(name, **changes):
@@ -19,21 +21,28 @@ def experiment(name, **changes):
 
 
 def test_ising_as_qasm_equals_the_built_in(tmp_path):
-    common = {
-        "name": "chain",
-        "n_trot": [3],
-        "noise": "resources/noise/ibm_hanoi_4q.csv",
-        "observables": ["nearest_2"],
-    }
-    built_in = write_config(tmp_path / "1", tiny(experiments=[common | {"ising": {"qubits": 4}}]))
-    from_file = write_config(tmp_path / "2", tiny(experiments=[common | {"step": "step.qasm"}]))
-    qasm2.dump(cv4q.ising(4, 1), from_file / "step.qasm")
-    for folder in (built_in, from_file):
-        snakemake(folder, NUMBERS)
-    assert (built_in / NUMBERS).read_bytes() == (from_file / NUMBERS).read_bytes()
-    xr.testing.assert_equal(
-        *(xr.load_dataset(f / "results/instances/chain/n3.nc") for f in (built_in, from_file))
+    """A job's result depends on its settings alone, so equal settings give equal numbers."""
+    qasm2.dump(cv4q.ising(4, 1), tmp_path / "step.qasm")
+    chain = experiment("chain", noise="resources/noise/ibm_hanoi_4q.csv", observables=["nearest_2"])
+    built_in, from_file = (
+        Study(load_config(tiny(experiments=[chain | circuit]), local=False))
+        for circuit in ({"ising": {"qubits": 4}}, {"ising": None, "step": str(tmp_path / "step.qasm")})
     )
+    assert vars(built_in.summarize().settings) == vars(from_file.summarize().settings)
+
+
+@pytest.fixture(scope="module")
+def shipped_estimates(tmp_path_factory):
+    """The estimates of both examples, from one run, at each one's second and last depth."""
+    experiments = []
+    for name, depths in (("qaoa", [2, 5]), ("ansatz", [2, 6])):
+        config = read_yaml(ROOT / f"config/{name}.yaml")
+        assert list(config) == ["experiments"]
+        assert Study(load_config(config, local=False)).summarize().settings.published == {}
+        experiments += [entry | {"n_trot": depths} for entry in config["experiments"]]
+    folder = write_config(tmp_path_factory.mktemp("shipped"), {"experiments": experiments})
+    snakemake(folder, NUMBERS)
+    return table(folder)
 
 
 @pytest.mark.parametrize(
@@ -43,13 +52,12 @@ def test_ising_as_qasm_equals_the_built_in(tmp_path):
         ("ansatz", ["step", "step"], "mixed", [("XX", [0, 1], 1), ("Z", [4], 1)]),
     ],
 )
-def test_shipped_examples(tmp_path, name, parts, observable, terms):
-    snakemake(tmp_path, "--configfile", str(ROOT / f"config/{name}.yaml"))
+def test_shipped_examples(shipped_estimates, name, parts, observable, terms):
     first, *rest = (read_circuit(ROOT / f"resources/circuits/{name}_{part}.qasm") for part in parts)
     for circuit in rest:
         first.compose(circuit, inplace=True)
     exact = Statevector(first).expectation_value(SparsePauliOp.from_sparse_list(terms, first.num_qubits)).real
-    estimates = table(tmp_path)
+    estimates = shipped_estimates[shipped_estimates.experiment == name]
     np.testing.assert_allclose(
         estimates[(estimates.n_trot == 2) & (estimates.observable == observable)].exact, exact
     )
@@ -57,7 +65,6 @@ def test_shipped_examples(tmp_path, name, parts, observable, terms):
     scaled = np.ceil(np.round(200 * (estimates.stderr / 0.01) ** 2, 9))
     assert (estimates.instances_needed >= np.maximum(scaled, 30)).all()
     np.testing.assert_array_equal(estimates.instances_needed[scaled > 1000], scaled[scaled > 1000])
-    assert "paper 50th" not in (tmp_path / "results/report.html").read_text()
 
 
 def test_degenerate_cases_with_one_shot(tmp_path):
@@ -90,14 +97,15 @@ def test_degenerate_cases_with_one_shot(tmp_path):
     summary, page = table(tmp_path, "summary"), (tmp_path / "results/report.html").read_text()
     assert summary.daf.notna().all()
     assert "ceiling" not in set(summary.method)
+    assert "paper 50th" not in page
     assert "<li>hopeless: " in page
     assert page.count("docs/warnings.md#useless-weights") == 1
     assert "&lt;b&gt;&amp;" in page
     assert "<b>&'" not in page
 
 
-@pytest.mark.parametrize("engine", ["native", "aer"])
-def test_a_wrong_noise_model_leaves_the_bias_that_it_should(tmp_path, engine):
+@pytest.mark.parametrize(("engine", "target"), [("native", "results/report.html"), ("aer", NUMBERS)])
+def test_a_wrong_noise_model_leaves_the_bias_that_it_should(tmp_path, engine, target):
     """The excess rate of 0.15 on X0 damps Z1 by exp(-2·0.15)."""
     (tmp_path / "step.qasm").write_text(
         'OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; ry(0.5) q[0]; cx q[0],q[1];'
@@ -110,15 +118,11 @@ def test_a_wrong_noise_model_leaves_the_bias_that_it_should(tmp_path, engine):
         "noise": "noise.csv",
         "simulated_noise": {"scale": 2.5},
     }
-    snakemake(
-        write_config(
-            tmp_path,
-            tiny(engine=engine, instances=400, shots=256, experiments=[wrong | {"observables": {"z": "Z1"}}]),
-        )
-    )
+    experiments = [wrong | {"observables": {"z": "Z1"}}]
+    config = tiny(engine=engine, instances=400, shots=256, experiments=experiments)
+    snakemake(write_config(tmp_path, config), target)
     row = table(tmp_path).iloc[-1]
     assert row.bias == pytest.approx(np.cos(0.5) * (np.exp(-2 * 0.15) - 1), abs=4 * row.stderr)
     assert row.bias < -10 * row.stderr
-    assert (
-        "1 of its 1 tasks are more than 3 standard errors" in (tmp_path / "results/report.html").read_text()
-    )
+    if target != NUMBERS:
+        assert "1 of its 1 tasks are more than 3 standard errors" in (tmp_path / target).read_text()

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from support import ROOT
-from support.workflows import NUMBERS, jobs_run, snakemake, write_config
+from support.workflows import NUMBERS, jobs_due, jobs_run, snakemake, write_config
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("reruns")]
 
@@ -39,19 +39,15 @@ SIMULATIONS_A = {"simulate/a/n1_y", "simulate/a/n1_z"}
 ALL_OF_A = {"sample/a/n1", "controls/a/cv2"} | SIMULATIONS_A | AFTER_A | SUMMARIES
 ANALYSIS = AFTER_A | AFTER_B | SUMMARIES
 SIMULATIONS_ON = SIMULATIONS_A | {"simulate/b/n1_z"} | ANALYSIS
+EVERYTHING = ALL_OF_A | SIMULATIONS_ON | {"sample/b/n1", "controls/b/cv2", "plot_rho2"}
 
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    """A copy of the project, whose code can be edited, with a finished run in it."""
-    folder = tmp_path_factory.mktemp("finished")
-    for name in ("workflow", "resources", "envs"):
-        shutil.copytree(ROOT / name, folder / name)
-    shutil.copy(ROOT / "Snakefile", folder)
-    write_config(folder, CONFIG)
+    folder = write_config(tmp_path_factory.mktemp("finished"), CONFIG)
     for name, text in FILES.items():
         (folder / name).write_text(text)
-    snakemake(folder, root=folder)
+    assert jobs_run(snakemake(folder)) == EVERYTHING
     return folder
 
 
@@ -81,9 +77,7 @@ def test_edits_without_meaning_run_nothing(folder):
     edit(config, "{one: Z0, two: {Z0 Z1: 1, Z1: 2}}", "{two: {Z1: 2.0, Z0 Z1: 1}, one: Z0}")
     edit(folder / "step.qasm", "qreg", "// a comment\nqreg")
     (folder / "noise.csv").write_text("Pauli;layer_1\nX0;0,010\nZY;0,02\n", encoding="utf-16")
-    for source in (folder / "workflow").rglob("*"):
-        source.touch()
-    assert "Nothing to be done" in snakemake(folder, root=folder)
+    assert jobs_due(folder) == set()
 
 
 @pytest.mark.parametrize(
@@ -122,37 +116,50 @@ def test_edits_without_meaning_run_nothing(folder):
         "preparation",
     ],
 )
-def test_config_edits(folder, finished, file, old, new, expected):
+def test_config_edits(folder, file, old, new, expected):
     edit(folder / file.replace("config", "config/config.yaml"), old, new)
-    assert jobs_run(snakemake(folder, root=folder)) == expected
+    assert jobs_due(folder) == expected
+
+
+@pytest.mark.parametrize(
+    "replacements",
+    [
+        {"n_trot: [1]": "n_trot: [1, 2]", "one: Z0,": "new: Z1,", "cv2]": "cv2, cv1]"},
+        {"J: 0.15": "J: 0.3", "noise.csv": "noise.csv\n    checks: 40", EXPERIMENT_B: ""},
+    ],
+    ids=["more of the same circuits", "another circuit"],
+)
+def test_a_rerun_equals_a_run_from_scratch(folder, finished, replacements):
+    for old, new in replacements.items():
+        edit(folder / "config/config.yaml", old, new)
+    snakemake(folder, NUMBERS)
     patterns = "estimates.csv", "summary.*"
     incremental = contents(folder, *patterns)
     assert incremental != contents(finished, *patterns)
 
     shutil.rmtree(folder / "results")
     shutil.rmtree(folder / ".snakemake")
-    snakemake(folder, NUMBERS, root=folder)
+    snakemake(folder, NUMBERS)
     assert incremental == contents(folder, *patterns)
 
 
-@pytest.mark.parametrize(
-    ("module", "expected"),
-    [
-        ("study/figures/gains.py", {"plot_experiment/a", "plot_experiment/b", "report"}),
-        ("statistics/estimators.py", ANALYSIS),
-        ("quantum/engines/native/kernel.py", SIMULATIONS_ON),
-    ],
-    ids=["figure", "estimator", "engine"],
-)
-def test_code_edits(folder, finished, module, expected):
-    with (folder / "workflow/cv4q" / module).open("a") as source:
+def test_an_edit_of_the_code_runs_everything_again_with_the_same_results(folder, finished):
+    for name in ("workflow", "resources", "envs"):
+        shutil.copytree(ROOT / name, folder / name)
+    shutil.copy(ROOT / "Snakefile", folder)
+    with (folder / "workflow/cv4q/study/points.py").open("a") as source:
         source.write("UNUSED = 1\n")
-    assert jobs_run(snakemake(folder, root=folder)) == expected
+    assert jobs_run(snakemake(folder, root=folder)) == EVERYTHING
     patterns = "*.csv", "report.html", "figures/**/*.p*"
     assert contents(folder, *patterns) == contents(finished, *patterns)
+
+
+def test_a_new_version_of_a_library_runs_everything_again(folder, monkeypatch):
+    monkeypatch.setattr("cv4q.study.setup.shipped.version", lambda library: "99")
+    assert jobs_due(folder) == EVERYTHING
 
 
 def test_an_edit_is_noticed_even_without_snakemakes_records(folder):
     shutil.rmtree(folder / ".snakemake")
     edit(folder / "config/config.yaml", "J: 0.15", "J: 0.3")
-    assert jobs_run(snakemake(folder, "--dry-run", root=folder)) >= ALL_OF_A
+    assert jobs_due(folder) >= ALL_OF_A

@@ -19,11 +19,13 @@ from cv4q.study.tables.estimates import gather_terms
 from cv4q.study.tables.profiles import some_profiles
 from cv4q.study.tables.tasks import by_experiment
 from support import ROOT
-from support.workflows import NUMBERS, jobs_run, snakemake, table, tiny, write_config
+from support.configs import export_batches
+from support.workflows import NUMBERS, jobs_due, snakemake, table, tiny, write_config
 
 pytestmark = pytest.mark.xdist_group("sweeps")
 MARKUP = "=<i>|"  # a parameter's name
 TABLES = ("estimates.csv", "terms.csv", "departures.csv", "summary.csv")
+SUMMARIES = {"plot_experiment/s", "summarize", "plot_summary", "report"}
 
 
 def step(gamma, tilt=0.3):
@@ -40,7 +42,7 @@ def exact(circuit, label):
 
 
 def config(gammas, **changes):
-    """`gamma` is a column's name too. No method gives terms."""
+    """Return a swept and a plain experiment. `gamma` is a column's name too, and no method gives terms."""
     (plain,) = tiny()["experiments"]
     swept = plain | {"name": "s", "ising": None, "step": "step.qpy", "n_trot": 2}
     return tiny(experiments=[swept | {"sweep": {"gamma": gammas, MARKUP: 0.3}} | changes, plain])
@@ -111,24 +113,28 @@ def test_the_report_and_the_terminal_show_one_curve(finished):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("gammas", "added"), [([0.8, 0.5, 0.2], 0.5), ([0.8], None)], ids=["one more", "one fewer"]
-)
-def test_a_rerun_equals_a_run_from_scratch(finished, tmp_path, gammas, added):
-    folder = write_config(shutil.copytree(finished, tmp_path / "edited"), config(gammas))
-    ran, expected = jobs_run(snakemake(folder)), {"plot_experiment/s", "summarize", "plot_summary", "report"}
-    for point in set(table(folder).query("sweep_gamma == @added").point) if added else ():
-        jobs = ("sample/{}/n2", "simulate/{}/n2_z", "controls/{}/cv2", "estimate/{}/z_weight_1")
-        expected |= {job.format(point) for job in jobs}
-    assert ran == expected and len(ran) == (8 if added else 4)
-    snakemake(fresh := write_study(tmp_path / "fresh", config(gammas[::-1])), NUMBERS)
+def test_one_more_point_runs_no_other_and_equals_a_run_from_scratch(finished, tmp_path):
+    folder = write_config(shutil.copytree(finished, tmp_path / "edited"), config([0.8, 0.5, 0.2]))
+    due = jobs_due(folder)
+    snakemake(folder, NUMBERS)
+    (point,) = set(table(folder).query("sweep_gamma == 0.5").point)
+    jobs = ("sample/{}/n2", "simulate/{}/n2_z", "controls/{}/cv2", "estimate/{}/z_weight_1")
+    assert due == {job.format(point) for job in jobs} | SUMMARIES
+
+    fresh = write_study(tmp_path / "fresh", config([0.2, 0.5, 0.8]))
+    snakemake(fresh, NUMBERS)
     for name in TABLES:
         assert (folder / "results" / name).read_bytes() == (fresh / "results" / name).read_bytes()
 
 
+def test_one_point_fewer_runs_only_the_summaries(finished, tmp_path):
+    folder = write_config(shutil.copytree(finished, tmp_path / "edited"), config([0.8]))
+    assert jobs_due(folder) == SUMMARIES
+
+
 def test_another_order_or_spelling_runs_nothing(finished, tmp_path):
     folder = write_config(shutil.copytree(finished, tmp_path / "edited"), config(["2e-1", "0.80"]))
-    assert "Nothing to be done" in snakemake(folder)
+    assert jobs_due(folder) == set()
 
 
 @pytest.mark.slow
@@ -176,8 +182,9 @@ def test_on_a_device_no_point_is_paid_for_twice(tmp_path):
     experiment |= {"device": True, "n_trot": 1, "noise": {"uniform": {}}}
 
     def paid_for(**sweep):
-        snakemake(write_config(tmp_path, tiny(experiments=[experiment | {"sweep": sweep}])))
-        for path in (paths := cv4q.missing_batches(tmp_path)):
+        export_batches(write_config(tmp_path, tiny(experiments=[experiment | {"sweep": sweep}])))
+        paths = cv4q.missing_batches(tmp_path)
+        for path in paths:
             batch = cv4q.Batch.load(path)
             batch.add(StatevectorSampler(seed=np.random.default_rng(1)).run(batch.sampler_pubs()).result())
             batch.save(path)
@@ -187,6 +194,7 @@ def test_on_a_device_no_point_is_paid_for_twice(tmp_path):
     assert paid_for(h=[1, 0.5]) == ["a@J_0.15@dt_0.5@h_0.5@qubits_3"]
     assert paid_for(h=[2, "5e-1", 1], J=0.15) == ["a@J_0.15@dt_0.5@h_2@qubits_3"]
     assert paid_for(h=[0.5, 1, 2]) == []
+    snakemake(tmp_path)
     estimates, terms = table(tmp_path), table(tmp_path, "terms")
     assert estimates.exact.values == pytest.approx(np.cos(estimates.sweep_h.values), abs=1e-12)
     assert (estimates.bias.abs() < 4 * estimates.stderr).all()
@@ -196,9 +204,12 @@ def test_on_a_device_no_point_is_paid_for_twice(tmp_path):
 
 @pytest.mark.slow
 def test_the_shipped_example(tmp_path):
-    snakemake(write_config(tmp_path, read_yaml(ROOT / "config/kick.yaml")), NUMBERS)
+    """Three of its 13 points are run. A point's numbers do not depend on the others."""
+    shipped = read_yaml(ROOT / "config/kick.yaml")
+    shipped["experiments"][0]["sweep"]["theta"]["points"] = 3
+    snakemake(write_config(tmp_path, shipped), NUMBERS)
     curve = table(tmp_path).query("method == 'surrogate'")
-    assert curve.sweep_theta.values == pytest.approx(np.linspace(0, np.pi / 2, 13))
+    assert curve.sweep_theta.values == pytest.approx(np.linspace(0, np.pi / 2, 3))
     assert curve.exact.values[[0, -1]] == pytest.approx([1, 0], abs=1e-12)
     assert (curve.bias.abs() < 4 * curve.stderr).all()
     assert ((curve.uncorrected - curve.exact).abs() > 4 * curve.uncorrected_stderr).any()

@@ -25,6 +25,7 @@ LIBRARIES = UNPACKED / "usr/lib/x86_64-linux-gnu"
 
 
 def unpack(scratch):
+    """Download Slurm's packages and unpack them into the repository's .slurm/, unless they are there."""
     if not (UNPACKED / "complete").exists():
         subprocess.run(["apt-get", "download", *PACKAGES], cwd=scratch, check=True)
         for package in scratch.glob("*.deb"):
@@ -39,6 +40,7 @@ def free_port():
 
 
 def configure(folder):
+    """Write the cluster's config files, and return the environment variables that its programs need."""
     host, user = socket.gethostname().partition(".")[0], getpass.getuser()
     settings = {
         "ClusterName": "cv4q",
@@ -80,7 +82,7 @@ def wait_until(condition, what):
 
 @contextmanager
 def local_slurm(folder):
-    """Yields a PATH that has this cluster's commands."""
+    """Start the cluster, with its files in this folder, and yield a PATH that has its commands."""
     # The daemons listen on the address of the host's name.
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         raise RuntimeError(

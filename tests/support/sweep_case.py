@@ -14,7 +14,7 @@ OBSERVABLES = 149
 
 
 def sweep(steps=3, angles=12):
-    """The PUB, whose shape is [observable, angle]; noise as strong as ibm_strasbourg's; the backend."""
+    """Return a PUB of shape [observable, angle], noise as strong as ibm_strasbourg's, and the backend."""
     backend, graph = FakeFez(), PyGraph()
     working = {tuple(sorted(edge)) for edge, gate in backend.target["cz"].items() if gate.error < 0.1}
     graph.extend_from_edge_list(sorted(working))
@@ -30,6 +30,7 @@ def sweep(steps=3, angles=12):
             circuit.barrier()
     circuit = transpile(circuit, backend, optimization_level=1, layout_method="trivial", seed_transpiler=1)
     rates = uneven_noise(layers, backend.num_qubits)
-    noise = cv4q.Noise({name.replace("ecr", "cz"): of_layer for name, of_layer in rates.items()})
-    each = [[SparsePauliOp.from_sparse_list([("Z", [q], 1)], backend.num_qubits)] for q in range(OBSERVABLES)]
-    return (circuit, each, np.linspace(0, np.pi / 2, angles)[:, None]), noise, backend
+    noise = cv4q.Noise({name.replace("ecr", "cz"): layer_rates for name, layer_rates in rates.items()})
+    qubits = backend.num_qubits
+    observables = [[SparsePauliOp.from_sparse_list([("Z", [q], 1)], qubits)] for q in range(OBSERVABLES)]
+    return (circuit, observables, np.linspace(0, np.pi / 2, angles)[:, None]), noise, backend

@@ -1,5 +1,7 @@
 """Runs the real workflow in a folder of its own."""
 
+import contextlib
+import io
 import os
 import re
 import subprocess
@@ -16,6 +18,7 @@ UNIFORM = {"uniform": {"one_qubit": 0.01, "two_qubit": 0.003}}
 
 
 def tiny(**changes):
+    """Return the config of a very small study, with these top-level keys replaced."""
     experiment = {
         "name": "a",
         "ising": {"qubits": 3},
@@ -47,7 +50,7 @@ def command(*arguments, root=ROOT, cores=2):
 
 
 def run(words, folder, *, fails=False, **variables):
-    """The command's output, both streams together."""
+    """Run a command in the folder, and return its output, both streams together."""
     result = subprocess.run(
         words,
         cwd=folder,
@@ -61,16 +64,37 @@ def run(words, folder, *, fails=False, **variables):
 
 
 def snakemake(folder, *arguments, fails=False, **options):
+    """Launch Snakemake in the folder, and return its output."""
     return run(command(*arguments, **options), folder, fails=fails)
 
 
+def snakemake_without_jobs(folder, *arguments, fails=False):
+    """Call Snakemake in this process, for a command that starts no job, and return its log.
+
+    That saves the seconds which a launch spends on imports. Python's warnings are not in the log.
+    """
+    from snakemake.cli import args_to_api, parse_args
+
+    output = io.StringIO()
+    with contextlib.chdir(folder), contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
+        parser, options = parse_args([*arguments, "--snakefile", str(ROOT / "Snakefile"), "--cores=2"])
+        succeeded = args_to_api(options, parser)
+    assert succeeded != fails, output.getvalue()[-4000:]
+    return output.getvalue()
+
+
+def jobs_due(folder, *arguments):
+    """Return the jobs that a run would start, named as by `jobs_run`."""
+    return jobs_run(snakemake_without_jobs(folder, *arguments, "--dry-run"))
+
+
 def jobs_run(output):
-    """The jobs that Snakemake started, by their logs' names, such as `sample/a/n1`."""
+    """Return the jobs that Snakemake started, by their logs' names, such as `sample/a/n1`."""
     return set(re.findall(r"^\s+log: results/logs/(.+)\.log$", output, re.MULTILINE))
 
 
 def table(folder, name="estimates"):
-    """Left to itself, pandas would read a name such as 010 as a number."""
+    """Read one of a study's tables. Left to itself, pandas would take a name such as 010 for a number."""
     text = {"experiment": str, "observable": str}
     path = Path(folder) / f"results/{name}.csv"
     return pd.read_csv(path, dtype=text, keep_default_na=False, na_values="", float_precision="round_trip")

@@ -1,5 +1,5 @@
 use rule job as replicate with:
-    """Repeat one experiment, for one chunk of the replicates."""
+    """Repeat one experiment from scratch, once for each replicate of a chunk."""
     input:
         settings=jobs.settings("replicate"),
     output:

@@ -1,3 +1,4 @@
+# An experiment is one point of a sweep, if there is one. A basis such as x+z stands for several.
 wildcard_constraints:
     experiment=one_of(study.experiments),
     n_trot="[1-9][0-9]*",
@@ -7,7 +8,7 @@ wildcard_constraints:
 
 
 rule job:
-    """What the other rules inherit: run cv4q/study/jobs/RULE.py on their named files."""
+    """Run cv4q/study/jobs/RULE.py on a rule's named files. The other rules inherit from this."""
     log:
         "results/logs/job/{name}.log",
     conda:

@@ -1,3 +1,6 @@
+# A batch is a file under measured/ with one circuit's instances, and the shots that a device gave.
+
+
 use rule job as export with:
     """Write or extend the batches under measured/, and list those that lack results."""
     input:
@@ -5,6 +8,7 @@ use rule job as export with:
     output:
         # No rule has a batch as its output, so Snakemake never deletes one.
         missing="results/missing.md",
+        missing_list="results/missing.json",
     log:
         "results/logs/export.log",
     localrule: True

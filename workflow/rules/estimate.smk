@@ -1,5 +1,5 @@
 use rule job as controls with:
-    """Evaluate one CV set on an experiment's instances."""
+    """Evaluate one set of control variates on an experiment's instances."""
     input:
         settings=jobs.settings("controls"),
         instances=collect("results/instances/{{experiment}}/n{n_trot}.nc", n_trot=jobs.depths),

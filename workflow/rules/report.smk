@@ -77,7 +77,7 @@ use rule job as plot_experiment with:
 
 
 use rule job as plot_summary with:
-    """Draw the figures over all tasks."""
+    """Draw the figures that cover all experiments."""
     input:
         settings=jobs.settings("plot_summary"),
         estimates="results/estimates.nc",
@@ -102,7 +102,7 @@ use rule job as plot_summary with:
 
 
 use rule job as plot_rho2 with:
-    """Draw how well the weight alone does, in theory."""
+    """Draw what theory predicts for the weight as the only control variate."""
     input:
         settings=jobs.settings("plot_rho2"),
     output:

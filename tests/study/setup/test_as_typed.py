@@ -48,9 +48,9 @@ def test_names(tmp_path, way):
 @pytest.mark.parametrize("name", ["2026_01_02", "2026-01-02", "0x10", "no"])
 def test_files(tmp_path, name):
     keys = f"step: {name}, prepare: null, n_trot: 1, noise: {name}, scales: {name}, pack: yes, device: off"
-    (found,) = through_snakemake(tmp_path, f"experiments: {{name: a, {keys}}}").experiments
-    assert (found.step, found.noise.file, found.scales) == (name,) * 3
-    assert (found.prepare, found.pack, found.device) == (None, True, False)
+    (experiment,) = through_snakemake(tmp_path, f"experiments: {{name: a, {keys}}}").experiments
+    assert (experiment.step, experiment.noise.file, experiment.scales) == (name,) * 3
+    assert (experiment.prepare, experiment.pack, experiment.device) == (None, True, False)
 
 
 @pytest.mark.parametrize(
@@ -62,8 +62,7 @@ def test_numbers(tmp_path, text, number):
 
 
 def test_a_leading_zero_is_not_octal_and_the_command_line_wins(tmp_path):
-    with pytest.warns(UserWarning, match="010 is read as 10, but YAML .* 8"):
-        assert through_snakemake(tmp_path, "seed: 010").seed == 10
+    assert through_snakemake(tmp_path, "seed: 010").seed == 10
     assert through_snakemake(tmp_path, "seed: 010", entries=["seed=8"]).seed == 8
 
 
@@ -81,6 +80,12 @@ def test_refusals(tmp_path, text, message):
         through_snakemake(tmp_path, text)
 
 
+def test_snakemakes_values_hold_where_a_config_file_is_a_pipe(tmp_path):
+    (tmp_path / "mine.yaml").write_text("seed: 1\nshots: 5")
+    layers = read_layers({"seed": 2, "shots": 5}, ["mine.yaml", "drained pipe"], local=False)
+    assert (check_config(*layers).seed, check_config(*layers).shots) == (2, 5)
+
+
 def test_a_config_whose_text_is_out_of_reach():
     entry = {"ising": {"qubits": 2}, "n_trot": 1, "noise": {"uniform": {}}}
     with pytest.warns(UserWarning, match="came as the number 8. .* quote it"):
@@ -95,7 +100,7 @@ def test_names_reach_the_tables_the_folders_and_the_report(tmp_path):
     names, observables = ["010", "12:30"], ["1.10", "null"]
     text = f"instances: 40\nshots: 8\nmethods: [lightcone]\nexperiments: {experiments(names, observables)}"
     (tmp_path / "mine.yaml").write_text(text)
-    output = run([sys.executable, "-m", "cv4q", "run", "mine.yaml", "--cores=1"], tmp_path)
+    output = run([sys.executable, "-m", "cv4q", "run", "mine.yaml", "--cores=2"], tmp_path)
     for name in ("estimates", "terms"):
         rows = table(tmp_path, name)
         assert (sorted(set(rows.experiment)), sorted(set(rows.observable))) == (names, observables)

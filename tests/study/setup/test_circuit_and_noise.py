@@ -6,7 +6,7 @@ import pytest
 from qiskit import QuantumCircuit, qpy, transpile
 from qiskit.transpiler import CouplingMap
 
-from cv4q.study.setup.circuit_and_noise import read_target
+from cv4q.study.setup.circuit_and_noise import SourceFiles, read_circuit_and_noise
 from cv4q.study.setup.config import ExperimentConfig
 from cv4q.study.setup.study import Study
 from support.configs import load_config
@@ -24,7 +24,8 @@ def target(tmp_path, monkeypatch):
                 with (tmp_path / f"{name}.qpy").open("wb") as file:
                     qpy.dump(circuit, file)
                 keys[name] = f"{name}.qpy"
-        return read_target(ExperimentConfig(**{"name": "x", "n_trot": 2, "noise": {"uniform": {}}} | keys))
+        config = ExperimentConfig(**{"name": "x", "n_trot": 2, "noise": {"uniform": {}}} | keys)
+        return read_circuit_and_noise(config, {}, SourceFiles())
 
     return read
 
@@ -54,8 +55,8 @@ def test_pack(target):
 def test_when(target, tmp_path, source):
     (tmp_path / "noise.csv").write_text("pauli,a,b\nX0,0.1,0.2")
     for simulated, after in [({"scale": 2}, True), ({"when": "before"}, False), (source, False)]:
-        found = target(chain(), pack=True, noise=source | {"when": "after"}, simulated_noise=simulated)
-        assert [c.after for c in (*found.channels, *found.errors)] == [True, True, after, after]
+        fitted = target(chain(), pack=True, noise=source | {"when": "after"}, simulated_noise=simulated)
+        assert [c.after for c in (*fitted.channels, *fitted.errors)] == [True, True, after, after]
 
 
 def test_boxes(target, tmp_path):

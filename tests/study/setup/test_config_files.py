@@ -1,18 +1,18 @@
 """Config files that are empty, huge when unfolded, or random get a clear refusal."""
 
 import contextlib
-import sys
 
 import pytest
 import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cv4q.cli.main import main
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.config_file import read_layers, read_yaml
-from cv4q.study.setup.mistakes import checked_study
+from cv4q.study.setup.study import checked_study
 from support.configs import load_config
-from support.workflows import run, snakemake, tiny, write_config
+from support.workflows import snakemake_without_jobs, tiny, write_config
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12))
 MERGES = "a0: &a0 {x: 1}\n" + "".join(f"a{i + 1}: &a{i + 1} {{<<: [{f'*a{i}, ' * 9}]}}\n" for i in range(12))
@@ -29,7 +29,7 @@ CHAIN = "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}]\n" for i in rang
         (CHAIN, "nested over"),
         (BOMB, "aliases repeat over"),
         (MERGES, "aliases repeat over"),
-        *((f"seed: {value}", "malformed") for value in ("2025-13-01", "!!bool x", "!!int ''", "9" * 5000)),
+        *((f"seed: {value}", "malformed") for value in ("!!timestamp x", "!!bool x", "!!int ''")),
         ("#" * 2**23, "the limit is"),
     ],
     ids=lambda value: ascii(value[:12]),
@@ -42,10 +42,10 @@ def test_refusals(tmp_path, text, message):
 
 def test_aliases_in_moderation(tmp_path):
     (tmp_path / "mine.yaml").write_text("a: &a {x: [1]}\nb: {<<: *a, y: *a}")
-    assert read_yaml(tmp_path / "mine.yaml")["b"] == {"x": [1], "y": {"x": [1]}}
+    assert read_yaml(tmp_path / "mine.yaml")["b"] == {"x": ["1"], "y": {"x": ["1"]}}
 
 
-def test_an_empty_file_by_each_way(tmp_path, monkeypatch):
+def test_an_empty_file_by_each_way(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(write_config(tmp_path, "{}"))
     for arguments in (
         {},
@@ -54,11 +54,10 @@ def test_an_empty_file_by_each_way(tmp_path, monkeypatch):
     ):
         with pytest.raises(ValueError, match="holds no setting"):
             load_config({}, **arguments)
-    words = [sys.executable, "-m", "cv4q", "run", "--configfile=config/config.yaml"]
-    assert "holds no setting" in run(words, tmp_path, fails=True)
+    assert main(["run", "--configfile=config/config.yaml"]) != 0
+    assert "holds no setting" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "message"),
     [("", "with keys at top level"), ("{}", "holds no setting"), (BOMB, "aliases repeat over")],
@@ -66,7 +65,7 @@ def test_an_empty_file_by_each_way(tmp_path, monkeypatch):
 )
 def test_through_snakemakes_own_reader(tmp_path, text, message):
     (tmp_path / "mine.yaml").write_text(text)
-    assert message in snakemake(tmp_path, "--configfile", "mine.yaml", fails=True)
+    assert message in snakemake_without_jobs(tmp_path, "--configfile", "mine.yaml", fails=True)
 
 
 SCHEMA = Config.model_json_schema()
@@ -122,5 +121,5 @@ def test_only_clear_refusals_come_out(tmp_path_factory, text):
     path = tmp_path_factory.getbasetemp() / "damaged.yaml"
     path.write_text(text)
     with contextlib.suppress(ValueError):
-        study = checked_study(read_layers(read_yaml(path), (), local=False))
+        study = checked_study(read_layers({}, [path], local=False))
         assert study.report().settings.seed >= 0

@@ -1,9 +1,10 @@
-"""All of a config's mistakes are listed at once, and nothing that only follows from another."""
+"""All mistakes in a config's own keys and values are listed at once, and none that follows from another."""
 
 import pytest
 import yaml
 
-from cv4q.study.setup.mistakes import MOST_LISTED, checked_study
+from cv4q.study.setup.messages import MOST_LISTED
+from cv4q.study.setup.study import checked_study
 from support.workflows import tiny
 
 CONFIG = """
@@ -43,7 +44,7 @@ def mistakes(config):
     return str(caught.value).splitlines()
 
 
-def test_keys_values_files_and_observables_together():
+def test_wrong_keys_and_values_are_listed_together():
     expected = [
         "unknown key 'shot'; did you mean 'shots'?",
         "unknown key 'sead'; did you mean 'seed'?",
@@ -56,25 +57,33 @@ def test_keys_values_files_and_observables_together():
         "experiments[1].noise: unknown key 'order'",
         "experiments[2].ising.qubits: should be a number",
         "experiments[4].n_trot[0]: should be greater",
-        "experiments[4]: give the circuit as either ising or step",
-        "experiment a: noise: There is no file gone.csv",
-        "experiment a: readout: ",
-        "experiment a: observable far: ",
-        "experiment a: observable wide: ",
-        "experiment b: step: There is no file gone.qasm",
-        "experiment c: noise: There is no file lost.csv",
     ]
-    found = mistakes(yaml.safe_load(CONFIG))
-    assert len(found) == len(expected)
+    lines = mistakes(yaml.safe_load(CONFIG))
+    assert len(lines) == len(expected)
     for start in expected:
-        assert any(line.startswith(f"- {start}") for line in found), start
+        assert any(line.startswith(f"- {start}") for line in lines), start
+
+
+@pytest.mark.parametrize(
+    ("keys", "start"),
+    [
+        ({"ising": None}, "experiments[0]: give the circuit as either ising or step"),
+        ({"ising": None, "step": "gone.qasm"}, "experiment a: step: There is no file gone.qasm"),
+        ({"noise": "gone.csv", "readout": [0.1] * 3}, "experiment a: noise: There is no file gone.csv"),
+        ({"readout": [0.1] * 3}, "experiment a: readout: "),
+        ({"observables": {"far": "Z3", "good": "Z0", "wide": "weight_4"}}, "experiment a: observable far: "),
+    ],
+)
+def test_the_first_mistake_in_the_files_is_named_with_its_place(keys, start):
+    (line,) = mistakes(tiny(experiments=[tiny()["experiments"][0] | keys]))
+    assert line.startswith(f"- {start}")
 
 
 def test_a_limit_on_the_size_is_told_when_nothing_else_is_wrong():
-    (found,) = mistakes(tiny(instances=10**7, shots=10**4))
-    assert "GiB for their outcomes" in found
+    (line,) = mistakes(tiny(instances=10**7, shots=10**4))
+    assert "GiB for their outcomes" in line
 
 
 def test_the_list_has_an_end():
-    found = mistakes(tiny() | {f"key{number}": 1 for number in range(100)})
-    assert found[MOST_LISTED:] == ["There are more."]
+    lines = mistakes(tiny() | {f"key{number}": 1 for number in range(100)})
+    assert lines[MOST_LISTED:] == ["There are more."]

@@ -16,7 +16,7 @@ from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.study.settings import digest
 from cv4q.study.setup import circuit_and_noise
 from cv4q.study.setup.config_file import read_yaml
-from cv4q.study.setup.mistakes import checked_study
+from cv4q.study.setup.study import checked_study
 from cv4q.study.setup.sweep_values import swept_values
 from cv4q.study.simulation import SimulatedDevice
 from support import ROOT
@@ -50,11 +50,11 @@ def tilted(first, second=0.3):
 
 
 def assert_is(experiment, circuit):
-    """The experiment's circuit at one step has this one's state."""
+    """Assert that the experiment's circuit at one step prepares the same state as `circuit`."""
     labels, state = ["ZI", "IZ", "XX", "YZ", "IY"], Statevector(circuit)
-    found = exact_values(experiment.noisy_circuit(1).program, [parse_pauli(label)[0] for label in labels])
+    values = exact_values(experiment.noisy_circuit(1).program, [parse_pauli(label)[0] for label in labels])
     expected = [state.expectation_value(SparsePauliOp(label[::-1])).real for label in labels]
-    assert found == pytest.approx(expected, abs=1e-12)
+    assert values == pytest.approx(expected, abs=1e-12)
 
 
 def job_digests(checked, point):
@@ -168,6 +168,8 @@ def test_the_shipped_sweep_has_the_shipped_step_at_a_quarter_turn_and_reads_each
         monkeypatch.setattr(circuit_and_noise, name, lambda p, r=read, **k: reads.append(p) or r(p, **k))
     config = read_yaml(ROOT / "config/kick.yaml")
     (experiment,) = config["experiments"]
+    assert len(swept_values(experiment["sweep"]["theta"])) == 13
+    experiment["sweep"]["theta"]["points"] = 3
     point = checked_study([config]).experiments["kick@theta_0.785398163397"]
     assert len(reads) == 2
     experiment |= {"sweep": None, "step": "resources/circuits/kicked_ising_step.qasm"}
@@ -221,6 +223,6 @@ def test_the_limit_holds_for_all_experiments_together():
 def test_a_cluster_job_asks_for_more_where_its_launch_reads_more_points():
     plain, swept = study(None), study({"h": {"from": 0, "to": 1, "points": 30}})
     demand = plain.sample("a", "1").demand
-    assert demand.after(plain.readings) == demand
-    assert demand.after(swept.readings).mem_mb(1) > demand.mem_mb(1)
-    assert demand.after(swept.readings).seconds > demand.seconds
+    assert demand + plain.sweep_reading == demand
+    assert (demand + swept.sweep_reading).mem_mb(1) > demand.mem_mb(1)
+    assert (demand + swept.sweep_reading).seconds > demand.seconds

@@ -1,35 +1,50 @@
-"""Where a device's batches lie, which of them a study waits for, and what it takes from one."""
+"""Where the batches of a study on a device lie, which of them the study waits for, and how jobs read them.
+
+A batch is a file under measured/ that holds the circuits of one experiment at one depth, and the shots that
+a device gave for them. The `export` job lists the batches that lack results in two files under results/: a
+page for people, and a list for `missing_batches`.
+"""
 
 import hashlib
-import re
+import json
 from pathlib import Path
 
 from cv4q.batch.batch_data import BatchData
 from cv4q.batch.file import read_batch
-from cv4q.opening import FilePath, read_text
+from cv4q.opening import FilePath
+from cv4q.study.settings import MissingJobs
 
-STUDY_NOTES: dict[str, object] = {"drawn_by": "study"}
-_LISTED = re.compile(r"^\| .*?([^/\\|]+)[/\\](n\d+\.nc) \|", re.MULTILINE)  # a row of missing.md
+MISSING_PAGE = "missing.md"
+MISSING_LIST = "missing.json"  # a list of paths within measured/
+STUDY_NOTES: dict[str, object] = {"drawn_by": "study"}  # tells a study's batches from the user's own
 
 
 def missing_batches(folder: FilePath = ".") -> list[Path]:
-    """The batches that the study in this folder waits for, as its last run listed them in missing.md.
+    """Return the batches that the study in this folder waits for, as its last run listed them.
 
     Batches of experiments or depths that the config no longer has are not among them. In a folder where no
     study has run, they are those under measured/ that you made yourself and that lack results.
     """
     measured, results = Path(folder, "measured"), Path(folder, "results")
+    page, listing = results / MISSING_PAGE, results / MISSING_LIST
     if not measured.is_dir():
         raise ValueError(f"There is no folder {measured}. Run the study first, with `device: true`.")
-    if (page := results / "missing.md").exists():
-        listed = [measured.joinpath(*names) for names in _LISTED.findall(read_text(page))]
-        return [path for path in listed if read_batch(path).missing]
-    if results.exists():  # a run that waits for nothing removes the page
+    if listing.exists():
+        paths = [measured / name for name in json.loads(listing.read_text("utf-8"))]
+        return [path for path in paths if read_batch(path).missing]
+    if page.exists():
+        raise ValueError(
+            f"There is no {listing} beside {page}, as after a run of cv4q 1.2. Run the study's export again "
+            "(`cv4q run export`, with the same config), which keeps every batch."
+        )
+    if results.exists():  # a run that waits for nothing removes both files
         return []
-    records = {path: read_batch(path) for path in sorted(measured.glob("*/*.nc"))}
-    if Path(folder, ".snakemake").exists() or any(r.notes == STUDY_NOTES for r in records.values()):
+
+    batches = {path: read_batch(path) for path in sorted(measured.glob("*/*.nc"))}
+    has_study_batches = any(batch_data.notes == STUDY_NOTES for batch_data in batches.values())
+    if has_study_batches or Path(folder, ".snakemake").exists():
         raise ValueError(f"There is no {page}, which says what the study needs. Run the study first.")
-    return [path for path, batch_data in records.items() if batch_data.missing]
+    return [path for path, batch_data in batches.items() if batch_data.missing]
 
 
 def batch_path(folder: Path, experiment: str, n_trot: int) -> Path:
@@ -44,26 +59,26 @@ def file_digest(path: Path) -> str:
 
 
 def read_unchanged(path: str, digest: str) -> BatchData:
+    """Return a batch without the rounds that were never sent, if its file still has this digest."""
     batch_data = read_batch(path)
     if file_digest(Path(path)) != digest:
         raise ValueError(f"{path} has changed since this run began. Run again.")
     return batch_data.without_idle_rounds()
 
 
-def lacks(batch_data: BatchData) -> str:
-    """For the list of missing batches: the jobs that have no results, their shots, and those submitted."""
-    shots = sum(map(batch_data.runs, batch_data.missing)) * batch_data.shots
-    ids = ", ".join(
-        f"{job}: {sent.job_id or 'no id'}" for job, sent in sorted(batch_data.ledger.awaited.items())
-    )
-    return (
-        f"{len(batch_data.missing)} of {len(batch_data.jobs)} | {shots:,} | {ids.replace('|', '/') or 'none'}"
+def missing_jobs(batch_data: BatchData) -> MissingJobs:
+    runs = sum(batch_data.runs(job) for job in batch_data.missing)
+    return MissingJobs(
+        missing=len(batch_data.missing),
+        total=len(batch_data.jobs),
+        shots=runs * batch_data.shots,
+        submitted=[(job, sent.job_id) for job, sent in sorted(batch_data.ledger.awaited.items())],
     )
 
 
 def serving_basis(batch_data: BatchData, letters: str) -> str | None:
-    """The first of the batch's bases that has these letters. I stands for any."""
-    fitting = (
-        basis for basis in batch_data.bases if all(a in ("I", b) for a, b in zip(letters, basis, strict=True))
-    )
-    return next(fitting, None)
+    """Return the first of the batch's bases that has these letters, if one has. I stands for any letter."""
+    for basis in batch_data.bases:
+        if all(needed in ("I", measured) for needed, measured in zip(letters, basis, strict=True)):
+            return basis
+    return None

@@ -1,8 +1,12 @@
-"""What each kind of job is told: plain values that hold the content of the user's files, and no path.
+"""What each kind of a study's jobs is told: plain values, with the content of the user's files.
 
-The Snakefile writes them as JSON and the job reads them, so a job needs neither those files nor Qiskit. A
-type holds all that its job's result depends on, and nothing more, since any change runs the job again. A
-field that is named like a config key gets that key's value.
+The Snakefile writes a job's settings as JSON and the job reads them, so it needs neither those files nor
+Qiskit. A type holds all that its job's result depends on, and nothing more, since any change runs the job
+again. A field that is named like a config key gets that key's value; config/README.md explains those.
+
+A batch is a file with the circuits and shots of an experiment on a device, at one depth. A basis has a name,
+such as `z`, and letters, one for each qubit. A label joins the names of bases that measure an observable
+together, as in `x+z`.
 """
 
 import hashlib
@@ -20,21 +24,32 @@ ObservableSpec = str | dict[str, float]  # a built-in observable's name, or a Pa
 class StoredBatch(TypedDict):
     """What a batch's file decides, whatever the config says."""
 
-    digest: str  # of the file
-    note: str  # on how the config differs
+    digest: str  # of the file's bytes
+    note: str  # says how the config differs from the batch
     noise: list[EncodedChannel]
     scales: ScalesFields | None
 
 
+class MissingJobs(TypedDict):
+    """The jobs of a batch that have no results from the device yet."""
+
+    missing: int
+    total: int  # all of the batch's jobs
+    shots: int  # in the missing jobs
+    submitted: list[tuple[int, str | None]]  # the number of each job that was sent, and the service's id
+
+
 def digest(value: object) -> str:
+    """Return a hash of a value that JSON can hold. Random streams and names of batches depend on it."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Settings:
-    """Enough for a job that depends on no key. Each subclass acts as a frozen dataclass.
+    """The base of all settings, and the settings of a job that depends on no key of the config.
 
-    Real ones would cost every job the time to write the methods of all of them.
+    Each subclass acts as a frozen dataclass whose fields are its `keys`. Real dataclasses would cost every
+    job the time to generate the methods of all of them.
     """
 
     keys: ClassVar[tuple[str, ...]] = ()
@@ -44,7 +59,8 @@ class Settings:
         cls.keys = tuple(dict.fromkeys([*inherited, *cls.__annotations__]))
 
     def __init__(self, **values: object) -> None:
-        if wrong := set(values) ^ set(self.keys):
+        wrong = set(values) ^ set(self.keys)
+        if wrong:
             raise TypeError(f"{type(self).__name__} lacks, or has no place for: {', '.join(sorted(wrong))}.")
         vars(self).update(values)
 
@@ -52,57 +68,68 @@ class Settings:
         raise AttributeError(f"Settings cannot be changed, and so neither can {name}.")
 
 
-class Drawn(Settings):
-    """What decides an experiment's instances."""
+class InstanceSettings(Settings):
+    """The settings that decide an experiment's PEC instances."""
 
     seed: int
-    experiment: str  # or the name of one point of its sweep
+    experiment: str  # the experiment's name, or that of one point of its sweep
     circuit: EncodedCircuit
     noise: list[EncodedChannel]
     instances: int
     scales: dict[str, ScalesFields | float | None]  # by n_trot
-    batches: dict[str, StoredBatch]  # by n_trot, on a device
+    batches: dict[str, StoredBatch]  # by n_trot; empty unless the experiment runs on a device
 
     def noisy_circuit(self, n_trot: int) -> NoisyCircuit:
+        """Return the circuit at one depth. If that depth has a batch, the batch's noise and scales hold."""
+        noise, encoded_scales = self.noise, self.scales[str(n_trot)]
         batch = self.batches.get(str(n_trot))
-        noise, given = (batch["noise"], batch["scales"]) if batch else (self.noise, self.scales[str(n_trot)])
-        scales = Scales(**given) if isinstance(given, dict) else given
+        if batch:
+            noise, encoded_scales = batch["noise"], batch["scales"]
+        scales = Scales(**encoded_scales) if isinstance(encoded_scales, dict) else encoded_scales
         return NoisyCircuit(decode_circuit(self.circuit, n_trot), decode_noise(noise), scales)
 
     def instances_of(self, noisy_circuit: NoisyCircuit, n_trot: int, *replicate: int) -> Integers:
+        """Draw the instances at one depth, [instance, site]: the study's own, or those of a replicate."""
         return noisy_circuit.qpd.sample(self.instances, self.stream("sample", n_trot, *replicate))
 
     def stream(self, stage: str, *identity: object, owner: str = "") -> int:
-        """The seed of one random stream. It depends on no other experiment, job order or thread count.
+        """Return the seed of a random stream. It depends on no other experiment, job order or thread count.
 
         The points of a sweep share a stream whose `owner` is their experiment.
         """
-        return int(digest([self.seed, owner or self.experiment, stage, *identity]), 16) >> 65
+        hashed = digest([self.seed, owner or self.experiment, stage, *identity])
+        return int(hashed, 16) >> 65  # 63 of the 128 bits
 
 
-class Sampling(Drawn):
+class Sampling(InstanceSettings):
+    """The settings of `sample` and `unpack_instances`, which write the instances of one depth."""
+
     n_trot: int
 
 
-class Drawing(Drawn):
-    """The batches of one experiment that do not exist yet, or have too few instances."""
+class Drawing(InstanceSettings):
+    """The settings for one experiment's batches that do not exist yet, or have too few instances."""
 
     paths: dict[str, str]  # by n_trot
     shots: int
     shot_seconds: float
     readout_calibration: int
     checks: int
-    device_bases: list[str]
-    sums: dict[str, ObservableSpec]
+    device_bases: list[str]  # the letters of each
+    sums: dict[str, ObservableSpec]  # the observables that the batch stores, by name
 
 
 class Exporting(Settings):
-    absent: list[dict[str, Any]]  # the fields of a `Drawing`
-    waiting: dict[str, str]  # by path, what a batch lacks
+    """The settings of `export`, which writes batches and lists those that wait for a device."""
+
+    absent: list[dict[str, Any]]  # each has the fields of a `Drawing`
+    waiting: dict[str, MissingJobs]  # by a batch's path
     asked: int  # the time, if any batch is to be drawn, so that a deleted one is written again
 
 
 class Unpacking(Settings):
+    """The settings of `unpack_shots`, which takes one basis's shots from a batch."""
+
     experiment: str
     n_trot: int
     basis: str
@@ -110,13 +137,15 @@ class Unpacking(Settings):
     batch: str  # the file's digest
 
 
-class Controlling(Drawn):
+class Controlling(InstanceSettings):
+    """The settings of `controls`, which evaluates one set of control variates at all depths."""
+
     depths: list[int]
     control_set: str
 
 
-class Executed(Drawn):
-    """And its shots."""
+class ShotSettings(InstanceSettings):
+    """The settings that decide an experiment's instances and their simulated shots."""
 
     engine: str
     shots: int
@@ -126,50 +155,58 @@ class Executed(Drawn):
     preparation: list[float] | None  # [qubit]
     rate_spread: float
     checks: int
-    is_wide: bool
+    is_wide: bool  # whether the circuit's whole noiseless distribution is out of reach
 
 
-class Simulation(Executed):
+class Simulation(ShotSettings):
+    """The settings of `simulate`, which runs one depth in one basis."""
+
     n_trot: int
     basis: str
     letters: str
-    check_terms: list[str]
+    check_terms: list[str]  # the Paulis for which the checks are drawn
     noiseless_shots: int
 
 
-class Analysed(Executed):
-    """And its estimates."""
+class AnalysisSettings(ShotSettings):
+    """The settings that decide an experiment's instances, its shots and the estimates from them."""
 
     swept: dict[str, float]  # by parameter, the values at this point of a sweep
     depths: list[int]
-    bases: dict[str, str]  # each one's letters
+    bases: dict[str, str]  # the letters of each basis, by its name
     methods: list[str]
     surrogate_terms: int  # 0 if neither a method nor the correction by checks uses the surrogate
 
 
-class Estimating(Analysed):
-    basis: str
+class Estimating(AnalysisSettings):
+    """The settings of `estimate`, which applies every method to one observable at all depths."""
+
+    basis: str  # a label
     observable: str
     terms: ObservableSpec
     noiseless_shots: int
 
 
-class Replication(Analysed):
-    # Each has a basis, an observable, its terms and the bases that it uses.
+class Replication(AnalysisSettings):
+    """The settings of `replicate`, which repeats a whole experiment with other random streams."""
+
+    # Each entry has a label, an observable's name, its terms, and the names of the label's bases.
     series: list[tuple[str, str, ObservableSpec, list[str]]]
     check_terms: dict[str, list[str]]  # by basis
     replicates: list[int]
 
 
 class Costs(Settings):
-    """What an error bar is asked to be, and what the device charges."""
+    """The standard error to aim for, and what the device charges."""
 
     precision: float
     instance_cost: float
     shot_seconds: float
 
 
-class Forecasting(Drawn, Costs):
+class Forecasting(InstanceSettings, Costs):
+    """The settings of `forecast`, which plans one observable at all depths."""
+
     swept: dict[str, float]
     depths: list[int]
     methods: list[str]
@@ -182,24 +219,32 @@ class Forecasting(Drawn, Costs):
     terms: ObservableSpec
 
 
-class Plotting(Drawn, Costs):
+class Plotting(InstanceSettings, Costs):
+    """The settings of `plot_experiment`, which draws one experiment's figures."""
+
     sources: str  # a digest of the settings behind the estimates
 
 
 class Summarizing(Costs):
+    """The settings of the jobs that gather, or draw, the estimates or the plans of all experiments."""
+
     seed: int
     published: dict[str, list[float]]  # the paper's percentiles, if this is its study
-    sources: str
+    sources: str  # a digest of the settings behind the gathered files
 
 
 class Reporting(Summarizing):
+    """The settings of `report`, which writes the study's web page."""
+
     config: dict[str, Any]
-    captions: dict[str, str]
-    wrong_noise: list[str]  # experiments
-    measured: list[str]  # those whose shots are not simulated
+    captions: dict[str, str]  # by figure
+    wrong_noise: list[str]  # the experiments whose simulated device differs from their noise model
+    measured: list[str]  # the experiments whose shots come from a device
 
 
 class Judging(Settings):
+    """The settings of the jobs that compare the claimed errors with the scatter over the replicates."""
+
     seed: int
     replicates: int
-    sources: str
+    sources: str  # a digest of the settings behind the replicates

@@ -1,4 +1,4 @@
-"""Copies a measured batch's instances to where the study's own would be."""
+"""Copies the PEC instances of a device's batch into the file that the `sample` job would write."""
 
 from cv4q.study.device_batches import read_unchanged
 from cv4q.study.jobs.job import Job

@@ -1,10 +1,15 @@
-"""The batch files of an experiment on a device. One that exists outranks the config, but may grow."""
+"""Compares the batch files of an experiment on a device with the study's config.
+
+A batch is a file under measured/ that holds the circuits of one depth, and the shots that a device gave for
+them. Those shots are paid for, so a batch that exists outranks the config. It keeps its own noise, shots and
+checks, and can only grow, by a further round of instances.
+"""
 
 import warnings
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import yaml
 
 from cv4q.batch.batch_data import BatchData, encode_noisy_circuit
 from cv4q.batch.file import read_batch
@@ -15,112 +20,138 @@ from cv4q.notices import notify
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled, wait_diagnostics
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.observables import pauli_sum
-from cv4q.study.device_batches import batch_path, file_digest, lacks, serving_basis
-from cv4q.study.settings import StoredBatch
+from cv4q.study.device_batches import batch_path, file_digest, missing_jobs, serving_basis
+from cv4q.study.points import experiment_of
+from cv4q.study.settings import MissingJobs, StoredBatch
 from cv4q.study.setup.config import Config
-from cv4q.study.setup.config_file import yaml_number
 from cv4q.study.setup.experiment import Experiment
 
 _WAY_OUT = "Undo the edit, or give the experiment another name, which gets new batches."
 
 
-class OtherCircuit(ValueError):
-    """A batch's gates or layers are not the experiment's."""
-
-
 class Batches:
+    """The state of an experiment's batches, one for each depth.
+
+    Attributes:
+        paths: Each depth's file, whether or not it exists.
+        absent: The depths that have no file yet.
+        short: The depths whose batches have fewer instances than the config.
+        waiting: The jobs without results, for each depth that has some.
+        stored: What each existing file decides, by its depth as text.
+        instances, shots, checks: The largest numbers that any of the batches has or will get.
+    """
+
     def __init__(self, experiment: Experiment, config: Config, folder: Path) -> None:
-        circuit = experiment.at(1)
+        circuit = experiment.circuit_at(1)
         check_twirlable(circuit)
         if stretched(circuit):
             raise ValueError("The circuit has delays whose duration is a stretch. Give them fixed durations.")
-        self.paths = _paths(experiment, config, folder)
-        self.absent = [n for n, path in self.paths.items() if not path.exists()]
-        self.short: list[int] = []  # the depths whose batches have fewer instances than the config
-        self.waiting: dict[int, str] = {}  # what each file lacks
-        self.stored: dict[str, StoredBatch] = {}  # `Drawn.batches`
-        sizes = [(config.instances, config.shots, experiment.checks)] * bool(self.absent)
+        self.paths = {n_trot: _find_batch(experiment, n_trot, folder) for n_trot in experiment.depths}
+        self.absent = [n_trot for n_trot, path in self.paths.items() if not path.exists()]
+        self.short: list[int] = []
+        self.waiting: dict[int, MissingJobs] = {}
+        self.stored: dict[str, StoredBatch] = {}
+        self.instances = config.instances
+        self.shots = config.shots if self.absent else 0
+        self.checks = experiment.checks if self.absent else 0
+
         for n_trot, path in self.paths.items():
             if n_trot in self.absent:
-                continue
-            digest, batch_data = file_digest(path), read_batch(path).without_idle_rounds(config.instances)
-            _check(batch_data, path, experiment, n_trot)
-            if note := _differences(batch_data, experiment, config, n_trot):
-                notify(f"{path}: {note}", "older-batches")
-            encoded = encode_noisy_circuit(batch_data.noisy_circuit)
-            self.stored[str(n_trot)] = StoredBatch(
-                digest=digest, note=note, noise=encoded["noise"], scales=encoded["scales"]
-            )
-            if len(batch_data.k) < config.instances:
-                self.short.append(n_trot)
-            if batch_data.missing:
-                self.waiting[n_trot] = lacks(batch_data)
-                _warn_if_too_long(batch_data, path, config.shot_seconds)
-            sizes.append((max(len(batch_data.k), config.instances), batch_data.shots, batch_data.checks))
+                _check_other_spellings(path, config, folder)
+            else:
+                self._add_file(path, experiment, config, n_trot)
         if self.absent or self.short:
             _check_before_paying(experiment)
-        self.instances, self.shots, self.checks = map(max, zip(*sizes, strict=True))
 
     @property
     def incomplete(self) -> set[int]:
         """The depths that wait for a device."""
         return {*self.absent, *self.short, *self.waiting}
 
-
-def with_batches(experiment: Experiment, config: Config, folder: Path) -> tuple[Experiment, Batches]:
-    """Where the noise's layers fit in several ways, the experiment takes the one that its batches have."""
-    try:
-        return experiment, Batches(experiment, config, folder)
-    except OtherCircuit:
-        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            experiment = Experiment(experiment.point, experiment.checks, by_names_alone=True)
-        return experiment, Batches(experiment, config, folder)
-
-
-def _paths(experiment: Experiment, config: Config, folder: Path) -> dict[int, Path]:
-    """Release 1.1 named the folder of `010` as YAML reads it, `8`. Batches that lie there stay in use."""
-    name = experiment.name
-    paths, number = {n: batch_path(folder, name, n) for n in experiment.depths}, yaml_number(name)
-    if experiment.swept:
-        return paths | _before_the_sweep(experiment, [n for n in paths if not paths[n].exists()], folder)
-    if number is None or str(number) in (entry.name for entry in config.experiments):
-        return paths
-    earlier = {n: batch_path(folder, str(number), n) for n, path in paths.items() if not path.exists()}
-    if found := {n: path for n, path in earlier.items() if path.exists()}:
-        notify(
-            f"experiment {name}: its batches in {folder / str(number)} are used, since YAML reads the "
-            f"name as that number. You may move them to {folder / name}.",
-            "numbers-in-the-config",
+    def _add_file(self, path: Path, experiment: Experiment, config: Config, n_trot: int) -> None:
+        digest = file_digest(path)
+        batch_data = read_batch(path).without_idle_rounds(config.instances)
+        _check_fits(batch_data, path, experiment, n_trot)
+        note = _describe_differences(batch_data, experiment, config, n_trot)
+        if note:
+            notify(f"{path}: {note}", "older-batches")
+        encoded = encode_noisy_circuit(batch_data.noisy_circuit)
+        self.stored[str(n_trot)] = StoredBatch(
+            digest=digest, note=note, noise=encoded["noise"], scales=encoded["scales"]
         )
-    return paths | found
+        if len(batch_data.k) < config.instances:
+            self.short.append(n_trot)
+        if batch_data.missing:
+            self.waiting[n_trot] = missing_jobs(batch_data)
+            _warn_if_too_long(batch_data, path, config.shot_seconds)
+        self.instances = max(self.instances, len(batch_data.k))
+        self.shots = max(self.shots, batch_data.shots)
+        self.checks = max(self.checks, batch_data.checks)
 
 
-def _before_the_sweep(experiment: Experiment, depths: list[int], folder: Path) -> dict[int, Path]:
-    """The batches that the experiment got while it had no sweep serve the point that has their circuit."""
-    paths = {n: batch_path(folder, experiment.config.name, n) for n in depths}
-    return {
-        n: path
-        for n, path in paths.items()
-        if path.exists() and _same_circuit(read_batch(path).noisy_circuit.circuit, experiment.at(n))
-    }
+def _find_batch(experiment: Experiment, n_trot: int, folder: Path) -> Path:
+    """Return the path of a depth's batch, or the path at which it is to be written.
+
+    A batch that the experiment got while it had no sweep serves the point that has its circuit.
+    """
+    path = batch_path(folder, experiment.name, n_trot)
+    if path.exists() or not experiment.swept:
+        return path
+    unswept = batch_path(folder, experiment.config.name, n_trot)
+    if not unswept.exists():
+        return path
+    circuit = read_batch(unswept).noisy_circuit.circuit
+    return unswept if _same_circuit(circuit, experiment.circuit_at(n_trot)) else path
+
+
+def _check_other_spellings(path: Path, config: Config, folder: Path) -> None:
+    """Refuse to draw a new batch while one lies under a name that YAML reads as the same number.
+
+    Release 1.1 gave the experiment `010` the folder `8`, and so does a config that comes through a pipe.
+    """
+    name = experiment_of(path.parent.name)
+    number = _yaml_integer(name)
+    if number is None:
+        return
+    names_in_use = {experiment.name for experiment in config.experiments}
+    for other in sorted(folder.glob(f"*/{path.name}")):
+        other_name = experiment_of(other.parent.name)
+        if other_name not in names_in_use and _yaml_integer(other_name) == number:
+            new_folder = folder / other.parent.name.replace(other_name, name, 1)
+            raise ValueError(
+                f"{other} may hold this experiment's shots, since YAML reads both {name} and {other_name} as "
+                f"the same number. To use them, move the files in {other.parent} to {new_folder}. "
+                f"To get new batches, move them out of {folder}."
+            )
+
+
+def _yaml_integer(name: str) -> int | None:
+    """Return the whole number that YAML takes a name for, if it does."""
+    try:
+        value = yaml.safe_load(name)
+    except (ValueError, yaml.YAMLError):
+        return None
+    return value if type(value) is int else None
 
 
 def _check_before_paying(experiment: Experiment) -> None:
+    """Refuse, or warn of, a circuit or an observable whose shots would be wasted."""
     check_not_decoupled(experiment.deepest.circuit)
-    sums = [
-        pauli_sum(terms, experiment.qubits)
-        for named in experiment.observables.values()
-        for terms in named.values()
-    ]
+    sums = [pauli_sum(terms, experiment.qubits) for terms in experiment.observable_specs()]
     check_observables(experiment.deepest.circuit, sums)
     for diagnostic in experiment.deepest.circuit_diagnostics(sums):
         warnings.warn(f"experiment {experiment.config.name}: {diagnostic}", stacklevel=1)
 
 
-def _check(batch_data: BatchData, path: Path, experiment: Experiment, n_trot: int) -> None:
-    if not _same_circuit(batch_data.noisy_circuit.circuit, experiment.at(n_trot)):
-        raise OtherCircuit(f"{path} was drawn for another circuit, or for other layers. {_WAY_OUT}")
+def _check_fits(batch_data: BatchData, path: Path, experiment: Experiment, n_trot: int) -> None:
+    """Refuse a batch that has another circuit than the experiment, or lacks one of its bases."""
+    if not _same_circuit(batch_data.noisy_circuit.circuit, experiment.circuit_at(n_trot)):
+        raise ValueError(
+            f"{path} was drawn for another circuit, or for other layers. {_WAY_OUT} "
+            f"`cv4q estimate {path}` still gives this batch's values."
+        )
     for basis, letters in experiment.bases.items():
         if serving_basis(batch_data, letters) is None:
             raise ValueError(
@@ -129,7 +160,8 @@ def _check(batch_data: BatchData, path: Path, experiment: Experiment, n_trot: in
 
 
 def _warn_if_too_long(batch_data: BatchData, path: Path, shot_seconds: float) -> None:
-    seconds = max(map(batch_data.runs, batch_data.missing)) * run_seconds(batch_data.shots, shot_seconds)
+    most_runs = max(batch_data.runs(job) for job in batch_data.missing)
+    seconds = most_runs * run_seconds(batch_data.shots, shot_seconds)
     if seconds > JOB_SECONDS:
         notify(
             f"{path} keeps its split into jobs, but at this shot_seconds one takes {seconds / 3600:.3g} "
@@ -139,31 +171,34 @@ def _warn_if_too_long(batch_data: BatchData, path: Path, shot_seconds: float) ->
         )
 
 
-def _differences(batch_data: BatchData, experiment: Experiment, config: Config, n_trot: int) -> str:
-    """What the config says otherwise. Numbers may differ by rounding, as after an upgrade."""
-    drawn, asked = batch_data.noisy_circuit, experiment.noisy_circuit(n_trot)
-    same_noise = all(
-        (a.paulis, a.after) == (b.paulis, b.after) and np.allclose(a.rates, b.rates, rtol=1e-9, atol=0)
-        for a, b in zip(drawn.channels, asked.channels, strict=True)
-    )
-    shares = [
-        noisy_circuit.scales.values if noisy_circuit.scales else 1.0 for noisy_circuit in (drawn, asked)
-    ]
-    first = batch_data.rounds[0]  # the later ones are in proportion
+def _describe_differences(batch_data: BatchData, experiment: Experiment, config: Config, n_trot: int) -> str:
+    """Return a note on what the batch keeps against the config, which is empty if the two agree."""
+    in_batch, in_config = batch_data.noisy_circuit, experiment.noisy_circuit(n_trot)
+    # The config's calibration and checks may be those of the first round, which later ones scale up.
+    first_round = batch_data.rounds[0]
     stated_checks = config.stated_checks(experiment.config)
-    differences = {
-        f"{len(batch_data.k):,} instances": len(batch_data.k) > config.instances,
-        f"{batch_data.shots:,} shots": batch_data.shots != config.shots,
-        f"{batch_data.calibration:,} calibration circuits": config.readout_calibration
-        not in (None, first.calibration, batch_data.calibration),
-        f"{batch_data.checks:,} checks": stated_checks not in (None, first.checks, batch_data.checks),
-        "noise": not same_noise,
-        "delays, whose noise is not cancelled": wait_diagnostics(drawn.circuit)
-        not in ([], wait_diagnostics(asked.circuit)),
-        "scales": same_noise and not np.allclose(shares[0], shares[1]),
-    }
-    kept = " and ".join(name for name, differs in differences.items() if differs)
-    sentences = [f"The batch keeps its own {kept}, whatever the config now says."] if kept else []
+    same_noise = _same_noise(in_batch, in_config)
+    batch_waits = wait_diagnostics(in_batch.circuit)
+
+    kept = []
+    if len(batch_data.k) > config.instances:
+        kept.append(f"{len(batch_data.k):,} instances")
+    if batch_data.shots != config.shots:
+        kept.append(f"{batch_data.shots:,} shots")
+    if config.readout_calibration not in (None, first_round.calibration, batch_data.calibration):
+        kept.append(f"{batch_data.calibration:,} calibration circuits")
+    if stated_checks not in (None, first_round.checks, batch_data.checks):
+        kept.append(f"{batch_data.checks:,} checks")
+    if not same_noise:
+        kept.append("noise")
+    if batch_waits and batch_waits != wait_diagnostics(in_config.circuit):
+        kept.append("delays, whose noise is not cancelled")
+    if same_noise and not _same_scales(in_batch, in_config):
+        kept.append("scales")
+
+    sentences = []
+    if kept:
+        sentences.append(f"The batch keeps its own {' and '.join(kept)}, whatever the config now says.")
     if stated_checks is None and not batch_data.checks:
         sentences.append("The batch was drawn without checks, so its error bars trust the noise model.")
         if not batch_data.ledger.is_paid_for:
@@ -171,18 +206,38 @@ def _differences(batch_data: BatchData, experiment: Experiment, config: Config, 
     return " ".join(sentences)
 
 
+def _same_noise(one: NoisyCircuit, other: NoisyCircuit) -> bool:
+    """Return whether two circuits have the same noise. Rates may differ by rounding, as after an upgrade."""
+    return all(
+        (a.paulis, a.after) == (b.paulis, b.after) and np.allclose(a.rates, b.rates, rtol=1e-9, atol=0)
+        for a, b in zip(one.channels, other.channels, strict=True)
+    )
+
+
+def _same_scales(one: NoisyCircuit, other: NoisyCircuit) -> bool:
+    return np.allclose(one.scales.values if one.scales else 1.0, other.scales.values if other.scales else 1.0)
+
+
 def _same_circuit(one: LayeredCircuit, other: LayeredCircuit) -> bool:
-    """Apart from their delays, which change no value."""
-
-    def groups(circuit: LayeredCircuit) -> list[tuple[Gate, ...]]:
-        found = (step.gates if isinstance(step, Layer) else (step,) for step in circuit.steps)
-        return [gates for gates in found if not gates[0].unit]
-
-    shapes = [[[gate.qubits for gate in gates] for gates in groups(circuit)] for circuit in (one, other)]
-    if (one.qubits, one.layer_types, shapes[0]) != (other.qubits, other.layer_types, shapes[1]):
+    """Return whether two circuits have the same gates and layers. Delays change no value, and may differ."""
+    if (one.qubits, one.layer_types) != (other.qubits, other.layer_types):
         return False
-    matrices = [
-        [gate.matrix.ravel() for gates in groups(circuit) for gate in gates] for circuit in (one, other)
-    ]
-    first, second = (np.concatenate([[0], *entries]) for entries in matrices)
-    return np.allclose(first, second, rtol=0, atol=1e-9)
+    steps, other_steps = _gates_by_step(one), _gates_by_step(other)
+    if _qubits_by_step(steps) != _qubits_by_step(other_steps):
+        return False
+    return np.allclose(_matrix_entries(steps), _matrix_entries(other_steps), rtol=0, atol=1e-9)
+
+
+def _gates_by_step(circuit: LayeredCircuit) -> list[tuple[Gate, ...]]:
+    """Return the gates of each layer, and each gate between the layers on its own, without the delays."""
+    steps = [step.gates if isinstance(step, Layer) else (step,) for step in circuit.steps]
+    return [gates for gates in steps if not gates[0].unit]  # only a delay has a unit
+
+
+def _qubits_by_step(steps: list[tuple[Gate, ...]]) -> list[list[tuple[int, ...]]]:
+    return [[gate.qubits for gate in gates] for gates in steps]
+
+
+def _matrix_entries(steps: list[tuple[Gate, ...]]) -> np.ndarray:
+    matrices = [gate.matrix.ravel() for gates in steps for gate in gates]
+    return np.concatenate(matrices) if matrices else np.zeros(0)

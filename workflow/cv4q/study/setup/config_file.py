@@ -1,10 +1,11 @@
-"""Reads config files, and layers them over the defaults.
+"""Reads a study's config files, and lists the layers of settings: the defaults first, and the user's last.
 
-YAML reads 010 as 8, 1.10 as 1.1 and no as false, whatever the key. So a config's values are kept as the text
-that was typed, as Snakemake's --config keeps them, and `config.py` reads each as what its key holds.
+YAML reads 010 as 8, 1.10 as 1.1 and no as false, whatever the key. That would change the names of
+experiments, and with them the folders of their paid batches. So a config's values are kept as the text that
+was typed, as Snakemake's --config keeps them, and `config.py` converts each to what its key holds.
 """
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,138 +18,134 @@ from cv4q.study.setup.shipped import DEFAULT_CONFIG, ROOT
 MAX_CHARACTERS = 2**22
 MAX_DEPTH = 20
 MAX_REPEATED = 200_000  # values that aliases stand for
-_TEXT, _NULL, _MERGE = (f"tag:yaml.org,2002:{name}" for name in ("str", "null", "merge"))
-_EMPTY = "{} holds no setting. Fill it in, or leave it out to run the paper's study."
+_TEXT_TAG = "tag:yaml.org,2002:str"
+_NULL_TAG = "tag:yaml.org,2002:null"
+_MERGE_TAG = "tag:yaml.org,2002:merge"
+_EMPTY_FILE = "{} holds no setting. Fill it in, or leave it out to run the paper's study."
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, which would replace the first, and a file that unfolds into a huge one."""
+class _TextLoader(yaml.SafeLoader):
+    """A YAML loader that leaves numbers, dates and booleans as text.
 
-    _depth = _repeated = 0
+    It refuses a repeated key, which would replace the first, and a file that unfolds into a huge one.
+    """
+
+    _depth = 0
+    _repeated_values = 0
+
+    def resolve(self, kind: type[yaml.Node], value: str | None, implicit: tuple[bool, bool]) -> str:
+        tag: str = super().resolve(kind, value, implicit)
+        if kind is yaml.ScalarNode and tag not in (_NULL_TAG, _MERGE_TAG):
+            return _TEXT_TAG
+        return tag
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, object]:
+        keys = set()
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                continue
+            if key.value in keys:
+                raise _error_at(key.start_mark, f"the key {key.value} appears twice")
+            keys.add(key.value)
+            # `null` leaves a setting out, but it may also be the name of an observable or an experiment.
+            if key.tag == _NULL_TAG:
+                key.tag = _TEXT_TAG
+            if key.value.strip().lower() == "name" and value.tag == _NULL_TAG:
+                value.tag = _TEXT_TAG
+        return super().construct_mapping(node, deep)
 
     def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
-        event, self._depth = self.peek_event(), self._depth + 1
-        named = self.anchors.get(event.anchor) if isinstance(event, yaml.AliasEvent) else None
-        self._measure(named, self._depth, event.start_mark)
+        event = self.peek_event()
+        mark: yaml.Mark = event.start_mark
+        self._depth += 1
+        _check_depth(self._depth, mark)
+        if isinstance(event, yaml.AliasEvent) and event.anchor in self.anchors:
+            self._count_repeats(self.anchors[event.anchor], self._depth, mark)
         node = super().compose_node(parent, index)
         self._depth -= 1
         return node
 
-    def _measure(self, repeated: yaml.Node | None, depth: int, mark: yaml.Mark) -> None:
-        self._repeated += repeated is not None
-        if depth > MAX_DEPTH or (repeated and not repeated.end_mark):  # it holds itself
-            raise yaml.MarkedYAMLError(problem=f"this is nested over {MAX_DEPTH} deep", problem_mark=mark)
-        if self._repeated > MAX_REPEATED:
-            raise yaml.MarkedYAMLError(
-                problem=f"aliases repeat over {MAX_REPEATED:,} values", problem_mark=mark
-            )
-        for entry in repeated.value if isinstance(repeated, yaml.CollectionNode) else ():
-            for node in entry if isinstance(entry, tuple) else [entry]:
-                self._measure(node, depth + 1, mark)
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, object]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"the key {key.value} appears twice", problem_mark=key.start_mark
-                    )
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
+    def _count_repeats(self, node: yaml.Node, depth: int, alias: yaml.Mark) -> None:
+        """Hold everything that an alias stands for to the limits on nesting and on repeats."""
+        is_unfinished = node.end_mark is None  # then the alias lies within the node, which has no bottom
+        _check_depth(MAX_DEPTH + 1 if is_unfinished else depth, alias)
+        self._repeated_values += 1
+        if self._repeated_values > MAX_REPEATED:
+            raise _error_at(alias, f"aliases repeat over {MAX_REPEATED:,} values")
+        if isinstance(node, yaml.SequenceNode):
+            for item in node.value:
+                self._count_repeats(item, depth + 1, alias)
+        elif isinstance(node, yaml.MappingNode):
+            for key, value in node.value:
+                self._count_repeats(key, depth + 1, alias)
+                self._count_repeats(value, depth + 1, alias)
 
 
-class _AsTyped(_Loader):
-    """Takes nothing for a number, date or boolean. A null still leaves a setting out, but may be a name."""
+def _check_depth(depth: int, mark: yaml.Mark) -> None:
+    if depth > MAX_DEPTH:
+        raise _error_at(mark, f"this is nested over {MAX_DEPTH} deep")
 
-    def resolve(self, kind: type[yaml.Node], value: str | None, implicit: tuple[bool, bool]) -> str:
-        tag: str = super().resolve(kind, value, implicit)
-        return _TEXT if kind is yaml.ScalarNode and tag not in (_NULL, _MERGE) else tag
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, object]:
-        for key, value in node.value:
-            for name in (key, value) if str(key.value).strip().lower() == "name" else (key,):
-                if name.tag == _NULL:
-                    name.tag = _TEXT
-        return super().construct_mapping(node, deep)
+def _error_at(mark: yaml.Mark, problem: str) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
 
 
 def config_text(path: str | Path) -> str:
-    """Word processors and web pages turn spaces into no-break spaces."""
+    """Return a config's text, with plain spaces for the no-break ones of word processors and web pages."""
     return read_text(path).replace("\xa0", " ")
 
 
-def read_yaml(path: str | Path, *, as_typed: bool = False) -> dict[str, Any]:
-    """With the values that Snakemake would read, or with the text that was typed."""
-    if len(text := config_text(path)) > MAX_CHARACTERS:
+def read_yaml(path: str | Path) -> dict[str, Any]:
+    """Return a config file's settings, with every number, date and boolean as the text that was typed."""
+    text = config_text(path)
+    if len(text) > MAX_CHARACTERS:
         raise ValueError(f"{path} has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}.")
     try:
-        content = yaml.load(text, _AsTyped if as_typed else _Loader)
-    except (
-        ValueError,
-        LookupError,
-        AttributeError,
-        TypeError,
-        OverflowError,
-    ) as error:  # PyYAML lets these out
-        raise ValueError(
-            f"{path} holds a malformed date, number or tagged value ({error!s:.100}). If it is a name, "
-            "quote it."
-        ) from None
+        content = yaml.load(text, _TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        hint = " (indent with spaces, not tabs)" if r"\t" in str(error.problem) else ""
+        raise ValueError(f"{path}{line}: {error.problem}{hint}") from None
     except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), str(getattr(error, "problem", error))
-        hint = " (indent with spaces, not tabs)" if r"\t" in problem else ""
-        raise ValueError(f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}{hint}") from None
+        raise ValueError(f"{path}: {error}") from None
+    except (ValueError, LookupError, AttributeError, TypeError, OverflowError) as error:
+        # PyYAML lets these errors out for a value such as `!!bool x`.
+        raise ValueError(f"{path} holds a malformed escape or tagged value ({error!s:.100}).") from None
     if not isinstance(content, dict | None):
         raise ValueError(f"{path} should hold lines of the form 'key: value'.")
     if not content:
-        raise ValueError(_EMPTY.format(path))
+        raise ValueError(_EMPTY_FILE.format(path))
     return content
 
 
 def read_layers(
     overrides: Mapping[str, object],
-    files: Iterable[str | Path],
+    files: Sequence[str | Path],
     *,
     local: bool,
     command_line: Mapping[str, object] | None = None,
 ) -> list[Mapping[str, object]]:
-    """The shipped defaults, then the working directory's config if `local`, then what Snakemake was given.
+    """Return the layers of a study's settings, of which each later one overrides the earlier ones.
 
-    Snakemake merged `files`, and then the entries of `command_line`, into `overrides`. The files are read
-    again, for our stricter checks and for the text that was typed.
+    Args:
+        overrides: Snakemake's `config`, which is the last layer.
+        files: The config files from which Snakemake made `overrides`. They are read in its place, to get the
+            text that was typed. That is not possible if one is a pipe, which Snakemake has drained.
+        local: Whether the working directory's config, if there is one, follows the shipped defaults.
+        command_line: The entries of --config, which Snakemake merged in after the files.
     """
-    as_read, as_typed = dict[str, object](), dict[str, object]()
+    layers: list[Mapping[str, object]] = [read_yaml(ROOT / DEFAULT_CONFIG)]
+    if local and DEFAULT_CONFIG.is_file():
+        layers.append(read_yaml(DEFAULT_CONFIG))
+
+    pipes = [file for file in files if not Path(file).is_file()]
+    if pipes and not overrides:
+        raise ValueError(_EMPTY_FILE.format(pipes[0]))
+    if pipes or not files:
+        return [*layers, overrides]
+
+    as_typed: dict[str, object] = {}
     for file in files:
-        if Path(file).is_file():
-            update_config(as_read, read_yaml(file))
-            update_config(as_typed, read_yaml(file, as_typed=True))
-        elif not overrides:  # a pipe can be read only once
-            raise ValueError(_EMPTY.format(file))
-    for merged in (as_read, as_typed):
-        update_config(merged, command_line or {})
-    paths = [ROOT / DEFAULT_CONFIG, *([DEFAULT_CONFIG] if local and DEFAULT_CONFIG.is_file() else [])]
-    return [*(read_yaml(path, as_typed=True) for path in paths), _retyped(overrides, as_read, as_typed)]
-
-
-def _retyped(given: Any, as_read: object, as_typed: Any) -> Any:
-    """Each part that is still what the files said, as it was typed. A Snakefile may have changed others."""
-    if given == as_read:
-        return as_typed
-    if isinstance(given, Mapping) and isinstance(as_read, Mapping) and isinstance(as_typed, Mapping):
-        return {
-            key: _retyped(value, as_read[key], as_typed[key]) if key in as_read and key in as_typed else value
-            for key, value in given.items()
-        }
-    if isinstance(given, list) and isinstance(as_read, list) and len(given) == len(as_read) == len(as_typed):
-        return list(map(_retyped, given, as_read, as_typed))
-    return given
-
-
-def yaml_number(text: str) -> int | None:
-    """The whole number that YAML takes this text for, if it does."""
-    try:
-        value = yaml.safe_load(text)
-    except (ValueError, yaml.YAMLError):
-        return None
-    return value if type(value) is int else None
+        update_config(as_typed, read_yaml(file))
+    update_config(as_typed, command_line or {})
+    return [*layers, as_typed]

@@ -1,4 +1,9 @@
-"""One experiment of the config, or one point of its sweep, with its files read and everything checked."""
+"""One experiment of a study's config, or one point of its sweep, with its files read and everything checked.
+
+A basis has a name, such as `z`, and letters, one for each qubit. A label is the name of a basis, or joins
+the names of several that measure an observable together, as in `x+z`. Checks are Clifford circuits that
+measure how a device differs from its noise model.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,12 +22,15 @@ from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import default_names, measured_terms, pauli_sum
 from cv4q.quantum.rotations import lower
 from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
-from cv4q.study.setup.circuit_and_noise import SourceFiles, read_target
+from cv4q.study.settings import ObservableSpec
+from cv4q.study.setup.circuit_and_noise import SourceFiles, read_circuit_and_noise
 from cv4q.study.setup.config import ExperimentConfig
-from cv4q.study.setup.messages import about
+from cv4q.study.setup.messages import errors_in
 from cv4q.study.setup.observables import Observables
 from cv4q.study.setup.shipped import locate
 from cv4q.study.setup.sweep import Point, points_of
+
+_MAX_GATES = 5 * MAX_ROTATIONS
 
 
 class Series(NamedTuple):
@@ -34,125 +42,192 @@ class Series(NamedTuple):
 
 
 class Experiment:
-    def __init__(self, point: Point, checks: int = 0, *, by_names_alone: bool = False) -> None:
-        """`checks` holds unless the experiment has its own. `by_names_alone` is as for `fit_layers`."""
-        self.point, config = point, point.config
-        self.name, self.swept, self.config, self.depths = point.name, point.swept, config, config.n_trot
-        self.checks = checks if config.checks is None else config.checks
-        self.prepare, self.step, self.channels, self.errors = read_target(
-            config, by_names_alone, point.swept, point.files
+    """A circuit with its noise and its observables, at several depths.
+
+    Attributes:
+        checks: The number of checks in each basis.
+        channels: [layer type] The noise that PEC inverts.
+        errors: [layer type] The noise of the simulated device.
+        deepest: The circuit at the largest depth, with the noise that PEC inverts.
+        is_wide: Whether the circuit's whole noiseless distribution is out of reach.
+        is_large: Whether the circuit is wide and uses many qubits, rather than a few of a large device.
+        observables: The observables of each label, by name.
+        bases_by_label: The names of the bases whose shots each label uses.
+        bases: The letters of each basis, by name. I marks a qubit that need not be measured.
+        device_bases: The letters of the bases that a device measures.
+    """
+
+    def __init__(self, point: Point, checks: int) -> None:
+        config = point.config
+        self.point = point
+        self.name = point.name
+        self.swept = point.swept
+        self.config = config
+        self.depths = config.n_trot
+        self.checks = checks
+        self.prepare, self.step, self.channels, self.errors = read_circuit_and_noise(
+            config, point.swept, point.files
         )
         self.qubits = self.step.qubits
-        if (gates := len(self.prepare.steps) + len(self.step.steps) * self.depths[-1]) > 5 * MAX_ROTATIONS:
-            raise ValueError(f"The deepest circuit has {gates:,} gates; the limit is {5 * MAX_ROTATIONS:,}.")
-        first, each = (len(lower(part).angles) for part in (self.prepare, self.step))
-        check_rotations(first + each * self.depths[-1])
-        with about("scales"):
+        self._check_length()
+
+        with errors_in("scales"):
             self._scales = {n_trot: self._read_scales(n_trot) for n_trot in self.depths}
-        self.scales = {str(n): s.to_dict() if isinstance(s, Scales) else s for n, s in self._scales.items()}
-        self.readout = None
-        if config.readout is not None:
-            with about("readout"):
-                self.readout = ReadoutErrors.checked(config.readout, self.qubits).chances.tolist()
-        with about("preparation"):
-            chances = checked_preparation(
-                0 if config.preparation is None else config.preparation, self.qubits
-            )
-        self.preparation = chances.tolist() if chances.any() else None
+        self.scales = {  # as jobs get them
+            str(n_trot): scales.to_dict() if isinstance(scales, Scales) else scales
+            for n_trot, scales in self._scales.items()
+        }
+        self.readout = self._read_readout()
+        self.preparation = self._read_preparation()
         self.deepest = self.noisy_circuit(self.depths[-1])
-        if self.checks and not config.device:  # a device's batch needs Clifford gates even without checks
-            with about("checks"):
-                _check_cliffords(self.at(1))
+        if checks and not config.device:  # `Batches` tests a device's gates, which it must twirl anyway
+            with errors_in("checks"):
+                _check_cliffords(self.circuit_at(1))
+
+        self.is_wide = self._is_wide()
+        self.is_large = self.is_wide and self._used_qubits() > MAX_WIDTH
         self._choose_observables()
+        self.series = [
+            Series(self.name, label, name) for label in self.observables for name in self.observables[label]
+        ]
 
-        self.circuit = encode_circuit(self.prepare, self.step)
-        self.noise, self.simulated_noise = encode_noise(self.channels), encode_noise(self.errors)
-        differs = self.noise != self.simulated_noise or bool(self.preparation or config.rate_spread)
-        self.has_wrong_model = differs and not config.device
+        self.encoded_circuit = encode_circuit(self.prepare, self.step)
+        self.encoded_noise = encode_noise(self.channels)
+        self.encoded_errors = encode_noise(self.errors)
 
-    def at(self, n_trot: int) -> LayeredCircuit:
+    @property
+    def has_wrong_model(self) -> bool:
+        """Whether the experiment simulates a device that differs from the noise that PEC inverts."""
+        if self.config.device:
+            return False
+        return self.encoded_noise != self.encoded_errors or bool(self.preparation or self.config.rate_spread)
+
+    def circuit_at(self, n_trot: int) -> LayeredCircuit:
         return replace(self.step, steps=self.prepare.steps + self.step.steps * n_trot)
 
     def noisy_circuit(self, n_trot: int) -> NoisyCircuit:
-        return NoisyCircuit(self.at(n_trot), self.channels, self._scales[n_trot])
+        return NoisyCircuit(self.circuit_at(n_trot), self.channels, self._scales[n_trot])
+
+    def observable_specs(self) -> list[ObservableSpec]:
+        """Return the observable of each series."""
+        return [self.observables[label][name] for _, label, name in self.series]
 
     def check_terms(self, basis: str) -> list[str]:
-        """The terms for which the basis's checks are drawn: all that it measures for any observable."""
+        """Return the terms for which a basis's checks are drawn: all that it measures for any observable."""
         if not self.checks:
             return []
-        sums = (
-            s for label, run in self.runs.items() if basis in run for s in self.observables[label].values()
-        )
-        paulis = measured_terms((pauli_sum(terms, self.qubits) for terms in sums), self.bases[basis])
-        return list(map(sparse_label, paulis))
+        sums = []
+        for label, bases in self.bases_by_label.items():
+            if basis in bases:
+                sums += [pauli_sum(terms, self.qubits) for terms in self.observables[label].values()]
+        return [sparse_label(pauli) for pauli in measured_terms(sums, self.bases[basis])]
 
-    def _choose_observables(self) -> None:
-        """A circuit is wide if its whole noiseless distribution is out of reach."""
-        config, once = self.config, self.at(1)
-        used = len(once.used) or self.qubits
-        first = Observables(config.observables or {"z": "weight_1"}, config.bases, once, by_gates=False)
-        self.is_wide = self.qubits > MAX_WIDTH and (
-            self.qubits > INTEGER_QUBITS
-            or any(
-                make_schedule(self.deepest.program, letters, measure_early=False).width > MAX_WIDTH
-                for letters in first.letters.values()
-            )
-        )
-        self.is_large = self.is_wide and used > MAX_WIDTH  # and not only on a large device
-        names = ["weight_1", "nearest_2"] if self.is_large else default_names(used)
-        given = config.observables or {name: name for name in names}
-        chosen = Observables(given, config.bases, once, by_gates=self.is_wide or used < self.qubits)
-
-        if not config.device:  # a batch that is paid for must still give its values
-            observables = [observable for named in chosen.found.values() for observable in named.values()]
-            check_observables(self.deepest.circuit, observables)
-
-        # By the label of a basis, or of several: their observables, and their names.
-        self.observables = chosen.terms(
-            listed=self.is_wide or config.device or bool(self.readout or self.checks)
-        )
-        is_narrowed = self.is_wide or config.device
-        letters = {b: chosen.needed(b) if is_narrowed else whole for b, whole in chosen.letters.items()}
-        self.runs = {
-            label: sorted({letters[basis]: basis for basis in chosen.bases[label]}.values())
-            for label in self.observables
-        }
-        # By a basis's name, what is measured.
-        self.bases = {basis: letters[basis] for run in self.runs.values() for basis in run}
-        # A device measures every qubit in use, at no cost, so that its shots can serve later observables.
-        self.device_bases = sorted(
-            {_overlaid(measured, once.in_use(chosen.letters[b])) for b, measured in self.bases.items()}
-        )
-        self.series = [
-            Series(self.name, b, name) for b, observables in self.observables.items() for name in observables
-        ]
+    def _check_length(self) -> None:
+        """Refuse a circuit that is too long, before its deepest form is built."""
+        repeats = self.depths[-1]
+        gates = len(self.prepare.steps) + len(self.step.steps) * repeats
+        if gates > _MAX_GATES:
+            raise ValueError(f"The deepest circuit has {gates:,} gates; the limit is {_MAX_GATES:,}.")
+        check_rotations(len(lower(self.prepare).angles) + len(lower(self.step).angles) * repeats)
 
     def _read_scales(self, n_trot: int) -> Scales | float | None:
-        if not isinstance(given := self.config.scales, str):
-            return given
-        scales = read_scales(locate(name := given.replace("{n_trot}", str(n_trot))))
-        with about(f"{name}, at n_trot = {n_trot}"):
-            NoisyCircuit(self.at(n_trot), self.channels, scales)
+        """Return the share of each noise rate that PEC cancels at one depth. None stands for all of it."""
+        if not isinstance(self.config.scales, str):
+            return self.config.scales
+        file = self.config.scales.replace("{n_trot}", str(n_trot))
+        scales = read_scales(locate(file))
+        with errors_in(f"{file}, at n_trot = {n_trot}"):
+            NoisyCircuit(self.circuit_at(n_trot), self.channels, scales)  # refuses another circuit's scales
         return scales
 
+    def _read_readout(self) -> list[list[float]] | None:
+        """Return the simulated device's chances of misreading, [qubit, state], if the config gives any."""
+        if self.config.readout is None:
+            return None
+        with errors_in("readout"):
+            return ReadoutErrors.checked(self.config.readout, self.qubits).chances.tolist()
 
-def read_points(config: ExperimentConfig, checks: int = 0) -> list[Experiment]:
-    """An `Experiment` for each point of the sweep, or the one without."""
-    with about(f"experiment {config.name}"):
+    def _read_preparation(self) -> list[float] | None:
+        """Return the simulated device's chances of starting in |1⟩, [qubit], unless all are 0."""
+        if self.config.preparation is None:
+            return None
+        with errors_in("preparation"):
+            chances = checked_preparation(self.config.preparation, self.qubits)
+        return chances.tolist() if chances.any() else None
+
+    def _used_qubits(self) -> int:
+        """Return the number of qubits that have gates, or of all qubits if none has."""
+        return len(self.circuit_at(1).used) or self.qubits
+
+    def _is_wide(self) -> bool:
+        if self.qubits <= MAX_WIDTH:
+            return False
+        if self.qubits > INTEGER_QUBITS:
+            return True
+        # The default observables depend on the answer, so one with the same bases stands in for them.
+        entries = self.config.observables or {"z": "weight_1"}
+        observables = Observables(entries, self.config.bases, self.circuit_at(1), by_gates=False)
+        return any(
+            make_schedule(self.deepest.program, letters, measure_early=False).width > MAX_WIDTH
+            for letters in observables.letters.values()
+        )
+
+    def _choose_observables(self) -> None:
+        """Set `observables`, `bases_by_label`, `bases` and `device_bases`."""
+        config, circuit, used = self.config, self.circuit_at(1), self._used_qubits()
+        defaults = ["weight_1", "nearest_2"] if self.is_large else default_names(used)
+        entries = config.observables or {name: name for name in defaults}
+        chosen = Observables(entries, config.bases, circuit, by_gates=self.is_wide or used < self.qubits)
+        if not config.device:  # a paid batch must still give its values, so `Batches` tests only unpaid ones
+            every = [observable for named in chosen.by_label.values() for observable in named.values()]
+            check_observables(self.deepest.circuit, every)
+
+        only_needed_qubits = self.is_wide or config.device
+        self.observables = chosen.specs(term_by_term=only_needed_qubits or bool(self.readout or self.checks))
+        letters = chosen.letters
+        if only_needed_qubits:
+            letters = {basis: chosen.needed_letters(basis) for basis in letters}
+
+        self.bases_by_label: dict[str, list[str]] = {}
+        for label in self.observables:
+            # Bases that have the same letters on the needed qubits count as one.
+            by_letters = {letters[basis]: basis for basis in chosen.bases[label]}
+            self.bases_by_label[label] = sorted(by_letters.values())
+        self.bases = {basis: letters[basis] for bases in self.bases_by_label.values() for basis in bases}
+
+        # A device measures every qubit in use, at no cost, so that its shots can serve later observables.
+        device_bases = set()
+        for basis, needed in self.bases.items():
+            device_bases.add(_fill_gaps(needed, circuit.in_use(chosen.letters[basis])))
+        self.device_bases = sorted(device_bases)
+
+
+def read_points(config: ExperimentConfig, checks: int) -> list[Experiment]:
+    """Return an `Experiment` for each point of the sweep, or a single one if there is no sweep."""
+    with errors_in(f"experiment {config.name}"):
         points = points_of(config, SourceFiles())
     experiments = []
     for point in points:
-        with about(point.place):
+        with errors_in(point.place):
             experiments.append(Experiment(point, checks))
-    layers = {e.point.place: (e.qubits, e.at(1).types, e.at(1).layer_types) for e in experiments}
-    first = layers[points[0].place]
-    for place in [p for p, found in layers.items() if found != first and found[0] == first[0]][:1]:
-        notify(
-            f"{place}: the circuit has other noisy layers than at the sweep's first point, and so other "
-            "noise. Transpile it to CX, CZ or ECR, or name each layer's gates in the noise.",
-            "layers",
-        )
+    _warn_of_changing_layers(experiments)
     return experiments
+
+
+def _warn_of_changing_layers(experiments: list[Experiment]) -> None:
+    """Warn of the first point of a sweep that has the first one's qubits, but other noisy layers."""
+    first = experiments[0].circuit_at(1)
+    for experiment in experiments[1:]:
+        circuit = experiment.circuit_at(1)
+        same_layers = (circuit.types, circuit.layer_types) == (first.types, first.layer_types)
+        if circuit.qubits == first.qubits and not same_layers:
+            notify(
+                f"{experiment.point.place}: the circuit has other noisy layers than at the sweep's first "
+                "point, and so other noise. Transpile it to CX, CZ or ECR, or name each layer's gates in the "
+                "noise.",
+                "layers",
+            )
+            return
 
 
 def _check_cliffords(circuit: LayeredCircuit) -> None:
@@ -165,5 +240,6 @@ def _check_cliffords(circuit: LayeredCircuit) -> None:
             )
 
 
-def _overlaid(letters: str, below: str) -> str:
-    return "".join(other if letter == "I" else letter for letter, other in zip(letters, below, strict=True))
+def _fill_gaps(letters: str, others: str) -> str:
+    """Return `letters`, with each I replaced by the letter that `others` has on that qubit."""
+    return "".join(other if letter == "I" else letter for letter, other in zip(letters, others, strict=True))

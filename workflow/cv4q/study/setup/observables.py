@@ -1,4 +1,12 @@
-"""An experiment's observables, and the bases in which each is measured."""
+"""Reads the observables of a study's experiment, and chooses the bases in which each is measured.
+
+A basis has a name, such as `z` or `xzz`, and letters, one of X, Y and Z for each qubit. An observable that
+no single basis can measure is estimated from several together, under a label such as `x+z`. The label of a
+single basis is its name.
+
+A built-in observable, such as `weight_1` or `nearest_2`, averages over qubits in whichever basis is
+measured, unless a letter after its name fixes the basis.
+"""
 
 import math
 import re
@@ -9,151 +17,179 @@ from cv4q.quantum.paulis.bases import group_into_bases, measures
 from cv4q.quantum.paulis.labels import Pauli, basis_letters, sparse_label
 from cv4q.quantum.paulis.observables import Observable, PauliSum, WeightAverage, named_observable, pauli_sum
 from cv4q.study.settings import ObservableSpec, digest
-from cv4q.study.setup.messages import about
+from cv4q.study.setup.messages import errors_in
 
 MAX_TERMS = 20_000
-_BUILT_IN = re.compile(r"((?:weight|nearest)_\w*)(?:\s+([xyz]))?", re.IGNORECASE)
+_BUILT_IN = re.compile(r"(?:weight|nearest)_\w*(?:\s+(?P<letter>[xyz]))?", re.IGNORECASE)
 _LONGEST_NAME = 63
 
 
 class Observables:
-    """Each observable goes with every basis that can measure it, or else with several together.
+    """Pairs each observable with every basis that can measure it, or else with several together.
 
     Args:
-        given: By name, a built-in's name, a label, or a sum of either.
-        bases: As the config has them, if it does.
+        entries: The config's observables by name. Each is a built-in, a Pauli label, or a sum of those.
+        bases: The config's bases, or None to choose some.
         by_gates: Whether neighbours are the qubits that share a gate, and not consecutive ones.
+
+    Attributes:
+        by_label: The observables of each label, by name.
+        bases: The names of the bases that each label stands for.
+        letters: The letters of each basis that some observable uses.
     """
 
     def __init__(
         self,
-        given: Mapping[str, str | dict[str, float]],
+        entries: Mapping[str, ObservableSpec],
         bases: Sequence[str] | None,
         circuit: LayeredCircuit,
         *,
         by_gates: bool,
     ) -> None:
         self._circuit = circuit
-        pairs = {(min(a, b), max(a, b)) for layer in circuit.types for _, a, b in layer} if by_gates else ()
-        self._pairs = sorted(pairs)
-        parsed: dict[str, str | PauliSum] = {}
-        for name, value in given.items():
-            with about(f"observable {name}"):
-                parsed[name] = self._parse(value)
-        needs = {name: self._needs(observable) for name, observable in parsed.items()}
-        built_in_first = sorted(needs, key=lambda name: not isinstance(parsed[name], str))
-        with about("bases"):
-            offered = bases or [basis for name in built_in_first for basis in needs[name]]
-            letters = {_short(basis): basis_letters(basis, circuit.qubits) for basis in offered}
+        self._gate_pairs = _gate_pairs(circuit) if by_gates else []
+        self._parsed: dict[str, str | PauliSum] = {}  # a built-in without a basis of its own stays a name
+        for name, entry in entries.items():
+            with errors_in(f"observable {name}"):
+                self._parsed[name] = self._parse(entry)
+        own_bases = {name: self._bases_for(observable) for name, observable in self._parsed.items()}
+        built_ins_first = sorted(own_bases, key=lambda name: not isinstance(self._parsed[name], str))
+        with errors_in("bases"):
+            offered = self._letters_by_name(
+                bases or [basis for name in built_ins_first for basis in own_bases[name]]
+            )
 
-        # By the label of a basis, or of several: their names, and their observables.
-        self.bases: dict[str, list[str]] = {basis: [basis] for basis in letters}
-        found: dict[str, dict[str, Observable]] = {basis: {} for basis in letters}
-        for name, observable in parsed.items():
-            with about(f"observable {name}"):
+        self.bases: dict[str, list[str]] = {basis: [basis] for basis in offered}
+        by_label: dict[str, dict[str, Observable]] = {basis: {} for basis in offered}
+        for name, observable in self._parsed.items():
+            with errors_in(f"observable {name}"):
                 if isinstance(observable, str):
-                    for basis, spelled in letters.items():
-                        found[basis][name] = self._built_in(observable, spelled)
+                    for basis, letters in offered.items():
+                        by_label[basis][name] = self._built_in(observable, letters)
                     continue
-                able = [basis for basis, spelled in letters.items() if not observable.unmeasured(spelled)]
-                if not able:
-                    several = _together(
-                        observable, letters if bases else {_short(b): letters[_short(b)] for b in needs[name]}
-                    )
-                    able = [_short("+".join(several))]
-                    self.bases[able[0]] = several
-                for label in able:
-                    found.setdefault(label, {})[name] = observable
-        self.found = {label: observables for label, observables in found.items() if observables}
-        self.letters = {basis: letters[basis] for label in self.found for basis in self.bases[label]}
-        self._parsed = parsed
+                labels = [basis for basis, letters in offered.items() if not observable.unmeasured(letters)]
+                if not labels:
+                    candidates = offered if bases else self._letters_by_name(own_bases[name])
+                    several = _covering_bases(observable, candidates)
+                    label = _file_name("+".join(several))
+                    self.bases[label] = several
+                    labels = [label]
+                for label in labels:
+                    by_label.setdefault(label, {})[name] = observable
+        self.by_label = {label: observables for label, observables in by_label.items() if observables}
+        self.letters = {basis: offered[basis] for label in self.by_label for basis in self.bases[label]}
 
-    def terms(self, *, listed: bool) -> dict[str, dict[str, ObservableSpec]]:
-        """As jobs get them, by label and name. With `listed`, even a long average is given term by term."""
+    def specs(self, *, term_by_term: bool) -> dict[str, dict[str, ObservableSpec]]:
+        """Return the observables as jobs get them, by label and name.
 
-        def one(name: str, observable: Observable) -> ObservableSpec:
-            given = self._parsed[name]
-            if isinstance(given, str) and not (listed or (self._pairs and isinstance(observable, PauliSum))):
-                return given
-            with about(f"observable {name}"):
-                return {sparse_label(pauli): c + 0.0 for pauli, c in _terms(observable).items()}
+        A built-in keeps its name in place of its many terms, unless `term_by_term` is set.
+        """
+        specs: dict[str, dict[str, ObservableSpec]] = {}
+        for label, observables in self.by_label.items():
+            specs[label] = {}
+            for name, observable in observables.items():
+                parsed = self._parsed[name]
+                # From the name alone, a job would take consecutive qubits for neighbours.
+                may_follow_gates = bool(self._gate_pairs) and isinstance(observable, PauliSum)
+                if isinstance(parsed, str) and not term_by_term and not may_follow_gates:
+                    specs[label][name] = parsed
+                else:
+                    with errors_in(f"observable {name}"):
+                        terms = _list_terms(observable)
+                    # Adding 0.0 turns -0.0 into 0.0.
+                    specs[label][name] = {sparse_label(pauli): terms[pauli] + 0.0 for pauli in terms}
+        return specs
 
-        return {
-            label: {n: one(n, o) for n, o in observables.items()} for label, observables in self.found.items()
-        }
-
-    def needed(self, basis: str) -> str:
-        """The basis's letters, with I on the qubits that no observable asks of it."""
+    def needed_letters(self, basis: str) -> str:
+        """Return a basis's letters, with I on the qubits that no observable asks of it."""
         letters = self.letters[basis]
-        asked = (
-            o
-            for label, observables in self.found.items()
-            if basis in self.bases[label]
-            for o in observables.values()
-        )
-        paulis = (p for o in asked for p in (o.varying if isinstance(o, PauliSum) else [o.factors]))
-        qubits = {qubit for pauli in paulis if measures(letters, pauli) for qubit, _ in pauli} or {0}
+        paulis: list[Pauli] = []
+        for label, observables in self.by_label.items():
+            if basis in self.bases[label]:
+                for observable in observables.values():
+                    paulis += observable.varying if isinstance(observable, PauliSum) else [observable.factors]
+        qubits = {qubit for pauli in paulis if measures(letters, pauli) for qubit, _ in pauli}
+        if not qubits:  # even a constant needs shots of some qubit
+            qubits = {0}
         return "".join(letter if qubit in qubits else "I" for qubit, letter in enumerate(letters))
 
-    def _parse(self, value: str | dict[str, float]) -> str | PauliSum:
-        """A built-in with no basis of its own stays a name."""
+    def _parse(self, entry: ObservableSpec) -> str | PauliSum:
+        """Return the name of a built-in that has no basis of its own, and anything else as a Pauli sum."""
         qubits = self._circuit.qubits
-        if isinstance(value, str) and (match := _BUILT_IN.fullmatch(value)) and not match[2]:
-            self._built_in(value.lower(), "Z" * qubits)
-            return value.lower()
-        entries = {value: 1.0} if isinstance(value, str) else value
-        labels = {label: c for label, c in entries.items() if not _BUILT_IN.fullmatch(label)}
-        total = dict(pauli_sum(labels, qubits).coefficients) if labels or not entries else {}
-        for label in sorted(entries.keys() - labels.keys()):
+        if isinstance(entry, str):
+            match = _BUILT_IN.fullmatch(entry)
+            if match and not match["letter"]:
+                self._built_in(entry.lower(), "Z" * qubits)  # refuses a name that does not fit the circuit
+                return entry.lower()
+            entry = {entry: 1.0}
+
+        built_ins = sorted(label for label in entry if _BUILT_IN.fullmatch(label))
+        plain_terms = {label: factor for label, factor in entry.items() if label not in built_ins}
+        coefficients = {}
+        if plain_terms or not built_ins:  # `pauli_sum` is also the judge of an empty sum
+            coefficients = dict(pauli_sum(plain_terms, qubits).coefficients)
+        for label in built_ins:
             name, *letter = label.lower().split()
             if not letter:
                 raise ValueError(f"In a sum, {name} needs its basis, as in '{name} z'.")
-            for pauli, c in _terms(self._built_in(name, letter[0].upper() * qubits)).items():
-                total[pauli] = total.get(pauli, 0.0) + c * entries[label]
-        return PauliSum(dict(sorted(total.items())))
+            built_in = self._built_in(name, letter[0].upper() * qubits)
+            for pauli, coefficient in _list_terms(built_in).items():
+                coefficients[pauli] = coefficients.get(pauli, 0.0) + coefficient * entry[label]
+        return PauliSum(dict(sorted(coefficients.items())))
 
     def _built_in(self, name: str, letters: str) -> Observable:
+        """Return a built-in observable in one basis, on the qubits that the circuit uses."""
         in_use = self._circuit.in_use(letters)
-        return named_observable(
-            name, in_use, [p for p in self._pairs if "I" not in (in_use[p[0]], in_use[p[1]])]
-        )
+        pairs = [(a, b) for a, b in self._gate_pairs if in_use[a] != "I" and in_use[b] != "I"]
+        return named_observable(name, in_use, pairs)
 
-    def _needs(self, observable: str | PauliSum) -> list[str]:
-        """The paper's two bases for a built-in, and otherwise as few as will do."""
+    def _bases_for(self, observable: str | PauliSum) -> list[str]:
+        """Return the paper's two bases for a built-in, and for a sum as few as will measure it."""
         if isinstance(observable, str):
             return ["y", "z"]
-        grouped = group_into_bases(observable.coefficients, self._circuit.qubits)
-        kinds = [set(letters) - {"I"} for letters in grouped]
-        return [
-            (min(k) if len(k) == 1 else g.replace("I", "Z")).lower()
-            for k, g in zip(kinds, grouped, strict=True)
-        ]
+        names = []
+        for letters in group_into_bases(observable.coefficients, self._circuit.qubits):
+            kinds = set(letters) - {"I"}
+            name = kinds.pop() if len(kinds) == 1 else letters.replace("I", "Z")
+            names.append(name.lower())
+        return names
+
+    def _letters_by_name(self, bases: Sequence[str]) -> dict[str, str]:
+        return {_file_name(basis): basis_letters(basis, self._circuit.qubits) for basis in bases}
 
 
-def _together(observable: PauliSum, bases: Mapping[str, str]) -> list[str]:
-    """Those of the bases that measure some term. Between them they must measure all."""
-    paulis = list(filter(None, observable.coefficients))
-    for pauli in paulis:
-        if not any(measures(letters, pauli) for letters in bases.values()):
+def _gate_pairs(circuit: LayeredCircuit) -> list[tuple[int, int]]:
+    """Return the pairs of qubits that share a gate."""
+    return sorted({(min(a, b), max(a, b)) for layer in circuit.types for _, a, b in layer})
+
+
+def _covering_bases(observable: PauliSum, bases: Mapping[str, str]) -> list[str]:
+    """Return the names of the bases that measure some term. Between them they must measure all terms."""
+    useful = set()
+    for pauli in observable.coefficients:
+        if not pauli:  # the constant term
+            continue
+        able = [basis for basis, letters in bases.items() if measures(letters, pauli)]
+        if not able:
             raise ValueError(
                 f"basis {' or '.join(bases)} cannot measure {sparse_label(pauli)}. Add a basis that does, or "
                 "leave bases out to have them chosen."
             )
-    return sorted(basis for basis, letters in bases.items() if any(measures(letters, p) for p in paulis))
+        useful.update(able)
+    return sorted(useful)
 
 
-def _terms(observable: Observable) -> dict[Pauli, float]:
-    count = (
-        math.comb(len(observable.factors), observable.weight) if isinstance(observable, WeightAverage) else 0
-    )
-    if count > MAX_TERMS:
-        raise ValueError(
-            f"It has {count:.3g} terms, and each needs a weight, a readout factor or a correction by "
-            f"checks of its own; the limit is {MAX_TERMS:,}."
-        )
+def _list_terms(observable: Observable) -> dict[Pauli, float]:
+    if isinstance(observable, WeightAverage):
+        count = math.comb(len(observable.factors), observable.weight)
+        if count > MAX_TERMS:
+            raise ValueError(
+                f"It has {count:.3g} terms, and each needs a weight, a readout factor or a correction by "
+                f"checks of its own; the limit is {MAX_TERMS:,}."
+            )
     return dict(observable.terms())
 
 
-def _short(name: str) -> str:
-    """It becomes part of a file's name."""
-    return name if len(name) <= _LONGEST_NAME else f"mixed-{digest(name)[:8]}"
+def _file_name(label: str) -> str:
+    """Return a basis's name or label, or a digest if that is too long to be part of a file's name."""
+    return label if len(label) <= _LONGEST_NAME else f"mixed-{digest(label)[:8]}"

@@ -1,11 +1,15 @@
-"""How large an experiment's jobs are: refuses what is past the limits, and says what the rest need.
+"""Refuses an experiment that is past the limits, and bounds the time and memory that its jobs need.
 
-The constants are upper bounds from `tests/benchmarks/run resources`, which checks them.
+A cluster ends a job that takes more than it asked for, so the bounds are coarse and generous. Each counts
+the items that a job handles in the experiment's deepest circuit, and charges a fixed cost for each. The
+benchmark `resources` compares the bounds with what jobs use.
+
+A site is a place in the circuit at which PEC may insert a Pauli, and an index is one instance's choice at
+one site. Checks are Clifford circuits that measure how a device differs from its noise model.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,252 +20,308 @@ from cv4q.public import inner
 from cv4q.quantum.engines.native.engine import BYTES_PER_AMPLITUDE, Engine
 from cv4q.quantum.engines.native.exact import exact_schedule, exact_size
 from cv4q.quantum.engines.simulator import preparation_channel
+from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.quantum.paulis.observables import MAX_LISTED
+from cv4q.quantum.rotations import Sites
 from cv4q.quantum.shots.outcomes import check_size, outcome_type
+from cv4q.statistics.controls import CONTROL_SETS
+from cv4q.statistics.methods import CV4, METHODS
 from cv4q.statistics.products import MAX_CONTROLS
-from cv4q.statistics.sample_diagnostics import CONE_METHODS
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
-from cv4q.study.setup.messages import about
+from cv4q.study.setup.messages import errors_in
 
 MAX_INDICES = 2**31
 _MAX_THREADS = 8
 _SECONDS_PER_THREAD = 30
-_SMALL_SECONDS, _SMALL_MB = 60, 500
+_SMALL_SECONDS, _SMALL_MB = 60, 750
 # A cluster job runs under up to three Snakemake processes, each of which reads the config.
 _LAUNCH_MB, _LAUNCH_SECONDS, _LAUNCHERS = 700, 30, 3
-_SLOWER_NODE = 3
-_MODELS_SHARE, _CONE_QUBITS = 0.25, 30
+_SLOWER_NODE = 3  # how much slower than the benchmark's machine a node may be
 
 
 @dataclass(frozen=True)
 class Demand:
-    """What one job's own process needs."""
+    """The time and memory that a job's own process needs. `seconds` is the sum over its threads."""
 
     seconds: float
     megabytes: float
     threads: int = 1
 
+    def __add__(self, other: "Demand") -> "Demand":
+        """Return the demand of doing both. The part with fewer threads leaves the others idle."""
+        threads = max(self.threads, other.threads)
+        wall_seconds = self.seconds / self.threads + other.seconds / other.threads
+        return Demand(threads * wall_seconds, self.megabytes + other.megabytes, threads)
+
+    def __mul__(self, count: float) -> "Demand":
+        """Return the demand of `count` such items, all held in memory at once."""
+        return Demand(count * self.seconds, count * self.megabytes, self.threads)
+
+    def repeated(self, count: float) -> "Demand":
+        """Return the demand of doing this work `count` times, one after the other."""
+        return replace(self, seconds=count * self.seconds)
+
     @property
-    def small(self) -> bool:
-        """Whether to share a cluster job with others."""
+    def is_small(self) -> bool:
+        """Whether the job should share a cluster job with others."""
         return self.seconds <= _SMALL_SECONDS and self.megabytes <= _SMALL_MB and self.threads == 1
 
     def mem_mb(self, attempt: int) -> int:
         return math.ceil(_LAUNCH_MB + self.megabytes) * 2 ** (attempt - 1)
 
-    def after(self, readings: Sequence["Demand"]) -> "Demand":
-        """With what the launch spends on reading more points of a sweep. No thread helps with that."""
-        seconds = self.seconds + self.threads * _LAUNCHERS * sum(each.seconds for each in readings)
-        return Demand(
-            seconds, self.megabytes + _LAUNCHERS * sum(each.megabytes for each in readings), self.threads
-        )
-
     def minutes(self, attempt: int, threads: int) -> int:
-        return math.ceil((_LAUNCH_SECONDS + _SLOWER_NODE * self.seconds / threads) / 60) * 2 ** (attempt - 1)
+        seconds = _LAUNCH_SECONDS + _SLOWER_NODE * self.seconds / threads
+        return math.ceil(seconds / 60) * 2 ** (attempt - 1)
+
+
+NOTHING = Demand(0, 0)
+SMALL_JOB = Demand(30, 500)
+_START = Demand(15, 400)  # imports, and the kernel that a node's first job may have to compile
+_PILOT = Demand(60, 1500)  # a plan's pilot at one depth has a budget of its own
+_PLAN_FITS = 30  # a plan with checks fits the device to some tens of trials
+_FIT_START = Demand(1, 150)
+# The cost of one item of each kind.
+_INDEX = Demand(5e-8, 6e-6)
+_SITE = Demand(2e-5, 2e-3)
+_VALUE = Demand(2e-6, 1e-4)  # of a control or a term, for one instance
+_SURROGATE_TERM = Demand(1e-6, 1e-4)  # of one model, at one rotation
+_PATH_FACTOR = Demand(3e-7, 1.5e-5)  # of a Pauli that a check takes back through one layer, on one qubit
+_FITTED_QUBIT = Demand(0.03, 1)
+_GATHERED_FILE = Demand(0.03, 0.3)
 
 
 def gathering(files: int) -> Demand:
-    """Of a job that joins the files of this many observables into one table, and perhaps draws it."""
-    return Demand(max(30, 15 + 0.03 * files), max(500, 200 + 0.3 * files))
+    """Return the demand of a job that joins this many observables' files, and perhaps draws them."""
+    return SMALL_JOB + _GATHERED_FILE * files
 
 
-def _check_checks(checks: int, shots: int, qubits: int, gates: int) -> None:
-    from cv4q.quantum.checks.drawing import MAX_GATES
+class _EngineWork(NamedTuple):
+    """The work of a state-vector engine, in the basis that costs it most."""
 
-    if (bits := checks * shots * qubits) > MAX_BITS or checks * gates > MAX_GATES:
-        raise ValueError(
-            f"{checks:,} checks would have {checks * gates:,} gates and read {bits:,} bits in each basis; "
-            f"the limits are {MAX_GATES:,} and {MAX_BITS:,}. Set checks to a lower number."
-        )
-
-
-class Work(NamedTuple):
-    """Of an engine, in its costliest basis."""
-
-    cost: float
-    width: int
+    cost: float  # in the engine's own count of operations
+    width: int  # qubits that are live at once
 
 
 class Sizes:
-    """Schedules the deepest circuit; a shallower one is taken to cost its share of the gates."""
+    """The demands of one experiment's jobs. Making it refuses an experiment that is past the limits.
+
+    Attributes:
+        control_sets: The paper's CV sets that the experiment's methods evaluate.
+    """
 
     def __init__(self, experiment: Experiment, config: Config) -> None:
-        self._experiment, self._config = experiment, config
-        self._depths = experiment.depths
-        noisy_circuit = experiment.deepest
-        deepest = noisy_circuit.circuit
-        self._gates = len(deepest.steps)
+        self._experiment = experiment
+        self._config = config
+        circuit = experiment.deepest.circuit
+        self._gates = len(circuit.steps)
+        self._layers = len(circuit.layer_types)
+        self._used_qubits = len(circuit.used) or 1
+        self._sites = sum(len(experiment.channels[number].rates) for number in circuit.layer_types)
+        self._check_gates = config.checks * (self._layers + 1) * experiment.qubits  # in one basis
+        self._check_bits = config.checks * config.shots * experiment.qubits
+        self._check_limits()
+
+        # cv4 has the weight as a control, and one more for each group of sites. The other sets have five.
+        groups = int(inner(experiment.deepest.qpd).groups.max(initial=-1)) + 1
+        wanted = {name for method in config.chosen_methods for name in method.control_sets}
+        if groups >= MAX_CONTROLS:
+            if CV4 in config.chosen_methods:
+                raise ValueError(
+                    f"{CV4.name} would need {groups:,} controls; the limit is {MAX_CONTROLS}. Leave it out."
+                )
+            wanted.discard(CV4.name)
+        self.control_sets = [name for name in CONTROL_SETS if name in wanted]
+        self._controls = max(5, groups + 1) if CV4.name in wanted else 5
+
+        self._terms = max(  # of the longest observable
+            len(spec) if isinstance(spec, dict) else min(2**self._used_qubits, MAX_LISTED)
+            for spec in experiment.observable_specs()
+        )
+        # Paulis that strike in one shot, whether PEC inserts them or the simulated device does.
+        self._error_sites = self._simulated_errors()
+        mean_spread = math.exp(experiment.config.rate_spread**2 / 2)
+        self._hits = float(experiment.deepest.sites.rates.sum() + mean_spread * self._error_sites.rates.sum())
+
+    def reading(self) -> Demand:
+        """Return what a cluster job's Snakemake processes spend on reading this experiment."""
+        return (Demand(0.01, 0.2) + Demand(1.2e-5, 4e-4) * (self._sites + self._gates)) * _LAUNCHERS
+
+    def sample(self) -> Demand:
+        return _START + self._instances()
+
+    def simulate(self, n_trot: int) -> Demand:
+        """Return a simulation's demand. A circuit that is out of the engine's reach is refused."""
+        demand = self.sample() + self._simulation(n_trot)
+        if not self._estimates_find_exact_values:
+            demand += self._exact_values()
+        return demand
+
+    def controls(self) -> Demand:
+        return _START + (self._instances() + self._control_values()).repeated(len(self._experiment.depths))
+
+    def estimate(self) -> Demand:
+        return self.controls() + self._analysis().repeated(len(self._experiment.depths))
+
+    def forecast(self) -> Demand:
+        one_depth = _PILOT + self._surrogate() + self._checks().repeated(_PLAN_FITS)
+        return _START + one_depth.repeated(len(self._experiment.depths))
+
+    def replicate(self) -> Demand:
+        """Return the demand of a job that repeats the whole experiment `replicates_per_job` times."""
+        experiment = self._experiment
+        simulations = self._simulation(experiment.depths[-1]).repeated(len(experiment.bases))
+        analyses = self._analysis().repeated(len(experiment.series))
+        kept_models = Demand(0, self._surrogate().megabytes) * len(experiment.series)
+        one_depth = self._instances() + self._control_values() + simulations + analyses + kept_models
+        return _START + one_depth.repeated(len(experiment.depths) * self._config.replicates_per_job)
+
+    def _check_limits(self) -> None:
+        experiment, config = self._experiment, self._config
         check_size(config.instances, config.shots, experiment.qubits)
         if experiment.readout and not experiment.config.device:
-            with about("readout_calibration"):
+            with errors_in("readout_calibration"):
                 check_size(config.calibration_circuits, config.shots, experiment.qubits)
-        self._check_gates = (len(deepest.layer_types) + 1) * experiment.qubits  # of each
         if config.checks:
-            with about("checks"):
-                _check_checks(config.checks, config.shots, experiment.qubits, self._check_gates)
-        self._sites = sum(len(experiment.channels[number].rates) for number in deepest.layer_types)
-        if (indices := max(config.instances, 100) * self._sites) > MAX_INDICES:
+            from cv4q.quantum.checks.drawing import MAX_GATES
+
+            if self._check_bits > MAX_BITS or self._check_gates > MAX_GATES:
+                raise ValueError(
+                    f"checks: {config.checks:,} checks would have {self._check_gates:,} gates and read "
+                    f"{self._check_bits:,} bits in each basis; the limits are {MAX_GATES:,} and "
+                    f"{MAX_BITS:,}. Set checks to a lower number."
+                )
+        indices = max(config.instances, 100) * self._sites
+        if indices > MAX_INDICES:
             raise ValueError(
                 f"{config.instances:,} instances of {self._sites:,} sites would need "
                 f"{3 * indices / 2**30:,.0f} GiB; the limit is {MAX_INDICES:,} indices."
             )
-        if whole := [method for method in config.methods if method not in CONE_METHODS]:
-            with about(f"{whole[0]} uses the whole circuit's weight, unlike {' and '.join(CONE_METHODS)}"):
-                noisy_circuit.qpd.weights(noisy_circuit.qpd.sample(1, seed=0))  # refuses a γ that overflows
-        self.groups = int(inner(noisy_circuit.qpd).groups.max(initial=-1)) + 1
-        if "cv4" in config.methods and self.groups >= MAX_CONTROLS:
-            raise ValueError(
-                f"cv4 would need {self.groups:,} controls; the limit is {MAX_CONTROLS}. Leave it out."
-            )
+        whole_weight = [method.name for method in config.chosen_methods if not method.uses_cones]
+        if whole_weight:
+            cone_methods = " and ".join(method.name for method in METHODS.values() if method.uses_cones)
+            qpd = experiment.deepest.qpd
+            with errors_in(f"{whole_weight[0]} uses the whole circuit's weight, unlike {cone_methods}"):
+                qpd.weights(qpd.sample(1, seed=0))  # refuses a γ that overflows
 
-        program = noisy_circuit.program
-        self._start = preparation_channel(
-            np.array(experiment.preparation) if experiment.preparation else None
-        )
-        self._errors = program.sites(experiment.errors)
-        if self._start.rates:
-            self._errors = program.after_preparation(np.array(self._start.rates), self._errors)
-        mean_factor = math.exp(experiment.config.rate_spread**2 / 2)
-        self._hits = float(noisy_circuit.sites.rates.sum() + mean_factor * self._errors.rates.sum())
-        sums = [terms for by_name in experiment.observables.values() for terms in by_name.values()]
-        used = len(deepest.used) or 1
-        self._terms = max(len(t) if isinstance(t, dict) else min(2**used, MAX_LISTED) for t in sums)
-        # Terms share models, and in a wide circuit each model sees a small part of the rotations.
-        models = max(1, min(self._terms, 2 * used) * min(_MODELS_SHARE, _CONE_QUBITS / used))
-        self._mixes = experiment.config.surrogate_terms * len(program.angles) * models
-        self._mixes *= "surrogate" in config.methods or config.checks > 0
-        self._surrogate_mb = 1e-4 * self._mixes
-        # In one basis: each check takes some terms back through every layer, on ever more qubits.
-        layers, paths = len(deepest.layer_types), min(len(sums) * self._terms, 3 * used + 32)
-        self._path_factors = config.checks * paths * layers * min(used, layers)
-        self._fit_seconds = (0.5 + 0.03 * used + 3e-7 * self._path_factors) * bool(config.checks)
-        self._fit_mb = (150 + used + 1.5e-5 * self._path_factors) * bool(config.checks)
-        # The array, the library's copy and the file's image.
-        self._outcome_mb = 3e-6 * config.instances * config.shots * outcome_type(experiment.qubits).itemsize
-        self._per_qubit = 3e-8 * experiment.qubits * (experiment.is_wide + 2 * bool(experiment.readout))
-        self._largest_set = "cv4" if {"cv4", "auto"} & set(config.methods) else "cv2"
-        self._labels = dict.fromkeys(label for terms in sums if isinstance(terms, dict) for label in terms)
-        self._by_cones = experiment.is_wide or experiment.config.device  # the estimates find the exact values
+    def _instances(self) -> Demand:
+        return (_SITE + _INDEX * self._config.instances) * self._sites + _VALUE * self._config.instances
+
+    def _control_values(self) -> Demand:
+        """Return the demand of one depth's control variates. The values of all depths stay in memory."""
+        moments = Demand(5e-8 * self._controls, 4e-4) * (self._sites * self._controls)
+        value = Demand(2e-7 * (1 + self._hits), 6e-5 * (2 + len(self._experiment.depths)))
+        return moments + value * (self._config.instances * self._controls)
+
+    def _outcomes(self) -> Demand:
+        """Return the demand of one basis's shots: their array, the library's copy and the file's image."""
+        megabytes = 3e-6 * outcome_type(self._experiment.qubits).itemsize
+        return Demand(1e-7, megabytes) * (self._config.instances * self._config.shots)
+
+    def _checks(self) -> Demand:
+        """Return the demand of simulating one basis's checks, or of fitting the device to them."""
+        if not self._config.checks:
+            return NOTHING
+        # Each check takes some terms back through every layer, on ever more qubits.
+        paths = min(len(self._experiment.series) * self._terms, 3 * self._used_qubits + 32)
+        factors = self._config.checks * paths * self._layers * min(self._used_qubits, self._layers)
+        return _FIT_START + _FITTED_QUBIT * self._used_qubits + _PATH_FACTOR * factors
+
+    def _surrogate(self) -> Demand:
+        """Return the demand of building one observable's surrogate, and evaluating it on the instances."""
+        config, used = self._config, self._used_qubits
+        if not config.checks and not any(method.uses_surrogate for method in config.chosen_methods):
+            return NOTHING
+        # Terms share models, and in a wide circuit each model sees the rotations of about 30 qubits.
+        models = max(1, min(self._terms, 2 * used) * min(1 / 4, 30 / used))
+        rotations = len(self._experiment.deepest.program.angles)
+        one_term = _SURROGATE_TERM + Demand(2e-9, 0) * config.instances
+        return one_term * (self._experiment.config.surrogate_terms * rotations * models)
+
+    def _analysis(self) -> Demand:
+        """Return the demand of estimating one observable at one depth."""
+        config = self._config
+        one_term = Demand(2e-3 + 1e-9 * config.instances * config.shots, 0) + _VALUE * config.instances
+        fits = one_term * self._terms + Demand(2e-5, 0) * config.instances + self._surrogate()
+        bases = max(len(names) for names in self._experiment.bases_by_label.values())
+        demand = fits + self._outcomes() * bases
+        if config.checks:  # each method is fitted before and after the correction, and without it
+            demand = demand.repeated(3) + self._checks() * bases
+        exact = self._exact_values()
+        return demand + (exact if self._estimates_find_exact_values else Demand(0, exact.megabytes))
+
+    def _simulation(self, n_trot: int) -> Demand:
+        """Return the demand of one basis's shots and checks. A shallower circuit costs its gates' share."""
+        experiment, config = self._experiment, self._config
+        share = (len(experiment.circuit_at(n_trot).steps) + 1) / (self._gates + 1)
+        shots = config.instances * config.shots
+        cost, width = self._noisy_work
+        if config.engine == "aer":
+            gates = share * width * self._gates
+            seconds = 2e-4 * config.instances * gates + 2e-6 * shots
+            if width > 5:  # Aer then runs each shot on its own
+                seconds += shots * gates * 2e-10 * (1000 + 2**width)
+            state_bytes = 16 * 2**width
+        else:
+            seconds = 8e-10 * cost * share + 1e-7 * shots * (4 + self._hits + experiment.qubits)
+            state_bytes = BYTES_PER_AMPLITUDE * 2**width
+        threads = min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
+        engine = Demand(seconds, threads * (20 + 1e-6 * state_bytes), threads)
+        check_shots = Demand(2e-8 * self._check_gates * config.shots, 3e-6 * self._check_bits)
+        return engine + self._outcomes() + (self._checks() + check_shots).repeated(share)
+
+    @property
+    def _estimates_find_exact_values(self) -> bool:
+        """Whether the noiseless values come from each term's light cone, and not from a simulation job."""
+        return self._experiment.is_wide or self._experiment.config.device
+
+    def _exact_values(self) -> Demand:
+        cost, width = self._exact_work
+        seconds_per_operation = 1e-8 if self._estimates_find_exact_values else 1e-7
+        return Demand(seconds_per_operation * cost, 1e-4 * 2**width)
 
     @cached_property
-    def exact(self) -> Work:
-        """The noiseless values."""
-        program = self._experiment.deepest.program
-        if self._by_cones:
-            width, cost, _ = exact_size(
-                program, [p for label in self._labels if (p := parse_pauli(label)[0])]
-            )
-            return Work(cost, width)
-        schedules = [exact_schedule(program, letters) for letters in self._experiment.bases.values()]
-        return Work(
+    def _exact_work(self) -> _EngineWork:
+        experiment = self._experiment
+        program = experiment.deepest.program
+        if self._estimates_find_exact_values:
+            sums = [spec for spec in experiment.observable_specs() if isinstance(spec, dict)]
+            labels = dict.fromkeys(label for terms in sums for label in terms)
+            paulis = [parse_pauli(label)[0] for label in labels]
+            width, cost, _ = exact_size(program, [pauli for pauli in paulis if pauli])
+            return _EngineWork(cost, width)
+        schedules = [exact_schedule(program, letters) for letters in experiment.bases.values()]
+        return _EngineWork(
             max(schedule.cost for schedule in schedules), max(schedule.width for schedule in schedules)
         )
 
     @cached_property
-    def noisy(self) -> Work:
-        """The simulation. It is refused if it is out of reach, which a plan or a device need not mind."""
-        experiment, config = self._experiment, self._config
-        noisy_circuit, bases = experiment.deepest, experiment.bases.values()
-        chosen = [
-            Engine(noisy_circuit.program, noisy_circuit.sites, self._errors, b).choose(
-                config.instances, config.shots
-            )
-            for b in bases
-        ]
-        width = max(schedule.width for schedule, _ in chosen)
+    def _noisy_work(self) -> _EngineWork:
+        """The simulation's work. One that is out of reach is refused, so plans and devices do not ask."""
+        experiment, config, deepest = self._experiment, self._config, self._experiment.deepest
+        costs, widths = [], []
+        for letters in experiment.bases.values():
+            engine = Engine(deepest.program, deepest.sites, self._error_sites, letters)
+            schedule, cost = engine.choose(config.instances, config.shots)
+            costs.append(cost)
+            widths.append(schedule.width)
         if config.engine == "aer":
             from cv4q.quantum.engines.aer import aer_qubits
 
-            channels = [*experiment.channels, *experiment.errors, self._start]
-            width = max(len(aer_qubits(noisy_circuit.circuit, channels, letters)) for letters in bases)
-        return Work(max(cost for _, cost in chosen), width)
+            channels = [*experiment.channels, *experiment.errors, self._preparation_errors()]
+            widths = [
+                len(aer_qubits(deepest.circuit, channels, letters)) for letters in experiment.bases.values()
+            ]
+        return _EngineWork(max(costs), max(widths))
 
-    def reading(self) -> Demand:
-        """Of the Snakefile, for this one experiment."""
-        size = self._sites + self._gates
-        return Demand(0.01 + 1.2e-5 * size, 0.2 + 4e-4 * size)
+    def _preparation_errors(self) -> Channel:
+        chances = self._experiment.preparation
+        return preparation_channel(np.array(chances) if chances else None)
 
-    def sample(self, n_trot: int) -> Demand:
-        sites = self._sites * self._share(n_trot)
-        indices = self._config.instances * sites
-        megabytes = 80 + 3e-6 * indices + 1e-3 * sites + 1e-4 * self._config.instances
-        return Demand(1 + 3e-8 * indices + 2e-5 * sites, megabytes)
-
-    def simulate(self, n_trot: int) -> Demand:
-        seconds, threads = self._simulation(self._share(n_trot))
-        exact_seconds, exact_mb = 1e-7 * self.exact.cost * self._share(n_trot), 1e-4 * 2**self.exact.width
-        if self._by_cones:
-            exact_seconds = exact_mb = 0
-        # A node's first job may have to compile the kernel, which takes 10 s and 300 MB.
-        megabytes = max(350, self.sample(n_trot).megabytes + 100 + exact_mb + self._simulation_mb(threads))
-        return Demand(15 + self.sample(n_trot).seconds + seconds + exact_seconds, megabytes, threads)
-
-    def controls(self, control_set: str) -> Demand:
-        controls = self.groups + 1 if control_set == "cv4" else 5
-        moments, values = self._sites * controls, self._config.instances * controls
-        seconds = sum(
-            self.sample(n).seconds - 0.9 + 5e-8 * moments * controls + 2e-7 * values * (1 + self._hits)
-            for n in self._depths
-        )
-        megabytes = 100 + 2e-4 * moments + 3e-5 * values * (2 + len(self._depths))
-        return Demand(1 + seconds, self.sample(self._depths[-1]).megabytes + megabytes)
-
-    def estimate(self) -> Demand:
-        seconds = len(self._depths) * (self.sample(self._depths[-1]).seconds - 0.9 + self._analysis())
-        seconds += len(self._depths) * 1e-8 * self.exact.cost * self._by_cones
-        bases = max(map(len, self._experiment.runs.values()))
-        megabytes = bases * self._outcome_mb + 1e-4 * 2**self.exact.width + self._surrogate_mb
-        megabytes += 6e-5 * self._terms * self._config.instances + bases * self._fit_mb
-        return Demand(15 + seconds, max(350, 2 * self.controls(self._largest_set).megabytes + megabytes))
-
-    def forecast(self) -> Demand:
-        """The pilots have a budget of their own."""
-        each = 60 + 30 * self._fit_seconds  # a plan with checks takes some tens of trials
-        return Demand(15 + each * len(self._depths), 1500 + self._surrogate_mb + self._fit_mb)
-
-    def replicate(self) -> Demand:
-        bases, series = len(self._experiment.bases), len(self._experiment.series)
-        _, threads = self._simulation(1)
-        simulation = bases * sum(self._simulation(self._share(n))[0] for n in self._depths)
-        analysis = series * len(self._depths) * self._analysis() + self.controls(self._largest_set).seconds
-        seconds = simulation + threads * analysis  # only the simulation uses the threads
-        megabytes = self.estimate().megabytes + self._simulation_mb(threads) + series * self._surrogate_mb
-        return Demand(15 + self._config.replicates_per_job * seconds, megabytes, threads)
-
-    def _share(self, n_trot: int) -> float:
-        return (len(self._experiment.at(n_trot).steps) + 1) / (self._gates + 1)
-
-    def _simulation(self, share: float) -> tuple[float, int]:
-        shots = self._config.instances * self._config.shots
-        if self._config.engine == "aer":
-            qubits = self.noisy.width
-            gates = share * qubits * self._gates
-            per_shot = 2e-6 + gates * (2e-7 + 2e-10 * 2**qubits) * (qubits > 5)
-            seconds = 2e-4 * self._config.instances * gates + shots * per_shot
-        else:
-            speed = 3e-10 if self.noisy.width < 13 else 8e-10  # a wide state no longer fits in the cache
-            seconds = speed * self.noisy.cost * share + shots * (4e-7 + 5e-8 * self._hits + self._per_qubit)
-        threads = min(_MAX_THREADS, max(1, int(seconds / _SECONDS_PER_THREAD)))
-        of_checks = (
-            2e-7 * self._path_factors + 2e-8 * self._config.checks * self._config.shots * self._check_gates
-        )
-        return seconds + threads * share * of_checks, threads  # the checks use one thread
-
-    def _simulation_mb(self, threads: int) -> float:
-        state = (16 if self._config.engine == "aer" else BYTES_PER_AMPLITUDE) * 2**self.noisy.width
-        of_checks = (
-            8e-6 * self._path_factors
-            + 3e-6 * self._config.checks * self._config.shots * self._experiment.qubits
-        )
-        return self._outcome_mb + threads * (20 + 1e-6 * state) + 100 + of_checks
-
-    def _analysis(self) -> float:
-        """Seconds for one task."""
-        per_instance = 1e-7 * self._config.shots + 2e-7 * (50 + self.groups) + 2e-9 * self._mixes
-        per_instance += self._terms * (2e-6 + 1e-9 * self._config.shots)
-        plain = 0.02 + 2e-3 * self._terms + self._config.instances * per_instance + 1e-6 * self._mixes
-        # With checks, each method is fitted before and after the correction, and without it.
-        bases = max(map(len, self._experiment.runs.values()))
-        return plain * (3 if self._config.checks else 1) + bases * self._fit_seconds
+    def _simulated_errors(self) -> Sites:
+        """Return the sites at which the simulated device errs, those of its preparation included."""
+        program = self._experiment.deepest.program
+        sites = program.sites(self._experiment.errors)
+        rates = self._preparation_errors().rates
+        return program.after_preparation(np.array(rates), sites) if rates else sites

@@ -1,176 +1,211 @@
-"""The checked config, and each job's slice of it."""
+"""A study: its checked config and experiments, and the settings and demand of each of its jobs.
+
+The jobs know each point of a sweep as an experiment of its own. A series is one observable of one experiment
+in one basis, at all depths. An experiment on a device takes its shots from batches, which are the files
+under measured/, and any other is simulated.
+"""
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from cv4q.statistics.controls import CONTROL_SETS
-from cv4q.statistics.products import MAX_CONTROLS
-from cv4q.statistics.sample_diagnostics import CONE_METHODS
+from cv4q.statistics.methods import METHODS
 from cv4q.study import settings as kinds
 from cv4q.study.settings import Settings, digest
-from cv4q.study.setup.batches import Batches, with_batches
-from cv4q.study.setup.config import Config
+from cv4q.study.setup.batches import Batches
+from cv4q.study.setup.config import Config, check_config
 from cv4q.study.setup.experiment import Experiment, Series, read_points
-from cv4q.study.setup.messages import about
+from cv4q.study.setup.messages import ConfigError, errors_in
 from cv4q.study.setup.paper import published_percentiles
 from cv4q.study.setup.shipped import ROOT
-from cv4q.study.setup.sizes import Demand, Sizes, gathering
+from cv4q.study.setup.sizes import NOTHING, SMALL_JOB, Demand, Sizes, gathering
 
-Requested = TypeVar("Requested", bound=Settings)
+JobSettings = TypeVar("JobSettings", bound=Settings)
 
 
 class JobRequest(NamedTuple):
+    """What a job is told, and the time and memory that it needs."""
+
     settings: Settings
-    demand: Demand = Demand(30, 500)
+    demand: Demand = SMALL_JOB
 
 
 class Study:
-    """Has a method per kind of job, from a rule's wildcards to its `JobRequest`.
-
-    The jobs know each point of a sweep as an experiment of its own. Only `plot_experiment` takes a name from
-    the config, and draws all its `points`.
+    """Has a method for each rule of the workflow, which turns the rule's wildcards into a `JobRequest`.
 
     Args:
-        folder: Of the batches of experiments on a device.
+        folder: Where the batches of experiments on a device lie.
         simulates: Whether to refuse at once a circuit that cannot be simulated, or only its simulation.
+
+    Attributes:
+        experiments: All points of all experiments, by the points' names.
+        points: The names of each experiment's points, by its name in the config.
+        measured: The batches of each point that runs on a device.
+        simulated: The names of the other points.
+        is_waiting: Whether some batch lacks a device's results.
+        sweep_reading: What a cluster job's launch spends on reading the sweeps' further points.
+        chunks: The numbers of each experiment's `replicate` jobs.
     """
 
     def __init__(self, config: Config, folder: Path = Path("measured"), *, simulates: bool = True) -> None:
         self.experiments: dict[str, Experiment] = {}
-        self._sizes: dict[str, Sizes] = {}
-        self.points: dict[str, list[str]] = {}  # by a name in the config, its keys in `experiments`
+        self.points: dict[str, list[str]] = {}
         for entry in config.experiments:
-            points = {point.name: point for point in read_points(entry, config.checks_for(entry))}
-            self.experiments |= points
-            self.points[entry.name] = list(points)
-        if "methods" not in config.model_fields_set and any(e.is_large for e in self.experiments.values()):
-            config = config.model_copy(update={"methods": list(CONE_METHODS)})
+            points = read_points(entry, config.checks_for(entry))
+            self.experiments |= {point.name: point for point in points}
+            self.points[entry.name] = [point.name for point in points]
+
+        has_large_circuit = any(experiment.is_large for experiment in self.experiments.values())
+        if has_large_circuit and "methods" not in config.model_fields_set:
+            cone_methods = [method.name for method in METHODS.values() if method.uses_cones]
+            config = config.model_copy(update={"methods": cone_methods})
         self.config = config
-        self.measured: dict[str, Batches] = {}  # the experiments on a device
+
+        self.measured: dict[str, Batches] = {}
+        self._sizes: dict[str, Sizes] = {}
         for name, experiment in self.experiments.items():
-            with about(experiment.point.place):
+            with errors_in(experiment.point.place):
                 if experiment.config.device:
-                    experiment, batches = with_batches(experiment, config, folder)
-                    self.experiments[name], self.measured[name] = experiment, batches
-                    largest = config.model_copy(
-                        update={
-                            "instances": batches.instances,
-                            "shots": batches.shots,
-                            "checks": batches.checks,
-                        }
-                    )
-                    self._sizes[name] = Sizes(experiment, largest)
+                    batches = self.measured[name] = Batches(experiment, config, folder)
+                    counts = {
+                        "instances": batches.instances,
+                        "shots": batches.shots,
+                        "checks": batches.checks,
+                    }
                 else:
-                    self._sizes[name] = Sizes(
-                        experiment, config.model_copy(update={"checks": experiment.checks})
-                    )
-                    if simulates:
-                        self._sizes[name].simulate(experiment.depths[-1])
+                    counts = {"checks": experiment.checks}
+                self._sizes[name] = Sizes(experiment, config.model_copy(update=counts))
+                if simulates and not experiment.config.device:
+                    self._sizes[name].simulate(experiment.depths[-1])  # refuses what is out of reach
+
         self.simulated = [name for name in self.experiments if name not in self.measured]
         self.is_waiting = any(batches.incomplete for batches in self.measured.values())
         self.series = [series for experiment in self.experiments.values() for series in experiment.series]
-        self.readings = [
-            self._sizes[name].reading() for points in self.points.values() for name in points[1:]
-        ]
+        self.sweep_reading = NOTHING
+        for names in self.points.values():
+            for name in names[1:]:
+                self.sweep_reading += self._sizes[name].reading()
         self.chunks = range(math.ceil(config.replicates / config.replicates_per_job))
 
     def control_sets(self, experiment: str) -> list[str]:
-        usable = [s for s in CONTROL_SETS if s != "cv4" or self._sizes[experiment].groups < MAX_CONTROLS]
-        return [s for s in usable if s in self.config.methods or "auto" in self.config.methods]
+        return self._sizes[experiment].control_sets
 
     def series_of(self, experiment: str) -> list[Series]:
-        """At all points of an experiment in the config."""
+        """Return the series of all points of an experiment, which is given by its name in the config."""
         return [series for point in self.points[experiment] for series in self.experiments[point].series]
 
     def asks_for(self, experiment: str = "", **wildcards: str) -> bool:
+        """Return whether the config has a job with these wildcards."""
         if not wildcards:
             return True
-        setup = self.experiments[experiment]
+        point = self.experiments[experiment]
         allowed: dict[str, Iterable[object]] = {
-            "n_trot": setup.depths,
-            "basis": setup.observables if "observable" in wildcards else setup.bases,
-            "observable": setup.observables.get(wildcards.get("basis", ""), ()),
+            "n_trot": point.depths,
+            # An estimate's basis may be a label such as x+z, which stands for several.
+            "basis": point.observables if "observable" in wildcards else point.bases,
+            "observable": point.observables.get(wildcards.get("basis", ""), ()),
             "control_set": self.control_sets(experiment),
             "chunk": self.chunks,
         }
         return all(value in map(str, allowed[name]) for name, value in wildcards.items())
 
     def sample(self, experiment: str, n_trot: str) -> JobRequest:
-        settings = self._slice(kinds.Sampling, experiment, n_trot=int(n_trot))
-        return JobRequest(settings, self._sizes[experiment].sample(settings.n_trot))
+        settings = self._settings(kinds.Sampling, experiment, n_trot=int(n_trot))
+        return JobRequest(settings, self._sizes[experiment].sample())
 
     def simulate(self, experiment: str, n_trot: str, basis: str) -> JobRequest:
-        setup = self.experiments[experiment]
-        of_basis = {"basis": basis, "letters": setup.bases[basis], "check_terms": setup.check_terms(basis)}
-        settings = self._slice(kinds.Simulation, experiment, n_trot=int(n_trot), **of_basis)
-        return JobRequest(settings, self._sizes[experiment].simulate(settings.n_trot))
+        point = self.experiments[experiment]
+        settings = self._settings(
+            kinds.Simulation,
+            experiment,
+            n_trot=int(n_trot),
+            basis=basis,
+            letters=point.bases[basis],
+            check_terms=point.check_terms(basis),
+        )
+        return JobRequest(settings, self._sizes[experiment].simulate(int(n_trot)))
 
     def export(self) -> JobRequest:
-        absent, waiting = [], dict[str, str]()
+        drawings = []
+        waiting = {}
         for name, batches in self.measured.items():
-            waiting |= {str(batches.paths[n]): lacks for n, lacks in batches.waiting.items()}
-            if paths := {str(n): str(batches.paths[n]) for n in (*batches.absent, *batches.short)}:
-                setup = self.experiments[name]
+            for n_trot, jobs in batches.waiting.items():
+                waiting[str(batches.paths[n_trot])] = jobs
+            paths = {str(n_trot): str(batches.paths[n_trot]) for n_trot in (*batches.absent, *batches.short)}
+            if paths:
+                point = self.experiments[name]
                 sums = {
-                    f"{basis}_{label}": setup.observables[basis][label] for _, basis, label in setup.series
+                    f"{basis}_{observable}": point.observables[basis][observable]
+                    for _, basis, observable in point.series
                 }
-                absent.append(vars(self._slice(kinds.Drawing, name, paths=paths, sums=sums)))
-        return JobRequest(
-            kinds.Exporting(absent=absent, waiting=waiting, asked=time.time_ns() if absent else 0)
-        )
+                drawings.append(vars(self._settings(kinds.Drawing, name, paths=paths, sums=sums)))
+        asked = time.time_ns() if drawings else 0
+        return JobRequest(kinds.Exporting(absent=drawings, waiting=waiting, asked=asked))
 
     def unpack_instances(self, experiment: str, n_trot: str) -> JobRequest:
-        self._complete_batch(experiment, n_trot)
+        self._check_batch_is_complete(experiment, n_trot)
         return self.sample(experiment, n_trot)
 
     def unpack_shots(self, experiment: str, n_trot: str, basis: str) -> JobRequest:
-        letters, batch = self.experiments[experiment].bases[basis], self._complete_batch(experiment, n_trot)
-        return JobRequest(
-            kinds.Unpacking(
-                experiment=experiment, n_trot=int(n_trot), basis=basis, letters=letters, batch=batch
-            )
+        self._check_batch_is_complete(experiment, n_trot)
+        settings = kinds.Unpacking(
+            experiment=experiment,
+            n_trot=int(n_trot),
+            basis=basis,
+            letters=self.experiments[experiment].bases[basis],
+            batch=self.measured[experiment].stored[n_trot]["digest"],
         )
+        return JobRequest(settings)
 
     def controls(self, experiment: str, control_set: str) -> JobRequest:
-        settings = self._slice(kinds.Controlling, experiment, control_set=control_set)
-        return JobRequest(settings, self._sizes[experiment].controls(control_set))
+        settings = self._settings(kinds.Controlling, experiment, control_set=control_set)
+        return JobRequest(settings, self._sizes[experiment].controls())
 
     def estimate(self, experiment: str, basis: str, observable: str) -> JobRequest:
-        settings = self._for_series(kinds.Estimating, experiment, basis, observable)
+        settings = self._series_settings(kinds.Estimating, Series(experiment, basis, observable))
         return JobRequest(settings, self._sizes[experiment].estimate())
 
     def forecast(self, experiment: str, basis: str, observable: str) -> JobRequest:
-        """A pilot needs the surrogate's budget, whatever the methods."""
-        setup = self.experiments[experiment]
-        own = {"has_checks": setup.checks > 0, "surrogate_terms": setup.config.surrogate_terms}
-        settings = self._for_series(kinds.Forecasting, experiment, basis, observable, batches={}, **own)
+        point = self.experiments[experiment]
+        settings = self._series_settings(
+            kinds.Forecasting,
+            Series(experiment, basis, observable),
+            batches={},
+            has_checks=point.checks > 0,
+            surrogate_terms=point.config.surrogate_terms,  # a plan's pilot needs it, whatever the methods
+        )
         return JobRequest(settings, self._sizes[experiment].forecast())
 
     def replicate(self, experiment: str, chunk: str) -> JobRequest:
-        """Chunks are always whole, so that raising `replicates` keeps every finished one."""
-        size, setup = self.config.replicates_per_job, self.experiments[experiment]
-        series = [
-            (basis, name, setup.observables[basis][name], setup.runs[basis])
-            for _, basis, name in setup.series
-        ]
-        numbers = list(range(int(chunk) * size, (int(chunk) + 1) * size))
-        terms = {basis: setup.check_terms(basis) for basis in setup.bases}
-        settings = self._slice(
-            kinds.Replication, experiment, series=series, check_terms=terms, replicates=numbers, batches={}
+        point = self.experiments[experiment]
+        # A chunk is always whole, so that raising `replicates` keeps every finished one.
+        first = int(chunk) * self.config.replicates_per_job
+        settings = self._settings(
+            kinds.Replication,
+            experiment,
+            series=[
+                (basis, name, point.observables[basis][name], point.bases_by_label[basis])
+                for _, basis, name in point.series
+            ],
+            check_terms={basis: point.check_terms(basis) for basis in point.bases},
+            replicates=list(range(first, first + self.config.replicates_per_job)),
+            batches={},
         )
         return JobRequest(settings, self._sizes[experiment].replicate())
 
     def plot_experiment(self, experiment: str) -> JobRequest:
-        """The circuit that it draws is the middle one of those with the most qubits."""
+        """Return the job that draws all points of an experiment, which is given by its name in the config.
+
+        The circuit that it draws is the middle one of those with the most qubits.
+        """
         points = self.points[experiment]
-        qubits = max(self.experiments[point].qubits for point in points)
-        widest = [point for point in points if self.experiments[point].qubits == qubits]
-        sources = digest([self._sources[point] for point in points])
-        settings = self._slice(kinds.Plotting, widest[len(widest) // 2], sources=sources)
+        most_qubits = max(self.experiments[point].qubits for point in points)
+        widest = [point for point in points if self.experiments[point].qubits == most_qubits]
+        sources = digest([self._estimate_digests[point] for point in points])
+        settings = self._settings(kinds.Plotting, widest[len(widest) // 2], sources=sources)
         return JobRequest(settings, gathering(len(self.series_of(experiment))))
 
     def plot_rho2(self) -> JobRequest:
@@ -178,17 +213,17 @@ class Study:
 
     def summarize(self) -> JobRequest:
         published = published_percentiles(self.config, list(self.experiments.values()))
-        sources = digest([*self._sources.values()])
-        settings = self._slice(kinds.Summarizing, published=published, sources=sources)
+        sources = digest(list(self._estimate_digests.values()))
+        settings = self._settings(kinds.Summarizing, published=published, sources=sources)
         return JobRequest(settings, gathering(len(self.series)))
 
     def report(self) -> JobRequest:
-        not_shown = {"replicates", "replicates_per_job"}
+        hidden_keys = {"replicates", "replicates_per_job"}
         if self.measured and "checks" not in self.config.model_fields_set:
-            not_shown.add("checks")  # `checks: 0` would say that a device's checks were turned off
+            hidden_keys.add("checks")  # `checks: 0` would say that a device's checks were turned off
         settings = kinds.Reporting(
             **vars(self.summarize().settings),
-            config=self.config.model_dump(exclude_none=True, exclude=not_shown),
+            config=self.config.model_dump(exclude_none=True, exclude=hidden_keys),
             captions={
                 path.stem: path.read_text("utf-8") for path in (ROOT / "workflow/report").glob("*.rst")
             },
@@ -203,52 +238,99 @@ class Study:
 
     def gather_plans(self) -> JobRequest:
         sources = digest([digest(vars(self.forecast(*series).settings)) for series in self.series])
-        settings = self._slice(kinds.Summarizing, published={}, sources=sources)
+        settings = self._settings(kinds.Summarizing, published={}, sources=sources)
         return JobRequest(settings, gathering(len(self.series)))
 
     def judge(self) -> JobRequest:
         sources = digest([vars(self.replicate(name, "0").settings) for name in self.experiments])
-        return JobRequest(self._slice(kinds.Judging, sources=sources))
+        return JobRequest(self._settings(kinds.Judging, sources=sources))
 
-    plot_summary, plot_calibration, plot_plans = summarize, judge, gather_plans
+    # Each of these figures depends on the same settings as the table that it draws.
+    plot_summary = summarize
+    plot_calibration = judge
+    plot_plans = gather_plans
 
     @cached_property
-    def _sources(self) -> dict[str, str]:
+    def _estimate_digests(self) -> dict[str, str]:
+        """A digest of the settings behind each point's estimates.
+
+        A job that gathers estimates holds these, so that it runs again when a series is removed.
+        """
         return {
             name: digest([digest(vars(self.estimate(*series).settings)) for series in experiment.series])
             for name, experiment in self.experiments.items()
         }
 
-    def _complete_batch(self, experiment: str, n_trot: str) -> str:
-        """Its digest."""
+    def _check_batch_is_complete(self, experiment: str, n_trot: str) -> None:
         batches = self.measured[experiment]
         if int(n_trot) in batches.incomplete:
             path = batches.paths[int(n_trot)]
             raise ValueError(f"{path} lacks a device's results. The target export lists all that is missing.")
-        return str(batches.stored[n_trot]["digest"])
 
-    def _for_series(
-        self, kind: type[Requested], experiment: str, basis: str, observable: str, **more: object
-    ) -> Requested:
-        setup = self.experiments[experiment]
-        terms, bases = (
-            setup.observables[basis][observable],
-            {name: setup.bases[name] for name in setup.runs[basis]},
-        )
-        return self._slice(
-            kind, experiment, basis=basis, observable=observable, terms=terms, bases=bases, **more
+    def _series_settings(self, kind: type[JobSettings], series: Series, **own_values: object) -> JobSettings:
+        point = self.experiments[series.experiment]
+        return self._settings(
+            kind,
+            series.experiment,
+            basis=series.basis,
+            observable=series.observable,
+            terms=point.observables[series.basis][series.observable],
+            bases={name: point.bases[name] for name in point.bases_by_label[series.basis]},
+            **own_values,
         )
 
-    def _slice(self, kind: type[Requested], experiment: str = "", **given: object) -> Requested:
-        """Each field comes from `given`, or else from the experiment, its keys or the top-level keys."""
-        known = dict(self.config)
-        known["readout_calibration"] = self.config.calibration_circuits
+    def _settings(self, kind: type[JobSettings], experiment: str = "", **own_values: object) -> JobSettings:
+        """Return a job's settings.
+
+        Each field comes from `own_values`, or else from the experiment, or else from the config's top level.
+        """
+        values: dict[str, Any] = dict(self.config)
+        values["readout_calibration"] = self.config.calibration_circuits
         if experiment:
-            known |= dict(self.experiments[experiment].config) | vars(self.experiments[experiment])
-            has_checks = known["checks"] or (experiment in self.measured and self.measured[experiment].checks)
-            known["surrogate_terms"] *= bool("surrogate" in self.config.methods or has_checks)
-            known["batches"] = self.measured[experiment].stored if experiment in self.measured else {}
-            for key in ("scales", "batches") * ("n_trot" in given):
-                known[key] = {n: value for n, value in known[key].items() if n == str(given["n_trot"])}
-        known |= {"experiment": experiment, **given}
-        return kind(**{key: known[key] for key in kind.keys})
+            values |= self._experiment_values(experiment)
+        if "n_trot" in own_values:  # a job at one depth must not run again when another depth changes
+            depth = str(own_values["n_trot"])
+            for key in ("scales", "batches"):
+                values[key] = {n_trot: value for n_trot, value in values[key].items() if n_trot == depth}
+        values |= own_values
+        return kind(**{key: values[key] for key in kind.keys})
+
+    def _experiment_values(self, name: str) -> dict[str, Any]:
+        """Return an experiment's keys in the config, with the files' content in place of their names."""
+        experiment = self.experiments[name]
+        batches = self.measured.get(name)
+        has_checks = experiment.checks > 0 or (batches is not None and batches.checks > 0)
+        uses_surrogate = has_checks or any(method.uses_surrogate for method in self.config.chosen_methods)
+        return dict(experiment.config) | {
+            "experiment": name,
+            "swept": experiment.swept,
+            "depths": experiment.depths,
+            "circuit": experiment.encoded_circuit,
+            "is_wide": experiment.is_wide,
+            "noise": experiment.encoded_noise,
+            "scales": experiment.scales,
+            "simulated_noise": experiment.encoded_errors,
+            "readout": experiment.readout,
+            "preparation": experiment.preparation,
+            "checks": experiment.checks,
+            "bases": experiment.bases,
+            "device_bases": experiment.device_bases,
+            "surrogate_terms": experiment.config.surrogate_terms if uses_surrogate else 0,
+            "batches": {} if batches is None else batches.stored,
+        }
+
+
+def checked_study(
+    layers: Sequence[Mapping[str, object]], folder: Path = Path("measured"), *, simulates: bool = True
+) -> Study:
+    """Return the study that these layers of config describe.
+
+    The error lists all mistakes in the config's own keys and values. Once those are mended, it gives the
+    first mistake in the files that the config names, or the first limit that the study is past.
+    """
+    try:
+        return Study(check_config(*layers), folder, simulates=simulates)
+    except ConfigError:
+        raise
+    except ValueError as error:
+        raise ConfigError([str(error)]) from None

@@ -1,69 +1,87 @@
-"""Matches an experiment's `sweep` with its circuit's parameters, and lists the points of the grid."""
+"""Matches an experiment's `sweep` with its circuit's parameters, and lists the points of the grid.
+
+A point is one combination of the swept values. The parameters are those of the circuit files, or the
+`qubits`, `h`, `J` and `dt` of the built-in Ising chain.
+"""
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
 from cv4q.study.points import point_name, swept_column, value_text
 from cv4q.study.setup.circuit_and_noise import SourceFiles
 from cv4q.study.setup.config import MAX_CHAIN, ExperimentConfig, Ising
-from cv4q.study.setup.messages import about, some_names
-from cv4q.study.setup.sweep_values import Setting
+from cv4q.study.setup.messages import errors_in, some_names
+from cv4q.study.setup.sweep_values import SweptValue
 
 Values = dict[str, float]  # by parameter
-_ELEMENT = re.compile(r"(.*)\[(\d+)\]", re.DOTALL)
+_VECTOR_ELEMENT = re.compile(r"(?P<vector>.*)\[(?P<index>\d+)\]", re.DOTALL)
 
 
 class Point(NamedTuple):
-    """One circuit of an experiment. Without a sweep there is one, under the experiment's name."""
+    """One circuit of an experiment. Without a sweep there is one point, under the experiment's name."""
 
     name: str
-    config: ExperimentConfig  # with the point's own chain and files
+    config: ExperimentConfig  # with the point's own chain and file names
     swept: Values
     files: SourceFiles
 
     @property
     def place(self) -> str:
-        """For messages."""
-        values = [f"{name} = {value_text(value)}" for name, value in self.swept.items()]
-        return f"experiment {self.config.name}" + f", at {some_names(values)}" * bool(values)
+        """The words by which a message names this point."""
+        place = f"experiment {self.config.name}"
+        if self.swept:
+            values = [f"{name} = {value_text(value)}" for name, value in self.swept.items()]
+            place += f", at {some_names(values)}"
+        return place
 
 
 def points_of(config: ExperimentConfig, files: SourceFiles) -> list[Point]:
-    """In the order of their values."""
-    in_files = {key: files.parameters(key, name) for key, name in _circuit_files(config).items()}
+    """Return an experiment's points, in the order of their values."""
     chain = config.ising.model_dump() if config.ising else {}
-    known = list(dict.fromkeys([*chain, *(name for names in in_files.values() for name in names)]))
-    with about("sweep"):
-        axes = [_axis(key, values, known) for key, values in (config.sweep or {}).items()]
-        _check_distinct(given := [name for axis in axes for name in axis[0]])
-    for key, names in in_files.items():
-        if unbound := [name for name in names if name not in given]:
-            with about(key):
-                raise ValueError(
-                    f"Unbound parameter {some_names(unbound)} in {getattr(config, key)}. Give each its "
-                    "values under sweep, where a single value fixes it."
-                )
-    grid = [dict(sorted(pair for part in parts for pair in part.items())) for parts in product(*axes)]
-    with about("sweep"):
-        return [_point(config, chain, swept, files) for swept in sorted(grid, key=lambda v: [*v.values()])]
+    file_parameters = {}
+    for key, file in (("step", config.step), ("prepare", config.prepare)):
+        if file is not None:
+            file_parameters[key] = files.parameters(key, file)
+    parameters = list(chain)
+    for names in file_parameters.values():
+        parameters += names
+
+    with errors_in("sweep"):
+        axes = [_axis(key, values, parameters) for key, values in (config.sweep or {}).items()]
+        swept_names = [name for axis in axes for name in axis[0]]
+        _check_distinct_columns(swept_names)
+    for key, names in file_parameters.items():
+        unbound = [name for name in names if name not in swept_names]
+        if unbound:
+            raise ValueError(
+                f"{key}: Unbound parameter {some_names(unbound)} in {getattr(config, key)}. Give each its "
+                "values under sweep, where a single value fixes it."
+            )
+    with errors_in("sweep"):
+        return [_point(config, chain, swept, files) for swept in _grid(axes)]
 
 
-def _circuit_files(config: ExperimentConfig) -> dict[str, str]:
-    return {key: name for key in ("step", "prepare") if (name := getattr(config, key)) is not None}
+def _grid(axes: Sequence[list[Values]]) -> list[Values]:
+    """Return every combination of one entry from each axis, sorted by the parameters' names and values."""
+    grid = []
+    for entries in product(*axes):
+        values: Values = {}
+        for entry in entries:
+            values |= entry
+        grid.append(dict(sorted(values.items())))
+    return sorted(grid, key=lambda values: list(values.values()))
 
 
-def _axis(key: str, values: Sequence[Setting], known: Collection[str]) -> list[Values]:
-    """What each of the key's values sets."""
-    vectors: dict[str, list[str]] = {}
-    for element in sorted(filter(None, map(_ELEMENT.fullmatch, known)), key=lambda found: int(found[2])):
-        vectors.setdefault(element[1], []).append(element[0])
-    name = _spelled(key, list(dict.fromkeys([*known, *vectors])))
+def _axis(key: str, values: Sequence[SweptValue], parameters: Sequence[str]) -> list[Values]:
+    """Return what each value of one of the sweep's keys sets: a parameter, or all elements of a vector."""
+    vectors = _vectors(parameters)
+    name = _match_parameter(key, list(dict.fromkeys([*parameters, *vectors])))
     axis = []
     for value in values:
-        if name in known and not isinstance(value, list):
+        if name in parameters and not isinstance(value, list):
             axis.append({name: value})
         elif name not in vectors:
             raise ValueError(f"{name} is one parameter, so its values are numbers and not lists.")
@@ -78,57 +96,79 @@ def _axis(key: str, values: Sequence[Setting], known: Collection[str]) -> list[V
     return axis
 
 
-def _spelled(key: str, names: Sequence[str]) -> str:
-    """Letter case counts only where it tells two parameters apart."""
+def _vectors(parameters: Collection[str]) -> dict[str, list[str]]:
+    """Group the parameters with names such as θ[0] by their vector, in the order of their indices."""
+    matches = [_VECTOR_ELEMENT.fullmatch(name) for name in dict.fromkeys(parameters)]
+    elements = [match for match in matches if match]
+    vectors: dict[str, list[str]] = {}
+    for element in sorted(elements, key=lambda match: int(match["index"])):
+        vectors.setdefault(element["vector"], []).append(element[0])
+    return vectors
 
-    def folded(name: str) -> str:
-        return unicodedata.normalize("NFKC", name).strip().casefold()
 
+def _match_parameter(key: str, names: Sequence[str]) -> str:
+    """Return the name that a sweep's key means. Letter case counts only where it tells two names apart."""
     if key in names:
         return key
-    if len(alike := [name for name in names if folded(name) == folded(key)]) == 1:
+    alike = [name for name in names if _fold_case(name) == _fold_case(key)]
+    if len(alike) == 1:
         return alike[0]
-    others = f"it has {some_names(alike or names)}" if names else "it has none"
-    hint = " OpenQASM 2 cannot hold any; use QPY, or an input of OpenQASM 3." * (not names)
-    raise ValueError(f"The circuit has no parameter {key!r:.60}; {others}.{hint}")
+    refusal = f"The circuit has no parameter {key!r:.60}"
+    if names:
+        raise ValueError(f"{refusal}; it has {some_names(alike or names)}.")
+    raise ValueError(
+        f"{refusal}; it has none. OpenQASM 2 cannot hold any; use QPY, or an input of OpenQASM 3."
+    )
 
 
-def _check_distinct(names: Sequence[str]) -> None:
-    columns: dict[str, str] = {}
-    for name in names:
-        if (other := columns.get(column := swept_column(name))) == name:
+def _fold_case(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def _check_distinct_columns(parameters: Sequence[str]) -> None:
+    """Refuse parameters that would share a column of the study's tables."""
+    by_column: dict[str, str] = {}
+    for name in parameters:
+        column = swept_column(name)
+        other = by_column.get(column)
+        if other == name:
             raise ValueError(f"{name} is given twice.")
         if other is not None:
             raise ValueError(f"{other!r} and {name!r} would share the column {column}. Rename one of them.")
-        columns[column] = name
+        by_column[column] = name
 
 
 def _point(config: ExperimentConfig, chain: Values, swept: Values, files: SourceFiles) -> Point:
-    """All of a chain's values enter the name, so a point keeps it when another of them is swept too."""
+    """Return the point with these swept values. `chain` has the Ising chain's values, if there is one."""
     if not swept:
         return Point(config.name, config, {}, files)
     if chain and "qubits" in swept:
-        if (qubits := swept["qubits"]) % 1 or not 1 <= qubits <= MAX_CHAIN:
+        qubits = swept["qubits"]
+        if qubits % 1 != 0 or not 1 <= qubits <= MAX_CHAIN:
             raise ValueError(f"qubits should be a whole number from 1 to {MAX_CHAIN:,}, not {qubits:g}.")
         swept = swept | {"qubits": int(qubits)}
+    # All of a chain's values enter the name, so a point keeps its name when another of them is swept too.
     values = chain | swept
-    changes = dict(_with_own_files(config, values))
+    changes = _file_entries(config, values)
     if chain:
         changes["ising"] = Ising.model_construct(None, **{key: values[key] for key in chain})
     return Point(point_name(config.name, values), config.model_copy(update=changes), swept, files)
 
 
-def _with_own_files(config: ExperimentConfig, values: Mapping[str, float]) -> Iterator[tuple[str, object]]:
-    """The keys that name a file, with each `{parameter}` replaced by its value."""
+def _file_entries(config: ExperimentConfig, values: Mapping[str, float]) -> dict[str, object]:
+    """Return the entries that name a noise or scales file, with each `{parameter}` replaced by its value."""
 
-    def filled(name: str) -> str:
-        for parameter in values.keys() - {"n_trot"}:
-            name = name.replace(f"{{{parameter}}}", value_text(values[parameter]))
-        return name
+    def fill_in(file: str) -> str:
+        for parameter, value in values.items():
+            if parameter != "n_trot":  # {n_trot} stands for the depth
+                file = file.replace(f"{{{parameter}}}", value_text(value))
+        return file
 
+    entries: dict[str, object] = {}
     if isinstance(config.scales, str):
-        yield "scales", filled(config.scales)
-    for key in ("noise", "simulated_noise"):
-        if (source := getattr(config, key)) and source.file:
-            boxes = source.boxes and filled(source.boxes)
-            yield key, source.model_copy(update={"file": filled(source.file), "boxes": boxes})
+        entries["scales"] = fill_in(config.scales)
+    for key, source in (("noise", config.noise), ("simulated_noise", config.simulated_noise)):
+        if source and source.file:
+            boxes = None if source.boxes is None else fill_in(source.boxes)
+            entries[key] = source.model_copy(update={"file": fill_in(source.file), "boxes": boxes})
+    return entries

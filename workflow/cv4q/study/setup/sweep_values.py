@@ -1,4 +1,8 @@
-"""Reads the values that a config's `sweep` gives a parameter: numbers, angles such as pi/4, and ranges."""
+"""Reads the values that a config's `sweep` gives a parameter: numbers, angles such as pi/4, and ranges.
+
+The values are worked out as fractions, so that a range has no rounding errors and meets 0 and π/4 where it
+should.
+"""
 
 import math
 import re
@@ -10,73 +14,94 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from cv4q.study.points import value_text
-from cv4q.study.setup.entries import ConfigPart, Real, Whole, listed
+from cv4q.study.setup.entries import ConfigPart, Real, Whole, as_list
 
 MAX_POINTS = 1000
 _REAL = TypeAdapter(Real)
 _PI = Fraction(math.pi)
 _FACTOR = r"[\d.,]+(?:e[-+]?\d+)?"
-_ANGLE = re.compile(rf"([-+]?) ?(?:({_FACTOR}) ?\*? ?)?(pi|π)?(?: ?\* ?({_FACTOR}))?(?: ?/ ?({_FACTOR}))?")
+_ANGLE = re.compile(
+    rf"(?P<sign>[-+]?) ?(?:(?P<before>{_FACTOR}) ?\*? ?)?(?P<pi>pi|π)?"
+    rf"(?: ?\* ?(?P<after>{_FACTOR}))?(?: ?/ ?(?P<divisor>{_FACTOR}))?"
+)
 
-Setting = float | list[float]  # of one parameter, or of a ParameterVector
+SweptValue = float | list[float]  # a list is for a ParameterVector
 
 
-def _exact(value: object) -> Fraction:
-    """So that a range has no rounding errors, and meets 0 and π/4 where it should."""
+def _parse_fraction(value: object) -> Fraction:
+    """Return the value of a number, or of a product such as -3*pi/4."""
     text = " ".join(value.lower().replace("−", "-").split()) if isinstance(value, str) else ""
     if not re.search(r"pi|π|[*/]", text):
         return Fraction(repr(_REAL.validate_python(value)))
-    found = _ANGLE.fullmatch(text) if len(text) < 100 else None
-    if not found or not (found[2] or found[3]) or not (divisor := _exact(found[5] or 1)):
-        raise ValueError(f"should be a number, or an angle such as 3*pi/4, not {value!r:.60}")
-    size = _exact(found[2] or 1) * (_PI if found[3] else 1) * _exact(found[4] or 1) / divisor
+
+    refusal = ValueError(f"should be a number, or an angle such as 3*pi/4, not {value!r:.60}")
+    angle = _ANGLE.fullmatch(text) if len(text) < 100 else None
+    if not angle or not (angle["before"] or angle["pi"]):
+        raise refusal
+    divisor = _parse_fraction(angle["divisor"] or 1)
+    if divisor == 0:
+        raise refusal
+    size = _parse_fraction(angle["before"] or 1) * _parse_fraction(angle["after"] or 1) / divisor
+    if angle["pi"]:
+        size *= _PI
     if size > 1e100:
         raise ValueError(f"{value} is too large")
-    return -size if found[1] == "-" else size
+    return -size if angle["sign"] == "-" else size
 
 
-def _rounded(number: Fraction) -> float:
-    """The one float that stands for all with the same `value_text`. A simple multiple of π stays exact.
+def _canonical_float(number: Fraction) -> float:
+    """Return the one float that stands for all numbers whose points would get the same name.
 
-    >>> _rounded(Fraction(0.1 + 0.2)), _rounded(Fraction("0.785398163397")) == math.pi / 4
+    A simple multiple of π stays exact.
+
+    >>> _canonical_float(Fraction(0.1 + 0.2)), _canonical_float(Fraction("0.785398163397")) == math.pi / 4
     (0.3, True)
     """
-    value = float(text := value_text(float(number) + 0.0))
-    angle = float((Fraction(value) / _PI).limit_denominator(1000) * _PI)
-    return angle if abs(value) < 100 and value_text(angle) == text else value
+    text = value_text(float(number) + 0.0)  # adding 0.0 turns -0.0 into 0.0
+    rounded = float(text)
+    multiple_of_pi = float((Fraction(rounded) / _PI).limit_denominator(1000) * _PI)
+    if abs(rounded) < 100 and value_text(multiple_of_pi) == text:
+        return multiple_of_pi
+    return rounded
 
 
-_Exact = Annotated[Any, BeforeValidator(_exact)]
+_Fraction = Annotated[Any, BeforeValidator(_parse_fraction)]
 
 
 class _SweptRange(ConfigPart):
-    first: _Exact = Field(alias="from")
-    to: _Exact
+    first: _Fraction = Field(alias="from")
+    to: _Fraction
     points: Annotated[Whole, Field(ge=2, le=MAX_POINTS)] | None = None
-    step: _Exact = None
+    step: _Fraction = None
 
     @model_validator(mode="after")
-    def _spaced(self) -> Self:
+    def _check_spacing(self) -> Self:
         if self.points is not None and self.step is not None:
             raise ValueError("give either points or step, not both")
         if self.step == 0:
             raise ValueError("step cannot be 0")
-        if self.points is None and self.step is None and (self.first % 1 or self.to % 1):
+        has_whole_ends = self.first % 1 == 0 and self.to % 1 == 0
+        if self.points is None and self.step is None and not has_whole_ends:
             raise ValueError("give the range its number of points, or its step")
         return self
 
     def numbers(self) -> Iterator[Fraction]:
-        """Both ends are included, as far as the step meets the last."""
+        """Yield the range's numbers. The last end is among them if the step meets it, up to rounding."""
         span = self.to - self.first
         if self.points:
-            return (self.first + span * n / (self.points - 1) for n in range(self.points))
-        step = abs(self.step or 1) * (-1 if span < 0 else 1)
-        return (self.first + step * n for n in range(math.floor(span / step + Fraction(1, 10**9)) + 1))
+            count, step = self.points, span / (self.points - 1)
+        else:
+            step = abs(self.step or 1)
+            if span < 0:
+                step = -step
+            count = math.floor(span / step + Fraction(1, 10**9)) + 1
+        for number in range(count):
+            yield self.first + step * number
 
 
-def swept_values(given: object) -> list[Setting]:
-    """In ascending order, so that the order in which they were typed changes nothing."""
-    values = list(islice(_settings(given), MAX_POINTS + 1))
+def swept_values(entry: object) -> list[SweptValue]:
+    """Return a parameter's values in ascending order, so that the order of typing them changes nothing."""
+    values = list(islice(_expand(entry), MAX_POINTS + 1))
     if not values:
         raise ValueError("has no values")
     if len(values) > MAX_POINTS:
@@ -86,18 +111,27 @@ def swept_values(given: object) -> list[Setting]:
     values.sort()
     for value, following in pairwise(values):
         if value == following:
-            if isinstance(value, list):
-                raise ValueError(f"{value!r:.60} appears twice")
-            hint = "; inside […] a comma separates two entries, so write a decimal point" * (value % 1 == 0)
-            raise ValueError(f"{value_text(value)} appears twice{hint}")
+            raise ValueError(_describe_repeat(value))
     return values
 
 
-def _settings(given: object) -> Iterator[Setting]:
-    for entry in () if given is None else listed(given):
-        if isinstance(entry, dict):
-            yield from map(_rounded, _SweptRange.model_validate(entry).numbers())
-        elif isinstance(entry, list | tuple):
-            yield [_rounded(_exact(element)) for element in entry]
+def _describe_repeat(value: SweptValue) -> str:
+    if isinstance(value, list):
+        return f"{value!r:.60} appears twice"
+    message = f"{value_text(value)} appears twice"
+    if value % 1 == 0:  # as 0 does in [0,2, 0,4]
+        message += "; inside […] a comma separates two entries, so write a decimal point"
+    return message
+
+
+def _expand(entry: object) -> Iterator[SweptValue]:
+    """Yield the values one by one, since a range may have far too many to list."""
+    if entry is None:
+        return
+    for item in as_list(entry):
+        if isinstance(item, dict):
+            yield from map(_canonical_float, _SweptRange.model_validate(item).numbers())
+        elif isinstance(item, list | tuple):
+            yield [_canonical_float(_parse_fraction(element)) for element in item]
         else:
-            yield _rounded(_exact(entry))
+            yield _canonical_float(_parse_fraction(item))
