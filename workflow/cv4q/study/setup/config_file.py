@@ -138,14 +138,15 @@ def read_layers(
     if local and DEFAULT_CONFIG.is_file():
         layers.append(read_yaml(DEFAULT_CONFIG))
 
-    pipes = [file for file in files if not Path(file).is_file()]
-    if pipes and not overrides:
-        raise ValueError(_EMPTY_FILE.format(pipes[0]))
-    if pipes or not files:
-        return [*layers, overrides]
-
     as_typed: dict[str, object] = {}
+    has_pipe = False
     for file in files:
-        update_config(as_typed, read_yaml(file))
+        if Path(file).is_file():
+            update_config(as_typed, read_yaml(file))
+        elif overrides:
+            has_pipe = True
+        else:
+            raise ValueError(_EMPTY_FILE.format(file))
     update_config(as_typed, command_line or {})
-    return [*layers, as_typed]
+    layers.append(as_typed if files and not has_pipe else overrides)
+    return layers

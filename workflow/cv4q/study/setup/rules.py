@@ -223,12 +223,15 @@ def _load_study(workflow: "Workflow", config: dict[str, object]) -> Study:
     # If another workflow uses ours as a module, config/config.yaml and the command line's files are its own.
     is_main = workflow.modifier.is_main_snakefile()
     options = workflow.config_settings
-    # A Snakefile that includes ours may have changed the config, which the files then no longer give.
-    is_from_files = is_main and config == options.overwrite_config
-    files = options.configfiles if is_from_files else []
+    files = options.configfiles if is_main else []
     try:
+        layers = read_layers(config, files, local=is_main, command_line=options.config)
+        # A Snakefile that includes ours may have changed the config, which the files then no longer give.
+        # The comparison must follow the reading, which refuses a file whose aliases unfold without end.
+        if files and config != options.overwrite_config:
+            layers[-1] = config
         return checked_study(
-            read_layers(config, files, local=is_main, command_line=options.config),
+            layers,
             folder=Path(workflow.modifier.path_modifier.replace_prefix("measured/")),
             # A cluster job need not test the simulations again, since its whole run was tested.
             simulates=not workflow.remote_exec and not _only_plans(workflow),

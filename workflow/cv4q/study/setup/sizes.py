@@ -77,8 +77,9 @@ class Demand:
 
 
 NOTHING = Demand(0, 0)
-SMALL_JOB = Demand(30, 500)
+SMALL_JOB = Demand(30, 500)  # for a job whose work hardly depends on the study's size
 _START = Demand(15, 400)  # imports, and the kernel that a node's first job may have to compile
+_GATHERING_START = Demand(25, 500)  # with xarray and Matplotlib
 _PILOT = Demand(60, 1500)  # a plan's pilot at one depth has a budget of its own
 _PLAN_FITS = 30  # a plan with checks fits the device to some tens of trials
 _FIT_START = Demand(1, 150)
@@ -94,7 +95,7 @@ _GATHERED_FILE = Demand(0.03, 0.3)
 
 def gathering(files: int) -> Demand:
     """Return the demand of a job that joins this many observables' files, and perhaps draws them."""
-    return SMALL_JOB + _GATHERED_FILE * files
+    return _GATHERING_START + _GATHERED_FILE * files
 
 
 class _EngineWork(NamedTuple):
