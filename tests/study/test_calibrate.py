@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from support.workflows import jobs_run, snakemake, table, tiny, write_config
+from cv4q.cli.closing import closing_text
+from support.workflows import jobs_run, snakemake_in_process, table, tiny, write_config
 
 
 @pytest.mark.slow
@@ -10,9 +11,10 @@ def test_calibration_and_more_replicates(tmp_path):
     config = tiny(
         instances=200, replicates=150, replicates_per_job=100, methods=["basic", "cv2", "surrogate"]
     )
-    snakemake(write_config(tmp_path, config), "results/calibration.csv")
+    config["experiments"][0]["n_trot"] = 2
+    snakemake_in_process(write_config(tmp_path, config), "results/calibration.csv")
     assert set(table(tmp_path, "calibration").replicates) == {150}
-    output = snakemake(write_config(tmp_path, config | {"replicates": 300}), "calibrate")
+    output = snakemake_in_process(write_config(tmp_path, config | {"replicates": 300}), "calibrate")
     assert jobs_run(output) == {"replicate/a/chunk2", "judge", "plot_calibration"}
 
     # With 300 replicates a coverage has an sd of 0.013, and a ratio of two variances one of 12%.
@@ -32,3 +34,4 @@ def test_calibration_and_more_replicates(tmp_path):
     expected = (scatter.sel({"method": "basic"}) / scatter).transpose("task", "method")
     assert result.true_daf.tolist() == pytest.approx(expected.values.ravel().tolist())
     assert "surrogate (256 terms)" in (tmp_path / "results/calibration_summary.md").read_text()
+    assert "\nsurrogate (256 terms)  " in closing_text("calibrate", tmp_path / "results")

@@ -1,5 +1,7 @@
 """The default config at full size, against numbers that were computed outside this project."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from PIL import Image
 from scipy.stats import binom, chi2
 
 from support import DATA
-from support.workflows import snakemake, table
+from support.workflows import snakemake_in_process, table
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("paper")]
 KEYS = ["experiment", "n_trot", "basis", "observable"]
@@ -17,7 +19,7 @@ KEYS = ["experiment", "n_trot", "basis", "observable"]
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
-    snakemake(folder)
+    snakemake_in_process(folder)
     return folder
 
 
@@ -114,3 +116,25 @@ def test_every_figure_comes_in_both_formats(folder):
     for png in pngs:
         assert np.asarray(Image.open(png).convert("L")).std() > 10
         assert png.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_reports_panels_have_all_that_is_drawn_below_each_heading(folder):
+    panels = {}
+    for path in folder.glob("results/figures/**/*layouts.json"):
+        for name, layout in json.loads(path.read_text()).items():
+            is_ink = np.asarray(Image.open(path.with_name(f"{name}.png")).convert("L")) < 200
+            assert is_ink.shape == (layout["height"], layout["width"])
+            is_shown = np.zeros_like(is_ink)
+            for panel in layout["panels"]:
+                left, top = panel["left"], panel["top"]
+                window = np.s_[top : top + panel["height"], left : left + panel["width"]]
+                assert is_ink[window].mean() > 0.005, name
+                is_shown[window] = True
+            if layout["panels"]:
+                assert (is_ink & ~is_shown)[38:].sum() < 0.001 * is_ink.sum(), name
+            panels[path.parent.name, name] = len(layout["panels"])
+    # There is a panel for each observable and two legends, and the three spirals are the paper's.
+    tasks = table(folder).drop_duplicates(["experiment", "basis", "observable"])
+    for experiment, observables in tasks.groupby("experiment").size().items():
+        assert (panels[experiment, "daf"], panels[experiment, "spirals"]) == (observables + 2, 3)
+        assert panels[experiment, "departures"] == 0

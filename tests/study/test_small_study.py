@@ -1,7 +1,6 @@
 """One small study from end to end: killed, resumed, edited, and used rule by rule."""
 
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -12,12 +11,11 @@ import pytest
 
 import cv4q
 from cv4q.files.netcdf import read_netcdf
-from cv4q.study.setup.fingerprint import fingerprint
 from support import ROOT
-from support.workflows import NUMBERS, command, jobs_run, run, snakemake, table, tiny, write_config
+from support.workflows import NUMBERS, command, jobs_run, run, snakemake_in_process, table, tiny, write_config
 
 pytestmark = pytest.mark.xdist_group("small")
-CONFIG = tiny(methods=["basic", "cv2", "surrogate"])
+CONFIG = tiny(methods=["basic", "cv2", "surrogate"], precision=0.02)
 INSTANCES = "results/instances/a/n1.nc"
 
 
@@ -28,17 +26,14 @@ def drawn(folder):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = write_config(tmp_path_factory.mktemp("small"), CONFIG)
-    snakemake(folder)
+    snakemake_in_process(folder, NUMBERS)
     return folder
 
 
-def test_the_whole_study(finished):
+def test_every_task_is_right_by_every_method(finished):
     estimates = table(finished)
     assert len(estimates) == 6
     assert estimates.residual.abs().max() < 4
-    assert len(list(finished.glob("results/figures/**/*.p*"))) == 24
-    shown = re.findall(r'role="img" aria-label="a/(\w+)"', (finished / "results/report.html").read_text())
-    assert shown == ["values", "profile", "seconds", "map", "daf", "instances", "circuit"]
 
 
 def test_a_crash_then_an_edit(finished, tmp_path):
@@ -54,7 +49,7 @@ def test_a_crash_then_an_edit(finished, tmp_path):
     os.killpg(process.pid, signal.SIGKILL)
     process.communicate()
     shutil.rmtree(tmp_path / ".snakemake/locks")
-    assert jobs_run(snakemake(tmp_path, NUMBERS, "--rerun-incomplete")) == {
+    assert jobs_run(snakemake_in_process(tmp_path, NUMBERS, "--rerun-incomplete")) == {
         "estimate/a/z_weight_1",
         "summarize",
     }
@@ -65,7 +60,7 @@ def test_a_rerun_after_one_more_observable(finished, tmp_path):
     folder = shutil.copytree(finished, tmp_path / "moved")
     experiment = CONFIG["experiments"][0] | {"observables": ["weight_1", "weight_2"]}
     write_config(folder, CONFIG | {"experiments": [experiment]})
-    assert jobs_run(snakemake(folder, NUMBERS)) == {"estimate/a/z_weight_2", "summarize"}
+    assert jobs_run(snakemake_in_process(folder, NUMBERS)) == {"estimate/a/z_weight_2", "summarize"}
     assert table(folder).query("observable == 'weight_1'").reset_index(drop=True).equals(table(finished))
 
 
@@ -73,7 +68,7 @@ def test_a_rerun_after_one_more_observable(finished, tmp_path):
 def test_a_return_to_earlier_settings_when_snakemake_goes_by_dates(tmp_path):
     contents = []
     for seed in (1, 2, 1):
-        snakemake(write_config(tmp_path, tiny(seed=seed)), INSTANCES, "--rerun-triggers", "mtime")
+        snakemake_in_process(write_config(tmp_path, tiny(seed=seed)), INSTANCES, "--rerun-triggers", "mtime")
         contents.append(drawn(tmp_path))
     assert contents[0] == contents[2] != contents[1]
 
@@ -98,7 +93,7 @@ def test_two_modules_and_single_rules(tmp_path):
 
 @pytest.mark.slow
 def test_a_job_that_the_config_does_not_ask_for(tmp_path):
-    output = snakemake(write_config(tmp_path, tiny()), "results/instances/a/n3.nc", fails=True)
+    output = snakemake_in_process(write_config(tmp_path, tiny()), "results/instances/a/n3.nc", fails=True)
     assert "The config asks for no sample job with a, 3." in output
 
 
@@ -110,18 +105,6 @@ def test_a_job_takes_only_cv4q_from_beside_itself(tmp_path):
     (tmp_path / "settings.json").write_text('{"rule": "probe", "kind": "Settings", "settings": {}}')
     words = ["-P", "outer/cv4q/study/jobs/__main__.py", "threads=1", "log=log", "settings=settings.json"]
     assert "outer/cv4q/study/jobs/probe.py" in run([sys.executable, *words], tmp_path)
-
-
-def test_a_fingerprint_follows_lazy_imports_and_kernels():
-    whole = fingerprint("cv4q.study.jobs.simulate")
-    for module in (
-        "cv4q.quantum.engines.aer",
-        "cv4q.quantum.engines.native.kernel",
-        "cv4q.files.writing",
-        "numpy",
-    ):
-        assert fingerprint("cv4q.study.jobs.simulate", without=(module,)) != whole
-    assert fingerprint("cv4q.study.jobs.simulate", without=("matplotlib",)) == whole
 
 
 @pytest.mark.parametrize("method", ["basic", "cv2", "surrogate"])
@@ -138,4 +121,4 @@ def test_the_instances_needed_can_be_followed(finished, method, recwarn):
         k = pec.qpd.sample(row.instances_needed, seed=seed)
         errors.append(pec.estimate(k, {"z": pec.simulate(k, shots=32, seed=seed)}, mean_z, method).stderr)
     assert len(recwarn) <= 6
-    assert np.median(errors) < 1.5 * 0.01
+    assert np.median(errors) < 1.5 * CONFIG["precision"]

@@ -6,9 +6,10 @@ import xarray as xr
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import cv4q
+from cv4q.cli.closing import closing_text
 from cv4q.study.setup.study import Study
 from support.configs import load_config
-from support.workflows import NUMBERS, snakemake, table, tiny, write_config
+from support.workflows import NUMBERS, snakemake_in_process, table, tiny, write_config
 
 pytestmark = pytest.mark.xdist_group("sums")
 ENERGY = {"I": 0.25, "Z0 Z1": -1, "Z1 Z2": -1, "X0": 0.5, "X1": 0.5, "X2": 0.5, "Y1": 2}
@@ -38,7 +39,7 @@ def folder(tmp_path_factory):
     config = tiny(instances=4000, shots=512, readout_calibration=2000, methods=METHODS)
     config["experiments"] = [experiment("a", readout=[0.02, 0.07])]
     folder = write_config(tmp_path_factory.mktemp("sums"), config)
-    snakemake(folder, NUMBERS)
+    snakemake_in_process(folder, NUMBERS)
     return folder
 
 
@@ -62,7 +63,7 @@ def test_the_terms_add_up(folder):
 @pytest.mark.slow
 def test_the_library_gives_the_same_from_the_stored_shots(tmp_path):
     config = tiny(instances=200, methods=METHODS, experiments=[experiment("a", scales=0.5)])
-    snakemake(write_config(tmp_path, config), NUMBERS)
+    snakemake_in_process(write_config(tmp_path, config), NUMBERS)
     k = xr.load_dataset(tmp_path / "results/instances/a/n2.nc").k.values
     shots = {b: xr.load_dataset(tmp_path / f"results/shots/a/n2_{b}.nc").outcome.values for b in "xyz"}
     pec = cv4q.PEC(CIRCUIT, NOISE, scales=0.5)
@@ -80,12 +81,12 @@ def test_coverage_and_the_shots_share_over_replicates(tmp_path):
     """With 300 replicates a coverage has an sd of 0.013, and a variance one of 8%."""
     config = tiny(instances=300, methods=METHODS, replicates=300, replicates_per_job=300)
     config["experiments"] = [experiment("a", readout=[0.02, 0.07])]
-    snakemake(write_config(tmp_path, config), "results/calibration.csv", NUMBERS)
+    snakemake_in_process(write_config(tmp_path, config), "results/calibration.csv", NUMBERS)
     many, once = table(tmp_path, "calibration"), table(tmp_path)
     assert many.coverage.between(0.91, 0.99).all()
     assert many.bias_z.abs().max() < 4
 
-    snakemake(write_config(tmp_path, config | {"shots": 2}), NUMBERS)
+    snakemake_in_process(write_config(tmp_path, config | {"shots": 2}), NUMBERS)
     predicted = once.stderr**2 * (1 + once.shot_share * (32 / 2 - 1))
     np.testing.assert_allclose(table(tmp_path).stderr ** 2, predicted, rtol=0.35)
 
@@ -94,15 +95,16 @@ def test_coverage_and_the_shots_share_over_replicates(tmp_path):
 def test_the_plan_target_needs_no_shots_and_can_be_followed(tmp_path):
     config = tiny(methods=["cv2", "surrogate"], precision=0.02, instance_cost=100, shot_seconds=0.001)
     config["experiments"] = [experiment("a", observables={"energy": ENERGY, "constant": {"I": 1}})]
-    snakemake(write_config(tmp_path, config), "plan")
+    snakemake_in_process(write_config(tmp_path, config), "plan")
     assert not (tmp_path / "results/shots").exists()
     plans = table(tmp_path, "plan")
     assert plans.query("observable == 'constant'").note.str.contains("0 terms").all()
     plan = plans.query("observable == 'energy'").iloc[-1]
     assert plan.seconds == pytest.approx(3 * plan.instances * (plan.shots + 100) * 0.001)
     assert f"| surrogate | {plan.seconds:.3g} ± " in (tmp_path / "results/plan.md").read_text()
+    assert f" surrogate  {plan.seconds:.3g} ± " in closing_text("plan", tmp_path / "results")
 
-    snakemake(
+    snakemake_in_process(
         write_config(tmp_path, config | {"instances": int(plan.instances), "shots": int(plan.shots)}), NUMBERS
     )
     run = table(tmp_path).query("observable == 'energy'").iloc[-1]
@@ -116,7 +118,7 @@ def test_the_plan_target_needs_no_shots_and_can_be_followed(tmp_path):
 )
 def test_an_observable_takes_the_bases_that_help_it(bases, expected):
     with_bases = experiment("a", bases=bases, observables={"e": {"nearest_2 z": 2, "weight_1 X": 3, "X0": 1}})
-    found = Study(load_config(tiny(experiments=[with_bases]), local=False)).experiments["a"]
-    assert found.runs == expected
-    (observables,) = found.observables.values()
+    checked = Study(load_config(tiny(experiments=[with_bases]), local=False)).experiments["a"]
+    assert checked.runs == expected
+    (observables,) = checked.observables.values()
     assert observables["e"] == pytest.approx({"Z0 Z1": 1, "Z1 Z2": 1, "X0": 2, "X1": 1, "X2": 1})

@@ -8,13 +8,15 @@ from qiskit.quantum_info import Operator, Pauli, Statevector
 
 import cv4q
 from cv4q.files.circuits import read_circuit
+from cv4q.quantum.encoding import decode_circuit
 from cv4q.study.analysis import Task
+from cv4q.study.figures.lattice import Lattice
 from cv4q.study.setup.config_file import read_yaml
 from cv4q.study.setup.study import Study
 from support import ROOT
 from support.configs import load_config
 from support.wide_cases import eagle_layers, kicked_ising
-from support.workflows import NUMBERS, UNIFORM, snakemake, table, write_config
+from support.workflows import NUMBERS, UNIFORM, snakemake, snakemake_in_process, table, write_config
 
 
 def chain(qubits, **changes):
@@ -45,23 +47,25 @@ def test_only_the_qubits_that_are_needed_are_measured_and_names_stay_short():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("width", "engine"), [(27, "native"), (156, "native"), (156, "aer")])
-def test_built_ins_range_over_the_qubits_in_use(tmp_path, width, engine):
+@pytest.mark.parametrize(("widths", "engine"), [([27, 156], "native"), ([156], "aer")])
+def test_built_ins_range_over_the_qubits_in_use(tmp_path, widths, engine):
     small = QuantumCircuit(3)
     small.rx(1.2, [0, 1])
     small.ry(0.4, 2)
     small.cx([0, 2], [2, 1])
-    qasm2.dump(QuantumCircuit(width).compose(small, [12, 13, 20]), tmp_path / "step.qasm")
-    experiment = {"name": "a", "step": "step.qasm", "n_trot": 1, "noise": {"uniform": {"two_qubit": 0.01}}}
+    experiment = {"n_trot": 1, "noise": {"uniform": {"two_qubit": 0.01}}, "bases": "z"}
+    experiment["observables"] = ["weight_1", "nearest_2"]
     config = {"engine": engine, "instances": 100, "shots": 32, "methods": ["cv2", "surrogate"]}
-    config["experiments"] = [experiment | {"bases": "z", "observables": ["weight_1", "nearest_2"]}]
-    snakemake(write_config(tmp_path, config), NUMBERS)
+    config["experiments"] = [experiment | {"name": f"q{width}", "step": f"{width}.qasm"} for width in widths]
+    for width in widths:
+        qasm2.dump(QuantumCircuit(width).compose(small, [12, 13, 20]), tmp_path / f"{width}.qasm")
+    snakemake_in_process(write_config(tmp_path, config), NUMBERS)
     estimates, state = table(tmp_path), Statevector(small)
     means = [
         np.mean([state.expectation_value(Pauli(p)) for p in paulis])
         for paulis in (["IIZ", "IZI", "ZII"], ["ZIZ", "ZZI"])
     ]
-    np.testing.assert_allclose(estimates.exact, np.repeat(means, 2))
+    np.testing.assert_allclose(estimates.exact, np.tile(np.repeat(means, 2), len(widths)))
     assert estimates.residual.abs().max() < 4
     assert estimates.daf.notna().all()
 
@@ -113,9 +117,17 @@ def test_the_shipped_step_is_ibms_circuit():
     assert shipped_gates == built_gates
 
 
+def test_the_map_of_a_heavy_hex_device_has_all_coupled_qubits_side_by_side():
+    step = str(ROOT / "resources/circuits/kicked_ising_step.qasm")
+    study = checked({"name": "a", "step": step, "n_trot": 1, "noise": UNIFORM, "observables": {"z": "Z0"}})
+    lattice = Lattice(decode_circuit(study.estimate("a", "z", "z").settings.circuit, 1))
+    assert (len({tuple(place) for place in lattice.places.values()}), len(lattice.edges)) == (127, 144)
+    assert {np.linalg.norm(lattice.places[a] - lattice.places[b]) for a, b in lattice.edges} == {1}
+
+
 @pytest.mark.slow
 def test_the_shipped_wide_study(tmp_path):
-    snakemake(write_config(tmp_path, read_yaml(ROOT / "config/utility.yaml")))
+    snakemake_in_process(write_config(tmp_path, read_yaml(ROOT / "config/utility.yaml")), NUMBERS)
     estimates = table(tmp_path)
     assert len(estimates) == 10
     assert estimates.warning.isna().all()

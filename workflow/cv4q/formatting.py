@@ -1,4 +1,4 @@
-"""Writes a value with its error bar, in the one form that `Estimate`, the command and the report share."""
+"""Writes values, error bars and counts in the one form that `Estimate`, the command and the report share."""
 
 import math
 from decimal import ROUND_UP, Context
@@ -39,3 +39,12 @@ def beside_the_error_bar(bias_bound: float, noise_shift: float, *other_notes: st
         notes.append(f"noise shift {noise_shift:.2g}")
     notes.extend(other_notes)
     return f" ({', '.join(notes)})" if notes else ""
+
+
+def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, which takes an s in the plural.
+
+    >>> counted(1, "job"), counted(1200, "job")
+    ('1 job', '1,200 jobs')
+    """
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

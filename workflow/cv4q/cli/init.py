@@ -1,4 +1,4 @@
-"""`cv4q init`: a study's configs and their inputs, ready to edit."""
+"""`cv4q init` copies the shipped configs and their inputs into a folder, ready to edit."""
 
 import argparse
 import os
@@ -27,7 +27,8 @@ def add_to(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> N
 
 
 def _init(arguments: argparse.Namespace) -> int:
-    for source in (path for pattern in _STARTER_FILES for path in sorted(ROOT.glob(pattern))):
+    sources = [path for pattern in _STARTER_FILES for path in sorted(ROOT.glob(pattern))]
+    for source in sources:
         target = arguments.directory / source.relative_to(ROOT)
         if os.path.lexists(target):
             print(f"kept   {target}")
@@ -37,7 +38,7 @@ def _init(arguments: argparse.Namespace) -> int:
         except OSError as error:
             raise ValueError(f"Cannot make the folder {target.parent}: {error.strerror}.") from None
         content = source.read_bytes()
-        if source.suffix == ".md":  # the rest of the manual is not written
+        if source.suffix == ".md":  # the other pages are not copied, so links to them become plain text
             content = _LINK_TO_A_PAGE.sub(rb"\1", content)
         write_atomically(target, content)
         print(f"wrote  {target}")

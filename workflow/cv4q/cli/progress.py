@@ -14,15 +14,19 @@ from snakemake_interface_logger_plugins.base import LogHandlerBase
 from snakemake_interface_logger_plugins.common import LogEvent
 from tqdm import tqdm
 
-_BAR = "{percentage:3.0f}%|{bar}| {n}/{total} jobs, {elapsed} {desc:<16.16}"
-_LINES_OF_PROGRESS = 5  # off a terminal
+from cv4q.formatting import counted
+
+_BAR_FORMAT = "{percentage:3.0f}%|{bar}| {n}/{total} jobs, {elapsed} {desc:<16.16}"
+_LINES_OF_PROGRESS = 5  # printed in place of the bar where there is no terminal
 _MOST_FAILURES = 5
 _TRACEBACK = re.compile(r'^(WorkflowError( in .*)?:|  File ".*", line \d+, in .*)$\n?', re.MULTILINE)
 
 
-class Watch(logging.Filter):
-    """Lets every record pass, and notes whether all jobs are done. Snakemake also succeeds where it only
-    unlocks, lists or deletes, or was told to stop."""
+class CompletionWatch(logging.Filter):
+    """A filter that lets every log record pass, and notes whether all jobs are done.
+
+    Snakemake's own success does not tell that, since it may only unlock, list or delete, or be told to stop.
+    """
 
     is_up_to_date = False
 
@@ -30,35 +34,40 @@ class Watch(logging.Filter):
         fields = vars(record)
         if fields.get("event") == LogEvent.PROGRESS:
             self.is_up_to_date = fields["done"] == fields["total"]
-        self.is_up_to_date |= record.msg == NOTHING_TO_BE_DONE_MSG
+        if record.msg == NOTHING_TO_BE_DONE_MSG:
+            self.is_up_to_date = True
         return True
 
 
 class LogHandler(LogHandlerBase):
+    """The plugin's handler, which Snakemake finds by this name."""
+
     writes_to_stream = has_filter = has_formatter = True
     writes_to_file = needs_rulegraph = False
 
     def __post_init__(self) -> None:
         self._bar: tqdm | None = None
         self._log_file = ""
-        self._said: set[str] = set()
-        self._failures = 0
-        # Where no job runs, as with --unlock or --report, Snakemake's remarks are the result.
+        self._printed: set[str] = set()
+        self._failures_shown = 0
+        # Where no job runs, as with --unlock or --report, Snakemake's remarks are the result. They are
+        # kept until the end, and become None once jobs start or an error comes.
         self._remarks: list[str] | None = []
 
     def emit(self, record: logging.LogRecord) -> None:
         try:
             self._handle(getattr(record, "event", None), record)
-        except Exception:  # it would end the thread that delivers all later records
+        except Exception:  # an exception would end the thread that delivers all later records
             self.handleError(record)
 
     def close(self) -> None:
         for remark in self._remarks or ():
-            self._say(remark)
+            self._print_once(remark)
         if self._bar is not None:
             self._bar.set_description_str("", refresh=False)
             self._bar.close()
-            self._say(f"Full log: {self._log_file}" * bool(self._log_file))
+            if self._log_file:
+                self._print_once(f"Full log: {self._log_file}")
         self._bar = self._remarks = None
         super().close()
 
@@ -72,18 +81,15 @@ class LogHandler(LogHandlerBase):
             self._bar.set_description_str(fields["rule_name"])
         elif event in (LogEvent.JOB_ERROR, LogEvent.GROUP_ERROR):
             for job in fields.get("job_error_info", [fields]):
-                if self._failures < _MOST_FAILURES:
-                    self._failures += self._say(
-                        f"A job of {job['rule_name']} failed: {', '.join(job['log'])}"
-                    )
+                self._show_failure(job["rule_name"], job["log"])
         elif record.levelno >= logging.WARNING:
             if event == LogEvent.ERROR:
                 self._remarks = None
             # A WorkflowError is the user's mistake, so the place in our code is no help.
             if fields.get("exception") == "WorkflowError":
                 message = _TRACEBACK.sub("", message)
-            if "CalledProcessError in file" not in message:  # a failed job's whole command
-                self._say(message.strip())
+            if "CalledProcessError in file" not in message:  # that message is a failed job's whole command
+                self._print_once(message.strip())
         elif message == NOTHING_TO_BE_DONE_MSG:
             self._remarks = [message]
         elif message.startswith("Building DAG"):  # only greetings come before it
@@ -91,13 +97,19 @@ class LogHandler(LogHandlerBase):
         elif event is None and self._remarks is not None:
             self._remarks.append(message)
 
+    def _show_failure(self, rule: str, logs: list[str]) -> None:
+        text = f"A job of {rule} failed: {', '.join(logs)}"
+        if self._failures_shown < _MOST_FAILURES and text not in self._printed:
+            self._failures_shown += 1
+            self._print_once(text)
+
     def _start(self, total: int) -> None:
         self._remarks = None
-        files = (handler for handler in logger.handlers if isinstance(handler, logging.FileHandler))
-        self._log_file = next((handler.baseFilename for handler in files), "")
-        self._bar = tqdm(total=total, bar_format=_BAR, disable=None, dynamic_ncols=True, miniters=1)
+        file_handlers = (handler for handler in logger.handlers if isinstance(handler, logging.FileHandler))
+        self._log_file = next((handler.baseFilename for handler in file_handlers), "")
+        self._bar = tqdm(total=total, bar_format=_BAR_FORMAT, disable=None, dynamic_ncols=True, miniters=1)
         if self._bar.disable:
-            self._say(f"Running {total:,} job{'s' * (total != 1)}.")
+            self._print_once(f"Running {counted(total, 'job')}.")
 
     def _advance(self, done: int, total: int) -> None:
         if self._bar is None:
@@ -106,13 +118,11 @@ class LogHandler(LogHandlerBase):
             self._bar.total = total
             self._bar.update(done - self._bar.n)
         elif done * _LINES_OF_PROGRESS // total > self._bar.n * _LINES_OF_PROGRESS // total:
-            self._say(f"{done:,} of {total:,} jobs done.")
+            self._print_once(f"{done:,} of {total:,} jobs done.")
         self._bar.n = done
 
-    def _say(self, text: str) -> bool:
-        """Snakemake repeats its errors at the end. Returns whether this is new."""
-        if not text or text in self._said:
-            return False
-        self._said.add(text)
-        tqdm.write(text, file=sys.stderr)
-        return True
+    def _print_once(self, text: str) -> None:
+        """Print a text unless it was printed before, since Snakemake repeats its errors at the end."""
+        if text and text not in self._printed:
+            self._printed.add(text)
+            tqdm.write(text, file=sys.stderr)

@@ -1,4 +1,7 @@
-"""`cv4q run`: the installed workflow, in any directory."""
+"""`cv4q run` runs the installed Snakemake workflow in any directory.
+
+Snakemake is imported inside the functions, so that the other commands start without it.
+"""
 
 import argparse
 import hashlib
@@ -38,20 +41,21 @@ options:
 All of Snakemake's options work; `snakemake --help` lists them.
 The full log is always kept in .snakemake/log/."""
 
-# Any of these tells Snakemake how much to run at once.
-_PARALLELISM = ("-c", "--cores", "-j", "--jobs", "--profile", "--workflow-profile")
-# Snakemake's options that ask for its own output, and those with which a target is not brought up to date.
-_FULL_LOG = ("logger", "dryrun", "verbose", "quiet", "printshellcmds", "debug_dag", "show_failed_logs")
-_PARTIAL = ("until", "omit_from", "batch", "allowed_rules", "touch", "immediate_submit")
+# Any of these options tells Snakemake how much to run at once.
+_PARALLELISM_OPTIONS = ("-c", "--cores", "-j", "--jobs", "--profile", "--workflow-profile")
+# These options ask for Snakemake's own output, in place of the progress bar.
+_LOG_OPTIONS = ("logger", "dryrun", "verbose", "quiet", "printshellcmds", "debug_dag", "show_failed_logs")
+# With these options, a run that succeeds has not brought its target up to date.
+_PARTIAL_OPTIONS = ("dryrun", "until", "omit_from", "batch", "allowed_rules", "touch", "immediate_submit")
 
 
 def add_to(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    """For the list of commands only: `main` hands run's arguments over unparsed."""
+    """Add `run` to the list of commands. It needs no more, since `main` hands its words over unparsed."""
     commands.add_parser("run", help="run the study here")
 
 
 def run(words: Sequence[str]) -> int:
-    """Snakemake runs in this process, so that signals need no forwarding."""
+    """Run Snakemake, in this process so that signals need no forwarding, and return the exit status."""
     if {"-h", "--help"} & set(words):
         from cv4q.cli.estimate_output import print_anywhere
 
@@ -66,30 +70,34 @@ def run(words: Sequence[str]) -> int:
     from cv4q.cli import progress
 
     try:
-        parser, options = _parsed([word for word in words if word != "--full-log"])
-        if "--full-log" not in words and not any(getattr(options, name) for name in _FULL_LOG):
+        parser, options = _parse_options([word for word in words if word != "--full-log"])
+        if "--full-log" not in words and not any(getattr(options, name) for name in _LOG_OPTIONS):
             LoggerPluginRegistry().register_plugin("snakemake_logger_plugin_cv4q", progress)
             options.logger = ["cv4q"]
-        logger.addFilter(watch := progress.Watch())
+        completion = progress.CompletionWatch()
+        logger.addFilter(completion)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             if not args_to_api(options, parser):
                 return 1
     except (ApiError, CliException, WorkflowError) as error:
         raise ValueError(str(error)) from None
-    if watch.is_up_to_date and not options.dryrun and not any(getattr(options, name) for name in _PARTIAL):
-        _close(options)
+    if completion.is_up_to_date and not any(getattr(options, name) for name in _PARTIAL_OPTIONS):
+        _print_closing_texts(options)
     return 0
 
 
-def _parsed(words: list[str]) -> tuple[argparse.ArgumentParser, argparse.Namespace]:
+def _parse_options(words: list[str]) -> tuple[argparse.ArgumentParser, argparse.Namespace]:
+    """Parse the words with Snakemake's parser, and take the YAML files among the targets as configs."""
     from snakemake.cli import parse_args, parse_config
 
-    given = any(word.startswith(_PARALLELISM) for word in words) or "SNAKEMAKE_PROFILE" in os.environ
-    ours = [f"--snakefile={ROOT / 'Snakefile'}", *([] if given else ["--cores=all"])]
+    defaults = [f"--snakefile={ROOT / 'Snakefile'}"]
+    has_parallelism = any(word.startswith(_PARALLELISM_OPTIONS) for word in words)
+    if not has_parallelism and "SNAKEMAKE_PROFILE" not in os.environ:
+        defaults.append("--cores=all")
     try:
         with redirect_stderr(io.StringIO()) as printed:  # a mistake comes under several screens of usage
-            parser, options = parse_args([*ours, *words])
+            parser, options = parse_args([*defaults, *words])
     except SystemExit as stop:
         if not stop.code:
             raise
@@ -98,13 +106,17 @@ def _parsed(words: list[str]) -> tuple[argparse.ArgumentParser, argparse.Namespa
     parse_config(options.config)  # later, a mistake here would come with a traceback
     configs = [target for target in options.targets if target.lower().endswith((".yaml", ".yml"))]
     options.targets = [target for target in options.targets if target not in configs]
-    if files := [*(options.configfile or ()), *map(Path, configs)]:
-        options.configfile = [_in_utf8(file) for file in files]
+    files = [*(options.configfile or ()), *map(Path, configs)]
+    if files:
+        options.configfile = [_utf8_config(file) for file in files]
     return parser, options
 
 
-def _in_utf8(path: Path) -> Path:
-    """Snakemake reads config files before we can, and only in UTF-8."""
+def _utf8_config(path: Path) -> Path:
+    """Check a config file, and return its path or that of a copy in UTF-8.
+
+    Snakemake reads config files before the Snakefile can, and only in UTF-8.
+    """
     from cv4q.study.setup.config_file import config_text, read_yaml
 
     if not path.is_file():
@@ -120,7 +132,7 @@ def _in_utf8(path: Path) -> Path:
     return copy
 
 
-def _close(options: argparse.Namespace) -> None:
+def _print_closing_texts(options: argparse.Namespace) -> None:
     from cv4q.cli.closing import closing_text
     from cv4q.cli.estimate_output import print_anywhere
 

@@ -1,4 +1,8 @@
-"""Reasons to distrust an estimate. Inner code returns them, and only a public call warns of them."""
+"""Diagnostics: the reasons to distrust an estimate or its error bar.
+
+Inner code returns them as data. A public call turns them into warnings, and a study stores them with its
+results.
+"""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -13,7 +17,7 @@ class ReliabilityWarning(UserWarning):
 
 
 class DiagnosticKind(Enum):
-    """Each has a heading of its name in docs/warnings.md."""
+    """What a diagnostic is about. Each kind has a heading of its name in docs/warnings.md."""
 
     # The sample of instances
     IMPLAUSIBLE_SAMPLE = auto()
@@ -52,10 +56,11 @@ class DiagnosticKind(Enum):
 
     @property
     def topic(self) -> str:
+        """The anchor of this kind's heading in the manual."""
         return self.name.lower().replace("_", "-")
 
 
-# Those that concern what was read, whatever the instances and the method
+# These kinds concern what the device read, whatever the instances and the method.
 READOUT_KINDS = frozenset(
     {
         DiagnosticKind.FEW_RANDOMIZATIONS,
@@ -80,7 +85,14 @@ WEIGHT_KINDS = frozenset(
         DiagnosticKind.USELESS_WEIGHTS,
     }
 )
-# Each of these names a cause, of which a contradicted simulation is only the symptom.
+# The findings of these kinds count or measure something, and name no term, qubit or job.
+_SIZE_KINDS = WEIGHT_KINDS | {
+    DiagnosticKind.FEW_RANDOMIZATIONS,
+    DiagnosticKind.FEW_KEPT,
+    DiagnosticKind.FEW_CHECKS,
+    DiagnosticKind.CONTRADICTED_SIMULATION,
+}
+# Each of these kinds names a cause, of which a contradicted simulation is only the symptom.
 _EXPLAINING_KINDS = frozenset(
     {DiagnosticKind.LEAK, DiagnosticKind.CHANGING_RESULTS, DiagnosticKind.DISAGREEING_JOBS}
 )
@@ -88,52 +100,75 @@ _EXPLAINING_KINDS = frozenset(
 
 @dataclass(frozen=True)
 class Diagnostic:
+    """One reason to distrust an estimate: what was found, and what to do about it."""
+
     kind: DiagnosticKind
     finding: str  # whole sentences; or, with `method`, the first half of one
     remedy: str = ""
-    method: str = ""  # whose error bar may be far too small
-    observable: int | None = None  # the number of the one whose light cones it concerns
+    method: str = ""  # the method whose error bar may be far too small
+    observable: int | None = None  # the number of the observable whose light cones it concerns
+    subject: str = ""  # the terms, qubits or jobs that the text names, if it also has measured numbers
 
     def __str__(self) -> str:
-        """
+        """Return the whole message, with its pointer to the manual.
+
         >>> print(Diagnostic(DiagnosticKind.FEW_INSTANCES, "There are 9", "Use 30.", "cv2"))
         There are 9, so the error bar of cv2 may be far too small. Use 30. See docs/warnings.md#few-instances.
         """
-        consequence = f", so the error bar of {self.method} may be far too small." * bool(self.method)
-        return pointing(f"{self.finding}{consequence} {self.remedy}".rstrip(), self.kind.topic)
+        return pointing(f"{self.statement} {self.remedy}".rstrip(), self.kind.topic)
+
+    @property
+    def statement(self) -> str:
+        """The finding in whole sentences."""
+        if self.method:
+            return f"{self.finding}, so the error bar of {self.method} may be far too small."
+        return self.finding
+
+    @property
+    def meaning(self) -> str:
+        """What the diagnostic says of an observable, apart from the size of the finding.
+
+        Of two diagnostics with the same kind and meaning, one may be shown for both. Diagnostics that name
+        other terms, qubits or jobs have other meanings.
+        """
+        if self.subject:
+            return self.subject
+        if self.kind in _SIZE_KINDS:
+            return self.remedy
+        return f"{self.finding} {self.remedy}"
 
 
 def warn(diagnostics: Iterable[Diagnostic], stacklevel: int) -> None:
+    """Issue a `ReliabilityWarning` for each of the diagnostics' `messages`."""
     for message in messages(diagnostics):
         warnings.warn(message, ReliabilityWarning, stacklevel=stacklevel + 1)
 
 
 def messages(diagnostics: Iterable[Diagnostic]) -> list[str]:
-    """Return each doubt's message once. Those about light cones come last, and name their observables.
+    """Return each diagnostic's message once. Messages about light cones come last, and name the observables.
 
-    Doubts about several observables' weights share the message of the first if only their numbers differ.
-    Doubts that name different terms never share one.
+    Diagnostics about several observables' weights share the message of the first if only their numbers
+    differ. Diagnostics that name different terms never share one.
     """
-    general: list[str] = []
-    of_cones: dict[tuple[DiagnosticKind, str, str], list[Diagnostic]] = {}
-    distinct = dict.fromkeys(diagnostics)
-    is_explained = any(diagnostic.kind in _EXPLAINING_KINDS for diagnostic in distinct)
+    distinct = list(dict.fromkeys(diagnostics))
+    if any(diagnostic.kind in _EXPLAINING_KINDS for diagnostic in distinct):
+        distinct = [d for d in distinct if d.kind != DiagnosticKind.CONTRADICTED_SIMULATION]
+    general_messages = []
+    cone_groups: dict[tuple[DiagnosticKind, str, str], list[Diagnostic]] = {}
     for diagnostic in distinct:
-        if is_explained and diagnostic.kind == DiagnosticKind.CONTRADICTED_SIMULATION:
-            continue
         if diagnostic.observable is None:
-            general.append(str(diagnostic))
+            general_messages.append(str(diagnostic))
         else:
             finding = "" if diagnostic.kind in WEIGHT_KINDS else diagnostic.finding
-            of_cones.setdefault((diagnostic.kind, finding, diagnostic.remedy), []).append(diagnostic)
-    return general + list(map(_within_cones, of_cones.values()))
+            cone_groups.setdefault((diagnostic.kind, finding, diagnostic.remedy), []).append(diagnostic)
+    return general_messages + [_cone_message(group) for group in cone_groups.values()]
 
 
-def _within_cones(alike: Sequence[Diagnostic]) -> str:
-    """Return one message for doubts that say the same of several observables' light cones."""
-    first = alike[0]
-    others = likewise([diagnostic.observable or 0 for diagnostic in alike], first.observable or 0)
-    return f"Within the light cone of observable {first.observable}{others}: {first}"
+def _cone_message(group: Sequence[Diagnostic]) -> str:
+    """Return one message for diagnostics that say the same of several observables' light cones."""
+    observables = [diagnostic.observable for diagnostic in group if diagnostic.observable is not None]
+    first = observables[0]
+    return f"Within the light cone of observable {first}{likewise(observables, first)}: {group[0]}"
 
 
 def likewise(observables: Iterable[int], named: int) -> str:

@@ -1,4 +1,8 @@
-"""How a study's file holds the shots of one circuit's instances and checks in one basis."""
+"""Turns `Measurements` into the variables of a study's shots file, and back.
+
+Such a file holds one circuit's shots in one basis: those of its PEC instances, of the readout's calibration,
+and of its checks, which are Clifford copies of the circuit. docs/formats.md lists the variables.
+"""
 
 from collections.abc import Mapping
 
@@ -9,17 +13,23 @@ from cv4q.quantum.shots.bits import pack, unpack
 from cv4q.quantum.shots.measurements import CheckShots, JobNumbers, Measurements, Shots
 from cv4q.quantum.shots.outcomes import Outcomes
 
-ShotsFile = Mapping[str, np.ndarray]  # its variables
-_Variables = dict[str, tuple[str, np.ndarray]]
+ShotsFile = Mapping[str, np.ndarray]  # the file's variables, by name
+_Variables = dict[str, tuple[str, np.ndarray]]  # each with the names of its axes
 _CALIBRATION_AXES = "randomization calibration_shot"
 _CHECK_AXES = "check check_shot"
 # The variable and the axis for each field of `JobNumbers`
-_JOBS = {"instance_job": "instance", "calibration_job": "randomization", "check_job": "check", "round": "job"}
+_JOB_AXES = {
+    "instance_job": "instance",
+    "calibration_job": "randomization",
+    "check_job": "check",
+    "round": "job",
+}
 
 
 def shot_variables(measurements: Measurements) -> _Variables:
-    """Of one basis, with a bit for every qubit."""
-    ((letters, shots),), calibration = measurements.by_basis.items(), measurements.calibration
+    """Return the variables for the measurements in one basis, with a bit for every qubit."""
+    ((letters, shots),) = measurements.by_basis.items()
+    calibration = measurements.calibration
     variables = {
         "instance": ("instance", np.arange(len(shots.outcomes))),
         "shot": ("shot", np.arange(shots.outcomes.shape[1])),
@@ -34,10 +44,8 @@ def shot_variables(measurements: Measurements) -> _Variables:
     if calibration is not None and calibration.kept is not None:
         variables["calibration_kept"] = _CALIBRATION_AXES, calibration.kept.view(np.int8)
     if measurements.jobs:
-        variables |= {
-            name: (axis, numbers)
-            for (name, axis), numbers in zip(_JOBS.items(), measurements.jobs, strict=True)
-        }
+        for (name, axis), numbers in zip(_JOB_AXES.items(), measurements.jobs, strict=True):
+            variables[name] = axis, numbers
     if checks := measurements.checks.get(letters):
         variables |= {
             "check_gate": ("check gap qubit", checks.gates),
@@ -51,37 +59,44 @@ def shot_variables(measurements: Measurements) -> _Variables:
 
 
 def stored_measurements(file: ShotsFile, letters: str) -> Measurements:
-    """The checks keep the letters for which they were drawn: a device's may measure more than `letters`."""
+    """Return what `shot_variables` stored for the basis with these letters.
 
-    def shots(name: str, mask: str) -> Shots | None:
-        if (outcomes := stored_outcomes(file, name, len(letters))) is None:
+    The checks keep the letters for which they were drawn: a device's may measure more than `letters`.
+    """
+
+    def stored_shots(name: str, kept_name: str) -> Shots | None:
+        outcomes = stored_outcomes(file, name, len(letters))
+        if outcomes is None:
             return None
-        return Shots.of(outcomes, range(len(letters)), file[mask].view(bool) if mask in file else None)
+        kept = file[kept_name].view(bool) if kept_name in file else None
+        return Shots.of(outcomes, range(len(letters)), kept)
 
-    of_instances = shots("outcome", "kept")
-    assert of_instances
+    instance_shots = stored_shots("outcome", "kept")
+    if instance_shots is None:
+        raise ValueError("A shots file lacks the variable outcome.")
+    calibration = stored_shots("calibration", "calibration_kept")
     checks = {}
-    if of_checks := shots("check_outcome", "check_kept"):
+    if check_shots := stored_shots("check_outcome", "check_kept"):
         terms = [parse_pauli(label)[0] for label in file["check_pauli"].tolist()]
-        checks["".join(file["check_letter"])] = CheckShots(file["check_gate"], terms, of_checks)
-    jobs = JobNumbers(*(file[name] for name in _JOBS)) if "round" in file else None
-    return Measurements({letters: of_instances}, shots("calibration", "calibration_kept"), checks, jobs)
+        checks["".join(file["check_letter"])] = CheckShots(file["check_gate"], terms, check_shots)
+    jobs = JobNumbers(*(file[name] for name in _JOB_AXES)) if "round" in file else None
+    return Measurements({letters: instance_shots}, calibration, checks, jobs)
 
 
 def outcome_variable(name: str, axes: str, outcomes: Outcomes) -> _Variables:
-    """Integers stay as they are. Booleans become NAME_bits, eight qubits to a byte."""
+    """Return the variable for some outcomes: NAME for integers, or NAME_bits with eight Booleans a byte."""
     if outcomes.dtype != bool:
         return {name: (axes, outcomes)}
     return {f"{name}_bits": (f"{axes} byte", pack(outcomes))}
 
 
 def stored_outcomes(file: ShotsFile, name: str, qubits: int) -> Outcomes | None:
-    """What `outcome_variable` was given, if the file has it."""
+    """Return the outcomes that `outcome_variable` stored under this name, or None if the file lacks them."""
     return unpack(file[f"{name}_bits"], qubits) if f"{name}_bits" in file else file.get(name)
 
 
 def _on_all_qubits(shots: Shots, qubits: int) -> Outcomes:
-    """A device measures only some. The others read 0."""
+    """Return the outcomes with a 0 for each qubit that a device did not measure."""
     if len(shots.qubits) == qubits:
         return shots.outcomes
     bits = np.zeros((*shots.outcomes.shape[:2], qubits), bool)

@@ -1,1 +1,1 @@
-"""Functions from results to Matplotlib figures."""
+"""A study's figures: functions from its tables of results to Matplotlib figures."""

@@ -1,9 +1,8 @@
-"""One step of an experiment's circuit, with the places where noise acts.
+"""The figure of one step of an experiment's circuit, with the places where noise acts.
 
 Qiskit's drawer cannot cut a few qubits out of a wide circuit, and importing it takes as long as this figure.
 """
 
-from collections import defaultdict
 from functools import partial
 from typing import NamedTuple
 
@@ -13,143 +12,185 @@ from matplotlib.collections import LineCollection, PolyCollection
 
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.encoding import decode_circuit
-from cv4q.study.figures.lattice import WIDTH, Lattice, distances, edges_of
-from cv4q.study.figures.style import HEADING, LEGEND_HEIGHT, Sheet, legends
+from cv4q.study.figures.lattice import MAP_WIDTH, Edge, Lattice, distances, edges_of
+from cv4q.study.figures.style import (
+    HEADING_CHARACTER_WIDTH,
+    HEADING_HEIGHT,
+    LEGEND_HEIGHT,
+    Look,
+    Sheet,
+    add_legends,
+)
 from cv4q.study.settings import Drawn
-from cv4q.study.tables.headline import short
+from cv4q.study.tables.text import short
 
 _MOST_WIRES = 14
-_WIRES_OF_A_PART = 10
+_WIRES_OF_AN_EXCERPT = 10  # shown of a circuit that has more than the most
 _MOST_COLUMNS = 32
-_PITCH = 0.38  # inches
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+_PITCH = 0.38  # inches between wires, and between columns
+_LAYER_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 
 
 class _Diagram(NamedTuple):
     gates: list[tuple[int, Gate]]  # each with its column
-    bands: list[tuple[int, str]]  # noise, or with no name the end of the preparation
+    # The grey bands across all wires, each with its column and name. A named one is a layer's noise, and one
+    # without a name is the end of the preparation.
+    bands: list[tuple[int, str]]
     columns: int
-    is_cut: bool
+    is_cut: bool  # whether the step goes on beyond these columns
 
 
 def circuit_figure(settings: Drawn) -> Sheet:
-    """Of a wide circuit, some neighbouring qubits, below a map of its layers."""
+    """Draw the preparation and one step. A wide circuit shows a few neighbours, below a map of its layers."""
     circuit = decode_circuit(settings.circuit, 1)
-    prepared = len(settings.circuit["prepare"])
-    # Most of a device's qubits may be idle.
+    preparation_steps = len(settings.circuit["prepare"])
+    # Only the qubits in use count, since most of a device's may be idle.
     lattice = Lattice(circuit) if len(circuit.used) > _MOST_WIRES else None
-    shown = _part(lattice) if lattice else circuit.used or [0]
+    shown = _excerpt(lattice) if lattice else circuit.used
+    if not shown:  # a circuit without any gate
+        shown = [0]
     wires = {qubit: wire for wire, qubit in enumerate(shown)}
-    diagram = _arrange(circuit, wires, prepared, [bool(noise.get("after")) for noise in settings.noise])
+    is_noise_after = [bool(noise.get("after")) for noise in settings.noise]
+    diagram = _arrange(circuit, wires, preparation_steps, is_noise_after)
 
-    heading = f"{settings.experiment}: " + ("preparation, then one step" if prepared else "one step")
-    heading += f" on {len(shown)} of {len(circuit.used)} qubits" * bool(lattice)
-    heading += " (its beginning)" * diagram.is_cut
-    across, down = _PITCH * (diagram.columns + 1.8), _PITCH * (len(shown) + 0.8)
-    top = HEADING + (lattice.height + 0.2 if lattice else 0)
-    width = max(across, WIDTH, 0.095 * len(heading))
-    figure = Sheet(width, top + down + LEGEND_HEIGHT * bool(lattice), heading)
+    heading = f"{settings.experiment}: {'preparation, then one step' if preparation_steps else 'one step'}"
+    if lattice:
+        heading += f" on {len(shown)} of {len(circuit.used)} qubits"
+    if diagram.is_cut:
+        heading += " (its beginning)"
+    width, height = _PITCH * (diagram.columns + 1.8), _PITCH * (len(shown) + 0.8)
+    map_height, legend_height = (lattice.height + 0.2, LEGEND_HEIGHT) if lattice else (0, 0)
+    sheet_width = max(width, MAP_WIDTH, HEADING_CHARACTER_WIDTH * len(heading))
+    left, top = (sheet_width - width) / 2, HEADING_HEIGHT + map_height
+    figure = Sheet(sheet_width, top + height + legend_height, heading)
     if lattice:
         _draw_layers(figure, lattice, circuit, shown)
-    figure.tile((width - across) / 2, top, across, down)
-    axes = figure.axes_at((width - across) / 2, top, across, down)
+    figure.mark_panel(left, top, width, height)
+    axes = figure.axes_at(left, top, width, height)
     axes.set(xlim=(-2, diagram.columns - 0.2), ylim=(len(shown) - 0.3, -1.1))
-    _draw(axes, diagram, wires)
+    _draw_diagram(axes, diagram, wires)
     if lattice:
-        named = enumerate(_COLOURS[: len(circuit.types)], 1)
-        legends(figure, {"Gates on the map": {f"layer {n}": {"color": c, "lw": 4} for n, c in named}})
+        colours = _LAYER_COLOURS[: len(circuit.types)]
+        looks: dict[str, Look] = {f"layer {n}": {"color": c, "lw": 4} for n, c in enumerate(colours, 1)}
+        add_legends(figure, {"Gates on the map": looks})
     return figure
 
 
-def _part(lattice: Lattice) -> list[int]:
-    """The qubits nearest to the first that has the most neighbours."""
+def _excerpt(lattice: Lattice) -> list[int]:
+    """Return the qubits nearest to the first that has the most neighbours."""
     centre = max(lattice.neighbours, key=lambda qubit: len(lattice.neighbours[qubit]))
-    nearest = dict.fromkeys([*distances(lattice.neighbours, centre), *lattice.neighbours])
-    return sorted(list(nearest)[:_WIRES_OF_A_PART])
+    nearest_first = dict.fromkeys([*distances(lattice.neighbours, centre), *lattice.neighbours])
+    return sorted(list(nearest_first)[:_WIRES_OF_AN_EXCERPT])
 
 
-def _arrange(circuit: LayeredCircuit, wires: dict[int, int], prepared: int, after: list[bool]) -> _Diagram:
-    """Each gate goes into the first column in which the wires that it spans are free."""
-    gates, bands, types = list[tuple[int, Gate]](), list[tuple[int, str]](), iter(circuit.layer_types)
-    free = np.zeros(len(wires), int)
+def _arrange(
+    circuit: LayeredCircuit, wires: dict[int, int], preparation_steps: int, is_noise_after: list[bool]
+) -> _Diagram:
+    """Put each gate into the first column in which the wires that it spans are free.
 
-    def band(name: str) -> None:
-        bands.append((free.max(), name))
-        free[:] = free.max() + 1
+    `wires` has each shown qubit's wire, and `is_noise_after` an entry for each type of layer.
+    """
+    gates: list[tuple[int, Gate]] = []
+    bands: list[tuple[int, str]] = []
+    first_free = np.zeros(len(wires), int)  # each wire's first free column
 
+    def add_band(name: str) -> None:
+        bands.append((first_free.max(), name))
+        first_free[:] = first_free.max() + 1
+
+    def add_gate(gate: Gate) -> None:
+        gate_wires = [wires[qubit] for qubit in gate.qubits if qubit in wires]
+        if gate_wires:
+            span = slice(min(gate_wires), max(gate_wires) + 1)
+            column = first_free[span].max()
+            gates.append((column, gate))
+            first_free[span] = column + 1
+
+    def add_layer(layer: Layer, layer_type: int) -> None:
+        """Add a layer in columns of its own, with its noise on one side."""
+        noise_name = f"Λ{layer_type + 1}"
+        if not is_noise_after[layer_type]:
+            add_band(noise_name)
+        first_free[:] = first_free.max()
+        for gate in layer.gates:
+            add_gate(gate)
+        if is_noise_after[layer_type]:
+            add_band(noise_name)
+        first_free[:] = first_free.max()
+
+    layer_types = iter(circuit.layer_types)
     for index, step in enumerate(circuit.steps):
-        if free.max() >= _MOST_COLUMNS:
-            return _Diagram(gates, bands, free.max(), True)
-        if index == prepared > 0:
-            band("")
-        number = next(types) if isinstance(step, Layer) else None
-        if number is not None and not after[number]:
-            band(f"Λ{number + 1}")
-        elif number is not None:
-            free[:] = free.max()
-        for gate in step.gates if isinstance(step, Layer) else [] if step.unit else [step]:
-            if on_wires := [wires[qubit] for qubit in gate.qubits if qubit in wires]:
-                span = free[min(on_wires) : max(on_wires) + 1]
-                gates.append((span.max(), gate))
-                span[:] = span.max() + 1
-        if number is not None and after[number]:
-            band(f"Λ{number + 1}")
-        elif number is not None:
-            free[:] = free.max()
-    return _Diagram(gates, bands, max(free.max(), 1), False)
+        if first_free.max() >= _MOST_COLUMNS:
+            return _Diagram(gates, bands, first_free.max(), is_cut=True)
+        if preparation_steps and index == preparation_steps:
+            add_band("")
+        if isinstance(step, Layer):
+            add_layer(step, next(layer_types))
+        elif not step.unit:  # a gate with a unit of time is a delay, which is not drawn
+            add_gate(step)
+    return _Diagram(gates, bands, max(first_free.max(), 1), is_cut=False)
 
 
-def _draw(axes: Axes, diagram: _Diagram, wires: dict[int, int]) -> None:
+def _draw_diagram(axes: Axes, diagram: _Diagram, wires: dict[int, int]) -> None:
     axes.set_axis_off()
     write_centred = partial(axes.text, ha="center", va="center", linespacing=1.0)
     lines = [((-0.7, wire), (diagram.columns - 0.3, wire)) for wire in wires.values()]
-    boxes, faces, marks = [], [], defaultdict[str, list[tuple[float, float]]](list)
+    boxes, box_colours, controls, targets = [], [], [], []
     for qubit, wire in wires.items():
         axes.text(-0.85, wire, f"q{qubit}", ha="right", va="center", size=8)
     for column, name in diagram.bands:
-        half = 0.28 if name else 0.02
-        boxes.append(_box(column, (len(wires) - 1) / 2, half, len(wires) / 2 - 0.05))
-        faces.append("0.85")
+        half_width = 0.28 if name else 0.02
+        boxes.append(_box(column, (len(wires) - 1) / 2, half_width, len(wires) / 2 - 0.05))
+        box_colours.append("0.85")
         write_centred(column, -0.75, name, size=8)
     for column, gate in diagram.gates:
-        on_wires = [wires[qubit] for qubit in gate.qubits if qubit in wires]
-        outside = [f"q{qubit}" for qubit in gate.qubits if qubit not in wires]
-        lines.append(((column, on_wires[0]), (column, on_wires[-1])))
-        if len(on_wires) == 2 and gate.name in ("cx", "cz"):
-            marks["o"] += [(column, wire) for wire in on_wires[: 1 + (gate.name == "cz")]]
-            marks["+"] += [(column, on_wires[1])] * (gate.name == "cx")
-            continue
-        angles = (
-            [f"{angle:.3g}" for angle in gate.angles] if len(gate.angles) == 1 else ["…"] * bool(gate.angles)
-        )
-        for end, wire in enumerate(on_wires):
-            # The second box of a gate on two wires says only that it is the second.
-            label = "\n".join([short(gate.name.upper(), 5), *(outside or angles)]) if not end else "2nd"
-            boxes.append(_box(column, wire, 0.45, 0.38))
-            faces.append("w")
-            write_centred(column, wire, label, size=6.5)
+        gate_wires = [wires[qubit] for qubit in gate.qubits if qubit in wires]
+        ends = [(column, wire) for wire in gate_wires]
+        lines.append((ends[0], ends[-1]))
+        if len(ends) == 2 and gate.name == "cz":
+            controls += ends
+        elif len(ends) == 2 and gate.name == "cx":
+            controls.append(ends[0])
+            targets.append(ends[1])
+        else:
+            for number, end in enumerate(ends):
+                boxes.append(_box(*end, 0.45, 0.38))
+                box_colours.append("w")
+                write_centred(*end, _gate_label(gate, wires) if number == 0 else "2nd", size=6.5)
     axes.add_collection(LineCollection(lines, colors="k", lw=0.8, zorder=1), autolim=False)
-    axes.add_collection(PolyCollection(boxes, fc=faces, ec="k", lw=0.7, zorder=2), autolim=False)
-    for kind, marker, size, face in (("o", "o", 5, "k"), ("+", "o", 11, "w"), ("+", "+", 11, "k")):
-        axes.plot(*np.reshape(marks[kind], (-1, 2)).T, marker, color="k", mfc=face, ms=size, mew=0.9)
+    axes.add_collection(PolyCollection(boxes, fc=box_colours, ec="k", lw=0.7, zorder=2), autolim=False)
+    for points, marker, size, face in (
+        (controls, "o", 5, "k"),
+        (targets, "o", 11, "w"),
+        (targets, "+", 11, "k"),
+    ):
+        x, y = np.reshape(points, (-1, 2)).T
+        axes.plot(x, y, marker, color="k", mfc=face, ms=size, mew=0.9)
+
+
+def _gate_label(gate: Gate, wires: dict[int, int]) -> str:
+    """Return a gate's name, above its qubits that are not shown, or else above its angle."""
+    details = [f"q{qubit}" for qubit in gate.qubits if qubit not in wires]
+    if not details and gate.angles:
+        details = [f"{gate.angles[0]:.3g}" if len(gate.angles) == 1 else "…"]
+    return "\n".join([short(gate.name.upper(), 5), *details])
 
 
 def _box(x: float, y: float, dx: float, dy: float) -> list[tuple[float, float]]:
+    """Return the corners of the rectangle that reaches dx and dy from its centre (x, y)."""
     return [(x - dx, y - dy), (x + dx, y - dy), (x + dx, y + dy), (x - dx, y + dy)]
 
 
 def _draw_layers(figure: Sheet, lattice: Lattice, circuit: LayeredCircuit, shown: list[int]) -> None:
-    """A coupling has the colour of the first layer that uses it. The qubits of the diagram are dark."""
-    left = (figure.get_figwidth() - WIDTH) / 2
-    figure.tile(left, HEADING, WIDTH, lattice.height + 0.2)
-    axes = lattice.axes(figure, left, HEADING + 0.1)
+    """Draw the map: each coupling in the colour of the first layer that uses it, the shown qubits dark."""
+    left = (figure.get_figwidth() - MAP_WIDTH) / 2
+    figure.mark_panel(left, HEADING_HEIGHT, MAP_WIDTH, lattice.height + 0.2)
+    axes = lattice.add_axes(figure, left, HEADING_HEIGHT + 0.1)
     layers = [step for step in circuit.steps if isinstance(step, Layer)]
-    numbers = {
-        edge: number
-        for layer, number in reversed([*zip(layers, circuit.layer_types, strict=True)])
-        for edge in edges_of(layer)
-    }
-    colours = [_COLOURS[number] if number < len(_COLOURS) else "0.7" for number in numbers.values()]
-    lattice.draw_edges(axes, list(numbers), colours, bold=True)
+    type_by_edge: dict[Edge, int] = {}
+    for layer, layer_type in reversed(list(zip(layers, circuit.layer_types, strict=True))):
+        type_by_edge |= dict.fromkeys(edges_of(layer), layer_type)
+    colours = [_LAYER_COLOURS[n] if n < len(_LAYER_COLOURS) else "0.7" for n in type_by_edge.values()]
+    lattice.draw_edges(axes, list(type_by_edge), colours, bold=True)
     faces = [(0.2, 0.2, 0.2, 1) if qubit in shown else (1, 1, 1, 1) for qubit in lattice.neighbours]
     lattice.draw_qubits(axes, np.array(faces))

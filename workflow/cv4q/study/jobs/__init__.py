@@ -1,1 +1,1 @@
-"""One module per rule, each with a function `run(job)`. A job imports only what it needs."""
+"""A study's jobs: one module per rule, with a function `run(job)`. Each imports only what it needs."""

@@ -1,4 +1,7 @@
-"""Evaluates one CV set on an experiment's instances."""
+"""The job that evaluates one of the paper's sets of control variates on an experiment's instances.
+
+All of the experiment's observables then share the values.
+"""
 
 import numpy as np
 
@@ -9,18 +12,18 @@ from cv4q.study.settings import Controlling
 
 def run(job: Job[Controlling]) -> None:
     settings = job.settings
-    sets = []
+    by_depth = []
     for n_trot, instances in zip(settings.depths, job.read("instances", "k"), strict=True):
         qpd = settings.noisy_circuit(n_trot).qpd
         sample = Sample(qpd, instances["k"], settings.stream("controls", n_trot))
-        sets.append(sample.controls(settings.control_set))
+        by_depth.append(sample.controls(settings.control_set))
 
-    ranks = [len(controls.weight_covariance) for controls in sets]
+    ranks = [len(controls.weight_covariance) for controls in by_depth]
     log.info("Independent controls in %s at each n_trot: %s.", settings.control_set, ranks)
-    # Measured batches may differ in size.
-    values = np.zeros((len(sets), max(len(controls.values) for controls in sets), max(ranks)))
-    covariances = np.zeros((len(sets), max(ranks)))
-    for row, (controls, rank) in enumerate(zip(sets, ranks, strict=True)):
+    # The depths differ in rank, and a device's batches may differ in size, so zeros pad the arrays.
+    values = np.zeros((len(by_depth), max(len(controls.values) for controls in by_depth), max(ranks)))
+    covariances = np.zeros((len(by_depth), max(ranks)))
+    for row, (controls, rank) in enumerate(zip(by_depth, ranks, strict=True)):
         values[row, : len(controls.values), :rank] = controls.values
         covariances[row, :rank] = controls.weight_covariance
     job.write(

@@ -1,34 +1,39 @@
-"""Estimates one observable at every n_trot and by every method."""
+"""The job that estimates one observable at every n_trot and by every method.
+
+Its output is a "series" file, which `summarize` gathers with all the others. docs/formats.md explains the
+variables.
+"""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from cv4q.files.netcdf import Variables
-from cv4q.notices import meaning
 from cv4q.quantum.noisy_circuit import NoisyCircuit
-from cv4q.quantum.paulis.observables import PauliSum
-from cv4q.statistics.diagnostics import READOUT_KINDS, WEIGHT_KINDS, Diagnostic, DiagnosticKind
+from cv4q.statistics.diagnostics import DiagnosticKind
+from cv4q.statistics.methods import LIGHTCONE, METHODS
 from cv4q.statistics.products import Whitened
-from cv4q.statistics.result import Departure, Estimate, terms_by_observable
+from cv4q.statistics.result import Estimate, terms_by_observable
 from cv4q.statistics.sample import Sample
-from cv4q.statistics.sample_diagnostics import CONE_METHODS, MIN_INSTANCES, sample_weights
+from cv4q.statistics.sample_diagnostics import MIN_INSTANCES, sample_weights
 from cv4q.study.analysis import Analysis, Task, TermReferences
 from cv4q.study.jobs.job import Job, log, stacked
-from cv4q.study.profiles import is_profile
 from cv4q.study.settings import Controlling, Estimating
 from cv4q.study.shots_file import ShotsFile, stored_measurements
+from cv4q.study.task_warnings import task_warnings, warnings_as_json, warnings_as_text
+from cv4q.study.tasks import is_profile
 
-_PER_TERM = ("value", "stderr", "gamma", "share", "correction", "correction_stderr", "signal")
-_WIDENING = (DiagnosticKind.LOST_TERMS, DiagnosticKind.UNSEEN_TERMS, DiagnosticKind.UNEXPLAINED_CHECKS)
+_TERM_FIELDS = ("value", "stderr", "gamma", "share", "correction", "correction_stderr", "signal")
+_DEPARTURE_FIELDS = ("modelled", "change", "stderr")
+# These findings of the checks add to an error bar something that more instances do not shrink.
+_WIDENING_KINDS = (DiagnosticKind.LOST_TERMS, DiagnosticKind.UNSEEN_TERMS, DiagnosticKind.UNEXPLAINED_CHECKS)
 
 
-class _Depth(NamedTuple):
-    """The series' variables at one n_trot. A list has the axis [method]."""
+class _Row(NamedTuple):
+    """The file's variables at one n_trot. A list has the axis [method]."""
 
     value: list[float]
     variance: list[float]
@@ -54,163 +59,178 @@ class _Depth(NamedTuple):
     instances: int
     shots: int
     checks: int  # in each basis
-    runs: float  # for each instance, with its share of the calibration and the checks
-    is_widened: int  # whether a doubt about the checks has added to the error bars
+    runs: float  # the circuits run per instance, counting its share of the calibration and the checks
+    is_widened: int  # whether any diagnostic is of the `_WIDENING_KINDS`
     warning: str
+    diagnostics: str  # the same warnings as JSON records
 
 
 class _Estimates(NamedTuple):
-    """Those at one n_trot, by method."""
+    """The estimates at one n_trot by method, from which the terms and the departures are stored."""
 
-    corrected: list[Estimate]
-    uncorrected: list[Estimate]
-    term_references: TermReferences | None  # if any method gives terms
+    corrected: dict[str, Estimate]
+    uncorrected: dict[str, Estimate]
+    term_references: TermReferences | None  # if any method estimates each term
 
 
 def run(job: Job[Estimating]) -> None:
     settings = job.settings
-    controls = {Controlling(**made).control_set: data for data, made in job.read_each("controls")}
-    all_shots, depths, found = job.read("shots"), [], []
-    for row, (n_trot, instances) in enumerate(zip(settings.depths, job.read("instances", "k"), strict=True)):
+    controls = {Controlling(**made_with).control_set: data for data, made_with in job.read_each("controls")}
+    shots_files = job.read("shots")  # by n_trot, and then by basis
+    rows, estimates_by_depth = [], []
+    depths = zip(settings.depths, job.read("instances", "k"), strict=True)
+    for position, (n_trot, instances) in enumerate(depths):
         noisy_circuit, k = settings.noisy_circuit(n_trot), instances["k"]
-        sets = {name: _whitened(data, row, len(k)) for name, data in controls.items()}
-        sample = Sample(noisy_circuit.qpd, k, settings.stream("controls", n_trot), sets)
-        depth, estimates = _estimate(
-            settings, noisy_circuit, sample, list(islice(all_shots, len(settings.bases)))
-        )
+        control_sets = {name: _stored_controls(data, position, len(k)) for name, data in controls.items()}
+        sample = Sample(noisy_circuit.qpd, k, settings.stream("controls", n_trot), control_sets)
+        files = list(islice(shots_files, len(settings.bases)))
+        row, estimates = _estimate(settings, noisy_circuit, sample, files)
         if batch := settings.batches.get(str(n_trot)):
-            depth = depth._replace(note=f"{depth.note} {batch['note']}".strip())
-        if depth.warning:
-            log.warning("Warning at n_trot = %d: %s", n_trot, depth.warning)
-        depths.append(depth)
-        found.append(estimates)
+            row = row._replace(note=f"{row.note} {batch['note']}".strip())
+        if row.warning:
+            log.warning("Warning at n_trot = %d: %s", n_trot, row.warning)
+        rows.append(row)
+        estimates_by_depth.append(estimates)
+    log.info("Applied %s at %d values of n_trot.", ", ".join(settings.methods), len(rows))
 
-    log.info("Applied %s at %d values of n_trot.", ", ".join(settings.methods), len(depths))
-    variables = {
-        name: ("n_trot" + " method" * (data.ndim == 2), data) for name, data in stacked(depths).items()
-    }
     labels: Variables = {"n_trot": ("n_trot", settings.depths), "method": ("method", settings.methods)}
-    job.write("series", {**labels, **variables, **_term_variables(found), **_departure_variables(found)})
+    variables = {
+        name: ("n_trot method" if data.ndim == 2 else "n_trot", data) for name, data in stacked(rows).items()
+    }
+    terms, departures = _term_variables(estimates_by_depth), _departure_variables(estimates_by_depth)
+    job.write("series", {**labels, **variables, **terms, **departures})
+
+
+def _stored_controls(data: Mapping[str, np.ndarray], depth_position: int, instances: int) -> Whitened:
+    """Return one n_trot's part of a file of the `controls` job, without the zeros that pad it."""
+    rank = data["rank"][depth_position]
+    return Whitened(
+        data["value"][depth_position, :instances, :rank], data["weight_covariance"][depth_position, :rank]
+    )
 
 
 def _estimate(
     settings: Estimating, noisy_circuit: NoisyCircuit, sample: Sample, files: Sequence[ShotsFile]
-) -> tuple[_Depth, _Estimates]:
-    task, methods = Task(noisy_circuit, settings.terms, settings.bases), settings.methods
-    measured = map(stored_measurements, files, task.bases.values())
-    analysis = Analysis(noisy_circuit, sample, [task], dict(zip(task.bases, measured, strict=True)))
-    terms = task.observable.varying if isinstance(task.observable, PauliSum) else {}
-    # Only the cone methods estimate each term, so a profile gets one of them, for its terms alone.
-    has_cones = any(method in CONE_METHODS for method in methods)
-    applied = methods + ["lightcone"] * (is_profile(terms) and not has_cones)
-    combined_fits = [analysis.combine_rounds(method, settings.surrogate_terms) for method in applied]
-    by_cones = next((c for c in combined_fits if c.estimate.method in CONE_METHODS), None)
-    found = _Estimates(
-        [combined_fit.estimate for combined_fit in combined_fits],
-        [
-            analysis.uncorrected(combined_fit.estimate, settings.surrogate_terms)
-            for combined_fit in combined_fits
-        ],
-        task.term_references(files, by_cones) if terms and by_cones else None,
-    )
-    estimates, uncorrected = found.corrected[: len(methods)], found.uncorrected[: len(methods)]
-    diagnostics = [combined_fit.diagnostics for combined_fit in combined_fits]
-    budgets = {"lightcone": None, "surrogate": settings.surrogate_terms}
-    cones = {m: noisy_circuit.cone_sum(task.observable, budgets[m]) for m in methods if m in CONE_METHODS}
-    whole = sample_weights(sample.qpd)
-    baseline = analysis.baseline(estimates[0], settings.surrogate_terms, is_wide=settings.is_wide)
-    # The costs scale the checks with the instances, and their guard asks for as many as that of instances.
-    for_checks = math.ceil(MIN_INSTANCES * len(sample.k) / analysis.checks) if analysis.checks else 0
-    depth = _Depth(
-        value=_each(estimates, "value"),
-        variance=_each(estimates, "variance"),
-        noise_shift=_each(estimates, "noise_shift"),
-        correction=_each(estimates, "correction"),
-        correction_stderr=_each(estimates, "correction_stderr"),
-        uncorrected=_each(uncorrected, "value"),
-        uncorrected_variance=_each(uncorrected, "variance"),
+) -> tuple[_Row, _Estimates]:
+    """Apply every method at one n_trot. `files` has the shots in each of the observable's bases."""
+    task = Task(noisy_circuit, settings.terms, settings.bases)
+    measurements = {
+        basis: stored_measurements(file, letters)
+        for file, (basis, letters) in zip(files, task.bases.items(), strict=True)
+    }
+    analysis = Analysis(noisy_circuit, sample, [task], measurements)
+    budget = settings.surrogate_terms
+
+    methods = [METHODS[name] for name in settings.methods]
+    if is_profile(task.terms) and not any(method.uses_cones for method in methods):
+        # Only a method with light cones estimates each term. This one is stored for its terms alone.
+        methods.append(LIGHTCONE)
+    fits = {method.name: analysis.fit(method, budget) for method in methods}
+    corrected = {name: fit.estimate for name, fit in fits.items()}
+    uncorrected = {name: analysis.uncorrected(estimate, budget) for name, estimate in corrected.items()}
+    cone_fits = [fits[method.name] for method in methods if method.uses_cones]
+    term_references = task.term_references(files, cone_fits[0]) if task.terms and cone_fits else None
+
+    def by_method(estimates: Mapping[str, Estimate], field: str) -> list[float]:
+        return [np.asarray(getattr(estimates[name], field)).item() for name in settings.methods]
+
+    first_method = settings.methods[0]
+    baseline = analysis.baseline(corrected[first_method], budget, is_wide=settings.is_wide)
+    diagnostics = {name: fit.diagnostics for name, fit in fits.items()}
+    warnings = task_warnings(diagnostics.values())
+    fewest_instances, fully_simulated = _method_limits(settings, noisy_circuit, sample, task, analysis)
+    other_circuits = analysis.randomizations + analysis.checks_per_basis * len(task.bases)
+    row = _Row(
+        value=by_method(corrected, "value"),
+        variance=by_method(corrected, "variance"),
+        noise_shift=by_method(corrected, "noise_shift"),
+        correction=by_method(corrected, "correction"),
+        correction_stderr=by_method(corrected, "correction_stderr"),
+        uncorrected=by_method(uncorrected, "value"),
+        uncorrected_variance=by_method(uncorrected, "variance"),
         **{name: numbers.item() for name, numbers in baseline._asdict().items()},
-        **task.references(files, combined_fits[0])._asdict(),
-        shot_noise=[analysis.shot_noise(*pair).item() for pair in zip(estimates, uncorrected, strict=True)],
-        fewest_instances=[
-            max((cones[m].weights if m in cones else whole).fewest_instances, for_checks) for m in methods
-        ],
-        fully_simulated=[
-            float(np.mean(cones[m].is_complete.tolist() or 0)) if m in cones else 0 for m in methods
-        ],
+        **task.references(files, fits[first_method])._asdict(),
+        shot_noise=[analysis.shot_noise(corrected[m], uncorrected[m]).item() for m in settings.methods],
+        fewest_instances=fewest_instances,
+        fully_simulated=fully_simulated,
         bias_bound=noisy_circuit.bias_bound(task.observable),
         gamma=noisy_circuit.qpd.gamma,
         instances=len(sample.k),
-        shots=analysis.shots,
-        checks=analysis.checks,
-        runs=len(task.bases) + (analysis.randomizations + analysis.checks * len(task.bases)) / len(sample.k),
-        is_widened=int(any(diagnostic.kind in _WIDENING for diagnostic in diagnostics[0])),
-        warning=_warning(diagnostics),
+        shots=analysis.shots_per_circuit,
+        checks=analysis.checks_per_basis,
+        runs=len(task.bases) + other_circuits / len(sample.k),
+        is_widened=int(any(diagnostic.kind in _WIDENING_KINDS for diagnostic in diagnostics[first_method])),
+        warning=warnings_as_text(warnings),
+        diagnostics=warnings_as_json(warnings),
     )
-    return depth, found
+    return row, _Estimates(corrected, uncorrected, term_references)
 
 
-def _each(estimates: Sequence[Estimate], name: str) -> list[float]:
-    return [np.asarray(getattr(estimate, name)).item() for estimate in estimates]
-
-
-def _warning(by_method: Sequence[Sequence[Diagnostic]]) -> str:
-    """Return one text with the doubts of all methods. A finding that several methods share stands once."""
-    every_diagnostic = [diagnostic for diagnostics in by_method for diagnostic in diagnostics]
-    general = _distinct(diagnostic for diagnostic in every_diagnostic if diagnostic.observable is None)
-    of_sample = [
-        replace(d, method=d.method and "each method") for d in general if d.kind not in READOUT_KINDS
-    ]
-    of_cones = _distinct(diagnostic for diagnostic in every_diagnostic if diagnostic.observable is not None)
-    if any(diagnostic.kind in WEIGHT_KINDS for diagnostic in of_sample):
-        # The whole circuit's weights are in doubt already, and those of its light cones are a part of them.
-        of_cones = [diagnostic for diagnostic in of_cones if diagnostic.kind not in WEIGHT_KINDS]
-    within = [f"Within the light cone of the observable: {diagnostic}" for diagnostic in of_cones]
-    return " ".join(map(str, [*of_sample, *within, *(d for d in general if d.kind in READOUT_KINDS)]))
-
-
-def _distinct(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
-    """Return the last of each group of doubts whose findings mean the same."""
-    return list(
-        {
-            meaning(diagnostic.finding, diagnostic.kind.topic): diagnostic for diagnostic in diagnostics
-        }.values()
-    )
-
-
-def _whitened(controls: Mapping[str, np.ndarray], row: int, instances: int) -> Whitened:
-    rank = controls["rank"][row]
-    return Whitened(controls["value"][row, :instances, :rank], controls["weight_covariance"][row, :rank])
+def _method_limits(
+    settings: Estimating, noisy_circuit: NoisyCircuit, sample: Sample, task: Task, analysis: Analysis
+) -> tuple[list[float], list[float]]:
+    """Return each method's fewest instances without a warning, and its share of fully simulated terms."""
+    # The costs scale the checks with the instances, and there must be `MIN_INSTANCES` checks too.
+    fewest_for_checks = 0
+    if analysis.checks_per_basis:
+        fewest_for_checks = math.ceil(MIN_INSTANCES * len(sample.k) / analysis.checks_per_basis)
+    whole_weights = sample_weights(sample.qpd)
+    fewest_instances, simulated_shares = [], []
+    for method in (METHODS[name] for name in settings.methods):
+        weights = whole_weights
+        simulated_share: float = 0
+        if method.uses_cones:
+            budget = settings.surrogate_terms if method.uses_surrogate else None
+            cones = noisy_circuit.cone_sum(task.observable, budget)
+            weights = cones.weights
+            simulated_share = float(cones.is_complete.mean()) if len(cones.is_complete) else 0.0
+        fewest_instances.append(max(weights.fewest_instances, fewest_for_checks))
+        simulated_shares.append(simulated_share)
+    return fewest_instances, simulated_shares
 
 
 def _term_variables(depths: Sequence[_Estimates]) -> Variables:
-    methods = {e.method: number for number, e in enumerate(depths[0].corrected) if e.method in CONE_METHODS}
-
-    def table(by_depth: Sequence[list[Estimate]], name: str) -> tuple[str, list[list[list[float]]]]:
-        terms = ([terms_by_observable(estimates[n])[0] for n in methods.values()] for estimates in by_depth)
-        values = [[[getattr(term, name) for term in listed] for listed in depth] for depth in terms]
-        return "n_trot cone_method pauli", values
-
-    if not methods or not (first := terms_by_observable(depths[0].corrected[min(methods.values())])[0]):
+    """Return the variables with an axis `pauli`, or none if no method has estimated any term."""
+    references = [depth.term_references for depth in depths if depth.term_references is not None]
+    if not references:
         return {}
-    corrected, uncorrected, references = zip(*depths, strict=True)
+    cone_methods = [name for name in depths[0].corrected if METHODS[name].uses_cones]
+    (terms,) = terms_by_observable(depths[0].corrected[cone_methods[0]])
+
+    def variable(by_depth: Sequence[Mapping[str, Estimate]], field: str) -> tuple[str, np.ndarray]:
+        values = [[_term_values(estimates[name], field) for name in cone_methods] for estimates in by_depth]
+        return "n_trot cone_method pauli", np.array(values)
+
+    corrected = [depth.corrected for depth in depths]
+    uncorrected = [depth.uncorrected for depth in depths]
     return {
-        "cone_method": ("cone_method", list(methods)),
-        "pauli": ("pauli", [term.pauli for term in first]),
-        "coefficient": ("pauli", [term.coefficient for term in first]),
-        **{f"term_{name}": table(corrected, name) for name in _PER_TERM},
-        "term_uncorrected": table(uncorrected, "value"),
-        "term_uncorrected_stderr": table(uncorrected, "stderr"),
+        "cone_method": ("cone_method", cone_methods),
+        "pauli": ("pauli", [term.pauli for term in terms]),
+        "coefficient": ("pauli", [term.coefficient for term in terms]),
+        **{f"term_{field}": variable(corrected, field) for field in _TERM_FIELDS},
+        "term_uncorrected": variable(uncorrected, "value"),
+        "term_uncorrected_stderr": variable(uncorrected, "stderr"),
         **{f"term_{name}": ("n_trot pauli", numbers) for name, numbers in stacked(references).items()},
     }
 
 
+def _term_values(estimate: Estimate, field: str) -> list[float]:
+    (terms,) = terms_by_observable(estimate)
+    return [getattr(term, field) for term in terms]
+
+
 def _departure_variables(depths: Sequence[_Estimates]) -> Variables:
-    """They are the same for every method, and NaN at a depth whose batch has no checks."""
-    by_qubit = [{found.qubit: found for found in depth.corrected[0].departures} for depth in depths]
-    if not (qubits := sorted(set().union(*by_qubit))):
+    """Return how far the checks found each qubit's noise from the model's; NaN at a depth without checks."""
+    # The departures are the same for every method.
+    by_depth = [next(iter(depth.corrected.values())).departures for depth in depths]
+    qubits = sorted({departure.qubit for departures in by_depth for departure in departures})
+    if not qubits:
         return {}
-    unknown = Departure(0, math.nan, math.nan, math.nan)
-    table = np.array([[depth.get(qubit, unknown) for qubit in qubits] for depth in by_qubit])
-    columns = list(zip(Departure._fields, table.transpose(2, 0, 1), strict=True))[1:]
-    return {"qubit": ("qubit", qubits), **{f"departure_{name}": ("n_trot qubit", c) for name, c in columns}}
+    variables: dict[str, tuple[str, np.ndarray]] = {"qubit": ("qubit", np.array(qubits))}
+    for field in _DEPARTURE_FIELDS:
+        rows = []
+        for departures in by_depth:
+            by_qubit = {departure.qubit: getattr(departure, field) for departure in departures}
+            rows.append([by_qubit.get(qubit, math.nan) for qubit in qubits])
+        variables[f"departure_{field}"] = "n_trot qubit", np.array(rows, float)
+    return variables

@@ -1,4 +1,4 @@
-"""Plans one observable at every n_trot and for every method, with no shots of the study's own."""
+"""The job that plans one observable at every n_trot and for every method, before any shots are taken."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from cv4q.study.settings import Forecasting
 
 
 class _Forecast(NamedTuple):
-    """The file's variables for one n_trot and method. They are those of a `Plan`."""
+    """The file's variables for one n_trot and method: the fields of a `Plan`, or NaN if there is none."""
 
     instances: float = math.nan
     shots: float = math.nan
@@ -30,7 +30,8 @@ class _Forecast(NamedTuple):
 
 
 def run(job: Job[Forecasting]) -> None:
-    settings, forecasts = job.settings, []
+    settings = job.settings
+    forecasts = []
     for n_trot in settings.depths:
         forecasts += _forecasts(settings, n_trot)
         log.info("Planned n_trot = %d.", n_trot)
@@ -46,43 +47,39 @@ def run(job: Job[Forecasting]) -> None:
 
 
 def _forecasts(settings: Forecasting, n_trot: int) -> list[_Forecast]:
-    """What cannot be planned gets the reason, so that the other depths still show."""
+    """Plan each method. What cannot be planned gets the reason as its note, so that the rest still shows."""
     noisy_circuit = settings.noisy_circuit(n_trot)
     observable = Task(noisy_circuit, settings.terms, settings.bases).observable
-    readout = (
-        ReadoutErrors.checked(settings.readout, noisy_circuit.circuit.qubits) if settings.readout else None
-    )
-    planner, forecasts = None, []
-    for method in settings.methods:
-        try:
-            if not isinstance(observable, PauliSum):
-                raise ValueError("The observable has too many terms to plan.")
-            seed = settings.stream("plan", n_trot)
-            planner = planner or Planner(
-                noisy_circuit,
-                [observable],
-                settings.surrogate_terms,
-                readout,
-                seed,
-                checks=settings.has_checks,
-            )
-            plan = planner.plan(method, settings.precision, settings.instance_cost, settings.shot_seconds)
-        except ValueError as error:
-            forecasts.append(_Forecast(note=str(error)))
-            continue
-        forecasts.append(
-            _Forecast(
-                instances=float(plan.instances),
-                shots=float(plan.shots),
-                calibration=float(plan.calibration),
-                seconds=plan.seconds,
-                uncertainty=plan.uncertainty,
-                noise_shift=plan.noise_shift,
-                source=plan.source,
-                ruling_terms=", ".join(f"{pauli} {share:.0%}" for pauli, share in plan.ruling_terms),
-                note=" ".join(plan.notes),
-                checks=float(plan.checks),
-                precision=plan.precision,
-            )
+    readout = None
+    if settings.readout:
+        readout = ReadoutErrors.checked(settings.readout, noisy_circuit.circuit.qubits)
+    if not isinstance(observable, PauliSum):
+        return [_Forecast(note="The observable has too many terms to plan.") for _ in settings.methods]
+    seed = settings.stream("plan", n_trot)
+    try:
+        planner = Planner(
+            noisy_circuit, [observable], settings.surrogate_terms, readout, seed, checks=settings.has_checks
         )
-    return forecasts
+    except ValueError as error:
+        return [_Forecast(note=str(error)) for _ in settings.methods]
+    return [_forecast(settings, planner, method) for method in settings.methods]
+
+
+def _forecast(settings: Forecasting, planner: Planner, method: str) -> _Forecast:
+    try:
+        plan = planner.plan(method, settings.precision, settings.instance_cost, settings.shot_seconds)
+    except ValueError as error:
+        return _Forecast(note=str(error))
+    return _Forecast(
+        instances=float(plan.instances),
+        shots=float(plan.shots),
+        calibration=float(plan.calibration),
+        seconds=plan.seconds,
+        uncertainty=plan.uncertainty,
+        noise_shift=plan.noise_shift,
+        source=plan.source,
+        ruling_terms=", ".join(f"{pauli} {share:.0%}" for pauli, share in plan.ruling_terms),
+        note=" ".join(plan.notes),
+        checks=float(plan.checks),
+        precision=plan.precision,
+    )

@@ -1,22 +1,29 @@
-"""How the jobs that gather or show results read and write them: as xarray datasets."""
+"""Reading and writing for the few jobs that gather or show results, which work on xarray datasets."""
 
-from collections.abc import Collection, Iterator, Sequence
+import json
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from cv4q.files.datasets import as_variables, read_dataset, write_rows
 from cv4q.study.jobs.job import Job
 from cv4q.study.settings import Settings
-from cv4q.study.tables.keys import KEYS
 from cv4q.study.tables.sweeps import point_columns
+from cv4q.study.tasks import KEYS
+
+if TYPE_CHECKING:
+    from cv4q.study.figures.style import Sheet
 
 
 def read_datasets(job: Job[Settings], kind: str) -> Iterator[xr.Dataset]:
-    """Each input of a kind, with the settings that made it as its attributes."""
-    return (dataset.assign_attrs(settings) for dataset, settings in job.read_with(read_dataset, kind))
+    """Yield each input of a kind, with the settings that made it as its attributes."""
+    for dataset, settings in job.read_with(read_dataset, kind):
+        yield dataset.assign_attrs(settings)
 
 
 def write_table(job: Job[Settings], kind: str, table: xr.Dataset) -> None:
+    """Write a table of tasks as the job's NetCDF output of this kind."""
     job.write(kind, as_variables(table), coordinates=" ".join([*KEYS, *point_columns(table)]))
 
 
@@ -28,5 +35,20 @@ def write_csv_table(
     columns: Sequence[str],
     counts: Collection[str] = (),
 ) -> None:
-    """As `write_rows`. A sweep's columns come last, so that the others keep their places."""
+    """Write a row for each place on the axes. `counts` names the floats to be written as integers.
+
+    A sweep's columns come last, so that the others keep their places.
+    """
     write_rows(job.output(name), table, axes, [*columns, *point_columns(table)], counts)
+
+
+def write_figures(job: Job[Settings], figures: Mapping[str, "Sheet"]) -> None:
+    """Write each figure to the outputs `{name}_png` and `{name}_pdf`."""
+    for name, figure in figures.items():
+        job.write_file(f"{name}_png", figure.as_png())
+        job.write_file(f"{name}_pdf", figure.as_pdf())
+
+
+def write_layouts(job: Job[Settings], figures: Mapping[str, "Sheet"]) -> None:
+    """Write where each figure's panels lie in its PNG file, so that the report can rearrange them."""
+    job.write_file("layouts", json.dumps({name: figure.layout() for name, figure in figures.items()}))

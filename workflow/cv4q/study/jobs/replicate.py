@@ -1,4 +1,7 @@
-"""Repeats one experiment from scratch, several times, and keeps only the estimates."""
+"""The job that repeats one experiment from scratch several times, and keeps only the estimates.
+
+Each repetition is a replicate. The job `judge` compares their scatter with the error bars that they claim.
+"""
 
 from typing import NamedTuple
 
@@ -7,20 +10,25 @@ import numpy as np
 from cv4q.arrays import Floats
 from cv4q.public import inner
 from cv4q.statistics.controls import control_set
+from cv4q.statistics.methods import CV1, CV2, CV3, CV4, METHODS, SURROGATE
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import Analysis, Task
 from cv4q.study.jobs.job import Job, log, stacked
 from cv4q.study.settings import Replication
 from cv4q.study.simulation import SimulatedDevice
-from cv4q.study.tables.keys import KEYS
+from cv4q.study.tasks import KEYS
 
-# The surrogate is also tried with these fractions of its budget.
-BUDGET_DIVISORS = (16, 4, 1)
-_AXES = {"value": " method", "variance": " method", "budget_value": " budget"}
+# The surrogate is tried with its budget of Pauli terms divided by each of these. The last is the study's own.
+_BUDGET_DIVISORS = (16, 4, 1)
+# These methods' controls have the same moments in every replicate, so they are worked out once.
+_FIXED_CONTROLS = (CV1, CV2, CV3, CV4)
+_LAST_AXES = {"value": "method", "variance": "method", "budget_value": "budget"}
+
+_Variables = dict[str, tuple[str, np.ndarray]]  # each with the names of its axes
 
 
 class _Replicate(NamedTuple):
-    """The file's variables for one replicate. Each has the axis [task], and then any that `_AXES` names."""
+    """The file's variables for one replicate. Each has the axis [task], and then any in `_LAST_AXES`."""
 
     value: Floats
     variance: Floats
@@ -32,58 +40,54 @@ class _Replicate(NamedTuple):
 
 def run(job: Job[Replication]) -> None:
     settings = job.settings
-    parts = []
+    by_depth = []
     for n_trot in settings.depths:
-        parts.append(_repeat_circuit(settings, n_trot, job.threads))
+        by_depth.append(_repeat_circuit(settings, n_trot, job.threads))
         log.info("Ran %d replicates at n_trot = %d.", len(settings.replicates), n_trot)
-    variables = {n: (axes, np.concatenate([p[n][1] for p in parts])) for n, (axes, _) in parts[0].items()}
+    variables: _Variables = {}
+    for name, (axes, _) in by_depth[0].items():
+        variables[name] = axes, np.concatenate([depth[name][1] for depth in by_depth])
     variables["replicate"] = "replicate", np.array(settings.replicates)
     variables["method"] = "method", np.array(settings.methods)
     job.write("replicates", variables, coordinates=" ".join(KEYS))
 
 
-def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[str, tuple[str, np.ndarray]]:
+def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> _Variables:
+    """Run all replicates at one n_trot. Every variable's first axis is [task]."""
     noisy_circuit = settings.noisy_circuit(n_trot)
     devices = {
-        b: SimulatedDevice(settings, noisy_circuit, n_trot, b, letters, settings.check_terms[b])
-        for b, letters in settings.bases.items()
+        basis: SimulatedDevice(settings, noisy_circuit, n_trot, basis, letters, settings.check_terms[basis])
+        for basis, letters in settings.bases.items()
     }
-    tasks = [
-        Task(noisy_circuit, terms, {b: settings.bases[b] for b in bases})
-        for *_, terms, bases in settings.series
-    ]
-    budgets = [
-        max(1, settings.surrogate_terms // n) for n in BUDGET_DIVISORS if "surrogate" in settings.methods
-    ]
-    # These controls' moments are the same in every replicate.
-    fixed = {
-        n: control_set(inner(noisy_circuit.qpd), n)
-        for n in ("cv1", "cv2", "cv3", "cv4")
-        if n in settings.methods
+    tasks, task_keys = [], []
+    for basis, observable, terms, basis_names in settings.series:
+        tasks.append(Task(noisy_circuit, terms, {name: settings.bases[name] for name in basis_names}))
+        task_keys.append((settings.experiment, n_trot, basis, observable))
+    budgets = []
+    if SURROGATE.name in settings.methods:
+        budgets = [max(1, settings.surrogate_terms // divisor) for divisor in _BUDGET_DIVISORS]
+    fixed_controls = {
+        method.name: control_set(inner(noisy_circuit.qpd), method.name)
+        for method in _FIXED_CONTROLS
+        if method.name in settings.methods
     }
-    results = []
+
+    replicates = []
     for replicate in settings.replicates:
         k = settings.instances_of(noisy_circuit, n_trot, replicate)
         sample = Sample(noisy_circuit.qpd, k, settings.stream("controls", n_trot, replicate))
-        sample.control_sets.update(
-            {name: controls.whitened(sample.draws) for name, controls in fixed.items()}
-        )
-        measured = {basis: device.run(k, threads, replicate) for basis, device in devices.items()}
-        results.append(_estimates(settings, Analysis(noisy_circuit, sample, tasks, measured), budgets))
+        for name, controls in fixed_controls.items():
+            sample.control_sets[name] = controls.whitened(sample.draws)
+        measurements = {basis: device.run(k, threads, replicate) for basis, device in devices.items()}
+        replicates.append(_estimate(settings, Analysis(noisy_circuit, sample, tasks, measurements), budgets))
 
-    if settings.is_wide:
-        exact = [task.exact()[0] for task in tasks]
-    else:
-        distributions = {basis: device.simulator.noiseless() for basis, device in devices.items()}
-        exact = [task.mean([distributions[basis] for basis in task.bases])[0] for task in tasks]
-    keys = zip(*((settings.experiment, n_trot, *series[:2]) for series in settings.series), strict=True)
-    variables = {
-        name: ("task", np.array(column))
-        for name, column in zip((*KEYS, "exact"), (*keys, exact), strict=True)
-    }
-    for name, column in stacked(results).items():
-        if column.size:  # there are no budgets without the surrogate
-            variables[name] = f"task replicate{_AXES.get(name, '')}", column.swapaxes(0, 1)
+    variables: _Variables = {}
+    for position, name in enumerate(KEYS):
+        variables[name] = "task", np.array([key[position] for key in task_keys])
+    variables["exact"] = "task", np.array(_exact_values(settings, tasks, devices))
+    for name, values in stacked(replicates).items():
+        if values.size:  # there are no budgets without the surrogate
+            variables[name] = f"task replicate {_LAST_AXES.get(name, '')}", values.swapaxes(0, 1)
     if budgets:
         costs = [[noisy_circuit.cone_sum(task.observable, terms).cost for terms in budgets] for task in tasks]
         variables["budget_terms"] = "task budget", np.tile(budgets, (len(tasks), 1))
@@ -91,13 +95,21 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> dict[st
     return variables
 
 
-def _estimates(settings: Replication, analysis: Analysis, budgets: list[int]) -> _Replicate:
-    estimates = [
-        analysis.combine_rounds(method, settings.surrogate_terms).of_sums for method in settings.methods
-    ]
-    by_budget = [analysis.combine_rounds("surrogate", terms).of_sums for terms in budgets[:-1]]
+def _exact_values(
+    settings: Replication, tasks: list[Task], devices: dict[str, SimulatedDevice]
+) -> list[float]:
+    """Return each task's noiseless value: from the state vector, or for a wide circuit from light cones."""
+    if settings.is_wide:
+        return [task.exact()[0] for task in tasks]
+    distributions = {basis: device.simulator.noiseless() for basis, device in devices.items()}
+    return [task.moments([distributions[basis] for basis in task.bases])[0] for task in tasks]
+
+
+def _estimate(settings: Replication, analysis: Analysis, budgets: list[int]) -> _Replicate:
+    estimates = [analysis.fit(METHODS[name], settings.surrogate_terms).of_sums for name in settings.methods]
+    by_budget = [analysis.fit(SURROGATE, terms).of_sums for terms in budgets[:-1]]
     if budgets:
-        by_budget.append(estimates[settings.methods.index("surrogate")])
+        by_budget.append(estimates[settings.methods.index(SURROGATE.name)])
     return _Replicate(
         np.transpose([estimate.value for estimate in estimates]),
         np.transpose([estimate.variance for estimate in estimates]),

@@ -1,4 +1,4 @@
-"""Draws the PEC instances of one circuit."""
+"""The job that draws the PEC instances of one circuit."""
 
 import numpy as np
 
@@ -18,23 +18,24 @@ def run(job: Job[Sampling]) -> None:
 
 
 def write_instances(job: Job[Sampling], noisy_circuit: NoisyCircuit, k: Integers) -> None:
+    """Write the chosen terms k[instance, site], with each site's layer, Pauli and quasi-probabilities."""
     circuit, channels, qpd = noisy_circuit.circuit, noisy_circuit.channels, noisy_circuit.qpd
-    layers = [channels[number].paulis for number in circuit.layer_types]
-    labels = [sparse_label(pauli) for paulis in layers for pauli in paulis]
-    q, p = (table.reshape(-1, 2) for table in (qpd.q, qpd.p))
-    has_weights = qpd.gamma < 10.0**MAX_LOG10_WEIGHT
+    paulis_by_layer = [channels[number].paulis for number in circuit.layer_types]
+    labels = [sparse_label(pauli) for paulis in paulis_by_layer for pauli in paulis]
+    layer_sizes = [len(paulis) for paulis in paulis_by_layer]
+    weights_fit_a_float = qpd.gamma < 10.0**MAX_LOG10_WEIGHT
     job.write(
         "instances",
         {
             "instance": ("instance", np.arange(len(k))),
             "site": ("site", np.arange(qpd.num_sites)),
             "term": ("term", [0, 1]),
-            "layer": ("site", np.repeat(np.arange(len(layers)), [len(paulis) for paulis in layers])),
+            "layer": ("site", np.repeat(np.arange(len(layer_sizes)), layer_sizes)),
             "pauli": ("site", np.array(labels, dtype=str)),
             "k": ("instance site", k),
-            "q": ("site term", q),
-            "p": ("site term", p),
-            "weight": ("instance", qpd.weights(k) if has_weights else np.full(len(k), np.nan)),
+            "q": ("site term", qpd.q.reshape(-1, 2)),
+            "p": ("site term", qpd.p.reshape(-1, 2)),
+            "weight": ("instance", qpd.weights(k) if weights_fit_a_float else np.full(len(k), np.nan)),
         },
         coordinates="layer pauli",
     )

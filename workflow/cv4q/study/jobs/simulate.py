@@ -1,4 +1,7 @@
-"""Runs one circuit in one basis: its PEC instances and checks, the noisy circuit, and the noiseless one."""
+"""The job that simulates one circuit in one basis.
+
+It runs the PEC instances and the checks, and for comparison the plain circuit with and without noise.
+"""
 
 import numpy as np
 
@@ -11,16 +14,16 @@ from cv4q.study.simulation import SimulatedDevice
 def run(job: Job[Simulation]) -> None:
     settings = job.settings
     n_trot, basis = settings.n_trot, settings.basis
-    simulated = SimulatedDevice(
+    device = SimulatedDevice(
         settings, settings.noisy_circuit(n_trot), n_trot, basis, settings.letters, settings.check_terms
     )
     k = next(job.read("instances", "k"))["k"]
 
-    variables = shot_variables(simulated.run(k, job.threads))
-    variables |= outcome_variable("noisy_outcome", "shot", simulated.raw(k, job.threads))
+    variables = shot_variables(device.run(k, job.threads))
+    variables |= outcome_variable("noisy_outcome", "shot", device.raw(k, job.threads))
     log.info("Simulated %d instances of %d shots on the %s engine.", len(k), settings.shots, settings.engine)
-    if not settings.is_wide:
-        states, probabilities = simulated.simulator.noiseless()
+    if not settings.is_wide:  # a wide circuit has no state vector
+        states, probabilities = device.simulator.noiseless()
         rng = np.random.default_rng(settings.stream("noiseless", n_trot, basis))
         variables |= {
             "state": ("state", states),

@@ -1,4 +1,4 @@
-"""Gathers all estimates into one table, and summarises their gains."""
+"""The job that gathers all estimates into one table, and summarises the methods' gains."""
 
 from cv4q.files.writing import write_csv
 from cv4q.study.jobs.gathering import read_datasets, write_csv_table, write_table
@@ -15,6 +15,7 @@ from cv4q.study.tables.estimates import (
     gather_terms,
 )
 from cv4q.study.tables.tasks import AXES
+from cv4q.study.tables.text import as_markdown
 
 
 def run(job: Job[Summarizing]) -> None:
@@ -27,5 +28,4 @@ def run(job: Job[Summarizing]) -> None:
     write_csv_table(job, "departures_csv", gather_departures(files), ["departure"], DEPARTURE_COLUMNS)
 
     write_csv(job.output("summary_csv"), summary.CSV_HEADER, summary.csv_rows(estimates))
-    text = "\n".join(map(summary.markdown, summary.summaries(estimates, job.settings.published)))
-    job.write_file("summary_md", text or f"{summary.NO_DAF} estimates.csv has the errors.\n")
+    job.write_file("summary_md", as_markdown(summary.summary_page(estimates, job.settings.published)))

@@ -1,1 +1,1 @@
-"""The report: from results to one HTML page."""
+"""A study's report: from its tables and figures to one HTML page."""

@@ -1,4 +1,8 @@
-"""What the report says about one experiment."""
+"""What the report says about one experiment: the sentences' figures and the tables of experiment.html.jinja.
+
+A task is one observable in one basis at one depth, and at one point of a sweep. Checks are Clifford copies of
+the circuit, by which the values are corrected. The surrogate is a classical model of each term.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,15 +11,16 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from cv4q.statistics.methods import BASIC
 from cv4q.statistics.metrics import studentized
-from cv4q.study.page import cells
-from cv4q.study.page.places import listed_values, place
+from cv4q.study.page import wording
 from cv4q.study.points import SWEPT, value_texts
 from cv4q.study.settings import Reporting
 from cv4q.study.tables import headline, sweeps
 from cv4q.study.tables.tasks import by_method, methods_of, series_tasks
+from cv4q.study.tables.text import rows_of, short
 
-Columns = dict[str, list[str]]  # by header, a cell for each task
+Columns = dict[str, list[str]]  # by header, a cell for each row
 
 _MOST_ROWS = 2000
 _MOST_FINDINGS = 4
@@ -24,84 +29,89 @@ _MOST_TERMS = 5
 
 class Row(NamedTuple):
     cells: list[str]
-    is_doubted: bool = False
-    is_off: bool = False  # its first number is further from the exact value than chance allows
-    is_simulated: bool = False  # by the surrogate, in full
+    has_warning: bool = False
+    is_off: bool = False  # whether its first number is further from the exact value than chance allows
+    is_simulated: bool = False  # whether the surrogate simulates it in full
 
 
 class Listing(NamedTuple):
+    """A table of the report, whose rows come in groups."""
+
     header: list[str]
     groups: dict[str, list[Row]]  # by title
 
 
 class Finding(NamedTuple):
-    """An observable at its greatest depth."""
+    """An observable at its greatest depth, which the report states in a sentence."""
 
     name: str
     n_trot: int
     values: dict[str, str]  # by method
-    others: dict[str, str]
-    seconds: str
-    is_doubted: bool
+    others: dict[str, str]  # the exact value, the raw one and so on
+    seconds: str  # the device time for the precision; empty if that is not known
+    has_warning: bool
 
 
 @dataclass(frozen=True)
 class ExperimentSection:
     name: str
     estimates: xr.Dataset  # only this experiment's
-    terms: xr.Dataset
-    departures: xr.Dataset
+    terms: xr.Dataset  # the whole study's
+    departures: xr.Dataset  # the whole study's
     settings: Reporting
 
     @property
-    def count(self) -> int:
+    def tasks(self) -> int:
         return self.estimates.sizes["task"]
 
     @property
-    def is_cut(self) -> bool:
-        return self.count > _MOST_ROWS
+    def has_unlisted_tasks(self) -> bool:
+        return self.tasks > _MOST_ROWS
 
     @property
-    def gamma(self) -> str:
-        return cells.figures(self.estimates.gamma.max(skipna=False).item())
+    def largest_gamma(self) -> str:
+        return wording.significant(self.estimates.gamma.max(skipna=False).item())
 
     @property
     def has_daf(self) -> bool:
+        """Whether any task has a basic estimate, against which a gain can be measured."""
         return bool(self.estimates.daf.notnull().any())
 
     @property
-    def has_pair(self) -> bool:
-        """One observable in two bases, which is what makes a spiral."""
+    def has_spiral(self) -> bool:
+        """Whether some observable comes in two bases, which the spirals plot against each other."""
         pairs = {key[:2] for key in self._series}
-        return len({observable for _, observable in pairs}) < len(pairs)
+        observables = {observable for _, observable in pairs}
+        return len(observables) < len(pairs)
 
     @property
     def sweep(self) -> dict[str, str]:
-        """By parameter, its values in words. The one that the figures run along comes first."""
+        """Each parameter's values in words. The parameter that the figures run along comes first."""
         tasks = self.estimates
-        columns = [name for name in sweeps.swept_columns(tasks) if tasks[name].notnull().all()]
+        own_columns = [name for name in sweeps.swept_columns(tasks) if tasks[name].notnull().all()]
         return {
-            name.removeprefix(SWEPT): listed_values(tasks[name].values)
-            for name in dict.fromkeys([*sweeps.varied_columns(tasks), *columns])
+            name.removeprefix(SWEPT): wording.swept_values(tasks[name].values)
+            for name in dict.fromkeys([*sweeps.varied_columns(tasks), *own_columns])
         }
 
     @property
     def notes(self) -> dict[str, str]:
-        """Each distinct one, with the place at which it was given."""
+        """Each distinct note on a task, with the place at which it was given."""
         texts = self.estimates.note.values
-        return {text: place(self.estimates, texts == text) for text in dict.fromkeys(filter(None, texts))}
+        return {text: wording.place(self.estimates, texts == text) for text in dict.fromkeys(texts) if text}
 
     @property
-    def off(self) -> int:
+    def tasks_off(self) -> int:
+        """The number of tasks whose value is further from the exact one than chance allows."""
         return int(_is_off(self.estimates).sum())
 
     @property
-    def off_uncorrected(self) -> int:
+    def tasks_off_uncorrected(self) -> int:
         return int(_is_off(self.estimates, "uncorrected", "uncorrected_stderr").sum())
 
     @property
-    def checked(self) -> int:
-        """The tasks with checks. On a device, those of some depths may lack them."""
+    def tasks_with_checks(self) -> int:
+        """The number of tasks with checks. On a device, the batches of some depths may lack them."""
         return int((self.estimates.checks > 0).sum())
 
     @property
@@ -109,127 +119,155 @@ class ExperimentSection:
         return " or ".join(f"{count:,}" for count in np.unique(self.estimates.checks) if count)
 
     @property
-    def simulated(self) -> tuple[int, int]:
-        """The tasks of which the surrogate simulates all terms in full, and those of which only some."""
-        share = _simulated_share(self.estimates)
-        return int((share == 1).sum()), int(((share > 0) & (share < 1)).sum())
+    def tasks_fully_simulated(self) -> int:
+        """The number of tasks of which the surrogate simulates every term in full."""
+        return int((_simulated_share(self.estimates) == 1).sum())
 
     @property
-    def shifted(self) -> int:
-        """The tasks whose noise shift exceeds their error bar."""
-        return int(
-            (headline.noise_shift(self.estimates) > _quoted(self.estimates).stderr.clip(min=1e-12)).sum()
-        )
+    def tasks_partly_simulated(self) -> int:
+        """The number of tasks of which the surrogate simulates only some terms in full."""
+        share = _simulated_share(self.estimates)
+        return int(((share > 0) & (share < 1)).sum())
+
+    @property
+    def tasks_limited_by_model(self) -> int:
+        """The number of tasks whose noise shift exceeds their error bar."""
+        stderr = _select_quoted(self.estimates).stderr.clip(min=1e-12)
+        return int((headline.noise_shift(self.estimates) > stderr).sum())
 
     @property
     def findings(self) -> list[Finding]:
-        """Only for a few observables, since a choice among many, or among a sweep's points, is arbitrary."""
-        findings, are_few = [], len(self._series) <= _MOST_FINDINGS and not sweeps.is_swept(self.estimates)
-        for key, tasks in self._series.items() if are_few else ():
-            last = self.estimates.isel(task=tasks[-1:])
-            known = {name: cell for name, (cell,) in self._value_columns(last).items()}
-            if values := {method: known.pop(method) for method in headline.leading(last) if method in known}:
-                seconds = cells.duration(headline.meaningful(_quoted(last), "seconds").item())
-                name, is_doubted = headline.series_name(*key), bool(last.warning.item())
-                findings.append(
-                    Finding(name, last.n_trot.item(), values, known, seconds.strip(cells.UNKNOWN), is_doubted)
-                )
+        """The deepest values of a few observables. A choice among many, or in a sweep, is arbitrary."""
+        if len(self._series) > _MOST_FINDINGS or sweeps.is_swept(self.estimates):
+            return []
+        findings = []
+        for key, positions in self._series.items():
+            deepest = self.estimates.isel(task=positions[-1:])
+            methods = headline.leading_methods(deepest)
+            cells = {header: cell for header, (cell,) in self._value_columns(deepest).items()}
+            values = {header: cell for header, cell in cells.items() if header in methods}
+            if not values:
+                continue
+            seconds = headline.where_meaningful(_select_quoted(deepest), "seconds").item()
+            finding = Finding(
+                name=headline.series_name(*key),
+                n_trot=deepest.n_trot.item(),
+                values=values,
+                others={header: cell for header, cell in cells.items() if header not in methods},
+                seconds="" if np.isnan(seconds) else wording.duration(seconds),
+                has_warning=bool(deepest.warning.item()),
+            )
+            findings.append(finding)
         return findings
 
     @cached_property
     def values(self) -> Listing:
-        tasks = self._listed
-        return self._listing(
-            self._value_columns(tasks), _is_off(tasks).values, (_simulated_share(tasks) == 1).values
-        )
+        """Each task's mitigated values, beside those to compare them with."""
+        tasks = self._listed_tasks
+        is_off, is_simulated = _is_off(tasks).values, (_simulated_share(tasks) == 1).values
+        header, rows = self._task_rows(self._value_columns(tasks))
+        marked_rows = [
+            row._replace(is_off=is_off[task], is_simulated=is_simulated[task])
+            for task, row in enumerate(rows)
+        ]
+        return self._group_by_series(header, marked_rows)
 
     @property
     def costs(self) -> Listing:
-        """Of the leading methods, and of the basic estimator where it stands a chance."""
-        tasks, settings, methods = self._listed, self.settings, headline.leading(self.estimates)
-        if self.has_daf and "basic" in methods_of(tasks):
-            methods.append("basic")
-        seconds = headline.meaningful(tasks, "seconds")
+        """The device time of the leading methods, and of the basic estimator where it stands a chance."""
+        tasks, settings = self._listed_tasks, self.settings
+        methods = headline.leading_methods(self.estimates)
+        if self.has_daf and BASIC.name in methods_of(tasks):
+            methods.append(BASIC.name)
+        seconds = headline.where_meaningful(tasks, "seconds")
         instances = seconds / settings.shot_seconds / tasks.runs / (settings.instance_cost + tasks.best_shots)
-        plans = [by_method(numbers) for numbers in (seconds, instances, tasks.best_shots)]
-        return self._listing(
-            {method: list(map(_cost, *(part[method] for part in plans))) for method in methods}
-        )
+        times, counts, shots = by_method(seconds), by_method(instances), by_method(tasks.best_shots)
+        columns = {m: list(map(_cost_cell, times[m], counts[m], shots[m])) for m in methods}
+        return self._group_by_series(*self._task_rows(columns))
 
     @property
     def instances(self) -> Listing:
-        needed = by_method(headline.meaningful(self._listed, "instances_needed"))
-        columns = {"whole γ": list(map(cells.figures, self._listed.gamma.values))}
-        return self._listing(
-            columns | {method: list(map(cells.count, counts)) for method, counts in needed.items()}
-        )
+        """The instances that each method needs for the precision, at the present shots per instance."""
+        tasks = self._listed_tasks
+        columns = {"whole γ": list(map(wording.significant, tasks.gamma.values))}
+        for method, counts in by_method(headline.where_meaningful(tasks, "instances_needed")).items():
+            columns[method] = list(map(wording.count, counts))
+        return self._group_by_series(*self._task_rows(columns))
 
     @property
     def costliest_terms(self) -> Listing:
+        """The terms with the largest shares of the variance, at each observable's greatest depth."""
         groups = {}
         for title, method, terms in headline.deepest_terms(self.estimates, self.terms):
             largest = terms.sortby(-terms.share).head(term=_MOST_TERMS)
-            columns = (
-                [headline.short(pauli, 24) for pauli in largest.pauli.values],
-                [f"{share:z.1%}" for share in np.nan_to_num(largest.share.values)],
-                list(map(cells.figures, largest.gamma.values)),
-                list(map(cells.measured, largest.value.values, largest.stderr.values)),
-            )
-            rows = [Row(list(texts)) for texts in zip(*columns, strict=True)]
+            columns = {
+                "term": [short(pauli, 24) for pauli in largest.pauli.values],
+                "share": [f"{share:z.1%}" for share in np.nan_to_num(largest.share.values)],
+                "γ": list(map(wording.significant, largest.gamma.values)),
+                "value": list(map(wording.with_error, largest.value.values, largest.stderr.values)),
+            }
+            rows = [Row(cells) for cells in rows_of(columns)]
             groups[f"{title}: {len(rows)} of {terms.sizes['term']:,} terms, with {method}"] = rows
         return Listing(["term", "share", "γ", "value"], groups)
 
     @property
     def largest_departures(self) -> Listing:
-        """Only those beyond chance."""
+        """The qubits whose noise the checks found furthest from the model's, if that is beyond chance."""
         groups = {}
-        for title, departures, _ in headline.deepest_checked(self.estimates, self.terms, self.departures):
-            found = departures.isel(departure=headline.is_significant(departures))
-            largest = found.sortby(-abs(found.change)).head(departure=_MOST_TERMS)
-            columns = (
-                list(map(str, largest.qubit.values)),
-                [cells.figures(rate, 2) for rate in largest.modelled.values],
-                list(map(cells.measured, largest.change.values, largest.stderr.values)),
-            )
-            counts = f"{found.sizes['departure']:,} of {departures.sizes['departure']:,} qubits"
-            groups[f"{title}: {counts} differ by over {headline.SIGNIFICANT} standard errors"] = [
-                Row(list(texts)) for texts in zip(*columns, strict=True)
-            ]
+        for title, departures, _ in headline.deepest_departures(self.estimates, self.terms, self.departures):
+            significant = departures.isel(departure=headline.is_significant(departures))
+            largest = significant.sortby(-abs(significant.change)).head(departure=_MOST_TERMS)
+            columns = {
+                "qubit": list(map(str, largest.qubit.values)),
+                "modelled": [wording.significant(rate, 2) for rate in largest.modelled.values],
+                "change": list(map(wording.with_error, largest.change.values, largest.stderr.values)),
+            }
+            counts = f"{significant.sizes['departure']:,} of {departures.sizes['departure']:,} qubits"
+            rows = [Row(cells) for cells in rows_of(columns)]
+            groups[f"{title}: {counts} differ by over {headline.SIGNIFICANT} standard errors"] = rows
         return Listing(["qubit", "rate in the model", "added by the device"], groups)
 
     def _value_columns(self, tasks: xr.Dataset) -> Columns:
-        """Those that say anything about these tasks."""
-        values, errors = by_method(headline.meaningful(tasks, "value")), by_method(tasks.stderr)
-        columns = {m: list(map(cells.measured, values[m], errors[m])) for m in headline.leading(tasks)} | {
-            "exact": list(map(cells.beside, tasks.exact.values, _quoted(tasks).stderr.values)),
-            "uncorrected": _of_checks(tasks, "uncorrected"),
-            "correction": _of_checks(tasks, "correction"),
-            "raw": list(map(cells.measured, tasks.noisy.values, tasks.noisy_stderr.values)),
+        """Return the columns of the table of values, without those that say nothing about these tasks."""
+        values, errors = by_method(headline.where_meaningful(tasks, "value")), by_method(tasks.stderr)
+        columns = {
+            method: list(map(wording.with_error, values[method], errors[method]))
+            for method in headline.leading_methods(tasks)
+        }
+        columns |= {
+            "exact": list(
+                map(wording.without_error, tasks.exact.values, _select_quoted(tasks).stderr.values)
+            ),
+            "uncorrected": _checked_cells(tasks, "uncorrected"),
+            "correction": _checked_cells(tasks, "correction"),
+            "raw": list(map(wording.with_error, tasks.noisy.values, tasks.noisy_stderr.values)),
             "noise shift": [
-                cells.figures(shift, 2) for shift in headline.noise_shift(tasks).round(12).values
+                wording.significant(shift, 2) for shift in headline.noise_shift(tasks).round(12).values
             ],
         }
         if self.estimates.bias_bound.any():
-            columns["bias bound"] = list(map(cells.bound, tasks.bias_bound.values))
-        return {name: column for name, column in columns.items() if set(column) != {cells.UNKNOWN}}
+            columns["bias bound"] = list(map(wording.bound, tasks.bias_bound.values))
+        return {header: cells for header, cells in columns.items() if set(cells) != {wording.UNKNOWN}}
 
-    def _listing(self, columns: Columns, *marks: np.ndarray) -> Listing:
-        """`marks` has the last fields of `Row`, each [task]."""
-        tasks = self._listed
+    def _task_rows(self, columns: Columns) -> tuple[list[str], list[Row]]:
+        """Return a header, and a row for each listed task that starts with its depth or its swept value."""
+        tasks = self._listed_tasks
         x, warnings = value_texts(tasks.x.values), tasks.warning.values
+        rows = [
+            Row([x[task], *(cells[task] for cells in columns.values())], has_warning=bool(warnings[task]))
+            for task in range(len(x))
+        ]
+        return [sweeps.x_name(tasks) if sweeps.is_swept(tasks) else "steps", *columns], rows
 
-        def row(number: int) -> Row:
-            texts = [x[number], *(column[number] for column in columns.values())]
-            return Row(texts, bool(warnings[number]), *(mark[number] for mark in marks))
-
+    def _group_by_series(self, header: list[str], rows: list[Row]) -> Listing:
         groups = {
-            ", ".join([observable, basis, *held]): list(map(row, numbers))
-            for (basis, observable, *held), numbers in series_tasks(tasks).items()
+            ", ".join([observable, basis, *held]): [rows[task] for task in positions]
+            for (basis, observable, *held), positions in series_tasks(self._listed_tasks).items()
         }
-        return Listing([sweeps.x_name(tasks) if sweeps.is_swept(tasks) else "steps", *columns], groups)
+        return Listing(header, groups)
 
     @cached_property
-    def _listed(self) -> xr.Dataset:
+    def _listed_tasks(self) -> xr.Dataset:
         return self.estimates.head(task=_MOST_ROWS)
 
     @cached_property
@@ -237,13 +275,15 @@ class ExperimentSection:
         return series_tasks(self.estimates)
 
 
-def _quoted(estimates: xr.Dataset) -> xr.Dataset:
-    return estimates.sel({"method": headline.leading(estimates)[0]})
+def _select_quoted(estimates: xr.Dataset) -> xr.Dataset:
+    return estimates.sel({"method": headline.quoted_method(estimates)})
 
 
-def _of_checks(tasks: xr.Dataset, name: str) -> list[str]:
-    numbers = (headline.of_checks(tasks, variable).values for variable in (name, f"{name}_stderr"))
-    return list(map(cells.measured, *numbers))
+def _checked_cells(tasks: xr.Dataset, variable: str) -> list[str]:
+    """Return "value ± error" of a variable that only tasks with checks have."""
+    values = headline.where_checked(tasks, variable).values
+    errors = headline.where_checked(tasks, f"{variable}_stderr").values
+    return list(map(wording.with_error, values, errors))
 
 
 def _simulated_share(estimates: xr.Dataset) -> xr.DataArray:
@@ -251,13 +291,14 @@ def _simulated_share(estimates: xr.Dataset) -> xr.DataArray:
 
 
 def _is_off(estimates: xr.Dataset, variable: str = "value", stderr: str = "stderr") -> xr.DataArray:
-    """Over 3 standard errors from the exact value, beyond what the bias bound allows."""
-    quoted = _quoted(estimates)
-    value = headline.meaningful(quoted, variable)
-    allowed = value.clip(quoted.exact - quoted.bias_bound, quoted.exact + quoted.bias_bound)
-    return abs(xr.apply_ufunc(studentized, value, quoted[stderr] ** 2, allowed, 0)) > 3
+    """Return whether each value is over 3 standard errors from the exact one, beyond its bias bound."""
+    quoted = _select_quoted(estimates)
+    value = headline.where_meaningful(quoted, variable)
+    nearest_allowed = value.clip(quoted.exact - quoted.bias_bound, quoted.exact + quoted.bias_bound)
+    return abs(xr.apply_ufunc(studentized, value, quoted[stderr] ** 2, nearest_allowed, 0)) > 3
 
 
-def _cost(seconds: float, instances: float, shots: float) -> str:
-    plan = f" ({cells.count(instances)} × {cells.count(shots)})"
-    return cells.duration(seconds) + plan * bool(np.isfinite(seconds))
+def _cost_cell(seconds: float, instances: float, shots: float) -> str:
+    if not np.isfinite(seconds):
+        return wording.duration(seconds)
+    return f"{wording.duration(seconds)} ({wording.count(instances)} × {wording.count(shots)})"

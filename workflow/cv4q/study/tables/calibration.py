@@ -1,5 +1,10 @@
-"""The table that compares what each method claims with how it really scatters over the replicates."""
+"""The calibration: a table that compares what each method claims with its true scatter over replicates.
 
+A replicate is a repetition of the whole study with other random numbers. A method's DAF is the basic
+estimator's variance over its own.
+"""
+
+import math
 from collections.abc import Iterable
 from itertools import groupby
 
@@ -7,8 +12,10 @@ import numpy as np
 import xarray as xr
 
 from cv4q.statistics import metrics
-from cv4q.study.tables.keys import KEYS
-from cv4q.study.tables.tasks import joined
+from cv4q.study.tables.summary import NO_DAF, gains_table, method_sections
+from cv4q.study.tables.tasks import join_tasks, method_label, methods_of, uses_surrogate
+from cv4q.study.tables.text import Page, TextTable, rows_of
+from cv4q.study.tasks import KEYS
 
 COLUMNS = (
     *KEYS,
@@ -16,24 +23,25 @@ COLUMNS = (
     *("replicates", "bias_z", "claimed_daf", "true_daf", "coverage", "bias", "surrogate_terms"),
     *("claimed_stderr", "true_stderr"),
 )
-_Z_95 = 1.959963984540054
+_Z_95 = 1.959963984540054  # half the width of a 95% interval, in standard errors
 
 
 def gather_calibration(files: Iterable[xr.Dataset], replicates: int) -> xr.Dataset:
-    """From the first `replicates` in the files of the replicate jobs, which come by experiment."""
-    experiments = (
-        xr.concat(chunks, "replicate", data_vars="minimal", coords="minimal", compat="override", join="exact")
-        for _, chunks in groupby(files, lambda chunk: chunk.attrs["experiment"])
-    )
-    return joined(_judged(r.head(replicate=replicates)).assign_attrs(r.attrs) for r in experiments)
+    """Judge the first `replicates` in the files of the replicate jobs, which must come by experiment."""
+    tables = []
+    for _, chunks in groupby(files, lambda chunk: chunk.attrs["experiment"]):
+        repeated = xr.concat(
+            chunks, "replicate", data_vars="minimal", coords="minimal", compat="override", join="exact"
+        )
+        tables.append(_judge(repeated.head(replicate=replicates)).assign_attrs(repeated.attrs))
+    return join_tasks(tables)
 
 
-def _judged(repeated: xr.Dataset) -> xr.Dataset:
-    """One experiment's tasks. Only with the surrogate do they have the axis `budget`."""
+def _judge(repeated: xr.Dataset) -> xr.Dataset:
+    """Reduce one experiment's replicates to a table of tasks. The surrogate adds the axis `budget`."""
     replicates, exact = repeated.sizes["replicate"], repeated.exact
-    mean = repeated[["value", "variance", "basic_variance", "ceiling_variance"]].mean(
-        "replicate", skipna=False
-    )
+    claims = repeated[["value", "variance", "basic_variance", "ceiling_variance"]]
+    mean = claims.mean("replicate", skipna=False)
     scatter = repeated.value.var("replicate", ddof=1, skipna=False)
     basic_scatter = repeated.basic_value.var("replicate", ddof=1, skipna=False)
     residuals = xr.apply_ufunc(metrics.studentized, repeated.value, repeated.variance, exact, 0)
@@ -42,7 +50,7 @@ def _judged(repeated: xr.Dataset) -> xr.Dataset:
             "replicates": xr.full_like(exact, replicates, int),
             "bias": mean.value - exact,
             "bias_z": xr.apply_ufunc(metrics.studentized, mean.value, scatter / replicates, exact, 0),
-            # A ratio of mean variances, like the true DAF. The mean of the ratios would exceed either.
+            # This is a ratio of mean variances, like the true DAF. The mean of the ratios would exceed both.
             "claimed_daf": xr.apply_ufunc(metrics.daf, mean.basic_variance, mean.variance),
             "true_daf": xr.apply_ufunc(metrics.daf, basic_scatter, scatter),
             "ceiling_daf": xr.apply_ufunc(metrics.daf, mean.basic_variance, mean.ceiling_variance),
@@ -56,9 +64,42 @@ def _judged(repeated: xr.Dataset) -> xr.Dataset:
         return table
     budget_scatter = repeated.budget_value.var("replicate", ddof=1, skipna=False)
     return table.assign(
-        surrogate_terms=repeated.budget_terms.isel(budget=-1) * (repeated.method == "surrogate"),
+        surrogate_terms=repeated.budget_terms.isel(budget=-1).where(uses_surrogate(repeated), 0),
         budget_terms=repeated.budget_terms,
         budget_cost=repeated.budget_cost,
         budget_true_daf=xr.apply_ufunc(metrics.daf, basic_scatter, budget_scatter),
         budget_true_stderr=np.sqrt(budget_scatter),
     )
+
+
+def calibration_page(calibration: xr.Dataset, replicates: int) -> Page:
+    """Return the methods' true gains for people, and how far each method can be trusted."""
+    gains = gains_table(calibration, {})
+    if not gains.sections:
+        return [NO_DAF, _trust_table(calibration)]
+    heading = f"{gains.heading}, from {replicates} replicates"
+    return [gains._replace(heading=heading), _trust_table(calibration)]
+
+
+def _trust_table(calibration: xr.Dataset) -> TextTable:
+    """Tabulate each method's coverage and bias. Each figure is over the tasks for which it is finite."""
+    bias_z = calibration.bias_z.where(np.isfinite(calibration.bias_z))
+    error_ratio = calibration.true_stderr / calibration.claimed_stderr
+    error_ratio = error_ratio.where(np.isfinite(error_ratio))
+    is_worse_than_basic = (calibration.true_daf < 0.8).where(calibration.true_daf.notnull())
+
+    def cells(numbers: xr.DataArray, number_format: str) -> list[str]:
+        return ["–" if math.isnan(number) else format(number, number_format) for number in numbers.values]
+
+    methods = methods_of(calibration)
+    columns = {
+        "method": [method_label(calibration, method) for method in methods],
+        "mean coverage": cells(calibration.coverage.mean("task"), ".3f"),
+        "mean bias_z": cells(bias_z.mean("task"), "+.2f"),
+        "rms bias_z": cells((bias_z**2).mean("task") ** 0.5, ".2f"),
+        "largest abs(bias_z)": cells(abs(bias_z).max("task"), ".1f"),
+        "tasks with true DAF < 0.8": cells(is_worse_than_basic.mean("task"), ".1%"),
+        "median true error over claimed": cells(error_ratio.median("task"), ".2f"),
+    }
+    rows = dict(zip(methods, rows_of(columns), strict=True))
+    return TextTable("How far each method can be trusted", list(columns), method_sections(rows))

@@ -1,4 +1,8 @@
-"""The tables of estimates, their terms and the device's departures, from the files of the estimate jobs."""
+"""Gathers the files of the estimate jobs into three tables: the estimates, their terms, and the departures.
+
+A departure is how far the checks found one qubit's noise to be from its model. docs/formats.md explains the
+columns.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -10,10 +14,10 @@ import xarray as xr
 from cv4q.quantum.planning.costs import Problem, Variance
 from cv4q.statistics import metrics
 from cv4q.study.settings import Costs
-from cv4q.study.tables.keys import KEYS
 from cv4q.study.tables.summary import scalable_share
 from cv4q.study.tables.sweeps import with_points
-from cv4q.study.tables.tasks import AXES, as_tasks, joined, with_keys
+from cv4q.study.tables.tasks import AXES, as_tasks, join_tasks, uses_surrogate, with_keys
+from cv4q.study.tasks import KEYS
 
 COLUMNS = (
     *KEYS,
@@ -24,109 +28,122 @@ COLUMNS = (
     *("instances", "shots", "runs", "shot_share", "fewest_instances", "best_shots", "seconds"),
     *("checks", "correction", "correction_stderr", "uncorrected", "uncorrected_stderr"),
 )
-COUNTS = ("instances_needed", "fewest_instances", "best_shots")
-_OF_A_TERM = (
+COUNTS = ("instances_needed", "fewest_instances", "best_shots")  # estimates.csv writes these as integers
+_TERM_VARIABLES = (
     *("value", "stderr", "gamma", "share"),
     *("correction", "correction_stderr", "uncorrected", "uncorrected_stderr", "signal"),
     *("exact", "noisy", "noisy_stderr"),
 )
-_OF_A_QUBIT = ("modelled", "change", "stderr")
-TERM_COLUMNS = (*KEYS, "method", "pauli", "coefficient", *_OF_A_TERM)
-DEPARTURE_COLUMNS = (*KEYS, "qubit", *_OF_A_QUBIT)
-_PER_TERM = {f"term_{name}": name for name in _OF_A_TERM}
-_PER_QUBIT = {f"departure_{name}": name for name in _OF_A_QUBIT}
+_DEPARTURE_VARIABLES = ("modelled", "change", "stderr")
+TERM_COLUMNS = (*KEYS, "method", "pauli", "coefficient", *_TERM_VARIABLES)
+DEPARTURE_COLUMNS = (*KEYS, "qubit", *_DEPARTURE_VARIABLES)
+# The files' names for these variables, and the tables'.
+_TERM_RENAMES = {f"term_{name}": name for name in _TERM_VARIABLES}
+_DEPARTURE_RENAMES = {f"departure_{name}": name for name in _DEPARTURE_VARIABLES}
 
 
 def gather_estimates(files: Iterable[xr.Dataset], costs: Costs) -> xr.Dataset:
-    """Join the files into a table of tasks, and derive what people read."""
-    table = joined(
+    """Join the files into a table of tasks, and derive the errors, gains and costs that people read.
+
+    Beside `COLUMNS` it has `diagnostics`, which holds each task's warnings as records.
+    """
+    table = join_tasks(
         as_tasks(series)
         .drop_dims(["cone_method", "pauli", "qubit"], errors="ignore")
         .assign(surrogate_terms=series.attrs["surrogate_terms"])
         for series in files
     )
+    for run in ("basic", "noisy", "noiseless", "uncorrected"):
+        table[f"{run}_stderr"] = np.sqrt(table[f"{run}_variance"])
     daf = xr.apply_ufunc(metrics.daf, table.basic_variance, table.variance)
-    reference = table.noiseless.fillna(table.exact), table.noiseless_variance.fillna(0)
+    # A residual is against the noiseless run, or against the exact value where there is no such run.
+    reference, reference_variance = table.noiseless.fillna(table.exact), table.noiseless_variance.fillna(0)
     table = table.assign(
-        {
-            f"{run}_stderr": np.sqrt(table[f"{run}_variance"])
-            for run in ("basic", "noisy", "noiseless", "uncorrected")
-        }
-    ).assign(
         stderr=np.sqrt(table.variance),
         daf=daf,
         sorp=xr.apply_ufunc(metrics.sorp, daf),
         bias=table.value - table.exact,
-        residual=xr.apply_ufunc(metrics.studentized, table.value, table.variance, *reference),
-        instances_needed=np.maximum(
-            np.ceil(table.instances * table.variance / costs.precision**2), table.fewest_instances
+        residual=xr.apply_ufunc(
+            metrics.studentized, table.value, table.variance, reference, reference_variance
         ),
-        surrogate_terms=table.surrogate_terms * (table.method == "surrogate"),
+        surrogate_terms=table.surrogate_terms.where(uses_surrogate(table), 0),
         ceiling_daf=xr.apply_ufunc(metrics.daf, table.basic_variance, table.ceiling_variance),
         shot_share=np.minimum(table.shot_noise / table.variance, 1),
     )
-    measured = (
-        table.stderr,
-        scalable_share(table),
-        table.instances,
-        table.shots,
-        table.runs,
-        table.fewest_instances,
-    )
+    return _with_costs(table, costs)[[*COLUMNS, "diagnostics"]].transpose(*AXES)
+
+
+def _with_costs(table: xr.Dataset, costs: Costs) -> xr.Dataset:
+    """Add the instances, shots and seconds that each estimate needs to reach the precision."""
+    for_precision = np.ceil(table.instances * table.variance / costs.precision**2)
+    instances_needed = np.maximum(for_precision, table.fewest_instances)
     with np.errstate(invalid="ignore"):  # a vectorized function warns of any comparison with NaN
         best_shots, seconds = xr.apply_ufunc(
-            _cheapest, *measured, kwargs={"costs": costs}, vectorize=True, output_core_dims=[(), ()]
+            _cheapest_run,
+            table.stderr,
+            scalable_share(table),
+            table.instances,
+            table.shots,
+            table.runs,
+            table.fewest_instances,
+            kwargs={"costs": costs},
+            vectorize=True,
+            output_core_dims=[(), ()],
         )
-    needs = {"instances_needed": table.instances_needed, "best_shots": best_shots, "seconds": seconds}
-    # More instances do not narrow what a doubt about the checks has added, as for a lost term.
+    # More instances do not narrow what a warning about the checks has added, as for a lost term.
     is_in_reach = (table.is_widened == 0) | (table.stderr <= costs.precision)
-    table = table.assign({name: numbers.where(is_in_reach) for name, numbers in needs.items()})
-    return table[list(COLUMNS)].transpose(*AXES)
+    return table.assign(
+        instances_needed=instances_needed.where(is_in_reach),
+        best_shots=best_shots.where(is_in_reach),
+        seconds=seconds.where(is_in_reach),
+    )
 
 
-def _cheapest(
+def _cheapest_run(
     stderr: float, shot_share: float, instances: int, shots: int, runs: float, fewest: float, costs: Costs
 ) -> tuple[float, float]:
-    """The shots per instance that reach the precision at the least cost, and that cost in seconds."""
-    if not stderr < 1e90 * costs.precision:
+    """Return the shots per instance that reach the precision at the least cost, and that cost in seconds."""
+    if not stderr < 1e90 * costs.precision:  # also if it is NaN
         return math.nan, math.nan
-    whole = instances * stderr**2
-    problem = Problem(Variance(whole), None, runs, fewest)
+    instance_variance = instances * stderr**2
+    problem = Problem(Variance(instance_variance), None, runs, fewest)
     if math.isnan(shot_share):  # other numbers of shots cannot be judged
         choice = problem.cheapest(costs.precision, costs.instance_cost, np.array([shots]))
-    else:  # the instances' part is a difference of two estimates, and no better known than they are
-        lasting = 1 - shot_share + shot_share / math.sqrt(instances)
-        parts = Variance(whole * lasting, whole * shot_share * shots)
-        choice = replace(problem, variance=parts).cheapest(costs.precision, costs.instance_cost)
+    else:
+        # The share that more shots leave is a difference of two estimates, and no better known than they are.
+        lasting_share = 1 - shot_share + shot_share / math.sqrt(instances)
+        variance = Variance(instance_variance * lasting_share, instance_variance * shot_share * shots)
+        choice = replace(problem, variance=variance).cheapest(costs.precision, costs.instance_cost)
     return float(choice.shots), choice.cost * costs.shot_seconds
 
 
 def gather_terms(files: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Its one axis, `term`, runs over each task, cone method and Pauli."""
+    """Return the table whose one axis, `term`, runs over each task, method with light cones, and Pauli."""
     tables = [
-        with_keys(series[["coefficient", *_PER_TERM]])
-        .rename(_PER_TERM | {"cone_method": "method"})
+        with_keys(series[["coefficient", *_TERM_RENAMES]])
+        .rename(_TERM_RENAMES | {"cone_method": "method"})
         .stack(term=("n_trot", "method", "pauli"), create_index=False)
         for series in files
         if "pauli" in series.dims
     ]
-    return with_points(_rows(tables, "term", TERM_COLUMNS), "term", files)
+    return with_points(_join_rows(tables, "term", TERM_COLUMNS), "term", files)
 
 
 def gather_departures(files: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Its one axis, `departure`, runs over each task with checks and each qubit in use."""
+    """Return the table whose one axis, `departure`, runs over each task with checks and each qubit in use."""
     tables = [
-        with_keys(series[list(_PER_QUBIT)])
-        .rename(_PER_QUBIT)
+        with_keys(series[list(_DEPARTURE_RENAMES)])
+        .rename(_DEPARTURE_RENAMES)
         .stack(departure=("n_trot", "qubit"), create_index=False)
         .dropna("departure")
         for series in files
         if "qubit" in series.dims
     ]
-    return with_points(_rows(tables, "departure", DEPARTURE_COLUMNS), "departure", files)
+    return with_points(_join_rows(tables, "departure", DEPARTURE_COLUMNS), "departure", files)
 
 
-def _rows(tables: list[xr.Dataset], axis: str, columns: Iterable[str]) -> xr.Dataset:
+def _join_rows(tables: list[xr.Dataset], axis: str, columns: Iterable[str]) -> xr.Dataset:
+    """Join tables along their one axis. No table at all gives an empty one with these columns."""
     if not tables:
         return xr.Dataset({name: (axis, np.zeros(0, object)) for name in columns})
     return xr.concat(tables, axis, data_vars="all", coords="all", join="exact", combine_attrs="drop")

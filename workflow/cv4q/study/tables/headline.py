@@ -1,4 +1,9 @@
-"""Which of a study's estimates come first, and under what names."""
+"""Chooses which of a study's estimates the figures and the report show first, and names them.
+
+An `experiment` here is the table of one experiment's tasks, as `by_experiment` gives it. A series is one of
+its curves: an observable in a basis, against the depth or a swept parameter. Checks are Clifford copies of
+the circuit, and a departure is how far they found a qubit's noise to be from its model.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
@@ -6,12 +11,19 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from cv4q.statistics.sample_diagnostics import CONE_METHODS
-from cv4q.study.methods import PREFERRED
+from cv4q.statistics.methods import LIGHTCONE
 from cv4q.study.points import swept_column
-from cv4q.study.tables.keys import KEYS
-from cv4q.study.tables.sweeps import in_words, is_swept, point_columns, steps_text, varied_columns, x_name
-from cv4q.study.tables.tasks import methods_of, series_tasks
+from cv4q.study.tables.sweeps import (
+    is_swept,
+    point_columns,
+    steps_text,
+    values_in_words,
+    varied_columns,
+    x_name,
+)
+from cv4q.study.tables.tasks import methods_by_preference, series_tasks, uses_cones
+from cv4q.study.tables.text import short
+from cv4q.study.tasks import KEYS
 
 SIGNIFICANT = 3  # standard errors of a departure
 _MOST_MAPS = 3
@@ -19,109 +31,134 @@ _MOST_MAPS = 3
 Item = TypeVar("Item")
 
 
-class Deepest(NamedTuple):
-    """One observable's terms at its greatest depth."""
+class TaskTerms(NamedTuple):
+    """The estimates of one task's Pauli terms."""
 
     title: str
     method: str
     terms: xr.Dataset
 
 
-class Checked(NamedTuple):
-    """What one observable's checks found at its greatest depth with any."""
+class TaskDepartures(NamedTuple):
+    """What one task's checks found on each qubit, and the task's terms."""
 
     title: str
     departures: xr.Dataset
-    terms: xr.Dataset  # empty without a cone method
+    terms: xr.Dataset  # empty without a method that uses light cones
 
 
-def leading(estimates: xr.Dataset) -> list[str]:
-    """The method whose values are quoted, and `lightcone` beside the surrogate."""
-    methods = methods_of(estimates)
-    ranked = [method for method in PREFERRED if method in methods]
-    return [method for method in ranked if method in (ranked[0], "lightcone")]
+def quoted_method(estimates: xr.Dataset) -> str:
+    """Return the method whose values stand for the study's."""
+    return methods_by_preference(estimates)[0]
 
 
-def meaningful(estimates: xr.Dataset, variable: str) -> xr.DataArray:
-    """[task, method], but NaN for a method that bears a whole γ too large to mean anything."""
-    return estimates[variable].where(estimates.basic_stderr.notnull() | estimates.method.isin(CONE_METHODS))
+def leading_methods(estimates: xr.Dataset) -> list[str]:
+    """Return the quoted method, and beside it `lightcone` if that was run, since it simulates nothing."""
+    quoted, *others = methods_by_preference(estimates)
+    return [quoted, LIGHTCONE.name] if LIGHTCONE.name in others else [quoted]
+
+
+def where_meaningful(estimates: xr.Dataset, variable: str) -> xr.DataArray:
+    """Return a variable [task, method], with NaN for a method that bears a γ too large to mean anything."""
+    return estimates[variable].where(estimates.basic_stderr.notnull() | uses_cones(estimates))
+
+
+def where_checked(estimates: xr.Dataset, variable: str) -> xr.DataArray:
+    """Return a variable of the quoted method [task], with NaN for the tasks without checks."""
+    values = where_meaningful(estimates, variable).sel({"method": quoted_method(estimates)})
+    return values.where(estimates.checks > 0)
 
 
 def noise_shift(estimates: xr.Dataset) -> xr.DataArray:
-    """[task]. Only the surrogate can tell it, but it moves every method's value alike."""
+    """Return how far an error in the noise rates would move each value, [task].
+
+    Only the surrogate can tell it, but it moves every method's value alike.
+    """
     return estimates.noise_shift.max("method", skipna=True)
-
-
-def of_checks(estimates: xr.Dataset, variable: str) -> xr.DataArray:
-    """[task], for the method whose values are quoted. It is NaN without checks."""
-    return meaningful(estimates, variable).sel({"method": leading(estimates)[0]}).where(estimates.checks > 0)
 
 
 def is_significant(departures: xr.Dataset) -> xr.DataArray:
     return abs(departures.change) > SIGNIFICANT * departures.stderr
 
 
-def deepest_terms(experiment: xr.Dataset, terms: xr.Dataset) -> list[Deepest]:
-    """Of an experiment's few observables, or of the first of many. `terms` may have other experiments."""
-    method = leading(experiment)[0]
+def deepest_terms(experiment: xr.Dataset, terms: xr.Dataset) -> list[TaskTerms]:
+    """Return the terms at the greatest depth, for each of a few observables or for the first of many.
+
+    `terms` may have the rows of other experiments too.
+    """
+    method = quoted_method(experiment)
     terms = terms.isel(term=terms.method == method)
-    return [Deepest(title, method, _of_task(terms, task)) for title, task in _deepest(experiment, terms)]
-
-
-def deepest_checked(experiment: xr.Dataset, terms: xr.Dataset, departures: xr.Dataset) -> list[Checked]:
-    """Likewise."""
-    terms = terms.isel(term=terms.method == leading(experiment)[0])
     return [
-        Checked(title, _of_task(departures, task), _of_task(terms, task))
-        for title, task in _deepest(experiment.isel(task=experiment.checks > 0), departures)
+        TaskTerms(title, method, _rows_of_task(terms, task))
+        for title, task in _deepest_tasks(experiment, terms)
     ]
 
 
-def _deepest(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
-    """The title and the deepest task of each observable for which there are rows; of many, only the first.
+def deepest_departures(
+    experiment: xr.Dataset, terms: xr.Dataset, departures: xr.Dataset
+) -> list[TaskDepartures]:
+    """Return the departures at the greatest depth with checks, for a few observables or the first of many."""
+    terms = terms.isel(term=terms.method == quoted_method(experiment))
+    return [
+        TaskDepartures(title, _rows_of_task(departures, task), _rows_of_task(terms, task))
+        for title, task in _deepest_tasks(experiment.isel(task=experiment.checks > 0), departures)
+    ]
 
-    Of a sweep's points it takes the one with the largest error bar, among the longest chains.
+
+def _deepest_tasks(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
+    """Return a title and the deepest task for each observable that has rows; of many, only for the first.
+
+    Among a sweep's points, the deepest is the one with the largest error bar among the longest chains.
     """
     if not rows.n_trot.size:
         return []
-    errors = experiment.stderr.sel({"method": leading(experiment)[0]}).fillna(0).values
-    keys = list(zip(experiment.basis.values.tolist(), experiment.observable.values.tolist(), strict=True))
+    errors = experiment.stderr.sel({"method": quoted_method(experiment)}).fillna(0).values
     qubits = experiment.get(swept_column("qubits"), experiment.n_trot).fillna(0).values
-    ascending = np.lexsort((errors, qubits, experiment.n_trot.values))
-    chosen = dict.fromkeys(keys, 0) | {keys[n]: n for n in ascending}
-    found, points = [], in_words(experiment, varied_columns(experiment))
-    for key, number in chosen.items():
-        task = experiment[list(KEYS)].isel(task=number)
-        if _of_task(rows, task).n_trot.size:
-            place = steps_text(task.n_trot.item()) + f", {short(points[number], 30)}" * bool(points[number])
-            found.append((f"{series_title(*key)}, {place}", task))
-        if len(found) > _MOST_MAPS:
-            return found[:1]
-    return found
+    keys = list(zip(experiment.basis.values.tolist(), experiment.observable.values.tolist(), strict=True))
+    deepest = dict.fromkeys(keys, 0)  # by basis and observable, in the config's order
+    for position in np.lexsort((errors, qubits, experiment.n_trot.values)):
+        deepest[keys[position]] = position
+
+    points = values_in_words(experiment, varied_columns(experiment))
+    titled_tasks = []
+    for key, position in deepest.items():
+        task = experiment[list(KEYS)].isel(task=position)
+        if not _rows_of_task(rows, task).n_trot.size:
+            continue
+        title = f"{series_title(*key)}, {steps_text(task.n_trot.item())}"
+        if points[position]:
+            title += f", {short(points[position], 30)}"
+        titled_tasks.append((title, task))
+        if len(titled_tasks) > _MOST_MAPS:
+            return titled_tasks[:1]
+    return titled_tasks
 
 
-def _of_task(rows: xr.Dataset, task: xr.Dataset) -> xr.Dataset:
+def _rows_of_task(rows: xr.Dataset, task: xr.Dataset) -> xr.Dataset:
+    """Select one task's part of the table of terms or of departures."""
     (axis,) = rows.dims
     keys = [*KEYS, *point_columns(rows)[:1]]
     return rows.isel({axis: np.all([rows[key].values == task[key].item() for key in keys], axis=0)})
 
 
 def some_series(experiment: xr.Dataset, most: int) -> tuple[list[tuple[str, xr.Dataset]], str]:
-    """The titles and tasks of an experiment's series, evenly thinned out, and what a heading says to that."""
-    series = [(series_title(*key[:2]), tasks) for key, tasks in series_tasks(experiment).items()]
-    shown = [(title, experiment.isel(task=tasks)) for title, tasks in evenly(series, most)]
-    noun = "curves" if is_swept(experiment) else "observables"
-    return shown, f" ({most} of {len(series)} {noun})" * (most < len(series))
+    """Return the titles and tasks of at most so many series, and a heading's remark on any left out."""
+    series = [(series_title(*key[:2]), positions) for key, positions in series_tasks(experiment).items()]
+    shown = [(title, experiment.isel(task=positions)) for title, positions in even_choice(series, most)]
+    if len(series) <= most:
+        return shown, ""
+    return shown, f" ({most} of {len(series)} {'curves' if is_swept(experiment) else 'observables'})"
 
 
-def evenly(items: Sequence[Item], most: int) -> list[Item]:
-    """All of a few; of many, the first, the last and some between."""
-    return [items[n] for n in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+def even_choice(items: Sequence[Item], most: int) -> list[Item]:
+    """Return all of a few items; of many, the first, the last and some evenly spaced between."""
+    positions = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
+    return [items[position] for position in positions]
 
 
-def against(experiment: xr.Dataset) -> str:
-    """For a heading."""
-    return f"against {short(x_name(experiment), 20) if is_swept(experiment) else 'depth'}"
+def x_quantity(experiment: xr.Dataset) -> str:
+    """Return what the experiment's curves run along, as a heading names it."""
+    return short(x_name(experiment), 20) if is_swept(experiment) else "depth"
 
 
 def experiment_name(experiment: xr.Dataset) -> str:
@@ -129,14 +166,10 @@ def experiment_name(experiment: xr.Dataset) -> str:
 
 
 def series_name(basis: str, observable: str) -> str:
-    """A basis with a letter for each of many qubits is cut short."""
+    """Return a series' name, in which a basis with a letter for each of many qubits is cut short."""
     return f"{observable}, {short(basis, 16)}"
 
 
 def series_title(basis: str, observable: str) -> str:
-    """Its name, as far as it fits above a panel."""
+    """Return a series' name, as far as it fits above a panel."""
     return short(series_name(basis, observable), 30)
-
-
-def short(text: str, length: int) -> str:
-    return text if len(text) <= length else f"{text[: length - 1]}…"

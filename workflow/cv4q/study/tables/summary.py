@@ -1,42 +1,34 @@
 """The paper's summary: percentiles of the DAF over all tasks, and beside them the saving in device time.
 
-That saving is less than the DAF wherever shots are the main cost. A `table` here is the estimates, whose
-DAFs are claimed, or the calibration, whose DAFs are true.
+A method's data amplification factor (DAF) is the basic estimator's variance over its own, and its SORP is the
+same gain as a percentage of instances saved. The saving in time is less than the DAF wherever shots are the
+main cost. A `table` here is the estimates, whose DAFs are claimed, or the calibration, whose DAFs are true.
 """
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from cv4q.arrays import Floats
 from cv4q.quantum.planning.costs import MAX_SHOTS
+from cv4q.statistics.methods import BASIC, METHODS
 from cv4q.statistics.metrics import daf, sorp
-from cv4q.study.methods import CEILING, OUR_METHODS, PAPER_METHODS
-from cv4q.study.tables.tasks import by_method, label
+from cv4q.study.tables.tasks import by_method, method_label
+from cv4q.study.tables.text import Page, TableSection, TextTable
 
-# What one more instance costs, in shots, and what that stands for.
-INSTANCE_COSTS = {0: "instances are free", 14: "our upper estimate", 700: "a fee per circuit"}
+# The DAF at which only shot noise would be left. It is no method, but is summarised like one.
+CEILING = "ceiling"
 PERCENTILES = (25, 50, 75, 90)
 CSV_HEADER = ("method", "percentile", "daf", "sorp")
 NO_DAF = "There is no DAF: the whole circuit's γ is too large for the basic estimator to mean anything."
-
-
-class TableSection(NamedTuple):
-    title: str
-    rows: list[list[str]]
-
-
-class Summary(NamedTuple):
-    heading: str
-    header: list[str]
-    sections: list[TableSection]
+# What one more instance costs, in shots, and what that stands for.
+_INSTANCE_COSTS = {0: "instances are free", 14: "our upper estimate", 700: "a fee per circuit"}
 
 
 def scalable_share(estimates: xr.Dataset) -> xr.DataArray:
-    """The shots' share of the variance, where it tells what another number of shots would give.
+    """Return the shots' share of the variance, where it tells what another number of shots would give.
 
     With checks it does not, since they have as many shots as the instances, and their part is not known.
     """
@@ -44,27 +36,29 @@ def scalable_share(estimates: xr.Dataset) -> xr.DataArray:
 
 
 def time_saved(estimates: xr.Dataset, instance_cost: float) -> xr.DataArray:
-    """[task, method]: the basic estimator's time over the method's, each at its best shots per instance.
+    """Return the basic estimator's time over each method's, both at their best shots, [task, method].
 
-    These are the estimates' `seconds` for a precision so fine that the guards' fewest instances play no part.
-    It is NaN without a DAF, and where the shots' part of the variance is not known.
+    These are the estimates' `seconds` for a precision so fine that the fewest instances without a warning
+    play no part. The ratio is NaN without a DAF, and where the shots' part of the variance is not known.
     """
 
     def cost(stderr: xr.DataArray, shot_share: xr.DataArray) -> xr.DataArray:
-        share = shot_share.where(stderr != 0, 1)
-        lasting, per_shot = 1 - share + share / np.sqrt(estimates.instances), share * estimates.shots
-        best = np.sqrt(instance_cost * per_shot / lasting).round().clip(1, MAX_SHOTS)
-        return stderr**2 * (lasting + per_shot / best) * (instance_cost + best)
+        shot_share = shot_share.where(stderr != 0, 1)
+        # With s shots per instance, the variance is proportional to instance_part + shot_part / s.
+        instance_part = 1 - shot_share + shot_share / np.sqrt(estimates.instances)
+        shot_part = shot_share * estimates.shots
+        best_shots = np.sqrt(instance_cost * shot_part / instance_part).round().clip(1, MAX_SHOTS)
+        return stderr**2 * (instance_part + shot_part / best_shots) * (instance_cost + best_shots)
 
     # The ceiling is the basic estimator's variance over its shots' part.
-    basic = cost(estimates.basic_stderr, 1 / estimates.ceiling_daf.clip(min=1))
-    return xr.apply_ufunc(daf, basic, cost(estimates.stderr, scalable_share(estimates))).where(
-        estimates.shots > 1
-    )
+    basic_cost = cost(estimates.basic_stderr, 1 / estimates.ceiling_daf.clip(min=1))
+    method_cost = cost(estimates.stderr, scalable_share(estimates))
+    return xr.apply_ufunc(daf, basic_cost, method_cost).where(estimates.shots > 1)
 
 
 def percentiles(numbers: xr.DataArray) -> xr.DataArray:
-    """Over the tasks. A DAF may be infinite, which the interpolation would turn into NaN."""
+    """Return the `PERCENTILES` over the tasks, along the axis `quantile`."""
+    # A DAF may be infinite, which the interpolation would turn into NaN.
     values = numbers.clip(max=1e300).quantile(np.divide(PERCENTILES, 100), "task", skipna=False)
     return values.where(~(values > 1e250), np.inf)
 
@@ -73,103 +67,120 @@ def median(numbers: xr.DataArray) -> xr.DataArray:
     return percentiles(numbers).sel(quantile=0.5, drop=True)
 
 
-def dafs(table: xr.Dataset) -> xr.DataArray:
+def _dafs(table: xr.Dataset) -> xr.DataArray:
     return table.true_daf if "true_daf" in table else table.daf
 
 
 def has_daf(table: xr.Dataset) -> xr.DataArray:
-    """[task]: whether it has a basic estimate to compare with."""
-    return dafs(table).notnull().all("method")
-
-
-def with_daf(table: xr.Dataset) -> xr.Dataset:
-    return table.isel(task=has_daf(table))
+    """Return whether each task has a basic estimate to compare with, [task]."""
+    return _dafs(table).notnull().all("method")
 
 
 def daf_percentiles(table: xr.Dataset) -> dict[str, Floats]:
-    """By method, over the tasks that have a DAF. One shot gives no ceiling."""
-    if not (compared := with_daf(table)).sizes["task"]:
+    """Return each method's percentiles over the tasks that have a DAF, and the ceiling's if all have one.
+
+    A task of one shot per instance has no ceiling.
+    """
+    tasks = table.isel(task=has_daf(table))
+    if not tasks.sizes["task"]:
         return {}
-    summary, ceiling = by_method(percentiles(dafs(compared))), compared.ceiling_daf
-    return summary if ceiling.isnull().any() else summary | {CEILING: percentiles(ceiling).values}
+    by_name = by_method(percentiles(_dafs(tasks)))
+    if tasks.ceiling_daf.notnull().all():
+        by_name[CEILING] = percentiles(tasks.ceiling_daf).values
+    return by_name
 
 
-def median_saved(estimates: xr.Dataset, instance_cost: float) -> dict[str, float]:
-    """By method, over the tasks that have a DAF. There is none unless all of them show their shot noise."""
-    if not (compared := with_daf(estimates)).sizes["task"]:
+def median_time_saved(estimates: xr.Dataset, instance_cost: float) -> dict[str, float]:
+    """Return each method's median `time_saved` over the tasks that have a DAF.
+
+    A method is left out unless all of those tasks show its shot noise.
+    """
+    tasks = estimates.isel(task=has_daf(estimates))
+    if not tasks.sizes["task"]:
         return {}
-    saved = median(time_saved(compared, instance_cost)).dropna("method")
-    return {method: float(factor) for method, factor in by_method(saved).items()}
+    medians = median(time_saved(tasks, instance_cost)).dropna("method")
+    return {method: float(factor) for method, factor in by_method(medians).items()}
 
 
 def csv_rows(table: xr.Dataset) -> Iterator[tuple[str, int, float, float]]:
+    """Yield the rows under `CSV_HEADER`."""
     for method, values in daf_percentiles(table).items():
         for percentile, value in zip(PERCENTILES, values, strict=True):
             yield method, percentile, float(value), float(sorp(value))
 
 
-def summaries(estimates: xr.Dataset, published: Mapping[str, list[float]]) -> list[Summary]:
-    """The percentiles and the savings in device time, as far as there are any."""
-    return [summary for summary in (gains(estimates, published), _savings(estimates)) if summary.sections]
+def summary_page(estimates: xr.Dataset, published: Mapping[str, list[float]]) -> Page:
+    """Return the `summary_tables`, or the reason why there are none."""
+    if tables := summary_tables(estimates, published):
+        return tables
+    return [f"{NO_DAF} estimates.csv has the errors."]
 
 
-def gains(table: xr.Dataset, published: Mapping[str, list[float]]) -> Summary:
-    """The percentiles for people, beside any published ones."""
-    count, whole = has_daf(table).sum().item(), table.sizes["task"]
-    tasks = f"{count} tasks" if count == whole else f"the {count} of {whole} tasks that have one"
+def summary_tables(estimates: xr.Dataset, published: Mapping[str, list[float]]) -> list[TextTable]:
+    """Return the tables of the percentiles and of the savings in device time, as far as they have rows."""
+    return [
+        table for table in (gains_table(estimates, published), _savings_table(estimates)) if table.sections
+    ]
+
+
+def gains_table(table: xr.Dataset, published: Mapping[str, list[float]]) -> TextTable:
+    """Tabulate the DAF's percentiles, beside any that the paper has `published` for each method."""
+    with_daf, total = has_daf(table).sum().item(), table.sizes["task"]
+    tasks = f"{with_daf} tasks" if with_daf == total else f"the {with_daf} of {total} tasks that have one"
     heading = f"Percentiles of the {'true' if 'true_daf' in table else 'claimed'} DAF (and SORP) over {tasks}"
     header = ["method", *(f"{percentile}th" for percentile in PERCENTILES)]
-    header += [f"paper {percentile}th" for percentile in PERCENTILES] * bool(published)
+    if published:
+        header += [f"paper {percentile}th" for percentile in PERCENTILES]
     rows = {}
     for method, values in daf_percentiles(table).items():
-        if method != "basic" or table.sizes["method"] == 1:
-            theirs = [f"{value:.2f}" for value in published.get(method, [])] or ["–"] * len(PERCENTILES)
-            rows[method] = [label(table, method), *map(_cell, values), *theirs * bool(published)]
-    return Summary(heading, header, in_sections(rows))
+        if method == BASIC.name and table.sizes["method"] > 1:  # its DAF is 1
+            continue
+        rows[method] = [method_label(table, method), *map(_daf_and_sorp, values)]
+        if method in published:
+            rows[method] += [f"{value:.2f}" for value in published[method]]
+        elif published:
+            rows[method] += ["–"] * len(PERCENTILES)
+    return TextTable(heading, header, method_sections(rows))
 
 
-def _savings(estimates: xr.Dataset) -> Summary:
-    columns = [median_saved(estimates, cost) for cost in INSTANCE_COSTS]
+def _savings_table(estimates: xr.Dataset) -> TextTable:
+    columns = [median_time_saved(estimates, cost) for cost in _INSTANCE_COSTS]
     rows = {
-        method: [label(estimates, method), *(_factor(saved[method]) for saved in columns)]
+        method: [method_label(estimates, method), *(_factor(column[method]) for column in columns)]
         for method in columns[0]
-        if method != "basic"
+        if method != BASIC.name
     }
-    return Summary(
+    return TextTable(
         "Median saving of device time, with every method at its best shots per instance",
-        ["one more instance costs", *(f"{cost} shots ({where})" for cost, where in INSTANCE_COSTS.items())],
-        in_sections(rows),
+        ["one more instance costs", *(f"{cost} shots ({case})" for cost, case in _INSTANCE_COSTS.items())],
+        method_sections(rows),
     )
 
 
-def in_sections(rows: Mapping[str, list[str]]) -> list[TableSection]:
-    """Keep the paper's methods and ours apart."""
-    kinds = {
-        "The paper's methods": PAPER_METHODS,
-        "cv4q's methods": OUR_METHODS,
-        "Limit from shot noise": (CEILING,),
+def method_sections(rows: Mapping[str, list[str]]) -> list[TableSection]:
+    """Sort rows, given by method, into the paper's methods, cv4q's own, and the ceiling."""
+    names_by_title = {
+        "The paper's methods": [name for name, method in METHODS.items() if method.is_from_paper],
+        "cv4q's methods": [name for name, method in METHODS.items() if not method.is_from_paper],
+        "Limit from shot noise": [CEILING],
     }
-    sections = (
-        TableSection(title, [rows[name] for name in names if name in rows]) for title, names in kinds.items()
-    )
+    sections = [
+        TableSection(title, [rows[name] for name in names if name in rows])
+        for title, names in names_by_title.items()
+    ]
     return [section for section in sections if section.rows]
 
 
-def markdown(summary: Summary) -> str:
-    numbers = len(summary.header) - 1
-    rows = [summary.header, ["---", *["---:"] * numbers]]
-    for section in summary.sections:
-        rows += [[f"**{section.title}**", *[""] * numbers], *section.rows]
-    return f"{summary.heading}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
+def _factor(factor: float) -> str:
+    if math.isinf(factor):
+        return "∞"
+    return f"{factor:.2f}" if factor < 1e5 else f"{factor:.1e}"
 
 
-def _factor(saved: float) -> str:
-    return "∞" if math.isinf(saved) else f"{saved:.2f}" if saved < 1e5 else f"{saved:.1e}"
-
-
-def _cell(daf: float) -> str:
-    if math.isinf(daf):
+def _daf_and_sorp(factor: float) -> str:
+    if math.isinf(factor):
         return "∞ (100%)"
-    saved = float(sorp(np.array(daf)))
-    percent = f"{math.floor(saved * 10) / 10:.1f}" if saved >= 99 else f"{round(saved, 0) + 0.0:.0f}"
-    return f"{_factor(daf)} ({percent}%)"
+    percent = float(sorp(np.array(factor)))
+    if percent >= 99:  # round down, so that only an infinite DAF saves 100%
+        return f"{_factor(factor)} ({math.floor(percent * 10) / 10:.1f}%)"
+    return f"{_factor(factor)} ({percent:z.0f}%)"

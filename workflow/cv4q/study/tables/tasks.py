@@ -1,7 +1,8 @@
 """Joins and splits tables of tasks: the estimates, the calibration and the plans.
 
-Such a table is a dataset with the axes `task` and `method`, and `KEYS` as the coordinates of a task.
-A study with a sweep has those of `sweeps.with_points` too. docs/formats.md explains its variables.
+A task is one observable in one basis after `n_trot` steps of an experiment's circuit. A table of tasks is a
+dataset with the axes `task` and `method`, and `KEYS` as the coordinates of a task. A study with a sweep has
+the coordinates of `sweeps.with_points` too. docs/formats.md explains the variables.
 
 Two traps of xarray: `sel` takes `method=` as its own option, so a method is selected with a dict; and
 reductions skip NaN, so those that must not say `skipna=False`.
@@ -13,24 +14,25 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from cv4q.study.tables.keys import KEYS
+from cv4q.statistics.methods import METHODS
 from cv4q.study.tables.sweeps import as_curves, with_points
+from cv4q.study.tasks import KEYS
 
 AXES = ("task", "method")
 
 
 def with_keys(series: xr.Dataset) -> xr.Dataset:
-    """The file of one observable, with the keys that only its settings hold as coordinates."""
+    """Give one observable's file, as coordinates, the keys that only its settings hold."""
     return series.assign_coords({key: series.attrs[key] for key in KEYS if key != "n_trot"})
 
 
 def as_tasks(series: xr.Dataset) -> xr.Dataset:
-    """In the file of one observable, each n_trot is a task."""
+    """Turn one observable's file into a table with a task for each n_trot."""
     return with_keys(series).swap_dims(n_trot="task")
 
 
-def joined(tables: Iterable[xr.Dataset]) -> xr.Dataset:
-    """Experiments stay as they come, each by point and n_trot, and otherwise as they come."""
+def join_tasks(tables: Iterable[xr.Dataset]) -> xr.Dataset:
+    """Join tables of tasks. Their order is kept, except that each point's tasks are sorted by n_trot."""
     tables = list(tables)
     table = xr.concat(tables, "task", data_vars="all", coords=list(KEYS), join="exact", combine_attrs="drop")
     experiment_numbers, _ = table.experiment.to_index().factorize()
@@ -39,30 +41,50 @@ def joined(tables: Iterable[xr.Dataset]) -> xr.Dataset:
 
 
 def by_experiment(table: xr.Dataset) -> dict[str, xr.Dataset]:
-    """In the config's order, where `groupby` alone would sort them. Each comes `as_curves`."""
+    """Return each experiment's tasks `as_curves`, in the config's order, where `groupby` would sort them."""
     groups = table.groupby("experiment")
     return {name: as_curves(groups[name]) for name in dict.fromkeys(table.experiment.values.tolist())}
 
 
 def series_tasks(experiment: xr.Dataset) -> dict[tuple[str, ...], list[int]]:
-    """Each curve's positions along `task`, by `x`. Of hundreds, only a few get selected.
+    """Return the positions of each curve's tasks, sorted by `x`, for an experiment that came `as_curves`.
 
-    A curve's key is its basis and observable, and in a sweep what is held fixed.
+    A curve's key is its basis and observable, and in a sweep what is held fixed. Positions are cheaper than
+    datasets, since a figure selects only a few of hundreds of curves.
     """
     by_observable = defaultdict[tuple[str, str], dict[str, list[int]]](dict)
-    keys = zip(*(experiment[name].values.tolist() for name in ("basis", "observable", "held")), strict=True)
+    keys = zip(experiment.basis.values, experiment.observable.values, experiment.held.values, strict=True)
     for position, (basis, observable, held) in enumerate(keys):
-        by_observable[basis, observable].setdefault(held, []).append(position)
+        by_observable[str(basis), str(observable)].setdefault(str(held), []).append(position)
     x = experiment.x.values
-    return {
-        (*key, held) if held else key: sorted(positions, key=x.__getitem__)
-        for key, curves in by_observable.items()
-        for held, positions in curves.items()
-    }
+    curves: dict[tuple[str, ...], list[int]] = {}
+    for observable_key, by_held in by_observable.items():
+        for held, positions in by_held.items():
+            key = (*observable_key, held) if held else observable_key
+            curves[key] = sorted(positions, key=lambda position: x[position])
+    return curves
 
 
 def methods_of(table: xr.Dataset | xr.DataArray) -> list[str]:
     return table["method"].values.tolist()
+
+
+def methods_by_preference(table: xr.Dataset) -> list[str]:
+    """Return a table's methods, starting with the one whose values are quoted.
+
+    The order is fixed beforehand, since the smallest of several error bars is too small.
+    """
+    return sorted(set(methods_of(table)), key=lambda name: METHODS[name].preference)
+
+
+def uses_cones(table: xr.Dataset) -> xr.DataArray:
+    """Return whether each method weights a term by its own light cone, [method]."""
+    return table["method"].isin([name for name, method in METHODS.items() if method.uses_cones])
+
+
+def uses_surrogate(table: xr.Dataset) -> xr.DataArray:
+    """Return whether each method has a budget of Pauli terms, [method]."""
+    return table["method"].isin([name for name, method in METHODS.items() if method.uses_surrogate])
 
 
 def by_method(numbers: xr.DataArray) -> dict[str, np.ndarray]:
@@ -73,9 +95,9 @@ def without_empty_methods(numbers: xr.DataArray) -> xr.DataArray:
     return numbers.dropna("method", how="all")
 
 
-def label(table: xr.Dataset, method: str) -> str:
-    """A surrogate's gain means nothing without its budget."""
-    if method != "surrogate":
-        return method
+def method_label(table: xr.Dataset, name: str) -> str:
+    """Return a method's name for people. A surrogate's has its budget, without which a gain means nothing."""
+    if name not in METHODS or not METHODS[name].uses_surrogate:  # the ceiling is labelled like a method
+        return name
     budgets = dict.fromkeys(table.surrogate_terms.max("method").values)
-    return f"surrogate ({' / '.join(f'{terms:,}' for terms in budgets)} terms)"
+    return f"{name} ({' / '.join(f'{terms:,}' for terms in budgets)} terms)"
