@@ -1,11 +1,9 @@
 """The report shows each distinct warning once, with the tasks that have it."""
 
-import numpy as np
 import pytest
 import xarray as xr
 
 from cv4q.quantum.checks.diagnostics import lost
-from cv4q.quantum.estimation.combined_fit import _in_round
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.study.page.warnings import shown_warnings
 from cv4q.study.task_warnings import task_warnings, warnings_as_json, warnings_as_text
@@ -85,8 +83,8 @@ def test_each_lost_qubit_is_named_with_its_own_observable_and_the_advice_stands_
         (costly("Z1 Z2", 40), costly("Z1 Z2", 1200), 1),
         (disagreeing(1, 0.2), disagreeing(2, 0.2), 2),
         (disagreeing(1, 0.2), disagreeing(1, 0.35), 1),
-        (_in_round(rare(3), np.array([0])), _in_round(rare(3), np.array([1])), 2),
-        (_in_round(rare(3), np.array([0])), _in_round(rare(4), np.array([0])), 1),
+        (rare(3).in_round("job 0"), rare(3).in_round("job 1"), 2),
+        (rare(3).in_round("job 0"), rare(4).in_round("job 0"), 1),
     ],
 )
 def test_warnings_are_merged_only_if_they_differ_in_nothing_but_size(one, other, findings):

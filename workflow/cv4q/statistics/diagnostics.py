@@ -6,7 +6,7 @@ results.
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from cv4q.notices import pointing
@@ -136,6 +136,11 @@ class Diagnostic:
         if self.kind in _SIZE_KINDS:
             return self.remedy
         return f"{self.finding} {self.remedy}"
+
+    def in_round(self, jobs: str) -> "Diagnostic":
+        """Return this diagnostic as one about a single round of a batch, whose jobs are given in words."""
+        finding = f"In the round of {jobs}: {self.finding}"
+        return replace(self, finding=finding, subject=f"{jobs}: {self.meaning}")
 
 
 def warn(diagnostics: Iterable[Diagnostic], stacklevel: int) -> None:
