@@ -1,39 +1,54 @@
-"""The benchmarks use inner names and take too long for CI, so it imports them and tries their stand-in."""
+"""Every part of the benchmarks runs at its tiny size, and prints tables of finite numbers."""
 
-import subprocess
-import sys
+import re
 
 import numpy as np
-from benchmarks.coverage_cases import Counted
+import pytest
 
+from benchmarks.__main__ import PARTS, main
+from benchmarks.coverage_grid import CountedShots
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.shots.means import term_means
 from cv4q.quantum.shots.measurements import Measurements, Shots
 from support import ROOT
 
-FOLDER = ROOT / "tests/benchmarks"
-# The peers cannot be imported here, so the result is the same whether they are installed or not.
-IMPORT_ALL = """
-import importlib, sys, traceback
-
-tests, folder, *names = sys.argv[1:]
-sys.path[:0] = [folder, tests]
-sys.modules.update(dict.fromkeys(["cirq", "mitiq", "monoprop", "qsimcirq", "qulacs"]))
-for name in names:
-    try:
-        importlib.import_module(name)
-        print(name)
-    except Exception:
-        traceback.print_exc()
-"""
+TABLE_BODY = re.compile(r"^\|[-:| ]+\|\n((?:\|.*\n)*)", re.MULTILINE)
 
 
-def test_every_benchmark_can_be_imported_without_its_peers():
-    names = sorted(path.stem for path in FOLDER.glob("*.py"))
-    assert "engines" in names
-    command = [sys.executable, "-c", IMPORT_ALL, ROOT / "tests", FOLDER, *names]
-    finished = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert finished.stdout.split() == names, finished.stderr
+def marked(part):
+    marks = []
+    if "tiny_run" in (ROOT / f"benchmarks/{part}.py").read_text():  # these share one launch of Snakemake
+        marks += [pytest.mark.slow, pytest.mark.xdist_group("tiny_run")]
+    if part == "gains_mitiq" and not (ROOT / ".venv-mitiq").exists():
+        marks.append(pytest.mark.skip(reason="Mitiq's environment is not built."))
+    return pytest.param(part, marks=marks)
+
+
+@pytest.mark.parametrize("part", [marked(part) for part in PARTS])
+def test_a_tiny_run_prints_tables_of_finite_numbers(part, capsys):
+    main(["--tiny", part])
+    printed = capsys.readouterr().out
+    tables = TABLE_BODY.findall(printed)
+    assert tables, printed
+    for table in tables:
+        assert re.search(r"\| +[-+]?\d", table), printed
+    assert not re.search(r"\b(nan|inf)\b", printed), printed
+
+
+def test_the_parts_are_the_modules_with_a_main_and_include_all_that_the_manual_names():
+    sources = {path.stem: path.read_text() for path in ROOT.glob("benchmarks/*.py")}
+    assert sorted(PARTS) == sorted(name for name, text in sources.items() if "\ndef main(tiny)" in text)
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/**/*.md"))
+    named = set(re.findall(r"benchmarks/run\s+([a-z_]+)", manual))
+    assert named and named <= set(PARTS)
+
+
+def test_an_unknown_part_is_refused_before_any_runs(capsys):
+    with pytest.raises(SystemExit):
+        main(["--tiny", "drift", "drfit"])
+    printed = capsys.readouterr()
+    assert "unknown part drfit" in printed.err
+    assert not printed.out
 
 
 def test_the_coverage_grids_counts_read_as_the_shots_do():
@@ -44,5 +59,5 @@ def test_the_coverage_grids_counts_read_as_the_shots_do():
     def terms(read):
         return term_means(observable, Measurements({"ZZZ": read(outcomes)}, read(calibration))).terms
 
-    counted = terms(lambda table: Counted(np.eye(8)[table].sum(axis=1)))
+    counted = terms(lambda table: CountedShots(np.eye(8)[table].sum(axis=1)))
     np.testing.assert_allclose(counted, terms(lambda table: Shots.of(table, range(3))), atol=1e-12)
