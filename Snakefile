@@ -70,7 +70,7 @@ rule calibrate:
 rule plan:
     """The instances, shots and time that a device would need."""
     input:
-        multiext("results/plan", ".csv", ".md"),
+        multiext("results/plan", ".csv", ".nc", ".md"),
         multiext("results/figures/plan", ".png", ".pdf"),
 
 

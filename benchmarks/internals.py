@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from cv4q.public import inner
+from cv4q.quantum.engines.device import BasisSimulator
 from cv4q.quantum.engines.native.engine import Engine
 from cv4q.quantum.engines.native.exact import exact_values
 from cv4q.quantum.engines.native.trajectories import group_equal
-from cv4q.quantum.engines.simulator import Simulator
-from cv4q.quantum.paulis.labels import basis_letters
+from cv4q.quantum.paulis.bases import basis_letters
 from cv4q.quantum.paulis.observables import pauli_sum
 
 
@@ -47,7 +47,7 @@ def native_simulator(pec, basis, noise_scale=1.0):
         replace(channel, rates=tuple(noise_scale * rate for rate in channel.rates))
         for channel in inner(pec).channels
     ]
-    return Simulator(inner(pec), channels, letters_of_basis(pec, basis), "native")
+    return BasisSimulator(inner(pec), channels, letters_of_basis(pec, basis), "native")
 
 
 def native_engine(pec, basis, noise_shares=1.0):

@@ -39,7 +39,7 @@ class Case(NamedTuple):
     from_models: bool = False  # whether the plan's pilot must use the surrogate's models, and not simulate
 
     def plan(self, *, checks):
-        no_simulation = mock.patch.object(pilots, "_SIMULATION", 0)
+        no_simulation = mock.patch.object(pilots, "_MAX_SIMULATION_COST", 0)
         with no_simulation if self.from_models else nullcontext():
             return cv4q.plan(self.problem.pec, self.problem.observable, **self.options, checks=checks)
 

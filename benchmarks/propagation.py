@@ -18,7 +18,7 @@ from qiskit_aer.primitives import EstimatorV2
 import cv4q
 from benchmarks.measuring import print_missing_peer, print_table, rms, timed
 from cv4q.public import inner
-from cv4q.quantum.by_cones.build import Modelling
+from cv4q.quantum.by_cones.build import ModelBuilder
 from cv4q.quantum.cones import LightCones
 
 TARGET_ERRORS = (1e-2, 3e-3, 1e-3)  # root mean squares over a case's qubits
@@ -58,7 +58,7 @@ def surrogate_ladders(circuit):
 
     def value(terms, qubit):
         cones, pauli = LightCones(noisy_circuit.program, noisy_circuit.sites), ((qubit, "Z"),)
-        return Modelling(cones, cones.reach(pauli), [(pauli, 1.0)], terms).model(apart=False).mean()[0]
+        return ModelBuilder(cones, cones.reach(pauli), [(pauli, 1.0)], terms).model(per_term=False).mean()[0]
 
     yield [(f"terms={terms}", partial(value, terms)) for terms in _BUDGETS]
 

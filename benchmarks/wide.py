@@ -10,7 +10,7 @@ from benchmarks.internals import exact_z_values
 from benchmarks.measuring import median_seconds, peak_megabytes, print_table, timed
 from cv4q.public import inner
 from cv4q.quantum.engines.native.schedule import make_schedule
-from cv4q.quantum.rotations import lower
+from cv4q.quantum.rotations import to_rotation_program
 
 SHOTS = 64
 
@@ -26,7 +26,7 @@ def chain_calls(qubits, instances):
         "whole simulation": lambda: uniform_pec(circuit).simulate(k, "y", SHOTS, seed=2),
         "whole lightcone": lambda: uniform_pec(circuit).estimate(k, results, mean_y, "lightcone"),
         "whole surrogate": lambda: uniform_pec(circuit).estimate(k, results, mean_y, terms=32),
-        "finding the rotations": lambda: lower(noisy_circuit.circuit),
+        "finding the rotations": lambda: to_rotation_program(noisy_circuit.circuit),
         "sites": lambda: noisy_circuit.program.sites(noisy_circuit.channels),
         "scheduling": lambda: make_schedule(noisy_circuit.program, "Y" * qubits, measure_early=True),
     }

@@ -8,7 +8,6 @@ import sys
 
 import pytest
 
-from cv4q.study.setup.fingerprint import fingerprint
 from support import ROOT
 
 PACKAGE = ROOT / "workflow/cv4q"
@@ -21,7 +20,7 @@ FLOORS = {
     0: "arrays formatting public notices opening ibm_json",
     1: "statistics",
     2: "quantum",
-    3: "files batch estimator adapters",
+    3: "files store batch estimator adapters",
     4: "study cli __main__",
 }
 QUANTUM = (
@@ -30,7 +29,7 @@ QUANTUM = (
 )
 # The lowest floor that may use each library.
 LIBRARIES = {
-    0: "numpy",
+    0: "numpy chardet",
     1: "scipy xarray",  # xarray only within `Estimate.to_xarray`
     2: "qiskit qiskit_aer numba llvmlite filelock platformdirs tqdm",
     3: "netCDF4 pandas openpyxl qiskit_addon_cutting samplomatic qiskit_qasm3_import openqasm3"
@@ -132,23 +131,6 @@ def test_the_numerous_jobs_import_nothing_slow():
     lazy = ["cv4q.quantum.engines.native.engine", "cv4q.quantum.by_cones.build"]
     slow = {"qiskit", "snakemake", "numba", "pandas", "matplotlib", "scipy", "xarray", "pydantic"}
     assert not loaded_by(", ".join(NUMEROUS_JOBS + lazy)) & slow
-
-
-def test_a_new_qiskit_does_not_rerun_the_numerous_jobs_of_the_native_engine():
-    """They name its types, but run none of its code."""
-    without = ("cv4q.quantum.engines.aer",)
-    assert fingerprint(*NUMEROUS_JOBS, without=without) == fingerprint(
-        *NUMEROUS_JOBS, without=(*without, "qiskit")
-    )
-    assert fingerprint(*NUMEROUS_JOBS) != fingerprint(*NUMEROUS_JOBS, without=("qiskit",))
-
-
-def test_jobs_whose_fingerprint_leaves_out_the_cone_methods_do_not_load_them():
-    rules = ("sample", "simulate", "controls", "summarize", "export", "unpack_shots", "unpack_instances")
-    left_out = {"cv4q.quantum.surrogate", "cv4q.quantum.by_cones"}
-    jobs = [f"cv4q.study.jobs.{rule}" for rule in rules]
-    assert not loaded_by(", ".join([*jobs, "cv4q.quantum.engines.native.engine"])) & left_out
-    assert loaded_by("cv4q.study.jobs.estimate") >= left_out
 
 
 def test_the_conda_environment_has_the_same_pins():

@@ -100,6 +100,11 @@ def test_every_warning_has_its_place_in_the_manual():
                 topics.add(call.args[1].value)
             elif name == "warnings.warn":
                 bare.add(path.name)
-    assert bare == {"notices.py", "doubts.py", "job.py", "batches.py"}  # the last three give `Diagnostic`s
+    assert bare == {
+        "notices.py",
+        "diagnostics.py",
+        "job.py",
+        "batches.py",
+    }  # the last three give `Diagnostic`s
     assert len(topics) > len(DiagnosticKind)
     assert topics <= anchors(ROOT / notices.PAGE)

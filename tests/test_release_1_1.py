@@ -13,7 +13,7 @@ from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSa
 import cv4q
 from cv4q.cli.main import main
 from support import DATA
-from support.workflows import NUMBERS, snakemake, table
+from support.workflows import NUMBERS, snakemake, snakemake_in_process, table
 
 RELEASE = DATA / "release-1.1"
 SCHEDULED = DATA / "release-1.1-scheduled"
@@ -69,17 +69,19 @@ def test_a_batch_takes_the_results_of_the_circuits_that_were_made_for_it(is_tagg
     assert any("delays" in str(warning.message) for warning in caught)
 
 
-@pytest.mark.slow
-def test_a_study_keeps_the_layers_and_the_padding_of_its_batch(tmp_path):
+def test_a_study_refuses_a_batch_with_other_layers_and_the_command_still_reads_it(tmp_path, capsys):
     """A new batch of this config would have the packed layers, and no padding."""
     folder = shutil.copytree(SCHEDULED, tmp_path / "old")
     batch = cv4q.Batch.load(path := folder / "measured/ansatz/n1.nc")
     batch.add(scheduled_results(is_tagged=True))
     batch.save(path)
-    snakemake(folder, NUMBERS)
-    (row,) = table(folder).itertuples()
-    assert row.value == pytest.approx(0.738791, abs=1e-6)
-    assert "keeps its own delays, whose noise is not cancelled" in row.note
+    before = path.read_bytes()
+    refusal = snakemake_in_process(folder, fails=True)
+    assert "for other layers" in refusal and "`cv4q estimate measured/ansatz/n1.nc`" in refusal
+    assert [file.read_bytes() for file in folder.glob("measured/*/*.nc")] == [before]
+    assert main(["estimate", str(path), "--method", "lightcone", "--json"]) == 0
+    (row,) = json.loads(capsys.readouterr().out)
+    assert row["value"] == pytest.approx(0.738791, abs=1e-6)
 
 
 def test_a_seed_draws_the_batch_that_it_drew():

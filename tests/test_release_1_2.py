@@ -35,7 +35,10 @@ def test_a_batch_is_saved_again_whole(name, tmp_path):
     cv4q.Batch.load(RELEASE / name).save(tmp_path / "again.nc")
     old, new = map(xr.load_dataset, (RELEASE / name, tmp_path / "again.nc"))
     xr.testing.assert_equal(new[list(old)], old)
-    assert json.loads(new.settings).items() >= json.loads(old.settings).items()
+    settings, stored = json.loads(new.settings), json.loads(old.settings)
+    stored["submissions"] = [{"device": "", **sent} for sent in stored["submissions"]]  # 1.2 named no device
+    del stored["checksum"]
+    assert settings.items() >= stored.items()
     assert "check_gate" in old
     assert len(json.loads(old.settings)["rounds"]) == 2
 

@@ -12,7 +12,7 @@ from qiskit_ibm_runtime.fake_provider import FakeSherbrooke, FakeTorino
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.checks.paths import as_table, follow, layer_tables
+from cv4q.quantum.checks.paths import follow_paths, layer_tables, pauli_table
 from cv4q.quantum.shots.bits import unpack
 from support.batch_circuits import CIRCUITS, OBSERVABLE, executor_runs, probabilities, sampler_runs, textbook
 
@@ -89,7 +89,7 @@ def assert_checks_have_their_answers(batch, route):
         bits = [bit for bit, qubit in enumerate(batch.qubits) if item.letters[qubit] != "I"]
         subsets = [list(s) for size in range(len(bits)) for s in itertools.combinations(bits, size + 1)]
         terms = [tuple((batch.qubits[bit], item.letters[batch.qubits[bit]]) for bit in s) for s in subsets]
-        table = as_table(terms, layered.qubits)
+        table = pauli_table(terms, layered.qubits)
         checks = itertools.compress(runs, item.is_check)
         for gates, (circuit, flips) in zip(batch_data.check_gates(item.letters), checks, strict=True):
             state, measured = state_of(circuit)
@@ -98,7 +98,9 @@ def assert_checks_have_their_answers(batch, route):
                 * (-1) ** int(flips[s].sum())
                 for s in subsets
             ]
-            answers = follow(layer_tables(layered), gates[None], np.zeros(len(terms), int), table).answers
+            answers = follow_paths(
+                layer_tables(layered), gates[None], np.zeros(len(terms), int), table
+            ).answers
             assert values == answers.tolist()
             seen.update(values)
     assert seen >= {-1, 1} or seen >= {0, 1}

@@ -12,7 +12,7 @@ from cv4q.batch.file import read_batch
 from cv4q.batch.matching import judge
 from cv4q.files import netcdf
 from cv4q.public import inner
-from cv4q.quantum.checks.paths import as_table, follow, layer_tables
+from cv4q.quantum.checks.paths import follow_paths, layer_tables, pauli_table
 from cv4q.quantum.shots.bits import pack, unpack
 from cv4q.store.job_shots import JobShots
 from support import DATA
@@ -42,7 +42,7 @@ def assert_checks_read_their_answers(batch):
     for gates, terms, shots in measurements.checks.values():
         for term in terms:
             checks, layers = np.arange(batch.checks), layer_tables(inner(PEC).circuit)
-            answers = follow(layers, gates, checks, as_table([term] * batch.checks, 3)).answers
+            answers = follow_paths(layers, gates, checks, pauli_table([term] * batch.checks, 3)).answers
             is_read = (answers != 0) & (shots.totals > 0)
             np.testing.assert_array_equal(shots.mean(term)[is_read], answers[is_read])
             certain += is_read.sum()

@@ -252,7 +252,7 @@ def test_wrong_results_are_refused(sampled):
     ("text", "message"),
     [
         ('[{"01": 2},\n {"01" 2}]', "line 2, column 8"),
-        ('[{"011": 2, "011": 3}]', "key '011' twice"),
+        ('[{"011": 2, "011": 3}]', "key '011' appears twice"),
         ("[1, 2]", "must hold a list of counts"),
         ('[{"011": "2"}]', "The counts of entry 0 of .*r.json have '2'"),
         ('{"__type__": "BitArray", "__value__": {}}', "damaged"),

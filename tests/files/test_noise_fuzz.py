@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qpy
 
 import cv4q
-from cv4q.quantum.circuits.layer_names import describe, parse_gates
+from cv4q.quantum.circuits.layer_names import full_layer_name, parse_gates
 from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -94,7 +94,7 @@ def test_layer_names(name):
         assert gamma == pytest.approx(np.exp(0.2))
     with suppress(ValueError):
         gates = parse_gates(name)
-        assert gates is None or parse_gates(describe(gates)) == gates
+        assert gates is None or parse_gates(full_layer_name(gates)) == gates
 
 
 @fuzz

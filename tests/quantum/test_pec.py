@@ -9,7 +9,8 @@ import cv4q
 from cv4q.public import inner
 from cv4q.quantum.engines.aer import local_channels
 from cv4q.quantum.instances import instance_circuits
-from cv4q.quantum.paulis.observables import default_names, named_observable, shot_moments
+from cv4q.quantum.paulis.moments import shot_moments
+from cv4q.quantum.paulis.observables import builtin_observable, builtin_observable_names
 from support import DATA, ROOT
 from support.random_cases import ising_case
 
@@ -44,8 +45,8 @@ def test_noisy_circuits_have_the_reference_expectations(qubits, n_trot, basis):
     circuit.save_probabilities()
     probabilities = AerSimulator(method="density_matrix").run(circuit).result().data()["probabilities"]
     values = [
-        named_observable(name, letters).values(np.arange(2**qubits)) @ probabilities
-        for name in default_names(qubits)
+        builtin_observable(name, letters).values(np.arange(2**qubits)) @ probabilities
+        for name in builtin_observable_names(qubits)
     ]
     reference = pd.read_csv(DATA / "exact.csv").query(
         f"experiment == 'ising{qubits}' & n_trot == {n_trot} & basis == '{basis}'"
@@ -107,7 +108,7 @@ def test_shot_moments_agree_with_qiskits_matrices(shots):
     outcomes = np.random.default_rng(1).integers(32, size=(4, shots))
     pairs = SparsePauliOp.from_sparse_list([("ZZ", [a, b], 0.1) for a in range(5) for b in range(a)], 5)
     values = pairs.to_matrix().diagonal().real[outcomes]
-    mean, variance = shot_moments([named_observable("weight_2", "ZZZZZ")], outcomes)
+    mean, variance = shot_moments([builtin_observable("weight_2", "ZZZZZ")], outcomes)
     np.testing.assert_allclose(
         [mean[:, 0], variance[:, 0]], [values.mean(axis=1), values.var(axis=1, ddof=1)], atol=1e-12
     )

@@ -20,7 +20,7 @@ from support.workflows import (
     jobs_due,
     jobs_run,
     snakemake,
-    snakemake_without_jobs,
+    snakemake_in_process,
     table,
     tiny,
     write_config,
@@ -95,7 +95,7 @@ def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
 
     observables = {"energy": ENERGY, "later": "X1"}
     edited = config({"noise": {"file": "noise.csv", "scale": 2}, "observables": observables}, seed=1, shots=8)
-    snakemake_without_jobs(write_config(folder, edited), "--delete-all-output")
+    snakemake_in_process(write_config(folder, edited), "--delete-all-output")
     for name in ("results", ".snakemake"):
         shutil.rmtree(folder / name)
     assert "keeps its own 64 shots and noise" in snakemake(folder)
@@ -174,7 +174,7 @@ def test_raising_the_instances_exports_the_difference_and_the_raw_values_cost_no
 @pytest.mark.slow
 def test_only_what_is_missing_is_listed_or_drawn(folder):
     export_batches(write_config(folder, config({"n_trot": 1})))
-    assert "n1.nc lacks a device's results" in snakemake_without_jobs(folder, NUMBERS, fails=True)
+    assert "n1.nc lacks a device's results" in snakemake_in_process(folder, NUMBERS, fails=True)
 
     kept = np.random.default_rng(0)
     batch = measure("measured/a/n1.nc", keep=lambda registers: kept.random(registers["meas"].shape[:2]) < 0.8)
@@ -238,7 +238,7 @@ def test_snakemake_deletes_no_batch_that_lies_among_its_outputs(tmp_path, name, 
     batch, path = DATA / "release-1.1/measured/device/n2.nc", tmp_path / "results" / name
     path.parent.mkdir(parents=True)
     shutil.copy(batch, path)
-    assert "since it is a batch" in snakemake_without_jobs(write_config(tmp_path, tiny()), flag, fails=True)
+    assert "since it is a batch" in snakemake_in_process(write_config(tmp_path, tiny()), flag, fails=True)
     assert path.read_bytes() == batch.read_bytes()
 
 

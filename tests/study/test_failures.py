@@ -16,7 +16,7 @@ from support.workflows import (
     jobs_run,
     run,
     snakemake,
-    snakemake_without_jobs,
+    snakemake_in_process,
     tiny,
     write_config,
 )
@@ -59,7 +59,7 @@ def test_resuming_after_kills(tmp_path, uninterrupted):
         assert process.returncode == -signal.SIGKILL
         assert not jobs_run(output) & done
         done |= finished_jobs(output)
-        snakemake_without_jobs(folder, "--unlock")
+        snakemake_in_process(folder, "--unlock")
     assert done
     assert not jobs_run(run(RESUME, folder)) & done
     assert (folder / NUMBERS).read_bytes() == (uninterrupted / NUMBERS).read_bytes()

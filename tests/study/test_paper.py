@@ -98,7 +98,7 @@ def test_files_are_the_documented_datasets(folder, estimates):
     shots = xr.load_dataset(results / "shots/ising10/n7_z.nc")
     assert shots.outcome.sizes == {"instance": 200, "shot": 1024}
     assert shots.outcome.encoding["zlib"]
-    assert (shots.cv4q_format, shots.seed, int(shots.noiseless_count.sum())) == (1, "2025", 2**20)
+    assert (shots.cv4q_format, shots.seed, int(shots.noiseless_count.sum())) == (5, "2025", 2**20)
     x = 1 - np.bitwise_count(shots.outcome.values).mean(axis=1) / 5
     row = estimates.query(
         "experiment == 'ising10' & n_trot == 7 & basis == 'z' & observable == 'weight_1' & method == 'basic'"

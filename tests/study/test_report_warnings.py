@@ -3,7 +3,7 @@
 import pytest
 import xarray as xr
 
-from cv4q.quantum.checks.diagnostics import lost
+from cv4q.quantum.checks.diagnostics import lost_diagnostic
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.study.page.warnings import shown_warnings
 from cv4q.study.task_warnings import task_warnings, warnings_as_json, warnings_as_text
@@ -58,7 +58,7 @@ def test_a_warning_stands_once_whatever_its_numbers_and_its_neighbours():
 
 
 def test_each_lost_qubit_is_named_with_its_own_observable_and_the_advice_stands_once():
-    losses = [lost([((qubit, "Z"),)]) for qubit in range(127)]
+    losses = [lost_diagnostic([((qubit, "Z"),)]) for qubit in range(127)]
     by_observable = {f"z{qubit}": [[loss], [loss]] for qubit, loss in enumerate(losses)}
     (topic,) = shown_warnings({"ring": estimates(by_observable)})
     assert (topic.tasks, len(topic.findings), topic.left_out) == (254, 127, 0)
@@ -93,7 +93,7 @@ def test_warnings_are_merged_only_if_they_differ_in_nothing_but_size(one, other,
 
 
 def test_a_task_keeps_the_terms_that_each_round_of_its_batch_has_lost():
-    of_rounds = [lost([((qubit, "Z"),)]) for qubit in (0, 3)]
+    of_rounds = [lost_diagnostic([((qubit, "Z"),)]) for qubit in (0, 3)]
     assert warnings_as_text(task_warnings([of_rounds, of_rounds])) == " ".join(map(str, of_rounds))
 
 

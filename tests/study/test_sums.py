@@ -119,6 +119,6 @@ def test_the_plan_target_needs_no_shots_and_can_be_followed(tmp_path):
 def test_an_observable_takes_the_bases_that_help_it(bases, expected):
     with_bases = experiment("a", bases=bases, observables={"e": {"nearest_2 z": 2, "weight_1 X": 3, "X0": 1}})
     checked = Study(load_config(tiny(experiments=[with_bases]), local=False)).experiments["a"]
-    assert checked.runs == expected
+    assert checked.bases_by_label == expected
     (observables,) = checked.observables.values()
     assert observables["e"] == pytest.approx({"Z0 Z1": 1, "Z1 Z2": 1, "X0": 2, "X1": 1, "X2": 1})

@@ -14,9 +14,9 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 import cv4q
 from cv4q.cli.closing import closing_text
 from cv4q.files.datasets import read_dataset
+from cv4q.study.figures.profiles import some_profiles
 from cv4q.study.setup.config_file import read_yaml
 from cv4q.study.tables.estimates import gather_terms
-from cv4q.study.tables.profiles import some_profiles
 from cv4q.study.tables.tasks import by_experiment
 from support import ROOT
 from support.configs import export_batches

@@ -13,14 +13,14 @@ from qiskit_aer import AerSimulator
 
 import cv4q
 from cv4q.public import inner
-from cv4q.quantum.engines.native_device import NativeDevice
+from cv4q.quantum.engines.device import SimulatedDevice
 from cv4q.quantum.estimation.combined_fit import combine_rounds
 from cv4q.quantum.estimation.round_data import RoundData
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
 from cv4q.statistics.diagnostics import messages
-from cv4q.statistics.result import shaped
+from cv4q.statistics.result import shape_for_user
 from cv4q.statistics.sample import Sample
 from support import ROOT
 
@@ -127,7 +127,7 @@ def on_changing_device(batch, devices, rng, terms):
     qubits = noisy_circuit.circuit.qubits
     readout = ReadoutErrors.checked(SPAM["readout"], qubits)
     preparation = np.full(qubits, SPAM["preparation"])
-    stretches = [NativeDevice(noisy_circuit, channels, readout, preparation) for channels in devices]
+    stretches = [SimulatedDevice(noisy_circuit, channels, readout, preparation) for channels in devices]
 
     def in_turn(run, rows, letters):
         parts = zip(stretches, np.array_split(rows, len(stretches)), strict=True)
@@ -136,10 +136,10 @@ def on_changing_device(batch, devices, rng, terms):
 
     by_basis, checks = {}, {}
     for letters in batch_data.bases:
-        by_basis[letters] = in_turn(NativeDevice.instances, batch_data.k, letters)
+        by_basis[letters] = in_turn(SimulatedDevice.instances, batch_data.k, letters)
         gates = batch_data.check_gates(letters)
         checks[letters] = CheckShots(
-            gates, batch_data.check_terms(letters), in_turn(NativeDevice.checks, gates, letters)
+            gates, batch_data.check_terms(letters), in_turn(SimulatedDevice.checks, gates, letters)
         )
     measured = Measurements(
         by_basis, stretches[-1].calibration(batch_data.calibration, "Z" * qubits, shots, rng), checks
@@ -151,7 +151,7 @@ def on_changing_device(batch, devices, rng, terms):
         measured,
     )
     combined_fit = combine_rounds(round_data, "surrogate", terms)
-    return shaped(combined_fit.estimate, several=False), messages(combined_fit.diagnostics)
+    return shape_for_user(combined_fit.estimate, several=False), messages(combined_fit.diagnostics)
 
 
 def with_warnings(function, *arguments, **options):
@@ -192,7 +192,7 @@ def scores(estimates, exact, exact_terms):
 
 def with_instances(rehearsal, batch, pec, seed):
     """The rehearsal, but the batch's instances have run as the circuit of another PEC, with its noise."""
-    device, rng = NativeDevice(inner(pec), inner(pec).channels), np.random.default_rng(seed)
+    device, rng = SimulatedDevice(inner(pec), inner(pec).channels), np.random.default_rng(seed)
     by_basis = {b: device.instances(batch.k, b, inner(batch).shots, rng) for b in inner(batch).bases}
     return replace(rehearsal, _measurements=replace(rehearsal._measurements, by_basis=by_basis))
 

@@ -68,10 +68,10 @@ def snakemake(folder, *arguments, fails=False, **options):
     return run(command(*arguments, **options), folder, fails=fails)
 
 
-def snakemake_without_jobs(folder, *arguments, fails=False):
-    """Call Snakemake in this process, for a command that starts no job, and return its log.
+def snakemake_in_process(folder, *arguments, fails=False):
+    """Call Snakemake in this process, and return its log.
 
-    That saves the seconds which a launch spends on imports. Python's warnings are not in the log.
+    That saves a launch's imports. The log lacks Python's warnings and the jobs' output.
     """
     from snakemake.cli import args_to_api, parse_args
 
@@ -85,7 +85,7 @@ def snakemake_without_jobs(folder, *arguments, fails=False):
 
 def jobs_due(folder, *arguments):
     """Return the jobs that a run would start, named as by `jobs_run`."""
-    return jobs_run(snakemake_without_jobs(folder, *arguments, "--dry-run"))
+    return jobs_run(snakemake_in_process(folder, *arguments, "--dry-run"))
 
 
 def jobs_run(output):

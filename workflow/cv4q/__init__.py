@@ -3,12 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cv4q.statistics.controls import Controls
-from cv4q.statistics.crossfit import CrossFit
 from cv4q.statistics.diagnostics import ReliabilityWarning
 from cv4q.statistics.estimate import estimate
 from cv4q.statistics.qpd import QPD
 from cv4q.statistics.result import Estimate
+from cv4q.statistics.user_controls import Controls, CrossFit
 from cv4q.statistics.weights_only import estimate_from_weights
 
 if TYPE_CHECKING:

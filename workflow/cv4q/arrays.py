@@ -58,7 +58,7 @@ def whole_number(value: object, name: str, least: int, most: float = 1e100) -> i
     return int(value)
 
 
-def allocated(shape: tuple[int, ...], dtype: DTypeLike, what: str) -> np.ndarray:
+def allocate_zeros(shape: tuple[int, ...], dtype: DTypeLike, what: str) -> np.ndarray:
     """Return zeros in a shape that the user chose. `what` names that choice, in case memory runs out."""
     try:
         return np.zeros(shape, dtype)

@@ -11,11 +11,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import chardet
+
 from cv4q.notices import notify
 
 FilePath = str | os.PathLike[str]
 MAX_BYTES = 2**29
 
+_ENCODINGS = [
+    *("utf-8", "utf-8-sig", "cp1252"),
+    *("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
+]
 _NETCDF_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{\]])')
 _NOT_SPACE = re.compile(r"\S")
@@ -43,21 +49,17 @@ def decode(content: bytes, path: FilePath) -> str:
     What is not UTF-8, UTF-16 or UTF-32 is read as Windows-1252. That gives a `UnicodeWarning`, since a file
     does not say which code page it is in.
     """
-    # Detectors that judge by language, such as charset_normalizer, take some UTF-8 tables for Windows-1252.
-    encoding: str = json.detect_encoding(content)
+    encoding = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"]
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise ValueError(f"{path} is cut short or damaged; it is not valid {encoding.upper()}.") from None
-        # The five bytes that Windows-1252 lacks are letters in other code pages, so they are kept distinct.
-        encoding, text = "cp1252", content.decode("cp1252", "backslashreplace")
+        raise ValueError(f"{path} is cut short, compressed or no text file. Save it as UTF-8.") from None
     if "\0" in text:
         raise ValueError(
             f"{path} is damaged, compressed or no text file: it holds zero bytes. Save it as plain text, "
             "and a table as CSV."
         )
-    if encoding == "cp1252":
+    if encoding == "Windows-1252":
         notify(
             f"{path} is not in UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.",
             "guessed-format",

@@ -20,7 +20,7 @@ def inner(public: Public[Inner]) -> Inner:
     return public._inner
 
 
-def wrapped(public_class: type[PublicType], inner_object: object) -> PublicType:
+def wrap_in_public(public_class: type[PublicType], inner_object: object) -> PublicType:
     """Return a public object around an inner one that the package made, without running its constructor."""
     public = public_class.__new__(public_class)
     public._inner = inner_object

@@ -14,6 +14,7 @@ use rule job as gather_plans with:
         settings=jobs.settings("gather_plans"),
         plans=collect("results/plans/{s.experiment}/{s.basis}_{s.observable}.nc", s=study.series),
     output:
+        plan="results/plan.nc",
         plan_csv="results/plan.csv",
         plan_md="results/plan.md",
     log:

@@ -69,6 +69,7 @@ use rule job as plot_experiment with:
             labels={"figure": "circuit", "experiment": "{experiment}"},
         ),
         circuit_pdf="results/figures/{experiment}/circuit.pdf",
+        layouts="results/figures/{experiment}/layouts.json",
     log:
         "results/logs/plot_experiment/{experiment}.log",
     wildcard_constraints:
@@ -96,6 +97,7 @@ use rule job as plot_summary with:
             labels={"figure": "residuals"},
         ),
         residuals_pdf="results/figures/residuals.pdf",
+        layouts="results/figures/summary_layouts.json",
     log:
         "results/logs/plot_summary.log",
     localrule: True
@@ -113,6 +115,7 @@ use rule job as plot_rho2 with:
             labels={"figure": "rho2"},
         ),
         rho2_pdf="results/figures/rho2.pdf",
+        layouts="results/figures/rho2_layouts.json",
     log:
         "results/logs/plot_rho2.log",
     localrule: True
@@ -132,6 +135,10 @@ use rule job as report with:
             experiment=study.points,
             name=EXPERIMENT_FIGURES,
         ),
+        layouts=[
+            *collect("results/figures/{name}_layouts.json", name=["summary", "rho2"]),
+            *collect("results/figures/{experiment}/layouts.json", experiment=study.points),
+        ],
     output:
         page="results/report.html",
     log:

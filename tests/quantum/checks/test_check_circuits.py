@@ -18,7 +18,7 @@ from cv4q.quantum.checks.paths import assign_terms, follow_paths, layer_tables, 
 from cv4q.quantum.checks.simulation import simulate_checks
 from cv4q.quantum.circuits.layered import Layer
 from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.paulis.single_cliffords import CLIFFORDS
+from cv4q.quantum.paulis.cliffords import CLIFFORDS
 
 
 def layered(circuit):
@@ -68,7 +68,7 @@ def stabilizer_state(circuit, gates):
 )
 def test_each_check_has_the_answers_of_qiskits_stabilizer_state(source):
     circuit, rng = layered(source), np.random.default_rng(2)
-    letters = circuit.in_use("".join(rng.choice(list("XYZ"), circuit.qubits)))
+    letters = circuit.basis_on_used_qubits("".join(rng.choice(list("XYZ"), circuit.qubits)))
     subsets = (subset for size in (1, 2, 3) for subset in itertools.combinations(circuit.used, size))
     terms = [tuple((qubit, letters[qubit]) for qubit in subset) for subset in subsets]
     gates = draw_checks(circuit, terms, letters, 8, rng)

@@ -108,7 +108,7 @@ def test_each_term_is_corrected_and_still_has_seven_fields():
     # The first type of layer runs four times, and the generator flips Z1 in nearly all paths.
     assert (hit.signal, far.signal) == pytest.approx((np.exp(-8 * 0.078), 1), abs=0.03)
     assert hit.stderr > 1.5 * far.stderr > far.correction_stderr > 0
-    assert len(hit) == len(hit._asdict()) == 7
+    assert len(tuple(hit)) == 7
     assert pickle.loads(pickle.dumps(hit)).signal == copy.deepcopy(hit).signal == hit.signal
     assert f"({found.value - found.correction:.4f} before the correction)" in str(found)
 

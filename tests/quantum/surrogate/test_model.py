@@ -13,7 +13,7 @@ import cv4q
 from cv4q.public import inner
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.paulis.observables import WeightAverage
-from cv4q.quantum.paulis.packed import as_integers, packed
+from cv4q.quantum.paulis.packed import as_integers, pack_codes
 from cv4q.quantum.surrogate.backward_pass import Action, backward_pass
 from support import all_rows
 from support.random_cases import random_case
@@ -157,7 +157,7 @@ def test_a_wide_chain_agrees_with_a_short_one_across_word_boundaries(qubits, mid
 def test_packing_puts_each_qubit_on_its_bit():
     codes = np.zeros((1, 70), dtype=np.uint8)
     codes[0, [0, 63, 69]] = 1, 3, 2
-    assert as_integers(packed(codes)) == [1 | 1 << 63 | (1 << 63 | 1 << 69) << 128]
+    assert as_integers(pack_codes(codes)) == [1 | 1 << 63 | (1 << 63 | 1 << 69) << 128]
 
 
 def test_a_weight_average_with_too_many_terms_to_list():

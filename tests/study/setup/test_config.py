@@ -9,7 +9,7 @@ from cv4q.study.setup.paper import published_percentiles
 from cv4q.study.setup.study import Study
 from support import ROOT
 from support.configs import load_config
-from support.workflows import snakemake_without_jobs, tiny, write_config
+from support.workflows import snakemake_in_process, tiny, write_config
 
 HANOI = "resources/noise/ibm_hanoi_4q.csv"
 
@@ -116,7 +116,7 @@ def test_names_cannot_be_paths_code_or_markup(name):
 
 
 def test_the_message_reaches_the_terminal_before_any_job(tmp_path):
-    output = snakemake_without_jobs(write_config(tmp_path, tiny(instanses=10)), fails=True)
+    output = snakemake_in_process(write_config(tmp_path, tiny(instanses=10)), fails=True)
     assert "unknown key 'instanses'; did you mean 'instances'?" in output
     assert "Traceback" not in output
     assert not (tmp_path / "results").exists()

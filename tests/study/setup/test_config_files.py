@@ -12,7 +12,7 @@ from cv4q.study.setup.config import Config
 from cv4q.study.setup.config_file import read_layers, read_yaml
 from cv4q.study.setup.study import checked_study
 from support.configs import load_config
-from support.workflows import snakemake_without_jobs, tiny, write_config
+from support.workflows import snakemake_in_process, tiny, write_config
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12))
 MERGES = "a0: &a0 {x: 1}\n" + "".join(f"a{i + 1}: &a{i + 1} {{<<: [{f'*a{i}, ' * 9}]}}\n" for i in range(12))
@@ -65,7 +65,7 @@ def test_an_empty_file_by_each_way(tmp_path, monkeypatch, capsys):
 )
 def test_through_snakemakes_own_reader(tmp_path, text, message):
     (tmp_path / "mine.yaml").write_text(text)
-    assert message in snakemake_without_jobs(tmp_path, "--configfile", "mine.yaml", fails=True)
+    assert message in snakemake_in_process(tmp_path, "--configfile", "mine.yaml", fails=True)
 
 
 SCHEMA = Config.model_json_schema()

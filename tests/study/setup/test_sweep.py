@@ -18,7 +18,7 @@ from cv4q.study.setup import circuit_and_noise
 from cv4q.study.setup.config_file import read_yaml
 from cv4q.study.setup.study import checked_study
 from cv4q.study.setup.sweep_values import swept_values
-from cv4q.study.simulation import SimulatedDevice
+from cv4q.study.simulation import StudyDevice
 from support import ROOT
 from support.workflows import tiny
 
@@ -94,7 +94,7 @@ def test_points_have_their_own_instances_and_meet_one_device():
     unswept = study(None, rate_spread=0.5).simulate("a", "2", "z").settings
     everything = [unswept, *(checked.simulate(point, "2", "z").settings for point in checked.points["a"])]
     assert len({s.instances_of(s.noisy_circuit(2), 2).tobytes() for s in everything}) == 3
-    rates = {SimulatedDevice(s, s.noisy_circuit(2), 2, "z", "ZZZ", []).errors()[0].rates for s in everything}
+    rates = {StudyDevice(s, s.noisy_circuit(2), 2, "z", "ZZZ", []).errors()[0].rates for s in everything}
     assert len(rates) == 1 and rates != {unswept.noisy_circuit(2).channels[0].rates}
 
 

@@ -23,17 +23,17 @@ from cv4q.batch.running import SavedPECBatch
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.templates import Templates, stretch_attachments
 from cv4q.opening import FilePath
-from cv4q.public import Public, inner, wrapped
-from cv4q.quantum.circuits.gate_sets import gate_set_diagnostics
+from cv4q.public import Public, inner, wrap_in_public
+from cv4q.quantum.circuits.device_gates import gate_set_diagnostics
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled
-from cv4q.quantum.engines.native_device import NativeDevice
+from cv4q.quantum.engines.device import SimulatedDevice
 from cv4q.quantum.estimation.combined_fit import combine_rounds
 from cv4q.quantum.estimation.round_data import by_round
-from cv4q.quantum.layering.fit import fitted_noise
+from cv4q.quantum.layering.fit import channels_for_circuit
 from cv4q.quantum.noise.public import NoiseLike
 from cv4q.quantum.noise.readout import PreparationLike, ReadoutErrors, ReadoutLike, checked_preparation
-from cv4q.quantum.paulis.observables import ObservablesLike, named_sums
+from cv4q.quantum.paulis.observables import ObservablesLike, named_pauli_sums
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
@@ -98,7 +98,7 @@ class Batch(Public[BatchData]):
         if not isinstance(pec, PEC):
             raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
         noisy_circuit = inner(pec)
-        sums, several = named_sums(observables, noisy_circuit.circuit.qubits)
+        sums, several = named_pauli_sums(observables, noisy_circuit.circuit.qubits)
         check_observables(noisy_circuit.circuit, list(sums.values()))
         check_twirlable(noisy_circuit.circuit)
         check_not_decoupled(noisy_circuit.circuit)
@@ -151,7 +151,7 @@ class Batch(Public[BatchData]):
     @classmethod
     def load(cls, path: FilePath) -> Self:
         """Read a batch that `save` or `submit` wrote, in this release or an earlier one."""
-        return wrapped(cls, read_batch(path))
+        return wrap_in_public(cls, read_batch(path))
 
     def save(self, path: FilePath) -> None:
         """Write one NetCDF file. The rounds, results and submissions that it has already are taken up.
@@ -348,9 +348,9 @@ class Batch(Public[BatchData]):
             threads: How many to use. The result does not depend on their number.
         """
         noisy_circuit = self._inner.noisy_circuit
-        device = NativeDevice(
+        device = SimulatedDevice(
             noisy_circuit,
-            noisy_circuit.channels if noise is None else fitted_noise(noise, noisy_circuit.circuit),
+            noisy_circuit.channels if noise is None else channels_for_circuit(noise, noisy_circuit.circuit),
             None if readout is None else ReadoutErrors.checked(readout, noisy_circuit.circuit.qubits),
             None if preparation is None else checked_preparation(preparation, noisy_circuit.circuit.qubits),
         )
@@ -389,10 +389,10 @@ class Batch(Public[BatchData]):
             raise ValueError(f"correct must be True or False, not {correct!r:.80}.")
         batch_data = self._inner
         measurements, used, diagnostics = self._measurements(result, keep, jobs)
-        relearned = None if noise is None else fitted_noise(noise, batch_data.noisy_circuit.circuit)
+        relearned = None if noise is None else channels_for_circuit(noise, batch_data.noisy_circuit.circuit)
         sums, several = batch_data.observables, batch_data.several
         if observables is not None:
-            sums, several = named_sums(observables, batch_data.noisy_circuit.circuit.qubits)
+            sums, several = named_pauli_sums(observables, batch_data.noisy_circuit.circuit.qubits)
             check_observables(batch_data.noisy_circuit.circuit, list(sums.values()))
         sample = Sample(batch_data.noisy_circuit.qpd, batch_data.k, seed)
         rounds = by_round(

@@ -22,13 +22,13 @@ from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, encode_circuit, encode_noise
 from cv4q.quantum.noise.scales import ScalesFields
 from cv4q.quantum.noisy_circuit import NoisyCircuit
-from cv4q.quantum.paulis.bases import group_into_bases, shares
+from cv4q.quantum.paulis.bases import basis_shares, group_into_bases
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum, measured_terms
 from cv4q.quantum.shot_time import shot_time
 from cv4q.quantum.shots.bits import pack, unpack
 from cv4q.quantum.shots.measurements import CheckShots, JobNumbers, Measurements, Shots, named_jobs
-from cv4q.quantum.shots.twirled import negated_by, probes
+from cv4q.quantum.shots.twirled import are_negated, twirl_probes
 from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 from cv4q.store.device_time import run_seconds
 from cv4q.store.job_shots import MAX_BITS, JobShots
@@ -94,7 +94,7 @@ class BatchData(StorableBatch):
         shots = whole_number(shots, "shots", 1)
         paulis = [pauli for observable in observables.values() for pauli in observable.varying]
         bases = tuple(bases or group_into_bases(paulis, circuit.qubits))
-        shares(paulis, dict.fromkeys(bases, 1))  # refuses a term that no basis measures
+        basis_shares(paulis, dict.fromkeys(bases, 1))  # refuses a term that no basis measures
         if calibration is None:
             calibration = default_calibration(instances)
         calibration = whole_number(calibration, "calibration", 0)
@@ -312,7 +312,7 @@ class BatchData(StorableBatch):
             items = self.items_for(ItemRole.INSTANCES, letters)
             flips = unpack(np.concatenate([item.flips for item in items]), len(self.measured))
             is_check = np.concatenate([item.is_check for item in items])
-            table = negated_by(flips, self.measured, probes(self.check_terms(letters)))
+            table = are_negated(flips, self.measured, twirl_probes(self.check_terms(letters)))
             yield table[:, ~is_check]
             if self.checks:
                 yield table

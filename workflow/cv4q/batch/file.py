@@ -18,9 +18,9 @@ from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.encoding import decode_circuit, decode_noise
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.noisy_circuit import NoisyCircuit
+from cv4q.quantum.paulis.cliffords import CLIFFORDS
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import pauli_sum
-from cv4q.quantum.paulis.single_cliffords import CLIFFORDS
 from cv4q.quantum.shots.bits import pack, unpack
 from cv4q.store.file import BatchFormat, FileContent, read_file, save_file
 

@@ -25,10 +25,9 @@ from cv4q.batch.target_gates import DressingForm
 from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.device_gates import standard_operation
 from cv4q.quantum.circuits.from_qiskit import is_clifford, typical_angles, unfold
-from cv4q.quantum.circuits.layer_names import describe
-from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
+from cv4q.quantum.circuits.layer_names import full_layer_name
+from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, is_two_qubit_gate
 from cv4q.quantum.circuits.waits import check_not_decoupled, wait_diagnostics
-from cv4q.quantum.layering.by_order import is_pair
 from cv4q.quantum.layering.fit import fit_layers
 from cv4q.quantum.noise.public import Noise, as_model
 from cv4q.quantum.shots.tags import KEY
@@ -60,7 +59,7 @@ def learning_boxes(circuit: QuantumCircuit, pack: bool) -> tuple[list[CircuitIns
             "how many qubits the device has. IBM's learner takes boxes only on the device's whole register. "
             "Use QuantumCircuit(backend.num_qubits).compose(circuit) in its place, here and for cv4q.PEC."
         )
-    pairs = [item for item in unfolded.items if isinstance(item, Gate) and is_pair(item)]
+    pairs = [item for item in unfolded.items if isinstance(item, Gate) and is_two_qubit_gate(item)]
     for gate in pairs:
         if standard_operation(gate) and not is_clifford(gate):
             raise untwirlable_error(replace(gate, angles=()) if is_unbound else gate)
@@ -194,7 +193,7 @@ def _layer_box(circuit: QuantumCircuit, stage: Stage, body: QuantumCircuit) -> C
                 if not body.has_stretch(stretch):
                     body.add_capture(stretch)
         body.append(operation, [circuit.qubits[qubit] for qubit in gate.qubits], copy=False)
-    name = hashlib.sha256(describe(Layer(tuple(stage.pairs)).type).encode()).hexdigest()[:8]
+    name = hashlib.sha256(full_layer_name(Layer(tuple(stage.pairs)).type).encode()).hexdigest()[:8]
     return _box(body, Twirl(), Tag(f"layer{name}"))
 
 

@@ -20,7 +20,7 @@ from cv4q.batch.stages import Dressing, Stage, move_before, runnable_operation
 from cv4q.batch.target_gates import DressingForm
 from cv4q.batch.templates import Templates
 from cv4q.quantum.circuits.layered import Gate
-from cv4q.quantum.paulis.cliffords import images
+from cv4q.quantum.paulis.cliffords import pauli_images
 from cv4q.quantum.shots.bits import unpack
 from cv4q.store.tagging import Pub, tag_pubs
 
@@ -143,7 +143,7 @@ class _Twirler:
                 self.dress([step], then=np.zeros_like(self.pending))
             elif not step.unit:  # a Clifford gate; a delay changes nothing
                 qubit = step.qubits[0]
-                self.pending[qubit] = images(step.matrix)[self.pending[qubit]]
+                self.pending[qubit] = pauli_images(step.matrix)[self.pending[qubit]]
 
     def dress(self, dressings: Iterable[Dressing], then: Integers) -> None:
         """Add the angles that undo the pending Pauli, apply a dressing, and then apply `then[qubit, run]`."""

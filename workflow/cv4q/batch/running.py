@@ -7,7 +7,7 @@ from cv4q.batch.file import PEC_FORMAT
 from cv4q.batch.for_sampler import sampler_pubs
 from cv4q.batch.matching import judge
 from cv4q.batch.templates import Templates
-from cv4q.quantum.circuits.gate_sets import gate_set_diagnostics
+from cv4q.quantum.circuits.device_gates import gate_set_diagnostics
 from cv4q.statistics.diagnostics import warn
 from cv4q.store.job_shots import JobShots
 from cv4q.store.sampler import UserSampler

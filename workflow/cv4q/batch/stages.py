@@ -16,12 +16,17 @@ from cv4q.arrays import Bytes, Integers
 from cv4q.quantum.circuits.device_gates import TO_Z_BASIS, DeviceGates, qiskit_operation, standard_operation
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.paulis.cliffords import images, pair_origins
-from cv4q.quantum.paulis.packed import CODES
-from cv4q.quantum.paulis.single_cliffords import CLIFFORDS, PRODUCTS, nearest_clifford
+from cv4q.quantum.paulis.cliffords import (
+    CLIFFORD_PRODUCTS,
+    CLIFFORDS,
+    nearest_clifford,
+    pair_origins,
+    pauli_images,
+)
+from cv4q.quantum.paulis.packed import PAULI_CODES
 
 _IDENTITY = np.eye(2, dtype=complex)
-_INVERSES = (PRODUCTS == 0).argmax(axis=0)  # [Clifford] the number of its inverse
+_INVERSES = (CLIFFORD_PRODUCTS == 0).argmax(axis=0)  # [Clifford] the number of its inverse
 # A twirl can pass these gates, so between delays they stay as they are.
 _PASSABLE = {"id", "x", "y", "z", "h", "s", "sdg", "sx", "sxdg"}
 
@@ -147,11 +152,11 @@ def inserted_paulis(
         first_site += len(channel.paulis)
         for site in np.flatnonzero(is_drawn.any(axis=0)).tolist():
             for qubit, letter in channel.paulis[site]:
-                layer_codes[qubit] ^= is_drawn[:, site] * np.uint8(CODES[letter])
+                layer_codes[qubit] ^= is_drawn[:, site] * np.uint8(PAULI_CODES[letter])
         if channel.after:
             move_before(layer.gates, layer_codes)
         for qubit, matrix in stages[number].turns.items():
-            layer_codes[qubit] = images(matrix)[layer_codes[qubit]]
+            layer_codes[qubit] = pauli_images(matrix)[layer_codes[qubit]]
     idle = np.setdiff1d(np.arange(circuit.qubits), circuit.used)
     codes[-1, idle] = np.bitwise_xor.reduce(codes[:, idle], axis=0)
     return codes
@@ -180,7 +185,7 @@ def _in_device_gates(layer: Layer, device: DeviceGates) -> tuple[_GatesByQubit, 
     after: _GatesByQubit = defaultdict(list)
     pairs = []
     for gate in layer.gates:
-        written = list(device.written(gate, None))
+        written = list(device.write_gate(gate, None))
         if len(written) == 1:
             pairs.append(gate)
             continue
@@ -244,9 +249,9 @@ def _stage_with_checks(stage: Stage, gates: Bytes, *, is_first: bool) -> Stage:
     for qubit in stage.dressings:
         product = gates[:, qubit]
         if qubit in stage.leftovers:
-            product = PRODUCTS[product, nearest_clifford(stage.leftovers[qubit])]
+            product = CLIFFORD_PRODUCTS[product, nearest_clifford(stage.leftovers[qubit])]
         if qubit in stage.turns:
-            product = PRODUCTS[nearest_clifford(stage.turns[qubit]), product]
+            product = CLIFFORD_PRODUCTS[nearest_clifford(stage.turns[qubit]), product]
         places = places_by_qubit[qubit]
         factors = _clifford_factors(product, [steps[place] for place in places], is_first=is_first)
         cliffords_by_place.update(zip(places, factors, strict=True))
@@ -275,9 +280,9 @@ def _clifford_factors(product: Bytes, steps: Sequence[Gate | Dressing], *, is_fi
     free_place = dressings[0] if is_first else min(dressings, key=lambda place: likeness[place])
     remainder = product
     for earlier in nearest[:free_place]:
-        remainder = PRODUCTS[remainder, _INVERSES[earlier]]
+        remainder = CLIFFORD_PRODUCTS[remainder, _INVERSES[earlier]]
     for later in reversed(nearest[free_place + 1 :]):
-        remainder = PRODUCTS[_INVERSES[later], remainder]
+        remainder = CLIFFORD_PRODUCTS[_INVERSES[later], remainder]
     factors = np.repeat(nearest[:, None], len(product), axis=1)
     factors[free_place] = remainder
     return factors

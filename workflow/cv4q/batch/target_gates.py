@@ -20,11 +20,9 @@ from qiskit.transpiler import Target
 
 from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.batch.stages import Dressing, Stage, check_twirlable, runnable_operation, split_into_stages
-from cv4q.quantum.circuits.device_gates import standard_operation
-from cv4q.quantum.circuits.gate_sets import euler_basis, single_names
+from cv4q.quantum.circuits.device_gates import euler_basis, single_qubit_gate_names, standard_operation
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
-from cv4q.quantum.paulis.cliffords import PAULI_MATRICES
-from cv4q.quantum.paulis.single_cliffords import CLIFFORDS
+from cv4q.quantum.paulis.cliffords import CLIFFORDS, PAULI_MATRICES
 
 _STANDARD_NAMES = frozenset(get_standard_gate_name_mapping())
 _QUARTER_TURN = math.pi / 2
@@ -105,14 +103,18 @@ def _form_shown_by(circuit: LayeredCircuit) -> DressingForm:
     """Return the form in the single-qubit gates for which the circuit seems to have been transpiled."""
     basis = euler_basis(circuit)
     if basis is None:
-        return _WITH_H if {"rz", "h"} <= single_names(circuit) else _WITH_SX
+        return _WITH_H if {"rz", "h"} <= single_qubit_gate_names(circuit) else _WITH_SX
     if basis == "ZXZ":
         quarters = np.array([gate.angles for gate in circuit.gates() if gate.name == "rx"]) / _QUARTER_TURN
         if np.allclose(quarters, quarters.round(), rtol=0, atol=1e-9):
             return _WITH_RX
         # For one of IBM's devices with fractional gates, the transpiler may write RX and never SX.
         entanglers = {name for layer in circuit.types for name, _, _ in layer}
-        if circuit.layout and "ry" not in single_names(circuit) and entanglers <= {"cx", "cz", "ecr"}:
+        if (
+            circuit.layout
+            and "ry" not in single_qubit_gate_names(circuit)
+            and entanglers <= {"cx", "cz", "ecr"}
+        ):
             return _WITH_SX
     return DressingForm(_FIXED_BASES.get(basis, basis))
 

@@ -40,7 +40,7 @@ def is_batch(path: str) -> bool:
 
 def run(arguments: argparse.Namespace) -> None:
     from cv4q.batch.file import read_batch
-    from cv4q.batch.jobs_in_use import stored_evidence
+    from cv4q.batch.jobs_in_use import stored_rounds
     from cv4q.quantum.estimation.combined_fit import combine_rounds
 
     for option in ("qpd", "sheet", "gamma", "mean_weight"):
@@ -58,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
                 stored_names = list(batch_data.observables)
                 raise ValueError(f"there is no observable {name!r}, only {stored_names!r:.300}.")
         observables = [batch_data.observables[name] for name in names]
-        rounds, diagnostics = stored_evidence(batch_data, observables, relearned)
+        rounds, diagnostics = stored_rounds(batch_data, observables, relearned)
         results = []
         for method in methods:
             combined_fit = combine_rounds(rounds, method, terms, correct=correct)
@@ -101,7 +101,7 @@ def _read_relearned_noise(
             raise ValueError("--boxes goes with --noise, whose maps were learned for them.")
         return None
     from cv4q.files.noise import read_noise
-    from cv4q.quantum.layering.fit import fitted_noise
+    from cv4q.quantum.layering.fit import channels_for_circuit
 
     is_after = boxes is None and any(channel.after for channel in batch_data.noisy_circuit.channels)
     try:
@@ -109,7 +109,7 @@ def _read_relearned_noise(
     except ValueError as error:
         raise ValueError(str(error).replace("with boxes=", "with --boxes")) from None
     try:
-        return fitted_noise(noise, batch_data.noisy_circuit.circuit)
+        return channels_for_circuit(noise, batch_data.noisy_circuit.circuit)
     except ValueError as error:
         raise ValueError(f"{path} does not fit the batch's layers. {error}") from None
 

@@ -21,11 +21,11 @@ from cv4q.batch.jobs_in_use import stored_rounds
 from cv4q.batch.running import SavedPECBatch
 from cv4q.estimator.call import Call
 from cv4q.estimator.points import PubPoint, naming_point, warn_by_point
-from cv4q.public import wrapped
+from cv4q.public import wrap_in_public
 from cv4q.quantum.estimation.combined_fit import combine_rounds
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.methods import SURROGATE
-from cv4q.statistics.result import Estimate, shaped
+from cv4q.statistics.result import Estimate, shape_for_user
 from cv4q.store.submitting import ResultTimeout, Submitter
 
 _TOO_WIDE = 2.0  # an error bar of over so many times the precision gets a warning
@@ -141,7 +141,7 @@ class EstimatorJob(BasePrimitiveJob):
         if point.is_constant:
             return _constant_estimate(point), []
         rounds, diagnostics = stored_rounds(self._batches[point].batch_data, list(point.observables.values()))
-        combined_fit = combine_rounds(rounds, SURROGATE.name, self._terms)
+        combined_fit = combine_rounds(rounds, SURROGATE, self._terms)
         estimate = combined_fit.for_user(list(point.observables), several=True)
         diagnostics += combined_fit.diagnostics
         if not any(diagnostic.kind in _WIDENING for diagnostic in diagnostics):
@@ -160,7 +160,7 @@ class EstimatorJob(BasePrimitiveJob):
             "target_precision": pub.precision,
             "circuit_metadata": pub.circuit.metadata,
             "estimates": [estimates[point] for point in points],
-            "batches": [wrapped(Batch, batch.batch_data) if batch else None for batch in batches],
+            "batches": [wrap_in_public(Batch, batch.batch_data) if batch else None for batch in batches],
             "files": [BatchPath(batch.path) if batch and batch.path else None for batch in batches],
             "seconds": sum(batch.batch_data.seconds for batch in batches if batch),
         }
@@ -172,7 +172,7 @@ def _constant_estimate(point: PubPoint) -> Estimate:
     values = np.array([observable.coefficients.get((), 0.0) for observable in point.observables.values()])
     zeros = np.zeros(len(values))
     exact = Estimate(SURROGATE.name, values, zeros, values, zeros, 0, raw=values, raw_stderr=zeros)
-    return shaped(exact, several=True, covariance=np.diag(zeros), names=list(point.observables))
+    return shape_for_user(exact, several=True, covariance=np.diag(zeros), names=list(point.observables))
 
 
 def _precision_diagnostics(estimate: Estimate, point: PubPoint) -> list[Diagnostic]:

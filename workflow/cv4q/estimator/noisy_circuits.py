@@ -13,11 +13,10 @@ from qiskit.circuit import CircuitInstruction
 from cv4q.batch.target_gates import runnable_stages
 from cv4q.estimator.folder import BatchFolder
 from cv4q.estimator.points import PubPoint
-from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
+from cv4q.quantum.circuits.layered import Gate, LayeredCircuit, is_two_qubit_gate
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled
-from cv4q.quantum.layering.by_order import is_pair
-from cv4q.quantum.layering.fit import fit_layers, fitted_noise
+from cv4q.quantum.layering.fit import channels_for_circuit, fit_layers
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noise.public import Noise, NoiseLike, as_model
 from cv4q.quantum.noisy_circuit import NoisyCircuit
@@ -45,7 +44,7 @@ class NoisyCircuits:
         packed into few layers, unless the model is a plain list, which goes by the layers as they were typed.
         """
         circuit = point.swept.with_typical_layers(point.unfolded)
-        has_pairs = any(isinstance(item, Gate) and is_pair(item) for item in circuit.items)
+        has_pairs = any(isinstance(item, Gate) and is_two_qubit_gate(item) for item in circuit.items)
         model = self._model if has_pairs else _NO_NOISE
         is_list = bool(model.channels) and model.gates is None and not model.on_qubits
         fitted = fit_layers([circuit], model, pack=not is_list)
@@ -134,6 +133,6 @@ def _learn(learner: Learner, circuit: LayeredCircuit, sampler: UserSampler) -> l
     qubit_numbers = {qubit: number for number, qubit in enumerate(_device_register(circuit, sampler))}
     try:
         noise = answer if isinstance(answer, Noise) else Noise(answer, boxes=boxes)
-        return fitted_noise(noise, replace(circuit, numbers={**circuit.numbers, **qubit_numbers}))
+        return channels_for_circuit(noise, replace(circuit, numbers={**circuit.numbers, **qubit_numbers}))
     except ValueError as error:
         raise ValueError(f"What the noise function returned does not fit its boxes. {error}") from None

@@ -19,7 +19,7 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from cv4q.arrays import Integers, real_number
 from cv4q.quantum.circuits.binding import SweptCircuit
 from cv4q.quantum.circuits.definitions import MAX_GATES
-from cv4q.quantum.circuits.from_qiskit import Unfolded, unfold
+from cv4q.quantum.circuits.from_qiskit import UnfoldedCircuit, unfold
 from cv4q.quantum.circuits.layered import Gate
 from cv4q.quantum.paulis.observables import PauliSum, pauli_sums
 from cv4q.quantum.planning.planner import checked_terms
@@ -43,7 +43,7 @@ class PubPoint:
     columns: Integers  # [cell] the place in `observables` of each cell's observable
 
     @cached_property
-    def unfolded(self) -> Unfolded:
+    def unfolded(self) -> UnfoldedCircuit:
         return unfold(self.bound)
 
     @property

@@ -13,7 +13,7 @@ from cv4q.files.tables.cells import Labels, quote, quote_all
 from cv4q.files.tables.from_text import parse_text_table
 from cv4q.files.tables.table import RequiredColumns, Table
 from cv4q.opening import FilePath, is_json, read_text
-from cv4q.quantum.circuits.layer_names import Gates, brief, describe, parse_gates
+from cv4q.quantum.circuits.layer_names import LayerType, brief_layer_name, full_layer_name, parse_gates
 from cv4q.quantum.noise.model import Channel, checked_rate
 from cv4q.quantum.noise.public import BoxesLike, Noise
 from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
@@ -83,7 +83,7 @@ def read_noise(
     gates = _gates_of_columns(path, [table.header[column] for column in columns], layers)
     if gates is None:
         return Noise(channels, when)
-    return Noise(dict(zip(map(describe, gates), channels, strict=True)), when)
+    return Noise(dict(zip(map(full_layer_name, gates), channels, strict=True)), when)
 
 
 def _read_paulis(table: Table, column: int, reverse: bool) -> tuple[tuple[Pauli, ...], int | None]:
@@ -134,14 +134,14 @@ def _as_rate(number: float, values: str, place: str) -> float:
 
 def _gates_of_columns(
     path: FilePath, names: Sequence[str], layers: Sequence[str] | Mapping[str, str] | None
-) -> list[Gates] | None:
+) -> list[LayerType] | None:
     """Return the gates of each column's layer, or None if the columns go to the layers by their order."""
     gates_in_header = [_parse_column_gates(path, name, name) for name in names]
     if layers is None and not any(gates_in_header):
         _refuse_unsorted_numbers(path, names)
         return None
     given = {} if layers is None else _layers_by_column(path, names, layers)
-    column_gates: list[Gates] = []
+    column_gates: list[LayerType] = []
     for column, name in enumerate(names):
         if column in given:
             gates = _parse_column_gates(path, name, str(given[column]))
@@ -159,13 +159,13 @@ def _gates_of_columns(
             earlier_name = names[column_gates.index(gates)]
             raise ValueError(
                 f"{path}: the columns {quote(earlier_name)} and {quote(name)} are both for "
-                f"the layer [{brief(gates)}]."
+                f"the layer [{brief_layer_name(gates)}]."
             )
         column_gates.append(gates)
     return column_gates
 
 
-def _parse_column_gates(path: FilePath, column: str, text: str) -> Gates | None:
+def _parse_column_gates(path: FilePath, column: str, text: str) -> LayerType | None:
     try:
         return parse_gates(text)
     except ValueError as error:

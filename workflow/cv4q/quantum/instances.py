@@ -16,7 +16,7 @@ from cv4q.arrays import Integers
 from cv4q.quantum.circuits.device_gates import PAULIS, TO_Z_BASIS, DeviceGates
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, Placement
 from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.paulis.packed import CODES
+from cv4q.quantum.paulis.packed import PAULI_CODES
 
 # Instructions that stand for one layer type's noise, each with its qubits.
 NoiseInstructions = Sequence[tuple[Instruction, Sequence[int]]]
@@ -47,7 +47,9 @@ def instance_circuits(
     parts = _parts_between_insertions(circuit, channels, device_gates, noise, noise_after, known_gates)
     _append_measurement(parts[-1], letters, device_gates)
 
-    pauli_gates = {CODES[letter]: device_gates.single(gates) for letter, gates in PAULIS.items()}
+    pauli_gates = {
+        PAULI_CODES[letter]: device_gates.write_sequence(gates) for letter, gates in PAULIS.items()
+    }
     for row in k:
         instance, first_site = parts[0].copy(), 0
         for layer_type, part in zip(circuit.layer_types, parts[1:], strict=True):
@@ -75,7 +77,7 @@ def _parts_between_insertions(
 
     def write(*gates: Gate) -> None:
         for gate in gates:
-            for operation, qubits in device_gates.written(gate, known_gates):
+            for operation, qubits in device_gates.write_gate(gate, known_gates):
                 parts[-1].append(operation, qubits, copy=False)
 
     def write_noise(layer_type: int, *, after: bool) -> None:
@@ -102,7 +104,7 @@ def _parts_between_insertions(
 
 
 def _append_measurement(part: QuantumCircuit, letters: str, device_gates: DeviceGates) -> None:
-    basis_changes = {letter: device_gates.single(gates) for letter, gates in TO_Z_BASIS.items()}
+    basis_changes = {letter: device_gates.write_sequence(gates) for letter, gates in TO_Z_BASIS.items()}
     measured = [qubit for qubit, letter in enumerate(letters) if letter != "I"]
     for qubit in measured:
         for operation in basis_changes[letters[qubit]]:
@@ -116,7 +118,7 @@ def _inserted_paulis(channel: Channel, drawn: Integers) -> dict[int, int]:
     codes: dict[int, int] = {}
     for site in np.flatnonzero(drawn):
         for qubit, letter in channel.paulis[site]:
-            codes[qubit] = codes.get(qubit, 0) ^ CODES[letter]
+            codes[qubit] = codes.get(qubit, 0) ^ PAULI_CODES[letter]
     return codes
 
 

@@ -17,11 +17,11 @@ from cv4q.public import inner
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.circuits.mix_ups import observable_diagnostics
 from cv4q.quantum.circuits.waits import wait_diagnostics
-from cv4q.quantum.noise.device import Device
+from cv4q.quantum.noise.device import DeviceReport
 from cv4q.quantum.noise.model import Channel, inverse_qpd
-from cv4q.quantum.noise.scales import Scales, ScalesLike, for_sites
+from cv4q.quantum.noise.scales import Scales, ScalesLike, scales_for_sites
 from cv4q.quantum.paulis.observables import Observable
-from cv4q.quantum.rotations import RotationProgram, Sites, lower
+from cv4q.quantum.rotations import RotationProgram, Sites, to_rotation_program
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.qpd import QPD
 
@@ -53,11 +53,11 @@ class NoisyCircuit:
         circuit: LayeredCircuit,
         channels: Sequence[Channel],
         scales: ScalesLike | None = None,
-        device: Device | None = None,
+        device: DeviceReport | None = None,
     ) -> None:
         self.circuit, self.channels, self.device = circuit, channels, device
         site_count = sum(len(channels[number].rates) for number in circuit.layer_types)
-        self.scales = None if scales is None else for_sites(scales, site_count)
+        self.scales = None if scales is None else scales_for_sites(scales, site_count)
         self._angle_free = _AngleFreeParts(circuit, channels, self.scales)
         if self.scales and self.scales.fingerprint and self.scales.fingerprint != self.fingerprint:
             raise ValueError(
@@ -85,7 +85,7 @@ class NoisyCircuit:
     @cached_property
     def program(self) -> RotationProgram:
         """The circuit as Pauli rotations, which the native engine and the surrogate work on."""
-        return lower(self.circuit)
+        return to_rotation_program(self.circuit)
 
     @cached_property
     def sites(self) -> Sites:

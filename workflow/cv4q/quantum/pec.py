@@ -16,28 +16,34 @@ from tqdm import tqdm
 from cv4q.arrays import MAX_WORKERS, Booleans, Integers, Seed, drawn_seed, whole_number
 from cv4q.public import Public, inner
 from cv4q.quantum.by_cones.patches import Insertions
+from cv4q.quantum.circuits.device_gates import gate_set_diagnostics
 from cv4q.quantum.circuits.from_qiskit import unfold
-from cv4q.quantum.circuits.gate_sets import gate_set_diagnostics
-from cv4q.quantum.circuits.layer_names import Gates, brief
+from cv4q.quantum.circuits.layer_names import LayerType, brief_layer_name
 from cv4q.quantum.circuits.mix_ups import check_basis, check_observables, observable_diagnostics
 from cv4q.quantum.engines.device import SimulatedDevice
 from cv4q.quantum.estimation.combined_fit import combine_rounds
 from cv4q.quantum.estimation.round_data import RoundData
 from cv4q.quantum.instances import instance_circuits
-from cv4q.quantum.layering.fit import fit_layers, fitted_noise
+from cv4q.quantum.layering.fit import channels_for_circuit, fit_layers
 from cv4q.quantum.noise.public import NoiseLike, as_model
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
 from cv4q.quantum.noise.scales import ScalesLike
 from cv4q.quantum.noisy_circuit import NoisyCircuit
-from cv4q.quantum.paulis.bases import group_into_bases, short_name
-from cv4q.quantum.paulis.labels import Pauli, basis_letters
-from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, measured_terms, named_sums, pauli_sums
-from cv4q.quantum.shots.by_basis import checked_measurements
+from cv4q.quantum.paulis.bases import basis_letters, group_into_bases, short_basis_name
+from cv4q.quantum.paulis.labels import Pauli
+from cv4q.quantum.paulis.observables import (
+    ObservablesLike,
+    PauliSum,
+    measured_terms,
+    named_pauli_sums,
+    pauli_sums,
+)
+from cv4q.quantum.shots.bits import INTEGER_QUBITS, check_size
+from cv4q.quantum.shots.instance_results import checked_measurements
 from cv4q.quantum.shots.measurements import Measurements
-from cv4q.quantum.shots.outcomes import INTEGER_QUBITS, check_size
 from cv4q.quantum.shots.result_objects import ResultsLike
 from cv4q.quantum.shots.tags import circuit_metadata
-from cv4q.quantum.shots.twirled import check_signs_are_not_random, probes
+from cv4q.quantum.shots.twirled import check_signs_are_not_random, twirl_probes
 from cv4q.statistics.diagnostics import warn
 from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.qpd import QPD
@@ -88,14 +94,17 @@ class PEC(Public[NoisyCircuit]):
         lines = [
             f"PEC(qubits={circuit.qubits}, layers={len(circuit.layer_types)}, sites={self.qpd.num_sites}, "
             f"gamma={self.qpd.gamma:.6g})",
-            *(f"  {counts[gates]} × [{brief(gates)}]" for gates in circuit.types[:_MAX_TYPES_SHOWN]),
+            *(
+                f"  {counts[gates]} × [{brief_layer_name(gates)}]"
+                for gates in circuit.types[:_MAX_TYPES_SHOWN]
+            ),
         ]
         if len(counts) > _MAX_TYPES_SHOWN:
             lines.append(f"  and {len(counts) - _MAX_TYPES_SHOWN} more types of layer")
         return "\n".join(lines)
 
     @property
-    def layers(self) -> list[Gates]:
+    def layers(self) -> list[LayerType]:
         """Each noisy layer in time order, as its gates (name, qubit, qubit)."""
         circuit = self._inner.circuit
         return [circuit.types[number] for number in circuit.layer_types]
@@ -121,7 +130,7 @@ class PEC(Public[NoisyCircuit]):
         if noise is not None:
             from cv4q.quantum.engines.aer import lindblad_error
 
-            errors = fitted_noise(noise, circuit)
+            errors = channels_for_circuit(noise, circuit)
             instructions = [lindblad_error(channel, circuit.qubits) for channel in errors]
             after = [channel.after for channel in errors]
         table, letters = self._checked_k(k), basis_letters(basis, circuit.qubits)
@@ -170,7 +179,7 @@ class PEC(Public[NoisyCircuit]):
         if engine not in ("native", "aer"):
             raise ValueError(f"The engine is 'native' or 'aer', not {engine!r}.")
         table, letters = self._checked_k(k), basis_letters(basis, self._inner.circuit.qubits)
-        errors = self._inner.channels if noise is None else fitted_noise(noise, self._inner.circuit)
+        errors = self._inner.channels if noise is None else channels_for_circuit(noise, self._inner.circuit)
         threads = whole_number(threads, "threads", 1, MAX_WORKERS)
         shots, stream = whole_number(shots, "shots", 1), drawn_seed(seed)
         readout_errors = None if readout is None else ReadoutErrors.checked(readout, len(letters))
@@ -201,7 +210,7 @@ class PEC(Public[NoisyCircuit]):
         sums = self._checked_observables(observables)
         warn(observable_diagnostics(self._inner.circuit, sums), stacklevel=2)
         paulis = (pauli for observable in sums for pauli in observable.varying)
-        return list(map(short_name, group_into_bases(paulis, self._inner.circuit.qubits)))
+        return list(map(short_basis_name, group_into_bases(paulis, self._inner.circuit.qubits)))
 
     def estimate(
         self,
@@ -231,8 +240,8 @@ class PEC(Public[NoisyCircuit]):
             noise: A model of the same layers that was learned later. The estimate is corrected for how it
                 differs from the one that PEC inverted, and the error bar trusts it.
         """
-        relearned = None if noise is None else fitted_noise(noise, self._inner.circuit)
-        named, several = named_sums(observables, self._inner.circuit.qubits)
+        relearned = None if noise is None else channels_for_circuit(noise, self._inner.circuit)
+        named, several = named_pauli_sums(observables, self._inner.circuit.qubits)
         sums, sample = list(named.values()), Sample(self.qpd, k, seed)
         check_observables(self._inner.circuit, sums)
         check_plausible(sample)
@@ -287,10 +296,11 @@ def _check_not_twirled(
 
     def has_no_insertion(paulis: Sequence[Pauli]) -> Booleans:
         """Return where an instance inserts nothing in a Pauli's light cone."""
-        return noisy_circuit.cone_sum(PauliSum(dict.fromkeys(paulis, 1.0)), None).untouched(Insertions(k))
+        cones = noisy_circuit.cone_sum(PauliSum(dict.fromkeys(paulis, 1.0)), None)
+        return cones.has_no_insertion(Insertions(k))
 
     for letters, shots in measurements.by_basis.items():
-        paulis = probes(measured_terms(sums, letters))
+        paulis = twirl_probes(measured_terms(sums, letters))
         if not paulis:
             continue
         check_twirl_is_undone(k.shape[1], shots.means(paulis))
@@ -299,4 +309,4 @@ def _check_not_twirled(
                 shots, paulis, partial(has_no_insertion, paulis), measurements.calibration
             )
         except ValueError as error:
-            raise ValueError(f"Basis {short_name(letters)}: {error}") from None
+            raise ValueError(f"Basis {short_basis_name(letters)}: {error}") from None

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cv4q.arrays import real_number
-from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, key_of
-from cv4q.quantum.noise.device import PULSES_PER_DRESSING, Device
+from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit, key_of_gate
+from cv4q.quantum.noise.device import PULSES_PER_DRESSING, DeviceReport
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 
 SHOT_SECONDS = 350e-6
@@ -36,7 +36,9 @@ def shot_time(noisy_circuit: NoisyCircuit, given: float | None = None) -> ShotTi
     return shot_time_on(noisy_circuit.device, noisy_circuit.circuit)
 
 
-def shot_time_on(device: Device | None, circuit: LayeredCircuit, rep_delay: float | None = None) -> ShotTime:
+def shot_time_on(
+    device: DeviceReport | None, circuit: LayeredCircuit, rep_delay: float | None = None
+) -> ShotTime:
     """Return the time of a shot on this backend. A sampler's `rep_delay` replaces the backend's default."""
     if device is None:
         return ShotTime(SHOT_SECONDS if rep_delay is None else rep_delay + _USUAL_LENGTH)
@@ -66,7 +68,7 @@ def shot_time_on(device: Device | None, circuit: LayeredCircuit, rep_delay: floa
     )
 
 
-def _circuit_seconds(circuit: LayeredCircuit, device: Device) -> float:
+def _circuit_seconds(circuit: LayeredCircuit, device: DeviceReport) -> float:
     """Return the circuit's length as a batch runs it.
 
     A dressing, which is a single-qubit gate on every qubit, comes before each layer and before the
@@ -80,7 +82,7 @@ def _circuit_seconds(circuit: LayeredCircuit, device: Device) -> float:
         if not isinstance(step, Layer):
             between_layers.append(step)
             continue
-        native_gates = (device.gate(key_of(gate)) for gate in step.gates)
+        native_gates = (device.gate(key_of_gate(gate)) for gate in step.gates)
         longest_gate = max((gate.repeats * gate.duration.value for gate in native_gates), default=0.0)
         layer = max(longest_gate, _longest_wait(step.delays, device))
         total += _longest_wait(between_layers, device) + dressing + layer
@@ -89,7 +91,7 @@ def _circuit_seconds(circuit: LayeredCircuit, device: Device) -> float:
     return total + _longest_wait(between_layers, device) + dressing + readout
 
 
-def _longest_wait(gates: Sequence[Gate], device: Device) -> float:
+def _longest_wait(gates: Sequence[Gate], device: DeviceReport) -> float:
     """Return the longest that a qubit spends on delays and on the pulses before them.
 
     A delay whose duration is a stretch adds nothing.

@@ -19,7 +19,7 @@ from cv4q.arrays import (
     Integers,
     Ragged,
     Seed,
-    allocated,
+    allocate_zeros,
     ragged_array,
     real_array,
     row_blocks,
@@ -325,7 +325,7 @@ class QPD(Public[FlatQPD]):
             tables.append((columns, (cumulative / cumulative[:, -1:]).T[:-1].copy()))
 
         rng = np.random.default_rng(seed)
-        k = allocated((instances, self.num_sites), dtype, f"{instances:,} instances")
+        k = allocate_zeros((instances, self.num_sites), dtype, f"{instances:,} instances")
         for rows in row_blocks(*k.shape):
             uniform = rng.random(k[rows].shape)
             for columns, thresholds in tables:

@@ -10,7 +10,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from cv4q.quantum.circuits.layered import LayeredCircuit
-from cv4q.quantum.noise.device import Device
+from cv4q.quantum.noise.device import DeviceReport
 from cv4q.quantum.shot_time import shot_time_on
 from cv4q.quantum.shots.result_objects import ResultsLike
 from cv4q.store.device_identity import attribute_at, backend_of, device_identity, is_aer, is_local
@@ -98,10 +98,10 @@ class UserSampler:
         return device_identity(self._sampler)
 
     @cached_property
-    def device(self) -> Device | None:
+    def device(self) -> DeviceReport | None:
         """The errors and durations that the backend reports, or None if it reports none."""
         try:
-            return Device(self._backend)
+            return DeviceReport(self._backend)
         except ValueError:
             return None
 

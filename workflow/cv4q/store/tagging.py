@@ -167,16 +167,18 @@ def _shots_of_chunks(chunks: Sequence[ResultChunk], width: int, keep: Keep) -> l
     for number, chunk in enumerate(chunks):
         _check_width(chunk, width)
         single_shots = chunk.as_single_shots(width)
-        bits, flips = single_shots.measured(width)
+        bits, flips = single_shots.measured_bits(width)
         selection: Selection | None = keep if keep is None or callable(keep) else keep[number]
-        parts.append(JobShots(pack(bits), pack(flips[:, 0]), single_shots.kept(selection, bits.shape[:2])))
+        parts.append(
+            JobShots(pack(bits), pack(flips[:, 0]), single_shots.kept_shots(selection, bits.shape[:2]))
+        )
     return parts
 
 
 def _check_width(chunk: ResultChunk, width: int) -> None:
     if chunk.outcomes is not None:  # integers have no width of their own
         return
-    bits, _ = chunk.measured(width)
+    bits, _ = chunk.measured_bits(width)
     if bits.shape[2] != width:
         raise ValueError(
             f"{chunk.where} has {bits.shape[2]} bits, but the batch measures {width} qubits."

@@ -19,19 +19,19 @@ from cv4q.quantum.engines.native.exact import exact_values
 from cv4q.quantum.estimation.combined_fit import CombinedFit, combine_rounds
 from cv4q.quantum.estimation.round_data import RoundData, by_round
 from cv4q.quantum.noisy_circuit import NoisyCircuit
-from cv4q.quantum.paulis.bases import shares
+from cv4q.quantum.paulis.bases import basis_shares
 from cv4q.quantum.paulis.labels import Pauli
+from cv4q.quantum.paulis.moments import shot_moments
 from cv4q.quantum.paulis.observables import (
     Observable,
     PauliSum,
-    listed,
-    named_observable,
+    builtin_observable,
+    expanded_if_small,
     pauli_sum,
-    shot_moments,
 )
+from cv4q.quantum.shots.bits import Outcomes
 from cv4q.quantum.shots.means import readout_correction, term_means
 from cv4q.quantum.shots.measurements import Measurements, Shots
-from cv4q.quantum.shots.outcomes import Outcomes
 from cv4q.statistics.methods import BASIC, LIGHTCONE, METHODS, Method
 from cv4q.statistics.metrics import ceiling_variance
 from cv4q.statistics.result import Estimate, terms_by_observable
@@ -77,10 +77,12 @@ class Task:
         self.bases = bases
         if isinstance(terms, str):
             (letters,) = bases.values()
-            self._given_observable = named_observable(terms, noisy_circuit.circuit.in_use(letters))
+            self._given_observable = builtin_observable(
+                terms, noisy_circuit.circuit.basis_on_used_qubits(letters)
+            )
         else:
             self._given_observable = pauli_sum(terms, noisy_circuit.circuit.qubits)
-        self.observable = listed(self._given_observable)
+        self.observable = expanded_if_small(self._given_observable)
         # The coefficient of each Pauli but the identity, and the identity's. An observable with too many
         # terms to list has neither.
         self.terms: Mapping[Pauli, float] = {}
@@ -157,11 +159,11 @@ class Task:
         `cone_fit` must come from a method that uses light cones, since only those estimate each term.
         """
         paulis = list(self.terms)
-        basis_shares = self._basis_shares()
+        shares = self._basis_shares()
         if "state" in files[0]:
             masks = np.array([sum(1 << qubit for qubit, _ in pauli) for pauli in paulis], np.int64)
             by_basis = [_parity_means(file["state"], file["exact_probability"], masks) for file in files]
-            exact = (basis_shares * by_basis).sum(axis=0)
+            exact = (shares * by_basis).sum(axis=0)
         else:
             exact = self._exact_term_values
 
@@ -177,12 +179,12 @@ class Task:
         shot_variances = (1 - means**2) * shots / degrees_of_freedom
         # A single Pauli's shots often all agree. Its error is then that of one shot read the other way.
         variances = np.maximum(shot_variances, 4 / shots) / shots
-        noisy = (basis_shares * means).sum(axis=0)
-        return TermReferences(exact, noisy, np.sqrt((basis_shares**2 * variances).sum(axis=0)))
+        noisy = (shares * means).sum(axis=0)
+        return TermReferences(exact, noisy, np.sqrt((shares**2 * variances).sum(axis=0)))
 
     def _basis_shares(self) -> Floats:
         """Return the share of each term that each basis measures, [basis, term]."""
-        return shares(list(self.terms), dict.fromkeys(self.bases.values(), 1.0))
+        return basis_shares(list(self.terms), dict.fromkeys(self.bases.values(), 1.0))
 
     @cached_property
     def _exact_term_values(self) -> Floats:
@@ -242,7 +244,7 @@ class Analysis:
         self._is_post_selected = first_basis.is_selected
 
     def fit(self, method: Method, surrogate_terms: int) -> CombinedFit:
-        return combine_rounds(self._rounds, method.name, surrogate_terms)
+        return combine_rounds(self._rounds, method, surrogate_terms)
 
     def uncorrected(self, estimate: Estimate, surrogate_terms: int) -> Estimate:
         """Return the same method's estimate without the correction by checks."""
@@ -261,7 +263,7 @@ class Analysis:
             return Baseline(self._unknown(), self._unknown(), self._unknown())
         if not self.checks_per_basis:
             return Baseline(value, variance, self._whole_weight_shot_noise)
-        corrected = self.fit(BASIC, surrogate_terms).of_sums
+        corrected = self.fit(BASIC, surrogate_terms).estimate_without_terms
         shot_noise = self.shot_noise(corrected, self.uncorrected(corrected, surrogate_terms))
         return Baseline(value, variance, shot_noise + np.square(corrected.correction_stderr))
 
@@ -316,7 +318,7 @@ class Analysis:
             return self._unknown()
         half = shots // 2
         differences = [_first_shots_minus_all(round_data, half) for round_data in self._rounds]
-        variance = combine_rounds(differences, LIGHTCONE.name).of_sums.variance
+        variance = combine_rounds(differences, LIGHTCONE).estimate_without_terms.variance
         return np.asarray(variance) * half / (shots - half)
 
 

@@ -9,9 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
-from cv4q.quantum.shots.bits import pack, unpack
+from cv4q.quantum.shots.bits import Outcomes, pack, unpack
 from cv4q.quantum.shots.measurements import CheckShots, JobNumbers, Measurements, Shots
-from cv4q.quantum.shots.outcomes import Outcomes
 
 ShotsFile = Mapping[str, np.ndarray]  # the file's variables, by name
 _Variables = dict[str, tuple[str, np.ndarray]]  # each with the names of its axes

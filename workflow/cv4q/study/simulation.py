@@ -24,10 +24,10 @@ from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import parse_pauli
+from cv4q.quantum.shots.bits import Outcomes
 from cv4q.quantum.shots.measurements import Measurements
-from cv4q.quantum.shots.outcomes import Outcomes
 from cv4q.study.points import experiment_of
-from cv4q.study.settings import Executed
+from cv4q.study.settings import ShotSettings
 
 
 class StudyDevice:
@@ -39,7 +39,7 @@ class StudyDevice:
 
     def __init__(
         self,
-        settings: Executed,
+        settings: ShotSettings,
         noisy_circuit: NoisyCircuit,
         n_trot: int,
         basis: str,

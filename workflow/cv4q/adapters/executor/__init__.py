@@ -16,7 +16,7 @@ from cv4q.adapters.executor.bases import ArgumentSweep, Setting, measured_bases
 from cv4q.adapters.executor.samplex import read_contents
 from cv4q.quantum.estimation.combined_fit import combine_shares
 from cv4q.quantum.estimation.round_data import RoundData
-from cv4q.quantum.paulis.bases import measures
+from cv4q.quantum.paulis.bases import can_measure
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import (
     ObservablesLike,
@@ -98,7 +98,7 @@ def estimate(
         bits = shots.read_bits(chunk, creg.name, (*item.shape, "shots", creg.size), twirled=twirled)
     except ValueError as error:
         raise ValueError(f"{error} Is it this item's result?") from None
-    kept = chunk.kept(keep, bits.shape[:-1])
+    kept = chunk.kept_shots(keep, bits.shape[:-1])
 
     bases = measured_bases(item, sweep, contents, creg.name, basis)
     sums = [pauli_sum(observable, creg.size) for observable in given_observables]
@@ -169,7 +169,7 @@ def _shares_by_setting(sums: list[PauliSum], bases: dict[Setting, str]) -> dict[
     shares: dict[Setting, list[dict[Pauli, float]]] = {}
     for number, observable in enumerate(sums):
         for pauli, coefficient in observable.terms():
-            settings = [setting for setting, letters in bases.items() if measures(letters, pauli)]
+            settings = [setting for setting, letters in bases.items() if can_measure(letters, pauli)]
             if not settings:
                 raise ValueError(
                     f"The term {sparse_label(pauli)} of observable {number} cannot be measured in "

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cv4q.adapters.executor.samplex import Arguments, BitSource, SamplexContents, bit_sources
-from cv4q.quantum.paulis.labels import basis_letters
+from cv4q.quantum.paulis.bases import basis_letters
 
 if TYPE_CHECKING:
     from samplomatic.quantum_program import SamplexItem

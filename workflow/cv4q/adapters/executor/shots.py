@@ -66,7 +66,7 @@ def calibration_shots(
         run_axes = ("runs",) * max(np.ndim(calibration[name]) - 2, 1)
         width = "bits" if name == MITIGATION_REGISTER else register.size
         bits = read_bits(chunk, name, (*run_axes, "shots", width), twirled=True)
-        kept = chunk.kept(keep if callable(keep) else None, bits.shape[:-1])
+        kept = chunk.kept_shots(keep if callable(keep) else None, bits.shape[:-1])
         if name == MITIGATION_REGISTER:  # it measures qubit i into bit i
             bits = bits[..., _measured_qubits(item, register, bits.shape[-1])]
         runs = bits.reshape(-1, *bits.shape[-2:])

@@ -260,8 +260,10 @@ def _describe_roles(roles: dict[str, Role]) -> str:
 
 
 def _warn_of_unused_columns(table: Table, roles: dict[int, Role]) -> None:
-    in_use = (Role.WEIGHT, Role.SIGN, Role.GAMMA)
-    if unused := {table.header[column]: role for column, role in roles.items() if role not in in_use}:
+    basis_on_used_qubits = (Role.WEIGHT, Role.SIGN, Role.GAMMA)
+    if unused := {
+        table.header[column]: role for column, role in roles.items() if role not in basis_on_used_qubits
+    }:
         notify(
             f"{table.path}: ignoring {_describe_roles(unused)} as observables. To choose those yourself, "
             "pass --observables.",

@@ -22,7 +22,7 @@ from cv4q.quantum.noise.model import flip_chance
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.bit_sets import members
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
-from cv4q.quantum.paulis.observables import Observable, PauliSum, WeightAverage, listed
+from cv4q.quantum.paulis.observables import Observable, PauliSum, WeightAverage, expanded_if_small
 from cv4q.quantum.rotations import RotationProgram, Sites
 from cv4q.quantum.surrogate.backward_pass import BackwardPass, backward_pass
 from cv4q.quantum.surrogate.noise_shift import RateErrors
@@ -177,7 +177,7 @@ class ConeEstimators:
         It is Σ |c|·bound over the terms, with each Pauli's bound from the scales or from its cone, whichever
         is less.
         """
-        observable = listed(observable)
+        observable = expanded_if_small(observable)
         if not isinstance(observable, PauliSum):
             return self._cone_bound(observable.factors)
         bounds = []

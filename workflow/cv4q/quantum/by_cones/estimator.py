@@ -22,11 +22,11 @@ from cv4q.quantum.by_cones.leaks import LeakTest, WholeWeight
 from cv4q.quantum.by_cones.patches import Insertions, Part, PartValues
 from cv4q.quantum.surrogate.noise_shift import RateErrors, noise_shift
 from cv4q.statistics.fits import Fit, TermFits
-from cv4q.statistics.folds import Correction, Folds
+from cv4q.statistics.folds import FittedControls, Folds
 from cv4q.statistics.methods import Method
 from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.rare_events import Events
-from cv4q.statistics.sample_diagnostics import Weights
+from cv4q.statistics.sample_diagnostics import WeightDistribution
 from cv4q.statistics.term_means import TermMeans
 
 # A combination of controls that is tiny in one sample may be large in a rare instance. Fitted to shot noise,
@@ -134,7 +134,7 @@ class ConeSum:
         n = insertions.instances
         y = np.empty(measured.terms.shape)  # [term, instance]
         fitting_variances = np.zeros(len(y))
-        total_correction: Correction | None = None
+        total_correction: FittedControls | None = None
         negative_weights = round(n * self.weights.negative)
         for bundle in self._bundles(n):
             terms, groups = bundle.terms, bundle.groups
@@ -274,7 +274,7 @@ class _Bundle:
             sums[self.groups[terms]] += values[terms]
         return sums
 
-    def fit_controls(self, folds: Folds, values: PartValues, residuals: Floats) -> Correction:
+    def fit_controls(self, folds: Folds, values: PartValues, residuals: Floats) -> FittedControls:
         """Return what the controls take from each group. They are the simple ones, and W·S.
 
         They are fitted to `residuals[term, instance]`, the results less the models. So shrinking the fit
@@ -339,7 +339,7 @@ class SingleInsertions:
         self.term_events = Events(second_moments, fourth_moments)
 
 
-def _joint_weights(parts: Sequence[Part], log_gamma: float) -> Weights:
+def _joint_weights(parts: Sequence[Part], log_gamma: float) -> WeightDistribution:
     """Return one distribution that stands for all groups' weights. `log_gamma` is that of all their sites.
 
     The variance that a group's negative weights cause is known as well as their number allows.
@@ -353,9 +353,9 @@ def _joint_weights(parts: Sequence[Part], log_gamma: float) -> Weights:
     negative_chances = (1 - 1 / gammas) / 2
     varies = variances > 0
     if not varies.any():
-        return Weights(rms=1, evenness=1, mean=1, negative=0)
+        return WeightDistribution(rms=1, evenness=1, mean=1, negative=0)
     shares = variances[varies] / variances.sum()
     effective_chance = 1 / (shares**2 / negative_chances[varies]).sum()
     chance_in_all_sites = -math.expm1(-log_gamma) / 2
     negative = float(min(effective_chance, chance_in_all_sites))
-    return Weights(rms=math.sqrt(1 + variances.sum()), evenness=1, mean=1, negative=negative)
+    return WeightDistribution(rms=math.sqrt(1 + variances.sum()), evenness=1, mean=1, negative=negative)

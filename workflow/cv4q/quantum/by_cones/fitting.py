@@ -9,7 +9,7 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.quantum.jit import load
-from cv4q.statistics.folds import REGRESSION_CONSTANTS, Correction, Folds
+from cv4q.statistics.folds import REGRESSION_CONSTANTS, FittedControls, Folds
 
 KERNEL = "cv4q.quantum.by_cones.kernel"
 CONTROLS = 4
@@ -20,7 +20,7 @@ SETS = 56
 _SIGNATURE = "float64 " * 4 + "int int64 int64 int int float64 int64" + " float64" * 5
 
 
-def cross_fitted(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Floats) -> Correction:
+def cross_fitted(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: Floats) -> FittedControls:
     """Return what `regress` and `Folds.correction` would, for many separate fits.
 
     Args:
@@ -41,4 +41,4 @@ def cross_fitted(folds: Folds, w: Floats, x: Floats, controls: Floats, penalty: 
         *(folds.order, folds.bounds, instances, folds.count, training, folds.without),
         *(REGRESSION_CONSTANTS, values, shifts, extrapolations, scratch),
     )
-    return Correction(values.T, shifts.transpose(1, 2, 0), extrapolations.T)
+    return FittedControls(values.T, shifts.transpose(1, 2, 0), extrapolations.T)

@@ -78,7 +78,7 @@ def cross_fit(
     extrapolations: Pointer,  # out: [fit, fold]
     scratch: Pointer,  # [fold, moment], [moment, training set] and [control, training set]
 ) -> None:
-    """Fill the fields of a `Correction` for each fit. LLVM vectorises the loops over training sets."""
+    """Fill the fields of a `FittedControls` for each fit. LLVM vectorises the loops over training sets."""
     row, moments, stride = _stack_array(), _stack_array(), fits * instances
     # The second and third tables of `scratch` start here.
     by_set, coefficients = folds * MOMENTS, folds * MOMENTS + MOMENTS * SETS

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cv4q.arrays import Floats
-from cv4q.quantum.by_cones.build import ConeEstimators, as_a_whole
+from cv4q.quantum.by_cones.build import ConeEstimators, model_as_one_term
 from cv4q.quantum.by_cones.estimator import ConeSum
 from cv4q.quantum.by_cones.leaks import WholeWeight, leak_diagnostic
 from cv4q.quantum.by_cones.patches import Insertions
@@ -32,7 +32,7 @@ class Surrogate(Method):
     def __init__(self, estimators: ConeEstimators, observables: Sequence[Observable], terms: int) -> None:
         super().__init__(SURROGATE.name, uses_cones=True, uses_surrogate=True)
         self._estimators, self._observables = estimators, observables
-        self.models = [as_a_whole(estimators.cones, observable, terms) for observable in observables]
+        self.models = [model_as_one_term(estimators.cones, observable, terms) for observable in observables]
         self._default_cone_sums = self._build_cone_sums(estimators.qpd)
 
     @property
@@ -78,6 +78,6 @@ class Surrogate(Method):
 
     def _build_cone_sums(self, qpd: FlatQPD) -> list[ConeSum]:
         return [
-            self._estimators.assemble(self.name, observable, model, qpd)
+            self._estimators.assemble(SURROGATE, observable, model, qpd)
             for observable, model in zip(self._observables, self.models, strict=True)
         ]

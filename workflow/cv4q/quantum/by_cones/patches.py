@@ -22,8 +22,7 @@ from cv4q.quantum.jit import load
 from cv4q.quantum.paulis.bit_sets import members, membership
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.surrogate.propagation import Propagation
-from cv4q.statistics.draws import log_product
-from cv4q.statistics.qpd import FlatQPD
+from cv4q.statistics.qpd import FlatQPD, log_product
 
 # Terms whose cones together have at most this many qubits pass through the same Paulis, and form one patch.
 SMALL_PATCH = 12

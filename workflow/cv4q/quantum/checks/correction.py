@@ -29,7 +29,7 @@ from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.means import CALIBRATION
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.diagnostics import Diagnostic
-from cv4q.statistics.fits import Corrected, ErrorSource, Fit, SharedErrors
+from cv4q.statistics.fits import AppliedCorrection, ErrorSource, Fit, SharedErrors
 
 # The variance of a value that is uniform from −1 to 1, which a term has if nothing is known of it.
 _UNMEASURED_VARIANCE = 1 / 3
@@ -124,7 +124,7 @@ class TermCorrections:
             terms=terms,
             diagnostics=[*divided.diagnostics, *self._diagnostics()],
             noise_shift=math.nan if self.device.check_counts else divided.noise_shift,
-            corrected=Corrected(value - before.value, term_corrections, self._signals),
+            corrected=AppliedCorrection(value - before.value, term_corrections, self._signals),
         )
 
     @property

@@ -14,10 +14,9 @@ from scipy.sparse import csr_array
 from cv4q.arrays import Bytes, Floats, Integers
 from cv4q.quantum.checks.paths import assign_terms, follow_paths, layer_tables, pauli_table
 from cv4q.quantum.circuits.layered import Layer, LayeredCircuit
-from cv4q.quantum.paulis.cliffords import PAULI_MATRICES
+from cv4q.quantum.paulis.cliffords import CLIFFORD_PRODUCTS, PAULI_BEFORE, PAULI_MATRICES, nearest_clifford
 from cv4q.quantum.paulis.labels import Pauli
-from cv4q.quantum.paulis.packed import CODES
-from cv4q.quantum.paulis.single_cliffords import BEFORE, PRODUCTS, nearest_clifford
+from cv4q.quantum.paulis.packed import PAULI_CODES
 from cv4q.quantum.rotations import euler_rotations
 
 MAX_GATES = 2**30  # checks times gaps times qubits in one basis, which then take 1 GiB
@@ -31,9 +30,9 @@ def _quarter_turns(code: int) -> Integers:
     return nearest_clifford(np.array(matrices))
 
 
-_QUARTER_TURNS = {axis: _quarter_turns(code) for axis, code in CODES.items()}
+_QUARTER_TURNS = {axis: _quarter_turns(code) for axis, code in PAULI_CODES.items()}
 # [code − 1, choice] the Cliffords that make an eigenstate of that Pauli from |0⟩
-_PREPARATIONS = np.array([np.flatnonzero(BEFORE[:, code] == CODES["Z"]) for code in (1, 2, 3)])
+_PREPARATIONS = np.array([np.flatnonzero(PAULI_BEFORE[:, code] == PAULI_CODES["Z"]) for code in (1, 2, 3)])
 
 
 def draw_checks(
@@ -55,7 +54,7 @@ def draw_checks(
         codes = np.where(needed != 0, needed, codes)
     used = circuit.used
     choices = rng.integers(_PREPARATIONS.shape[1], size=(count, len(used)))
-    gates[:, 0, used] = PRODUCTS[gates[:, 0, used], _PREPARATIONS[codes[:, used] - 1, choices]]
+    gates[:, 0, used] = CLIFFORD_PRODUCTS[gates[:, 0, used], _PREPARATIONS[codes[:, used] - 1, choices]]
     return gates
 
 
@@ -108,7 +107,9 @@ def rounded_gates(circuit: LayeredCircuit, count: int, rng: np.random.Generator)
             rotations_by_matrix[key] = list(euler_rotations(step))
         qubit = step.qubits[0]
         for axis, angle in rotations_by_matrix[key]:
-            gates[gap, qubit] = PRODUCTS[_round_rotation(axis, angle, stray_shares, rng), gates[gap, qubit]]
+            gates[gap, qubit] = CLIFFORD_PRODUCTS[
+                _round_rotation(axis, angle, stray_shares, rng), gates[gap, qubit]
+            ]
     return np.ascontiguousarray(gates.transpose(2, 0, 1))
 
 

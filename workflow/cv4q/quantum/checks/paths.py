@@ -19,10 +19,9 @@ from scipy.sparse import csr_array
 
 from cv4q.arrays import Booleans, Bytes, Integers
 from cv4q.quantum.circuits.layered import Layer, LayeredCircuit
-from cv4q.quantum.paulis.cliffords import pair_origins
+from cv4q.quantum.paulis.cliffords import NEGATES_PAULI, PAULI_BEFORE, pair_origins
 from cv4q.quantum.paulis.labels import Pauli
-from cv4q.quantum.paulis.packed import CODES
-from cv4q.quantum.paulis.single_cliffords import BEFORE, NEGATES
+from cv4q.quantum.paulis.packed import PAULI_CODES
 
 # A check follows this many terms for each measured qubit, and some spare ones, since its shots hold only so
 # much information. No benchmark sets these. Saved batches depend on them, so they must not change.
@@ -52,13 +51,13 @@ class Paths(NamedTuple):
     @property
     def answers(self) -> Integers:
         """Each path's mean without noise: ±1 if it is certain, and otherwise 0."""
-        is_random = reduce_rows(np.logical_or, self.start, self.start.data != CODES["Z"])
+        is_random = reduce_rows(np.logical_or, self.start, self.start.data != PAULI_CODES["Z"])
         return np.where(is_random, 0, np.where(self.is_negated, -1, 1))
 
 
 def pauli_table(paulis: Sequence[Pauli], qubits: int) -> csr_array:
     """Return the Paulis as a sparse table of codes, [Pauli, qubit]."""
-    factors = [(qubit, CODES[letter]) for pauli in paulis for qubit, letter in pauli]
+    factors = [(qubit, PAULI_CODES[letter]) for pauli in paulis for qubit, letter in pauli]
     columns, codes = np.array(factors, int).reshape(-1, 2).T
     bounds = np.cumsum([0, *map(len, paulis)])
     return csr_array((codes.astype(np.uint8), columns, bounds), shape=(len(paulis), qubits))
@@ -106,9 +105,11 @@ def follow_paths(layers: Sequence[LayerTable], gates: Bytes, checks: Integers, m
 def _back_through_gap(gates: Bytes, checks: Integers, after: csr_array) -> tuple[csr_array, Booleans]:
     """Return the Paulis before one gap's `gates[check, qubit]`, and whether each changed its sign."""
     entry_gates = gates[np.repeat(checks, np.diff(after.indptr)), after.indices]
-    negates = reduce_rows(np.logical_xor, after, NEGATES[entry_gates, after.data])
+    negates = reduce_rows(np.logical_xor, after, NEGATES_PAULI[entry_gates, after.data])
     # SciPy sorts a table's indices in place when it likes, so no two tables may share them.
-    before = csr_array((BEFORE[entry_gates, after.data], after.indices, after.indptr), after.shape, copy=True)
+    before = csr_array(
+        (PAULI_BEFORE[entry_gates, after.data], after.indices, after.indptr), after.shape, copy=True
+    )
     return before, negates
 
 

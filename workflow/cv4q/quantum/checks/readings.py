@@ -19,7 +19,7 @@ from cv4q.arrays import Booleans, Bytes, Floats, Integers
 from cv4q.quantum.checks.drawing import rounded_gates
 from cv4q.quantum.checks.paths import assign_terms, follow_paths, layer_tables, pauli_table, reduce_rows
 from cv4q.quantum.checks.unknowns import Unknowns, one_hot
-from cv4q.quantum.paulis.bases import measures
+from cv4q.quantum.paulis.bases import can_measure
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.shots.means import are_divisible, calibrated_factors
 from cv4q.quantum.shots.measurements import Measurements, Shots
@@ -130,7 +130,7 @@ def _all_traces(
     first_check = 0
     for letters, (gates, drawn_for, shots) in measurements.checks.items():
         known = set(drawn_for)
-        others = [term for term in wanted if term not in known and measures(letters, term)]
+        others = [term for term in wanted if term not in known and can_measure(letters, term)]
         width = len(letters) - letters.count("I")
         checks, terms = _assign_lists(len(gates), [drawn_for, others], width, term_numbers)
         distinct_terms, rows = np.unique(terms, return_inverse=True)

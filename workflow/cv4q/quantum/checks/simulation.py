@@ -10,14 +10,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Bytes, Floats, allocated, row_blocks
+from cv4q.arrays import Booleans, Bytes, Floats, allocate_zeros, row_blocks
 from cv4q.quantum.checks.paths import LayerTable, follow_paths, layer_tables, pauli_table
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.paulis.packed import CODES, Packed, multiply
-from cv4q.quantum.paulis.single_cliffords import BEFORE
+from cv4q.quantum.paulis.cliffords import PAULI_BEFORE
+from cv4q.quantum.paulis.packed import PAULI_CODES, PackedPauli, multiply
 
-_AFTER = BEFORE.argsort(axis=1).astype(np.uint8).ravel()  # [4·gate + code] the code after that Clifford
+_AFTER = PAULI_BEFORE.argsort(axis=1).astype(np.uint8).ravel()  # [4·gate + code] the code after that Clifford
 _MAX_RATE = 10.0  # a generator then acts with the chance ½ to eight digits, so more hits would only cost time
 
 
@@ -38,13 +38,13 @@ def simulate_checks(
     """
     qubits = circuit.qubits
     layers = layer_tables(circuit)
-    bits = allocated((len(gates), shots, qubits), bool, f"{len(gates):,} checks of {shots:,} shots")
+    bits = allocate_zeros((len(gates), shots, qubits), bool, f"{len(gates):,} checks of {shots:,} shots")
     noises = [_LayerNoise(channel, qubits) for channel in errors]
-    measured = np.array([CODES.get(letter, 0) for letter in letters], np.uint8)[:, None, None]
+    measured = np.array([PAULI_CODES.get(letter, 0) for letter in letters], np.uint8)[:, None, None]
     for block in row_blocks(len(gates), max(shots * qubits // 16, 1)):
         offsets = 4 * gates[block].transpose(1, 2, 0)[..., None]  # [gap, qubit, check, 1] into `_AFTER`
         # A random Z leaves |0⟩ alone, and randomizes just those outcomes that should be random.
-        frames = CODES["Z"] * rng.integers(2, size=(qubits, offsets.shape[2], shots), dtype=np.uint8)
+        frames = PAULI_CODES["Z"] * rng.integers(2, size=(qubits, offsets.shape[2], shots), dtype=np.uint8)
         if preparation is not None:
             frames |= rng.random(frames.shape, np.float32) < preparation[:, None, None]  # X has the code 1
         for gap, (layer, layer_type) in enumerate(zip(layers, circuit.layer_types, strict=True)):
@@ -107,7 +107,7 @@ def _reference_outcomes(layers: Sequence[LayerTable], gates: Bytes, letters: str
     bits = np.zeros((len(gates), len(letters)), dtype=bool)
     for check in range(len(gates)):
         # Products of random results, by their pivot: one more than the highest qubit that has X or Y.
-        random_products: dict[int, Packed] = {}
+        random_products: dict[int, PackedPauli] = {}
         for path, qubit in enumerate(measured_qubits, start=check * len(measured_qubits)):
             x = z = 0
             for entry in range(bounds[path], bounds[path + 1]):

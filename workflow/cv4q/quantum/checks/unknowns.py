@@ -167,7 +167,7 @@ class Unknowns:
             for layer_type in self.circuit.layer_types:
                 block = blocks[layer_type]
                 site_unknowns.append(block.first + np.arange(len(block.paulis)))
-        sites = program.after_preparation(np.zeros(program.qubits), Sites.joined(layer_sites))
+        sites = program.with_preparation_sites(np.zeros(program.qubits), Sites.joined(layer_sites))
         return sites, np.concatenate(site_unknowns)
 
 

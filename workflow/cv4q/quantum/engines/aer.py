@@ -19,8 +19,8 @@ from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.instances import NoiseInstructions, instance_circuits
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.labels import Pauli
-from cv4q.quantum.paulis.packed import CODES
-from cv4q.quantum.shots.outcomes import empty_outcomes
+from cv4q.quantum.paulis.packed import PAULI_CODES
+from cv4q.quantum.shots.bits import empty_outcomes
 
 MAX_QUBITS = 28
 _MAX_DENSITY_QUBITS = 7
@@ -174,7 +174,7 @@ def local_channels(channel: Channel) -> NoiseInstructions:
             continue
         qubits = next((group for group in distributions if set(support) <= set(group)), support)
         before = distributions.get(qubits, np.eye(4 ** len(qubits))[0])
-        code = sum(CODES[letter] << 2 * qubits.index(qubit) for qubit, letter in pauli)
+        code = sum(PAULI_CODES[letter] << 2 * qubits.index(qubit) for qubit, letter in pauli)
         after_error = before[np.arange(len(before)) ^ code]
         distributions[qubits] = (1 - probability) * before + probability * after_error
     instructions = []

@@ -18,14 +18,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Bytes, Floats, Integers, drawn_seed
-from cv4q.quantum.circuits.layer_names import Gates
+from cv4q.quantum.circuits.layer_names import LayerType
 from cv4q.quantum.engines.native.exact import exact_distribution
 from cv4q.quantum.noise.model import MAX_RATE, Channel
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import Pauli
+from cv4q.quantum.shots.bits import Outcomes, empty_outcomes
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
-from cv4q.quantum.shots.outcomes import Outcomes, empty_outcomes
 
 
 class InstanceCircuits(NamedTuple):
@@ -189,7 +189,7 @@ class BasisSimulator:
             program = noisy_circuit.program
             error_sites = noisy_circuit.sites if errors == noisy_circuit.channels else program.sites(errors)
             if initial_noise.rates:
-                error_sites = program.after_preparation(np.array(initial_noise.rates), error_sites)
+                error_sites = program.with_preparation_sites(np.array(initial_noise.rates), error_sites)
             self._fill_outcomes = partial(Engine(program, noisy_circuit.sites, error_sites, letters).run)
 
     def run(
@@ -220,7 +220,7 @@ def preparation_channel(chances: Floats | None) -> Channel:
 
 
 def with_rate_spread(
-    channels: Sequence[Channel], layer_gates: Sequence[Gates], spread: float, rng: np.random.Generator
+    channels: Sequence[Channel], layer_gates: Sequence[LayerType], spread: float, rng: np.random.Generator
 ) -> list[Channel]:
     """Return the noise of a device whose gates are each somewhat better or worse than in `channels`.
 
@@ -232,7 +232,9 @@ def with_rate_spread(
     ]
 
 
-def _with_random_factors(channel: Channel, gates: Gates, spread: float, rng: np.random.Generator) -> Channel:
+def _with_random_factors(
+    channel: Channel, gates: LayerType, spread: float, rng: np.random.Generator
+) -> Channel:
     """Scale one layer's rates. Generators within one gate, or on the same qubits, share a factor."""
     gate_of_support: dict[tuple[int, ...], tuple[int, ...]] = {}
     for _, a, b in gates:

@@ -173,7 +173,7 @@ def disagreement_diagnostics(
         "The device changed, or results went to the wrong job. Compare them with batch.estimate(jobs=[…]), "
         "and leave a job out only for a cause other than its value."
     )
-    return [Diagnostic(DiagnosticKind.DISAGREEING_JOBS, finding, remedy)]
+    return [Diagnostic(DiagnosticKind.DISAGREEING_JOBS, finding, remedy, subject=named_jobs(gap.jobs))]
 
 
 def _gaps_between_rounds(

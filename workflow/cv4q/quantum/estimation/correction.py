@@ -43,7 +43,7 @@ def correct_fits(
     def apply_corrections(plain_fits: Sequence[Fit], divided_fits: Sequence[Fit]) -> list[Fit]:
         corrected_fits = list(plain_fits)
         for number, correction in corrections.items():
-            corrected_fits[number] = correction.applied(
+            corrected_fits[number] = correction.apply(
                 plain_fits[number], divided_fits[number], offsets[number]
             )
         return corrected_fits
@@ -85,22 +85,22 @@ def _term_corrections(round_data: RoundData) -> "dict[int, TermCorrections]":
     if round_data.noisy_circuit is None or not to_correct:
         return {}
 
-    from cv4q.quantum.checks.correction import correct_each
+    from cv4q.quantum.checks.correction import build_corrections
 
-    corrections = correct_each(list(to_correct.values()), round_data.noisy_circuit.responses(relearned))
+    corrections = build_corrections(list(to_correct.values()), round_data.noisy_circuit.responses(relearned))
     return dict(zip(to_correct, corrections, strict=True))
 
 
 @once_per_round
 def _offsets(round_data: RoundData, term_method: Method, budget: int) -> "dict[int, Offsets]":
     """Return the offsets by the observables' numbers, with errors for the terms' values by `term_method`."""
-    from cv4q.quantum.checks.correction import offsets_of
+    from cv4q.quantum.checks.correction import compute_offsets
 
     corrections = _term_corrections(round_data)
     fits = cone_fits(round_data, term_method, budget)
     term_fits = [fits[number].terms for number in corrections]
     term_values = [terms.values for terms in term_fits if terms]  # a cone method's fits all have terms
-    offsets = offsets_of(list(corrections.values()), term_values, budget)
+    offsets = compute_offsets(list(corrections.values()), term_values, budget)
     return dict(zip(corrections, offsets, strict=True))
 
 

@@ -10,7 +10,7 @@ from itertools import compress
 import numpy as np
 
 from cv4q.quantum.by_cones.leaks import leak_diagnostic
-from cv4q.quantum.checks.diagnostics import named_terms, unreadable
+from cv4q.quantum.checks.diagnostics import named_terms, unreadable_diagnostic
 from cv4q.quantum.estimation.fitting import is_whole_weight_useful
 from cv4q.quantum.estimation.floors import drop_rare_sign_if_floored
 from cv4q.quantum.estimation.round_data import RoundData, once_per_round
@@ -41,8 +41,7 @@ def diagnose_rounds(
         jobs = round_data.jobs
         for diagnostic in round_diagnostics:
             if jobs is not None and not all(diagnostic in others for others in by_round):
-                finding = f"In the round of {named_jobs(np.unique(jobs).tolist())}: {diagnostic.finding}"
-                diagnostic = replace(diagnostic, finding=finding)
+                diagnostic = diagnostic.in_round(named_jobs(np.unique(jobs).tolist()))
             diagnostics.append(diagnostic)
     return diagnostics
 
@@ -81,7 +80,7 @@ def _diagnose_shots(round_data: RoundData) -> list[Diagnostic]:
         if isinstance(observable, PauliSum) and means.is_lost is not None:
             lost_terms += compress(observable.varying, means.is_lost)
     if lost_terms:
-        diagnostics.append(unreadable(list(dict.fromkeys(lost_terms))))
+        diagnostics.append(unreadable_diagnostic(list(dict.fromkeys(lost_terms))))
     return diagnostics + drift_diagnostics(round_data.sample, round_data.means, distinct_measurements)
 
 

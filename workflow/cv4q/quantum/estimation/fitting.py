@@ -89,4 +89,5 @@ def _name_costliest_term(diagnostic: Diagnostic, observable: Observable, fit: Fi
         return diagnostic
     costliest = int((np.abs(list(observable.varying.values())) * fit.terms.gammas).argmax())
     label, gamma = sparse_label(list(observable.varying)[costliest]), fit.terms.gammas[costliest]
-    return replace(diagnostic, remedy=f"The costliest term is {label}, whose cone has γ = {gamma:.3g}.")
+    remedy = f"The costliest term is {label}, whose cone has γ = {gamma:.3g}."
+    return replace(diagnostic, remedy=remedy, subject=label)

@@ -184,7 +184,7 @@ class _InsertionModel:
         """Return the insertions as events of the sum, less what the method's controls remove of them."""
         single_insertions = self.surrogate.single_insertions
         if method.uses_cones:
-            return single_insertions.in_sum
+            return single_insertions.sum_events
         if method.keeps_whole_sign:  # an insertion also negates the usual result
             return self._events_under_whole_weight(2 * (single_insertions.usual + constant))
         if method.fits_coefficients:
@@ -307,7 +307,7 @@ class _ObservableFloors:
     ) -> None:
         n = len(self.sample.k)
         if method.uses_cones:
-            term_events = model.surrogate.single_insertions.in_terms
+            term_events = model.surrogate.single_insertions.term_events
             variances.raise_terms(
                 term_events.floor_variance(variances.shown_term_variances, n, results.usual_term_variances)
             )

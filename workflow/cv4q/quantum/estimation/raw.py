@@ -88,7 +88,7 @@ def raw_value(rounds: Sequence[RoundData], number: int) -> RawValue:
 def _plain_runs(round_data: RoundData, number: int) -> Booleans:
     """Return whether no insertion can reach each term of one observable, [term, instance]."""
     cone_sum = round_data.known_circuit.cone_sum(round_data.observables[number], None)
-    is_plain = cone_sum.untouched(round_data.insertions)
+    is_plain = cone_sum.has_no_insertion(round_data.insertions)
     # An insertion anywhere may reach a term that leaks.
     is_plain[round_data.leaking_terms(number)] = round_data.insertions.totals == 0
     return is_plain

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from cv4q.arrays import Floats, allocated, real_array, row_blocks
+from cv4q.arrays import Floats, allocate_zeros, real_array, row_blocks
 from cv4q.quantum.paulis.labels import Pauli
 
 ReadoutLike = float | Sequence[float] | Sequence[Sequence[float]] | np.ndarray
@@ -73,7 +73,7 @@ class ReadoutErrors:
         `preparation[qubit]` is the probability that the qubit starts in |1⟩.
         """
         description = f"{randomizations:,} randomizations of {shots:,} shots"
-        bits = allocated((randomizations, shots, len(letters)), bool, description)
+        bits = allocate_zeros((randomizations, shots, len(letters)), bool, description)
         if preparation is not None:
             for qubit in _measured_qubits(letters):
                 bits[..., qubit] = rng.random((randomizations, shots)) < preparation[qubit]

@@ -19,8 +19,8 @@ from cv4q.quantum.checks.correction import (
     CHECKS,
     UNSEEN_TERMS,
     Offsets,
-    correct_each,
-    offsets_of,
+    build_corrections,
+    compute_offsets,
 )
 from cv4q.quantum.engines.device import (
     CalibrationCircuits,
@@ -250,7 +250,7 @@ class CheckTrials:
     def _run_trial(self, size: _TrialSize, repeat: int) -> list[_TrialResult]:
         measurements, readout = self._simulate_checks(size, repeat), self._device.readout
         pairs = [(observable, measurements) for observable in self._observables]
-        corrections = correct_each(pairs, self._device.noisy_circuit.responses(None))
+        corrections = build_corrections(pairs, self._device.noisy_circuit.responses(None))
 
         measured_values, calibration_errors, inflations = [], [], []
         for observable, correction, fits in zip(
@@ -268,7 +268,7 @@ class CheckTrials:
             inflations.append(float(np.average(divisors**-2.0, weights=fits.variances + _TINY)))
 
         results = []
-        for index, offsets in enumerate(offsets_of(corrections, measured_values, self._budget)):
+        for index, offsets in enumerate(compute_offsets(corrections, measured_values, self._budget)):
             variances = _correction_variances(offsets, calibration_errors[index], size.randomizations)
             results.append(_TrialResult(*variances, inflations[index], *corrections[index].visibility))
         return results

@@ -18,7 +18,7 @@ from cv4q.quantum.engines.device import InstanceCircuits, SimulatedDevice
 from cv4q.quantum.engines.native.engine import Engine
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
-from cv4q.quantum.paulis.bases import shares
+from cv4q.quantum.paulis.bases import basis_shares
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.overlaps import overlaps
@@ -181,7 +181,7 @@ class ModelledPilot(Pilot):
         self._rng = rng
         paulis = list(observable.varying)
         self._coefficients = np.array(list(observable.varying.values()))[:, None]  # [term, 1]
-        self._shares = shares(paulis, dict.fromkeys(bases, 1.0))  # [basis, term]
+        self._shares = basis_shares(paulis, dict.fromkeys(bases, 1.0))  # [basis, term]
         self._factors = _readout_factors(paulis, readout)
 
         budget = self._affordable_budget(terms, work)

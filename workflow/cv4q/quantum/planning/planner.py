@@ -17,17 +17,19 @@ import numpy as np
 from cv4q.arrays import Floats
 from cv4q.public import inner
 from cv4q.quantum.engines.device import SimulatedDevice
-from cv4q.quantum.estimation.round_data import FLOORS_SUFFICE, RoundData
+from cv4q.quantum.estimation.fitting import fit_round
+from cv4q.quantum.estimation.floors import FLOORS_SUFFICE
+from cv4q.quantum.estimation.round_data import RoundData
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
-from cv4q.quantum.paulis.bases import group_into_bases, shares, short_name
+from cv4q.quantum.paulis.bases import basis_shares, group_into_bases, short_basis_name
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.costs import Choice, Goal, Problem, Variance, cheapest_for_all
 from cv4q.quantum.planning.overlaps import overlaps
 from cv4q.quantum.planning.pilots import ModelledPilot, Pilot, run_pilot
 from cv4q.quantum.planning.plan import Plan
-from cv4q.quantum.shots.means import CALIBRATION, clear_errors, readout_factors
+from cv4q.quantum.shots.means import CALIBRATION, readout_factors, safe_relative_errors
 from cv4q.quantum.shots.measurements import Shots
 from cv4q.statistics.fits import Fit, TermFits, shared_variance
 from cv4q.statistics.methods import BASIC, LIGHTCONE, METHODS, SURROGATE, Method
@@ -178,7 +180,7 @@ class Planner:
             instances=int(choice.instances),
             shots=choice.shots,
             seconds=choice.cost * shot_seconds,
-            bases=tuple(map(short_name, self._bases)),
+            bases=tuple(map(short_basis_name, self._bases)),
             calibration=int(choice.randomizations),
             instance_variance=problem.variance.instances,
             shot_variance=problem.variance.shots,
@@ -232,7 +234,7 @@ class Planner:
         means = [pilot.term_means(instances, shots) for pilot in self._pilots[observables]]
         sample = self._sample(instances.start, instances.stop)
         round_data = RoundData(self._noisy_circuit, sample, self._observables[observables], means)
-        return round_data.fits(method.name, self._terms)
+        return fit_round(round_data, method, self._terms)
 
     def _fit_all(self, method: Method, first_shot: int, stop_shot: int) -> list[Fit]:
         """Apply the method to every observable, in all the pilot's instances. The fits are kept."""
@@ -322,8 +324,8 @@ class Planner:
             gammas = self._noisy_circuit.cone_sum(observable, None).gammas
         else:
             gammas = np.full(len(magnitudes), self._noisy_circuit.qpd.gamma)
-        basis_shares = shares(list(observable.varying), dict.fromkeys(self._bases, 1))
-        bases_per_term = np.count_nonzero(basis_shares, axis=0)
+        shares = basis_shares(list(observable.varying), dict.fromkeys(self._bases, 1))
+        bases_per_term = np.count_nonzero(shares, axis=0)
         term_jumps = 2 * magnitudes * gammas / (self._readout_factors(observable) * bases_per_term)
         single_shots = self._pilots[index].term_means(slice(None), slice(0, 1)).terms * gammas[:, None]
         shots_per_effect = math.sqrt(ENOUGH_EVENTS) / precision
@@ -441,7 +443,7 @@ def _needs_from_trials(observable: PauliSum, fits: TermFits, trials: Sequence[Sh
         factors, relative_errors = readout_factors(list(observable.varying), trial)
         errors = values[:, None] * relative_errors  # [term, randomization]
         variances.append(count * shared_variance({CALIBRATION: errors}))
-        worst_excess = np.max(np.linalg.norm(relative_errors, axis=1) / clear_errors(factors))
+        worst_excess = np.max(np.linalg.norm(relative_errors, axis=1) / safe_relative_errors(factors))
         randomizations.append(count * worst_excess**2)
         shot_effects.append(joint_size(2 * np.abs(values) / factors, errors * count))
     return _CalibrationNeeds(_split_by_shots(*variances), _split_by_shots(*randomizations), shot_effects[0])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Bytes, Integers, allocated
+from cv4q.arrays import Booleans, Bytes, Integers, allocate_zeros
 
 if TYPE_CHECKING:
     from qiskit.primitives import BitArray
@@ -90,7 +90,9 @@ def check_size(instances: int, shots: int, qubits: int) -> None:
 def empty_outcomes(instances: int, shots: int, qubits: int) -> Integers:
     """Allocate the array of outcomes that an engine fills."""
     check_size(instances, shots, qubits)
-    return allocated((instances, shots), outcome_type(qubits), f"{instances:,} instances of {shots:,} shots")
+    return allocate_zeros(
+        (instances, shots), outcome_type(qubits), f"{instances:,} instances of {shots:,} shots"
+    )
 
 
 def as_outcomes(words: Integers, qubits: int) -> Outcomes:

@@ -65,7 +65,7 @@ def drift_diagnostics(
 
 def _change_among_instances(sample: Sample, tables: Sequence[Floats], is_comparable: Booleans) -> Change:
     """Return the strongest change along the instances that the order of k does not explain."""
-    insertions = sample.unusual
+    insertions = sample.unusual_draws
     change = _change_among(is_comparable, tables, sample.draws.signs(sample.qpd.q))
     if change.evidence > _ALARM_EVIDENCE and _was_sorted(sample):
         change = NO_CHANGE
@@ -129,7 +129,7 @@ def _comparable_runs(shots_by_basis: Sequence[Shots], runs: int) -> Booleans:
 
 def _was_sorted(sample: Sample) -> bool:
     """Return whether the user seems to have sorted the rows of k, or put equal rows together."""
-    qpd, draws, insertions = sample.qpd, sample.draws, sample.unusual
+    qpd, draws, insertions = sample.qpd, sample.draws, sample.unusual_draws
     is_insertion = ~draws.is_usual
     # A row's fingerprint is a sum of random numbers, one for each of its draws.
     addends = np.array([np.random.default_rng(0).random(qpd.q.size), qpd.site * is_insertion])

@@ -15,8 +15,8 @@ from itertools import accumulate
 import numpy as np
 
 from cv4q.arrays import Integers
-from cv4q.quantum.paulis.bases import measures, short_name
-from cv4q.quantum.paulis.labels import Pauli, basis_letters
+from cv4q.quantum.paulis.bases import basis_letters, can_measure, short_basis_name
+from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.bits import INTEGER_QUBITS
 from cv4q.quantum.shots.measurements import Block, Measurements, Shots
@@ -44,7 +44,7 @@ def checked_measurements(
     by_basis: dict[str, Shots] = {}
     for basis, result in results.items():
         letters = basis_letters(basis, qubits)
-        paulis = [pauli for pauli in terms if measures(letters, pauli)]
+        paulis = [pauli for pauli in terms if can_measure(letters, pauli)]
         try:
             if letters in by_basis:
                 raise ValueError("results names it twice.")
@@ -54,7 +54,7 @@ def checked_measurements(
             check_basis(tags, paulis)
             by_basis[letters] = shots.in_order(order_by_rows(tags, k))
         except ValueError as error:
-            raise ValueError(f"Basis {short_name(letters)}: {error}") from None
+            raise ValueError(f"Basis {short_basis_name(letters)}: {error}") from None
     if calibration is None:
         return Measurements(by_basis)
     try:

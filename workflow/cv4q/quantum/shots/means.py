@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats, row_blocks
-from cv4q.quantum.paulis.bases import shares
+from cv4q.quantum.paulis.bases import basis_shares
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
-from cv4q.quantum.paulis.observables import Observable, PauliSum, shot_moments
+from cv4q.quantum.paulis.moments import shot_moments
+from cv4q.quantum.paulis.observables import Observable, PauliSum
 from cv4q.quantum.shots.measurements import Measurements, Shots
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.fits import ErrorSource
@@ -65,10 +66,10 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
             f"{len(paulis) * instances * 16 / 2**30:,.0f} GiB; their product may be {MAX_MEANS:,}."
         )
     mean_shots = {letters: float(shots.totals.mean()) for letters, shots in by_basis.items()}
-    basis_shares = shares(paulis, mean_shots)  # [basis, term]
+    shares = basis_shares(paulis, mean_shots)  # [basis, term]
     kept_shares = np.array([_kept_shares(shots) for shots in by_basis.values()])  # [basis, instance]
     means = np.zeros((len(paulis), instances))
-    for shots, term_shares, kept in zip(by_basis.values(), basis_shares, kept_shares, strict=True):
+    for shots, term_shares, kept in zip(by_basis.values(), shares, kept_shares, strict=True):
         measured_terms = np.flatnonzero(term_shares)
         for block in row_blocks(len(measured_terms), instances):
             terms = measured_terms[block]
@@ -96,11 +97,11 @@ def term_means(observable: Observable, measurements: Measurements) -> TermMeans:
     coefficients = np.array(list(observable.varying.values()))
     means *= (coefficients / factors)[:, None]
     sizes = np.abs(coefficients)
-    shots_per_term = np.array(list(mean_shots.values())) @ (basis_shares > 0)
+    shots_per_term = np.array(list(mean_shots.values())) @ (shares > 0)
     return TermMeans(
         means,
         observable.coefficients.get((), 0.0),
-        basis_shares.T @ kept_shares if measurements.is_selected else None,
+        shares.T @ kept_shares if measurements.is_selected else None,
         errors,
         Resolution(sizes, 2 * sizes / (factors * shots_per_term), misread, stretch),
         is_lost if is_lost.any() else None,
@@ -128,7 +129,7 @@ def readout_diagnostics(sample: Sample, measurements: Measurements) -> list[Diag
             diagnostics.append(Diagnostic(DiagnosticKind.FEW_RANDOMIZATIONS, finding, remedy))
 
     unselected = [shots.totals for shots in measurements.by_basis.values() if shots.kept is None]
-    if any(_are_correlated(totals, sample.unusual) for totals in unselected):
+    if any(_are_correlated(totals, sample.unusual_draws) for totals in unselected):
         diagnostics.append(_UNEVEN_SHOTS)
 
     selected = [shots.totals for shots in measurements.by_basis.values() if shots.kept is not None]
@@ -149,7 +150,7 @@ def readout_diagnostics(sample: Sample, measurements: Measurements) -> list[Diag
 def selection_is_biased(sample: Sample, measurements: Measurements) -> bool:
     """Return whether the number of shots that post-selection keeps depends on an instance's insertions."""
     selected = (shots for shots in measurements.by_basis.values() if shots.kept is not None)
-    return any(_are_correlated(shots.totals, sample.unusual) for shots in selected)
+    return any(_are_correlated(shots.totals, sample.unusual_draws) for shots in selected)
 
 
 def _are_correlated(shots: Floats, insertions: Floats) -> bool:

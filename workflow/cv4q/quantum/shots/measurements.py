@@ -16,7 +16,7 @@ import numpy as np
 
 from cv4q.arrays import Booleans, Bytes, Floats, Integers, row_blocks
 from cv4q.quantum.paulis.labels import Pauli
-from cv4q.quantum.paulis.parities import outcome_counts, parity_sums
+from cv4q.quantum.paulis.moments import outcome_counts, parity_sums
 from cv4q.quantum.shots.bits import Outcomes
 
 # Transforming the counts into the means of all Paulis at once costs as much as `_TRANSFORM_OVERHEAD` single

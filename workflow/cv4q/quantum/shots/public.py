@@ -6,7 +6,8 @@ import numpy as np
 
 from cv4q.arrays import Floats
 from cv4q.notices import notify
-from cv4q.quantum.paulis.labels import basis_letters, parse_pauli, sparse_label
+from cv4q.quantum.paulis.bases import basis_letters
+from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
 from cv4q.quantum.paulis.observables import (
     ObservableLike,
     ObservablesLike,

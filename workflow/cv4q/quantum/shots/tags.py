@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from cv4q.arrays import Integers
-from cv4q.quantum.paulis.bases import measures, short_name
+from cv4q.quantum.paulis.bases import can_measure, short_basis_name
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 
 KEY = "cv4q"
@@ -123,10 +123,10 @@ def check_basis(tags: Sequence[InstanceTag | None], paulis: Iterable[Pauli]) -> 
     first_places = {tag.basis.upper(): place for place, tag in reversed(list(enumerate(tags))) if tag}
     for pauli in paulis:
         for letters, place in first_places.items():
-            if not measures(letters, pauli):
+            if not can_measure(letters, pauli):
                 raise ValueError(
-                    f"results[{place}] was measured in the basis {short_name(letters)}, as its circuit's "
-                    f"metadata say, and that cannot measure {sparse_label(pauli)}."
+                    f"results[{place}] was measured in the basis {short_basis_name(letters)}, as its "
+                    f"circuit's metadata say, and that cannot measure {sparse_label(pauli)}."
                 )
 
 

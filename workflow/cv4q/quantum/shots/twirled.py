@@ -15,7 +15,7 @@ from cv4q.arrays import Booleans, Floats
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.shots.means import are_divisible, calibrated_factors
 from cv4q.quantum.shots.measurements import Shots
-from cv4q.statistics.twirls import WAY_ON
+from cv4q.statistics.twirls import TWIRL_REMEDY
 
 _MAX_PROBES = 128  # this many terms are looked at, and as many single qubits
 _ALARM_EVIDENCE = np.log(1e8)  # sound shots are refused less than once in 1e8 samples
@@ -69,8 +69,8 @@ def check_signs_are_not_random(
     if any(_avoids_zero(means[number, is_plain[number]]) for number in np.flatnonzero(has_both_signs)):
         raise ValueError(
             "runs of the same circuit read clearly opposite results, as they do while a measurement twirl "
-            f"has not been undone. They may be a batch's. {WAY_ON} If they are not, undo your own twirl, "
-            "and check that each result is in the place of its row of k. If a qubit is stuck, give the "
+            f"has not been undone. They may be a batch's. {TWIRL_REMEDY} If they are not, undo your own "
+            "twirl, and check that each result is in the place of its row of k. If a qubit is stuck, give the "
             "readout's calibration too."
         )
 

@@ -22,7 +22,7 @@ import numpy as np
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.cones import Cone
 from cv4q.quantum.paulis.bit_sets import members
-from cv4q.quantum.paulis.packed import anticommute, as_integers, from_integers, packed
+from cv4q.quantum.paulis.packed import anticommute, as_integers, from_integers, pack_codes
 from cv4q.quantum.rotations import RotationProgram
 
 # The columns of a term's state in the kernel
@@ -174,7 +174,7 @@ def _ranking_steps(program: RotationProgram, cone: Cone) -> _Steps:
 @lru_cache(maxsize=1)
 def _initial_frame(qubits: int) -> Integers:
     """Return the frame before any gate: X and Z on each qubit."""
-    return packed(np.eye(qubits, dtype=np.uint8)[:, None, :] * np.array([[1], [2]], np.uint8))
+    return pack_codes(np.eye(qubits, dtype=np.uint8)[:, None, :] * np.array([[1], [2]], np.uint8))
 
 
 def _touched_qubits(frames: list[Integers], cone: Cone) -> Integers:

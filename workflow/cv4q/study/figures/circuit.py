@@ -21,7 +21,7 @@ from cv4q.study.figures.style import (
     Sheet,
     add_legends,
 )
-from cv4q.study.settings import Drawn
+from cv4q.study.settings import InstanceSettings
 from cv4q.study.tables.text import short
 
 _MOST_WIRES = 14
@@ -40,7 +40,7 @@ class _Diagram(NamedTuple):
     is_cut: bool  # whether the step goes on beyond these columns
 
 
-def circuit_figure(settings: Drawn) -> Sheet:
+def circuit_figure(settings: InstanceSettings) -> Sheet:
     """Draw the preparation and one step. A wide circuit shows a few neighbours, below a map of its layers."""
     circuit = decode_circuit(settings.circuit, 1)
     preparation_steps = len(settings.circuit["prepare"])

@@ -13,9 +13,9 @@ import numpy as np
 
 from cv4q.files.netcdf import Variables
 from cv4q.quantum.noisy_circuit import NoisyCircuit
+from cv4q.statistics.controls import WhitenedControls
 from cv4q.statistics.diagnostics import DiagnosticKind
 from cv4q.statistics.methods import LIGHTCONE, METHODS
-from cv4q.statistics.products import Whitened
 from cv4q.statistics.result import Estimate, terms_by_observable
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.sample_diagnostics import MIN_INSTANCES, sample_weights
@@ -101,10 +101,10 @@ def run(job: Job[Estimating]) -> None:
     job.write("series", {**labels, **variables, **terms, **departures})
 
 
-def _stored_controls(data: Mapping[str, np.ndarray], depth_position: int, instances: int) -> Whitened:
+def _stored_controls(data: Mapping[str, np.ndarray], depth_position: int, instances: int) -> WhitenedControls:
     """Return one n_trot's part of a file of the `controls` job, without the zeros that pad it."""
     rank = data["rank"][depth_position]
-    return Whitened(
+    return WhitenedControls(
         data["value"][depth_position, :instances, :rank], data["weight_covariance"][depth_position, :rank]
     )
 

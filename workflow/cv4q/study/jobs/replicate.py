@@ -15,7 +15,7 @@ from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import Analysis, Task
 from cv4q.study.jobs.job import Job, log, stacked
 from cv4q.study.settings import Replication
-from cv4q.study.simulation import SimulatedDevice
+from cv4q.study.simulation import StudyDevice
 from cv4q.study.tasks import KEYS
 
 # The surrogate is tried with its budget of Pauli terms divided by each of these. The last is the study's own.
@@ -56,7 +56,7 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> _Variab
     """Run all replicates at one n_trot. Every variable's first axis is [task]."""
     noisy_circuit = settings.noisy_circuit(n_trot)
     devices = {
-        basis: SimulatedDevice(settings, noisy_circuit, n_trot, basis, letters, settings.check_terms[basis])
+        basis: StudyDevice(settings, noisy_circuit, n_trot, basis, letters, settings.check_terms[basis])
         for basis, letters in settings.bases.items()
     }
     tasks, task_keys = [], []
@@ -95,9 +95,7 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> _Variab
     return variables
 
 
-def _exact_values(
-    settings: Replication, tasks: list[Task], devices: dict[str, SimulatedDevice]
-) -> list[float]:
+def _exact_values(settings: Replication, tasks: list[Task], devices: dict[str, StudyDevice]) -> list[float]:
     """Return each task's noiseless value: from the state vector, or for a wide circuit from light cones."""
     if settings.is_wide:
         return [task.exact()[0] for task in tasks]
@@ -106,8 +104,11 @@ def _exact_values(
 
 
 def _estimate(settings: Replication, analysis: Analysis, budgets: list[int]) -> _Replicate:
-    estimates = [analysis.fit(METHODS[name], settings.surrogate_terms).of_sums for name in settings.methods]
-    by_budget = [analysis.fit(SURROGATE, terms).of_sums for terms in budgets[:-1]]
+    estimates = [
+        analysis.fit(METHODS[name], settings.surrogate_terms).estimate_without_terms
+        for name in settings.methods
+    ]
+    by_budget = [analysis.fit(SURROGATE, terms).estimate_without_terms for terms in budgets[:-1]]
     if budgets:
         by_budget.append(estimates[settings.methods.index(SURROGATE.name)])
     return _Replicate(

@@ -8,13 +8,13 @@ import numpy as np
 from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Simulation
 from cv4q.study.shots_file import outcome_variable, shot_variables
-from cv4q.study.simulation import SimulatedDevice
+from cv4q.study.simulation import StudyDevice
 
 
 def run(job: Job[Simulation]) -> None:
     settings = job.settings
     n_trot, basis = settings.n_trot, settings.basis
-    device = SimulatedDevice(
+    device = StudyDevice(
         settings, settings.noisy_circuit(n_trot), n_trot, basis, settings.letters, settings.check_terms
     )
     k = next(job.read("instances", "k"))["k"]

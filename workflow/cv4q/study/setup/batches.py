@@ -13,15 +13,15 @@ import yaml
 
 from cv4q.batch.batch_data import BatchData, encode_noisy_circuit
 from cv4q.batch.file import read_batch
-from cv4q.batch.limits import JOB_SECONDS, run_seconds
 from cv4q.batch.stages import check_twirlable
-from cv4q.batch.stretches import stretched
+from cv4q.batch.templates import stretched_delays
 from cv4q.notices import notify
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled, wait_diagnostics
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.observables import pauli_sum
+from cv4q.store.device_time import JOB_SECONDS, run_seconds
 from cv4q.study.device_batches import batch_path, file_digest, missing_jobs, serving_basis
 from cv4q.study.points import experiment_of
 from cv4q.study.settings import MissingJobs, StoredBatch
@@ -46,7 +46,7 @@ class Batches:
     def __init__(self, experiment: Experiment, config: Config, folder: Path) -> None:
         circuit = experiment.circuit_at(1)
         check_twirlable(circuit)
-        if stretched(circuit):
+        if stretched_delays(circuit):
             raise ValueError("The circuit has delays whose duration is a stretch. Give them fixed durations.")
         self.paths = {n_trot: _find_batch(experiment, n_trot, folder) for n_trot in experiment.depths}
         self.absent = [n_trot for n_trot, path in self.paths.items() if not path.exists()]

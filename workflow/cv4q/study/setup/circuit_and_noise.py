@@ -15,12 +15,11 @@ from cv4q.files.circuits import read_circuit
 from cv4q.files.noise import read_noise
 from cv4q.notices import notify
 from cv4q.quantum.circuits.binding import SweptCircuit
-from cv4q.quantum.circuits.from_qiskit import Unfolded, unfold
+from cv4q.quantum.circuits.from_qiskit import UnfoldedCircuit, unfold
 from cv4q.quantum.circuits.ising import ising
-from cv4q.quantum.circuits.items import Mark
-from cv4q.quantum.circuits.layered import Gate, LayeredCircuit
+from cv4q.quantum.circuits.layered import Gate, LayeredCircuit, Mark
 from cv4q.quantum.layering.fit import fit_layers
-from cv4q.quantum.noise.model import Channel, Model, checked_rate
+from cv4q.quantum.noise.model import Channel, NoiseModel, checked_rate
 from cv4q.quantum.noise.public import Noise, as_model
 from cv4q.study.setup.config import ExperimentConfig, NoiseSource
 from cv4q.study.setup.messages import errors_in
@@ -44,7 +43,7 @@ class _CircuitFile:
         self._swept = SweptCircuit(circuit, final=final)
         self.parameters: list[str] = [parameter.name for parameter in circuit.parameters]
 
-    def bind(self, values: Mapping[str, float]) -> Unfolded:
+    def bind(self, values: Mapping[str, float]) -> UnfoldedCircuit:
         """Return the circuit with its parameters' values. `values` may have other parameters too."""
         if not self.parameters:
             return self._fixed_circuit
@@ -52,7 +51,7 @@ class _CircuitFile:
         return self._swept.with_typical_layers(bound)
 
     @cached_property
-    def _fixed_circuit(self) -> Unfolded:
+    def _fixed_circuit(self) -> UnfoldedCircuit:
         return unfold(self._circuit, final=self._final)
 
 
@@ -64,19 +63,19 @@ class SourceFiles:
 
     def __init__(self) -> None:
         self._circuits: dict[tuple[str, str], _CircuitFile] = {}
-        self._models: dict[str, Model] = {}
+        self._models: dict[str, NoiseModel] = {}
 
     def parameters(self, key: str, name: str) -> list[str]:
         with errors_in(key):
             return self._circuit_file(key, name).parameters
 
-    def circuit(self, key: str, name: str, values: Mapping[str, float]) -> Unfolded:
+    def circuit(self, key: str, name: str, values: Mapping[str, float]) -> UnfoldedCircuit:
         with errors_in(key):
             file = self._circuit_file(key, name)
             with errors_in(name):
                 return file.bind(values)
 
-    def model(self, source: NoiseSource) -> Model:
+    def model(self, source: NoiseSource) -> NoiseModel:
         entry = repr(source)
         if entry not in self._models:
             self._models[entry] = _read_model(source)
@@ -125,14 +124,14 @@ def read_circuit_and_noise(
 
 def _read_circuits(
     config: ExperimentConfig, values: Mapping[str, float], files: SourceFiles
-) -> tuple[Unfolded, Unfolded]:
+) -> tuple[UnfoldedCircuit, UnfoldedCircuit]:
     """Return the `prepare` circuit, which is empty if the config has none, and the step."""
     if config.ising:
         step = unfold(ising(n_trot=1, **config.ising.model_dump()))
     else:
         step = files.circuit("step", config.step or "", values)
     if config.prepare is None:
-        return Unfolded(step.qubits, [], step.numbers, None, False), step
+        return UnfoldedCircuit(step.qubits, [], step.numbers, None, False), step
     prepare = files.circuit("prepare", config.prepare, values)
     if prepare.qubits != step.qubits:
         raise ValueError(
@@ -141,7 +140,7 @@ def _read_circuits(
     return prepare, step
 
 
-def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> None:
+def _check_resets(prepare: UnfoldedCircuit, step: UnfoldedCircuit, config: ExperimentConfig) -> None:
     """Refuse a reset at the start of the step, unless the qubit is still in |0⟩ whenever the step starts."""
     reset_qubits = {item.qubits[0] for item in step.items if isinstance(item, Mark) and item.kind == "reset"}
     prepared_qubits: set[int] = set()
@@ -161,7 +160,7 @@ def _check_resets(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -
         )
 
 
-def _check_layouts(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) -> list[str]:
+def _check_layouts(prepare: UnfoldedCircuit, step: UnfoldedCircuit, config: ExperimentConfig) -> list[str]:
     """Refuse circuits that routing has made unfit to follow each other, and return warnings on the others.
 
     Routing leaves a circuit's qubits on other device qubits than those on which they started.
@@ -193,7 +192,7 @@ def _check_layouts(prepare: Unfolded, step: Unfolded, config: ExperimentConfig) 
     return warnings
 
 
-def _read_model(source: NoiseSource) -> Model:
+def _read_model(source: NoiseSource) -> NoiseModel:
     if source.uniform:
         return as_model(Noise.uniform(**source.uniform.model_dump(), when=source.when))
     noise = read_noise(

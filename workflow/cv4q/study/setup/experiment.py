@@ -19,9 +19,9 @@ from cv4q.quantum.noise.readout import ReadoutErrors, checked_preparation
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import sparse_label
-from cv4q.quantum.paulis.observables import default_names, measured_terms, pauli_sum
-from cv4q.quantum.rotations import lower
-from cv4q.quantum.shots.outcomes import INTEGER_QUBITS
+from cv4q.quantum.paulis.observables import builtin_observable_names, measured_terms, pauli_sum
+from cv4q.quantum.rotations import to_rotation_program
+from cv4q.quantum.shots.bits import INTEGER_QUBITS
 from cv4q.study.settings import ObservableSpec
 from cv4q.study.setup.circuit_and_noise import SourceFiles, read_circuit_and_noise
 from cv4q.study.setup.config import ExperimentConfig
@@ -128,7 +128,10 @@ class Experiment:
         gates = len(self.prepare.steps) + len(self.step.steps) * repeats
         if gates > _MAX_GATES:
             raise ValueError(f"The deepest circuit has {gates:,} gates; the limit is {_MAX_GATES:,}.")
-        check_rotations(len(lower(self.prepare).angles) + len(lower(self.step).angles) * repeats)
+        check_rotations(
+            len(to_rotation_program(self.prepare).angles)
+            + len(to_rotation_program(self.step).angles) * repeats
+        )
 
     def _read_scales(self, n_trot: int) -> Scales | float | None:
         """Return the share of each noise rate that PEC cancels at one depth. None stands for all of it."""
@@ -175,7 +178,7 @@ class Experiment:
     def _choose_observables(self) -> None:
         """Set `observables`, `bases_by_label`, `bases` and `device_bases`."""
         config, circuit, used = self.config, self.circuit_at(1), self._used_qubits()
-        defaults = ["weight_1", "nearest_2"] if self.is_large else default_names(used)
+        defaults = ["weight_1", "nearest_2"] if self.is_large else builtin_observable_names(used)
         entries = config.observables or {name: name for name in defaults}
         chosen = Observables(entries, config.bases, circuit, by_gates=self.is_wide or used < self.qubits)
         if not config.device:  # a paid batch must still give its values, so `Batches` tests only unpaid ones
@@ -198,7 +201,7 @@ class Experiment:
         # A device measures every qubit in use, at no cost, so that its shots can serve later observables.
         device_bases = set()
         for basis, needed in self.bases.items():
-            device_bases.add(_fill_gaps(needed, circuit.in_use(chosen.letters[basis])))
+            device_bases.add(_fill_gaps(needed, circuit.basis_on_used_qubits(chosen.letters[basis])))
         self.device_bases = sorted(device_bases)
 
 

@@ -13,9 +13,9 @@ import re
 from collections.abc import Mapping, Sequence
 
 from cv4q.quantum.circuits.layered import LayeredCircuit
-from cv4q.quantum.paulis.bases import group_into_bases, measures
-from cv4q.quantum.paulis.labels import Pauli, basis_letters, sparse_label
-from cv4q.quantum.paulis.observables import Observable, PauliSum, WeightAverage, named_observable, pauli_sum
+from cv4q.quantum.paulis.bases import basis_letters, can_measure, group_into_bases
+from cv4q.quantum.paulis.labels import Pauli, sparse_label
+from cv4q.quantum.paulis.observables import Observable, PauliSum, WeightAverage, builtin_observable, pauli_sum
 from cv4q.study.settings import ObservableSpec, digest
 from cv4q.study.setup.messages import errors_in
 
@@ -108,7 +108,7 @@ class Observables:
             if basis in self.bases[label]:
                 for observable in observables.values():
                     paulis += observable.varying if isinstance(observable, PauliSum) else [observable.factors]
-        qubits = {qubit for pauli in paulis if measures(letters, pauli) for qubit, _ in pauli}
+        qubits = {qubit for pauli in paulis if can_measure(letters, pauli) for qubit, _ in pauli}
         if not qubits:  # even a constant needs shots of some qubit
             qubits = {0}
         return "".join(letter if qubit in qubits else "I" for qubit, letter in enumerate(letters))
@@ -139,9 +139,13 @@ class Observables:
 
     def _built_in(self, name: str, letters: str) -> Observable:
         """Return a built-in observable in one basis, on the qubits that the circuit uses."""
-        in_use = self._circuit.in_use(letters)
-        pairs = [(a, b) for a, b in self._gate_pairs if in_use[a] != "I" and in_use[b] != "I"]
-        return named_observable(name, in_use, pairs)
+        basis_on_used_qubits = self._circuit.basis_on_used_qubits(letters)
+        pairs = [
+            (a, b)
+            for a, b in self._gate_pairs
+            if basis_on_used_qubits[a] != "I" and basis_on_used_qubits[b] != "I"
+        ]
+        return builtin_observable(name, basis_on_used_qubits, pairs)
 
     def _bases_for(self, observable: str | PauliSum) -> list[str]:
         """Return the paper's two bases for a built-in, and for a sum as few as will measure it."""
@@ -169,7 +173,7 @@ def _covering_bases(observable: PauliSum, bases: Mapping[str, str]) -> list[str]
     for pauli in observable.coefficients:
         if not pauli:  # the constant term
             continue
-        able = [basis for basis, letters in bases.items() if measures(letters, pauli)]
+        able = [basis for basis, letters in bases.items() if can_measure(letters, pauli)]
         if not able:
             raise ValueError(
                 f"basis {' or '.join(bases)} cannot measure {sparse_label(pauli)}. Add a basis that does, or "

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import yaml
 
-from cv4q.quantum.paulis.observables import default_names
+from cv4q.quantum.paulis.observables import builtin_observable_names
 from cv4q.study.settings import digest
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
@@ -27,7 +27,7 @@ def published_percentiles(config: Config, experiments: Sequence[Experiment]) -> 
 def _describe(experiment: Experiment) -> dict[str, object] | None:
     """Describe an experiment as the paper's file does, or return None if it uses what the paper did not."""
     config = experiment.config
-    standard = {name: name for name in default_names(experiment.qubits)}
+    standard = {name: name for name in builtin_observable_names(experiment.qubits)}
     if not config.ising or config.prepare or experiment.observables != {"y": standard, "z": standard}:
         return None
     if experiment.has_wrong_model or config.device or config.readout or config.scales is not None:

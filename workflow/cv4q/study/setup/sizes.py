@@ -15,19 +15,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.batch.batch_data import MAX_BITS
 from cv4q.public import inner
+from cv4q.quantum.engines.device import preparation_channel
 from cv4q.quantum.engines.native.engine import BYTES_PER_AMPLITUDE, Engine
 from cv4q.quantum.engines.native.exact import exact_schedule, exact_size
-from cv4q.quantum.engines.simulator import preparation_channel
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.quantum.paulis.observables import MAX_LISTED
 from cv4q.quantum.rotations import Sites
-from cv4q.quantum.shots.outcomes import check_size, outcome_type
-from cv4q.statistics.controls import CONTROL_SETS
+from cv4q.quantum.shots.bits import check_size, outcome_type
+from cv4q.statistics.controls import CONTROL_SETS, MAX_CONTROLS
 from cv4q.statistics.methods import CV4, METHODS
-from cv4q.statistics.products import MAX_CONTROLS
+from cv4q.store.job_shots import MAX_BITS
 from cv4q.study.setup.config import Config
 from cv4q.study.setup.experiment import Experiment
 from cv4q.study.setup.messages import errors_in
@@ -325,4 +324,4 @@ class Sizes:
         program = self._experiment.deepest.program
         sites = program.sites(self._experiment.errors)
         rates = self._preparation_errors().rates
-        return program.after_preparation(np.array(rates), sites) if rates else sites
+        return program.with_preparation_sites(np.array(rates), sites) if rates else sites

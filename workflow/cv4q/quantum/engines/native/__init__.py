@@ -1,1 +1,1 @@
-"""The native engine. docs/engine.md explains how its parts fit together."""
+"""The native engine. docs/performance.md explains how its parts fit together."""

@@ -25,7 +25,7 @@ from cv4q.quantum.engines.native.trajectories import (
 )
 from cv4q.quantum.jit import load
 from cv4q.quantum.rotations import RotationProgram, Sites
-from cv4q.quantum.shots.outcomes import as_outcomes
+from cv4q.quantum.shots.bits import as_outcomes
 
 _KERNEL_SIGNATURE = (
     "int64 int64 float32 int64 int int64 int64 int int64 int uint32 int int int int64 uint32 float64 int64 "

@@ -20,9 +20,9 @@ from cv4q.quantum.engines.native.steps import KIND, MAX_WIDTH, WIDTH, Z0, StepKi
 from cv4q.quantum.jit import load
 from cv4q.quantum.paulis.bit_sets import union
 from cv4q.quantum.paulis.labels import Pauli
-from cv4q.quantum.paulis.packed import Packed, from_words
+from cv4q.quantum.paulis.packed import PackedPauli, from_words
 from cv4q.quantum.rotations import RotationProgram
-from cv4q.quantum.shots.outcomes import as_outcomes
+from cv4q.quantum.shots.bits import as_outcomes
 
 _COST_OF_WRITING = 10_000  # of writing down one step in Python
 _BYTES_PER_AMPLITUDE = 80  # with the temporaries of one step
@@ -36,7 +36,7 @@ class ConeState:
     steps: Integers  # [step, column]
     tangents: Floats  # [step, second or first rotation]
     readings: dict[
-        Pauli, Packed | None
+        Pauli, PackedPauli | None
     ]  # each Pauli on the bits of the state's index; None if its value is 0
 
     @property

@@ -3,7 +3,7 @@
 A qubit joins the state when a rotation first moves it out of |0⟩, and leaves it when it is measured.
 Joining is also called waking, and leaving retiring. `steps.py` describes the steps.
 
-A `Packed` Pauli is its X part, its Z part and a power of i. A set of qubits is the bits of an integer.
+A `PackedPauli` Pauli is its X part, its Z part and a power of i. A set of qubits is the bits of an integer.
 """
 
 import math
@@ -12,8 +12,8 @@ import numpy as np
 
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.engines.native.steps import COLUMNS, NEVER_SET, StepKind
-from cv4q.quantum.paulis.bit_sets import descending
-from cv4q.quantum.paulis.packed import Packed, multiply
+from cv4q.quantum.paulis.bit_sets import members_descending
+from cv4q.quantum.paulis.packed import PackedPauli, multiply
 
 # Rotations leave out their factor cos(angle/2). The state is scaled before its norm nears float32's range.
 _MAX_GROWTH = 2.0**30
@@ -30,19 +30,19 @@ class Tableau:
 
     def __init__(self, half: int) -> None:
         self._half = half
-        self._images: dict[int, Packed] = {}
+        self._images: dict[int, PackedPauli] = {}
         self._known = 0  # the qubits whose generators are in `_images`
         self._generators_on: dict[
             int, set[int]
         ] = {}  # [qubit] at least the generators whose image acts on it
 
-    def image(self, pauli: Packed) -> Packed:
+    def image(self, pauli: PackedPauli) -> PackedPauli:
         x, z, phase = pauli
         if not (x | z) & self._known:
             return pauli
         result = x & ~self._known, z & ~self._known, phase
         for part, first in ((x, 0), (z, self._half)):
-            for qubit in descending(part & self._known):
+            for qubit in members_descending(part & self._known):
                 result = multiply(result, self._images[first + qubit])
         return result
 
@@ -61,9 +61,9 @@ class Tableau:
                 self._generators_on[control].add(generator)
             self._images[generator] = x, z, phase
 
-    def quarter_turn(self, axis: Packed) -> None:
+    def quarter_turn(self, axis: PackedPauli) -> None:
         """Follow the state through exp(−iπ/4·G): images Q that anticommute with G become −iGQ."""
-        qubits, turned = list(descending(axis[0] | axis[1])), set()
+        qubits, turned = list(members_descending(axis[0] | axis[1])), set()
         for generator in self._visit(qubits):
             image = self._images[generator]
             if (image[0] & axis[1] ^ image[1] & axis[0]).bit_count() % 2:
@@ -103,11 +103,11 @@ class StepWriter:
         steps = np.array(self._steps, dtype=np.int64).reshape(-1, COLUMNS)
         return steps, np.reshape(self._tangents, (-1, 2))
 
-    def rotate(self, pauli: Packed, bit: int, tangent: float) -> None:
+    def rotate(self, pauli: PackedPauli, bit: int, tangent: float) -> None:
         """Add a rotation whose half angle has this tangent, and which the sign bit `bit` negates."""
         self._rotate_image(self._wake(pauli), bit, tangent)
 
-    def diagonalise(self, pauli: Packed) -> None:
+    def diagonalise(self, pauli: PackedPauli) -> None:
         """Turn a measured Pauli into a product of Zs, by a quarter turn about its product with one Z."""
         x, z, _ = self._wake(pauli)
         if x:
@@ -117,7 +117,7 @@ class StepWriter:
             self._rotate_image(axis, NEVER_SET, 1.0)
             self._tableau.quarter_turn(axis)
 
-    def measure(self, pauli: Packed) -> None:
+    def measure(self, pauli: PackedPauli) -> None:
         """Measure a diagonal Pauli and retire one of its qubits. Whatever comes later commutes with it."""
         qubits = self._tableau.image(pauli)[1] & ~self._retired
         z = self._index_mask(qubits)
@@ -127,7 +127,7 @@ class StepWriter:
         position = z.bit_length() - 1
         self._emit(StepKind.MEASURE, 1 << position, z, len(self.feedback))
         qubit = self.live.pop(position)
-        for other in descending(qubits ^ 1 << qubit):
+        for other in members_descending(qubits ^ 1 << qubit):
             self._tableau.cnot(other, qubit)
         self.feedback.append(self._tableau.with_z(qubit))
         self._retired |= 1 << qubit
@@ -137,12 +137,12 @@ class StepWriter:
         """Do the diagonal rotations that are still waiting."""
         self._emit_diagonals(self._waiting)
 
-    def on_state(self, pauli: Packed) -> Packed | None:
+    def on_state(self, pauli: PackedPauli) -> PackedPauli | None:
         """Return the Pauli on the bits of the state's index, or None if it moves a qubit still in |0⟩."""
         x, z, phase = self._tableau.image(pauli)
         return None if x & ~self._woken else (self._index_mask(x), self._index_mask(z), phase)
 
-    def _wake(self, pauli: Packed) -> Packed:
+    def _wake(self, pauli: PackedPauli) -> PackedPauli:
         """Wake one qubit if the Pauli moves any in |0⟩. Return its image, which moves only live qubits.
 
         One is enough, because CNOTs that are controlled by a qubit in |0⟩ are free, and clear the others.
@@ -150,7 +150,7 @@ class StepWriter:
         image = self._tableau.image(pauli)
         if not image[0] & ~self._woken:
             return image
-        *others, first = descending(image[0] & ~self._woken)
+        *others, first = members_descending(image[0] & ~self._woken)
         for other in others:
             self._tableau.cnot(first, other)
         self.live.append(first)
@@ -158,7 +158,7 @@ class StepWriter:
         self._emit(StepKind.GROW)
         return self._tableau.image(pauli) if others else image
 
-    def _rotate_image(self, image: Packed, bit: int, tangent: float) -> None:
+    def _rotate_image(self, image: PackedPauli, bit: int, tangent: float) -> None:
         x, z, phase = self._index_mask(image[0]), self._index_mask(image[1]), image[2]
         if phase >= 2:
             tangent = -tangent
@@ -204,6 +204,6 @@ class StepWriter:
     def _index_mask(self, qubits: int) -> int:
         """Return the index bits of the live ones among these qubits. Z on any other qubit is 1."""
         mask = 0
-        for qubit in descending(qubits & (self._woken ^ self._retired)):
+        for qubit in members_descending(qubits & (self._woken ^ self._retired)):
             mask |= 1 << self.live.index(qubit)
         return mask

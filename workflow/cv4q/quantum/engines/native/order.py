@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from cv4q.quantum.engines.native.rotation_cones import RotationCones
 from cv4q.quantum.engines.native.steps import INDEX_BITS
-from cv4q.quantum.paulis.bit_sets import ascending, descending, union
+from cv4q.quantum.paulis.bit_sets import members_ascending, members_descending, union
 
 # How many orders the search keeps. On lattices of a hundred qubits, 16 times as many save under 5%.
 _BEAM = 32
@@ -56,7 +56,9 @@ class MeasurementOrder:
         """Yield for each measurement the rotations of its cone that are still to do, and its index."""
         done = awake = 0
         for index in order:
-            rows, awake = self._rotation_cones.waking_late(ascending(self._cones[index] & ~done), awake)
+            rows, awake = self._rotation_cones.waking_late(
+                members_ascending(self._cones[index] & ~done), awake
+            )
             done |= self._cones[index]
             yield rows, index
 
@@ -74,7 +76,7 @@ class MeasurementOrder:
             del rotations_left[index]
             due = self._cones[index] & waiting
             waiting ^= due
-            for other in descending(union(self._owners, ascending(due)) & ~(1 << index)):
+            for other in members_descending(union(self._owners, members_ascending(due)) & ~(1 << index)):
                 rotations_left[other] = (self._cones[other] & waiting).bit_count()
                 heapq.heappush(queue, (rotations_left[other], other))
         return order
@@ -82,7 +84,7 @@ class MeasurementOrder:
     def searched_order(self) -> Sequence[int] | None:
         """Return a cheap order from a beam search, or None if all orders are far too wide."""
         wakes = [
-            union(self._rotation_cones.moved, ascending(cone)) | moved
+            union(self._rotation_cones.moved, members_ascending(cone)) | moved
             for cone, moved in zip(self._cones, self._moved, strict=True)
         ]
         return _search(tuple(self._cones), tuple(wakes))
@@ -97,17 +99,17 @@ def _search(cones: tuple[int, ...], wakes: tuple[int, ...]) -> tuple[int, ...] |
     """
     waking = [0] * max(wakes).bit_length()  # [qubit] the measurements that wake it
     for index, qubits in enumerate(wakes):
-        for qubit in descending(qubits):
+        for qubit in members_descending(qubits):
             waking[qubit] |= 1 << index
     # [measurement] itself, and the others that wake one of its qubits
-    near = [union(waking, descending(qubits)) | 1 << index for index, qubits in enumerate(wakes)]
+    near = [union(waking, members_descending(qubits)) | 1 << index for index, qubits in enumerate(wakes)]
 
     order, left = [], (1 << len(wakes)) - 1
     while left:
         part, new = 0, left & -left  # a part grows from the first measurement that is left
         while new:
             part |= new
-            new = union(near, descending(new)) & ~part
+            new = union(near, members_descending(new)) & ~part
         part_order = _beam_search(part, cones, wakes, near)
         if part_order is None:
             return None
@@ -126,7 +128,9 @@ def _beam_search(part: int, cones: Sequence[int], wakes: Sequence[int], near: li
             if not candidates:
                 candidates = left
             # An option is the number of qubits that are awake after a measurement, and that measurement.
-            options = [((awake | wakes[index]).bit_count(), index) for index in descending(candidates)]
+            options = [
+                ((awake | wakes[index]).bit_count(), index) for index in members_descending(candidates)
+            ]
             fewest_woken, thriftiest = min(options)
             # A measurement that leaves the state no wider than it was has no reason to wait.
             if awake and fewest_woken <= awake.bit_count() + 1:

@@ -29,7 +29,7 @@ from cv4q.quantum.engines.native.steps import (
     WEIGH_FORM,
     StepKind,
 )
-from cv4q.quantum.paulis.bit_sets import descending
+from cv4q.quantum.paulis.bit_sets import members_descending
 
 # With fewer live qubits or fewer turns than these, a block costs more than it saves.
 _MIN_WIDTH = 14
@@ -70,7 +70,7 @@ def in_passes(schedule: Schedule) -> Passes:
     slots: list[int] = []  # for each bit of the schedule's index, the bit of the kernel's
 
     def on_slots(mask: int) -> int:
-        return sum(slots[position] for position in descending(mask))
+        return sum(slots[position] for position in members_descending(mask))
 
     rows = zip(schedule.steps.tolist(), schedule.tangents.tolist(), strict=True)
     for (kind, _, x, z, bit, z0, bit0), (tangent, tangent0) in rows:

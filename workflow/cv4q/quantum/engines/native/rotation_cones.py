@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 
 from cv4q.arrays import Integers
-from cv4q.quantum.paulis.bit_sets import descending
+from cv4q.quantum.paulis.bit_sets import members_descending
 from cv4q.quantum.paulis.packed import as_integers
 
 
@@ -56,7 +56,7 @@ class RotationCones:
             for factor in factors:
                 paulis_with[factor] |= cones[index]
                 near[factor - self._half] |= 1 << index
-        members = lru_cache(1024)(lambda indices: list(descending(indices)))
+        members = lru_cache(1024)(lambda indices: list(members_descending(indices)))
         for row in among:
             factors, bit = self._factors[row], 1 << row
             anticommuting = candidates = 0

@@ -20,7 +20,7 @@ from cv4q.quantum.engines.native.live_qubits import StepWriter
 from cv4q.quantum.engines.native.order import MeasurementOrder
 from cv4q.quantum.engines.native.rotation_cones import RotationCones, factor_lists, rows_by_generator, x_parts
 from cv4q.quantum.engines.native.steps import INDEX_BITS, KIND, MAX_WIDTH, WIDTH, StepKind
-from cv4q.quantum.paulis.bit_sets import descending, to_integer
+from cv4q.quantum.paulis.bit_sets import members_descending, to_integer
 from cv4q.quantum.paulis.packed import from_integers, from_words
 from cv4q.quantum.rotations import RotationProgram
 
@@ -165,7 +165,7 @@ class _Scheduler:
             _, z, phase = writer.on_state(pauli) or (0, 0, 0)
             if phase == 2:  # the Pauli has the sign i² = −1
                 offset |= 1 << qubit
-            for position in descending(z):
+            for position in members_descending(z):
                 readout[position] |= 1 << qubit
         negated = [
             reduce(xor, (self._bits_with[factor] for factor in generators), 0)
