@@ -9,7 +9,7 @@ import numpy as np
 import cv4q
 from benchmarks.cases import PAPER_INSTANCES, paper_pec
 from benchmarks.measuring import print_table
-from cv4q.statistics.methods import BASIC, CENTERED, CV1, CV2, apply_method
+from cv4q.statistics.methods import BASIC, CENTERED, CV1, CV2
 from cv4q.statistics.plausibility import implausibility
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.sample_diagnostics import sample_diagnostics
@@ -56,9 +56,9 @@ def coverage_row(name, qpd, instances, replicates):
         means = 0.8 * factors[:, np.arange(qpd.num_sites), sample.k].prod(axis=2).T
         x = 2 * rng.binomial(shots, (1 + means) / 2) / shots - 1
         for number, method in enumerate(METHODS):
-            values, variances, *_ = apply_method(method.name, sample, x)
-            covered[number] += np.abs(values - exact) <= 1.96 * np.sqrt(variances)
-        if sample_diagnostics(sample, CV2.name):
+            fit = method.apply(sample, x)
+            covered[number] += np.abs(fit.values - exact) <= 1.96 * np.sqrt(fit.variances)
+        if sample_diagnostics(sample, CV2):
             warned += 1
     return {
         "case": name,
