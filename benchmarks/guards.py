@@ -56,8 +56,8 @@ def coverage_row(name, qpd, instances, replicates):
         means = 0.8 * factors[:, np.arange(qpd.num_sites), sample.k].prod(axis=2).T
         x = 2 * rng.binomial(shots, (1 + means) / 2) / shots - 1
         for number, method in enumerate(METHODS):
-            values, variances, *_ = method.apply(sample, x)
-            covered[number] += np.abs(values - exact) <= 1.96 * np.sqrt(variances)
+            fit = method.apply(sample, x)
+            covered[number] += np.abs(fit.values - exact) <= 1.96 * np.sqrt(fit.variances)
         if sample_diagnostics(sample, CV2):
             warned += 1
     return {

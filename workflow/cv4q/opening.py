@@ -11,15 +11,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import chardet
-
 from cv4q.notices import notify
 
 FilePath = str | os.PathLike[str]
 MAX_BYTES = 2**29
 
 _ENCODINGS = [
-    *("utf-8", "utf-8-sig", "cp1252"),
+    *("ascii", "utf-8", "utf-8-sig", "cp1252"),
     *("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
 ]
 _NETCDF_SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -49,11 +47,15 @@ def decode(content: bytes, path: FilePath) -> str:
     What is not UTF-8, UTF-16 or UTF-32 is read as Windows-1252. That gives a `UnicodeWarning`, since a file
     does not say which code page it is in.
     """
+    import chardet  # a study's numerous jobs read no text, and so need not load it
+
     encoding = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"]
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        raise ValueError(f"{path} is cut short, compressed or no text file. Save it as UTF-8.") from None
+        raise ValueError(
+            f"{path} is cut short, compressed or no text file. Save it as text in UTF-8, and a table as CSV."
+        ) from None
     if "\0" in text:
         raise ValueError(
             f"{path} is damaged, compressed or no text file: it holds zero bytes. Save it as plain text, "

@@ -70,8 +70,8 @@ def check_signs_are_not_random(
         raise ValueError(
             "runs of the same circuit read clearly opposite results, as they do while a measurement twirl "
             f"has not been undone. They may be a batch's. {TWIRL_REMEDY} If they are not, undo your own "
-            "twirl, and check that each result is in the place of its row of k. If a qubit is stuck, give the "
-            "readout's calibration too."
+            "twirl, and check that each result is in the place of its row of k. If a qubit is stuck, give "
+            "the readout's calibration too."
         )
 
 
