@@ -12,7 +12,7 @@ import cv4q
 from cv4q.cli.main import main
 from cv4q.files.netcdf import read_netcdf
 from support import DATA
-from support.workflows import NUMBERS, snakemake, table
+from support.workflows import NUMBERS, snakemake_in_process, table
 
 RELEASE = DATA / "release-1"
 
@@ -48,7 +48,7 @@ def test_the_stored_shots_still_give_the_stored_estimates():
 def test_the_config_still_runs_over_its_old_results(tmp_path):
     """Another release may draw other random numbers, but the tasks and columns stay."""
     folder = shutil.copytree(RELEASE, tmp_path / "old")
-    snakemake(folder, NUMBERS)
+    snakemake_in_process(folder, NUMBERS)
     old, new = table(RELEASE), table(folder)
     assert list(new)[: len(old.columns)] == list(old)
     fixed = ["experiment", "n_trot", "basis", "observable", "method", "exact", "gamma"]

@@ -13,7 +13,7 @@ from qiskit.primitives import BitArray, DataBin, SamplerPubResult, StatevectorSa
 import cv4q
 from cv4q.cli.main import main
 from support import DATA
-from support.workflows import NUMBERS, snakemake, snakemake_in_process, table
+from support.workflows import NUMBERS, snakemake_in_process, table
 
 RELEASE = DATA / "release-1.1"
 SCHEDULED = DATA / "release-1.1-scheduled"
@@ -102,7 +102,7 @@ def test_the_scales_still_fit_their_circuit():
 @pytest.mark.slow
 def test_the_config_still_runs_and_keeps_its_batch(tmp_path):
     folder = shutil.copytree(RELEASE, tmp_path / "old")
-    snakemake(folder, NUMBERS, "plan")
+    snakemake_in_process(folder, NUMBERS, "plan")
     assert (folder / BATCH).read_bytes() == (RELEASE / BATCH).read_bytes()
     for name in ("estimates", "terms", "plan"):
         old = table(RELEASE, name)

@@ -15,7 +15,7 @@ from qiskit.primitives import StatevectorSampler
 import cv4q
 from cv4q.cli.main import main
 from support import DATA
-from support.workflows import NUMBERS, snakemake, table
+from support.workflows import NUMBERS, snakemake_in_process, table
 
 RELEASE = DATA / "release-1.2"
 BATCH = "measured/device/n2.nc"  # two rounds, each of one job with checks
@@ -93,7 +93,7 @@ def test_an_estimator_finds_its_batch_once_the_folder_is_adopted(order, tmp_path
 @pytest.mark.slow
 def test_the_config_still_runs_and_keeps_its_batch(tmp_path):
     folder = shutil.copytree(RELEASE, tmp_path / "old")
-    snakemake(folder, NUMBERS, "results/departures.csv", "plan")
+    snakemake_in_process(folder, NUMBERS, "results/departures.csv", "plan")
     assert (folder / BATCH).read_bytes() == (RELEASE / BATCH).read_bytes()
     for name in ("estimates", "terms", "departures", "plan"):
         old = table(RELEASE, name)

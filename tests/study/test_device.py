@@ -19,7 +19,6 @@ from support.workflows import (
     NUMBERS,
     jobs_due,
     jobs_run,
-    snakemake,
     snakemake_in_process,
     table,
     tiny,
@@ -74,7 +73,7 @@ def contents(folder):
 
 @pytest.mark.slow
 def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
-    assert jobs_run(snakemake(folder)) == {"export"}
+    assert jobs_run(snakemake_in_process(folder)) == {"export"}
     assert "| measured/a/n2.nc | 1 of 1 | 52,096 |" in (folder / "results/missing.md").read_text()
     drawn = cv4q.Batch.load("measured/a/n1.nc")
     shutil.rmtree(folder / "measured")
@@ -84,7 +83,9 @@ def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
     submit_as_documented(sampler())
     before = contents(folder)
 
-    assert not any(job.startswith(("sample", "simulate")) for job in jobs_run(snakemake(folder, NUMBERS)))
+    assert not any(
+        job.startswith(("sample", "simulate")) for job in jobs_run(snakemake_in_process(folder, NUMBERS))
+    )
     assert not list(folder.glob("results/missing.*"))
     assert cv4q.missing_batches() == []
     first = table(folder)
@@ -98,7 +99,7 @@ def test_from_export_to_report_and_back_after_an_edit_and_a_loss(folder):
     snakemake_in_process(write_config(folder, edited), "--delete-all-output")
     for name in ("results", ".snakemake"):
         shutil.rmtree(folder / name)
-    assert "keeps its own 64 shots and noise" in snakemake(folder)
+    assert "keeps its own 64 shots and noise" in snakemake_in_process(folder)
     assert len(before) == 2
     assert contents(folder) == before
     again = table(folder)
@@ -118,7 +119,7 @@ def test_the_default_checks_correct_a_device_with_three_times_the_noise(folder):
     assert contents(folder).items() > before.items()
     assert "| measured/a/n2.nc | 1 of 1 | 52,096 |" in page
     submit_as_documented(sampler(3 * RATE))
-    assert "n1.nc: The batch was drawn without checks" in snakemake(folder)
+    assert "n1.nc: The batch was drawn without checks" in snakemake_in_process(folder)
 
     old, new = (table(folder).query(f"n_trot == {n_trot}") for n_trot in (1, 2))
     assert (old.bias.abs() > 5 * old.stderr).all() and not (old.checks.any() or old.correction.any())
@@ -133,7 +134,9 @@ def test_the_default_checks_correct_a_device_with_three_times_the_noise(folder):
     assert "1 of the 2 tasks have no checks" in (folder / "results/report.html").read_text()
 
     # The batch keeps its checks, and they serve an observable that they were not drawn for.
-    snakemake(write_config(folder, config(noise | {"observables": {"later": "Z1"}}, checks=0)), NUMBERS)
+    snakemake_in_process(
+        write_config(folder, config(noise | {"observables": {"later": "Z1"}}, checks=0)), NUMBERS
+    )
     later = table(folder).iloc[-1]
     assert "keeps its own 75 checks" in later.note
     assert abs(later.bias) < 3 * later.stderr < abs(later.correction)
@@ -151,7 +154,7 @@ def test_raising_the_instances_exports_the_difference_and_the_raw_values_cost_no
     for _ in range(2):
         assert "| measured/a/n2.nc | 1 of 2 | 66,048 |" in export_batches(configure(400))
     # A round that was not sent is not waited for, once the config no longer needs it.
-    snakemake(configure(100), NUMBERS)
+    snakemake_in_process(configure(100), NUMBERS)
     first = table(folder)
     expected = [earlier.estimate(method=method).value[0] for method in first.method]
     assert first.value.tolist() == pytest.approx(expected)
@@ -159,7 +162,7 @@ def test_raising_the_instances_exports_the_difference_and_the_raw_values_cost_no
 
     export_batches(configure(400))
     submit_as_documented(sampler())
-    assert "keeps its own" not in snakemake(folder, NUMBERS)
+    assert "keeps its own" not in snakemake_in_process(folder, NUMBERS)
     batch, more = cv4q.Batch.load("measured/a/n2.nc"), table(folder)
     assert batch.estimate(jobs=[0]).value == earlier.estimate().value
     assert (more.instances == 400).all() and (more.checks == 160).all()
@@ -185,7 +188,7 @@ def test_only_what_is_missing_is_listed_or_drawn(folder):
 
     measure("measured/a/n2.nc")
     before = contents(folder)
-    snakemake(folder, "export", NUMBERS, "results/plan.csv", "--forceall")
+    snakemake_in_process(folder, "export", NUMBERS, "results/plan.csv", "--forceall")
     assert contents(folder) == before
     estimates, direct = table(folder), batch.estimate(method="cv2")
     assert estimates.instances.tolist() == [300, 300, 100, 100]

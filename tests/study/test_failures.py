@@ -42,11 +42,8 @@ def finished_jobs(output):
 
 def test_resuming_after_kills(tmp_path, uninterrupted):
     folder, done = write_config(tmp_path, CONFIG), set()
-    for starts, seconds in (
-        (3, 0.02),
-        (1, 0.12),
-        (3, 0.25),
-    ):  # the kill comes so long after so many jobs start
+    # Each kill comes so many seconds after so many jobs have started.
+    for starts, seconds in ((3, 0.02), (1, 0.12), (3, 0.25)):
         process = subprocess.Popen(
             RESUME, cwd=folder, stderr=subprocess.PIPE, text=True, start_new_session=True
         )

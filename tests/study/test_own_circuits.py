@@ -11,7 +11,7 @@ from cv4q.study.setup.config_file import read_yaml
 from cv4q.study.setup.study import Study
 from support import ROOT
 from support.configs import load_config
-from support.workflows import NUMBERS, UNIFORM, snakemake, table, tiny, write_config
+from support.workflows import NUMBERS, UNIFORM, snakemake_in_process, table, tiny, write_config
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("own circuits")]
 
@@ -41,7 +41,7 @@ def shipped_estimates(tmp_path_factory):
         assert Study(load_config(config, local=False)).summarize().settings.published == {}
         experiments += [entry | {"n_trot": depths} for entry in config["experiments"]]
     folder = write_config(tmp_path_factory.mktemp("shipped"), {"experiments": experiments})
-    snakemake(folder, NUMBERS)
+    snakemake_in_process(folder, NUMBERS)
     return table(folder)
 
 
@@ -85,7 +85,7 @@ def test_degenerate_cases_with_one_shot(tmp_path):
         experiment("hopeless", noise={"uniform": {"one_qubit": 0.3}}),
     ]
     config = tiny(shots=1, experiments=experiments, methods=["basic", "centered", "cv2", "auto", "surrogate"])
-    assert "Warning" not in snakemake(write_config(tmp_path, config))
+    assert "Warning" not in snakemake_in_process(write_config(tmp_path, config))
     estimates = table(tmp_path).set_index(["experiment", "method"]).sort_index()
     assert np.isfinite(estimates[["value", "stderr"]]).all(axis=None)
     assert estimates.loc["no-layer"].exact.tolist() == pytest.approx([np.cos(1.4)] * 5)
@@ -120,7 +120,7 @@ def test_a_wrong_noise_model_leaves_the_bias_that_it_should(tmp_path, engine, ta
     }
     experiments = [wrong | {"observables": {"z": "Z1"}}]
     config = tiny(engine=engine, instances=400, shots=256, experiments=experiments)
-    snakemake(write_config(tmp_path, config), target)
+    snakemake_in_process(write_config(tmp_path, config), target)
     row = table(tmp_path).iloc[-1]
     assert row.bias == pytest.approx(np.cos(0.5) * (np.exp(-2 * 0.15) - 1), abs=4 * row.stderr)
     assert row.bias < -10 * row.stderr

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from support import ROOT
-from support.workflows import NUMBERS, jobs_due, jobs_run, snakemake, write_config
+from support.workflows import NUMBERS, jobs_due, jobs_run, snakemake, snakemake_in_process, write_config
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("reruns")]
 
@@ -47,7 +47,7 @@ def finished(tmp_path_factory):
     folder = write_config(tmp_path_factory.mktemp("finished"), CONFIG)
     for name, text in FILES.items():
         (folder / name).write_text(text)
-    assert jobs_run(snakemake(folder)) == EVERYTHING
+    assert jobs_run(snakemake_in_process(folder)) == EVERYTHING
     return folder
 
 
@@ -132,14 +132,14 @@ def test_config_edits(folder, file, old, new, expected):
 def test_a_rerun_equals_a_run_from_scratch(folder, finished, replacements):
     for old, new in replacements.items():
         edit(folder / "config/config.yaml", old, new)
-    snakemake(folder, NUMBERS)
+    snakemake_in_process(folder, NUMBERS)
     patterns = "estimates.csv", "summary.*"
     incremental = contents(folder, *patterns)
     assert incremental != contents(finished, *patterns)
 
     shutil.rmtree(folder / "results")
     shutil.rmtree(folder / ".snakemake")
-    snakemake(folder, NUMBERS)
+    snakemake_in_process(folder, NUMBERS)
     assert incremental == contents(folder, *patterns)
 
 

@@ -20,7 +20,7 @@ from cv4q.study.tables.estimates import gather_terms
 from cv4q.study.tables.tasks import by_experiment
 from support import ROOT
 from support.configs import export_batches
-from support.workflows import NUMBERS, jobs_due, snakemake, table, tiny, write_config
+from support.workflows import NUMBERS, jobs_due, snakemake_in_process, table, tiny, write_config
 
 pytestmark = pytest.mark.xdist_group("sweeps")
 MARKUP = "=<i>|"  # a parameter's name
@@ -57,7 +57,7 @@ def write_study(folder, settings):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = write_study(tmp_path_factory.mktemp("sweep"), config([0.8, 0.2]))
-    snakemake(folder)
+    snakemake_in_process(folder)
     return folder
 
 
@@ -116,13 +116,13 @@ def test_the_report_and_the_terminal_show_one_curve(finished):
 def test_one_more_point_runs_no_other_and_equals_a_run_from_scratch(finished, tmp_path):
     folder = write_config(shutil.copytree(finished, tmp_path / "edited"), config([0.8, 0.5, 0.2]))
     due = jobs_due(folder)
-    snakemake(folder, NUMBERS)
+    snakemake_in_process(folder, NUMBERS)
     (point,) = set(table(folder).query("sweep_gamma == 0.5").point)
     jobs = ("sample/{}/n2", "simulate/{}/n2_z", "controls/{}/cv2", "estimate/{}/z_weight_1")
     assert due == {job.format(point) for job in jobs} | SUMMARIES
 
     fresh = write_study(tmp_path / "fresh", config([0.2, 0.5, 0.8]))
-    snakemake(fresh, NUMBERS)
+    snakemake_in_process(fresh, NUMBERS)
     for name in TABLES:
         assert (folder / "results" / name).read_bytes() == (fresh / "results" / name).read_bytes()
 
@@ -142,7 +142,7 @@ def test_plans_and_calibration_have_the_coordinate(tmp_path):
     (experiment,) = tiny()["experiments"]
     experiment |= {"ising": {}, "sweep": {"qubits": [3, 2]}, "n_trot": 1}
     settings = tiny(experiments=[experiment], replicates=4, replicates_per_job=2)
-    snakemake(write_config(tmp_path, settings), "plan", "calibrate")
+    snakemake_in_process(write_config(tmp_path, settings), "plan", "calibrate")
     for name in ("plan", "calibration"):
         assert table(tmp_path, name)[["experiment", "sweep_qubits"]].values.tolist() == [
             ["a", qubits] for qubits in (2, 2, 3, 3)
@@ -162,7 +162,7 @@ def test_terms_over_several_bases_and_of_a_wide_circuit(tmp_path):
     mixed = plain | {"observables": {"e": {"Z0 Z1": -2, "Y1": 0.5, "Z2": 3, "I": 1}}, "bases": ["z", "zyz"]}
     wide = plain | {"name": "w", "ising": {"qubits": 70}, "observables": {"e": {"Z0": 2, "Y1": -1}}}
     settings = tiny(experiments=[mixed, wide], methods=["lightcone"], shots=2000, instances=8)
-    snakemake(write_config(tmp_path, settings), NUMBERS)
+    snakemake_in_process(write_config(tmp_path, settings), NUMBERS)
     terms = table(tmp_path, "terms")
     assert len(terms) == 5
     for row in terms.itertuples():
@@ -194,7 +194,7 @@ def test_on_a_device_no_point_is_paid_for_twice(tmp_path):
     assert paid_for(h=[1, 0.5]) == ["a@J_0.15@dt_0.5@h_0.5@qubits_3"]
     assert paid_for(h=[2, "5e-1", 1], J=0.15) == ["a@J_0.15@dt_0.5@h_2@qubits_3"]
     assert paid_for(h=[0.5, 1, 2]) == []
-    snakemake(tmp_path)
+    snakemake_in_process(tmp_path)
     estimates, terms = table(tmp_path), table(tmp_path, "terms")
     assert estimates.exact.values == pytest.approx(np.cos(estimates.sweep_h.values), abs=1e-12)
     assert (estimates.bias.abs() < 4 * estimates.stderr).all()
@@ -207,7 +207,7 @@ def test_the_shipped_example(tmp_path):
     """Three of its 13 points are run. A point's numbers do not depend on the others."""
     shipped = read_yaml(ROOT / "config/kick.yaml")
     shipped["experiments"][0]["sweep"]["theta"]["points"] = 3
-    snakemake(write_config(tmp_path, shipped), NUMBERS)
+    snakemake_in_process(write_config(tmp_path, shipped), NUMBERS)
     curve = table(tmp_path).query("method == 'surrogate'")
     assert curve.sweep_theta.values == pytest.approx(np.linspace(0, np.pi / 2, 3))
     assert curve.exact.values[[0, -1]] == pytest.approx([1, 0], abs=1e-12)

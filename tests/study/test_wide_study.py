@@ -16,7 +16,7 @@ from cv4q.study.setup.study import Study
 from support import ROOT
 from support.configs import load_config
 from support.wide_cases import eagle_layers, kicked_ising
-from support.workflows import NUMBERS, UNIFORM, snakemake, snakemake_in_process, table, write_config
+from support.workflows import NUMBERS, UNIFORM, snakemake_in_process, table, write_config
 
 
 def chain(qubits, **changes):
@@ -83,7 +83,7 @@ def test_a_gamma_past_the_range_of_a_float(tmp_path):
         "replicates_per_job": 2,
         "experiments": [experiment],
     }
-    assert "Warning" not in snakemake(write_config(tmp_path, config), "all", "calibrate")
+    assert "Warning" not in snakemake_in_process(write_config(tmp_path, config), "all", "calibrate")
     estimates, short = table(tmp_path), Statevector(cv4q.ising(7, 2, J=0.5))
     expected = [2 * short.expectation_value(Pauli("Y"), [0]), short.expectation_value(Pauli("Z"), [3])]
     np.testing.assert_allclose(estimates.exact, np.repeat(expected, 2), atol=1e-12)

@@ -4,13 +4,19 @@ import contextlib
 import io
 import os
 import re
+import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import pandas as pd
 import yaml
 
+from cv4q.study.jobs import __main__ as job_main
+from cv4q.study.jobs.job import log as job_log
 from support import ROOT
 
 NUMBERS = "results/estimates.csv"
@@ -69,18 +75,40 @@ def snakemake(folder, *arguments, fails=False, **options):
 
 
 def snakemake_in_process(folder, *arguments, fails=False):
-    """Call Snakemake in this process, and return its log.
+    """Run Snakemake and its jobs in this process, and return the log with all warnings.
 
-    That saves a launch's imports. The log lacks Python's warnings and the jobs' output.
+    A tiny job spends most of its time on imports, which this saves. Tests of the jobs as processes, such as
+    those that kill them, use `snakemake` instead.
     """
     from snakemake.cli import args_to_api, parse_args
 
     output = io.StringIO()
-    with contextlib.chdir(folder), contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
-        parser, options = parse_args([*arguments, "--snakefile", str(ROOT / "Snakefile"), "--cores=2"])
+    with (
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(output),
+        contextlib.redirect_stderr(output),
+        warnings.catch_warnings(record=True) as caught,
+        mock.patch("snakemake.shell.sp", SimpleNamespace(**vars(subprocess) | {"Popen": _run_job})),
+        mock.patch.multiple(job_main, _limit_threads=mock.DEFAULT, _import_package=mock.DEFAULT),
+    ):
+        warnings.simplefilter("default")
+        for category in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
+            warnings.simplefilter("ignore", category)  # as Python does outside tests
+        parser, options = parse_args([*arguments, "--snakefile", str(ROOT / "Snakefile"), "--cores=1"])
         succeeded = args_to_api(options, parser)
-    assert succeeded != fails, output.getvalue()[-4000:]
-    return output.getvalue()
+    log = output.getvalue() + "".join(f"{one.category.__name__}: {one.message}\n" for one in caught)
+    assert succeeded != fails, log[-4000:]
+    return log
+
+
+def _run_job(shell_command, **_):
+    """Stand in for the process that Snakemake starts for a job."""
+    words = shlex.split(shell_command)
+    try:
+        status = job_main.main(words[words.index(job_main.__file__) + 1 :])
+    finally:
+        job_log.handlers.pop().close()
+    return SimpleNamespace(pid=0, wait=lambda: status)
 
 
 def jobs_due(folder, *arguments):
