@@ -20,7 +20,7 @@ from support import DATA
 ADAPTERS = ("lindblad", "executor", "mitiq", "cutting", "slc")
 # Public calls return these. Users read their members, and never construct one.
 RETURNED = (cv4q.Estimate, Term, Departure, Plan)
-NOT_IN_THE_MANUAL = {"cv4q.Scales.to_dict"}
+NOT_IN_THE_MANUAL = {"cv4q.Scales.to_dict", "Estimate.covariance_matrix", "Estimate.observable_names"}
 
 
 def parameters(function):

@@ -14,7 +14,7 @@ from cv4q.statistics.qpd import Draws
 
 _CONSTANT = 1e-12  # a variance this small against the mean square is a rounding error
 _COLLINEAR = 1e-9  # is added to the diagonal, so that equal controls leave the regression solvable
-_RIDGE = 3.0
+_RIDGE = 3.0  # scales the penalty by which `regress` shrinks useless controls
 REGRESSION_CONSTANTS = np.array([_CONSTANT, _COLLINEAR, _RIDGE])  # for the kernel that does as `regress` does
 FOLDS = 10
 

@@ -284,7 +284,7 @@ class Analysis:
 
     @cached_property
     def _rounds_without_checks(self) -> list[RoundData]:
-        """These rounds give what `correct=False` does, without working out the correction once more."""
+        """The rounds without their checks, which give the uncorrected values at no further cost."""
         return [replace(round_data, measurements=()) for round_data in self._rounds]
 
     def _unknown(self) -> Floats:

@@ -314,7 +314,7 @@ class SingleInsertions:
     """
 
     def __init__(self, parts: Sequence[Part], chances: Floats) -> None:
-        """All parts must have models. `chances[site]` is the chance of an insertion."""
+        """Take parts that all have models, and the chance of an insertion at each site."""
         term_count = sum(len(part.means) for part in parts)
         self.usual = 0.0
         self.changes = np.zeros(len(chances))

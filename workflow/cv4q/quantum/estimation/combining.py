@@ -1,8 +1,8 @@
 """The ways to make one fit of an observable from its fits in several independent samples.
 
-Rounds each estimate the same value, and are `averaged`. Samples that each have a share of the observable's
-terms, as the settings of IBM's Executor do, are `summed`. The fits come with their floors and corrections,
-and with their shared errors still apart. A further way needs only to be a `Combiner`.
+A batch's *rounds* are samples that each estimate the same value, and are `averaged`. Samples that each have a
+share of the observable's terms, as the settings of IBM's Executor do, are `summed`. The fits come with their
+floors and corrections, and with their shared errors still apart.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """Corrects a round's fits for a device that left its noise model, as checks or a later noise model show.
 
+A *round* is one sample of instances with its results.
+
 `quantum/checks/correction.py` gives each term a *divisor* and an *offset*. The method is applied again to the
 results divided by the divisors, and the offsets are added. So every method can be corrected.
 

@@ -1,6 +1,7 @@
 """Gathers the diagnostics of each round: the reasons to distrust its estimate that lie within that round.
 
-`consistency.py` has those that compare the estimate with other values.
+A *round* is one sample of instances with its results. `consistency.py` has the diagnostics that compare the
+estimate with other values.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Applies a method to one round, which gives a `Fit` of each observable.
+"""Applies a method to one *round*, a sample of instances with its results, for a `Fit` of each observable.
 
 Most methods give every term of an observable the *whole weight*, that of all sites. The cone methods,
 `lightcone` and `surrogate`, give each term the weight of its own light cone. A term *leaks* if its results

@@ -1,4 +1,4 @@
-"""The errors of a round that the spread of its instances cannot show, whatever the method.
+"""The errors that the spread of a *round*, one sample of instances, cannot show, whatever the method.
 
 A term is *lost* if it was in effect not measured, since the readout left too little of it or it leaks. And a
 post-selection is biased if the number of shots that it keeps depends on the insertions.

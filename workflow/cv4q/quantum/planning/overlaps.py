@@ -37,6 +37,7 @@ class Overlaps:
 
 
 def overlaps(noisy_circuit: NoisyCircuit, observable: PauliSum) -> Overlaps:
+    """Find the pairs of the observable's terms whose light cones meet."""
     paulis = list(observable.varying)
     qubits = noisy_circuit.circuit.qubits
     gammas = inner(noisy_circuit.qpd).gammas
