@@ -25,7 +25,7 @@ FLOORS = {
 }
 QUANTUM = (
     "paulis circuits noise layering rotations cones jit surrogate shots by_cones checks noisy_circuit "
-    "shot_time encoding instances engines estimation pec planning"
+    "shot_time encoding instances engines estimation pec extrapolation planning"
 )
 # The lowest floor that may use each library.
 LIBRARIES = {

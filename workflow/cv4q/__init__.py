@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cv4q.files.noise import read_noise
     from cv4q.files.scales import read_scales, write_scales
     from cv4q.quantum.circuits.ising import ising
+    from cv4q.quantum.extrapolation.public import extrapolate
     from cv4q.quantum.noise.public import Noise
     from cv4q.quantum.noise.scales import Scales
     from cv4q.quantum.pec import PEC
@@ -39,6 +40,7 @@ __all__ = [
     "estimate",
     "estimate_from_weights",
     "expectation_values",
+    "extrapolate",
     "ising",
     "missing_batches",
     "plan",
@@ -55,6 +57,7 @@ _LAZY = {
     "Noise": "cv4q.quantum.noise.public",
     "Scales": "cv4q.quantum.noise.scales",
     "expectation_values": "cv4q.quantum.shots.public",
+    "extrapolate": "cv4q.quantum.extrapolation.public",
     "ising": "cv4q.quantum.circuits.ising",
     "missing_batches": "cv4q.study.device_batches",
     "plan": "cv4q.quantum.planning.public",

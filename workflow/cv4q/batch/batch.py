@@ -8,12 +8,14 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 
 from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch import for_sampler
 from cv4q.batch.batch_data import FEWEST_INSTANCES, BatchData, default_checks
+from cv4q.batch.estimating import fit_batch
 from cv4q.batch.file import PEC_FORMAT, read_batch, write_batch
 from cv4q.batch.jobs_in_use import jobs_in_use
 from cv4q.batch.limits import JOB_SHOTS
@@ -28,8 +30,7 @@ from cv4q.quantum.circuits.device_gates import gate_set_diagnostics
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled
 from cv4q.quantum.engines.device import SimulatedDevice
-from cv4q.quantum.estimation.combined_fit import combine_rounds
-from cv4q.quantum.estimation.round_data import by_round
+from cv4q.quantum.extrapolation.gains import Gains
 from cv4q.quantum.layering.fit import channels_for_circuit
 from cv4q.quantum.noise.public import NoiseLike
 from cv4q.quantum.noise.readout import PreparationLike, ReadoutErrors, ReadoutLike, checked_preparation
@@ -40,7 +41,6 @@ from cv4q.quantum.shots.result_objects import ResultsLike, read_results
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, warn
 from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.result import Estimate
-from cv4q.statistics.sample import Sample
 from cv4q.statistics.twirls import remember_twirl
 from cv4q.store.device_identity import check_same_device
 from cv4q.store.file import merged_with_file
@@ -62,13 +62,13 @@ _UNPROVEN = Diagnostic(
 
 
 class Batch(Public[BatchData]):
-    """PEC instances, twirled and ready for a device, and then the shots that they gave.
+    """Instances of PEC or of amplified noise, twirled and ready for a device, and then their shots.
 
     The batch's circuits use the qubits of `pec`'s circuit, and need no further transpiling.
 
     Args:
         observables: One observable or a list of them, as for `PEC.estimate`. They decide the bases.
-        instances: The number of PEC instances, each of which runs in every basis.
+        instances: The number of instances, each of which runs in every basis.
         shots: The number of shots for each instance and basis.
         calibration: Randomizations of the readout calibration, each of `shots` shots; 0 leaves readout
             errors uncorrected. Default: an eighth of the instances, and at least 64.
@@ -78,6 +78,9 @@ class Batch(Public[BatchData]):
         job_shots: The most shots in one job. Default: IBM's limit.
         shot_seconds: The whole time of one shot, by which the jobs are also kept under IBM's three hours.
             Default: as for `cv4q.plan`.
+        gains: Factors of at least 1 by which to amplify the noise, such as (1, 2). The instances and the
+            checks are shared among them, and `estimate` extrapolates to zero noise. That reaches deeper
+            circuits than PEC, which is the default, but its error bar rests on a prior.
     """
 
     _last_templates: Templates | None = None
@@ -94,6 +97,7 @@ class Batch(Public[BatchData]):
         job_shots: int = JOB_SHOTS,
         shot_seconds: float | None = None,
         checks: int | None = None,
+        gains: ArrayLike | None = None,
     ) -> None:
         if not isinstance(pec, PEC):
             raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
@@ -114,6 +118,7 @@ class Batch(Public[BatchData]):
             job_shots=job_shots,
             shot_seconds=shot_seconds,
             several=several,
+            gains=None if gains is None else Gains.checked(gains),
             attachments=stretch_attachments(noisy_circuit.circuit),
         )
         diagnostics = noisy_circuit.device_diagnostics(list(sums.values()), has_checks=bool(self.checks))
@@ -121,7 +126,7 @@ class Batch(Public[BatchData]):
 
     def __repr__(self) -> str:
         batch_data = self._inner
-        sizes = {
+        sizes: dict[str, object] = {
             "instances": len(batch_data.k),
             "bases": len(batch_data.bases),
             "shots": batch_data.shots,
@@ -129,6 +134,8 @@ class Batch(Public[BatchData]):
         }
         if batch_data.checks:
             sizes["checks"] = batch_data.checks
+        if batch_data.gains:
+            sizes["gains"] = batch_data.gains
         if len(batch_data.rounds) > 1:
             sizes["rounds"] = len(batch_data.rounds)
         sizes |= {"jobs": batch_data.job_count, "missing": len(batch_data.missing)}
@@ -173,6 +180,7 @@ class Batch(Public[BatchData]):
             "calibration": batch_data.calibration,
             "shots": batch_data.shots,
             "bases": list(batch_data.bases),
+            "gains": list(self.gains),
         }
 
     def extend(
@@ -210,6 +218,11 @@ class Batch(Public[BatchData]):
     def checks(self) -> int:
         """The number of checks that run in each basis, in all rounds together."""
         return self._inner.checks
+
+    @property
+    def gains(self) -> tuple[float, ...]:
+        """The factors by which the instances amplify the noise, in rising order. PEC's batches have none."""
+        return self._inner.gains.values if self._inner.gains else ()
 
     @property
     def qubits(self) -> list[int]:
@@ -362,8 +375,8 @@ class Batch(Public[BatchData]):
     def estimate(
         self,
         result: "ResultsLike | Rehearsal | None" = None,
-        method: MethodLike = "surrogate",
-        terms: int = 256,
+        method: MethodLike | None = None,
+        terms: int | None = None,
         *,
         observables: "ObservablesLike | None" = None,
         keep: Keep = None,
@@ -372,13 +385,15 @@ class Batch(Public[BatchData]):
         noise: NoiseLike | None = None,
         jobs: Iterable[int] | None = None,
     ) -> Estimate:
-        """Estimate as `PEC.estimate` does, and correct for readout errors.
+        """Estimate as `PEC.estimate` does, or extrapolate if the batch has gains, and correct the readout.
 
         The error bar includes the error of the readout calibration.
 
         Args:
             result: Results as for `add`, but used for this call only; or a rehearsal from `simulate`, which
                 is used alone. Default: the results that were added.
+            method: Default: "surrogate". With gains the only one is "extrapolate".
+            terms: How many Paulis the surrogate keeps. Default: 256, or with gains 8,192 for each term.
             observables: Other observables than the batch's own, if its bases measure them.
             correct: False leaves out the correction that checks or `noise` give, and warns if it matters.
             noise: A model of the same layers that was learned later, for which the value is corrected. The
@@ -394,13 +409,19 @@ class Batch(Public[BatchData]):
         if observables is not None:
             sums, several = named_pauli_sums(observables, batch_data.noisy_circuit.circuit.qubits)
             check_observables(batch_data.noisy_circuit.circuit, list(sums.values()))
-        sample = Sample(batch_data.noisy_circuit.qpd, batch_data.k, seed)
-        rounds = by_round(
-            batch_data.noisy_circuit, sample, list(sums.values()), measurements, relearned, used
+        fit = fit_batch(
+            batch_data,
+            list(sums.values()),
+            measurements,
+            used,
+            method,
+            terms,
+            relearned=relearned,
+            correct=bool(correct),
+            seed=seed,
         )
-        combined_fit = combine_rounds(rounds, method, terms, correct=bool(correct))
-        warn(diagnostics + combined_fit.diagnostics, stacklevel=2)
-        return combined_fit.for_user(list(sums), several=several)
+        warn(diagnostics + fit.diagnostics, stacklevel=2)
+        return fit.for_user(list(sums), several=several)
 
     @property
     def _templates(self) -> Templates:

@@ -1,8 +1,9 @@
-"""The data of a PEC batch, without Qiskit. `cv4q.Batch` and the study's jobs both work through it.
+"""The data of a batch, without Qiskit. `cv4q.Batch` and the study's jobs both work through it.
 
-A batch holds PEC instances, *checks* (Clifford copies of the circuit, whose results are known), and the
-randomizations of a readout calibration. Each of these circuits with its shots is a *run*. The runs are
-grouped into items and jobs (see `items.py`), and a batch grows by *rounds* of further jobs.
+A batch holds instances, *checks* (Clifford copies of the circuit, whose results are known), and the
+randomizations of a readout calibration. Its instances are PEC's, or else amplify the noise by some *gains*.
+Each of these circuits with its shots is a *run*. The runs are grouped into items and jobs (see `items.py`),
+and a batch grows by *rounds* of further jobs.
 """
 
 import hashlib
@@ -20,6 +21,7 @@ from cv4q.batch.items import Item, ItemRole, Round, Twirls, deal_to_jobs, renumb
 from cv4q.batch.limits import JOB_SHOTS, JobLimits, job_count
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, encode_circuit, encode_noise
+from cv4q.quantum.extrapolation.gains import Gains, amplified_checks, check_amplifiable, draw_insertions
 from cv4q.quantum.noise.scales import ScalesFields
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bases import basis_shares, group_into_bases
@@ -48,7 +50,7 @@ _NO_CHECKS_HINT = (
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BatchData(StorableBatch):
-    """A PEC batch's circuits, twirls and shots.
+    """A batch's circuits, twirls and shots.
 
     Every circuit measures the same qubits, so that one calibration holds for all.
     """
@@ -60,6 +62,7 @@ class BatchData(StorableBatch):
     items: tuple[Item, ...]  # job by job, in the order in which each job runs them
     rounds: tuple[Round, ...]
     limits: JobLimits
+    gains: Gains | None = None  # with these the instances amplify the noise, and otherwise they are PEC's
     notes: dict[str, object] = field(default_factory=dict)  # plain JSON, for whoever made the batch
     attachments: dict[str, bytes] = field(default_factory=dict)  # files that travel with it, by their names
 
@@ -80,6 +83,7 @@ class BatchData(StorableBatch):
         fewest_jobs: int = 1,
         several: bool = True,
         attachments: Mapping[str, bytes] | None = None,
+        gains: Gains | None = None,
     ) -> Self:
         """Check the sizes, and draw a batch of one round.
 
@@ -88,6 +92,7 @@ class BatchData(StorableBatch):
             bases: Default: as few as measure the observables.
             calibration: The number of its randomizations, which may be 0.
             checks: Their number in each basis, which may be 0.
+            gains: Those among which the instances and the checks are shared. Without any, they are PEC's.
         """
         circuit = noisy_circuit.circuit
         instances = k if isinstance(k, int) else len(k)
@@ -104,6 +109,8 @@ class BatchData(StorableBatch):
         if checks == 1:
             raise ValueError("checks is 1, but an error bar needs 2 in each basis. Use 0 for none.")
         job_shots = whole_number(job_shots, "job_shots", 1)
+        if gains:
+            check_amplifiable(noisy_circuit, gains, instances)
         _check_size(circuit, bases, shots, instances, calibration, checks)
         limits = JobLimits(job_shots, shot_time(noisy_circuit, shot_seconds).seconds)
         needed_jobs = job_count(
@@ -115,10 +122,16 @@ class BatchData(StorableBatch):
         # goes into the identity may change.
         rng = np.random.default_rng(seed)
         if isinstance(k, int):
-            k = noisy_circuit.qpd.sample(k, rng)
+            k = draw_insertions(noisy_circuit, gains, k, rng) if gains else noisy_circuit.qpd.sample(k, rng)
         salt = drawn_seed(rng)
         check_gates = _draw_check_gates(circuit, observables.values(), bases, checks, rng)
         description = [_identifying(noisy_circuit), bases, instances, shots, int(calibration), jobs, salt]
+        if gains:
+            description.append([gains.values, gains.shares])
+        if gains and checks:
+            check_gates = np.stack(
+                [amplified_checks(noisy_circuit, gains, gates, rng) for gates in check_gates]
+            )
         content = json.dumps(description).encode() + pack(k).tobytes() + check_gates.tobytes()
         identity = hashlib.sha256(content).hexdigest()[:32]
 
@@ -137,6 +150,7 @@ class BatchData(StorableBatch):
             items=deal_to_jobs(jobs, bases, instance_twirls, calibration_flips, check_twirls, check_gates),
             rounds=(Round(identity, jobs, instances, int(calibration), checks),),
             limits=limits,
+            gains=gains,
             attachments=dict(attachments or {}),
         )
 
@@ -171,6 +185,7 @@ class BatchData(StorableBatch):
             bases=self.bases,
             calibration=calibration,
             checks=checks,
+            gains=self.gains,
             job_shots=self.limits.shots if job_shots is None else job_shots,
             shot_seconds=self.limits.shot_seconds if shot_seconds is None else shot_seconds,
         )
@@ -263,6 +278,13 @@ class BatchData(StorableBatch):
     def checks(self) -> int:
         """The number of checks in each basis, in all rounds."""
         return sum(round.checks for round in self.rounds)
+
+    @property
+    def gain_numbers(self) -> Integers:
+        """The number of each instance's gain, [instance]. Without gains, all are 0."""
+        if self.gains is None:
+            return np.zeros(len(self.k), int)
+        return np.concatenate([self.gains.numbers(round.instances) for round in self.rounds])
 
     def check_gates(self, letters: str) -> Bytes:
         """Return the Cliffords of all checks in one basis, [check, gap, qubit]."""

@@ -5,6 +5,7 @@ the variables.
 """
 
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from cv4q.files.netcdf import BATCH_KIND, Variables
 from cv4q.opening import FilePath
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.encoding import decode_circuit, decode_noise
+from cv4q.quantum.extrapolation.gains import Gains
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.cliffords import CLIFFORDS
@@ -55,6 +57,7 @@ def _settings(batch_data: BatchData) -> dict[str, object]:
         "checks": batch_data.checks,
         "rounds": [round._asdict() for round in batch_data.rounds],
         "limits": batch_data.limits._asdict(),
+        "gains": asdict(batch_data.gains) if batch_data.gains else None,
     }
 
 
@@ -107,12 +110,17 @@ def _decode(content: FileContent) -> BatchData:
         items=items,
         rounds=rounds,
         limits=JobLimits(**settings["limits"]),
+        gains=_decode_gains(settings["gains"]),
         notes=settings["notes"],
         attachments={
             name: variables[f"attachment{number}"].tobytes()
             for number, name in enumerate(settings["attachments"])
         },
     )
+
+
+def _decode_gains(fields: dict[str, list[float]] | None) -> Gains | None:
+    return Gains(tuple(fields["values"]), tuple(fields["shares"])) if fields else None
 
 
 def _decode_rounds(content: FileContent) -> tuple[Round, ...]:

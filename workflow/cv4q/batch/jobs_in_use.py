@@ -10,9 +10,10 @@ import numpy as np
 
 from cv4q.batch.batch_data import FEWEST_INSTANCES, BatchData
 from cv4q.quantum.estimation.round_data import RoundData, by_round
+from cv4q.quantum.extrapolation.gains import FEWEST_AT_A_GAIN
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.observables import PauliSum
-from cv4q.quantum.shots.measurements import JobNumbers, named_jobs
+from cv4q.quantum.shots.measurements import named_jobs
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.sample import Sample
 
@@ -39,7 +40,7 @@ def jobs_in_use(
         jobs_by_round.setdefault(job_numbers.rounds[job], []).append(job)
     jobs, shortages = [], []
     for round_jobs in jobs_by_round.values():
-        shortage = _shortage(job_numbers, round_jobs)
+        shortage = _shortage(batch_data, round_jobs)
         if shortage:
             shortages.append(shortage)
         else:
@@ -68,13 +69,17 @@ def stored_rounds(
     return by_round(batch_data.noisy_circuit, sample, observables, measurements, relearned, jobs), diagnostics
 
 
-def _shortage(job_numbers: JobNumbers, jobs: list[int]) -> str:
+def _shortage(batch_data: BatchData, jobs: list[int]) -> str:
     """Return a sentence on what these jobs of one round lack for an error bar, or nothing if they suffice."""
+    job_numbers = batch_data.job_numbers
     needs = [
         ("instances", FEWEST_INSTANCES, job_numbers.of_instances),
         ("calibration circuits", 2, job_numbers.of_calibration),
         ("checks in each basis", 2, job_numbers.of_checks),
     ]
+    for number, gain in enumerate(batch_data.gains.values if batch_data.gains else ()):
+        at_gain = job_numbers.of_instances[batch_data.gain_numbers == number]
+        needs.append((f"instances at the gain {gain:g}", FEWEST_AT_A_GAIN, at_gain))
     for name, fewest, job_of_each in needs:
         count = np.isin(job_of_each, jobs).sum()
         if len(job_of_each) and count < fewest:  # a batch may do without a calibration or checks

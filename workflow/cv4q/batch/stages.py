@@ -15,7 +15,7 @@ from qiskit.circuit import Operation
 from cv4q.arrays import Bytes, Integers
 from cv4q.quantum.circuits.device_gates import TO_Z_BASIS, DeviceGates, qiskit_operation, standard_operation
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
-from cv4q.quantum.noise.model import Channel
+from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.cliffords import (
     CLIFFORD_PRODUCTS,
     CLIFFORDS,
@@ -23,7 +23,6 @@ from cv4q.quantum.paulis.cliffords import (
     pair_origins,
     pauli_images,
 )
-from cv4q.quantum.paulis.packed import PAULI_CODES
 
 _IDENTITY = np.eye(2, dtype=complex)
 _INVERSES = (CLIFFORD_PRODUCTS == 0).argmax(axis=0)  # [Clifford] the number of its inverse
@@ -134,25 +133,18 @@ def untwirlable_error(gate: Gate) -> ValueError:
     )
 
 
-def inserted_paulis(
-    circuit: LayeredCircuit, channels: Sequence[Channel], stages: Sequence[Stage], k: Integers
-) -> Integers:
+def inserted_paulis(noisy_circuit: NoisyCircuit, stages: Sequence[Stage], k: Integers) -> Integers:
     """Return the codes [stage, qubit, instance] of the Paulis that `k[instance, site]` inserts.
 
     They stand after the dressing of a layer's stage, but before that of the last stage. A Pauli after a
     layer is the same as its image before it. A qubit without gates gets all its Paulis in the last stage.
     """
-    codes = np.zeros((len(stages), circuit.qubits, len(k)), np.uint8)
+    circuit = noisy_circuit.circuit
+    codes = np.pad(noisy_circuit.inserted_codes(k), [(0, 1), (0, 0), (0, 0)])
     layers = [step for step in circuit.steps if isinstance(step, Layer)]
-    first_site = 0
     for number, layer in enumerate(layers):
-        channel = channels[circuit.layer_types[number]]
+        channel = noisy_circuit.channels[circuit.layer_types[number]]
         layer_codes = codes[number]
-        is_drawn = k[:, first_site : first_site + len(channel.paulis)].astype(np.uint8)  # [instance, site]
-        first_site += len(channel.paulis)
-        for site in np.flatnonzero(is_drawn.any(axis=0)).tolist():
-            for qubit, letter in channel.paulis[site]:
-                layer_codes[qubit] ^= is_drawn[:, site] * np.uint8(PAULI_CODES[letter])
         if channel.after:
             move_before(layer.gates, layer_codes)
         for qubit, matrix in stages[number].turns.items():

@@ -59,7 +59,7 @@ class Templates:
             return np.zeros((1, self.circuit.qubits, item.size), np.uint8)
         k = np.zeros((item.size, self.batch_data.k.shape[1]), self.batch_data.k.dtype)
         k[~item.is_check] = self.batch_data.k[item.rows]
-        return inserted_paulis(self.circuit, self.batch_data.noisy_circuit.channels, self._stages, k)
+        return inserted_paulis(self.batch_data.noisy_circuit, self._stages, k)
 
 
 def stretched_delays(circuit: LayeredCircuit) -> list[Gate]:

@@ -10,7 +10,7 @@ So far only the files of PEC batches have changed their layout:
 | 2 | also submissions, and shots that were set aside |
 | 3 | also checks, and several rounds |
 | 4 | also the device of each submission |
-| 5 | the same, but every setting and every table of checks is always there |
+| 5 | also gains; every setting and every table of checks is always there |
 
 A migration describes the past, so it spells out its numbers and uses no code that may change.
 """
@@ -48,6 +48,7 @@ def _batch_to_format_5(variables: _Fields, settings: _Fields) -> tuple[_Fields, 
     if "deliveries" not in settings:
         jobs_with_results = np.flatnonzero(variables["job_shots"]).tolist()
         settings["deliveries"] = [{"job": job, "moves": 0} for job in jobs_with_results]
+    settings["gains"] = None
     settings["submissions"] = [{"device": "", **fields} for fields in settings.get("submissions", [])]
     return variables, settings
 

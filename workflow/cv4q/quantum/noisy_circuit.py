@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cv4q.arrays import whole_number
+from cv4q.arrays import Bytes, Integers, whole_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.circuits.mix_ups import observable_diagnostics
@@ -21,6 +21,7 @@ from cv4q.quantum.noise.device import DeviceReport
 from cv4q.quantum.noise.model import Channel, inverse_qpd
 from cv4q.quantum.noise.scales import Scales, ScalesLike, scales_for_sites
 from cv4q.quantum.paulis.observables import Observable
+from cv4q.quantum.paulis.packed import PAULI_CODES
 from cv4q.quantum.rotations import RotationProgram, Sites, to_rotation_program
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.qpd import QPD
@@ -95,6 +96,19 @@ class NoisyCircuit:
     def fingerprint(self) -> str:
         """A digest that ties `Scales` to the circuit and noise for which they were made."""
         return fingerprint(self.program, self.sites)
+
+    def inserted_codes(self, k: Integers) -> Bytes:
+        """Return the Pauli codes [layer, qubit, instance] that `k[instance, site]` inserts at each layer."""
+        codes = np.zeros((len(self.circuit.layer_types), self.circuit.qubits, len(k)), np.uint8)
+        first_site = 0
+        for layer, layer_type in enumerate(self.circuit.layer_types):
+            paulis = self.channels[layer_type].paulis
+            is_drawn = k[:, first_site : first_site + len(paulis)].astype(np.uint8)  # [instance, site]
+            first_site += len(paulis)
+            for site in np.flatnonzero(is_drawn.any(axis=0)).tolist():
+                for qubit, letter in paulis[site]:
+                    codes[layer, qubit] ^= is_drawn[:, site] * np.uint8(PAULI_CODES[letter])
+        return codes
 
     def device_diagnostics(
         self, observables: Sequence[Observable] = (), *, has_checks: bool = False

@@ -29,6 +29,7 @@ class DiagnosticKind(Enum):
     # A method's assumptions
     WRONG_MEAN = auto()
     LEAK = auto()
+    NO_PATH = auto()
     # The readout's correction and post-selection
     FEW_RANDOMIZATIONS = auto()
     CALIBRATION_WITHOUT_ERROR = auto()

@@ -99,7 +99,9 @@ def with_shared_errors(fit: Fit) -> Fit:
         parts = [moments[source] for source in moments if source.is_of_correction]
         correction = correction._replace(
             variance=sum(part.sum_variance for part in parts),
-            term_variances=np.sum([part.term_variances for part in parts], axis=0),
+            term_variances=sum(
+                (part.term_variances for part in parts), np.zeros(len(correction.term_values))
+            ),
         )
     variance = fit.variance + total.sum_variance
     return replace(fit, variance=variance, shared={}, terms=terms, corrected=correction)

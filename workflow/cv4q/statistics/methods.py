@@ -161,6 +161,17 @@ SURROGATE: Method = _ConeMethod(
     needs_circuit=True,
     uses_surrogate=True,
 )
+EXTRAPOLATE: Method = _ConeMethod(
+    "extrapolate",
+    "Measures at amplified noise, takes away what a classical model expects there, and extrapolates the rest "
+    "to zero noise. The error bar includes the extrapolation's bias, by a prior that the model's last paths "
+    "give.",
+    preference=-1,
+    uses_cones=True,
+    needs_circuit=True,
+    uses_surrogate=True,
+)
+# These are PEC's methods. Gains call for `EXTRAPOLATE`, so nobody chooses it from among them.
 # Tables and figures show the methods in this order.
 METHODS = {
     method.name: method for method in (BASIC, CENTERED, CV1, CV2, CV3, CV4, CV5, AUTO, LIGHTCONE, SURROGATE)

@@ -27,11 +27,18 @@ _FURTHER_NUMBERS = (
     "raw",
     "raw_stderr",
 )
+# Only an extrapolation has these. The second kind also has the axis [gain].
+_EXTRAPOLATED_NUMBERS = ("classical", "extrapolation_stderr")
+_NUMBERS_BY_GAIN = ("gains", "amplified", "amplified_stderr")
+
+
+def _no_gains() -> Floats:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True)
 class Term:
-    """One Pauli of a sum, as `lightcone` or `surrogate` estimated it. Its first seven fields unpack."""
+    """One Pauli of a sum, as it was estimated on its own. Its first seven fields unpack."""
 
     pauli: str
     coefficient: float
@@ -77,7 +84,7 @@ class Estimate:
     basic_value: Numbers
     basic_variance: Numbers
     instances: int
-    # Only `lightcone` and `surrogate` estimate the terms. Several observables have a tuple each.
+    # The paper's methods estimate no terms. Several observables have a tuple each.
     terms: tuple[Term, ...] | tuple[tuple[Term, ...], ...] = field(default=(), repr=False)
     # The next two numbers are not part of the error bar. Each is NaN where it is not known.
     # The most that the noise which `PEC`'s scales leave uncancelled can move the value.
@@ -94,6 +101,16 @@ class Estimate:
     # errors are corrected. It is NaN where too few such instances are left, or the circuit is not known.
     raw: Numbers = field(default=math.nan, compare=False, repr=False)
     raw_stderr: Numbers = field(default=math.nan, compare=False, repr=False)
+    # The next five belong to the method `extrapolate`, and are NaN or empty for any other.
+    # The surrogate's value alone, without any measurement.
+    classical: Numbers = field(default=math.nan, compare=False, repr=False)
+    # The part of `stderr` that more shots would not remove.
+    extrapolation_stderr: Numbers = field(default=math.nan, compare=False, repr=False)
+    # The measured curve, each [gain] or [observable, gain]. The gains are those that the checks found, in
+    # units of the model's noise.
+    gains: Floats = field(default_factory=_no_gains, compare=False, repr=False)
+    amplified: Floats = field(default_factory=_no_gains, compare=False, repr=False)
+    amplified_stderr: Floats = field(default_factory=_no_gains, compare=False, repr=False)
     # [observable, observable], or None for a single observable or too many. `covariance` serves all cases.
     covariance_matrix: Floats | None = field(default=None, compare=False, repr=False)
     # The observables' labels in `to_xarray`. Without any, they are numbered.
@@ -108,7 +125,7 @@ class Estimate:
         0.512 ± 0.012 (0.462 before the correction, trusting the noise model)
         """
         columns = np.broadcast_arrays(
-            self.value, self.stderr, self.bias_bound, self.noise_shift, self.correction
+            self.value, self.stderr, self.bias_bound, self.noise_shift, self.correction, self.classical
         )
         rows = np.column_stack([column.ravel() for column in columns]).tolist()
         return "\n".join(_format_line(*row, trusts_model=self.trusts_model) for row in rows)
@@ -131,7 +148,7 @@ class Estimate:
         return np.reshape(self.variance, (1, 1)) if np.ndim(self.variance) else self.variance
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return all the numbers, on the axes `observable`, `term` and `qubit`. `to_netcdf` can save them."""
+        """Return all the numbers, on the axes `observable`, `gain`, `term` and `qubit`."""
         import xarray
 
         names = list(self.observable_names) or [str(number) for number in range(np.size(self.value))]
@@ -141,6 +158,9 @@ class Estimate:
         variables: dict[str, Any] = {}
         for name in ("value", "stderr", *_FURTHER_NUMBERS, "daf"):
             variables[name] = axes, np.full(np.shape(self.value), getattr(self, name))
+        if self.gains.size:
+            variables |= {name: (axes, getattr(self, name)) for name in _EXTRAPOLATED_NUMBERS}
+            variables |= {name: ((*axes, "gain"), getattr(self, name)) for name in _NUMBERS_BY_GAIN}
         if has_axis and (self.covariance_matrix is not None or len(names) == 1):
             variables["covariance"] = ("observable", "other"), self.covariance
             labels["other"] = names
@@ -192,9 +212,11 @@ def shape_for_user(
     If they asked for `several` observables, every number is an array. Otherwise each is a float.
     """
     changes: dict[str, Any] = {}
-    for name in ("value", "variance", *_FURTHER_NUMBERS):
+    for name in ("value", "variance", *_FURTHER_NUMBERS, *_EXTRAPOLATED_NUMBERS):
         numbers = np.full(np.shape(estimate.value), getattr(estimate, name))
         changes[name] = numbers if several else numbers.item()
+    if estimate.gains.size and not several:
+        changes |= {name: getattr(estimate, name)[0] for name in _NUMBERS_BY_GAIN}
     if estimate.terms and not several:
         changes["terms"] = estimate.terms[0]
     return replace(estimate, covariance_matrix=covariance, observable_names=tuple(names), **changes)
@@ -206,9 +228,18 @@ def terms_by_observable(estimate: Estimate) -> tuple[tuple[Term, ...], ...]:
 
 
 def _format_line(
-    value: float, stderr: float, bound: float, shift: float, correction: float, *, trusts_model: bool
+    value: float,
+    stderr: float,
+    bound: float,
+    shift: float,
+    correction: float,
+    classical: float,
+    *,
+    trusts_model: bool,
 ) -> str:
     notes = []
+    if not math.isnan(classical):
+        notes.append(f"extrapolated; the surrogate alone gives {classical:{number_format(stderr) or '.12g'}}")
     if abs(correction) > 0:
         notes.append(f"{value - correction:{number_format(stderr) or '.12g'}} before the correction")
     if trusts_model:

@@ -118,6 +118,18 @@ class ModelBuilder:
             backward = backward.with_remaining(cone.remaining)
         return propagate(cone, backward, self._paulis, self._coefficients, budget, per_term=per_term)
 
+    def noiseless_choice(self, budget: int, remaining: Floats) -> Propagation:
+        """Return a model of the terms' sum that keeps the Paulis which are best without noise.
+
+        It has at most the builder's own budget. `remaining` is as for `model`.
+        """
+        cone = replace(self._cone, remaining=remaining[self._cone.site_numbers])
+        backward = self._backward.with_remaining(cone.remaining)
+        budget = min(budget, self._budget)
+        return propagate(
+            cone, backward, self._paulis, self._coefficients, budget, per_term=False, ranks_with_noise=False
+        )
+
 
 class ConeEstimators:
     """The estimators of one noisy circuit. `cone_sum` and `bias_bound` cache their results by observable."""

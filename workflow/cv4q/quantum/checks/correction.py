@@ -38,7 +38,7 @@ _MAX_DENSE_TERMS = 16
 
 CHECKS = ErrorSource("checks", is_of_correction=True)
 CHECK_FLOORS = ErrorSource("floors of the checks", is_of_correction=True, is_of_each_term=True)
-_PRIOR = ErrorSource("prior", is_of_correction=True, persists=True)
+PRIOR = ErrorSource("prior", is_of_correction=True, persists=True)
 _SURROGATE = ErrorSource("surrogate", is_of_correction=True, persists=True)
 _UNKNOWN_TERMS = ErrorSource("unknown terms", is_of_correction=True, persists=True, is_of_each_term=True)
 UNSEEN_TERMS = _UNKNOWN_TERMS._replace(name="unseen terms")
@@ -63,7 +63,6 @@ class TermCorrections:
         self._rows = rows  # of these terms in the device's arrays
         self._signals = np.where(device.is_unreadable, 0, device.signals)[rows]
         self._is_corrected = ~(device.is_lost | device.is_unreadable)[rows]
-        self._is_unseen = self._is_corrected & device.is_unseen[rows]
         self._misfits = np.where(self._is_corrected, device.misfits[rows], 0)
         self.divisors = np.where(self._is_corrected, self._signals, 1)
 
@@ -95,11 +94,12 @@ class TermCorrections:
         # division adds to it is an error, or all of that if the surrogate dropped paths, which are long ones.
         damping_errors = beyond_surrogate * (1 - divisors) * np.where(response.is_complete, 0.5, 1)
         budget_errors = np.where(response.is_complete, 0, offsets - usual_offsets)
+        unseen_shares = np.where(is_corrected, device.unseen_shares(self._rows), 0)
         # Each column may have one cause in all terms, so its entries add up in the sum as they are.
         errors = {
             _UNKNOWN_TERMS: unknown_shares * unmeasured_errors[:, None],
             _SURROGATE: np.c_[damping_errors, budget_errors],
-            UNSEEN_TERMS: (self._unseen_shares() * unmeasured_errors)[:, None],
+            UNSEEN_TERMS: (unseen_shares * unmeasured_errors)[:, None],
         }
         slopes = response.slopes + device.signal_slopes[self._rows] * beyond_surrogate[:, None]
         factors = np.where(is_corrected, -1 / divisors, 0)
@@ -131,14 +131,6 @@ class TermCorrections:
     def visibility(self) -> Floats:
         """The least of each column of `CheckedDevice.visibility`, among the terms that are corrected."""
         return self.device.visibility[self._rows][self._is_corrected].min(axis=0, initial=np.inf)
-
-    def _unseen_shares(self) -> Floats:
-        """Return the share of each term that stays unknown because the checks cannot see it."""
-        if not self._is_unseen.any():
-            return np.zeros(len(self.divisors))
-        signal_errors = np.sqrt(self.device.fit.errors(self.device.signal_slopes[self._rows]).variances)
-        shares = np.minimum(np.hypot(signal_errors, 1 - self.divisors) / self.divisors, 1)
-        return np.where(self._is_unseen, shares, 0)
 
     def _diagnostics(self) -> list[Diagnostic]:
         diagnostics = few_checks_diagnostics(self.device.check_counts)
@@ -197,10 +189,10 @@ def _add_fit_errors(offsets: Offsets, errors: FitErrors, rows: slice) -> Offsets
     tables = {**offsets.errors, CHECKS: errors.from_checks[rows]}
     floors = errors.floors[rows]
     if len(floors) <= _MAX_DENSE_TERMS:
-        tables[_PRIOR] = errors.from_prior[rows].toarray()
+        tables[PRIOR] = errors.from_prior[rows].toarray()
         tables[CHECK_FLOORS] = np.diag(floors)
     else:
-        tables[_PRIOR] = errors.from_prior[rows]
+        tables[PRIOR] = errors.from_prior[rows]
         tables[CHECK_FLOORS] = sparse.diags_array(floors, format="csr")
     if errors.from_calibration is not None:
         tables[CALIBRATION] = errors.from_calibration[rows]

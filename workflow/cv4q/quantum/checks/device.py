@@ -97,6 +97,14 @@ class CheckedDevice:
         readings, squared_clarities = self.visibility.T
         return ((readings < _MIN_READINGS) | (squared_clarities < _MIN_CLARITY**2)) & ~self.is_unreadable
 
+    def unseen_shares(self, terms: Sequence[int]) -> Floats:
+        """Return the share of each of these terms that stays unknown because the checks cannot see it."""
+        is_unseen, signals = self.is_unseen[terms], np.maximum(self.signals[terms], 1e-300)
+        if not is_unseen.any():
+            return np.zeros(len(terms))
+        signal_errors = np.sqrt(self.fit.errors(self.signal_slopes[terms]).variances)
+        return np.where(is_unseen, np.minimum(np.hypot(signal_errors, 1 - signals) / signals, 1), 0)
+
     @cached_property
     def is_lost(self) -> Booleans:
         """Whether the change leaves too little of each term to divide by."""

@@ -71,7 +71,7 @@ class CombinedFit:
         terms = []
         for observable, fit, corrected in zip(self._rounds[0].observables, fits, corrected_fits, strict=True):
             if fit.terms:
-                terms.append(_build_terms(observable, fit, corrected.corrected))
+                terms.append(build_terms(observable, fit, corrected.corrected))
         return replace(self.estimate_without_terms, terms=tuple(terms))
 
     @cached_property
@@ -242,21 +242,21 @@ def _build_estimate(
         noise_shift=np.array([fit.noise_shift for fit in fits]),
         correction=np.array([fit.corrected.value if fit.corrected else 0.0 for fit in fits]),
         correction_stderr=np.sqrt([fit.corrected.variance if fit.corrected else 0.0 for fit in fits]),
-        departures=_mean_departures(rounds),
+        departures=mean_departures([round_departures(one) for one in rounds], round_weights(rounds)),
         trusts_model=trusts_model,
     )
 
 
-def _mean_departures(rounds: Sequence[RoundData]) -> tuple[Departure, ...]:
+def mean_departures(by_round: Sequence[tuple[Departure, ...]], weights: Floats) -> tuple[Departure, ...]:
     """Average each qubit's departure from the noise model over the rounds.
 
     What no check can see is unknown in every round alike, so the errors are averaged too.
     """
-    first = round_departures(rounds[0])
-    if len(rounds) == 1 or not first:
+    first = by_round[0]
+    if len(by_round) == 1 or not first:
         return first
-    table = [[(d.change, d.stderr) for d in round_departures(round_data)] for round_data in rounds]
-    means = np.tensordot(round_weights(rounds), np.array(table), axes=1).tolist()
+    table = [[(d.change, d.stderr) for d in departures] for departures in by_round]
+    means = np.tensordot(weights, np.array(table), axes=1).tolist()
     return tuple(
         departure._replace(change=change, stderr=stderr)
         for departure, (change, stderr) in zip(first, means, strict=True)
@@ -273,7 +273,7 @@ def _coefficients(rounds: Sequence[RoundData]) -> list[dict[Pauli, float]]:
     return coefficients
 
 
-def _build_terms(
+def build_terms(
     observable: Observable, fit: Fit, known_correction: AppliedCorrection | None
 ) -> tuple[Term, ...]:
     """Return a fit's terms as users get them, without their coefficients in their numbers.

@@ -34,7 +34,7 @@ def averaged(fits: Sequence[Fit], weights: Floats) -> Fit:
     return Fit(
         value=float(weights @ np.array([fit.value for fit in fits])),
         variance=float(weights**2 @ np.array([fit.variance for fit in fits])),
-        shared=_average_shared_errors(fits, weights),
+        shared=average_shared_errors([fit.shared for fit in fits], weights),
         diagnostics=[diagnostic for fit in fits for diagnostic in fit.diagnostics],
         terms=_average_terms(terms, weights) if terms else None,
         noise_shift=fits[0].noise_shift,
@@ -56,11 +56,11 @@ def summed(fits: Sequence[Fit]) -> Fit:
     )
 
 
-def _average_shared_errors(fits: Sequence[Fit], weights: Floats) -> SharedErrors:
+def average_shared_errors(by_round: Sequence[SharedErrors], weights: Floats) -> SharedErrors:
     """Average the errors that persist as they are, and keep each round's other errors as its own source."""
     shared: dict[ErrorSource, Floats] = {}
-    for number, (fit, weight) in enumerate(zip(fits, weights.tolist(), strict=True)):
-        for source, table in fit.shared.items():
+    for number, (errors, weight) in enumerate(zip(by_round, weights.tolist(), strict=True)):
+        for source, table in errors.items():
             key = source if source.persists else source._replace(round=number)
             if key in shared:
                 shared[key] = shared[key] + weight * table

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from cv4q.quantum.estimation.fitting import basic_fits, cone_fits, fit_round
 from cv4q.quantum.estimation.round_data import RoundData, once_per_round
+from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.fits import Fit
@@ -23,6 +24,16 @@ if TYPE_CHECKING:
     from cv4q.quantum.checks.correction import Offsets, TermCorrections
 
 _DEFAULT_BUDGET = 256  # of the correction's surrogate, if the caller gives none
+
+
+def check_relearned(relearned: Sequence[Channel] | None, *, has_checks: bool) -> None:
+    """Refuse a later noise model that is too rough to correct by."""
+    if not has_checks and any(channel.is_rough for channel in relearned or ()):
+        raise ValueError(
+            "The later noise model is from Noise.from_backend, which is too rough to correct by: without "
+            "checks the value would be biased, and the error bar would not show it. Give a noise model "
+            "that was learned, or estimate without one."
+        )
 
 
 def has_correction(round_data: RoundData) -> bool:
@@ -77,13 +88,7 @@ def _term_corrections(round_data: RoundData) -> "dict[int, TermCorrections]":
         if measured.checks or relearned is not None:
             to_correct[number] = observable, measured
 
-    is_rough = any(channel.is_rough for channel in relearned or ())
-    if is_rough and not all(measured.checks for _, measured in to_correct.values()):
-        raise ValueError(
-            "The later noise model is from Noise.from_backend, which is too rough to correct by: without "
-            "checks the value would be biased, and the error bar would not show it. Give a noise model "
-            "that was learned, or estimate without one."
-        )
+    check_relearned(relearned, has_checks=all(measured.checks for _, measured in to_correct.values()))
     if round_data.noisy_circuit is None or not to_correct:
         return {}
 

@@ -57,6 +57,7 @@ def choose_terms(
     dampings: Pointer,  # out: [mix, 2] each slot's damping since its last mix; 0 if it was empty
     remaining: Pointer,  # out: [mix, 2] the dampings under the noise that PEC leaves
     has_remaining: int,  # whether PEC leaves any noise; otherwise `remaining` is not touched
+    ranks_with_noise: int,  # otherwise the dampings are only recorded, and the choice is that without noise
     influence: Pointer,  # out: [site] the share of the terms' scores that an insertion there negates
     scores: Pointer,  # [slot] scratch
     table: Pointer,  # [4 × slot] scratch, all 0
@@ -77,7 +78,7 @@ def choose_terms(
                     for side in range(2):
                         row = COLUMNS * mixes[3 * mix + side]
                         remaining[2 * mix + side], state[row + REMAINING] = state[row + REMAINING], 1.0
-                _mix(state, mixes, dampings, mix, numbers[number], numbers[number + 1])
+                _mix(state, mixes, dampings, mix, numbers[number], numbers[number + 1], ranks_with_noise)
         elif kind == Action.WEIGH:
             for i in range(count):
                 code = _anticommute(paulis, slots[i] * words, operands, at + words, words)
@@ -92,7 +93,8 @@ def choose_terms(
             for i in range(count):
                 row = COLUMNS * slots[i]
                 square = state[row + VALUE] * state[row + VALUE] + _RANDOM_SHARE * state[row + SQUARE]
-                scores[i] = square * state[row + PENDING] * state[row + PENDING] * state[row + GUESS]
+                pending = state[row + PENDING] if ranks_with_noise else 1.0
+                scores[i] = square * pending * pending * state[row + GUESS]
             if count > budget:
                 _move_best_first(scores, slots, count, budget)
                 count, sizes[2] = budget, 1
@@ -223,12 +225,16 @@ def _pair_up(
 
 
 @_inlined
-def _mix(state: Pointer, mixes: Pointer, dampings: Pointer, mix: int, cos: float, sin: float) -> None:
+def _mix(
+    state: Pointer, mixes: Pointer, dampings: Pointer, mix: int, cos: float, sin: float, is_damped: int
+) -> None:
     """Apply one mix to its slots' state, and move their pending dampings into `dampings`."""
     a, b = COLUMNS * mixes[3 * mix], COLUMNS * mixes[3 * mix + 1]
     keep_a, keep_b = state[a + PENDING], state[b + PENDING]
     dampings[2 * mix], dampings[2 * mix + 1] = keep_a, keep_b
     state[a + PENDING] = state[b + PENDING] = 1.0
+    if not is_damped:  # an empty slot still has the damping 0
+        keep_a, keep_b = 1.0 if keep_a else 0.0, 1.0 if keep_b else 0.0
     u, v = keep_a * state[a + VALUE], keep_b * state[b + VALUE]
     state[a + VALUE], state[b + VALUE] = cos * u - sin * v, sin * u + cos * v
     u, v = keep_a * keep_a * state[a + SQUARE], keep_b * keep_b * state[b + SQUARE]
@@ -332,6 +338,21 @@ def replay(
             row = slots + rotations + term
             for lane in range(used):
                 results[at + lane] += values[row * LANES + lane] * values[term * LANES + lane]
+
+
+def sum_squares(
+    mixes: Pointer,  # [mix, (slot, slot, rotation)]
+    dampings: Pointer,  # [mix, 2]
+    count: int,
+    shares: Pointer,  # [rotation] its squared sine
+    sums: Pointer,  # [slot] in: its value in the initial state; out: the sum over the paths that end in it
+) -> None:
+    """Go through the mixes as `replay` does, but add up the paths' squares, each of which is damped once."""
+    for mix in range(count - 1, -1, -1):
+        a, b, share = mixes[3 * mix], mixes[3 * mix + 1], shares[mixes[3 * mix + 2]]
+        u, v = sums[a], sums[b]
+        sums[a] = dampings[2 * mix] * ((1 - share) * u + share * v)
+        sums[b] = dampings[2 * mix + 1] * ((1 - share) * v + share * u)
 
 
 @intrinsic

@@ -7,7 +7,7 @@ some noise *sites*, change only the signs of later rotations and of the terms. S
 linear map with its own signs, and the mean E[W·S] under PEC's weight W is known exactly.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ from cv4q.quantum.surrogate.backward_pass import (
 _KERNEL = "cv4q.quantum.surrogate.kernel"
 _CHOOSE_SIGNATURE = (
     "int64 int64 float64 int int int int64 float64 int64 int64 "
-    "int32 float64 float64 int float64 float64 int64 int int64 float64"
+    "int32 float64 float64 int int float64 float64 int64 int int64 float64"
 )
 _REPLAY_SIGNATURE = (
     "int32 float64 int float64 int int64 float64 int int int int64 int64 int64 int64 int float64 float64"
@@ -79,6 +79,8 @@ class Propagation:
         def with_excess(after_pec: Floats, whole: Floats) -> Floats:
             return after_pec * np.where(whole > 0, whole, 1) ** excess
 
+        if not excess:
+            return self._run_without_insertions(self._after_pec)
         return self._run_without_insertions(Dampings(*map(with_excess, self._after_pec, self.dampings)))
 
     def sampled_mean(self) -> Floats:
@@ -96,6 +98,27 @@ class Propagation:
         """
         values = self._run_single_insertions(self._after_pec)
         return values[:, :-1] - values[:, -1:]
+
+    def at_level(self, of_remaining: float, of_whole: float) -> "Propagation":
+        """Return the same paths under other noise, none of which is cancelled.
+
+        Its rates are `of_remaining` times those that PEC leaves, plus `of_whole` times the whole rates.
+        """
+
+        def combined(logarithms: tuple[Floats, Floats], whole: Floats) -> Floats:
+            return np.exp(of_remaining * logarithms[0] + of_whole * logarithms[1]) * (whole > 0)
+
+        dampings = Dampings(*map(combined, self._logarithms, self.dampings))
+        return replace(self, dampings=dampings, remaining=dampings)
+
+    def squares(self) -> float:
+        """Return the sum of the squares of all kept paths, each damped once by the whole noise."""
+        sums = np.zeros(self.slots)
+        sums[self.ends] = self.dampings.ends
+        load(_KERNEL, "sum_squares", "int32 float64 int float64 float64")(
+            self.mixes, self.dampings.mixes, len(self.mixes), np.sin(self.cone.angles) ** 2, sums
+        )
+        return float(self.coefficients**2 @ sums[: len(self.terms)])
 
     def single_values(self) -> Floats:
         """Return S with one insertion at each site, and lastly with none, [output, site + 1]."""
@@ -115,6 +138,16 @@ class Propagation:
         if self.remaining is not None:
             return self.remaining
         return Dampings(np.sign(self.dampings.mixes), np.sign(self.dampings.ends))
+
+    @cached_property
+    def _logarithms(self) -> list[tuple[Floats, Floats]]:
+        """The logarithms of the remaining and of the whole dampings, for the mixes and for the ends."""
+
+        def logarithm(dampings: Floats) -> Floats:
+            return np.log(np.maximum(dampings, 1e-300))
+
+        pairs = zip(self._after_pec, self.dampings, strict=True)
+        return [(logarithm(after_pec), logarithm(whole)) for after_pec, whole in pairs]
 
     @cached_property
     def _targets(self) -> tuple[Integers, Floats]:
@@ -150,12 +183,20 @@ class Propagation:
 
 
 def propagate(
-    cone: Cone, backward: BackwardPass, terms: Integers, coefficients: Floats, budget: int, *, per_term: bool
+    cone: Cone,
+    backward: BackwardPass,
+    terms: Integers,
+    coefficients: Floats,
+    budget: int,
+    *,
+    per_term: bool,
+    ranks_with_noise: bool = True,
 ) -> Propagation:
     """Take `terms[term, word]` back through the cone, and keep the best `budget` Paulis at each step.
 
     The choice looks at no instance. No coefficient may be 0. If `per_term`, each term is an output, and
-    otherwise their sum is the only one.
+    otherwise their sum is the only one. Unless it `ranks_with_noise`, it keeps the Paulis that are best
+    without noise.
     """
     term_count, words = terms.shape
     scale = np.abs(coefficients).max(initial=0)
@@ -183,8 +224,8 @@ def propagate(
     factors = np.empty(2 * slot_count)
     load(_KERNEL, "choose_terms", _CHOOSE_SIGNATURE)(
         *(backward.kinds, backward.paulis, backward.numbers, len(backward.kinds), words, budget),
-        *(paulis, state, slots, sizes, mixes, dampings, remaining, has_remaining, influence),
-        *(scores, table, slot_count, packed, factors),
+        *(paulis, state, slots, sizes, mixes, dampings, remaining, has_remaining, ranks_with_noise),
+        *(influence, scores, table, slot_count, packed, factors),
     )
     end_count, mix_count, was_trimmed = sizes
     ends = slots[:end_count]

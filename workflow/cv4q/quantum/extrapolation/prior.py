@@ -1,0 +1,164 @@
+"""Extrapolates to zero noise what the surrogate leaves of a value that was measured at several noise gains.
+
+A noisy value is a sum over Pauli paths, and noise leaves exp(−x) of a path whose *damping* is x. The
+surrogate holds the largest paths, so the *residual*, the measured value less the surrogate's, is the sum of
+those that it dropped. This module has a prior for that sum, and returns the posterior at the damping 0.
+
+The prior has two parts:
+
+- A coherent part, whose paths have one sign. Its size is free, so the shots alone decide how large the
+  residual is, and the result stays a measurement.
+- A part whose paths have random signs, which bends the curve. Its size is unknown, but near that of the
+  residual and of the surrogate's last changes.
+
+In both, the paths' dampings follow a gamma distribution around those of the paths that the surrogate added
+last. How far the dropped paths differ from those is the same question for all terms of a circuit. The terms
+therefore share a grid of *scenarios*, which gives the part of the bias that does not average out in a sum.
+
+The constants were tuned on the families `TUNED` of `benchmarks/run deep`; docs/extrapolation.md has the test.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cv4q.arrays import Floats
+
+# The logarithm of the dropped paths' damping over that of the paths added last: its centre and its width.
+_LONGER, _LONGER_WIDTH = 0.08, 0.17
+_LONGER_STEPS = np.linspace(-4, 4, 25)  # in widths
+# The relative spread of the dampings among the dropped paths. That of the coherent part may be either.
+_COHERENT_SPREADS, _RANDOM_SPREAD = (0.07, 0.3), 0.27
+# The random part's typical size, as shares of the surrogate's last changes and of the residual.
+_OF_LAST_CHANGES, _OF_RESIDUAL = 0.32, 0.45
+_SIZE_WIDTH = 0.7  # of that size's logarithm
+_SIZE_STEPS = np.linspace(-3, 3, 7)  # in widths
+_LEAST_SIZE = 1e-5
+# Terms of one circuit are not independent witnesses of a scenario, so together they count as no more than
+# so many.
+_MOST_WITNESSES = 7
+_LARGEST_DAMPING = 30.0  # nothing is left long before this, and it keeps the kernel finite
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What the surrogate leaves of some terms' measured values, each of which lies between −1 and 1.
+
+    The axis [scale] has one entry for each factor by which all of the model's rates may be off.
+    """
+
+    values: Floats  # [scale, term, gain]
+    dampings: Floats  # [scale, term, gain] of the paths that the surrogate added last
+    scale_weights: Floats  # [scale] the prior chance of each factor
+    covariances: Floats  # [term, gain, gain] of the values' errors
+    last_changes: Floats  # [term] the typical change of the surrogate's value when its budget last doubled
+
+
+class Posterior(NamedTuple):
+    """The residuals at zero noise, and their errors by cause."""
+
+    values: Floats  # [term]
+    slopes: Floats  # [term, gain] the derivatives by the measured values, which carry those values' errors
+    shared_bias: Floats  # [term, scenario] how far each independent part of the shared bias moves each term
+    own_bias: Floats  # [term] the standard deviation of the rest
+    measured_variances: Floats  # [term] what the errors of the measured values contribute
+    errors: Floats  # [term, gain] the expected error of each measured value
+
+    @property
+    def variances(self) -> Floats:
+        return self.measured_variances + (self.shared_bias**2).sum(axis=1) + self.own_bias**2
+
+
+class _Conditional(NamedTuple):
+    """The posterior within one scenario. Every field has the first axis [term]."""
+
+    log_likelihoods: Floats
+    means: Floats
+    variances: Floats
+    slopes: Floats  # [term, gain]
+    errors: Floats  # [term, gain] the expected error of each measured value
+
+
+def extrapolate_residuals(residuals: Residuals) -> Posterior:
+    """Average the posterior of each term over the scenarios, which are weighed by all terms together."""
+    scenarios = list(itertools.product(range(len(residuals.values)), _LONGER_STEPS, _COHERENT_SPREADS))
+    log_priors = np.array(
+        [np.log(residuals.scale_weights[scale]) + _log_student(step) for scale, step, _ in scenarios]
+    )
+    conditionals = [_within_scenario(residuals, *scenario) for scenario in scenarios]
+    log_likelihoods, means, variances, slopes, errors = map(np.array, zip(*conditionals, strict=True))
+
+    terms = len(residuals.last_changes)
+    weights = _normalized(log_priors + log_likelihoods.sum(axis=1) * min(1, _MOST_WITNESSES / terms))
+    values = weights @ means
+    slopes = np.tensordot(weights, slopes, axes=1)
+    measured_variances = np.einsum("tg,tgh,th->t", slopes, residuals.covariances, slopes)
+    return Posterior(
+        values,
+        slopes,
+        shared_bias=(means - values).T * np.sqrt(weights),
+        own_bias=np.sqrt(np.maximum(weights @ variances - measured_variances, 0)),
+        measured_variances=measured_variances,
+        errors=np.tensordot(weights, errors, axes=1),
+    )
+
+
+def without_shot_noise(residuals: Residuals, posterior: Posterior) -> Posterior:
+    """Return the posterior that endless shots would give, if they found what `posterior` expects."""
+    covariances = np.broadcast_to(1e-10 * np.eye(posterior.errors.shape[1]), residuals.covariances.shape)
+    values = residuals.values - posterior.errors
+    return extrapolate_residuals(replace(residuals, values=values, covariances=covariances))
+
+
+def _within_scenario(residuals: Residuals, scale: int, longer_step: float, spread: float) -> _Conditional:
+    """Condition a Gaussian process on the residuals for each size of the random part, and mix the sizes."""
+    measured, covariances = residuals.values[scale], residuals.covariances
+    expected = np.clip(residuals.dampings[scale], 0, _LARGEST_DAMPING)
+    # The first column is zero noise, and the second the lowest gain.
+    dampings = np.pad(expected, [(0, 0), (1, 0)]) * np.exp(_LONGER + _LONGER_WIDTH * longer_step)
+
+    coherent = _surviving(dampings, spread)
+    coherent /= coherent[:, 1:2]
+    random = _surviving(dampings[:, :, None] + dampings[:, None, :], _RANDOM_SPREAD)
+    at_zero = np.sqrt(measured[:, 0] ** 2 + covariances[:, 0, 0]) * np.exp(1.15 * expected[:, 0])
+    typical_size = np.hypot(_OF_LAST_CHANGES * residuals.last_changes, _OF_RESIDUAL * at_zero) + _LEAST_SIZE
+    sizes = np.exp(_SIZE_WIDTH * _SIZE_STEPS)[:, None] * typical_size  # [size, term]
+    kernel = coherent[:, :, None] * coherent[:, None, :] + sizes[..., None, None] ** 2 * random
+
+    observed, with_zero = kernel[..., 1:, 1:] + covariances, kernel[..., 0, 1:]
+    solved = np.linalg.solve(observed, np.stack(np.broadcast_arrays(measured, with_zero), axis=-1))
+    pulls, gains = solved[..., 0], solved[..., 1]  # each [size, term, gain]
+    log_likelihoods = -(np.linalg.slogdet(observed)[1] + (pulls * measured).sum(axis=-1)) / 2
+    log_likelihoods += _log_student(_SIZE_STEPS)[:, None]
+    means = (pulls * with_zero).sum(axis=-1)
+    variances = kernel[..., 0, 0] - (gains * with_zero).sum(axis=-1)
+
+    weights = _normalized(log_likelihoods)
+    mean = (weights * means).sum(axis=0)
+    # A measured value moves the mean directly, and through the sizes' weights.
+    slopes = gains - (means - mean)[..., None] * pulls
+    return _Conditional(
+        np.logaddexp.reduce(log_likelihoods, axis=0),
+        mean,
+        (weights * (variances + (means - mean) ** 2)).sum(axis=0),
+        np.einsum("st,stg->tg", weights, slopes),
+        np.einsum("st,tgh,sth->tg", weights, covariances, pulls),
+    )
+
+
+def _surviving(dampings: Floats, spread: float) -> Floats:
+    """Return the mean of exp(−x) over a gamma distribution with this mean and this relative spread."""
+    return (1 + dampings * spread**2) ** (-1 / spread**2)
+
+
+def _log_student(deviation: Floats | float) -> Floats:
+    """Return the log density of Student's t with five degrees of freedom, up to a constant."""
+    return -3 * np.log1p(np.square(deviation) / 5)
+
+
+def _normalized(log_weights: Floats) -> Floats:
+    """Return weights that add up to 1 along the first axis."""
+    weights = np.exp(log_weights - log_weights.max(axis=0))
+    return weights / weights.sum(axis=0)

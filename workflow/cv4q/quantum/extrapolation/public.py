@@ -1,0 +1,204 @@
+"""`cv4q.extrapolate`, for values that another tool has measured at several noise gains.
+
+The *surrogate* is a truncated classical simulation, and a *residual* is a measured value less the
+surrogate's. A sum of Paulis has only its total measured, so it is extrapolated as one curve.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cv4q.arrays import Floats, real_array, real_number
+from cv4q.public import inner
+from cv4q.quantum.circuits.mix_ups import check_observables
+from cv4q.quantum.cones import LightCones
+from cv4q.quantum.extrapolation.curves import Curve, NoiseLevel, PauliModels, for_each_pauli, sum_of_curves
+from cv4q.quantum.extrapolation.diagnostics import faint_diagnostic, pathless_diagnostic
+from cv4q.quantum.extrapolation.gains import MAX_GAIN, MAX_GAINS
+from cv4q.quantum.extrapolation.prior import Posterior, Residuals, extrapolate_residuals, without_shot_noise
+from cv4q.quantum.noisy_circuit import NoisyCircuit
+from cv4q.quantum.paulis.labels import Pauli
+from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, named_pauli_sums
+from cv4q.quantum.pec import PEC
+from cv4q.statistics.covariance import MAX_OBSERVABLES
+from cv4q.statistics.diagnostics import warn
+from cv4q.statistics.methods import EXTRAPOLATE
+from cv4q.statistics.result import Estimate, shape_for_user
+from cv4q.statistics.term_means import LOST_ERROR
+
+_MAX_SCALE_ERROR = 1.0
+_SCALE_STEPS = np.linspace(-3, 3, 13)  # in units of `scale_error`
+_IMPOSSIBLE_ERRORS = 6  # standard errors by which no value can pass its observable's range
+
+
+def extrapolate(
+    pec: PEC,
+    observables: ObservablesLike,
+    gains: ArrayLike,
+    values: ArrayLike,
+    errors: ArrayLike,
+    *,
+    terms: int | None = None,
+    scale_error: float = 0.1,
+) -> Estimate:
+    """Extrapolate values that were measured under amplified noise, with an error bar that covers the bias.
+
+    Args:
+        pec: The circuit, with the noise model whose rates were amplified.
+        observables: One observable or a list of them, as for `PEC.estimate`.
+        gains: The noise in units of the model's, [gain] or [observable, gain]. Give the true gains if you
+            know them, and otherwise the stated ones.
+        values: The measured values, corrected for the readout, [observable, gain].
+        errors: Their standard errors, which are taken to be independent. One number may stand for all.
+        terms: How many Paulis the surrogate keeps for each term. Default: 8,192.
+        scale_error: The share by which the model's rates may all be off.
+    """
+    if not isinstance(pec, PEC):
+        raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
+    noisy_circuit = inner(pec)
+    by_name, several = named_pauli_sums(observables, noisy_circuit.circuit.qubits)
+    sums = list(by_name.values())
+    check_observables(noisy_circuit.circuit, sums)
+    for name, observable in by_name.items():
+        if not observable.varying:
+            raise ValueError(f"The observable {name} is a constant, so there is nothing to extrapolate.")
+    constants = np.array([observable.coefficients.get((), 0.0) for observable in sums])
+    sizes = np.array([np.abs(list(observable.varying.values())).sum() for observable in sums])
+    gain_table, measured, stderrs = _checked_curves(gains, values, errors, constants, sizes)
+    scale_error = real_number(scale_error, "scale_error", 0)
+    if scale_error > _MAX_SCALE_ERROR:
+        raise ValueError(f"scale_error is {scale_error:g}, but it is a share such as 0.1, and at most 1.")
+
+    steps = _SCALE_STEPS if scale_error else np.zeros(1)
+    scaled_gains = np.exp(scale_error * steps)[:, None, None] * gain_table  # [scale, observable, gain]
+    levels = [
+        [NoiseLevel(0, gain) for gain in scaled_gains[:, number].ravel()] for number in range(len(sums))
+    ]
+    pauli_curves = _pauli_curves(noisy_circuit, sums, levels, terms)
+    # The prior is for values from −1 to 1, so each sum is divided by its largest possible size.
+    curves = [
+        sum_of_curves(
+            [pauli_curves[p] for p in one.varying], np.array(list(one.varying.values())) / size, own
+        )
+        for one, size, own in zip(sums, sizes, levels, strict=True)
+    ]
+
+    def by_scale(rows: Sequence[Floats]) -> Floats:
+        return np.reshape(rows, (len(sums), len(steps), -1)).swapaxes(0, 1)
+
+    expected = by_scale([curve.values_at(own) for curve, own in zip(curves, levels, strict=True)])
+    residuals = Residuals(
+        values=(measured - constants[:, None]) / sizes[:, None] - expected,
+        dampings=by_scale([curve.dampings_at(own) for curve, own in zip(curves, levels, strict=True)]),
+        scale_weights=np.exp(-(steps**2) / 2),
+        covariances=(stderrs / sizes[:, None])[:, :, None] ** 2 * np.eye(gain_table.shape[1]),
+        last_changes=np.array([curve.last_change for curve in curves]),
+    )
+    posterior = extrapolate_residuals(residuals)
+
+    is_lost = posterior.variances > LOST_ERROR**2
+    pathless = {pauli for pauli, curve in pauli_curves.items() if curve.is_pathless}
+    pathless_sizes = np.array([sum(abs(c) for p, c in one.varying.items() if p in pathless) for one in sums])
+    unmeasured = LOST_ERROR * np.where(is_lost, sizes, pathless_sizes)
+    scales = np.where(is_lost, 0, sizes)
+
+    def variances(of: Posterior) -> Floats:
+        return scales**2 * of.variances + unmeasured**2
+
+    classical = np.array([curve.classical for curve in curves])
+    unknown = np.full(len(sums), math.nan)
+    lasting_variances = np.minimum(variances(without_shot_noise(residuals, posterior)), variances(posterior))
+    estimate = Estimate(
+        method=EXTRAPOLATE.name,
+        value=constants + scales * (classical + posterior.values),
+        variance=variances(posterior),
+        basic_value=unknown,
+        basic_variance=unknown,
+        instances=0,
+        trusts_model=True,
+        classical=constants + sizes * classical,
+        extrapolation_stderr=np.sqrt(lasting_variances),
+        gains=gain_table,
+        amplified=measured,
+        amplified_stderr=stderrs,
+    )
+    covariance = None
+    if 1 < len(sums) <= MAX_OBSERVABLES:
+        shared_bias = scales[:, None] * posterior.shared_bias
+        covariance = shared_bias @ shared_bias.T + np.outer(unmeasured, unmeasured)
+        np.fill_diagonal(covariance, estimate.variance)
+
+    diagnostics = noisy_circuit.circuit_diagnostics(sums)
+    if is_lost.any():
+        lost_names = [name for name, lost in zip(by_name, is_lost, strict=True) if lost]
+        diagnostics.append(faint_diagnostic(f"{', '.join(lost_names):.200}"))
+    if pathless:
+        diagnostics.append(pathless_diagnostic(sorted(pathless)))
+    warn(diagnostics, stacklevel=2)
+    return shape_for_user(estimate, several=several, covariance=covariance, names=list(by_name))
+
+
+def _checked_curves(
+    gains: ArrayLike, values: ArrayLike, errors: ArrayLike, constants: Floats, sizes: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return the gains, values and errors as tables [observable, gain], in the order of rising gains.
+
+    Each observable lies within `sizes` of its constant.
+    """
+    axes = "observable", "gain"
+    measured = np.atleast_2d(real_array(values, "values", axes))
+    if len(measured) != len(sizes) or not 2 <= measured.shape[1] <= MAX_GAINS:
+        raise ValueError(
+            f"values has shape {np.shape(values)}, but needs a row for each of the {len(sizes)} observables, "
+            f"and a column for each of 2 to {MAX_GAINS} gains."
+        )
+
+    def as_table(given: ArrayLike, name: str) -> Floats:
+        numbers = real_array(given, name, axes)
+        if numbers.shape not in ((), measured.shape[1:], measured.shape):
+            raise ValueError(f"{name} has shape {numbers.shape}, but values has {measured.shape}.")
+        return np.broadcast_to(numbers, measured.shape)
+
+    gain_table, stderrs = as_table(gains, "gains"), as_table(errors, "errors")
+    problems = {
+        f"gains must be above 0 and at most {MAX_GAIN:g}": (gain_table <= 0) | (gain_table > MAX_GAIN),
+        "gains must not all be equal": np.ptp(gain_table, axis=1, keepdims=True) == 0,
+        "errors must be above 0": stderrs <= 0,
+        "values must be within the observable's range": (
+            np.abs(measured - constants[:, None]) > sizes[:, None] + _IMPOSSIBLE_ERRORS * np.abs(stderrs)
+        ),
+    }
+    for rule, is_broken in problems.items():
+        if is_broken.any():
+            row = np.argwhere(is_broken)[0, 0]
+            raise ValueError(
+                f"{rule}, but observable {row} has the gains {gain_table[row].tolist()}, the values "
+                f"{measured[row].tolist()} and the errors {stderrs[row].tolist()}."
+            )
+    order = np.argsort(gain_table, axis=1, kind="stable")
+    gain_table, measured, stderrs = (
+        np.take_along_axis(t, order, axis=1) for t in (gain_table, measured, stderrs)
+    )
+    return gain_table, measured, stderrs
+
+
+def _pauli_curves(
+    noisy_circuit: NoisyCircuit,
+    observables: Sequence[PauliSum],
+    levels: Sequence[Sequence[NoiseLevel]],
+    terms: int | None,
+) -> dict[Pauli, Curve]:
+    """Return the curve of each distinct Pauli, at the `levels[observable]` of those that have it."""
+    budget = None if terms is None else noisy_circuit.budget(terms)
+    wanted: dict[Pauli, list[NoiseLevel]] = {}
+    for observable, own_levels in zip(observables, levels, strict=True):
+        for pauli in observable.varying:
+            wanted.setdefault(pauli, []).extend(own_levels)
+    cones, rates = LightCones(noisy_circuit.program, noisy_circuit.sites), noisy_circuit.sites.rates
+
+    def curve(pauli: Pauli) -> Curve:
+        return PauliModels(cones, rates, pauli, budget).curve(wanted[pauli])
+
+    return dict(zip(wanted, for_each_pauli(curve, wanted, threads=None), strict=True))
