@@ -100,11 +100,7 @@ def test_every_warning_has_its_place_in_the_manual():
                 topics.add(call.args[1].value)
             elif name == "warnings.warn":
                 bare.add(path.name)
-    assert bare == {
-        "notices.py",
-        "diagnostics.py",
-        "job.py",
-        "batches.py",
-    }  # the last three give `Diagnostic`s
+    # All but the first give the text of a `Diagnostic`, which has its pointer already.
+    assert bare == {"notices.py", "diagnostics.py", "points.py", "batches.py"}
     assert len(topics) > len(DiagnosticKind)
     assert topics <= anchors(ROOT / notices.PAGE)
