@@ -199,6 +199,9 @@ class CheckTrials:
             # In a linear fit with a prior, 1% more checks remove 1% of the part that is due to their spread.
             power = max(result.spread_variance / result.variance, _MIN_POWER)
             shot_share = result.shot_variance / result.spread_variance
+            fewest_checks, fewest_shots = fewest_checks_and_shots(
+                size.checks, size.shots, result.readings, result.squared_clarity
+            )
             variances.append(
                 CheckVariance(
                     result.variance,
@@ -207,11 +210,8 @@ class CheckTrials:
                     per_check=Variance(1 - shot_share, shot_share * size.shots),
                     most_checks=size.checks * (_FAR_REACH if power >= _STEEP_POWER else _SHORT_REACH),
                     most_shots=_NEAR_FACTOR * size.shots,
-                    fewest_checks=size.checks * _WANTED_READINGS / max(result.readings, 1),
-                    fewest_shots=size.checks
-                    * size.shots
-                    * _WANTED_CLARITY**2
-                    / max(result.squared_clarity, 4),
+                    fewest_checks=fewest_checks,
+                    fewest_shots=fewest_shots,
                 )
             )
         return variances
@@ -283,6 +283,27 @@ class CheckTrials:
             qubits = self._device.noisy_circuit.circuit.qubits
             requests.append(CalibrationCircuits(size.randomizations, "Z" * qubits, rng))
         return self._device.run(requests, size.shots)
+
+
+def fewest_checks_and_shots(
+    checks: int, shots: int, readings: float, squared_clarity: float
+) -> tuple[float, float]:
+    """Return how many checks, and shots of all checks together, it takes to see a term.
+
+    The arguments are a trial's size, and the term's `CheckedDevice.visibility` in that trial.
+    """
+    return (
+        checks * _WANTED_READINGS / max(readings, 1),
+        checks * shots * _WANTED_CLARITY**2 / max(squared_clarity, 4),
+    )
+
+
+def unweighted_twirl_variances(dampings: Floats) -> Floats:
+    """Return the allowance for coherent errors in an instance without PEC's weight.
+
+    Noise leaves exp(−damping) of a Pauli, which takes the place of 1/γ.
+    """
+    return _TWIRL_ALLOWANCE * dampings * np.exp(-dampings)
 
 
 def _twirl_variance(observable: PauliSum, fits: TermFits) -> float:

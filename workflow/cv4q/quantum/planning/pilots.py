@@ -79,9 +79,9 @@ def run_pilot(
     noisy_circuit = device.noisy_circuit
     rng = np.random.default_rng(seed)
     instances = _wanted_instances(noisy_circuit, observables, effort)
-    affordable_shots = _MAX_SIMULATION_COST / max(_cost_per_shot(noisy_circuit, bases, instances), 1)
+    affordable = affordable_shots(noisy_circuit, bases, instances)
 
-    if affordable_shots < _MIN_INSTANCES * _MIN_SHOTS:
+    if affordable < _MIN_INSTANCES * _MIN_SHOTS:
         k = noisy_circuit.qpd.sample(min(instances, _USUAL_INSTANCES), rng)
         insertions = Insertions(k)
         work = effort * _MAX_MODEL_WORK / len(observables)
@@ -90,9 +90,7 @@ def run_pilot(
             for observable in observables
         ]
 
-    total_shots = effort * min(
-        affordable_shots, _MAX_BITS / len(bases) / max(noisy_circuit.circuit.qubits, 16)
-    )
+    total_shots = effort * min(affordable, _MAX_BITS / len(bases) / max(noisy_circuit.circuit.qubits, 16))
     instances = int(max(_MIN_INSTANCES, min(instances, total_shots / (2 * _MIN_SHOTS))))
     shots = 2 * int(np.clip(total_shots / instances, _MIN_SHOTS, _MAX_SHOTS) / 2)  # even, for the two halves
     k = noisy_circuit.qpd.sample(instances, rng)
@@ -103,6 +101,11 @@ def run_pilot(
         return measurements.part(slice(*row_bounds), slice(*shot_bounds))
 
     return [SimulatedPilot(observable, device.readout, k, shots, part) for observable in observables]
+
+
+def affordable_shots(noisy_circuit: NoisyCircuit, bases: list[str], instances: int) -> float:
+    """Return how many shots in each basis, of all instances together, can be simulated in seconds."""
+    return _MAX_SIMULATION_COST / max(_cost_per_shot(noisy_circuit, bases, instances), 1)
 
 
 def _wanted_instances(noisy_circuit: NoisyCircuit, observables: Sequence[PauliSum], effort: float) -> int:

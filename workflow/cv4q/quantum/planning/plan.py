@@ -29,6 +29,10 @@ class Plan:
     bias_bound: float  # the most that the noise which the scales leave can move the value
     notes: tuple[str, ...]
     checks: int = 0  # in each basis, each of `shots` shots
+    # Only a plan to extrapolate has the rest.
+    gains: tuple[float, ...] | None = None  # None for PEC, as `Batch` takes it
+    shares: tuple[float, ...] = ()  # [gain] of the instances, and of the checks
+    extrapolation_stderr: float = 0.0  # the error that no number of shots removes; the largest of a list
 
     @property
     def is_upper_bound(self) -> bool:
@@ -49,6 +53,10 @@ class Plan:
             sizes += f", and {self.calibration:,} randomizations to calibrate the readout"
         other_errors = beside_the_error_bar(self.bias_bound, self.noise_shift)
         lines = [f"{self.method} to ±{self.precision:g}{other_errors}: {cost}, from the {self.source}", sizes]
+        if self.gains:
+            pairs = zip(self.shares, self.gains, strict=True)
+            shares = ", ".join(f"{share:.0%} at the gain {gain:g}" for share, gain in pairs)
+            lines.append(f"{shares}; no number of shots removes about ±{self.extrapolation_stderr:.2g}")
         if len(self.ruling_terms) > 1:
             ruling = ", ".join(f"{pauli} {share:.0%}" for pauli, share in self.ruling_terms)
             lines.append(f"Largest shares of the variance: {ruling}")

@@ -1,0 +1,191 @@
+"""Plans a batch that amplifies the noise by some gains, and is extrapolated to zero noise.
+
+An extrapolation's variance is that of its bias, plus the measured errors at each gain times their *slopes*.
+With the slopes held fixed, `costs.py` finds the cheapest sizes as it does for PEC. The slopes and the bias
+change with the sizes, since the extrapolation leans more on its prior where less was measured. So the planner
+starts from the largest batch, which shows what is within reach, and repeats the choice until it settles.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from cv4q.arrays import Floats
+from cv4q.quantum.checks.diagnostics import named_terms
+from cv4q.quantum.engines.device import SimulatedDevice
+from cv4q.quantum.extrapolation.gains import Gains, check_amplifiable
+from cv4q.quantum.noise.readout import ReadoutErrors
+from cv4q.quantum.noisy_circuit import NoisyCircuit
+from cv4q.quantum.paulis.bases import group_into_bases, short_basis_name
+from cv4q.quantum.paulis.labels import Pauli
+from cv4q.quantum.paulis.observables import PauliSum
+from cv4q.quantum.planning.check_trials import departed_device
+from cv4q.quantum.planning.costs import Choice, Goal, Problem, cheapest_for_all
+from cv4q.quantum.planning.gain_curves import planned_curves
+from cv4q.quantum.planning.gain_forecast import CHECKS_REACH, SHOTS_REACH, GainForecast, Outlook
+from cv4q.quantum.planning.gain_pilot import SHOTS, GainPilot, run_gain_pilot
+from cv4q.quantum.planning.plan import Plan
+from cv4q.quantum.planning.planner import checked_terms
+from cv4q.statistics.methods import EXTRAPOLATE
+
+_MANY_CIRCUITS = 1e7  # of the largest batch, whose errors from instances and calibration no longer count
+# A precision is within reach if the bias and the most checks leave the rest of its variance to the shots.
+_MAX_LASTING_SHARE = 0.8
+_MAX_STEPS, _SETTLED_COST = 8, 0.05  # the search ends once a step changes the cost by less than that share
+_FAR_CHECKS = 16  # times those of the pilot; past that a note warns
+# The relative error of a forecast error bar, which `benchmarks/run gain_plans` measures.
+_SIMULATED_ERROR, _MODELLED_ERROR = 0.2, 0.4
+
+
+def plan_gains(
+    noisy_circuit: NoisyCircuit,
+    observables: Sequence[PauliSum],
+    gains: Gains,
+    precision: float,
+    *,
+    instance_cost: float,
+    shot_seconds: float,
+    terms: int | None,
+    readout: ReadoutErrors | None,
+    checks: bool,
+    seed: int,
+) -> Plan:
+    """Return the cheapest batch with these gains that brings each observable to the precision, if any does.
+
+    `terms` is the surrogate's budget, or None for the extrapolation's default. The other arguments are as
+    for `cv4q.plan`.
+    """
+    check_amplifiable(noisy_circuit, gains, gains.fewest_instances)
+    paulis = sorted(set(checked_terms(observables)))
+    bases = group_into_bases(paulis, noisy_circuit.circuit.qubits)
+    budget = None if terms is None else noisy_circuit.budget(terms)
+    if checks:  # the surrogate's curves know no errors in preparation, which hardly change an error bar
+        device = replace(departed_device(noisy_circuit, readout, seed), preparation=None)
+    else:
+        device = SimulatedDevice(noisy_circuit, noisy_circuit.channels, readout)
+    curves = planned_curves(device, paulis, gains, budget)
+    pilot = run_gain_pilot(device, paulis, bases, gains, curves, budget, has_checks=checks, seed=seed)
+    user_indices = [index for index, observable in enumerate(observables) if observable.varying]
+    coefficients = _coefficients([observables[index] for index in user_indices], paulis)
+    forecast = GainForecast(pilot, curves, coefficients, gains, len(bases), seed)
+
+    largest = _largest_batch(pilot)
+    outlook = forecast.outlook(largest)
+    limits = np.sqrt(_lasting_variances(outlook))
+    is_missed = limits**2 > _MAX_LASTING_SHARE * precision**2
+    precisions = np.where(is_missed, [float(f"{math.sqrt(2) * limit:.2g}") for limit in limits], precision)
+    choice, costliest, problem = _cheapest_batch(forecast, outlook, precisions, instance_cost)
+    lasting_stderrs = np.minimum(forecast.lasting_stderrs(choice), precisions)
+
+    notes = []
+    if is_missed.any():
+        missed = [user_indices[index] for index in np.flatnonzero(is_missed)] if len(observables) > 1 else []
+        worst = int(limits.argmax())
+        is_from_bias = 2 * outlook.bias_variances[worst] > limits[worst] ** 2
+        notes.append(_unreachable_note(precision, missed, limits[worst], is_from_bias=is_from_bias))
+    if curves.is_pathless.any():
+        pathless = [paulis[row] for row in np.flatnonzero(curves.is_pathless)]
+        notes.append(
+            f"The surrogate finds no path for {named_terms(pathless)}, which will have the error bar of a "
+            "value that was not measured. More terms may find one."
+        )
+    if pilot.checks and choice.checks > _FAR_CHECKS * pilot.checks.count:
+        notes.append(
+            f"The correction's error is extrapolated from {pilot.checks.count:,} checks. It may level off "
+            "before it is as small as this plan needs."
+        )
+    if len(observables) > 1:
+        notes.append(f"Observable {user_indices[costliest]} costs most.")
+    if choice.instances == problem.fewest:
+        notes.append("Fewer instances would not give a reliable error bar.")
+    if not checks:
+        notes.append("Without checks the error bar trusts the noise model, and so the gains.")
+    return Plan(
+        method=EXTRAPOLATE.name,
+        precision=float(precisions.max()),
+        instances=int(choice.instances),
+        shots=choice.shots,
+        seconds=choice.cost * shot_seconds,
+        bases=tuple(map(short_basis_name, bases)),
+        calibration=int(choice.randomizations),
+        instance_variance=problem.variance.instances,
+        shot_variance=problem.variance.shots,
+        source="simulation" if pilot.is_simulated else "models",
+        uncertainty=2 * (_SIMULATED_ERROR if pilot.is_simulated else _MODELLED_ERROR),
+        ruling_terms=(),
+        noise_shift=math.nan,
+        bias_bound=0.0,
+        notes=tuple(notes),
+        checks=int(choice.checks),
+        gains=gains.values,
+        shares=gains.shares,
+        extrapolation_stderr=float(lasting_stderrs.max()),
+    )
+
+
+def _coefficients(observables: Sequence[PauliSum], paulis: Sequence[Pauli]) -> sparse.csr_array:
+    """Return the coefficients [observable, Pauli]."""
+    column_of = {pauli: column for column, pauli in enumerate(paulis)}
+    coefficients = sparse.lil_array((len(observables), len(paulis)))
+    for row, observable in enumerate(observables):
+        for pauli, coefficient in observable.varying.items():
+            coefficients[row, column_of[pauli]] = coefficient
+    return coefficients.tocsr()
+
+
+def _largest_batch(pilot: GainPilot) -> Choice:
+    checks = CHECKS_REACH * pilot.checks.count if pilot.checks else 0
+    return Choice(_MANY_CIRCUITS, SHOTS_REACH * SHOTS, _MANY_CIRCUITS, math.inf, checks)
+
+
+def _lasting_variances(outlook: Outlook) -> Floats:
+    """Return the variance that each observable keeps with the most checks, whatever its instances."""
+    fits = [problem.checks for problem in outlook.problems]
+    return outlook.bias_variances + [fit.at(fit.most_checks, fit.most_shots) if fit else 0 for fit in fits]
+
+
+def _cheapest_batch(
+    forecast: GainForecast, outlook: Outlook, precisions: Floats, instance_cost: float
+) -> tuple[Choice, int, Problem]:
+    """Return the sizes, and the costliest observable's index and problem. `outlook` is the largest batch's."""
+    goals = _goals(outlook, precisions)
+    choice, costliest = cheapest_for_all(goals, instance_cost)
+    for _ in range(_MAX_STEPS):
+        outlook, last_cost = forecast.outlook(choice), choice.cost
+        # Where the bias has grown past the precision, an observable keeps the slopes that did reach it.
+        is_reachable = _lasting_variances(outlook) < (1 + _MAX_LASTING_SHARE) / 2 * precisions**2
+        new_goals = _goals(outlook, precisions)
+        goals = [
+            new if is_new else old for new, old, is_new in zip(new_goals, goals, is_reachable, strict=True)
+        ]
+        choice, costliest = cheapest_for_all(goals, instance_cost)
+        if abs(choice.cost / last_cost - 1) < _SETTLED_COST:
+            break
+    return choice, costliest, goals[costliest].problem
+
+
+def _goals(outlook: Outlook, precisions: Floats) -> list[Goal]:
+    """Return each observable's goal, which is for the error that its bias leaves to the measurement."""
+    allowed = np.sqrt(np.maximum(precisions**2 - outlook.bias_variances, 0)).tolist()
+    return [
+        Goal(replace(problem, fewest_shots=problem.fewest_shots / precision), error)
+        for problem, precision, error in zip(outlook.problems, precisions.tolist(), allowed, strict=True)
+    ]
+
+
+def _unreachable_note(precision: float, missed: Sequence[int], limit: float, *, is_from_bias: bool) -> str:
+    """Say that the plan is for a larger error. `missed` has the indices of a list's observables."""
+    whose = f" for observable {missed[0]}" if missed else ""
+    if len(missed) > 1:
+        whose += f" and {len(missed) - 1} more"
+    if is_from_bias:
+        cause = "Most of that is the extrapolation's bias, which more terms lower."
+    else:
+        cause = "Most of that is the error of the checks' fit."
+    return (
+        f"±{precision:g} cannot be reached{whose}, as far as trials show, so this plan is for a larger error. "
+        f"The largest batch would still have about ±{limit:.2g}. {cause}"
+    )
