@@ -26,6 +26,8 @@ PARTS = (
     "checks_time",
     "plans",
     "reach",
+    "deep",
+    "deep_budgets",
     "estimator_precision",
     "estimator_time",
     "rounds",

@@ -5,15 +5,17 @@ entered it.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import PTM, Operator
+from qiskit.quantum_info import PTM, Operator, Statevector
 
 import cv4q
 from cv4q.public import inner
 from cv4q.quantum.circuits.layered import Layer
 from cv4q.quantum.paulis.labels import parse_pauli, sparse_label
+from support.departing_devices import as_operator
 
 QUBITS = 10
 
@@ -241,3 +243,43 @@ def _fidelities(channel, qubits):
             signs = signs * commutes.reshape([4 if q == qubit else 1 for q in range(qubits)])
         exponents[signs.shape] = exponents.get(signs.shape, 0) + np.float32(rate) * (signs - 1)
     return np.exp(sum(exponents.values()))
+
+
+class Case(NamedTuple):
+    pec: cv4q.PEC
+    drifted_channels: list
+    labels: list[str]
+    truth: np.ndarray  # [label], from Qiskit's state vector
+    signal: float  # the share of the truth that the model's noise leaves
+
+
+def make_case(family, seed, qubits=QUBITS):
+    """Draw a circuit and its noise, which is scaled to leave 30% to 70% of the signal."""
+    rng = np.random.default_rng([seed, len(family.__name__)])
+    circuit, labels = family(rng, qubits)
+    channels = uneven_noise(circuit, rng)
+    layered = inner(cv4q.PEC(circuit, as_noise(channels), pack=True)).circuit
+    channels = scaled(channels, 10 / len(layered.layer_types))
+    state = Statevector(circuit)
+    truth = np.array([state.expectation_value(as_operator(label, circuit)).real for label in labels])
+
+    def signal(channels):
+        return exact_values(layered, channels, labels) @ truth / (truth @ truth)
+
+    channels = scaled(channels, np.log(rng.uniform(0.3, 0.7)) / np.log(signal(channels)))
+    pec = cv4q.PEC(circuit, as_noise(channels), pack=True)
+    return Case(pec, drifted(channels, rng), labels, truth, signal(channels))
+
+
+def classical_values(case, terms):
+    """Return the surrogate's own values, which depend on no measurement."""
+    nothing = np.zeros((len(case.labels), 2))
+    return cv4q.extrapolate(case.pec, case.labels, (1, 2), nothing, 1, terms=terms, scale_error=0).classical
+
+
+def capped_budget(case, least_error=0.08):
+    """Return the largest power of two up to 4,096 with which the surrogate alone is this far off, or None."""
+    for terms in 2 ** np.arange(12, 1, -1):
+        if np.sqrt(np.mean((classical_values(case, terms) - case.truth) ** 2)) >= least_error:
+            return int(terms)
+    return None

@@ -27,12 +27,12 @@ import numpy as np
 from cv4q.arrays import Floats
 
 # The logarithm of the dropped paths' damping over that of the paths added last: its centre and its width.
-_LONGER, _LONGER_WIDTH = 0.08, 0.17
+_LONGER, _LONGER_WIDTH = 0.13, 0.14
 _LONGER_STEPS = np.linspace(-4, 4, 25)  # in widths
 # The relative spread of the dampings among the dropped paths. That of the coherent part may be either.
-_COHERENT_SPREADS, _RANDOM_SPREAD = (0.07, 0.3), 0.27
+_COHERENT_SPREADS, _RANDOM_SPREAD = (0.07, 0.3), 0.25
 # The random part's typical size, as shares of the surrogate's last changes and of the residual.
-_OF_LAST_CHANGES, _OF_RESIDUAL = 0.32, 0.45
+_OF_LAST_CHANGES, _OF_RESIDUAL = 0.38, 0.35
 _SIZE_WIDTH = 0.7  # of that size's logarithm
 _SIZE_STEPS = np.linspace(-3, 3, 7)  # in widths
 _LEAST_SIZE = 1e-5
@@ -122,7 +122,7 @@ def _within_scenario(residuals: Residuals, scale: int, longer_step: float, sprea
     coherent = _surviving(dampings, spread)
     coherent /= coherent[:, 1:2]
     random = _surviving(dampings[:, :, None] + dampings[:, None, :], _RANDOM_SPREAD)
-    at_zero = np.sqrt(measured[:, 0] ** 2 + covariances[:, 0, 0]) * np.exp(1.15 * expected[:, 0])
+    at_zero = np.sqrt(measured[:, 0] ** 2 + covariances[:, 0, 0]) * np.exp(expected[:, 0])
     typical_size = np.hypot(_OF_LAST_CHANGES * residuals.last_changes, _OF_RESIDUAL * at_zero) + _LEAST_SIZE
     sizes = np.exp(_SIZE_WIDTH * _SIZE_STEPS)[:, None] * typical_size  # [size, term]
     kernel = coherent[:, :, None] * coherent[:, None, :] + sizes[..., None, None] ** 2 * random
