@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Booleans, Floats
 from cv4q.quantum.extrapolation.gains import Gains
 from cv4q.quantum.extrapolation.prior import Posterior, Residuals, extrapolate_residuals, without_shot_noise
 from cv4q.quantum.planning.check_trials import fewest_checks_and_shots
@@ -24,12 +24,12 @@ from cv4q.quantum.shots.means import safe_relative_errors
 from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 from cv4q.statistics.term_means import LOST_ERROR
 
-# A residual's typical size in units of the surrogate's last changes. Those of one Pauli are few, so a share of
-# its square comes from those of all Paulis. Both were fitted to the families `TUNED` of
-# `benchmarks/deep_circuits.py`, and `benchmarks/run gain_plans` tests them on others.
-_RESIDUAL_SIZE, _POOLED_SHARE = 2.0, 0.5
+# A residual's typical size, in units of the surrogate's changes in its last two doublings. Those of one Pauli
+# are few, so a share of its square comes from those of all Paulis. On the families `TUNED` of
+# `benchmarks/deep_circuits.py`, nine error bars in ten are then at most as forecast.
+_RESIDUAL_SIZE, _POOLED_SHARE, _DOUBLINGS = 2.0, 0.5, 2
 # The fit's variance is followed as a power law to so many times the pilot's checks, and its shots.
-CHECKS_REACH, SHOTS_REACH = 128, 4
+CHECKS_REACH, SHOTS_REACH = 256, 4
 _MIN_POWER = 0.02  # the number of checks is found by dividing by the power
 # No mean's error is taken to be under two odd shots. So many shots per precision keep that floor harmless.
 _SHOTS_PER_SLOPE = 20
@@ -41,7 +41,7 @@ class Outlook(NamedTuple):
 
     bias_variances: Floats  # [observable]
     problems: list[Problem]  # [observable] the rest of its variance; `fewest_shots` is for a precision of 1
-    slopes: Floats  # [residual, Pauli, gain]
+    is_faint: Booleans  # [Pauli] whether too little of it is measured, whatever its residual
 
 
 class GainForecast:
@@ -77,15 +77,18 @@ class GainForecast:
 
     def outlook(self, sizes: Choice) -> Outlook:
         posteriors = [extrapolate_residuals(residuals) for residuals in self._measured_residuals(sizes)]
-        slopes = np.array([posterior.slopes for posterior in posteriors])
-        return Outlook(self._bias_variances(posteriors), self._problems(slopes), slopes)
+        is_lost = np.array([posterior.variances > LOST_ERROR**2 for posterior in posteriors])
+        slopes = np.where(is_lost[:, :, None], 0, [posterior.slopes for posterior in posteriors])
+        bias_variances = self._bias_variances(posteriors, is_lost)
+        return Outlook(bias_variances, self._problems(slopes), is_lost.all(axis=0))
 
     def lasting_stderrs(self, sizes: Choice) -> Floats:
         """Return the `extrapolation_stderr` that each observable's estimate will have at these sizes."""
         cases = self._measured_residuals(sizes)
-        return np.sqrt(
-            self._bias_variances([without_shot_noise(one, extrapolate_residuals(one)) for one in cases])
-        )
+        posteriors = [extrapolate_residuals(residuals) for residuals in cases]
+        is_lost = np.array([posterior.variances > LOST_ERROR**2 for posterior in posteriors])
+        endless = list(map(without_shot_noise, cases, posteriors))
+        return np.sqrt(self._bias_variances(endless, is_lost))
 
     def _measured_residuals(self, sizes: Choice) -> list[Residuals]:
         """Return each plausible residual as a batch of these sizes might measure it."""
@@ -105,14 +108,18 @@ class GainForecast:
             for values in self._residuals + errors
         ]
 
-    def _bias_variances(self, posteriors: Sequence[Posterior]) -> Floats:
-        """Return each observable's mean variance from the bias, and from the Paulis that have no path."""
-        coefficients = self._coefficients
-        variances = [
-            ((coefficients @ one.shared_bias) ** 2).sum(axis=1) + coefficients**2 @ one.own_bias**2
-            for one in posteriors
-        ]
-        return np.mean(variances, axis=0) + (abs(coefficients) @ (LOST_ERROR * self._curves.is_pathless)) ** 2
+    def _bias_variances(self, posteriors: Sequence[Posterior], is_lost: Booleans) -> Floats:
+        """Return each observable's mean variance from the bias, and from Paulis that are not measured.
+
+        As in the estimate, those are the Paulis without a path, and those that `is_lost[case, Pauli]` marks.
+        """
+        coefficients, variances = self._coefficients, []
+        for posterior, lost in zip(posteriors, is_lost, strict=True):
+            shared = coefficients @ np.where(lost[:, None], 0, posterior.shared_bias)
+            own_variances = coefficients**2 @ np.where(lost, 0, posterior.own_bias**2)
+            unmeasured = abs(coefficients) @ (LOST_ERROR * (lost | self._curves.is_pathless))
+            variances.append((shared**2).sum(axis=1) + own_variances + unmeasured**2)
+        return np.mean(variances, axis=0)
 
     def _problems(self, slopes: Floats) -> list[Problem]:
         pilot = self._pilot
@@ -182,11 +189,13 @@ class GainForecast:
 def _plausible_residuals(pilot: GainPilot, curves: PlannedCurves) -> Floats:
     """Return residuals [case, Pauli, gain] that fit the surrogate's last changes and the pilot's results.
 
-    Each case follows one doubling of the budget, so Paulis whose values changed together do so here too.
+    Each case follows one doubling of the budget, with either sign. So Paulis whose values changed together
+    do so here too.
     """
-    own_squares = curves.last_changes**2
+    changes = curves.changes[:, -_DOUBLINGS:]
+    own_squares = np.mean(changes**2, axis=1, keepdims=True)
     pooled_square = own_squares.sum() / max(np.count_nonzero(~curves.is_complete), 1)
-    prior_variances = _RESIDUAL_SIZE**2 * ((1 - _POOLED_SHARE) * own_squares + _POOLED_SHARE * pooled_square)
+    prior_variances = _RESIDUAL_SIZE**2 * ((1 - _POOLED_SHARE) * own_squares[:, 0] + _POOLED_SHARE * pooled_square)
 
     # Fit the size at zero noise to the pilot's residuals, and let the prior grow to a size that is clear.
     decays = np.exp(-curves.dampings)
@@ -196,11 +205,9 @@ def _plausible_residuals(pilot: GainPilot, curves: PlannedCurves) -> Floats:
     prior_variances = np.where(curves.is_complete, 0, np.minimum(prior_variances, LOST_ERROR**2))
     variances = prior_variances / (1 + prior_variances * information)
 
-    alternating = np.resize([1.0, -1.0], curves.changes.shape[1])
-    deviates = np.where(
-        own_squares[:, None] > 0, curves.changes / (curves.last_changes[:, None] + _TINY), alternating
-    )
-    return (variances * information * sizes + np.sqrt(variances) * deviates.T)[:, :, None] * decays
+    deviates = np.divide(changes, np.sqrt(own_squares), out=np.ones(changes.shape), where=own_squares > 0).T
+    at_zero = variances * information * sizes + np.sqrt(variances) * np.vstack([deviates, -deviates])
+    return at_zero[:, :, None] * decays
 
 
 def _relative_noise(shot_share: float) -> Variance:

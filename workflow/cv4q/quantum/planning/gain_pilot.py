@@ -38,7 +38,8 @@ RANDOMIZATIONS = 256
 _MIN_INSTANCES, _MAX_INSTANCES = 400, 1500  # of a simulated pilot
 _MAX_MEANS = 2**21  # Paulis times instances
 # The checks are as many as keep the Paulis that are followed through their layers to seconds of work.
-_MIN_CHECKS, _MAX_CHECKS, _MAX_PATH_STEPS = 128, 1024, 2**20
+_MIN_CHECKS, _MAX_CHECKS, _MAX_PATH_STEPS = 128, 1024, 2**19
+_SAMPLED_PAULIS = 8  # that show how much of the fit's error is due to the shots
 # The analysis needs no larger surrogates for the instances' control and for the slopes by the rates.
 _SIMULATED_BUDGET, _MODELLED_BUDGET = 512, 128
 # What the paths that the control lacks add to the variance of a modelled instance, before they are damped.
@@ -191,7 +192,8 @@ def _checks_and_calibration(
 
 def _pilot_checks(amplified: AmplifiedRound, data: GainData) -> PilotChecks:
     device, rows = amplified.device, amplified.device_rows
-    from_shots, in_all = device.fit.errors(device.signal_slopes[rows]).expected_variances.sum(axis=0)
+    sample = rows[:: math.ceil(len(rows) / _SAMPLED_PAULIS)]
+    from_shots, in_all = device.fit.errors(device.signal_slopes[sample]).expected_variances.sum(axis=0)
     spread = [sparse.csr_array(data.residual_errors[source]) for source in (CHECKS, CHECK_FLOORS)]
     return PilotChecks(
         max(device.check_counts),

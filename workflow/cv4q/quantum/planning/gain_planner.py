@@ -33,7 +33,7 @@ from cv4q.statistics.methods import EXTRAPOLATE
 
 _MANY_CIRCUITS = 1e7  # of the largest batch, whose errors from instances and calibration no longer count
 # A precision is within reach if the bias and the most checks leave the rest of its variance to the shots.
-_MAX_LASTING_SHARE = 0.8
+_MAX_LASTING_SHARE = 0.9
 _MAX_STEPS, _SETTLED_COST = 8, 0.05  # the search ends once a step changes the cost by less than that share
 _FAR_CHECKS = 16  # times those of the pilot; past that a note warns
 # The relative error of a forecast error bar, which `benchmarks/run gain_plans` measures.
@@ -76,16 +76,24 @@ def plan_gains(
     outlook = forecast.outlook(largest)
     limits = np.sqrt(_lasting_variances(outlook))
     is_missed = limits**2 > _MAX_LASTING_SHARE * precision**2
-    precisions = np.where(is_missed, [float(f"{math.sqrt(2) * limit:.2g}") for limit in limits], precision)
+    precisions = np.full(len(limits), precision)
+    if is_missed.any():  # then an observable that is only just within reach is not worth its vast cost
+        precisions = np.maximum(precisions, [float(f"{math.sqrt(2) * limit:.2g}") for limit in limits])
     choice, costliest, problem = _cheapest_batch(forecast, outlook, precisions, instance_cost)
     lasting_stderrs = np.minimum(forecast.lasting_stderrs(choice), precisions)
 
     notes = []
     if is_missed.any():
-        missed = [user_indices[index] for index in np.flatnonzero(is_missed)] if len(observables) > 1 else []
+        missed = [user_indices[index] for index in np.flatnonzero(precisions > precision)] if len(observables) > 1 else []
         worst = int(limits.argmax())
         is_from_bias = 2 * outlook.bias_variances[worst] > limits[worst] ** 2
         notes.append(_unreachable_note(precision, missed, limits[worst], is_from_bias=is_from_bias))
+    if outlook.is_faint.any():
+        faint = [paulis[row] for row in np.flatnonzero(outlook.is_faint)]
+        notes.append(
+            f"The noise leaves too little of {named_terms(faint)} to extrapolate from. Use better qubits or a "
+            "shallower circuit."
+        )
     if curves.is_pathless.any():
         pathless = [paulis[row] for row in np.flatnonzero(curves.is_pathless)]
         notes.append(
@@ -182,10 +190,10 @@ def _unreachable_note(precision: float, missed: Sequence[int], limit: float, *, 
     if len(missed) > 1:
         whose += f" and {len(missed) - 1} more"
     if is_from_bias:
-        cause = "Most of that is the extrapolation's bias, which more terms lower."
+        cause = "Most of that is the extrapolation's, which falls with more terms or less noise."
     else:
         cause = "Most of that is the error of the checks' fit."
     return (
         f"±{precision:g} cannot be reached{whose}, as far as trials show, so this plan is for a larger error. "
-        f"The largest batch would still have about ±{limit:.2g}. {cause}"
+        f"Even a vast batch would come only to about ±{limit:.2g}. {cause}"
     )
