@@ -24,10 +24,12 @@ from cv4q.quantum.shots.means import safe_relative_errors
 from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 from cv4q.statistics.term_means import LOST_ERROR
 
-# A residual's typical size, in units of the surrogate's changes in its last two doublings. Those of one Pauli
-# are few, so a share of its square comes from those of all Paulis. On the families `TUNED` of
+# A residual's typical size is a multiple of the surrogate's changes in its last two doublings. That is
+# this factor times the ratio of those changes to the ones before, within limits. On the families `TUNED` of
 # `benchmarks/deep_circuits.py`, nine error bars in ten are then at most as forecast.
-_RESIDUAL_SIZE, _POOLED_SHARE, _DOUBLINGS = 2.0, 0.5, 2
+_RESIDUAL_FACTOR, _LEAST_MULTIPLE, _MOST_MULTIPLE = 3.5, 1.0, 5.0
+_POOLED_SHARE = 0.5  # one Pauli's changes are few, so this share of their square comes from those of all
+_CHANCE_ERRORS = 2.0  # a deviation in the pilot of up to so many standard errors is put down to chance
 # The fit's variance is followed as a power law to so many times the pilot's checks, and its shots.
 CHECKS_REACH, SHOTS_REACH = 256, 4
 _MIN_POWER = 0.02  # the number of checks is found by dividing by the power
@@ -45,19 +47,25 @@ class Outlook(NamedTuple):
 
 
 class GainForecast:
-    """The forecast for the observables that have `coefficients[observable, Pauli]`."""
+    """The forecast for some observables.
+
+    Args:
+        coefficients: [observable, Pauli]
+        correlations: [observable] a factor on the pilot's variance from the shots, for terms that share them.
+    """
 
     def __init__(
         self,
         pilot: GainPilot,
         curves: PlannedCurves,
         coefficients: sparse.csr_array,
+        correlations: Floats,
         gains: Gains,
         bases: int,
         seed: int,
     ) -> None:
         self._pilot, self._curves, self._coefficients = pilot, curves, coefficients
-        self._gains, self._bases = gains, bases
+        self._correlations, self._gains, self._bases = correlations, gains, bases
         self._residuals = _plausible_residuals(pilot, curves)
         # Each residual is measured one standard error too high in half of the cases, and too low in the rest.
         signs = np.resize([1.0, -1.0], len(self._residuals))[:, None, None] * np.ones(curves.values.shape)
@@ -80,7 +88,7 @@ class GainForecast:
         is_lost = np.array([posterior.variances > LOST_ERROR**2 for posterior in posteriors])
         slopes = np.where(is_lost[:, :, None], 0, [posterior.slopes for posterior in posteriors])
         bias_variances = self._bias_variances(posteriors, is_lost)
-        return Outlook(bias_variances, self._problems(slopes), is_lost.all(axis=0))
+        return Outlook(bias_variances, self._problems(slopes), np.asarray(is_lost.all(axis=0)))
 
     def lasting_stderrs(self, sizes: Choice) -> Floats:
         """Return the `extrapolation_stderr` that each observable's estimate will have at these sizes."""
@@ -99,7 +107,7 @@ class GainForecast:
             covariances += self._of_randomization * noise / sizes.randomizations
         if pilot.checks:
             noise = _relative_noise(pilot.checks.shot_share).at(min(sizes.shots, SHOTS_REACH * SHOTS))
-            factors = (noise * pilot.checks.count / sizes.checks) ** self._fit_powers
+            factors = (noise * pilot.checks.number / sizes.checks) ** self._fit_powers
             covariances += factors[:, None, None] * self._of_fit
         covariances += 1e-10 * np.eye(len(self._gains.values))
         errors = np.einsum("pgh,rph->rpg", np.linalg.cholesky(covariances), self._deviates)
@@ -128,7 +136,7 @@ class GainForecast:
         def variances(errors: sparse.csr_array) -> Floats:
             return np.mean([((one @ errors) ** 2).sum(axis=1) for one in weights], axis=0)
 
-        of_shot = variances(pilot.shot_errors)
+        of_shot = self._correlations * variances(pilot.shot_errors)
         # Too small a part for the instances would ask for many shots that then buy less than was thought.
         margins = of_shot / pilot.shots / math.sqrt(pilot.instances)
         of_instance = np.maximum(variances(pilot.instance_errors) - of_shot / pilot.shots, 0) + margins
@@ -145,11 +153,11 @@ class GainForecast:
         if pilot.checks:
             spreads = variances(pilot.checks.spread_errors)
             totals = spreads + variances(pilot.checks.prior_errors) + _TINY
-            needs = fewest_checks_and_shots(pilot.checks.count, SHOTS, *pilot.checks.visibility.min(axis=0))
-            limits = CHECKS_REACH * pilot.checks.count, SHOTS_REACH * SHOTS
+            needs = fewest_checks_and_shots(pilot.checks.number, SHOTS, *pilot.checks.visibility.min(axis=0))
+            limits = CHECKS_REACH * pilot.checks.number, SHOTS_REACH * SHOTS
             noise = _relative_noise(pilot.checks.shot_share)
             fits = [
-                CheckVariance(total, pilot.checks.count, power, noise, *limits, *needs)
+                CheckVariance(total, pilot.checks.number, power, noise, *limits, *needs)
                 for total, power in zip(totals, _power(spreads, totals), strict=True)
             ]
         fewest_randomizations = self._fewest_randomizations()
@@ -173,7 +181,7 @@ class GainForecast:
         return Variance(at_one_shot / SHOTS * (1 - shot_share) / shot_share, at_one_shot)
 
     def _weights(self, slopes: Floats) -> sparse.csr_array:
-        """Return each observable's derivatives by the rows of a table of errors, from `slopes[Pauli, gain]`."""
+        """Return each observable's derivatives by a table's rows of errors, from `slopes[Pauli, gain]`."""
         paulis, gains = slopes.shape
         places = np.repeat(np.arange(paulis), gains), np.arange(slopes.size)
         return self._coefficients @ sparse.csr_array((slopes.ravel(), places))
@@ -192,22 +200,28 @@ def _plausible_residuals(pilot: GainPilot, curves: PlannedCurves) -> Floats:
     Each case follows one doubling of the budget, with either sign. So Paulis whose values changed together
     do so here too.
     """
-    changes = curves.changes[:, -_DOUBLINGS:]
+    earlier, changes = curves.changes[:, :-2], curves.changes[:, -2:]
     own_squares = np.mean(changes**2, axis=1, keepdims=True)
     pooled_square = own_squares.sum() / max(np.count_nonzero(~curves.is_complete), 1)
-    prior_variances = _RESIDUAL_SIZE**2 * ((1 - _POOLED_SHARE) * own_squares[:, 0] + _POOLED_SHARE * pooled_square)
+    slowness = np.sqrt(own_squares.mean() / (np.mean(earlier**2) + _TINY))
+    multiple = np.clip(_RESIDUAL_FACTOR * slowness, _LEAST_MULTIPLE, _MOST_MULTIPLE)
+    prior_variances = multiple**2 * ((1 - _POOLED_SHARE) * own_squares[:, 0] + _POOLED_SHARE * pooled_square)
 
     # Fit the size at zero noise to the pilot's residuals, and let the prior grow to a size that is clear.
     decays = np.exp(-curves.dampings)
     information = (decays**2 / (pilot.residual_variances + _TINY)).sum(axis=1) + _TINY
     sizes = (decays * pilot.residuals / (pilot.residual_variances + _TINY)).sum(axis=1) / information
-    prior_variances = np.maximum(prior_variances, sizes**2 - 4 / information)
+    prior_variances = np.maximum(prior_variances, sizes**2 - _CHANCE_ERRORS**2 / information)
     prior_variances = np.where(curves.is_complete, 0, np.minimum(prior_variances, LOST_ERROR**2))
     variances = prior_variances / (1 + prior_variances * information)
 
     deviates = np.divide(changes, np.sqrt(own_squares), out=np.ones(changes.shape), where=own_squares > 0).T
     at_zero = variances * information * sizes + np.sqrt(variances) * np.vstack([deviates, -deviates])
-    return at_zero[:, :, None] * decays
+
+    # A residual that clearly does not follow its decay widens the error bar, so that part is kept too.
+    misfits = pilot.residuals - sizes[:, None] * decays
+    clear_squares = np.maximum(misfits**2 - _CHANCE_ERRORS**2 * pilot.residual_variances, 0)
+    return at_zero[:, :, None] * decays + np.copysign(np.sqrt(clear_squares), misfits)
 
 
 def _relative_noise(shot_share: float) -> Variance:

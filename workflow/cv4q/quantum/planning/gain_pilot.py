@@ -50,7 +50,7 @@ _UNCONTROLLED_VARIANCE = 0.03
 class PilotChecks(NamedTuple):
     """The pilot's checks, and the errors that the device's fit to them leaves in the residuals."""
 
-    count: int  # in each basis
+    number: int  # in each basis
     spread_errors: sparse.csr_array  # from the spread between the checks
     prior_errors: sparse.csr_array  # from the rates that the checks leave open
     shot_share: float  # the share of the spread's variance that is due to the shots

@@ -24,6 +24,7 @@ from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.check_trials import departed_device
 from cv4q.quantum.planning.costs import Choice, Goal, Problem, cheapest_for_all
+from cv4q.quantum.planning.gain_correlations import shot_correlations
 from cv4q.quantum.planning.gain_curves import planned_curves
 from cv4q.quantum.planning.gain_forecast import CHECKS_REACH, SHOTS_REACH, GainForecast, Outlook
 from cv4q.quantum.planning.gain_pilot import SHOTS, GainPilot, run_gain_pilot
@@ -70,7 +71,10 @@ def plan_gains(
     pilot = run_gain_pilot(device, paulis, bases, gains, curves, budget, has_checks=checks, seed=seed)
     user_indices = [index for index, observable in enumerate(observables) if observable.varying]
     coefficients = _coefficients([observables[index] for index in user_indices], paulis)
-    forecast = GainForecast(pilot, curves, coefficients, gains, len(bases), seed)
+    correlations = np.ones(len(user_indices))
+    if not pilot.is_simulated:
+        correlations = shot_correlations(noisy_circuit, paulis, coefficients, bases, gains.values[0])
+    forecast = GainForecast(pilot, curves, coefficients, correlations, gains, len(bases), seed)
 
     largest = _largest_batch(pilot)
     outlook = forecast.outlook(largest)
@@ -84,15 +88,19 @@ def plan_gains(
 
     notes = []
     if is_missed.any():
-        missed = [user_indices[index] for index in np.flatnonzero(precisions > precision)] if len(observables) > 1 else []
+        missed = (
+            [user_indices[index] for index in np.flatnonzero(precisions > precision)]
+            if len(observables) > 1
+            else []
+        )
         worst = int(limits.argmax())
         is_from_bias = 2 * outlook.bias_variances[worst] > limits[worst] ** 2
         notes.append(_unreachable_note(precision, missed, limits[worst], is_from_bias=is_from_bias))
     if outlook.is_faint.any():
         faint = [paulis[row] for row in np.flatnonzero(outlook.is_faint)]
         notes.append(
-            f"The noise leaves too little of {named_terms(faint)} to extrapolate from. Use better qubits or a "
-            "shallower circuit."
+            f"The noise leaves too little of {named_terms(faint)} to extrapolate from. Use better qubits "
+            "or a shallower circuit."
         )
     if curves.is_pathless.any():
         pathless = [paulis[row] for row in np.flatnonzero(curves.is_pathless)]
@@ -100,9 +108,9 @@ def plan_gains(
             f"The surrogate finds no path for {named_terms(pathless)}, which will have the error bar of a "
             "value that was not measured. More terms may find one."
         )
-    if pilot.checks and choice.checks > _FAR_CHECKS * pilot.checks.count:
+    if pilot.checks and choice.checks > _FAR_CHECKS * pilot.checks.number:
         notes.append(
-            f"The correction's error is extrapolated from {pilot.checks.count:,} checks. It may level off "
+            f"The correction's error is extrapolated from {pilot.checks.number:,} checks. It may level off "
             "before it is as small as this plan needs."
         )
     if len(observables) > 1:
@@ -145,7 +153,7 @@ def _coefficients(observables: Sequence[PauliSum], paulis: Sequence[Pauli]) -> s
 
 
 def _largest_batch(pilot: GainPilot) -> Choice:
-    checks = CHECKS_REACH * pilot.checks.count if pilot.checks else 0
+    checks = CHECKS_REACH * pilot.checks.number if pilot.checks else 0
     return Choice(_MANY_CIRCUITS, SHOTS_REACH * SHOTS, _MANY_CIRCUITS, math.inf, checks)
 
 
@@ -158,7 +166,7 @@ def _lasting_variances(outlook: Outlook) -> Floats:
 def _cheapest_batch(
     forecast: GainForecast, outlook: Outlook, precisions: Floats, instance_cost: float
 ) -> tuple[Choice, int, Problem]:
-    """Return the sizes, and the costliest observable's index and problem. `outlook` is the largest batch's."""
+    """Return the sizes, and the costliest observable's index and problem. The search starts at `outlook`."""
     goals = _goals(outlook, precisions)
     choice, costliest = cheapest_for_all(goals, instance_cost)
     for _ in range(_MAX_STEPS):
@@ -194,6 +202,6 @@ def _unreachable_note(precision: float, missed: Sequence[int], limit: float, *, 
     else:
         cause = "Most of that is the error of the checks' fit."
     return (
-        f"±{precision:g} cannot be reached{whose}, as far as trials show, so this plan is for a larger error. "
-        f"Even a vast batch would come only to about ±{limit:.2g}. {cause}"
+        f"±{precision:g} cannot be reached{whose}, as far as trials show, so this plan is for a larger "
+        f"error. Even a vast batch would come only to about ±{limit:.2g}. {cause}"
     )
