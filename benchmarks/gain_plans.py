@@ -2,7 +2,8 @@
 
 Each family of deep circuits gives one case, which no constant of the plan was tuned on. Its middle Pauli and
 its mean are each planned twice: from a simulated pilot, and from the surrogate alone, as for a wide circuit.
-Each plan is rehearsed on a device that keeps to its model, and on one that has drifted.
+Each plan is rehearsed on a device that keeps to its model, and on one that has drifted. A plan of over two
+million shots would take minutes to rehearse, and is left out.
 """
 
 import itertools
@@ -22,6 +23,7 @@ from cv4q.quantum.planning import pilots
 SEED = 100  # the plan's constants were tuned on seeds under 100
 GAINS, TERMS, READOUT = (1, 2), 512, (0.01, 0.03)
 PRECISIONS = {"one Pauli": 0.04, "the mean": 0.015}
+MOST_SHOTS = 2_000_000
 
 
 def planned(pec, observable, precision, source):
@@ -36,7 +38,7 @@ def rehearsed(pec, observable, plan, channels, rng):
     return batch.estimate(batch.simulate(deep_circuits.as_noise(channels), READOUT, seed=rng), terms=TERMS)
 
 
-def runs_of_case(case, rng):
+def runs_of_case(case, precisions, rng):
     count = len(case.labels)
     observables = {
         "one Pauli": (case.labels[count // 2], case.truth[count // 2]),
@@ -45,15 +47,16 @@ def runs_of_case(case, rng):
     devices = {"as modelled": inner(case.pec).channels, "drifted": case.drifted_channels}
     for name, source in itertools.product(observables, ("simulation", "models")):
         observable, truth = observables[name]
-        plan = planned(case.pec, observable, PRECISIONS[name], source)
+        plan = planned(case.pec, observable, precisions[name], source)
+        if (plan.instances + plan.checks + plan.calibration) * plan.shots > MOST_SHOTS:
+            continue
         for device, channels in devices.items():
             estimate = rehearsed(case.pec, observable, plan, channels, rng)
             yield {
                 "observable": name,
                 "source": plan.source,
                 "device": device,
-                "is_coarser": plan.precision > PRECISIONS[name],
-                "shots": (plan.instances + plan.checks + plan.calibration) * plan.shots,
+                "is_coarser": plan.precision > precisions[name],
                 "bar": estimate.stderr / plan.precision,
                 "error": (estimate.value - truth) / plan.precision,
                 "lasting": (estimate.extrapolation_stderr + 1e-4) / (plan.extrapolation_stderr + 1e-4),
@@ -66,7 +69,8 @@ def summary(runs):
             "observable": observable,
             "source": source,
             "device": device,
-            "out of reach": f"{part.is_coarser.sum()} of {len(part)}",
+            "plans": len(part),
+            "for a larger error": part.is_coarser.sum(),
             "error bar / precision: median": f"{part.bar.median():.2f}",
             "range": f"{part.bar.min():.2f} to {part.bar.max():.2f}",
             "true error / precision": f"{rms(part.error):.2f}",
@@ -76,12 +80,15 @@ def summary(runs):
 
 def main(tiny):
     if tiny:
-        families, qubits, steps = [deep_circuits.echo], 4, 2
+        families, qubits, steps = [deep_circuits.qaoa], 4, 1
+        precisions = dict.fromkeys(PRECISIONS, 0.2)
     else:
         families, qubits, steps = deep_circuits.TUNED + deep_circuits.HELD_OUT, deep_circuits.QUBITS, 10
+        precisions = PRECISIONS
     runs = []
     for number, family in enumerate(families):
-        runs += runs_of_case(deep_circuits.make_case(family, SEED, qubits), np.random.default_rng(number))
+        case = deep_circuits.make_case(family, SEED, qubits)
+        runs += runs_of_case(case, precisions, np.random.default_rng(number))
     print_table(summary(pd.DataFrame(runs)))
 
     lattice = made_up_lattice(tiny)
