@@ -105,7 +105,9 @@ def peer_rows(case, channels, all_shots, rng):
                 for table in samples
             ]
         values, bars = np.transpose([fit[:2] for fit in fits])
-        errors = values - case.truth
+        # A fit that failed gives no number. The peer then gets a straight line, and never leaves ±1.
+        lines = np.polyfit(chosen, samples.mean(axis=2).T, 1)[1]
+        errors = np.clip(np.where(np.abs(values) < 1e6, values, lines), -1, 1) - case.truth
         yield pd.DataFrame(
             {
                 "gains": str(chosen),
@@ -117,7 +119,7 @@ def peer_rows(case, channels, all_shots, rng):
 
 
 def measure(families, sizes, peer_shots, qubits):
-    """Return our runs and the peer's. `sizes` has the number of each family's cases for each total of shots."""
+    """Return our runs and the peer's. `sizes` gives each total of shots its number of a family's cases."""
     ours, peers = [], []
     for family in families:
         for number, (case, terms, seed) in enumerate(cases(family, max(sizes.values()), qubits)):

@@ -1,4 +1,4 @@
-"""What the surrogate's budget does to an extrapolation's error and time, on circuits that entered no tuning."""
+"""What the surrogate's budget does to an extrapolation's error and time."""
 
 from functools import partial
 

@@ -278,8 +278,8 @@ def classical_values(case, terms):
 
 
 def capped_budget(case, least_error=0.08):
-    """Return the largest power of two up to 4,096 with which the surrogate alone is this far off, or None."""
-    for terms in 2 ** np.arange(12, 1, -1):
+    """Return the largest power of two from 16 to 4,096 that leaves the surrogate this far off, or None."""
+    for terms in 2 ** np.arange(12, 3, -1):
         if np.sqrt(np.mean((classical_values(case, terms) - case.truth) ** 2)) >= least_error:
             return int(terms)
     return None

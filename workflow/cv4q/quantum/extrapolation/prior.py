@@ -27,12 +27,12 @@ import numpy as np
 from cv4q.arrays import Floats
 
 # The logarithm of the dropped paths' damping over that of the paths added last: its centre and its width.
-_LONGER, _LONGER_WIDTH = 0.13, 0.14
+_LONGER, _LONGER_WIDTH = 0.16, 0.12
 _LONGER_STEPS = np.linspace(-4, 4, 25)  # in widths
 # The relative spread of the dampings among the dropped paths. That of the coherent part may be either.
 _COHERENT_SPREADS, _RANDOM_SPREAD = (0.07, 0.3), 0.25
 # The random part's typical size, as shares of the surrogate's last changes and of the residual.
-_OF_LAST_CHANGES, _OF_RESIDUAL = 0.38, 0.35
+_OF_LAST_CHANGES, _OF_RESIDUAL = 0.36, 0.32
 _SIZE_WIDTH = 0.7  # of that size's logarithm
 _SIZE_STEPS = np.linspace(-3, 3, 7)  # in widths
 _LEAST_SIZE = 1e-5
