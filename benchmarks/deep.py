@@ -139,8 +139,9 @@ def coverage_row(runs):
     terms, sums, means = runs[runs.kind == "term"], runs[runs.kind != "term"], runs[runs.kind == "mean"]
     row = {"runs": len(means), "surrogate alone": f"{rms(terms.classical):.3f}"}
     for name, part in (("terms", terms), ("sums", sums), ("means", means)):
+        error, covered = rms(part.error), coverage(part.error, part.bar)
         row[f"{name}: error, bar / error, covered"] = (
-            f"{rms(part.error):.4f}, {rms(part.bar) / rms(part.error):.2f}, {coverage(part.error, part.bar):.2f}"
+            f"{error:.4f}, {rms(part.bar) / error:.2f}, {covered:.2f}"
         )
     return row
 
@@ -157,7 +158,7 @@ def peer_table(ours, peers):
             "peer's best gains": errors.idxmin(),
             "its error": f"{errors.min():.4f}",
             "ratio": f"{our_error / errors.min():.2f}",
-            f"at {PEER_GAINS[-1]}: error, covered": f"{rms(three.error):.4f}, {coverage(three.error, three.bar):.2f}",
+            f"its coverage at {PEER_GAINS[-1]}": f"{coverage(three.error, three.bar):.2f}",
         }
 
 

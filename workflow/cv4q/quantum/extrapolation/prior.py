@@ -39,7 +39,9 @@ _LEAST_SIZE = 1e-5
 # Terms of one circuit are not independent witnesses of a scenario, so together they count as no more than
 # so many.
 _MOST_WITNESSES = 7
-_LARGEST_DAMPING = 30.0  # nothing is left long before this, and it keeps the kernel finite
+# Nothing can be measured at this damping of the lowest gain. A larger one would only overflow the kernel.
+_LARGEST_DAMPING = 15.0
+_LARGEST_RESIDUAL = 2.0
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,8 @@ def without_shot_noise(residuals: Residuals, posterior: Posterior) -> Posterior:
 def _within_scenario(residuals: Residuals, scale: int, longer_step: float, spread: float) -> _Conditional:
     """Condition a Gaussian process on the residuals for each size of the random part, and mix the sizes."""
     measured, covariances = residuals.values[scale], residuals.covariances
-    expected = np.clip(residuals.dampings[scale], 0, _LARGEST_DAMPING)
+    expected = residuals.dampings[scale]
+    expected = expected / np.maximum(expected[:, :1] / _LARGEST_DAMPING, 1)
     # The first column is zero noise, and the second the lowest gain.
     dampings = np.pad(expected, [(0, 0), (1, 0)]) * np.exp(_LONGER + _LONGER_WIDTH * longer_step)
 
@@ -123,6 +126,7 @@ def _within_scenario(residuals: Residuals, scale: int, longer_step: float, sprea
     coherent /= coherent[:, 1:2]
     random = _surviving(dampings[:, :, None] + dampings[:, None, :], _RANDOM_SPREAD)
     at_zero = np.sqrt(measured[:, 0] ** 2 + covariances[:, 0, 0]) * np.exp(expected[:, 0])
+    at_zero = np.minimum(at_zero, _LARGEST_RESIDUAL)
     typical_size = np.hypot(_OF_LAST_CHANGES * residuals.last_changes, _OF_RESIDUAL * at_zero) + _LEAST_SIZE
     sizes = np.exp(_SIZE_WIDTH * _SIZE_STEPS)[:, None] * typical_size  # [size, term]
     kernel = coherent[:, :, None] * coherent[:, None, :] + sizes[..., None, None] ** 2 * random
