@@ -30,6 +30,13 @@ def test_a_legacy_code_page_is_read_but_not_silently(tmp_path):
         assert read_text(tmp_path / "a") == "Größe in €"
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("énergie è", "mac_roman"), ("測定値、平均", "shift_jis")])
+def test_the_numbers_of_another_code_page_are_read(tmp_path, name, encoding):
+    (tmp_path / "a").write_bytes(f"weight,{name}\n1.5,-0.25\n".encode(encoding))
+    with pytest.warns(UnicodeWarning, match="Windows-1252"):
+        assert read_text(tmp_path / "a").endswith("\n1.5,-0.25\n")
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -50,8 +50,10 @@ def decode(content: bytes, path: FilePath) -> str:
     import chardet  # a study's numerous jobs read no text, and so need not load it
 
     encoding = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"]
+    is_code_page = encoding in (None, "Windows-1252")
     try:
-        text = content.decode(encoding or "utf-8")
+        # The five bytes that Windows-1252 lacks are letters in other code pages, so they are kept distinct.
+        text = content.decode(encoding or "cp1252", "backslashreplace" if is_code_page else "strict")
     except UnicodeDecodeError:
         raise ValueError(
             f"{path} is cut short, compressed or no text file. Save it as text in UTF-8, and a table as CSV."
@@ -61,7 +63,7 @@ def decode(content: bytes, path: FilePath) -> str:
             f"{path} is damaged, compressed or no text file: it holds zero bytes. Save it as plain text, "
             "and a table as CSV."
         )
-    if encoding == "Windows-1252":
+    if is_code_page:
         notify(
             f"{path} is not in UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.",
             "guessed-format",
