@@ -16,6 +16,7 @@ import cv4q
 from cv4q.cli.main import main
 from support import ROOT
 from support.batch_cases import measure
+from support.gain_cases import rehearsed_results
 
 CIRCUIT = cv4q.ising(3, 2, h=0.4, J=0.5)
 PEC = cv4q.PEC(CIRCUIT, cv4q.Noise.uniform(0.004, 0.002))
@@ -66,6 +67,8 @@ def test_refusals(path, tmp_path, capsys):
             [path, "--noise", str(ROOT / "resources/noise/ibm_hanoi_4q.csv")],
             "does not fit the batch's layers",
         ),
+        ([path, "--method", "extrapolate"], "This batch has PEC's instances"),
+        ([str(ROOT / "resources/samples/weights.csv"), "--method", "extrapolate"], "a batch with gains"),
         ([path, "--boxes", "boxes.qpy"], "--boxes goes with --noise"),
         ([str(ROOT / "resources/samples/weights.csv"), "--no-correct"], "need a batch's file"),
         ([path, "--output", str(tmp_path / "waiting.nc")], "since it is a batch"),
@@ -138,3 +141,48 @@ def test_a_later_noise_file_corrects_a_batch_without_checks(form, tmp_path, caps
     assert main([*command, *options]) == 0
     assert f"corrected for the noise in {noise}. The error bars hold only if" in capsys.readouterr().out
     assert main([*command, *options, "--output", str(tmp_path / "later.csv")]) == 2 * (form == "table")
+
+
+def saved_with_gains(path, gains):
+    batch = cv4q.Batch(PEC, ["Z0", "Z1 Z2"], 400, 64, seed=1, gains=gains)
+    batch.add(rehearsed_results(batch, batch.simulate(readout=0.02, seed=2))[0])
+    batch.save(path)
+    return batch
+
+
+def test_a_batch_with_gains_is_extrapolated_in_every_output(tmp_path, capsys):
+    expected = saved_with_gains(path := str(tmp_path / "batch.nc"), (1, 2)).estimate(terms=4)
+    for name in ("o.csv", "o.nc"):
+        assert (
+            main(["estimate", path, "--terms", "4", "--raw", "--json", "--output", str(tmp_path / name)]) == 0
+        )
+        rows = pd.DataFrame(json.loads(capsys.readouterr().out))
+    assert rows.method.tolist() == ["extrapolate"] * 2
+    assert list(rows)[2:6] == ["value", "stderr", "classical", "extrapolation_stderr"]
+    exact = [Statevector(CIRCUIT).expectation_value(Pauli(label)).real for label in ("IIZ", "ZZI")]
+    assert (abs(rows.value - exact) < 3.5 * rows.stderr).all()
+    for table in (rows, pd.read_csv(tmp_path / "o.csv"), xr.load_dataset(tmp_path / "o.nc")):
+        for name in list(rows)[2:]:
+            assert np.ravel(table[name]) == pytest.approx(getattr(expected, name))
+
+    assert main(["estimate", path, "--terms", "4"]) == 0
+    text = capsys.readouterr().out
+    header, _, first, *_ = text.splitlines()
+    assert header.split()[2:5] == ["estimate", "classical", "extrapolation_stderr"]
+    value, _, *others = first.split()[2:]
+    columns = [*rows.iloc[0, 2:6], rows.value[0] - rows.correction[0]]
+    assert list(map(float, [value, *others])) == pytest.approx(columns, abs=rows.stderr[0] / 10)
+    assert "from the gains (1, 2)" in text and "rests on a prior" in text and "100 checks" in text
+
+
+def test_the_options_of_a_batch_with_gains(tmp_path, capsys):
+    batch = saved_with_gains(path := str(tmp_path / "batch.nc"), (1.5, 3))
+    options = ["--method", "extrapolate", "--observables", "Z0", "--no-correct", "--raw"]
+    assert main(["estimate", path, *options, "--json"]) == 0
+    (row,) = json.loads(capsys.readouterr().out)
+    assert row["value"] == pytest.approx(batch.estimate(observables="Z0", correct=False).value)
+    assert row["raw"] is None and row["correction"] == 0
+    assert main(["estimate", path, *options, "--output", str(tmp_path / "o.nc")]) == 0
+    assert "For 1 of 1 terms the surrogate is a full classical simulation." in capsys.readouterr().out
+    assert main(["estimate", path, "--method", "surrogate"]) == 2
+    assert "its only method is 'extrapolate'" in capsys.readouterr().err

@@ -204,11 +204,18 @@ class Batch(Public[BatchData]):
 
     @property
     def k(self) -> Integers:
-        """The instances of all rounds, [instance, site].
+        """PEC's instances of all rounds, [instance, site]. A batch with gains has none.
 
         The batch's results are twirled, so `PEC.estimate` and `cv4q.estimate` refuse them with this k.
         """
         batch_data = self._inner
+        if batch_data.gains:
+            # Where insertions are rare, no test of the rows could tell them from PEC's.
+            raise ValueError(
+                f"This batch's {len(batch_data.k):,} instances amplify the noise by the gains "
+                f"{batch_data.gains}. They are no draws from the QPD, so it has no k: PEC's weights would "
+                "give a wrong value. Use batch.estimate, or make a batch without gains."
+            )
         remember_twirl(batch_data.rounds, batch_data.k.shape[1], batch_data.twirl_signs)
         k = batch_data.k.view()
         k.flags.writeable = False

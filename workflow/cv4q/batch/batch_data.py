@@ -109,6 +109,8 @@ class BatchData(StorableBatch):
         if checks == 1:
             raise ValueError("checks is 1, but an error bar needs 2 in each basis. Use 0 for none.")
         job_shots = whole_number(job_shots, "job_shots", 1)
+        if gains and not paulis:
+            raise ValueError("The observables are constants, so there is nothing to extrapolate.")
         if gains:
             check_amplifiable(noisy_circuit, gains, instances)
         _check_size(circuit, bases, shots, instances, calibration, checks)

@@ -9,13 +9,9 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from cv4q.batch.batch_data import FEWEST_INSTANCES, BatchData
-from cv4q.quantum.estimation.round_data import RoundData, by_round
 from cv4q.quantum.extrapolation.gains import FEWEST_AT_A_GAIN
-from cv4q.quantum.noise.model import Channel
-from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.measurements import named_jobs
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
-from cv4q.statistics.sample import Sample
 
 
 def jobs_in_use(
@@ -57,16 +53,6 @@ def jobs_in_use(
     )
     remedy = "Its error bar allows for that. Estimate again when the others are back."
     return jobs, [Diagnostic(DiagnosticKind.MISSING_JOBS, " ".join([finding, *shortages]), remedy)]
-
-
-def stored_rounds(
-    batch_data: BatchData, observables: Sequence[PauliSum], relearned: Sequence[Channel] | None = None
-) -> tuple[list[RoundData], list[Diagnostic]]:
-    """Return each round's data from all jobs that are back, and a diagnostic if some are not."""
-    jobs, diagnostics = jobs_in_use(batch_data, batch_data.results)
-    sample = Sample(batch_data.noisy_circuit.qpd, batch_data.k)
-    measurements = batch_data.measurements(jobs=jobs)
-    return by_round(batch_data.noisy_circuit, sample, observables, measurements, relearned, jobs), diagnostics
 
 
 def _shortage(batch_data: BatchData, jobs: list[int]) -> str:

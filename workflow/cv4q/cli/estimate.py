@@ -15,7 +15,7 @@ from cv4q.cli import estimate_batch, estimate_output
 from cv4q.files.samples.read import read_samples
 from cv4q.files.samples.recorded import Choices, IndexedSamples, Samples, WeightedSamples
 from cv4q.statistics.estimate import estimate
-from cv4q.statistics.methods import CV2, METHODS
+from cv4q.statistics.methods import CV2, EXTRAPOLATE, METHODS
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.weights_only import allowed_methods, estimate_from_weights
 
@@ -55,16 +55,17 @@ def add_to(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
     parser.add_argument(
         "--method",
         type=str.lower,
-        choices=tuple(METHODS),
+        choices=(*METHODS, EXTRAPOLATE.name),
         metavar="NAME",
         help=f"{plain_methods} (default: {CV2.name}; with weights alone, every method that they allow). "
-        f"A batch also has {' and '.join(estimate_batch.DEFAULT_METHODS)}, which are its default",
+        f"A batch also has {' and '.join(estimate_batch.DEFAULT_METHODS)}, which are its default. "
+        f"A batch with gains has only {EXTRAPOLATE.name}",
     )
     parser.add_argument(
         "--terms",
         type=int,
         metavar="N",
-        help=f"the size of a batch's surrogate (default: {estimate_batch.DEFAULT_TERMS})",
+        help=f"the size of a batch's surrogate (default: {estimate_batch.DEFAULT_TERMS}; more with gains)",
     )
     parser.add_argument(
         "--noise",
@@ -77,7 +78,7 @@ def add_to(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
     parser.add_argument(
         "--no-correct", action="store_true", help="leave out the correction by a batch's checks or by --noise"
     )
-    parser.add_argument("--raw", action="store_true", help="also give a batch's values without PEC")
+    parser.add_argument("--raw", action="store_true", help="also give a batch's unmitigated values")
     parser.add_argument(
         "--mean-weight", type=float, metavar="MEAN", help="with weights alone, their exact mean (default: 1)"
     )
@@ -140,6 +141,10 @@ def _refuse_batch_options(arguments: argparse.Namespace) -> None:
     cone_methods = [name for name, method in METHODS.items() if method.uses_cones]
     if arguments.method in cone_methods or arguments.terms is not None:
         raise ValueError(f"{', '.join(cone_methods)} and --terms {need_a_batch}")
+    if arguments.method == EXTRAPOLATE.name:
+        raise ValueError(
+            f"{EXTRAPOLATE.name} needs the file of a batch with gains, and {arguments.samples} is none."
+        )
     if arguments.no_correct or arguments.raw or arguments.noise is not None or arguments.boxes is not None:
         raise ValueError(f"--raw, --noise, --boxes and --no-correct {need_a_batch}")
 

@@ -2,6 +2,7 @@
 
 An estimate is corrected if the device's noise is known to differ from the batch's model: from the batch's
 checks, which are Clifford circuits with known results, or from a model that was learned later (--noise).
+A batch with noise gains is extrapolated to zero noise, and any other is PEC's.
 """
 
 import argparse
@@ -9,12 +10,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cv4q.cli import estimate_output
-from cv4q.formatting import value_with_error
+from cv4q.formatting import number_format, value_with_error
 from cv4q.opening import is_netcdf
 from cv4q.statistics.diagnostics import warn
-from cv4q.statistics.methods import LIGHTCONE, METHODS, SURROGATE
+from cv4q.statistics.methods import EXTRAPOLATE, LIGHTCONE, SURROGATE
 from cv4q.statistics.result import Estimate, terms_by_observable
 
 if TYPE_CHECKING:
@@ -24,7 +26,8 @@ if TYPE_CHECKING:
 DEFAULT_METHODS = (LIGHTCONE.name, SURROGATE.name)
 DEFAULT_TERMS = 256
 # The output has these fields of an `Estimate`, and no DAF: a wide circuit's basic estimate means nothing.
-_FIELDS = ("value", "stderr", "bias_bound", "noise_shift")
+_PEC_FIELDS = ("value", "stderr", "bias_bound", "noise_shift")
+_EXTRAPOLATION_FIELDS = ("value", "stderr", "classical", "extrapolation_stderr")
 _CORRECTION_FIELDS = ("correction", "correction_stderr")
 _RAW_FIELDS = ("raw", "raw_stderr")
 
@@ -39,9 +42,9 @@ def is_batch(path: str) -> bool:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from cv4q.batch.estimating import fit_batch
     from cv4q.batch.file import read_batch
-    from cv4q.batch.jobs_in_use import stored_rounds
-    from cv4q.quantum.estimation.combined_fit import combine_rounds
+    from cv4q.batch.jobs_in_use import jobs_in_use
 
     for option in ("qpd", "sheet", "gamma", "mean_weight"):
         if getattr(arguments, option) is not None:
@@ -50,33 +53,50 @@ def run(arguments: argparse.Namespace) -> None:
     relearned = _read_relearned_noise(batch_data, arguments.noise, arguments.boxes)
     correct = not arguments.no_correct
     names = list(dict.fromkeys(arguments.observables or batch_data.observables))
-    terms = DEFAULT_TERMS if arguments.terms is None else arguments.terms
-    methods = [arguments.method] if arguments.method else DEFAULT_METHODS
+    gains = batch_data.gains
+    if gains:
+        terms = arguments.terms  # its default depends on each term's light cone
+        methods = [arguments.method or EXTRAPOLATE.name]
+    else:
+        terms = DEFAULT_TERMS if arguments.terms is None else arguments.terms
+        methods = [arguments.method] if arguments.method else list(DEFAULT_METHODS)
     try:
         for name in names:
             if name not in batch_data.observables:
                 stored_names = list(batch_data.observables)
                 raise ValueError(f"there is no observable {name!r}, only {stored_names!r:.300}.")
         observables = [batch_data.observables[name] for name in names]
-        rounds, diagnostics = stored_rounds(batch_data, observables, relearned)
+        jobs, diagnostics = jobs_in_use(batch_data, batch_data.results)
+        measurements = batch_data.measurements(jobs=jobs)
         results = []
         for method in methods:
-            combined_fit = combine_rounds(rounds, method, terms, correct=correct)
-            warn(diagnostics + combined_fit.diagnostics, stacklevel=1)
-            results.append(combined_fit.with_raw_values)
+            fit = fit_batch(
+                batch_data,
+                observables,
+                measurements,
+                jobs,
+                method,
+                terms,
+                relearned=relearned,
+                correct=correct,
+            )
+            warn(diagnostics + fit.diagnostics, stacklevel=1)
+            results.append(fit.for_user(names, several=True))
     except ValueError as error:
         raise ValueError(f"{arguments.samples}: {error}") from None
 
     instances = results[0].instances
-    checks = sum(max(round_data.measurements[0].check_counts, default=0) for round_data in rounds)
+    checks = sum(max(part.check_counts, default=0) for _, part in measurements.rounds(jobs))
     is_correctable = bool(batch_data.checks) or relearned is not None
-    fields = list(_FIELDS)
+    fields = list(_EXTRAPOLATION_FIELDS if gains else _PEC_FIELDS)
     if is_correctable:
         fields += _CORRECTION_FIELDS
     if arguments.raw:
         fields += _RAW_FIELDS
     if arguments.output is not None:
         settings = {"samples": arguments.samples, "batch": batch_data.identity, "instances": instances}
+        if gains:
+            settings["gains"] = list(gains.values)
         if is_correctable:
             settings |= {"checks": checks, "noise": arguments.noise, "correct": correct}
         estimate_output.write(arguments.output, names, results, settings | {"terms": terms}, fields)
@@ -86,7 +106,15 @@ def run(arguments: argparse.Namespace) -> None:
     readout = "corrected" if batch_data.calibration else "not corrected"
     summary = f"{instances:,} instances; readout errors are {readout}; ± is one standard error."
     notes = [summary, _describe_correction(checks, arguments.noise, correct=correct)]
-    estimate_output.print_anywhere(_as_table(names, results, notes, with_raw=arguments.raw))
+    if gains:
+        table = _extrapolation_table(names, results[0], with_raw=arguments.raw)
+        notes += [
+            f"The values are extrapolated from the gains {gains}; classical is the surrogate alone.",
+            "extrapolation_stderr is the part of ± that more shots would not remove. It rests on a prior.",
+        ]
+    else:
+        table = _pec_table(names, results, with_raw=arguments.raw)
+    estimate_output.print_anywhere("\n".join([table, "", *notes, *_full_simulation_notes(results)]))
 
 
 def _read_relearned_noise(
@@ -125,9 +153,7 @@ def _describe_correction(checks: int, noise: str | None, *, correct: bool) -> st
     return f"The values are corrected by {checks:,} checks in each basis{start}; ± allows for that."
 
 
-def _as_table(
-    names: Sequence[str], results: Sequence[Estimate], notes: Sequence[str], *, with_raw: bool
-) -> str:
+def _pec_table(names: Sequence[str], results: Sequence[Estimate], *, with_raw: bool) -> str:
     from tabulate import tabulate
 
     texts = [str(result).splitlines() for result in results]  # [method][observable]
@@ -138,12 +164,38 @@ def _as_table(
         if with_raw:
             raw, raw_stderr = (np.ravel(getattr(results[0], field))[position] for field in _RAW_FIELDS)
             rows.append((name, "raw", value_with_error(raw, raw_stderr)))
-    lines = [tabulate(rows, ("observable", "method", "estimate"), disable_numparse=True), "", *notes]
+    return tabulate(rows, ("observable", "method", "estimate"), disable_numparse=True)
+
+
+def _extrapolation_table(names: Sequence[str], result: Estimate, *, with_raw: bool) -> str:
+    from tabulate import tabulate
+
+    def rounded_like_the_values(numbers: ArrayLike) -> list[str]:
+        pairs = zip(np.ravel(numbers), np.ravel(result.stderr), strict=True)
+        return [format(number, number_format(stderr) or ".12g") for number, stderr in pairs]
+
+    columns = {
+        "observable": list(names),
+        "method": [result.method] * len(names),
+        "estimate": list(map(value_with_error, np.ravel(result.value), np.ravel(result.stderr))),
+        "classical": rounded_like_the_values(result.classical),
+        "extrapolation_stderr": rounded_like_the_values(result.extrapolation_stderr),
+    }
+    if np.any(result.correction):
+        columns["before the correction"] = rounded_like_the_values(result.value - result.correction)
+    if with_raw:
+        columns["raw"] = list(map(value_with_error, np.ravel(result.raw), np.ravel(result.raw_stderr)))
+    return tabulate(columns, "keys", disable_numparse=True)
+
+
+def _full_simulation_notes(results: Sequence[Estimate]) -> list[str]:
+    """Return a sentence for each method whose surrogate dropped nothing of some terms."""
+    notes = []
     for result in results:
-        if METHODS[result.method].uses_surrogate:
+        if result.method in (SURROGATE.name, EXTRAPOLATE.name):
             terms = [term for observable in terms_by_observable(result) for term in observable]
             if simulated := sum(term.fully_simulated for term in terms):
-                lines.append(
+                notes.append(
                     f"For {simulated} of {len(terms)} terms the surrogate is a full classical simulation."
                 )
-    return "\n".join(lines)
+    return notes

@@ -17,12 +17,12 @@ from qiskit.providers import JobStatus
 
 from cv4q.arrays import real_number
 from cv4q.batch.batch import Batch
-from cv4q.batch.jobs_in_use import stored_rounds
+from cv4q.batch.estimating import fit_batch
+from cv4q.batch.jobs_in_use import jobs_in_use
 from cv4q.batch.running import SavedPECBatch
 from cv4q.estimator.call import Call
 from cv4q.estimator.points import PubPoint, naming_point, warn_by_point
 from cv4q.public import wrap_in_public
-from cv4q.quantum.estimation.combined_fit import combine_rounds
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.methods import SURROGATE
 from cv4q.statistics.result import Estimate, shape_for_user
@@ -140,10 +140,11 @@ class EstimatorJob(BasePrimitiveJob):
     def _estimate(self, point: PubPoint) -> tuple[Estimate, list[Diagnostic]]:
         if point.is_constant:
             return _constant_estimate(point), []
-        rounds, diagnostics = stored_rounds(self._batches[point].batch_data, list(point.observables.values()))
-        combined_fit = combine_rounds(rounds, SURROGATE, self._terms)
-        estimate = combined_fit.for_user(list(point.observables), several=True)
-        diagnostics += combined_fit.diagnostics
+        batch_data, observables = self._batches[point].batch_data, list(point.observables.values())
+        jobs, diagnostics = jobs_in_use(batch_data, batch_data.results)
+        fit = fit_batch(batch_data, observables, batch_data.measurements(jobs=jobs), jobs, terms=self._terms)
+        estimate = fit.for_user(list(point.observables), several=True)
+        diagnostics += fit.diagnostics
         if not any(diagnostic.kind in _WIDENING for diagnostic in diagnostics):
             diagnostics += _precision_diagnostics(estimate, point)
         return estimate, diagnostics
