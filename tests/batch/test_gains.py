@@ -171,7 +171,7 @@ def test_each_round_is_corrected_for_the_device_that_it_met(tmp_path):
     first, both = batch.estimate(jobs=range(3)), batch.estimate()
     assert_right(first, EXACT, 0.05)
     assert_right(both, EXACT, 0.04)
-    assert both.instances == 1801 and both.gains[:, 0] == pytest.approx([5 / 3] * 3, abs=0.3)
+    assert both.instances == batch.instances == 1801 and both.gains[:, 0] == pytest.approx([5 / 3] * 3, abs=0.3)
 
 
 @pytest.mark.filterwarnings("error::cv4q.ReliabilityWarning")

@@ -212,14 +212,19 @@ class Batch(Public[BatchData]):
         if batch_data.gains:
             # Where insertions are rare, no test of the rows could tell them from PEC's.
             raise ValueError(
-                f"This batch's {len(batch_data.k):,} instances amplify the noise by the gains "
+                f"This batch's instances amplify the noise by the gains "
                 f"{batch_data.gains}. They are no draws from the QPD, so it has no k: PEC's weights would "
-                "give a wrong value. Use batch.estimate, or make a batch without gains."
+                "give a wrong value. Use batch.estimate, and batch.instances for their number."
             )
         remember_twirl(batch_data.rounds, batch_data.k.shape[1], batch_data.twirl_signs)
         k = batch_data.k.view()
         k.flags.writeable = False
         return k
+
+    @property
+    def instances(self) -> int:
+        """The number of instances, in all rounds together."""
+        return len(self._inner.k)
 
     @property
     def checks(self) -> int:
