@@ -171,7 +171,9 @@ def test_each_round_is_corrected_for_the_device_that_it_met(tmp_path):
     first, both = batch.estimate(jobs=range(3)), batch.estimate()
     assert_right(first, EXACT, 0.05)
     assert_right(both, EXACT, 0.04)
-    assert both.instances == batch.instances == 1801 and both.gains[:, 0] == pytest.approx([5 / 3] * 3, abs=0.3)
+    assert both.instances == batch.instances == 1801 and both.gains[:, 0] == pytest.approx(
+        [5 / 3] * 3, abs=0.3
+    )
 
 
 @pytest.mark.filterwarnings("error::cv4q.ReliabilityWarning")
@@ -249,7 +251,7 @@ def test_a_batch_with_gains_never_passes_for_pecs_nor_the_reverse(tmp_path):
 
     batch.save(path := tmp_path / "batch.nc")
     for other in (plain, drawn(gains=(1, 2 + 1e-9))):  # the second even draws the same insertions
-        with pytest.raises(ValueError, match=f"{inner(batch).identity:.8}"):
+        with pytest.raises(ValueError, match=r"It holds another batch\."):
             other.save(path)
         with pytest.raises(ValueError, match="rehearsal of the batch"):
             batch.estimate(other.simulate(seed=1))

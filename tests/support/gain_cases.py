@@ -1,6 +1,7 @@
 """Circuits for batches with noise gains, their exact values, and simulated devices that misbehave."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from qiskit.quantum_info import Pauli, Statevector
@@ -40,10 +41,16 @@ def exact(circuit, labels):
     return np.array(values)
 
 
-def z_values(case, gains):
-    """Aer's value of each qubit's Z under these multiples of the case's noise, [qubit, gain]."""
+def z_values(scales):
+    """Aer's value of each Z of the default `chain` at these scales of its noise, [qubit, scale]."""
+    return np.transpose([_z_values_at(scale) for scale in scales])
+
+
+@cache
+def _z_values_at(scale):
+    case = chain(scale=scale)
     signs = 1 - 2 * (np.arange(2**case.qubits) >> np.c_[: case.qubits] & 1)
-    return np.transpose([signs @ case.under(gain * case.rates, "z") for gain in gains])
+    return signs @ case.under(case.rates, "z")
 
 
 def each_z(qubits):

@@ -46,9 +46,7 @@ def test_the_measured_curve_is_aers_and_the_value_is_exact(options):
     for terms in (POOR, None):
         estimate = batch.estimate(rehearsal, terms=terms)
         assert_right(estimate, EXACT, 0.15 if terms else 0.06)
-        assert np.all(
-            np.abs(estimate.amplified - z_values(CASE, batch.gains)) < 4 * estimate.amplified_stderr
-        )
+        assert np.all(np.abs(estimate.amplified - z_values(batch.gains)) < 4 * estimate.amplified_stderr)
         assert np.all(estimate.extrapolation_stderr <= estimate.stderr)
         assert estimate.gains == pytest.approx(np.tile(batch.gains, (4, 1)), abs=0.5)  # 100 checks: ±0.15
     assert estimate.classical == pytest.approx(EXACT)

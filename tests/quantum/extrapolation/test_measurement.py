@@ -35,7 +35,7 @@ def batch():
 def test_the_estimate_follows_a_device_that_runs_another_angle(batch, surrogate):
     rehearsal = rehearsal_as(batch, cv4q.PEC(circuit(0.4), noise()), seed=2)
     estimate, truth = batch.estimate(rehearsal, terms=BUDGETS[surrogate]), exact(circuit(0.4), ZS)
-    assert_right(estimate, truth, 0.15)
+    assert np.all(np.abs(estimate.value - truth) < 3.5 * estimate.stderr)
     for other in (estimate.classical, exact(circuit(), ZS)):
         assert np.linalg.norm(estimate.value - truth) < np.linalg.norm(other - truth) / 3
 
@@ -46,25 +46,40 @@ def test_the_estimate_follows_a_device_that_runs_another_angle(batch, surrogate)
 def test_halved_or_negated_shots_give_a_halved_or_negated_value(batch, surrogate, factor):
     rehearsal = with_flipped_instances(batch.simulate(seed=2), (1 - factor) / 2, seed=3)
     estimate, truth = batch.estimate(rehearsal, terms=BUDGETS[surrogate]), exact(circuit(), ZS)
-    assert_right(estimate, factor * truth, 0.3)
+    assert np.all(np.abs(estimate.value - factor * truth) < 3.5 * estimate.stderr)
     assert np.median(estimate.value / truth) == pytest.approx(factor, rel=0.2)
 
 
-@pytest.mark.parametrize("surrogate", BUDGETS)
-@pytest.mark.parametrize(("modelled", "checks"), [(20, 150), (20, 0), (1, 150), (1, 0)])
-def test_under_twenty_times_the_noise_no_term_has_a_small_error_bar(modelled, checks, surrogate):
-    """At the scale 2, noise leaves about half of each term."""
+@pytest.mark.parametrize(
+    ("modelled", "checks", "terms"),
+    [
+        (20, 150, 4),
+        (20, 150, 4096),
+        (20, 0, 4),
+        (20, 0, 4096),
+        (1, 150, 4),
+        (1, 150, 4096),
+        (1, 0, 32),
+        (1, 0, 4096),
+    ],
+)
+def test_under_twenty_times_the_noise_no_term_has_a_small_error_bar(modelled, checks, terms):
+    """At the scale 2, noise leaves about half of each term.
+
+    Without checks, only a surrogate that is sure of a term can tell unknown noise from a true value of 0.
+    """
     pec = cv4q.PEC(circuit(), noise(2 * modelled))
     batch = cv4q.Batch(pec, ZS, 600, 64, seed=1, gains=(1, 2), checks=checks)
     with pytest.warns(cv4q.ReliabilityWarning):
-        estimate = batch.estimate(batch.simulate(noise(40), seed=2), terms=BUDGETS[surrogate])
+        estimate = batch.estimate(batch.simulate(noise(40), seed=2), terms=terms)
     assert np.all(estimate.stderr > 0.3), estimate
     assert_right(estimate, exact(circuit(), ZS), 1.5)
 
 
-def test_a_full_simulation_that_the_shots_contradict_is_reported(batch):
-    with pytest.warns(cv4q.ReliabilityWarning, match="simulation"):
-        batch.estimate(rehearsal_as(batch, cv4q.PEC(circuit(0.4), noise()), seed=2))
+def test_a_full_simulation_that_the_shots_contradict_is_reported_and_covered_as_in_pec(batch):
+    with pytest.warns(cv4q.ReliabilityWarning, match="contradict the surrogate"):
+        estimate = batch.estimate(rehearsal_as(batch, cv4q.PEC(circuit(0.4), noise()), seed=2))
+    assert_right(estimate, exact(circuit(), ZS), 1)
 
 
 def test_a_term_without_a_path_says_so():

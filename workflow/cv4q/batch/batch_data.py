@@ -240,7 +240,7 @@ class BatchData(StorableBatch):
 
     @property
     def mismatch_hint(self) -> str:
-        return _NO_CHECKS_HINT if self.checks else ""
+        return _NO_CHECKS_HINT if self.checks and not self.gains else ""
 
     def reconciled_with(self, stored: Self) -> Self:
         """Return the batch with the rounds of whichever copy has more."""
