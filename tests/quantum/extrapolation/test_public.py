@@ -30,12 +30,26 @@ def test_a_poor_surrogate_leaves_a_bias_that_the_error_bar_covers(terms):
     assert np.linalg.eigvalsh(estimate.covariance).min() >= 0
 
 
-@pytest.mark.parametrize("terms", [8, 256])
 @pytest.mark.parametrize("factor", [0.5, -1])
-def test_halved_or_negated_values_give_a_halved_or_negated_one(factor, terms):
-    estimate = cv4q.extrapolate(PEC, ZS, GAINS, factor * VALUES, 0.003, terms=terms)
+def test_halved_or_negated_values_give_a_halved_or_negated_one(factor):
+    estimate = cv4q.extrapolate(PEC, ZS, GAINS, factor * VALUES, 0.003, terms=8)
     assert_right(estimate, factor * EXACT, 0.3)
     assert np.median(estimate.value / EXACT) == pytest.approx(factor, rel=0.25)
+
+
+@pytest.mark.parametrize("factor", [0.5, -1])
+def test_values_that_contradict_a_complete_surrogate_are_followed_and_the_gap_is_covered(factor):
+    with pytest.warns(cv4q.ReliabilityWarning, match="unexplained-curve"):
+        estimate = cv4q.extrapolate(PEC, ZS, GAINS, factor * VALUES, 0.003)
+    assert np.median(estimate.value / EXACT) == pytest.approx(factor, rel=0.25)
+    assert np.all(np.abs(estimate.value - EXACT) < 5 * estimate.stderr)
+
+
+@pytest.mark.parametrize("values", [[0.3, 0.5, 0.3], [0.97, 0.72, 0.53]], ids=["a peak", "past 1"])
+def test_values_that_no_damped_paths_explain_have_no_small_error_bar(values):
+    with pytest.warns(cv4q.ReliabilityWarning, match="unexplained-curve"):
+        estimate = cv4q.extrapolate(PEC, "Z1", GAINS, values, 0.002, terms=4)
+    assert estimate.stderr >= 0.58
 
 
 def test_scale_error_covers_a_model_whose_rates_are_all_off():

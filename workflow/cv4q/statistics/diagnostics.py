@@ -30,6 +30,7 @@ class DiagnosticKind(Enum):
     WRONG_MEAN = auto()
     LEAK = auto()
     NO_PATH = auto()
+    UNEXPLAINED_CURVE = auto()
     # The readout's correction and post-selection
     FEW_RANDOMIZATIONS = auto()
     CALIBRATION_WITHOUT_ERROR = auto()

@@ -18,6 +18,15 @@ def faint_diagnostic(subject: str) -> Diagnostic:
     )
 
 
+def unexplained_curve_diagnostic(subject: str) -> Diagnostic:
+    """Return the diagnostic about terms or observables whose values contradict the noise model."""
+    return Diagnostic(
+        DiagnosticKind.UNEXPLAINED_CURVE,
+        f"The values of {subject} do not change with the gain as the noise model allows.",
+        "The error bar was widened. Check the noise model, the order of the gains, and the values' errors.",
+    )
+
+
 def pathless_diagnostic(terms: Sequence[Pauli]) -> Diagnostic:
     """Return the diagnostic about terms of which the surrogate dropped every Pauli path."""
     return Diagnostic(

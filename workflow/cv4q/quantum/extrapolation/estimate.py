@@ -23,7 +23,12 @@ from cv4q.quantum.checks.diagnostics import (
     unseen_diagnostic,
 )
 from cv4q.quantum.estimation.combined_fit import build_terms, mean_departures
-from cv4q.quantum.estimation.consistency import disagreement_diagnostics, left_out_diagnostics
+from cv4q.quantum.estimation.consistency import (
+    contradicted_gaps,
+    contradiction_diagnostics,
+    disagreement_diagnostics,
+    left_out_diagnostics,
+)
 from cv4q.quantum.estimation.correction import check_relearned
 from cv4q.quantum.extrapolation.amplified import AmplifiedRound, GainRound, RoundAnalyser
 from cv4q.quantum.extrapolation.curves import level_at
@@ -31,10 +36,17 @@ from cv4q.quantum.extrapolation.diagnostics import (
     faint_diagnostic,
     few_instances_diagnostics,
     pathless_diagnostic,
+    unexplained_curve_diagnostic,
 )
 from cv4q.quantum.extrapolation.gains import Gains, amplifying_qpd
 from cv4q.quantum.extrapolation.pooling import GainData
-from cv4q.quantum.extrapolation.prior import Posterior, extrapolate_residuals, without_shot_noise
+from cv4q.quantum.extrapolation.prior import (
+    Posterior,
+    are_erased,
+    are_unexplained,
+    extrapolate_residuals,
+    without_shot_noise,
+)
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.observables import PauliSum
@@ -61,6 +73,7 @@ _SHARED_BIAS = ErrorSource("shared bias", persists=True)
 _OWN_BIAS = ErrorSource("each term's own bias", persists=True)
 # Whatever keeps a term from being measured may have one cause in all, so these errors add up as they are.
 _UNMEASURED = ErrorSource("unmeasured terms", persists=True, is_of_each_term=True)
+_CONTRADICTION = _UNMEASURED._replace(name="contradicted simulation")
 
 
 @dataclass(frozen=True)
@@ -193,9 +206,12 @@ class Extrapolation:
         diagnostics += self._result.diagnostics + self._disagreements()
         if self._is_correctable and not self._is_corrected:
             corrected = self._observable_fits(self._extrapolated(is_corrected=True), self._result)
-            totals = ([with_shared_errors(fit) for fit in fits] for fits in (self._fits, corrected))
-            diagnostics += left_out_diagnostics(*totals)
-        return diagnostics
+            both = ([with_shared_errors(fit) for fit in fits] for fits in (self._fits, corrected))
+            if about_left_out := left_out_diagnostics(*both):  # it is the cause of any contradiction
+                return diagnostics + about_left_out
+        totals = [with_shared_errors(fit) for fit in self._as_measured]
+        is_covered = not self.estimate.trusts_model
+        return diagnostics + contradiction_diagnostics(totals, self.estimate.instances, is_covered=is_covered)
 
     @cached_property
     def _result(self) -> "_Result":
@@ -207,6 +223,18 @@ class Extrapolation:
 
     @cached_property
     def _fits(self) -> list[Fit]:
+        """Each observable's fit. With checks it covers the gap to a full simulation that contradicts it."""
+        if not (self._is_corrected and self._has_checks):
+            return self._as_measured
+        totals = [with_shared_errors(fit) for fit in self._as_measured]
+        gaps = contradicted_gaps(totals, sum(len(one.k) for one in self._rounds))
+        return [
+            fit if gap is None else replace(fit, shared={**fit.shared, _CONTRADICTION: gap[:, None]})
+            for fit, gap in zip(self._as_measured, gaps, strict=True)
+        ]
+
+    @cached_property
+    def _as_measured(self) -> list[Fit]:
         """Each observable's fit, with its shared errors still apart."""
         uncorrected = self._uncorrected if self._is_corrected else None
         return self._observable_fits(self._result, uncorrected)
@@ -227,11 +255,15 @@ class Extrapolation:
         levels = [level_at(gain, on_device=is_corrected) for gain in self._gains.values]
         by_round = [GainData.of_round(one, levels, is_corrected=is_corrected) for one in self.amplified]
         data = GainData.pooled(by_round, self._weights)
-        posterior = extrapolate_residuals(data.residuals)
+        residuals = data.residuals
+        posterior = extrapolate_residuals(residuals)
         values = self._classical + posterior.values
 
         is_unreadable = np.any([one.is_unreadable for one in self.amplified], axis=0)
         is_faint = posterior.variances > LOST_ERROR**2
+        if not self._has_checks:
+            variances = residuals.covariances[:, 0, 0]
+            is_faint |= are_erased(data.values[:, 0], data.expected[:, 0], variances, data.last_changes)
         unseen = misfits = np.zeros(len(values))
         if is_corrected:
             unseen = np.max([one.device.unseen_shares(one.device_rows) for one in self.amplified], axis=0)
@@ -242,8 +274,11 @@ class Extrapolation:
         pairs = zip(self._samples, self._rounds, strict=True)
         is_selected_badly = any(selection_is_biased(sample, one.measurements) for sample, one in pairs)
 
+        is_unexplained = are_unexplained(residuals, posterior, self._classical)
+
         values[is_lost] = 0
-        unknown_shares = np.where(is_lost | is_pathless | is_selected_badly, 1, np.hypot(unseen, misfits))
+        is_unknown = is_lost | is_pathless | is_unexplained | is_selected_badly
+        unknown_shares = np.where(is_unknown, 1, np.hypot(unseen, misfits))
         posterior = _without_lost_terms(posterior, is_lost)
         moves, errors = data.propagated(posterior.slopes, data.residual_errors)
         unmeasured = unknown_shares * np.hypot(LOST_ERROR, values)
@@ -253,6 +288,7 @@ class Extrapolation:
             (is_unreadable, unreadable_diagnostic),
             (is_faint & ~is_unreadable, lambda terms: faint_diagnostic(named_terms(terms))),
             (is_pathless & ~is_lost, pathless_diagnostic),
+            (is_unexplained & ~is_lost, lambda terms: unexplained_curve_diagnostic(named_terms(terms))),
             ((unseen > 0) & ~is_lost, unseen_diagnostic),
             ((misfits > 0) & ~is_lost, unexplained_diagnostic),
         ]

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Booleans, Floats
 
 # The logarithm of the dropped paths' damping over that of the paths added last: its centre and its width.
 _LONGER, _LONGER_WIDTH = 0.16, 0.12
@@ -36,12 +36,16 @@ _OF_LAST_CHANGES, _OF_RESIDUAL = 0.36, 0.32
 _SIZE_WIDTH = 0.7  # of that size's logarithm
 _SIZE_STEPS = np.linspace(-3, 3, 7)  # in widths
 _LEAST_SIZE = 1e-5
+# A term is erased if under this share of its expected value was measured, and that is so many errors from 0.
+_ERASED_SHARE, _SURE = 0.25, 3
+_UNEXPLAINED = 4.5  # standard errors by which the values contradict the prior
 # Terms of one circuit are not independent witnesses of a scenario, so together they count as no more than
 # so many.
 _MOST_WITNESSES = 7
 # Nothing can be measured at this damping of the lowest gain. A larger one would only overflow the kernel.
 _LARGEST_DAMPING = 15.0
 _LARGEST_RESIDUAL = 2.0
+_ROUNDING = 1e-12  # this share of its diagonal keeps a kernel invertible, however small the errors are
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,30 @@ def extrapolate_residuals(residuals: Residuals) -> Posterior:
     )
 
 
+def are_erased(measured: Floats, expected: Floats, variances: Floats, last_changes: Floats) -> Booleans:
+    """Return whether next to nothing was measured of a term that the surrogate is sure of. Each is [term].
+
+    Without checks, that cannot be told from noise far above the model's, which no gain would show.
+    """
+    is_sure = np.abs(expected) > _SURE * np.sqrt(variances + last_changes**2)
+    is_gone = np.abs(measured) < _ERASED_SHARE * np.abs(expected)
+    if 2 * np.count_nonzero(is_gone & is_sure) > np.count_nonzero(is_sure):
+        return is_gone  # most of the sure terms are gone, so the same cause has met the others
+    return is_gone & is_sure
+
+
+def are_unexplained(residuals: Residuals, posterior: Posterior, classical: Floats) -> Booleans:
+    """Return whether no sum of damped paths fits each term's values, [term].
+
+    That is so if the best curve misses them by far, or ends well outside the range from −1 to 1.
+    """
+    errors = posterior.errors[..., None]
+    chi_squares = (errors * np.linalg.solve(residuals.covariances, errors)).sum(axis=(1, 2))
+    excess = np.abs(classical + posterior.values) - 1
+    is_missed = chi_squares > errors.shape[1] + _UNEXPLAINED**2
+    return is_missed | (excess > _UNEXPLAINED * np.sqrt(posterior.variances) + _LEAST_SIZE)
+
+
 def without_shot_noise(residuals: Residuals, posterior: Posterior) -> Posterior:
     """Return the posterior that endless shots would give, if they found what `posterior` expects."""
     covariances = np.broadcast_to(1e-10 * np.eye(posterior.errors.shape[1]), residuals.covariances.shape)
@@ -132,6 +160,7 @@ def _within_scenario(residuals: Residuals, scale: int, longer_step: float, sprea
     kernel = coherent[:, :, None] * coherent[:, None, :] + sizes[..., None, None] ** 2 * random
 
     observed, with_zero = kernel[..., 1:, 1:] + covariances, kernel[..., 0, 1:]
+    observed *= 1 + _ROUNDING * np.eye(measured.shape[1])
     solved = np.linalg.solve(observed, np.stack(np.broadcast_arrays(measured, with_zero), axis=-1))
     pulls, gains = solved[..., 0], solved[..., 1]  # each [size, term, gain]
     log_likelihoods = -(np.linalg.slogdet(observed)[1] + (pulls * measured).sum(axis=-1)) / 2

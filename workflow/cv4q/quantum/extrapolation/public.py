@@ -6,18 +6,31 @@ surrogate's. A sum of Paulis has only its total measured, so it is extrapolated 
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from cv4q.arrays import Floats, real_array, real_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.extrapolation.curves import Curve, NoiseLevel, PauliModels, for_each_pauli, sum_of_curves
-from cv4q.quantum.extrapolation.diagnostics import faint_diagnostic, pathless_diagnostic
+from cv4q.quantum.extrapolation.diagnostics import (
+    faint_diagnostic,
+    pathless_diagnostic,
+    unexplained_curve_diagnostic,
+)
 from cv4q.quantum.extrapolation.gains import MAX_GAIN, MAX_GAINS
-from cv4q.quantum.extrapolation.prior import Posterior, Residuals, extrapolate_residuals, without_shot_noise
+from cv4q.quantum.extrapolation.prior import (
+    Posterior,
+    Residuals,
+    are_erased,
+    are_unexplained,
+    extrapolate_residuals,
+    without_shot_noise,
+)
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import ObservablesLike, PauliSum, named_pauli_sums
@@ -30,6 +43,8 @@ from cv4q.statistics.term_means import LOST_ERROR
 
 _MAX_SCALE_ERROR = 1.0
 _SCALE_STEPS = np.linspace(-3, 3, 13)  # in units of `scale_error`
+_LARGEST_ERROR = 1e6  # in units of its observable's size
+_CONTRADICTING_ERRORS = 5
 _IMPOSSIBLE_ERRORS = 6  # standard errors by which no value can pass its observable's range
 
 
@@ -99,15 +114,23 @@ def extrapolate(
     posterior = extrapolate_residuals(residuals)
 
     is_lost = posterior.variances > LOST_ERROR**2
+    as_modelled = expected[len(steps) // 2, :, 0]
+    at_lowest_gain = (measured[:, 0] - constants) / sizes
+    is_lost |= are_erased(at_lowest_gain, as_modelled, residuals.covariances[:, 0, 0], residuals.last_changes)
     pathless = {pauli for pauli, curve in pauli_curves.items() if curve.is_pathless}
     pathless_sizes = np.array([sum(abs(c) for p, c in one.varying.items() if p in pathless) for one in sums])
-    unmeasured = LOST_ERROR * np.where(is_lost, sizes, pathless_sizes)
+    classical = np.array([curve.classical for curve in curves])
+    # A surrogate that dropped nothing leaves no residual, unless the noise model or the circuit is wrong.
+    is_complete = np.array([curve.is_complete for curve in curves])
+    is_contradicted = is_complete & (posterior.values**2 > _CONTRADICTING_ERRORS**2 * posterior.variances)
+    is_unexplained = are_unexplained(residuals, posterior, classical)
+    unmeasured = LOST_ERROR * np.where(is_lost | is_unexplained, sizes, pathless_sizes)
+    unmeasured = np.hypot(unmeasured, np.where(is_contradicted & ~is_lost, sizes * posterior.values, 0))
     scales = np.where(is_lost, 0, sizes)
 
     def variances(of: Posterior) -> Floats:
         return scales**2 * of.variances + unmeasured**2
 
-    classical = np.array([curve.classical for curve in curves])
     unknown = np.full(len(sums), math.nan)
     lasting_variances = np.minimum(variances(without_shot_noise(residuals, posterior)), variances(posterior))
     estimate = Estimate(
@@ -128,16 +151,35 @@ def extrapolate(
     if 1 < len(sums) <= MAX_OBSERVABLES:
         shared_bias = scales[:, None] * posterior.shared_bias
         covariance = shared_bias @ shared_bias.T + np.outer(unmeasured, unmeasured)
+        own_bias = scales * posterior.own_bias
+        covariance += np.outer(own_bias, own_bias) * _overlaps(sums)
         np.fill_diagonal(covariance, estimate.variance)
 
     diagnostics = noisy_circuit.circuit_diagnostics(sums)
-    if is_lost.any():
-        lost_names = [name for name, lost in zip(by_name, is_lost, strict=True) if lost]
-        diagnostics.append(faint_diagnostic(f"{', '.join(lost_names):.200}"))
+    findings = [
+        (is_lost, faint_diagnostic),
+        ((is_unexplained | is_contradicted) & ~is_lost, unexplained_curve_diagnostic),
+    ]
+    for is_affected, diagnostic in findings:
+        if is_affected.any():
+            diagnostics.append(diagnostic(f"{', '.join(compress(by_name, is_affected)):.200}"))
     if pathless:
         diagnostics.append(pathless_diagnostic(sorted(pathless)))
     warn(diagnostics, stacklevel=2)
     return shape_for_user(estimate, several=several, covariance=covariance, names=list(by_name))
+
+
+def _overlaps(observables: Sequence[PauliSum]) -> Floats:
+    """Return the cosines between the observables' coefficients, [observable, observable]."""
+    columns: dict[Pauli, int] = {}
+    entries = []
+    for row, observable in enumerate(observables):
+        norm = math.hypot(*observable.varying.values())
+        for pauli, coefficient in observable.varying.items():
+            entries.append((coefficient / norm, row, columns.setdefault(pauli, len(columns))))
+    numbers, *places = zip(*entries, strict=True)
+    table = sparse.csr_array((numbers, tuple(places)))
+    return (table @ table.T).toarray()
 
 
 def _checked_curves(
@@ -166,6 +208,7 @@ def _checked_curves(
         f"gains must be above 0 and at most {MAX_GAIN:g}": (gain_table <= 0) | (gain_table > MAX_GAIN),
         "gains must not all be equal": np.ptp(gain_table, axis=1, keepdims=True) == 0,
         "errors must be above 0": stderrs <= 0,
+        "errors must not dwarf the observable's range": stderrs > _LARGEST_ERROR * sizes[:, None],
         "values must be within the observable's range": (
             np.abs(measured - constants[:, None]) > sizes[:, None] + _IMPOSSIBLE_ERRORS * np.abs(stderrs)
         ),
