@@ -105,7 +105,9 @@ def peer_rows(case, channels, all_shots, rng):
                 for table in samples
             ]
         values, bars = np.transpose([fit[:2] for fit in fits])
-        errors = values - case.truth
+        # A fit that failed gives no number. The peer then gets a straight line, and never leaves ±1.
+        lines = np.polyfit(chosen, samples.mean(axis=2).T, 1)[1]
+        errors = np.clip(np.where(np.abs(values) < 1e6, values, lines), -1, 1) - case.truth
         yield pd.DataFrame(
             {
                 "gains": str(chosen),
@@ -117,7 +119,7 @@ def peer_rows(case, channels, all_shots, rng):
 
 
 def measure(families, sizes, peer_shots, qubits):
-    """Return our runs and the peer's. `sizes` has the number of each family's cases for each total of shots."""
+    """Return our runs and the peer's. `sizes` gives each total of shots its number of a family's cases."""
     ours, peers = [], []
     for family in families:
         for number, (case, terms, seed) in enumerate(cases(family, max(sizes.values()), qubits)):
@@ -137,8 +139,9 @@ def coverage_row(runs):
     terms, sums, means = runs[runs.kind == "term"], runs[runs.kind != "term"], runs[runs.kind == "mean"]
     row = {"runs": len(means), "surrogate alone": f"{rms(terms.classical):.3f}"}
     for name, part in (("terms", terms), ("sums", sums), ("means", means)):
+        error, covered = rms(part.error), coverage(part.error, part.bar)
         row[f"{name}: error, bar / error, covered"] = (
-            f"{rms(part.error):.4f}, {rms(part.bar) / rms(part.error):.2f}, {coverage(part.error, part.bar):.2f}"
+            f"{error:.4f}, {rms(part.bar) / error:.2f}, {covered:.2f}"
         )
     return row
 
@@ -155,7 +158,7 @@ def peer_table(ours, peers):
             "peer's best gains": errors.idxmin(),
             "its error": f"{errors.min():.4f}",
             "ratio": f"{our_error / errors.min():.2f}",
-            f"at {PEER_GAINS[-1]}: error, covered": f"{rms(three.error):.4f}, {coverage(three.error, three.bar):.2f}",
+            f"its coverage at {PEER_GAINS[-1]}": f"{coverage(three.error, three.bar):.2f}",
         }
 
 
