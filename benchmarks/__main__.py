@@ -25,6 +25,7 @@ PARTS = (
     "checks_wide",
     "checks_time",
     "plans",
+    "gain_plans",
     "reach",
     "deep",
     "deep_budgets",

@@ -23,7 +23,7 @@ from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.shots.means import term_means
 
-FIRST_SEED = 100  # the prior was tuned on seeds under 100
+FIRST_SEED = 200  # the prior was tuned on seeds under 100
 READOUT = (0.01, 0.03)
 SHOTS = 32  # of each circuit
 INSTANCE_SHARE, CHECK_SHARE, CALIBRATION_SHARE = 0.64, 0.32, 0.04

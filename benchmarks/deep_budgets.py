@@ -8,7 +8,7 @@ import cv4q
 from benchmarks import deep_circuits
 from benchmarks.measuring import coverage, print_table, rms, timed
 
-FIRST_SEED = 200
+FIRST_SEED = 300
 SHOTS = 32
 
 

@@ -30,6 +30,7 @@ def test_a_poor_surrogate_leaves_a_bias_that_the_error_bar_covers(terms):
     assert np.linalg.eigvalsh(estimate.covariance).min() >= 0
 
 
+@pytest.mark.filterwarnings("ignore:.*unexplained-curve")  # two terms are fully simulated
 @pytest.mark.parametrize("factor", [0.5, -1])
 def test_halved_or_negated_values_give_a_halved_or_negated_one(factor):
     estimate = cv4q.extrapolate(PEC, ZS, GAINS, factor * VALUES, 0.003, terms=8)

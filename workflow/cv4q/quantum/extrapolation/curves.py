@@ -75,9 +75,9 @@ class Curve:
         return not self.is_complete and self.squares[0, 0] == 0
 
     @property
-    def last_change(self) -> float:
-        """The typical change of the classical value when the budget doubled."""
-        return 0.0 if self.is_complete else float(np.sqrt(np.mean(np.diff(self.ladder) ** 2)))
+    def changes(self) -> Floats:
+        """How the classical value changed with each doubling of the budget; 0 if no more can come."""
+        return np.zeros(_DOUBLINGS) if self.is_complete else np.diff(self.ladder)
 
     @property
     def dampings(self) -> Floats:

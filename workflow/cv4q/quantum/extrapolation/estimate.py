@@ -263,7 +263,7 @@ class Extrapolation:
         is_faint = posterior.variances > LOST_ERROR**2
         if not self._has_checks:
             variances = residuals.covariances[:, 0, 0]
-            is_faint |= are_erased(data.values[:, 0], data.expected[:, 0], variances, data.last_changes)
+            is_faint |= are_erased(data.values[:, 0], data.expected[:, 0], variances, residuals.last_changes)
         unseen = misfits = np.zeros(len(values))
         if is_corrected:
             unseen = np.max([one.device.unseen_shares(one.device_rows) for one in self.amplified], axis=0)

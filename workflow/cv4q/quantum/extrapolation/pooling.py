@@ -30,7 +30,7 @@ class GainData:
     values: Floats  # [Pauli, gain]
     expected: Floats  # [Pauli, gain] the surrogate's values
     dampings: Floats  # [Pauli, gain] of the paths that the surrogate added last
-    last_changes: Floats  # [Pauli] of the surrogate's value, when its budget last doubled
+    changes: Floats  # [Pauli, doubling] of the surrogate's value, as its budget last doubled
     moves: Floats  # [Pauli, instance] how far each instance moves the value at its own gain
     gain_numbers: Integers  # [instance]
     measuring_errors: SharedErrors  # those of `values` that the instances' spread does not show
@@ -51,7 +51,7 @@ class GainData:
             one.values * scales[:, None],
             np.array([curve.values_at(levels) for curve in one.curves]),
             np.array([curve.dampings_at(levels) for curve in one.curves]),
-            np.array([curve.last_change for curve in one.curves]),
+            np.array([curve.changes for curve in one.curves]),
             one.moves * scales[:, None],
             one.gain_numbers,
             measuring_errors,
@@ -65,7 +65,7 @@ class GainData:
             np.tensordot(weights, [one.values for one in rounds], axes=1),
             np.tensordot(weights, [one.expected for one in rounds], axes=1),
             np.tensordot(weights, [one.dampings for one in rounds], axes=1),
-            rounds[0].last_changes,
+            rounds[0].changes,
             np.hstack([weight * one.moves for one, weight in zip(rounds, weights, strict=True)]),
             np.concatenate([one.gain_numbers for one in rounds]),
             average_shared_errors([one.measuring_errors for one in rounds], weights),
@@ -80,7 +80,7 @@ class GainData:
             for first, second in np.ndindex(gains, gains):
                 covariances[:, first, second] += (table[first::gains] * table[second::gains]).sum(axis=1)
         differences = (self.values - self.expected)[None]
-        return Residuals(differences, self.dampings[None], np.ones(1), covariances, self.last_changes)
+        return Residuals(differences, self.dampings[None], np.ones(1), covariances, self.changes)
 
     def propagated(self, slopes: Floats, errors: SharedErrors) -> tuple[Floats, SharedErrors]:
         """Return the errors of each Pauli's Σ slope·value over the gains, from `slopes[Pauli, gain]`.

@@ -15,7 +15,7 @@ In both, the paths' dampings follow a gamma distribution around those of the pat
 last. How far the dropped paths differ from those is the same question for all terms of a circuit. The terms
 therefore share a grid of *scenarios*, which gives the part of the bias that does not average out in a sum.
 
-The constants were tuned on the families `TUNED` of `benchmarks/run deep`; docs/extrapolation.md has the test.
+The constants were tuned on the circuits of `benchmarks/run deep deep_wide`, with other seeds than those report.
 """
 
 import itertools
@@ -27,8 +27,8 @@ import numpy as np
 from cv4q.arrays import Booleans, Floats
 
 # The logarithm of the dropped paths' damping over that of the paths added last: its centre and its width.
-_LONGER, _LONGER_WIDTH = 0.16, 0.12
-_LONGER_STEPS = np.linspace(-4, 4, 25)  # in widths
+_LONGER, _LONGER_WIDTH = 0.15, 0.135
+_LONGER_STEPS = np.linspace(-4, 5, 28)  # in widths
 # The relative spread of the dampings among the dropped paths. That of the coherent part may be either.
 _COHERENT_SPREADS, _RANDOM_SPREAD = (0.07, 0.3), 0.25
 # The random part's typical size, as shares of the surrogate's last changes and of the residual.
@@ -39,9 +39,11 @@ _LEAST_SIZE = 1e-5
 # A term is erased if under this share of its expected value was measured, and that is so many errors from 0.
 _ERASED_SHARE, _SURE = 0.25, 3
 _UNEXPLAINED = 4.5  # standard errors by which the values contradict the prior
-# Terms of one circuit are not independent witnesses of a scenario, so together they count as no more than
-# so many.
-_MOST_WITNESSES = 7
+# The terms share their shots and their checks, so as witnesses of a scenario each counts for less than one.
+_WITNESS_WEIGHT = 0.6
+# Terms whose surrogates changed alike have dropped like paths, as all qubits of a uniform chain have. They
+# share so much of the variance of their random parts.
+_SHARE_OF_LIKE_TERMS = 0.5
 # Nothing can be measured at this damping of the lowest gain. A larger one would only overflow the kernel.
 _LARGEST_DAMPING = 15.0
 _LARGEST_RESIDUAL = 2.0
@@ -59,7 +61,12 @@ class Residuals:
     dampings: Floats  # [scale, term, gain] of the paths that the surrogate added last
     scale_weights: Floats  # [scale] the prior chance of each factor
     covariances: Floats  # [term, gain, gain] of the values' errors
-    last_changes: Floats  # [term] the typical change of the surrogate's value when its budget last doubled
+    changes: Floats  # [term, doubling] of the surrogate's value, as its budget last doubled
+
+    @property
+    def last_changes(self) -> Floats:
+        """The typical size of each term's `changes`."""
+        return np.sqrt(np.mean(self.changes**2, axis=1))
 
 
 class Posterior(NamedTuple):
@@ -67,7 +74,7 @@ class Posterior(NamedTuple):
 
     values: Floats  # [term]
     slopes: Floats  # [term, gain] the derivatives by the measured values, which carry those values' errors
-    shared_bias: Floats  # [term, scenario] how far each independent part of the shared bias moves each term
+    shared_bias: Floats  # [term, part] how far each independent part of the shared bias moves each term
     own_bias: Floats  # [term] the standard deviation of the rest
     measured_variances: Floats  # [term] what the errors of the measured values contribute
     errors: Floats  # [term, gain] the expected error of each measured value
@@ -96,16 +103,18 @@ def extrapolate_residuals(residuals: Residuals) -> Posterior:
     conditionals = [_within_scenario(residuals, *scenario) for scenario in scenarios]
     log_likelihoods, means, variances, slopes, errors = map(np.array, zip(*conditionals, strict=True))
 
-    terms = len(residuals.last_changes)
-    weights = _normalized(log_priors + log_likelihoods.sum(axis=1) * min(1, _MOST_WITNESSES / terms))
+    weights = _normalized(log_priors + _WITNESS_WEIGHT * log_likelihoods.sum(axis=1))
     values = weights @ means
     slopes = np.tensordot(weights, slopes, axes=1)
     measured_variances = np.einsum("tg,tgh,th->t", slopes, residuals.covariances, slopes)
+    random_bias = np.sqrt(np.maximum(weights @ variances - measured_variances, 0))
+    lengths = np.linalg.norm(residuals.changes, axis=1, keepdims=True)
+    likeness = np.sqrt(_SHARE_OF_LIKE_TERMS) * residuals.changes / np.maximum(lengths, 1e-300)
     return Posterior(
         values,
         slopes,
-        shared_bias=(means - values).T * np.sqrt(weights),
-        own_bias=np.sqrt(np.maximum(weights @ variances - measured_variances, 0)),
+        shared_bias=np.hstack([(means - values).T * np.sqrt(weights), random_bias[:, None] * likeness]),
+        own_bias=random_bias * np.sqrt(1 - (likeness**2).sum(axis=1)),
         measured_variances=measured_variances,
         errors=np.tensordot(weights, errors, axes=1),
     )

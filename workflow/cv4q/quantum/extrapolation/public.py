@@ -109,7 +109,7 @@ def extrapolate(
         dampings=by_scale([curve.dampings_at(own) for curve, own in zip(curves, levels, strict=True)]),
         scale_weights=np.exp(-(steps**2) / 2),
         covariances=(stderrs / sizes[:, None])[:, :, None] ** 2 * np.eye(gain_table.shape[1]),
-        last_changes=np.array([curve.last_change for curve in curves]),
+        changes=np.array([curve.changes for curve in curves]),
     )
     posterior = extrapolate_residuals(residuals)
 

@@ -37,7 +37,7 @@ class PlannedCurves:
 
     @property
     def last_changes(self) -> Floats:
-        """The typical change of each Pauli's value when the budget doubled, as in `Curve.last_change`."""
+        """The typical change of each Pauli's value when the budget doubled."""
         return np.sqrt(np.mean(self.changes**2, axis=1))
 
 
@@ -59,7 +59,7 @@ def planned_curves(
         return PlannedCurves(
             np.array([curve.values_at(levels) for curve in curves]),
             np.array([curve.dampings_at(levels) for curve in curves]),
-            np.array([np.diff(curve.ladder) * (not curve.is_complete) for curve in curves]),
+            np.array([curve.changes for curve in curves]),
             np.array([curve.is_complete for curve in curves]),
             np.array([curve.is_pathless for curve in curves]),
             np.ones(len(curves), dtype=bool),

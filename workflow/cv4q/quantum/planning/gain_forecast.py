@@ -112,7 +112,7 @@ class GainForecast:
         covariances += 1e-10 * np.eye(len(self._gains.values))
         errors = np.einsum("pgh,rph->rpg", np.linalg.cholesky(covariances), self._deviates)
         return [
-            Residuals(values[None], curves.dampings[None], np.ones(1), covariances, curves.last_changes)
+            Residuals(values[None], curves.dampings[None], np.ones(1), covariances, curves.changes)
             for values in self._residuals + errors
         ]
 
