@@ -2,7 +2,7 @@ use rule job as controls with:
     """Evaluate one set of control variates on an experiment's instances."""
     input:
         settings=jobs.settings("controls"),
-        instances=collect("results/instances/{{experiment}}/n{n_trot}.nc", n_trot=jobs.depths),
+        instances=collect("results/instances/{{experiment}}/n{n_trot}.nc", n_trot=jobs.pec_depths),
     output:
         controls="results/controls/{experiment}/{control_set}.nc",
     log:
@@ -45,6 +45,7 @@ use rule job as summarize with:
         ),
         terms_csv="results/terms.csv",
         departures_csv="results/departures.csv",
+        amplified_csv="results/amplified.csv",
         summary_csv=report(
             "results/summary.csv",
             caption=jobs.caption("percentiles"),

@@ -13,6 +13,13 @@ use rule job as plot_experiment with:
             labels={"figure": "values", "experiment": "{experiment}"},
         ),
         values_pdf="results/figures/{experiment}/values.pdf",
+        extrapolation_png=report(
+            "results/figures/{experiment}/extrapolation.png",
+            caption=jobs.caption("extrapolation"),
+            category="Experiments",
+            labels={"figure": "extrapolation", "experiment": "{experiment}"},
+        ),
+        extrapolation_pdf="results/figures/{experiment}/extrapolation.pdf",
         profile_png=report(
             "results/figures/{experiment}/profile.png",
             caption=jobs.caption("profile"),
@@ -133,7 +140,7 @@ use rule job as report with:
         experiment_figures=collect(
             "results/figures/{experiment}/{name}.png",
             experiment=study.points,
-            name=EXPERIMENT_FIGURES,
+            name=[*EXPERIMENT_FIGURES, "extrapolation"],
         ),
         layouts=[
             *collect("results/figures/{name}_layouts.json", name=["summary", "rho2"]),

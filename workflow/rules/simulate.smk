@@ -1,5 +1,5 @@
 use rule job as sample with:
-    """Draw the PEC instances of one circuit."""
+    """Draw the instances of one circuit."""
     input:
         settings=jobs.settings("sample"),
     output:

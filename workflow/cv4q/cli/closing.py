@@ -16,13 +16,14 @@ import xarray as xr
 from cv4q.files.datasets import read_dataset
 from cv4q.formatting import beside_the_error_bar, value_with_error
 from cv4q.notices import PAGE
+from cv4q.statistics.methods import EXTRAPOLATE
 from cv4q.study.points import SWEPT, value_texts
 from cv4q.study.settings import Summarizing
 from cv4q.study.tables import headline, sweeps
 from cv4q.study.tables.calibration import calibration_page
 from cv4q.study.tables.plans import plan_page
-from cv4q.study.tables.summary import summary_page
-from cv4q.study.tables.tasks import by_experiment, methods_by_preference
+from cv4q.study.tables.summary import PRIOR_REMARK, summary_page
+from cv4q.study.tables.tasks import by_experiment, is_extrapolated, methods_by_preference
 from cv4q.study.tables.text import TERMINAL_WIDTH, as_plain_text
 from cv4q.study.task_warnings import warnings_from_json
 
@@ -76,20 +77,29 @@ def _study_text(results: Path) -> str:
 
 
 def _values_table(experiment: xr.Dataset) -> str:
-    """Tabulate the values of the two preferred methods; with checks, of the first with and without them."""
+    """Tabulate the values of PEC's two preferred methods; with checks, of the first with and without them.
+
+    An extrapolated value has the classical one beside it.
+    """
     keys = {"n_trot": [str(n_trot) for n_trot in experiment.n_trot.values]}
     if len(set(experiment.basis.values)) > 1:
         keys["basis"] = experiment.basis.values.tolist()
     keys["observable"] = experiment.observable.values.tolist()
 
     has_checks = experiment.checks > 0
-    methods = methods_by_preference(experiment)[: 1 if has_checks.any() else 2]
+    has_gains = is_extrapolated(experiment)
+    methods = [method for method in methods_by_preference(experiment) if method != EXTRAPOLATE.name]
+    methods = methods[: 1 if has_checks.any() else 2]
+    if has_gains.any():
+        methods.append(EXTRAPOLATE.name)
     numbers: _Columns = {}
     for method in methods:
         tasks = experiment.sel({"method": method})
         numbers[method] = list(map(_value, tasks.value.values, tasks.stderr.values, tasks.bias_bound.values))
-    preferred = experiment.sel({"method": methods[0]})
-    uncorrected = preferred.uncorrected.where(has_checks)
+    classical = headline.where_extrapolated(experiment, "classical")
+    numbers["classical"] = [_number(value, "z.4f") for value in classical.values]
+    preferred = headline.select_quoted(experiment)
+    uncorrected = preferred.uncorrected.where(has_checks & ~has_gains)
     numbers["uncorrected"] = list(map(_value, uncorrected.values, preferred.uncorrected_stderr.values))
     numbers["noise shift"] = [_number(shift, ".2g") for shift in headline.noise_shift(experiment).values]
     numbers["exact"] = [_number(exact, "z.4f") for exact in experiment.exact.values]
@@ -132,6 +142,10 @@ def _legend(estimates: xr.Dataset) -> str:
     has_checks = estimates.checks > 0
     if has_checks.all():
         trust = "The values are corrected by checks."
+    elif (has_checks & is_extrapolated(estimates)).any():
+        unchecked = ", ".join(dict.fromkeys(estimates.experiment.values[~has_checks.values]))
+        trust = "Checks correct the values, but some trust the noise\n"
+        trust += textwrap.fill(f"model, in {unchecked}.", TERMINAL_WIDTH)
     elif has_checks.any():
         trust = (
             "It trusts the noise model, except where there is an\n"
@@ -142,6 +156,9 @@ def _legend(estimates: xr.Dataset) -> str:
     legend = f"± is one standard error. {trust}"
     if headline.noise_shift(estimates).notnull().any():
         legend += "\nThe noise shift is how far an error in the noise rates would move the value."
+    if is_extrapolated(estimates).any():
+        remark = f"{PRIOR_REMARK} The classical value is the surrogate's alone."
+        legend += "\n" + textwrap.fill(remark, TERMINAL_WIDTH)
     return legend
 
 

@@ -86,10 +86,10 @@ class Task:
         # The coefficient of each Pauli but the identity, and the identity's. An observable with too many
         # terms to list has neither.
         self.terms: Mapping[Pauli, float] = {}
-        self._constant = 0.0
+        self.constant = 0.0
         if isinstance(self.observable, PauliSum):
             self.terms = self.observable.varying
-            self._constant = self.observable.coefficients.get((), 0.0)
+            self.constant = self.observable.coefficients.get((), 0.0)
 
     def parts_by_basis(self, readout_factors: Floats | None = None) -> list[Observable]:
         """Return what each basis adds to the observable, with each term divided by its readout factor."""
@@ -101,7 +101,7 @@ class Task:
         parts: list[Observable] = []
         for row in coefficients.tolist():
             measured_terms = {pauli: c for pauli, c in zip(self.terms, row, strict=True) if c}
-            parts.append(PauliSum({(): self._constant / len(coefficients)} | measured_terms))
+            parts.append(PauliSum({(): self.constant / len(coefficients)} | measured_terms))
         return parts
 
     def exact(self) -> tuple[float, str]:
@@ -112,7 +112,7 @@ class Task:
         too_wide = int(np.isnan(values).sum())
         if too_wide:
             return math.nan, f"There is no exact value: {too_wide} of {len(values)} light cones are too wide."
-        return self._constant + float(values @ list(self.terms.values())), ""
+        return self.constant + float(values @ list(self.terms.values())), ""
 
     def moments(self, distributions: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[float, Floats]:
         """Return the observable's mean, and the population variance of each basis's part of it, [basis].
@@ -126,10 +126,10 @@ class Task:
             variances.append(variance)
         return sum(means), np.array(variances)
 
-    def references(self, files: Sequence[ShotsFile], combined_fit: CombinedFit) -> References:
+    def references(self, files: Sequence[ShotsFile], with_raw: Estimate | None) -> References:
         """Return the reference values from each basis's file.
 
-        A device makes no run without PEC, so there the noisy value is the fit's raw value.
+        The noisy value is the raw value of `with_raw`, or else comes from a simulation's run without PEC.
         """
         if "state" in files[0]:
             exact, _ = self.moments([(file["state"], file["exact_probability"]) for file in files])
@@ -140,8 +140,8 @@ class Task:
             exact, note = self.exact()
             noiseless = noiseless_variance = math.nan
 
-        noisy_runs = self._noisy_outcomes(files)
-        if noisy_runs:
+        if with_raw is None:
+            noisy_runs = self._noisy_outcomes(files)
             by_basis = [
                 shot_moments([part], outcomes[None])
                 for part, outcomes in zip(self.parts_by_basis(), noisy_runs, strict=True)
@@ -149,14 +149,13 @@ class Task:
             mean, shot_variance = np.sum(by_basis, axis=0)
             noisy, noisy_variance = mean.item(), shot_variance.item() / len(noisy_runs[0])
         else:
-            estimate = combined_fit.with_raw_values
-            noisy, noisy_variance = np.asarray(estimate.raw).item(), np.square(estimate.raw_stderr).item()
+            noisy, noisy_variance = np.asarray(with_raw.raw).item(), np.square(with_raw.raw_stderr).item()
         return References(noiseless, noiseless_variance, exact, note, noisy, noisy_variance)
 
-    def term_references(self, files: Sequence[ShotsFile], cone_fit: CombinedFit) -> TermReferences:
+    def term_references(self, files: Sequence[ShotsFile], with_raw: Estimate | None) -> TermReferences:
         """Return each term's reference values. With the coefficients they add up to the `references`.
 
-        `cone_fit` must come from a method that uses light cones, since only those estimate each term.
+        `with_raw` must come from a method that uses light cones, since only those estimate each term.
         """
         paulis = list(self.terms)
         shares = self._basis_shares()
@@ -167,12 +166,12 @@ class Task:
         else:
             exact = self._exact_term_values
 
-        noisy_runs = self._noisy_outcomes(files)
-        if not noisy_runs:
-            (terms,) = terms_by_observable(cone_fit.with_raw_values)
+        if with_raw is not None:
+            (terms,) = terms_by_observable(with_raw)
             return TermReferences(
                 exact, np.array([term.raw for term in terms]), np.array([term.raw_stderr for term in terms])
             )
+        noisy_runs = self._noisy_outcomes(files)
         qubits, shots = range(self._noisy_circuit.circuit.qubits), len(noisy_runs[0])
         means = np.array([Shots.of(outcomes[None], qubits).means(paulis)[:, 0] for outcomes in noisy_runs])
         degrees_of_freedom = shots - 1 if shots > 1 else math.nan
@@ -213,6 +212,22 @@ def _weighted_moments(values: Floats, weights: np.ndarray) -> tuple[float, float
     return float(mean), float(np.average((values - mean) ** 2, weights=weights))
 
 
+class RunSizes(NamedTuple):
+    shots: int  # of each circuit
+    randomizations: int  # of the readout's calibration
+    checks: int
+
+
+def run_sizes(measurements: Measurements) -> RunSizes:
+    """Return the sizes of the measurements in one basis, which are those of every other basis too."""
+    (shots,) = measurements.by_basis.values()
+    return RunSizes(
+        shots.outcomes.shape[1],
+        len(measurements.calibration.totals) if measurements.calibration else 0,
+        max((len(checks.gates) for checks in measurements.checks.values()), default=0),
+    )
+
+
 class Analysis:
     """The estimates of some tasks from one sample of instances. Every result has the axis [task].
 
@@ -237,10 +252,7 @@ class Analysis:
         self._rounds = by_round(noisy_circuit, sample, observables, self._measurements)
 
         first_basis = next(iter(by_basis.values()))
-        (shots,) = first_basis.by_basis.values()
-        self.shots_per_circuit: int = shots.outcomes.shape[1]
-        self.randomizations = len(first_basis.calibration.totals) if first_basis.calibration else 0
-        self.checks_per_basis: int = max((len(c.gates) for c in first_basis.checks.values()), default=0)
+        self.shots_per_circuit, _, self.checks_per_basis = run_sizes(first_basis)
         self._is_post_selected = first_basis.is_selected
 
     def fit(self, method: Method, surrogate_terms: int) -> CombinedFit:

@@ -6,15 +6,19 @@ again. A field that is named like a config key gets that key's value; config/REA
 
 A batch is a file with the circuits and shots of an experiment on a device, at one depth. A basis has a name,
 such as `z`, and letters, one for each qubit. A label joins the names of bases that measure an observable
-together, as in `x+z`.
+together, as in `x+z`. Instances with noise gains amplify the noise and are extrapolated, and others are PEC's.
 """
 
 import hashlib
 import json
+from collections.abc import Sequence
 from typing import Any, ClassVar, TypedDict, dataclass_transform
+
+import numpy as np
 
 from cv4q.arrays import Integers
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, decode_circuit, decode_noise
+from cv4q.quantum.extrapolation.gains import Gains, draw_insertions
 from cv4q.quantum.noise.scales import Scales, ScalesFields
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 
@@ -28,6 +32,7 @@ class StoredBatch(TypedDict):
     note: str  # says how the config differs from the batch
     noise: list[EncodedChannel]
     scales: ScalesFields | None
+    gains: tuple[Sequence[float], Sequence[float]] | None  # their values and their shares
 
 
 class MissingJobs(TypedDict):
@@ -69,13 +74,14 @@ class Settings:
 
 
 class InstanceSettings(Settings):
-    """The settings that decide an experiment's PEC instances."""
+    """The settings that decide an experiment's instances."""
 
     seed: int
     experiment: str  # the experiment's name, or that of one point of its sweep
     circuit: EncodedCircuit
     noise: list[EncodedChannel]
     instances: int
+    gains: list[float] | None
     scales: dict[str, ScalesFields | float | None]  # by n_trot
     batches: dict[str, StoredBatch]  # by n_trot; empty unless the experiment runs on a device
 
@@ -88,9 +94,22 @@ class InstanceSettings(Settings):
         scales = Scales(**encoded_scales) if isinstance(encoded_scales, dict) else encoded_scales
         return NoisyCircuit(decode_circuit(self.circuit, n_trot), decode_noise(noise), scales)
 
+    def gains_at(self, n_trot: int) -> Gains | None:
+        """Return the noise gains at one depth, or None for PEC. If that depth has a batch, the batch decides."""
+        batch = self.batches.get(str(n_trot))
+        if not batch:
+            return Gains.checked(self.gains) if self.gains else None
+        if not batch["gains"]:
+            return None
+        values, shares = batch["gains"]
+        return Gains(tuple(values), tuple(shares))
+
     def instances_of(self, noisy_circuit: NoisyCircuit, n_trot: int, *replicate: int) -> Integers:
         """Draw the instances at one depth, [instance, site]: the study's own, or those of a replicate."""
-        return noisy_circuit.qpd.sample(self.instances, self.stream("sample", n_trot, *replicate))
+        seed, gains = self.stream("sample", n_trot, *replicate), self.gains_at(n_trot)
+        if gains:
+            return draw_insertions(noisy_circuit, gains, self.instances, np.random.default_rng(seed))
+        return noisy_circuit.qpd.sample(self.instances, seed)
 
     def stream(self, stage: str, *identity: object, owner: str = "") -> int:
         """Return the seed of a random stream. It depends on no other experiment, job order or thread count.
@@ -138,7 +157,7 @@ class Unpacking(Settings):
 
 
 class Controlling(InstanceSettings):
-    """The settings of `controls`, which evaluates one set of control variates at all depths."""
+    """The settings of `controls`, which evaluates one set of control variates at all depths with PEC."""
 
     depths: list[int]
     control_set: str
@@ -174,8 +193,9 @@ class AnalysisSettings(ShotSettings):
     swept: dict[str, float]  # by parameter, the values at this point of a sweep
     depths: list[int]
     bases: dict[str, str]  # the letters of each basis, by its name
-    methods: list[str]
-    surrogate_terms: int  # 0 if neither a method nor the correction by checks uses the surrogate
+    methods: list[str]  # PEC's; empty if every depth has gains
+    surrogate_terms: int  # PEC's; 0 if neither a method nor the correction by checks uses the surrogate
+    extrapolation_terms: int | None  # the surrogate's budget at the depths with gains; None for its default
 
 
 class Estimating(AnalysisSettings):
@@ -211,6 +231,7 @@ class Forecasting(InstanceSettings, Costs):
     depths: list[int]
     methods: list[str]
     surrogate_terms: int
+    extrapolation_terms: int | None
     readout: list[list[float]] | None
     has_checks: bool  # the plan finds their number
     basis: str

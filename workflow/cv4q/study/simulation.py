@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cv4q.arrays import Integers
+from cv4q.arrays import Bytes, Integers
 from cv4q.quantum.encoding import decode_noise
 from cv4q.quantum.engines.device import (
     BasisSimulator,
@@ -20,6 +20,7 @@ from cv4q.quantum.engines.device import (
     SimulatedDevice,
     with_rate_spread,
 )
+from cv4q.quantum.extrapolation.gains import amplified_checks
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
@@ -75,7 +76,7 @@ class StudyDevice:
         requests: list[Request] = [InstanceCircuits(k, letters, readout_rng, engine_seed)]
         if settings.checks:
             rng = np.random.default_rng(settings.stream("checks", self._n_trot, self._basis, *replicate))
-            requests.append(CheckCircuits(letters, self._check_terms, settings.checks, rng))
+            requests.append(CheckCircuits(letters, self._check_terms, self._check_gates(rng), rng))
         if settings.readout and settings.readout_calibration:
             # This stream does not name the basis, so all bases get the same calibration.
             rng = np.random.default_rng(settings.stream("calibration", self._n_trot, *replicate))
@@ -90,6 +91,14 @@ class StudyDevice:
         return self._main_device.outcomes(
             no_insertions, self._letters, shots, engine_seed, readout_rng, twirl=False, threads=threads
         )[0]
+
+    def _check_gates(self, rng: np.random.Generator) -> Bytes:
+        """Draw the checks' Cliffords, [check, gap, qubit]. With gains, the checks run at every gain."""
+        from cv4q.quantum.checks.drawing import draw_checks
+
+        circuit, gains = self._noisy_circuit.circuit, self._settings.gains_at(self._n_trot)
+        gates = draw_checks(circuit, self._check_terms, self._letters, self._settings.checks, rng)
+        return amplified_checks(self._noisy_circuit, gains, gates, rng) if gains else gates
 
     @cached_property
     def _main_device(self) -> SimulatedDevice:

@@ -7,8 +7,11 @@ steps of an experiment's circuit. The numerous jobs import this module, so it mu
 from collections.abc import Collection
 
 from cv4q.quantum.paulis.labels import Pauli
+from cv4q.statistics.methods import EXTRAPOLATE, METHODS
 
 KEYS = ("experiment", "n_trot", "basis", "observable")  # together they name a task
+# A task with noise gains has the last of these alone, and any other task has the PEC methods of the config.
+STUDY_METHODS = METHODS | {EXTRAPOLATE.name: EXTRAPOLATE}
 
 
 def is_profile(terms: Collection[Pauli]) -> bool:

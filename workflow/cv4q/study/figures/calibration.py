@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from cv4q.statistics.methods import BASIC, CV2, LIGHTCONE, METHODS, SURROGATE
+from cv4q.statistics.methods import BASIC, CV2, LIGHTCONE, SURROGATE
 from cv4q.study.figures.style import (
     GREY,
     Look,
@@ -27,11 +27,13 @@ from cv4q.study.tables.summary import CEILING, NO_DAF, has_daf, median, percenti
 from cv4q.study.tables.tasks import (
     by_experiment,
     by_method,
+    is_extrapolated,
     method_label,
     methods_of,
     uses_cones,
     without_empty_methods,
 )
+from cv4q.study.tasks import STUDY_METHODS
 
 _MOST_EXPERIMENTS = 8
 _LARGEST_RESIDUAL = 20
@@ -58,7 +60,9 @@ def residuals_figure(estimates: xr.Dataset) -> Sheet:
         first_marker = number * spacing // len(sorted_sizes)
         axes.step(x, shares, where="post", markevery=(first_marker, spacing), **look(method))
     axes.set(xlim=(0, right), xlabel="|Studentized residual|")
-    axes.set(ylim=(0, 1.02), ylabel=f"share of the {max(map(len, sorted_sizes.values()))} tasks")
+    has_both_kinds = len(np.unique(is_extrapolated(estimates))) > 1
+    whole = "each method's" if has_both_kinds else f"the {max(map(len, sorted_sizes.values()))}"
+    axes.set(ylim=(0, 1.02), ylabel=f"share of {whole} tasks")
     axes.legend(loc="lower right")
     add_method_legends(figure, {method: method_label(estimates, method) for method in sorted_sizes})
     return figure
@@ -89,7 +93,7 @@ def calibration_figure(calibration: xr.Dataset) -> Sheet:
             limits = set_log_scale(axis, np.r_[x, y], _ON_EVERY_DAF_AXIS if shows_daf else ())
         axes.plot(limits, limits, color=GREY, lw=0.8)
         axes.plot(np.clip(x, *limits), np.clip(y, *limits), **look(method) | _DOTS)
-        note = "paper" if METHODS[method].is_from_paper else "cv4q"
+        note = "paper" if STUDY_METHODS[method].is_from_paper else "cv4q"
         if not np.isnan(coverages[method]):
             note += f"\ncoverage {coverages[method]:.3f}"
         axes.text(0.04, 0.96, note, transform=axes.transAxes, va="top", size=8)
@@ -101,7 +105,7 @@ def budget_figure(calibration: xr.Dataset) -> Sheet:
     """Draw the surrogate's true DAF against its budget and its classical cost, with a row per experiment."""
     if "budget" not in calibration.dims:
         return placeholder("The surrogate is not among this study's methods.")
-    experiments = list(by_experiment(calibration).items())
+    experiments = list(by_experiment(calibration.isel(task=~is_extrapolated(calibration))).items())
     heading = "The surrogate against its budget: median and quartiles over the tasks"
     if len(experiments) > _MOST_EXPERIMENTS:
         experiments = experiments[:_MOST_EXPERIMENTS]
@@ -124,7 +128,7 @@ def _draw_budgets(terms_axes: Axes, cost_axes: Axes, name: str, tasks: xr.Datase
         medians[CEILING] = median(tasks.ceiling_daf).values
     quartiles = percentiles(tasks[f"budget_{measure}"]).sel(quantile=[0.25, 0.5, 0.75]).values
     heights = np.r_[quartiles.ravel(), list(medians.values())]
-    terms = tasks.budget_terms.isel(task=0).values
+    terms = tasks.budget_terms.isel(task=0).values.astype(int)
     costs = tasks.budget_cost.median("task").clip(min=1).values
     for axes, xlabel, x in (
         (terms_axes, "terms kept", terms),

@@ -25,6 +25,7 @@ from cv4q.study.tables.sweeps import is_swept
 from cv4q.study.tables.tasks import (
     by_experiment,
     by_method,
+    is_extrapolated,
     method_label,
     methods_of,
     series_tasks,
@@ -35,6 +36,9 @@ _MOST_PANELS = 4
 _OUT_OF_REACH = 1e12  # seconds or instances; larger costs run off the top, and leave the scale to the others
 _TIMES = [(1, "second"), (60, "minute"), (3600, "hour"), (86400, "day"), (3.156e7, "year")]
 _NO_COSTS = "There are no costs: the whole γ is too large for these methods, or a warning says why."
+_PAST_EXTRAPOLATION = (
+    "There are no costs: the extrapolation's own error exceeds the precision, or a warning says why."
+)
 _MOST_PLAN_PANELS = 12
 _UPPER_BOUND: Look = {"color": GREY, "ls": "none", "marker": "v", "ms": 10, "mfc": "none"}
 
@@ -43,7 +47,7 @@ def instances_figure(experiment: xr.Dataset, precision: float) -> Sheet:
     """Draw the instances that each method needs for the experiment's hardest observable."""
     needed = where_meaningful(experiment, "instances_needed")
     if needed.isnull().all():
-        return placeholder(_NO_COSTS)
+        return _without_costs(experiment)
     heading = f"{experiment_name(experiment)}: instances for a standard error of {precision:g}"
     figure, (axes,) = panel_grid(heading, 1, 1, (3.6, 2.6))
     _draw_costs(axes, experiment, needed)
@@ -57,7 +61,7 @@ def seconds_figure(experiment: xr.Dataset, precision: float) -> Sheet:
     """Draw the device time that each method needs, at its best shots per instance."""
     seconds = where_meaningful(experiment, "seconds")
     if seconds.isnull().all():
-        return placeholder(_NO_COSTS)
+        return _without_costs(experiment)
     shown = _cost_panels(experiment)
     heading = f"{experiment_name(experiment)}: device time for a standard error of {precision:g}"
     figure, grid = panel_grid(heading, len(shown), 2, (3.0, 2.4), right=0.55)
@@ -89,6 +93,10 @@ def plan_figure(plans: xr.Dataset, precision: float) -> Sheet:
     marks = {"an upper bound": _UPPER_BOUND} if (plans.source == "cones").any() else {}
     add_legends(figure, {"Methods": {method: look(method) for method in planned}, "Marked": marks})
     return figure
+
+
+def _without_costs(experiment: xr.Dataset) -> Sheet:
+    return placeholder(_PAST_EXTRAPOLATION if is_extrapolated(experiment).all() else _NO_COSTS)
 
 
 def _cost_panels(experiment: xr.Dataset) -> list[tuple[str, xr.Dataset]]:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cv4q.arrays import Floats
-from cv4q.statistics.methods import BASIC
+from cv4q.statistics.methods import BASIC, EXTRAPOLATE
 from cv4q.study.figures.style import (
     LEGEND_HEIGHT,
     Sheet,
@@ -21,7 +21,7 @@ from cv4q.study.figures.style import (
     set_x_axis,
 )
 from cv4q.study.tables.headline import experiment_name, some_series
-from cv4q.study.tables.summary import CEILING, NO_DAF, PERCENTILES
+from cv4q.study.tables.summary import CEILING, NO_DAF, PERCENTILES, why_no_daf
 from cv4q.study.tables.tasks import by_method, method_label, methods_of
 from cv4q.study.tables.text import TextTable
 
@@ -34,8 +34,8 @@ _THEORY_GAMMAS = (1.5, 3.0, 10.0, 100.0)
 def daf_figure(experiment: xr.Dataset) -> Sheet:
     """Draw the paper's DAF panels: one for each observable, against the depth or a swept parameter."""
     if experiment.daf.isnull().all():
-        return placeholder(NO_DAF)
-    methods = methods_of(experiment)
+        return placeholder(why_no_daf(experiment))
+    methods = [method for method in methods_of(experiment) if method != EXTRAPOLATE.name]
     if len(methods) > 1:
         methods = [method for method in methods if method != BASIC.name]
     shown, remark = some_series(experiment, _MOST_PANELS)
@@ -65,10 +65,10 @@ def daf_figure(experiment: xr.Dataset) -> Sheet:
     return figure
 
 
-def percentiles_figure(table: TextTable) -> Sheet:
+def percentiles_figure(table: TextTable, why_empty: str = NO_DAF) -> Sheet:
     """Draw the table of the DAF's percentiles as a picture."""
     if not table.sections:
-        return placeholder(NO_DAF)
+        return placeholder(why_empty)
     lines = [(table.header, "bold", False)]  # each with its font weight, and whether it is shaded
     for section in table.sections:
         lines.append(([section.title], "bold", True))

@@ -2,6 +2,7 @@
 
 One figure has each Pauli term's γ and its share of the variance. The other has what the checks found: how
 far each qubit's noise departs from its model, and each term's signal, the share of it that the device left.
+An extrapolation has no weights, so there each term's standard error takes the place of its γ.
 """
 
 from collections import defaultdict
@@ -18,6 +19,7 @@ from matplotlib.colors import LogNorm, Normalize
 from cv4q.arrays import Floats
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.paulis.labels import parse_pauli
+from cv4q.statistics.methods import EXTRAPOLATE
 from cv4q.study.figures.lattice import MAP_WIDTH, Lattice
 from cv4q.study.figures.style import HEADING_HEIGHT, Sheet, placeholder, tick_label
 from cv4q.study.tables.headline import (
@@ -82,7 +84,10 @@ def map_figure(experiment: xr.Dataset, terms: xr.Dataset, circuit: LayeredCircui
         f"{experiment_name(experiment)}: the terms on the device", lattice, len(tasks), 2
     )
     for (left, right), task in zip(rows, tasks, strict=True):
-        _draw_gammas(left, task)
+        if task.method == EXTRAPOLATE.name:
+            _draw_errors(left, task)
+        else:
+            _draw_gammas(left, task)
         _draw_shares(right, task)
     return figure
 
@@ -133,6 +138,16 @@ def _draw_gammas(panel: _MapPanel, task: TaskTerms) -> None:
     panel.draw(task.title, by_place, scale, f"largest: {_name_foremost(paulis, gammas, '.3g', gammas)}")
 
 
+def _draw_errors(panel: _MapPanel, task: TaskTerms) -> None:
+    """Colour each place by the largest standard error of a term on it."""
+    errors, paulis = task.terms.stderr.values, task.terms.pauli.values
+    by_place = {place: max(values) for place, values in _by_place(panel.lattice, paulis, errors).items()}
+    largest = max(errors.max(), 1e-6)
+    ticks = {tick: f"{tick:.2g}" for tick in np.linspace(0, largest, 3)}
+    scale = _ColourScale(Normalize(0, largest), ticks, "standard error of the term")
+    panel.draw(task.title, by_place, scale, f"largest: {_name_foremost(paulis, errors, '.2g', errors)}")
+
+
 def _draw_shares(panel: _MapPanel, task: TaskTerms) -> None:
     """Colour each place by its terms' share of the variance. A term on several places is split among them.
 
@@ -178,10 +193,13 @@ def _draw_signals(panel: _MapPanel, task: TaskDepartures) -> None:
     by_place = {place: min(values) for place, values in _by_place(panel.lattice, paulis, signals).items()}
     norm, ticks = _diverging_range(signals, 1, 0.05, ".2f")
     scale = _ColourScale(norm, ticks, "signal that it left of each term", "RdBu")
+    weakest = f"weakest {_name_foremost(paulis, signals, '.2f', -signals)}"
+    if EXTRAPOLATE.name in task.terms["method"].values:  # its signals do not decide which terms are lost
+        panel.draw(task.title, by_place, scale, weakest)
+        return
     lost = paulis[signals < LEAST_SIGNAL]
     remark = f"boxed: {len(lost):,} of {len(paulis):,} are lost" if len(lost) else "no term is lost"
-    remark += f"\nweakest {_name_foremost(paulis, signals, '.2f', -signals)}"
-    axes = panel.draw(task.title, by_place, scale, remark)
+    axes = panel.draw(task.title, by_place, scale, f"{remark}\n{weakest}")
     panel.lattice.mark(axes, [place for places in _places_of(panel.lattice, lost) for place in places], "s")
 
 

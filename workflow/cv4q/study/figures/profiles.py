@@ -18,7 +18,7 @@ from cv4q.arrays import Floats
 from cv4q.quantum.paulis.labels import parse_pauli
 from cv4q.study.figures.style import Sheet, panel_grid, placeholder, x_label
 from cv4q.study.points import value_texts
-from cv4q.study.tables.headline import even_choice, experiment_name, quoted_method, series_title, x_quantity
+from cv4q.study.tables.headline import even_choice, experiment_name, quoted_methods, series_title, x_quantity
 from cv4q.study.tables.sweeps import DEPTH, as_curves, point_columns
 from cv4q.study.tables.tasks import series_tasks
 from cv4q.study.tasks import is_profile
@@ -74,9 +74,9 @@ def some_profiles(experiment: xr.Dataset, terms: xr.Dataset, most: int) -> tuple
     """
     if not terms.sizes["term"]:
         return [], 0
-    method = quoted_method(terms)
+    methods = quoted_methods(terms)
     keys = ["basis", "observable", DEPTH, *point_columns(terms)[:1]]
-    frame = terms.isel(term=terms["method"] == method).to_dataframe()
+    frame = terms.isel(term=terms["method"].isin(methods)).to_dataframe()
     rows_by_key = {key: rows.set_index("pauli") for key, rows in frame.groupby(keys)}
     has_several_depths = np.ptp(experiment.n_trot.values) > 0
     curves = as_curves(experiment, DEPTH) if has_several_depths else experiment
@@ -99,7 +99,7 @@ def some_profiles(experiment: xr.Dataset, terms: xr.Dataset, most: int) -> tuple
         for column, task in enumerate(tasks):
             if task in rows_by_task:
                 tables[..., column] = rows_by_task[task].reindex(paulis)[list(_VARIABLES)].to_numpy().T
-        profiles.append(Profile(title, method, curves.isel(task=tasks), paulis, *tables))
+        profiles.append(Profile(title, " or ".join(methods), curves.isel(task=tasks), paulis, *tables))
     return profiles, len(candidates)
 
 

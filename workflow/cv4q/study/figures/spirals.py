@@ -7,12 +7,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from cv4q.arrays import Floats
-from cv4q.statistics.methods import CV1, CV2
+from cv4q.statistics.methods import CV1, CV2, EXTRAPOLATE
 from cv4q.study.figures.style import GREY, RAW_COLOUR, Sheet, look, panel_grid, placeholder, set_x_axis
 from cv4q.study.points import value_texts
 from cv4q.study.tables.headline import experiment_name, leading_methods, series_title, where_meaningful
 from cv4q.study.tables.sweeps import x_name
-from cv4q.study.tables.tasks import method_label, methods_of, series_tasks
+from cv4q.study.tables.tasks import is_extrapolated, method_label, methods_of, series_tasks
 from cv4q.study.tables.text import short
 
 _SIDE = 2.6  # inches
@@ -47,8 +47,9 @@ def spirals_figure(experiment: xr.Dataset) -> Sheet:
     # The paper's pair is one observable in two bases, so such a partner is preferred.
     second = min(partners, key=lambda key: key[1] != first[1], default=first)
     is_as_published = CV1.name in methods_of(experiment) and np.isfinite(experiment.basic_value).all()
-    methods = [CV1.name] if is_as_published else leading_methods(experiment)[::-1]
-    across = _runs(experiment.isel(task=series[first]), methods)
+    first_tasks = experiment.isel(task=series[first])
+    methods = [CV1.name] if is_as_published else leading_methods(first_tasks)[::-1]
+    across = _runs(first_tasks, methods)
     up = _runs(experiment.isel(task=series[second]), methods)
 
     def curve_of(name: str) -> _Curve:
@@ -96,7 +97,9 @@ def _runs(series: xr.Dataset, methods: list[str]) -> dict[str, _Run]:
     """Return the runs by the titles of their panels."""
     runs = {
         "noiseless": _Run(series.noiseless.values, series.noiseless_stderr.values, GREY),
-        "noisy, no PEC": _Run(series.noisy.values, series.noisy_stderr.values, RAW_COLOUR),
+        "noisy" if is_extrapolated(series).any() else "noisy, no PEC": _Run(
+            series.noisy.values, series.noisy_stderr.values, RAW_COLOUR
+        ),
         "PEC, basic": _Run(series.basic_value.values, series.basic_stderr.values, "#009E73"),
     }
     for method in methods:
@@ -104,7 +107,8 @@ def _runs(series: xr.Dataset, methods: list[str]) -> dict[str, _Run]:
         run = _Run(
             where_meaningful(estimates, "value").values, estimates.stderr.values, look(CV2.name)["color"]
         )
-        runs.setdefault(f"PEC, {method_label(series, method)}", run)
+        label = method_label(series, method)
+        runs.setdefault(label if method == EXTRAPOLATE.name else f"PEC, {label}", run)
     return runs
 
 

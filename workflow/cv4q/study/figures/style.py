@@ -28,13 +28,14 @@ from cv4q.statistics.methods import (
     CV3,
     CV4,
     CV5,
+    EXTRAPOLATE,
     LIGHTCONE,
-    METHODS,
     SURROGATE,
 )
 from cv4q.study.tables.summary import CEILING
 from cv4q.study.tables.sweeps import is_swept, x_name
 from cv4q.study.tables.text import short
+from cv4q.study.tasks import STUDY_METHODS
 
 GREY = "0.45"
 RAW_COLOUR = "#D55E00"  # for values without PEC
@@ -82,7 +83,16 @@ _METHOD_STYLES = {
     AUTO: _MethodStyle("#D55E00", "o", "none", 2.6),  # it mostly equals cv2, so its dot fits into cv2's ring
     LIGHTCONE: _MethodStyle("#882255", "d", "--"),
     SURROGATE: _MethodStyle("#000000", "o", "-"),
+    EXTRAPOLATE: _MethodStyle("#332288", "D", "-"),
 }
+EXACT_LOOK: Look = {"color": "0.72", "lw": 2.5, "marker": "_", "ms": 16, "mew": 2.5}
+CLASSICAL_LOOK: Look = {
+    "color": "#009E73",
+    "lw": 1,
+    "ls": "--",
+    "marker": "x",
+    "ms": 5,
+}  # the surrogate alone
 _CEILING_LOOK: Look = {"color": "#BBBBBB", "marker": "_", "ls": "-", "lw": 2.2, "ms": 9, "mfc": "none"}
 
 
@@ -90,7 +100,7 @@ def look(name: str) -> Look:
     """Return a method's or the ceiling's look. The paper's methods have hollow markers, cv4q's filled."""
     if name == CEILING:
         return _CEILING_LOOK
-    method = METHODS[name]
+    method = STUDY_METHODS[name]
     colour, marker, dashes, size = _METHOD_STYLES[method]
     width, face = (1.0, "none") if method.is_from_paper else (1.5, colour)
     return {"color": colour, "marker": marker, "ls": dashes, "lw": width, "ms": size, "mfc": face}
@@ -236,8 +246,8 @@ def add_legends(figure: Sheet, groups: Mapping[str, Mapping[str, Look]], most_co
 def add_method_legends(figure: Sheet, labels: Mapping[str, str]) -> None:
     """Add a legend of the paper's methods and one of cv4q's. `labels` has the text for each method shown."""
     names_by_title = {
-        "The paper's": [*(name for name, method in METHODS.items() if method.is_from_paper), CEILING],
-        "cv4q's": [name for name, method in METHODS.items() if not method.is_from_paper],
+        "The paper's": [*(name for name, method in STUDY_METHODS.items() if method.is_from_paper), CEILING],
+        "cv4q's": [name for name, method in STUDY_METHODS.items() if not method.is_from_paper],
     }
     groups = {}
     for title, names in names_by_title.items():

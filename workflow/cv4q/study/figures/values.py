@@ -1,6 +1,7 @@
 """The figure of one experiment's values along its curves, and of their errors.
 
 A raw value has no PEC. An uncorrected one has PEC, but not the correction for what the checks found.
+With noise gains, extrapolation takes the place of PEC, and the classical value is that of the surrogate alone.
 """
 
 from typing import NamedTuple
@@ -10,8 +11,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from cv4q.arrays import Floats
-from cv4q.statistics.methods import LIGHTCONE, SURROGATE
+from cv4q.statistics.methods import EXTRAPOLATE, LIGHTCONE, SURROGATE
 from cv4q.study.figures.style import (
+    CLASSICAL_LOOK,
+    EXACT_LOOK,
     RAW_COLOUR,
     Look,
     Sheet,
@@ -27,17 +30,17 @@ from cv4q.study.tables.headline import (
     noise_shift,
     some_series,
     where_checked,
+    where_extrapolated,
     where_meaningful,
     x_quantity,
 )
 from cv4q.study.tables.sweeps import is_swept
-from cv4q.study.tables.tasks import by_method, method_label
+from cv4q.study.tables.tasks import by_method, is_extrapolated, method_label
 
 _Legend = dict[str, Look]  # by label
 
 _MOST_SERIES = 6
 _MOST_WITH_ERRORS = 4  # series that get a second panel, for their errors
-_EXACT: Look = {"color": "0.72", "lw": 2.5, "marker": "_", "ms": 16, "mew": 2.5}
 _RAW: Look = {"color": RAW_COLOUR, "lw": 1, "ls": ":", "marker": "s", "ms": 4}
 _UNCORRECTED: Look = {"color": "#0072B2", "lw": 1, "ls": ":", "marker": "o", "ms": 5, "mfc": "none"}
 _SHIFT: Look = {"color": "#56B4E9", "lw": 1, "ls": "-.", "marker": "^", "ms": 5}
@@ -74,13 +77,17 @@ def _draw_values(axes: Axes, title: str, series: xr.Dataset) -> _Legend:
     """Draw one series' exact, raw, uncorrected and mitigated values, and return the legend for them."""
     x = series.x.values
     set_x_axis(axes, series)
-    exact_style, spacing = _EXACT, 0.03
+    exact_style, spacing = EXACT_LOOK, 0.03
     if is_swept(series):  # every place on the axis is then a value, so a mark must not stray from its own
-        exact_style, spacing = _EXACT | {"ms": 6}, 0.008
+        exact_style, spacing = EXACT_LOOK | {"ms": 6}, 0.008
+    has_gains = is_extrapolated(series).any()
     curves = {
         "exact": _Curve(series.exact.values, np.zeros(len(x)), exact_style),
-        "raw, without PEC": _Curve(series.noisy.values, series.noisy_stderr.values, _RAW),
-        "PEC, uncorrected": _Curve(
+        "classical": _Curve(where_extrapolated(series, "classical").values, np.zeros(len(x)), CLASSICAL_LOOK),
+        "raw" if has_gains else "raw, without PEC": _Curve(
+            series.noisy.values, series.noisy_stderr.values, _RAW
+        ),
+        "uncorrected" if has_gains else "PEC, uncorrected": _Curve(
             where_checked(series, "uncorrected").values,
             where_checked(series, "uncorrected_stderr").values,
             _UNCORRECTED,
@@ -110,6 +117,7 @@ def _draw_errors(axes: Axes, title: str, series: xr.Dataset) -> _Legend:
     """Draw the standard errors beside the errors that no error bar covers, and return the legend for them."""
     curves = {
         "raw − exact": (abs(series.noisy - series.exact), _RAW),
+        "classical − exact": (abs(where_extrapolated(series, "classical") - series.exact), CLASSICAL_LOOK),
         "uncorrected − exact": (abs(where_checked(series, "uncorrected") - series.exact), _UNCORRECTED),
     }
     stderr = where_meaningful(series, "stderr")
@@ -130,8 +138,8 @@ def _draw_errors(axes: Axes, title: str, series: xr.Dataset) -> _Legend:
 
 
 def _mitigated_look(method: str) -> Look:
-    """Give every method but `lightcone` the surrogate's look: its own colour may be another curve's here."""
-    return look(method if method == LIGHTCONE.name else SURROGATE.name) | {"lw": 1}
+    """Give most methods the surrogate's look, since their own colours may be other curves' here."""
+    return look(method if method in (LIGHTCONE.name, EXTRAPOLATE.name) else SURROGATE.name) | {"lw": 1}
 
 
 def _draw_error_bars(axes: Axes, x: np.ndarray, curve: _Curve) -> None:

@@ -64,7 +64,8 @@ def _extend(settings: Drawing, n_trot: int) -> BatchData:
     if shortfall <= 0:  # another process has extended it meanwhile
         return batch_data
     seed = settings.stream("extend", n_trot)
-    return batch_data.extended(max(shortfall, FEWEST_INSTANCES), seed, shot_seconds=settings.shot_seconds)
+    fewest = batch_data.gains.fewest_instances if batch_data.gains else FEWEST_INSTANCES
+    return batch_data.extended(max(shortfall, fewest), seed, shot_seconds=settings.shot_seconds)
 
 
 def _draw(settings: Drawing, n_trot: int) -> BatchData:
@@ -79,5 +80,6 @@ def _draw(settings: Drawing, n_trot: int) -> BatchData:
         calibration=settings.readout_calibration,
         checks=settings.checks,
         shot_seconds=settings.shot_seconds,
+        gains=settings.gains_at(n_trot),
     )
     return replace(batch_data, notes=STUDY_NOTES)

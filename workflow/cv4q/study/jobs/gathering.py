@@ -4,12 +4,14 @@ import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import xarray as xr
 
 from cv4q.files.datasets import as_variables, read_dataset, write_rows
 from cv4q.study.jobs.job import Job
 from cv4q.study.settings import Settings
 from cv4q.study.tables.sweeps import point_columns
+from cv4q.study.tables.tasks import AXES, is_applied
 from cv4q.study.tasks import KEYS
 
 if TYPE_CHECKING:
@@ -37,8 +39,13 @@ def write_csv_table(
 ) -> None:
     """Write a row for each place on the axes. `counts` names the floats to be written as integers.
 
-    A sweep's columns come last, so that the others keep their places.
+    A sweep's columns come last, so that the others keep their places. A method has no row for a task to
+    which it was not applied.
     """
+    if "is_extrapolated" in table:
+        tasks, methods = np.nonzero(is_applied(table).transpose(*AXES).values)
+        table = table.isel({"task": xr.Variable("row", tasks), "method": xr.Variable("row", methods)})
+        axes = ["row"]
     write_rows(job.output(name), table, axes, [*columns, *point_columns(table)], counts)
 
 

@@ -3,6 +3,7 @@
 from cv4q.quantum.encoding import decode_circuit
 from cv4q.study.figures.circuit import circuit_figure
 from cv4q.study.figures.costs import instances_figure, seconds_figure
+from cv4q.study.figures.extrapolation import extrapolation_figure
 from cv4q.study.figures.gains import daf_figure
 from cv4q.study.figures.maps import departures_figure, map_figure
 from cv4q.study.figures.profiles import profile_figure
@@ -11,7 +12,13 @@ from cv4q.study.figures.values import values_figure
 from cv4q.study.jobs.gathering import read_datasets, write_figures, write_layouts
 from cv4q.study.jobs.job import Job
 from cv4q.study.settings import Plotting
-from cv4q.study.tables.estimates import gather_departures, gather_estimates, gather_terms
+from cv4q.study.tables.estimates import (
+    gather_amplified,
+    gather_departures,
+    gather_estimates,
+    gather_surrogate_curves,
+    gather_terms,
+)
 from cv4q.study.tables.sweeps import as_curves
 
 
@@ -23,6 +30,9 @@ def run(job: Job[Plotting]) -> None:
     circuit = decode_circuit(settings.circuit, 1)
     figures = {
         "values": values_figure(experiment),
+        "extrapolation": extrapolation_figure(
+            experiment, gather_amplified(files), gather_surrogate_curves(files)
+        ),
         "profile": profile_figure(experiment, terms),
         "seconds": seconds_figure(experiment, settings.precision),
         "map": map_figure(experiment, terms, circuit),

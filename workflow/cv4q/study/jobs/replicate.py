@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Floats, Integers
 from cv4q.public import inner
+from cv4q.quantum.extrapolation.gains import Gains
+from cv4q.quantum.noisy_circuit import NoisyCircuit
+from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.controls import control_set
-from cv4q.statistics.methods import CV1, CV2, CV3, CV4, METHODS, SURROGATE
+from cv4q.statistics.methods import CV1, CV2, CV3, CV4, EXTRAPOLATE, METHODS, SURROGATE
 from cv4q.statistics.sample import Sample
 from cv4q.study.analysis import Analysis, Task
 from cv4q.study.jobs.job import Job, log, stacked
@@ -48,7 +51,7 @@ def run(job: Job[Replication]) -> None:
     for name, (axes, _) in by_depth[0].items():
         variables[name] = axes, np.concatenate([depth[name][1] for depth in by_depth])
     variables["replicate"] = "replicate", np.array(settings.replicates)
-    variables["method"] = "method", np.array(settings.methods)
+    variables["method"] = "method", np.array([EXTRAPOLATE.name] if settings.gains else settings.methods)
     job.write("replicates", variables, coordinates=" ".join(KEYS))
 
 
@@ -72,13 +75,16 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> _Variab
         if method.name in settings.methods
     }
 
-    replicates = []
+    replicates, gains = [], settings.gains_at(n_trot)
     for replicate in settings.replicates:
         k = settings.instances_of(noisy_circuit, n_trot, replicate)
+        measurements = {basis: device.run(k, threads, replicate) for basis, device in devices.items()}
+        if gains:
+            replicates.append(_extrapolate(settings, noisy_circuit, gains, k, tasks, measurements, threads))
+            continue
         sample = Sample(noisy_circuit.qpd, k, settings.stream("controls", n_trot, replicate))
         for name, controls in fixed_controls.items():
             sample.control_sets[name] = controls.whitened(sample.draws)
-        measurements = {basis: device.run(k, threads, replicate) for basis, device in devices.items()}
         replicates.append(_estimate(settings, Analysis(noisy_circuit, sample, tasks, measurements), budgets))
 
     variables: _Variables = {}
@@ -92,6 +98,10 @@ def _repeat_circuit(settings: Replication, n_trot: int, threads: int) -> _Variab
         costs = [[noisy_circuit.cone_sum(task.observable, terms).cost for terms in budgets] for task in tasks]
         variables["budget_terms"] = "task budget", np.tile(budgets, (len(tasks), 1))
         variables["budget_cost"] = "task budget", np.array(costs)
+    if gains:
+        from cv4q.study.extrapolating import extrapolation_budget
+
+        variables["extrapolation_terms"] = "task", np.full(len(tasks), extrapolation_budget(settings))
     return variables
 
 
@@ -101,6 +111,33 @@ def _exact_values(settings: Replication, tasks: list[Task], devices: dict[str, S
         return [task.exact()[0] for task in tasks]
     distributions = {basis: device.simulator.noiseless() for basis, device in devices.items()}
     return [task.moments([distributions[basis] for basis in task.bases])[0] for task in tasks]
+
+
+def _extrapolate(
+    settings: Replication,
+    noisy_circuit: NoisyCircuit,
+    gains: Gains,
+    k: Integers,
+    tasks: list[Task],
+    by_basis: dict[str, Measurements],
+    threads: int,
+) -> _Replicate:
+    """Extrapolate each task on its own, as the job `estimate` does. There is no basic estimate."""
+    from cv4q.study.extrapolating import extrapolate_task
+
+    terms = settings.extrapolation_terms
+    estimates = [
+        extrapolate_task(noisy_circuit, gains, k, t, by_basis, terms, threads).estimate for t in tasks
+    ]
+    unknown = np.full(len(tasks), np.nan)
+    return _Replicate(
+        value=np.array([estimate.value for estimate in estimates]),
+        variance=np.array([estimate.variance for estimate in estimates]),
+        budget_value=np.zeros(0),
+        basic_value=unknown,
+        basic_variance=unknown,
+        ceiling_variance=unknown,
+    )
 
 
 def _estimate(settings: Replication, analysis: Analysis, budgets: list[int]) -> _Replicate:

@@ -1,6 +1,6 @@
 """The job that simulates one circuit in one basis.
 
-It runs the PEC instances and the checks, and for comparison the plain circuit with and without noise.
+It runs the instances and the checks, and for comparison the plain circuit with and without noise.
 """
 
 import numpy as np

@@ -6,10 +6,13 @@ from cv4q.study.jobs.job import Job, log
 from cv4q.study.settings import Summarizing
 from cv4q.study.tables import summary
 from cv4q.study.tables.estimates import (
+    AMPLIFIED_COLUMNS,
     COLUMNS,
     COUNTS,
     DEPARTURE_COLUMNS,
+    EXTRAPOLATION_COLUMNS,
     TERM_COLUMNS,
+    gather_amplified,
     gather_departures,
     gather_estimates,
     gather_terms,
@@ -23,7 +26,9 @@ def run(job: Job[Summarizing]) -> None:
     estimates, terms = gather_estimates(files, job.settings), gather_terms(files)
     log.info("Gathered %d tasks × %d methods.", *estimates.value.shape)
     write_table(job, "estimates", estimates)
-    write_csv_table(job, "estimates_csv", estimates, AXES, COLUMNS, COUNTS)
+    columns = [*COLUMNS, *(name for name in EXTRAPOLATION_COLUMNS if name in estimates)]
+    write_csv_table(job, "estimates_csv", estimates, AXES, columns, COUNTS)
+    write_csv_table(job, "amplified_csv", gather_amplified(files), ["row"], AMPLIFIED_COLUMNS)
     write_csv_table(job, "terms_csv", terms, ["term"], TERM_COLUMNS)
     write_csv_table(job, "departures_csv", gather_departures(files), ["departure"], DEPARTURE_COLUMNS)
 

@@ -17,7 +17,7 @@ from cv4q.study.page import wording
 from cv4q.study.points import SWEPT, value_texts
 from cv4q.study.settings import Reporting
 from cv4q.study.tables import headline, sweeps
-from cv4q.study.tables.tasks import by_method, methods_of, series_tasks
+from cv4q.study.tables.tasks import by_method, is_extrapolated, methods_of, series_tasks
 from cv4q.study.tables.text import rows_of, short
 
 Columns = dict[str, list[str]]  # by header, a cell for each row
@@ -71,6 +71,21 @@ class ExperimentSection:
     @property
     def largest_gamma(self) -> str:
         return wording.significant(self.estimates.gamma.max(skipna=False).item())
+
+    @property
+    def tasks_extrapolated(self) -> int:
+        """The number of tasks with noise gains. On a device, the batches of some depths may lack them."""
+        return int(is_extrapolated(self.estimates).sum())
+
+    @property
+    def tasks_past_extrapolation(self) -> int:
+        """The number of tasks at which the extrapolation's own error puts the precision out of reach."""
+        lasting = headline.where_extrapolated(self.estimates, "extrapolation_stderr")
+        return int((lasting >= self.settings.precision).sum())
+
+    @property
+    def leading_methods(self) -> list[str]:
+        return headline.leading_methods(self.estimates)
 
     @property
     def has_daf(self) -> bool:
@@ -132,7 +147,7 @@ class ExperimentSection:
     @property
     def tasks_limited_by_model(self) -> int:
         """The number of tasks whose noise shift exceeds their error bar."""
-        stderr = _select_quoted(self.estimates).stderr.clip(min=1e-12)
+        stderr = headline.select_quoted(self.estimates).stderr.clip(min=1e-12)
         return int((headline.noise_shift(self.estimates) > stderr).sum())
 
     @property
@@ -148,7 +163,7 @@ class ExperimentSection:
             values = {header: cell for header, cell in cells.items() if header in methods}
             if not values:
                 continue
-            seconds = headline.where_meaningful(_select_quoted(deepest), "seconds").item()
+            seconds = headline.where_meaningful(headline.select_quoted(deepest), "seconds").item()
             finding = Finding(
                 name=headline.series_name(*key),
                 n_trot=deepest.n_trot.item(),
@@ -234,10 +249,13 @@ class ExperimentSection:
             method: list(map(wording.with_error, values[method], errors[method]))
             for method in headline.leading_methods(tasks)
         }
+        stderrs = headline.select_quoted(tasks).stderr.values
+        classical = headline.where_extrapolated(tasks, "classical").values
+        lasting = headline.where_extrapolated(tasks, "extrapolation_stderr").values
         columns |= {
-            "exact": list(
-                map(wording.without_error, tasks.exact.values, _select_quoted(tasks).stderr.values)
-            ),
+            "classical": list(map(wording.without_error, classical, stderrs)),
+            "exact": list(map(wording.without_error, tasks.exact.values, stderrs)),
+            "lasting error": [wording.significant(error, 2) for error in lasting.round(12)],
             "uncorrected": _checked_cells(tasks, "uncorrected"),
             "correction": _checked_cells(tasks, "correction"),
             "raw": list(map(wording.with_error, tasks.noisy.values, tasks.noisy_stderr.values)),
@@ -275,10 +293,6 @@ class ExperimentSection:
         return series_tasks(self.estimates)
 
 
-def _select_quoted(estimates: xr.Dataset) -> xr.Dataset:
-    return estimates.sel({"method": headline.quoted_method(estimates)})
-
-
 def _checked_cells(tasks: xr.Dataset, variable: str) -> list[str]:
     """Return "value ± error" of a variable that only tasks with checks have."""
     values = headline.where_checked(tasks, variable).values
@@ -292,7 +306,7 @@ def _simulated_share(estimates: xr.Dataset) -> xr.DataArray:
 
 def _is_off(estimates: xr.Dataset, variable: str = "value", stderr: str = "stderr") -> xr.DataArray:
     """Return whether each value is over 3 standard errors from the exact one, beyond its bias bound."""
-    quoted = _select_quoted(estimates)
+    quoted = headline.select_quoted(estimates)
     value = headline.where_meaningful(quoted, variable)
     nearest_allowed = value.clip(quoted.exact - quoted.bias_bound, quoted.exact + quoted.bias_bound)
     return abs(xr.apply_ufunc(studentized, value, quoted[stderr] ** 2, nearest_allowed, 0)) > 3

@@ -16,13 +16,14 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from cv4q import __version__, notices
 from cv4q.formatting import counted
-from cv4q.statistics.methods import BASIC, METHODS
+from cv4q.statistics.methods import BASIC, EXTRAPOLATE, METHODS
 from cv4q.study.page.experiment import ExperimentSection
 from cv4q.study.page.warnings import shown_warnings
 from cv4q.study.page.wording import significant
 from cv4q.study.settings import Reporting
 from cv4q.study.tables import headline, summary
 from cv4q.study.tables.tasks import by_experiment, methods_of
+from cv4q.study.tasks import STUDY_METHODS
 
 _PACKAGES = ("numpy", "numba", "qiskit", "qiskit-aer", "netCDF4", "matplotlib", "snakemake")
 _FEWEST_TASKS = 20  # for percentiles, or a distribution of residuals
@@ -64,8 +65,9 @@ def report_html(
         for name, tasks in by_experiment(estimates).items()
     ]
     methods = methods_of(estimates)
+    pec_methods = [name for name in methods if name != EXTRAPOLATE.name]
     gains, best = [], []
-    if int(summary.has_daf(estimates).sum()) >= _FEWEST_TASKS and methods != [BASIC.name]:
+    if int(summary.has_daf(estimates).sum()) >= _FEWEST_TASKS and pec_methods != [BASIC.name]:
         gains = summary.summary_tables(estimates, settings.published)
         best = _best_methods(estimates, experiments, settings.instance_cost)
     has_residual = headline.where_meaningful(estimates, "residual").notnull().any("method")
@@ -86,8 +88,13 @@ def report_html(
         tasks=estimates.sizes["task"],
         sizes=list(dict.fromkeys(zip(estimates.instances.values, estimates.shots.values, strict=True))),
         methods=methods,
-        # The glossary always explains the basic estimator, against which the gains are measured.
-        explained_methods=[m for m in METHODS.values() if m.name in methods or m == BASIC],
+        has_pec=bool(pec_methods),
+        has_gains=EXTRAPOLATE.name in methods,
+        prior_remark=summary.PRIOR_REMARK,
+        # With PEC the glossary always explains the basic estimator, against which the gains are measured.
+        explained_methods=[
+            m for m in STUDY_METHODS.values() if m.name in methods or (m == BASIC and pec_methods)
+        ],
         leading=headline.leading_methods(estimates),
         experiments=experiments,
         warnings=shown_warnings({section.name: section.estimates for section in experiments}),
@@ -115,7 +122,7 @@ def _best_methods(
     dafs_by_experiment = {
         section.name: _median_dafs(section.estimates) for section in experiments if section.has_daf
     }
-    rivals = [METHODS[name] for name in methods_of(estimates) if name != BASIC.name]
+    rivals = [METHODS[name] for name in methods_of(estimates) if name not in (BASIC.name, EXTRAPOLATE.name)]
     groups = {
         "the paper's": [method.name for method in rivals if method.is_from_paper],
         "cv4q's": [method.name for method in rivals if not method.is_from_paper],

@@ -1,8 +1,8 @@
 """Compares the batch files of an experiment on a device with the study's config.
 
 A batch is a file under measured/ that holds the circuits of one depth, and the shots that a device gave for
-them. Those shots are paid for, so a batch that exists outranks the config. It keeps its own noise, shots and
-checks, and can only grow, by a further round of instances.
+them. Those shots are paid for, so a batch that exists outranks the config. It keeps its own noise, shots,
+checks and noise gains, and can only grow, by a further round of instances.
 """
 
 import warnings
@@ -37,7 +37,8 @@ class Batches:
     Attributes:
         paths: Each depth's file, whether or not it exists.
         absent: The depths that have no file yet.
-        short: The depths whose batches have fewer instances than the config.
+        short: The depths whose batches have fewer instances than the config, and its gains.
+        gains: By depth, the noise gains of the batch that it has or will get. PEC has none.
         waiting: The jobs without results, for each depth that has some.
         stored: What each existing file decides, by its depth as text.
         instances, shots, checks: The largest numbers that any of the batches has or will get.
@@ -53,6 +54,7 @@ class Batches:
         self.short: list[int] = []
         self.waiting: dict[int, MissingJobs] = {}
         self.stored: dict[str, StoredBatch] = {}
+        self.gains = dict.fromkeys(experiment.depths, experiment.config.gains)
         self.instances = config.instances
         self.shots = config.shots if self.absent else 0
         self.checks = experiment.checks if self.absent else 0
@@ -72,16 +74,28 @@ class Batches:
 
     def _add_file(self, path: Path, experiment: Experiment, config: Config, n_trot: int) -> None:
         digest = file_digest(path)
-        batch_data = read_batch(path).without_idle_rounds(config.instances)
+        batch_data = read_batch(path)
+        gains = batch_data.gains
+        self.gains[n_trot] = list(gains.values) if gains else None
+        has_other_gains = self.gains[n_trot] != experiment.config.gains
+        # `instances` is meant for the config's gains. Nobody has asked to pay for more of another kind.
+        wanted_instances = 0 if has_other_gains else config.instances
+        batch_data = batch_data.without_idle_rounds(wanted_instances)
         _check_fits(batch_data, path, experiment, n_trot)
         note = _describe_differences(batch_data, experiment, config, n_trot)
+        if has_other_gains:
+            note = f"{_describe_other_gains(batch_data)} {note}".strip()
         if note:
             notify(f"{path}: {note}", "older-batches")
         encoded = encode_noisy_circuit(batch_data.noisy_circuit)
         self.stored[str(n_trot)] = StoredBatch(
-            digest=digest, note=note, noise=encoded["noise"], scales=encoded["scales"]
+            digest=digest,
+            note=note,
+            noise=encoded["noise"],
+            scales=encoded["scales"],
+            gains=(gains.values, gains.shares) if gains else None,
         )
-        if len(batch_data.k) < config.instances:
+        if len(batch_data.k) < wanted_instances:
             self.short.append(n_trot)
         if batch_data.missing:
             self.waiting[n_trot] = missing_jobs(batch_data)
@@ -204,6 +218,19 @@ def _describe_differences(batch_data: BatchData, experiment: Experiment, config:
         if not batch_data.ledger.is_paid_for:
             sentences.append("If you have run none of it, move its file away to get a batch with checks.")
     return " ".join(sentences)
+
+
+def _describe_other_gains(batch_data: BatchData) -> str:
+    """Return the note on a batch whose gains, or lack of them, are not the config's."""
+    if batch_data.gains:
+        kept = f"The batch keeps its own gains {batch_data.gains} and is extrapolated"
+    else:
+        kept = "The batch was drawn without gains and stays PEC"
+    if batch_data.ledger.is_paid_for:
+        way_out = "give the experiment another name"
+    else:
+        way_out = "move its file away if you have run none of it"
+    return f"{kept}, whatever the config now says, and gets no further instances. For a new batch, {way_out}."
 
 
 def _same_noise(one: NoisyCircuit, other: NoisyCircuit) -> bool:

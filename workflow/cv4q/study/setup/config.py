@@ -21,9 +21,10 @@ from pydantic import (
 
 from cv4q.batch.batch_data import default_calibration, default_checks
 from cv4q.notices import notify
+from cv4q.quantum.extrapolation.gains import Gains
 from cv4q.quantum.noise.model import MAX_RATE
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS
-from cv4q.statistics.methods import AUTO, METHODS, SURROGATE, Method
+from cv4q.statistics.methods import AUTO, EXTRAPOLATE, METHODS, SURROGATE, Method
 from cv4q.study.setup.entries import ConfigPart, Real, Whole, as_list, check_distinct, lower_case
 from cv4q.study.setup.messages import ConfigError, describe_mistakes
 from cv4q.study.setup.sweep_values import MAX_POINTS, swept_values
@@ -166,6 +167,11 @@ def _parse_scales(value: object) -> object:
     return _CHANCE.validate_python(value)
 
 
+def _check_gains(values: list[float]) -> list[float]:
+    """Return the gains in rising order, so that the order of typing them changes nothing."""
+    return list(Gains.checked(values).values)
+
+
 def _parse_sweep(value: object) -> object:
     """Return a sweep sorted by parameter, so that the order of its keys changes nothing."""
     if not isinstance(value, dict | None):
@@ -212,6 +218,7 @@ class ExperimentConfig(ConfigPart):
     device: bool = False
     noise: NoiseEntry
     scales: Annotated[Any, AfterValidator(_parse_scales)] = None
+    gains: Annotated[list[Real], BeforeValidator(as_list), AfterValidator(_check_gains)] | None = None
     simulated_noise: NoiseEntry | None = None
     readout: Annotated[Any, AfterValidator(_parse_readout)] = None
     preparation: Annotated[Any, AfterValidator(_parse_preparation)] = None
@@ -224,7 +231,12 @@ class ExperimentConfig(ConfigPart):
         Annotated[dict[Name, Any], Field(min_length=1, max_length=1000)] | None,
         BeforeValidator(_parse_observables),
     ] = None
-    surrogate_terms: Annotated[Whole, Field(ge=1, le=2**16)] = 256
+    surrogate_terms: Annotated[Whole, Field(ge=1, le=2**16)] = 256  # see `extrapolation_terms` too
+
+    @property
+    def extrapolation_terms(self) -> int | None:
+        """The surrogate's budget with gains. If none is stated, None leaves the extrapolation its own."""
+        return self.surrogate_terms if "surrogate_terms" in self.model_fields_set else None
 
     @property
     def point_count(self) -> int:
@@ -242,6 +254,8 @@ class ExperimentConfig(ConfigPart):
             raise ValueError(f"the sweep is a grid of {sizes:.60} points; the limit is {MAX_POINTS:,}")
         if self.noise.file is None and self.noise.uniform is None:
             raise ValueError("noise needs a file or uniform")
+        if self.gains and self.scales is not None:
+            raise ValueError("scales are for PEC, and gains amplify all of the noise; give only one of them")
         for key in ("preparation", "rate_spread"):
             if self.device and getattr(self, key):
                 raise ValueError(f"{key} describes a simulated device, so it cannot go with device: true")
@@ -249,6 +263,8 @@ class ExperimentConfig(ConfigPart):
 
 
 def _check_method(name: str) -> str:
+    if name == EXTRAPOLATE.name:
+        raise ValueError(f"these are PEC's methods; to {name}, give an experiment gains: [1, 2]")
     if name not in METHODS:
         raise ValueError(f"unknown method {name!r}; the methods are {', '.join(METHODS)}")
     return name
@@ -266,7 +282,7 @@ class Config(ConfigPart):
     shots: Annotated[Whole, Field(ge=1, le=2**53)] = 1024
     noiseless_shots: Annotated[Whole, Field(ge=2, le=2**53)] = 2**20
     readout_calibration: CircuitCount | None = None
-    checks: CircuitCount = 0  # a device has another default; see `checks_for`
+    checks: CircuitCount = 0  # a device, and gains, have another default; see `checks_for`
     precision: Annotated[Real, Field(ge=1e-100)] = 0.01
     instance_cost: Annotated[Real, Field(ge=0, le=1e30)] = float(INSTANCE_COST)
     shot_seconds: Annotated[Real, Field(ge=1e-30, le=1e30)] = float(SHOT_SECONDS)
@@ -300,11 +316,11 @@ class Config(ConfigPart):
         return experiment.checks
 
     def checks_for(self, experiment: ExperimentConfig) -> int:
-        """Return an experiment's number of checks in each basis. By default only a device has any."""
+        """Return an experiment's number of checks in each basis. By default only a device or gains bring any."""
         stated = self.stated_checks(experiment)
         if stated is not None:
             return stated
-        return default_checks(self.instances) if experiment.device else 0
+        return default_checks(self.instances) if experiment.device or experiment.gains else 0
 
     @model_validator(mode="after")
     def _check_distinct_names(self) -> Self:
@@ -312,6 +328,17 @@ class Config(ConfigPart):
             check_distinct([experiment.name for experiment in self.experiments])
         except ValueError as error:
             raise ValueError(f"the experiment name {error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _check_instances_at_gains(self) -> Self:
+        for experiment in self.experiments:
+            fewest = Gains.checked(experiment.gains).fewest_instances if experiment.gains else 0
+            if self.instances < fewest:
+                raise ValueError(
+                    f"instances is {self.instances}, but an error bar at each of the gains of experiment "
+                    f"{experiment.name} needs at least {fewest}"
+                )
         return self
 
     @model_validator(mode="after")

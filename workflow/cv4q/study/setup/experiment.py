@@ -97,7 +97,7 @@ class Experiment:
 
     @property
     def has_wrong_model(self) -> bool:
-        """Whether the experiment simulates a device that differs from the noise that PEC inverts."""
+        """Whether the experiment simulates a device that differs from its noise model."""
         if self.config.device:
             return False
         return self.encoded_noise != self.encoded_errors or bool(self.preparation or self.config.rate_spread)
@@ -111,6 +111,14 @@ class Experiment:
     def observable_specs(self) -> list[ObservableSpec]:
         """Return the observable of each series."""
         return [self.observables[label][name] for _, label, name in self.series]
+
+    def check_extrapolable(self) -> None:
+        """Refuse an observable that is a constant."""
+        for series, terms in zip(self.series, self.observable_specs(), strict=True):
+            if not pauli_sum(terms, self.qubits).varying:
+                raise ValueError(
+                    f"The observable {series.observable} is a constant, so it cannot be extrapolated."
+                )
 
     def check_terms(self, basis: str) -> list[str]:
         """Return the terms for which a basis's checks are drawn: all that it measures for any observable."""
@@ -178,7 +186,11 @@ class Experiment:
     def _choose_observables(self) -> None:
         """Set `observables`, `bases_by_label`, `bases` and `device_bases`."""
         config, circuit, used = self.config, self.circuit_at(1), self._used_qubits()
-        defaults = ["weight_1", "nearest_2"] if self.is_large else builtin_observable_names(used)
+        defaults = builtin_observable_names(used)
+        if self.is_large:
+            defaults = ["weight_1", "nearest_2"]
+        elif config.gains:  # each term gets a large surrogate of its own, and the higher weights have many
+            defaults = [name for name in defaults if name in ("weight_1", "nearest_2")]
         entries = config.observables or {name: name for name in defaults}
         chosen = Observables(entries, config.bases, circuit, by_gates=self.is_wide or used < self.qubits)
         if not config.device:  # a paid batch must still give its values, so `Batches` tests only unpaid ones
@@ -186,7 +198,8 @@ class Experiment:
             check_observables(self.deepest.circuit, every)
 
         only_needed_qubits = self.is_wide or config.device
-        self.observables = chosen.specs(term_by_term=only_needed_qubits or bool(self.readout or self.checks))
+        term_by_term = only_needed_qubits or bool(self.readout or self.checks or config.gains)
+        self.observables = chosen.specs(term_by_term=term_by_term)
         letters = chosen.letters
         if only_needed_qubits:
             letters = {basis: chosen.needed_letters(basis) for basis in letters}

@@ -82,6 +82,9 @@ class Jobs:
     def depths(self, wildcards: "Wildcards") -> list[int]:
         return self.study.experiments[wildcards.experiment].depths
 
+    def pec_depths(self, wildcards: "Wildcards") -> list[int]:
+        return self.study.pec_depths(wildcards.experiment)
+
     def batch(self, wildcards: "Wildcards") -> str:
         """Return the path of a device's batch, without a module's prefix, which Snakemake adds."""
         path = self.study.measured[wildcards.experiment].paths[int(wildcards.n_trot)]

@@ -9,6 +9,7 @@ one site. Checks are Clifford circuits that measure how a device differs from it
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -88,6 +89,7 @@ _SITE = Demand(2e-5, 2e-3)
 _VALUE = Demand(2e-6, 1e-4)  # of a control or a term, for one instance
 _SURROGATE_TERM = Demand(1e-6, 1e-4)  # of one model, at one rotation
 _PATH_FACTOR = Demand(3e-7, 1.5e-5)  # of a Pauli that a check takes back through one layer, on one qubit
+_EXTRAPOLATION_TERM = Demand(5e-7, 1e-4)  # of one Pauli's surrogates at all their budgets, at one rotation
 _FITTED_QUBIT = Demand(0.03, 1)
 _GATHERED_FILE = Demand(0.03, 0.3)
 
@@ -107,12 +109,18 @@ class _EngineWork(NamedTuple):
 class Sizes:
     """The demands of one experiment's jobs. Making it refuses an experiment that is past the limits.
 
+    Args:
+        gains: By depth, its noise gains, or None if it has PEC.
+
     Attributes:
         control_sets: The paper's CV sets that the experiment's methods evaluate.
     """
 
-    def __init__(self, experiment: Experiment, config: Config) -> None:
+    def __init__(
+        self, experiment: Experiment, config: Config, gains: Mapping[int, Sequence[float] | None]
+    ) -> None:
         self._experiment = experiment
+        self._pec_depths = [n_trot for n_trot in gains if not gains[n_trot]]
         self._config = config
         circuit = experiment.deepest.circuit
         self._gates = len(circuit.steps)
@@ -125,9 +133,10 @@ class Sizes:
 
         # cv4 has the weight as a control, and one more for each group of sites. The other sets have five.
         groups = int(inner(experiment.deepest.qpd).groups.max(initial=-1)) + 1
-        wanted = {name for method in config.chosen_methods for name in method.control_sets}
+        methods = config.chosen_methods if self._pec_depths else []
+        wanted = {name for method in methods for name in method.control_sets}
         if groups >= MAX_CONTROLS:
-            if CV4 in config.chosen_methods:
+            if CV4 in methods:
                 raise ValueError(
                     f"{CV4.name} would need {groups:,} controls; the limit is {MAX_CONTROLS}. Leave it out."
                 )
@@ -142,7 +151,10 @@ class Sizes:
         # Paulis that strike in one shot, whether PEC inserts them or the simulated device does.
         self._error_sites = self._simulated_errors()
         mean_spread = math.exp(experiment.config.rate_spread**2 / 2)
-        self._hits = float(experiment.deepest.sites.rates.sum() + mean_spread * self._error_sites.rates.sum())
+        inserted_rates = (
+            max(1, max(experiment.config.gains or [1]) - 1) * experiment.deepest.sites.rates.sum()
+        )
+        self._hits = float(inserted_rates + mean_spread * self._error_sites.rates.sum())
 
     def reading(self) -> Demand:
         """Return what a cluster job's Snakemake processes spend on reading this experiment."""
@@ -162,19 +174,31 @@ class Sizes:
         return _START + (self._instances() + self._control_values()).repeated(len(self._experiment.depths))
 
     def estimate(self) -> Demand:
-        return self.controls() + self._analysis().repeated(len(self._experiment.depths))
+        depths = len(self._experiment.depths)
+        if len(self._pec_depths) == depths:
+            return self.controls() + self._analysis().repeated(depths)
+        extrapolations = (self._instances() + self._extrapolation()).repeated(depths - len(self._pec_depths))
+        if not self._pec_depths:
+            return _START + extrapolations
+        return self.controls() + self._analysis().repeated(len(self._pec_depths)) + extrapolations
 
     def forecast(self) -> Demand:
-        one_depth = _PILOT + self._surrogate() + self._checks().repeated(_PLAN_FITS)
+        surrogate = self._extrapolation_surrogates() if self._experiment.config.gains else self._surrogate()
+        one_depth = _PILOT + surrogate + self._checks().repeated(_PLAN_FITS)
         return _START + one_depth.repeated(len(self._experiment.depths))
 
     def replicate(self) -> Demand:
         """Return the demand of a job that repeats the whole experiment `replicates_per_job` times."""
         experiment = self._experiment
         simulations = self._simulation(experiment.depths[-1]).repeated(len(experiment.bases))
-        analyses = self._analysis().repeated(len(experiment.series))
-        kept_models = Demand(0, self._surrogate().megabytes) * len(experiment.series)
-        one_depth = self._instances() + self._control_values() + simulations + analyses + kept_models
+        if experiment.config.gains:
+            one_depth = (
+                self._instances() + simulations + self._extrapolation().repeated(len(experiment.series))
+            )
+        else:
+            analyses = self._analysis().repeated(len(experiment.series))
+            kept_models = Demand(0, self._surrogate().megabytes) * len(experiment.series)
+            one_depth = self._instances() + self._control_values() + simulations + analyses + kept_models
         return _START + one_depth.repeated(len(experiment.depths) * self._config.replicates_per_job)
 
     def _check_limits(self) -> None:
@@ -199,9 +223,12 @@ class Sizes:
                 f"{3 * indices / 2**30:,.0f} GiB; the limit is {MAX_INDICES:,} indices."
             )
         whole_weight = [method.name for method in config.chosen_methods if not method.uses_cones]
-        if whole_weight:
+        if whole_weight and self._pec_depths:
             cone_methods = " and ".join(method.name for method in METHODS.values() if method.uses_cones)
-            qpd = experiment.deepest.qpd
+            n_trot = self._pec_depths[-1]
+            qpd = (
+                experiment.deepest if n_trot == experiment.depths[-1] else experiment.noisy_circuit(n_trot)
+            ).qpd
             with errors_in(f"{whole_weight[0]} uses the whole circuit's weight, unlike {cone_methods}"):
                 qpd.weights(qpd.sample(1, seed=0))  # refuses a γ that overflows
 
@@ -248,8 +275,39 @@ class Sizes:
         demand = fits + self._outcomes() * bases
         if config.checks:  # each method is fitted before and after the correction, and without it
             demand = demand.repeated(3) + self._checks() * bases
+        return demand + self._references()
+
+    def _extrapolation_surrogates(self) -> Demand:
+        """Return the demand of the surrogates that extrapolate one observable. Each thread holds one term's."""
+        from cv4q.quantum.by_cones.build import MAX_MIXES
+        from cv4q.quantum.extrapolation.curves import DEFAULT_BUDGET
+
+        experiment = self._experiment
+        budget = min(experiment.config.extrapolation_terms or DEFAULT_BUDGET, 4**self._used_qubits)
+        # A term's light cone gains at most two qubits with each layer on a chain, and more on a lattice.
+        cone_share = min(1, (self._layers + 1) ** 2 / self._used_qubits)
+        rotations = cone_share * len(experiment.deepest.program.angles)
+        on_instances = Demand(2e-9, 0) * (self._config.instances * min(budget, 512) * rotations)
+        one_term = Demand(0.05, 5) + _EXTRAPOLATION_TERM * min(budget * rotations, MAX_MIXES) + on_instances
+        seconds = self._terms * one_term.seconds
+        threads = min(_MAX_THREADS, self._terms, max(1, int(seconds / _SECONDS_PER_THREAD)))
+        # The threads' last terms do not end together.
+        return Demand(seconds + (threads - 1) * one_term.seconds, threads * one_term.megabytes, threads)
+
+    def _extrapolation(self) -> Demand:
+        """Return the demand of extrapolating one observable at one depth."""
+        config = self._config
+        one_term = Demand(0.02 + 1e-9 * config.instances * config.shots, 0.5) + _VALUE * (
+            3 * config.instances
+        )
+        bases = max(len(names) for names in self._experiment.bases_by_label.values())
+        readings = _FIT_START + (self._outcomes() + self._checks()) * bases
+        return one_term * self._terms + readings + self._extrapolation_surrogates() + self._references()
+
+    def _references(self) -> Demand:
+        """Return what an estimate spends on finding the exact values, or on reading a simulation's."""
         exact = self._exact_values()
-        return demand + (exact if self._estimates_find_exact_values else Demand(0, exact.megabytes))
+        return exact if self._estimates_find_exact_values else Demand(0, exact.megabytes)
 
     def _simulation(self, n_trot: int) -> Demand:
         """Return the demand of one basis's shots and checks. A shallower circuit costs its gates' share."""

@@ -2,12 +2,12 @@
 
 The jobs know each point of a sweep as an experiment of its own. A series is one observable of one experiment
 in one basis, at all depths. An experiment on a device takes its shots from batches, which are the files
-under measured/, and any other is simulated.
+under measured/, and any other is simulated. A depth with noise gains is extrapolated, and any other has PEC.
 """
 
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -77,7 +77,10 @@ class Study:
                     }
                 else:
                     counts = {"checks": experiment.checks}
-                self._sizes[name] = Sizes(experiment, config.model_copy(update=counts))
+                gains = self._gains_by_depth(name)
+                if any(gains.values()):
+                    experiment.check_extrapolable()
+                self._sizes[name] = Sizes(experiment, config.model_copy(update=counts), gains)
                 if simulates and not experiment.config.device:
                     self._sizes[name].simulate(experiment.depths[-1])  # refuses what is out of reach
 
@@ -92,6 +95,9 @@ class Study:
 
     def control_sets(self, experiment: str) -> list[str]:
         return self._sizes[experiment].control_sets
+
+    def pec_depths(self, experiment: str) -> list[int]:
+        return [n_trot for n_trot, gains in self._gains_by_depth(experiment).items() if not gains]
 
     def series_of(self, experiment: str) -> list[Series]:
         """Return the series of all points of an experiment, which is given by its name in the config."""
@@ -161,21 +167,25 @@ class Study:
         return JobRequest(settings)
 
     def controls(self, experiment: str, control_set: str) -> JobRequest:
-        settings = self._settings(kinds.Controlling, experiment, control_set=control_set)
+        depths = self.pec_depths(experiment)
+        settings = self._settings(kinds.Controlling, experiment, control_set=control_set, depths=depths)
         return JobRequest(settings, self._sizes[experiment].controls())
 
     def estimate(self, experiment: str, basis: str, observable: str) -> JobRequest:
-        settings = self._series_settings(kinds.Estimating, Series(experiment, basis, observable))
+        methods = self._method_values(experiment, self._gains_by_depth(experiment).values())
+        settings = self._series_settings(kinds.Estimating, Series(experiment, basis, observable), **methods)
         return JobRequest(settings, self._sizes[experiment].estimate())
 
     def forecast(self, experiment: str, basis: str, observable: str) -> JobRequest:
         point = self.experiments[experiment]
+        methods = self._method_values(experiment, [point.config.gains])
+        methods["surrogate_terms"] = point.config.surrogate_terms  # a pilot needs it, whatever the methods
         settings = self._series_settings(
             kinds.Forecasting,
             Series(experiment, basis, observable),
             batches={},
             has_checks=point.checks > 0,
-            surrogate_terms=point.config.surrogate_terms,  # a plan's pilot needs it, whatever the methods
+            **methods,
         )
         return JobRequest(settings, self._sizes[experiment].forecast())
 
@@ -193,6 +203,7 @@ class Study:
             check_terms={basis: point.check_terms(basis) for basis in point.bases},
             replicates=list(range(first, first + self.config.replicates_per_job)),
             batches={},
+            **self._method_values(experiment, [point.config.gains]),
         )
         return JobRequest(settings, self._sizes[experiment].replicate())
 
@@ -218,12 +229,9 @@ class Study:
         return JobRequest(settings, gathering(len(self.series)))
 
     def report(self) -> JobRequest:
-        hidden_keys = {"replicates", "replicates_per_job"}
-        if self.measured and "checks" not in self.config.model_fields_set:
-            hidden_keys.add("checks")  # `checks: 0` would say that a device's checks were turned off
         settings = kinds.Reporting(
             **vars(self.summarize().settings),
-            config=self.config.model_dump(exclude_none=True, exclude=hidden_keys),
+            config=self._shown_config(),
             captions={
                 path.stem: path.read_text("utf-8") for path in (ROOT / "workflow/report").glob("*.rst")
             },
@@ -259,6 +267,42 @@ class Study:
         return {
             name: digest([digest(vars(self.estimate(*series).settings)) for series in experiment.series])
             for name, experiment in self.experiments.items()
+        }
+
+    def _shown_config(self) -> dict[str, Any]:
+        """Return the config for the report, without the defaults that do not hold in this study."""
+        config = self.config
+        shown = config.model_dump(exclude_none=True, exclude={"replicates", "replicates_per_job"})
+        has_default_checks = any(entry.device or entry.gains for entry in config.experiments)
+        if has_default_checks and "checks" not in config.model_fields_set:
+            del shown["checks"]  # `checks: 0` would say that they were turned off
+        if not any(map(self.pec_depths, self.experiments)):
+            del shown["methods"]
+        for entry, shown_entry in zip(config.experiments, shown["experiments"], strict=True):
+            if entry.gains and entry.extrapolation_terms is None:
+                del shown_entry["surrogate_terms"]
+        return shown
+
+    def _gains_by_depth(self, name: str) -> dict[int, list[float] | None]:
+        """Return the gains at each of a point's depths, or None for PEC. A batch outranks the config."""
+        if name in self.measured:
+            return self.measured[name].gains
+        experiment = self.experiments[name]
+        return dict.fromkeys(experiment.depths, experiment.config.gains)
+
+    def _method_values(self, name: str, gains: Collection[list[float] | None]) -> dict[str, Any]:
+        """Return the methods and the budgets for a job whose depths have these gains, or None for PEC.
+
+        What no depth uses gets a fixed value, so that an edit of it does not run the job again.
+        """
+        experiment, batches = self.experiments[name], self.measured.get(name)
+        has_pec = None in gains
+        has_checks = experiment.checks > 0 or (batches is not None and batches.checks > 0)
+        uses_surrogate = has_checks or any(method.uses_surrogate for method in self.config.chosen_methods)
+        return {
+            "methods": self.config.methods if has_pec else [],
+            "surrogate_terms": experiment.config.surrogate_terms if has_pec and uses_surrogate else 0,
+            "extrapolation_terms": experiment.config.extrapolation_terms if any(gains) else None,
         }
 
     def _check_batch_is_complete(self, experiment: str, n_trot: str) -> None:
@@ -299,8 +343,6 @@ class Study:
         """Return an experiment's keys in the config, with the files' content in place of their names."""
         experiment = self.experiments[name]
         batches = self.measured.get(name)
-        has_checks = experiment.checks > 0 or (batches is not None and batches.checks > 0)
-        uses_surrogate = has_checks or any(method.uses_surrogate for method in self.config.chosen_methods)
         return dict(experiment.config) | {
             "experiment": name,
             "swept": experiment.swept,
@@ -315,7 +357,6 @@ class Study:
             "checks": experiment.checks,
             "bases": experiment.bases,
             "device_bases": experiment.device_bases,
-            "surrogate_terms": experiment.config.surrogate_terms if uses_surrogate else 0,
             "batches": {} if batches is None else batches.stored,
         }
 

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from cv4q.statistics import metrics
-from cv4q.study.tables.summary import NO_DAF, gains_table, method_sections
-from cv4q.study.tables.tasks import join_tasks, method_label, methods_of, uses_surrogate
+from cv4q.study.tables.summary import gains_table, method_sections, why_no_daf
+from cv4q.study.tables.tasks import is_extrapolated, join_tasks, method_label, methods_of, uses_surrogate
 from cv4q.study.tables.text import Page, TextTable, rows_of
 from cv4q.study.tasks import KEYS
 
@@ -24,6 +24,10 @@ COLUMNS = (
     *("claimed_stderr", "true_stderr"),
 )
 _Z_95 = 1.959963984540054  # half the width of a 95% interval, in standard errors
+_ON_EXTRAPOLATION = (
+    "An extrapolation has a bias, which is much the same in every replicate and which its error bar includes. "
+    "So its bias_z may be large, and its true error holds the bias too wherever the exact value is known."
+)
 
 
 def gather_calibration(files: Iterable[xr.Dataset], replicates: int) -> xr.Dataset:
@@ -60,6 +64,11 @@ def _judge(repeated: xr.Dataset) -> xr.Dataset:
             "surrogate_terms": xr.zeros_like(scatter, int),
         }
     )
+    if "extrapolation_terms" in repeated:
+        return table.assign(
+            true_stderr=np.sqrt(scatter + table.bias.fillna(0) ** 2),  # the claim includes the bias
+            surrogate_terms=repeated.extrapolation_terms.broadcast_like(scatter),
+        )
     if "budget" not in repeated.dims:
         return table
     budget_scatter = repeated.budget_value.var("replicate", ddof=1, skipna=False)
@@ -75,10 +84,11 @@ def _judge(repeated: xr.Dataset) -> xr.Dataset:
 def calibration_page(calibration: xr.Dataset, replicates: int) -> Page:
     """Return the methods' true gains for people, and how far each method can be trusted."""
     gains = gains_table(calibration, {})
-    if not gains.sections:
-        return [NO_DAF, _trust_table(calibration)]
-    heading = f"{gains.heading}, from {replicates} replicates"
-    return [gains._replace(heading=heading), _trust_table(calibration)]
+    gains = gains._replace(heading=f"{gains.heading}, from {replicates} replicates")
+    page = [gains if gains.sections else why_no_daf(calibration), _trust_table(calibration)]
+    if is_extrapolated(calibration).any():
+        page.append(_ON_EXTRAPOLATION)
+    return page
 
 
 def _trust_table(calibration: xr.Dataset) -> TextTable:

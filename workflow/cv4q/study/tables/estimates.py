@@ -1,7 +1,7 @@
-"""Gathers the files of the estimate jobs into three tables: the estimates, their terms, and the departures.
+"""Gathers the files of the estimate jobs into tables: the estimates, their terms, the departures and curves.
 
-A departure is how far the checks found one qubit's noise to be from its model. docs/formats.md explains the
-columns.
+A departure is how far the checks found one qubit's noise to be from its model. The curves are the
+values against the noise gain, as measured and as the surrogate has them. docs/formats.md explains the columns.
 """
 
 import math
@@ -13,10 +13,11 @@ import xarray as xr
 
 from cv4q.quantum.planning.costs import Problem, Variance
 from cv4q.statistics import metrics
+from cv4q.statistics.methods import EXTRAPOLATE
 from cv4q.study.settings import Costs
 from cv4q.study.tables.summary import scalable_share
 from cv4q.study.tables.sweeps import with_points
-from cv4q.study.tables.tasks import AXES, as_tasks, join_tasks, uses_surrogate, with_keys
+from cv4q.study.tables.tasks import AXES, as_tasks, is_applied, join_tasks, uses_surrogate, with_keys
 from cv4q.study.tasks import KEYS
 
 COLUMNS = (
@@ -28,6 +29,7 @@ COLUMNS = (
     *("instances", "shots", "runs", "shot_share", "fewest_instances", "best_shots", "seconds"),
     *("checks", "correction", "correction_stderr", "uncorrected", "uncorrected_stderr"),
 )
+EXTRAPOLATION_COLUMNS = ("classical", "extrapolation_stderr")  # only a study with gains has these
 COUNTS = ("instances_needed", "fewest_instances", "best_shots")  # estimates.csv writes these as integers
 _TERM_VARIABLES = (
     *("value", "stderr", "gamma", "share"),
@@ -37,6 +39,8 @@ _TERM_VARIABLES = (
 _DEPARTURE_VARIABLES = ("modelled", "change", "stderr")
 TERM_COLUMNS = (*KEYS, "method", "pauli", "coefficient", *_TERM_VARIABLES)
 DEPARTURE_COLUMNS = (*KEYS, "qubit", *_DEPARTURE_VARIABLES)
+_AMPLIFIED_VARIABLES = ("gain", "true_gain", "value", "stderr")
+AMPLIFIED_COLUMNS = (*KEYS, *_AMPLIFIED_VARIABLES)
 # The files' names for these variables, and the tables'.
 _TERM_RENAMES = {f"term_{name}": name for name in _TERM_VARIABLES}
 _DEPARTURE_RENAMES = {f"departure_{name}": name for name in _DEPARTURE_VARIABLES}
@@ -45,14 +49,20 @@ _DEPARTURE_RENAMES = {f"departure_{name}": name for name in _DEPARTURE_VARIABLES
 def gather_estimates(files: Iterable[xr.Dataset], costs: Costs) -> xr.Dataset:
     """Join the files into a table of tasks, and derive the errors, gains and costs that people read.
 
-    Beside `COLUMNS` it has `diagnostics`, which holds each task's warnings as records.
+    Beside `COLUMNS` it has `diagnostics`, which holds each task's warnings as records. With gains it also has
+    `EXTRAPOLATION_COLUMNS`, `is_extrapolated`, and each observable's `constant`.
     """
     table = join_tasks(
         as_tasks(series)
-        .drop_dims(["cone_method", "pauli", "qubit"], errors="ignore")
+        .drop_dims(["cone_method", "pauli", "qubit", "level", "curve_point"], errors="ignore")
         .assign(surrogate_terms=series.attrs["surrogate_terms"])
         for series in files
     )
+    variables = [*COLUMNS, "diagnostics"]
+    if "is_extrapolated" in table:
+        variables += [*EXTRAPOLATION_COLUMNS, "is_extrapolated", "constant"]
+        budgets = table.extrapolation_terms.where(table["method"] == EXTRAPOLATE.name, table.surrogate_terms)
+        table["surrogate_terms"] = budgets.where(is_applied(table), 0).astype(int)
     for run in ("basic", "noisy", "noiseless", "uncorrected"):
         table[f"{run}_stderr"] = np.sqrt(table[f"{run}_variance"])
     daf = xr.apply_ufunc(metrics.daf, table.basic_variance, table.variance)
@@ -70,17 +80,18 @@ def gather_estimates(files: Iterable[xr.Dataset], costs: Costs) -> xr.Dataset:
         ceiling_daf=xr.apply_ufunc(metrics.daf, table.basic_variance, table.ceiling_variance),
         shot_share=np.minimum(table.shot_noise / table.variance, 1),
     )
-    return _with_costs(table, costs)[[*COLUMNS, "diagnostics"]].transpose(*AXES)
+    return _with_costs(table, costs)[variables].transpose(*AXES)
 
 
 def _with_costs(table: xr.Dataset, costs: Costs) -> xr.Dataset:
     """Add the instances, shots and seconds that each estimate needs to reach the precision."""
-    for_precision = np.ceil(table.instances * table.variance / costs.precision**2)
+    variance = _shrinking_variance(table, costs.precision)
+    for_precision = np.ceil(table.instances * variance / costs.precision**2)
     instances_needed = np.maximum(for_precision, table.fewest_instances)
     with np.errstate(invalid="ignore"):  # a vectorized function warns of any comparison with NaN
         best_shots, seconds = xr.apply_ufunc(
             _cheapest_run,
-            table.stderr,
+            np.sqrt(variance),
             scalable_share(table),
             table.instances,
             table.shots,
@@ -97,6 +108,18 @@ def _with_costs(table: xr.Dataset, costs: Costs) -> xr.Dataset:
         best_shots=best_shots.where(is_in_reach),
         seconds=seconds.where(is_in_reach),
     )
+
+
+def _shrinking_variance(table: xr.Dataset, precision: float) -> xr.DataArray:
+    """Return the variance that would reach the precision with as many instances, if all of it shrank.
+
+    An extrapolation's own error does not shrink. It leaves less of the precision to the rest, or none: NaN.
+    """
+    if "extrapolation_stderr" not in table:
+        return table.variance
+    lasting = table.extrapolation_stderr.fillna(0) ** 2
+    share_left = 1 - lasting / precision**2
+    return (table.variance - lasting).clip(min=0) / share_left.where(share_left > 0)
 
 
 def _cheapest_run(
@@ -119,14 +142,44 @@ def _cheapest_run(
 
 def gather_terms(files: Sequence[xr.Dataset]) -> xr.Dataset:
     """Return the table whose one axis, `term`, runs over each task, method with light cones, and Pauli."""
-    tables = [
+    tables = [_term_rows(series) for series in files if "pauli" in series.dims]
+    return with_points(_join_rows(tables, "term", TERM_COLUMNS), "term", files)
+
+
+def _term_rows(series: xr.Dataset) -> xr.Dataset:
+    rows = (
         with_keys(series[["coefficient", *_TERM_RENAMES]])
         .rename(_TERM_RENAMES | {"cone_method": "method"})
         .stack(term=("n_trot", "method", "pauli"), create_index=False)
+    )
+    if "is_extrapolated" not in series:
+        return rows
+    rows = rows.dropna("term", subset=["value"])  # a method has none at a depth of the other kind
+    uncorrected = (rows.value - rows.correction).where(rows["method"] == EXTRAPOLATE.name, rows.uncorrected)
+    return rows.assign(uncorrected=uncorrected)
+
+
+def gather_amplified(files: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Return the measured values. The table's one axis, `row`, runs over each task with gains, and its gains."""
+    return _gather_curves(files, "amplified", "level", _AMPLIFIED_VARIABLES)
+
+
+def gather_surrogate_curves(files: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Return the surrogate's `value` against the `true_gain`, in a table like that of `gather_amplified`."""
+    return _gather_curves(files, "curve", "curve_point", ("true_gain", "value"))
+
+
+def _gather_curves(files: Sequence[xr.Dataset], prefix: str, axis: str, names: Sequence[str]) -> xr.Dataset:
+    renames = {f"{prefix}_{name}": name for name in names}
+    tables = [
+        with_keys(series[list(renames)])
+        .rename(renames)
+        .stack(row=("n_trot", axis), create_index=False)
+        .dropna("row", how="all")
         for series in files
-        if "pauli" in series.dims
+        if axis in series.dims
     ]
-    return with_points(_join_rows(tables, "term", TERM_COLUMNS), "term", files)
+    return with_points(_join_rows(tables, "row", [*KEYS, *names]), "row", files)
 
 
 def gather_departures(files: Sequence[xr.Dataset]) -> xr.Dataset:

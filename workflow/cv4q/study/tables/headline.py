@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from cv4q.statistics.methods import LIGHTCONE
+from cv4q.statistics.methods import EXTRAPOLATE, LIGHTCONE
 from cv4q.study.points import swept_column
 from cv4q.study.tables.sweeps import (
     is_swept,
@@ -21,7 +21,7 @@ from cv4q.study.tables.sweeps import (
     varied_columns,
     x_name,
 )
-from cv4q.study.tables.tasks import methods_by_preference, series_tasks, uses_cones
+from cv4q.study.tables.tasks import is_extrapolated, methods_by_preference, series_tasks, uses_cones
 from cv4q.study.tables.text import short
 from cv4q.study.tasks import KEYS
 
@@ -47,15 +47,22 @@ class TaskDepartures(NamedTuple):
     terms: xr.Dataset  # empty without a method that uses light cones
 
 
-def quoted_method(estimates: xr.Dataset) -> str:
-    """Return the method whose values stand for the study's."""
-    return methods_by_preference(estimates)[0]
+def quoted_methods(table: xr.Dataset) -> list[str]:
+    """Return the methods whose values stand for the study's: one for tasks with gains, and one for PEC's."""
+    methods = methods_by_preference(table)
+    return methods[:2] if methods[0] == EXTRAPOLATE.name else methods[:1]
+
+
+def select_quoted(estimates: xr.Dataset) -> xr.Dataset:
+    """Select each task's quoted method."""
+    methods = np.where(is_extrapolated(estimates), EXTRAPOLATE.name, quoted_methods(estimates)[-1])
+    return estimates.sel({"method": xr.Variable("task", methods)})
 
 
 def leading_methods(estimates: xr.Dataset) -> list[str]:
-    """Return the quoted method, and beside it `lightcone` if that was run, since it simulates nothing."""
-    quoted, *others = methods_by_preference(estimates)
-    return [quoted, LIGHTCONE.name] if LIGHTCONE.name in others else [quoted]
+    """Return the quoted methods, and `lightcone` too if that was run, since it simulates nothing."""
+    quoted = quoted_methods(estimates)
+    return [name for name in methods_by_preference(estimates) if name in (*quoted, LIGHTCONE.name)]
 
 
 def where_meaningful(estimates: xr.Dataset, variable: str) -> xr.DataArray:
@@ -65,8 +72,12 @@ def where_meaningful(estimates: xr.Dataset, variable: str) -> xr.DataArray:
 
 def where_checked(estimates: xr.Dataset, variable: str) -> xr.DataArray:
     """Return a variable of the quoted method [task], with NaN for the tasks without checks."""
-    values = where_meaningful(estimates, variable).sel({"method": quoted_method(estimates)})
-    return values.where(estimates.checks > 0)
+    return where_meaningful(select_quoted(estimates), variable).where(estimates.checks > 0)
+
+
+def where_extrapolated(estimates: xr.Dataset, variable: str) -> xr.DataArray:
+    """Return a variable that only a study with gains has [task], with NaN for the tasks without any."""
+    return estimates.get(variable, xr.full_like(estimates.exact, np.nan))
 
 
 def noise_shift(estimates: xr.Dataset) -> xr.DataArray:
@@ -86,21 +97,18 @@ def deepest_terms(experiment: xr.Dataset, terms: xr.Dataset) -> list[TaskTerms]:
 
     `terms` may have the rows of other experiments too.
     """
-    method = quoted_method(experiment)
-    terms = terms.isel(term=terms.method == method)
-    return [
-        TaskTerms(title, method, _rows_of_task(terms, task))
-        for title, task in _deepest_tasks(experiment, terms)
-    ]
+    terms = terms.isel(term=terms["method"].isin(quoted_methods(experiment)))
+    titled_rows = [(title, rows_of_task(terms, task)) for title, task in _deepest_tasks(experiment, terms)]
+    return [TaskTerms(title, rows["method"][0].item(), rows) for title, rows in titled_rows]
 
 
 def deepest_departures(
     experiment: xr.Dataset, terms: xr.Dataset, departures: xr.Dataset
 ) -> list[TaskDepartures]:
     """Return the departures at the greatest depth with checks, for a few observables or the first of many."""
-    terms = terms.isel(term=terms.method == quoted_method(experiment))
+    terms = terms.isel(term=terms["method"].isin(quoted_methods(experiment)))
     return [
-        TaskDepartures(title, _rows_of_task(departures, task), _rows_of_task(terms, task))
+        TaskDepartures(title, rows_of_task(departures, task), rows_of_task(terms, task))
         for title, task in _deepest_tasks(experiment.isel(task=experiment.checks > 0), departures)
     ]
 
@@ -112,7 +120,7 @@ def _deepest_tasks(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, 
     """
     if not rows.n_trot.size:
         return []
-    errors = experiment.stderr.sel({"method": quoted_method(experiment)}).fillna(0).values
+    errors = select_quoted(experiment).stderr.fillna(0).values
     qubits = experiment.get(swept_column("qubits"), experiment.n_trot).fillna(0).values
     keys = list(zip(experiment.basis.values.tolist(), experiment.observable.values.tolist(), strict=True))
     deepest = dict.fromkeys(keys, 0)  # by basis and observable, in the config's order
@@ -123,7 +131,7 @@ def _deepest_tasks(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, 
     titled_tasks = []
     for key, position in deepest.items():
         task = experiment[list(KEYS)].isel(task=position)
-        if not _rows_of_task(rows, task).n_trot.size:
+        if not rows_of_task(rows, task).n_trot.size:
             continue
         title = f"{series_title(*key)}, {steps_text(task.n_trot.item())}"
         if points[position]:
@@ -134,8 +142,8 @@ def _deepest_tasks(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, 
     return titled_tasks
 
 
-def _rows_of_task(rows: xr.Dataset, task: xr.Dataset) -> xr.Dataset:
-    """Select one task's part of the table of terms or of departures."""
+def rows_of_task(rows: xr.Dataset, task: xr.Dataset) -> xr.Dataset:
+    """Select one task's part of the table of terms, of departures or of curves."""
     (axis,) = rows.dims
     keys = [*KEYS, *point_columns(rows)[:1]]
     return rows.isel({axis: np.all([rows[key].values == task[key].item() for key in keys], axis=0)})

@@ -11,7 +11,7 @@ import xarray as xr
 
 from cv4q.study.settings import Costs
 from cv4q.study.tables.sweeps import values_in_words, varied_columns
-from cv4q.study.tables.tasks import as_tasks, by_experiment, join_tasks
+from cv4q.study.tables.tasks import as_tasks, by_experiment, is_applied, join_tasks
 from cv4q.study.tables.text import Page, TableSection, TextTable, rows_of, short
 from cv4q.study.tasks import KEYS
 
@@ -33,7 +33,8 @@ def cheapest(plans: xr.Dataset) -> xr.Dataset:
 
     Checks may put the precision out of reach, and then the finest plan comes first.
     """
-    ranks = np.lexsort((plans.seconds.values, plans.precision.values), axis=1)  # NaN comes last
+    keys = plans.seconds.values, plans.precision.values, ~is_applied(plans).values
+    ranks = np.lexsort(keys, axis=1)  # NaN comes last
     return plans.isel({"method": xr.DataArray(ranks[:, 0], dims="task")})
 
 
@@ -43,7 +44,7 @@ def plan_page(all_plans: xr.Dataset, costs: Costs) -> Page:
     notes = dict.fromkeys(note for note in plans.note.values if note)
     marks = {note: f"({number})" for number, note in enumerate(notes, 1)}
     points = []
-    for experiment in by_experiment(plans).values():
+    for experiment in by_experiment(all_plans).values():
         points += values_in_words(experiment, varied_columns(experiment))
 
     columns = {key: list(map(str, plans[key].values)) for key in KEYS}

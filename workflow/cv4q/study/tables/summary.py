@@ -13,16 +13,28 @@ import xarray as xr
 
 from cv4q.arrays import Floats
 from cv4q.quantum.planning.costs import MAX_SHOTS
-from cv4q.statistics.methods import BASIC, METHODS
+from cv4q.statistics.methods import BASIC, EXTRAPOLATE
 from cv4q.statistics.metrics import daf, sorp
-from cv4q.study.tables.tasks import by_method, method_label
+from cv4q.study.tables.tasks import (
+    by_experiment,
+    by_method,
+    is_applied,
+    is_extrapolated,
+    method_label,
+    with_own_methods,
+)
 from cv4q.study.tables.text import Page, TableSection, TextTable
+from cv4q.study.tasks import STUDY_METHODS
 
 # The DAF at which only shot noise would be left. It is no method, but is summarised like one.
 CEILING = "ceiling"
 PERCENTILES = (25, 50, 75, 90)
 CSV_HEADER = ("method", "percentile", "daf", "sorp")
 NO_DAF = "There is no DAF: the whole circuit's γ is too large for the basic estimator to mean anything."
+PRIOR_REMARK = (
+    "An extrapolation's error bar includes its bias, by a prior on the paths that the surrogate dropped. That "
+    "prior was tested on simulated circuits, and is no proof."
+)
 # What one more instance costs, in shots, and what that stands for.
 _INSTANCE_COSTS = {0: "instances are free", 14: "our upper estimate", 700: "a fee per circuit"}
 
@@ -73,7 +85,14 @@ def _dafs(table: xr.Dataset) -> xr.DataArray:
 
 def has_daf(table: xr.Dataset) -> xr.DataArray:
     """Return whether each task has a basic estimate to compare with, [task]."""
-    return _dafs(table).notnull().all("method")
+    return (_dafs(table).notnull() | ~is_applied(table)).all("method")
+
+
+def why_no_daf(table: xr.Dataset) -> str:
+    """Return the sentence for a table in which no task has a DAF."""
+    if is_extrapolated(table).all():
+        return "There is no DAF: an extrapolation has no basic estimator to compare with."
+    return NO_DAF
 
 
 def daf_percentiles(table: xr.Dataset) -> dict[str, Floats]:
@@ -81,7 +100,7 @@ def daf_percentiles(table: xr.Dataset) -> dict[str, Floats]:
 
     A task of one shot per instance has no ceiling.
     """
-    tasks = table.isel(task=has_daf(table))
+    tasks = with_own_methods(table.isel(task=has_daf(table)))
     if not tasks.sizes["task"]:
         return {}
     by_name = by_method(percentiles(_dafs(tasks)))
@@ -95,7 +114,7 @@ def median_time_saved(estimates: xr.Dataset, instance_cost: float) -> dict[str, 
 
     A method is left out unless all of those tasks show its shot noise.
     """
-    tasks = estimates.isel(task=has_daf(estimates))
+    tasks = with_own_methods(estimates.isel(task=has_daf(estimates)))
     if not tasks.sizes["task"]:
         return {}
     medians = median(time_saved(tasks, instance_cost)).dropna("method")
@@ -110,10 +129,30 @@ def csv_rows(table: xr.Dataset) -> Iterator[tuple[str, int, float, float]]:
 
 
 def summary_page(estimates: xr.Dataset, published: Mapping[str, list[float]]) -> Page:
-    """Return the `summary_tables`, or the reason why there are none."""
-    if tables := summary_tables(estimates, published):
-        return tables
-    return [f"{NO_DAF} estimates.csv has the errors."]
+    """Return the `summary_tables`, or the reason why there are none, and then a summary of any extrapolations."""
+    page: list[TextTable | str] = []
+    has_gains = is_extrapolated(estimates)
+    if not has_gains.all():
+        page += summary_tables(estimates, published) or [f"{NO_DAF} estimates.csv has the errors."]
+    if has_gains.any():
+        page += [_extrapolation_table(estimates.isel(task=has_gains)), PRIOR_REMARK]
+    return page
+
+
+def _extrapolation_table(estimates: xr.Dataset) -> TextTable:
+    """Tabulate the errors of each experiment's tasks, all of which have gains."""
+    rows = []
+    for name, experiment in by_experiment(estimates).items():
+        tasks = experiment.sel({"method": EXTRAPOLATE.name})
+        errors = tasks.stderr, tasks.extrapolation_stderr, tasks.bias, tasks.classical - tasks.exact
+        sizes = [math.sqrt((error**2).mean()) for error in errors]
+        rows.append([name, str(tasks.sizes["task"]), *("–" if math.isnan(x) else f"{x:.2g}" for x in sizes)])
+    return TextTable(
+        "Extrapolations: the rms error bar, the part of it that more shots leave, and the rms distances of the "
+        "value and of the classical value from the exact one",
+        ["experiment", "tasks", "error bar", "lasting", "value", "classical"],
+        [TableSection("", rows)],
+    )
 
 
 def summary_tables(estimates: xr.Dataset, published: Mapping[str, list[float]]) -> list[TextTable]:
@@ -133,7 +172,7 @@ def gains_table(table: xr.Dataset, published: Mapping[str, list[float]]) -> Text
         header += [f"paper {percentile}th" for percentile in PERCENTILES]
     rows = {}
     for method, values in daf_percentiles(table).items():
-        if method == BASIC.name and table.sizes["method"] > 1:  # its DAF is 1
+        if method == BASIC.name and (table["method"] != EXTRAPOLATE.name).sum() > 1:  # its DAF is 1
             continue
         rows[method] = [method_label(table, method), *map(_daf_and_sorp, values)]
         if method in published:
@@ -160,8 +199,8 @@ def _savings_table(estimates: xr.Dataset) -> TextTable:
 def method_sections(rows: Mapping[str, list[str]]) -> list[TableSection]:
     """Sort rows, given by method, into the paper's methods, cv4q's own, and the ceiling."""
     names_by_title = {
-        "The paper's methods": [name for name, method in METHODS.items() if method.is_from_paper],
-        "cv4q's methods": [name for name, method in METHODS.items() if not method.is_from_paper],
+        "The paper's methods": [name for name, method in STUDY_METHODS.items() if method.is_from_paper],
+        "cv4q's methods": [name for name, method in STUDY_METHODS.items() if not method.is_from_paper],
         "Limit from shot noise": [CEILING],
     }
     sections = [
