@@ -55,7 +55,7 @@ def section(folder, name):
 @pytest.mark.xdist_group("checks")
 class TestOneStudy:
     def test_every_figure_is_drawn_and_the_report_shows_those_that_have_a_subject(self, study):
-        assert len(list(study.glob("results/figures/**/*.p*"))) == 2 * (3 + 3 * 9)
+        assert len(list(study.glob("results/figures/**/*.p*"))) == 2 * (3 + 3 * 10)
         shown = re.findall(r'role="img" aria-label="trusting/(\w+)"', section(study, "trusting"))
         assert shown == ["values", "profile", "seconds", "map", "daf", "instances", "circuit"]
 

@@ -24,7 +24,7 @@ _CURVE_REACH = 1.1  # times the largest gain
 
 
 class GainCurves(NamedTuple):
-    """A task's values against the gain. The first four have the axis [level], and the others [curve_point]."""
+    """A task's values against the gain. The first four have the axis [level], the rest [curve_point]."""
 
     amplified_gain: Floats  # as stated
     amplified_true_gain: Floats

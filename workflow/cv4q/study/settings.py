@@ -6,7 +6,7 @@ again. A field that is named like a config key gets that key's value; config/REA
 
 A batch is a file with the circuits and shots of an experiment on a device, at one depth. A basis has a name,
 such as `z`, and letters, one for each qubit. A label joins the names of bases that measure an observable
-together, as in `x+z`. Instances with noise gains amplify the noise and are extrapolated, and others are PEC's.
+together, as in `x+z`. Instances with noise gains are extrapolated, and any others are PEC's.
 """
 
 import hashlib
@@ -95,7 +95,7 @@ class InstanceSettings(Settings):
         return NoisyCircuit(decode_circuit(self.circuit, n_trot), decode_noise(noise), scales)
 
     def gains_at(self, n_trot: int) -> Gains | None:
-        """Return the noise gains at one depth, or None for PEC. If that depth has a batch, the batch decides."""
+        """Return the noise gains at one depth, or None for PEC. A batch outranks the config."""
         batch = self.batches.get(str(n_trot))
         if not batch:
             return Gains.checked(self.gains) if self.gains else None

@@ -1,7 +1,7 @@
 """The figure of one experiment's values along its curves, and of their errors.
 
 A raw value has no PEC. An uncorrected one has PEC, but not the correction for what the checks found.
-With noise gains, extrapolation takes the place of PEC, and the classical value is that of the surrogate alone.
+With noise gains, extrapolation takes the place of PEC, and the classical value is the surrogate's alone.
 """
 
 from typing import NamedTuple

@@ -12,5 +12,6 @@ def run(job: Job[Summarizing]) -> None:
     plans = gather_plans(read_datasets(job, "plans"))
     log.info("Gathered %d tasks × %d methods.", *plans.seconds.shape)
     write_table(job, "plan", plans)
-    write_csv_table(job, "plan_csv", plans, AXES, COLUMNS, COUNTS)
+    columns = [*COLUMNS, "extrapolation_stderr"] if "extrapolation_stderr" in plans else COLUMNS
+    write_csv_table(job, "plan_csv", plans, AXES, columns, COUNTS)
     job.write_file("plan_md", as_markdown(plan_page(plans, job.settings)))

@@ -316,7 +316,7 @@ class Config(ConfigPart):
         return experiment.checks
 
     def checks_for(self, experiment: ExperimentConfig) -> int:
-        """Return an experiment's number of checks in each basis. By default only a device or gains bring any."""
+        """Return an experiment's number of checks in each basis. Only a device or gains bring a default."""
         stated = self.stated_checks(experiment)
         if stated is not None:
             return stated

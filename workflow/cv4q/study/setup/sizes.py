@@ -35,6 +35,7 @@ from cv4q.study.setup.messages import errors_in
 MAX_INDICES = 2**31
 _MAX_THREADS = 8
 _SECONDS_PER_THREAD = 30
+_SURROGATE_SECONDS_PER_THREAD = 6  # less, since one such job goes through all depths and has few others beside it
 _SMALL_SECONDS, _SMALL_MB = 60, 750
 # A cluster job runs under up to three Snakemake processes, each of which reads the config.
 _LAUNCH_MB, _LAUNCH_SECONDS, _LAUNCHERS = 700, 30, 3
@@ -89,7 +90,7 @@ _SITE = Demand(2e-5, 2e-3)
 _VALUE = Demand(2e-6, 1e-4)  # of a control or a term, for one instance
 _SURROGATE_TERM = Demand(1e-6, 1e-4)  # of one model, at one rotation
 _PATH_FACTOR = Demand(3e-7, 1.5e-5)  # of a Pauli that a check takes back through one layer, on one qubit
-_EXTRAPOLATION_TERM = Demand(5e-7, 1e-4)  # of one Pauli's surrogates at all their budgets, at one rotation
+_EXTRAPOLATION_TERM = Demand(1e-6, 7e-5)  # of one Pauli's surrogates at all their budgets, at one rotation
 _FITTED_QUBIT = Demand(0.03, 1)
 _GATHERED_FILE = Demand(0.03, 0.3)
 
@@ -278,7 +279,7 @@ class Sizes:
         return demand + self._references()
 
     def _extrapolation_surrogates(self) -> Demand:
-        """Return the demand of the surrogates that extrapolate one observable. Each thread holds one term's."""
+        """Return the demand of one observable's surrogates with gains. Each thread holds one term's."""
         from cv4q.quantum.by_cones.build import MAX_MIXES
         from cv4q.quantum.extrapolation.curves import DEFAULT_BUDGET
 
@@ -290,7 +291,7 @@ class Sizes:
         on_instances = Demand(2e-9, 0) * (self._config.instances * min(budget, 512) * rotations)
         one_term = Demand(0.05, 5) + _EXTRAPOLATION_TERM * min(budget * rotations, MAX_MIXES) + on_instances
         seconds = self._terms * one_term.seconds
-        threads = min(_MAX_THREADS, self._terms, max(1, int(seconds / _SECONDS_PER_THREAD)))
+        threads = min(_MAX_THREADS, self._terms, max(1, int(seconds / _SURROGATE_SECONDS_PER_THREAD)))
         # The threads' last terms do not end together.
         return Demand(seconds + (threads - 1) * one_term.seconds, threads * one_term.megabytes, threads)
 

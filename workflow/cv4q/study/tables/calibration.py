@@ -25,7 +25,7 @@ COLUMNS = (
 )
 _Z_95 = 1.959963984540054  # half the width of a 95% interval, in standard errors
 _ON_EXTRAPOLATION = (
-    "An extrapolation has a bias, which is much the same in every replicate and which its error bar includes. "
+    "An extrapolation has a bias, much the same in every replicate, which its error bar includes. "
     "So its bias_z may be large, and its true error holds the bias too wherever the exact value is known."
 )
 

@@ -1,7 +1,7 @@
 """Gathers the files of the estimate jobs into tables: the estimates, their terms, the departures and curves.
 
 A departure is how far the checks found one qubit's noise to be from its model. The curves are the
-values against the noise gain, as measured and as the surrogate has them. docs/formats.md explains the columns.
+values against the noise gain, the measured ones and the surrogate's. docs/formats.md explains the columns.
 """
 
 import math
@@ -160,7 +160,7 @@ def _term_rows(series: xr.Dataset) -> xr.Dataset:
 
 
 def gather_amplified(files: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Return the measured values. The table's one axis, `row`, runs over each task with gains, and its gains."""
+    """Return the measured values. The table's one axis, `row`, runs over each task's gains."""
     return _gather_curves(files, "amplified", "level", _AMPLIFIED_VARIABLES)
 
 

@@ -118,7 +118,7 @@ def _deepest_tasks(experiment: xr.Dataset, rows: xr.Dataset) -> list[tuple[str, 
 
     Among a sweep's points, the deepest is the one with the largest error bar among the longest chains.
     """
-    if not rows.n_trot.size:
+    if not (rows.n_trot.size and experiment.n_trot.size):
         return []
     errors = select_quoted(experiment).stderr.fillna(0).values
     qubits = experiment.get(swept_column("qubits"), experiment.n_trot).fillna(0).values

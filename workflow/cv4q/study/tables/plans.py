@@ -11,7 +11,7 @@ import xarray as xr
 
 from cv4q.study.settings import Costs
 from cv4q.study.tables.sweeps import values_in_words, varied_columns
-from cv4q.study.tables.tasks import as_tasks, by_experiment, is_applied, join_tasks
+from cv4q.study.tables.tasks import as_tasks, by_experiment, is_applied, is_extrapolated, join_tasks
 from cv4q.study.tables.text import Page, TableSection, TextTable, rows_of, short
 from cv4q.study.tasks import KEYS
 
@@ -31,7 +31,7 @@ def gather_plans(files: Iterable[xr.Dataset]) -> xr.Dataset:
 def cheapest(plans: xr.Dataset) -> xr.Dataset:
     """Select each task's cheapest method, or its first if none has a plan.
 
-    Checks may put the precision out of reach, and then the finest plan comes first.
+    Checks, or an extrapolation's bias, may put the precision out of reach, and then the finest plan comes first.
     """
     keys = plans.seconds.values, plans.precision.values, ~is_applied(plans).values
     ranks = np.lexsort(keys, axis=1)  # NaN comes last
@@ -60,7 +60,10 @@ def plan_page(all_plans: xr.Dataset, costs: Costs) -> Page:
     columns["shots"] = [_number(shots, ",.0f") for shots in plans.shots.values]
     if (plans.checks > 0).any():
         columns["checks"] = [_number(checks, ",.0f") for checks in plans.checks.values]
-    columns["noise shift"] = [_number(shift, ".2g") for shift in plans.noise_shift.values]
+    if not is_extrapolated(all_plans).all():
+        columns["noise shift"] = [_number(shift, ".2g") for shift in plans.noise_shift.values]
+    if "extrapolation_stderr" in plans:
+        columns["lasting error"] = [_number(error, ".2g") for error in plans.extrapolation_stderr.values]
     columns["notes"] = [marks.get(note, "") for note in plans.note.values]
 
     heading = (

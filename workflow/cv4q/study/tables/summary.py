@@ -32,8 +32,8 @@ PERCENTILES = (25, 50, 75, 90)
 CSV_HEADER = ("method", "percentile", "daf", "sorp")
 NO_DAF = "There is no DAF: the whole circuit's γ is too large for the basic estimator to mean anything."
 PRIOR_REMARK = (
-    "An extrapolation's error bar includes its bias, by a prior on the paths that the surrogate dropped. That "
-    "prior was tested on simulated circuits, and is no proof."
+    "An extrapolation's error bar includes its bias, by a prior on the paths that the surrogate dropped. "
+    "That prior was tested on simulated circuits, and is no proof."
 )
 # What one more instance costs, in shots, and what that stands for.
 _INSTANCE_COSTS = {0: "instances are free", 14: "our upper estimate", 700: "a fee per circuit"}
@@ -129,7 +129,7 @@ def csv_rows(table: xr.Dataset) -> Iterator[tuple[str, int, float, float]]:
 
 
 def summary_page(estimates: xr.Dataset, published: Mapping[str, list[float]]) -> Page:
-    """Return the `summary_tables`, or the reason why there are none, and then a summary of any extrapolations."""
+    """Return the `summary_tables`, or why there are none, and then a summary of any extrapolations."""
     page: list[TextTable | str] = []
     has_gains = is_extrapolated(estimates)
     if not has_gains.all():
@@ -148,8 +148,8 @@ def _extrapolation_table(estimates: xr.Dataset) -> TextTable:
         sizes = [math.sqrt((error**2).mean()) for error in errors]
         rows.append([name, str(tasks.sizes["task"]), *("–" if math.isnan(x) else f"{x:.2g}" for x in sizes)])
     return TextTable(
-        "Extrapolations: the rms error bar, the part of it that more shots leave, and the rms distances of the "
-        "value and of the classical value from the exact one",
+        "Extrapolations: the rms error bar, the part of it that more shots leave, and the rms distances of "
+        "the value and of the classical value from the exact one",
         ["experiment", "tasks", "error bar", "lasting", "value", "classical"],
         [TableSection("", rows)],
     )
