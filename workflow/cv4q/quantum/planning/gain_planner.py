@@ -24,6 +24,7 @@ from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.check_trials import departed_device
 from cv4q.quantum.planning.costs import Choice, Goal, Problem, cheapest_for_all
+from cv4q.quantum.planning.gain_correlations import shot_correlations
 from cv4q.quantum.planning.gain_curves import planned_curves
 from cv4q.quantum.planning.gain_forecast import CHECKS_REACH, SHOTS_REACH, GainForecast, Outlook
 from cv4q.quantum.planning.gain_pilot import SHOTS, GainPilot, run_gain_pilot
@@ -33,7 +34,7 @@ from cv4q.statistics.methods import EXTRAPOLATE
 
 _MANY_CIRCUITS = 1e7  # of the largest batch, whose errors from instances and calibration no longer count
 # A precision is within reach if the bias and the most checks leave the rest of its variance to the shots.
-_MAX_LASTING_SHARE = 0.8
+_MAX_LASTING_SHARE = 0.9
 _MAX_STEPS, _SETTLED_COST = 8, 0.05  # the search ends once a step changes the cost by less than that share
 _FAR_CHECKS = 16  # times those of the pilot; past that a note warns
 # The relative error of a forecast error bar, which `benchmarks/run gain_plans` measures.
@@ -70,31 +71,46 @@ def plan_gains(
     pilot = run_gain_pilot(device, paulis, bases, gains, curves, budget, has_checks=checks, seed=seed)
     user_indices = [index for index, observable in enumerate(observables) if observable.varying]
     coefficients = _coefficients([observables[index] for index in user_indices], paulis)
-    forecast = GainForecast(pilot, curves, coefficients, gains, len(bases), seed)
+    correlations = np.ones(len(user_indices))
+    if not pilot.is_simulated:
+        correlations = shot_correlations(noisy_circuit, paulis, coefficients, bases, gains.values[0])
+    forecast = GainForecast(pilot, curves, coefficients, correlations, gains, len(bases), seed)
 
     largest = _largest_batch(pilot)
     outlook = forecast.outlook(largest)
     limits = np.sqrt(_lasting_variances(outlook))
     is_missed = limits**2 > _MAX_LASTING_SHARE * precision**2
-    precisions = np.where(is_missed, [float(f"{math.sqrt(2) * limit:.2g}") for limit in limits], precision)
+    precisions = np.full(len(limits), precision)
+    if is_missed.any():  # then an observable that is only just within reach is not worth its vast cost
+        precisions = np.maximum(precisions, [float(f"{math.sqrt(2) * limit:.2g}") for limit in limits])
     choice, costliest, problem = _cheapest_batch(forecast, outlook, precisions, instance_cost)
     lasting_stderrs = np.minimum(forecast.lasting_stderrs(choice), precisions)
 
     notes = []
     if is_missed.any():
-        missed = [user_indices[index] for index in np.flatnonzero(is_missed)] if len(observables) > 1 else []
+        missed = (
+            [user_indices[index] for index in np.flatnonzero(precisions > precision)]
+            if len(observables) > 1
+            else []
+        )
         worst = int(limits.argmax())
         is_from_bias = 2 * outlook.bias_variances[worst] > limits[worst] ** 2
         notes.append(_unreachable_note(precision, missed, limits[worst], is_from_bias=is_from_bias))
+    if outlook.is_faint.any():
+        faint = [paulis[row] for row in np.flatnonzero(outlook.is_faint)]
+        notes.append(
+            f"The noise leaves too little of {named_terms(faint)} to extrapolate from. Use better qubits "
+            "or a shallower circuit."
+        )
     if curves.is_pathless.any():
         pathless = [paulis[row] for row in np.flatnonzero(curves.is_pathless)]
         notes.append(
             f"The surrogate finds no path for {named_terms(pathless)}, which will have the error bar of a "
             "value that was not measured. More terms may find one."
         )
-    if pilot.checks and choice.checks > _FAR_CHECKS * pilot.checks.count:
+    if pilot.checks and choice.checks > _FAR_CHECKS * pilot.checks.number:
         notes.append(
-            f"The correction's error is extrapolated from {pilot.checks.count:,} checks. It may level off "
+            f"The correction's error is extrapolated from {pilot.checks.number:,} checks. It may level off "
             "before it is as small as this plan needs."
         )
     if len(observables) > 1:
@@ -137,7 +153,7 @@ def _coefficients(observables: Sequence[PauliSum], paulis: Sequence[Pauli]) -> s
 
 
 def _largest_batch(pilot: GainPilot) -> Choice:
-    checks = CHECKS_REACH * pilot.checks.count if pilot.checks else 0
+    checks = CHECKS_REACH * pilot.checks.number if pilot.checks else 0
     return Choice(_MANY_CIRCUITS, SHOTS_REACH * SHOTS, _MANY_CIRCUITS, math.inf, checks)
 
 
@@ -150,7 +166,7 @@ def _lasting_variances(outlook: Outlook) -> Floats:
 def _cheapest_batch(
     forecast: GainForecast, outlook: Outlook, precisions: Floats, instance_cost: float
 ) -> tuple[Choice, int, Problem]:
-    """Return the sizes, and the costliest observable's index and problem. `outlook` is the largest batch's."""
+    """Return the sizes, and the costliest observable's index and problem. The search starts at `outlook`."""
     goals = _goals(outlook, precisions)
     choice, costliest = cheapest_for_all(goals, instance_cost)
     for _ in range(_MAX_STEPS):
@@ -182,10 +198,10 @@ def _unreachable_note(precision: float, missed: Sequence[int], limit: float, *, 
     if len(missed) > 1:
         whose += f" and {len(missed) - 1} more"
     if is_from_bias:
-        cause = "Most of that is the extrapolation's bias, which more terms lower."
+        cause = "Most of that is the extrapolation's, which falls with more terms or less noise."
     else:
         cause = "Most of that is the error of the checks' fit."
     return (
-        f"±{precision:g} cannot be reached{whose}, as far as trials show, so this plan is for a larger error. "
-        f"The largest batch would still have about ±{limit:.2g}. {cause}"
+        f"±{precision:g} cannot be reached{whose}, as far as trials show, so this plan is for a larger "
+        f"error. Even a vast batch would come only to about ±{limit:.2g}. {cause}"
     )
