@@ -1,4 +1,4 @@
-"""Studies with noise gains: alone, beside PEC, in a sweep, on a device, under `calibrate` and under `plan`."""
+"""Studies with noise gains: beside PEC, in a sweep, on a device, under `calibrate` and under `plan`."""
 
 import re
 
@@ -89,8 +89,8 @@ class TestBesidePEC:
         assert curve.gain.tolist() == [1, 3, 6] * 2
         expected = 2 + np.cos(curve.sweep_theta) * np.exp(-2 * RATE * (curve.gain + 1))
         assert ((curve.value - expected).abs() < 4 * curve.stderr).all()
-        # 2,400 shots of checks find the gain to about 0.16.
-        np.testing.assert_allclose(curve.true_gain, curve.gain + 1, atol=0.6)
+        # The device adds 1 to each gain. After one layer, checks ascribe a part of that to the readout.
+        assert (curve.true_gain - curve.gain).between(0.1, 1.3).all()
         instances = xr.load_dataset(study / "results/instances/chain/n3.nc")
         assert "weight" not in instances and (instances.gain == 1).sum() == 180
         assert not instances.k[instances.gain == 1].any()
@@ -207,7 +207,7 @@ def test_a_mistake_is_named(experiment, keys, message):
 
 
 def test_a_constant_is_refused_before_any_job_starts():
-    with pytest.raises(ValueError, match="chain: .*one is a constant"):
+    with pytest.raises(ValueError, match=r"chain: .*one is a constant"):
         study_of(CHAIN | {"observables": {"one": {"I": 1}}})
 
 

@@ -54,7 +54,7 @@ class Batches:
         self.short: list[int] = []
         self.waiting: dict[int, MissingJobs] = {}
         self.stored: dict[str, StoredBatch] = {}
-        self.gains = dict.fromkeys(experiment.depths, experiment.config.gains)
+        self.gains: dict[int, list[float] | None] = dict.fromkeys(experiment.depths, experiment.config.gains)
         self.instances = config.instances
         self.shots = config.shots if self.absent else 0
         self.checks = experiment.checks if self.absent else 0

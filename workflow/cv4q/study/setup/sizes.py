@@ -35,7 +35,9 @@ from cv4q.study.setup.messages import errors_in
 MAX_INDICES = 2**31
 _MAX_THREADS = 8
 _SECONDS_PER_THREAD = 30
-_SURROGATE_SECONDS_PER_THREAD = 6  # less, since one such job goes through all depths and has few others beside it
+_SURROGATE_SECONDS_PER_THREAD = (
+    6  # less, since one such job goes through all depths and has few others beside it
+)
 _SMALL_SECONDS, _SMALL_MB = 60, 750
 # A cluster job runs under up to three Snakemake processes, each of which reads the config.
 _LAUNCH_MB, _LAUNCH_SECONDS, _LAUNCHERS = 700, 30, 3

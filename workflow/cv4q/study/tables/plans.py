@@ -31,7 +31,7 @@ def gather_plans(files: Iterable[xr.Dataset]) -> xr.Dataset:
 def cheapest(plans: xr.Dataset) -> xr.Dataset:
     """Select each task's cheapest method, or its first if none has a plan.
 
-    Checks, or an extrapolation's bias, may put the precision out of reach, and then the finest plan comes first.
+    Checks or a bias may put the precision out of reach, and then the finest plan comes first.
     """
     keys = plans.seconds.values, plans.precision.values, ~is_applied(plans).values
     ranks = np.lexsort(keys, axis=1)  # NaN comes last
