@@ -47,7 +47,7 @@ def extrapolation_figure(experiment: xr.Dataset, amplified: xr.Dataset, curves: 
     if len(positions) < experiment.sizes["task"]:
         heading += f" ({len(positions)} of {experiment.sizes['task']:,} tasks)"
     columns = 2 if len(positions) in (2, 4) else _MOST_COLUMNS
-    figure, grid = panel_grid(heading, len(positions), columns, (2.4, 2.1))
+    figure, grid = panel_grid(heading, len(positions), columns, (2.3, 2.1))
 
     points = values_in_words(experiment, varied_columns(experiment))
     for axes, position in zip(grid, positions, strict=True):
