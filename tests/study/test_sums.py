@@ -9,7 +9,7 @@ import cv4q
 from cv4q.cli.closing import closing_text
 from cv4q.study.setup.study import Study
 from support.configs import load_config
-from support.workflows import NUMBERS, snakemake_in_process, table, tiny, write_config
+from support.workflows import NUMBERS, jobs_due, snakemake_in_process, table, tiny, write_config
 
 pytestmark = pytest.mark.xdist_group("sums")
 ENERGY = {"I": 0.25, "Z0 Z1": -1, "Z1 Z2": -1, "X0": 0.5, "X1": 0.5, "X2": 0.5, "Y1": 2}
@@ -122,3 +122,9 @@ def test_an_observable_takes_the_bases_that_help_it(bases, expected):
     assert checked.bases_by_label == expected
     (observables,) = checked.observables.values()
     assert observables["e"] == pytest.approx({"Z0 Z1": 1, "Z1 Z2": 1, "X0": 2, "X1": 1, "X2": 1})
+
+
+def test_a_wide_sum_may_need_a_basis_that_is_named_by_a_digest_beside_another(tmp_path):
+    wide = experiment("wide", ising={"qubits": 70}, n_trot=1, observables={"sum": {"weight_1 z": 1, "X5": 1}})
+    jobs = jobs_due(write_config(tmp_path, tiny(methods=["lightcone"], experiments=[wide])), NUMBERS)
+    assert any(job.startswith("estimate/wide/mixed-") and job.endswith("+z_sum") for job in jobs)

@@ -2,7 +2,7 @@
 wildcard_constraints:
     experiment=one_of(study.experiments),
     n_trot="[1-9][0-9]*",
-    basis="[ixyz+]+|mixed-[0-9a-f]+",
+    basis="(?:[ixyz+]|mixed-[0-9a-f]+)+",
     control_set="cv[1-5]",
     chunk="0|[1-9][0-9]*",
 
