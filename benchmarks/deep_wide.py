@@ -7,15 +7,17 @@ capped so that it alone is far off, as it would be on a circuit that no computer
 
 import itertools
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 import cv4q
+from benchmarks import absorption
 from benchmarks.deep_circuits import as_noise, chain, drifted, each_z, on_bonds, scaled, uneven_noise
 from benchmarks.internals import exact_z_values
-from benchmarks.measuring import coverage, print_table, rms
+from benchmarks.measuring import coverage, print_missing_peer, print_table, rms
 from cv4q.public import inner
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.extrapolation.curves import PauliModels
@@ -24,6 +26,8 @@ QUBITS = 40
 SHOTS = 32  # of each circuit
 READOUT = (0.01, 0.025)  # the chances that 0 reads as 1, and that 1 reads as 0
 LEAST_SURROGATE_ERROR = 0.08
+SEEDS = {100_000: 6, 2_000_000: 1}  # for each circuit, with drift and without, by the shots in all
+ABSORPTION_TERMS = 1000  # that the peer keeps of each error, and of the observable
 # For each instance, a batch has by default a quarter of a check and an eighth of a calibration circuit.
 CIRCUITS_PER_INSTANCE = 1 + 1 / 4 + 1 / 8
 
@@ -179,7 +183,11 @@ def grouped(all_runs, *fields):
 def circuit_rows(all_runs):
     for (family,), group in grouped(all_runs, "family").items():
         row = {"circuit": family}
-        for name, field, form in (("γ", "gamma", ".0e"), ("signal left", "signal_left", ".2f"), ("terms", "terms", "")):
+        for name, field, form in (
+            ("γ", "gamma", ".0e"),
+            ("signal left", "signal_left", ".2f"),
+            ("terms", "terms", ""),
+        ):
             values = [getattr(run, field) for run in group]
             row[name] = f"{min(values):{form}} to {max(values):{form}}"
         yield row
@@ -209,3 +217,41 @@ def print_scores(all_runs):
         for (family, all_shots), group in grouped(all_runs, "family", "all_shots").items()
     ]
     print_table([*by_family, {"circuit": "all", "shots": "all", **scores(all_runs)}])
+
+
+def absorption_rows(qubits, all_shots):
+    """Compare with propagated noise absorption on some qubits of the first run of `ansatz`."""
+    rng = generator_of(ansatz, all_shots, False, 0)
+    case = draw_case(ansatz, QUBITS, STEPS[ansatz], rng)
+    batch, rehearsal = rehearsed_batch(case, all_shots, False, rng)
+    estimate = batch.estimate(rehearsal, terms=case.terms)
+    results = {f"cv4q, {case.terms} terms": np.c_[estimate.value, estimate.stderr][qubits]}
+    radius = STEPS[ansatz] - 1  # of a light cone
+    for qubit in qubits:
+        cone = absorption.cut_out(
+            case.circuit, inner(case.pec).channels, range(qubit - radius, qubit + radius + 1)
+        )
+        operator = absorption.absorbing_observable(*cone, radius, ABSORPTION_TERMS)
+        for terms in (10, 100, ABSORPTION_TERMS):
+            result = absorption.measured(*cone, operator[:terms], all_shots, rng)
+            results.setdefault(f"absorption, {terms:,} terms measured", []).append(result)
+    for method, pairs in results.items():
+        values, bars = np.transpose(pairs)
+        errors = values - case.truth[qubits]
+        yield {
+            "method": method,
+            "error": f"{rms(errors):.3f}",
+            "bar": f"{rms(bars):.3f}",
+            "coverage": f"{coverage(errors, bars):.2f}",
+        }
+
+
+def main(tiny):
+    if tiny:
+        print_scores(list(runs({ising_quench: 2}, 4, {4000: 1})))
+        return
+    print_scores(list(runs(STEPS, QUBITS, SEEDS)))
+    if find_spec("qiskit_addon_pna"):
+        print_table(absorption_rows(list(range(6, 34, 4)), 100_000))
+    else:
+        print_missing_peer("qiskit-addon-pna")
