@@ -20,6 +20,7 @@ study = jobs.study
 FIGURES = ["percentiles", "residuals", "rho2"]
 EXPERIMENT_FIGURES = [
     "values",
+    "extrapolation",
     "profile",
     "seconds",
     "map",
@@ -43,6 +44,7 @@ rule all:
                 *multiext("results/estimates", ".csv", ".nc"),
                 "results/terms.csv",
                 "results/departures.csv",
+        "results/amplified.csv",
                 *multiext("results/summary", ".csv", ".md"),
                 *collect("results/figures/{name}.{suffix}", name=FIGURES, suffix=["png", "pdf"]),
                 *collect(

@@ -29,6 +29,8 @@ PARTS = (
     "reach",
     "deep",
     "deep_budgets",
+    "deep_wide",
+    "hardware",
     "estimator_precision",
     "estimator_time",
     "rounds",

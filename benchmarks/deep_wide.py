@@ -22,6 +22,7 @@ from cv4q.public import inner
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.extrapolation.curves import PauliModels
 
+FIRST_SEED = 100  # the prior was tuned on seeds under 100
 QUBITS = 40
 SHOTS = 32  # of each circuit
 READOUT = (0.01, 0.025)  # the chances that 0 reads as 1, and that 1 reads as 0
@@ -166,7 +167,7 @@ def generator_of(family, all_shots, has_drifted, seed):
 def runs(steps, qubits, seeds):
     """Yield a run for each family of `steps`, with and without drift, and `seeds[all_shots]` times."""
     for family, has_drifted, all_shots in itertools.product(steps, (False, True), seeds):
-        for seed in range(seeds[all_shots]):
+        for seed in range(FIRST_SEED, FIRST_SEED + seeds[all_shots]):
             rng = generator_of(family, all_shots, has_drifted, seed)
             case = draw_case(family, qubits, steps[family], rng)
             batch, rehearsal = rehearsed_batch(case, all_shots, has_drifted, rng)
@@ -221,7 +222,7 @@ def print_scores(all_runs):
 
 def absorption_rows(qubits, all_shots):
     """Compare with propagated noise absorption on some qubits of the first run of `ansatz`."""
-    rng = generator_of(ansatz, all_shots, False, 0)
+    rng = generator_of(ansatz, all_shots, False, FIRST_SEED)
     case = draw_case(ansatz, QUBITS, STEPS[ansatz], rng)
     batch, rehearsal = rehearsed_batch(case, all_shots, False, rng)
     estimate = batch.estimate(rehearsal, terms=case.terms)

@@ -140,7 +140,7 @@ use rule job as report with:
         experiment_figures=collect(
             "results/figures/{experiment}/{name}.png",
             experiment=study.points,
-            name=[*EXPERIMENT_FIGURES, "extrapolation"],
+            name=EXPERIMENT_FIGURES,
         ),
         layouts=[
             *collect("results/figures/{name}_layouts.json", name=["summary", "rho2"]),

@@ -15,7 +15,7 @@ In both, the paths' dampings follow a gamma distribution around those of the pat
 last. How far the dropped paths differ from those is the same question for all terms of a circuit. The terms
 therefore share a grid of *scenarios*, which gives the part of the bias that does not average out in a sum.
 
-The constants were tuned on the circuits of `benchmarks/run deep deep_wide`, with other seeds than those report.
+The constants were tuned on the circuits of `benchmarks/run deep deep_wide`, with seeds of their own.
 """
 
 import itertools

@@ -68,7 +68,7 @@ def extrapolate(
         values: The measured values, corrected for the readout, [observable, gain].
         errors: Their standard errors, which are taken to be independent. One number may stand for all.
         terms: How many Paulis the surrogate keeps for each term. Default: 8,192.
-        scale_error: The share by which the model's rates may all be off.
+        scale_error: The share by which the model's rates may be off, all together and again for each observable.
     """
     if not isinstance(pec, PEC):
         raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
@@ -104,11 +104,18 @@ def extrapolate(
         return np.reshape(rows, (len(sums), len(steps), -1)).swapaxes(0, 1)
 
     expected = by_scale([curve.values_at(own) for curve, own in zip(curves, levels, strict=True)])
+    relative_errors = stderrs / sizes[:, None]
+    covariances = relative_errors[:, :, None] ** 2 * np.eye(gain_table.shape[1])
+    if scale_error:
+        # The rates that one observable meets may also be off by a factor of their own.
+        middle = len(steps) // 2
+        own_shifts = (expected[middle + 1] - expected[middle - 1]) / (steps[middle + 1] - steps[middle - 1])
+        covariances += own_shifts[:, :, None] * own_shifts[:, None, :]
     residuals = Residuals(
         values=(measured - constants[:, None]) / sizes[:, None] - expected,
         dampings=by_scale([curve.dampings_at(own) for curve, own in zip(curves, levels, strict=True)]),
         scale_weights=np.exp(-(steps**2) / 2),
-        covariances=(stderrs / sizes[:, None])[:, :, None] ** 2 * np.eye(gain_table.shape[1]),
+        covariances=covariances,
         changes=np.array([curve.changes for curve in curves]),
     )
     posterior = extrapolate_residuals(residuals)
@@ -116,7 +123,7 @@ def extrapolate(
     is_lost = posterior.variances > LOST_ERROR**2
     as_modelled = expected[len(steps) // 2, :, 0]
     at_lowest_gain = (measured[:, 0] - constants) / sizes
-    is_lost |= are_erased(at_lowest_gain, as_modelled, residuals.covariances[:, 0, 0], residuals.last_changes)
+    is_lost |= are_erased(at_lowest_gain, as_modelled, relative_errors[:, 0] ** 2, residuals.last_changes)
     pathless = {pauli for pauli, curve in pauli_curves.items() if curve.is_pathless}
     pathless_sizes = np.array([sum(abs(c) for p, c in one.varying.items() if p in pathless) for one in sums])
     classical = np.array([curve.classical for curve in curves])
