@@ -68,7 +68,7 @@ def extrapolate(
         values: The measured values, corrected for the readout, [observable, gain].
         errors: Their standard errors, which are taken to be independent. One number may stand for all.
         terms: How many Paulis the surrogate keeps for each term. Default: 8,192.
-        scale_error: The share by which the model's rates may be off, all together and again for each observable.
+        scale_error: The share by which the model's rates may be off, all together and for each observable.
     """
     if not isinstance(pec, PEC):
         raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
