@@ -30,11 +30,12 @@ def test_a_poor_surrogate_leaves_a_bias_that_the_error_bar_covers(terms):
     assert np.linalg.eigvalsh(estimate.covariance).min() >= 0
 
 
-@pytest.mark.filterwarnings("ignore:.*unexplained-curve")  # two terms are fully simulated
 @pytest.mark.parametrize("factor", [0.5, -1])
 def test_halved_or_negated_values_give_a_halved_or_negated_one(factor):
-    estimate = cv4q.extrapolate(PEC, ZS, GAINS, factor * VALUES, 0.003, terms=8)
-    assert_right(estimate, factor * EXACT, 0.3)
+    with pytest.warns(cv4q.ReliabilityWarning, match="Z0, Z3"):  # their surrogates drop nothing
+        estimate = cv4q.extrapolate(PEC, ZS, GAINS, factor * VALUES, 0.003, terms=8)
+    assert_right(estimate, factor * EXACT, 2)
+    assert np.all(estimate.stderr[1:3] < 0.3)
     assert np.median(estimate.value / EXACT) == pytest.approx(factor, rel=0.25)
 
 
@@ -55,7 +56,12 @@ def test_values_that_no_damped_paths_explain_have_no_small_error_bar(values):
 
 def test_scale_error_covers_a_model_whose_rates_are_all_off():
     values = z_values(2 * 1.2 * GAINS)
-    assert_right(cv4q.extrapolate(PEC, ZS, GAINS, values, 0.002, scale_error=0.2), EXACT, 0.05)
+    assert_right(cv4q.extrapolate(PEC, ZS, GAINS, values, 0.002, scale_error=0.2), EXACT, 0.2)
+
+
+def test_scale_error_covers_a_device_with_a_tenth_more_noise_than_is_inserted_for_it():
+    estimate = cv4q.extrapolate(PEC, ZS, GAINS, z_values(2 * (GAINS + 0.1)), 1e-4)
+    assert np.abs(estimate.value - EXACT) / estimate.stderr == pytest.approx(1, abs=0.25)
 
 
 def test_each_observable_may_have_gains_of_its_own_in_any_order():

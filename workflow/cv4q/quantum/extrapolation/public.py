@@ -43,6 +43,7 @@ from cv4q.statistics.term_means import LOST_ERROR
 
 _MAX_SCALE_ERROR = 1.0
 _SCALE_STEPS = np.linspace(-3, 3, 13)  # in units of `scale_error`
+_SLIGHT_NOISE = NoiseLevel(0, 1e-3)  # for derivatives at zero noise
 _LARGEST_ERROR = 1e6  # in units of its observable's size
 _CONTRADICTING_ERRORS = 5
 _IMPOSSIBLE_ERRORS = 6  # standard errors by which no value can pass its observable's range
@@ -68,7 +69,7 @@ def extrapolate(
         values: The measured values, corrected for the readout, [observable, gain].
         errors: Their standard errors, which are taken to be independent. One number may stand for all.
         terms: How many Paulis the surrogate keeps for each term. Default: 8,192.
-        scale_error: The share by which the model's rates may be off, all together and for each observable.
+        scale_error: The share by which the model's rates may be off from the device's.
     """
     if not isinstance(pec, PEC):
         raise ValueError(f"pec must be a cv4q.PEC, not a {type(pec).__name__}.")
@@ -91,13 +92,14 @@ def extrapolate(
     levels = [
         [NoiseLevel(0, gain) for gain in scaled_gains[:, number].ravel()] for number in range(len(sums))
     ]
-    pauli_curves = _pauli_curves(noisy_circuit, sums, levels, terms)
+    wanted = [[*own, _SLIGHT_NOISE] for own in levels]
+    pauli_curves = _pauli_curves(noisy_circuit, sums, wanted, terms)
     # The prior is for values from −1 to 1, so each sum is divided by its largest possible size.
     curves = [
         sum_of_curves(
             [pauli_curves[p] for p in one.varying], np.array(list(one.varying.values())) / size, own
         )
-        for one, size, own in zip(sums, sizes, levels, strict=True)
+        for one, size, own in zip(sums, sizes, wanted, strict=True)
     ]
 
     def by_scale(rows: Sequence[Floats]) -> Floats:
@@ -127,16 +129,20 @@ def extrapolate(
     pathless = {pauli for pauli, curve in pauli_curves.items() if curve.is_pathless}
     pathless_sizes = np.array([sum(abs(c) for p, c in one.varying.items() if p in pathless) for one in sums])
     classical = np.array([curve.classical for curve in curves])
+    # Only the inserted noise is sure to be the model's. If the device's own is off by some share, all gains
+    # are off by as much, and the extrapolation ends that far from zero noise.
+    drifts = scale_error * _slopes_at_zero(curves, posterior.values)
     # A surrogate that dropped nothing leaves no residual, unless the noise model or the circuit is wrong.
     is_complete = np.array([curve.is_complete for curve in curves])
-    is_contradicted = is_complete & (posterior.values**2 > _CONTRADICTING_ERRORS**2 * posterior.variances)
+    allowed = _CONTRADICTING_ERRORS**2 * (posterior.variances + drifts**2)
+    is_contradicted = is_complete & (posterior.values**2 > allowed)
     is_unexplained = are_unexplained(residuals, posterior, classical)
     unmeasured = LOST_ERROR * np.where(is_lost | is_unexplained, sizes, pathless_sizes)
     unmeasured = np.hypot(unmeasured, np.where(is_contradicted & ~is_lost, sizes * posterior.values, 0))
     scales = np.where(is_lost, 0, sizes)
 
     def variances(of: Posterior) -> Floats:
-        return scales**2 * of.variances + unmeasured**2
+        return scales**2 * (of.variances + drifts**2) + unmeasured**2
 
     unknown = np.full(len(sums), math.nan)
     lasting_variances = np.minimum(variances(without_shot_noise(residuals, posterior)), variances(posterior))
@@ -156,7 +162,7 @@ def extrapolate(
     )
     covariance = None
     if 1 < len(sums) <= MAX_OBSERVABLES:
-        shared_bias = scales[:, None] * posterior.shared_bias
+        shared_bias = scales[:, None] * np.c_[posterior.shared_bias, drifts]
         covariance = shared_bias @ shared_bias.T + np.outer(unmeasured, unmeasured)
         own_bias = scales * posterior.own_bias
         covariance += np.outer(own_bias, own_bias) * _overlaps(sums)
@@ -174,6 +180,15 @@ def extrapolate(
         diagnostics.append(pathless_diagnostic(sorted(pathless)))
     warn(diagnostics, stacklevel=2)
     return shape_for_user(estimate, several=several, covariance=covariance, names=list(by_name))
+
+
+def _slopes_at_zero(curves: Sequence[Curve], residuals: Floats) -> Floats:
+    """Return each value's derivative by the gain at zero noise, if its residual there is `residuals`."""
+    changes = [
+        curve.values[_SLIGHT_NOISE] - curve.classical - residual * curve.dampings_at([_SLIGHT_NOISE])[0]
+        for curve, residual in zip(curves, residuals, strict=True)
+    ]
+    return np.array(changes) / _SLIGHT_NOISE.model
 
 
 def _overlaps(observables: Sequence[PauliSum]) -> Floats:
