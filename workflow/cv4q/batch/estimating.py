@@ -8,6 +8,7 @@ from cv4q.batch.batch_data import BatchData
 from cv4q.quantum.estimation.combined_fit import CombinedFit, combine_rounds
 from cv4q.quantum.estimation.round_data import by_round
 from cv4q.quantum.noise.model import Channel
+from cv4q.quantum.noisy_circuit import PEC_TERMS
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.estimate import MethodLike
@@ -16,8 +17,6 @@ from cv4q.statistics.sample import Sample
 
 if TYPE_CHECKING:
     from cv4q.quantum.extrapolation.estimate import Extrapolation
-
-PEC_TERMS = 256  # the default budget of PEC's surrogate
 
 
 def fit_batch(

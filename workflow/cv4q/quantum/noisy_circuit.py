@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.checks.response import Responses
     from cv4q.quantum.checks.unknowns import Unknowns
 
+PEC_TERMS = 256  # the default budget of PEC's surrogate
 MAX_TERMS = 2**20  # that a surrogate may keep
 _ROUGH_NOISE = Diagnostic(
     DiagnosticKind.ROUGH_NOISE,

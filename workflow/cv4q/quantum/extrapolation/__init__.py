@@ -7,6 +7,9 @@ weight 1. The *surrogate* is a truncated classical simulation, whose value is kn
 1. `gains.py` shares a batch's circuits among the gains, and draws their insertions.
 2. `curves.py` finds the surrogate's value at each gain, and the damping of the paths that it added last.
 3. `amplified.py` finds each Pauli's measured value at each gain, and all its errors.
-4. `prior.py` extrapolates the residuals.
-5. `estimate.py` takes a batch through the steps 2 to 4, and `public.py` the values of other tools.
+4. `pooling.py` averages a batch's rounds, and `paulis.py` extrapolates each Pauli under the prior of
+   `prior.py`.
+5. `sums.py` adds the Paulis up to the observables.
+
+`estimate.py` takes a batch through the steps 2 to 5, and `public.py` extrapolates the values of other tools.
 """

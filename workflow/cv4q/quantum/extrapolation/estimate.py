@@ -1,26 +1,19 @@
 """Takes the shots of a batch with noise gains to an `Estimate` at zero noise, and its diagnostics.
 
-Each distinct Pauli is extrapolated once, and the observables are sums of those. The *surrogate* is a
-truncated classical simulation, and a Pauli's *residual* is its measured value less the surrogate's. A Pauli
-is *lost* if too little of it was measured: it then counts as 0, with the error bar of an unknown value.
+Each distinct Pauli is extrapolated once (`paulis.py`), and the observables are sums of those (`sums.py`). The
+*surrogate* is a truncated classical simulation, and a *round* is one sample of instances with its own checks.
 """
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
-from scipy import sparse
 
-from cv4q.arrays import Booleans, Floats, Integers
+from cv4q.arrays import Floats, Integers
 from cv4q.quantum.checks.diagnostics import (
     few_checks_diagnostics,
-    named_terms,
-    unexplained_diagnostic,
-    unreadable_diagnostic,
-    unseen_diagnostic,
 )
 from cv4q.quantum.estimation.combined_fit import build_terms, mean_departures
 from cv4q.quantum.estimation.consistency import (
@@ -33,20 +26,11 @@ from cv4q.quantum.estimation.correction import check_relearned
 from cv4q.quantum.extrapolation.amplified import AmplifiedRound, GainRound, RoundAnalyser
 from cv4q.quantum.extrapolation.curves import level_at
 from cv4q.quantum.extrapolation.diagnostics import (
-    faint_diagnostic,
     few_instances_diagnostics,
-    pathless_diagnostic,
-    unexplained_curve_diagnostic,
 )
 from cv4q.quantum.extrapolation.gains import Gains, amplifying_qpd
-from cv4q.quantum.extrapolation.pooling import GainData
-from cv4q.quantum.extrapolation.prior import (
-    Posterior,
-    are_erased,
-    are_unexplained,
-    extrapolate_residuals,
-    without_shot_noise,
-)
+from cv4q.quantum.extrapolation.paulis import ExtrapolatedPaulis, extrapolate_paulis
+from cv4q.quantum.extrapolation.sums import PauliValues, Sums
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.observables import PauliSum
@@ -59,8 +43,6 @@ from cv4q.statistics.fits import (
     AppliedCorrection,
     ErrorSource,
     Fit,
-    SharedErrors,
-    TermFits,
     shared_variance,
     with_shared_errors,
 )
@@ -69,21 +51,7 @@ from cv4q.statistics.result import Estimate, Term, shape_for_user
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.term_means import LOST_ERROR
 
-_SHARED_BIAS = ErrorSource("shared bias", persists=True)
-_OWN_BIAS = ErrorSource("each term's own bias", persists=True)
-# Whatever keeps a term from being measured may have one cause in all, so these errors add up as they are.
-_UNMEASURED = ErrorSource("unmeasured terms", persists=True, is_of_each_term=True)
-_CONTRADICTION = _UNMEASURED._replace(name="contradicted simulation")
-
-
-@dataclass(frozen=True)
-class _PauliFits:
-    """The values of the distinct Paulis, or any linear function of their measured values, with all errors."""
-
-    values: Floats  # [Pauli]
-    moves: Floats  # [Pauli, instance] how far each instance moves the value
-    errors: SharedErrors  # with a row for each Pauli
-    unmeasured: Floats  # [Pauli] the error bar for what was in effect not measured
+_CONTRADICTION = ErrorSource("contradicted simulation", persists=True, is_of_each_term=True)
 
 
 class Extrapolation:
@@ -111,13 +79,9 @@ class Extrapolation:
         threads: int | None = None,
     ) -> None:
         self._noisy_circuit, self._gains, self._rounds = noisy_circuit, gains, rounds
-        self._observables, self._curve_gains = observables, curve_gains
-        self._paulis = sorted({pauli for observable in observables for pauli in observable.varying})
-        if not self._paulis:
+        self._sums, self._curve_gains = Sums(observables), curve_gains
+        if not self._sums.paulis:
             raise ValueError("The observables are constants, so there is nothing to extrapolate.")
-        row_of = {pauli: row for row, pauli in enumerate(self._paulis)}
-        self._rows = [np.array([row_of[pauli] for pauli in one.varying], int) for one in observables]
-        self._coefficients = [np.array(list(one.varying.values())) for one in observables]
 
         self._has_checks = bool(rounds[0].measurements.checks)
         check_relearned(relearned, has_checks=self._has_checks)
@@ -131,10 +95,9 @@ class Extrapolation:
             level_at(gain, on_device=on_device) for gain in gains.values for on_device in (False, True)
         ]
         budget = None if terms is None else noisy_circuit.budget(terms)
-        analyser = RoundAnalyser(noisy_circuit, gains, self._paulis, levels, budget, relearned)
+        analyser = RoundAnalyser(noisy_circuit, gains, self._sums.paulis, levels, budget, relearned)
         self.amplified: list[AmplifiedRound] = [analyser.analyse(one, threads) for one in rounds]
-        self._curves = self.amplified[0].curves  # what is taken from these is the same in every round
-        self._classical = np.array([curve.classical for curve in self._curves])
+        self._classical = np.array([curve.classical for curve in self.amplified[0].curves])
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -160,7 +123,7 @@ class Extrapolation:
             trusts_model=not (self._is_corrected and self._has_checks),
             raw=amplified[:, 0] if has_raw else unknown,
             raw_stderr=amplified_stderr[:, 0] if has_raw else unknown,
-            classical=self._sums(self._classical),
+            classical=self._sums.values(self._classical),
             extrapolation_stderr=np.minimum(self._lasting_stderrs(), stderrs),
             gains=self.true_gains(self._gains.values),
             amplified=amplified,
@@ -169,14 +132,14 @@ class Extrapolation:
 
     def for_user(self, names: Sequence[str], *, several: bool) -> Estimate:
         """Return all that a public call gives. `several` says whether the observables came as a list."""
-        covariance = covariance_of_fits(self._fits, [one.varying for one in self._observables])
+        covariance = covariance_of_fits(self._fits, [one.varying for one in self._sums.observables])
         return shape_for_user(self.estimate, several=several, covariance=covariance, names=names)
 
     def true_gains(self, gains: Sequence[float]) -> Floats:
         """Return the noise that was met at these gains, in units of the model's, [observable, gain]."""
         by_model, by_device = self._mean_dampings.T
         own_gains = []
-        for rows, coefficients in zip(self._rows, self._coefficients, strict=True):
+        for rows, coefficients in zip(self._sums.rows, self._sums.coefficients, strict=True):
             modelled = np.abs(coefficients) @ by_model[rows]
             is_known = self._is_corrected and modelled > 0
             own_gains.append(np.abs(coefficients) @ by_device[rows] / modelled if is_known else 1.0)
@@ -188,14 +151,14 @@ class Extrapolation:
         levels = [level_at(gain, on_device=self._is_corrected) for gain in self._curve_gains]
         by_round = [[curve.values_at(levels) for curve in one.curves] for one in self.amplified]
         return np.transpose(
-            [self._sums(values) for values in np.tensordot(self._weights, by_round, axes=1).T]
+            [self._sums.values(values) for values in np.tensordot(self._weights, by_round, axes=1).T]
         )
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
         """All reasons to distrust the estimate."""
-        diagnostics = self._noisy_circuit.circuit_diagnostics(self._observables)
-        diagnostics += few_instances_diagnostics(int(np.bincount(self._result.data.gain_numbers).min()))
+        diagnostics = self._noisy_circuit.circuit_diagnostics(self._sums.observables)
+        diagnostics += few_instances_diagnostics(int(np.bincount(self._result.pooled.gain_numbers).min()))
         for gain_round, one, sample in zip(self._rounds, self.amplified, self._samples, strict=True):
             # The gains differ by design, so drift is looked for in each result less the mean at its gain.
             centred = replace(one.means, terms=one.moves)
@@ -214,11 +177,11 @@ class Extrapolation:
         return diagnostics + contradiction_diagnostics(totals, self.estimate.instances, is_covered=is_covered)
 
     @cached_property
-    def _result(self) -> "_Result":
+    def _result(self) -> ExtrapolatedPaulis:
         return self._extrapolated(is_corrected=True) if self._is_corrected else self._uncorrected
 
     @cached_property
-    def _uncorrected(self) -> "_Result":
+    def _uncorrected(self) -> ExtrapolatedPaulis:
         return self._extrapolated(is_corrected=False)
 
     @cached_property
@@ -251,107 +214,47 @@ class Extrapolation:
         by_round = [[curve.dampings for curve in one.curves] for one in self.amplified]
         return np.tensordot(self._weights, by_round, axes=1)
 
-    def _extrapolated(self, *, is_corrected: bool) -> "_Result":
-        levels = [level_at(gain, on_device=is_corrected) for gain in self._gains.values]
-        by_round = [GainData.of_round(one, levels, is_corrected=is_corrected) for one in self.amplified]
-        data = GainData.pooled(by_round, self._weights)
-        residuals = data.residuals
-        posterior = extrapolate_residuals(residuals)
-        values = self._classical + posterior.values
-
-        is_unreadable = np.any([one.is_unreadable for one in self.amplified], axis=0)
-        is_faint = posterior.variances > LOST_ERROR**2
-        if not self._has_checks:
-            variances = residuals.covariances[:, 0, 0]
-            is_faint |= are_erased(data.values[:, 0], data.expected[:, 0], variances, residuals.last_changes)
-        unseen = misfits = np.zeros(len(values))
-        if is_corrected:
-            unseen = np.max([one.device.unseen_shares(one.device_rows) for one in self.amplified], axis=0)
-            misfits = np.max([one.device.misfits[one.device_rows] for one in self.amplified], axis=0)
-            is_faint |= unseen >= 1
-        is_lost = is_unreadable | is_faint
-        is_pathless = np.array([curve.is_pathless for curve in self._curves])
+    def _extrapolated(self, *, is_corrected: bool) -> ExtrapolatedPaulis:
         pairs = zip(self._samples, self._rounds, strict=True)
-        is_selected_badly = any(selection_is_biased(sample, one.measurements) for sample, one in pairs)
+        return extrapolate_paulis(
+            self._sums.paulis,
+            self._gains,
+            self.amplified,
+            self._weights,
+            is_corrected=is_corrected,
+            is_selection_biased=any(selection_is_biased(sample, one.measurements) for sample, one in pairs),
+        )
 
-        is_unexplained = are_unexplained(residuals, posterior, self._classical)
-
-        values[is_lost] = 0
-        is_unknown = is_lost | is_pathless | is_unexplained | is_selected_badly
-        unknown_shares = np.where(is_unknown, 1, np.hypot(unseen, misfits))
-        posterior = _without_lost_terms(posterior, is_lost)
-        moves, errors = data.propagated(posterior.slopes, data.residual_errors)
-        unmeasured = unknown_shares * np.hypot(LOST_ERROR, values)
-        fits = _PauliFits(values, moves, {**errors, **_bias_errors(posterior)}, unmeasured)
-
-        findings = [
-            (is_unreadable, unreadable_diagnostic),
-            (is_faint & ~is_unreadable, lambda terms: faint_diagnostic(named_terms(terms))),
-            (is_pathless & ~is_lost, pathless_diagnostic),
-            (is_unexplained & ~is_lost, lambda terms: unexplained_curve_diagnostic(named_terms(terms))),
-            ((unseen > 0) & ~is_lost, unseen_diagnostic),
-            ((misfits > 0) & ~is_lost, unexplained_diagnostic),
-        ]
-        diagnostics = [make(list(compress(self._paulis, mask))) for mask, make in findings if mask.any()]
-        return _Result(by_round, data, posterior, is_lost, fits, diagnostics)
-
-    def _observable_fits(self, result: "_Result", uncorrected: "_Result | None") -> list[Fit]:
+    def _observable_fits(
+        self, result: ExtrapolatedPaulis, uncorrected: ExtrapolatedPaulis | None
+    ) -> list[Fit]:
         """Return each observable's fit, and with `uncorrected` also what the correction added to it."""
-        fits = self._summed(result.fits)
+        fits = self._summed(result.at_zero)
         if uncorrected is None:
             return fits
-        changes = result.fits.values - uncorrected.fits.values
+        changes = result.at_zero.values - uncorrected.at_zero.values
         signals = np.exp(self._mean_dampings[:, 0] - self._mean_dampings[:, 1])
-        for number, (rows, coefficients) in enumerate(zip(self._rows, self._coefficients, strict=True)):
+        for number, (rows, coefficients) in enumerate(
+            zip(self._sums.rows, self._sums.coefficients, strict=True)
+        ):
             term_changes = coefficients * changes[rows]
             correction = AppliedCorrection(float(term_changes.sum()), term_changes, signals[rows])
             fits[number] = replace(fits[number], corrected=correction, diagnostics=result.diagnostics)
         return fits
 
-    def _summed(self, paulis: _PauliFits) -> list[Fit]:
-        """Return each observable's fit from those of the Paulis, with the shared errors still apart."""
-        is_complete = np.array([curve.is_complete for curve in self._curves])
-        fits = []
-        for observable, rows, coefficients in zip(
-            self._observables, self._rows, self._coefficients, strict=True
-        ):
-            picking = sparse.csr_array(
-                (coefficients, (np.arange(len(rows)), rows)), (len(rows), len(self._paulis))
-            )
-            values, moves = picking @ paulis.values, picking @ paulis.moves
-            total = moves.sum(axis=0)
-            shared = {source: picking @ table for source, table in paulis.errors.items()}
-            shared[_UNMEASURED] = (np.abs(coefficients) * paulis.unmeasured[rows])[:, None]
-            terms = TermFits(
-                values,
-                variances=(moves**2).sum(axis=1),
-                covariances=moves @ total,
-                gammas=np.ones(len(rows)),
-                is_complete=is_complete[rows],
-                modelled=picking @ self._classical,
-            )
-            constant = observable.coefficients.get((), 0.0)
-            fits.append(
-                Fit(constant + float(values.sum()), float(total @ total), shared, terms=terms, spread=total)
-            )
-        return fits
-
-    def _sums(self, by_pauli: Floats) -> Floats:
-        """Return each observable's value, if its Paulis have these."""
-        constants = np.array([one.coefficients.get((), 0.0) for one in self._observables])
-        return constants + [
-            c @ by_pauli[rows] for rows, c in zip(self._rows, self._coefficients, strict=True)
-        ]
+    def _summed(self, paulis: PauliValues) -> list[Fit]:
+        is_complete = np.array([curve.is_complete for curve in self.amplified[0].curves])
+        return self._sums.fits(paulis, self._classical, is_complete)
 
     @cached_property
     def _fits_by_gain(self) -> list[list[Fit]]:
         """The measured values with all their errors, [gain][observable]."""
-        data, by_gain = self._uncorrected.data, []
+        data, by_gain = self._uncorrected.pooled, []
         is_unreadable = np.any([one.is_unreadable for one in self.amplified], axis=0)
         for number, is_this_gain in enumerate(np.eye(len(self._gains.values))):
             slopes = np.broadcast_to(is_this_gain, data.values.shape)
             moves, errors = data.propagated(slopes, data.measuring_errors)
-            paulis = _PauliFits(data.values[:, number], moves, errors, LOST_ERROR * is_unreadable)
+            paulis = PauliValues(data.values[:, number], moves, errors, LOST_ERROR * is_unreadable)
             by_gain.append([with_shared_errors(fit) for fit in self._summed(paulis)])
         return by_gain
 
@@ -362,7 +265,7 @@ class Extrapolation:
         return np.transpose(values), np.sqrt(variances).T
 
     def _terms(self, number: int, fit: Fit) -> tuple[Term, ...]:
-        observable = self._observables[number]
+        observable = self._sums.observables[number]
         terms = build_terms(observable, fit, fit.corrected)
         if self._gains.values[0] != 1:
             return terms
@@ -373,12 +276,8 @@ class Extrapolation:
 
     def _lasting_stderrs(self) -> Floats:
         """Return the error that each observable would keep after endless shots."""
-        result = self._result
-        posterior = _without_lost_terms(
-            without_shot_noise(result.data.residuals, result.posterior), result.is_lost
-        )
-        fits = replace(result.fits, moves=np.zeros((len(self._paulis), 1)), errors=_bias_errors(posterior))
-        return np.sqrt([shared_variance(fit.shared) for fit in self._summed(fits)])
+        fits = self._summed(self._result.after_endless_shots())
+        return np.sqrt([shared_variance(fit.shared) for fit in fits])
 
     def _disagreements(self) -> list[Diagnostic]:
         """Compare the jobs, and the rounds, by how their own residuals would move the estimate."""
@@ -389,20 +288,8 @@ class Extrapolation:
         for data in self._result.by_round:
             values = (slopes * (data.values - data.expected)).sum(axis=1)
             moves, errors = data.propagated(slopes, data.residual_errors)
-            fits.append(self._summed(_PauliFits(values, moves, errors, np.zeros(len(values)))))
+            fits.append(self._summed(PauliValues(values, moves, errors, np.zeros(len(values)))))
         return disagreement_diagnostics(jobs, fits, self._weights)
-
-
-@dataclass(frozen=True)
-class _Result:
-    """The extrapolation of all distinct Paulis, with the correction or without."""
-
-    by_round: list[GainData]
-    data: GainData  # of all rounds together
-    posterior: Posterior
-    is_lost: Booleans  # [Pauli]
-    fits: _PauliFits
-    diagnostics: list[Diagnostic]
 
 
 def split_into_rounds(
@@ -410,19 +297,3 @@ def split_into_rounds(
 ) -> list[GainRound]:
     """Split a batch's measurements into its rounds, with the shots of all its jobs or of the given ones."""
     return [GainRound(k[rows], gain_numbers[rows], part) for rows, part in measurements.rounds(jobs)]
-
-
-def _without_lost_terms(posterior: Posterior, is_lost: Booleans) -> Posterior:
-    """Return the posterior without the errors of the lost terms, which count as 0 whatever was measured."""
-    return posterior._replace(
-        slopes=np.where(is_lost[:, None], 0, posterior.slopes),
-        shared_bias=np.where(is_lost[:, None], 0, posterior.shared_bias),
-        own_bias=np.where(is_lost, 0, posterior.own_bias),
-    )
-
-
-def _bias_errors(posterior: Posterior) -> SharedErrors:
-    return {
-        _SHARED_BIAS: posterior.shared_bias,
-        _OWN_BIAS: sparse.diags_array(posterior.own_bias, format="csr"),
-    }

@@ -138,7 +138,8 @@ def are_unexplained(residuals: Residuals, posterior: Posterior, classical: Float
     That is so if the best curve misses them by far, or ends well outside the range from −1 to 1.
     """
     errors = posterior.errors[..., None]
-    chi_squares = (errors * np.linalg.solve(residuals.covariances, errors)).sum(axis=(1, 2))
+    covariances = residuals.covariances * (1 + _ROUNDING * np.eye(errors.shape[1]))
+    chi_squares = (errors * np.linalg.solve(covariances, errors)).sum(axis=(1, 2))
     excess = np.abs(classical + posterior.values) - 1
     is_missed = chi_squares > errors.shape[1] + _UNEXPLAINED**2
     return is_missed | (excess > _UNEXPLAINED * np.sqrt(posterior.variances) + _LEAST_SIZE)

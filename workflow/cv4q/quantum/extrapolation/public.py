@@ -87,46 +87,20 @@ def extrapolate(
     if scale_error > _MAX_SCALE_ERROR:
         raise ValueError(f"scale_error is {scale_error:g}, but it is a share such as 0.1, and at most 1.")
 
+    # The prior is for values from −1 to 1, so each sum loses its constant and is divided by its size.
+    unit_values, unit_errors = (measured - constants[:, None]) / sizes[:, None], stderrs / sizes[:, None]
     steps = _SCALE_STEPS if scale_error else np.zeros(1)
-    scaled_gains = np.exp(scale_error * steps)[:, None, None] * gain_table  # [scale, observable, gain]
     levels = [
-        [NoiseLevel(0, gain) for gain in scaled_gains[:, number].ravel()] for number in range(len(sums))
+        [NoiseLevel(0, gain) for gain in np.outer(np.exp(scale_error * steps), row).ravel()]
+        for row in gain_table
     ]
-    wanted = [[*own, _SLIGHT_NOISE] for own in levels]
-    pauli_curves = _pauli_curves(noisy_circuit, sums, wanted, terms)
-    # The prior is for values from −1 to 1, so each sum is divided by its largest possible size.
-    curves = [
-        sum_of_curves(
-            [pauli_curves[p] for p in one.varying], np.array(list(one.varying.values())) / size, own
-        )
-        for one, size, own in zip(sums, sizes, wanted, strict=True)
-    ]
-
-    def by_scale(rows: Sequence[Floats]) -> Floats:
-        return np.reshape(rows, (len(sums), len(steps), -1)).swapaxes(0, 1)
-
-    expected = by_scale([curve.values_at(own) for curve, own in zip(curves, levels, strict=True)])
-    relative_errors = stderrs / sizes[:, None]
-    covariances = relative_errors[:, :, None] ** 2 * np.eye(gain_table.shape[1])
-    if scale_error:
-        # The rates that one observable meets may also be off by a factor of their own.
-        middle = len(steps) // 2
-        own_shifts = (expected[middle + 1] - expected[middle - 1]) / (steps[middle + 1] - steps[middle - 1])
-        covariances += own_shifts[:, :, None] * own_shifts[:, None, :]
-    residuals = Residuals(
-        values=(measured - constants[:, None]) / sizes[:, None] - expected,
-        dampings=by_scale([curve.dampings_at(own) for curve, own in zip(curves, levels, strict=True)]),
-        scale_weights=np.exp(-(steps**2) / 2),
-        covariances=covariances,
-        changes=np.array([curve.changes for curve in curves]),
-    )
+    curves, pathless = _unit_curves(noisy_circuit, sums, levels, terms)
+    residuals = _residuals(curves, levels, steps, unit_values, unit_errors)
     posterior = extrapolate_residuals(residuals)
 
     is_lost = posterior.variances > LOST_ERROR**2
-    as_modelled = expected[len(steps) // 2, :, 0]
-    at_lowest_gain = (measured[:, 0] - constants) / sizes
-    is_lost |= are_erased(at_lowest_gain, as_modelled, relative_errors[:, 0] ** 2, residuals.last_changes)
-    pathless = {pauli for pauli, curve in pauli_curves.items() if curve.is_pathless}
+    as_modelled = unit_values[:, 0] - residuals.values[len(steps) // 2, :, 0]
+    is_lost |= are_erased(unit_values[:, 0], as_modelled, unit_errors[:, 0] ** 2, residuals.last_changes)
     pathless_sizes = np.array([sum(abs(c) for p, c in one.varying.items() if p in pathless) for one in sums])
     classical = np.array([curve.classical for curve in curves])
     # Only the inserted noise is sure to be the model's. If the device's own is off by some share, all gains
@@ -249,21 +223,60 @@ def _checked_curves(
     return gain_table, measured, stderrs
 
 
-def _pauli_curves(
+def _unit_curves(
     noisy_circuit: NoisyCircuit,
     observables: Sequence[PauliSum],
     levels: Sequence[Sequence[NoiseLevel]],
     terms: int | None,
-) -> dict[Pauli, Curve]:
-    """Return the curve of each distinct Pauli, at the `levels[observable]` of those that have it."""
+) -> tuple[list[Curve], set[Pauli]]:
+    """Return each observable's curve at its `levels`, in units of its size; and the Paulis without a path."""
     budget = None if terms is None else noisy_circuit.budget(terms)
     wanted: dict[Pauli, list[NoiseLevel]] = {}
     for observable, own_levels in zip(observables, levels, strict=True):
         for pauli in observable.varying:
-            wanted.setdefault(pauli, []).extend(own_levels)
+            wanted.setdefault(pauli, [_SLIGHT_NOISE]).extend(own_levels)
     cones, rates = LightCones(noisy_circuit.program, noisy_circuit.sites), noisy_circuit.sites.rates
 
-    def curve(pauli: Pauli) -> Curve:
+    def curve_of(pauli: Pauli) -> Curve:
         return PauliModels(cones, rates, pauli, budget).curve(wanted[pauli])
 
-    return dict(zip(wanted, for_each_pauli(curve, wanted, threads=None), strict=True))
+    by_pauli = dict(zip(wanted, for_each_pauli(curve_of, wanted, threads=None), strict=True))
+    curves = []
+    for observable, own_levels in zip(observables, levels, strict=True):
+        coefficients = np.array(list(observable.varying.values()))
+        parts = [by_pauli[pauli] for pauli in observable.varying]
+        curves.append(
+            sum_of_curves(parts, coefficients / np.abs(coefficients).sum(), [_SLIGHT_NOISE, *own_levels])
+        )
+    return curves, {pauli for pauli, curve in by_pauli.items() if curve.is_pathless}
+
+
+def _residuals(
+    curves: Sequence[Curve],
+    levels: Sequence[Sequence[NoiseLevel]],
+    steps: Floats,
+    values: Floats,
+    errors: Floats,
+) -> Residuals:
+    """Return what the curves leave of `values[observable, gain]`, if the model's rates are off by `steps`.
+
+    Each observable's `levels` go through its gains once for each step.
+    """
+
+    def by_step(rows: Sequence[Floats]) -> Floats:
+        return np.reshape(rows, (len(curves), len(steps), -1)).swapaxes(0, 1)
+
+    expected = by_step([curve.values_at(own) for curve, own in zip(curves, levels, strict=True)])
+    covariances = errors[:, :, None] ** 2 * np.eye(errors.shape[1])
+    if len(steps) > 1:
+        # The rates that one observable meets may also be off by a factor of their own.
+        middle = len(steps) // 2
+        own_shifts = (expected[middle + 1] - expected[middle - 1]) / (steps[middle + 1] - steps[middle - 1])
+        covariances += own_shifts[:, :, None] * own_shifts[:, None, :]
+    return Residuals(
+        values=values - expected,
+        dampings=by_step([curve.dampings_at(own) for curve, own in zip(curves, levels, strict=True)]),
+        scale_weights=np.exp(-(steps**2) / 2),
+        covariances=covariances,
+        changes=np.array([curve.changes for curve in curves]),
+    )

@@ -10,6 +10,7 @@ from cv4q.public import inner
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.extrapolation.gains import Gains
 from cv4q.quantum.noise.readout import ReadoutErrors, ReadoutLike
+from cv4q.quantum.noisy_circuit import PEC_TERMS
 from cv4q.quantum.paulis.observables import ObservablesLike, pauli_sums
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.planning.plan import Plan
@@ -17,8 +18,6 @@ from cv4q.quantum.planning.planner import Planner
 from cv4q.quantum.shot_time import INSTANCE_COST, shot_time
 from cv4q.statistics.diagnostics import warn
 from cv4q.statistics.methods import EXTRAPOLATE, METHODS, SURROGATE
-
-_PEC_TERMS = 256  # the default budget of PEC's surrogate
 
 
 def plan(
@@ -90,7 +89,7 @@ def plan(
         )
     else:
         planner = Planner(
-            noisy_circuit, sums, terms or _PEC_TERMS, readout_errors, stream, checks=bool(checks)
+            noisy_circuit, sums, terms or PEC_TERMS, readout_errors, stream, checks=bool(checks)
         )
         result = planner.plan(method, precision, instance_cost, shot.seconds)
     return replace(result, notes=(*result.notes, shot.note)) if shot.note else result

@@ -35,9 +35,8 @@ from cv4q.study.setup.messages import errors_in
 MAX_INDICES = 2**31
 _MAX_THREADS = 8
 _SECONDS_PER_THREAD = 30
-_SURROGATE_SECONDS_PER_THREAD = (
-    6  # less, since one such job goes through all depths and has few others beside it
-)
+# An extrapolation gets threads sooner, since one such job goes through all depths and has few beside it.
+_SURROGATE_SECONDS_PER_THREAD = 6
 _SMALL_SECONDS, _SMALL_MB = 60, 750
 # A cluster job runs under up to three Snakemake processes, each of which reads the config.
 _LAUNCH_MB, _LAUNCH_SECONDS, _LAUNCHERS = 700, 30, 3
@@ -154,9 +153,8 @@ class Sizes:
         # Paulis that strike in one shot, whether PEC inserts them or the simulated device does.
         self._error_sites = self._simulated_errors()
         mean_spread = math.exp(experiment.config.rate_spread**2 / 2)
-        inserted_rates = (
-            max(1, max(experiment.config.gains or [1]) - 1) * experiment.deepest.sites.rates.sum()
-        )
+        highest_gain = max(experiment.config.gains or [1])
+        inserted_rates = max(1, highest_gain - 1) * experiment.deepest.sites.rates.sum()
         self._hits = float(inserted_rates + mean_spread * self._error_sites.rates.sum())
 
     def reading(self) -> Demand:
@@ -229,9 +227,8 @@ class Sizes:
         if whole_weight and self._pec_depths:
             cone_methods = " and ".join(method.name for method in METHODS.values() if method.uses_cones)
             n_trot = self._pec_depths[-1]
-            qpd = (
-                experiment.deepest if n_trot == experiment.depths[-1] else experiment.noisy_circuit(n_trot)
-            ).qpd
+            is_deepest = n_trot == experiment.depths[-1]
+            qpd = experiment.deepest.qpd if is_deepest else experiment.noisy_circuit(n_trot).qpd
             with errors_in(f"{whole_weight[0]} uses the whole circuit's weight, unlike {cone_methods}"):
                 qpd.weights(qpd.sample(1, seed=0))  # refuses a γ that overflows
 
@@ -300,9 +297,8 @@ class Sizes:
     def _extrapolation(self) -> Demand:
         """Return the demand of extrapolating one observable at one depth."""
         config = self._config
-        one_term = Demand(0.02 + 1e-9 * config.instances * config.shots, 0.5) + _VALUE * (
-            3 * config.instances
-        )
+        means = Demand(0.02 + 1e-9 * config.instances * config.shots, 0.5)
+        one_term = means + _VALUE * (3 * config.instances)
         bases = max(len(names) for names in self._experiment.bases_by_label.values())
         readings = _FIT_START + (self._outcomes() + self._checks()) * bases
         return one_term * self._terms + readings + self._extrapolation_surrogates() + self._references()
