@@ -12,8 +12,10 @@ from cv4q.statistics.weights_only import estimate_from_weights
 
 if TYPE_CHECKING:
     from cv4q.batch.batch import Batch
+    from cv4q.batch.learning_batch import learn_noise
     from cv4q.estimator.estimator import Estimator
     from cv4q.files.noise import read_noise
+    from cv4q.files.noise_json import write_noise
     from cv4q.files.scales import read_scales, write_scales
     from cv4q.quantum.circuits.ising import ising
     from cv4q.quantum.extrapolation.public import extrapolate
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.pec import PEC
     from cv4q.quantum.planning.public import plan
     from cv4q.quantum.shots.public import expectation_values
+    from cv4q.quantum.simulator.public import Simulator
     from cv4q.study.device_batches import missing_batches
 
 __version__ = "1.2.0"
@@ -37,15 +40,18 @@ __all__ = [
     "Noise",
     "ReliabilityWarning",
     "Scales",
+    "Simulator",
     "estimate",
     "estimate_from_weights",
     "expectation_values",
     "extrapolate",
     "ising",
+    "learn_noise",
     "missing_batches",
     "plan",
     "read_noise",
     "read_scales",
+    "write_noise",
     "write_scales",
 ]
 
@@ -58,6 +64,9 @@ _LAZY = {
     "Scales": "cv4q.quantum.noise.scales",
     "expectation_values": "cv4q.quantum.shots.public",
     "extrapolate": "cv4q.quantum.extrapolation.public",
+    "Simulator": "cv4q.quantum.simulator.public",
+    "learn_noise": "cv4q.batch.learning_batch",
+    "write_noise": "cv4q.files.noise_json",
     "ising": "cv4q.quantum.circuits.ising",
     "missing_batches": "cv4q.study.device_batches",
     "plan": "cv4q.quantum.planning.public",

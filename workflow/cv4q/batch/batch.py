@@ -1,11 +1,11 @@
 """`cv4q.Batch`, which takes a PEC experiment to a device and back.
 
 This class checks the user's input, and leaves the work to others: `BatchData` holds the circuits and the
-shots, `Templates` leads to the circuits that run, and `cv4q.store` sends the jobs and keeps the file.
+shots, `BatchTemplates` leads to the circuits that run, and the methods of `BatchJobs` send and save them.
 """
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,16 +16,18 @@ from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch import for_sampler
 from cv4q.batch.batch_data import FEWEST_INSTANCES, BatchData, default_checks
 from cv4q.batch.estimating import fit_batch
-from cv4q.batch.file import PEC_FORMAT, read_batch, write_batch
+from cv4q.batch.file import read_batch
+from cv4q.batch.jobs import BatchJobs
 from cv4q.batch.jobs_in_use import jobs_in_use
+from cv4q.batch.learning_batch import LearningBatch
 from cv4q.batch.limits import JOB_SHOTS
-from cv4q.batch.matching import judge
 from cv4q.batch.rehearsal import Rehearsal, rehearse, rehearsed
 from cv4q.batch.running import SavedPECBatch
 from cv4q.batch.stages import check_twirlable
-from cv4q.batch.templates import Templates, stretch_attachments
+from cv4q.batch.templates import BatchTemplates, stretch_attachments
+from cv4q.files.netcdf import LEARNING_KIND, file_kind
 from cv4q.opening import FilePath
-from cv4q.public import Public, inner, wrap_in_public
+from cv4q.public import inner, wrap_in_public
 from cv4q.quantum.circuits.device_gates import gate_set_diagnostics
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.circuits.waits import check_not_decoupled
@@ -37,31 +39,19 @@ from cv4q.quantum.noise.readout import PreparationLike, ReadoutErrors, ReadoutLi
 from cv4q.quantum.paulis.observables import ObservablesLike, named_pauli_sums
 from cv4q.quantum.pec import PEC
 from cv4q.quantum.shots.measurements import Measurements
-from cv4q.quantum.shots.result_objects import ResultsLike, read_results
-from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind, warn
+from cv4q.quantum.shots.result_objects import ResultsLike
+from cv4q.statistics.diagnostics import Diagnostic, warn
 from cv4q.statistics.estimate import MethodLike
 from cv4q.statistics.result import Estimate
 from cv4q.statistics.twirls import remember_twirl
-from cv4q.store.device_identity import check_same_device
-from cv4q.store.file import merged_with_file
-from cv4q.store.job_shots import JobShots
 from cv4q.store.ledger import Ledger
-from cv4q.store.sampler import Retrieve, Sampler, UserSampler
-from cv4q.store.submitting import Submitter
-from cv4q.store.tagging import Keep, Pub, bound_circuits, shots_by_job
+from cv4q.store.tagging import Keep, Pub, bound_circuits
 
 if TYPE_CHECKING:
     from qiskit_ibm_runtime import QuantumProgram
 
-_UNPROVEN = Diagnostic(
-    DiagnosticKind.UNPROVEN_RESULTS,
-    "Nothing shows that these results are of their job's circuits, in their order: they have no tags, and "
-    "too little of a calibration to tell. If they are not, the estimate is wrong.",
-    "Give the sampler's own result, or vouch for them with batch.add(…, check=False).",
-)
 
-
-class Batch(Public[BatchData]):
+class Batch(BatchJobs[BatchData]):
     """Instances of PEC or of amplified noise, twirled and ready for a device, and then their shots.
 
     The batch's circuits use the qubits of `pec`'s circuit, and need no further transpiling.
@@ -83,7 +73,8 @@ class Batch(Public[BatchData]):
             circuits than PEC, which is the default, but its error bar rests on a prior.
     """
 
-    _last_templates: Templates | None = None
+    _saved_type = SavedPECBatch
+    _last_templates: BatchTemplates | None = None
 
     def __init__(
         self,
@@ -140,7 +131,7 @@ class Batch(Public[BatchData]):
             sizes["rounds"] = len(batch_data.rounds)
         sizes |= {"jobs": batch_data.job_count, "missing": len(batch_data.missing)}
         listing = ", ".join(f"{name}={size}" for name, size in sizes.items())
-        return f"Batch({batch_data.identity:.8}: {listing})"
+        return f"Batch({batch_data.identity:.8}: {listing}{', simulated' * batch_data.ledger.is_simulated})"
 
     @staticmethod
     def boxes(circuit: QuantumCircuit, *, pack: bool = True) -> list[CircuitInstruction]:
@@ -157,15 +148,14 @@ class Batch(Public[BatchData]):
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read a batch that `save` or `submit` wrote, in this release or an earlier one."""
-        return wrap_in_public(cls, read_batch(path))
+        """Read a batch that `save` or `submit` wrote, in this release or an earlier one.
 
-    def save(self, path: FilePath) -> None:
-        """Write one NetCDF file. The rounds, results and submissions that it has already are taken up.
-
-        A file that holds anything else is not overwritten, nor are the observables of one that has been run.
+        The file of a batch that learns noise gives an object with the same methods for its jobs, and `noise()`
+        in place of `estimate`.
         """
-        self._inner = write_batch(path, self._inner)
+        if file_kind(path) == LEARNING_KIND:
+            return cast(Self, LearningBatch.load(path))
+        return wrap_in_public(cls, read_batch(path))
 
     def to_json(self) -> dict[str, object]:
         """Return the batch's identity and sizes, which is what IBM's `RuntimeEncoder` saves of it.
@@ -181,6 +171,7 @@ class Batch(Public[BatchData]):
             "shots": batch_data.shots,
             "bases": list(batch_data.bases),
             "gains": list(self.gains),
+            "simulated": batch_data.ledger.is_simulated,
         }
 
     def extend(
@@ -236,124 +227,26 @@ class Batch(Public[BatchData]):
         """The factors by which the instances amplify the noise, in rising order. PEC's batches have none."""
         return self._inner.gains.values if self._inner.gains else ()
 
-    @property
-    def qubits(self) -> list[int]:
-        """The qubit that each circuit measures into each bit of its register `meas`."""
-        return list(self._inner.measured)
-
-    @property
-    def jobs(self) -> range:
-        """The numbers of the jobs.
-
-        Each job has its share of a round's instances and checks, in every basis, and of its calibration.
-        """
-        return range(self._inner.job_count)
-
-    @property
-    def missing(self) -> list[int]:
-        """The jobs whose results have not been added."""
-        return self._inner.missing
-
-    @property
-    def submitted(self) -> dict[int, str]:
-        """The id of each missing job that `submit` has sent, or "" if the sampler gave none in time."""
-        return {job: sent.job_id for job, sent in sorted(self._inner.ledger.awaited.items())}
-
-    @property
-    def aside(self) -> dict[int, int]:
-        """The number of results that are set aside, for each job that has any."""
-        counts = {job: len(self._inner.ledger.aside(job)) for job in self.jobs}
-        return {job: count for job, count in counts.items() if count}
-
     def executor_program(self, job: int | None = None) -> "QuantumProgram":
         """Return a `QuantumProgram` for IBM's Executor, which twirls it. Among several jobs, name one."""
         from cv4q.batch.for_executor import executor_program
 
-        self._check_observables()
+        self._check_before_paying()
         return executor_program(self._templates, self._checked_job(job))
 
     def sampler_pubs(self, job: int | None = None) -> list[Pub]:
         """Return twirled PUBs for any SamplerV2: each basis with its checks, then the calibration."""
-        self._check_observables()
+        self._check_before_paying()
         pubs = for_sampler.sampler_pubs(self._templates, self._checked_job(job))
         warn(gate_set_diagnostics(self._inner.noisy_circuit.circuit, [pub[0] for pub in pubs]), stacklevel=2)
         return pubs
 
     def circuits(self, job: int | None = None) -> list[QuantumCircuit]:
         """Return the PUBs' circuits one by one, without parameters, for any other way of running them."""
-        self._check_observables()
+        self._check_before_paying()
         circuits = bound_circuits(for_sampler.sampler_pubs(self._templates, self._checked_job(job)))
         warn(gate_set_diagnostics(self._inner.noisy_circuit.circuit, circuits), stacklevel=2)
         return circuits
-
-    def submit(self, sampler: Sampler, path: FilePath, retrieve: Retrieve | None = None) -> None:
-        """Run the missing jobs and wait for them, saving to `path` before and after each step.
-
-        A job that was submitted before is never sent again, unless `set_aside` asks for that. Results that
-        are refused are kept unused.
-
-        Args:
-            sampler: Any SamplerV2, or IBM's Executor.
-            retrieve: A function from an id to its job, such as `service.job`, for jobs that an earlier call
-                sent and did not see come back. Default: the sampler's backend fetches them. If it cannot,
-                such a job is an error that gives its id.
-        """
-        user_sampler = UserSampler(sampler, retrieve)
-        _, batch_data = merged_with_file(path, PEC_FORMAT, self._inner)
-        saved_batch = SavedPECBatch(batch_data, path)
-        devices = {submission.device for submission in batch_data.ledger.standing}
-        check_same_device(user_sampler.identity, devices, path, is_complete=not saved_batch.due)
-        if saved_batch.due:
-            self._check_observables()
-        submitter = Submitter(user_sampler, lambda submission: f"batch.set_aside({submission.job})")
-        try:
-            submitter.send([saved_batch])
-            submitter.wait()
-        finally:
-            self._inner = saved_batch.batch_data
-
-    def add(
-        self, result: ResultsLike, job: int | None = None, *, keep: Keep = None, check: bool = True
-    ) -> None:
-        """Put in the results of whole jobs. Results that the batch already has are never replaced.
-
-        The batch takes its own PUBs from a job that also ran other batches', and refuses one that has none.
-
-        Args:
-            result: What `job.result()` gave, or any other form that `cv4q.expectation_values` takes, with
-                the bits as they were read. Forms that name no job must be in the order of `circuits`.
-                Counts must be whole numbers of shots, and their keys end with bit 0.
-            job: The job whose results they are, if it is one of several and they do not name it themselves.
-            keep: For post-selection, a function from one item's registers, each booleans [run, shot, bit],
-                to the shots to keep, [run, shot]. Or a list of those masks, one for each item or PUB.
-            check: False takes the bits even if they do not follow the job's twirl.
-        """
-        results, diagnostics = self._checked_results(result, job, keep, check=check)
-        self._inner = self._inner.with_results(results)
-        warn(diagnostics, stacklevel=2)
-
-    def set_aside(self, job: int) -> None:
-        """Make a job missing again. Its shots stay in the batch and its file, unused, until `restore`.
-
-        A job that was submitted and has no results, such as one that failed, may then be submitted again.
-        """
-        self._inner = self._inner.with_ledger(self._inner.ledger.set_aside(self._checked_job(job)))
-
-    def restore(self, job: int, number: int = -1) -> None:
-        """Use shots that were set aside, without a check. The job must be missing.
-
-        Args:
-            number: Which of the job's `aside[job]` results, from 0 in the order in which they first came.
-        """
-        job = self._checked_job(job)
-        aside = self._inner.ledger.aside(job)
-        if not aside:
-            raise ValueError(f"Job {job} has no results that were set aside.")
-        if whole_number(number, "number", -len(aside)) >= len(aside):
-            raise ValueError(
-                f"number is {number}, but the last that job {job} has aside is {len(aside) - 1}."
-            )
-        self._inner = self._inner.with_results({job: aside[number]})
 
     def simulate(
         self,
@@ -436,31 +329,17 @@ class Batch(Public[BatchData]):
         return fit.for_user(list(sums), several=several)
 
     @property
-    def _templates(self) -> Templates:
+    def _templates(self) -> BatchTemplates:
         if self._last_templates is None or not self._last_templates.are_for(self._inner):
-            self._last_templates = Templates(self._inner)
+            self._last_templates = BatchTemplates(self._inner)
         return self._last_templates
 
-    def _check_observables(self) -> None:
+    def _check_before_paying(self) -> None:
         """Refuse or warn of mistaken observables before a job is paid for, also in a batch from a file."""
         noisy_circuit = self._inner.noisy_circuit
         sums = list(self._inner.observables.values())
         check_observables(noisy_circuit.circuit, sums)
         warn(noisy_circuit.circuit_diagnostics(sums), stacklevel=3)
-
-    def _checked_job(self, job: int | None) -> int:
-        """Return the number of the job that the user means. None stands for the only one."""
-        count = self._inner.job_count
-        if job is None:
-            if count > 1:
-                raise ValueError(
-                    f"The batch is split into {count} jobs, to fit the limits of one. Name the job, in a "
-                    "loop such as `for job in batch.missing`."
-                )
-            return 0
-        if whole_number(job, "job", 0) >= count:
-            raise ValueError(f"There is no job {job}; the last is {count - 1}.")
-        return int(job)
 
     def _measurements(
         self, result: "ResultsLike | Rehearsal | None", keep: Keep, jobs: Iterable[int] | None
@@ -484,30 +363,10 @@ class Batch(Public[BatchData]):
 
         result_diagnostics: list[Diagnostic] = []
         if result is not None:
-            results, result_diagnostics = self._checked_results(result, None, keep)
+            ledger, results, result_diagnostics = self._checked_results(result, None, keep)
             # For this estimate alone, the given results take the place of any that were added.
-            batch_data = batch_data.with_ledger(Ledger().with_results(batch_data.results | results))
+            batch_data = batch_data.with_ledger(
+                Ledger(submissions=ledger.submissions).with_results(batch_data.results | results)
+            )
         used, job_diagnostics = jobs_in_use(batch_data, batch_data.results, chosen)
         return batch_data.measurements(jobs=used), used, result_diagnostics + job_diagnostics
-
-    def _checked_results(
-        self, result: ResultsLike, job: int | None, keep: Keep, *, check: bool = True
-    ) -> tuple[dict[int, JobShots], list[Diagnostic]]:
-        """Return a result's shots by job, and a diagnostic if nothing shows that they are those jobs'."""
-        chunks = read_results(result)
-        if job is not None:
-            job = self._checked_job(job)
-        results = shots_by_job(self._inner, chunks, job, keep)
-        if not check:
-            return results, []
-        verdicts = [judge(self._inner, number, shots) for number, shots in results.items()]
-        for verdict in verdicts:
-            if verdict.objection:
-                raise ValueError(
-                    f"{verdict.objection} If they are right, batch.add(…, check=False) takes them."
-                )
-        # The Executor's results bring their own flips. Without a tag, the user has vouched for them.
-        is_identified = chunks[0].tag is not None or chunks[0].has_flips
-        if is_identified or all(verdict.is_proven for verdict in verdicts):
-            return results, []
-        return results, [_UNPROVEN]

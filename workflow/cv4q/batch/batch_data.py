@@ -17,7 +17,7 @@ from typing import Self, TypedDict
 import numpy as np
 
 from cv4q.arrays import Booleans, Bytes, Integers, Seed, drawn_seed, whole_number
-from cv4q.batch.items import Item, ItemRole, Round, Twirls, deal_to_jobs, renumbered_after
+from cv4q.batch.items import Item, ItemRole, Round, TwirledBatch, Twirls, deal_to_jobs, renumbered_after
 from cv4q.batch.limits import JOB_SHOTS, JobLimits, job_count
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, encode_circuit, encode_noise
@@ -34,7 +34,6 @@ from cv4q.quantum.shots.twirled import are_negated, twirl_probes
 from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
 from cv4q.store.device_time import run_seconds
 from cv4q.store.job_shots import MAX_BITS, JobShots
-from cv4q.store.storable import StorableBatch
 
 FEWEST_INSTANCES = 4  # a round needs so many for every method to have an error bar
 _MAX_TWIRL_BYTES = 2**32
@@ -49,7 +48,7 @@ _NO_CHECKS_HINT = (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BatchData(StorableBatch):
+class BatchData(TwirledBatch):
     """A batch's circuits, twirls and shots.
 
     Every circuit measures the same qubits, so that one calibration holds for all.
@@ -141,7 +140,7 @@ class BatchData(StorableBatch):
         # other twirls, even from one seed. The observables count only through the checks drawn for them.
         twirl_rng = np.random.default_rng(int(identity, 16))
         instance_twirls = _draw_twirls(twirl_rng, circuit, bases, instances)
-        calibration_flips = _random_bits(twirl_rng, (calibration,), len(_measured_qubits(bases)))
+        calibration_flips = random_bits(twirl_rng, (calibration,), len(_measured_qubits(bases)))
         check_twirls = _draw_twirls(twirl_rng, circuit, bases, checks)
         return cls(
             noisy_circuit=noisy_circuit,
@@ -157,19 +156,28 @@ class BatchData(StorableBatch):
         )
 
     def extended(
-        self, instances: int, seed: Seed, job_shots: int | None = None, shot_seconds: float | None = None
+        self,
+        instances: int,
+        seed: Seed,
+        job_shots: int | None = None,
+        shot_seconds: float | None = None,
+        *,
+        calibration: int | None = None,
+        checks: int | None = None,
+        fewest_jobs: int = 1,
     ) -> Self:
         """Return the batch with one more round, which is independent of the others whatever the seed.
 
-        The round has checks and a calibration in the first round's proportion, but not so few that a warning
-        would follow.
+        By default the round has checks and a calibration in the first round's proportion, but not so few
+        that a warning would follow.
         """
         first = self.rounds[0]
 
         def in_proportion(count: int) -> int:
             return max(-(-count * instances // first.instances), min(count, MIN_INSTANCES))
 
-        calibration, checks = in_proportion(first.calibration), in_proportion(first.checks)
+        calibration = in_proportion(first.calibration) if calibration is None else calibration
+        checks = in_proportion(first.checks) if checks is None else checks
         _check_size(
             self.noisy_circuit.circuit,
             self.bases,
@@ -188,6 +196,7 @@ class BatchData(StorableBatch):
             calibration=calibration,
             checks=checks,
             gains=self.gains,
+            fewest_jobs=fewest_jobs,
             job_shots=self.limits.shots if job_shots is None else job_shots,
             shot_seconds=self.limits.shot_seconds if shot_seconds is None else shot_seconds,
         )
@@ -301,6 +310,9 @@ class BatchData(StorableBatch):
         """Each job's items."""
         return [list(items) for _, items in itertools.groupby(self.items, lambda item: item.job)]
 
+    def job_items(self, job: int) -> list[Item]:
+        return self.jobs[job]
+
     def items_for(self, role: ItemRole, letters: str = "") -> list[Item]:
         """Return the items of all jobs in one basis, or those of the calibration."""
         return [item for item in self.items if item.role == role and item.letters == letters]
@@ -365,7 +377,7 @@ class BatchData(StorableBatch):
         calibration = None
         if self.calibration:
             calibration = self._untwirled_shots(self.items_for(ItemRole.CALIBRATION))
-        return Measurements(by_basis, calibration, checks, self.job_numbers)
+        return Measurements(by_basis, calibration, checks, self.job_numbers, self.ledger.is_simulated)
 
     def _untwirled_shots(self, items: Sequence[Item], *, of_checks: bool = False) -> Shots:
         parts = []
@@ -457,8 +469,8 @@ def _draw_check_gates(
 def _draw_twirls(
     rng: np.random.Generator, circuit: LayeredCircuit, bases: Sequence[str], runs: int
 ) -> Twirls:
-    layers = _random_bits(rng, (len(bases), runs, len(circuit.layer_types), 2), len(circuit.used))
-    flips = _random_bits(rng, (len(bases), runs), len(_measured_qubits(bases)))
+    layers = random_bits(rng, (len(bases), runs, len(circuit.layer_types), 2), len(circuit.used))
+    flips = random_bits(rng, (len(bases), runs), len(_measured_qubits(bases)))
     return Twirls(layers, flips)
 
 
@@ -466,6 +478,6 @@ def _measured_qubits(bases: Iterable[str]) -> list[int]:
     return sorted({qubit for letters in bases for qubit, letter in enumerate(letters) if letter != "I"})
 
 
-def _random_bits(rng: np.random.Generator, shape: tuple[int, ...], count: int) -> Bytes:
+def random_bits(rng: np.random.Generator, shape: tuple[int, ...], count: int) -> Bytes:
     """Draw `count` packed bits for each place of `shape`, [*shape, byte]. The spare bits are 0."""
     return rng.integers(256, size=(*shape, -(-count // 8)), dtype=np.uint8) & pack(np.ones(count, bool))

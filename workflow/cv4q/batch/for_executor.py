@@ -22,7 +22,7 @@ from cv4q.arrays import Floats, Integers
 from cv4q.batch.items import Item
 from cv4q.batch.stages import Dressing, Stage, runnable_operation, split_into_stages, untwirlable_error
 from cv4q.batch.target_gates import DressingForm
-from cv4q.batch.templates import Templates
+from cv4q.batch.templates import BatchTemplates
 from cv4q.quantum.circuits.device_gates import standard_operation
 from cv4q.quantum.circuits.from_qiskit import is_clifford, typical_angles, unfold
 from cv4q.quantum.circuits.layer_names import full_layer_name
@@ -86,7 +86,7 @@ def layer_boxes(
     ]
 
 
-def executor_program(templates: Templates, job: int) -> QuantumProgram:
+def executor_program(templates: BatchTemplates, job: int) -> QuantumProgram:
     """Return one job as a program for the Executor, tagged with its batch and its number."""
     batch_data = templates.batch_data
     tag = {KEY: {"batch": batch_data.identity_of(job), "job": job}}
@@ -100,7 +100,7 @@ def executor_program(templates: Templates, job: int) -> QuantumProgram:
     return program
 
 
-def _boxed_circuit(templates: Templates, item: Item) -> tuple[QuantumCircuit, Floats]:
+def _boxed_circuit(templates: BatchTemplates, item: Item) -> tuple[QuantumCircuit, Floats]:
     """Return an item's circuit in boxes, and the values of its parameters, [run, parameter]."""
     circuit = templates.empty()
     measured = templates.batch_data.measured

@@ -18,14 +18,14 @@ from cv4q.batch.items import Item
 from cv4q.batch.limits import MAX_ANGLES, angles_of_a_run
 from cv4q.batch.stages import Dressing, Stage, move_before, runnable_operation
 from cv4q.batch.target_gates import DressingForm
-from cv4q.batch.templates import Templates
+from cv4q.batch.templates import BatchTemplates, Templates
 from cv4q.quantum.circuits.layered import Gate
 from cv4q.quantum.paulis.cliffords import pauli_images
 from cv4q.quantum.shots.bits import unpack
 from cv4q.store.tagging import Pub, tag_pubs
 
 
-def sampler_pubs(templates: Templates, job: int) -> list[Pub]:
+def sampler_pubs(templates: BatchTemplates, job: int) -> list[Pub]:
     """Return a job's tagged PUBs: one for each basis, and then one for the readout calibration."""
     batch_data = templates.batch_data
     angles_per_run = angles_of_a_run(batch_data.noisy_circuit.circuit, len(batch_data.measured))
@@ -35,12 +35,19 @@ def sampler_pubs(templates: Templates, job: int) -> list[Pub]:
             f"Job {job} would need {8 * all_angles / 2**30:,.0f} GiB of angles. Make the batch with "
             f"job_shots={MAX_ANGLES // angles_per_run * batch_data.shots:_} or fewer."
         )
-    pubs = []
-    for item in batch_data.jobs[job]:
-        stages = templates.stages(item)
-        pubs.append((_template(templates, stages), _angles(templates, item, stages), batch_data.shots))
+    pubs = [
+        twirled_pub(templates, item, templates.stages(item), templates.insertions(item), batch_data.shots)
+        for item in batch_data.jobs[job]
+    ]
     tag_pubs(pubs, batch_data, job)
     return pubs
+
+
+def twirled_pub(
+    templates: Templates, item: Item, stages: Sequence[Stage], insertions: Integers, shots: int
+) -> Pub:
+    """Return an item's runs as a PUB without a tag. `insertions` are codes [stage, qubit, run]."""
+    return _template(templates, stages), _angles(templates, item, stages, insertions), shots
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,7 @@ class _Outline:
 
 def _template(templates: Templates, stages: Sequence[Stage]) -> QuantumCircuit:
     """Return a new circuit with the batch's layout. Its parameters are in the order of the dressings."""
-    form, measured = templates.dressing_form, templates.batch_data.measured
+    form, measured = templates.dressing_form, templates.measured
     pulse_name = form.pulse.name if form.pulse else None
     key = templates.circuit.qubits, form.basis, pulse_name, tuple(measured), tuple(map(_stage_key, stages))
     shared_circuit = _write_template(_Outline(key, templates.empty(), stages, form, measured))
@@ -102,10 +109,9 @@ def _write_template(outline: _Outline) -> QuantumCircuit:
     return circuit
 
 
-def _angles(templates: Templates, item: Item, stages: Sequence[Stage]) -> Floats:
+def _angles(templates: Templates, item: Item, stages: Sequence[Stage], insertions: Integers) -> Floats:
     """Return the values of the template's parameters, [run, parameter]."""
-    used, measured = templates.circuit.used, templates.batch_data.measured
-    insertions = templates.insertions(item)
+    used, measured = templates.circuit.used, templates.measured
     twirler = _Twirler(templates, item)
     *layer_stages, last = stages
     for number, stage in enumerate(layer_stages):

@@ -6,6 +6,7 @@ share a template circuit: it becomes one PUB for a sampler, or one item for IBM'
 *rounds*, each of which has jobs of its own.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Booleans, Bytes, Integers
+from cv4q.store.storable import StorableBatch
 
 
 class ItemRole(Enum):
@@ -44,6 +46,14 @@ class Item:
     def places(self, *, of_checks: bool = False) -> Integers:
         """Return the places among the job's runs of the item's checks, or else of its other runs."""
         return self.runs.start + np.flatnonzero(self.is_check == of_checks)
+
+
+class TwirledBatch(StorableBatch):
+    """A batch whose jobs are made of items."""
+
+    @abstractmethod
+    def job_items(self, job: int) -> list[Item]:
+        """Return a job's items, in the order in which it runs them."""
 
 
 class Twirls(NamedTuple):

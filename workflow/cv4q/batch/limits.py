@@ -38,6 +38,13 @@ class JobLimits(NamedTuple):
     shot_seconds: float
 
 
+class StatedLimits(NamedTuple):
+    """The most that a vendor takes in one job, as far as the user has said."""
+
+    shots: int | None = None  # of all circuits together; by default IBM's limit
+    circuits: int | None = None
+
+
 def instructions(circuit: LayeredCircuit) -> int:
     """Return an upper bound on the control instructions of any qubit in one twirled instance."""
     # The gates of a qubit that waits may stay as they are, and each delay may need a dressing before it.
@@ -57,15 +64,24 @@ def angles_of_a_run(circuit: LayeredCircuit, measured: int) -> int:
     return 3 * dressings
 
 
-def job_load(circuit: LayeredCircuit, measured: int, runs: float, shots: int, shot_seconds: float) -> Floats:
-    """Return the share of each limit of a sampler's job that so many runs take, [limit]."""
-    shares_of_one_run = [
-        shots / JOB_SHOTS,
+def job_load(
+    circuit: LayeredCircuit, measured: int, shots: int, shot_seconds: float, stated: StatedLimits
+) -> Floats:
+    """Return the share of each limit of a sampler's job that one run takes, [limit]."""
+    shares = [
+        shots / (stated.shots or JOB_SHOTS),
+        1 / (stated.circuits or np.inf),
         instructions(circuit) / JOB_INSTRUCTIONS,
         run_seconds(shots, shot_seconds) / _PLANNED_SECONDS,
         angles_of_a_run(circuit, measured) / MAX_ANGLES,
     ]
-    return runs * np.array(shares_of_one_run)
+    return np.array(shares)
+
+
+def most_runs_in_a_job(circuit: LayeredCircuit, shots: int, shot_seconds: float, stated: StatedLimits) -> int:
+    """Return how many runs of this circuit a sampler's job holds, if they measure all qubits."""
+    rounding = 1e-9
+    return int(1 / job_load(circuit, circuit.qubits, shots, shot_seconds, stated).max() + rounding)
 
 
 def job_count(

@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import Booleans, Floats, Integers, row_blocks
-from cv4q.batch.batch_data import BatchData
-from cv4q.batch.items import ItemRole
+from cv4q.batch.items import ItemRole, TwirledBatch
 from cv4q.quantum.shots.bits import unpack
 from cv4q.store.job_shots import JobShots
 
@@ -56,10 +55,10 @@ class _Rival(NamedTuple):
     log_prior: float
 
 
-def judge(batch_data: BatchData, job: int, shots: JobShots) -> Verdict:
+def judge(batch_data: TwirledBatch, job: int, shots: JobShots) -> Verdict:
     """Apply the three tests to a job's bits and the flips that `shots` holds."""
     width = len(batch_data.measured)
-    items = batch_data.jobs[job]
+    items = batch_data.job_items(job)
     flips = unpack(shots.flips, width)  # [run, bit]
     totals = shots.kept.sum(axis=1)  # [run]
     ones = _count_ones(shots, width)
@@ -115,7 +114,7 @@ def _misreadings(flips: Booleans) -> list[_Rival]:
     ]
 
 
-def _other_jobs(batch_data: BatchData, job: int, flips: Booleans) -> list[_Rival]:
+def _other_jobs(batch_data: TwirledBatch, job: int, flips: Booleans) -> list[_Rival]:
     """Return a rival for each other job that has as many runs."""
     runs, width = flips.shape
     others = [

@@ -6,7 +6,7 @@ from cv4q.batch.batch_data import BatchData
 from cv4q.batch.file import PEC_FORMAT
 from cv4q.batch.for_sampler import sampler_pubs
 from cv4q.batch.matching import judge
-from cv4q.batch.templates import Templates
+from cv4q.batch.templates import BatchTemplates
 from cv4q.quantum.circuits.device_gates import gate_set_diagnostics
 from cv4q.statistics.diagnostics import warn
 from cv4q.store.job_shots import JobShots
@@ -18,7 +18,7 @@ class SavedPECBatch(SavedBatch[BatchData]):
     """A PEC batch and its file, while its jobs run on one sampler."""
 
     file_format = PEC_FORMAT
-    _last_templates: Templates | None = None
+    _last_templates: BatchTemplates | None = None
 
     def program(self, sampler: UserSampler, job: int) -> list[Any]:
         templates = self._templates(sampler)
@@ -46,8 +46,8 @@ class SavedPECBatch(SavedBatch[BatchData]):
             return ""
         return verdict.objection
 
-    def _templates(self, sampler: UserSampler) -> Templates:
+    def _templates(self, sampler: UserSampler) -> BatchTemplates:
         # A save may have brought more rounds from the file.
         if self._last_templates is None or not self._last_templates.are_for(self.batch_data):
-            self._last_templates = Templates(self.batch_data, sampler.target)
+            self._last_templates = BatchTemplates(self.batch_data, sampler.target)
         return self._last_templates

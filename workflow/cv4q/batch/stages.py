@@ -17,6 +17,7 @@ from cv4q.quantum.circuits.device_gates import TO_Z_BASIS, DeviceGates, qiskit_o
 from cv4q.quantum.circuits.layered import Gate, Layer, LayeredCircuit
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.cliffords import (
+    CLIFFORD_INVERSES,
     CLIFFORD_PRODUCTS,
     CLIFFORDS,
     nearest_clifford,
@@ -25,7 +26,6 @@ from cv4q.quantum.paulis.cliffords import (
 )
 
 _IDENTITY = np.eye(2, dtype=complex)
-_INVERSES = (CLIFFORD_PRODUCTS == 0).argmax(axis=0)  # [Clifford] the number of its inverse
 # A twirl can pass these gates, so between delays they stay as they are.
 _PASSABLE = {"id", "x", "y", "z", "h", "s", "sdg", "sx", "sxdg"}
 
@@ -272,9 +272,9 @@ def _clifford_factors(product: Bytes, steps: Sequence[Gate | Dressing], *, is_fi
     free_place = dressings[0] if is_first else min(dressings, key=lambda place: likeness[place])
     remainder = product
     for earlier in nearest[:free_place]:
-        remainder = CLIFFORD_PRODUCTS[remainder, _INVERSES[earlier]]
+        remainder = CLIFFORD_PRODUCTS[remainder, CLIFFORD_INVERSES[earlier]]
     for later in reversed(nearest[free_place + 1 :]):
-        remainder = CLIFFORD_PRODUCTS[_INVERSES[later], remainder]
+        remainder = CLIFFORD_PRODUCTS[CLIFFORD_INVERSES[later], remainder]
     factors = np.repeat(nearest[:, None], len(product), axis=1)
     factors[free_place] = remainder
     return factors

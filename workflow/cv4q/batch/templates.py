@@ -9,6 +9,7 @@ attached QPY file, which is written and read here.
 """
 
 import io
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,22 +30,29 @@ _STRETCHES_FILE = "stretches.qpy"
 
 
 class Templates:
-    """A batch's circuit in the gates of the backend's `target`, or else in those that it came with."""
+    """A circuit in the gates of the backend's `target`, or else in those that it came with."""
+
+    def __init__(self, circuit: LayeredCircuit, measured: Sequence[int], target: Target | None) -> None:
+        self.circuit, self.measured = circuit, measured
+        self.dressing_form = DressingForm.of(circuit, target)
+
+    def empty(self, *, stretches: bool = True) -> QuantumCircuit:
+        """Return a circuit without gates, with the layout and a bit for each measured qubit."""
+        circuit = empty_circuit(self.circuit, ClassicalRegister(len(self.measured), REGISTER))
+        return circuit if stretches else circuit.copy_empty_like(vars_mode="drop")
+
+
+class BatchTemplates(Templates):
+    """The templates of a batch of instances, with their stages and their insertions."""
 
     def __init__(self, batch_data: BatchData, target: Target | None = None) -> None:
+        super().__init__(_circuit_with_stretches(batch_data), batch_data.measured, target)
         self.batch_data = batch_data
-        self.circuit = _circuit_with_stretches(batch_data)
         self._stages = runnable_stages(self.circuit, batch_data.measured, target)
-        self.dressing_form = DressingForm.of(self.circuit, target)
 
     def are_for(self, batch_data: BatchData) -> bool:
         """Return whether these templates still serve the batch, which is so until it gains a round."""
         return self.batch_data.items is batch_data.items
-
-    def empty(self, *, stretches: bool = True) -> QuantumCircuit:
-        """Return a circuit without gates, with the batch's layout and a bit for each measured qubit."""
-        circuit = empty_circuit(self.circuit, ClassicalRegister(len(self.batch_data.measured), REGISTER))
-        return circuit if stretches else circuit.copy_empty_like(vars_mode="drop")
 
     def stages(self, item: Item) -> list[Stage]:
         """Return an item's stages, with the turn into its basis and with its checks' Cliffords."""

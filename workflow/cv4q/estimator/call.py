@@ -4,34 +4,21 @@ A *point* is a PUB's circuit at one set of parameter values, and becomes one bat
 question that it asks. Each time that an Estimator is asked for a point, it gets an independent batch.
 
 A paid call is always saved. If the user gave no folder, the call gets one of its own in the user's state
-directory. That folder has a marker until its call has returned a result, and is locked while a live process
-works on it. So the same call in a later run takes up an unfinished folder, never a finished one, and never
-that of another live process.
+directory.
 """
 
-import shutil
 import threading
-import uuid
-import weakref
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-
-from filelock import FileLock, Timeout
-from platformdirs import user_state_path
 
 from cv4q.batch.file import read_batch
 from cv4q.batch.running import SavedPECBatch
-from cv4q.estimator.folder import BatchFolder, short_digest
+from cv4q.estimator.folder import BatchFolder
 from cv4q.estimator.points import PubPoint
+from cv4q.store.call_folders import CallFolder, claim_folder, short_digest
 from cv4q.store.sampler import UserSampler
 
-_MARKER = "unfinished"
-_LOCK = ".lock"
-
-# The calls of this process whose `result` failed. Each keeps its lock for as long as its job could ask again.
-_interrupted: weakref.WeakValueDictionary[Path, "CallFolder"] = weakref.WeakValueDictionary()
-_interrupted_lock = threading.Lock()
 _repeats_lock = threading.Lock()  # it stands outside `Repeats`, so that an Estimator can be pickled
 
 
@@ -85,7 +72,7 @@ class Call:
             self.folder.check_adopted()
         elif points and not sampler.is_local:
             question = sorted(point.digest for point in points), with_checks, sampler.identity
-            self._own_folder = _claim_folder(short_digest(question, 20))
+            self._own_folder = claim_folder(short_digest(question, 20))
             self.folder = BatchFolder(self._own_folder.path, sampler.identity)
         # How often the Estimator has been asked for each point before
         self.numbers = {point: repeats.take_next(point.digest) for point in points}
@@ -135,74 +122,3 @@ class Call:
         """End a call that gave its result. Only a user's folder lets its batches answer again."""
         if self._own_folder:
             self._own_folder.finish()
-
-
-class CallFolder:
-    """A call's own folder. Its lock ends with the process, or with the last job that refers to it."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._lock = FileLock(path / _LOCK, thread_local=False)
-
-    def create(self) -> None:
-        self.path.mkdir(parents=True)
-        self._lock.acquire()
-        (self.path / _MARKER).touch()
-
-    def take_up(self) -> bool:
-        """Lock the folder. Return False if a live process has it, or has finished it meanwhile."""
-        try:
-            if not self._lock.is_locked:
-                self._lock.acquire(blocking=False)
-        except (Timeout, FileNotFoundError):
-            return False
-        if not (self.path / _MARKER).exists():
-            self._lock.release()
-        return self._lock.is_locked
-
-    def interrupt(self) -> None:
-        """Keep the lock, but let the next call of this process with the same question take the folder up."""
-        _interrupted[self.path] = self
-
-    def resume(self) -> None:
-        _interrupted.pop(self.path, None)
-
-    def release(self) -> None:
-        """Leave the call unfinished, for any process to take up. A folder that holds nothing is removed."""
-        if all(path.name == _MARKER or path.name.startswith(".") for path in self.path.iterdir()):
-            shutil.rmtree(self.path, ignore_errors=True)
-        self._lock.release()
-
-    def finish(self) -> None:
-        """Have the batches answer no later call. They stay on disk, since they were paid for."""
-        (self.path / _MARKER).unlink(missing_ok=True)
-        self._lock.release()
-
-
-def unfinished_folders(digest: str = "*") -> Iterator[Path]:
-    """Yield the own folders of the calls with this digest (default: any) that have given no result."""
-    for marker in sorted(_calls_directory().glob(f"{digest}-*/{_MARKER}")):
-        yield marker.parent
-
-
-def _claim_folder(digest: str) -> CallFolder:
-    """Return the folder of an unfinished call with this digest that nobody works on, or else a new one."""
-    try:
-        for path in unfinished_folders(digest):
-            with _interrupted_lock:
-                folder = _interrupted.pop(path, None) or CallFolder(path)
-            if folder.take_up():
-                return folder
-        folder = CallFolder(_calls_directory() / f"{digest}-{uuid.uuid4().hex[:12]}")
-        folder.create()
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"A job is saved before it is paid for, but {_calls_directory()} cannot be written: "
-            f"{error.strerror}. Nothing was sent. Give the Estimator a folder=.",
-        ) from None
-    return folder
-
-
-def _calls_directory() -> Path:
-    return user_state_path("cv4q") / "calls"

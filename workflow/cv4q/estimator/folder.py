@@ -6,7 +6,6 @@ precision. The file's name holds a digest of that question, and one of the devic
 Release 1.2 named no device. Its batches answer only once the user has *adopted* them for one.
 """
 
-import hashlib
 import json
 import re
 from collections import defaultdict
@@ -20,6 +19,7 @@ from cv4q.estimator.points import PubPoint, observable_texts
 from cv4q.files.writing import write_atomically
 from cv4q.quantum.encoding import decode_noise, encode_noise
 from cv4q.quantum.noise.model import Channel
+from cv4q.store.call_folders import short_digest
 
 # Release 1.2 named a batch by its question alone, with the observables in the order in which they came.
 _WITHOUT_DEVICE = re.compile(r"[0-9a-f]{20}-[0-9]+\.nc")
@@ -132,11 +132,6 @@ class BatchFolder:
                 if entry and entry["device"] == self._device and (entry["has_checks"] or not with_checks):
                     files.append(path)
         return files
-
-
-def short_digest(value: object, length: int = 8) -> str:
-    """Return a hash of the value's repr, for the name of a file."""
-    return hashlib.sha256(repr(value).encode()).hexdigest()[:length]
 
 
 def _write_json(path: Path, **content: object) -> None:

@@ -26,6 +26,7 @@ from cv4q.files.writing import write_atomically
 # Every file is written in this format. A change to any layout raises it, and adds a step to `migrations.py`.
 FORMAT_VERSION = 5
 BATCH_KIND = "batch"
+LEARNING_KIND = "learning batch"
 # A file names the versions of those of these packages that were in use.
 _PACKAGES = ("numpy", "netCDF4", "llvmlite", "qiskit", "qiskit_aer")
 # netCDF4 crashes the process if two threads enter it at once, even for different files.
@@ -133,6 +134,11 @@ def open_kind(path: str | os.PathLike[str], kind: str) -> Iterator[netCDF4.Datas
             raise ValueError(f"{path} is not a cv4q {kind} file{ending}")
         dataset.set_auto_maskandscale(False)
         yield dataset
+
+
+def file_kind(path: str | os.PathLike[str]) -> str | None:
+    with open_netcdf(path) as dataset:
+        return getattr(dataset, "cv4q_kind", None)
 
 
 def read_netcdf(

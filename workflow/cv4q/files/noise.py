@@ -1,7 +1,7 @@
 """Reads a Pauli–Lindblad noise model from a file.
 
 A noise table has a row for each Pauli generator, and a column of rates for each type of layer. The JSON of
-IBM's noise learners is left to `noise_learner.py`.
+IBM's noise learners is left to `noise_learner.py`, and cv4q's own to `noise_json.py`.
 """
 
 import math
@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping, Sequence
 from os import PathLike
 
+from cv4q.files.noise_json import KIND_KEY, parse_saved_noise
 from cv4q.files.tables.cells import Labels, quote, quote_all
 from cv4q.files.tables.from_text import parse_text_table
 from cv4q.files.tables.table import RequiredColumns, Table
@@ -36,7 +37,7 @@ def read_noise(
     when: str | None = None,
     boxes: "BoxesLike | FilePath | None" = None,
 ) -> Noise:
-    """Read a table with a `pauli` column and a column per layer type, or a noise learner's JSON.
+    """Read a table with a `pauli` column and a column per layer type, or the JSON of a learner or of cv4q.
 
     Args:
         values: Whether the table holds rates, "lambda", or probabilities, "epsilon": ε = (1 − exp(−2λ))/2.
@@ -60,6 +61,10 @@ def read_noise(
             raise ValueError(
                 f"{path} is JSON, which holds λ and names its own layers. Leave out values and layers."
             )
+        if KIND_KEY in text:
+            if when is not None or boxes is not None:
+                raise ValueError(f"{path} says itself where its noise acts. Leave out when and boxes.")
+            return parse_saved_noise(text, path)
         from cv4q.files.circuits import read_circuit
         from cv4q.files.noise_learner import parse_noise_learner
 

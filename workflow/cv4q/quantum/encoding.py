@@ -47,6 +47,7 @@ class EncodedChannel(TypedDict):
     rates: list[float]
     after: NotRequired[bool]
     errors: NotRequired[list[float]]
+    learned: NotRequired[bool]
 
 
 def encode_circuit(prepare: LayeredCircuit, step: LayeredCircuit) -> EncodedCircuit:
@@ -140,6 +141,8 @@ def _encode_channel(channel: Channel) -> EncodedChannel:
         encoded["after"] = True
     if channel.errors:
         encoded["errors"] = list(channel.errors)
+    if channel.is_learned:
+        encoded["learned"] = True
     return encoded
 
 
@@ -153,4 +156,5 @@ def _decode_channel(encoded: EncodedChannel) -> Channel:
         tuple(encoded["rates"]),
         after=encoded.get("after", False),
         errors=tuple(encoded["errors"]) if "errors" in encoded else None,
+        is_learned=encoded.get("learned", False),
     )

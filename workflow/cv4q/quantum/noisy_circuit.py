@@ -173,7 +173,7 @@ class NoisyCircuit:
 
     @cached_property
     def _model_responses(self) -> "Responses":
-        return self._responses(self._angle_free.unknowns.for_angles_of(self.circuit))
+        return self._responses(self._angle_free.unknowns.for_circuit(self.circuit))
 
     def _responses(self, unknowns: "Unknowns") -> "Responses":
         from cv4q.quantum.checks.response import Responses

@@ -97,6 +97,8 @@ class Estimate:
     departures: tuple[Departure, ...] = field(default=(), compare=False, repr=False)  # for each qubit in use
     # Whether the error bar holds only if the device keeps to a noise model, since no checks entered it.
     trusts_model: bool = field(default=False, compare=False, repr=False)
+    # Whether the shots came from `cv4q.Simulator`, and so from no device.
+    simulated: bool = field(default=False, compare=False, repr=False)
     # The value without PEC, from the instances that have no insertion in a term's light cone. Only readout
     # errors are corrected. It is NaN where too few such instances are left, or the circuit is not known.
     raw: Numbers = field(default=math.nan, compare=False, repr=False)
@@ -128,7 +130,8 @@ class Estimate:
             self.value, self.stderr, self.bias_bound, self.noise_shift, self.correction, self.classical
         )
         rows = np.column_stack([column.ravel() for column in columns]).tolist()
-        return "\n".join(_format_line(*row, trusts_model=self.trusts_model) for row in rows)
+        remarks = ["trusting the noise model"] * self.trusts_model + ["simulated"] * self.simulated
+        return "\n".join(_format_line(*row, remarks=remarks) for row in rows)
 
     @property
     def stderr(self) -> Numbers:
@@ -186,6 +189,7 @@ class Estimate:
             "method": self.method,
             "instances": self.instances,
             "trusts_model": int(self.trusts_model),
+            "simulated": int(self.simulated),
         }
         return xarray.Dataset(variables, labels, attributes)
 
@@ -235,13 +239,11 @@ def _format_line(
     correction: float,
     classical: float,
     *,
-    trusts_model: bool,
+    remarks: Sequence[str],
 ) -> str:
     notes = []
     if not math.isnan(classical):
         notes.append(f"extrapolated; the surrogate alone gives {classical:{number_format(stderr) or '.12g'}}")
     if abs(correction) > 0:
         notes.append(f"{value - correction:{number_format(stderr) or '.12g'}} before the correction")
-    if trusts_model:
-        notes.append("trusting the noise model")
-    return value_with_error(value, stderr) + beside_the_error_bar(bound, shift, *notes)
+    return value_with_error(value, stderr) + beside_the_error_bar(bound, shift, *notes, *remarks)

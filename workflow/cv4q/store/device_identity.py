@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from cv4q.opening import FilePath
+from cv4q.quantum.simulator.public import Simulator, simulator_identity
 
 # The first word of an identity
 SIMULATOR = "simulator"
@@ -28,7 +29,11 @@ _SIMULATOR_MODULES = (
     "qiskit.providers.fake_provider.",
     "qiskit_ibm_runtime.fake_provider.",
 )
-_SIMULATING_SAMPLERS = ("qiskit_aer.primitives.sampler_v2", "qiskit.primitives.statevector_sampler")
+_SIMULATING_SAMPLERS = (
+    "qiskit_aer.primitives.sampler_v2",
+    "qiskit.primitives.statevector_sampler",
+    Simulator.__module__,
+)
 # Samplers from these modules only pass their circuits on to their backend.
 _BACKEND_SAMPLERS = ("qiskit.primitives.", "qiskit_ibm_runtime.")
 # Options that change no probability. Aer gives each error of a noise model a random id.
@@ -74,6 +79,8 @@ def device_identity(sampler: object) -> str:
     A real backend is known by its name, since its figures change every day. A simulator is known by its
     noise too, and a sampler without a backend by its class and its options.
     """
+    if isinstance(sampler, Simulator):
+        return simulator_identity(sampler)
     backend, options = backend_of(sampler), getattr(sampler, "options", None)
     if backend is None:
         kind = SIMULATOR if _is_simulator_itself(sampler) else SAMPLER

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+from cv4q.quantum.shots.tags import SIMULATOR_PREFIX
 from cv4q.store.job_shots import JobShots
 
 
@@ -74,6 +75,11 @@ class Ledger:
         """Whether any job has run, or may have reached the device."""
         has_job_id = any(submission.job_id for submission in self.submissions)
         return bool(self.deliveries or self.standing or has_job_id)
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether `cv4q.Simulator` has run any job, even one that was set aside."""
+        return any(submission.device.startswith(SIMULATOR_PREFIX) for submission in self.submissions)
 
     def aside(self, job: int) -> list[JobShots]:
         """Return a job's results that are set aside, in the order in which they first came."""

@@ -13,6 +13,7 @@ from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.noise.device import DeviceReport
 from cv4q.quantum.shot_time import shot_time_on
 from cv4q.quantum.shots.result_objects import ResultsLike
+from cv4q.quantum.simulator.public import Simulator, simulated_backend
 from cv4q.store.device_identity import attribute_at, backend_of, device_identity, is_aer, is_local
 from cv4q.store.device_time import JOB_SECONDS
 from cv4q.store.seeding import AER_SHOTS, job_seed, run_in_slices, run_with_own_seed
@@ -81,6 +82,7 @@ class UserSampler:
         self._backend = backend_of(sampler)
         self._shot_seconds = shot_seconds
         self.is_local = is_local(sampler)
+        self.is_our_simulator = isinstance(sampler, Simulator)
         self.is_executor = any(kind.__name__ == "Executor" for kind in type(sampler).__mro__)
         # IBM's backends fetch a job through their service, and other vendors' by a method of their own.
         self._retrieve: Any = (
@@ -100,6 +102,8 @@ class UserSampler:
     @cached_property
     def device(self) -> DeviceReport | None:
         """The errors and durations that the backend reports, or None if it reports none."""
+        if isinstance(self._sampler, Simulator):
+            return simulated_backend(self._sampler)
         try:
             return DeviceReport(self._backend)
         except ValueError:
@@ -201,6 +205,24 @@ class UserSampler:
 
     def _option(self, path: str) -> Any:
         return attribute_at(self._sampler, f"options.{path}")
+
+
+def as_sampler(mode: Any) -> Sampler:
+    """Return a sampler as it is, or make one for a backend or for one of IBM's Sessions or Batches."""
+    lineage = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(mode).__mro__}
+    is_ibms = any(package == "qiskit_ibm_runtime" for package, _ in lineage)
+    if is_ibms and (isinstance(mode, BackendV2) or ("qiskit_ibm_runtime", "Session") in lineage):
+        from qiskit_ibm_runtime import SamplerV2
+
+        return SamplerV2(mode)
+    if isinstance(mode, BackendV2):
+        return BackendSamplerV2(backend=mode)
+    if not callable(getattr(mode, "run", None)):
+        raise ValueError(
+            "The device must be a SamplerV2, a BackendV2, or one of IBM's Sessions or Batches, not "
+            f"{mode!r:.60}. cv4q opens no service, so get the backend from yours."
+        )
+    return mode
 
 
 def joined_id(jobs: Sequence[RunningJob]) -> str:

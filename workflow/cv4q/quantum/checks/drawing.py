@@ -32,7 +32,7 @@ def _quarter_turns(code: int) -> Integers:
 
 _QUARTER_TURNS = {axis: _quarter_turns(code) for axis, code in PAULI_CODES.items()}
 # [code − 1, choice] the Cliffords that make an eigenstate of that Pauli from |0⟩
-_PREPARATIONS = np.array([np.flatnonzero(PAULI_BEFORE[:, code] == PAULI_CODES["Z"]) for code in (1, 2, 3)])
+PREPARATIONS = np.array([np.flatnonzero(PAULI_BEFORE[:, code] == PAULI_CODES["Z"]) for code in (1, 2, 3)])
 
 
 def draw_checks(
@@ -53,8 +53,8 @@ def draw_checks(
         needed = _merge_starts(starts, order)
         codes = np.where(needed != 0, needed, codes)
     used = circuit.used
-    choices = rng.integers(_PREPARATIONS.shape[1], size=(count, len(used)))
-    gates[:, 0, used] = CLIFFORD_PRODUCTS[gates[:, 0, used], _PREPARATIONS[codes[:, used] - 1, choices]]
+    choices = rng.integers(PREPARATIONS.shape[1], size=(count, len(used)))
+    gates[:, 0, used] = CLIFFORD_PRODUCTS[gates[:, 0, used], PREPARATIONS[codes[:, used] - 1, choices]]
     return gates
 
 

@@ -48,6 +48,23 @@ class Readings:
     readout_errors: Floats | None  # [term, randomization] the factors' relative errors, with a calibration
     twirl_variances: Floats  # [term] what a lopsided readout adds to a reading's variance, through its flips
 
+    @classmethod
+    def joined(cls, parts: Sequence["Readings"]) -> "Readings":
+        """Return the readings of several circuits that have the same terms, unknowns and calibration."""
+        first_paths = np.cumsum([0, *(part.flips.shape[0] for part in parts)])
+        first_checks = np.cumsum([0, *(part.check_count for part in parts)])
+        return replace(
+            parts[0],
+            flips=sparse.vstack([part.flips for part in parts], format="csr"),
+            path_shares=sparse.hstack([part.path_shares for part in parts], format="csr") / len(parts),
+            values=np.concatenate([part.values for part in parts]),
+            shots=np.concatenate([part.shots for part in parts]),
+            paths=np.concatenate([part.paths + first_paths[number] for number, part in enumerate(parts)]),
+            terms=np.concatenate([part.terms for part in parts]),
+            checks=np.concatenate([part.checks + first_checks[number] for number, part in enumerate(parts)]),
+            check_count=int(first_checks[-1]),
+        )
+
     def on_commonest_paths(self, count: int) -> "Readings":
         """Return only the readings of the `count` paths that have the most."""
         commonest = np.argsort(-np.bincount(self.paths), kind="stable")[:count]

@@ -51,7 +51,7 @@ def simulate_checks(
             frames = _AFTER.take(offsets[gap] + frames)
             if not errors[layer_type].after:
                 noises[layer_type].add_errors(frames, rng)
-            _apply_layer(layer, frames)
+            move_frames(layer, frames)
             if errors[layer_type].after:
                 noises[layer_type].add_errors(frames, rng)
         frames = _AFTER.take(offsets[-1] + frames)
@@ -82,7 +82,7 @@ class _LayerNoise:
         np.bitwise_xor.at(by_shot, (hits.indices, np.repeat(hit_shots, np.diff(hits.indptr))), hits.data)
 
 
-def _apply_layer(layer: LayerTable, frames: Bytes) -> None:
+def move_frames(layer: LayerTable, frames: Bytes) -> None:
     """Move the frames forwards through a layer, in place."""
     for (first, second), before in zip(layer.pairs.tolist(), layer.before, strict=True):
         if first != second:

@@ -58,6 +58,7 @@ class Unknowns:
 
     Attributes:
         generators, preparation, readout: The slices of the three kinds of unknown.
+        paulis: The Paulis of the generators alone.
         modelled: The rate that PEC cancels.
         believed: The rate that the device is expected to have, where the fit starts.
         uses: How often it acts in the circuit.
@@ -81,7 +82,7 @@ class Unknowns:
         gates: list[int] = []
         layer_counts = np.bincount(circuit.layer_types)
         gate_numbers: dict[tuple[int, int], int] = {}  # by the type of layer and the gate's lowest qubit
-        for layer_type, local in enumerate(_local_generators(circuit, believed)):
+        for layer_type, local in enumerate(local_generators(circuit, believed)):
             lowest_qubit = {qubit: min(pair) for _, *pair in circuit.types[layer_type] for qubit in pair}
             blocks = {}
             for after, by_pauli in _rates_by_side(local, modelled[layer_type], believed[layer_type]).items():
@@ -97,6 +98,7 @@ class Unknowns:
                         gates.append(NO_GATE)
             self._blocks.append(blocks)
 
+        self.paulis = tuple(paulis)
         self.generators = slice(0, len(paulis))
         self.preparation = slice(len(paulis), len(paulis) + qubits)
         self.readout = slice(len(paulis) + qubits, len(paulis) + 2 * qubits)
@@ -115,8 +117,8 @@ class Unknowns:
         shares = np.repeat(1 / self.weights, self.weights)
         self.qubit_shares = sparse.csr_array((shares, table.indices, table.indptr), table.shape)
 
-    def for_angles_of(self, circuit: LayeredCircuit) -> Self:
-        """Return these unknowns for a circuit that has the same layers on the same qubits."""
+    def for_circuit(self, circuit: LayeredCircuit) -> Self:
+        """Return these unknowns for a circuit that has the same types of layer on the same qubits."""
         twin = copy(self)
         twin.circuit = circuit
         return twin
@@ -177,7 +179,7 @@ def one_hot(codes: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(codes.shape[0], 4 * codes.shape[1]))
 
 
-def _local_generators(circuit: LayeredCircuit, channels: Sequence[Channel]) -> Iterator[list[Pauli]]:
+def local_generators(circuit: LayeredCircuit, channels: Sequence[Channel]) -> Iterator[list[Pauli]]:
     """Yield for each type of layer all Paulis on one used qubit, and on pairs with a gate or a generator."""
     gate_pairs = [{(min(a, b), max(a, b)) for _, a, b in gates} for gates in circuit.types]
     all_pairs = {

@@ -244,6 +244,7 @@ def _build_estimate(
         correction_stderr=np.sqrt([fit.corrected.variance if fit.corrected else 0.0 for fit in fits]),
         departures=mean_departures([round_departures(one) for one in rounds], round_weights(rounds)),
         trusts_model=trusts_model,
+        simulated=any(measured.is_simulated for measured in rounds[0].measurements),
     )
 
 

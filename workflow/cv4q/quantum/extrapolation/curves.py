@@ -8,7 +8,6 @@ The surrogate is built on a *ladder* of budgets, each twice the one before. The 
 added are the best guide to those that are still missing.
 """
 
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from cv4q.arrays import Floats
+from cv4q.arrays import Floats, all_cores
 from cv4q.quantum.by_cones.build import MAX_MIXES, ModelBuilder
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.paulis.labels import Pauli
@@ -159,9 +158,7 @@ def for_each_pauli(
     work: Callable[[Pauli], Result], paulis: Iterable[Pauli], threads: int | None
 ) -> list[Result]:
     """Do the work for each Pauli, on so many threads or by default on all cores that the process may use."""
-    if threads is None:
-        threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads or all_cores())
     try:
         return list(pool.map(work, paulis))
     finally:

@@ -121,6 +121,7 @@ class Extrapolation:
             correction_stderr=np.sqrt([fit.corrected.variance if fit.corrected else 0.0 for fit in fits]),
             departures=mean_departures(departures, self._weights),
             trusts_model=not (self._is_corrected and self._has_checks),
+            simulated=self._rounds[0].measurements.is_simulated,
             raw=amplified[:, 0] if has_raw else unknown,
             raw_stderr=amplified_stderr[:, 0] if has_raw else unknown,
             classical=self._sums.values(self._classical),

@@ -78,8 +78,8 @@ class DeviceReport:
         self.dt = _read_number(target, "dt")
         self._qubits = target.num_qubits or math.inf
 
-        self._gates = _read_instructions(target, sorted(target.operation_names), width=2)
-        gates = [report for reports in self._gates.values() for report in reports]
+        self.gate_reports = _read_instructions(target, sorted(target.operation_names), width=2)
+        gates = [report for reports in self.gate_reports.values() for report in reports]
         if all(gate.error is None for gate in gates):
             raise ValueError("This backend reports no error of a two-qubit gate. Use Noise.uniform.")
         self._gate_error = _Quantity("error", _errors_of_working(gates))
@@ -110,7 +110,7 @@ class DeviceReport:
         If it has none, or reports no error for it, the pair's gate with the smallest error takes its place.
         """
         name, a, b = gate
-        candidates = self._gates.get((min(a, b), max(a, b)), []) + self._gates.get((), [])
+        candidates = self.gate_reports.get((min(a, b), max(a, b)), []) + self.gate_reports.get((), [])
         if not candidates or max(a, b) >= self._qubits:
             raise ValueError(
                 f"The backend reports no two-qubit gate on the qubits of {name} {a} {b}. Transpile the "

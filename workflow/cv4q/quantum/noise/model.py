@@ -58,6 +58,7 @@ class Channel:
     # The learner's standard error of each rate. Neighbours with equal rates and errors share one fit.
     errors: tuple[float, ...] | None = None
     is_rough: bool = False  # whether it was guessed from a backend's reported errors, and not learned
+    is_learned: bool = False  # whether cv4q learned it, so that its errors hold all that the fit left open
 
     @property
     def probabilities(self) -> Floats:
@@ -97,7 +98,8 @@ class NoiseModel:
     on_qubits: Callable[[QubitNumbers], "NoiseModel"] | None = None
     registers: tuple[Sequence[Hashable], ...] = ()  # the registers that hold the boxes' qubits
     device: DeviceReport | None = None
-    is_from_boxes: bool = False  # whether `gates` are those of the boxes on which the noise was learned
+    is_from_boxes: bool = False  # whether `gates` are just the boxes or layers on which it was learned
+    learned_on: str = ""  # the identity of the device on which cv4q learned it, if it did
 
     @cached_property
     def named_layers(self) -> NamedLayers | None:

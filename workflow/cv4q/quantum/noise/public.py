@@ -3,7 +3,7 @@
 The readers of IBM's learners are imported only when needed, since they load Qiskit.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, runtime_checkable
 
@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cv4q.arrays import Floats
-from cv4q.public import Public, inner
-from cv4q.quantum.circuits.layer_names import LayerType, parse_gates
+from cv4q.public import Public, inner, wrap_in_public
+from cv4q.quantum.circuits.layer_names import LayerType, brief_layer_name, full_layer_name, parse_gates
 from cv4q.quantum.noise.device import DeviceReport
 from cv4q.quantum.noise.model import (
     ASK_FOR_BOXES,
@@ -154,7 +154,36 @@ class Noise(Public[NoiseModel]):
         if uniform:
             return f"Noise.uniform(one_qubit={uniform.one_qubit:g}, two_qubit={uniform.two_qubit:g}{when})"
         generators = sum(len(channel.rates) for channel in channels)
-        return f"Noise(layers={len(channels)}, generators={generators}{when})"
+        simulated = ", simulated" if self._inner.learned_on.startswith("simulator") else ""
+        return f"Noise(layers={len(channels)}, generators={generators}{when}{simulated})"
+
+    def __str__(self) -> str:
+        """Return the `repr`, and a line for each layer with the sum of its rates."""
+        lines = [repr(self)]
+        for name, channel in self._channels_by_name(brief_layer_name):
+            lines.append(f"  [{name}]: the rates add up to {sum(channel.rates):.3g}")
+        return "\n".join(lines)
+
+    @property
+    def layers(self) -> dict[str, dict[str, float]]:
+        """The rates by their Paulis, for each layer by its gates or its number.
+
+        A model that fits any circuit has none.
+        """
+        return {name: _by_label(channel, channel.rates) for name, channel in self._channels_by_name()}
+
+    @property
+    def errors(self) -> dict[str, dict[str, float]]:
+        """The rates' standard errors, like `layers`, for each layer that has them."""
+        named = self._channels_by_name()
+        return {name: _by_label(channel, channel.errors) for name, channel in named if channel.errors}
+
+    def _channels_by_name(
+        self, name_of: Callable[[LayerType], str] = full_layer_name
+    ) -> list[tuple[str, Channel]]:
+        channels, gates = self._inner.channels, self._inner.gates
+        names = map(name_of, gates) if gates else (f"layer {number + 1}" for number in range(len(channels)))
+        return list(zip(names, channels, strict=True))
 
 
 NoiseLike = Noise | LayersLike
@@ -163,6 +192,16 @@ NoiseLike = Noise | LayersLike
 def as_model(noise: NoiseLike) -> NoiseModel:
     """Return the model of a `Noise`, or of anything that its constructor takes."""
     return inner(noise if isinstance(noise, Noise) else Noise(noise))
+
+
+def learned_noise(types: Sequence[LayerType], channels: Sequence[Channel], device: str) -> Noise:
+    """Return the noise that was learned for these types of layer, on the device with this identity."""
+    model = NoiseModel(tuple(channels), tuple(types), is_from_boxes=True, learned_on=device)
+    return wrap_in_public(Noise, model)
+
+
+def _by_label(channel: Channel, numbers: Sequence[float]) -> dict[str, float]:
+    return dict(zip(map(sparse_label, channel.paulis), numbers, strict=True))
 
 
 def _is_after(when: object, default: bool) -> bool:

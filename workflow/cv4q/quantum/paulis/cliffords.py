@@ -36,6 +36,7 @@ def nearest_clifford(matrices: np.ndarray) -> Bytes:
 
 
 CLIFFORD_PRODUCTS = nearest_clifford(CLIFFORDS[:, None] @ CLIFFORDS)  # [the later gate, the earlier gate]
+CLIFFORD_INVERSES = (CLIFFORD_PRODUCTS == 0).argmax(axis=0)  # [gate] the number of its inverse
 # tr(C†PC·Q) for each Clifford C and Paulis P and Q.
 _OVERLAPS = np.einsum(
     "cji,pjk,ckl,qli->cpq", CLIFFORDS.conj(), PAULI_MATRICES, CLIFFORDS, PAULI_MATRICES

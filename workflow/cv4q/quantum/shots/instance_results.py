@@ -22,7 +22,7 @@ from cv4q.quantum.shots.bits import INTEGER_QUBITS
 from cv4q.quantum.shots.measurements import Block, Measurements, Shots
 from cv4q.quantum.shots.result_chunks import REGISTER, ResultChunk, entry
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
-from cv4q.quantum.shots.tags import InstanceTag, check_basis, instance_tag, order_by_rows
+from cv4q.quantum.shots.tags import InstanceTag, check_basis, instance_tag, order_by_rows, simulator_in_tag
 
 _REGISTER_ADVICE = (
     "Give the final measurement's register alone, such as pub.data.meas. If all registers together are the "
@@ -42,6 +42,7 @@ def checked_measurements(
         raise ValueError("results must map each basis to what was measured in it, such as {'z': outcomes}.")
     terms = [pauli for observable in observables for pauli in observable.varying]
     by_basis: dict[str, Shots] = {}
+    is_simulated = False
     for basis, result in results.items():
         letters = basis_letters(basis, qubits)
         paulis = [pauli for pauli in terms if can_measure(letters, pauli)]
@@ -50,20 +51,21 @@ def checked_measurements(
                 raise ValueError("results names it twice.")
             chunks = final_measurement(read_results(result), qubits, paulis)
             shots, tags = shots_and_tags(chunks, qubits)
+            is_simulated |= any(simulator_in_tag(chunk.tag) for chunk in chunks)
             _check_count(tags, k)
             check_basis(tags, paulis)
             by_basis[letters] = shots.in_order(order_by_rows(tags, k))
         except ValueError as error:
             raise ValueError(f"Basis {short_basis_name(letters)}: {error}") from None
     if calibration is None:
-        return Measurements(by_basis)
+        return Measurements(by_basis, is_simulated=is_simulated)
     try:
         # A good readout of |0…0⟩ leaves whole registers at 0, so no term may object to such a register.
         chunks = final_measurement(read_results(calibration), qubits, paulis=[])
         calibration_shots, _ = shots_and_tags(chunks, qubits)
     except ValueError as error:
         raise ValueError(f"The calibration: {error}") from None
-    return Measurements(by_basis, calibration_shots)
+    return Measurements(by_basis, calibration_shots, is_simulated=is_simulated)
 
 
 def _check_count(tags: Sequence[InstanceTag | None], k: Integers) -> None:

@@ -191,13 +191,14 @@ class Measurements:
     calibration: Shots | None = None
     checks: Mapping[str, CheckShots] = field(default_factory=dict)  # by the basis's letters
     jobs: JobNumbers | None = None  # None unless the shots come from a batch
+    is_simulated: bool = False  # whether `cv4q.Simulator` gave any of the shots
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """Gather the bases of all these parts, which must share one calibration."""
         by_basis = {letters: shots for part in parts for letters, shots in part.by_basis.items()}
         checks = {letters: shots for part in parts for letters, shots in part.checks.items()}
-        return cls(by_basis, parts[0].calibration, checks, parts[0].jobs)
+        return cls(by_basis, parts[0].calibration, checks, parts[0].jobs, parts[0].is_simulated)
 
     @property
     def instances(self) -> int:
@@ -252,6 +253,7 @@ class Measurements:
                 jobs.of_checks[checks],
                 jobs.rounds,
             ),
+            self.is_simulated,
         )
         return np.flatnonzero(instances), measurements
 

@@ -20,6 +20,10 @@ from cv4q.quantum.paulis.bases import can_measure, short_basis_name
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 
 KEY = "cv4q"
+# A circuit that repeats one layer to learn its noise lists all of its source's layers under this key.
+ALL_LAYERS = "cv4q_layers"
+# `cv4q.Simulator` adds its identity, which has this prefix, to the tag of each result.
+SIMULATOR_KEY, SIMULATOR_PREFIX = "simulator", "simulator cv4q "
 _ESTIMATE_ADVICE = "PEC.estimate takes them in any order, since it has k."
 
 
@@ -51,6 +55,11 @@ def instance_tag(written: object) -> InstanceTag | None:
         return None
     instance, call = int(written["instance"]), int(written.get("call", 0))
     return InstanceTag(instance, written["basis"], written["row"], written["table"], call)
+
+
+def simulator_in_tag(written: object) -> str:
+    """Return the identity of the `cv4q.Simulator` that gave a result with this tag, or nothing."""
+    return str(written.get(SIMULATOR_KEY, "")) if isinstance(written, Mapping) else ""
 
 
 def order_as_made(tags: Sequence[InstanceTag | None]) -> list[int]:

@@ -108,6 +108,17 @@ def _aligned_vectors(count: int) -> np.ndarray:
     return raw[-raw.ctypes.data % 64 // 4 :][: count * BATCH]
 
 
+def narrowest_schedule(program: RotationProgram, letters: str) -> Schedule:
+    """Return the schedule that measures each qubit as early as it can, or refuse one that is too wide."""
+    schedule = make_schedule(program, letters, measure_early=True)
+    if schedule.width > MAX_WIDTH:
+        raise ValueError(
+            f"This circuit keeps {schedule.width} qubits live at once, which would take "
+            f"{2.0**schedule.width * BYTES_PER_AMPLITUDE / 2**30:,.0f} GiB per thread; the limit is {MAX_WIDTH}."
+        )
+    return schedule
+
+
 class Engine:
     """One circuit in one basis, scheduled once for any number of runs.
 
@@ -122,13 +133,7 @@ class Engine:
 
     def __init__(self, program: RotationProgram, inserted: Sites, errors: Sites, letters: str) -> None:
         self._program, self._letters = program, letters
-        self._early = make_schedule(program, letters, measure_early=True)
-        width = self._early.width
-        if width > MAX_WIDTH:
-            raise ValueError(
-                f"This circuit keeps {width} qubits live at once, which would take "
-                f"{2.0**width * BYTES_PER_AMPLITUDE / 2**30:,.0f} GiB per thread; the limit is {MAX_WIDTH}."
-            )
+        self._early = narrowest_schedule(program, letters)
         if "I" in letters:
             errors = effective_errors(self._early, errors)
         self._trajectories = Trajectories(self._early, inserted, errors)
