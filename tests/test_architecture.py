@@ -17,21 +17,21 @@ TREES = {
 }
 # The folders and loose files on each floor. Each may import only what stands before it.
 FLOORS = {
-    0: "arrays formatting public notices opening ibm_json",
+    0: "arrays formatting public notices opening ibm_json progress",
     1: "statistics",
     2: "quantum",
     3: "files store batch estimator adapters",
     4: "study cli __main__",
 }
 QUANTUM = (
-    "paulis circuits noise layering rotations cones jit surrogate shots by_cones checks noisy_circuit "
-    "shot_time encoding instances engines estimation pec extrapolation planning"
+    "paulis circuits noise layering rotations cones jit surrogate shots by_cones checks learning noisy_circuit "
+    "shot_time encoding instances engines simulator estimation pec extrapolation planning"
 )
 # The lowest floor that may use each library.
 LIBRARIES = {
-    0: "numpy chardet",
+    0: "numpy chardet tqdm",
     1: "scipy xarray",  # xarray only within `Estimate.to_xarray`
-    2: "qiskit qiskit_aer numba llvmlite filelock platformdirs tqdm",
+    2: "qiskit qiskit_aer numba llvmlite filelock platformdirs",
     3: "netCDF4 pandas openpyxl qiskit_addon_cutting samplomatic qiskit_qasm3_import openqasm3"
     " qiskit_addon_slc qiskit_ibm_runtime mitiq cirq",
     4: "matplotlib pydantic pydantic_core yaml jinja2 snakemake snakemake_interface_common "

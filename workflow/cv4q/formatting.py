@@ -41,6 +41,15 @@ def beside_the_error_bar(bias_bound: float, noise_shift: float, *other_notes: st
     return f" ({', '.join(notes)})" if notes else ""
 
 
+def rough_seconds(seconds: float) -> str:
+    """Return a planned time to three digits.
+
+    >>> rough_seconds(2.345), rough_seconds(12345), rough_seconds(3e20)
+    ('2.35 s', '12,300 s', '3e+20 s')
+    """
+    return f"{float(f'{seconds:.3g}'):,g} s"
+
+
 def counted(number: int, noun: str) -> str:
     """Return a number with its noun, which takes an s in the plural.
 

@@ -150,8 +150,8 @@ class Batch(BatchJobs[BatchData]):
     def load(cls, path: FilePath) -> Self:
         """Read a batch that `save` or `submit` wrote, in this release or an earlier one.
 
-        The file of a batch that learns noise gives an object with the same methods for its jobs, and `noise()`
-        in place of `estimate`.
+        The file of a batch that learns noise gives an object with the same methods for its jobs, and
+        `noise()` in place of `estimate`.
         """
         if file_kind(path) == LEARNING_KIND:
             return cast(Self, LearningBatch.load(path))

@@ -16,9 +16,9 @@ from typing import Self, TypedDict
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Bytes, Integers, Seed, drawn_seed, whole_number
+from cv4q.arrays import Booleans, Bytes, Floats, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch.items import Item, ItemRole, Round, TwirledBatch, Twirls, deal_to_jobs, renumbered_after
-from cv4q.batch.limits import JOB_SHOTS, JobLimits, job_count
+from cv4q.batch.limits import JOB_SHOTS, JobLimits, StatedLimits, job_count, job_load
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, encode_circuit, encode_noise
 from cv4q.quantum.extrapolation.gains import Gains, amplified_checks, check_amplifiable, draw_insertions
@@ -312,6 +312,10 @@ class BatchData(TwirledBatch):
 
     def job_items(self, job: int) -> list[Item]:
         return self.jobs[job]
+
+    def load_of_a_run(self, stated: StatedLimits) -> Floats:
+        circuit = self.noisy_circuit.circuit
+        return job_load(circuit, len(self.measured), self.shots, self.limits.shot_seconds, stated)
 
     def items_for(self, role: ItemRole, letters: str = "") -> list[Item]:
         """Return the items of all jobs in one basis, or those of the calibration."""

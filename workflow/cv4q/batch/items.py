@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Bytes, Integers
+from cv4q.arrays import Booleans, Bytes, Floats, Integers
+from cv4q.batch.limits import StatedLimits
 from cv4q.store.storable import StorableBatch
 
 
@@ -54,6 +55,10 @@ class TwirledBatch(StorableBatch):
     @abstractmethod
     def job_items(self, job: int) -> list[Item]:
         """Return a job's items, in the order in which it runs them."""
+
+    @abstractmethod
+    def load_of_a_run(self, stated: StatedLimits) -> Floats:
+        """Return the most that one run takes of each limit of a sampler's job, as a share of it."""
 
 
 class Twirls(NamedTuple):

@@ -15,11 +15,11 @@ from typing import Any, Self
 import numpy as np
 from qiskit.transpiler import Target
 
-from cv4q.arrays import Bytes, Integers, Seed
+from cv4q.arrays import Bytes, Floats, Integers, Seed
 from cv4q.batch.batch_data import random_bits
 from cv4q.batch.for_sampler import twirled_pub
 from cv4q.batch.items import Item, ItemRole, TwirledBatch
-from cv4q.batch.limits import StatedLimits, most_runs_in_a_job
+from cv4q.batch.limits import StatedLimits, job_load, most_runs_in_a_job
 from cv4q.batch.matching import judge
 from cv4q.batch.stages import calibration_stage, with_checks
 from cv4q.batch.target_gates import runnable_stages
@@ -74,7 +74,7 @@ class LearningData(TwirledBatch):
         on_all_generators = with_all_generators(circuit, guess)
         guess = [on_all_generators[layer_type] for layer_type in layer_types]
         repetitions = draw_repetitions(circuit, layer_types, guess, shots, rng)
-        longest = repeated_circuit(circuit, 0, max(repetition.depth for repetition in repetitions))
+        longest = _longest_circuit(circuit, repetitions)
         job_runs = most_runs_in_a_job(longest, SHOTS, shot_seconds, stated)
         if not job_runs:
             raise ValueError(
@@ -115,6 +115,10 @@ class LearningData(TwirledBatch):
 
     def job_items(self, job: int) -> list[Item]:
         return [item for _, item in self.parts(job)]
+
+    def load_of_a_run(self, stated: StatedLimits) -> Floats:
+        longest = _longest_circuit(self.circuit, self.repetitions)
+        return job_load(longest, len(self.measured), self.shots, SHOT_SECONDS, stated)
 
     def parts(self, job: int) -> Iterator[tuple[Repetition, Item]]:
         """Yield each repetition that has runs in a job, with the item of those runs."""
@@ -158,6 +162,10 @@ class LearningData(TwirledBatch):
     def _runs_of_repetitions(self) -> list[slice]:
         stops = np.cumsum([len(repetition.starts) for repetition in self.repetitions]).tolist()
         return list(map(slice, [0, *stops], stops))
+
+
+def _longest_circuit(circuit: LayeredCircuit, repetitions: Sequence[Repetition]) -> LayeredCircuit:
+    return repeated_circuit(circuit, 0, max(repetition.depth for repetition in repetitions))
 
 
 def _depths_of_runs(repetitions: Sequence[Repetition]) -> Integers:

@@ -90,7 +90,7 @@ def learn_noise(
         precision: The error to which one Pauli of this circuit will be estimated. It sets the shots.
         retrieve: As for `Batch.submit`.
     """
-    user_sampler = UserSampler(as_sampler(sampler), retrieve)
+    user_sampler = UserSampler(as_sampler(sampler, seed), retrieve)
     precision = real_number(precision, "precision")
     layered = _packed_layers(circuit, user_sampler)
     own_folder = None

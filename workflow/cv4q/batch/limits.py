@@ -44,6 +44,10 @@ class StatedLimits(NamedTuple):
     shots: int | None = None  # of all circuits together; by default IBM's limit
     circuits: int | None = None
 
+    def most_shots_of_a_run(self, bases: float) -> float:
+        """Return the most with which a job still holds an instance and a check in each basis, and a calibration."""
+        return (self.shots or JOB_SHOTS) / (2 * bases + 1)
+
 
 def instructions(circuit: LayeredCircuit) -> int:
     """Return an upper bound on the control instructions of any qubit in one twirled instance."""

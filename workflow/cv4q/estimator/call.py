@@ -7,6 +7,7 @@ A paid call is always saved. If the user gave no folder, the call gets one of it
 directory.
 """
 
+import copy
 import threading
 from collections import defaultdict
 from collections.abc import Sequence
@@ -52,7 +53,7 @@ class Call:
     """The files of one call's batches, from the start of the call to its result.
 
     The batches go into the user's folder, or else into the call's own if they are paid for. A local
-    simulator's batches otherwise stay in memory.
+    simulator's batches otherwise stay in memory. A call that is only planned leaves no trace.
     """
 
     def __init__(
@@ -63,14 +64,15 @@ class Call:
         repeats: Repeats,
         *,
         with_checks: bool,
+        is_only_planned: bool = False,
     ) -> None:
-        self._repeats = repeats
+        self._repeats = repeats = copy.deepcopy(repeats) if is_only_planned else repeats
         self._own_folder: CallFolder | None = None
         self.folder: BatchFolder | None = None
         if users_folder:
             self.folder = BatchFolder(users_folder, sampler.identity)
             self.folder.check_adopted()
-        elif points and not sampler.is_local:
+        elif points and not (sampler.is_local or is_only_planned):
             question = sorted(point.digest for point in points), with_checks, sampler.identity
             self._own_folder = claim_folder(short_digest(question, 20))
             self.folder = BatchFolder(self._own_folder.path, sampler.identity)

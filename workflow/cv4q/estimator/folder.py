@@ -9,7 +9,7 @@ Release 1.2 named no device. Its batches answer only once the user has *adopted*
 import json
 import re
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -57,6 +57,13 @@ class BatchFolder:
         ]
         named = sorted(self.path.glob(f"*-{self._device_digest}-*.nc"))
         return [path for path in adopted if path.exists()] + named
+
+    def learning_file(self, layers: Iterable[Hashable]) -> Path:
+        """Return the file of the batch that learns these layers' noise. Their reprs name it."""
+        return self.path / f"noise-{short_digest(sorted(map(repr, layers)), 20)}-{self._device_digest}.nc"
+
+    def learning_files(self) -> list[Path]:
+        return sorted(self.path.glob(f"noise-*-{self._device_digest}.nc"))
 
     def learned_noise(self, layer: Hashable) -> Channel | None:
         """Return the noise that was learned for a layer, or None. The repr of `layer` names the file."""

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -26,6 +26,7 @@ from cv4q.quantum.planning.planner import checked_terms
 from cv4q.statistics.diagnostics import Diagnostic, ReliabilityWarning, messages
 
 MAX_POINTS = 10_000  # in one call
+_MOST_VALUES = 5_000_000  # in the results of one call
 _MOST_GATES = 10 * MAX_GATES  # in all points of one call together
 
 
@@ -38,6 +39,7 @@ class PubPoint:
     swept: SweptCircuit  # the PUB's circuit
     bound: QuantumCircuit  # the same with the point's values
     observables: dict[str, PauliSum]  # by their places in the PUB's array of them, counted in C order
+    distinct_observables: list[str]  # their texts, sorted, each once
     precision: float
     cells: Integers  # [cell] the places that the point fills in the PUB's result, in C order
     columns: Integers  # [cell] the place in `observables` of each cell's observable
@@ -50,11 +52,6 @@ class PubPoint:
     def is_constant(self) -> bool:
         """Whether all observables are multiples of the identity, so that nothing need run."""
         return not any(observable.varying for observable in self.observables.values())
-
-    @cached_property
-    def distinct_observables(self) -> list[str]:
-        """The observables' texts, sorted, each once."""
-        return sorted(set(observable_texts(self.observables.values())))
 
     @cached_property
     def digest(self) -> str:
@@ -98,6 +95,12 @@ def checked_pubs(pubs: Iterable[EstimatorPubLike], precision: float) -> list[Est
             f"These PUBs have {points:,} sets of parameter values, with {gates:,} gates in all. The limits "
             f"of one call are {MAX_POINTS:,} and {_MOST_GATES:,}; split them among several."
         )
+    values = sum(pub.size for pub in coerced)
+    if values > _MOST_VALUES:
+        raise ValueError(
+            f"These PUBs ask for {values:,} values, and the limit of one call is {_MOST_VALUES:,}. Split them "
+            "among several."
+        )
     return coerced
 
 
@@ -112,14 +115,20 @@ def points_of(pub: EstimatorPub, number: int) -> Iterator[PubPoint]:
     observable_of_cell = _broadcast_numbers(pub.observables.shape, pub.shape)
     cells_by_point = np.argsort(point_of_cell, kind="stable").reshape(values.size, -1)
     swept = SweptCircuit(pub.circuit)
+
+    @cache  # most sweeps ask the same of every point
+    def observables_and_texts(numbers: tuple[int, ...]) -> tuple[dict[str, PauliSum], list[str]]:
+        observables = {str(number): sums[number] for number in numbers}
+        return observables, sorted(set(observable_texts(observables.values())))
+
     for index, cells in zip(np.ndindex(values.shape), cells_by_point, strict=True):
         place = f"PUB {number}, parameter values {list(index)}" if index else f"PUB {number}"
         if not all(np.isfinite(table[index]).all() for table in values.data.values()):
             raise ValueError(f"{place}: A value is not a finite number.")
         asked, columns = np.unique(observable_of_cell[cells], return_inverse=True)
-        observables = {str(n): sums[n] for n in asked.tolist()}
+        observables, texts = observables_and_texts(tuple(asked.tolist()))
         bound = values.bind(pub.circuit, index)
-        point = PubPoint(number, place, swept, bound, observables, precision, cells, columns)
+        point = PubPoint(number, place, swept, bound, observables, texts, precision, cells, columns)
         if not point.is_constant:
             with naming_point(point):
                 checked_terms(list(observables.values()))

@@ -3,6 +3,7 @@
 IBM cancels a job after three hours: https://quantum.cloud.ibm.com/docs/guides/max-execution-time.
 """
 
+from cv4q.formatting import rough_seconds
 from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS
 
 JOB_SECONDS = 3 * 3600  # the most that one job may take
@@ -19,12 +20,10 @@ def run_seconds(shots: int, shot_seconds: float) -> float:
     return (instance_cost(shot_seconds) + shots) * shot_seconds
 
 
-def check_affordable(seconds: float, max_seconds: float, qualifier: str = "") -> None:
-    """Refuse PUBs that would take longer than the user allows. `qualifier` says how their time was found."""
-    if seconds > max_seconds:
-        rounded = float(f"{seconds:.3g}")
-        raise ValueError(
-            f"These PUBs would take about {rounded:,g} s on the device{qualifier}, and "
-            f"max_seconds is {max_seconds:g}, so they were not submitted. Ask for a coarser precision, or "
-            "raise max_seconds."
-        )
+def unaffordable_message(seconds: float, max_seconds: float, qualifier: str = "", details: str = "") -> str:
+    """Say that PUBs would take longer than the user allows. `qualifier` says how their time was found."""
+    finding = (
+        f"These PUBs would take about {rough_seconds(seconds)} on the device{qualifier}, and "
+        f"max_seconds is {max_seconds:g}, so they are not submitted."
+    )
+    return " ".join(filter(None, [finding, details, "Ask for a coarser precision, or raise max_seconds."]))

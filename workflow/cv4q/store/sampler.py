@@ -9,6 +9,7 @@ from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
+from cv4q.arrays import Seed, drawn_seed
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.noise.device import DeviceReport
 from cv4q.quantum.shot_time import shot_time_on
@@ -16,7 +17,7 @@ from cv4q.quantum.shots.result_objects import ResultsLike
 from cv4q.quantum.simulator.public import Simulator, simulated_backend
 from cv4q.store.device_identity import attribute_at, backend_of, device_identity, is_aer, is_local
 from cv4q.store.device_time import JOB_SECONDS
-from cv4q.store.seeding import AER_SHOTS, job_seed, run_in_slices, run_with_own_seed
+from cv4q.store.seeding import AER_SHOTS, job_seed, run_in_slices, run_with_own_seed, seed_if_local
 
 
 class RunningJob(Protocol):
@@ -72,10 +73,6 @@ class UserSampler:
     def __init__(
         self, sampler: Sampler, retrieve: Retrieve | None, shot_seconds: float | None = None
     ) -> None:
-        if not callable(getattr(sampler, "run", None)) or isinstance(sampler, BackendV2):
-            raise ValueError(
-                f"sampler must be a SamplerV2 or IBM's Executor, not a {type(sampler).__name__}."
-            )
         if retrieve is not None and not callable(retrieve):
             raise ValueError("retrieve must be a function from a job's id to the job, such as service.job.")
         self._sampler = sampler
@@ -207,22 +204,28 @@ class UserSampler:
         return attribute_at(self._sampler, f"options.{path}")
 
 
-def as_sampler(mode: Any) -> Sampler:
-    """Return a sampler as it is, or make one for a backend or for one of IBM's Sessions or Batches."""
+def as_sampler(mode: Any, seed: Seed = None) -> Sampler:
+    """Return a sampler as it is, or make one for a backend or for one of IBM's Sessions or Batches.
+
+    One that is made for a simulator gets a seed, which follows from this one.
+    """
     lineage = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(mode).__mro__}
     is_ibms = any(package == "qiskit_ibm_runtime" for package, _ in lineage)
     if is_ibms and (isinstance(mode, BackendV2) or ("qiskit_ibm_runtime", "Session") in lineage):
         from qiskit_ibm_runtime import SamplerV2
 
-        return SamplerV2(mode)
-    if isinstance(mode, BackendV2):
-        return BackendSamplerV2(backend=mode)
-    if not callable(getattr(mode, "run", None)):
+        sampler = SamplerV2(mode)
+    elif isinstance(mode, BackendV2):
+        sampler = BackendSamplerV2(backend=mode)
+    elif callable(getattr(mode, "run", None)):
+        return mode
+    else:
         raise ValueError(
-            "The device must be a SamplerV2, a BackendV2, or one of IBM's Sessions or Batches, not "
+            "The sampler must be a SamplerV2, a BackendV2, or one of IBM's Sessions or Batches, not "
             f"{mode!r:.60}. cv4q opens no service, so get the backend from yours."
         )
-    return mode
+    seed_if_local(sampler, drawn_seed(seed))
+    return sampler
 
 
 def joined_id(jobs: Sequence[RunningJob]) -> str:

@@ -46,6 +46,13 @@ def job_seed(sampler: object, job_name: str) -> int | None:
     return int.from_bytes(digest) % 2**bits
 
 
+def seed_if_local(sampler: Any, seed: int) -> None:
+    """Give a seed to a simulator on this machine that has none."""
+    place = _place_of_seed(sampler)
+    if is_local(sampler) and place and job_seed(sampler, "") is None:
+        setattr(*place, seed % 2**_LOCAL_SEED_BITS)
+
+
 def run_with_own_seed(sampler: Any, job_name: str, program: object) -> Any:
     """Start a job on the sampler, and return it. A seeded sampler has that job's own seed meanwhile."""
     with _SEED_LOCK:

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 from qiskit.providers import JobTimeoutError
 
 from cv4q.quantum.shots.result_objects import ResultsLike, read_results
-from cv4q.store.device_time import JOB_START_SECONDS, check_affordable, run_seconds
+from cv4q.store.device_time import JOB_START_SECONDS, run_seconds, unaffordable_message
 from cv4q.store.ledger import Ledger, Submission
 from cv4q.store.sampler import RunningJob, UserSampler, joined_id
 from cv4q.store.saved_batch import BatchJob, SavedBatch
@@ -101,7 +101,7 @@ class Submitter:
         self._sampler = sampler
         self._set_aside_call = set_aside_call
         self._max_seconds = max_seconds
-        self._spent_seconds = 0.0
+        self.spent_seconds = 0.0
         self._batches: list[SavedBatch[Any]] = []
         self._queued: list[_SentJob] = []
         self._unanswered: list[_SentJob] = []  # jobs whose results could not be had, or not be used
@@ -213,7 +213,9 @@ class Submitter:
         self._sampler.check_options()
         durations = [JOB_START_SECONDS + self.seconds(group) for group in groups]
         self._sampler.check_duration(max(durations))
-        check_affordable(self._spent_seconds + sum(durations), self._max_seconds)
+        seconds = self.spent_seconds + sum(durations)
+        if seconds > self._max_seconds:
+            raise ValueError(unaffordable_message(seconds, self._max_seconds))
 
     def _send_group(self, group: Sequence[BatchJob]) -> None:
         programs = {job: self._program(job) for job in group}
@@ -247,6 +249,9 @@ class Submitter:
         try:
             sent_job = _SentJob(shares, self._run(shares, program))
         except Exception as error:
+            self._handled_tokens.discard(
+                shares[0].submission.token
+            )  # so that another try asks what became of it
             if self._sampler.is_known_unsent(error):
                 error.add_note("The service has taken no job, so the next call sends this one again.")
                 _withdraw(shares)
@@ -267,7 +272,7 @@ class Submitter:
     def _run(self, shares: list[_Share], program: _Program) -> list[RunningJob]:
         """Hand a program to the sampler, and count its time as spent."""
         jobs = [BatchJob(batch, submission.job) for batch, submission in shares]
-        self._spent_seconds += JOB_START_SECONDS + self.seconds(jobs)
+        self.spent_seconds += JOB_START_SECONDS + self.seconds(jobs)
         job_name = " ".join(map(_name_for_seeding, jobs))
         return self._sampler.run(program, jobs[0].batch.batch_data.shots, job_name)
 

@@ -84,10 +84,21 @@ class CheckedDevice:
 
     @cached_property
     def visibility(self) -> Floats:
-        """Each term's number of readings, and their summed squared signal-to-noise ratio, [term, 2]."""
+        """Each term's number of readings, and their summed squared signal-to-noise ratio, [term, 2].
+
+        Both are infinite for a term that needs no readings.
+        """
         terms, count = self.fit.readings.terms, len(self.term_numbers)
         squared_clarities = sums_by(terms, self.fit.expected**2 / self.fit.shot_variances, count)
-        return np.c_[np.bincount(terms, minlength=count), squared_clarities]
+        visibility = np.c_[np.bincount(terms, minlength=count), squared_clarities]
+        # X or Y on a qubit without gates is 0 in every check. But so it is in the circuit, under any Pauli
+        # noise.
+        used = set(self._unknowns.circuit.used)
+        is_zero = [
+            any(letter != "Z" and qubit not in used for qubit, letter in term) for term in self.term_numbers
+        ]
+        visibility[is_zero] = np.inf
+        return visibility
 
     @cached_property
     def is_unseen(self) -> Booleans:

@@ -93,6 +93,11 @@ class CombinedFit:
         )
 
     @property
+    def fits(self) -> list[Fit]:
+        """Each observable's fit, with its shared errors still apart."""
+        return self._combined.fits
+
+    @property
     def diagnostics(self) -> list[Diagnostic]:
         """All reasons to distrust the estimate."""
         fits = [fit_set.fits for fit_set in self._by_round]

@@ -102,7 +102,7 @@ class Extrapolation:
     @cached_property
     def estimate(self) -> Estimate:
         """The estimate with its terms. It has the axis [observable], until `for_user` shapes it."""
-        fits = [with_shared_errors(fit) for fit in self._fits]
+        fits = [with_shared_errors(fit) for fit in self.fits]
         amplified, amplified_stderr = self._amplified_values()
         stderrs = np.sqrt([fit.variance for fit in fits])
         unknown = np.full(len(fits), math.nan)
@@ -125,7 +125,7 @@ class Extrapolation:
             raw=amplified[:, 0] if has_raw else unknown,
             raw_stderr=amplified_stderr[:, 0] if has_raw else unknown,
             classical=self._sums.values(self._classical),
-            extrapolation_stderr=np.minimum(self._lasting_stderrs(), stderrs),
+            extrapolation_stderr=np.minimum(self.lasting_stderrs, stderrs),
             gains=self.true_gains(self._gains.values),
             amplified=amplified,
             amplified_stderr=amplified_stderr,
@@ -133,7 +133,7 @@ class Extrapolation:
 
     def for_user(self, names: Sequence[str], *, several: bool) -> Estimate:
         """Return all that a public call gives. `several` says whether the observables came as a list."""
-        covariance = covariance_of_fits(self._fits, [one.varying for one in self._sums.observables])
+        covariance = covariance_of_fits(self.fits, [one.varying for one in self._sums.observables])
         return shape_for_user(self.estimate, several=several, covariance=covariance, names=names)
 
     def true_gains(self, gains: Sequence[float]) -> Floats:
@@ -170,7 +170,7 @@ class Extrapolation:
         diagnostics += self._result.diagnostics + self._disagreements()
         if self._is_correctable and not self._is_corrected:
             corrected = self._observable_fits(self._extrapolated(is_corrected=True), self._result)
-            both = ([with_shared_errors(fit) for fit in fits] for fits in (self._fits, corrected))
+            both = ([with_shared_errors(fit) for fit in fits] for fits in (self.fits, corrected))
             if about_left_out := left_out_diagnostics(*both):  # it is the cause of any contradiction
                 return diagnostics + about_left_out
         totals = [with_shared_errors(fit) for fit in self._as_measured]
@@ -186,7 +186,7 @@ class Extrapolation:
         return self._extrapolated(is_corrected=False)
 
     @cached_property
-    def _fits(self) -> list[Fit]:
+    def fits(self) -> list[Fit]:
         """Each observable's fit. With checks it covers the gap to a full simulation that contradicts it."""
         if not (self._is_corrected and self._has_checks):
             return self._as_measured
@@ -275,8 +275,9 @@ class Extrapolation:
             replace(term, raw=raw.value, raw_stderr=raw.stderr) for term, raw in zip(terms, raws, strict=True)
         )
 
-    def _lasting_stderrs(self) -> Floats:
-        """Return the error that each observable would keep after endless shots."""
+    @cached_property
+    def lasting_stderrs(self) -> Floats:
+        """The error that each observable would keep after endless shots."""
         fits = self._summed(self._result.after_endless_shots())
         return np.sqrt([shared_variance(fit.shared) for fit in fits])
 

@@ -1,8 +1,8 @@
 """Fits one type of layer's rates to the shots of its repetitions, at all depths together.
 
-A *repetition* runs the layer many times between Cliffords, so it is a check, and the fit is that of the checks.
-A *path* is the sequence of Paulis through which a measured parity goes back. Some combinations of rates change
-no path's damping. They stay near the guess, and the rates' errors say so.
+A *repetition* runs the layer many times between Cliffords, so it is a check, and the fit is that of the
+checks. A *path* is the sequence of Paulis through which a measured parity goes back. Some combinations of
+rates change no path's damping. They stay near the guess, and the rates' errors say so.
 """
 
 from collections.abc import Sequence

@@ -167,13 +167,18 @@ def cheapest_for_all(
     return Choice(instances, int(shots), randomizations, cost, checks), costliest
 
 
-def cheapest_with_equal_shots(batches: Sequence[Sequence[Goal]], instance_cost: float) -> list[Choice]:
+def cheapest_at(goals: Sequence[Goal], instance_cost: float, shots: float) -> Choice:
+    """Return the cheapest batch that reaches every goal with so many shots of each circuit."""
+    return cheapest_for_all(goals, instance_cost, np.array([shots], float))[0]
+
+
+def cheapest_with_equal_shots(
+    batches: Sequence[Sequence[Goal]], instance_cost: float, most_shots: float = MAX_SHOTS
+) -> list[Choice]:
     """Return the cheapest sizes of several batches, each with its goals, that must have the same shots."""
-    total_costs = np.zeros(len(_SHOT_GRID))
-    for goals in batches:
-        total_costs += _batch_costs(goals, instance_cost, _SHOT_GRID)
-    best_shots = _SHOT_GRID[[total_costs.argmin()]]
-    return [cheapest_for_all(goals, instance_cost, best_shots)[0] for goals in batches]
+    grid = _SHOT_GRID[: np.searchsorted(_SHOT_GRID, max(most_shots, 1), side="right")]
+    total_costs = sum(_batch_costs(goals, instance_cost, grid) for goals in batches)
+    return [cheapest_at(goals, instance_cost, grid[np.argmin(total_costs)]) for goals in batches]
 
 
 def _batch_costs(goals: Sequence[Goal], instance_cost: float, grid: Floats) -> Floats:

@@ -23,7 +23,7 @@ from cv4q.quantum.paulis.bases import group_into_bases, short_basis_name
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.check_trials import departed_device
-from cv4q.quantum.planning.costs import Choice, Goal, Problem, cheapest_for_all
+from cv4q.quantum.planning.costs import Choice, Goal, cheapest_for_all
 from cv4q.quantum.planning.gain_correlations import shot_correlations
 from cv4q.quantum.planning.gain_curves import planned_curves
 from cv4q.quantum.planning.gain_forecast import CHECKS_REACH, SHOTS_REACH, GainForecast, Outlook
@@ -53,11 +53,11 @@ def plan_gains(
     readout: ReadoutErrors | None,
     checks: bool,
     seed: int,
-) -> Plan:
+) -> tuple[Plan, list[Goal]]:
     """Return the cheapest batch with these gains that brings each observable to the precision, if any does.
 
-    `terms` is the surrogate's budget, or None for the extrapolation's default. The other arguments are as
-    for `cv4q.plan`.
+    The goals from which its sizes follow come with it. `terms` is the surrogate's budget, or None for the
+    extrapolation's default. The other arguments are as for `cv4q.plan`.
     """
     check_amplifiable(noisy_circuit, gains, gains.fewest_instances)
     paulis = sorted(set(checked_terms(observables)))
@@ -83,7 +83,9 @@ def plan_gains(
     precisions = np.full(len(limits), precision)
     if is_missed.any():  # then an observable that is only just within reach is not worth its vast cost
         precisions = np.maximum(precisions, [float(f"{math.sqrt(2) * limit:.2g}") for limit in limits])
-    choice, costliest, problem = _cheapest_batch(forecast, outlook, precisions, instance_cost)
+    goals = _settled_goals(forecast, outlook, precisions, instance_cost)
+    choice, costliest = cheapest_for_all(goals, instance_cost)
+    problem = goals[costliest].problem
     lasting_stderrs = np.minimum(forecast.lasting_stderrs(choice), precisions)
 
     notes = []
@@ -119,7 +121,7 @@ def plan_gains(
         notes.append("Fewer instances would not give a reliable error bar.")
     if not checks:
         notes.append("Without checks the error bar trusts the noise model, and so the gains.")
-    return Plan(
+    plan = Plan(
         method=EXTRAPOLATE.name,
         precision=float(precisions.max()),
         instances=int(choice.instances),
@@ -140,6 +142,7 @@ def plan_gains(
         shares=gains.shares,
         extrapolation_stderr=float(lasting_stderrs.max()),
     )
+    return plan, goals
 
 
 def _coefficients(observables: Sequence[PauliSum], paulis: Sequence[Pauli]) -> sparse.csr_array:
@@ -163,12 +166,12 @@ def _lasting_variances(outlook: Outlook) -> Floats:
     return outlook.bias_variances + [fit.at(fit.most_checks, fit.most_shots) if fit else 0 for fit in fits]
 
 
-def _cheapest_batch(
+def _settled_goals(
     forecast: GainForecast, outlook: Outlook, precisions: Floats, instance_cost: float
-) -> tuple[Choice, int, Problem]:
-    """Return the sizes, and the costliest observable's index and problem. The search starts at `outlook`."""
+) -> list[Goal]:
+    """Return the goals with the slopes that their cheapest batch has. The search starts at `outlook`."""
     goals = _goals(outlook, precisions)
-    choice, costliest = cheapest_for_all(goals, instance_cost)
+    choice, _ = cheapest_for_all(goals, instance_cost)
     for _ in range(_MAX_STEPS):
         outlook, last_cost = forecast.outlook(choice), choice.cost
         # Where the bias has grown past the precision, an observable keeps the slopes that did reach it.
@@ -177,10 +180,10 @@ def _cheapest_batch(
         goals = [
             new if is_new else old for new, old, is_new in zip(new_goals, goals, is_reachable, strict=True)
         ]
-        choice, costliest = cheapest_for_all(goals, instance_cost)
+        choice, _ = cheapest_for_all(goals, instance_cost)
         if abs(choice.cost / last_cost - 1) < _SETTLED_COST:
             break
-    return choice, costliest, goals[costliest].problem
+    return goals
 
 
 def _goals(outlook: Outlook, precisions: Floats) -> list[Goal]:

@@ -25,7 +25,7 @@ from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.bases import basis_shares, group_into_bases, short_basis_name
 from cv4q.quantum.paulis.labels import Pauli, sparse_label
 from cv4q.quantum.paulis.observables import PauliSum
-from cv4q.quantum.planning.costs import Choice, Goal, Problem, Variance, cheapest_for_all
+from cv4q.quantum.planning.costs import Goal, Problem, Variance, cheapest_for_all
 from cv4q.quantum.planning.overlaps import overlaps
 from cv4q.quantum.planning.pilots import ModelledPilot, Pilot, run_pilot
 from cv4q.quantum.planning.plan import Plan
@@ -71,11 +71,18 @@ class _CalibrationNeeds(NamedTuple):
 class Outlook(NamedTuple):
     """All that the sizes of a batch are chosen from."""
 
-    goals: list[Goal]  # for each observable that is no constant
+    goals: list[Goal]  # for each observable that is no constant, as if even doubtful models were right
     notes: list[str]
-    guess: Choice  # the sizes if even the models that cannot be trusted were right
-    # A goal with such models has an upper bound as its variance. This has each term's part of it, by index.
+    # For a goal whose models cannot be trusted, each term's part of an upper bound on the variance, by index
     bounds: dict[int, Floats]
+
+    @property
+    def bounded_goals(self) -> list[Goal]:
+        """The goals, each with its upper bound as its variance if it has one."""
+        goals = list(self.goals)
+        for index, bound in self.bounds.items():
+            goals[index] = goals[index]._replace(problem=_with_bound(goals[index].problem, bound))
+        return goals
 
 
 class Planner:
@@ -131,18 +138,24 @@ class Planner:
             unmodelled_share = self._unmodelled_share(method, index, goal.problem, guess.shots)
             if not self._pilots[index].is_settled or unmodelled_share > _MAX_UNMODELLED_SHARE:
                 bounds[index] = self._variance_bound(method, index)
-                variance = Variance(float(bounds[index].sum()), 0)
-                goals[index] = Goal(replace(goal.problem, variance=variance, fitting=0), goal.precision)
-        return Outlook(goals, notes, guess, bounds)
+        return Outlook(goals, notes, bounds)
 
     def plan(self, method_name: str, precision: float, instance_cost: float, shot_seconds: float) -> Plan:
         method = METHODS[method_name]
-        goals, notes, guess, bounds = self.outlook(method_name, precision, instance_cost)
+        outlook = self.outlook(method_name, precision, instance_cost)
+        goals, notes, bounds = outlook.bounded_goals, outlook.notes, outlook.bounds
+        if (
+            bounds and self._has_checks
+        ):  # a bound calls for few shots of each circuit, and so for other trials
+            goals, notes = self._check_trials.goals_with_checks(
+                partial(self._bounded_problem, method, bounds), precision, instance_cost
+            )
         choice, costliest = cheapest_for_all(goals, instance_cost)
         problem, planned_precision = goals[costliest]
         observable = self._observables[costliest]
 
         if bounds:
+            guess, _ = cheapest_for_all(outlook.goals, instance_cost)
             notes.append(
                 "This is only an upper bound: the circuit is too wide to simulate, and finer models still "
                 f"change. As they stand they suggest {guess.cost * shot_seconds:.2g} s, with "
@@ -339,6 +352,12 @@ class Planner:
             problem, fewest_randomizations=Variance(needs.randomizations.instances, calibration_shots)
         )
 
+    def _bounded_problem(
+        self, method: Method, bounds: dict[int, Floats], index: int, precision: float
+    ) -> Problem:
+        problem = self._problem(method, index, precision)
+        return _with_bound(problem, bounds[index]) if index in bounds else problem
+
     def _fitting_price(self, method: Method, index: int, instances: float, shots: int) -> float:
         """Return `Problem.fitting`, by trying the method on parts of the pilot as small as the plan."""
         pilot = self._pilots[index]
@@ -423,6 +442,10 @@ class Planner:
             _needs_from_trials(observable, fits, trials)
             for observable, fits in zip(self._observables, self._term_fits(LIGHTCONE), strict=True)
         ]
+
+
+def _with_bound(problem: Problem, bound: Floats) -> Problem:
+    return replace(problem, variance=Variance(float(bound.sum()), 0), fitting=0)
 
 
 def checked_terms(observables: Sequence[PauliSum]) -> list[Pauli]:

@@ -75,7 +75,7 @@ def plan(
     if checked_gains:
         from cv4q.quantum.planning.gain_planner import plan_gains
 
-        result = plan_gains(
+        result, _ = plan_gains(
             noisy_circuit,
             sums,
             checked_gains,

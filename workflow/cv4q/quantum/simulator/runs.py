@@ -1,7 +1,7 @@
 """Simulates all sets of a PUB's angles at once, by finding the few circuits that they really are.
 
-A *run* is the PUB's circuit at one set of angles. A *gap* is the time before a layer, or after the last, and a
-*slot* is all that happens to one qubit in one gap. Runs whose slots are all Cliffords are simulated at any
+A *run* is the PUB's circuit at one set of angles. A *gap* is the time before a layer, or after the last, and
+a *slot* is all that happens to one qubit in one gap. Runs whose slots are all Cliffords are simulated at any
 width. Twirled instances differ from each other only by Paulis, so the native engine takes one of them as its
 circuit, and the Paulis as insertions. Paulis are held as codes: 0 to 3 for I, X, Z and Y.
 """
