@@ -23,7 +23,7 @@ from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.shots.means import term_means
 
-FIRST_SEED = 200  # the prior was tuned on seeds under 100
+FIRST_SEED = 400  # the prior was tuned on lower seeds
 READOUT = (0.01, 0.03)
 SHOTS = 32  # of each circuit
 INSTANCE_SHARE, CHECK_SHARE, CALIBRATION_SHARE = 0.64, 0.32, 0.04
@@ -182,7 +182,7 @@ def main(tiny):
         families, sizes, peer_shots, qubits = [deep_circuits.echo], {8_000: 1}, 8_000, 4
     else:
         families, qubits = deep_circuits.TUNED + deep_circuits.HELD_OUT, deep_circuits.QUBITS
-        sizes, peer_shots = {100_000: 6, 500_000: 3, 2_000_000: 2}, 500_000
+        sizes, peer_shots = {100_000: 4, 500_000: 3, 2_000_000: 3}, 500_000
     if importlib.util.find_spec("qiskit_mitigation") is None:
         peer_shots = None
     report(*measure(families, sizes, peer_shots, qubits))

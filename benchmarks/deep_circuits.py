@@ -1,6 +1,6 @@
 """Families of deep circuits on ten qubits, with uneven noise, and their exact values at any noise gain.
 
-The extrapolation's prior was tuned on the families of `TUNED`, with seeds under 100. No case of `HELD_OUT`
+The extrapolation's prior was tuned on the families of `TUNED`, with seeds under 400. No case of `HELD_OUT`
 entered it.
 """
 

@@ -22,7 +22,7 @@ from cv4q.public import inner
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.extrapolation.curves import PauliModels
 
-FIRST_SEED = 100  # the prior was tuned on seeds under 100
+FIRST_SEED = 200  # the prior was tuned on seeds under 100
 QUBITS = 40
 SHOTS = 32  # of each circuit
 READOUT = (0.01, 0.025)  # the chances that 0 reads as 1, and that 1 reads as 0

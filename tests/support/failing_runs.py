@@ -23,8 +23,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 import cv4q
-from cv4q.batch import running
-from cv4q.estimator import job as estimator_job
+from cv4q.batch import estimating, running
 from cv4q.estimator.sizing import Sizing
 from cv4q.files import netcdf
 
@@ -189,8 +188,8 @@ def main(name, scratch):
     running.sampler_pubs = remembering(
         running.sampler_pubs, key=lambda templates, job: (templates.batch_data.identity, job)
     )
-    any_estimate = remembering(estimator_job.combine_rounds, key=lambda *_: None)  # no value is looked at
-    estimator_job.combine_rounds = STEPS.around(any_estimate, "an estimate")
+    any_estimate = remembering(estimating.combine_rounds, key=lambda *_: None)  # no value is looked at
+    estimating.combine_rounds = STEPS.around(any_estimate, "an estimate")
     os.fsync = lambda descriptor: None  # it guards only against a power cut
     program = {"estimator": estimator_program, "batch": batch_program}[name]
     enter(scratch / "sound")

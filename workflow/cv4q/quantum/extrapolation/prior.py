@@ -32,7 +32,7 @@ _LONGER_STEPS = np.linspace(-4, 5, 28)  # in widths
 # The relative spread of the dampings among the dropped paths. That of the coherent part may be either.
 _COHERENT_SPREADS, _RANDOM_SPREAD = (0.07, 0.3), 0.25
 # The random part's typical size, as shares of the surrogate's last changes and of the residual.
-_OF_LAST_CHANGES, _OF_RESIDUAL = 0.36, 0.32
+_OF_LAST_CHANGES, _OF_RESIDUAL = 0.36, 0.45
 _SIZE_WIDTH = 0.7  # of that size's logarithm
 _SIZE_STEPS = np.linspace(-3, 3, 7)  # in widths
 _LEAST_SIZE = 1e-5
