@@ -43,7 +43,8 @@ def cases(family, count, qubits):
     return itertools.islice(((case, terms, seed) for case, terms, seed in capped if terms), count)
 
 
-def our_rows(case, terms, channels, all_shots, rng):
+def our_rows(case, terms, channels, all_shots, rng, model=None):
+    """Extrapolate on a device with these channels. The batch has the case's own noise, or else `model`."""
     sums = weights_of_sums(len(case.labels))
     observables = [
         *case.labels,
@@ -51,7 +52,7 @@ def our_rows(case, terms, channels, all_shots, rng):
     ]
     circuits = all_shots // SHOTS
     batch = cv4q.Batch(
-        case.pec,
+        case.pec if model is None else cv4q.PEC(case.circuit, model),
         observables,
         int(INSTANCE_SHARE * circuits),
         SHOTS,

@@ -246,6 +246,7 @@ def _fidelities(channel, qubits):
 
 
 class Case(NamedTuple):
+    circuit: QuantumCircuit
     pec: cv4q.PEC
     drifted_channels: list
     labels: list[str]
@@ -268,7 +269,7 @@ def make_case(family, seed, qubits=QUBITS):
 
     channels = scaled(channels, np.log(rng.uniform(0.3, 0.7)) / np.log(signal(channels)))
     pec = cv4q.PEC(circuit, as_noise(channels), pack=True)
-    return Case(pec, drifted(channels, rng), labels, truth, signal(channels))
+    return Case(circuit, pec, drifted(channels, rng), labels, truth, signal(channels))
 
 
 def classical_values(case, terms):

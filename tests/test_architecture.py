@@ -24,8 +24,8 @@ FLOORS = {
     4: "study cli __main__",
 }
 QUANTUM = (
-    "paulis circuits noise layering rotations cones jit surrogate shots by_cones checks learning noisy_circuit "
-    "shot_time encoding instances engines simulator estimation pec extrapolation planning"
+    "paulis circuits noise layering rotations cones jit surrogate shots by_cones checks learning "
+    "noisy_circuit shot_time encoding instances engines simulator estimation pec extrapolation planning"
 )
 # The lowest floor that may use each library.
 LIBRARIES = {

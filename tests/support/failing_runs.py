@@ -24,7 +24,7 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 import cv4q
 from cv4q.batch import estimating, running
-from cv4q.estimator.sizing import Sizing
+from cv4q.estimator.forecasts import Forecasts
 from cv4q.files import netcdf
 
 
@@ -184,7 +184,7 @@ def main(name, scratch):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     netcdf.write_atomically = STEPS.around(netcdf.write_atomically, "a save")
     # Plans, estimates and PUBs touch neither the disk nor the service, and would take most of the time.
-    Sizing._goals = remembering(Sizing._goals, key=lambda sizing, point, *_: point.digest)
+    Forecasts.pec = property(remembering(Forecasts.pec.func, key=lambda forecasts: forecasts.point.digest))
     running.sampler_pubs = remembering(
         running.sampler_pubs, key=lambda templates, job: (templates.batch_data.identity, job)
     )

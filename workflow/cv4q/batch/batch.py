@@ -131,7 +131,8 @@ class Batch(BatchJobs[BatchData]):
             sizes["rounds"] = len(batch_data.rounds)
         sizes |= {"jobs": batch_data.job_count, "missing": len(batch_data.missing)}
         listing = ", ".join(f"{name}={size}" for name, size in sizes.items())
-        return f"Batch({batch_data.identity:.8}: {listing}{', simulated' * batch_data.ledger.is_simulated})"
+        mark = ", simulated" if batch_data.ledger.is_simulated else ""
+        return f"Batch({batch_data.identity:.8}: {listing}{mark})"
 
     @staticmethod
     def boxes(circuit: QuantumCircuit, *, pack: bool = True) -> list[CircuitInstruction]:

@@ -1,4 +1,4 @@
-"""The public methods that all kinds of batch share: those that run its jobs, take their shots and save them."""
+"""The public methods that all kinds of batch share, which run its jobs, take their shots and save them."""
 
 import uuid
 from collections.abc import Iterable

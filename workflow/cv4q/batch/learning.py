@@ -242,7 +242,7 @@ class SavedLearning(SavedBatch[LearningData]):
         return learning_pubs(self.batch_data, job, sampler.target)
 
     def shot_seconds(self, sampler: UserSampler) -> float:
-        """Return the mean time of a shot. Repetitions of one depth take about as long whatever their layer."""
+        """Return the mean time of a shot. It depends on the depth, and hardly on the layer."""
         depths, runs = np.unique(_depths_of_runs(self.batch_data.repetitions), return_counts=True)
         circuits = (repeated_circuit(self.batch_data.circuit, 0, depth) for depth in depths.tolist())
         seconds = [sampler.shot_seconds(circuit) or SHOT_SECONDS for circuit in circuits]

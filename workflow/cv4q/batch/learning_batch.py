@@ -32,7 +32,7 @@ from cv4q.store.tagging import Pub, bound_circuits
 
 
 class LearningBatch(BatchJobs[LearningData]):
-    """The circuits that learn a circuit's noise, and then their shots. `Batch.load` gives it for such a file."""
+    """The circuits that learn a circuit's noise, and then their shots, as `Batch.load` gives them."""
 
     _saved_type = SavedLearning
 
@@ -44,7 +44,8 @@ class LearningBatch(BatchJobs[LearningData]):
         learning = self._inner
         sizes = f"layers={len(learning.guess)}, circuits={len(learning.run_flips)}, shots={learning.shots}"
         jobs = f"jobs={learning.job_count}, missing={len(learning.missing)}"
-        return f"LearningBatch({learning.identity:.8}: {sizes}, {jobs}{', simulated' * learning.ledger.is_simulated})"
+        mark = ", simulated" if learning.ledger.is_simulated else ""
+        return f"LearningBatch({learning.identity:.8}: {sizes}, {jobs}{mark})"
 
     def sampler_pubs(self, job: int | None = None) -> list[Pub]:
         """Return twirled PUBs for any SamplerV2. Among several jobs, name one."""

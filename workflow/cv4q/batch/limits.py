@@ -45,7 +45,7 @@ class StatedLimits(NamedTuple):
     circuits: int | None = None
 
     def most_shots_of_a_run(self, bases: float) -> float:
-        """Return the most with which a job still holds an instance and a check in each basis, and a calibration."""
+        """Return the most at which a job holds an instance and a check in each basis, and a calibration."""
         return (self.shots or JOB_SHOTS) / (2 * bases + 1)
 
 

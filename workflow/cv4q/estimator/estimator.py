@@ -166,7 +166,7 @@ class Estimator(BaseEstimatorV2):
         return EstimatorJob(coerced, points, purchase, call, self._computing)
 
     def plan(self, pubs: Iterable[EstimatorPubLike], precision: float | None = None) -> CallPlan:
-        """Return each point's method, time and error, and the `seconds` of the whole call. Nothing is sent."""
+        """Return each point's method, time and error, and the whole call's `seconds`. Nothing is sent."""
         sampler = self._sampler()
         _, points = self._points(pubs, precision)
         with self._computing:

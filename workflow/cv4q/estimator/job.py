@@ -44,7 +44,7 @@ class BatchPath(type(Path())):  # type: ignore[misc]
 
 
 class EstimatorJob(BasePrimitiveJob):
-    """The job of one call. Its id is that of the sampler's first job, or those of several with commas between.
+    """The job of one call. Its id is that of the sampler's first job, or several with commas between.
 
     A call may need further jobs once the first is back. `result` sends them, and so does asking for the
     status.

@@ -107,7 +107,7 @@ class NoisyCircuits:
         return provisional
 
     def running_learnings(self, layers: set[Hashable], sampler: UserSampler) -> list[Learning]:
-        """Return the jobs that other calls have sent to learn any of these layers, unless they have failed."""
+        """Return the jobs that other calls have sent to learn any of these layers, unless they failed."""
         on_device = (learning for device, learning in self.learnings if device == sampler.identity)
         return [one for one in on_device if not one.has_failed and not layers.isdisjoint(one.layers)]
 

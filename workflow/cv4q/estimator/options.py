@@ -83,7 +83,8 @@ class Options:
         vars(self).update(_values=values, _own_sampler=own_sampler, _prefix=prefix)
 
     def __repr__(self) -> str:
-        return f"Options({ {name: value for name, value in self._values.items() if name.startswith(self._prefix)} })"
+        in_group = {name: value for name, value in self._values.items() if name.startswith(self._prefix)}
+        return f"Options({in_group})"
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # copying and pickling look for such names

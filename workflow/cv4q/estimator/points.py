@@ -98,8 +98,8 @@ def checked_pubs(pubs: Iterable[EstimatorPubLike], precision: float) -> list[Est
     values = sum(pub.size for pub in coerced)
     if values > _MOST_VALUES:
         raise ValueError(
-            f"These PUBs ask for {values:,} values, and the limit of one call is {_MOST_VALUES:,}. Split them "
-            "among several."
+            f"These PUBs ask for {values:,} values, and the limit of one call is {_MOST_VALUES:,}. Split "
+            "them among several."
         )
     return coerced
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -34,6 +34,7 @@ from cv4q.quantum.simulator.public import check_simulable
 from cv4q.statistics.diagnostics import Diagnostic
 from cv4q.store.device_time import JOB_START_SECONDS
 from cv4q.store.sampler import RunningJob
+from cv4q.store.saved_batch import SavedBatch
 from cv4q.store.submitting import Submitter
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ class Purchase:
     @property
     def job_ids(self) -> list[str]:
         """The ids of the sampler's jobs so far, each once."""
-        batches = [
+        batches: list[SavedBatch[Any]] = [
             *(batch for learning in self._learnings for batch in learning.batches),
             *self.batches.values(),
         ]

@@ -111,7 +111,8 @@ class Question:
             forecast = sizes.points[point].forecast
             remark = forecast.note
             if not math.isnan(forecast.most_seconds):
-                remark = f"The models are unsure; it takes at most {rough_seconds(forecast.most_seconds)}. {remark}"
+                bound = rough_seconds(forecast.most_seconds)
+                remark = f"The models are unsure, but it takes at most {bound}. {remark}"
             seconds = sizes.points[point].seconds
             points.append(
                 PointPlan(point.place, forecast.method, seconds, forecast.precision, remark.strip())

@@ -35,7 +35,7 @@ _PLANNED_ANYWAY = 16  # so many points are planned before a refusal, so that a s
 _LEAST_GAMMA_TO_EXTRAPOLATE = 1.5
 # Past this weight, PEC gets no pilot if its rough cost is so many times the most that the call may take.
 _GAMMA_FOR_ROUGH_COST, _HOPELESS_FACTOR = 4.0, 4.0
-_PART_SHARE = 0.3  # of its plan's precision⁻², which a part buys
+_PART_SHARE = 0.3  # of its plan
 _SHORT_SECONDS = 5 * JOB_START_SECONDS  # a part takes about so long at least, since each job has its start
 
 
@@ -67,7 +67,7 @@ class PointSizes(NamedTuple):
         )
 
     def resized(self, share: float) -> "PointSizes":
-        """Return the sizes for so much of the precision⁻², at the same shots and with a reliable error bar."""
+        """Return about this share of the sizes, but enough for a reliable error bar. The shots stay."""
         goals = [goal._replace(precision=goal.precision / math.sqrt(share)) for goal in self.forecast.goals]
         return self._replace(choice=cheapest_at(goals, self.forecasts.instance_cost, self.choice.shots))
 

@@ -165,7 +165,7 @@ def _variances(part: Part) -> _Variances:
 
 
 def _after_second_round(first: _Variances, growths: Floats) -> Floats:
-    """Return the variances [offer, observable] if each size of the second round is `growths` times the first's.
+    """Return the variances [offer, observable] if the second round's sizes are `growths` times the first's.
 
     Rounds count by their instances, and each has its own fit of the device. In a linear fit with a prior, 1%
     more checks remove 1% of the variance that is due to their spread. What the prior leaves is alike in both.

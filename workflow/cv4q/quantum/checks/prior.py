@@ -28,6 +28,8 @@ _OTHER_WIDTH = 0.001
 _RATE_SHARE = 0.5
 _GATE_SHARE = 0.3
 _DEVICE_SHARE = 0.5
+# A rate that cv4q has learned has its error as its width, and this share of the usual one for its drift.
+_LEARNED_SHARE = 0.1
 # All rates move together by this share of their base widths, and so do all that have the same letters.
 _KIND_SHARE = 0.25
 # A noise model says nothing of preparation and readout. A calibration leaves little of the readout open.
@@ -64,7 +66,9 @@ class Prior:
         base_widths[generators.stop :] = 0  # preparation and readout have modes of their own
 
         identity = sparse.eye_array(unknowns.count, format="csc")
-        singles = identity[:, generators] * (base_widths + _RATE_SHARE * rates)[generators]
+        widths = base_widths + _RATE_SHARE * rates
+        after_learning = np.hypot(unknowns.learning_errors, _LEARNED_SHARE * widths)
+        singles = identity[:, generators] * np.fmin(widths, after_learning)[generators]
         preparations = identity[:, unknowns.preparation]
         readouts = identity[:, unknowns.readout]
         if is_calibrated:

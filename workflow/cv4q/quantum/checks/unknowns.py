@@ -10,6 +10,7 @@ A *path* is the sequence of Paulis through which a measured term goes back in a 
 circuit. An error *flips* a path if it anticommutes with the path's Pauli at that time.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -40,6 +41,7 @@ class _Rates:
 
     modelled: float = 0.0
     believed: float = 0.0
+    learning_error: float = math.nan
 
 
 class _Block(NamedTuple):
@@ -61,6 +63,7 @@ class Unknowns:
         paulis: The Paulis of the generators alone.
         modelled: The rate that PEC cancels.
         believed: The rate that the device is expected to have, where the fit starts.
+        learning_errors: The believed rate's standard error, if cv4q learned it, and otherwise NaN.
         uses: How often it acts in the circuit.
         gates: A number for the gate, or the waiting qubit, that it lies on in its type of layer. It is
             `NO_GATE` if it spans several, and for preparation and readout.
@@ -108,6 +111,7 @@ class Unknowns:
         rates += [_Rates() for _ in bit_flips]
         self.modelled: Floats = np.array([rate.modelled for rate in rates], dtype=float)
         self.believed: Floats = np.array([rate.believed for rate in rates], dtype=float)
+        self.learning_errors: Floats = np.array([rate.learning_error for rate in rates], dtype=float)
         self.uses: Floats = np.array(uses + [1] * len(bit_flips), dtype=float)
         self.gates: Integers = np.array(gates + [NO_GATE] * len(bit_flips), dtype=int)
 
@@ -207,6 +211,9 @@ def _rates_by_side(
     for pauli, rate in zip(believed.paulis, believed.rates, strict=True):
         if pauli:
             sides[believed.after].setdefault(pauli, _Rates()).believed += rate
+    if believed.is_learned and believed.errors:
+        for pauli, error in zip(believed.paulis, believed.errors, strict=True):
+            sides[believed.after][pauli].learning_error = error
     return {after: by_pauli for after, by_pauli in sides.items() if by_pauli}
 
 

@@ -62,7 +62,7 @@ class Runs:
     def simulate(
         self, measured: Sequence[int], shots: int, rng: np.random.Generator, advance: Callable[[int], object]
     ) -> Booleans:
-        """Return the bits [run, shot, qubit]. `advance` is told the number of shots that have just finished."""
+        """Return the bits [run, shot, qubit]. `advance` is told how many shots have just finished."""
         circuit = self._circuit
         letters = "".join("Z" if qubit in measured else "I" for qubit in range(circuit.qubits))
         bits = np.zeros((self._count, shots, circuit.qubits), bool)

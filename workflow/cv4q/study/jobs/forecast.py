@@ -97,7 +97,7 @@ def _gains_forecast(
     from cv4q.quantum.planning.gain_planner import plan_gains  # a job without gains is spared its imports
 
     try:
-        plan = plan_gains(
+        plan, _ = plan_gains(
             noisy_circuit,
             [observable],
             gains,

@@ -112,9 +112,10 @@ def narrowest_schedule(program: RotationProgram, letters: str) -> Schedule:
     """Return the schedule that measures each qubit as early as it can, or refuse one that is too wide."""
     schedule = make_schedule(program, letters, measure_early=True)
     if schedule.width > MAX_WIDTH:
+        gibibytes = 2.0**schedule.width * BYTES_PER_AMPLITUDE / 2**30
         raise ValueError(
             f"This circuit keeps {schedule.width} qubits live at once, which would take "
-            f"{2.0**schedule.width * BYTES_PER_AMPLITUDE / 2**30:,.0f} GiB per thread; the limit is {MAX_WIDTH}."
+            f"{gibibytes:,.0f} GiB per thread; the limit is {MAX_WIDTH}."
         )
     return schedule
 
