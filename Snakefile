@@ -44,7 +44,7 @@ rule all:
                 *multiext("results/estimates", ".csv", ".nc"),
                 "results/terms.csv",
                 "results/departures.csv",
-        "results/amplified.csv",
+                "results/amplified.csv",
                 *multiext("results/summary", ".csv", ".md"),
                 *collect("results/figures/{name}.{suffix}", name=FIGURES, suffix=["png", "pdf"]),
                 *collect(
