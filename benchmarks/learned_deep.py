@@ -1,4 +1,4 @@
-"""The benchmark `deep`, but with the noise learned within the same shots. The peer gets the true noise free."""
+"""The benchmark `deep` with the noise learned within the same shots. The peer is given the true noise."""
 
 import importlib.util
 import tempfile

@@ -16,8 +16,8 @@ from qiskit.quantum_info import SparsePauliOp
 import cv4q
 from benchmarks.measuring import coverage, print_table, rms
 from cv4q.public import inner, wrap_in_public
-from cv4q.store.device_time import JOB_START_SECONDS, run_seconds
 from cv4q.quantum.shot_time import SHOT_SECONDS
+from cv4q.store.device_time import JOB_START_SECONDS, run_seconds
 from support.estimator_cases import ISING, for_device
 from support.rough_devices import RoughDevice
 

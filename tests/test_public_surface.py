@@ -12,6 +12,8 @@ from importlib import import_module
 import pytest
 
 import cv4q
+from cv4q.batch.learning_batch import LearningBatch
+from cv4q.estimator.plan import CallPlan, PointPlan
 from cv4q.quantum.planning.plan import Plan
 from cv4q.statistics.result import Departure, Term
 from cv4q.study.setup.config import Config
@@ -19,7 +21,7 @@ from support import DATA
 
 ADAPTERS = ("lindblad", "executor", "mitiq", "cutting", "slc")
 # Public calls return these. Users read their members, and never construct one.
-RETURNED = (cv4q.Estimate, Term, Departure, Plan)
+RETURNED = (cv4q.Estimate, Term, Departure, Plan, CallPlan, PointPlan, LearningBatch)
 NOT_IN_THE_MANUAL = {"cv4q.Scales.to_dict", "Estimate.covariance_matrix", "Estimate.observable_names"}
 
 
@@ -32,7 +34,9 @@ def parameters(function):
 
 def members(kind, path):
     fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    for name in dict.fromkeys([*(fields if kind in RETURNED else ()), *vars(kind)]):
+    own_classes = [base for base in kind.__mro__ if base.__module__.startswith("cv4q.")]
+    names = [name for base in own_classes for name in vars(base)]
+    for name in dict.fromkeys([*(fields if kind in RETURNED else ()), *names]):
         if not name.startswith("_") and f"{path}.{name}" not in NOT_IN_THE_MANUAL:
             value = getattr(kind, name, None)
             yield f"{path}.{name}{parameters(value) if callable(value) else ''}"

@@ -67,6 +67,39 @@ def submit_as_documented(sampler):
     exec(script[script.index("for path") :], {"cv4q": cv4q, "sampler": sampler})
 
 
+def test_a_study_learns_its_noise_and_then_draws_its_batches(folder):
+    """The script that the manual shows runs twice. Each estimate is allowed four error bars."""
+    write_config(folder, config({"noise": {"learn": True}, "n_trot": [2]}, methods=["surrogate"]))
+    device = cv4q.Simulator([{"X1": RATE}] * 2, readout=(0.02, 0.07), seed=1)
+    export_batches(folder)
+    (learning,) = cv4q.missing_batches()
+    assert re.fullmatch(r"noise-\w+\.nc", learning.name) and learning.name in export_batches(folder)
+    submit_as_documented(device)
+    export_batches(folder)
+    assert [path.name for path in cv4q.missing_batches()] == ["n2.nc"]
+    rates = cv4q.read_noise(learning.with_suffix(".json")).layers
+    assert [sum(layer.values()) for layer in rates.values()] == pytest.approx([RATE] * 2, rel=0.3)
+
+    submit_as_documented(device)
+    snakemake_in_process(folder, NUMBERS)
+    (row,) = table(folder).query("method == 'surrogate'").itertuples()
+    assert abs(row.value - row.exact) < 4 * row.stderr < 0.3 and "simulated" in row.note
+
+
+@pytest.mark.parametrize(
+    ("experiment", "message"),
+    [
+        ({"noise": {"learn": True}, "device": False}, "needs device: true"),
+        ({"noise": {"learn": True}, "checks": 0}, "needs checks"),
+        ({"noise": {"learn": True, "file": "noise.csv"}}, "takes no file"),
+    ],
+)
+def test_refusals_of_noise_to_learn(folder, experiment, message):
+    write_config(folder, config(experiment))
+    with pytest.raises(ValueError, match=message):
+        export_batches(folder)
+
+
 def contents(folder):
     return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.glob("measured/*/*.nc")}
 

@@ -1,4 +1,4 @@
-"""A stand-in for a device whose noise is no Pauli noise: it also has damping, coherent errors and crosstalk."""
+"""A stand-in for a device that has more than Pauli noise: also damping, coherent errors and crosstalk."""
 
 import numpy as np
 from qiskit.quantum_info import Kraus, Operator, SparsePauliOp

@@ -1,6 +1,7 @@
 """How an experiment's circuit and noise files are fitted to each other."""
 
 import json
+from pathlib import Path
 
 import pytest
 from qiskit import QuantumCircuit, qpy, transpile
@@ -25,7 +26,7 @@ def target(tmp_path, monkeypatch):
                     qpy.dump(circuit, file)
                 keys[name] = f"{name}.qpy"
         config = ExperimentConfig(**{"name": "x", "n_trot": 2, "noise": {"uniform": {}}} | keys)
-        return read_circuit_and_noise(config, {}, SourceFiles())
+        return read_circuit_and_noise(config, {}, SourceFiles(), Path("measured"))
 
     return read
 

@@ -16,16 +16,15 @@ from cv4q.arrays import MAX_WORKERS, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch import for_sampler
 from cv4q.batch.batch_data import FEWEST_INSTANCES, BatchData, default_checks
 from cv4q.batch.estimating import fit_batch
-from cv4q.batch.file import read_batch
 from cv4q.batch.jobs import BatchJobs
 from cv4q.batch.jobs_in_use import jobs_in_use
+from cv4q.batch.learning import LearningData, read_any_batch
 from cv4q.batch.learning_batch import LearningBatch
 from cv4q.batch.limits import JOB_SHOTS
 from cv4q.batch.rehearsal import Rehearsal, rehearse, rehearsed
 from cv4q.batch.running import SavedPECBatch
 from cv4q.batch.stages import check_twirlable
 from cv4q.batch.templates import BatchTemplates, stretch_attachments
-from cv4q.files.netcdf import LEARNING_KIND, file_kind
 from cv4q.opening import FilePath
 from cv4q.public import inner, wrap_in_public
 from cv4q.quantum.circuits.device_gates import gate_set_diagnostics
@@ -154,9 +153,10 @@ class Batch(BatchJobs[BatchData]):
         The file of a batch that learns noise gives an object with the same methods for its jobs, and
         `noise()` in place of `estimate`.
         """
-        if file_kind(path) == LEARNING_KIND:
-            return cast(Self, LearningBatch.load(path))
-        return wrap_in_public(cls, read_batch(path))
+        batch_data = read_any_batch(path)
+        if isinstance(batch_data, LearningData):
+            return cast(Self, wrap_in_public(LearningBatch, batch_data))
+        return wrap_in_public(cls, batch_data)
 
     def to_json(self) -> dict[str, object]:
         """Return the batch's identity and sizes, which is what IBM's `RuntimeEncoder` saves of it.

@@ -16,7 +16,8 @@ import numpy as np
 from qiskit.transpiler import Target
 
 from cv4q.arrays import Bytes, Floats, Integers, Seed
-from cv4q.batch.batch_data import random_bits
+from cv4q.batch.batch_data import BatchData, random_bits
+from cv4q.batch.file import read_batch
 from cv4q.batch.for_sampler import twirled_pub
 from cv4q.batch.items import Item, ItemRole, TwirledBatch
 from cv4q.batch.limits import StatedLimits, job_load, most_runs_in_a_job
@@ -24,7 +25,8 @@ from cv4q.batch.matching import judge
 from cv4q.batch.stages import calibration_stage, with_checks
 from cv4q.batch.target_gates import runnable_stages
 from cv4q.batch.templates import Templates
-from cv4q.files.netcdf import LEARNING_KIND, Variables
+from cv4q.files.netcdf import LEARNING_KIND, Variables, file_kind
+from cv4q.opening import FilePath
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.encoding import decode_circuit, decode_noise, encode_circuit, encode_noise
 from cv4q.quantum.learning.repetitions import (
@@ -38,7 +40,7 @@ from cv4q.quantum.learning.repetitions import (
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.shot_time import SHOT_SECONDS
 from cv4q.quantum.shots.tags import ALL_LAYERS
-from cv4q.store.file import BatchFormat, FileContent
+from cv4q.store.file import BatchFormat, FileContent, read_file
 from cv4q.store.job_shots import JobShots
 from cv4q.store.sampler import UserSampler
 from cv4q.store.saved_batch import SavedBatch
@@ -164,6 +166,11 @@ class LearningData(TwirledBatch):
         return list(map(slice, [0, *stops], stops))
 
 
+def learned_layers(circuit: LayeredCircuit) -> object:
+    """Return all of a circuit that its noise depends on. Its repr names files, and must not change."""
+    return circuit.qubits, circuit.used, sorted(circuit.types)
+
+
 def _longest_circuit(circuit: LayeredCircuit, repetitions: Sequence[Repetition]) -> LayeredCircuit:
     return repeated_circuit(circuit, 0, max(repetition.depth for repetition in repetitions))
 
@@ -231,6 +238,11 @@ def _decode(content: FileContent) -> LearningData:
 
 
 LEARNING_FORMAT = BatchFormat(LEARNING_KIND, _encode, _decode)
+
+
+def read_any_batch(path: FilePath) -> "BatchData | LearningData":
+    """Return the batch in a file, whether it has instances or learns noise."""
+    return read_file(path, LEARNING_FORMAT) if file_kind(path) == LEARNING_KIND else read_batch(path)
 
 
 class SavedLearning(SavedBatch[LearningData]):

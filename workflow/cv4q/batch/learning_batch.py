@@ -2,17 +2,16 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from qiskit import QuantumCircuit
 
 from cv4q.arrays import Seed, real_number
 from cv4q.batch.jobs import BatchJobs
-from cv4q.batch.learning import LEARNING_FORMAT, LearningData, SavedLearning, learning_pubs
+from cv4q.batch.learning import LEARNING_FORMAT, LearningData, SavedLearning, learned_layers, learning_pubs
 from cv4q.batch.limits import StatedLimits
 from cv4q.batch.target_gates import runnable_stages
 from cv4q.opening import FilePath
-from cv4q.public import wrap_in_public
 from cv4q.quantum.circuits.from_qiskit import typical_angles, unfold
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.circuits.waits import check_not_decoupled, wait_diagnostics
@@ -35,10 +34,6 @@ class LearningBatch(BatchJobs[LearningData]):
     """The circuits that learn a circuit's noise, and then their shots, as `Batch.load` gives them."""
 
     _saved_type = SavedLearning
-
-    @classmethod
-    def load(cls, path: FilePath) -> Self:
-        return wrap_in_public(cls, read_file(path, LEARNING_FORMAT))
 
     def __repr__(self) -> str:
         learning = self._inner
@@ -96,7 +91,7 @@ def learn_noise(
     layered = _packed_layers(circuit, user_sampler)
     own_folder = None
     if path is None and not user_sampler.is_local:
-        own_folder = claim_folder(short_digest(["noise", _layers(layered), user_sampler.identity], 20))
+        own_folder = claim_folder(short_digest(["noise", learned_layers(layered), user_sampler.identity], 20))
         path = own_folder.path / "noise.nc"
     try:
         if path is not None and Path(path).exists():
@@ -144,15 +139,12 @@ def _set_aside_code(path: FilePath | None, submission: Submission) -> str:
     return f"`batch = cv4q.Batch.load({name}); batch.set_aside({submission.job}); batch.save({name})`"
 
 
-def _layers(circuit: LayeredCircuit) -> object:
-    """Return all of a circuit that its noise depends on."""
-    return circuit.qubits, circuit.used, sorted(circuit.types)
-
-
 def _stored_learning(path: FilePath, circuit: LayeredCircuit, sampler: UserSampler) -> LearningData:
     """Return the batch in a file, or refuse it if it is for other layers or ran on another device."""
     learning = read_file(path, LEARNING_FORMAT)
-    if _layers(learning.circuit) != _layers(circuit) or len(learning.layer_types) < len(circuit.types):
+    if learned_layers(learning.circuit) != learned_layers(circuit) or len(learning.layer_types) < len(
+        circuit.types
+    ):
         raise ValueError(
             f"{path} learns the noise of other layers or qubits, so nothing was sent. Give another path."
         )

@@ -93,6 +93,8 @@ def run(arguments: argparse.Namespace) -> None:
         fields += _CORRECTION_FIELDS
     if arguments.raw:
         fields += _RAW_FIELDS
+    if batch_data.ledger.is_simulated:
+        fields.append("simulated")
     if arguments.output is not None:
         settings = {"samples": arguments.samples, "batch": batch_data.identity, "instances": instances}
         if gains:
@@ -106,6 +108,8 @@ def run(arguments: argparse.Namespace) -> None:
     readout = "corrected" if batch_data.calibration else "not corrected"
     summary = f"{instances:,} instances; readout errors are {readout}; ± is one standard error."
     notes = [summary, _describe_correction(checks, arguments.noise, correct=correct)]
+    if batch_data.ledger.is_simulated:
+        notes.append("The shots are simulated by cv4q.Simulator, and are no device's.")
     if gains:
         table = _extrapolation_table(names, results[0], with_raw=arguments.raw)
         notes += [

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cv4q.arrays import Floats
 from cv4q.files.writing import check_no_batch, write_csv
 from cv4q.formatting import value_with_error
 from cv4q.statistics.methods import BASIC
@@ -52,7 +53,7 @@ def write(
         "method": ("method", [result.method for result in results]),
     }
     for name in fields:
-        variables[name] = ("observable method", np.transpose([getattr(result, name) for result in results]))
+        variables[name] = ("observable method", np.transpose([_numbers(result, name) for result in results]))
     write_netcdf(output, "sample estimates", variables, settings)
 
 
@@ -101,10 +102,15 @@ def _rows(
     observables: Sequence[str], results: Sequence[Estimate], fields: Sequence[str]
 ) -> Iterator[tuple[str, str, list[float]]]:
     """Yield each observable and method, with the values of these fields."""
-    by_method = [np.transpose([getattr(result, field) for field in fields]).tolist() for result in results]
+    by_method = [np.transpose([_numbers(result, field) for field in fields]).tolist() for result in results]
     for position, name in enumerate(observables):
         for result, numbers in zip(results, by_method, strict=True):
             yield name, result.method, numbers[position]
+
+
+def _numbers(result: Estimate, field: str) -> Floats:
+    """Return a field for each observable, also one that holds for all of them."""
+    return np.full(np.shape(result.value), getattr(result, field), float)
 
 
 def _format_daf(daf: float) -> str:

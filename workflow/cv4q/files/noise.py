@@ -16,7 +16,7 @@ from cv4q.files.tables.table import RequiredColumns, Table
 from cv4q.opening import FilePath, is_json, read_text
 from cv4q.quantum.circuits.layer_names import LayerType, brief_layer_name, full_layer_name, parse_gates
 from cv4q.quantum.noise.model import Channel, checked_rate
-from cv4q.quantum.noise.public import BoxesLike, Noise
+from cv4q.quantum.noise.public import BoxesLike, Noise, as_model
 from cv4q.quantum.paulis.labels import Pauli, parse_pauli, sparse_label
 
 _NAMES_OF_QUANTITIES = {
@@ -62,9 +62,11 @@ def read_noise(
                 f"{path} is JSON, which holds λ and names its own layers. Leave out values and layers."
             )
         if KIND_KEY in text:
-            if when is not None or boxes is not None:
+            noise = parse_saved_noise(text, path)
+            sides = {"after" if channel.after else "before" for channel in as_model(noise).channels}
+            if boxes is not None or when not in (None, *sides):
                 raise ValueError(f"{path} says itself where its noise acts. Leave out when and boxes.")
-            return parse_saved_noise(text, path)
+            return noise
         from cv4q.files.circuits import read_circuit
         from cv4q.files.noise_learner import parse_noise_learner
 

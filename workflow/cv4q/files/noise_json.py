@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from cv4q.files.writing import write_atomically
+from cv4q.formatting import counted
 from cv4q.opening import FilePath, parse_json
 from cv4q.public import inner, wrap_in_public
 from cv4q.quantum.circuits.layer_names import full_layer_name
@@ -44,8 +45,11 @@ def parse_saved_noise(text: str, path: FilePath) -> Noise:
             raise ValueError(
                 f"it is in format {content[KIND_KEY]!r:.20}, from a newer cv4q. Upgrade this one."
             )
+        gates, count = content["gates"], len(content["channels"])
+        for name, entries in (("widths", content["widths"]), ("lists of gates", gates)):
+            if entries is not None and len(entries) != count:
+                raise ValueError(f"it has {len(entries)} {name}, but {counted(count, 'channel')}.")
         channels = list(map(_checked_channel, content["channels"], content["widths"]))
-        gates = content["gates"]
         model = inner(Noise(channels if gates is None else dict(zip(gates, channels, strict=True))))
         model = replace(
             model,

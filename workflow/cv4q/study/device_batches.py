@@ -11,7 +11,9 @@ from pathlib import Path
 
 from cv4q.batch.batch_data import BatchData
 from cv4q.batch.file import read_batch
+from cv4q.batch.learning import read_any_batch
 from cv4q.opening import FilePath
+from cv4q.store.storable import StorableBatch
 from cv4q.study.settings import MissingJobs
 
 MISSING_PAGE = "missing.md"
@@ -31,7 +33,7 @@ def missing_batches(folder: FilePath = ".") -> list[Path]:
         raise ValueError(f"There is no folder {measured}. Run the study first, with `device: true`.")
     if listing.exists():
         paths = [measured / name for name in json.loads(listing.read_text("utf-8"))]
-        return [path for path in paths if read_batch(path).missing]
+        return [path for path in paths if read_any_batch(path).missing]
     if page.exists():
         raise ValueError(
             f"There is no {listing} beside {page}, as after a run of cv4q 1.2. Run the study's export again "
@@ -40,8 +42,10 @@ def missing_batches(folder: FilePath = ".") -> list[Path]:
     if results.exists():  # a run that waits for nothing removes both files
         return []
 
-    batches = {path: read_batch(path) for path in sorted(measured.glob("*/*.nc"))}
-    has_study_batches = any(batch_data.notes == STUDY_NOTES for batch_data in batches.values())
+    batches = {path: read_any_batch(path) for path in sorted(measured.glob("*/*.nc"))}
+    has_study_batches = any(
+        isinstance(one, BatchData) and one.notes == STUDY_NOTES for one in batches.values()
+    )
     if has_study_batches or Path(folder, ".snakemake").exists():
         raise ValueError(f"There is no {page}, which says what the study needs. Run the study first.")
     return [path for path, batch_data in batches.items() if batch_data.missing]
@@ -66,11 +70,11 @@ def read_unchanged(path: str, digest: str) -> BatchData:
     return batch_data.without_idle_rounds()
 
 
-def missing_jobs(batch_data: BatchData) -> MissingJobs:
+def missing_jobs(batch_data: StorableBatch) -> MissingJobs:
     runs = sum(batch_data.runs(job) for job in batch_data.missing)
     return MissingJobs(
         missing=len(batch_data.missing),
-        total=len(batch_data.jobs),
+        total=batch_data.job_count,
         shots=runs * batch_data.shots,
         submitted=[(job, sent.job_id) for job, sent in sorted(batch_data.ledger.awaited.items())],
     )

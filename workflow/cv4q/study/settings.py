@@ -138,11 +138,22 @@ class Drawing(InstanceSettings):
     sums: dict[str, ObservableSpec]  # the observables that the batch stores, by name
 
 
+class Learning(TypedDict):
+    """What `export` needs to draw the batch that learns an experiment's noise."""
+
+    circuit: EncodedCircuit
+    n_trot: int  # the largest depth, whose layers decide each type's share
+    shots: float
+    shot_seconds: float
+    seed: int
+
+
 class Exporting(Settings):
     """The settings of `export`, which writes batches and lists those that wait for a device."""
 
     absent: list[dict[str, Any]]  # each has the fields of a `Drawing`
-    waiting: dict[str, MissingJobs]  # by a batch's path
+    learnings: dict[str, Learning]  # by a batch's path, as is the next
+    waiting: dict[str, MissingJobs]
     asked: int  # the time, if any batch is to be drawn, so that a deleted one is written again
 
 

@@ -10,10 +10,15 @@ from pathlib import Path
 
 from cv4q.batch.batch_data import FEWEST_INSTANCES, BatchData
 from cv4q.batch.file import read_batch, write_batch
+from cv4q.batch.learning import LEARNING_FORMAT, LearningData
+from cv4q.batch.limits import StatedLimits
+from cv4q.quantum.encoding import decode_circuit
+from cv4q.quantum.learning.repetitions import provisional_noise
 from cv4q.quantum.paulis.observables import pauli_sum
+from cv4q.store.file import save_file
 from cv4q.study.device_batches import STUDY_NOTES, missing_jobs
 from cv4q.study.jobs.job import Job, log
-from cv4q.study.settings import Drawing, Exporting, MissingJobs
+from cv4q.study.settings import Drawing, Exporting, Learning, MissingJobs
 
 _NEXT_STEP = (
     'Run them as "On a device" in the manual\'s page on running a study shows, and then run the study again.'
@@ -22,6 +27,10 @@ _NEXT_STEP = (
 
 def run(job: Job[Exporting]) -> None:
     waiting = dict(job.settings.waiting)
+    for path, learning in job.settings.learnings.items():
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        waiting[path] = missing_jobs(save_file(path, LEARNING_FORMAT, _draw_learning(learning)))
+        log.info("Wrote %s.", path)
     for fields in job.settings.absent:
         settings = Drawing(**fields)
         for n_trot, path in settings.paths.items():
@@ -55,6 +64,19 @@ def _page(waiting: dict[str, MissingJobs]) -> str:
         submitted = ids.replace("|", "/") or "none"
         lines.append(f"| {path} | {jobs['missing']} of {jobs['total']} | {jobs['shots']:,} | {submitted} |")
     return "\n".join([*lines, "", _NEXT_STEP, ""])
+
+
+def _draw_learning(settings: Learning) -> LearningData:
+    circuit = decode_circuit(settings["circuit"], settings["n_trot"])
+    return LearningData.draw(
+        circuit,
+        range(len(circuit.types)),
+        provisional_noise(None).fit(circuit.types, circuit.qubits),
+        settings["shots"],
+        settings["seed"],
+        stated=StatedLimits(),
+        shot_seconds=settings["shot_seconds"],
+    )
 
 
 def _extend(settings: Drawing, n_trot: int) -> BatchData:

@@ -211,6 +211,8 @@ def _describe_differences(batch_data: BatchData, experiment: Experiment, config:
         kept.append("scales")
 
     sentences = []
+    if batch_data.ledger.is_simulated:
+        sentences.append("Its shots are simulated by cv4q.Simulator, and are no device's.")
     if kept:
         sentences.append(f"The batch keeps its own {' and '.join(kept)}, whatever the config now says.")
     if stated_checks is None and not batch_data.checks:

@@ -7,6 +7,7 @@ are split into noisy layers of two-qubit gates, and each type of layer gets a no
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 from qiskit import QuantumCircuit
@@ -19,9 +20,11 @@ from cv4q.quantum.circuits.from_qiskit import UnfoldedCircuit, unfold
 from cv4q.quantum.circuits.ising import ising
 from cv4q.quantum.circuits.layered import Gate, LayeredCircuit, Mark
 from cv4q.quantum.layering.fit import fit_layers
+from cv4q.quantum.learning.repetitions import provisional_noise
 from cv4q.quantum.noise.model import Channel, NoiseModel, checked_rate
 from cv4q.quantum.noise.public import Noise, as_model
 from cv4q.study.setup.config import ExperimentConfig, NoiseSource
+from cv4q.study.setup.learned_noise import learned_channels, learning_path
 from cv4q.study.setup.messages import errors_in
 from cv4q.study.setup.shipped import locate
 
@@ -31,6 +34,7 @@ class CircuitAndNoise(NamedTuple):
     step: LayeredCircuit
     channels: list[Channel]  # [layer type] the noise that PEC inverts
     errors: list[Channel]  # [layer type] the noise that the simulated device has
+    to_learn: Path | None  # the batch that has still to learn the noise, for which a guess stands in
 
 
 class _CircuitFile:
@@ -88,9 +92,12 @@ class SourceFiles:
 
 
 def read_circuit_and_noise(
-    config: ExperimentConfig, values: Mapping[str, float], files: SourceFiles
+    config: ExperimentConfig, values: Mapping[str, float], files: SourceFiles, folder: Path
 ) -> CircuitAndNoise:
-    """Return an experiment's layered circuit and its noise, with `values` for the circuit's parameters."""
+    """Return an experiment's layered circuit and its noise, with `values` for the circuit's parameters.
+
+    `folder` holds the batches of experiments on a device.
+    """
     prepare, step = _read_circuits(config, values, files)
     _check_resets(prepare, step, config)
     routing_warnings = _check_layouts(prepare, step, config)
@@ -99,8 +106,14 @@ def read_circuit_and_noise(
         # The steps do not merge where they meet, so one of them shows every layer type.
         with errors_in(config.noise.file or "uniform"):
             fitted = fit_layers([prepare, step], model, pack=config.pack)
-        channels = _scale_rates(fitted.channels, config.noise.scale)
-    layered_prepare, layered_step = fitted.parts
+        layered_prepare, layered_step = fitted.parts
+        one_step = LayeredCircuit(step.qubits, layered_prepare.steps + layered_step.steps)
+        channels, to_learn = fitted.channels, None
+        if config.noise.learn and one_step.types:
+            path = learning_path(folder, config.name, one_step)
+            learned = learned_channels(path, one_step)
+            channels, to_learn = (learned, None) if learned else (channels, path)
+        channels = _scale_rates(channels, config.noise.scale)
 
     errors = channels
     source = config.simulated_noise
@@ -108,7 +121,6 @@ def read_circuit_and_noise(
         with errors_in("simulated_noise"):
             if source.uniform or source.file is not None:
                 model = files.model(source)
-                one_step = LayeredCircuit(step.qubits, layered_prepare.steps + layered_step.steps)
                 with errors_in(source.file or "uniform"):
                     errors = model.placed(step.numbers).fit(one_step.types, one_step.qubits)
             elif source.when:
@@ -119,7 +131,7 @@ def read_circuit_and_noise(
         notify(f"experiment {config.name}: {message}", "steps")
     for message in fitted.warnings:
         notify(f"experiment {config.name}: {message}", "layers")
-    return CircuitAndNoise(layered_prepare, layered_step, channels, errors)
+    return CircuitAndNoise(layered_prepare, layered_step, channels, errors, to_learn)
 
 
 def _read_circuits(
@@ -193,6 +205,8 @@ def _check_layouts(prepare: UnfoldedCircuit, step: UnfoldedCircuit, config: Expe
 
 
 def _read_model(source: NoiseSource) -> NoiseModel:
+    if source.learn:
+        return provisional_noise(None)
     if source.uniform:
         return as_model(Noise.uniform(**source.uniform.model_dump(), when=source.when))
     noise = read_noise(

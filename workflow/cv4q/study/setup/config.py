@@ -89,12 +89,15 @@ class NoiseSource(ConfigPart):
     boxes: str | None = None
     when: Annotated[Literal["before", "after"], AnyCase] | None = None
     uniform: Uniform | None = None
+    learn: bool = False
     scale: Annotated[Real, Field(ge=0)] = 1.0
 
     @model_validator(mode="after")
     def _check_one_source(self) -> Self:
         if self.file is not None and self.uniform is not None:
             raise ValueError("give either file or uniform, not both")
+        if self.learn and (self.file is not None or self.uniform is not None or self.when):
+            raise ValueError("noise that is learned takes no file, uniform or when")
         file_keys = self.model_fields_set & {"values", "label_order", "layers", "boxes"}
         if self.file is None and file_keys:
             raise ValueError(f"{min(file_keys)} describes a file, but no file is given")
@@ -252,8 +255,12 @@ class ExperimentConfig(ConfigPart):
         if self.point_count > MAX_POINTS:
             sizes = " × ".join(str(len(values)) for values in (self.sweep or {}).values() if len(values) > 1)
             raise ValueError(f"the sweep is a grid of {sizes:.60} points; the limit is {MAX_POINTS:,}")
-        if self.noise.file is None and self.noise.uniform is None:
-            raise ValueError("noise needs a file or uniform")
+        if self.noise.file is None and self.noise.uniform is None and not self.noise.learn:
+            raise ValueError("noise needs a file or uniform, or on a device learn: true")
+        if self.noise.learn and not self.device:
+            raise ValueError("noise.learn needs device: true; a simulation has the noise that you give it")
+        if self.simulated_noise and self.simulated_noise.learn:
+            raise ValueError("simulated_noise cannot be learned")
         if self.gains and self.scales is not None:
             raise ValueError("scales are for PEC, and gains amplify all of the noise; give only one of them")
         for key in ("preparation", "rate_spread"):

@@ -6,6 +6,7 @@ measure how a device differs from its noise model.
 """
 
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from cv4q.files.scales import read_scales
@@ -48,6 +49,7 @@ class Experiment:
         checks: The number of checks in each basis.
         channels: [layer type] The noise that PEC inverts.
         errors: [layer type] The noise of the simulated device.
+        to_learn: The batch that has still to learn the noise, if any. Until then `channels` are a guess.
         deepest: The circuit at the largest depth, with the noise that PEC inverts.
         is_wide: Whether the circuit's whole noiseless distribution is out of reach.
         is_large: Whether the circuit is wide and uses many qubits, rather than a few of a large device.
@@ -57,7 +59,7 @@ class Experiment:
         device_bases: The letters of the bases that a device measures.
     """
 
-    def __init__(self, point: Point, checks: int) -> None:
+    def __init__(self, point: Point, checks: int, folder: Path) -> None:
         config = point.config
         self.point = point
         self.name = point.name
@@ -65,9 +67,11 @@ class Experiment:
         self.config = config
         self.depths = config.n_trot
         self.checks = checks
-        self.prepare, self.step, self.channels, self.errors = read_circuit_and_noise(
-            config, point.swept, point.files
+        self.prepare, self.step, self.channels, self.errors, self.to_learn = read_circuit_and_noise(
+            config, point.swept, point.files, folder
         )
+        if config.noise.learn and not checks:
+            raise ValueError("Noise that is learned needs checks, or the error bars would lack its errors.")
         self.qubits = self.step.qubits
         self._check_length()
 
@@ -218,14 +222,14 @@ class Experiment:
         self.device_bases = sorted(device_bases)
 
 
-def read_points(config: ExperimentConfig, checks: int) -> list[Experiment]:
+def read_points(config: ExperimentConfig, checks: int, folder: Path) -> list[Experiment]:
     """Return an `Experiment` for each point of the sweep, or a single one if there is no sweep."""
     with errors_in(f"experiment {config.name}"):
         points = points_of(config, SourceFiles())
     experiments = []
     for point in points:
         with errors_in(point.place):
-            experiments.append(Experiment(point, checks))
+            experiments.append(Experiment(point, checks, folder))
     _warn_of_changing_layers(experiments)
     return experiments
 

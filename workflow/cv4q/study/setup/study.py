@@ -12,8 +12,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from cv4q.batch.learning import read_any_batch
+from cv4q.notices import notify
+from cv4q.quantum.learning.repetitions import GUESS, wanted_shots
 from cv4q.statistics.methods import METHODS
 from cv4q.study import settings as kinds
+from cv4q.study.device_batches import missing_jobs
 from cv4q.study.settings import Settings, digest
 from cv4q.study.setup.batches import Batches
 from cv4q.study.setup.config import Config, check_config
@@ -24,6 +28,7 @@ from cv4q.study.setup.shipped import ROOT
 from cv4q.study.setup.sizes import NOTHING, SMALL_JOB, Demand, Sizes, gathering
 
 JobSettings = TypeVar("JobSettings", bound=Settings)
+_LEARNING_SHARE = 0.25  # the most that learning the noise adds to the shots of an experiment's instances
 
 
 class JobRequest(NamedTuple):
@@ -54,7 +59,7 @@ class Study:
         self.experiments: dict[str, Experiment] = {}
         self.points: dict[str, list[str]] = {}
         for entry in config.experiments:
-            points = read_points(entry, config.checks_for(entry))
+            points = read_points(entry, config.checks_for(entry), folder)
             self.experiments |= {point.name: point for point in points}
             self.points[entry.name] = [point.name for point in points]
 
@@ -137,10 +142,18 @@ class Study:
     def export(self) -> JobRequest:
         drawings = []
         waiting = {}
+        learnings: dict[str, kinds.Learning] = {}
         for name, batches in self.measured.items():
+            absent, to_learn = batches.absent, self.experiments[name].to_learn
+            if absent and to_learn:  # the instances can be drawn only from the learned noise
+                absent = []
+                if to_learn.exists():
+                    waiting[str(to_learn)] = missing_jobs(read_any_batch(to_learn))
+                else:
+                    learnings.setdefault(str(to_learn), self._learning(name))
             for n_trot, jobs in batches.waiting.items():
                 waiting[str(batches.paths[n_trot])] = jobs
-            paths = {str(n_trot): str(batches.paths[n_trot]) for n_trot in (*batches.absent, *batches.short)}
+            paths = {str(n_trot): str(batches.paths[n_trot]) for n_trot in (*absent, *batches.short)}
             if paths:
                 point = self.experiments[name]
                 sums = {
@@ -148,8 +161,8 @@ class Study:
                     for _, basis, observable in point.series
                 }
                 drawings.append(vars(self._settings(kinds.Drawing, name, paths=paths, sums=sums)))
-        asked = time.time_ns() if drawings else 0
-        return JobRequest(kinds.Exporting(absent=drawings, waiting=waiting, asked=asked))
+        asked = time.time_ns() if drawings or learnings else 0
+        return JobRequest(kinds.Exporting(absent=drawings, learnings=learnings, waiting=waiting, asked=asked))
 
     def unpack_instances(self, experiment: str, n_trot: str) -> JobRequest:
         self._check_batch_is_complete(experiment, n_trot)
@@ -178,6 +191,11 @@ class Study:
 
     def forecast(self, experiment: str, basis: str, observable: str) -> JobRequest:
         point = self.experiments[experiment]
+        if point.to_learn:
+            notify(
+                f"experiment {point.config.name}: Until its noise is learned, its plan goes by {GUESS}.",
+                "rough-noise",
+            )
         methods = self._method_values(experiment, [point.config.gains])
         methods["surrogate_terms"] = point.config.surrogate_terms  # a pilot needs it, whatever the methods
         settings = self._series_settings(
@@ -282,6 +300,19 @@ class Study:
             if entry.gains and entry.extrapolation_terms is None:
                 del shown_entry["surrogate_terms"]
         return shown
+
+    def _learning(self, name: str) -> kinds.Learning:
+        """Return what it takes to draw the batch that learns a point's noise."""
+        point, config = self.experiments[name], self.config
+        batch_count = len(self.points[point.config.name]) * len(point.depths)
+        all_shots = batch_count * len(point.bases) * config.instances * config.shots
+        return kinds.Learning(
+            circuit=point.encoded_circuit,
+            n_trot=point.depths[-1],
+            shots=min(wanted_shots(point.deepest.circuit, config.precision), _LEARNING_SHARE * all_shots),
+            shot_seconds=config.shot_seconds,
+            seed=int(digest([config.seed, point.config.name, "learn"]), 16),
+        )
 
     def _gains_by_depth(self, name: str) -> dict[int, list[float] | None]:
         """Return the gains at each of a point's depths, or None for PEC. A batch outranks the config."""
