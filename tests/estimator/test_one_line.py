@@ -1,4 +1,4 @@
-"""An Estimator that learns its noise, picks its method and sizes its job. Values may be four error bars off."""
+"""An Estimator that learns its noise, picks its method and sizes its job. Four error bars are allowed."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,6 @@ from qiskit.providers import JobStatus
 from qiskit.quantum_info import SparsePauliOp
 
 import cv4q
-from cv4q.estimator import forecasts
 from cv4q.public import inner
 from support.estimator_cases import NOISE, for_device, is_right, rotation, sweep
 from support.rough_devices import RoughDevice
@@ -60,10 +59,10 @@ def test_a_call_takes_three_jobs_and_buys_what_the_device_calls_for():
     """The plan expects readout errors of 1%, so those of 15% take far more shots than it says."""
 
     def seconds(readout):
-        device, pubs = Paid(cv4q.Simulator(STRONG, readout, seed=1)), [chain(2, 0.012)]
+        device, pubs = Paid(cv4q.Simulator(STRONG, readout, seed=1)), [chain(2, 0.007)]
         result = cv4q.Estimator(device, seed=1).run(pubs).result()
         assert_right(result, pubs)
-        assert len(device.programs) == 3 and result[0].data.stds > 0.8 * 0.012
+        assert len(device.programs) == 3 and result[0].data.stds > 0.8 * 0.007
         counted = result.metadata["learning_seconds"] + result[0].metadata["seconds"] + 2 * 2
         assert counted == pytest.approx(device.seconds)
         return device.seconds
@@ -161,9 +160,9 @@ def test_auto_extrapolates_only_the_costliest_points_and_a_stored_point_keeps_it
         return [(pub.metadata["methods"][0], pub.metadata["estimates"][0].method) for pub in result]
 
     with pytest.raises(ValueError, match=r'PEC would reach ±0\.04 in about .* method="auto"'):
-        run(method="pec", max_seconds=100)
+        run(method="pec", max_seconds=150)
     expected = [("pec", "surrogate"), ("extrapolate", "extrapolate"), ("pec", "surrogate")]
-    assert run(max_seconds=100) == run(method="pec") == expected
+    assert run(max_seconds=150) == run(method="pec") == expected
 
 
 def test_a_refusal_says_what_each_method_would_reach_and_cost():
@@ -233,10 +232,9 @@ def test_x_on_a_qubit_without_gates_costs_no_more_than_with_one():
 
 
 def test_where_the_plan_is_only_a_bound_a_part_runs_first_and_a_refusal_says_so(monkeypatch):
-    """The pilot is made to use models that are too poor to be trusted."""
+    """The pilot is made to use models, and not to trust them."""
     monkeypatch.setattr("cv4q.quantum.planning.pilots.affordable_shots", lambda *_: 0)
-    monkeypatch.setattr("cv4q.quantum.planning.pilots._SETTLED_CHANGE", 0)
-    monkeypatch.setattr(forecasts, "PEC_TERMS", 1)
+    monkeypatch.setattr("cv4q.quantum.planning.planner._MAX_UNMODELLED_SHARE", -1)
     noise = cv4q.Noise.uniform(2e-4, 1e-4)
     device, pubs = Paid(cv4q.Simulator(noise, 0.01, seed=1)), [chain(6, 0.012, qubits=6)]
     with pytest.raises(ValueError, match="as far as the models can tell, and in at most"):

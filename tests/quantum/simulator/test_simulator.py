@@ -1,4 +1,4 @@
-"""`cv4q.Simulator` against Qiskit's state vectors and Aer's density matrices, and how it marks its results."""
+"""`cv4q.Simulator` against Qiskit's state vectors and Aer's density matrices, and how it marks results."""
 
 import json
 
@@ -149,7 +149,7 @@ def test_a_batch_that_has_been_to_a_device_takes_no_simulated_shots():
     batch = small_batch()
     batch.add(Service().run(batch.sampler_pubs(0)).result())
     assert not batch.estimate(jobs=[0]).simulated
-    with pytest.raises(ValueError, match="from cv4q.Simulator, and this batch has jobs that are not"):
+    with pytest.raises(ValueError, match=r"from cv4q\.Simulator, and this batch has jobs that are not"):
         batch.add(cv4q.Simulator(NO_NOISE).run(batch.sampler_pubs(1)).result())
 
 
