@@ -24,7 +24,15 @@ from cv4q.estimator.call import Call, Repeats
 from cv4q.estimator.folder import BatchFolder
 from cv4q.estimator.job import EstimatorJob
 from cv4q.estimator.noisy_circuits import Learner, NoisyCircuits
-from cv4q.estimator.options import AUTO, METHOD_CHOICES, Options, Settings, set_all, with_options
+from cv4q.estimator.options import (
+    AUTO,
+    DEFAULT_MAX_SECONDS,
+    METHOD_CHOICES,
+    Options,
+    Settings,
+    set_all,
+    with_options,
+)
 from cv4q.estimator.plan import CallPlan
 from cv4q.estimator.points import PubPoint, checked_pubs, points_of
 from cv4q.estimator.purchase import Purchase
@@ -81,7 +89,7 @@ class Estimator(BaseEstimatorV2):
         options: object = None,
         default_precision: float = 0.01,
         checks: bool = True,
-        max_seconds: float = 600,
+        max_seconds: float = DEFAULT_MAX_SECONDS,
         shot_seconds: float | None = None,
         folder: FilePath | None = None,
         retrieve: Retrieve | None = None,

@@ -41,6 +41,7 @@ class Forecast(NamedTuple):
     gains: Gains | None = None  # None for PEC
     is_unsure: bool = False  # whether only the device can tell the cost
     most_seconds: float = math.nan  # an upper bound, if PEC's models cannot be trusted
+    is_rough: bool = False  # whether it comes from PEC's weights, without a pilot
 
     @property
     def method(self) -> str:
@@ -95,7 +96,7 @@ class Forecasts:
     def rough_pec(self) -> Forecast:
         """PEC's cost from its weights alone, which takes no pilot. It is near the truth if they are large."""
         goals = rough_goals(self.noisy_circuit, self._sums, self.point.precision)
-        return Forecast(goals, self._seconds(goals), self.point.precision, is_unsure=True)
+        return Forecast(goals, self._seconds(goals), self.point.precision, is_unsure=True, is_rough=True)
 
     @cached_property
     def largest_gamma(self) -> float:

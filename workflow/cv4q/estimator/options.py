@@ -16,6 +16,7 @@ from cv4q.quantum.noise.readout import ReadoutLike
 from cv4q.store.device_identity import attribute_at
 
 PEC, EXTRAPOLATE, AUTO = METHOD_CHOICES = "pec", "extrapolate", "auto"
+DEFAULT_MAX_SECONDS = 600
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from cv4q.batch.batch_data import BatchData
 from cv4q.batch.limits import job_load, most_runs_in_a_job
 from cv4q.batch.templates import stretch_attachments
 from cv4q.estimator.forecasts import Forecast, Forecasts
-from cv4q.estimator.options import AUTO, EXTRAPOLATE, PEC, Settings
+from cv4q.estimator.options import AUTO, DEFAULT_MAX_SECONDS, EXTRAPOLATE, PEC, Settings
 from cv4q.estimator.packing import fewest_jobs
 from cv4q.estimator.points import PubPoint, naming_point, warn_by_point
 from cv4q.estimator.top_up import part_notes
@@ -33,7 +33,7 @@ _USUAL_READOUT = 0.01  # the chance of a wrong reading, where nothing tells it
 _PLANNED_ANYWAY = 16  # so many points are planned before a refusal, so that a small call's whole time is told
 # Under this weight, PEC costs less than the several gains of an extrapolation do.
 _LEAST_GAMMA_TO_EXTRAPOLATE = 1.5
-# Past this weight, PEC gets no pilot if its rough cost is so many times the most that the call may take.
+# Past this weight, PEC gets no pilot if its rough cost is so many times both the call's and the usual limit.
 _GAMMA_FOR_ROUGH_COST, _HOPELESS_FACTOR = 4.0, 4.0
 _PART_SHARE = 0.3  # of its plan
 _SHORT_SECONDS = 5 * JOB_START_SECONDS  # a part takes about so long at least, since each job has its start
@@ -213,7 +213,7 @@ class Sizing:
             return forecasts.extrapolation
         if self.settings.method == AUTO and forecasts.largest_gamma > _GAMMA_FOR_ROUGH_COST:
             rough = forecasts.rough_pec
-            if rough.seconds > _HOPELESS_FACTOR * self.settings.max_seconds:
+            if rough.seconds > _HOPELESS_FACTOR * max(self.settings.max_seconds, DEFAULT_MAX_SECONDS):
                 return rough
         return forecasts.pec
 
@@ -284,6 +284,8 @@ def _outcome(name: str, forecasts: Sequence[Forecast], scale: float) -> str:
     seconds = scale * sum(forecast.seconds for forecast in forecasts)
     precision = max(forecast.precision for forecast in forecasts)
     sentence = f"{name} would reach ±{precision:g} in about {rough_seconds(seconds)}"
+    if any(forecast.is_rough for forecast in forecasts):
+        return f"{sentence}, going by its weights alone."
     if all(math.isnan(forecast.most_seconds) for forecast in forecasts):
         return f"{sentence}."
     bounds = (

@@ -22,6 +22,7 @@ from cv4q.quantum.checks.correction import (
     build_corrections,
     compute_offsets,
 )
+from cv4q.quantum.checks.drawing import MAX_GATES
 from cv4q.quantum.engines.device import (
     CalibrationCircuits,
     CheckCircuits,
@@ -61,6 +62,8 @@ _MAX_SIZES_TRIED = 4  # in the search for a trial so near, which need not conver
 # A variance that falls by at least this power of the checks shows no sign of a floor, and is followed to a
 # far multiple of its trial's checks. Any other is followed only to a short one.
 _STEEP_POWER, _FAR_REACH, _SHORT_REACH = 0.75, 1024, 16
+# The most gates in all checks of a basis. Their fit takes several times their memory.
+_MAX_PLANNED_GATES = MAX_GATES // 8
 _MIN_POWER = 0.02  # the number of checks is found by dividing by the power
 # Each term should expect to be certain in so many checks, and to stand so many standard errors clear of 0 in
 # them. Both exceed what the correction needs to see a term, so that bad luck still leaves enough.
@@ -103,6 +106,8 @@ class CheckTrials:
         budget: How many Paulis the surrogate keeps.
         effort: Under 1 it makes the trials smaller.
         is_simulated: Whether the pilot ran on `device`. A pilot made from models has not met its errors.
+        are_settled: [observable] False if the pilot's models say nothing of its values. Each term is then
+            taken to be as large as it can be, since the correction's error grows with it.
     """
 
     def __init__(
@@ -116,6 +121,7 @@ class CheckTrials:
         effort: float,
         *,
         is_simulated: bool,
+        are_settled: Sequence[bool],
     ) -> None:
         self._device = device
         self._observables = observables
@@ -124,6 +130,7 @@ class CheckTrials:
         self._seed = seed
         self._effort = effort
         self._is_simulated = is_simulated
+        self._are_settled = are_settled
         self._terms_by_basis = {letters: measured_terms(observables, letters) for letters in bases}
         self._term_count = len(set().union(*self._terms_by_basis.values()))
         self._twirl_variances = list(map(_twirl_variance, observables, pilot_fits))
@@ -194,10 +201,13 @@ class CheckTrials:
 
     def _check_variances(self, size: _TrialSize) -> list[CheckVariance]:
         """Return, for each observable, the power law through the trial of this size."""
+        circuit = self._device.noisy_circuit.circuit
+        most_drawable = _MAX_PLANNED_GATES // ((len(circuit.layer_types) + 1) * circuit.qubits)
         variances = []
         for result in self._trial_results(size):
             # In a linear fit with a prior, 1% more checks remove 1% of the part that is due to their spread.
             power = max(result.spread_variance / result.variance, _MIN_POWER)
+            reach = _FAR_REACH if power >= _STEEP_POWER else _SHORT_REACH
             shot_share = result.shot_variance / result.spread_variance
             fewest_checks, fewest_shots = fewest_checks_and_shots(
                 size.checks, size.shots, result.readings, result.squared_clarity
@@ -208,7 +218,7 @@ class CheckTrials:
                     size.checks,
                     power,
                     per_check=Variance(1 - shot_share, shot_share * size.shots),
-                    most_checks=size.checks * (_FAR_REACH if power >= _STEEP_POWER else _SHORT_REACH),
+                    most_checks=min(size.checks * reach, max(most_drawable, size.checks)),
                     most_shots=_NEAR_FACTOR * size.shots,
                     fewest_checks=fewest_checks,
                     fewest_shots=fewest_shots,
@@ -253,8 +263,8 @@ class CheckTrials:
         corrections = build_corrections(pairs, self._device.noisy_circuit.responses(None))
 
         measured_values, calibration_errors, inflations = [], [], []
-        for observable, correction, fits in zip(
-            self._observables, corrections, self._pilot_fits, strict=True
+        for observable, correction, fits, is_settled in zip(
+            self._observables, corrections, self._pilot_fits, self._are_settled, strict=True
         ):
             divisors, relative_errors = correction.divisors, np.zeros((1, 0))
             if readout and measurements.calibration:
@@ -263,6 +273,8 @@ class CheckTrials:
                 factors, relative_errors = readout_factors(paulis, measurements.calibration)
                 divisors = divisors * factors / readout.factors(paulis)
             values = _denoised_values(fits, divisors if self._is_simulated else 1.0)
+            if not is_settled:
+                values = np.copysign(list(observable.varying.values()), values)
             measured_values.append(values * correction.divisors)
             calibration_errors.append(values[:, None] * relative_errors)
             inflations.append(float(np.average(divisors**-2.0, weights=fits.variances + _TINY)))

@@ -237,6 +237,7 @@ class Planner:
             self._seed,
             self._effort,
             is_simulated=self._is_simulated,
+            are_settled=[pilot.is_settled for pilot in self._pilots],
         )
 
     def _new_sample(self, start: int | None, stop: int | None) -> Sample:
