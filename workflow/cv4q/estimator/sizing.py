@@ -207,27 +207,34 @@ class Sizing:
             for point, noisy_circuit in noisy_circuits.items()
         ]
 
-    def _preferred(self, forecasts: Forecasts) -> Forecast:
-        """Return the forecast by the method that the point takes if the call can afford it."""
-        if self.settings.method == EXTRAPOLATE:
-            return forecasts.extrapolation
+    def _by_pec(self, forecasts: Forecasts) -> Forecast:
+        """Return PEC's forecast, which is only rough if that is plainly not the method to take."""
         if self.settings.method == AUTO and forecasts.largest_gamma > _GAMMA_FOR_ROUGH_COST:
             rough = forecasts.rough_pec
             if rough.seconds > _HOPELESS_FACTOR * max(self.settings.max_seconds, DEFAULT_MAX_SECONDS):
                 return rough
         return forecasts.pec
 
-    def _cheapest(self, forecasts: Forecasts) -> Forecast:
-        """Return the extrapolation's forecast if that is allowed, reaches the precision and costs less."""
-        preferred = self._preferred(forecasts)
+    def _can_extrapolate(self, forecasts: Forecasts) -> bool:
+        """Return whether the point is free to leave PEC, and extrapolation would reach its precision."""
         if self.settings.method != AUTO or forecasts.largest_gamma < _LEAST_GAMMA_TO_EXTRAPOLATE:
-            return preferred
-        other = forecasts.extrapolation
-        return (
-            other
-            if other.precision <= preferred.precision and other.seconds < preferred.seconds
-            else preferred
-        )
+            return False
+        return forecasts.extrapolation.precision <= forecasts.point.precision
+
+    def _preferred(self, forecasts: Forecasts) -> Forecast:
+        """Return the forecast by the method that the point takes if the call can afford it."""
+        if self.settings.method == EXTRAPOLATE:
+            return forecasts.extrapolation
+        by_pec = self._by_pec(forecasts)
+        if by_pec.precision > forecasts.point.precision and self._can_extrapolate(forecasts):
+            return forecasts.extrapolation
+        return by_pec
+
+    def _cheapest(self, forecasts: Forecasts) -> Forecast:
+        preferred = self._preferred(forecasts)
+        if self._can_extrapolate(forecasts) and forecasts.extrapolation.seconds < preferred.seconds:
+            return forecasts.extrapolation
+        return preferred
 
     def _chosen_sizes(self, all_forecasts: Sequence[Forecasts]) -> CallSizes:
         """Move the costliest points to extrapolation until the call fits, or none is left to move."""
@@ -267,7 +274,7 @@ class Sizing:
         """
         sentences = []
         if self.settings.method != EXTRAPOLATE:
-            sentences.append(_outcome("PEC", list(map(self._preferred, all_forecasts)), scale))
+            sentences.append(_outcome("PEC", list(map(self._by_pec, all_forecasts)), scale))
         if self.settings.method == EXTRAPOLATE:
             sentences.append(_outcome("Extrapolation", [one.extrapolation for one in all_forecasts], scale))
         elif max(one.largest_gamma for one in all_forecasts) < _LEAST_GAMMA_TO_EXTRAPOLATE:

@@ -147,9 +147,11 @@ class Planner:
         if (
             bounds and self._has_checks
         ):  # a bound calls for few shots of each circuit, and so for other trials
-            goals, notes = self._check_trials.goals_with_checks(
-                partial(self._bounded_problem, method, bounds), precision, instance_cost
+            reachable = max(goal.precision for goal in goals)
+            goals, later_notes = self._check_trials.goals_with_checks(
+                partial(self._bounded_problem, method, bounds), reachable, instance_cost
             )
+            notes = notes[:1] + later_notes if reachable > precision else later_notes
         choice, costliest = cheapest_for_all(goals, instance_cost)
         problem, planned_precision = goals[costliest]
         observable = self._observables[costliest]
