@@ -75,7 +75,7 @@ class Noise(Public[NoiseModel]):
             with `boxes` after.
         boxes: The box instructions for which `NoiseLearnerV3` learned `layers`, or a circuit of them.
             `layers` is then its results, their maps, or a dict from `InjectNoise` references to either.
-        errors: The standard errors of the rates, a list for each of `layers`. They only set `noise_shift`.
+        errors: The standard errors of the rates, a list for each of `layers`. They set `noise_shift`.
             Default: those in `NoiseLearnerV3`'s results; its maps have none.
 
     >>> Noise([{"XI": 0.01, "Z0 Z1": 0.002}])
