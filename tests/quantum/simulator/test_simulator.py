@@ -60,12 +60,13 @@ def test_each_twirled_instance_and_check_has_its_own_circuits_probabilities(gate
         np.testing.assert_allclose(frequencies(result.data.meas), exact, atol=0.04)
 
 
-@pytest.mark.parametrize("kind", ["plain", "expression", "two qubits"])
+@pytest.mark.parametrize("kind", ["plain", "expression", "two qubits", "a Clifford with an angle"])
 def test_any_other_pub_keeps_its_shape_and_its_registers(kind):
     angle, circuit = Parameter("a"), QuantumCircuit(3)
     circuit.h(0)
     circuit.ry(2 * angle if kind == "expression" else angle, 1)
-    circuit.rzx(angle if kind == "two qubits" else 0.7, 0, 2)
+    if kind != "plain":
+        circuit.rzx({"two qubits": angle, "expression": 0.7}.get(kind, -np.pi / 2), 0, 2)
     circuit.cx(1, 0)
     values = np.array([[0, 0.4, np.pi], [1.1, -0.4, 0.4]])[..., None]
     measured = circuit.copy()

@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
+from qiskit.circuit import CircuitInstruction, Parameter
 from qiskit.primitives import (
     BaseSamplerV2,
     BitArray,
@@ -30,6 +30,7 @@ from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noise.public import Noise, NoiseLike, as_model
 from cv4q.quantum.noise.readout import PreparationLike, ReadoutErrors, ReadoutLike, checked_preparation
 from cv4q.quantum.noisy_circuit import NoisyCircuit
+from cv4q.quantum.paulis.cliffords import conjugation
 from cv4q.quantum.shots.bits import pack
 from cv4q.quantum.shots.tags import ALL_LAYERS, KEY, SIMULATOR_KEY, SIMULATOR_PREFIX
 from cv4q.quantum.simulator.runs import Runs
@@ -173,13 +174,18 @@ def _has_plain_parameters(circuit: QuantumCircuit) -> bool:
     for step in circuit.data:
         if step.is_directive():
             continue
-        if len(step.qubits) > 1 and step.params:
+        if len(step.qubits) > 1 and step.params and not _is_fixed_clifford(step):
             return False
         if step.is_parameterized():
             is_plain = all(isinstance(angle, Parameter | Real) for angle in step.params)
             if not (is_plain and step.is_standard_gate()):
                 return False
     return True
+
+
+def _is_fixed_clifford(step: CircuitInstruction) -> bool:
+    """Return whether a gate with an angle is a two-qubit Clifford in every run, as RZZ(π/2) is."""
+    return len(step.qubits) == 2 and step.matrix is not None and conjugation(step.matrix) is not None
 
 
 def _bit_array(bits: Booleans, qubits: Sequence[int | None], shape: tuple[int, ...]) -> BitArray:
