@@ -253,6 +253,6 @@ def main(tiny):
         return
     print_scores(list(runs(STEPS, QUBITS, SEEDS)))
     if find_spec("qiskit_addon_pna"):
-        print_table(absorption_rows(list(range(6, 30, 4)), 100_000))
+        print_table(absorption_rows(list(range(6, 34, 4)), 100_000))
     else:
         print_missing_peer("qiskit-addon-pna")
