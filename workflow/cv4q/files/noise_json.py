@@ -56,7 +56,7 @@ def parse_saved_noise(text: str, path: FilePath) -> Noise:
             channels=tuple(channels),
             side_stated=True,
             is_from_boxes=bool(content["learned_layers"]),
-            learned_on=str(content["learned_on"]),
+            learned_on=str(content["learned_on"]).strip(),
         )
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged or was edited ({error!r}).") from None
