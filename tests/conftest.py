@@ -1,6 +1,8 @@
 import os
+import random
 import uuid
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -29,3 +31,9 @@ def state_directory(tmp_path_factory, monkeypatch):
     path = tmp_path_factory.getbasetemp() / f"state-{uuid.uuid4().hex}"
     monkeypatch.setenv("XDG_STATE_HOME", str(path))
     return path
+
+
+@pytest.fixture(autouse=True)
+def seeded_entropy(request, monkeypatch):
+    """A call without a seed gets new numbers each time, but the same ones in each run of its test."""
+    monkeypatch.setattr(np.random.bit_generator, "randbits", random.Random(request.node.name).getrandbits)

@@ -84,8 +84,10 @@ def test_a_rehearsal_does_not_answer_for_the_device(tmp_path):
         return quick(sampler, folder=tmp_path).run(sweep([1.0])).result()[0].data.evs
 
     rehearsed, service = value(AerSampler(seed=1)), Service()
-    assert value(service) == value(service) != rehearsed == value(AerSampler(seed=2))
+    measured = value(service)
     assert service.paid == [0]
+    assert (value(service), value(AerSampler(seed=2))) == (measured, rehearsed)
+    assert service.paid == [0] and len(list(tmp_path.glob("*.nc"))) == 2
 
 
 def test_unchecked_shots_do_not_answer_a_caller_who_wants_checks(tmp_path):
