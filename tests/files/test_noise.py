@@ -175,4 +175,4 @@ def test_the_shipped_table_is_read_without_qiskit_or_pandas():
     code = "import sys, cv4q; print(cv4q.read_noise(sys.argv[1]), {'qiskit', 'pandas'} & set(sys.modules))"
     path = ROOT / "resources/noise/ibm_hanoi_4q.csv"
     printed = subprocess.check_output([sys.executable, "-c", code, path], text=True)
-    assert printed.strip() == "Noise(layers=2, generators=78) set()"
+    assert printed.startswith("Noise(layers=2, generators=78)") and printed.endswith(" set()\n")

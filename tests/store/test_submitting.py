@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from qiskit import transpile
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
-from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import Executor, SamplerV2
 from qiskit_ibm_runtime.exceptions import IBMInputValueError, IBMRuntimeError
@@ -221,7 +220,7 @@ def test_nothing_is_sent_unless_the_batch_can_be_saved(path):
     for arguments, error in [
         ((service, path), "not overwritten"),
         ((service, path.parent / "absent/batch.nc"), "Cannot write"),
-        ((AerSimulator(), path), "must be a SamplerV2"),
+        (("ibm_kingston", path), "must be a SamplerV2"),
         ((service, path, service), "retrieve must be a function"),
     ]:
         with pytest.raises((ValueError, OSError), match=error):

@@ -112,7 +112,7 @@ def test_files_are_the_documented_datasets(folder, estimates):
 
 def test_every_figure_comes_in_both_formats(folder):
     pngs = list((folder / "results/figures").rglob("*.png"))
-    assert len(pngs) == 21
+    assert len(pngs) == 23
     for png in pngs:
         assert np.asarray(Image.open(png).convert("L")).std() > 10
         assert png.with_suffix(".pdf").read_bytes().startswith(b"%PDF")

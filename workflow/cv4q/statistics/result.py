@@ -32,10 +32,6 @@ _EXTRAPOLATED_NUMBERS = ("classical", "extrapolation_stderr")
 _NUMBERS_BY_GAIN = ("gains", "amplified", "amplified_stderr")
 
 
-def _no_gains() -> Floats:
-    return np.zeros(0)
-
-
 @dataclass(frozen=True)
 class Term:
     """One Pauli of a sum, as it was estimated on its own. Its first seven fields unpack."""
@@ -110,9 +106,9 @@ class Estimate:
     extrapolation_stderr: Numbers = field(default=math.nan, compare=False, repr=False)
     # The measured curve, each [gain] or [observable, gain]. The gains are those that the checks found, in
     # units of the model's noise.
-    gains: Floats = field(default_factory=_no_gains, compare=False, repr=False)
-    amplified: Floats = field(default_factory=_no_gains, compare=False, repr=False)
-    amplified_stderr: Floats = field(default_factory=_no_gains, compare=False, repr=False)
+    gains: Floats | tuple[()] = field(default=(), compare=False, repr=False)
+    amplified: Floats | tuple[()] = field(default=(), compare=False, repr=False)
+    amplified_stderr: Floats | tuple[()] = field(default=(), compare=False, repr=False)
     # [observable, observable], or None for a single observable or too many. `covariance` serves all cases.
     covariance_matrix: Floats | None = field(default=None, compare=False, repr=False)
     # The observables' labels in `to_xarray`. Without any, they are numbered.
@@ -161,7 +157,7 @@ class Estimate:
         variables: dict[str, Any] = {}
         for name in ("value", "stderr", *_FURTHER_NUMBERS, "daf"):
             variables[name] = axes, np.full(np.shape(self.value), getattr(self, name))
-        if self.gains.size:
+        if len(self.gains):
             variables |= {name: (axes, getattr(self, name)) for name in _EXTRAPOLATED_NUMBERS}
             variables |= {name: ((*axes, "gain"), getattr(self, name)) for name in _NUMBERS_BY_GAIN}
         if has_axis and (self.covariance_matrix is not None or len(names) == 1):
@@ -219,7 +215,7 @@ def shape_for_user(
     for name in ("value", "variance", *_FURTHER_NUMBERS, *_EXTRAPOLATED_NUMBERS):
         numbers = np.full(np.shape(estimate.value), getattr(estimate, name))
         changes[name] = numbers if several else numbers.item()
-    if estimate.gains.size and not several:
+    if len(estimate.gains) and not several:
         changes |= {name: getattr(estimate, name)[0] for name in _NUMBERS_BY_GAIN}
     if estimate.terms and not several:
         changes["terms"] = estimate.terms[0]
