@@ -42,19 +42,26 @@ def circuit_paths(case, qubit):
 
 
 def kept_paths(model):
-    """The twin of `sum_squares`: each path through the mixes, as its value and what noise leaves of it."""
+    """The twin of `sum_paths`: each path through the mixes, as its value and what noise leaves of it."""
     paths = [(0, model.coefficients[0], 1.0)]
-    for (first, second, rotation), left in zip(model.mixes, model.dampings.mixes, strict=True):
+    mixes = zip(model.mixes, model.noiseless.mixes, model.dampings.mixes, strict=True)
+    for (first, second, rotation), noiseless, noisy in mixes:
         cos, sin, turned = np.cos(model.cone.angles[rotation]), np.sin(model.cone.angles[rotation]), []
         for slot, value, share in paths:
             if slot not in (first, second):
                 turned.append((slot, value, share))
-            elif damping := left[int(slot == second)]:  # 0 if the slot's Pauli was dropped
-                turned.append((slot, cos * value, share * damping))
-                turned.append((first + second - slot, sin * value, share * damping))
+            elif cosines := noiseless[side := int(slot == second)]:  # 0 if the slot's Pauli was dropped
+                left = share * noisy[side] / cosines
+                turned.append((slot, cos * cosines * value, left))
+                turned.append((first + second - slot, sin * cosines * value, left))
         paths = turned
-    ends = dict(zip(model.ends.tolist(), model.dampings.ends, strict=True))
-    return np.transpose([(value, share * ends[slot]) for slot, value, share in paths if ends.get(slot)])
+    cosines, noisy = (
+        dict(zip(model.ends.tolist(), d.ends, strict=True)) for d in (model.noiseless, model.dampings)
+    )
+    paths = [path for path in paths if path[0] in cosines]
+    return np.transpose(
+        [(v * cosines[slot], share * noisy[slot] / cosines[slot]) for slot, v, share in paths]
+    )
 
 
 def test_a_complete_model_has_the_values_and_squares_of_the_circuits_paths():

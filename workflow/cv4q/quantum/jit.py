@@ -107,10 +107,16 @@ def _compile(module: str, function: str, signature: str) -> bytes:
         numba.config.DISABLE_JIT = was_disabled
     code = llvm.parse_assembly(compiled.inspect_llvm())
     code.get_function(compiled.native_name).name = _ENTRY
+    # Numba's wrapper reports errors through Python. These passes drop that part once the kernel has none.
+    machine, passes = _target_machine(), llvm.create_new_module_pass_manager()
+    passes.add_ipsccp_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_strip_dead_prototype_pass()
+    passes.run(code, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
     for callee in code.functions:
         if callee.is_declaration and not callee.name.startswith("llvm."):
             raise RuntimeError(f"The kernel {function} calls {callee.name}, so it cannot run without Numba.")
-    return bytes(_target_machine().emit_object(code))
+    return bytes(machine.emit_object(code))
 
 
 def _load_or_build(name: str, build: Callable[[], bytes]) -> bytes:

@@ -29,9 +29,9 @@ from cv4q.quantum.rotations import RotationProgram
 COLUMNS = 5
 VALUE = 0  # its coefficient, if there is no insertion
 SQUARE = 1  # its mean squared coefficient, if the rotations had random signs
-GUESS = 2  # the ranking's guess at ⟨P⟩²
-PENDING = 3  # the damping by all the noise since a rotation last changed it
-REMAINING = 4  # the damping since then by the noise that PEC does not cancel
+WHOLE = 2  # the damping by all the noise since it was last mixed with another term
+REMAINING = 3  # the damping since then by the noise that PEC does not cancel
+SCORE = 4  # by which it was kept before the present layer's noise
 
 LANES = 16  # the kernel replays this many instances at once
 
@@ -47,7 +47,7 @@ class Action(IntEnum):
     WEIGH = 1  # update the ranking's guess; its numbers: the factor for each Pauli code on one qubit
     REQUIRE = 2  # drop the terms that anticommute with a stabilizer
     TRIM = 3  # keep the best terms
-    DAMP = 4  # its numbers: the site's fidelity, its number, its fidelity after PEC; it reuses TRIM's scores
+    DAMP = 4  # its numbers: the site's fidelity, its number, and its fidelity after PEC
 
 
 @dataclass(frozen=True)

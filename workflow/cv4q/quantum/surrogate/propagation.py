@@ -8,29 +8,28 @@ linear map with its own signs, and the mean E[W·S] under PEC's weight W is know
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Floats, Integers
+from cv4q.arrays import Floats, Integers, sums_by
 from cv4q.quantum.cones import Cone
 from cv4q.quantum.jit import load
 from cv4q.quantum.surrogate.backward_pass import (
     COLUMNS,
-    GUESS,
     LANES,
-    PENDING,
     REMAINING,
     SQUARE,
     VALUE,
+    WHOLE,
     BackwardPass,
 )
 
-_KERNEL = "cv4q.quantum.surrogate.kernel"
+_CHOOSING, _KERNEL = "cv4q.quantum.surrogate.choosing", "cv4q.quantum.surrogate.kernel"
 _CHOOSE_SIGNATURE = (
-    "int64 int64 float64 int int int int64 float64 int64 int64 "
-    "int32 float64 float64 int int float64 float64 int64 int int64 float64"
+    "int64 int64 float64 int int int int int64 int64 float64 float64 int int64 "
+    "int32 float64 int int int64 float64 float64 int64 int64 int64 int32"
 )
 _REPLAY_SIGNATURE = (
     "int32 float64 int float64 int int64 float64 int int int int64 int64 int64 int64 int float64 float64"
@@ -38,7 +37,10 @@ _REPLAY_SIGNATURE = (
 
 
 class Dampings(NamedTuple):
-    """The share that noise leaves of a slot since its previous mix; 0 if the slot was empty."""
+    """The factor that a slot has gathered since its previous mix; 0 if the slot was empty.
+
+    It has the share that the noise leaves, and the cosines of the rotations whose other Pauli was dropped.
+    """
 
     mixes: Floats  # [mix, 2]
     ends: Floats  # [end]
@@ -60,8 +62,9 @@ class Propagation:
     slots: int
     mixes: Integers  # [mix, (slot, slot, rotation)]
     ends: Integers  # [end] its slot
+    noiseless: Dampings
     dampings: Dampings  # under all the noise
-    remaining: Dampings | None  # under the noise that PEC leaves, if it leaves any
+    remaining: Dampings  # under the noise that PEC leaves
     influence: Floats  # [site] about what share of the observable an insertion there negates
     scrambled_square: float  # the mean of S² if every sign were random
 
@@ -75,28 +78,18 @@ class Propagation:
 
         With `excess`, the device's rates are all 1 + excess times the model's.
         """
-
-        def with_excess(after_pec: Floats, whole: Floats) -> Floats:
-            return after_pec * np.where(whole > 0, whole, 1) ** excess
-
-        if not excess:
-            return self._run_without_insertions(self._after_pec)
-        return self._run_without_insertions(Dampings(*map(with_excess, self._after_pec, self.dampings)))
+        return self._run_without_insertions(self._dampings_at(1, excess) if excess else self.remaining)
 
     def sampled_mean(self) -> Floats:
         """Return E[S], [output]. Without their weights, insertions act as the cancelled noise once more."""
-
-        def with_insertions(after_pec: Floats, whole: Floats) -> Floats:
-            return whole * whole / np.where(after_pec > 0, after_pec, 1)
-
-        return self._run_without_insertions(Dampings(*map(with_insertions, self._after_pec, self.dampings)))
+        return self._run_without_insertions(self._dampings_at(-1, 2))
 
     def slopes(self) -> Floats:
         """Return the derivative of `mean` by the device's rate at each site, [output, site].
 
         A little more rate is as much more chance of that site's Pauli, so the slope is that Pauli's effect.
         """
-        values = self._run_single_insertions(self._after_pec)
+        values = self._run_single_insertions(self.remaining)
         return values[:, :-1] - values[:, -1:]
 
     def at_level(self, of_remaining: float, of_whole: float) -> "Propagation":
@@ -104,21 +97,13 @@ class Propagation:
 
         Its rates are `of_remaining` times those that PEC leaves, plus `of_whole` times the whole rates.
         """
-
-        def combined(logarithms: tuple[Floats, Floats], whole: Floats) -> Floats:
-            return np.exp(of_remaining * logarithms[0] + of_whole * logarithms[1]) * (whole > 0)
-
-        dampings = Dampings(*map(combined, self._logarithms, self.dampings))
+        dampings = self._dampings_at(of_remaining, of_whole)
         return replace(self, dampings=dampings, remaining=dampings)
 
     def squares(self) -> float:
         """Return the sum of the squares of all kept paths, each damped once by the whole noise."""
-        sums = np.zeros(self.slots)
-        sums[self.ends] = self.dampings.ends
-        load(_KERNEL, "sum_squares", "int32 float64 int float64 float64")(
-            self.mixes, self.dampings.mixes, len(self.mixes), np.sin(self.cone.angles) ** 2, sums
-        )
-        return float(self.coefficients**2 @ sums[: len(self.terms)])
+        dampings = Dampings(*map(np.multiply, self.noiseless, self.dampings))
+        return float(self.coefficients**2 @ self._sum_paths(dampings, self._matrices**2))
 
     def single_values(self) -> Floats:
         """Return S with one insertion at each site, and lastly with none, [output, site + 1]."""
@@ -132,22 +117,32 @@ class Propagation:
         runs = np.where(has_insertion, has_insertion.cumsum(), 0)  # [instance]
         return self._run(sites, run_bounds, self.dampings).take(runs, axis=1)
 
-    @property
-    def _after_pec(self) -> Dampings:
-        """The dampings by the noise that PEC leaves. If it leaves none they are 1, or 0 for an empty slot."""
-        if self.remaining is not None:
-            return self.remaining
-        return Dampings(np.sign(self.dampings.mixes), np.sign(self.dampings.ends))
+    def _dampings_at(self, of_remaining: float, of_whole: float) -> Dampings:
+        """Return the dampings under so many times the rates that PEC leaves, plus so many times the whole."""
+        known = {(0, 0): self.noiseless, (1, 0): self.remaining, (0, 1): self.dampings}
+        if (of_remaining, of_whole) in known:
+            return known[of_remaining, of_whole]
+
+        def combined(noiseless: Floats, remaining: Floats, whole: Floats) -> Floats:
+            return noiseless * np.exp(of_remaining * remaining + of_whole * whole)
+
+        return Dampings(*map(combined, self.noiseless, *self._logarithms))
 
     @cached_property
-    def _logarithms(self) -> list[tuple[Floats, Floats]]:
-        """The logarithms of the remaining and of the whole dampings, for the mixes and for the ends."""
+    def _logarithms(self) -> list[Dampings]:
+        """The logarithms of the shares that the remaining noise leaves, and of those that the whole does."""
 
-        def logarithm(dampings: Floats) -> Floats:
-            return np.log(np.maximum(dampings, 1e-300))
+        def logarithm(noisy: Floats, noiseless: Floats) -> Floats:
+            shares = np.divide(noisy, noiseless, out=np.ones_like(noisy), where=noiseless != 0)
+            return np.log(np.maximum(shares, 1e-300))
 
-        pairs = zip(self._after_pec, self.dampings, strict=True)
-        return [(logarithm(after_pec), logarithm(whole)) for after_pec, whole in pairs]
+        return [Dampings(*map(logarithm, noisy, self.noiseless)) for noisy in (self.remaining, self.dampings)]
+
+    @cached_property
+    def _matrices(self) -> Floats:
+        """Each rotation's factors for staying in a slot, for moving to a mix's second, and for moving back."""
+        sines = np.sin(self.cone.angles)
+        return np.column_stack([np.cos(self.cone.angles), sines, -sines])
 
     @cached_property
     def _targets(self) -> tuple[Integers, Floats]:
@@ -157,7 +152,17 @@ class Propagation:
         return np.ascontiguousarray(np.vstack([self.cone.rotations, self.terms])), numbers
 
     def _run_without_insertions(self, dampings: Dampings) -> Floats:
-        return self._run(np.zeros(0, np.int64), np.zeros(2, np.int64), dampings)[:, 0]
+        values = self.coefficients * self._sum_paths(dampings, self._matrices)
+        return sums_by(self.outputs, values, self.output_count)
+
+    def _sum_paths(self, dampings: Dampings, matrices: Floats) -> Floats:
+        """Return the sum over each term's paths of the product of their dampings and their mixes' factors."""
+        sums = np.zeros(self.slots)
+        sums[self.ends] = dampings.ends
+        load(_KERNEL, "sum_paths", "int32 float64 int float64 float64")(
+            self.mixes, dampings.mixes, len(self.mixes), matrices, sums
+        )
+        return sums[: len(self.terms)]
 
     def _run_single_insertions(self, dampings: Dampings) -> Floats:
         count = len(self.cone.sites)
@@ -200,37 +205,43 @@ def propagate(
     """
     term_count, words = terms.shape
     scale = np.abs(coefficients).max(initial=0)
-    slot_count = max(term_count, 2 * budget)  # a rotation may double the Paulis before they are trimmed
+    # A rotation may double the Paulis. The sets of slots get an odd number of cache lines, lest they collide.
+    stride = 8 * ((max(term_count, 2 * budget) // 512 + 1) | 1)
+    slot_count = 64 * stride
     max_mixes = budget * len(cone.angles)
-    has_remaining = bool(cone.remaining.any())
+    places = 2 * max_mixes + budget
+    noises = 3 if cone.remaining.any() else 2 if cone.rates.any() else 1
 
-    paulis = np.zeros((slot_count, words), dtype=np.int64)
-    paulis[:term_count] = terms
     state = np.zeros((slot_count, COLUMNS))
     state[:term_count, VALUE] = coefficients / scale
-    state[:, SQUARE] = state[:, VALUE] ** 2
-    state[:, [GUESS, PENDING, REMAINING]] = 1
-    slots = np.arange(slot_count, dtype=np.int64)
-    sizes = np.array([term_count, 0, 0], dtype=np.int64)
-
+    state[:term_count, SQUARE] = state[:term_count, VALUE] ** 2
+    state[:term_count, [WHOLE, REMAINING]] = 1
+    counts = np.array([term_count, 0, 0, 0], dtype=np.int64)
     mixes = np.empty((max_mixes, 3), dtype=np.int32)
-    dampings = np.empty((max_mixes, 2))
-    remaining = np.empty((max_mixes if has_remaining else 0, 2))
+    all_dampings = np.empty((noises, places))
+    ends = np.empty(slot_count, np.int64)
     influence = np.zeros(len(cone.sites))
-    # Scratch space, under the kernel's names
-    scores = np.empty(slot_count)
-    table = np.zeros(4 * slot_count, dtype=np.int64)
-    packed = np.empty((words + 1) * slot_count, np.int64)
-    factors = np.empty(2 * slot_count)
-    load(_KERNEL, "choose_terms", _CHOOSE_SIGNATURE)(
-        *(backward.kinds, backward.paulis, backward.numbers, len(backward.kinds), words, budget),
-        *(paulis, state, slots, sizes, mixes, dampings, remaining, has_remaining, ranks_with_noise),
-        *(influence, scores, table, slot_count, packed, factors),
+    floats = np.zeros((4, slot_count))
+    scratch = (
+        np.zeros((slot_count, words), np.int64),
+        np.zeros((64 * words + 5, stride), np.int64),
+        np.empty((7, slot_count), np.int64),
+        np.empty(8 * slot_count, np.int32),
     )
-    end_count, mix_count, was_trimmed = sizes
-    ends = slots[:end_count]
-    needed = np.flatnonzero(mixes[:mix_count, 2] >= 0)  # the kernel marks the others with the rotation −1
-    mixes = mixes[needed]
+    load(_CHOOSING, "choose_terms", _CHOOSE_SIGNATURE)(
+        *(backward.kinds, backward.paulis, backward.numbers, len(backward.kinds), words, budget),
+        *(ranks_with_noise, np.ascontiguousarray(terms), _bit_hashes(words), np.cos(cone.angles)),
+        *(state, stride, counts, mixes, all_dampings, noises, places, ends, influence, floats, *scratch),
+    )
+    end_count, first_mix, stop_mix, was_trimmed = counts.tolist()
+    ends, mixes = ends[:end_count], mixes[first_mix:stop_mix].copy()
+    by_noise = [
+        Dampings(
+            row[2 * first_mix : 2 * stop_mix].reshape(-1, 2).copy(), row[2 * stop_mix :][:end_count].copy()
+        )
+        for row in all_dampings
+    ]
+    pending = floats[0, ends] * state[ends, WHOLE]
 
     # Number the slots in use from 0. The observable's own terms stay first.
     is_used = np.zeros(slot_count, dtype=bool)
@@ -249,8 +260,15 @@ def propagate(
         slots=int(is_used.sum()),
         mixes=mixes,
         ends=new_slots[ends],
-        dampings=Dampings(dampings[needed], state[ends, PENDING]),
-        remaining=Dampings(remaining[needed], state[ends, REMAINING]) if has_remaining else None,
+        noiseless=by_noise[0],
+        dampings=by_noise[1 if noises > 1 else 0],
+        remaining=by_noise[2 if noises > 2 else 0],
         influence=np.nan_to_num(influence),  # the ranking's guess can overflow on hundreds of qubits
-        scrambled_square=float(scale**2 * (state[ends, SQUARE] * state[ends, PENDING] ** 2).sum()),
+        scrambled_square=float(scale**2 * (state[ends, SQUARE] @ pending**2)),
     )
+
+
+@cache
+def _bit_hashes(words: int) -> Integers:
+    """Return a random number for each bit of a Pauli. A Pauli's hash is the XOR of those of its bits."""
+    return np.random.default_rng(0).integers(2**63, size=64 * words)
