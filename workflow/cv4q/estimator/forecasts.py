@@ -120,6 +120,7 @@ class Forecasts:
                 readout=self.readout,
                 checks=settings.with_checks,
                 seed=drawn_seed([*self.seed, 0]),
+                is_quick=True,
             )
         note = plan.notes[0] if plan.precision > self.point.precision else ""
         return Forecast(goals, plan.seconds, plan.precision, note, settings.gains, is_unsure=True)

@@ -154,18 +154,12 @@ def _first_independent(
 
 def _anticommutation_table(paulis: Integers) -> list[int]:
     """Return, for each bit of a Pauli, the set of `paulis[row, word]` that anticommute with it alone."""
+    # An X bit meets the Z bits, and a Z bit the X bits.
+    swapped = np.roll(paulis, paulis.shape[1] // 2, axis=1)
     table = []
-    words = paulis.shape[1]
-    for word in np.roll(range(words), words // 2):  # an X bit meets the Z bits, and a Z bit the X bits
-        column = paulis[:, word]
-        rows = np.flatnonzero(column != 0)
-        values = column[rows]
-        sets_by_bit = [0] * 64
-        for bit in members_descending(int(np.bitwise_or.reduce(values.view(np.uint64)))):
-            has_bit = np.zeros(len(column), dtype=bool)
-            has_bit[rows] = (values >> bit) & 1
-            sets_by_bit[bit] = to_integer(has_bit)
-        table += sets_by_bit
+    for octets in np.ascontiguousarray(swapped.view(np.uint8).T):
+        used_bits = np.bitwise_or.reduce(octets)
+        table += [to_integer(octets & 1 << bit) if used_bits >> bit & 1 else 0 for bit in range(8)]
     return table
 
 

@@ -146,11 +146,15 @@ class NoisyCircuit:
 
         The device is believed to have the channels `relearned[layer type]`, or else those that PEC inverts.
         """
+        return self._model_responses if relearned is None else self._responses(self.unknowns(relearned))
+
+    def unknowns(self, relearned: Sequence[Channel] | None = None) -> "Unknowns":
+        """Return the rates that checks fit, for a device that is believed to have these or the own channels."""
         from cv4q.quantum.checks.unknowns import Unknowns
 
         if relearned is None:
-            return self._model_responses
-        return self._responses(Unknowns(self.circuit, self.channels, relearned))
+            return self._angle_free.unknowns.for_circuit(self.circuit)
+        return Unknowns(self.circuit, self.channels, relearned)
 
     def budget(self, terms: int) -> int:
         """Check the user's `terms`, and return how many Paulis the surrogate keeps."""
@@ -173,7 +177,7 @@ class NoisyCircuit:
 
     @cached_property
     def _model_responses(self) -> "Responses":
-        return self._responses(self._angle_free.unknowns.for_circuit(self.circuit))
+        return self._responses(self.unknowns())
 
     def _responses(self, unknowns: "Unknowns") -> "Responses":
         from cv4q.quantum.checks.response import Responses

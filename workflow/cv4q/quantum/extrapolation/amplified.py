@@ -20,7 +20,6 @@ from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.checks.correction import CHECK_FLOORS, CHECKS, PRIOR
 from cv4q.quantum.checks.device import CheckedDevice
-from cv4q.quantum.checks.unknowns import Unknowns
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.extrapolation.curves import Curve, NoiseLevel, PauliModels, for_each_pauli
 from cv4q.quantum.extrapolation.gains import Gains
@@ -99,8 +98,7 @@ class RoundAnalyser:
         relearned: Sequence[Channel] | None,
     ) -> None:
         self._gains, self._paulis, self._levels, self._budget = gains, paulis, levels, budget
-        program, channels = noisy_circuit.program, noisy_circuit.channels
-        self._unknowns = Unknowns(noisy_circuit.circuit, channels, relearned or channels)
+        program, self._unknowns = noisy_circuit.program, noisy_circuit.unknowns(relearned)
         sites, site_unknowns = self._unknowns.sites(program)
         order = np.argsort(sites.positions, kind="stable")
         self._site_unknowns = site_unknowns[order]

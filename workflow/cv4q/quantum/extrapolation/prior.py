@@ -18,13 +18,12 @@ therefore share a grid of *scenarios*, which gives the part of the bias that doe
 The constants were tuned on the circuits of `benchmarks/run deep deep_wide`, with seeds of their own.
 """
 
-import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Floats
+from cv4q.arrays import Booleans, Floats, Integers, row_blocks
 
 # The logarithm of the dropped paths' damping over that of the paths added last: its centre and its width.
 _LONGER, _LONGER_WIDTH = 0.15, 0.135
@@ -85,7 +84,7 @@ class Posterior(NamedTuple):
 
 
 class _Conditional(NamedTuple):
-    """The posterior within one scenario. Every field has the first axis [term]."""
+    """The posteriors of some terms, each within one scenario. Every field has the first axis [term]."""
 
     log_likelihoods: Floats
     means: Floats
@@ -96,12 +95,22 @@ class _Conditional(NamedTuple):
 
 def extrapolate_residuals(residuals: Residuals) -> Posterior:
     """Average the posterior of each term over the scenarios, which are weighed by all terms together."""
-    scenarios = list(itertools.product(range(len(residuals.values)), _LONGER_STEPS, _COHERENT_SPREADS))
-    log_priors = np.array(
-        [np.log(residuals.scale_weights[scale]) + _log_student(step) for scale, step, _ in scenarios]
+    scale_count, term_count, gain_count = residuals.values.shape
+    scenarios = np.meshgrid(range(scale_count), _LONGER_STEPS, _COHERENT_SPREADS, indexing="ij")
+    scales, steps, spreads = (axis.ravel() for axis in scenarios)
+    log_priors = np.log(residuals.scale_weights[scales]) + _log_student(steps)
+    # Each term in each scenario is a row, and many rows are worked out at once.
+    row_scenarios, row_terms = np.indices((len(scales), term_count)).reshape(2, -1)
+    conditionals = []
+    for rows in row_blocks(len(row_terms), 8 * len(_SIZE_STEPS) * (gain_count + 1) ** 2):
+        chosen = row_scenarios[rows]
+        conditionals.append(
+            _within_scenarios(residuals, row_terms[rows], scales[chosen], steps[chosen], spreads[chosen])
+        )
+    log_likelihoods, means, variances, slopes, errors = (
+        np.concatenate(parts).reshape(len(scales), term_count, *parts[0].shape[1:])
+        for parts in zip(*conditionals, strict=True)
     )
-    conditionals = [_within_scenario(residuals, *scenario) for scenario in scenarios]
-    log_likelihoods, means, variances, slopes, errors = map(np.array, zip(*conditionals, strict=True))
 
     weights = _normalized(log_priors + _WITNESS_WEIGHT * log_likelihoods.sum(axis=1))
     values = weights @ means
@@ -152,20 +161,26 @@ def without_shot_noise(residuals: Residuals, posterior: Posterior) -> Posterior:
     return extrapolate_residuals(replace(residuals, values=values, covariances=covariances))
 
 
-def _within_scenario(residuals: Residuals, scale: int, longer_step: float, spread: float) -> _Conditional:
-    """Condition a Gaussian process on the residuals for each size of the random part, and mix the sizes."""
-    measured, covariances = residuals.values[scale], residuals.covariances
-    expected = residuals.dampings[scale]
+def _within_scenarios(
+    residuals: Residuals, terms: Integers, scales: Integers, longer_steps: Floats, spreads: Floats
+) -> _Conditional:
+    """Condition a Gaussian process on the residuals for each size of the random part, and mix the sizes.
+
+    The last four arguments list some terms, each with one scenario.
+    """
+    measured, covariances = residuals.values[scales, terms], residuals.covariances[terms]
+    expected = residuals.dampings[scales, terms]
     expected = expected / np.maximum(expected[:, :1] / _LARGEST_DAMPING, 1)
     # The first column is zero noise, and the second the lowest gain.
-    dampings = np.pad(expected, [(0, 0), (1, 0)]) * np.exp(_LONGER + _LONGER_WIDTH * longer_step)
+    dampings = np.pad(expected, [(0, 0), (1, 0)]) * np.exp(_LONGER + _LONGER_WIDTH * longer_steps)[:, None]
 
-    coherent = _surviving(dampings, spread)
+    coherent = _surviving(dampings, spreads[:, None])
     coherent /= coherent[:, 1:2]
     random = _surviving(dampings[:, :, None] + dampings[:, None, :], _RANDOM_SPREAD)
     at_zero = np.sqrt(measured[:, 0] ** 2 + covariances[:, 0, 0]) * np.exp(expected[:, 0])
     at_zero = np.minimum(at_zero, _LARGEST_RESIDUAL)
-    typical_size = np.hypot(_OF_LAST_CHANGES * residuals.last_changes, _OF_RESIDUAL * at_zero) + _LEAST_SIZE
+    last_changes = residuals.last_changes[terms]
+    typical_size = np.hypot(_OF_LAST_CHANGES * last_changes, _OF_RESIDUAL * at_zero) + _LEAST_SIZE
     sizes = np.exp(_SIZE_WIDTH * _SIZE_STEPS)[:, None] * typical_size  # [size, term]
     kernel = coherent[:, :, None] * coherent[:, None, :] + sizes[..., None, None] ** 2 * random
 
@@ -191,7 +206,7 @@ def _within_scenario(residuals: Residuals, scale: int, longer_step: float, sprea
     )
 
 
-def _surviving(dampings: Floats, spread: float) -> Floats:
+def _surviving(dampings: Floats, spread: Floats | float) -> Floats:
     """Return the mean of exp(−x) over a gamma distribution with this mean and this relative spread."""
     return (1 + dampings * spread**2) ** (-1 / spread**2)
 

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.checks.correction import CHECK_FLOORS, CHECKS, PRIOR
+from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.engines.device import CheckCircuits, SimulatedDevice
 from cv4q.quantum.extrapolation.amplified import AmplifiedRound, GainRound, RoundAnalyser
 from cv4q.quantum.extrapolation.curves import level_at
@@ -99,10 +100,14 @@ def run_gain_pilot(
     curves: PlannedCurves,
     budget: int | None,
     *,
-    has_checks: bool,
+    checks: int,
     seed: int,
 ) -> GainPilot:
-    """Run and analyse one round on the device. `budget` is that of the estimate's surrogate."""
+    """Run and analyse one round on the device, with so many checks in each basis.
+
+    `budget` is that of the estimate's surrogate.
+    """
+    has_checks = checks > 0
     noisy_circuit, rng = device.noisy_circuit, np.random.default_rng([seed, 4])
     factors = np.ones(len(paulis)) if device.readout is None else device.readout.factors(paulis)
     affordable = affordable_shots(noisy_circuit, bases, _MAX_INSTANCES) / SHOTS
@@ -112,7 +117,7 @@ def run_gain_pilot(
         instances = gains.fewest_instances
     k, gain_numbers = draw_insertions(noisy_circuit, gains, instances, rng), gains.numbers(instances)
 
-    measurements = _checks_and_calibration(device, paulis, bases, rng, has_checks=has_checks)
+    measurements = _checks_and_calibration(device, paulis, bases, checks, rng)
     if is_simulated:
         by_basis = {letters: device.instances(k, letters, SHOTS, rng) for letters in bases}
     else:
@@ -165,23 +170,22 @@ def run_gain_pilot(
     )
 
 
+def affordable_checks(circuit: LayeredCircuit, paulis: int, bases: int) -> int:
+    """Return how many checks a pilot of so many Paulis runs in each basis."""
+    width, gaps = max(len(circuit.used), 1), bases * (len(circuit.layer_types) + 1)
+    paths = min(paulis / bases, 3 * width) + width / 4  # of the fit, and of the simulation
+    return int(np.clip(_MAX_PATH_STEPS / (gaps * paths), _MIN_CHECKS, _MAX_CHECKS))
+
+
 def _checks_and_calibration(
-    device: SimulatedDevice,
-    paulis: Sequence[Pauli],
-    bases: list[str],
-    rng: np.random.Generator,
-    *,
-    has_checks: bool,
+    device: SimulatedDevice, paulis: Sequence[Pauli], bases: list[str], checks: int, rng: np.random.Generator
 ) -> Measurements:
     """Simulate all of a round but its instances. A check shows as much at any gain, so these are plain."""
     circuit, requests = device.noisy_circuit.circuit, []
-    if has_checks:
-        width, gaps = max(len(circuit.used), 1), len(bases) * (len(circuit.layer_types) + 1)
-        paths = min(len(paulis) / len(bases), 3 * width) + width / 4  # of the fit, and of the simulation
-        count = int(np.clip(_MAX_PATH_STEPS / (gaps * paths), _MIN_CHECKS, _MAX_CHECKS))
+    if checks:
         for letters in bases:
             terms = [pauli for pauli in paulis if can_measure(letters, pauli)]
-            requests.append(CheckCircuits(letters, terms, count, rng))
+            requests.append(CheckCircuits(letters, terms, checks, rng))
     measurements = device.run(requests, SHOTS)
     if device.readout is None:
         return measurements

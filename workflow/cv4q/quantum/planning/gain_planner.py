@@ -19,7 +19,7 @@ from cv4q.quantum.engines.device import SimulatedDevice
 from cv4q.quantum.extrapolation.gains import Gains, check_amplifiable
 from cv4q.quantum.noise.readout import ReadoutErrors
 from cv4q.quantum.noisy_circuit import NoisyCircuit
-from cv4q.quantum.paulis.bases import group_into_bases, short_basis_name
+from cv4q.quantum.paulis.bases import can_measure, group_into_bases, short_basis_name
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.observables import PauliSum
 from cv4q.quantum.planning.check_trials import departed_device
@@ -27,9 +27,10 @@ from cv4q.quantum.planning.costs import Choice, Goal, cheapest_for_all
 from cv4q.quantum.planning.gain_correlations import shot_correlations
 from cv4q.quantum.planning.gain_curves import planned_curves
 from cv4q.quantum.planning.gain_forecast import CHECKS_REACH, SHOTS_REACH, GainForecast, Outlook
-from cv4q.quantum.planning.gain_pilot import SHOTS, GainPilot, run_gain_pilot
+from cv4q.quantum.planning.gain_pilot import SHOTS, GainPilot, affordable_checks, run_gain_pilot
 from cv4q.quantum.planning.plan import Plan
 from cv4q.quantum.planning.planner import checked_terms
+from cv4q.quantum.planning.screening import deciding_observables
 from cv4q.statistics.methods import EXTRAPOLATE
 
 _MANY_CIRCUITS = 1e7  # of the largest batch, whose errors from instances and calibration no longer count
@@ -53,28 +54,37 @@ def plan_gains(
     readout: ReadoutErrors | None,
     checks: bool,
     seed: int,
+    is_quick: bool = False,
 ) -> tuple[Plan, list[Goal]]:
     """Return the cheapest batch with these gains that brings each observable to the precision, if any does.
 
     The goals from which its sizes follow come with it. `terms` is the surrogate's budget, or None for the
-    extrapolation's default. The other arguments are as for `cv4q.plan`.
+    extrapolation's default. A plan that `is_quick` goes by a few of many observables, and so is rougher. The
+    other arguments are as for `cv4q.plan`.
     """
     check_amplifiable(noisy_circuit, gains, gains.fewest_instances)
-    paulis = sorted(set(checked_terms(observables)))
-    bases = group_into_bases(paulis, noisy_circuit.circuit.qubits)
+    all_paulis = sorted(set(checked_terms(observables)))
+    all_bases = group_into_bases(all_paulis, noisy_circuit.circuit.qubits)
+    if is_quick:
+        user_indices = deciding_observables(noisy_circuit, observables, readout, seed)
+    else:
+        user_indices = [index for index, observable in enumerate(observables) if observable.varying]
+    deciding = [observables[index] for index in user_indices]
+    paulis = sorted(set(checked_terms(deciding)))
+    bases = [letters for letters in all_bases if any(can_measure(letters, pauli) for pauli in paulis)]
     budget = None if terms is None else noisy_circuit.budget(terms)
     if checks:  # the surrogate's curves know no errors in preparation, which hardly change an error bar
         device = replace(departed_device(noisy_circuit, readout, seed), preparation=None)
     else:
         device = SimulatedDevice(noisy_circuit, noisy_circuit.channels, readout)
     curves = planned_curves(device, paulis, gains, budget)
-    pilot = run_gain_pilot(device, paulis, bases, gains, curves, budget, has_checks=checks, seed=seed)
-    user_indices = [index for index, observable in enumerate(observables) if observable.varying]
-    coefficients = _coefficients([observables[index] for index in user_indices], paulis)
+    check_count = affordable_checks(noisy_circuit.circuit, len(all_paulis), len(all_bases)) if checks else 0
+    pilot = run_gain_pilot(device, paulis, bases, gains, curves, budget, checks=check_count, seed=seed)
+    coefficients = _coefficients(deciding, paulis)
     correlations = np.ones(len(user_indices))
     if not pilot.is_simulated:
         correlations = shot_correlations(noisy_circuit, paulis, coefficients, bases, gains.values[0])
-    forecast = GainForecast(pilot, curves, coefficients, correlations, gains, len(bases), seed)
+    forecast = GainForecast(pilot, curves, coefficients, correlations, gains, len(all_bases), seed)
 
     largest = _largest_batch(pilot)
     outlook = forecast.outlook(largest)
@@ -127,7 +137,7 @@ def plan_gains(
         instances=int(choice.instances),
         shots=choice.shots,
         seconds=choice.cost * shot_seconds,
-        bases=tuple(map(short_basis_name, bases)),
+        bases=tuple(map(short_basis_name, all_bases)),
         calibration=int(choice.randomizations),
         instance_variance=problem.variance.instances,
         shot_variance=problem.variance.shots,
@@ -199,7 +209,7 @@ def _unreachable_note(precision: float, missed: Sequence[int], limit: float, *, 
     """Say that the plan is for a larger error. `missed` has the indices of a list's observables."""
     whose = f" for observable {missed[0]}" if missed else ""
     if len(missed) > 1:
-        whose += f" and {len(missed) - 1} more"
+        whose += f" and at least {len(missed) - 1} more"
     if is_from_bias:
         cause = "Most of that is the extrapolation's, which falls with more terms or less noise."
     else:

@@ -10,11 +10,11 @@ rest. It is a product over qubits, from a mean field in which rotations have ran
 terms: a bad guess costs variance, never bias.
 """
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -111,13 +111,17 @@ def _stabilizers(cone: Cone) -> tuple[Integers, Integers]:
     intact = [1 << qubit for qubit in qubits]  # each stabilizer's qubits, as bits
     broken, lifetimes = [], []
     for number, x in enumerate(as_integers(cone.rotations[:, :x_words])):
-        anticommuting = [z for z in intact if (z & x).bit_count() % 2]
+        if not intact:
+            break
+        anticommuting = [z for z in intact if z & x and (z & x).bit_count() % 2]
         if anticommuting:
             # The rotation breaks one of them. Multiplied by that one, the others commute with it.
             first = anticommuting[0]
             broken.append(first)
             lifetimes.append(number)
-            intact = [z ^ first if z in anticommuting else z for z in intact if z != first]
+            intact.remove(first)
+            for z in anticommuting[1:]:
+                intact[intact.index(z)] = z ^ first
     lifetimes += [len(cone.rotations)] * len(intact)
     paulis = from_integers([z << (64 * x_words) for z in broken + intact], 2 * x_words)
     return paulis, np.array(lifetimes, dtype=np.int64)
@@ -131,44 +135,44 @@ def _ranking_steps(program: RotationProgram, cone: Cone) -> _Steps:
     """
     rotations = cone.rotations
     frame_numbers = np.searchsorted(program.layer_positions[:, 0], cone.rotation_numbers, side="right")
+    present_numbers, starts = np.unique(frame_numbers, return_index=True)
     all_frames = [*program.layer_frames[:, 0], program.final_frame]
-    frames = {number: all_frames[number] for number in np.unique(frame_numbers).tolist()}
-    initial_frame = _initial_frame(program.qubits)
-    qubits = _touched_qubits([initial_frame, *frames.values()], cone)
-    all_qubits = range(len(qubits))
+    frames = np.array([_initial_frame(program.qubits), *(all_frames[number] for number in present_numbers)])
+    frames = frames[..., cone.words]
+    is_touched = (frames & cone.support).any(axis=(0, 2, 3))
+    frames = frames[:, is_touched] if is_touched.any() else frames[:, :1]  # [frame, qubit, X or Z, word]
+    all_qubits = range(frames.shape[1])
+    squared_sines = (np.sin(cone.angles) ** 2).tolist()
 
-    frame = initial_frame[qubits][..., cone.words]
+    frame = 0
     squares = [[1.0, 0.0, 1.0, 0.0] for _ in all_qubits]  # [qubit][code] ⟨P⟩² in |0⟩
-    times, axes, values, exponents = [], [], [], []
+    rows: list[float] = []  # one after the other, each with a time, a frame, a qubit, an exponent and squares
 
     def add_factors(time: int, factor_qubits: Iterable[int], exponent: int) -> None:
         """Multiply the guess by these qubits' present squares, or with the exponent −1 divide it by them."""
         for qubit in factor_qubits:
-            times.append(time)
-            axes.append(frame[qubit])
-            values.append(squares[qubit])
-            exponents.append(exponent)
+            rows.extend((time, frame, qubit, exponent, *squares[qubit]))
 
-    for frame_number in frames:
-        numbers = np.flatnonzero(frame_numbers == frame_number).tolist()
-        rotation_codes = _codes_in_frame(rotations[numbers], frame)
+    for own_frame, (start, stop) in enumerate(pairwise([*starts.tolist(), len(rotations)]), 1):
+        codes = _codes_in_frame(rotations[start:stop], frames[frame])
         # A change of frame loses information, so it waits while rotations act on pairs, as in CX·RZ·CX.
-        if max(map(len, rotation_codes)) > 2:
-            add_factors(2 * numbers[0], all_qubits, 1)
-            new_frame = frames[frame_number][qubits][..., cone.words]
-            squares = _change_frame(squares, frame, new_frame)
-            frame = new_frame
-            rotation_codes = _codes_in_frame(rotations[numbers], frame)
-            add_factors(2 * numbers[0], all_qubits, -1)
-        for number, codes in zip(numbers, rotation_codes, strict=True):
-            add_factors(2 * number, codes, 1)
-            _rotate(squares, codes, math.sin(program.angles[cone.rotation_numbers[number]]) ** 2)
-            add_factors(2 * number + 2, codes, -1)
+        if np.count_nonzero(codes, axis=1).max() > 2:
+            add_factors(2 * start, all_qubits, 1)
+            squares = _change_frame(squares, frames[frame], frames[own_frame])
+            frame = own_frame
+            codes = _codes_in_frame(rotations[start:stop], frames[frame])
+            add_factors(2 * start, all_qubits, -1)
+        for number, by_qubit in enumerate(_without_identities(codes), start):
+            add_factors(2 * number, by_qubit, 1)
+            _rotate(squares, by_qubit, squared_sines[number])
+            add_factors(2 * number + 2, by_qubit, -1)
     add_factors(2 * len(rotations), all_qubits, 1)
 
-    floored = (np.array(values) + _GUESS_FLOOR) / (1 + _GUESS_FLOOR)
-    factors = floored ** (_GUESS_POWER * np.array(exponents)[:, None])  # [step, code]
-    return _Steps(np.array(times), np.array(axes), list(factors.T))
+    table = np.array(rows).reshape(-1, 8)
+    times, factor_frames, factor_qubits, exponents = table[:, :4].T.astype(int)
+    floored = (table[:, 4:] + _GUESS_FLOOR) / (1 + _GUESS_FLOOR)
+    factors = floored ** (_GUESS_POWER * exponents[:, None])  # [step, code]
+    return _Steps(times, frames[factor_frames, factor_qubits], list(factors.T))
 
 
 @lru_cache(maxsize=1)
@@ -177,45 +181,44 @@ def _initial_frame(qubits: int) -> Integers:
     return pack_codes(np.eye(qubits, dtype=np.uint8)[:, None, :] * np.array([[1], [2]], np.uint8))
 
 
-def _touched_qubits(frames: list[Integers], cone: Cone) -> Integers:
-    """Return the qubits whose X or Z overlaps the cone in any of these frames, or else qubit 0."""
-    overlaps = np.zeros((len(frames[0]), 2), dtype=np.int64)
-    for frame in frames:
-        for word, bits in zip(cone.words, cone.support, strict=True):
-            overlaps |= frame[..., word] & bits
-    return np.flatnonzero(overlaps.any(axis=1)) if overlaps.any() else np.array([0])
+def _codes_in_frame(paulis: Integers, frame: Integers) -> Integers:
+    """Return the code of each of `paulis[Pauli, word]` on each of the frame's qubits, [Pauli, qubit]."""
+    flips = anticommute(paulis[:, None, None], np.asfortranarray(frame).swapaxes(0, 1)).view(np.uint8)
+    return flips[:, 1] + 2 * flips[:, 0]
 
 
-def _codes_in_frame(paulis: Integers, frame: Integers) -> list[dict[int, int]]:
-    """Return for each of `paulis[Pauli, word]` its code on each of the frame's qubits on which it acts."""
-    flips = anticommute(paulis[:, None, None], frame)
-    codes = flips[..., 1] + 2 * flips[..., 0]
-    return [{qubit: code for qubit, code in enumerate(row) if code} for row in codes.tolist()]
+def _without_identities(codes: Integers) -> list[dict[int, int]]:
+    """Return for each row of `codes[Pauli, qubit]` its code on each qubit on which it acts."""
+    by_pauli: list[dict[int, int]] = [{} for _ in codes]
+    paulis, qubits = codes.nonzero()
+    for pauli, qubit, code in zip(
+        paulis.tolist(), qubits.tolist(), codes[paulis, qubits].tolist(), strict=True
+    ):
+        by_pauli[pauli][qubit] = code
+    return by_pauli
 
 
 def _change_frame(squares: list[list[float]], old_frame: Integers, new_frame: Integers) -> list[list[float]]:
     """Return the mean field in a new frame, each of whose Paulis is a product of the old frame's."""
-
-    def squares_of(paulis: Integers) -> list[float]:
-        return [
-            math.prod(squares[qubit][code] for qubit, code in codes.items())
-            for codes in _codes_in_frame(paulis, old_frame)
-        ]
-
-    x, z = new_frame[:, 0], new_frame[:, 1]
-    return [[1.0, *row] for row in zip(squares_of(x), squares_of(z), squares_of(x ^ z), strict=True)]
+    x, z = (_codes_in_frame(new_frame[:, part], old_frame) for part in (0, 1))
+    codes = np.stack([x, z, x ^ z], axis=1)  # [new qubit, code − 1, old qubit]
+    qubits, letters, old_qubits = codes.nonzero()
+    new_squares = np.ones((len(squares), 4))
+    factors = np.array(squares)[old_qubits, codes[qubits, letters, old_qubits]]
+    np.multiply.at(new_squares, (qubits, letters + 1), factors)
+    return new_squares.tolist()
 
 
 def _rotate(squares: list[list[float]], codes: dict[int, int], sin_squared: float) -> None:
-    """Apply a rotation about the Pauli with these `codes[qubit]` to the mean field.
-
-    The rotated qubits get new rows, since the factors listed so far still refer to the old ones.
-    """
+    """Apply a rotation about the Pauli with these `codes[qubit]` to the mean field, in place."""
     for qubit, axis in codes.items():
-        others = math.prod(squares[other][code] for other, code in codes.items() if other != qubit)
-        old = squares[qubit]
-        new = old.copy()
-        for code in (1, 2, 3):
-            if code != axis:
-                new[code] = (1 - sin_squared) * old[code] + sin_squared * others * old[code ^ axis]
-        squares[qubit] = new
+        share = sin_squared  # of the partner's square, which the rotation brings in
+        for other, code in codes.items():
+            if other != qubit:
+                share *= squares[other][code]
+        row, first = squares[qubit], axis % 3 + 1
+        second = first ^ axis
+        row[first], row[second] = (
+            (1 - sin_squared) * row[first] + share * row[second],
+            (1 - sin_squared) * row[second] + share * row[first],
+        )
