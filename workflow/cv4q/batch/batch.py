@@ -209,7 +209,7 @@ class Batch(BatchJobs[BatchData]):
                 "give a wrong value. Use batch.estimate, and batch.instances for their number."
             )
         remember_twirl(batch_data.rounds, batch_data.k.shape[1], batch_data.twirl_signs)
-        k = batch_data.k.view()
+        k = np.asarray(batch_data.k)
         k.flags.writeable = False
         return k
 

@@ -19,6 +19,7 @@ import numpy as np
 from cv4q.arrays import Booleans, Bytes, Floats, Integers, Seed, drawn_seed, whole_number
 from cv4q.batch.items import Item, ItemRole, Round, TwirledBatch, Twirls, deal_to_jobs, renumbered_after
 from cv4q.batch.limits import JOB_SHOTS, JobLimits, StatedLimits, job_count, job_load
+from cv4q.public import inner
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.encoding import EncodedChannel, EncodedCircuit, encode_circuit, encode_noise
 from cv4q.quantum.extrapolation.gains import Gains, amplified_checks, check_amplifiable, draw_insertions
@@ -32,6 +33,7 @@ from cv4q.quantum.shots.bits import pack, unpack
 from cv4q.quantum.shots.measurements import CheckShots, JobNumbers, Measurements, Shots, named_jobs
 from cv4q.quantum.shots.twirled import are_negated, twirl_probes
 from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
+from cv4q.statistics.sparse_k import AnyK, SparseK, as_sparse, full_blocks
 from cv4q.store.device_time import run_seconds
 from cv4q.store.job_shots import MAX_BITS, JobShots
 
@@ -57,7 +59,7 @@ class BatchData(TwirledBatch):
     noisy_circuit: NoisyCircuit
     observables: dict[str, PauliSum]
     several: bool  # whether the observables were given as a list
-    k: Integers  # [instance, site]
+    k: SparseK  # [instance, site]
     items: tuple[Item, ...]  # job by job, in the order in which each job runs them
     rounds: tuple[Round, ...]
     limits: JobLimits
@@ -70,7 +72,7 @@ class BatchData(TwirledBatch):
         cls,
         noisy_circuit: NoisyCircuit,
         observables: Mapping[str, PauliSum],
-        k: Integers | int,
+        k: AnyK | int,
         shots: int,
         seed: Seed,
         *,
@@ -122,8 +124,12 @@ class BatchData(TwirledBatch):
         # A seed must find its batch again in every release, so neither the order of these draws nor what
         # goes into the identity may change.
         rng = np.random.default_rng(seed)
-        if isinstance(k, int):
-            k = draw_insertions(noisy_circuit, gains, k, rng) if gains else noisy_circuit.qpd.sample(k, rng)
+        if not isinstance(k, int):
+            k = as_sparse(k)
+        elif gains:
+            k = draw_insertions(noisy_circuit, gains, k, rng)
+        else:
+            k = inner(noisy_circuit.qpd).sparse_sample(k, rng)
         salt = drawn_seed(rng)
         check_gates = _draw_check_gates(circuit, observables.values(), bases, checks, rng)
         description = [_identifying(noisy_circuit), bases, instances, shots, int(calibration), jobs, salt]
@@ -133,8 +139,11 @@ class BatchData(TwirledBatch):
             check_gates = np.stack(
                 [amplified_checks(noisy_circuit, gains, gates, rng) for gates in check_gates]
             )
-        content = json.dumps(description).encode() + pack(k).tobytes() + check_gates.tobytes()
-        identity = hashlib.sha256(content).hexdigest()[:32]
+        digest = hashlib.sha256(json.dumps(description).encode())
+        for block in full_blocks(k):
+            digest.update(pack(block).tobytes())
+        digest.update(check_gates.tobytes())
+        identity = digest.hexdigest()[:32]
 
         # The twirls follow from the identity. So batches that differ in anything but their observables get
         # other twirls, even from one seed. The observables count only through the checks drawn for them.
@@ -202,7 +211,7 @@ class BatchData(TwirledBatch):
         )
         return replace(
             self,
-            k=np.concatenate([self.k, later.k]),
+            k=SparseK.joined([self.k, later.k]),
             items=self.items + renumbered_after(self.rounds, later.items),
             rounds=self.rounds + later.rounds,
         )

@@ -9,7 +9,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from cv4q.arrays import Bytes
+from cv4q.arrays import Bytes, row_blocks
 from cv4q.batch.batch_data import BatchData, encode_noisy_circuit
 from cv4q.batch.items import Item, ItemRole, Round, Twirls, deal_to_jobs, renumbered_after
 from cv4q.batch.limits import JobLimits
@@ -23,7 +23,8 @@ from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.cliffords import CLIFFORDS
 from cv4q.quantum.paulis.labels import sparse_label
 from cv4q.quantum.paulis.observables import pauli_sum
-from cv4q.quantum.shots.bits import pack, unpack
+from cv4q.quantum.shots.bits import unpack
+from cv4q.statistics.sparse_k import SparseK
 from cv4q.store.file import BatchFormat, FileContent, read_file, save_file
 
 
@@ -69,7 +70,7 @@ def _variables(batch_data: BatchData) -> Variables:
     calibration_flips = [item.flips for item in batch_data.items_for(ItemRole.CALIBRATION)]
     variables: dict[str, tuple[str, np.ndarray]] = {
         "qubit": ("bit", np.array(batch_data.measured, np.int32)),
-        "k": ("instance site_byte", pack(batch_data.k)),
+        "k": ("instance site_byte", _packed(batch_data.k)),
         "twirl": ("basis instance layer part used_byte", instance_twirls.layers),
         "flip": ("basis instance byte", instance_twirls.flips),
         "calibration_flip": ("randomization byte", np.concatenate([no_flips, *calibration_flips])),
@@ -80,6 +81,14 @@ def _variables(batch_data: BatchData) -> Variables:
     for number, content in enumerate(batch_data.attachments.values()):
         variables[f"attachment{number}"] = f"attachment{number}_byte", np.frombuffer(content, np.uint8)
     return variables
+
+
+def _packed(k: SparseK) -> Bytes:
+    """Return the bits of k, [instance, byte]."""
+    octets = np.zeros((len(k), -(-k.site_count // 8)), np.uint8)
+    instances, sites = k.nonzero()
+    np.bitwise_or.at(octets, (instances, sites >> 3), (1 << (sites & 7)).astype(np.uint8))
+    return octets
 
 
 def _gathered_twirls(batch_data: BatchData, *, of_checks: bool) -> Twirls:
@@ -105,7 +114,9 @@ def _decode(content: FileContent) -> BatchData:
         noisy_circuit=noisy_circuit,
         observables={name: pauli_sum(dict(terms), circuit.qubits) for name, terms in settings["observables"]},
         several=settings["several"],
-        k=unpack(packed_k, sites).view(np.int8),
+        k=SparseK.of_blocks(
+            (unpack(packed_k[rows], sites) for rows in row_blocks(len(packed_k), sites)), sites
+        ),
         shots=settings["shots"],
         items=items,
         rounds=rounds,

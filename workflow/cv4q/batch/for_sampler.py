@@ -5,22 +5,22 @@ angles. Those angles take up the circuit's own gates, the basis, the twirls and 
 one row of them. Paulis are held as codes, as in `stages.py`.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
+from qiskit.circuit import CircuitInstruction, ParameterVector
 
-from cv4q.arrays import Floats, Integers
+from cv4q.arrays import Floats, Integers, row_blocks
 from cv4q.batch.items import Item
 from cv4q.batch.limits import MAX_ANGLES, angles_of_a_run
 from cv4q.batch.stages import Dressing, Stage, move_before, runnable_operation
 from cv4q.batch.target_gates import DressingForm
 from cv4q.batch.templates import BatchTemplates, Templates
 from cv4q.quantum.circuits.layered import Gate
-from cv4q.quantum.paulis.cliffords import pauli_images
+from cv4q.quantum.paulis.cliffords import CLIFFORDS, pauli_images
 from cv4q.quantum.shots.bits import unpack
 from cv4q.store.tagging import Pub, tag_pubs
 
@@ -90,12 +90,15 @@ def _write_template(outline: _Outline) -> QuantumCircuit:
     dressings = sum(isinstance(step, Dressing) for steps in steps_before_layers for step in steps)
     parameters = iter(ParameterVector("angle", dressings * form.parameters))
 
+    qubits = list(circuit.qubits)
+
     def append(step: Gate | Dressing) -> None:
         if isinstance(step, Gate):
             circuit.append(runnable_operation(step), step.qubits, copy=False)
         else:
             for gate in form.gates(parameters):
-                circuit.append(gate, [step.qubit], copy=False)
+                # Qiskit documents this method as its fast way, which skips the checks of `append`.
+                circuit._append(CircuitInstruction(gate, (qubits[step.qubit],)))  # noqa: SLF001
 
     for stage, steps in zip(stages, steps_before_layers, strict=True):
         for step in steps:
@@ -129,7 +132,7 @@ def _angles(templates: Templates, item: Item, stages: Sequence[Stage], insertion
     twirler.wait(last.waits)
     twirler.pending ^= insertions[-1]
     twirler.dress(last.all_dressings(), then=flips)
-    return np.concatenate(twirler.angles, axis=1)
+    return twirler.angles()
 
 
 class _Twirler:
@@ -138,9 +141,10 @@ class _Twirler:
     def __init__(self, templates: Templates, item: Item) -> None:
         # [qubit, run] the Paulis that the next dressing on each qubit has to undo
         self.pending = np.zeros((templates.circuit.qubits, item.size), np.uint8)
-        self.angles: list[Floats] = []  # for each dressing so far, [run, parameter]
+        self._matrices: dict[bytes, int] = {}  # the number of each in `DressingForm.angle_table`
+        self._rows: list[Integers] = []  # [dressing, run] of that table, for each group of dressings so far
         self._form = templates.dressing_form
-        self._is_check = item.is_check
+        self._checks = np.flatnonzero(item.is_check)
 
     def wait(self, waits: list[Gate | Dressing]) -> None:
         """Carry the pending Paulis through a stage's waits. A dressing among those undoes them."""
@@ -151,9 +155,23 @@ class _Twirler:
                 qubit = step.qubits[0]
                 self.pending[qubit] = pauli_images(step.matrix)[self.pending[qubit]]
 
-    def dress(self, dressings: Iterable[Dressing], then: Integers) -> None:
-        """Add the angles that undo the pending Pauli, apply a dressing, and then apply `then[qubit, run]`."""
-        for dressing in dressings:
-            qubit = dressing.qubit
-            self.angles.append(self._form.angles(dressing, then[qubit], self.pending[qubit], self._is_check))
-            self.pending[qubit] = 0
+    def dress(self, dressings: Sequence[Dressing], then: Integers) -> None:
+        """Add dressings on distinct qubits, each between the pending Pauli and `then[qubit, run]`."""
+        numbers = np.empty((len(dressings), self.pending.shape[1]), np.int32)
+        for row, dressing in zip(numbers, dressings, strict=True):
+            matrix = dressing.matrix.astype(complex).tobytes()
+            row[:] = self._matrices.setdefault(matrix, len(CLIFFORDS) + len(self._matrices))
+            if dressing.cliffords is not None:
+                row[self._checks] = dressing.cliffords
+        qubits = [dressing.qubit for dressing in dressings]
+        self._rows.append(16 * numbers + (4 * then[qubits] + self.pending[qubits]))
+        self.pending[qubits] = 0
+
+    def angles(self) -> Floats:
+        """Return the angles of all dressings, [run, parameter]."""
+        table = self._form.angle_table(list(self._matrices)).reshape(-1, self._form.parameters)
+        rows = np.concatenate(self._rows).T
+        angles = np.empty((*rows.shape, self._form.parameters))
+        for runs in row_blocks(len(rows), 4 * rows.shape[1]):
+            table.take(rows[runs], axis=0, out=angles[runs], mode="clip")  # the default mode would copy `out`
+        return angles.reshape(len(rows), -1)

@@ -24,6 +24,7 @@ from cv4q.quantum.paulis.cliffords import (
     pair_origins,
     pauli_images,
 )
+from cv4q.statistics.sparse_k import SparseK
 
 _IDENTITY = np.eye(2, dtype=complex)
 # A twirl can pass these gates, so between delays they stay as they are.
@@ -133,7 +134,7 @@ def untwirlable_error(gate: Gate) -> ValueError:
     )
 
 
-def inserted_paulis(noisy_circuit: NoisyCircuit, stages: Sequence[Stage], k: Integers) -> Integers:
+def inserted_paulis(noisy_circuit: NoisyCircuit, stages: Sequence[Stage], k: SparseK) -> Integers:
     """Return the codes [stage, qubit, instance] of the Paulis that `k[instance, site]` inserts.
 
     They stand after the dressing of a layer's stage, but before that of the last stage. A Pauli after a

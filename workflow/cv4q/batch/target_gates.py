@@ -68,14 +68,20 @@ class DressingForm(NamedTuple):
             else:
                 yield gate.base_class(*islice(parameters, len(gate.params)))
 
+    def angle_table(self, matrices: Sequence[bytes]) -> Floats:
+        """Return the angles of each Clifford, and then of these complex matrices, between two Paulis.
+
+        The axes are [matrix, the Pauli after, the one before, parameter].
+        """
+        own_angles = (_angles_between_paulis(matrix, self.basis) for matrix in matrices)
+        return np.array([*_clifford_angles(self.basis), *own_angles]) + self.shifts
+
     def angles(self, dressing: Dressing, after: Integers, before: Integers, is_check: Booleans) -> Floats:
-        """Return the angles [run, parameter] of a dressing between two Paulis, whose codes are [run]."""
-        table = _angles_between_paulis(dressing.matrix.astype(complex).tobytes(), self.basis)
-        angles = table[after, before]
+        """Return the angles [run, parameter] of one dressing between two Paulis, whose codes are [run]."""
+        numbers = np.full(len(is_check), len(CLIFFORDS))
         if dressing.cliffords is not None:
-            clifford_table = _clifford_angles(self.basis)
-            angles[is_check] = clifford_table[dressing.cliffords, after[is_check], before[is_check]]
-        return angles + self.shifts
+            numbers[is_check] = dressing.cliffords
+        return self.angle_table([dressing.matrix.astype(complex).tobytes()])[numbers, after, before]
 
     def _with_pulse(self, gate: Operation) -> Operation:
         return self.pulse if gate.name == "sx" and self.pulse else gate

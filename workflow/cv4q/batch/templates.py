@@ -65,9 +65,12 @@ class BatchTemplates(Templates):
         """Return the codes [stage, qubit, run] of the Paulis that PEC inserts. A check has none."""
         if item.role == ItemRole.CALIBRATION:
             return np.zeros((1, self.circuit.qubits, item.size), np.uint8)
-        k = np.zeros((item.size, self.batch_data.k.shape[1]), self.batch_data.k.dtype)
-        k[~item.is_check] = self.batch_data.k[item.rows]
-        return inserted_paulis(self.batch_data.noisy_circuit, self._stages, k)
+        of_instances = inserted_paulis(
+            self.batch_data.noisy_circuit, self._stages, self.batch_data.k[item.rows]
+        )
+        codes = np.zeros((*of_instances.shape[:2], item.size), np.uint8)
+        codes[..., ~item.is_check] = of_instances
+        return codes
 
 
 def stretched_delays(circuit: LayeredCircuit) -> list[Gate]:

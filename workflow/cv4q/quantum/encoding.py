@@ -4,7 +4,7 @@ Stored results are tied to a digest of this JSON. So an optional key appears onl
 0.0 is added to floats, which turns −0 into 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
@@ -53,6 +53,7 @@ class EncodedChannel(TypedDict):
 def encode_circuit(prepare: LayeredCircuit, step: LayeredCircuit) -> EncodedCircuit:
     """Encode a circuit that runs `prepare` once, and then any number of Trotter steps `step`."""
     distinct_gates: dict[str, tuple[int, EncodedGate]] = {}  # each with its number, by its text
+    plain_numbers: dict[Hashable, int] = {}  # a quicker way to those of the gates that have no pieces
 
     def encode_step(item: Gate | Layer) -> EncodedStep:
         if isinstance(item, Layer):
@@ -60,6 +61,14 @@ def encode_circuit(prepare: LayeredCircuit, step: LayeredCircuit) -> EncodedCirc
         return encode_gate(item)
 
     def encode_gate(gate: Gate) -> list[int]:
+        if gate.decomposition:
+            return [number_of(gate), *gate.qubits]
+        key = gate.name, repr(gate.angles), gate.unit, gate.matrix.tobytes()
+        if key not in plain_numbers:
+            plain_numbers[key] = number_of(gate)
+        return [plain_numbers[key], *gate.qubits]
+
+    def number_of(gate: Gate) -> int:
         matrix = (np.stack([gate.matrix.real, gate.matrix.imag], axis=-1) + 0.0).ravel().tolist()
         fields: EncodedGate = {"name": gate.name, "angles": list(gate.angles), "matrix": matrix}
         if gate.unit:
@@ -70,7 +79,7 @@ def encode_circuit(prepare: LayeredCircuit, step: LayeredCircuit) -> EncodedCirc
                 number, *qubits = encode_gate(part)
                 fields["pieces"].append([number, *map(gate.qubits.index, qubits)])
         number, _ = distinct_gates.setdefault(repr(fields), (len(distinct_gates), fields))
-        return [number, *gate.qubits]
+        return number
 
     encoded_prepare = [encode_step(item) for item in prepare.steps]
     encoded_step = [encode_step(item) for item in step.steps]

@@ -25,6 +25,7 @@ from cv4q.quantum.paulis.packed import PAULI_CODES
 from cv4q.quantum.rotations import RotationProgram, Sites, to_rotation_program
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.qpd import QPD
+from cv4q.statistics.sparse_k import SparseK
 
 if TYPE_CHECKING:
     from cv4q.quantum.by_cones.build import ConeEstimators
@@ -98,17 +99,12 @@ class NoisyCircuit:
         """A digest that ties `Scales` to the circuit and noise for which they were made."""
         return fingerprint(self.program, self.sites)
 
-    def inserted_codes(self, k: Integers) -> Bytes:
+    def inserted_codes(self, k: SparseK) -> Bytes:
         """Return the Pauli codes [layer, qubit, instance] that `k[instance, site]` inserts at each layer."""
         codes = np.zeros((len(self.circuit.layer_types), self.circuit.qubits, len(k)), np.uint8)
-        first_site = 0
-        for layer, layer_type in enumerate(self.circuit.layer_types):
-            paulis = self.channels[layer_type].paulis
-            is_drawn = k[:, first_site : first_site + len(paulis)].astype(np.uint8)  # [instance, site]
-            first_site += len(paulis)
-            for site in np.flatnonzero(is_drawn.any(axis=0)).tolist():
-                for qubit, letter in paulis[site]:
-                    codes[layer, qubit] ^= is_drawn[:, site] * np.uint8(PAULI_CODES[letter])
+        instances, sites = k.nonzero()
+        for places, factor_codes in self._angle_free.site_factors:
+            np.bitwise_xor.at(codes.reshape(-1), places[sites] * len(k) + instances, factor_codes[sites])
         return codes
 
     def device_diagnostics(
@@ -149,7 +145,7 @@ class NoisyCircuit:
         return self._model_responses if relearned is None else self._responses(self.unknowns(relearned))
 
     def unknowns(self, relearned: Sequence[Channel] | None = None) -> "Unknowns":
-        """Return the rates that checks fit, for a device that is believed to have these or the own channels."""
+        """Return the rates that checks fit. `relearned` is as for `responses`."""
         from cv4q.quantum.checks.unknowns import Unknowns
 
         if relearned is None:
@@ -209,6 +205,25 @@ class _AngleFreeParts:
                 for layer, scales in zip(layers, scales_by_layer, strict=True)
             ]
         return inverse_qpd(layers)
+
+    @cached_property
+    def site_factors(self) -> list[tuple[Integers, Bytes]]:
+        """The first factor of each site's Pauli, then the second, and so on.
+
+        A factor has its place in a table [layer, qubit] and its code, each [site]. The code 0 fills up.
+        """
+        weight = max((len(pauli) for channel in self.channels for pauli in channel.paulis), default=0)
+        by_type = [np.zeros((2, weight, len(channel.paulis)), np.int64) for channel in self.channels]
+        for table, channel in zip(by_type, self.channels, strict=True):
+            for site, pauli in enumerate(channel.paulis):
+                for factor, (qubit, letter) in enumerate(pauli):
+                    table[:, factor, site] = qubit, PAULI_CODES[letter]
+        by_layer = [
+            by_type[layer_type] + [[[layer * self.circuit.qubits]], [[0]]]
+            for layer, layer_type in enumerate(self.circuit.layer_types)
+        ]
+        places, codes = np.concatenate([np.zeros((2, weight, 0), np.int64), *by_layer], axis=2)
+        return list(zip(places, codes.astype(np.uint8), strict=True))
 
     @cached_property
     def unknowns(self) -> "Unknowns":

@@ -5,7 +5,7 @@ probabilities p, and has the weight W = Π q/p. Its row of `k[instance, site]` s
 `QPD` is the public class, `FlatQPD` does its work, and `Draws` is k in a form that is quick to multiply out.
 """
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,6 +26,7 @@ from cv4q.arrays import (
     whole_number,
 )
 from cv4q.public import Public
+from cv4q.statistics.sparse_k import SparseK
 
 _P_TOLERANCE = 1e-6
 MAX_LOG10_WEIGHT = 140  # variances hold the weight's square
@@ -156,16 +157,55 @@ class FlatQPD:
         """The term with the largest p at each site, [site]."""
         return self.largest_terms(self.p)
 
+    @property
+    def index_type(self) -> np.dtype:
+        """The smallest signed integer type that holds every index."""
+        return np.min_scalar_type(-int(self.lengths.max(initial=1)) - 1)
+
+    def sampled_blocks(self, instances: int, rng: np.random.Generator) -> Iterator[Integers]:
+        """Refuse too many instances at once, or else draw the `row_blocks` of k one by one."""
+        cells = instances * max(self.num_sites, 1)
+        if cells > _MAX_CELLS:
+            raise ValueError(
+                f"{instances:,} instances of {self.num_sites:,} sites would need "
+                f"{cells:,} indices; the limit is {_MAX_CELLS:,} at once."
+            )
+        # Sites of one length share a table of thresholds, [term, site]. The last threshold is left out,
+        # since it is exactly 1, which no uniform number reaches.
+        tables = []
+        for length in np.unique(self.lengths):
+            sites = np.flatnonzero(self.lengths == length)
+            cumulative = self.p[self.starts[sites, None] + np.arange(length)].cumsum(axis=1)
+            columns = slice(None) if len(sites) == self.num_sites else sites
+            tables.append((columns, (cumulative / cumulative[:, -1:]).T[:-1].copy()))
+
+        def drawn_block(rows: slice) -> Integers:
+            uniform = rng.random((rows.stop - rows.start, self.num_sites))
+            block = np.zeros(uniform.shape, self.index_type)
+            for columns, thresholds in tables:
+                drawn = uniform[:, columns]
+                for threshold in thresholds:
+                    block[:, columns] += (drawn >= threshold).view(np.int8)
+            return block
+
+        return map(drawn_block, row_blocks(instances, self.num_sites))
+
+    def sparse_sample(self, instances: int, rng: np.random.Generator) -> SparseK:
+        """Draw what `QPD.sample` would, from a QPD whose sites have two terms each."""
+        return SparseK.of_blocks(self.sampled_blocks(instances, rng), self.num_sites)
+
     def draws(self, k: ArrayLike) -> Draws:
         """Check k and list the draws that differ from their site's likeliest term."""
-        table = self.index_table(k)
+        table = k if isinstance(k, SparseK) else self.index_table(k)
         usual_indices = self.likeliest - self.starts
         if usual_indices.max(initial=0) < 128:  # a small k is then compared without being converted
-            usual_indices = usual_indices.astype(np.int8 if table.dtype == np.int8 else np.uint8)
+            is_signed = np.asarray(table[:0]).dtype == np.int8
+            usual_indices = usual_indices.astype(np.int8 if is_signed else np.uint8)
         blocks: list[tuple[slice, Integers, Integers]] = []
         for rows in row_blocks(*table.shape):
-            row, site = np.divmod(np.flatnonzero(table[rows] != usual_indices), max(self.num_sites, 1))
-            drawn = table[rows][row, site]
+            block = np.asarray(table[rows])
+            row, site = np.divmod(np.flatnonzero(block != usual_indices), max(self.num_sites, 1))
+            drawn = block[row, site]
             is_unknown = ~((drawn >= 0) & (drawn < self.lengths[site]) & (drawn == np.floor(drawn)))
             term = self.starts[site] + np.where(is_unknown, 0, drawn).astype(np.int64)
             is_impossible = is_unknown | (self.p[term] == 0)
@@ -307,31 +347,11 @@ class QPD(Public[FlatQPD]):
 
     def sample(self, instances: int, seed: Seed = None) -> Integers:
         """Draw k, [instance, site], in the smallest signed integer type that holds it."""
-        flat, instances = self._inner, whole_number(instances, "instances", 1)
-        dtype = np.min_scalar_type(-int(flat.lengths.max(initial=1)) - 1)
-        cells = instances * max(self.num_sites, 1)
-        if cells > _MAX_CELLS:
-            raise ValueError(
-                f"{instances:,} instances of {self.num_sites:,} sites would need "
-                f"{cells * dtype.itemsize / 2**30:,.0f} GiB; the limit is {_MAX_CELLS:,} indices at once."
-            )
-        # Sites of one length share a table of thresholds, [term, site]. The last threshold is left out,
-        # since it is exactly 1, which no uniform number reaches.
-        tables = []
-        for length in np.unique(flat.lengths):
-            sites = np.flatnonzero(flat.lengths == length)
-            cumulative = flat.p[flat.starts[sites, None] + np.arange(length)].cumsum(axis=1)
-            columns = slice(None) if len(sites) == self.num_sites else sites
-            tables.append((columns, (cumulative / cumulative[:, -1:]).T[:-1].copy()))
-
-        rng = np.random.default_rng(seed)
-        k = allocate_zeros((instances, self.num_sites), dtype, f"{instances:,} instances")
-        for rows in row_blocks(*k.shape):
-            uniform = rng.random(k[rows].shape)
-            for columns, thresholds in tables:
-                drawn = uniform[:, columns]
-                for threshold in thresholds:
-                    k[rows, columns] += drawn >= threshold
+        instances = whole_number(instances, "instances", 1)
+        blocks = self._inner.sampled_blocks(instances, np.random.default_rng(seed))
+        k = allocate_zeros((instances, self.num_sites), self._inner.index_type, f"{instances:,} instances")
+        for rows, block in zip(row_blocks(*k.shape), blocks, strict=True):
+            k[rows] = block
         return k
 
     def weights(self, k: ArrayLike) -> Floats:

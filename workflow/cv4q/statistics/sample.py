@@ -10,6 +10,7 @@ from cv4q.public import inner
 from cv4q.statistics.controls import WhitenedControls, control_set
 from cv4q.statistics.folds import Folds
 from cv4q.statistics.qpd import QPD
+from cv4q.statistics.sparse_k import AnyK, SparseK
 
 
 class Sample:
@@ -24,7 +25,7 @@ class Sample:
     ) -> None:
         self._public_qpd = qpd
         self.qpd = inner(qpd)
-        self.k = self.qpd.index_table(k)
+        self.k: AnyK = k if isinstance(k, SparseK) else self.qpd.index_table(k)
         self.draws = self.qpd.draws(self.k)
         self.seed = seed
         self.control_sets = control_sets or {}

@@ -108,7 +108,9 @@ class InstanceSettings(Settings):
         """Draw the instances at one depth, [instance, site]: the study's own, or those of a replicate."""
         seed, gains = self.stream("sample", n_trot, *replicate), self.gains_at(n_trot)
         if gains:
-            return draw_insertions(noisy_circuit, gains, self.instances, np.random.default_rng(seed))
+            return np.asarray(
+                draw_insertions(noisy_circuit, gains, self.instances, np.random.default_rng(seed))
+            )
         return noisy_circuit.qpd.sample(self.instances, seed)
 
     def stream(self, stage: str, *identity: object, owner: str = "") -> int:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Floats, Integers, row_blocks
+from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.quantum.by_cones.fitting import CONTROLS, KERNEL
 from cv4q.quantum.cones import LightCones, Reach
 from cv4q.quantum.jit import load
@@ -23,6 +23,7 @@ from cv4q.quantum.paulis.bit_sets import members, membership
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.surrogate.propagation import Propagation
 from cv4q.statistics.qpd import FlatQPD, log_product
+from cv4q.statistics.sparse_k import AnyK, as_sparse
 
 # Terms whose cones together have at most this many qubits pass through the same Paulis, and form one patch.
 SMALL_PATCH = 12
@@ -129,10 +130,9 @@ def _make_patch(
 class Insertions:
     """The ones of `k[instance, site]`, indexed by site so that a patch finds its own without a search."""
 
-    def __init__(self, k: Integers) -> None:
+    def __init__(self, k: AnyK) -> None:
         self.instances, site_count = k.shape
-        flat = [np.flatnonzero(k[block] != 0) + block.start * site_count for block in row_blocks(*k.shape)]
-        rows, sites = np.divmod(np.concatenate(flat), max(site_count, 1))
+        rows, sites = as_sparse(k).nonzero()
         self.totals = np.bincount(rows, minlength=len(k))  # [instance] its number of insertions
         # The insertions at site s are in the instances `_rows[_bounds[s] : _bounds[s + 1]]`.
         self._rows = rows[np.argsort(sites)]

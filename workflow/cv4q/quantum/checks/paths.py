@@ -19,6 +19,7 @@ from scipy.sparse import csr_array
 
 from cv4q.arrays import Booleans, Bytes, Integers
 from cv4q.quantum.circuits.layered import Layer, LayeredCircuit
+from cv4q.quantum.jit import load
 from cv4q.quantum.paulis.cliffords import NEGATES_PAULI, PAULI_BEFORE, pair_origins
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.packed import PAULI_CODES
@@ -27,6 +28,10 @@ from cv4q.quantum.paulis.packed import PAULI_CODES
 # much information. No benchmark sets these. Saved batches depend on them, so they must not change.
 _TERMS_PER_QUBIT = 3
 _SPARE_TERMS = 32
+
+_KERNEL = "cv4q.quantum.checks.kernel"
+_GAP_SIGNATURE = "int64 int32 uint8 int int64 uint8 uint8 uint8 uint8"
+_LAYER_SIGNATURE = "int64 int32 uint8 int int32 uint8 uint8 int32 uint8 int64 int32 uint8 uint8"
 
 
 class LayerTable(NamedTuple):
@@ -38,7 +43,7 @@ class LayerTable(NamedTuple):
     pairs: Integers  # [pair, first or second] its qubits
     before: Bytes  # [pair, joint code just after the layer] the joint code just before it
     negates: Booleans  # [pair, joint code just after the layer] whether the layer changes its sign
-    to_pairs: csr_array  # [qubit, pair] 1 for its first qubit and 4 for its second, which makes joint codes
+    places: Integers  # [qubit] twice the number of its pair, and one more if it is the second
 
 
 class Paths(NamedTuple):
@@ -90,38 +95,55 @@ def assign_terms(checks: int, terms: int, width: int) -> tuple[Integers, Integer
 
 def follow_paths(layers: Sequence[LayerTable], gates: Bytes, checks: Integers, measured: csr_array) -> Paths:
     """Take each Pauli `measured[path]` back through the check whose gates are `gates[checks[path]]`."""
-    is_negated = np.zeros(len(checks), dtype=bool)
+    is_negated = np.zeros(len(checks), np.uint8)
+    gates, (_, gaps, qubits) = np.ascontiguousarray(gates), gates.shape
+
+    def back_through_gap(gap: int, after: csr_array) -> csr_array:
+        # SciPy sorts a table's indices in place when it likes, so no two tables may share them.
+        before = after.copy()
+        load(_KERNEL, "back_through_gap", _GAP_SIGNATURE)(
+            *(*_entries(before), len(checks), (checks.astype(np.int64) * gaps + gap) * qubits, gates),
+            *(PAULI_BEFORE, NEGATES_PAULI.view(np.uint8), is_negated),
+        )
+        return before
+
     codes = measured
     sides = []
     for number in reversed(range(len(layers))):
-        after, gap_negates = _back_through_gap(gates[:, number + 1], checks, codes)
-        codes, layer_negates = _back_through_layer(layers[number], after)
-        is_negated ^= gap_negates ^ layer_negates
+        after = back_through_gap(number + 1, codes)
+        codes = _back_through_layer(layers[number], after, is_negated)
         sides.append((codes, after))
-    start, gap_negates = _back_through_gap(gates[:, 0], checks, codes)
-    return Paths(sides[::-1], start, is_negated ^ gap_negates)
+    start = back_through_gap(0, codes)
+    return Paths(sides[::-1], start, is_negated.view(bool))
 
 
-def _back_through_gap(gates: Bytes, checks: Integers, after: csr_array) -> tuple[csr_array, Booleans]:
-    """Return the Paulis before one gap's `gates[check, qubit]`, and whether each changed its sign."""
-    entry_gates = gates[np.repeat(checks, np.diff(after.indptr)), after.indices]
-    negates = reduce_rows(np.logical_xor, after, NEGATES_PAULI[entry_gates, after.data])
-    # SciPy sorts a table's indices in place when it likes, so no two tables may share them.
-    before = csr_array(
-        (PAULI_BEFORE[entry_gates, after.data], after.indices, after.indptr), after.shape, copy=True
+def _back_through_layer(layer: LayerTable, after: csr_array, is_negated: Bytes) -> csr_array:
+    """Return the Paulis before a layer, and flip `is_negated[path]` where it changes the sign."""
+    path_count, room = len(is_negated), 2 * after.nnz + 2
+    bounds, qubits, codes = (
+        np.empty(path_count + 1, np.int64),
+        np.empty(room, np.int32),
+        np.empty(room, np.uint8),
     )
-    return before, negates
+    load(_KERNEL, "back_through_layer", _LAYER_SIGNATURE)(
+        *(
+            *_entries(after),
+            path_count,
+            layer.pairs,
+            layer.before,
+            layer.negates.view(np.uint8),
+            layer.places,
+        ),
+        *(is_negated, bounds, qubits, codes, np.zeros(len(layer.pairs), np.uint8)),
+    )
+    count = int(bounds[-1])
+    index_type = np.int32 if count < 2**31 else np.int64
+    return csr_array((codes[:count].copy(), qubits[:count].copy(), bounds.astype(index_type)), after.shape)
 
 
-def _back_through_layer(layer: LayerTable, after: csr_array) -> tuple[csr_array, Booleans]:
-    """Return the Paulis before a layer, and whether each changed its sign."""
-    joint = after @ layer.to_pairs  # [path, pair]
-    negates = reduce_rows(np.logical_xor, joint, layer.negates[joint.indices, joint.data])
-    joint_before = layer.before[joint.indices, joint.data]
-    codes = np.c_[joint_before & 3, joint_before >> 2].ravel()
-    before = csr_array((codes, layer.pairs[joint.indices].ravel(), 2 * joint.indptr), shape=after.shape)
-    before.eliminate_zeros()
-    return before, negates
+def _entries(table: csr_array) -> tuple[Integers, Integers, Bytes]:
+    """Return a table's bounds, qubits and codes, in the types that the kernel takes."""
+    return table.indptr.astype(np.int64), table.indices.astype(np.int32, copy=False), table.data
 
 
 def _layer_table(layer: Layer, qubits: int) -> LayerTable:
@@ -130,14 +152,12 @@ def _layer_table(layer: Layer, qubits: int) -> LayerTable:
     pairs = np.array(gate_pairs + [(qubit, qubit) for qubit in idle], np.int32)
     origins = [pair_origins(gate.matrix) for gate in layer.gates] + [pair_origins(np.eye(4))] * len(idle)
 
-    pair_of_qubit = np.zeros(qubits, np.int32)
-    multipliers = np.zeros(qubits, np.uint8)
+    places = np.zeros(qubits, np.int32)
     for side in (1, 0):  # the first side comes last, so that an idle qubit counts as its pair's first
-        pair_of_qubit[pairs[:, side]] = np.arange(len(pairs))
-        multipliers[pairs[:, side]] = 4**side
+        places[pairs[:, side]] = 2 * np.arange(len(pairs)) + side
     return LayerTable(
         pairs,
         before=np.array([before for before, _ in origins]),
         negates=np.array([negates for _, negates in origins]),
-        to_pairs=csr_array((multipliers, pair_of_qubit, np.arange(qubits + 1)), shape=(qubits, len(pairs))),
+        places=places,
     )

@@ -21,6 +21,7 @@ from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.paulis.packed import PAULI_CODES
 from cv4q.quantum.shots.bits import empty_outcomes
+from cv4q.statistics.sparse_k import AnyK
 
 MAX_QUBITS = 28
 _MAX_DENSITY_QUBITS = 7
@@ -32,7 +33,7 @@ def run_on_aer(
     errors: Sequence[Channel],
     initial_noise: Channel,
     letters: str,
-    k: Integers,
+    k: AnyK,
     outcomes: Integers,
     seed: int,
     threads: int,
@@ -117,7 +118,7 @@ def _simulate_all_qubits(
     errors: Sequence[Channel],
     initial_noise: Channel,
     letters: str,
-    k: Integers,
+    k: AnyK,
     shots: int,
     seed: int,
     threads: int,
@@ -139,7 +140,9 @@ def _simulate_all_qubits(
     seeds = np.random.default_rng(seed).integers(2**62, size=len(k)).tolist()
     known_gates = set(backend.operation_names)
     noise_after = [channel.after for channel in errors]
-    instances = instance_circuits(circuit, inserted, k, letters, noise, known_gates, noise_after=noise_after)
+    instances = instance_circuits(
+        circuit, inserted, np.asarray(k), letters, noise, known_gates, noise_after=noise_after
+    )
     preparation = QuantumCircuit(circuit.qubits)
     for instruction, qubits in local_channels(initial_noise):
         preparation.append(instruction, qubits)

@@ -26,12 +26,13 @@ from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.labels import Pauli
 from cv4q.quantum.shots.bits import Outcomes, empty_outcomes
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
+from cv4q.statistics.sparse_k import AnyK
 
 
 class InstanceCircuits(NamedTuple):
     """A request to run PEC instances in one basis."""
 
-    k: Integers  # [instance, site]
+    k: AnyK  # [instance, site]
     letters: str
     rng: np.random.Generator  # for the readout errors
     engine_seed: int | None = None  # by default it is drawn from `rng`
@@ -93,7 +94,7 @@ class SimulatedDevice:
 
     def outcomes(
         self,
-        k: Integers,
+        k: AnyK,
         letters: str,
         shots: int,
         engine_seed: int,
@@ -114,7 +115,7 @@ class SimulatedDevice:
 
     def instances(
         self,
-        k: Integers,
+        k: AnyK,
         letters: str,
         shots: int,
         rng: np.random.Generator,
@@ -193,7 +194,7 @@ class BasisSimulator:
             self._fill_outcomes = partial(Engine(program, noisy_circuit.sites, error_sites, letters).run)
 
     def run(
-        self, k: Integers, shots: int, seed: int, threads: int, advance: Callable[[int], object] = int
+        self, k: AnyK, shots: int, seed: int, threads: int, advance: Callable[[int], object] = int
     ) -> Integers:
         """Run `k[instance, site]`. Return outcome[instance, shot], or past 63 qubits a bit per qubit.
 

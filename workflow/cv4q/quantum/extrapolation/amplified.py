@@ -31,6 +31,7 @@ from cv4q.quantum.rotations import Sites
 from cv4q.quantum.shots.means import CALIBRATION, term_means
 from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.fits import ErrorSource
+from cv4q.statistics.sparse_k import AnyK
 from cv4q.statistics.term_means import TermMeans
 
 # Instances and slopes cost far more than a mean does, so they get surrogates with at most these budgets.
@@ -44,7 +45,7 @@ _SHOT_FLOORS = ErrorSource("floors of the shots")
 class GainRound(NamedTuple):
     """The instances of one round, and what they read."""
 
-    k: Integers  # [instance, site]
+    k: AnyK  # [instance, site]
     gain_numbers: Integers  # [instance]
     measurements: Measurements
 

@@ -49,6 +49,7 @@ from cv4q.statistics.fits import (
 from cv4q.statistics.methods import EXTRAPOLATE
 from cv4q.statistics.result import Estimate, Term, shape_for_user
 from cv4q.statistics.sample import Sample
+from cv4q.statistics.sparse_k import AnyK
 from cv4q.statistics.term_means import LOST_ERROR
 
 _CONTRADICTION = ErrorSource("contradicted simulation", persists=True, is_of_each_term=True)
@@ -295,7 +296,7 @@ class Extrapolation:
 
 
 def split_into_rounds(
-    k: Integers, gain_numbers: Integers, measurements: Measurements, jobs: Collection[int] | None = None
+    k: AnyK, gain_numbers: Integers, measurements: Measurements, jobs: Collection[int] | None = None
 ) -> list[GainRound]:
     """Split a batch's measurements into its rounds, with the shots of all its jobs or of the given ones."""
     return [GainRound(k[rows], gain_numbers[rows], part) for rows, part in measurements.rounds(jobs)]

@@ -10,11 +10,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cv4q.arrays import Bytes, Integers, allocate_zeros, real_array
+from cv4q.arrays import Bytes, Integers, real_array
+from cv4q.public import inner
 from cv4q.quantum.noise.model import flip_chance
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.cliffords import CLIFFORD_PRODUCTS
 from cv4q.statistics.qpd import QPD
+from cv4q.statistics.sparse_k import SparseK
 
 MAX_GAINS = 10
 MAX_GAIN = 100.0
@@ -90,15 +92,15 @@ def amplifying_qpd(noisy_circuit: NoisyCircuit, gain: float) -> QPD:
 
 def draw_insertions(
     noisy_circuit: NoisyCircuit, gains: Gains, circuits: int, rng: np.random.Generator
-) -> Integers:
+) -> SparseK:
     """Draw k[circuit, site], each row at the gain that `gains.numbers` gives it."""
-    numbers = gains.numbers(circuits)
-    k = allocate_zeros((circuits, len(noisy_circuit.sites.rates)), np.int8, f"{circuits:,} instances")
-    for number, gain in enumerate(gains.values):
-        rows = np.flatnonzero(numbers == number)
-        if gain > 1 and len(rows):
-            k[rows] = amplifying_qpd(noisy_circuit, gain).sample(len(rows), rng)
-    return k
+    by_gain = []
+    for gain, count in zip(gains.values, gains.counts(circuits).tolist(), strict=True):
+        if gain > 1:
+            by_gain.append(inner(amplifying_qpd(noisy_circuit, gain)).sparse_sample(count, rng))
+        else:
+            by_gain.append(SparseK.zeros(count, len(noisy_circuit.sites.rates)))
+    return SparseK.joined(by_gain)[gains.numbers(circuits).argsort(kind="stable").argsort()]
 
 
 def amplified_checks(

@@ -18,6 +18,7 @@ from cv4q.statistics.changes import NO_CHANGE, Change, strongest_change
 from cv4q.statistics.diagnostics import Diagnostic, DiagnosticKind
 from cv4q.statistics.sample import Sample
 from cv4q.statistics.sample_diagnostics import MIN_INSTANCES
+from cv4q.statistics.sparse_k import full_blocks
 from cv4q.statistics.term_means import TermMeans
 
 # The evidence at which to warn. Its bound is loose: `benchmarks/run drift` finds false alarms several times
@@ -147,5 +148,5 @@ def _was_sorted(sample: Sample) -> bool:
         [insertions, insertions == 0, site_sums / np.maximum(insertions, 1), draws.signs(qpd.q)]
     )
     busiest_sites = np.argsort(-np.bincount(qpd.site, draws.counts() * is_insertion))[:_MAX_SITES]
-    columns = sample.k[:, busiest_sites].T.astype(float)
+    columns = np.vstack([block[:, busiest_sites] for block in full_blocks(sample.k)]).T.astype(float)
     return any(strongest_change([table]).evidence > _HARMLESS_EVIDENCE for table in (summaries, columns))

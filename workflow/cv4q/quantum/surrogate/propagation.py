@@ -140,7 +140,7 @@ class Propagation:
 
     @cached_property
     def _matrices(self) -> Floats:
-        """Each rotation's factors for staying in a slot, for moving to a mix's second, and for moving back."""
+        """Each rotation's factors for staying in a slot, for moving to a mix's second, and back."""
         sines = np.sin(self.cone.angles)
         return np.column_stack([np.cos(self.cone.angles), sines, -sines])
 

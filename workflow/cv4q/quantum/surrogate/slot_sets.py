@@ -1,8 +1,8 @@
 """Compiled helpers for sets of slots, by which a step finds the Pauli terms that it changes.
 
-Each term of a propagation lives in a *slot*, and a set of slots has one bit for each. For each bit of a Pauli,
-`Terms.holders` has the set of the terms with that bit. So those that anticommute with some Pauli are the XOR
-of a few sets, which takes one instruction for hundreds of terms.
+Each term of a propagation lives in a *slot*, and a set of slots has one bit for each. For each bit of a
+Pauli, `Terms.holders` has the set of the terms with that bit. So those that anticommute with some Pauli are
+the XOR of a few sets, which takes one instruction for hundreds of terms.
 
 A Pauli is `words` integers: the first half has its X bits, and the second its Z bits. `length` is the number
 of a set's words that are in use. Nothing here allocates or raises, so that `jit.load` can run the code.

@@ -12,4 +12,4 @@ def run(job: Job[Sampling]) -> None:
     settings = job.settings
     batch_data = read_unchanged(job.files["batch"][0], settings.batches[str(settings.n_trot)]["digest"])
     gains = np.take(batch_data.gains.values, batch_data.gain_numbers) if batch_data.gains else None
-    write_instances(job, batch_data.noisy_circuit, batch_data.k, gains)
+    write_instances(job, batch_data.noisy_circuit, np.asarray(batch_data.k), gains)

@@ -26,6 +26,7 @@ from cv4q.quantum.engines.native.trajectories import (
 from cv4q.quantum.jit import load
 from cv4q.quantum.rotations import RotationProgram, Sites
 from cv4q.quantum.shots.bits import as_outcomes
+from cv4q.statistics.sparse_k import AnyK
 
 _KERNEL_SIGNATURE = (
     "int64 int64 float32 int64 int int64 int64 int int64 int uint32 int int int int64 uint32 float64 int64 "
@@ -154,7 +155,7 @@ class Engine:
             return self._late, late_cost
         return self._early, early_cost
 
-    def run(self, k: Integers, outcomes: Integers, seed: int, threads: int, advance: Advance) -> None:
+    def run(self, k: AnyK, outcomes: Integers, seed: int, threads: int, advance: Advance) -> None:
         """Run the instances `k[instance, site]` and fill `outcomes`, laid out as in `shots/outcomes.py`.
 
         The shots of all instances are cut into chunks, each with a random stream of its own. Neither depends

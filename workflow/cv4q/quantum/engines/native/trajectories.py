@@ -11,6 +11,7 @@ from cv4q.quantum.engines.native.schedule import Schedule
 from cv4q.quantum.jit import load
 from cv4q.quantum.noise.model import flip_chance
 from cv4q.quantum.rotations import Sites
+from cv4q.statistics.sparse_k import AnyK, as_sparse
 
 _SIGNATURE = "int64 int int64 int64 int64 int int int64 int64 int uint32 int64 int64"
 # Errors are drawn as hits on random shots. Above this rate it is cheaper to toss a coin for each shot.
@@ -31,13 +32,13 @@ class Trajectories:
         self.errors_per_shot = float(self._light_rates.sum() + len(self._heavy_sites))
         self.bytes_per_shot = 8 * self._sign_words + 32 * self.errors_per_shot + 64
 
-    def draw(self, k: Integers, shots: int, chunk: slice, rng: np.random.Generator) -> Integers:
+    def draw(self, k: AnyK, shots: int, chunk: slice, rng: np.random.Generator) -> Integers:
         """Draw the sign bits [shot, word] of a chunk of shots, which are counted through all instances."""
         # All shots of an instance start from the signs of its insertions.
         first_instance = chunk.start // shots
         chunk_k = k[first_instance : (chunk.stop - 1) // shots + 1]
         signs = np.zeros((len(chunk_k), self._sign_words), dtype=np.uint32)
-        rows, sites = np.divmod(np.flatnonzero(chunk_k != 0), max(chunk_k.shape[1], 1))
+        rows, sites = as_sparse(chunk_k).nonzero()
         self._flip_signs(*self._inserted, sites, rows, signs)
         bounds = np.clip((first_instance + np.arange(len(chunk_k) + 1)) * shots, chunk.start, chunk.stop)
         signs = np.repeat(signs, np.diff(bounds), axis=0)
