@@ -17,7 +17,7 @@ TREES = {
 }
 # The folders and loose files on each floor. Each may import only what stands before it.
 FLOORS = {
-    0: "arrays formatting public notices opening ibm_json progress",
+    0: "arrays formatting public notices opening ibm_json progress threads",
     1: "statistics",
     2: "quantum",
     3: "files store batch estimator adapters",

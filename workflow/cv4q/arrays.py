@@ -1,7 +1,6 @@
 """The types of arrays, and checks that turn users' arrays into ones that the inner code can trust."""
 
 import math
-import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -91,11 +90,6 @@ def ragged_array(rows: Ragged, name: str) -> tuple[Floats, Integers]:
 def sums_by(groups: Integers, values: Floats, count: int) -> Floats:
     """Return the sum of the values in each of `count` groups. `groups` has each value's group."""
     return np.bincount(groups, values, count).astype(float, copy=False)
-
-
-def all_cores() -> int:
-    """Return the number of cores that the process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def row_blocks(rows: int, columns: int) -> Iterator[slice]:

@@ -89,6 +89,7 @@ def _add_variable(dataset: netCDF4.Dataset, name: str, axes: list[str], values: 
         variable = dataset.createVariable(
             name, values.dtype, axes, fill_value=False, compression="zlib", complevel=1, fletcher32=True
         )
+        variable.set_var_chunk_cache(size=0)  # each chunk is written once, so a cache would only take memory
     else:  # HDF5 neither compresses a single number nor gives it a checksum
         variable = dataset.createVariable(name, values.dtype, axes, fill_value=False)
     if values.size:

@@ -29,11 +29,12 @@ from cv4q.quantum.surrogate.noise_shift import RateErrors
 from cv4q.quantum.surrogate.propagation import Propagation, propagate
 from cv4q.statistics.methods import LIGHTCONE, SURROGATE, Method
 from cv4q.statistics.qpd import FlatQPD
+from cv4q.threads import in_threads, threads_for_budget
 
 # A model stores a *mix* for each pair of Paulis that a rotation turns into each other. This limits both the
 # budget times a cone's rotations, and the mixes that all models of an observable keep.
 MAX_MIXES = 2**26
-_BYTES_PER_MIX = 28
+_BYTES_PER_MIX = 44
 # An observable with too many terms to list offers its model at least this many to choose from.
 _MIN_CANDIDATES = 1024
 _CACHED_OBSERVABLES = 4096
@@ -49,19 +50,21 @@ def model_each_term(
     if budget is None:
         return [(patch, None) for patch in patches]
     terms = list(observable.varying.items())
-    models: list[PatchModel] = []
-    mixes = 0
-    for patch in patches:
+    sizes: list[int] = []  # of the models so far
+
+    def with_model(patch: Patch) -> PatchModel:
         patch_terms = [terms[number] for number in patch.terms]
         model = ModelBuilder(cones, patch.reach, patch_terms, budget).model(per_term=True)
-        models.append((patch, model))
-        mixes += len(model.mixes)
+        sizes.append(len(model.mixes))
+        mixes = sum(sizes)
         if mixes > MAX_MIXES:
             raise ValueError(
                 f"With terms={budget:,} this observable's models would need over "
                 f"{mixes * _BYTES_PER_MIX / 2**30:.1f} GiB. Use fewer terms, or the method lightcone."
             )
-    return models
+        return patch, model
+
+    return in_threads(with_model, patches, threads_for_budget(budget))
 
 
 def model_as_one_term(cones: LightCones, observable: Observable, budget: int | None) -> list[PatchModel]:

@@ -28,12 +28,14 @@ from cv4q.statistics.qpd import FlatQPD
 from cv4q.statistics.rare_events import Events
 from cv4q.statistics.sample_diagnostics import WeightDistribution
 from cv4q.statistics.term_means import TermMeans
+from cv4q.threads import in_threads
 
 # A combination of controls that is tiny in one sample may be large in a rare instance. Fitted to shot noise,
 # it would move the estimate by many error bars. So the fit also counts this many imaginary instances, spread
 # as the controls truly are, in which the model is right.
 _IMAGINARY_INSTANCES = 6
 _CELLS_PER_BUNDLE = 2**16  # instances times groups
+_LEAST_WORK_FOR_THREADS = 2**24  # multiply-adds of one part, which take milliseconds
 
 
 class ConeSum:
@@ -259,7 +261,9 @@ class _Bundle:
         self._first_terms = np.flatnonzero(starts_group)  # [group]
 
     def evaluate(self, insertions: Insertions) -> PartValues:
-        by_part = [part.evaluate(insertions) for part in self.parts]
+        work = insertions.instances * max(part.model.cost if part.model else 0 for part in self.parts)
+        threads = None if work >= _LEAST_WORK_FOR_THREADS else 1
+        by_part = in_threads(lambda part: part.evaluate(insertions), self.parts, threads)
         if len(by_part) == 1:
             return by_part[0]
         return PartValues(

@@ -20,6 +20,7 @@ from cv4q.statistics.fits import Fit
 from cv4q.statistics.methods import BASIC, Method
 from cv4q.statistics.qpd import MAX_LOG10_WEIGHT
 from cv4q.statistics.term_means import LOST_ERROR, TermMeans, fit_with_whole_weight
+from cv4q.threads import in_threads, threads_for_budget
 
 
 def fit_round(round_data: RoundData, method: Method, terms: int) -> list[Fit]:
@@ -46,7 +47,10 @@ def basic_fits(round_data: RoundData) -> list[Fit] | None:
 def cone_fits(round_data: RoundData, method: Method, terms: int) -> list[Fit]:
     """Return a cone method's fit of each observable, without floors."""
     budget = round_data.known_circuit.budget(terms) if method.uses_surrogate else None
-    return [_cone_fit(round_data, number, budget) for number in range(len(round_data.observables))]
+    numbers = range(len(round_data.observables))
+    return in_threads(
+        lambda number: _cone_fit(round_data, number, budget), numbers, threads_for_budget(budget)
+    )
 
 
 @once_per_round

@@ -21,7 +21,7 @@ from cv4q.quantum.by_cones.patches import Insertions
 from cv4q.quantum.checks.correction import CHECK_FLOORS, CHECKS, PRIOR
 from cv4q.quantum.checks.device import CheckedDevice
 from cv4q.quantum.cones import LightCones
-from cv4q.quantum.extrapolation.curves import Curve, NoiseLevel, PauliModels, for_each_pauli
+from cv4q.quantum.extrapolation.curves import Curve, NoiseLevel, PauliModels
 from cv4q.quantum.extrapolation.gains import Gains
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noisy_circuit import NoisyCircuit
@@ -33,6 +33,7 @@ from cv4q.quantum.shots.measurements import Measurements
 from cv4q.statistics.fits import ErrorSource
 from cv4q.statistics.sparse_k import AnyK
 from cv4q.statistics.term_means import TermMeans
+from cv4q.threads import in_threads
 
 # Instances and slopes cost far more than a mean does, so they get surrogates with at most these budgets.
 _CONTROL_BUDGET = 512
@@ -127,7 +128,7 @@ class RoundAnalyser:
             )
             return _PauliWork(models.curve(self._levels), values, moves, *self._slopes(models))
 
-        works = for_each_pauli(work, paulis, threads)
+        works = in_threads(work, paulis, threads)
         values = np.array([one.values for one in works])
         moves = np.array([one.moves for one in works])
         readouts = self._readout_unknowns()

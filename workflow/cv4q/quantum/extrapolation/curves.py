@@ -8,14 +8,13 @@ The surrogate is built on a *ladder* of budgets, each twice the one before. The 
 added are the best guide to those that are still missing.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Floats, all_cores
+from cv4q.arrays import Floats
 from cv4q.quantum.by_cones.build import MAX_MIXES, ModelBuilder
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.paulis.labels import Pauli
@@ -26,8 +25,6 @@ _DOUBLINGS = 4  # on the ladder
 # If the last doubling added less than this share of the squares, the kept paths are as good a guide.
 _NEGLIGIBLE_ADDITION = 1e-3
 _MOST_LONGER = 3  # how many times the kept paths' damping that of the last ones may be
-
-Result = TypeVar("Result")
 
 
 class NoiseLevel(NamedTuple):
@@ -152,14 +149,3 @@ class PauliModels:
             rough_dampings=2 * np.maximum(top.influence @ np.c_[top.cone.rates, top.cone.remaining], 0),
             is_complete=top.is_complete,
         )
-
-
-def for_each_pauli(
-    work: Callable[[Pauli], Result], paulis: Iterable[Pauli], threads: int | None
-) -> list[Result]:
-    """Do the work for each Pauli, on so many threads or by default on all cores that the process may use."""
-    pool = ThreadPoolExecutor(threads or all_cores())
-    try:
-        return list(pool.map(work, paulis))
-    finally:
-        pool.shutdown(cancel_futures=True)  # after an error or Ctrl-C, the waiting Paulis are not worked on

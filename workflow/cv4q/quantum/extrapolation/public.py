@@ -16,7 +16,7 @@ from cv4q.arrays import Floats, real_array, real_number
 from cv4q.public import inner
 from cv4q.quantum.circuits.mix_ups import check_observables
 from cv4q.quantum.cones import LightCones
-from cv4q.quantum.extrapolation.curves import Curve, NoiseLevel, PauliModels, for_each_pauli, sum_of_curves
+from cv4q.quantum.extrapolation.curves import Curve, NoiseLevel, PauliModels, sum_of_curves
 from cv4q.quantum.extrapolation.diagnostics import (
     faint_diagnostic,
     pathless_diagnostic,
@@ -40,6 +40,7 @@ from cv4q.statistics.diagnostics import warn
 from cv4q.statistics.methods import EXTRAPOLATE
 from cv4q.statistics.result import Estimate, shape_for_user
 from cv4q.statistics.term_means import LOST_ERROR
+from cv4q.threads import in_threads
 
 _MAX_SCALE_ERROR = 1.0
 _SCALE_STEPS = np.linspace(-3, 3, 13)  # in units of `scale_error`
@@ -240,7 +241,7 @@ def _unit_curves(
     def curve_of(pauli: Pauli) -> Curve:
         return PauliModels(cones, rates, pauli, budget).curve(wanted[pauli])
 
-    by_pauli = dict(zip(wanted, for_each_pauli(curve_of, wanted, threads=None), strict=True))
+    by_pauli = dict(zip(wanted, in_threads(curve_of, wanted), strict=True))
     curves = []
     for observable, own_levels in zip(observables, levels, strict=True):
         coefficients = np.array(list(observable.varying.values()))

@@ -14,9 +14,10 @@ import numpy as np
 from cv4q.arrays import Booleans, Floats, Integers
 from cv4q.quantum.cones import LightCones
 from cv4q.quantum.engines.device import SimulatedDevice
-from cv4q.quantum.extrapolation.curves import DEFAULT_BUDGET, Curve, PauliModels, for_each_pauli, level_at
+from cv4q.quantum.extrapolation.curves import DEFAULT_BUDGET, Curve, PauliModels, level_at
 from cv4q.quantum.extrapolation.gains import Gains
 from cv4q.quantum.paulis.labels import Pauli
+from cv4q.threads import in_threads
 
 # The budget times the rotations in all Paulis' cones. It stands for some seconds of work.
 _MAX_WORK = 2**25
@@ -51,8 +52,8 @@ def planned_curves(
     levels = [level_at(gain, on_device=True) for gain in gains.values]
 
     def curves_at(some_paulis: Sequence[Pauli], size: int | None) -> list[Curve]:
-        return for_each_pauli(
-            lambda pauli: PauliModels(cones, device_rates, pauli, size).curve(levels), some_paulis, None
+        return in_threads(
+            lambda pauli: PauliModels(cones, device_rates, pauli, size).curve(levels), some_paulis
         )
 
     def arrays(curves: Sequence[Curve]) -> PlannedCurves:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cv4q.arrays import Booleans, Bytes, Floats, Integers, all_cores, drawn_seed, row_blocks
+from cv4q.arrays import Booleans, Bytes, Floats, Integers, drawn_seed, row_blocks
 from cv4q.quantum.checks.paths import layer_tables
 from cv4q.quantum.checks.simulation import move_frames, simulate_checks
 from cv4q.quantum.circuits.device_gates import standard_matrix
@@ -22,6 +22,7 @@ from cv4q.quantum.engines.device import BasisSimulator
 from cv4q.quantum.noise.model import Channel
 from cv4q.quantum.noisy_circuit import NoisyCircuit
 from cv4q.quantum.paulis.cliffords import CLIFFORDS, PAULI_MATRICES, nearest_clifford
+from cv4q.threads import all_cores
 
 _SAME = 2 - 1e-12  # two gates are equal up to a phase if the trace of one over the other is this large
 
