@@ -1,11 +1,12 @@
 """Runs three programs for IBM's Estimator with cv4q's, and prices the last at its full width.
 
 IBM's local mode simulates a fake backend with Aer, which ends at about ten qubits. The wider runs have a
-`cv4q.Simulator` with that backend's reported errors as their `mode`.
+`cv4q.Simulator` with that backend's reported errors as their `mode`. The VQE has a smaller backend, since
+local mode builds the whole device's noise model anew for each PUB.
 """
 
 import numpy as np
-from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeManilaV2
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeKingston, FakeManilaV2
 
 import cv4q
 from benchmarks.measuring import coverage, print_table, rms, timed
@@ -37,7 +38,7 @@ def main(tiny):
         f"VQE, {searched} qubits on Aer": (
             ibm_programs.vqe,
             options | {"default_precision": 0.3 if tiny else 0.05},
-            backend,
+            backend if tiny else FakeGuadalupeV2(),
             searched,
             6 if tiny else 30,
         ),
