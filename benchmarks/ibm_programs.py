@@ -6,7 +6,7 @@ local mode builds the whole device's noise model anew for each PUB.
 """
 
 import numpy as np
-from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeKingston, FakeManilaV2
+from qiskit_ibm_runtime.fake_provider import FakeFez, FakeGuadalupeV2, FakeKingston, FakeManilaV2
 
 import cv4q
 from benchmarks.measuring import coverage, print_table, rms, timed
@@ -53,8 +53,7 @@ def main(tiny):
     }
     print_table(row(name, *arguments) for name, arguments in runs.items())
 
-    pub, _ = ibm_programs.kicked_ising_pub(backend, backend.num_qubits, angles)
-    seconds, plan = timed(lambda: cv4q.Estimator(backend, options=options).plan([pub]))
-    print(
-        f"The kicked Ising sweep on all {backend.num_qubits} qubits takes {seconds:.0f} s to plan:\n{plan}\n"
-    )
+    whole = backend if tiny else FakeFez()  # some of FakeKingston's qubits are out of order
+    pub, _ = ibm_programs.kicked_ising_pub(whole, whole.num_qubits, angles)
+    seconds, plan = timed(lambda: cv4q.Estimator(whole, options=options).plan([pub]))
+    print(f"The kicked Ising sweep on all {whole.num_qubits} qubits takes {seconds:.0f} s to plan:\n{plan}\n")

@@ -65,7 +65,11 @@ def vqe(estimator_class, options, backend, qubits, calls):
 
 
 def kicked_ising_pub(backend, qubits, angles, steps=10):
-    """Return the PUB of the mean Z on a connected part of the device, and the same before it was laid out."""
+    """Return the PUB of the mean Z on a connected part of the device, and the same before it was laid out.
+
+    Pairs whose gate is out of order are left uncoupled.
+    """
+    broken = {frozenset(pair) for pair, gate in backend.target.get("cz", {}).items() if gate.error == 1}
     graph = backend.coupling_map.graph.to_undirected(multigraph=False)
     chosen = [0]
     for qubit in chosen:
@@ -74,7 +78,7 @@ def kicked_ising_pub(backend, qubits, angles, steps=10):
     layers = {}
     for edge, colour in sorted(graph_bipartite_edge_color(graph).items()):
         ends = graph.get_edge_endpoints_by_index(edge)
-        if set(ends) <= set(chosen):
+        if set(ends) <= set(chosen) and frozenset(ends) not in broken:
             layers.setdefault(colour, []).append([chosen.index(qubit) for qubit in ends])
 
     circuit, theta = QuantumCircuit(qubits), Parameter("theta")
