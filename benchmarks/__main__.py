@@ -35,8 +35,6 @@ PARTS = (
     "learned_wide",
     "one_line",
     "ibm_programs",
-    "estimator_precision",
-    "estimator_time",
     "rounds",
     "partial",
     "shaded",

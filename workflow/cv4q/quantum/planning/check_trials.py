@@ -44,7 +44,7 @@ SPREAD = 0.35  # the σ of each gate's lognormal factor
 PREPARATION = 0.005  # the chance that a qubit starts in |1⟩
 # A coherent error becomes Pauli noise only on average, so each instance's twirl moves its result. The engine
 # has no such errors, so each term's variance in one instance gets this allowance, times γ·ln γ of its cone.
-# `benchmarks/run estimator_precision` follows plans on a device with coherent errors.
+# `benchmarks/run one_line` follows plans on a device with coherent errors.
 _TWIRL_ALLOWANCE = 0.02
 
 # A trial's size. Smaller ones would be too rough to extrapolate from, and larger ones too slow.
