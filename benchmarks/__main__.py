@@ -10,6 +10,7 @@ PARTS = (
     "rivals",
     "engines",
     "propagation",
+    "features",
     "scaling",
     "wide",
     "terms",

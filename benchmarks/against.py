@@ -1,42 +1,54 @@
-"""The CPU time of the default study and of `calibrate`, against that of the checkout at $CV4Q_OTHER."""
+"""This checkout against the one at $CV4Q_OTHER, in turns: the default study, and where users wait."""
 
 import compileall
 import os
+import subprocess
+import sys
 from pathlib import Path
 
+from benchmarks import release_worker
 from benchmarks.measuring import print_table
 from benchmarks.workflow_runs import run_study, tiny_run
 from support import ROOT
 
+CASES = {
+    "deep_estimate": "30 qubits' Z with 16,384 terms, CPU s",
+    "price": "the price of a wide sweep, CPU s",
+    "batch_and_pubs": "a wide batch and its PUBs, CPU s",
+    "large_batch": "300,000 instances, MB",
+    "saved_large_batch": "the same, saved, MB",
+}
 
-def runs_in_turns(other_root):
-    """Yield each target with the other checkout's run of it, and this one's."""
+
+def measure(case, root):
+    """Run one of the worker's cases with the cv4q of the checkout at `root`."""
+    path = os.pathsep.join(map(str, [root / "workflow", ROOT, ROOT / "tests"]))
+    environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1", "TQDM_DISABLE": "1"}
+    return float(subprocess.check_output([sys.executable, release_worker.__file__, case], env=environment))
+
+
+def rows_in_turns(other_root):
     # A whole run comes first, so that both checkouts have their bytecode, their kernels and the fonts.
     for root in (other_root, ROOT):
         compileall.compile_dir(root / "workflow", quiet=1)
         run_study({}, root=root)
-    for target in ("all", "all", "all", "calibrate"):
-        yield target, run_study({}, target, root=other_root), run_study({}, target)
+    yield row(
+        "the default study, CPU s", run_study({}, root=other_root).cpu_seconds, run_study({}).cpu_seconds
+    )
+    for case, name in CASES.items():
+        yield row(name, measure(case, other_root), measure(case, ROOT))
 
 
-def row(target, other, this):
-    return {
-        "target": target,
-        "other, CPU s": f"{other.cpu_seconds:.1f}",
-        "this, CPU s": f"{this.cpu_seconds:.1f}",
-        "share": f"{this.cpu_seconds / other.cpu_seconds:.0%}",
-    }
+def row(name, other, this):
+    return {"case": name, "other": f"{other:.1f}", "this": f"{this:.1f}", "share": f"{this / other:.0%}"}
 
 
 def main(tiny):
     if tiny:
-        pairs = [("tiny", tiny_run(), tiny_run())]
+        figures = {name: getattr(release_worker, case)(tiny) for case, name in CASES.items()}
+        figures["the least study, CPU s"] = tiny_run().cpu_seconds
+        print_table(row(name, figure, figure) for name, figure in figures.items())
     elif "CV4Q_OTHER" in os.environ:
-        pairs = list(runs_in_turns(Path(os.environ["CV4Q_OTHER"]).resolve()))
+        print_table(rows_in_turns(Path(os.environ["CV4Q_OTHER"]).resolve()))
     else:
         print("Skipped: set CV4Q_OTHER to the path of another checkout.")
-        return
-    print_table(row(*pair) for pair in pairs)
-    _, other, this = pairs[-1]
-    print(f"The other's calibration:\n\n{other.summaries['calibration_summary.md']}")
-    print(f"This one's:\n\n{this.summaries['calibration_summary.md']}")

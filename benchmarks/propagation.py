@@ -16,13 +16,16 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import EstimatorV2
 
 import cv4q
+from benchmarks.cases import EAGLE_QUBITS
 from benchmarks.measuring import print_missing_peer, print_table, rms, timed
 from cv4q.public import inner
 from cv4q.quantum.by_cones.build import ModelBuilder
 from cv4q.quantum.cones import LightCones
+from support.wide_cases import eagle_layers
 
 TARGET_ERRORS = (1e-2, 3e-3, 1e-3)  # root mean squares over a case's qubits
-_MAX_SECONDS = 2  # after a setting that takes longer, no finer one is tried
+_MAX_EXACT_QUBITS = 24
+_MAX_SECONDS = 3  # after a setting that takes longer, no finer one is tried
 _BUDGETS = [2**n for n in range(3, 18)]
 _THRESHOLDS = [2.0**-n for n in range(3, 24)]
 
@@ -46,6 +49,17 @@ def scrambling_ring(qubits, steps):
             circuit.rz(rng.uniform(0.5, 1.1), qubit)
         for qubit in (*range(0, qubits, 2), *range(1, qubits, 2)):
             circuit.rzz(rng.uniform(0.5, 1.1), qubit, (qubit + 1) % qubits)
+    return circuit
+
+
+def kicked_lattice(layers, steps):
+    circuit = QuantumCircuit(EAGLE_QUBITS)
+    for _ in range(steps):
+        circuit.rx(0.6, circuit.qubits)
+        for layer in layers:
+            circuit.barrier()
+            for pair in layer:
+                circuit.rzz(-np.pi / 2, *pair)
     return circuit
 
 
@@ -134,10 +148,22 @@ def fastest_cell(trials, target_error):
     return f"{1e3 * fastest.seconds:.3g} ({fastest.setting})"
 
 
+def reference_values(circuit, qubits):
+    """Return the exact values. Past a state vector's reach, take those to which the surrogate converges."""
+    if circuit.num_qubits <= _MAX_EXACT_QUBITS:
+        operators = [z_operator(qubit, circuit) for qubit in qubits]
+        return EstimatorV2().run([(circuit, operators)]).result()[0].data.evs
+    *_, (_, coarser), (_, finest) = next(surrogate_ladders(circuit))
+    values, earlier = (np.array([value(qubit) for qubit in qubits]) for value in (finest, coarser))
+    print(
+        f"The wide circuit's reference changed by {rms(values - earlier):.1g} when its terms last doubled.\n"
+    )
+    return values
+
+
 def rows(name, circuit, tools):
     qubits = np.linspace(0, circuit.num_qubits - 2, 5).round().astype(int).tolist()
-    operators = [z_operator(qubit, circuit) for qubit in qubits]
-    exact = EstimatorV2().run([(circuit, operators)]).result()[0].data.evs
+    exact = reference_values(circuit, qubits)
     trials = {tool: [] for tool in tools}
     for tool, ladders in tools.items():
         for ladder in ladders(circuit):
@@ -155,6 +181,7 @@ def main(tiny):
             "Ising chain, 10 qubits, 15 steps": ising_grid(1, 10, 15),
             "Ising grid, 4 × 5, 8 steps": ising_grid(4, 5, 8),
             "scrambling ring, 21 qubits, 7 steps": scrambling_ring(21, 7),
+            "kicked Ising, 127 qubits, 8 steps": kicked_lattice(eagle_layers(), 8),
         }
     tools = {"cv4q": surrogate_ladders, "monoprop": monoprop_ladders, "pauli-prop": pauli_prop_ladders}
     if not find_spec("monoprop"):
