@@ -100,7 +100,7 @@ def test_a_kernel_imports_only_from_the_folder_that_keys_its_cache():
     sources = "".join(path.read_text() for path in PACKAGE.glob("quantum/**/*.py"))
     kernels = set(re.findall(r'"(cv4q\.quantum\.[\w.]+)"', sources))
     parts = {module for module in TREES if any(name.startswith("numba") for name in imports(module))}
-    assert len(kernels) == 4
+    assert len(kernels) == 6
     for module in kernels | parts - {"cv4q.quantum.jit"}:
         others = set(imported_modules(module)) - {"cv4q.quantum.jit"}  # its source is in every key
         assert {other.rpartition(".")[0] for other in others} <= {module.rpartition(".")[0]}

@@ -20,6 +20,7 @@ from cv4q.public import inner
 from cv4q.quantum.noise.scales import Scales
 from cv4q.quantum.paulis.observables import pauli_sum
 from cv4q.quantum.shots.bits import pack
+from cv4q.statistics.sparse_k import as_sparse
 from cv4q.store.job_shots import JobShots
 from cv4q.store.ledger import Ledger, Submission
 from support.saving import save_at_once
@@ -115,7 +116,7 @@ def test_edits_are_noticed(tmp_path):
         dataset.assign_attrs(settings=dataset.settings.replace("0.005", "0.006")).to_netcdf(tmp_path / "c.nc")
         dataset.drop_vars("flip").to_netcdf(tmp_path / "d.nc")
         dataset.assign_attrs(cv4q_format=FORMAT_VERSION + 1).to_netcdf(tmp_path / "e.nc")
-    write_batch(tmp_path / "f.nc", replace(batch_data, k=batch_data.k[:, :8]))
+    write_batch(tmp_path / "f.nc", replace(batch_data, k=as_sparse(np.asarray(batch_data.k)[:, :8])))
     for name, cause in zip("cdef", ["checksum", "flip", "newer cv4q", "k should be"], strict=True):
         with pytest.raises(ValueError, match=cause):
             read_batch(tmp_path / f"{name}.nc")
@@ -126,10 +127,10 @@ def test_another_process_reads_it_without_qiskit(tmp_path):
     write_batch(tmp_path / "b.nc", batch_data)
     code = (
         "import sys; from cv4q.batch.file import read_batch; "
-        "print(read_batch(sys.argv[1]).k.sum(), 'qiskit' in sys.modules)"
+        "print(len(read_batch(sys.argv[1]).k.sites), 'qiskit' in sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", code, tmp_path / "b.nc"], capture_output=True, text=True)
-    assert done.stdout.split() == [str(batch_data.k.sum()), "False"], done.stderr
+    assert done.stdout.split() == [str(len(batch_data.k.sites)), "False"], done.stderr
 
 
 def test_processes_that_race_for_the_first_save_keep_all_jobs(tmp_path):

@@ -59,7 +59,8 @@ def test_each_gain_inserts_at_its_rates_and_every_job_has_its_share_of_each():
     data = inner(batch)
     assert batch.gains == (1, 2.5, 12) and len(batch.jobs) > 8
     for number, gain in enumerate(batch.gains):
-        k, chances = data.k[data.gain_numbers == number], (1 - np.exp(-2 * (gain - 1) * CASE.rates)) / 2
+        k = np.asarray(data.k[data.gain_numbers == number])
+        chances = (1 - np.exp(-2 * (gain - 1) * CASE.rates)) / 2
         variances = len(k) * chances * (1 - chances)
         assert np.all(np.abs(k.sum(axis=0) - len(k) * chances) <= 4.5 * np.sqrt(variances))
         assert abs(k.sum() - len(k) * chances.sum()) <= 3.5 * np.sqrt(variances.sum())
@@ -78,8 +79,9 @@ def test_each_run_has_its_insertions_and_each_check_its_answer(when, route):
     batch = cv4q.Batch(pec, "Y0 Z1 Z2", 13, 8, seed=1, gains=(1, 3), calibration=0, checks=8)
     data, (runs,) = inner(batch), route(batch)
     is_check = data.items[0].is_check
-    assert data.k[data.gain_numbers == 1].any(axis=1).all() and not data.k[data.gain_numbers == 0].any()
-    for row, (twirled, flips) in zip(data.k, itertools.compress(runs, ~is_check), strict=True):
+    k = np.asarray(data.k)
+    assert k[data.gain_numbers == 1].any(axis=1).all() and not k[data.gain_numbers == 0].any()
+    for row, (twirled, flips) in zip(k, itertools.compress(runs, ~is_check), strict=True):
         plain = instance(case, row, when)
         plain.rx(np.pi / 2, 0)
         expected = probabilities(plain, batch.qubits)
@@ -101,7 +103,7 @@ def test_a_checks_cliffords_take_up_its_insertions_on_the_right_side_of_the_laye
     noisy_circuit = inner(cv4q.PEC(case.circuit(), cv4q.Noise(case.noise, when)))
     gains, rng = Gains.checked((1, 4)), np.random.default_rng
     plain = rng(1).integers(24, size=(5, len(case.steps), 3), dtype=np.uint8)
-    k = draw_insertions(noisy_circuit, gains, 5, rng(2))
+    k = np.asarray(draw_insertions(noisy_circuit, gains, 5, rng(2)))
     assert k.any()
 
     def with_cliffords(gates):
@@ -186,7 +188,7 @@ def test_post_selection_is_right_unless_it_depends_on_the_insertions():
 
     data = inner(batch)
     instances = np.flatnonzero(~data.items[0].is_check)
-    masks[0][instances[data.k.any(axis=1)], 2:] = False
+    masks[0][instances[np.any(data.k, axis=1)], 2:] = False
     with pytest.warns(cv4q.ReliabilityWarning, match="depends on the insertions"):
         assert np.all(batch.estimate(spoiled, keep=masks).stderr > 0.5)
     masks[0][instances[data.gain_numbers == 1]] = False

@@ -86,7 +86,7 @@ def test_bad_indices_are_refused(k, message):
 
 
 def test_sizes_past_the_limits_are_refused():
-    with pytest.raises(ValueError, match="GiB"):
+    with pytest.raises(ValueError, match="the limit is 8,589,934,592"):
         QPD([[1.1, -0.1]] * 1000).sample(10**9)
     with pytest.raises(ValueError, match="weights are about 1e301"):
         QPD([[1.5, -0.5]] * 1000).weights(np.zeros((1, 1000)))

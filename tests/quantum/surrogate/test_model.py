@@ -93,7 +93,7 @@ def plain_propagation(backward, terms, coefficients, budget, inserted):
     return sum(row[2] for row in state.values())
 
 
-@pytest.mark.parametrize(("seed", "budget"), [(1, 2), (2, 5), (3, 12), (4, 9)])
+@pytest.mark.parametrize(("seed", "budget"), [(1, 2), (2, 5), (3, 12), (4, 9), (5, 40), (6, 70)])
 def test_truncation_matches_the_plain_twin(seed, budget):
     rng, circuit = np.random.default_rng(seed), QuantumCircuit(4)
     for layer in range(4):

@@ -241,7 +241,7 @@ def _unit_curves(
     def curve_of(pauli: Pauli) -> Curve:
         return PauliModels(cones, rates, pauli, budget).curve(wanted[pauli])
 
-    by_pauli = dict(zip(wanted, in_threads(curve_of, wanted), strict=True))
+    by_pauli = dict(zip(wanted, in_threads(curve_of, list(wanted)), strict=True))
     curves = []
     for observable, own_levels in zip(observables, levels, strict=True):
         coefficients = np.array(list(observable.varying.values()))

@@ -119,7 +119,7 @@ class Propagation:
 
     def _dampings_at(self, of_remaining: float, of_whole: float) -> Dampings:
         """Return the dampings under so many times the rates that PEC leaves, plus so many times the whole."""
-        known = {(0, 0): self.noiseless, (1, 0): self.remaining, (0, 1): self.dampings}
+        known = {(0.0, 0.0): self.noiseless, (1.0, 0.0): self.remaining, (0.0, 1.0): self.dampings}
         if (of_remaining, of_whole) in known:
             return known[of_remaining, of_whole]
 
