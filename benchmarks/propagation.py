@@ -168,7 +168,8 @@ def rows(name, circuit, tools):
     for tool, ladders in tools.items():
         for ladder in ladders(circuit):
             trials[tool] += climb(ladder, qubits, exact)
-    for error in TARGET_ERRORS:
+    is_exact = circuit.num_qubits <= _MAX_EXACT_QUBITS
+    for error in TARGET_ERRORS if is_exact else TARGET_ERRORS[:-1]:
         cells = {f"{tool}, ms": fastest_cell(trials[tool], error) for tool in tools}
         yield {"case": name, "error": error} | cells
 

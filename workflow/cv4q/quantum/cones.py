@@ -71,8 +71,8 @@ class LightCones:
         self.remaining = (1 - scales) * sites.rates  # [site]
         self._rotations = as_integers(program.rotations)
         self._rotation_table = _anticommutation_table(program.rotations)
-        self._site_table = _anticommutation_table(sites.paulis)
-        self._noisy_sites = to_integer(sites.rates + errors > 0)
+        is_noisy = sites.rates + errors > 0
+        self._site_table = _anticommutation_table(sites.paulis * is_noisy[:, None])
         self._reach_by_factor: dict[Factor, Reach] = {}
 
     def reach(self, factors: Iterable[Factor]) -> Reach:
@@ -99,10 +99,10 @@ class LightCones:
             words=words,
             support=support[words],
             rotation_numbers=rotations,
-            rotations=self.program.rotations[np.ix_(rotations, words)],
+            rotations=self.program.rotations.take(rotations, axis=0).take(words, axis=1),
             angles=self.program.angles[rotations],
             site_numbers=sites,
-            sites=self.sites.paulis[np.ix_(sites, words)],
+            sites=self.sites.paulis.take(sites, axis=0).take(words, axis=1),
             positions=np.searchsorted(rotations, self.sites.positions[sites]),
             rates=self.sites.rates[sites],
             remaining=self.remaining[sites],
@@ -130,9 +130,9 @@ class LightCones:
             rotations |= _anticommuting(pauli, self._rotation_table) & earlier_rotations
             sites |= _anticommuting(pauli, self._site_table) & earlier_sites
             support |= pauli
-            latest_first = members(rotations & earlier_rotations)[::-1].tolist()
+            latest_first = members_descending(rotations & earlier_rotations)
             generator = _first_independent(((index, self._rotations[index]) for index in latest_first), basis)
-        return Reach(rotations, sites & self._noisy_sites, support)
+        return Reach(rotations, sites, support)
 
 
 def _first_independent(
@@ -158,7 +158,7 @@ def _anticommutation_table(paulis: Integers) -> list[int]:
     swapped = np.roll(paulis, paulis.shape[1] // 2, axis=1)
     table = []
     for octets in np.ascontiguousarray(swapped.view(np.uint8).T):
-        used_bits = np.bitwise_or.reduce(octets)
+        used_bits = int(np.bitwise_or.reduce(octets))
         table += [to_integer(octets & 1 << bit) if used_bits >> bit & 1 else 0 for bit in range(8)]
     return table
 

@@ -10,11 +10,12 @@ rest. It is a product over qubits, from a mean field in which rotations have ran
 terms: a bad guess costs variance, never bias.
 """
 
+from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,7 @@ LANES = 16  # the kernel replays this many instances at once
 # A mean field misses correlations, and so is too sure of itself. A floor and a power soften its guess.
 _GUESS_FLOOR = 0.02
 _GUESS_POWER = 0.4
+_ROTATIONS_AT_ONCE = 96  # it affects speed alone
 
 
 class Action(IntEnum):
@@ -89,16 +91,17 @@ def backward_pass(program: RotationProgram, cone: Cone) -> BackwardPass:
         Action.TRIM: _Steps(even_times, np.zeros((1, 1, 1), dtype=np.int64), []),
         Action.DAMP: _Steps(2 * cone.positions, cone.sites[:, None], site_columns),
     }
-    kinds = np.repeat(list(by_kind), [len(steps.times) for steps in by_kind.values()])
+    counts = [len(steps.times) for steps in by_kind.values()]
+    kinds = np.repeat(list(by_kind), counts)
     paulis = np.empty((len(kinds), 2, cone.rotations.shape[1]), dtype=np.int64)
     numbers = np.zeros((len(kinds), 4))
-    for kind, steps in by_kind.items():
-        paulis[kinds == kind] = steps.paulis
+    for steps, (start, stop) in zip(by_kind.values(), pairwise(accumulate(counts, initial=0)), strict=True):
+        paulis[start:stop] = steps.paulis
         for column, values in enumerate(steps.columns):
-            numbers[kinds == kind, column] = values
+            numbers[start:stop, column] = values
     times = np.concatenate([steps.times for steps in by_kind.values()])
     order = np.argsort(-times, kind="stable")
-    return BackwardPass(kinds[order], paulis[order], numbers[order])
+    return BackwardPass(kinds[order], paulis.take(order, axis=0), numbers.take(order, axis=0))
 
 
 def _stabilizers(cone: Cone) -> tuple[Integers, Integers]:
@@ -135,7 +138,9 @@ def _ranking_steps(program: RotationProgram, cone: Cone) -> _Steps:
     """
     rotations = cone.rotations
     frame_numbers = np.searchsorted(program.layer_positions[:, 0], cone.rotation_numbers, side="right")
-    present_numbers, starts = np.unique(frame_numbers, return_index=True)
+    present_numbers, counts = np.unique(frame_numbers, return_counts=True)
+    # Frame 0 is the initial one. The rotations of frame f end at `bounds[f]`.
+    own_frames, bounds = np.repeat(np.arange(len(counts)), counts) + 1, [0, *counts.cumsum().tolist()]
     all_frames = [*program.layer_frames[:, 0], program.final_frame]
     frames = np.array([_initial_frame(program.qubits), *(all_frames[number] for number in present_numbers)])
     frames = frames[..., cone.words]
@@ -146,31 +151,38 @@ def _ranking_steps(program: RotationProgram, cone: Cone) -> _Steps:
 
     frame = 0
     squares = [[1.0, 0.0, 1.0, 0.0] for _ in all_qubits]  # [qubit][code] ⟨P⟩² in |0⟩
-    rows: list[float] = []  # one after the other, each with a time, a frame, a qubit, an exponent and squares
+    labels, values = array("q"), array("d")  # four of each for every step
 
     def add_factors(time: int, factor_qubits: Iterable[int], exponent: int) -> None:
         """Multiply the guess by these qubits' present squares, or with the exponent −1 divide it by them."""
         for qubit in factor_qubits:
-            rows.extend((time, frame, qubit, exponent, *squares[qubit]))
+            labels.extend((time, frame, qubit, exponent))
+            values.extend(squares[qubit])
 
-    for own_frame, (start, stop) in enumerate(pairwise([*starts.tolist(), len(rotations)]), 1):
+    start = 0
+    while start < len(rotations):
+        # The rotations of one frame stay together, and the next few frames' are looked at with them.
+        stop = bounds[own_frames[min(start + _ROTATIONS_AT_ONCE, len(rotations)) - 1]]
         codes = _codes_in_frame(rotations[start:stop], frames[frame])
         # A change of frame loses information, so it waits while rotations act on pairs, as in CX·RZ·CX.
-        if np.count_nonzero(codes, axis=1).max() > 2:
-            add_factors(2 * start, all_qubits, 1)
-            squares = _change_frame(squares, frames[frame], frames[own_frame])
-            frame = own_frame
-            codes = _codes_in_frame(rotations[start:stop], frames[frame])
-            add_factors(2 * start, all_qubits, -1)
-        for number, by_qubit in enumerate(_without_identities(codes), start):
+        needs_own = (np.count_nonzero(codes, axis=1) > 2) & (own_frames[start:stop] != frame)
+        if needs_own.any():
+            next_frame = int(own_frames[start + needs_own.argmax()])
+            stop = bounds[next_frame - 1]
+        for number, by_qubit in enumerate(_without_identities(codes[: stop - start]), start):
             add_factors(2 * number, by_qubit, 1)
             _rotate(squares, by_qubit, squared_sines[number])
             add_factors(2 * number + 2, by_qubit, -1)
+        if needs_own.any():
+            add_factors(2 * stop, all_qubits, 1)
+            squares = _change_frame(squares, frames[frame], frames[next_frame])
+            frame = next_frame
+            add_factors(2 * stop, all_qubits, -1)
+        start = stop
     add_factors(2 * len(rotations), all_qubits, 1)
 
-    table = np.array(rows).reshape(-1, 8)
-    times, factor_frames, factor_qubits, exponents = table[:, :4].T.astype(int)
-    floored = (table[:, 4:] + _GUESS_FLOOR) / (1 + _GUESS_FLOOR)
+    times, factor_frames, factor_qubits, exponents = np.reshape(labels, (-1, 4)).T
+    floored = (np.reshape(values, (-1, 4)) + _GUESS_FLOOR) / (1 + _GUESS_FLOOR)
     factors = floored ** (_GUESS_POWER * exponents[:, None])  # [step, code]
     return _Steps(times, frames[factor_frames, factor_qubits], list(factors.T))
 
