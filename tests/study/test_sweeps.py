@@ -168,7 +168,7 @@ def test_terms_over_several_bases_and_of_a_wide_circuit(tmp_path):
     for row in terms.itertuples():
         # In two steps, no qubit beyond the eighth can reach the first two.
         value = exact(cv4q.ising(3 if row.experiment == "a" else 8, 2), row.pauli)
-        shots = 4000 if row.pauli == "Z2" else 2000  # both bases measure it
+        shots = settings["instances"] * (4000 if row.pauli == "Z2" else 2000)  # both bases measure it
         assert row.exact == pytest.approx(value, abs=1e-12)
         assert row.noisy_stderr == pytest.approx(np.sqrt((1 - value**2) / shots), rel=0.15)
         assert abs(row.noisy - value) < 4 * row.noisy_stderr

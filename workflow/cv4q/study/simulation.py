@@ -85,9 +85,9 @@ class StudyDevice:
         return device.run(requests, settings.shots, threads)
 
     def raw(self, k: Integers, threads: int) -> Outcomes:
-        """Return the shots of the circuit with no insertion and no twirl. Only the shape of `k` counts."""
+        """Return as many shots as all instances `k` have, of the circuit with no insertion and no twirl."""
         engine_seed, readout_rng = self._streams("noisy")
-        no_insertions, shots = np.zeros_like(k[:1]), self._settings.shots
+        no_insertions, shots = np.zeros_like(k[:1]), len(k) * self._settings.shots
         return self._main_device.outcomes(
             no_insertions, self._letters, shots, engine_seed, readout_rng, twirl=False, threads=threads
         )[0]

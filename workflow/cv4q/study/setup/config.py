@@ -27,7 +27,7 @@ from cv4q.quantum.shot_time import INSTANCE_COST, SHOT_SECONDS
 from cv4q.statistics.methods import AUTO, EXTRAPOLATE, METHODS, SURROGATE, Method
 from cv4q.study.setup.entries import ConfigPart, Real, Whole, as_list, check_distinct, lower_case
 from cv4q.study.setup.messages import ConfigError, describe_mistakes
-from cv4q.study.setup.sweep_values import MAX_POINTS, swept_values
+from cv4q.study.setup.sweep_values import MAX_POINTS, FractionOrReal, swept_values
 
 MAX_N_TROT = 10_000
 MAX_CHAIN = 1000  # qubits
@@ -60,7 +60,7 @@ AnyCase = BeforeValidator(lower_case)
 Chance = Annotated[Real, Field(ge=0, le=1)]
 _CHANCE: TypeAdapter[float | None] = TypeAdapter(Chance | None)
 _CHANCES = TypeAdapter(list[Chance])
-_PAULI_SUM = TypeAdapter(dict[str, Real])
+_PAULI_SUM = TypeAdapter(dict[str, FractionOrReal])
 
 
 class Ising(ConfigPart):

@@ -5,12 +5,14 @@ no single basis can measure is estimated from several together, under a label su
 single basis is its name.
 
 A built-in observable, such as `weight_1` or `nearest_2`, averages over qubits in whichever basis is
-measured, unless a letter after its name fixes the basis.
+measured, unless a letter after its name fixes the basis. It may end with qubits to leave out, as in
+`weight_1 z without 42`.
 """
 
 import math
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 from cv4q.quantum.circuits.layered import LayeredCircuit
 from cv4q.quantum.paulis.bases import basis_letters, can_measure, group_into_bases
@@ -20,7 +22,10 @@ from cv4q.study.settings import ObservableSpec, digest
 from cv4q.study.setup.messages import errors_in
 
 MAX_TERMS = 20_000
-_BUILT_IN = re.compile(r"(?:weight|nearest)_\w*(?:\s+(?P<letter>[xyz]))?", re.IGNORECASE)
+_BUILT_IN = re.compile(
+    r"(?P<name>(?:weight|nearest)_\w*)(?:\s+(?P<letter>[xyz]))?(?:\s+without\b(?P<left_out>.*))?",
+    re.IGNORECASE,
+)
 _LONGEST_NAME = 63
 
 
@@ -91,8 +96,9 @@ class Observables:
                 parsed = self._parsed[name]
                 # From the name alone, a job would take consecutive qubits for neighbours.
                 may_follow_gates = bool(self._gate_pairs) and isinstance(observable, PauliSum)
-                if isinstance(parsed, str) and not term_by_term and not may_follow_gates:
-                    specs[label][name] = parsed
+                is_plain_name = isinstance(parsed, str) and "without" not in parsed
+                if is_plain_name and not term_by_term and not may_follow_gates:
+                    specs[label][name] = str(parsed)
                 else:
                     with errors_in(f"observable {name}"):
                         terms = _list_terms(observable)
@@ -123,29 +129,35 @@ class Observables:
                 return entry.lower()
             entry = {entry: 1.0}
 
-        built_ins = sorted(label for label in entry if _BUILT_IN.fullmatch(label))
+        built_ins = {label: match for label in sorted(entry) if (match := _BUILT_IN.fullmatch(label))}
         plain_terms = {label: factor for label, factor in entry.items() if label not in built_ins}
         coefficients = {}
         if plain_terms or not built_ins:  # `pauli_sum` is also the judge of an empty sum
             coefficients = dict(pauli_sum(plain_terms, qubits).coefficients)
-        for label in built_ins:
-            name, *letter = label.lower().split()
-            if not letter:
+        for label, match in built_ins.items():
+            if not match["letter"]:
+                name = match["name"].lower()
                 raise ValueError(f"In a sum, {name} needs its basis, as in '{name} z'.")
-            built_in = self._built_in(name, letter[0].upper() * qubits)
+            built_in = self._built_in(label, match["letter"].upper() * qubits)
             for pauli, coefficient in _list_terms(built_in).items():
                 coefficients[pauli] = coefficients.get(pauli, 0.0) + coefficient * entry[label]
         return PauliSum(dict(sorted(coefficients.items())))
 
-    def _built_in(self, name: str, letters: str) -> Observable:
-        """Return a built-in observable in one basis, on the qubits that the circuit uses."""
-        basis_on_used_qubits = self._circuit.basis_on_used_qubits(letters)
-        pairs = [
-            (a, b)
-            for a, b in self._gate_pairs
-            if basis_on_used_qubits[a] != "I" and basis_on_used_qubits[b] != "I"
+    def _built_in(self, text: str, letters: str) -> Observable:
+        """Return a built-in observable in one basis, on the circuit's used qubits less those left out."""
+        name, *rest = text.lower().replace(",", " ").split()
+        used = [
+            qubit for qubit, letter in enumerate(self._circuit.basis_on_used_qubits(letters)) if letter != "I"
         ]
-        return builtin_observable(name, basis_on_used_qubits, pairs)
+        kept = set(used)
+        if "without" in rest:
+            kept -= _qubits_to_leave_out(rest[rest.index("without") + 1 :], used)
+        neighbours = [pair for pair in self._gate_pairs if set(pair).issubset(used)] or list(pairwise(used))
+        pairs = [pair for pair in neighbours if kept.issuperset(pair)]
+        if not kept or (name == "nearest_2" and neighbours and not pairs):
+            raise ValueError(f"Nothing is left of {name} without those qubits.")
+        kept_letters = "".join(letter if qubit in kept else "I" for qubit, letter in enumerate(letters))
+        return builtin_observable(name, kept_letters, pairs)
 
     def _bases_for(self, observable: str | PauliSum) -> list[str]:
         """Return the paper's two bases for a built-in, and for a sum as few as will measure it."""
@@ -165,6 +177,19 @@ class Observables:
 def _gate_pairs(circuit: LayeredCircuit) -> list[tuple[int, int]]:
     """Return the pairs of qubits that share a gate."""
     return sorted({(min(a, b), max(a, b)) for layer in circuit.types for _, a, b in layer})
+
+
+def _qubits_to_leave_out(words: Sequence[str], used: Sequence[int]) -> set[int]:
+    """Return the qubits that the words after `without` name. Each must be among the `used` ones."""
+    numbers = [word for word in words if word not in ("qubit", "qubits", "and")]
+    if not numbers or not all(number.isdecimal() for number in numbers):
+        raise ValueError(
+            "After 'without', give the numbers of some qubits, as in 'weight_1 z without 42 57'."
+        )
+    for number in numbers:
+        if int(number) not in used:
+            raise ValueError(f"It has no qubit {number:.20} to leave out.")
+    return set(map(int, numbers))
 
 
 def _covering_bases(observable: PauliSum, bases: Mapping[str, str]) -> list[str]:

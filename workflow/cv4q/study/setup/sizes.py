@@ -166,7 +166,7 @@ class Sizes:
 
     def simulate(self, n_trot: int) -> Demand:
         """Return a simulation's demand. A circuit that is out of the engine's reach is refused."""
-        demand = self.sample() + self._simulation(n_trot)
+        demand = self.sample() + self._simulation(n_trot).repeated(2) + self._outcomes()  # with the raw run
         if not self._estimates_find_exact_values:
             demand += self._exact_values()
         return demand
@@ -272,7 +272,7 @@ class Sizes:
         one_term = Demand(2e-3 + 1e-9 * config.instances * config.shots, 0) + _VALUE * config.instances
         fits = one_term * self._terms + Demand(2e-5, 0) * config.instances + self._surrogate()
         bases = max(len(names) for names in self._experiment.bases_by_label.values())
-        demand = fits + self._outcomes() * bases
+        demand = fits + self._outcomes() * (2 * bases)  # with the raw run's
         if config.checks:  # each method is fitted before and after the correction, and without it
             demand = demand.repeated(3) + self._checks() * bases
         return demand + self._references()

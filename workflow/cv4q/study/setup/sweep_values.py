@@ -34,7 +34,9 @@ def _parse_fraction(value: object) -> Fraction:
     if not re.search(r"pi|π|[*/]", text):
         return Fraction(repr(_REAL.validate_python(value)))
 
-    refusal = ValueError(f"should be a number, or an angle such as 3*pi/4, not {value!r:.60}")
+    refusal = ValueError(
+        f"should be a number, a fraction such as 1/3 or an angle such as 3*pi/4, not {value!r:.60}"
+    )
     angle = _ANGLE.fullmatch(text) if len(text) < 100 else None
     if not angle or not (angle["before"] or angle["pi"]):
         raise refusal
@@ -66,6 +68,8 @@ def _canonical_float(number: Fraction) -> float:
 
 
 _Fraction = Annotated[Any, BeforeValidator(_parse_fraction)]
+# A number that may be typed as a sweep's value may, and keeps all its digits.
+FractionOrReal = Annotated[float, BeforeValidator(lambda value: float(_parse_fraction(value)))]
 
 
 class _SweptRange(ConfigPart):
