@@ -72,7 +72,8 @@ class LightCones:
         self._rotations = as_integers(program.rotations)
         self._rotation_table = _anticommutation_table(program.rotations)
         is_noisy = sites.rates + errors > 0
-        self._site_table = _anticommutation_table(sites.paulis * is_noisy[:, None])
+        noisy_paulis = sites.paulis * is_noisy[:, None] if is_noisy.any() else sites.paulis[:0]
+        self._site_table = _anticommutation_table(noisy_paulis)
         self._reach_by_factor: dict[Factor, Reach] = {}
 
     def reach(self, factors: Iterable[Factor]) -> Reach:
@@ -158,7 +159,7 @@ def _anticommutation_table(paulis: Integers) -> list[int]:
     swapped = np.roll(paulis, paulis.shape[1] // 2, axis=1)
     table = []
     for octets in np.ascontiguousarray(swapped.view(np.uint8).T):
-        used_bits = int(np.bitwise_or.reduce(octets))
+        used_bits = int(np.bitwise_or.reduce(octets, initial=0))
         table += [to_integer(octets & 1 << bit) if used_bits >> bit & 1 else 0 for bit in range(8)]
     return table
 

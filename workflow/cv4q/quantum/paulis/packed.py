@@ -43,7 +43,8 @@ def anticommute(first: Integers, second: Integers) -> np.ndarray:
 
 def as_integers(paulis: Integers) -> list[int]:
     """Join the words of each Pauli [pauli, word] into one Python integer."""
-    return [int.from_bytes(row.tobytes(), "little") for row in paulis]
+    raw, size = paulis.tobytes(), 8 * paulis.shape[1]
+    return [int.from_bytes(raw[start : start + size], "little") for start in range(0, len(raw), size)]
 
 
 def from_integers(integers: list[int], words: int) -> Integers:

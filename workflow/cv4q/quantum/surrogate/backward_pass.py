@@ -10,8 +10,6 @@ rest. It is a product over qubits, from a mean field in which rotations have ran
 terms: a bad guess costs variance, never bias.
 """
 
-from array import array
-from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -22,6 +20,7 @@ import numpy as np
 
 from cv4q.arrays import Floats, Integers
 from cv4q.quantum.cones import Cone
+from cv4q.quantum.jit import load
 from cv4q.quantum.paulis.bit_sets import members
 from cv4q.quantum.paulis.packed import anticommute, as_integers, from_integers, pack_codes
 from cv4q.quantum.rotations import RotationProgram
@@ -34,12 +33,13 @@ WHOLE = 2  # the damping by all the noise since it was last mixed with another t
 REMAINING = 3  # the damping since then by the noise that PEC does not cancel
 SCORE = 4  # by which it was kept before the present layer's noise
 
+KERNEL = "cv4q.quantum.surrogate.kernel"
 LANES = 16  # the kernel replays this many instances at once
 
 # A mean field misses correlations, and so is too sure of itself. A floor and a power soften its guess.
 _GUESS_FLOOR = 0.02
 _GUESS_POWER = 0.4
-_ROTATIONS_AT_ONCE = 96  # it affects speed alone
+_ROTATIONS_AT_ONCE = 256  # it affects speed alone
 
 
 class Action(IntEnum):
@@ -146,18 +146,18 @@ def _ranking_steps(program: RotationProgram, cone: Cone) -> _Steps:
     frames = frames[..., cone.words]
     is_touched = (frames & cone.support).any(axis=(0, 2, 3))
     frames = frames[:, is_touched] if is_touched.any() else frames[:, :1]  # [frame, qubit, X or Z, word]
-    all_qubits = range(frames.shape[1])
-    squared_sines = (np.sin(cone.angles) ** 2).tolist()
+    all_qubits = np.arange(frames.shape[1])
+    squared_sines = np.sin(cone.angles) ** 2
 
     frame = 0
-    squares = [[1.0, 0.0, 1.0, 0.0] for _ in all_qubits]  # [qubit][code] ⟨P⟩² in |0⟩
-    labels, values = array("q"), array("d")  # four of each for every step
+    squares = np.tile([1.0, 0.0, 1.0, 0.0], (len(all_qubits), 1))  # [qubit, code] ⟨P⟩² in |0⟩
+    times, axes, factors = [], [], []
 
-    def add_factors(time: int, factor_qubits: Iterable[int], exponent: int) -> None:
-        """Multiply the guess by these qubits' present squares, or with the exponent −1 divide it by them."""
-        for qubit in factor_qubits:
-            labels.extend((time, frame, qubit, exponent))
-            values.extend(squares[qubit])
+    def add_factors(time: Integers | int, qubits: Integers, their_squares: Floats, exponent: int) -> None:
+        """Multiply the guess by some qubits' squares, or with the exponent −1 divide it by them."""
+        times.append(np.full(len(qubits), time))
+        axes.append(frames[frame].take(qubits, axis=0))
+        factors.append(((their_squares + _GUESS_FLOOR) / (1 + _GUESS_FLOOR)) ** (_GUESS_POWER * exponent))
 
     start = 0
     while start < len(rotations):
@@ -169,22 +169,17 @@ def _ranking_steps(program: RotationProgram, cone: Cone) -> _Steps:
         if needs_own.any():
             next_frame = int(own_frames[start + needs_own.argmax()])
             stop = bounds[next_frame - 1]
-        for number, by_qubit in enumerate(_without_identities(codes[: stop - start]), start):
-            add_factors(2 * number, by_qubit, 1)
-            _rotate(squares, by_qubit, squared_sines[number])
-            add_factors(2 * number + 2, by_qubit, -1)
+        numbers, qubits, before, after = _rotate(squares, codes[: stop - start], squared_sines[start:stop])
+        add_factors(2 * (start + numbers), qubits, before, 1)
+        add_factors(2 * (start + numbers) + 2, qubits, after, -1)
         if needs_own.any():
-            add_factors(2 * stop, all_qubits, 1)
+            add_factors(2 * stop, all_qubits, squares, 1)
             squares = _change_frame(squares, frames[frame], frames[next_frame])
             frame = next_frame
-            add_factors(2 * stop, all_qubits, -1)
+            add_factors(2 * stop, all_qubits, squares, -1)
         start = stop
-    add_factors(2 * len(rotations), all_qubits, 1)
-
-    times, factor_frames, factor_qubits, exponents = np.reshape(labels, (-1, 4)).T
-    floored = (np.reshape(values, (-1, 4)) + _GUESS_FLOOR) / (1 + _GUESS_FLOOR)
-    factors = floored ** (_GUESS_POWER * exponents[:, None])  # [step, code]
-    return _Steps(times, frames[factor_frames, factor_qubits], list(factors.T))
+    add_factors(2 * len(rotations), all_qubits, squares, 1)
+    return _Steps(np.concatenate(times), np.concatenate(axes), list(np.concatenate(factors).T))
 
 
 @lru_cache(maxsize=1)
@@ -199,38 +194,28 @@ def _codes_in_frame(paulis: Integers, frame: Integers) -> Integers:
     return flips[:, 1] + 2 * flips[:, 0]
 
 
-def _without_identities(codes: Integers) -> list[dict[int, int]]:
-    """Return for each row of `codes[Pauli, qubit]` its code on each qubit on which it acts."""
-    by_pauli: list[dict[int, int]] = [{} for _ in codes]
-    paulis, qubits = codes.nonzero()
-    for pauli, qubit, code in zip(
-        paulis.tolist(), qubits.tolist(), codes[paulis, qubits].tolist(), strict=True
-    ):
-        by_pauli[pauli][qubit] = code
-    return by_pauli
-
-
-def _change_frame(squares: list[list[float]], old_frame: Integers, new_frame: Integers) -> list[list[float]]:
+def _change_frame(squares: Floats, old_frame: Integers, new_frame: Integers) -> Floats:
     """Return the mean field in a new frame, each of whose Paulis is a product of the old frame's."""
     x, z = (_codes_in_frame(new_frame[:, part], old_frame) for part in (0, 1))
     codes = np.stack([x, z, x ^ z], axis=1)  # [new qubit, code − 1, old qubit]
     qubits, letters, old_qubits = codes.nonzero()
     new_squares = np.ones((len(squares), 4))
-    factors = np.array(squares)[old_qubits, codes[qubits, letters, old_qubits]]
+    factors = squares[old_qubits, codes[qubits, letters, old_qubits]]
     np.multiply.at(new_squares, (qubits, letters + 1), factors)
-    return new_squares.tolist()
+    return new_squares
 
 
-def _rotate(squares: list[list[float]], codes: dict[int, int], sin_squared: float) -> None:
-    """Apply a rotation about the Pauli with these `codes[qubit]` to the mean field, in place."""
-    for qubit, axis in codes.items():
-        share = sin_squared  # of the partner's square, which the rotation brings in
-        for other, code in codes.items():
-            if other != qubit:
-                share *= squares[other][code]
-        row, first = squares[qubit], axis % 3 + 1
-        second = first ^ axis
-        row[first], row[second] = (
-            (1 - sin_squared) * row[first] + share * row[second],
-            (1 - sin_squared) * row[second] + share * row[first],
-        )
+def _rotate(
+    squares: Floats, codes: Integers, squared_sines: Floats
+) -> tuple[Integers, Integers, Floats, Floats]:
+    """Apply the rotations about `codes[rotation, qubit]` to the mean field `squares`, in place.
+
+    For each qubit on which a rotation acts, return the rotation, the qubit, and its squares before and after.
+    """
+    numbers, qubits = map(np.ascontiguousarray, codes.nonzero())
+    bounds = numbers.searchsorted(np.arange(len(codes) + 1))
+    before, after = np.empty((2, len(qubits), 4))
+    load(KERNEL, "rotate_mean_field", "int64 int64 uint8 float64 int float64 float64 float64")(
+        bounds, qubits, codes[numbers, qubits], squared_sines, len(codes), squares, before, after
+    )
+    return numbers, qubits, before, after

@@ -29,6 +29,7 @@ from cv4q.quantum.surrogate.backward_pass import (
     WHOLE,
     Action,
 )
+from cv4q.quantum.surrogate.record import Record, prune, renumber
 from cv4q.quantum.surrogate.slot_sets import (
     Intrinsic,
     Pointer,
@@ -62,15 +63,6 @@ class _Slots(NamedTuple):
     ranks_with_noise: int  # otherwise the dampings are only recorded, and the choice is that without noise
 
 
-class _Record(NamedTuple):
-    """The mixes so far. A *place* is twice a mix's number for its first slot, and one more for its second."""
-
-    mixes: Pointer  # [mix, (slot, slot, rotation)] in the order in which a positive sine moves value
-    dampings: Pointer  # [noise, place] the factors that were pending: without noise, with all, and after PEC
-    noises: int  # how many of those three are recorded
-    places: int
-
-
 class _Children(NamedTuple):
     """The missing partners of the last rotation."""
 
@@ -91,12 +83,14 @@ def choose_terms(
     rotation_cosines: Pointer,  # [rotation]
     state: Pointer,  # [slot, column]
     stride: int,  # the number of slots over 64
-    counts: Pointer,  # [4] in: the terms; out: the ends, the first and the last mix plus 1, and 1 if trimmed
-    mixes: Pointer,  # out: these four are the fields of a `_Record`, whose last places are those of the ends
-    dampings: Pointer,
+    counts: Pointer,  # [3] in: the number of terms; out: those of the ends and the mixes, and 1 if it trimmed
+    mixes: Pointer,  # out: these five make a `Record`, whose last places are those of the ends
+    noiseless_dampings: Pointer,
+    whole_dampings: Pointer,
+    remaining_dampings: Pointer,
     noises: int,
-    places: int,
     ends: Pointer,  # out: [end] the slot of a term that is left at the start of the circuit
+    new_slots: Pointer,  # [slot] in: −1; out: its number in `mixes`, if anything of it reaches an end
     influence: Pointer,  # out: [site] the share of the terms' scores that an insertion there negates
     floats: Pointer,  # [4, slot] out: each slot's pending cosines first; the rest is scratch
     paulis: Pointer,  # [slot, word] the remaining arguments are scratch, and these two start as 0
@@ -114,7 +108,7 @@ def choose_terms(
     )
     children = _Children(shifted(integers, size), shifted(floats, 3 * size))
     hits, scratch = shifted(integers, 2 * size), shifted(integers, 3 * size)
-    record = _Record(mixes, dampings, noises, places)
+    record = Record(mixes, noiseless_dampings, whole_dampings, remaining_dampings, noises)
 
     for slot in range(counts[0]):
         for word in range(words):
@@ -174,7 +168,7 @@ def choose_terms(
                 child_count, cut = _drop_lowest(
                     terms, length, slots, children, child_count, squared_tangent, excess, cut, marked, hits
                 )
-                counts[3] = 1
+                counts[2] = 1
             # A child takes no slot that was freed since the rotation, as that may be another one's parent.
             index = 0
             for child in range(child_count):
@@ -211,14 +205,16 @@ def choose_terms(
                 for hit in range(list_alive(terms, length, terms.alive, hits)):
                     slots.sizes[hits[hit]] = _size(slots, hits[hit])
 
-    counts[0], counts[2] = list_alive(terms, length, terms.alive, ends), recorded
+    counts[0] = list_alive(terms, length, terms.alive, ends)
     next_places = scratch
     for slot in range(64 * length):
         next_places[slot] = -1
     for end in range(counts[0]):
-        next_places[ends[end]] = 2 * recorded + end
+        next_places[ends[end]], new_slots[ends[end]] = 2 * recorded + end, 0
         _record_pending(slots, record, ends[end], 2 * recorded + end)
-    counts[1] = _prune(record, recorded, next_places, rotation_cosines)
+    first = prune(record, recorded, next_places, rotation_cosines, new_slots)
+    renumber(record, first, recorded, counts[0], new_slots, 64 * length)
+    counts[1] = recorded - first
 
 
 @inlined
@@ -267,9 +263,9 @@ def _pair_up(
     keys, partners = shifted(others, count), shifted(others, 2 * count + 1)  # [hit], and a spare one
     for hit in range(count):
         own_hash = slots.hashes[hits[hit]]
-        keys[hit] = key = min(own_hash, own_hash ^ axis_hash)
+        keys[hit] = keys[count] = key = min(own_hash, own_hash ^ axis_hash)  # so a free cell ends the search
         cell = key & mask
-        while (table[cell] != count) & (keys[table[cell]] != key):
+        while keys[table[cell]] != key:
             cell = (cell + 1) & mask
         partners[hit], partners[table[cell]] = table[cell], hit
         table[cell] = hit
@@ -286,7 +282,7 @@ def _pair_up(
 
 @inlined
 def _mix(
-    slots: _Slots, record: _Record, mix: int, slot: int, partner: int, positive: Pointer, rotation: Pointer
+    slots: _Slots, record: Record, mix: int, slot: int, partner: int, positive: Pointer, rotation: Pointer
 ) -> None:
     """Record the mix of a term and its partner, with their pending factors, and apply it to their numbers."""
     swap = (slot ^ partner) * contains(positive, slot)
@@ -314,12 +310,12 @@ def _restart(slots: _Slots, slot: int, value: float, square: float) -> None:
 
 
 @inlined
-def _record_pending(slots: _Slots, record: _Record, slot: int, place: int) -> None:
-    record.dampings[place] = cosines = slots.cosines[slot]
+def _record_pending(slots: _Slots, record: Record, slot: int, place: int) -> None:
+    record.noiseless[place] = cosines = slots.cosines[slot]
     if record.noises > 1:
-        record.dampings[record.places + place] = cosines * slots.state[COLUMNS * slot + WHOLE]
+        record.whole[place] = cosines * slots.state[COLUMNS * slot + WHOLE]
     if record.noises > 2:
-        record.dampings[2 * record.places + place] = cosines * slots.state[COLUMNS * slot + REMAINING]
+        record.remaining[place] = cosines * slots.state[COLUMNS * slot + REMAINING]
 
 
 @inlined
@@ -402,35 +398,6 @@ def _select(ranks: Pointer, count: int, wanted: int, scratch: Pointer) -> tuple[
             scratch[kept] = rank = ranks[place]
             kept += rank > pivot if goes_up else rank < pivot
         ranks, count, wanted = scratch, kept, wanted - below - equal if goes_up else wanted
-
-
-@inlined
-def _prune(record: _Record, recorded: int, next_places: Pointer, rotation_cosines: Pointer) -> int:
-    """Move the mixes that matter to the end of the record, and return the number of the first.
-
-    Going backwards, `next_places[slot]` is where its content is used next, or −1 if that never reaches an
-    end. A mix whose child never does is only a factor on its parent, and joins that one's next use.
-    """
-    mixes, dampings, first = record.mixes, record.dampings, recorded
-    for mix in range(recorded - 1, -1, -1):
-        a, b, rotation = mixes[3 * mix], mixes[3 * mix + 1], mixes[3 * mix + 2]
-        if (next_places[a] < 0) & (next_places[b] < 0):
-            continue
-        a_is_child, b_is_child = dampings[2 * mix] == 0, dampings[2 * mix + 1] == 0
-        if (a_is_child & (next_places[a] < 0)) | (b_is_child & (next_places[b] < 0)):
-            place, later = 2 * mix + a_is_child, max(next_places[a], next_places[b])
-            for noise in range(record.noises):
-                row = shifted(dampings, noise * record.places)
-                row[later] *= rotation_cosines[rotation] * row[place]
-            continue
-        first -= 1
-        mixes[3 * first], mixes[3 * first + 1], mixes[3 * first + 2] = a, b, rotation
-        for noise in range(record.noises):
-            row = shifted(dampings, noise * record.places)
-            row[2 * first], row[2 * first + 1] = row[2 * mix], row[2 * mix + 1]
-        next_places[a] = -1 if a_is_child else 2 * first
-        next_places[b] = -1 if b_is_child else 2 * first + 1
-    return first
 
 
 @intrinsic

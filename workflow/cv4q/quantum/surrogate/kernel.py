@@ -1,4 +1,4 @@
-"""Compiled loops that replay a recorded Pauli propagation, for many instances or for none.
+"""Compiled loops that replay a recorded Pauli propagation, and one for the mean field that ranks its terms.
 
 A Pauli *term* lives in a *slot*, and the propagation is a list of 2×2 *mixes* of slots, which `choosing.py`
 records. An instance's insertions only change the signs of the mixes' sines. A slot's *damping* is the factor
@@ -87,6 +87,32 @@ def sum_paths(
         u, v = sums[a], sums[b]
         sums[a] = dampings[2 * mix] * (factors[0] * u + factors[1] * v)
         sums[b] = dampings[2 * mix + 1] * (factors[0] * v + factors[2] * u)
+
+
+def rotate_mean_field(
+    bounds: Pointer,  # [rotation + 1] where its factors start; a *factor* is a qubit on which it acts
+    qubits: Pointer,  # [factor]
+    codes: Pointer,  # [factor] of the rotation's Pauli there
+    squared_sines: Pointer,  # [rotation]
+    rotations: int,
+    squares: Pointer,  # [qubit, code] ⟨P⟩², which is changed in place
+    before: Pointer,  # out: [factor, code] its qubit's squares before the rotation
+    after: Pointer,  # out: [factor, code]
+) -> None:
+    """Take the mean field of `backward_pass.py` through some rotations with random signs."""
+    for rotation in range(rotations):
+        for factor in range(bounds[rotation], bounds[rotation + 1]):
+            staying, moving = 1 - squared_sines[rotation], squared_sines[rotation]
+            for other in range(bounds[rotation], bounds[rotation + 1]):
+                if other != factor:
+                    moving *= squares[4 * qubits[other] + codes[other]]
+            row, old, axis = shifted(squares, 4 * qubits[factor]), shifted(before, 4 * factor), codes[factor]
+            for code in range(4):
+                old[code] = row[code]
+            for code in range(4):
+                if code != 0 and code != axis:
+                    row[code] = staying * old[code] + moving * old[code ^ axis]
+                after[4 * factor + code] = row[code]
 
 
 @intrinsic

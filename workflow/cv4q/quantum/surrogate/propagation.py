@@ -18,6 +18,7 @@ from cv4q.quantum.cones import Cone
 from cv4q.quantum.jit import load
 from cv4q.quantum.surrogate.backward_pass import (
     COLUMNS,
+    KERNEL,
     LANES,
     REMAINING,
     SQUARE,
@@ -26,10 +27,10 @@ from cv4q.quantum.surrogate.backward_pass import (
     BackwardPass,
 )
 
-_CHOOSING, _KERNEL = "cv4q.quantum.surrogate.choosing", "cv4q.quantum.surrogate.kernel"
+_CHOOSING = "cv4q.quantum.surrogate.choosing"
 _CHOOSE_SIGNATURE = (
     "int64 int64 float64 int int int int int64 int64 float64 float64 int int64 "
-    "int32 float64 int int int64 float64 float64 int64 int64 int64 int32"
+    "int32 float64 float64 float64 int int64 int64 float64 float64 int64 int64 int64 int32"
 )
 _REPLAY_SIGNATURE = (
     "int32 float64 int float64 int int64 float64 int int int int64 int64 int64 int64 int float64 float64"
@@ -159,7 +160,7 @@ class Propagation:
         """Return the sum over each term's paths of the product of their dampings and their mixes' factors."""
         sums = np.zeros(self.slots)
         sums[self.ends] = dampings.ends
-        load(_KERNEL, "sum_paths", "int32 float64 int float64 float64")(
+        load(KERNEL, "sum_paths", "int32 float64 int float64 float64")(
             self.mixes, dampings.mixes, len(self.mixes), matrices, sums
         )
         return sums[: len(self.terms)]
@@ -179,7 +180,7 @@ class Propagation:
         # The scratch space starts on a cache line of 64 bytes, for the kernel's vector loads.
         unaligned = np.empty((self.slots + len(targets)) * LANES + 8)
         scratch = unaligned[(-unaligned.ctypes.data % 64) // 8 :]
-        load(_KERNEL, "replay", _REPLAY_SIGNATURE)(
+        load(KERNEL, "replay", _REPLAY_SIGNATURE)(
             *(self.mixes, dampings.mixes, len(self.mixes), start, self.slots),
             *(targets, numbers, len(cone.angles), len(self.terms), targets.shape[1]),
             *(cone.sites, cone.positions, sites, bounds, instances, results, scratch),
@@ -209,17 +210,16 @@ def propagate(
     stride = 8 * ((max(term_count, 2 * budget) // 512 + 1) | 1)
     slot_count = 64 * stride
     max_mixes = budget * len(cone.angles)
-    places = 2 * max_mixes + budget
     noises = 3 if cone.remaining.any() else 2 if cone.rates.any() else 1
 
     state = np.zeros((slot_count, COLUMNS))
     state[:term_count, VALUE] = coefficients / scale
     state[:term_count, SQUARE] = state[:term_count, VALUE] ** 2
     state[:term_count, [WHOLE, REMAINING]] = 1
-    counts = np.array([term_count, 0, 0, 0], dtype=np.int64)
+    counts = np.array([term_count, 0, 0], dtype=np.int64)
     mixes = np.empty((max_mixes, 3), dtype=np.int32)
-    all_dampings = np.empty((noises, places))
-    ends = np.empty(slot_count, np.int64)
+    dampings = [np.empty(2 * max_mixes + budget if noise < noises else 0) for noise in range(3)]
+    ends, new_slots = np.empty(slot_count, np.int64), np.full(slot_count, -1)
     influence = np.zeros(len(cone.sites))
     floats = np.zeros((4, slot_count))
     scratch = (
@@ -231,25 +231,18 @@ def propagate(
     load(_CHOOSING, "choose_terms", _CHOOSE_SIGNATURE)(
         *(backward.kinds, backward.paulis, backward.numbers, len(backward.kinds), words, budget),
         *(ranks_with_noise, np.ascontiguousarray(terms), _bit_hashes(words), np.cos(cone.angles)),
-        *(state, stride, counts, mixes, all_dampings, noises, places, ends, influence, floats, *scratch),
+        *(state, stride, counts, mixes, *dampings, noises, ends, new_slots, influence, floats, *scratch),
     )
-    end_count, first_mix, stop_mix, was_trimmed = counts.tolist()
-    ends, mixes = ends[:end_count], mixes[first_mix:stop_mix].copy()
-    by_noise = [
-        Dampings(
-            row[2 * first_mix : 2 * stop_mix].reshape(-1, 2).copy(), row[2 * stop_mix :][:end_count].copy()
-        )
-        for row in all_dampings
-    ]
+    end_count, mix_count, was_trimmed = counts.tolist()
+    # Shrinking the arrays in place frees their unused ends without a copy. They have no views yet.
+    mixes.resize((mix_count, 3), refcheck=False)
+    by_noise = []
+    for row in dampings[:noises]:
+        row.resize(2 * mix_count + end_count, refcheck=False)
+        by_noise.append(Dampings(row[: 2 * mix_count].reshape(-1, 2), row[2 * mix_count :]))
+    ends = ends[:end_count]
     pending = floats[0, ends] * state[ends, WHOLE]
-
-    # Number the slots in use from 0. The observable's own terms stay first.
-    is_used = np.zeros(slot_count, dtype=bool)
-    is_used[ends] = True
-    is_used[mixes[:, :2]] = True
-    new_slots = np.cumsum(is_used) - 1
-    mixes[:, :2] = new_slots[mixes[:, :2]]
-    used_terms = np.flatnonzero(is_used[:term_count])
+    used_terms = np.flatnonzero(new_slots[:term_count] >= 0)  # they keep the first slots
     return Propagation(
         cone,
         terms[used_terms],
@@ -257,7 +250,7 @@ def propagate(
         outputs=used_terms if per_term else np.zeros_like(used_terms),
         output_count=term_count if per_term else 1,
         is_complete=not was_trimmed,
-        slots=int(is_used.sum()),
+        slots=int(new_slots.max()) + 1,
         mixes=mixes,
         ends=new_slots[ends],
         noiseless=by_noise[0],
