@@ -191,3 +191,11 @@ def test_a_job_imports_neither_qiskit_nor_scipy_nor_numba():
         assert not {"qiskit", "scipy", "numba"} & set(sys.modules)
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_rounding_does_not_decide_between_the_equal_terms_of_a_symmetric_circuit():
+    def mean(field):
+        pec = cv4q.PEC(cv4q.ising(10, 8, h=field, J=1, dt=0.4), NOISE)
+        return propagation_of(pec.surrogate("Z4", terms=128)).mean()[0]
+
+    assert [mean(0.6 + step * 2e-16) for step in range(1, 6)] == pytest.approx([mean(0.6)] * 5, abs=1e-10)

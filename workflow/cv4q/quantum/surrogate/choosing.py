@@ -49,6 +49,7 @@ from cv4q.quantum.surrogate.slot_sets import (
 # Insertions undo cancellations, so a term is also ranked by the size that it has under random signs.
 _RANDOM_SHARE = 0.3
 _QUARTER_OCTAVE = 1 << 50  # as a difference of ranks, which are the bits of scores
+_RANK_STEP = 1 << 24  # about four parts in a billion of a score
 _HIGHEST_RANK = 2**63 - 1
 
 
@@ -400,9 +401,18 @@ def _select(ranks: Pointer, count: int, wanted: int, scratch: Pointer) -> tuple[
         ranks, count, wanted = scratch, kept, wanted - below - equal if goes_up else wanted
 
 
+@inlined
+def _rank(score: float) -> int:
+    """Return a whole number that is in the order of the scores, and gives even NaN a place.
+
+    Scores that differ only by rounding get the same rank, so that every CPU breaks their tie alike.
+    """
+    return (_bits(score) + _RANK_STEP // 2) & (_HIGHEST_RANK - _RANK_STEP + 1)
+
+
 @intrinsic
-def _rank(_: Context, score: types.Float) -> Intrinsic:
-    """Return a score's bits without the sign. They are in the scores' order, and also give NaN a place."""
-    return types.int64(types.float64), lambda _context, builder, _signature, values: builder.and_(
-        builder.bitcast(values[0], ir.IntType(64)), ir.IntType(64)(_HIGHEST_RANK)
+def _bits(_: Context, number: types.Float) -> Intrinsic:
+    """Return the integer that has a float's bits."""
+    return types.int64(types.float64), lambda _context, builder, _signature, values: builder.bitcast(
+        values[0], ir.IntType(64)
     )
