@@ -122,10 +122,11 @@ def test_an_interrupted_learning_is_taken_up(has_path, tmp_path):
         quickly(service, path or None)
     first = quickly(service, path or None, retrieve=service.job)
     assert service.paid == [0]
-    assert (quickly(service, path or None).layers == first.layers, len(service.paid)) == (
-        has_path,
-        2 - has_path,
-    )
+    again = quickly(service, path or None)
+    if has_path:
+        assert (again.layers, again.errors, len(service.paid)) == (first.layers, first.errors, 1)
+    else:
+        assert len(service.paid) == 2
 
 
 def test_a_file_answers_only_for_its_layers_and_its_device(tmp_path):
@@ -185,3 +186,17 @@ def test_an_edited_noise_file_is_checked(change, message, tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(ValueError, match=f"noise.json.*{message}"):
         cv4q.read_noise(path)
+
+
+def test_the_last_digits_of_the_arithmetic_do_not_reach_the_rates(monkeypatch):
+    """They differ between CPUs, and a seeded batch is found by its rates."""
+
+    def learn():
+        simulator = cv4q.Simulator(cv4q.Noise.uniform(8e-4, 4e-4), 0.02, seed=1)
+        noise = cv4q.learn_noise(simulator, cv4q.ising(3, 2), seed=1)
+        return noise.layers, noise.errors
+
+    here = learn()
+    square_root = np.sqrt
+    monkeypatch.setattr(np, "sqrt", lambda values: square_root(values) * (1 + 1e-15))
+    assert learn() == here

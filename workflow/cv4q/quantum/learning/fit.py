@@ -20,6 +20,9 @@ from cv4q.quantum.learning.repetitions import Repetition, measured_terms, repeat
 from cv4q.quantum.noise.model import MAX_RATE, Channel
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
 
+# The rates are rounded far below their errors. Their last digits depend on the CPU, and a seed's batch is found by them.
+_DECIMALS = 8
+
 
 def fit_layer(
     circuit: LayeredCircuit,
@@ -45,9 +48,9 @@ def fit_layer(
     rates = _nearest_without_negatives(fit, generators, (unknowns.modelled + fit.change)[generators], errors)
     return Channel(
         unknowns.paulis,
-        tuple(np.minimum(rates, MAX_RATE).tolist()),
+        tuple(np.minimum(rates, MAX_RATE).round(_DECIMALS).tolist()),
         after=guess.after,
-        errors=tuple(errors.tolist()),
+        errors=tuple(np.maximum(errors.round(_DECIMALS), 10.0**-_DECIMALS).tolist()),
         is_learned=True,
     )
 
