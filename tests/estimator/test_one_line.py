@@ -83,8 +83,8 @@ def test_the_sizes_do_not_depend_on_the_value():
 def test_a_second_round_keeps_within_max_seconds_and_a_larger_limit_buys_the_rest(tmp_path):
     device, pubs = Paid(cv4q.Simulator(STRONG, 0.3, seed=1)), [chain(2, 0.02)]
     with pytest.warns(cv4q.ReliabilityWarning, match="The rest did not fit max_seconds"):
-        cv4q.Estimator(device, seed=1, max_seconds=22, folder=tmp_path).run(pubs).result()
-    assert device.seconds <= 22 and len(device.programs) == 2
+        cv4q.Estimator(device, seed=1, max_seconds=14, folder=tmp_path).run(pubs).result()
+    assert device.seconds <= 14 and len(device.programs) == 2
     assert_right(cv4q.Estimator(device, folder=tmp_path).run(pubs).result(), pubs, most=1.4)
     cv4q.Estimator(device, folder=tmp_path).run(pubs).result()
     assert len(device.programs) == 3
