@@ -63,7 +63,7 @@ def test_the_examples_for_a_real_device_run_on_stand_ins(tmp_path, monkeypatch):
                 exec(block["body"], names)
     with warnings.catch_warnings(action="ignore"):
         names["estimator"].run([(circuit, "ZZ")], precision=0.2).result()
-    assert len(learned) == 3
+    assert len(learned) == 2
     assert cv4q.PEC(circuit, names["noise"]).qpd.gamma > 1
     assert not cv4q.Batch.load("batch.nc").missing
 

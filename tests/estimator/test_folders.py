@@ -101,6 +101,19 @@ def test_unchecked_shots_do_not_answer_a_caller_who_wants_checks(tmp_path):
     assert len(service.paid) == 3
 
 
+def test_a_batch_does_not_answer_a_call_that_asks_for_the_other_method(tmp_path):
+    def taken(**options):
+        (result,) = cv4q.Estimator(service, NOISE, folder=tmp_path, **options).run(sweep([1.0])).result()
+        return result.metadata["methods"][0], len(service.paid)
+
+    service = Service()
+    assert taken() == taken(method="pec") == ("pec", 1)
+    method, jobs = taken(method="extrapolate")
+    assert method == "extrapolate" and jobs > 1
+    assert taken(options={"resilience": {"zne_mitigation": True}}) == ("extrapolate", jobs)
+    assert taken() == ("pec", jobs)
+
+
 def test_observables_may_come_in_any_order_or_twice(tmp_path):
     def values(*observables):
         pub = rotation(), list(observables), [1.0], 0.1

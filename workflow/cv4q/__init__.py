@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from cv4q.quantum.simulator.public import Simulator
     from cv4q.study.device_batches import missing_batches
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "PEC",

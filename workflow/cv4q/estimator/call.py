@@ -64,6 +64,7 @@ class Call:
         repeats: Repeats,
         *,
         with_checks: bool,
+        method: str,
         is_only_planned: bool = False,
     ) -> None:
         self._repeats = repeats = copy.deepcopy(repeats) if is_only_planned else repeats
@@ -83,7 +84,7 @@ class Call:
             in_this_call = Repeats()  # a call's own folder does not depend on the calls before it
             for point in points:
                 number = in_this_call.take_next(point.digest) if self._own_folder else self.numbers[point]
-                self.files[point] = self.folder.batch_file(point, number, with_checks=with_checks)
+                self.files[point] = self.folder.batch_file(point, number, method, with_checks=with_checks)
 
     @property
     def has_own_folder(self) -> bool:

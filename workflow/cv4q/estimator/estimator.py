@@ -137,9 +137,8 @@ class Estimator(BaseEstimatorV2):
             set_all(self._options, options)
         self._noisy_circuits = NoisyCircuits(noise)
         self._repeats = Repeats()
-        self._taken_up: list[
-            int
-        ] = []  # the identities of batches that other runs drew, perhaps from our seed
+        # The identities of batches that other runs drew, perhaps from our seed
+        self._taken_up: list[int] = []
         self._folder = None if folder is None else _make_folder(folder)
         # Calls share their caches, so threads take turns to plan and to estimate. They wait side by side.
         self._computing = threading.RLock()
@@ -232,13 +231,14 @@ class Estimator(BaseEstimatorV2):
         self, points: Sequence[PubPoint], sampler: UserSampler, *, is_only_planned: bool = False
     ) -> Call:
         measured = [point for point in points if not point.is_constant]
-        with_checks = self._settings.with_checks
+        settings = self._current_settings()
         return Call(
             measured,
             sampler,
             self._folder,
             self._repeats,
-            with_checks=with_checks,
+            with_checks=settings.with_checks,
+            method=settings.method,
             is_only_planned=is_only_planned,
         )
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from cv4q.batch.file import read_batch
+from cv4q.estimator.options import AUTO, EXTRAPOLATE, PEC
 from cv4q.estimator.points import PubPoint, observable_texts
 from cv4q.files.writing import write_atomically
 from cv4q.quantum.encoding import decode_noise, encode_noise
@@ -35,11 +36,25 @@ class BatchFolder:
         self._device = device
         self._device_digest = short_digest(device)
 
-    def batch_file(self, point: PubPoint, number: int, *, with_checks: bool) -> Path:
+    def batch_file(self, point: PubPoint, number: int, method: str, *, with_checks: bool) -> Path:
         """Return the file that answers a point which has been asked for `number` times before.
 
-        If there is none, return the path for a new one. A batch with checks also serves a call without.
+        If there is none, return the path for a new one. A call that names its method gets a second file
+        where the point's first batch is of the other method.
         """
+        first = self._first_batch_file(point, number, with_checks=with_checks)
+        if method == AUTO:
+            return first
+        ending = method if with_checks else f"{method}-unchecked"
+        second = self.path / f"{point.digest}-{self._device_digest}-{number}-{ending}.nc"
+        if second.exists():
+            return second
+        if first.exists() and method != (EXTRAPOLATE if read_batch(first).gains else PEC):
+            return second
+        return first
+
+    def _first_batch_file(self, point: PubPoint, number: int, *, with_checks: bool) -> Path:
+        """Return the file of a point's first batch. One with checks also serves a call without."""
         adopted = self._adopted_files(point, with_checks=with_checks)
         if number < len(adopted):
             return adopted[number]

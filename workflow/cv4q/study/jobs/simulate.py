@@ -20,7 +20,7 @@ def run(job: Job[Simulation]) -> None:
     k = next(job.read("instances", "k"))["k"]
 
     variables = shot_variables(device.run(k, job.threads))
-    variables |= outcome_variable("noisy_outcome", "shot", device.raw(k, job.threads))
+    variables |= outcome_variable("noisy_outcome", "noisy_shot", device.raw(k, job.threads))
     log.info("Simulated %d instances of %d shots on the %s engine.", len(k), settings.shots, settings.engine)
     if not settings.is_wide:  # a wide circuit has no state vector
         states, probabilities = device.simulator.noiseless()
