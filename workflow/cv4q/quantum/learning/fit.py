@@ -20,7 +20,8 @@ from cv4q.quantum.learning.repetitions import Repetition, measured_terms, repeat
 from cv4q.quantum.noise.model import MAX_RATE, Channel
 from cv4q.quantum.shots.measurements import CheckShots, Measurements, Shots
 
-# The rates are rounded far below their errors. Their last digits depend on the CPU, and a seed's batch is found by them.
+# The rates are rounded far below their errors. Their last digits depend on the CPU, and would change the
+# batch that a seed draws.
 _DECIMALS = 8
 
 
