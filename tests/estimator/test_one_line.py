@@ -162,7 +162,7 @@ def test_auto_extrapolates_only_the_costliest_points_and_a_stored_point_keeps_it
     with pytest.raises(ValueError, match=r'PEC would reach ±0\.04 in about .* method="auto"'):
         run(method="pec", max_seconds=150)
     expected = [("pec", "surrogate"), ("extrapolate", "extrapolate"), ("pec", "surrogate")]
-    assert run(max_seconds=150) == run(method="pec") == expected
+    assert run(max_seconds=150) == run(max_seconds=10_000) == expected
 
 
 def test_a_refusal_says_what_each_method_would_reach_and_cost():

@@ -38,7 +38,7 @@ def test_exact_values(estimates):
     np.testing.assert_allclose(estimates.exact, estimates.noiseless_reference, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize(("run", "shots"), [("noisy", 1024), ("noiseless", 2**20)])
+@pytest.mark.parametrize(("run", "shots"), [("noisy", 200 * 1024), ("noiseless", 2**20)])
 def test_runs_without_pec_scatter_around_the_density_matrix(estimates, run, shots):
     z = (estimates[run] - estimates[f"{run}_reference"]) / estimates[f"{run}_stderr"]
     assert z.abs().max() < 4.5

@@ -138,7 +138,7 @@ def test_the_shipped_wide_study(tmp_path):
     assert deepest.uncorrected_stderr.item() < 0.0015 and deepest.stderr.item() < 0.0025
 
     shots = tmp_path / "results/shots/magnetisation/n3_z.nc"
-    assert shots.stat().st_size < 1.3 * ((64_000 + 16_000) * 16 + 250 * 10 * 127)
+    assert shots.stat().st_size < 1.3 * ((2 * 64_000 + 16_000) * 16 + 250 * 10 * 127)
     bits = np.unpackbits(xr.load_dataset(shots).outcome_bits.values, axis=2, count=127, bitorder="little")
     k = xr.load_dataset(tmp_path / "results/instances/magnetisation/n3.nc").k.values
     noise = cv4q.read_noise(ROOT / "resources/noise/synthetic_eagle_127q.csv")
