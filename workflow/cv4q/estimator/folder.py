@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from cv4q.batch.file import read_batch
-from cv4q.estimator.options import AUTO, EXTRAPOLATE, PEC
+from cv4q.estimator.options import AUTO, method_for
 from cv4q.estimator.points import PubPoint, observable_texts
 from cv4q.files.writing import write_atomically
 from cv4q.quantum.encoding import decode_noise, encode_noise
@@ -49,7 +49,7 @@ class BatchFolder:
         second = self.path / f"{point.digest}-{self._device_digest}-{number}-{ending}.nc"
         if second.exists():
             return second
-        if first.exists() and method != (EXTRAPOLATE if read_batch(first).gains else PEC):
+        if first.exists() and method != method_for(read_batch(first).gains):
             return second
         return first
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cv4q.arrays import drawn_seed
-from cv4q.estimator.options import EXTRAPOLATE, PEC, Settings
+from cv4q.estimator.options import Settings, method_for
 from cv4q.estimator.points import PubPoint, naming_point
 from cv4q.quantum.extrapolation.gains import Gains
 from cv4q.quantum.noise.readout import ReadoutErrors
@@ -45,7 +45,7 @@ class Forecast(NamedTuple):
 
     @property
     def method(self) -> str:
-        return EXTRAPOLATE if self.gains else PEC
+        return method_for(self.gains)
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ from cv4q.arrays import real_number
 from cv4q.batch.batch import Batch
 from cv4q.batch.batch_data import BatchData
 from cv4q.estimator.call import Call
+from cv4q.estimator.options import method_for
 from cv4q.estimator.points import PubPoint, naming_point, warn_by_point
 from cv4q.estimator.purchase import Purchase
-from cv4q.estimator.question import method_of
 from cv4q.estimator.top_up import TOO_WIDE, is_part
 from cv4q.progress import progress_bar
 from cv4q.public import wrap_in_public
@@ -176,7 +176,7 @@ class EstimatorJob(BasePrimitiveJob):
         metadata = {
             "target_precision": pub.precision,
             "circuit_metadata": pub.circuit.metadata,
-            "methods": [method_of(batch) if batch else None for batch in batches],
+            "methods": [method_for(batch.batch_data.gains) if batch else None for batch in batches],
             "simulated": any(estimates[point].simulated for point in points),
             "estimates": [estimates[point] for point in points],
             "batches": [wrap_in_public(Batch, batch.batch_data) if batch else None for batch in batches],

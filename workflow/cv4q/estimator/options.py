@@ -19,6 +19,11 @@ PEC, EXTRAPOLATE, AUTO = METHOD_CHOICES = "pec", "extrapolate", "auto"
 DEFAULT_MAX_SECONDS = 600
 
 
+def method_for(gains: Gains | None) -> str:
+    """Return the method of a batch or a plan that has these noise gains, or has none."""
+    return EXTRAPOLATE if gains else PEC
+
+
 @dataclass(frozen=True)
 class Settings:
     """All that decides what a call buys, apart from its PUBs, its noise and its sampler."""

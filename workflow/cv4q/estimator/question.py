@@ -12,7 +12,7 @@ from cv4q.batch.running import SavedPECBatch
 from cv4q.estimator.call import Call
 from cv4q.estimator.learning import draw_learning, layer_keys, learning_seconds
 from cv4q.estimator.noisy_circuits import NoisyCircuits
-from cv4q.estimator.options import EXTRAPOLATE, PEC, Settings
+from cv4q.estimator.options import Settings, method_for
 from cv4q.estimator.plan import CallPlan, PointPlan
 from cv4q.estimator.points import PubPoint, naming_point
 from cv4q.estimator.sizing import Sizing
@@ -104,9 +104,8 @@ class Question:
             if point in self.stored:
                 batch = self.stored[point]
                 seconds = Submitter(self.sampler, set_aside_call).seconds(batch.due)
-                points.append(
-                    PointPlan(point.place, method_of(batch), seconds, point.precision, "It is stored.")
-                )
+                method = method_for(batch.batch_data.gains)
+                points.append(PointPlan(point.place, method, seconds, point.precision, "It is stored."))
                 continue
             forecast = sizes.points[point].forecast
             remark = forecast.note
@@ -118,10 +117,6 @@ class Question:
                 PointPlan(point.place, forecast.method, seconds, forecast.precision, remark.strip())
             )
         return CallPlan(sizes.seconds, learning, tuple(points), source, sizing.refusal(sizes))
-
-
-def method_of(batch: SavedPECBatch) -> str:
-    return EXTRAPOLATE if batch.batch_data.gains else PEC
 
 
 def set_aside_call(submission: Submission) -> str:
