@@ -118,10 +118,8 @@ class Purchase:
             batch_data = self.batches[point].batch_data
             with self._computing, naming_point(point):
                 jobs, diagnostics = jobs_in_use(batch_data, batch_data.results)
-                observables, measurements = (
-                    list(point.observables.values()),
-                    batch_data.measurements(jobs=jobs),
-                )
+                observables = list(point.observables.values())
+                measurements = batch_data.measurements(jobs=jobs)
                 fit = fit_batch(
                     batch_data, observables, measurements, jobs, terms=self._question.settings.terms
                 )

@@ -249,9 +249,8 @@ class Submitter:
         try:
             sent_job = _SentJob(shares, self._run(shares, program))
         except Exception as error:
-            self._handled_tokens.discard(
-                shares[0].submission.token
-            )  # so that another try asks what became of it
+            # Another try must ask what became of this job.
+            self._handled_tokens.discard(shares[0].submission.token)
             if self._sampler.is_known_unsent(error):
                 error.add_note("The service has taken no job, so the next call sends this one again.")
                 _withdraw(shares)

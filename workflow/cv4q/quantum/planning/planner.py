@@ -144,9 +144,8 @@ class Planner:
         method = METHODS[method_name]
         outlook = self.outlook(method_name, precision, instance_cost)
         goals, notes, bounds = outlook.bounded_goals, outlook.notes, outlook.bounds
-        if (
-            bounds and self._has_checks
-        ):  # a bound calls for few shots of each circuit, and so for other trials
+        if bounds and self._has_checks:
+            # A bound calls for few shots of each circuit, and so for other trials.
             reachable = max(goal.precision for goal in goals)
             goals, later_notes = self._check_trials.goals_with_checks(
                 partial(self._bounded_problem, method, bounds), reachable, instance_cost

@@ -130,9 +130,8 @@ def without_empty_methods(numbers: xr.DataArray) -> xr.DataArray:
 
 def method_label(table: xr.Dataset, name: str) -> str:
     """Return a method's name for people. A surrogate's has its budget, without which a gain means nothing."""
-    if (
-        name not in STUDY_METHODS or not STUDY_METHODS[name].uses_surrogate
-    ):  # the ceiling is labelled like a method
+    # The ceiling is labelled like a method, but is none.
+    if name not in STUDY_METHODS or not STUDY_METHODS[name].uses_surrogate:
         return name
     budgets = [terms for terms in dict.fromkeys(table.surrogate_terms.sel({"method": name}).values) if terms]
     return f"{name} ({' / '.join(f'{terms:,}' for terms in budgets)} terms)"

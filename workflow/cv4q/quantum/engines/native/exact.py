@@ -35,9 +35,8 @@ class ConeState:
 
     steps: Integers  # [step, column]
     tangents: Floats  # [step, second or first rotation]
-    readings: dict[
-        Pauli, PackedPauli | None
-    ]  # each Pauli on the bits of the state's index; None if its value is 0
+    # Each Pauli on the bits of the state's index, or None if its value is 0
+    readings: dict[Pauli, PackedPauli | None]
 
     @property
     def width(self) -> int:

@@ -32,9 +32,8 @@ class Tableau:
         self._half = half
         self._images: dict[int, PackedPauli] = {}
         self._known = 0  # the qubits whose generators are in `_images`
-        self._generators_on: dict[
-            int, set[int]
-        ] = {}  # [qubit] at least the generators whose image acts on it
+        # For each qubit, at least the generators whose image acts on it
+        self._generators_on: dict[int, set[int]] = {}
 
     def image(self, pauli: PackedPauli) -> PackedPauli:
         x, z, phase = pauli

@@ -40,9 +40,8 @@ _FEW_TURNS = 2  # so many are not worth a pass of their own before the state dou
 _MAX_SQUARED_NORM = 2.0**80
 _MAX_PRODUCT = 0.7  # of two tangents that merge; at 1 the tangent of their sum is infinite
 
-_Echelon = dict[
-    int, int
-]  # a basis: a vector for each pivot, which is a bit that no other vector of the basis has
+# A basis, with a vector for each pivot. A pivot is a bit that no other vector of the basis has.
+_Echelon = dict[int, int]
 
 
 class Passes(NamedTuple):

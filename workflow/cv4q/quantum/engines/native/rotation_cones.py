@@ -48,9 +48,8 @@ class RotationCones:
         count = len(self.moved)
         cones = [1 << count + index for index in range(len(operators))]
         owners = [0] * count
-        paulis_with = list(
-            self._rows_with
-        )  # [generator] the rotations and operators that have it as a factor
+        # For each generator, the rotations and operators that have it as a factor
+        paulis_with = list(self._rows_with)
         near = [0] * len(paulis_with)  # [generator] the cones that hold a Pauli with its partner as a factor
         for index, factors in enumerate(operators):
             for factor in factors:
